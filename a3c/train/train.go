@@ -1,0 +1,143 @@
+// Package train fits an a3c.Model by asynchronous advantage actor-critic, with
+// Gorgonia. Each worker has its own environment and its own copy of the
+// weights, and applies its gradients to one shared optimiser without waiting
+// for the others.
+package train
+
+import (
+	"context"
+	"math"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/nearhit/nearhit/a3c"
+)
+
+const (
+	stepsPerUpdate = 512
+	// imitationEntropy keeps the imitated policy soft enough to go on exploring.
+	imitationEntropy = 0.3
+	imitationRate    = 3e-3
+)
+
+// Config holds the settings of a whole run.
+type Config struct {
+	Steps          int64 // decisions to learn from, imitation included
+	ImitationSteps int64 // how many of the first copy the environment's teacher
+	// LearningRate and EntropyWeight hold at the start, and fall in a line towards the end.
+	LearningRate  float64
+	EntropyWeight float64
+	// AdvantageScale turns advantages, which are in units of mean reward, into total reward.
+	AdvantageScale float64
+	Lambda         float64 // 1 for plain n-step advantages; less trusts the critic sooner
+}
+
+// A Trainer holds the shared weights and optimiser. It is safe for concurrent use.
+type Trainer struct {
+	config Config
+
+	mu    sync.Mutex
+	state state
+}
+
+// state is everything a run needs to go on. Its fields are exported for gob.
+type state struct {
+	Model         *a3c.Model
+	Actor, Critic adam
+	Steps         int64
+}
+
+// New starts a run from a copy of model.
+func New(model *a3c.Model, config Config) *Trainer {
+	return &Trainer{config: config, state: state{
+		Model: model.Clone(), Actor: newAdam(len(model.Actor.Weights)), Critic: newAdam(len(model.Critic.Weights)),
+	}}
+}
+
+// Model returns a copy of the current weights.
+func (t *Trainer) Model() *a3c.Model {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.state.Model.Clone()
+}
+
+// Steps returns the number of decisions learned from so far.
+func (t *Trainer) Steps() int64 {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.state.Steps
+}
+
+// Run trains with one worker per environment until untilSteps decisions have
+// been learned from, or ctx ends. It can be called again to go on. With one
+// worker a run is repeatable; with more, the order of updates varies.
+func (t *Trainer) Run(ctx context.Context, environments []Environment, untilSteps int64) error {
+	// Gorgonia's type inference is not safe for concurrent use: build the graphs first.
+	graphs := make([]*graph, len(environments))
+	for i := range graphs {
+		g, err := newGraph(t.Model())
+		if err != nil {
+			return err
+		}
+		defer g.machine.Close()
+		graphs[i] = g
+	}
+	workers, ctx := errgroup.WithContext(ctx)
+	for i, environment := range environments {
+		workers.Go(func() error {
+			for t.Steps() < untilSteps {
+				if err := ctx.Err(); err != nil {
+					return err
+				}
+				if err := t.update(graphs[i], environment); err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+	}
+	return workers.Wait()
+}
+
+// update is one round of a worker: copy the weights, act, and apply the gradient.
+func (t *Trainer) update(g *graph, environment Environment) error {
+	local, steps := t.Model(), t.Steps()
+	imitate := steps < t.config.ImitationSteps
+	rollouts, err := environment.Collect(local, stepsPerUpdate, imitate)
+	if err != nil {
+		return err
+	}
+	var samples []sample
+	for _, r := range rollouts {
+		samples = appendSamples(samples, local, r, t.config.Lambda)
+	}
+	remaining := max(0, 1-float64(steps)/float64(t.config.Steps))
+	rate, entropyWeight := t.config.LearningRate*(0.02+0.98*remaining), t.config.EntropyWeight*(0.2+0.8*remaining)
+	if imitate {
+		rate, entropyWeight = imitationRate, imitationEntropy
+	}
+	for i := range samples {
+		const maxAdvantage = 20 // one long stall must not undo an update
+		samples[i].advantage = math.Max(-maxAdvantage, math.Min(maxAdvantage, samples[i].advantage*t.config.AdvantageScale))
+		if imitate {
+			samples[i].advantage = 1 // makes the actor's loss the cross-entropy
+		}
+	}
+	actorWeights := len(local.Actor.Weights)
+	gradient := make([]float32, actorWeights+len(local.Critic.Weights))
+	for rest := samples; len(rest) > 0; {
+		taken, err := g.run(local, rest, entropyWeight, gradient)
+		if err != nil {
+			return err
+		}
+		rest = rest[taken:]
+	}
+
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.state.Actor.step(t.state.Model.Actor.Weights, gradient[:actorWeights], len(samples), rate)
+	t.state.Critic.step(t.state.Model.Critic.Weights, gradient[actorWeights:], len(samples), rate)
+	t.state.Steps += int64(len(samples))
+	return nil
+}

@@ -1,0 +1,190 @@
+// Package agent is the decision core: it tracks a viewer, builds the
+// observation, asks a policy, credits the eviction ledger and scores the outcome.
+//
+// The server and the simulator both call [Agent.Begin] when a video segment is
+// requested and [Agent.Finish] when it has been delivered, so a policy never
+// sees in training what the server cannot know. Time is an argument, in seconds.
+package agent
+
+import (
+	"sync/atomic"
+
+	"github.com/nearhit/nearhit/cachepolicy"
+	"github.com/nearhit/nearhit/throughput"
+)
+
+// Lookahead is the number of following segments that [Rung.CachedAhead] covers.
+const Lookahead = 4
+
+// MaxOptions is the most options a policy is offered. Of more cached
+// renditions, those furthest from the requested one are left out.
+const MaxOptions = 16
+
+// A Rung is one rendition of the requested segment.
+type Rung struct {
+	Kbps float64 // as the manifest declares it
+	Key  cachepolicy.Key
+	// Cached says that the rendition is cached and may be served for this request.
+	Cached    bool
+	SizeBytes int64 // if Cached
+	// CachedAhead has bit i set if this rendition of the (i+1)th next segment is cached.
+	CachedAhead uint8
+}
+
+// A Request is a viewer's request for a video segment.
+type Request struct {
+	Place       cachepolicy.Place
+	DurationSec float64
+	// Ladder rises in bitrate. If the requested rung is cached, the others need only Kbps.
+	Ladder       []Rung
+	Requested    int
+	RoundTripSec float64 // to the viewer; 0 if unknown
+	Report       Report
+}
+
+// A Report is what the player said of itself, by CMCD.
+type Report struct {
+	HasBuffer      bool
+	BufferSec      float64
+	ThroughputMbps float64 // 0 if not sent
+}
+
+// An Action is how a request is answered.
+type Action string
+
+// The actions.
+const (
+	Hit     Action = "hit"     // the requested rendition, from the cache
+	Virtual Action = "virtual" // another rendition, from the cache
+	Fetch   Action = "fetch"   // the requested rendition, from the origin
+)
+
+// A Turn is one request on its way from Begin to Finish. It can be reused.
+type Turn struct {
+	Action Action
+	Served int // index into the request's ladder
+	// Observation is filled unless Action is Hit. The policy was asked if it has
+	// more than one option.
+	Observation Observation
+	Chosen      int // index into Observation.Options
+
+	startSec, endPositionSec, segmentSec, roundTripSec float64
+	servedKbps, lowestKbps                             float64
+	concurrentMisses                                   int
+}
+
+// Decided reports whether the policy had a choice.
+func (t *Turn) Decided() bool { return t.Action != Hit && len(t.Observation.Options) > 1 }
+
+// A Delivery is what the edge saw of a response.
+type Delivery struct {
+	SizeBytes     int64
+	OriginWaitSec float64 // of a fetch: until the origin's first byte
+	Complete      bool    // false if it was abandoned or failed
+	// Unmeasured says that the time of the last byte is unknown, so that nothing
+	// is learned about throughput.
+	Unmeasured bool
+}
+
+// An Outcome scores a delivery from the edge's estimates.
+type Outcome struct {
+	Seconds  float64
+	StallSec float64
+	QoE      float64
+	Reward   float64
+}
+
+// An Agent holds what all viewers of one edge share. It is safe for concurrent use.
+type Agent struct {
+	ledger     *cachepolicy.Ledger
+	reward     Reward
+	regressors atomic.Pointer[throughput.Regressors]
+	viewers    atomic.Uint64
+	traffic    traffic
+}
+
+// New returns an agent that credits ledger. regressors may be nil.
+func New(ledger *cachepolicy.Ledger, regressors *throughput.Regressors, reward Reward) *Agent {
+	a := &Agent{ledger: ledger, reward: reward}
+	a.SetRegressors(regressors)
+	return a
+}
+
+// SetRegressors replaces the throughput models.
+func (a *Agent) SetRegressors(r *throughput.Regressors) { a.regressors.Store(r) }
+
+// Begin decides how to answer req and writes that to turn. Every Begin must be
+// followed by a Finish. Calls for one viewer must not overlap in time, but
+// several of its turns may be open.
+func (a *Agent) Begin(v *Viewer, req *Request, policy Policy, nowSec float64, turn *Turn) {
+	first := v.id == 0
+	if first {
+		v.id = a.viewers.Add(1)
+	}
+	v.noteRequest(req, nowSec)
+	a.ledger.Watch(v.id, req.Place, first, nowSec)
+
+	turn.Action, turn.Served, turn.Chosen = Hit, req.Requested, 0
+	if req.Ladder[req.Requested].Cached {
+		a.ledger.Credit(req.Ladder[req.Requested].Key, 1, true, nowSec)
+	} else {
+		a.choose(v, req, policy, nowSec, turn)
+	}
+	turn.startSec, turn.segmentSec, turn.roundTripSec = nowSec, req.DurationSec, req.RoundTripSec
+	turn.endPositionSec = req.Place.PositionSec + req.DurationSec
+	turn.servedKbps, turn.lowestKbps = req.Ladder[turn.Served].Kbps, req.Ladder[0].Kbps
+	turn.concurrentMisses = a.traffic.begin(turn.Action == Fetch, req.DurationSec, nowSec)
+	v.lastRequestedKbps = req.Ladder[req.Requested].Kbps
+}
+
+func (a *Agent) choose(v *Viewer, req *Request, policy Policy, nowSec float64, turn *Turn) {
+	obs := &turn.Observation
+	a.observe(v, req, nowSec, obs)
+	if len(obs.Options) == 1 {
+		obs.Options[0].Probability = 1
+	} else if chosen := policy.Choose(obs); chosen > 0 && chosen < len(obs.Options) {
+		turn.Chosen = chosen
+	}
+	turn.Action, turn.Served = Fetch, obs.Options[turn.Chosen].Rung
+	if turn.Chosen > 0 {
+		turn.Action = Virtual
+	}
+	for i, option := range obs.Options {
+		if option.Probability > 0 || i == turn.Chosen {
+			a.ledger.Credit(req.Ladder[option.Rung].Key, option.Probability, i == turn.Chosen, nowSec)
+		}
+	}
+}
+
+// Download returns a delivery that ended at nowSec as the throughput models see it.
+func (t *Turn) Download(sizeBytes int64, nowSec float64) throughput.Download {
+	const minSec = 1e-3
+	return throughput.Download{
+		SizeBytes: sizeBytes, Seconds: max(nowSec-t.startSec, minSec),
+		RoundTripSec: t.roundTripSec, ConcurrentMisses: t.concurrentMisses,
+	}
+}
+
+// Finish records that the viewer had the last byte at nowSec, or gave up then.
+func (a *Agent) Finish(v *Viewer, turn *Turn, d Delivery, nowSec float64) Outcome {
+	fetched := turn.Action == Fetch
+	download := turn.Download(d.SizeBytes, nowSec)
+	sample := trafficSample{fetched: fetched, sizeBytes: d.SizeBytes}
+	// A short response times the round trip, not the link.
+	const minTimedBytes = 4 << 10
+	if !d.Unmeasured && d.SizeBytes >= minTimedBytes {
+		v.rates.note(download, fetched, d.OriginWaitSec, a.regressors.Load(), nowSec, &sample)
+	}
+	a.traffic.finish(sample, nowSec)
+
+	outcome := Outcome{Seconds: download.Seconds, StallSec: v.noteDelivery(turn, d.Complete, nowSec)}
+	if !d.Complete {
+		outcome.QoE = -a.reward.StallWeight * outcome.StallSec
+		outcome.Reward = outcome.QoE
+		return outcome
+	}
+	outcome.QoE = a.reward.QoE(turn.servedKbps, v.lastKbps, turn.lowestKbps, outcome.StallSec)
+	outcome.Reward = outcome.QoE - a.reward.FetchCost(turn)
+	v.lastKbps, v.lastFetched = turn.servedKbps, fetched
+	return outcome
+}

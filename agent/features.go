@@ -1,0 +1,107 @@
+package agent
+
+import "math"
+
+// Features are relative to the request and the segment length, so that one
+// model serves any ladder. A model file lists the features it reads by name: a
+// feature may be added here, but its meaning must never change.
+
+type stateFeature struct {
+	name  string
+	paper bool // part of the LFBM paper's state
+	value func(*Observation) float64
+}
+
+type optionFeature struct {
+	name  string
+	paper bool
+	value func(*Observation, *Option) float64
+}
+
+var stateFeatures = []stateFeature{
+	{"one", true, func(*Observation) float64 { return 1 }},
+	{"requested", true, func(o *Observation) float64 { return math.Log(o.RequestedKbps/o.LowestKbps) - 1 }},
+	{"last", true, func(o *Observation) float64 { return -logChange(o.RequestedKbps, o.LastKbps) }},
+	{"buffer", true, func(o *Observation) float64 { return min(o.BufferSec, 60)/10 - 1.5 }},
+	{"hit_rate", true, func(o *Observation) float64 { return o.headroom(o.HitMbps) }},
+	{"miss_rate", true, func(o *Observation) float64 { return o.headroom(o.MissMbps) }},
+	{"fetch_rate", true, func(o *Observation) float64 { return o.headroom(o.FetchMbps) }},
+
+	{"below_top", false, func(o *Observation) float64 { return min(math.Log(o.HighestKbps/o.RequestedKbps), 2) - 1 }},
+	{"segment", false, func(o *Observation) float64 { return math.Log(o.SegmentSec / 4) }},
+	{"live", false, func(o *Observation) float64 { return indicator(o.Live) }},
+	{"last_requested", false, func(o *Observation) float64 { return -logChange(o.RequestedKbps, o.LastRequestedKbps) }},
+	{"last_fetched", false, func(o *Observation) float64 { return indicator(o.LastFetched) }},
+	{"starting", false, func(o *Observation) float64 { return 2 / float64(1+o.Segments) }},
+	{"buffer_low", false, func(o *Observation) float64 { return 8 / (4 + o.BufferSec) }},
+	{"buffer_reported", false, func(o *Observation) float64 { return indicator(o.BufferReported) }},
+	{"buffer_deficit", false, func(o *Observation) float64 { return max(0, o.RefillBufferSec-o.BufferSec) / 8 }},
+	{"idle", false, func(o *Observation) float64 { return 2 * min(o.IdleSec/o.SegmentSec, 1) }},
+	{"access_rate", false, func(o *Observation) float64 { return o.headroom(o.AccessMbps) }},
+	{"recent_rate", false, func(o *Observation) float64 { return 2 * o.headroom(o.RecentMbps) }},
+	{"unsteadiness", false, func(o *Observation) float64 { return 4 * min(o.Unsteadiness, 1) }},
+	{"in_flight", false, func(o *Observation) float64 { return 4 * min(float64(o.MissesInFlight)/o.Viewers, 1) }},
+	{"backhaul_use", false, func(o *Observation) float64 { return 4 * (o.BackhaulMbps/max(o.BackhaulPeakMbps, 1e-6) - 0.8) }},
+	{"backhaul_share", false, func(o *Observation) float64 {
+		return 1 + o.headroom(o.BackhaulPeakMbps/float64(1+o.MissesInFlight))
+	}},
+	{"slowdown", false, func(o *Observation) float64 { return 3 * min(o.Slowdown, 1.5) }},
+	{"reuse", false, func(o *Observation) float64 { return math.Log1p(o.Reuse) - 1 }},
+	{"cache_fill", false, func(o *Observation) float64 { return min(o.CacheFill, 1) }},
+	{"residence", false, func(o *Observation) float64 { return math.Log(max(o.ResidenceSec, 1)/1200) / 2 }},
+	{"congestion_cost", false, func(o *Observation) float64 { return math.Log1p(o.CongestionCost) }},
+	{"later_gain", false, func(o *Observation) float64 { return math.Log1p(o.LaterGain) }},
+}
+
+var optionFeatures = []optionFeature{
+	{"fetch", true, func(_ *Observation, o *Option) float64 { return indicator(o.Fetch) }},
+	{"step", true, func(obs *Observation, o *Option) float64 { return 2 * math.Log(o.Kbps/obs.RequestedKbps) }},
+	{"switch", true, func(obs *Observation, o *Option) float64 { return 2 * logChange(o.Kbps, obs.LastKbps) }},
+	{"switch_size", true, func(obs *Observation, o *Option) float64 { return 2 * math.Abs(logChange(o.Kbps, obs.LastKbps)) }},
+
+	{"size", false, func(obs *Observation, o *Option) float64 {
+		return 2 * math.Log(float64(max(o.SizeBytes, 1))/obs.declaredBytes(o.Kbps))
+	}},
+	{"download", false, func(obs *Observation, o *Option) float64 {
+		return 2 * math.Log(max(o.DownloadSec/obs.SegmentSec, 0.05))
+	}},
+	{"buffer_risk", false, func(obs *Observation, o *Option) float64 { return 3 * o.DownloadSec / (obs.BufferSec + 1) }},
+	{"next_cached", false, func(_ *Observation, o *Option) float64 { return float64(o.CachedAhead & 1) }},
+	{"ahead_cached", false, func(_ *Observation, o *Option) float64 { return 2 * o.shareAhead() }},
+	{"fetch_congestion", false, func(obs *Observation, o *Option) float64 { return indicator(o.Fetch) * obs.CongestionCost }},
+	{"fetch_later", false, func(obs *Observation, o *Option) float64 { return indicator(o.Fetch) * obs.LaterGain }},
+}
+
+// headroom is ln(rate ÷ requested bitrate), within the range met in training.
+func (obs *Observation) headroom(mbps float64) float64 {
+	return min(max(math.Log(mbps*1e3/obs.RequestedKbps), -3), 3)
+}
+
+func indicator(b bool) float64 {
+	if b {
+		return 1
+	}
+	return 0
+}
+
+// Features returns the names of all features, to make a new model with.
+func Features() (state, option []string) { return featureNames(false) }
+
+// PaperFeatures returns the names of the features that make up the LFBM paper's
+// state: requested and last bitrate, buffer, hit and miss throughput and
+// backhaul load, and for each option only which bitrate it is.
+func PaperFeatures() (state, option []string) { return featureNames(true) }
+
+func featureNames(paperOnly bool) (state, option []string) {
+	for _, f := range stateFeatures {
+		if f.paper || !paperOnly {
+			state = append(state, f.name)
+		}
+	}
+	for _, f := range optionFeatures {
+		if f.paper || !paperOnly {
+			option = append(option, f.name)
+		}
+	}
+	return state, option
+}

@@ -1,0 +1,114 @@
+package agent
+
+const (
+	// positionSlackSec absorbs rounding between one segment's end and the next's start.
+	positionSlackSec = 0.5
+	// A player that waits this long between requests has as much buffer as it wants.
+	minIdleSec   = 0.3
+	maxBufferSec = 600
+)
+
+// A Viewer is what the edge knows of one playback. The zero value is a new
+// viewer. It is not safe for concurrent use.
+//
+// Without CMCD the buffer is the media delivered less the time passed. Playback
+// is taken to start with the first segment, so the estimate errs low for players
+// that wait for more.
+type Viewer struct {
+	id uint64
+
+	playing       bool
+	playheadSec   float64 // media time
+	bufferedToSec float64 // media time
+	clockSec      float64 // when playheadSec held
+	stallSec      float64 // not yet charged to a segment
+	segments      int     // delivered since the start or the last seek
+
+	openTurns       int
+	lastEndSec      float64
+	bufferAtEndSec  float64
+	idleSec         float64 // before the current request
+	refillBufferSec float64 // the level at which the player last chose to ask again
+
+	lastKbps, lastRequestedKbps float64
+	lastFetched                 bool
+	rates                       rates
+}
+
+// BufferSec returns the estimated buffer at nowSec.
+func (v *Viewer) BufferSec(nowSec float64) float64 {
+	return max(0, v.bufferedToSec-v.playheadSec-max(0, nowSec-v.clockSec))
+}
+
+// ThroughputMbps returns the harmonic mean of the last five measured deliveries,
+// or 0 before the first.
+func (v *Viewer) ThroughputMbps() float64 { return v.rates.recentMbps() }
+
+// advance plays the buffer down to nowSec.
+func (v *Viewer) advance(nowSec float64) {
+	if nowSec <= v.clockSec {
+		return
+	}
+	if v.playing {
+		elapsedSec := nowSec - v.clockSec
+		playedSec := min(elapsedSec, v.bufferedToSec-v.playheadSec)
+		v.playheadSec += playedSec
+		v.stallSec += elapsedSec - playedSec
+	}
+	v.clockSec = nowSec
+}
+
+func (v *Viewer) noteRequest(req *Request, nowSec float64) {
+	v.idleSec = 0
+	if v.playing && v.openTurns == 0 {
+		v.idleSec = max(0, nowSec-v.lastEndSec)
+	}
+	playheadBeforeIdleSec := v.playheadSec
+	v.advance(nowSec)
+	positionSec := req.Place.PositionSec
+	// Requests may be pipelined, and may repeat what is buffered: dash.js does so after switching up.
+	ahead := positionSec > v.bufferedToSec+float64(v.openTurns)*req.DurationSec+positionSlackSec
+	paused := v.idleSec > 2*req.DurationSec+2
+	earliestSec := v.playheadSec
+	if paused {
+		earliestSec = playheadBeforeIdleSec
+	}
+	switch {
+	case !v.playing && v.openTurns == 0, ahead, positionSec+req.DurationSec < earliestSec:
+		// A start or a seek: the buffer is empty, and the wait is no stall.
+		v.playing, v.playheadSec, v.bufferedToSec = false, positionSec, positionSec
+		v.segments, v.stallSec, v.idleSec = 0, 0, 0
+	case paused:
+		// No player lets its buffer run down unasked, so it was not playing all that time.
+		v.setBuffer(max(v.BufferSec(nowSec), min(v.bufferAtEndSec, max(v.refillBufferSec, v.bufferAtEndSec-req.DurationSec))))
+		v.stallSec = 0
+	}
+	if req.Report.HasBuffer {
+		v.setBuffer(req.Report.BufferSec)
+	}
+	if v.idleSec >= minIdleSec {
+		v.refillBufferSec = v.BufferSec(nowSec)
+	}
+	v.openTurns++
+}
+
+func (v *Viewer) setBuffer(sec float64) {
+	v.playheadSec = v.bufferedToSec - min(max(sec, 0), maxBufferSec)
+}
+
+// noteDelivery returns the stall that the segment caused.
+func (v *Viewer) noteDelivery(turn *Turn, complete bool, nowSec float64) (stallSec float64) {
+	v.advance(nowSec)
+	v.openTurns = max(0, v.openTurns-1)
+	// A response from before a seek lands outside the buffer and adds nothing.
+	inReach := turn.endPositionSec <= v.bufferedToSec+float64(v.openTurns+1)*turn.segmentSec+positionSlackSec
+	if complete && inReach && turn.endPositionSec > v.bufferedToSec {
+		v.bufferedToSec = turn.endPositionSec
+		v.playheadSec = max(v.playheadSec, v.bufferedToSec-maxBufferSec)
+		v.playing = true
+		v.segments++
+	}
+	v.lastEndSec, v.bufferAtEndSec = max(v.lastEndSec, nowSec), v.BufferSec(nowSec)
+	stallSec, v.stallSec = v.stallSec, 0
+	return stallSec
+}

@@ -1,0 +1,207 @@
+// Package cachepolicy keeps each cached object's utility, picks what to evict,
+// and saves both in bbolt. Time is always an argument, in seconds on any clock
+// that the caller keeps to.
+package cachepolicy
+
+import (
+	"math"
+	"math/rand/v2"
+	"sync"
+)
+
+const (
+	// halfLifeSec ages utilities and popularity, so that yesterday's hit can leave.
+	halfLifeSec = 2 * 3600
+	// Absent objects keep their counts in two generations of at most this many.
+	maxAbsent = 1 << 17
+)
+
+// A Key identifies an object.
+type Key [16]byte
+
+// A Place says where in which title a segment lies. The zero Place stands for
+// an object that is no part of a known title.
+type Place struct {
+	Title       uint64
+	PositionSec float64
+	Live        bool // new viewers join at the live edge, not at the start
+}
+
+// Config sets up a Ledger.
+type Config struct {
+	Order         Order
+	CapacityBytes int64
+	Seed          uint64 // for the sampling of victims
+}
+
+// A Ledger lists the cached objects and what is known of demand for them.
+// It is safe for concurrent use.
+type Ledger struct {
+	config Config
+
+	mu        sync.Mutex
+	rng       *rand.Rand
+	entries   []entry
+	slots     map[Key]int32 // index into entries
+	usedBytes int64
+	absent    [2]map[Key]usage // newer, older
+	audiences map[uint64]*audience
+	added     fading           // bytes
+	startSec  float64          // NaN until the first event
+	dirty     map[Key]struct{} // nil unless the ledger is persistent
+}
+
+type entry struct {
+	key        Key
+	place      Place
+	usage      usage
+	sizeBytes  int64
+	sizeWeight float32
+	dirty      bool
+}
+
+// usage holds what each Order needs, so that the order can change between runs.
+type usage struct {
+	utility     fading
+	lastUsedSec float64
+	requests    uint32
+}
+
+// fading is a sum that halves every halfLifeSec.
+type fading struct{ value, atSec float64 }
+
+func (f fading) at(nowSec float64) float64 {
+	if f.value == 0 || nowSec <= f.atSec {
+		return f.value
+	}
+	return f.value * math.Exp((f.atSec-nowSec)*(math.Ln2/halfLifeSec))
+}
+
+func (f *fading) add(amount, nowSec float64) { *f = fading{f.at(nowSec) + amount, nowSec} }
+
+// New returns an empty ledger.
+func New(config Config) *Ledger {
+	return &Ledger{
+		config:    config,
+		rng:       rand.New(rand.NewPCG(config.Seed, 0)),
+		slots:     map[Key]int32{},
+		absent:    [2]map[Key]usage{{}, {}},
+		audiences: map[uint64]*audience{},
+		startSec:  math.NaN(),
+	}
+}
+
+// Add records that an object is now cached, or has a new size. What it was
+// credited with before counts. The caller makes room first: see [Ledger.Victim].
+func (l *Ledger) Add(key Key, sizeBytes int64, place Place, nowSec float64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.remove(key)
+	l.start(nowSec)
+	l.added.add(float64(sizeBytes), nowSec)
+	u := l.takeAbsent(key)
+	u.lastUsedSec = nowSec
+	l.touch(l.insert(key, sizeBytes, place, u))
+}
+
+func (l *Ledger) insert(key Key, sizeBytes int64, place Place, u usage) *entry {
+	l.slots[key] = int32(len(l.entries))
+	l.entries = append(l.entries, entry{key: key, place: place, usage: u, sizeBytes: sizeBytes, sizeWeight: sizeWeight(sizeBytes)})
+	l.usedBytes += sizeBytes
+	return &l.entries[len(l.entries)-1]
+}
+
+// Remove records that an object is no longer cached. Its counts are kept for a while.
+func (l *Ledger) Remove(key Key) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.remove(key)
+}
+
+func (l *Ledger) remove(key Key) {
+	slot, ok := l.slots[key]
+	if !ok {
+		return
+	}
+	e, last := &l.entries[slot], len(l.entries)-1
+	l.touch(e)
+	l.putAbsent(key, e.usage)
+	l.usedBytes -= e.sizeBytes
+	*e = l.entries[last]
+	l.slots[e.key] = slot
+	l.entries = l.entries[:last]
+	delete(l.slots, key)
+}
+
+// Credit adds to an object's utility the probability with which the policy
+// would have served it: 1 where there was no choice. served says that it was
+// served. The object need not be cached.
+func (l *Ledger) Credit(key Key, probability float64, served bool, nowSec float64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if slot, ok := l.slots[key]; ok {
+		l.entries[slot].usage.credit(probability, served, nowSec)
+		l.touch(&l.entries[slot])
+		return
+	}
+	u := l.takeAbsent(key)
+	u.credit(probability, served, nowSec)
+	l.putAbsent(key, u)
+}
+
+func (u *usage) credit(probability float64, served bool, nowSec float64) {
+	u.utility.add(probability, nowSec)
+	if served {
+		u.lastUsedSec = nowSec
+		u.requests = max(u.requests, u.requests+1)
+	}
+}
+
+// Utility returns a cached object's aged sum of credits, and whether it is cached.
+func (l *Ledger) Utility(key Key, nowSec float64) (float64, bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	slot, ok := l.slots[key]
+	if !ok {
+		return 0, false
+	}
+	return l.entries[slot].usage.utility.at(nowSec), true
+}
+
+// UsedBytes returns the total size of the cached objects.
+func (l *Ledger) UsedBytes() int64 {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.usedBytes
+}
+
+func (l *Ledger) takeAbsent(key Key) usage {
+	for _, generation := range l.absent {
+		if u, ok := generation[key]; ok {
+			delete(generation, key)
+			return u
+		}
+	}
+	return usage{}
+}
+
+func (l *Ledger) putAbsent(key Key, u usage) {
+	if len(l.absent[0]) >= maxAbsent {
+		clear(l.absent[1])
+		l.absent[0], l.absent[1] = l.absent[1], l.absent[0]
+	}
+	l.absent[0][key] = u
+}
+
+func (l *Ledger) start(nowSec float64) {
+	if math.IsNaN(l.startSec) {
+		l.startSec = nowSec
+	}
+}
+
+// windowSec is the time that a fading sum has been gathered over.
+func (l *Ledger) windowSec(nowSec float64) float64 {
+	const meanLifeSec, minWindowSec = halfLifeSec / math.Ln2, 60
+	l.start(nowSec)
+	return max(minWindowSec, meanLifeSec*(1-math.Exp((l.startSec-nowSec)/meanLifeSec)))
+}

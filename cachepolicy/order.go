@@ -1,0 +1,91 @@
+package cachepolicy
+
+import (
+	"fmt"
+	"math"
+	"slices"
+)
+
+// An Order ranks objects for eviction.
+type Order int
+
+// The orders. The zero value is the default.
+const (
+	// ByPolicy ranks by the response policy's aged action probabilities over size,
+	// weighted by how soon viewers of the title will reach the segment.
+	ByPolicy Order = iota
+	// ByRequests ranks by requests per byte: the LFBM paper's UTILITY.
+	ByRequests
+	// ByRecency evicts the least recently used.
+	ByRecency
+)
+
+var orderNames = []string{"policy", "utility", "lru"}
+
+// ParseOrder returns the order named policy, utility or lru.
+func ParseOrder(name string) (Order, error) {
+	if i := slices.Index(orderNames, name); i >= 0 {
+		return Order(i), nil
+	}
+	return 0, fmt.Errorf("unknown eviction %q; use policy, utility or lru", name)
+}
+
+// String returns the name that ParseOrder takes.
+func (o Order) String() string { return orderNames[o] }
+
+// sampleSize makes the cost of an eviction independent of the cache's size.
+const sampleSize = 32
+
+var Tune = struct{ SizeExponent, Prior, Normalise, Horizon, Power float64 }{0.5, 0.3, 0.3, 0.5, 1}
+
+func sizeWeight(sizeBytes int64) float32 {
+	return float32(math.Pow(float64(max(sizeBytes, 1)), -Tune.SizeExponent))
+}
+
+// Victim returns the least valuable of 32 sampled objects, without removing it.
+// It reports false if nothing is cached.
+func (l *Ledger) Victim(nowSec float64) (Key, bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if len(l.entries) == 0 {
+		return Key{}, false
+	}
+	// Copying first lets the cache misses of a large ledger overlap.
+	var sample [sampleSize]entry
+	count := min(sampleSize, len(l.entries))
+	for i := range count {
+		slot := i
+		if len(l.entries) > sampleSize {
+			slot = l.rng.IntN(len(l.entries))
+		}
+		sample[i] = l.entries[slot]
+	}
+	windowSec := l.windowSec(nowSec)
+	horizonSec := Tune.Horizon * l.residenceSec(windowSec, nowSec)
+	worst, lowest := 0, math.Inf(1)
+	for i := range count {
+		if worth := l.worth(&sample[i], horizonSec, windowSec, nowSec); worth < lowest {
+			worst, lowest = i, worth
+		}
+	}
+	return sample[worst].key, true
+}
+
+func (l *Ledger) worth(e *entry, horizonSec, windowSec, nowSec float64) float64 {
+	switch l.config.Order {
+	case ByRecency:
+		return e.usage.lastUsedSec
+	case ByRequests:
+		return float64(e.usage.requests) / float64(max(e.sizeBytes, 1))
+	default:
+	}
+	utility := e.usage.utility.at(nowSec)
+	a := l.audiences[e.place.Title]
+	if a == nil {
+		// Nothing is known of its viewers: expect the past rate of use to go on.
+		return utility * horizonSec / windowSec * float64(e.sizeWeight)
+	}
+	// Utility over the title's sessions is the share of viewers that this rendition serves.
+	share := (utility + Tune.Prior) / (1 + Tune.Normalise*a.sessions.value)
+	return share * a.reuse(e.place, 0, horizonSec, windowSec, nowSec) * float64(e.sizeWeight)
+}

@@ -1,0 +1,94 @@
+package player
+
+import (
+	"maps"
+	"math"
+	"slices"
+
+	"github.com/nearhit/nearhit/agent"
+)
+
+var algorithms = map[string]func(*Player) int{
+	"rate":   (*Player).byRate,
+	"bola":   (*Player).byBuffer,
+	"dashjs": (*Player).likeDashJS,
+	"mpc":    (*Player).byPlanning,
+}
+
+// Algorithms returns the names of the bitrate algorithms.
+func Algorithms() []string { return slices.Sorted(maps.Keys(algorithms)) }
+
+func (p *Player) highestWithin(mbps float64) int {
+	rung := 0
+	for rung+1 < len(p.LadderKbps) && p.LadderKbps[rung+1] <= mbps*1e3 {
+		rung++
+	}
+	return rung
+}
+
+// byRate takes the highest rung not above the harmonic mean of five throughputs.
+func (p *Player) byRate() int { return p.highestWithin(p.harmonicMbps()) }
+
+// byBuffer is BOLA (Spiteri et al. 2016) with its guard against oscillation: it
+// does not step up beyond what the throughput supports.
+func (p *Player) byBuffer() int {
+	utility := func(rung int) float64 { return 1 + math.Log(p.LadderKbps[rung]/p.LadderKbps[0]) }
+	// The lowest rung up to lowSec of buffer, the highest from fullSec on.
+	fullSec := p.MaxBufferSec - p.SegmentSec
+	lowSec := min(10, fullSec/2)
+	gamma := (utility(len(p.LadderKbps)-1) - 1) / (fullSec/lowSec - 1)
+	best, highest := 0, math.Inf(-1)
+	for rung, kbps := range p.LadderKbps {
+		if score := (lowSec/gamma*(utility(rung)+gamma-1) - p.bufferSec) / kbps; score > highest {
+			best, highest = rung, score
+		}
+	}
+	return min(best, max(p.lastRung, p.byRate()))
+}
+
+// likeDashJS follows dash.js 5: a cautious throughput rule until the buffer
+// reaches 18 s, BOLA until it falls below 9 s, and a cap while it is short.
+func (p *Player) likeDashJS() int {
+	mbps := 0.9 * min(p.fast.value(), p.slow.value())
+	p.usingBuffer = p.bufferSec >= 18 || (p.usingBuffer && p.bufferSec >= 9)
+	rung := p.highestWithin(mbps)
+	if p.usingBuffer {
+		rung = p.byBuffer()
+	}
+	if p.segments > 2 {
+		rung = min(rung, p.highestWithin(0.7*mbps*p.bufferSec/p.SegmentSec))
+	}
+	return rung
+}
+
+// byPlanning is robust MPC (Yin et al. 2015) over five segments. To stay cheap
+// it tries only plans that take one rung now and hold a second afterwards.
+func (p *Player) byPlanning() int {
+	const horizon = 5
+	mbps, worstError := p.harmonicMbps(), 0.0
+	for _, observed := range p.recentMbps[:min(p.segments, len(p.recentMbps))] {
+		worstError = max(worstError, math.Abs(mbps-observed)/observed)
+	}
+	mbps /= 1 + worstError
+	stallWeight := agent.PaperReward().StallWeight
+	qualities := make([]float64, 0, 16)
+	for _, kbps := range p.LadderKbps {
+		qualities = append(qualities, math.Log(kbps))
+	}
+	best, highest := 0, math.Inf(-1)
+	for first := range qualities {
+		for later := range qualities {
+			total, bufferSec, last, rung := 0.0, p.bufferSec, p.lastRung, first
+			for range horizon {
+				bufferSec -= p.LadderKbps[rung] / 1e3 * p.SegmentSec / mbps
+				total += qualities[rung] - math.Abs(qualities[rung]-qualities[last]) + stallWeight*min(0, bufferSec)
+				bufferSec = max(0, bufferSec) + p.SegmentSec
+				last, rung = rung, later
+			}
+			if total > highest {
+				best, highest = first, total
+			}
+		}
+	}
+	return best
+}

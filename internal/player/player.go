@@ -1,0 +1,138 @@
+// Package player models a video player: its buffer, its choice of bitrate and
+// its score. The simulator and the test bed drive the same model.
+package player
+
+import (
+	"math"
+
+	"github.com/nearhit/nearhit/agent"
+)
+
+// Config describes a player and what it plays.
+type Config struct {
+	Algorithm      string // one of Algorithms
+	LadderKbps     []float64
+	SegmentSec     float64
+	StartBufferSec float64
+	MaxBufferSec   float64
+}
+
+// A Player is one playback. It asks for one segment at a time.
+type Player struct {
+	Config
+
+	playing    bool
+	bufferSec  float64
+	clockSec   float64
+	stallSec   float64
+	startSec   float64
+	requestSec float64
+
+	recentMbps  [5]float64 // a ring
+	fast, slow  average
+	segments    int
+	lastRung    int     // as requested; the player does not know what it was served
+	lastKbps    float64 // as served
+	usingBuffer bool    // dash.js has moved from its throughput rule to BOLA
+}
+
+// A Score is one segment's part of the result.
+type Score struct {
+	Kbps      float64
+	Quality   float64 // ln(rate ÷ lowest)
+	Variation float64
+	StallSec  float64
+	QoE       float64
+	// StartupSec is set on the segment that starts playback.
+	StartupSec float64
+}
+
+// New returns a player whose viewer pressed play at nowSec.
+func New(config Config, nowSec float64) *Player {
+	return &Player{Config: config, clockSec: nowSec, startSec: nowSec}
+}
+
+func (p *Player) advance(nowSec float64) {
+	if p.playing {
+		p.bufferSec -= nowSec - p.clockSec
+		if p.bufferSec < 0 {
+			p.stallSec -= p.bufferSec
+			p.bufferSec = 0
+		}
+	}
+	p.clockSec = nowSec
+}
+
+// BufferSec returns the buffer at the last request or arrival.
+func (p *Player) BufferSec() float64 { return p.bufferSec }
+
+// WaitSec returns how long after the last arrival there is room for another segment.
+func (p *Player) WaitSec() float64 {
+	if !p.playing {
+		return 0
+	}
+	return max(0, p.bufferSec+p.SegmentSec-p.MaxBufferSec)
+}
+
+// Request returns the rung that the player asks for at nowSec.
+func (p *Player) Request(nowSec float64) int {
+	p.advance(nowSec)
+	p.requestSec = nowSec
+	if p.segments > 0 {
+		p.lastRung = algorithms[p.Algorithm](p)
+	}
+	return p.lastRung
+}
+
+// Arrived takes in the requested segment, served at servedRung, and scores it.
+func (p *Player) Arrived(servedRung int, sizeBytes int64, nowSec float64) Score {
+	p.advance(nowSec)
+	seconds := max(nowSec-p.requestSec, 1e-6)
+	mbps := float64(sizeBytes) * 8 / 1e6 / seconds
+	p.recentMbps[p.segments%len(p.recentMbps)] = mbps
+	if p.Algorithm == "dashjs" {
+		p.fast.add(mbps, seconds/3)
+		p.slow.add(mbps, seconds/8)
+	}
+	p.segments++
+	p.bufferSec += p.SegmentSec
+
+	kbps := p.LadderKbps[servedRung]
+	s := Score{Kbps: kbps, Quality: math.Log(kbps / p.LadderKbps[0]), StallSec: p.stallSec}
+	if p.lastKbps > 0 && p.lastKbps != kbps {
+		s.Variation = math.Abs(math.Log(kbps / p.lastKbps))
+	}
+	s.QoE = agent.PaperReward().QoE(kbps, p.lastKbps, p.LadderKbps[0], s.StallSec)
+	if !p.playing && p.bufferSec >= min(p.StartBufferSec, p.MaxBufferSec-p.SegmentSec)-1e-9 {
+		p.playing, s.StartupSec = true, nowSec-p.startSec
+	}
+	p.lastKbps, p.stallSec = kbps, 0
+	return s
+}
+
+// Report returns what the player would send as CMCD, rounded as CMCD is.
+func (p *Player) Report() agent.Report {
+	return agent.Report{HasBuffer: true, BufferSec: math.Round(p.bufferSec*10) / 10, ThroughputMbps: math.Round(p.harmonicMbps()*10) / 10}
+}
+
+func (p *Player) harmonicMbps() float64 {
+	n := min(p.segments, len(p.recentMbps))
+	if n == 0 {
+		return 0
+	}
+	inverses := 0.0
+	for _, mbps := range p.recentMbps[:n] {
+		inverses += 1 / mbps
+	}
+	return float64(n) / inverses
+}
+
+// average is an exponentially weighted mean, corrected for starting at zero.
+type average struct{ sum, weight float64 }
+
+func (a *average) add(value, halfLives float64) {
+	keep := math.Exp2(-halfLives)
+	a.sum, a.weight = a.sum*keep+value*(1-keep), a.weight*keep+1-keep
+}
+
+func (a average) value() float64 { return a.sum / a.weight }

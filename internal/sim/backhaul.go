@@ -1,0 +1,109 @@
+package sim
+
+import "math"
+
+// A backhaul shares its capacity max-min fairly: each flow runs at the lower of
+// its access rate and a level that is the same for all.
+type backhaul struct {
+	capacityMbps float64
+	flows        []flow
+	levelMbps    float64 // infinite while there is room
+	clockSec     float64
+	nextEventSec float64 // when a flow ends or an access rate changes
+	finished     []*viewer
+}
+
+type flow struct {
+	viewer        *viewer
+	remainingMbit float64
+	accessMbps    float64
+	changeSec     float64
+}
+
+func newBackhaul(capacityMbps float64) backhaul {
+	if capacityMbps == 0 {
+		capacityMbps = math.Inf(1)
+	}
+	return backhaul{capacityMbps: capacityMbps, levelMbps: math.Inf(1), nextEventSec: math.Inf(1)}
+}
+
+// add starts a flow. No event may be due before nowSec.
+func (b *backhaul) add(v *viewer, nowSec float64) {
+	b.carry(nowSec)
+	b.flows = append(b.flows, flow{viewer: v, remainingMbit: v.megabits(), changeSec: nowSec})
+	b.share()
+}
+
+// advance returns the viewers whose flows end at nowSec. The slice is valid until the next call.
+func (b *backhaul) advance(nowSec float64) []*viewer {
+	const crumbMbit = 1e-6
+	b.carry(nowSec)
+	b.finished = b.finished[:0]
+	for i := len(b.flows) - 1; i >= 0; i-- {
+		if f := &b.flows[i]; f.remainingMbit < crumbMbit {
+			b.finished = append(b.finished, f.viewer)
+			*f = b.flows[len(b.flows)-1]
+			b.flows = b.flows[:len(b.flows)-1]
+		}
+	}
+	b.share()
+	return b.finished
+}
+
+func (b *backhaul) carry(nowSec float64) {
+	for i := range b.flows {
+		f := &b.flows[i]
+		f.remainingMbit -= b.rate(f) * (nowSec - b.clockSec)
+	}
+	b.clockSec = nowSec
+}
+
+func (b *backhaul) rate(f *flow) float64 {
+	if f.accessMbps < b.levelMbps {
+		return f.accessMbps
+	}
+	return b.levelMbps
+}
+
+func (b *backhaul) share() {
+	for i := range b.flows {
+		if f := &b.flows[i]; f.changeSec <= b.clockSec {
+			mbps, holdsSec := f.viewer.session.Link.At(b.clockSec)
+			f.accessMbps, f.changeSec = mbps, b.clockSec+holdsSec
+		}
+	}
+	b.levelMbps = b.level(0)
+	b.nextEventSec = math.Inf(1)
+	for i := range b.flows {
+		f := &b.flows[i]
+		if f.changeSec < b.nextEventSec {
+			b.nextEventSec = f.changeSec
+		}
+		if mbps := b.rate(f); f.remainingMbit < mbps*(b.nextEventSec-b.clockSec) {
+			b.nextEventSec = max(b.clockSec+f.remainingMbit/mbps, math.Nextafter(b.clockSec, math.Inf(1)))
+		}
+	}
+}
+
+// level fills the link like water, with extra flows that have no access limit.
+func (b *backhaul) level(extra int) float64 {
+	level := b.capacityMbps / float64(len(b.flows)+extra)
+	for {
+		spareMbps, limited := b.capacityMbps, extra
+		for i := range b.flows {
+			if mbps := b.flows[i].accessMbps; mbps <= level {
+				spareMbps -= mbps
+			} else {
+				limited++
+			}
+		}
+		if limited == 0 {
+			return math.Inf(1)
+		}
+		next := spareMbps / float64(limited)
+		if next <= level {
+			return level
+		}
+		level = next
+	}
+}

@@ -1,0 +1,209 @@
+package traces
+
+import (
+	"encoding/csv"
+	"fmt"
+	"math"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// A row is one line of a text table.
+type row struct {
+	line  int
+	cells []string
+}
+
+// A table is a text file cut into cells.
+type table struct {
+	header    []string // the last line of words above the data, or nil
+	rows      []row
+	separator rune
+}
+
+// splitTable finds the separator and the header. Blank lines, comments and
+// titles above the header are passed over.
+func splitTable(text string) (*table, error) {
+	type line struct {
+		number int
+		text   string
+	}
+	var lines []line
+	for i, s := range strings.Split(strings.NewReplacer("\u00a0", " ", "\u202f", " ", "\u2212", "-").Replace(text), "\n") {
+		if strings.Trim(s, " \t,;|\"") != "" {
+			lines = append(lines, line{i + 1, strings.Trim(s, " ")})
+		}
+	}
+	var sample []string
+	for _, l := range lines[max(0, len(lines)-20):] {
+		if !isComment(l.text) {
+			sample = append(sample, l.text)
+		}
+	}
+	t := &table{separator: detectSeparator(sample)}
+	for _, l := range lines {
+		if isComment(l.text) {
+			if cells := t.split(strings.TrimLeft(l.text, "#/% ")); len(t.rows) == 0 && namesColumns(cells) {
+				t.header = cells
+			}
+			continue
+		}
+		cells := t.split(l.text)
+		switch {
+		case len(t.rows) > 0 && slices.Equal(cells, t.header): // two exports joined
+		case len(t.rows) > 0 || isData(cells):
+			t.rows = append(t.rows, row{l.number, cells})
+		case namesColumns(cells) || !namesColumns(t.header):
+			t.header = cells
+		}
+	}
+	dataRows := 0
+	for _, r := range t.rows {
+		if isData(r.cells) {
+			dataRows++
+		}
+	}
+	if dataRows == 0 || dataRows*2 < len(lines)-20 || dataRows*2 < len(t.rows) {
+		return nil, fmt.Errorf("%w: it has no rows of numbers", ErrNotATrace)
+	}
+	t.dropEmptyLeadingColumns()
+	return t, nil
+}
+
+func isComment(line string) bool {
+	return strings.HasPrefix(line, "#") || strings.HasPrefix(line, "//") || strings.HasPrefix(line, "%")
+}
+
+// decimalCommas matches a space-separated row such as "1,5 2,25".
+var decimalCommas = regexp.MustCompile(`^-?\d+(,\d+)?( +(-?\d+(,\d+)?|[A-Za-z]+))+$`)
+
+// detectSeparator prefers marks that cannot be part of a number.
+func detectSeparator(lines []string) rune {
+	for _, separator := range "\t;|," {
+		count := 0
+		for _, line := range lines {
+			if strings.ContainsRune(line, separator) && !decimalCommas.MatchString(line) {
+				count++
+			}
+		}
+		if count*2 > len(lines) {
+			return separator
+		}
+	}
+	return ' '
+}
+
+func (t *table) split(line string) []string {
+	var cells []string
+	switch {
+	case t.separator == ' ':
+		cells = strings.Fields(line)
+	case strings.Contains(line, `"`):
+		r := csv.NewReader(strings.NewReader(line))
+		r.Comma, r.LazyQuotes, r.TrimLeadingSpace = t.separator, true, t.separator != '\t'
+		if cells, _ = r.Read(); cells == nil {
+			cells = []string{line}
+		}
+	default:
+		cells = strings.Split(line, string(t.separator))
+	}
+	for i, cell := range cells {
+		cells[i] = strings.Trim(strings.TrimPrefix(strings.TrimSpace(cell), "="), "\"' \t")
+	}
+	for len(cells) > 0 && cells[len(cells)-1] == "" {
+		cells = cells[:len(cells)-1]
+	}
+	return cells
+}
+
+func (t *table) dropEmptyLeadingColumns() {
+	for !slices.ContainsFunc(t.rows, func(r row) bool { return len(r.cells) == 0 || r.cells[0] != "" }) {
+		for i := range t.rows {
+			t.rows[i].cells = t.rows[i].cells[1:]
+		}
+		if len(t.header) > 0 && t.header[0] == "" {
+			t.header = t.header[1:]
+		}
+	}
+}
+
+// isData reports whether a third or more of the filled cells are numbers.
+func isData(cells []string) bool {
+	numbers, filled := 0, 0
+	for _, cell := range cells {
+		if !isMissing(cell) {
+			filled++
+		}
+		if _, ok := parseNumber(cell); ok {
+			numbers++
+		} else if _, ok := parseTimestamp(cell); ok {
+			numbers++
+		}
+	}
+	return numbers > 0 && numbers*3 >= filled && (numbers > 1 || filled == 1)
+}
+
+func isMissing(cell string) bool {
+	switch strings.ToLower(cell) {
+	case "", "-", "na", "n/a", "#n/a", "nan", "null", "none":
+		return true
+	}
+	return false
+}
+
+// parseNumber accepts a decimal point or comma, and both with grouped thousands.
+func parseNumber(cell string) (float64, bool) {
+	if strings.ContainsAny(cell, ", '") {
+		if !groupedNumber.MatchString(cell) && strings.ContainsAny(cell, ". '") {
+			return 0, false
+		}
+		cell = strings.NewReplacer(" ", "", "'", "").Replace(cell)
+		if strings.Count(cell, ",") > 1 || strings.LastIndex(cell, ".") > strings.LastIndex(cell, ",") {
+			cell = strings.ReplaceAll(cell, ",", "")
+		} else {
+			cell = strings.NewReplacer(".", "", ",", ".").Replace(cell)
+		}
+	}
+	v, err := strconv.ParseFloat(cell, 64)
+	return v, err == nil && !math.IsNaN(v) && !math.IsInf(v, 0)
+}
+
+var (
+	groupedNumber = regexp.MustCompile(`^-?\d{1,3}([ ',.]\d{3})+([.,]\d+)?$`)
+	// maybeGrouped matches "1,234", which is 1234 in one country and 1.234 in another.
+	maybeGrouped = regexp.MustCompile(`^[1-9]\d{0,2},\d{3}$`)
+	surelyComma  = regexp.MustCompile(`^(0,\d+|\d+,(\d{1,2}|\d{4,})|\d{4,},\d+)$`)
+)
+
+// numbers returns a column, with NaN for a missing value where that is allowed.
+func (t *table) numbers(column int, name string, allowMissing bool) ([]float64, error) {
+	hasDecimalCommas := slices.ContainsFunc(t.rows, func(r row) bool {
+		return strings.Contains(r.cell(column), ",") && surelyComma.MatchString(r.cell(column))
+	})
+	values := make([]float64, len(t.rows))
+	for i, r := range t.rows {
+		cell := r.cell(column)
+		v, ok := parseNumber(cell)
+		switch {
+		case !ok && allowMissing && isMissing(cell):
+			v = math.NaN()
+		case !ok:
+			return nil, fmt.Errorf("line %d: the %s is %.40q; write a number or remove the line", r.line, name, cell)
+		case v < 0:
+			return nil, fmt.Errorf("line %d: the %s is %s; it cannot be negative", r.line, name, cell)
+		case !hasDecimalCommas && strings.Contains(cell, ",") && maybeGrouped.MatchString(cell):
+			return nil, fmt.Errorf("line %d: the comma in %q may mark thousands or decimals; save numbers with a decimal point and no grouping", r.line, cell)
+		}
+		values[i] = v
+	}
+	return values, nil
+}
+
+func (r row) cell(column int) string {
+	if column >= len(r.cells) {
+		return ""
+	}
+	return r.cells[column]
+}
