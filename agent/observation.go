@@ -133,24 +133,29 @@ func (obs *Observation) neighbours() (belowKbps, aboveKbps float64) {
 	return belowKbps, aboveKbps
 }
 
-var Tune = struct{ SlowdownPower, ReusePower, NoneBelow, Headroom float64 }{1, 1, 0.5, 1}
-
+// weighOthers prices a fetch. Its constants were searched on the training traces.
 func (obs *Observation) weighOthers(viewers population) {
+	const (
+		slowdownPower = 1.2
+		carryShare    = 0.7 // a link this fraction of a bitrate is helped by it, for links vary
+		firstCopyGain = 0.2 // for a rung with none cached below it
+	)
 	// A fetch takes this many other viewers' share of the backhaul for one segment.
 	// That harms them only as far as fetches are being slowed.
 	shareMbit := max(obs.BackhaulPeakMbps, obs.RequestedKbps/1e3) / obs.Viewers * obs.SegmentSec
 	shares := megabits(obs.Options[0].SizeBytes) / shareMbit * (1 - 1/obs.Viewers)
-	obs.CongestionCost = shares * math.Pow(1-math.Exp(-obs.Slowdown), Tune.SlowdownPower)
+	obs.CongestionCost = shares * math.Pow(1-math.Exp(-obs.Slowdown), slowdownPower)
 
 	// It helps the later viewers whose link carries this rung but no higher cached one.
 	belowKbps, aboveKbps := obs.neighbours()
-	helped := viewers.reach(obs.RequestedKbps * Tune.Headroom)
+	helped := viewers.reach(obs.RequestedKbps * carryShare)
 	if aboveKbps > 0 {
-		helped -= viewers.reach(aboveKbps * Tune.Headroom)
+		helped -= viewers.reach(aboveKbps * carryShare)
 	}
-	gain := math.Log(obs.RequestedKbps/obs.LowestKbps) + Tune.NoneBelow
+	gain := math.Log(obs.RequestedKbps/obs.LowestKbps) + firstCopyGain
 	if belowKbps > 0 {
 		gain = math.Log(obs.RequestedKbps / belowKbps)
 	}
-	obs.LaterGain = math.Pow(obs.Reuse, Tune.ReusePower) * helped * gain
+	// The root, because a later viewer can make the fetch too.
+	obs.LaterGain = math.Sqrt(obs.Reuse) * helped * gain
 }

@@ -21,7 +21,7 @@ type Rule struct {
 
 // DefaultRule returns the weights that `nearhit-train rule` found.
 func DefaultRule() Rule {
-	return Rule{Switch: 0.6, Download: 0.2, Drain: 2, Shortfall: 0.3, Margin: 2.5, Ahead: 0.2, Fetch: 0.05, Congestion: 0.5, Later: 0.5}
+	return Rule{Switch: 0.68, Download: 0.3, Drain: 2.3, Shortfall: 0.19, Margin: 1.85, Ahead: 0.19, Fetch: 0.07, Congestion: 0.72, Later: 0.3}
 }
 
 // Name returns "rule".

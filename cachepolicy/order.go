@@ -36,10 +36,18 @@ func (o Order) String() string { return orderNames[o] }
 // sampleSize makes the cost of an eviction independent of the cache's size.
 const sampleSize = 32
 
-var Tune = struct{ SizeExponent, Prior, Normalise, Horizon, Power float64 }{0.5, 0.3, 0.3, 0.5, 1}
+// The constants of ByPolicy, searched on the training traces.
+const (
+	// The paper divides by size. But a hit on a larger object also saves more
+	// backhaul and gives more quality, so size counts only a little.
+	sizeExponent  = 0.15
+	priorUtility  = 1.0 // keeps one early request from deciding
+	sessionWeight = 0.18
+	horizonShare  = 0.35 // of the time the cache takes to turn over
+)
 
 func sizeWeight(sizeBytes int64) float32 {
-	return float32(math.Pow(float64(max(sizeBytes, 1)), -Tune.SizeExponent))
+	return float32(math.Pow(float64(max(sizeBytes, 1)), -sizeExponent))
 }
 
 // Victim returns the least valuable of 32 sampled objects, without removing it.
@@ -61,7 +69,7 @@ func (l *Ledger) Victim(nowSec float64) (Key, bool) {
 		sample[i] = l.entries[slot]
 	}
 	windowSec := l.windowSec(nowSec)
-	horizonSec := Tune.Horizon * l.residenceSec(windowSec, nowSec)
+	horizonSec := horizonShare * l.residenceSec(windowSec, nowSec)
 	worst, lowest := 0, math.Inf(1)
 	for i := range count {
 		if worth := l.worth(&sample[i], horizonSec, windowSec, nowSec); worth < lowest {
@@ -86,6 +94,6 @@ func (l *Ledger) worth(e *entry, horizonSec, windowSec, nowSec float64) float64 
 		return utility * horizonSec / windowSec * float64(e.sizeWeight)
 	}
 	// Utility over the title's sessions is the share of viewers that this rendition serves.
-	share := (utility + Tune.Prior) / (1 + Tune.Normalise*a.sessions.value)
+	share := (utility + priorUtility) / (1 + sessionWeight*a.sessions.value)
 	return share * a.reuse(e.place, 0, horizonSec, windowSec, nowSec) * float64(e.sizeWeight)
 }

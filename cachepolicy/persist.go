@@ -42,15 +42,15 @@ func Load(db *bolt.DB, config Config) (*Ledger, error) {
 	return l, nil
 }
 
-// Keys returns the keys of the cached objects.
-func (l *Ledger) Keys() []Key {
+// Sizes returns the size in bytes of each cached object.
+func (l *Ledger) Sizes() map[Key]int64 {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	keys := make([]Key, len(l.entries))
+	sizes := make(map[Key]int64, len(l.entries))
 	for i := range l.entries {
-		keys[i] = l.entries[i].key
+		sizes[l.entries[i].key] = l.entries[i].sizeBytes
 	}
-	return keys
+	return sizes
 }
 
 func (l *Ledger) touch(e *entry) {

@@ -10,12 +10,8 @@ import (
 	"github.com/nearhit/nearhit/throughput"
 )
 
-var Tune = struct {
-	Discount float64
-	Rollout  int
-}{0.85, 12}
-
 const (
+	rolloutSteps = 12
 	// worldsPerWorker are run in turns. In one world at a time, thousands of
 	// updates in a row would see one backhaul and one ladder.
 	worldsPerWorker = 12
@@ -29,6 +25,7 @@ type environment struct {
 	curriculum *Curriculum
 	regressors *throughput.Regressors
 	reward     agent.Reward
+	discount   float64
 	rng        *rand.Rand
 
 	runs    []*sim.Sim
@@ -103,8 +100,8 @@ func (e *environment) newRun() *sim.Sim {
 			// Hits and forced fetches between two decisions count towards the earlier one.
 			qoe := e.reward.QoE(a.Score.Kbps, ep.lastKbps, world.LadderKbps[0], min(a.Score.StallSec, maxStallSec))
 			step := &ep.steps[len(ep.steps)-1]
-			step.Reward += step.Discount * (1 - Tune.Discount) * (qoe - e.reward.FetchCost(a.Turn))
-			step.Discount *= Tune.Discount
+			step.Reward += step.Discount * (1 - e.discount) * (qoe - e.reward.FetchCost(a.Turn))
+			step.Discount *= e.discount
 		}
 		if ep.lastKbps = a.Score.Kbps; a.Last {
 			// The end of a title is not in the observation, so it only cuts the rollout short.
@@ -119,9 +116,9 @@ func (e *environment) addStep(ep *episode, turn *agent.Turn) {
 	obs := &turn.Observation
 	state, options := e.learned.Encode(make([]float32, 0, 32+12*len(obs.Options)), obs)
 	step := train.Step{State: state, Options: options, Action: turn.Chosen, Discount: 1}
-	if ep.steps = append(ep.steps, step); len(ep.steps) > Tune.Rollout {
+	if ep.steps = append(ep.steps, step); len(ep.steps) > rolloutSteps {
 		e.handOver(ep.steps)
-		ep.steps = append(make(train.Rollout, 0, Tune.Rollout+1), step)
+		ep.steps = append(make(train.Rollout, 0, rolloutSteps+1), step)
 	}
 }
 

@@ -27,6 +27,7 @@ type PolicySettings struct {
 	LearningRate  float64
 	EntropyWeight float64
 	Lambda        float64
+	Discount      float64
 }
 
 // A CurvePoint is the QoE on the validation traces after so many steps.
@@ -61,6 +62,9 @@ func NewPolicyRun(s PolicySettings, all []*traces.Trace, own []scenario.Scenario
 	if s.Steps < 1 || s.Checkpoints < 1 {
 		return nil, errors.New("--steps and --checkpoints must be at least 1")
 	}
+	if !(s.Discount > 0 && s.Discount < 1 && s.Lambda >= 0 && s.Lambda <= 1 && s.LearningRate > 0 && s.EntropyWeight >= 0) {
+		return nil, errors.New("--discount and --lambda must lie between 0 and 1, --learning-rate above 0, and --entropy not below")
+	}
 	fit, validation := Split(all)
 	r := &PolicyRun{settings: s, regressors: regressors}
 	var err error
@@ -79,7 +83,7 @@ func NewPolicyRun(s PolicySettings, all []*traces.Trace, own []scenario.Scenario
 	}
 	config := train.Config{
 		Steps: s.Steps, LearningRate: s.LearningRate, EntropyWeight: s.EntropyWeight,
-		AdvantageScale: 1 / (1 - Tune.Discount), Lambda: s.Lambda,
+		AdvantageScale: 1 / (1 - s.Discount), Lambda: s.Lambda,
 	}
 	if s.Imitate {
 		config.ImitationSteps = min(s.Steps/10, 400e3)
@@ -102,7 +106,7 @@ func (r *PolicyRun) Next(ctx context.Context, workers int) error {
 	}
 	for len(r.environments) < workers {
 		r.environments = append(r.environments, &environment{
-			curriculum: r.curriculum, regressors: r.regressors, reward: r.settings.Reward,
+			curriculum: r.curriculum, regressors: r.regressors, reward: r.settings.Reward, discount: r.settings.Discount,
 			rng: rand.New(rand.NewPCG(r.settings.Seed, uint64(r.Steps())<<16+uint64(len(r.environments)))),
 		})
 	}

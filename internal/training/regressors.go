@@ -5,6 +5,8 @@ import (
 	"errors"
 	"math"
 	"math/rand/v2"
+	"strconv"
+	"strings"
 
 	"gonum.org/v1/gonum/mat"
 
@@ -12,6 +14,7 @@ import (
 	"github.com/nearhit/nearhit/internal/gbdt"
 	"github.com/nearhit/nearhit/internal/sim"
 	"github.com/nearhit/nearhit/throughput"
+	"github.com/nearhit/nearhit/traces"
 )
 
 // A Pair is one delivery with the throughput that the other path would have had.
@@ -28,10 +31,26 @@ func (p Pair) Target() float64 { return math.Log(p.OtherMbps / p.Download.Mbps()
 // Pairs are the rows of both regressors.
 type Pairs struct{ Hits, Misses []Pair }
 
+// PairsCSV returns the features and, in the last column, the target.
+func PairsCSV(pairs []Pair) []byte {
+	text := []byte(strings.Join(throughput.FeatureNames(), ",") + ",ln_ratio\n")
+	for _, p := range pairs {
+		for _, value := range p.Download.Features() {
+			text = append(strconv.AppendFloat(text, value, 'g', -1, 64), ',')
+		}
+		text = append(strconv.AppendFloat(text, p.Target(), 'g', -1, 64), '\n')
+	}
+	return text
+}
+
 // SimulatePairs runs the rule in as many of the curriculum's worlds, and keeps a
 // sample of the deliveries.
-func SimulatePairs(ctx context.Context, c *Curriculum, worlds int, seed uint64, onWorld func()) (Pairs, error) {
+func SimulatePairs(ctx context.Context, all []*traces.Trace, worlds int, seed uint64, onWorld func()) (Pairs, error) {
 	const rowsPerWorld, maxRequests = 2500, 4e4
+	c, err := NewCurriculum(all, nil)
+	if err != nil {
+		return Pairs{}, err
+	}
 	rng := rand.New(rand.NewPCG(seed, 1))
 	var pairs Pairs
 	for range worlds {

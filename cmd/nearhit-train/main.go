@@ -1,0 +1,27 @@
+// Command nearhit-train makes the models that nearhit runs.
+package main
+
+import (
+	"github.com/nearhit/nearhit/internal/cli"
+	"github.com/nearhit/nearhit/internal/scenario"
+)
+
+type commands struct {
+	Policy     policyCommand     `cmd:"" help:"Train the A3C policy in the simulator."`
+	Throughput throughputCommand `cmd:"" help:"Fit the two throughput regressors."`
+	Rule       ruleCommand       `cmd:"" help:"Search for the written rule's weights."`
+	cli.Flags
+}
+
+func main() { cli.Main("nearhit-train", "Trains the models of the nearhit edge.", &commands{}) }
+
+func loadScenarios(names []string) ([]scenario.Scenario, error) {
+	scenarios := make([]scenario.Scenario, len(names))
+	for i, name := range names {
+		var err error
+		if scenarios[i], err = scenario.Load(name); err != nil {
+			return nil, err
+		}
+	}
+	return scenarios, nil
+}

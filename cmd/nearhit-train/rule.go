@@ -1,0 +1,44 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+
+	"github.com/nearhit/nearhit/internal/cli"
+	"github.com/nearhit/nearhit/internal/models"
+	"github.com/nearhit/nearhit/internal/training"
+)
+
+type ruleCommand struct {
+	Traces      string   `required:"" help:"Folder of bandwidth traces." placeholder:"DIR"`
+	Scenario    []string `default:"paper,starved,small-cache,roomy" help:"Scenarios whose mean QoE is to be raised."`
+	Generations int      `default:"30" help:"Rounds of the search."`
+	Seed        uint64   `default:"1" help:"Seed of the search."`
+	cli.UnitFlags
+}
+
+func (c *ruleCommand) Run(ctx context.Context, console cli.Console) error {
+	if c.Generations < 1 || len(c.Scenario) == 0 {
+		return errors.New("give at least one generation and one scenario")
+	}
+	all, err := c.Load(console, c.Traces)
+	if err != nil {
+		return err
+	}
+	scenarios, err := loadScenarios(c.Scenario)
+	if err != nil {
+		return err
+	}
+	regressors, err := models.Regressors("")
+	if err != nil {
+		return err
+	}
+	progress := console.Progress("searching", int64(c.Generations))
+	rule, err := training.TuneRule(ctx, all, scenarios, regressors, c.Generations, c.Seed, progress.Step)
+	progress.Clear()
+	if err != nil {
+		return err
+	}
+	return json.NewEncoder(console.Out).Encode(rule)
+}

@@ -1,0 +1,103 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+
+	"github.com/nearhit/nearhit/internal/atomicfile"
+	"github.com/nearhit/nearhit/internal/cli"
+	"github.com/nearhit/nearhit/internal/eval"
+	"github.com/nearhit/nearhit/internal/models"
+	"github.com/nearhit/nearhit/internal/scenario"
+)
+
+type modelFlags struct {
+	Model      string `help:"Policy model to use in place of the built-in one." placeholder:"FILE"`
+	Regressors string `help:"Folder of throughput models to use in place of the built-in ones, or none." placeholder:"DIR"`
+}
+
+type evalCommand struct {
+	Traces   string   `required:"" help:"Folder of bandwidth traces." placeholder:"DIR"`
+	Scenario string   `default:"paper" help:"paper, starved, small-cache, roomy, or a scenario file."`
+	Policies []string `default:"a3c,rule,exact,utility,lower,closest,highest" help:"Policies to compare. POLICY:EVICTION chooses the eviction; lru and utility are exact with that eviction."`
+	Seeds    int      `default:"5" help:"Runs for each policy."`
+	JSON     bool     `help:"Print JSON."`
+	HTML     string   `help:"Also write a page with charts to this file." placeholder:"FILE"`
+	modelFlags
+	cli.UnitFlags
+}
+
+func (c *evalCommand) Run(ctx context.Context, console cli.Console) error {
+	if c.Seeds < 1 || c.Seeds > 10000 {
+		return errors.New("--seeds must be from 1 to 10000")
+	}
+	contenders, err := c.contenders()
+	if err != nil {
+		return err
+	}
+	job := eval.Job{FirstSeed: 1, Seeds: c.Seeds}
+	if job.Scenario, err = scenario.Load(c.Scenario); err != nil {
+		return err
+	}
+	all, err := c.Load(console, c.Traces)
+	if err != nil {
+		return err
+	}
+	if job.Links, err = job.Scenario.Links(all); err != nil {
+		return err
+	}
+	runs := c.Seeds
+	if c.HTML != "" {
+		runs += job.PageRuns()
+	}
+	progress := console.Progress("simulating", int64(runs*len(contenders)))
+	job.OnRun = progress.Step
+	results, err := job.Run(ctx, contenders...)
+	progress.Clear()
+	if err == nil {
+		err = c.print(console, job, results)
+	}
+	if err != nil || c.HTML == "" {
+		return err
+	}
+	page, err := job.Page(ctx, contenders, results)
+	if err != nil {
+		return err
+	}
+	return atomicfile.Write(c.HTML, page)
+}
+
+func (c *evalCommand) contenders() ([]eval.Contender, error) {
+	if len(c.Policies) == 0 {
+		return nil, errors.New("--policies is empty; name at least one")
+	}
+	learned, err := models.Policy(c.Model)
+	if err != nil {
+		return nil, err
+	}
+	regressors, err := models.Regressors(c.Regressors)
+	if err != nil {
+		return nil, err
+	}
+	contenders := make([]eval.Contender, len(c.Policies))
+	for i, name := range c.Policies {
+		if contenders[i], err = eval.ParseContender(name, learned, regressors); err != nil {
+			return nil, err
+		}
+	}
+	return contenders, nil
+}
+
+func (c *evalCommand) print(console cli.Console, job eval.Job, results []eval.Result) error {
+	if c.JSON {
+		return json.NewEncoder(console.Out).Encode(struct {
+			Scenario  string        `json:"scenario"`
+			Simulated bool          `json:"simulated"`
+			Seeds     int           `json:"seeds"`
+			Results   []eval.Result `json:"results"`
+		}{job.Scenario.Name, true, c.Seeds, results})
+	}
+	console.Printf("Simulated: scenario %q, %d seeds. Means per segment; ± is the 95%% interval.\n\n", job.Scenario.Name, c.Seeds)
+	return eval.WriteTable(console.Out, results)
+}

@@ -1,0 +1,53 @@
+package eval
+
+import (
+	"fmt"
+	"io"
+	"strings"
+	"text/tabwriter"
+)
+
+// Rows returns the results as text: the headings, then a row for each.
+// ± marks a 95% interval over the seeds.
+func Rows(results []Result) [][]string {
+	rows := [][]string{{"policy", "QoE", "kbit/s", "variation", "stall s", "real hits", "virtual", "start-up s", "backhaul Mbit/s", "worst tenth"}}
+	for i := range results {
+		m, interval := &results[i].Metrics, &results[i].Interval
+		cell := func(format string, mean, halfWidth float64) string {
+			if len(results[i].SeedQoE) < 2 {
+				return fmt.Sprintf(format, mean)
+			}
+			return fmt.Sprintf(format+" ±"+format, mean, halfWidth)
+		}
+		rows = append(rows, []string{
+			results[i].Policy, cell("%.3f", m.QoE, interval.QoE), cell("%.0f", m.BitrateKbps, interval.BitrateKbps),
+			cell("%.3f", m.Variation, interval.Variation), cell("%.4f", m.StallSec, interval.StallSec),
+			cell("%.2f", m.RealRatio, interval.RealRatio), cell("%.2f", m.VirtualRatio, interval.VirtualRatio),
+			cell("%.1f", m.StartupSec, interval.StartupSec), cell("%.1f", m.BackhaulMbps, interval.BackhaulMbps),
+			cell("%.2f", m.WorstTenthQoE, interval.WorstTenthQoE),
+		})
+	}
+	return rows
+}
+
+// Leads says how far the first result is ahead of each other one, seed by seed.
+func Leads(results []Result) []string {
+	var lines []string
+	for i := 1; i < len(results) && len(results[0].SeedQoE) > 1; i++ {
+		lead, interval := results[0].Lead(&results[i])
+		lines = append(lines, fmt.Sprintf("%s against %s: %+.3f ±%.3f QoE", results[0].Policy, results[i].Policy, lead, interval))
+	}
+	return lines
+}
+
+// WriteTable writes Rows in columns, and then Leads.
+func WriteTable(w io.Writer, results []Result) error {
+	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	for _, row := range Rows(results) {
+		_, _ = fmt.Fprintln(table, strings.Join(row, "\t")) // Flush reports it
+	}
+	if leads := Leads(results); len(leads) > 0 {
+		_, _ = fmt.Fprintf(table, "\n%s\n", strings.Join(leads, "\n"))
+	}
+	return table.Flush()
+}

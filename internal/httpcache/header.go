@@ -1,0 +1,69 @@
+// Package httpcache holds the rules of a shared HTTP cache (RFC 9111 and 9110):
+// what may be stored and for how long, conditions and ranges. It does no I/O.
+package httpcache
+
+import (
+	"maps"
+	"net/http"
+	"slices"
+	"strings"
+)
+
+// A Field is one header line. Its name is in canonical form.
+type Field struct{ Name, Value string }
+
+// A Header is a message's fields, in order.
+type Header []Field
+
+// Get returns a field's lines joined by commas.
+func (h Header) Get(name string) string {
+	value := ""
+	for _, f := range h {
+		if f.Name == name {
+			if value != "" {
+				value += ", "
+			}
+			value += f.Value
+		}
+	}
+	return value
+}
+
+// Without returns a copy that lacks the named fields.
+func (h Header) Without(names ...string) Header {
+	return slices.DeleteFunc(slices.Clone(h), func(f Field) bool { return slices.Contains(names, f.Name) })
+}
+
+var hopByHop = []string{
+	"Connection", "Keep-Alive", "Proxy-Connection", "Te", "Trailer", "Transfer-Encoding", "Upgrade",
+	"Proxy-Authenticate", "Proxy-Authentication-Info", "Proxy-Authorization",
+}
+
+// EndToEnd returns the fields that a proxy passes on.
+func EndToEnd(from http.Header) Header {
+	var named []string
+	for _, list := range from["Connection"] {
+		for name := range strings.SplitSeq(list, ",") {
+			named = append(named, http.CanonicalHeaderKey(strings.TrimSpace(name)))
+		}
+	}
+	h := make(Header, 0, len(from))
+	for _, name := range slices.Sorted(maps.Keys(from)) {
+		if !slices.Contains(hopByHop, name) && !slices.Contains(named, name) {
+			for _, value := range from[name] {
+				h = append(h, Field{name, value})
+			}
+		}
+	}
+	return h
+}
+
+// AcceptsGzip reads an Accept-Encoding value.
+func AcceptsGzip(accepted string) bool {
+	for item := range strings.SplitSeq(strings.ToLower(accepted), ",") {
+		if coding, weight, weighted := strings.Cut(item, ";"); strings.TrimSpace(coding) == "gzip" {
+			return !weighted || strings.ContainsAny(weight, "123456789")
+		}
+	}
+	return false
+}

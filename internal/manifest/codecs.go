@@ -1,0 +1,39 @@
+package manifest
+
+import (
+	"slices"
+	"strings"
+)
+
+var videoFamilies = map[string]string{
+	"avc1": "h264", "avc3": "h264", "hvc1": "h265", "hev1": "h265",
+	"dvh1": "dolby-vision", "dvhe": "dolby-vision", "dva1": "dolby-vision", "dvav": "dolby-vision", "dav1": "dolby-vision",
+	"av01": "av1", "vp08": "vp8", "vp8": "vp8", "vp09": "vp9", "vp9": "vp9", "vvc1": "vvc", "vvi1": "vvc", "mp4v": "mpeg4",
+}
+
+// codecFamilies returns the video family of an RFC 6381 list, if it has one, and
+// the whole list with each video codec cut down to its family and bit depth.
+func codecFamilies(codecs string) (video, all string) {
+	var families []string
+	for codec := range strings.SplitSeq(strings.ToLower(codecs), ",") {
+		codec = strings.TrimSpace(codec)
+		name, profile, _ := strings.Cut(codec, ".")
+		if family, ok := videoFamilies[name]; ok {
+			video, codec = family, family
+			if (family == "h264" && strings.HasPrefix(profile, "6e")) || (family == "h265" && strings.HasPrefix(profile, "2.")) {
+				codec += " 10-bit"
+			}
+		}
+		families = append(families, codec)
+	}
+	slices.Sort(families)
+	return video, strings.Join(families, ",")
+}
+
+// codecNever gives the reason for a video family whose parameter sets we cannot carry.
+func codecNever(family string) string {
+	if family == "" || family == "h264" || family == "h265" {
+		return ""
+	}
+	return "codec " + family + " is neither H.264 nor H.265"
+}

@@ -1,0 +1,159 @@
+package manifest
+
+import (
+	"cmp"
+	"fmt"
+	"iter"
+	"maps"
+	"net/url"
+	"regexp"
+	"strconv"
+	"strings"
+)
+
+// hlsReader holds what both kinds of playlist share: variables and limits.
+type hlsReader struct {
+	source    Source
+	variables map[string]string
+	budget    budget
+}
+
+func parseHLS(text string, source Source) (*Document, error) {
+	r := &hlsReader{source: source, variables: map[string]string{}}
+	for tag := range lines(text) {
+		if tag == "#EXT-X-STREAM-INF" || tag == "#EXT-X-I-FRAME-STREAM-INF" {
+			return r.multivariant(text)
+		}
+	}
+	return r.media(text)
+}
+
+// lines yields each tag with its value, and each URI with an empty tag.
+func lines(text string) iter.Seq2[string, string] {
+	return func(yield func(tag, value string) bool) {
+		for line := range strings.Lines(text) {
+			tag, value := "", strings.TrimSpace(line)
+			if strings.HasPrefix(value, "#") {
+				tag, value, _ = strings.Cut(value, ":")
+			}
+			if (tag != "" || value != "") && !yield(tag, value) {
+				return
+			}
+		}
+	}
+}
+
+var (
+	attributePattern = regexp.MustCompile(`([A-Za-z0-9-]+)=("[^"]*"|[^,]*)`)
+	variablePattern  = regexp.MustCompile(`\{\$[\w-]+\}`)
+)
+
+func attributes(list string) map[string]string {
+	found := map[string]string{}
+	for _, match := range attributePattern.FindAllStringSubmatch(list, 64) {
+		found[strings.ToUpper(match[1])] = strings.Trim(match[2], `" `)
+	}
+	return found
+}
+
+func (r *hlsReader) define(list string) {
+	const maxVariables = 64
+	switch a := attributes(list); {
+	case len(r.variables) >= maxVariables || len(list) > maxURLBytes:
+	case a["NAME"] != "":
+		r.variables[a["NAME"]] = a["VALUE"]
+	case a["IMPORT"] != "":
+		r.variables[a["IMPORT"]] = r.source.Imports[a["IMPORT"]]
+	case a["QUERYPARAM"] != "":
+		_, query, _ := strings.Cut(r.source.URL, "?")
+		values, _ := url.ParseQuery(query) // returns the parameters it could read
+		r.variables[a["QUERYPARAM"]] = values.Get(a["QUERYPARAM"])
+	}
+}
+
+func (r *hlsReader) resolve(ref string) (string, error) {
+	const maxUses = 32
+	if uses := strings.Count(ref, "{$"); uses > maxUses {
+		return "", errTooLarge
+	} else if uses > 0 {
+		ref = variablePattern.ReplaceAllStringFunc(ref, func(use string) string { return r.variables[use[2:len(use)-1]] })
+	}
+	resolved := Resolve(r.source.URL, ref)
+	return resolved, r.budget.spend(0, 1, resolved)
+}
+
+func (r *hlsReader) multivariant(text string) (*Document, error) {
+	var variants, others []Rendition
+	var pending map[string]string
+	listed := map[string]bool{}
+	for tag, value := range lines(text) {
+		var rendition Rendition
+		list, ref := &others, value
+		switch {
+		case tag == "#EXT-X-DEFINE":
+			r.define(value)
+			continue
+		case tag == "#EXT-X-STREAM-INF":
+			pending = attributes(value)
+			continue
+		case tag == "" && pending != nil:
+			list, rendition, pending = &variants, describeVariant(pending), nil
+		case tag == "#EXT-X-I-FRAME-STREAM-INF":
+			a := attributes(value)
+			rendition, ref = describeVariant(a), a["URI"]
+			rendition.Video, rendition.Never = false, neverTrickPlay
+		case tag == "#EXT-X-MEDIA":
+			a := attributes(value)
+			rendition, ref = Rendition{Never: neverNotVideo}, a["URI"]
+			if a["TYPE"] == "VIDEO" {
+				rendition.Never = "an alternative camera angle"
+			}
+		default:
+			continue
+		}
+		if ref == "" {
+			continue
+		}
+		var err error
+		if rendition.PlaylistURL, err = r.resolve(ref); err == nil {
+			err = r.budget.spend(1, 0, "")
+		}
+		if err != nil {
+			return nil, err
+		}
+		_, path, _ := SplitURL(Resolve("x://x/", ref))
+		rendition.ID = path[1:]
+		// One playlist is often listed once for each audio group; its first listing stands for all.
+		if id := fmt.Sprint(list == &variants, rendition.PlaylistURL); !listed[id] {
+			listed[id], *list = true, append(*list, rendition)
+		}
+	}
+	doc := &Document{Variables: maps.Clone(r.variables), Sets: []Set{{"variants", variants}}}
+	if len(others) > 0 {
+		doc.Sets = append(doc.Sets, Set{"audio, subtitles and I-frames", others})
+	}
+	return doc, nil
+}
+
+func describeVariant(a map[string]string) Rendition {
+	bitsPerSec, _ := strconv.ParseUint(a["BANDWIDTH"], 10, 40)
+	r := Rendition{Kbps: float64(bitsPerSec) / 1e3, Codecs: a["CODECS"]}
+	width, height, _ := strings.Cut(strings.ToLower(a["RESOLUTION"]), "x")
+	r.Width, _ = strconv.Atoi(width)
+	r.Height, _ = strconv.Atoi(height)
+	family, families := codecFamilies(r.Codecs)
+	r.Video = family != "" || r.Codecs == "" || r.Width > 0
+	r.Class = Class{
+		Codecs: families, DynamicRange: cmp.Or(a["VIDEO-RANGE"], "SDR") + a["SUPPLEMENTAL-CODECS"],
+		Companions: strings.Join([]string{a["AUDIO"], a["VIDEO"], a["PATHWAY-ID"], a["REQ-VIDEO-LAYOUT"], a["HDCP-LEVEL"]}, "\n"),
+	}
+	switch {
+	case !r.Video:
+		r.Never = neverNotVideo
+	case r.Kbps == 0:
+		r.Never = "no bandwidth stated"
+	default:
+		r.Never = codecNever(family)
+	}
+	return r
+}

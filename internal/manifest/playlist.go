@@ -1,0 +1,195 @@
+package manifest
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+)
+
+// A Clock says what a playlist's start times count from.
+type Clock int
+
+// The clocks. Times of two playlists compare only on the same clock, and never on FromWindow.
+const (
+	FromStart  Clock = iota // the first segment of the stream
+	WallClock               // EXT-X-PROGRAM-DATE-TIME
+	FromWindow              // the first segment that this edge saw
+)
+
+// A Playlist is an HLS media playlist.
+type Playlist struct {
+	*List
+	Clock Clock
+	// Imports says that it takes variables from its multivariant playlist.
+	Imports bool
+	// Continues says that its times go on from the playlist given to Following.
+	Continues bool
+
+	firstSequence int64 // of All[0]
+	skipped       int64 // segments before it that a delta update left out
+}
+
+// playlistState is what tags carry from one segment to the next.
+type playlistState struct {
+	next                            Segment
+	wallSec                         float64 // of the first segment
+	dated, byteRange, gap, initPart bool
+	encrypted, iFrames, lowLatency  bool
+}
+
+func (r *hlsReader) media(text string) (*Document, error) {
+	doc, p := &Document{Live: true, Lifetime: time.Second}, &Playlist{}
+	var state playlistState
+	var segments []Segment
+	integer := func(s string) int64 { n, _ := strconv.ParseUint(s, 10, 62); return int64(n) }
+	for tag, value := range lines(text) {
+		var err error
+		switch tag {
+		case "#EXT-X-DEFINE":
+			r.define(value)
+			p.Imports = p.Imports || strings.Contains(value, "IMPORT=")
+		case "#EXT-X-TARGETDURATION":
+			doc.Lifetime = time.Duration(min(integer(value), 60)) * time.Second / 2
+		case "#EXT-X-ENDLIST":
+			doc.Live = false
+		case "#EXT-X-PLAYLIST-TYPE":
+			doc.Live = doc.Live && value != "VOD"
+		case "#EXT-X-MEDIA-SEQUENCE":
+			p.firstSequence = integer(value)
+		case "#EXT-X-DISCONTINUITY-SEQUENCE":
+			state.next.Discontinuity = integer(value)
+		case "#EXT-X-SKIP":
+			p.skipped = integer(attributes(value)["SKIPPED-SEGMENTS"])
+		case "#EXT-X-MAP":
+			a := attributes(value)
+			state.initPart = a["BYTERANGE"] != ""
+			state.next.InitURL, err = r.resolve(a["URI"])
+		case "":
+			if state.next.URL, err = r.resolve(value); state.next.DurationSec > 0 {
+				state.next.URL = r.source.canonical(state.next.URL)
+				segments = append(segments, state.take())
+			}
+		default:
+			err = state.read(tag, value)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	if state.lowLatency {
+		doc.Lifetime = 0 // it changes with every part
+	}
+	p.place(segments, &state, doc.Live)
+	doc.Playlist = p
+	return doc, nil
+}
+
+func (s *playlistState) read(tag, value string) error {
+	switch tag {
+	case "#EXTINF":
+		number, _, _ := strings.Cut(value, ",")
+		sec, err := strconv.ParseFloat(strings.TrimSpace(number), 64)
+		if err != nil || !(sec >= 0 && sec < 1e6) {
+			return errors.New("an EXTINF tag has no duration")
+		}
+		s.next.DurationSec = sec
+	case "#EXT-X-DISCONTINUITY":
+		s.next.Discontinuity++
+	case "#EXT-X-PROGRAM-DATE-TIME":
+		for _, layout := range []string{time.RFC3339Nano, "2006-01-02T15:04:05.999999999Z0700"} {
+			if at, err := time.Parse(layout, value); err == nil && !s.dated {
+				s.dated, s.wallSec = true, float64(at.UnixMilli())/1e3-s.next.StartSec
+			}
+		}
+	case "#EXT-X-KEY":
+		s.encrypted = attributes(value)["METHOD"] != "NONE"
+	case "#EXT-X-BYTERANGE":
+		s.byteRange = true
+	case "#EXT-X-GAP":
+		s.gap = true
+	case "#EXT-X-I-FRAMES-ONLY":
+		s.iFrames = true
+	case "#EXT-X-PART-INF", "#EXT-X-PART":
+		s.lowLatency = true
+	}
+	return nil
+}
+
+func (s *playlistState) take() Segment {
+	segment := s.next
+	switch {
+	case s.iFrames:
+		segment.Never = neverTrickPlay
+	case s.encrypted:
+		segment.Never = neverEncrypted
+	case s.byteRange || s.initPart:
+		segment.Never = neverByteRange
+	case s.gap:
+		segment.Never = "marked as a gap"
+	}
+	s.next.StartSec += s.next.DurationSec
+	s.next.DurationSec, s.byteRange, s.gap = 0, false, false
+	return segment
+}
+
+func (p *Playlist) place(segments []Segment, state *playlistState, live bool) {
+	p.firstSequence += p.skipped
+	switch {
+	case !live || p.firstSequence == 0 && !state.dated:
+	case state.dated:
+		p.Clock = WallClock
+	default:
+		p.Clock = FromWindow
+	}
+	for i := range segments {
+		if p.Clock == WallClock {
+			segments[i].StartSec += state.wallSec
+		}
+		if state.lowLatency {
+			// A player may go on with parts, which would not carry their parameter sets.
+			segments[i].Never = cmp.Or(segments[i].Never, "low-latency parts")
+		}
+	}
+	p.List = newList(segments)
+}
+
+// Following returns a live playlist as the next state of previous, which may be
+// nil: its times go on from there, and a few segments that have left the window stay known.
+func (p *Playlist) Following(previous *Playlist) *Playlist {
+	const keptBehind = 8
+	if previous == nil || len(p.All) == 0 || len(previous.All) == 0 {
+		return p
+	}
+	// The two are joined at the last segment of previous, if the new one still lists it.
+	last := previous.All[len(previous.All)-1]
+	joint := previous.firstSequence + int64(len(previous.All)-1) - p.firstSequence
+	if joint >= int64(len(p.All)) {
+		if _, ok := previous.Find(p.All[len(p.All)-1].URL); ok {
+			return previous // an older copy
+		}
+		return p
+	}
+	if joint < 0 || p.All[joint].DurationSec != last.DurationSec || pathOf(p.All[joint].URL) != pathOf(last.URL) {
+		return p
+	}
+	behind := max(0, len(previous.All)-1-int(joint))
+	kept := min(behind, keptBehind+int(min(p.skipped, maxSegments)))
+	joined := slices.Concat(previous.All[behind-kept:behind], p.All)
+	next := &Playlist{Clock: p.Clock, Imports: p.Imports, Continues: true, firstSequence: p.firstSequence - int64(kept)}
+	if p.Clock != WallClock || previous.Clock != WallClock {
+		next.Clock = previous.Clock
+		for i := kept; i < len(joined); i++ {
+			joined[i].StartSec += last.StartSec - p.All[joint].StartSec
+		}
+	}
+	next.List = newList(joined)
+	return next
+}
+
+func pathOf(url string) string {
+	path, _, _ := strings.Cut(url, "?")
+	return path
+}

@@ -1,0 +1,53 @@
+// Package models holds the default models, which `make models` trains, and loads others in their place.
+package models
+
+import (
+	"embed"
+	"fmt"
+	"io/fs"
+
+	"github.com/nearhit/nearhit/a3c"
+	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/throughput"
+)
+
+//go:embed default
+var files embed.FS
+
+// Policy loads the model file at path, or the default if path is empty.
+func Policy(path string) (*agent.Learned, error) {
+	load := a3c.Load
+	if path == "" {
+		load = loadDefaultPolicy
+	}
+	model, err := load(path)
+	if err != nil {
+		return nil, err
+	}
+	return agent.NewLearned(model)
+}
+
+func loadDefaultPolicy(string) (*a3c.Model, error) {
+	f, err := files.Open("default/policy.json")
+	if err != nil {
+		return nil, fmt.Errorf("this build has no default policy: %w", err)
+	}
+	defer f.Close()
+	return a3c.Read(f)
+}
+
+// Regressors loads the throughput models in dir, or the defaults if dir is
+// empty. For "none" it returns nil, which takes both paths to be equally fast.
+func Regressors(dir string) (*throughput.Regressors, error) {
+	switch dir {
+	case "none":
+		return nil, nil
+	case "":
+		defaults, err := fs.Sub(files, "default")
+		if err != nil {
+			return nil, err
+		}
+		return throughput.LoadFS(defaults)
+	}
+	return throughput.Load(dir)
+}

@@ -1,0 +1,176 @@
+package origin
+
+import (
+	"bytes"
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/nearhit/nearhit/internal/httpcache"
+	"github.com/nearhit/nearhit/internal/manifest"
+)
+
+const (
+	connectTimeout = 5 * time.Second
+	// An origin that failed is tried last for this long.
+	downTime       = 10 * time.Second
+	maxHeaderBytes = 64 << 10
+)
+
+// ErrTimeout is returned when an origin sends nothing for the client's timeout.
+var ErrTimeout = errors.New("the origin stopped sending")
+
+// A Client fetches from the origins. It follows no redirect and uses no proxy.
+//
+// It is built on net/http, whose client streams, reports a body that ends early,
+// and never reuses a half-read connection.
+type Client struct {
+	*Routes
+	transport *http.Transport
+	timeout   time.Duration
+}
+
+// NewClient returns a client that waits for at most timeout for a response, and
+// then for each part of its body. roots may be nil for the system's.
+func NewClient(routes *Routes, timeout time.Duration, roots *x509.CertPool) *Client {
+	return &Client{Routes: routes, timeout: timeout, transport: &http.Transport{
+		DialContext:         (&net.Dialer{Timeout: min(timeout, connectTimeout)}).DialContext,
+		TLSClientConfig:     &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12, ClientSessionCache: tls.NewLRUClientSessionCache(0)},
+		TLSHandshakeTimeout: timeout, ResponseHeaderTimeout: timeout, IdleConnTimeout: time.Minute,
+		MaxIdleConnsPerHost: 1024, MaxResponseHeaderBytes: maxHeaderBytes, DisableCompression: true,
+	}}
+}
+
+// Close closes the idle connections.
+func (c *Client) Close() { c.transport.CloseIdleConnections() }
+
+// Do sends a request for an address. A GET or HEAD that gets no answer, or a
+// server error, goes on to the route's next origin.
+func (c *Client) Do(ctx context.Context, method, address string, header httpcache.Header, body []byte) (*http.Response, error) {
+	route, rest := c.locate(address)
+	if route == nil {
+		return nil, ErrNoRoute
+	}
+	if strings.Count(route.servers[0].base, "/") > len("///") && climbs(rest) {
+		return nil, ErrDotSegment
+	}
+	servers := route.inOrder()
+	for ; ; servers = servers[1:] {
+		response, err := c.send(ctx, servers[0], method, rest, header, body)
+		if (err == nil && !IsFailure(response.StatusCode)) || ctx.Err() != nil {
+			return response, err
+		}
+		servers[0].downUntilNS.Store(time.Now().Add(downTime).UnixNano())
+		if len(servers) == 1 || (method != http.MethodGet && method != http.MethodHead) {
+			return response, err
+		}
+		if err == nil {
+			_ = response.Body.Close()
+		}
+	}
+}
+
+// IsFailure reports whether a status counts as the origin being down (RFC 5861, section 4).
+func IsFailure(status int) bool { return status == 500 || (status >= 502 && status <= 504) }
+
+func (r *route) inOrder() []*server {
+	var up, down []*server
+	for _, s := range r.servers {
+		if s.downUntilNS.Load() > time.Now().UnixNano() {
+			down = append(down, s)
+		} else {
+			up = append(up, s)
+		}
+	}
+	return slices.Concat(up, down)
+}
+
+func (c *Client) send(ctx context.Context, to *server, method, rest string, header httpcache.Header, body []byte) (*http.Response, error) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	request, err := http.NewRequestWithContext(ctx, method, to.base, bytes.NewReader(body))
+	if err != nil {
+		cancel(err)
+		return nil, err
+	}
+	site, path, query := manifest.SplitURL(to.base + rest)
+	setTarget(request.URL, path, query)
+	for _, f := range header {
+		request.Header[f.Name] = append(request.Header[f.Name], f.Value)
+	}
+	if _, ok := request.Header["User-Agent"]; !ok {
+		request.Header["User-Agent"] = []string{""} // or net/http would send its own
+	}
+	if to.user != nil {
+		password, _ := to.user.Password()
+		request.SetBasicAuth(to.user.Username(), password)
+	}
+	response, err := c.transport.RoundTrip(request)
+	if err != nil {
+		cancel(err)
+		return nil, fmt.Errorf("origin %s: %w", site, err)
+	}
+	timer := time.AfterFunc(c.timeout, func() { cancel(ErrTimeout) })
+	timer.Stop()
+	response.Body = &timedBody{response.Body, c.timeout, timer, cancel}
+	return response, nil
+}
+
+// setTarget makes net/http send path and query byte for byte.
+func setTarget(u *url.URL, path, query string) {
+	u.RawQuery, u.ForceQuery = strings.TrimPrefix(query, "?"), query == "?"
+	if !strings.HasPrefix(path, "//") {
+		u.Opaque = path
+		return
+	}
+	// An opaque part with two slashes would be sent as an authority.
+	u.RawPath = path
+	if u.Path, _ = url.PathUnescape(path); u.EscapedPath() != path {
+		u.Opaque = "//" + u.Host + path // the absolute form
+	}
+}
+
+// A timedBody fails a read that waits too long. Time between reads does not count.
+type timedBody struct {
+	io.ReadCloser
+	timeout time.Duration
+	timer   *time.Timer
+	cancel  context.CancelCauseFunc
+}
+
+func (b *timedBody) Read(p []byte) (int, error) {
+	b.timer.Reset(b.timeout)
+	defer b.timer.Stop()
+	return b.ReadCloser.Read(p)
+}
+
+func (b *timedBody) Close() error {
+	defer b.cancel(nil)
+	return b.ReadCloser.Close()
+}
+
+// Unreachable tries to connect to every origin, and returns why those failed that did.
+func (c *Client) Unreachable(ctx context.Context) (failures []error) {
+	for _, base := range c.Bases() {
+		u, _ := url.Parse(base) // ParseRoutes made it
+		port := u.Port()
+		if port == "" {
+			port = u.Scheme
+		}
+		conn, err := c.transport.DialContext(ctx, "tcp", net.JoinHostPort(u.Hostname(), port))
+		if err != nil {
+			failures = append(failures, fmt.Errorf("origin %s: %w", base, err))
+			continue
+		}
+		_ = conn.Close()
+	}
+	return failures
+}

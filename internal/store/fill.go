@@ -1,0 +1,192 @@
+package store
+
+import (
+	"errors"
+	"hash/crc32"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strconv"
+	"syscall"
+
+	"github.com/nearhit/nearhit/cachepolicy"
+	"github.com/nearhit/nearhit/internal/httpcache"
+)
+
+var (
+	// ErrNoRoom is returned when fills in progress take up the whole cache.
+	ErrNoRoom = errors.New("no room in the cache")
+	// ErrPurged is returned for a fill that a purge overtook.
+	ErrPurged = errors.New("purged while it was fetched")
+)
+
+// openRegular spares the attempt of os.OpenFile to add a file to the poller, which costs four system calls.
+func openRegular(path string, flags int) (*os.File, error) {
+	for {
+		fd, err := syscall.Open(path, flags|syscall.O_CLOEXEC, 0o600)
+		if err == nil {
+			return os.NewFile(uintptr(fd), path), nil
+		}
+		if !errors.Is(err, syscall.EINTR) {
+			return nil, &fs.PathError{Op: "open", Path: path, Err: err}
+		}
+	}
+}
+
+// reserve evicts until sizeBytes more fit. A negative size gives room back.
+func (s *Store) reserve(sizeBytes int64) error {
+	s.roomMu.Lock()
+	defer s.roomMu.Unlock()
+	if s.reservedBytes+sizeBytes > s.CapacityBytes {
+		return ErrNoRoom
+	}
+	for sizeBytes >= 0 && s.Ledger.UsedBytes()+s.reservedBytes+sizeBytes > s.CapacityBytes {
+		s.evict()
+	}
+	s.reservedBytes += sizeBytes
+	return nil
+}
+
+func (s *Store) evict() {
+	if key, ok := s.Ledger.Victim(nowSec()); ok {
+		s.Remove(key)
+		s.evictions.Add(1)
+	}
+}
+
+// A Fill is an object being written. One goroutine writes it, and ends with Commit or Abort.
+type Fill struct {
+	// File can be read at any offset that has been written, also after the end. The caller closes it.
+	File *os.File
+	Version
+
+	store         *Store
+	key           Key
+	purges        uint64
+	reservedBytes int64
+}
+
+// Create begins an object. expectedBytes may be 0 if the size is not known.
+func (s *Store) Create(key Key, expectedBytes int64) (*Fill, error) {
+	f := &Fill{store: s, key: key, purges: s.purges.Load()}
+	if err := f.reserveUpTo(expectedBytes + 1); err != nil {
+		return nil, err
+	}
+	path := s.path(key) + "." + strconv.FormatUint(s.fills.Add(1), 10) + fillSuffix
+	const flags = os.O_RDWR | os.O_CREATE | os.O_TRUNC
+	var err error
+	if f.File, err = openRegular(path, flags); errors.Is(err, fs.ErrNotExist) && os.MkdirAll(filepath.Dir(path), 0o700) == nil {
+		f.File, err = openRegular(path, flags)
+	}
+	if err != nil {
+		f.release()
+		return nil, s.noteFailure(err)
+	}
+	return f, nil
+}
+
+// noteFailure frees some space when the disk fills before the cache does, so that the cache goes on turning over.
+func (s *Store) noteFailure(err error) error {
+	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
+		for range 4 {
+			s.evict()
+		}
+	}
+	return err
+}
+
+func (f *Fill) reserveUpTo(fileBytes int64) error {
+	more := diskBytes(fileBytes) - f.reservedBytes
+	if more <= 0 {
+		return nil
+	}
+	if err := f.store.reserve(more); err != nil {
+		return err
+	}
+	f.reservedBytes += more
+	return nil
+}
+
+func (f *Fill) release() {
+	if f.reservedBytes > 0 {
+		_ = f.store.reserve(-f.reservedBytes) // giving back cannot fail
+		f.reservedBytes = 0
+	}
+}
+
+// Append adds to the body. After an error, what was appended before can still be read.
+func (f *Fill) Append(p []byte) error {
+	if err := f.write(p); err != nil {
+		return err
+	}
+	f.Version = Version{f.SizeBytes + int64(len(p)), crc32.Update(f.Checksum, castagnoli, p)}
+	return nil
+}
+
+func (f *Fill) write(p []byte) error {
+	if err := f.reserveUpTo(f.SizeBytes + int64(len(p))); err != nil {
+		return err
+	}
+	_, err := f.File.Write(p)
+	return f.store.noteFailure(err)
+}
+
+// Abort throws the object away.
+func (f *Fill) Abort() {
+	_ = os.Remove(f.File.Name())
+	f.release()
+}
+
+// Commit stores the object in place of any other with its key. On failure it aborts.
+func (f *Fill) Commit(r *httpcache.Response, place cachepolicy.Place) error {
+	end := trailer(f.key, f.Version, r)
+	err := f.write(end)
+	if err == nil {
+		err = f.publish(f.SizeBytes+int64(len(end)), place)
+	}
+	if err != nil {
+		f.Abort()
+		return err
+	}
+	f.release()
+	return nil
+}
+
+func (f *Fill) publish(fileBytes int64, place cachepolicy.Place) error {
+	s := f.store
+	info, err := f.File.Stat()
+	if err != nil {
+		return err
+	}
+	s.stripes[f.key[0]].Lock()
+	defer s.stripes[f.key[0]].Unlock()
+	if s.purges.Load() != f.purges {
+		return ErrPurged
+	}
+	if err := syscall.Rename(f.File.Name(), s.path(f.key)); err != nil { // os.Rename would look at the target first
+		return err
+	}
+	s.memory.Remove(f.key)
+	s.put(f.key, entry{sizeBytes: f.SizeBytes, checkedNS: info.ModTime().UnixNano()})
+	s.Ledger.Add(f.key, diskBytes(fileBytes), place, nowSec())
+	return nil
+}
+
+// Refresh gives a stored body a new response, after the origin has confirmed it.
+func (s *Store) Refresh(o *Object, r *httpcache.Response) {
+	s.ifCurrent(o.Key, o.generation, func(e entry) {
+		s.memory.Remove(o.Key)
+		end := trailer(o.Key, o.Version, r)
+		f, err := openRegular(s.path(o.Key), os.O_WRONLY)
+		if err == nil {
+			_, err = f.WriteAt(end, o.SizeBytes)
+			err = errors.Join(err, f.Truncate(o.SizeBytes+int64(len(end))), f.Close())
+		}
+		if err != nil {
+			s.remove(o.Key)
+			return
+		}
+		e.unfit = false
+		s.put(o.Key, e)
+	})
+}

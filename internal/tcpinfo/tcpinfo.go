@@ -1,0 +1,14 @@
+// Package tcpinfo asks the kernel how far a connection's data has got. The
+// return of a write says only that the kernel has taken the bytes.
+package tcpinfo
+
+import "time"
+
+// Info is a connection's state.
+type Info struct {
+	RoundTrip  time.Duration // the least seen, which leaves out our own queue
+	AckedBytes int64
+	// Busy is the total time for which the connection has had data unsent or unacknowledged.
+	Busy   time.Duration
+	Closed bool // reset, or timed out
+}
