@@ -45,3 +45,11 @@ func (l *List) First() (Segment, bool) {
 	}
 	return l.All[0], true
 }
+
+// WeightBytes estimates the memory that the list takes, with an index of it.
+func (l *List) WeightBytes() (sum int64) {
+	for i := range l.All {
+		sum += int64(200 + len(l.All[i].URL))
+	}
+	return sum
+}

@@ -132,3 +132,6 @@ func (t *Template) segment(s slot, found bool) (Segment, bool) {
 	var room [256]byte
 	return t.timeline.segment(s, string(t.appendURL(room[:0], s)), t.initURL), true
 }
+
+// WeightBytes estimates the memory that the template takes.
+func (t *Template) WeightBytes() int64 { return int64(32*len(t.timeline.runs) + len(t.initURL)) }

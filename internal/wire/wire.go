@@ -54,18 +54,21 @@ func (c *Codec) Bool(v *bool) {
 	}
 }
 
-// Float32 codes numbers to about seven digits. One that is not finite reads as 0.
-func (c *Codec) Float32(values ...*float64) {
+// Decimal codes numbers to three decimal places.
+func (c *Codec) Decimal(values ...*float64) { c.fixed(1e3, values) }
+
+// Micro codes numbers to six decimal places.
+func (c *Codec) Micro(values ...*float64) { c.fixed(1e6, values) }
+
+// fixed stores a number that is not finite, or far too large, as 0.
+func (c *Codec) fixed(scale float64, values []*float64) {
 	for _, v := range values {
-		if !c.reading {
-			c.Data = binary.LittleEndian.AppendUint32(c.Data, math.Float32bits(float32(*v)))
-			continue
+		var n int64
+		if scaled := math.Round(*v * scale); math.Abs(scaled) < 1<<62 {
+			n = int64(scaled)
 		}
-		*v = 0
-		if b := c.take(4); b != nil {
-			if f := float64(math.Float32frombits(binary.LittleEndian.Uint32(b))); !math.IsNaN(f) && !math.IsInf(f, 0) {
-				*v = f
-			}
+		if Int(c, &n); c.reading {
+			*v = float64(n) / scale
 		}
 	}
 }

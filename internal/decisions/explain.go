@@ -1,0 +1,71 @@
+package decisions
+
+import (
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/dustin/go-humanize"
+
+	"github.com/nearhit/nearhit/agent"
+)
+
+// Explain tells a decision in plain words, a sentence or two to a line.
+func Explain(r *Record) []string {
+	lines := []string{fmt.Sprintf("At %s, viewer %s asked for %s kbit/s of %s, %.1f s in (%s).",
+		r.Time.Format(time.DateTime+" MST"), r.Viewer, kbps(r.RequestedKbps), r.Title, r.PositionSec, r.Segment)}
+	switch {
+	case r.Action == agent.Hit:
+		lines = append(lines, "That rendition was cached, so there was nothing to decide.")
+	case len(r.CachedKbps) == 0:
+		lines = append(lines, "It was not cached, and neither was any rendition that could stand in for it.")
+	default:
+		cached := make([]string, len(r.CachedKbps))
+		for i, value := range r.CachedKbps {
+			cached[i] = kbps(value)
+		}
+		lines = append(lines, fmt.Sprintf("It was not cached, but %s kbit/s was.", strings.Join(cached, " and ")))
+	}
+	if r.Observation != nil {
+		lines = append(lines, explainChoice(r)...)
+	}
+	switch {
+	case r.Reason != "" && r.Observation == nil:
+		lines = append(lines, "The policy was not asked: "+r.Reason+".")
+	case r.Reason != "":
+		lines = append(lines, "That choice was not followed: "+r.Reason+".")
+	}
+	return append(lines, explainOutcome(r))
+}
+
+func explainChoice(r *Record) []string {
+	o, known := r.Observation, "an estimated"
+	if o.BufferReported {
+		known = "a reported"
+	}
+	lines := []string{fmt.Sprintf("The viewer had %s %.1f s of buffer and a link of about %.2f Mbit/s. The backhaul carried %.1f Mbit/s, with %d other fetches under way.",
+		known, o.BufferSec, o.AccessMbps, o.BackhaulMbps, o.MissesInFlight)}
+	for _, option := range o.Options {
+		what, effect := "Serving the cached", ""
+		if option.Fetch {
+			what, effect = "Fetching", fmt.Sprintf(", cost other viewers %.2f now and give later ones %.2f", o.CongestionCost, o.LaterGain)
+		}
+		lines = append(lines, fmt.Sprintf("%s %s kbit/s (%s) was expected to take %.2f s%s: probability %.1f%%.",
+			what, kbps(option.Kbps), humanize.Bytes(uint64(option.SizeBytes)), option.DownloadSec, effect, 100*option.Probability))
+	}
+	policy := "The " + r.Policy + " policy"
+	if r.Model != "" {
+		policy += fmt.Sprintf(" (model %s, expecting a reward of %.2f a segment)", r.Model, r.Value)
+	}
+	return append(lines, fmt.Sprintf("%s chose %s kbit/s.", policy, kbps(r.ChosenKbps)))
+}
+
+func explainOutcome(r *Record) string {
+	o := r.Outcome
+	how := map[agent.Action]string{agent.Hit: "from the cache", agent.Virtual: "from the cache, as a virtual hit", agent.Fetch: "from the origin"}[r.Action]
+	if !o.Complete {
+		return fmt.Sprintf("The delivery of %s kbit/s %s failed or was abandoned after %.2f s and %s.", kbps(r.ServedKbps), how, o.Seconds, humanize.Bytes(uint64(o.Bytes)))
+	}
+	return fmt.Sprintf("The viewer got %s kbit/s %s: %s in %.2f s, with an estimated stall of %.2f s. QoE %.2f, reward %.2f.",
+		kbps(r.ServedKbps), how, humanize.Bytes(uint64(o.Bytes)), o.Seconds, o.StallSec, o.QoE, o.Reward)
+}

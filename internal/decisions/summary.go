@@ -1,0 +1,124 @@
+package decisions
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"gonum.org/v1/gonum/stat/distuv"
+
+	"github.com/nearhit/nearhit/agent"
+)
+
+// maxSummaryCells bounds the pairs of a key and a viewer that one summary holds.
+const maxSummaryCells = 1 << 20
+
+var groupings = map[string]func(*Record) string{
+	"all":       func(*Record) string { return "all" },
+	"action":    func(r *Record) string { return string(r.Action) },
+	"viewer":    func(r *Record) string { return r.Viewer },
+	"title":     func(r *Record) string { return r.Title },
+	"group":     func(r *Record) string { return r.Group },
+	"reason":    func(r *Record) string { return r.Reason },
+	"model":     func(r *Record) string { return cmp.Or(r.Model, r.Policy) },
+	"minute":    func(r *Record) string { return r.Time.Truncate(time.Minute).Format(time.RFC3339) },
+	"hour":      func(r *Record) string { return r.Time.Truncate(time.Hour).Format(time.RFC3339) },
+	"rendition": func(r *Record) string { return kbps(r.RequestedKbps) + " > " + kbps(r.ServedKbps) },
+}
+
+func kbps(value float64) string { return strconv.FormatFloat(value, 'f', 0, 64) }
+
+// A Summary is the records that share a key.
+type Summary struct {
+	Key      string `json:"key"`
+	Segments int    `json:"segments"`
+	Viewers  int    `json:"viewers"`
+	Hits     int    `json:"hits"`
+	Virtual  int    `json:"virtual"`
+	Fetches  int    `json:"fetches"`
+	// WouldSubstitute counts the fetches in shadow mode that the policy would have spared.
+	WouldSubstitute int     `json:"would_substitute"`
+	FetchedBytes    int64   `json:"fetched_bytes"`
+	SparableBytes   int64   `json:"sparable_bytes"`
+	MeanKbps        float64 `json:"mean_kbps"`
+	StallSec        float64 `json:"stall_s"` // per segment
+	QoE             float64 `json:"qoe"`
+	// QoEInterval is half the 95% interval, taking viewers and not segments as independent. It is 0 for one viewer.
+	QoEInterval float64 `json:"qoe_ci95"`
+
+	viewers map[string]*viewerSum
+}
+
+type viewerSum struct{ qoe, segments float64 }
+
+// Summarise groups the selected records, from the newest back. limit, unless 0, is the most it reads.
+func Summarise(ctx context.Context, source Source, f Filter, by string, limit int) ([]*Summary, error) {
+	keyOf := groupings[strings.ToLower(by)]
+	if keyOf == nil {
+		return nil, fmt.Errorf("cannot group by %.40q; use one of %s", by, strings.Join(slices.Sorted(maps.Keys(groupings)), ", "))
+	}
+	groups, cells, read := map[string]*Summary{}, 0, 0
+	err := source.Scan(ctx, f, NewestFirst, func(r *Record) bool {
+		key := keyOf(r)
+		if groups[key] == nil {
+			groups[key] = &Summary{Key: key, viewers: map[string]*viewerSum{}}
+		}
+		if groups[key].viewers[r.Viewer] == nil {
+			groups[key].viewers[r.Viewer], cells = &viewerSum{}, cells+1
+		}
+		groups[key].add(r)
+		read++
+		return cells <= maxSummaryCells && read != limit
+	})
+	if cells > maxSummaryCells {
+		return nil, fmt.Errorf("more than %d viewers match; narrow the time", maxSummaryCells)
+	}
+	summaries := make([]*Summary, 0, len(groups))
+	for _, key := range slices.Sorted(maps.Keys(groups)) {
+		groups[key].finish()
+		summaries = append(summaries, groups[key])
+	}
+	return summaries, err
+}
+
+func (s *Summary) add(r *Record) {
+	s.Segments++
+	switch r.Action {
+	case agent.Hit:
+		s.Hits++
+	case agent.Virtual:
+		s.Virtual++
+	case agent.Fetch:
+		s.Fetches++
+		s.FetchedBytes += r.Outcome.Bytes
+		if r.Group == Shadow && r.Observation != nil && r.ChosenKbps != r.RequestedKbps {
+			s.WouldSubstitute++
+			s.SparableBytes += r.Outcome.Bytes
+		}
+	}
+	s.MeanKbps += r.ServedKbps
+	s.StallSec += r.Outcome.StallSec
+	s.QoE += r.Outcome.QoE
+	s.viewers[r.Viewer].qoe += r.Outcome.QoE
+	s.viewers[r.Viewer].segments++
+}
+
+func (s *Summary) finish() {
+	segments, viewers := float64(s.Segments), float64(len(s.viewers))
+	s.Viewers, s.MeanKbps, s.StallSec, s.QoE = len(s.viewers), s.MeanKbps/segments, s.StallSec/segments, s.QoE/segments
+	if s.Viewers < 2 {
+		return
+	}
+	squares := 0.0
+	for _, v := range s.viewers {
+		residual := v.qoe - s.QoE*v.segments
+		squares += residual * residual
+	}
+	s.QoEInterval = distuv.StudentsT{Sigma: 1, Nu: viewers - 1}.Quantile(0.975) * math.Sqrt(squares*viewers/(viewers-1)) / segments
+}
