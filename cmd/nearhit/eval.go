@@ -32,21 +32,15 @@ func (c *evalCommand) Run(ctx context.Context, console cli.Console) error {
 	if c.Seeds < 1 || c.Seeds > 10000 {
 		return errors.New("--seeds must be from 1 to 10000")
 	}
-	contenders, err := c.contenders()
+	contenders, err := c.contenders(c.Policies)
 	if err != nil {
 		return err
 	}
-	job := eval.Job{FirstSeed: 1, Seeds: c.Seeds}
-	if job.Scenario, err = scenario.Load(c.Scenario); err != nil {
-		return err
-	}
-	all, err := c.Load(console, c.Traces)
+	job, err := loadJob(console, c.UnitFlags, c.Traces, c.Scenario)
 	if err != nil {
 		return err
 	}
-	if job.Links, err = job.Scenario.Links(all); err != nil {
-		return err
-	}
+	job.FirstSeed, job.Seeds = 1, c.Seeds
 	runs := c.Seeds
 	if c.HTML != "" {
 		runs += job.PageRuns()
@@ -68,8 +62,20 @@ func (c *evalCommand) Run(ctx context.Context, console cli.Console) error {
 	return atomicfile.Write(c.HTML, page)
 }
 
-func (c *evalCommand) contenders() ([]eval.Contender, error) {
-	if len(c.Policies) == 0 {
+func loadJob(console cli.Console, units cli.UnitFlags, tracesDir, scenarioName string) (job eval.Job, err error) {
+	if job.Scenario, err = scenario.Load(scenarioName); err != nil {
+		return job, err
+	}
+	all, err := units.Load(console, tracesDir)
+	if err != nil {
+		return job, err
+	}
+	job.Links, err = job.Scenario.Links(all)
+	return job, err
+}
+
+func (c modelFlags) contenders(names []string) ([]eval.Contender, error) {
+	if len(names) == 0 {
 		return nil, errors.New("--policies is empty; name at least one")
 	}
 	learned, err := models.Policy(c.Model)
@@ -80,8 +86,8 @@ func (c *evalCommand) contenders() ([]eval.Contender, error) {
 	if err != nil {
 		return nil, err
 	}
-	contenders := make([]eval.Contender, len(c.Policies))
-	for i, name := range c.Policies {
+	contenders := make([]eval.Contender, len(names))
+	for i, name := range names {
 		if contenders[i], err = eval.ParseContender(name, learned, regressors); err != nil {
 			return nil, err
 		}

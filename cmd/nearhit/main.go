@@ -4,8 +4,15 @@ package main
 import "github.com/nearhit/nearhit/internal/cli"
 
 type commands struct {
-	Eval   evalCommand   `cmd:"" help:"Compare policies in the simulator."`
-	Traces tracesCommand `cmd:"" help:"Inspect, download and make bandwidth traces."`
+	Demo      demoCommand      `cmd:"" help:"Run the edge beside a plain cache for a minute, on generated traces."`
+	Serve     serveCommand     `cmd:"" help:"Run the edge."`
+	Decisions decisionsCommand `cmd:"" help:"Query the decision log."`
+	Check     checkCommand     `cmd:"" help:"Say which renditions of a title can take virtual hits."`
+	Purge     purgeCommand     `cmd:"" help:"Remove objects from a running edge."`
+	Reload    reloadCommand    `cmd:"" help:"Make a running edge read its models again."`
+	Testbed   testbedCommand   `cmd:"" help:"Play a scenario against real caches over loopback."`
+	Eval      evalCommand      `cmd:"" help:"Compare policies in the simulator."`
+	Traces    tracesCommand    `cmd:"" help:"Inspect, download and make bandwidth traces."`
 	cli.Flags
 }
 

@@ -3,6 +3,7 @@
 package catalog
 
 import (
+	"bytes"
 	"cmp"
 	"crypto/sha256"
 	"encoding/binary"
@@ -129,7 +130,8 @@ func (c *Catalog) learn(url string, fingerprint Fingerprint, body func() []byte,
 		c.versions[key][i].touch(time.Now())
 		return c.versions[key][i].ID, nil
 	}
-	if s := c.playlist(key); s != nil {
+	s := c.playlist(key)
+	if s != nil {
 		source.Imports = s.members[len(s.members)-1].Set.Title.variables
 		if s.segments != nil && s.body == fingerprint {
 			c.mu.RUnlock()
@@ -139,6 +141,9 @@ func (c *Catalog) learn(url string, fingerprint Fingerprint, body func() []byte,
 	c.mu.RUnlock()
 
 	text := body()
+	if s == nil && bytes.Contains(text, []byte("\n#EXTINF:")) && !bytes.Contains(text, []byte("\n#EXT-X-STREAM-INF:")) {
+		return 0, nil // no title names this playlist
+	}
 	doc, err := manifest.Parse(text, source)
 	if err != nil {
 		return 0, err

@@ -9,23 +9,13 @@ import (
 	"io"
 	"os"
 	"os/signal"
-	"runtime/debug"
 	"syscall"
 
 	"github.com/alecthomas/kong"
 	"github.com/willabides/kongplete"
+
+	"github.com/nearhit/nearhit/internal/version"
 )
-
-// version is set by the linker in released builds.
-var version string
-
-// Version returns the release, or else the commit that was built.
-func Version() string {
-	if info, ok := debug.ReadBuildInfo(); version == "" && ok {
-		return info.Main.Version
-	}
-	return version
-}
 
 // Flags are the flags of every command. A flag on the command line wins over
 // its NEARHIT_* variable, which wins over the config file.
@@ -52,7 +42,7 @@ func Main[Grammar any](name, description string, grammar *Grammar) {
 	context.AfterFunc(ctx, stop)
 	console := Console{os.Stdout, os.Stderr}
 	parser := kong.Must(grammar, kong.Name(name), kong.Description(description), kong.DefaultEnvars("NEARHIT"),
-		kong.Vars{"version": name + " " + Version()}, kong.ConfigureHelp(kong.HelpOptions{Compact: true}),
+		kong.Vars{"version": name + " " + version.String()}, kong.ConfigureHelp(kong.HelpOptions{Compact: true}),
 		kong.BindTo(ctx, (*context.Context)(nil)), kong.Bind(console))
 	kongplete.Complete(parser)
 	args := os.Args[1:]

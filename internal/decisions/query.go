@@ -6,6 +6,7 @@ import (
 	"context"
 	"math"
 	"slices"
+	"strconv"
 	"time"
 
 	bolt "go.etcd.io/bbolt"
@@ -163,11 +164,18 @@ func Page(ctx context.Context, source Source, f Filter, limit int) ([]Record, er
 	return records, err
 }
 
-// Get returns the record with an ID, or nil.
-func Get(ctx context.Context, source Source, id int64) (*Record, error) {
-	records, err := Page(ctx, source, Filter{After: id - 1, Before: id + 1}, 1)
-	if len(records) == 0 || records[0].ID != id {
-		return nil, err
+// Find returns the record with an ID, or else the newest with that request id, or nil.
+func Find(ctx context.Context, source Source, id string) (*Record, error) {
+	filters := []Filter{{RequestID: id}}
+	if n, err := strconv.ParseInt(id, 10, 63); err == nil && n > 1 {
+		filters = []Filter{{After: n - 1, Before: n + 1}, filters[0]}
 	}
-	return &records[0], err
+	for _, f := range filters {
+		if records, err := Page(ctx, source, f, 1); err != nil || id == "" {
+			return nil, err
+		} else if len(records) > 0 {
+			return &records[0], nil
+		}
+	}
+	return nil, nil
 }

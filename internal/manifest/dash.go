@@ -95,6 +95,9 @@ func (r *dashReader) readSet(name string, set, period *element) ([]Set, error) {
 			}
 			if err != nil {
 				rendition.Never = cmp.Or(rendition.Never, err.Error())
+				if err.Error() == neverByteRange {
+					rendition.FileURL = base
+				}
 			} else {
 				rendition.Segments = segments
 			}

@@ -54,9 +54,9 @@ type Rendition struct {
 	Class Class
 	// Never says why it takes no part in virtual hits, or is empty.
 	Never string
-	// A DASH rendition has Segments, unless it is a single file. An HLS variant has a PlaylistURL.
-	Segments    Segments
-	PlaylistURL string
+	// A DASH rendition has Segments or, if it is a single file, a FileURL. An HLS variant has a PlaylistURL.
+	Segments             Segments
+	PlaylistURL, FileURL string
 }
 
 // A Class is comparable.

@@ -63,3 +63,18 @@ func AskForCMCD(mpd []byte) []byte {
 	}
 	return mpd
 }
+
+var partLine = regexp.MustCompile(`(?m)^#EXT-X-(?:PART|PRELOAD-HINT):.*URI="([^"\r\n]*)".*`)
+
+// RangedParts returns the files of which a low-latency playlist lists byte ranges.
+func RangedParts(playlist []byte, url string) (files []string) {
+	if !bytes.Contains(playlist, []byte("#EXT-X-PART")) {
+		return nil
+	}
+	for _, match := range partLine.FindAllSubmatch(playlist, maxRenditions) {
+		if bytes.Contains(match[0], []byte("BYTERANGE")) {
+			files = append(files, Resolve(url, string(match[1])))
+		}
+	}
+	return slices.Compact(files)
+}

@@ -66,10 +66,14 @@ func (c *Client) Do(ctx context.Context, method, address string, header httpcach
 	servers := route.inOrder()
 	for ; ; servers = servers[1:] {
 		response, err := c.send(ctx, servers[0], method, rest, header, body)
+		if err == nil {
+			servers[0].silent.Store(false)
+		}
 		if (err == nil && !IsFailure(response.StatusCode)) || ctx.Err() != nil {
 			return response, err
 		}
 		servers[0].downUntilNS.Store(time.Now().Add(downTime).UnixNano())
+		servers[0].silent.Store(err != nil)
 		if len(servers) == 1 || (method != http.MethodGet && method != http.MethodHead) {
 			return response, err
 		}
@@ -77,6 +81,14 @@ func (c *Client) Do(ctx context.Context, method, address string, header httpcach
 			_ = response.Body.Close()
 		}
 	}
+}
+
+// Down reports whether every origin of an address has lately failed to answer at all.
+func (c *Client) Down(address string) bool {
+	route, _ := c.locate(address)
+	return route != nil && !slices.ContainsFunc(route.servers, func(s *server) bool {
+		return !s.silent.Load() || s.downUntilNS.Load() < time.Now().UnixNano()
+	})
 }
 
 // IsFailure reports whether a status counts as the origin being down (RFC 5861, section 4).

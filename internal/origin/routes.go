@@ -34,6 +34,7 @@ type server struct {
 	base        string // ends in /, and stands for the route's prefix
 	user        *url.Userinfo
 	downUntilNS atomic.Int64
+	silent      atomic.Bool // its last failure was no answer, not a server error
 }
 
 // Routes are the configured origins.

@@ -33,15 +33,6 @@ type Plan struct {
 	StartSec float64
 }
 
-// Head plans for a segment that is played behind its own init segment. That
-// needs parameter sets only in its first sample, to undo those of a substitute
-// before it, so only the start of r is read.
-func (in *Init) Head(r io.ReaderAt) (*Plan, error) { return in.plan(r, false) }
-
-// Whole plans for a substitute. Every key frame gets parameter sets, because
-// browsers put those of the init segment back in front of each.
-func (in *Init) Whole(r io.ReaderAt) (*Plan, error) { return in.plan(r, true) }
-
 type planner struct {
 	*Init
 	Plan

@@ -1,0 +1,45 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"strings"
+
+	"github.com/nearhit/nearhit/internal/check"
+	"github.com/nearhit/nearhit/internal/cli"
+	"github.com/nearhit/nearhit/internal/printable"
+)
+
+type checkCommand struct {
+	URL    string   `arg:"" help:"An MPD or a multivariant playlist, at its origin."`
+	Origin []string `sep:" " help:"Other origins that the title's URLs lead to." placeholder:"URL"`
+	JSON   bool     `help:"Print JSON."`
+}
+
+func (c *checkCommand) Run(ctx context.Context, console cli.Console) error {
+	const percent = 100
+	progress := console.Progress("checking", percent)
+	sets, err := check.Title(ctx, c.URL, c.Origin, func(done, total int) { progress.Set(int64(percent * done / total)) })
+	if progress.Clear(); err != nil {
+		return err
+	}
+	if c.JSON {
+		return json.NewEncoder(console.Out).Encode(map[string][]check.Set{"sets": sets})
+	}
+	for _, set := range sets {
+		verdict := "exact bytes only"
+		if set.Switchable {
+			verdict = "can take virtual hits"
+		}
+		console.Printf("%s: %s\n", printable.Text(set.Name), verdict)
+		for _, r := range set.Renditions {
+			detail := "no: " + printable.Text(r.Reason)
+			if r.Reason == "" {
+				detail = "from " + strings.Trim(fmt.Sprintf("%.0f", r.SubstitutesKbps), "[]")
+			}
+			console.Printf("  %7.0f kbit/s  %s\n", r.Kbps, detail)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,95 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"regexp"
+	"strings"
+	"time"
+
+	"github.com/nearhit/nearhit/edge"
+	"github.com/nearhit/nearhit/internal/bytesize"
+	"github.com/nearhit/nearhit/internal/cli"
+	"github.com/nearhit/nearhit/internal/hostfiles"
+)
+
+const off = "off"
+
+type serveFlags struct {
+	Origin        []string      `required:"" sep:" " group:"Origins" placeholder:"URL" help:"Origin URL, or [HOST][/PREFIX]=URL[,FALLBACK]. May be repeated."`
+	OriginTimeout time.Duration `default:"15s" group:"Origins" help:"Wait for a response, and then for each part of its body."`
+	OriginCA      string        `name:"origin-ca" group:"Origins" placeholder:"FILE" help:"PEM certificates to trust for origins, beside the system's."`
+
+	Listen         string        `default:":8080" group:"Viewers" help:"Address for players."`
+	TLSCert        string        `name:"tls-cert" and:"tls" group:"Viewers" placeholder:"FILE" help:"Serve HTTPS with this PEM certificate chain."`
+	TLSKey         string        `name:"tls-key" and:"tls" group:"Viewers" placeholder:"FILE" help:"Its private key."`
+	TrustedProxy   []string      `group:"Viewers" placeholder:"CIDR" help:"Believe X-Forwarded-For from these addresses."`
+	CORS           []string      `name:"cors" group:"Viewers" placeholder:"ORIGIN" help:"Answer CORS at the edge for these web origins, or * for all. By default the origin's answer is passed on."`
+	MaxConnections int           `default:"20000" group:"Viewers" help:"Further connections get 503."`
+	ViewerTimeout  time.Duration `default:"30s" group:"Viewers" help:"Drop a viewer that sends no request, or takes no bytes, for this long."`
+	DrainTimeout   time.Duration `default:"30s" group:"Viewers" help:"After SIGTERM, wait this long for responses in progress."`
+
+	Data          string        `default:"nearhit-data" group:"Cache" help:"Folder for the cache, its index and the decision log."`
+	CacheSize     bytesize.Size `default:"10GB" group:"Cache" help:"Limit on cached bytes."`
+	MemorySize    bytesize.Size `default:"256MB" group:"Cache" help:"Memory for copies of hot objects."`
+	MaxObjectSize bytesize.Size `default:"256MB" group:"Cache" help:"Larger objects stream through, unless they are asked for by range."`
+	Eviction      string        `default:"policy" group:"Cache" help:"policy, utility or lru."`
+	DefaultTTL    time.Duration `name:"default-ttl" default:"24h" group:"Cache" help:"Lifetime of a response that states none."`
+	StaleIfError  time.Duration `default:"24h" group:"Cache" help:"Serve a stale object this long while the origin fails, unless it says otherwise."`
+	IgnoreParam   []string      `group:"Cache" placeholder:"NAME" help:"Leave this query parameter out of the cache key. Hits then skip the origin's check of it."`
+
+	Policy       string `default:"a3c" group:"Virtual hits" help:"a3c, rule, exact, lower, closest or highest."`
+	modelFlags   `group:"Virtual hits"`
+	MaxStepUp    int            `default:"-1" group:"Virtual hits" help:"Most rungs above the request; -1 for any."`
+	MaxStepDown  int            `default:"-1" group:"Virtual hits" help:"Most rungs below the request; -1 for any."`
+	ExcludeAgent *regexp.Regexp `group:"Virtual hits" placeholder:"REGEXP" help:"User agents that always get exact bytes."`
+	ExcludePath  *regexp.Regexp `group:"Virtual hits" placeholder:"REGEXP" help:"Segment paths that always get exact bytes."`
+	AskCMCD      bool           `name:"ask-cmcd" group:"Virtual hits" help:"Add to MPDs what makes dash.js send CMCD."`
+	Shadow       bool           `group:"Virtual hits" help:"Serve exact bytes, and log what the policy would have done."`
+	Split        float64        `default:"1" group:"Virtual hits" help:"Share of viewers who get the policy; the others are a control group."`
+	Guard        bool           `default:"true" negatable:"" group:"Virtual hits" help:"In a split, fall back to rule and then exact if the policy's viewers do clearly worse."`
+
+	Admin           string        `default:"127.0.0.1:9090" group:"Operating" help:"Address of the dashboard, metrics and admin routes, or off."`
+	AdminToken      string        `group:"Operating" placeholder:"SECRET" help:"Token for the admin routes; needed off loopback."`
+	DecisionLogAge  time.Duration `default:"168h" group:"Operating" help:"Keep decisions this long."`
+	DecisionLogSize bytesize.Size `default:"1GB" group:"Operating" help:"Keep this much of them."`
+	PlainAddresses  bool          `group:"Operating" help:"Log viewers' addresses without hashing them."`
+	AccessLog       string        `group:"Operating" placeholder:"FILE" help:"Write a line of JSON for each response; - for standard output."`
+	LogFormat       string        `default:"text" enum:"text,json" group:"Operating" help:"text or json."`
+	LogLevel        slog.Level    `default:"info" group:"Operating" help:"debug, info, warn or error."`
+}
+
+func (f *serveFlags) config(console cli.Console) (c edge.Config, certificate *hostfiles.Certificate, err error) {
+	c = edge.DefaultConfig()
+	c.Origins, c.OriginTimeout = f.Origin, f.OriginTimeout
+	c.CORSOrigins, c.MaxConnections, c.ViewerTimeout = f.CORS, f.MaxConnections, f.ViewerTimeout
+	c.DataDir, c.CacheBytes, c.MemoryBytes, c.MaxObjectBytes = f.Data, int64(f.CacheSize), int64(f.MemorySize), int64(f.MaxObjectSize)
+	c.Eviction, c.DefaultLifetime, c.StaleIfError, c.IgnoredParameters = strings.ToLower(f.Eviction), f.DefaultTTL, f.StaleIfError, f.IgnoreParam
+	c.Policy, c.ModelPath, c.RegressorsDir = strings.ToLower(f.Policy), f.Model, f.Regressors
+	c.MaxStepUp, c.MaxStepDown, c.ExcludeAgents, c.ExcludePaths = f.MaxStepUp, f.MaxStepDown, f.ExcludeAgent, f.ExcludePath
+	c.AskForCMCD, c.Shadow, c.Split, c.Guard = f.AskCMCD, f.Shadow, f.Split, f.Guard
+	c.AdminToken, c.LogMaxAge, c.LogMaxBytes, c.PlainAddresses = f.AdminToken, f.DecisionLogAge, int64(f.DecisionLogSize), f.PlainAddresses
+
+	options := &slog.HandlerOptions{Level: f.LogLevel}
+	if c.Logger = slog.New(slog.NewTextHandler(console.Err, options)); f.LogFormat == "json" {
+		c.Logger = slog.New(slog.NewJSONHandler(console.Err, options))
+	}
+	for _, text := range f.TrustedProxy {
+		prefix, err := netip.ParsePrefix(text)
+		if address, addressErr := netip.ParseAddr(text); addressErr == nil {
+			prefix = netip.PrefixFrom(address, address.BitLen())
+		} else if err != nil {
+			return c, nil, fmt.Errorf("--trusted-proxy %q is not an address or a network such as 10.0.0.0/8", text)
+		}
+		c.TrustedProxies = append(c.TrustedProxies, prefix)
+	}
+	var rootsErr error
+	c.OriginRoots, rootsErr = hostfiles.Roots(f.OriginCA)
+	if f.TLSCert != "" {
+		certificate = &hostfiles.Certificate{CertPath: f.TLSCert, KeyPath: f.TLSKey}
+		c.TLS = certificate.Config()
+	}
+	return c, certificate, errors.Join(rootsErr, certificate.Reload())
+}

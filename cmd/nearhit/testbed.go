@@ -1,0 +1,109 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"strings"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/nearhit/nearhit/edge"
+	"github.com/nearhit/nearhit/internal/cli"
+	"github.com/nearhit/nearhit/internal/eval"
+	"github.com/nearhit/nearhit/internal/scenario"
+	"github.com/nearhit/nearhit/internal/testbed"
+)
+
+type testbedCommand struct {
+	Traces       string   `required:"" help:"Folder of bandwidth traces." placeholder:"DIR"`
+	Scenario     string   `required:"" help:"Scenario name or file. It is played in real time."`
+	Policies     []string `default:"a3c,lru" help:"Edges to run side by side, named as for eval. Each has its own origin and backhaul."`
+	Cache        string   `help:"Also drive the cache at this URL, which must fetch from --origin-listen." placeholder:"URL"`
+	OriginListen string   `default:"127.0.0.1:9000" help:"Address of the origin for --cache."`
+	Seed         uint64   `default:"1" help:"Seed of the catalogue and the viewers."`
+	JSON         bool     `help:"Print JSON."`
+	modelFlags
+	cli.UnitFlags
+}
+
+// A trial is one cache on its own bed.
+type trial struct {
+	name, url string
+	bed       *testbed.Bed
+}
+
+func (c *testbedCommand) Run(ctx context.Context, console cli.Console) error {
+	contenders, err := c.contenders(c.Policies)
+	if err != nil {
+		return err
+	}
+	job, err := loadJob(console, c.UnitFlags, c.Traces, c.Scenario)
+	if err != nil {
+		return err
+	}
+	job.FirstSeed, job.Seeds = c.Seed, 1
+	simulated, err := job.Run(ctx, contenders...)
+	if err != nil {
+		return err
+	}
+	world := job.Scenario.Draw(job.Links, c.Seed)
+	var trials []trial
+	for _, contender := range contenders {
+		rig, err := testbed.NewRig(ctx, world, func(config *edge.Config) {
+			config.Policy, config.Eviction = contender.Edge.Policy.Name(), contender.Edge.Eviction.String()
+			config.ModelPath, config.RegressorsDir = c.Model, c.Regressors
+		})
+		if err != nil {
+			return err
+		}
+		defer rig.Close()
+		trials = append(trials, trial{contender.Name, rig.URL, rig.Bed})
+	}
+	if c.Cache != "" {
+		bed, err := testbed.New(ctx, world, c.OriginListen)
+		if err != nil {
+			return err
+		}
+		defer bed.Close()
+		trials = append(trials, trial{c.Cache, strings.TrimSuffix(c.Cache, "/"), bed})
+	}
+	measured, err := play(ctx, console, world.RunSec, trials)
+	if err != nil {
+		return err
+	}
+	if c.JSON {
+		return json.NewEncoder(console.Out).Encode(map[string][]eval.Result{"results": measured, "simulated": simulated})
+	}
+	console.Printf("Measured over loopback: scenario %q, seed %d.\n", world.Name, c.Seed)
+	if err := eval.WriteTable(console.Out, measured); err != nil {
+		return err
+	}
+	console.Printf("\nSimulated, with the same seed:\n")
+	return eval.WriteTable(console.Out, simulated)
+}
+
+// play runs the trials side by side.
+func play(ctx context.Context, console cli.Console, runSec float64, trials []trial) ([]eval.Result, error) {
+	results := make([]eval.Result, len(trials))
+	group, ctx := errgroup.WithContext(ctx)
+	for i, t := range trials {
+		group.Go(func() error {
+			metrics, err := t.bed.Run(ctx, t.url)
+			results[i] = eval.Summarise([]scenario.Metrics{metrics})
+			results[i].Policy = t.name
+			return err
+		})
+	}
+	done := make(chan error)
+	go func() { done <- group.Wait() }()
+	progress := console.Progress("playing", int64(runSec))
+	defer progress.Clear()
+	for ticks := time.Tick(time.Second); ; progress.Step() {
+		select {
+		case err := <-done:
+			return results, err
+		case <-ticks:
+		}
+	}
+}

@@ -1,0 +1,107 @@
+package edge
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net/netip"
+	"regexp"
+	"time"
+)
+
+// NoLimit lifts Config.MaxStepUp or Config.MaxStepDown.
+const NoLimit = -1
+
+// Config sets up a Server. Start from [DefaultConfig]: it gives fields that are added later their defaults.
+type Config struct {
+	// Origins are URLs, or routes of the form [HOST][/PREFIX]=URL[,FALLBACK].
+	Origins       []string
+	OriginTimeout time.Duration  // for a response, and then for each part of its body
+	OriginRoots   *x509.CertPool // nil for the system's
+
+	DataDir        string
+	CacheBytes     int64
+	MemoryBytes    int64 // for copies of hot objects
+	MaxObjectBytes int64 // a larger object streams through, as does one above half the cache
+	Eviction       string
+	// DefaultLifetime and StaleIfError apply where the origin says nothing.
+	DefaultLifetime, StaleIfError time.Duration
+	// IgnoredParameters are left out of the cache key, but still sent to the origin.
+	IgnoredParameters []string
+
+	Policy        string // a3c, rule, exact, lower, closest or highest
+	ModelPath     string // empty for the built-in model
+	RegressorsDir string // empty for the built-in ones
+	// MaxStepUp and MaxStepDown limit a virtual hit's distance from the request, in rungs.
+	MaxStepUp, MaxStepDown int
+	// Requests whose User-Agent or path match get exact bytes. Either may be nil.
+	ExcludeAgents, ExcludePaths *regexp.Regexp
+	// Shadow serves exact bytes, and logs what the policy would have done.
+	Shadow bool
+	// Split is the share of viewers who get the policy.
+	Split float64
+	// Guard falls back to rule, and then to exact, when the policy's share of a split does clearly worse.
+	Guard bool
+	// AskForCMCD adds to MPDs what makes dash.js report its buffer.
+	AskForCMCD bool
+
+	TLS            *tls.Config // nil for plain HTTP
+	TrustedProxies []netip.Prefix
+	// CORSOrigins, if any, are the web origins ("*" for all) that the edge allows in the origin's place.
+	CORSOrigins    []string
+	MaxConnections int
+	ViewerTimeout  time.Duration // for a request to arrive, and for a viewer to take more of a response
+
+	LogMaxAge      time.Duration
+	LogMaxBytes    int64
+	PlainAddresses bool // log viewers' addresses without hashing them
+	// AdminToken, if set, must be sent to the admin routes as a bearer token.
+	AdminToken string
+	AccessLog  io.Writer // nil for none
+	Logger     *slog.Logger
+}
+
+// DefaultConfig returns the defaults of `nearhit serve`. Only Origins must be added.
+func DefaultConfig() Config {
+	return Config{
+		OriginTimeout: 15 * time.Second,
+		DataDir:       "nearhit-data", CacheBytes: 10e9, MemoryBytes: 256e6, MaxObjectBytes: 256e6, Eviction: "policy",
+		DefaultLifetime: 24 * time.Hour, StaleIfError: 24 * time.Hour,
+		Policy: "a3c", MaxStepUp: NoLimit, MaxStepDown: NoLimit, Split: 1, Guard: true,
+		MaxConnections: 20_000, ViewerTimeout: 30 * time.Second,
+		LogMaxAge: 7 * 24 * time.Hour, LogMaxBytes: 1e9,
+		Logger: slog.Default(),
+	}
+}
+
+// Check reports the first setting that New would refuse. It reads the models, but does not touch the data directory.
+func (c Config) Check() error {
+	_, err := c.prepare()
+	return err
+}
+
+func (c *Config) checkRanges() error {
+	const minCacheBytes, minLogBytes = 16 << 10, 1e6
+	switch {
+	case c.DataDir == "" || c.Logger == nil:
+		return errors.New("a data directory and a logger are needed; start from DefaultConfig")
+	case c.CacheBytes < minCacheBytes:
+		return fmt.Errorf("the cache size is %d bytes; give it a unit, as in 10GB", c.CacheBytes)
+	case c.LogMaxBytes < minLogBytes || c.LogMaxAge <= 0:
+		return errors.New("the decision log needs a size of at least 1MB and an age above 0")
+	case c.MemoryBytes < 0 || c.MaxObjectBytes < 0 || c.DefaultLifetime < 0 || c.StaleIfError < 0:
+		return errors.New("sizes and lifetimes cannot be negative")
+	case c.OriginTimeout <= 0 || c.ViewerTimeout <= 0 || c.MaxConnections < 1:
+		return errors.New("the timeouts and the connection limit must be above 0")
+	case !(c.Split >= 0 && c.Split <= 1):
+		return fmt.Errorf("the split is %g; give a share from 0 to 1, such as 0.1", c.Split)
+	case c.MaxStepUp < NoLimit || c.MaxStepDown < NoLimit:
+		return errors.New("a step limit is a number of rungs, or -1 for none")
+	case c.Shadow && c.Split < 1:
+		return errors.New("shadow mode and a split exclude each other; choose one")
+	}
+	return nil
+}

@@ -1,0 +1,196 @@
+package edge
+
+import (
+	"cmp"
+	"net/http"
+	"time"
+
+	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/catalog"
+	"github.com/nearhit/nearhit/internal/decisions"
+	"github.com/nearhit/nearhit/internal/httpcache"
+	"github.com/nearhit/nearhit/internal/origin"
+	"github.com/nearhit/nearhit/internal/store"
+)
+
+// How long a request waits for the other renditions' playlists and init segments.
+// After a virtual hit it must wait, for its segment needs parameter sets.
+const ladderPatience, ladderPatienceAfterVirtual = time.Second, 10 * time.Second
+
+// A segment is a request for a video segment of a known title.
+type segment struct {
+	*exchange
+	match  *catalog.Match
+	key    store.Key
+	viewer *viewer
+	ladder *catalog.Ladder
+}
+
+var (
+	ladderOfExact   = &catalog.Ladder{Reason: "the policy is exact"}
+	ladderOfControl = &catalog.Ladder{Reason: "the viewer is in the control group"}
+	ladderOfAgent   = &catalog.Ladder{Reason: "its user agent is excluded"}
+	ladderOfPath    = &catalog.Ladder{Reason: "its path is excluded"}
+)
+
+func (x *exchange) serveSegment(m *catalog.Match) {
+	g := segment{exchange: x, match: m, key: store.KeyOf(x.URL), viewer: x.findViewer(m.Set.Title.Audience)}
+	g.viewer.mu.Lock()
+	lastConn, substituted := g.viewer.conn, g.viewer.substituted
+	g.viewer.mu.Unlock()
+	if lastConn != nil && lastConn != x.conn {
+		lastConn.Check(x.now)
+	}
+	switch {
+	case x.config.Policy == "exact":
+		g.ladder = ladderOfExact
+	case g.viewer.group == decisions.Control:
+		g.ladder = ladderOfControl
+	case g.viewer.excluded:
+		g.ladder = ladderOfAgent
+	case x.config.ExcludePaths != nil && x.config.ExcludePaths.Match(x.path()):
+		g.ladder = ladderOfPath
+	case substituted:
+		g.ladder = x.catalog.Ladder(m, ladderPatienceAfterVirtual, x.fetcher)
+	default:
+		g.ladder = x.catalog.Ladder(m, ladderPatience, x.fetcher)
+	}
+	if x.partial() || x.ctx.IsHead() {
+		g.servePart()
+	} else {
+		g.serveWhole()
+	}
+}
+
+// serveWhole answers from the cache, with another rendition, or from the origin.
+func (g *segment) serveWhole() {
+	d := g.newDelivery()
+	g.delivery = d
+	if g.entry = g.cache.Lookup(&g.Request, g.now); g.entry != nil {
+		d.request.Ladder[d.request.Requested].Cached = true
+		d.begin(nil)
+		g.sendExact()
+		return
+	}
+	options := g.listOptions(d)
+	const down = "the origin is down, so a cached rendition stood in"
+	if g.origins.Down(g.Address) && g.substitute(options, standIn, down) {
+		return
+	}
+	if g.substitute(options, g.models.Load().policy, "") {
+		return
+	}
+	var err error
+	g.entry, err = g.cache.Get(&g.Request)
+	d.fetched(g.entry)
+	if failed := g.entry; (err != nil || origin.IsFailure(failed.Response.Status)) && d.turn.Decided() {
+		if g.entry = nil; g.substitute(options, standIn, down) {
+			if failed != nil {
+				failed.Close()
+			}
+			return
+		}
+		g.entry = failed
+	}
+	if err != nil {
+		g.failFor(err)
+		return
+	}
+	g.sendExact()
+}
+
+// substitute asks a policy, and sends the rendition that it chooses. It reports
+// false if that is the fetch. A choice that turns out unfit is dropped, and the policy is asked again.
+func (g *segment) substitute(options []catalog.Substitute, policy agent.Policy, reason string) bool {
+	for d := g.delivery; ; {
+		if d.begin(policy); d.turn.Action != agent.Virtual {
+			return false
+		}
+		chosen := &options[d.turn.Served]
+		unfit := g.openSubstitute(chosen)
+		if d.record.Reason = cmp.Or(unfit, reason); unfit == "" {
+			g.send()
+			return true
+		}
+		d.request.Ladder[d.turn.Served].Cached = false
+	}
+}
+
+// listOptions marks the rungs that are cached and can stand in, and returns them by their place in the delivery's ladder.
+func (g *segment) listOptions(d *delivery) []catalog.Substitute {
+	if d.record.Reason = cmp.Or(g.ladder.Reason, g.needsExact()); d.record.Reason != "" {
+		return nil
+	}
+	options, obstacle := make([]catalog.Substitute, len(d.rungs)), ""
+	for i, rung := range d.rungs {
+		if i == d.request.Requested {
+			continue
+		}
+		option, reason := g.catalog.Substitute(g.match, g.ladder, rung)
+		if reason == "" {
+			key := store.KeyOf(option.URL())
+			sizeBytes, cached := g.store.Substitute(key)
+			if !cached {
+				continue
+			}
+			d.record.CachedKbps = append(d.record.CachedKbps, option.Kbps)
+			if reason = g.beyondLimits(i-d.request.Requested, option.Kbps); reason == "" {
+				options[i] = option
+				d.request.Ladder[i] = agent.Rung{Kbps: d.request.Ladder[i].Kbps, Key: key, Cached: true, SizeBytes: sizeBytes, CachedAhead: g.cachedAhead(option.Match)}
+				d.hasOptions = true
+			}
+		}
+		obstacle = cmp.Or(reason, obstacle)
+	}
+	if d.hasOptions {
+		d.request.Ladder[d.request.Requested].CachedAhead = g.cachedAhead(*g.match)
+	} else {
+		d.record.Reason = cmp.Or(obstacle, "no other rendition is cached")
+	}
+	return options
+}
+
+// needsExact says why this request can only be answered with its own rendition, or is empty.
+func (g *segment) needsExact() string {
+	switch d := &g.Directives; {
+	case g.conditions != httpcache.Conditions{}:
+		return "the request is conditional"
+	case d.NoCache || d.NoTransform || d.OnlyIfCached || d.MaxAge == 0:
+		return "the request's Cache-Control rules it out"
+	case g.store.Has(g.key) && !g.origins.Down(g.Address):
+		return "a stored copy needed the origin's confirmation"
+	}
+	return ""
+}
+
+func (g *segment) beyondLimits(step int, kbps float64) string {
+	const rounding = 1.001
+	switch c := &g.config; {
+	case c.MaxStepUp != NoLimit && step > c.MaxStepUp, c.MaxStepDown != NoLimit && -step > c.MaxStepDown:
+		return "the cached renditions are beyond the step limit"
+	case g.cmcd.TopKbps > 0 && kbps > g.cmcd.TopKbps*rounding+1:
+		return "the cached renditions are above the player's top bitrate"
+	}
+	return ""
+}
+
+func (s *Server) cachedAhead(m catalog.Match) (bits uint8) {
+	for i := range agent.Lookahead {
+		var ok bool
+		if m, ok = s.catalog.Next(&m); !ok {
+			break
+		}
+		if s.store.Has(store.KeyOf(m.URL())) {
+			bits |= 1 << i
+		}
+	}
+	return bits
+}
+
+// sendExact sends the requested rendition, which is in g.entry.
+func (g *segment) sendExact() {
+	if g.entry.Response.Status == http.StatusOK {
+		g.viewer.remember(answer{key: g.key, init: g.prepareExact()})
+	}
+	g.send()
+}

@@ -1,0 +1,135 @@
+package edge
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"encoding/hex"
+	"hash/maphash"
+	"math"
+	"net/netip"
+	"regexp"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/decisions"
+	"github.com/nearhit/nearhit/internal/link"
+	"github.com/nearhit/nearhit/internal/lru"
+	"github.com/nearhit/nearhit/internal/store"
+)
+
+// maxViewers bounds each table. Past it, those unseen for longest are forgotten.
+const maxViewers = 50_000
+
+type viewerTables struct {
+	seed   maphash.Seed
+	active *lru.Table[viewerKey, *viewer]
+	loaded *lru.Table[clientKey, []uint64] // the titles whose manifests a client has fetched
+	// interrupted are the objects for which a virtual hit broke off lately.
+	interrupted *lru.Table[store.Key, struct{}]
+}
+
+func newViewerTables() viewerTables {
+	return viewerTables{
+		maphash.MakeSeed(), lru.New[viewerKey, *viewer](maxViewers, nil), lru.New[clientKey, []uint64](maxViewers, nil),
+		lru.New[store.Key, struct{}](maxViewers, nil),
+	}
+}
+
+type clientKey struct {
+	address            netip.Addr
+	userAgent, session uint64 // hashes; session is 0 without CMCD
+}
+
+type viewerKey struct {
+	clientKey
+	audience uint64
+}
+
+// A viewer is one playback of one title.
+type viewer struct {
+	id, address, group string // as logged
+	excluded           bool   // by its user agent
+
+	mu          sync.Mutex
+	state       agent.Viewer
+	conn        *link.Conn // of its last response, until that has ended
+	substituted bool       // it has had a virtual hit
+	answers     [8]answer  // a ring
+	answered    int
+}
+
+func (x *exchange) clientKey() clientKey {
+	key := clientKey{address: x.viewerAddress(), userAgent: maphash.Bytes(x.viewers.seed, x.userAgent)}
+	if x.cmcd.SessionID != "" {
+		key.session = maphash.String(x.viewers.seed, x.cmcd.SessionID)
+	}
+	return key
+}
+
+func (x *exchange) noteLoaded(title uint64) {
+	const kept = 16
+	key := x.clientKey()
+	if titles, _ := x.viewers.loaded.Get(key); !slices.Contains(titles, title) {
+		x.viewers.loaded.Add(key, append([]uint64{title}, titles[:min(len(titles), kept-1)]...), 1)
+	}
+}
+
+func (x *exchange) loadedTitles() []uint64 {
+	key := x.clientKey()
+	titles, ok := x.viewers.loaded.Get(key)
+	if !ok { // a player that the MPD asks for CMCD sends none for the MPD
+		key.session = 0
+		titles, _ = x.viewers.loaded.Get(key)
+	}
+	return titles
+}
+
+func (x *exchange) findViewer(audience uint64) *viewer {
+	key := viewerKey{x.clientKey(), audience}
+	return x.viewers.active.GetOrAdd(key, func() *viewer {
+		client := key.address.String() + "\n" + string(x.userAgent)
+		v := &viewer{id: x.cmcd.SessionID, address: x.loggedAddress(key.address), group: x.groupOf(client)}
+		if v.id == "" {
+			v.id = hex.EncodeToString(x.digest(client + string(binary.BigEndian.AppendUint64(nil, audience)))[:6])
+		}
+		v.excluded = x.config.ExcludeAgents != nil && x.config.ExcludeAgents.Match(x.userAgent)
+		return v
+	})
+}
+
+// digest is the same after a restart, and cannot be worked out without the data directory.
+func (s *Server) digest(text string) []byte {
+	sum := sha256.Sum256([]byte(s.salt + text))
+	return sum[:]
+}
+
+func (s *Server) loggedAddress(address netip.Addr) string {
+	if s.config.PlainAddresses {
+		return address.String()
+	}
+	return hex.EncodeToString(s.digest(address.String())[:6])
+}
+
+func (s *Server) groupOf(client string) string {
+	switch {
+	case s.config.Shadow:
+		return decisions.Shadow
+	case s.config.Split == 1:
+		return ""
+	case float64(binary.BigEndian.Uint32(s.digest(client)))/(math.MaxUint32+1) < s.config.Split:
+		return decisions.Treated
+	}
+	return decisions.Control
+}
+
+var pathToken = regexp.MustCompile(`(?i)[^/]*(?:(?:token|hmac|sig|signature|hdnts|hdntl|policy|jwt|auth|key|session|sessionid)(?:=|%3D)|eyJ[\w-]{10,}\.)[^/]*`)
+
+// withoutTokens blanks the parts of a path that look like credentials. The query has gone already.
+func withoutTokens(path string) string {
+	if !strings.ContainsAny(path, "=%") && !strings.Contains(path, "eyJ") {
+		return path
+	}
+	return pathToken.ReplaceAllLiteralString(path, "(token)")
+}

@@ -1,0 +1,49 @@
+package admin
+
+import (
+	"net/http"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+)
+
+// No label takes its values from a request, so the number of series is fixed.
+func (b *Backend) metricsHandler() http.Handler {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}), prometheus.CollectorFunc(b.collect))
+	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{})
+}
+
+func (b *Backend) collect(out chan<- prometheus.Metric) {
+	s := b.Status()
+	put := func(kind prometheus.ValueType, name, help string, value float64, labels prometheus.Labels) {
+		out <- prometheus.MustNewConstMetric(prometheus.NewDesc("nearhit_"+name, help, nil, labels), kind, value)
+	}
+	gauge := func(name, help string, value float64) { put(prometheus.GaugeValue, name, help, value, nil) }
+	counter := func(name, help string, value float64) { put(prometheus.CounterValue, name+"_total", help, value, nil) }
+	counters := func(name, help, label string, values map[string]int64) {
+		for key, value := range values {
+			put(prometheus.CounterValue, name+"_total", help, float64(value), prometheus.Labels{label: key})
+		}
+	}
+	put(prometheus.GaugeValue, "info", "The running version, policy and model.", 1, prometheus.Labels{"version": s.Version, "policy": s.Policy, "model": s.Model})
+	gauge("cache_capacity_bytes", "The limit on stored bytes.", float64(s.CapacityBytes))
+	gauge("cache_used_bytes", "Stored bytes.", float64(s.UsedBytes))
+	gauge("cache_memory_bytes", "Bytes of hot objects that are also in memory.", float64(s.MemoryBytes))
+	gauge("cache_objects", "Stored objects.", float64(s.Objects))
+	gauge("connections", "Open connections of viewers.", float64(s.Connections))
+	gauge("video_qoe_sum", "Estimated QoE, summed over video segments. It can fall.", s.Video.QoE)
+	counters("responses", "Responses, by class of status.", "class", s.Responses)
+	counters("cache_lookups", "Responses that did and did not need the origin.", "result", map[string]int64{"hit": s.CacheHits, "miss": s.CacheMisses})
+	counters("video_segments", "Video segments, by how they were answered.", "action", map[string]int64{"hit": s.Video.Hits, "virtual": s.Video.Virtual, "fetch": s.Video.Fetches})
+	counter("video_incomplete", "Video segments that failed or were abandoned.", float64(s.Video.Incomplete))
+	counter("video_stall_seconds", "Estimated stalls.", s.Video.StallSec)
+	counter("video_kbps", "Served bitrates, summed over video segments.", s.Video.Kbps)
+	counter("sent_bytes", "Bytes of responses with a body.", float64(s.SentBytes))
+	counter("origin_bytes", "Body bytes received from origins.", float64(s.OriginBytes))
+	counter("origin_errors", "Fetches that got no answer, a server error or only part of a body.", float64(s.OriginErrors))
+	counter("evictions", "Objects evicted.", float64(s.Evictions))
+	counter("damaged_files", "Cached files dropped because they failed their checksum.", float64(s.DamagedFiles))
+	counter("decisions_dropped", "Decisions that the log could not write in time.", float64(s.DroppedDecisions))
+}

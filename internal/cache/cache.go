@@ -1,0 +1,268 @@
+// Package cache is a shared HTTP cache between the store and the origins: it
+// finds, revalidates or fetches a response, and lets all who want an object read
+// one fetch of it as it arrives. It knows nothing of renditions.
+package cache
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net/http"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/nearhit/nearhit/cachepolicy"
+	"github.com/nearhit/nearhit/internal/httpcache"
+	"github.com/nearhit/nearhit/internal/origin"
+	"github.com/nearhit/nearhit/internal/store"
+)
+
+// ErrNotCached is returned for an only-if-cached request that the store cannot answer.
+var ErrNotCached = errors.New("not cached, and the request says only-if-cached")
+
+var errJustStored = errors.New("a fetch ended after the store was looked at")
+
+// Config sets up a Cache.
+type Config struct {
+	Store          *store.Store
+	Origins        *origin.Client
+	Defaults       httpcache.Defaults
+	MaxObjectBytes int64
+	Logger         *slog.Logger
+	// Stored, if set, is called after a whole object has been stored under a URL.
+	Stored func(url string, sizeBytes int64)
+}
+
+// A Cache is safe for concurrent use.
+type Cache struct {
+	Config
+
+	ctx    context.Context
+	cancel context.CancelFunc
+	pumps  sync.WaitGroup
+
+	mu      sync.Mutex
+	flights map[store.Key]*flight
+
+	originBytes, originErrors, viewerFetches atomic.Int64
+}
+
+// New returns a cache, which must be closed.
+func New(config Config) *Cache {
+	ctx, cancel := context.WithCancel(context.Background())
+	return &Cache{Config: config, ctx: ctx, cancel: cancel, flights: map[store.Key]*flight{}}
+}
+
+// Close ends the fetches in progress.
+func (c *Cache) Close() {
+	c.mu.Lock()
+	c.cancel()
+	c.mu.Unlock()
+	c.pumps.Wait()
+	c.Origins.Close()
+}
+
+// OriginBytes returns the body bytes received from the origins.
+func (c *Cache) OriginBytes() int64 { return c.originBytes.Load() }
+
+// OriginErrors counts the fetches that got no answer, a server error or only part of a body.
+func (c *Cache) OriginErrors() int64 { return c.originErrors.Load() }
+
+// ViewerFetches returns the number of fetches in progress that a viewer began.
+func (c *Cache) ViewerFetches() int { return int(c.viewerFetches.Load()) }
+
+// A Request asks for one whole object.
+type Request struct {
+	Address string // what the origin is asked for
+	URL     string // the cache key
+	// Header returns the fields to send on. It is called only when needed, and only before the call it was given to returns.
+	Header     func() httpcache.Header
+	Directives httpcache.Directives
+	Place      cachepolicy.Place
+	// Background says that no viewer is waiting for it.
+	Background bool
+	// Neighbour, if set, is tried before the origin.
+	Neighbour func(ctx context.Context, address string, header httpcache.Header) (*http.Response, error)
+
+	slice       int64 // its number from 1; 0 for the whole
+	lookedTwice bool
+}
+
+func (r *Request) field(name string) string { return r.Header().Get(name) }
+
+func (r *Request) key() store.Key {
+	if r.slice == 0 {
+		return store.KeyOf(r.URL)
+	}
+	return store.Member(store.KeyOf(r.URL), strconv.FormatInt(r.slice, 10))
+}
+
+// variantKey returns where r's variant is kept, when the first response stored was another.
+func (r *Request) variantKey(first *httpcache.Response) store.Key {
+	var name strings.Builder
+	name.WriteString(strconv.FormatInt(r.slice, 10))
+	for _, f := range first.Vary {
+		name.WriteString("\n" + f.Name + ":" + r.field(f.Name))
+	}
+	return store.Member(store.KeyOf(r.URL), name.String())
+}
+
+func (r *Request) selects(response *httpcache.Response) bool {
+	return len(response.Vary) == 0 || response.Selects(r.field)
+}
+
+// find returns the stored response for r, fresh or not, or else why there is none, and the key that it has or would have.
+func (c *Cache) find(r *Request) (o *store.Object, key store.Key, miss string) {
+	key, miss = r.key(), "uri-miss"
+	if o = c.Store.Get(key); o != nil && !r.selects(o.Response) {
+		key, miss = r.variantKey(o.Response), "vary-miss"
+		o.Close()
+		o = c.Store.Get(key)
+	}
+	if o != nil && (o.Response.URL != r.URL || o.Response.Offset != max(0, r.slice-1)*sliceBytes || !r.selects(o.Response)) {
+		o.Close() // two keys collide
+		o = nil
+	}
+	return o, key, miss
+}
+
+// Peek returns the stored response for r, fresh or not, or nil.
+func (c *Cache) Peek(r *Request) *Entry {
+	if o, _, _ := c.find(r); o != nil {
+		return storedEntry(o)
+	}
+	return nil
+}
+
+// Lookup returns the response for r if that needs no wait for the origin, or nil.
+func (c *Cache) Lookup(r *Request, now time.Time) *Entry {
+	o, _, _ := c.find(r)
+	if o == nil {
+		return nil
+	}
+	if !c.usable(r, o, now) {
+		o.Close()
+		return nil
+	}
+	return storedEntry(o)
+}
+
+// usable begins to revalidate an object that may be served while that goes on.
+func (c *Cache) usable(r *Request, o *store.Object, now time.Time) bool {
+	if o.Response.Satisfies(&r.Directives, now) {
+		return true
+	}
+	d := &r.Directives
+	if d.NoCache || d.MaxAge != httpcache.Absent || d.MinFresh != httpcache.Absent || o.Response.Staleness(now) >= o.Response.StaleWhileRevalidate {
+		return false
+	}
+	refresh := *r
+	refresh.Background = true
+	reader, _ := c.join(&refresh, o.Key, o, true)
+	reader.close()
+	return true
+}
+
+// Get returns the response for r, as soon as its head is there.
+func (c *Cache) Get(r *Request) (*Entry, error) {
+	stale, key, miss := c.find(r)
+	if stale != nil {
+		if c.usable(r, stale, time.Now()) {
+			return storedEntry(stale), nil
+		}
+		if miss = "stale"; stale.Response.Staleness(time.Now()) < 0 {
+			miss = "request"
+		}
+	}
+	e, err := (*Entry)(nil), ErrNotCached
+	if !r.Directives.OnlyIfCached {
+		e, err = c.fetch(r, key, stale)
+	}
+	if errors.Is(err, errJustStored) {
+		again := *r
+		again.lookedTwice = true
+		return c.Get(&again)
+	}
+	failed := err != nil || origin.IsFailure(e.Response.Status)
+	switch {
+	case stale == nil, err == nil && e.Object == stale:
+	case failed && !r.Directives.OnlyIfCached && mayStandIn(stale.Response, &r.Directives):
+		if e != nil {
+			e.Close()
+		}
+		e, err = storedEntry(stale), nil
+		e.Detail = "origin-failed"
+	default:
+		stale.Close()
+	}
+	if err == nil && e.Forward == "" {
+		e.Forward = miss
+	}
+	return e, err
+}
+
+func mayStandIn(stale *httpcache.Response, d *httpcache.Directives) bool {
+	return !d.NoCache && stale.Staleness(time.Now()) < stale.StaleIfError
+}
+
+// fetch shares a fetch in progress if its response turns out to suit r, and else makes another.
+func (c *Cache) fetch(r *Request, key store.Key, stale *store.Object) (*Entry, error) {
+	for share := !r.Directives.NoCache && !r.Directives.NoStore; ; share = false {
+		reader, joined := c.join(r, key, stale, share)
+		if reader == nil {
+			return nil, errJustStored
+		}
+		f := reader.flight
+		<-f.ready
+		switch {
+		case f.err != nil && (!joined || !f.background):
+			reader.close()
+			return nil, f.err
+		case f.err != nil, joined && !f.response.Storable:
+		case joined && !r.selects(f.response):
+			key = r.variantKey(f.response)
+		case f.confirmed == nil:
+			return &Entry{Response: f.response, SizeBytes: f.sizeBytes, OriginStatus: f.status, Collapsed: joined, Stored: f.storing, FromNeighbour: f.fromNeighbour, reader: reader}, nil
+		case stale != nil && stale.Version == *f.confirmed:
+			reader.close()
+			e := storedEntry(stale)
+			e.Response, e.OriginStatus, e.Collapsed = f.response, http.StatusNotModified, joined
+			return e, nil
+		}
+		reader.close()
+	}
+}
+
+// Forward passes a request to the origin without looking at the store. The response is not stored.
+func (c *Cache) Forward(method string, r *Request, body []byte) (*Entry, error) {
+	reader := c.begin(&flight{method: method, requestBody: body, bypass: true}, r)
+	f := reader.flight
+	if <-f.ready; f.err != nil {
+		reader.close()
+		return nil, f.err
+	}
+	return &Entry{Response: f.response, SizeBytes: f.sizeBytes, OriginStatus: f.status, Forward: "bypass", reader: reader}, nil
+}
+
+// Fetching reports whether a URL is being fetched.
+func (c *Cache) Fetching(url string) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.flights[store.KeyOf(url)] != nil
+}
+
+// DropFetches keeps what is being fetched from being stored, or shared with later requests.
+func (c *Cache) DropFetches() {
+	c.Store.DropFills()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	clear(c.flights)
+}
+
+// credit counts a use of an object, for eviction.
+func (c *Cache) credit(r *Request) {
+	c.Store.Ledger.Credit(r.key(), 1, true, float64(time.Now().UnixMicro())/1e6)
+}

@@ -1,0 +1,163 @@
+package cache
+
+import (
+	"errors"
+	"io"
+	"math"
+	"os"
+
+	"github.com/nearhit/nearhit/internal/httpcache"
+	"github.com/nearhit/nearhit/internal/store"
+)
+
+// A Sink takes a body. A *link.Conn is one.
+type Sink interface {
+	// Queue takes bytes that stay as they are until the next Flush.
+	Queue(p []byte)
+	SendFile(file *os.File, offset, length int64) error
+	Flush() error
+	// Resume is called when more has come from the origin after a wait.
+	Resume()
+}
+
+// An Entry is a response that is open for reading. It must be closed.
+type Entry struct {
+	Response  *httpcache.Response
+	SizeBytes int64 // −1 if the origin did not say
+	// Object is set if the body is read from the store.
+	Object *store.Object
+
+	// How it was come by, in the terms of RFC 9211. Forward is empty for a hit.
+	Forward, Detail   string
+	OriginStatus      int
+	Collapsed, Stored bool
+	FromNeighbour     bool
+
+	reader *reader
+	slices *slicer
+}
+
+func storedEntry(o *store.Object) *Entry {
+	return &Entry{Response: o.Response, SizeBytes: o.SizeBytes, Object: o}
+}
+
+// Close lets go of the body.
+func (e *Entry) Close() {
+	switch {
+	case e.slices != nil:
+		e.slices.current.Close()
+	case e.Object != nil:
+		e.Object.Close()
+	default:
+		e.reader.close()
+	}
+}
+
+// ReadAt waits until p is full or the body has ended. It must come before Send, and does not work on slices.
+func (e *Entry) ReadAt(p []byte, offset int64) (int, error) {
+	if e.Object != nil {
+		return e.Object.ReadAt(p, offset)
+	}
+	return e.reader.readAt(p, offset)
+}
+
+// AwaitSize waits for the end of a body of unknown size, and sets SizeBytes if the body could be held until then.
+func (e *Entry) AwaitSize() {
+	if e.SizeBytes >= 0 {
+		return
+	}
+	if _, err := e.reader.next(math.MaxInt64-1, true, true); errors.Is(err, io.EOF) {
+		e.SizeBytes = e.reader.flight.arrivedBytes()
+	}
+}
+
+// Send gives length bytes from offset to the sink or, if length is −1, all the rest.
+// Offsets must rise from call to call. The caller flushes the sink before Close.
+func (e *Entry) Send(sink Sink, offset, length int64) error {
+	switch {
+	case e.slices != nil:
+		return e.slices.send(sink, offset, length)
+	case e.Object == nil:
+		return e.reader.send(sink, offset, length)
+	case length < 0:
+		length = e.SizeBytes - offset
+	}
+	switch {
+	case length < 0 || offset+length > e.SizeBytes:
+		return io.ErrUnexpectedEOF
+	case e.Object.File != nil:
+		return sink.SendFile(e.Object.File, offset, length)
+	}
+	sink.Queue(e.Object.Bytes[offset:][:length])
+	return nil
+}
+
+// ErrTooLarge is returned for a body past the limit it is read with.
+var ErrTooLarge = errors.New("the body is too large")
+
+// Bytes reads the whole body. The result must not be changed.
+func (e *Entry) Bytes(limitBytes int64) ([]byte, error) {
+	if e.SizeBytes > limitBytes {
+		return nil, ErrTooLarge
+	}
+	if e.Object != nil && e.Object.File == nil {
+		return e.Object.Bytes, nil
+	}
+	w := boundedBuffer{data: make([]byte, 0, max(0, e.SizeBytes)), limitBytes: limitBytes}
+	err := e.Copy(&w)
+	return w.data, err
+}
+
+// Copy writes the whole body to w.
+func (e *Entry) Copy(w io.Writer) error {
+	sink := &WriterSink{W: w}
+	if err := e.Send(sink, 0, e.SizeBytes); err != nil {
+		return err
+	}
+	return sink.Flush()
+}
+
+type boundedBuffer struct {
+	data       []byte
+	limitBytes int64
+}
+
+func (b *boundedBuffer) Write(p []byte) (int, error) {
+	if int64(len(b.data)+len(p)) > b.limitBytes {
+		return 0, ErrTooLarge
+	}
+	b.data = append(b.data, p...)
+	return len(p), nil
+}
+
+// A WriterSink is a Sink that copies to W.
+type WriterSink struct {
+	W        io.Writer
+	OnResume func()
+	err      error
+}
+
+// Queue implements Sink.
+func (s *WriterSink) Queue(p []byte) {
+	if s.err == nil && len(p) > 0 {
+		_, s.err = s.W.Write(p)
+	}
+}
+
+// SendFile implements Sink.
+func (s *WriterSink) SendFile(file *os.File, offset, length int64) error {
+	if s.err == nil && s.W != io.Discard {
+		_, s.err = io.CopyN(s.W, io.NewSectionReader(file, offset, length), length)
+	}
+	return s.err
+}
+
+// Flush implements Sink.
+func (s *WriterSink) Flush() error { return s.err }
+
+// Resume implements Sink.
+func (s *WriterSink) Resume() {
+	if s.OnResume != nil {
+		s.OnResume()
+	}
+}

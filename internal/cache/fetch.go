@@ -1,0 +1,236 @@
+package cache
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/nearhit/nearhit/internal/httpcache"
+	"github.com/nearhit/nearhit/internal/manifest"
+	"github.com/nearhit/nearhit/internal/origin"
+	"github.com/nearhit/nearhit/internal/store"
+)
+
+const (
+	// liveSegmentLifetime applies where the origin gives none: an encoder that restarts uses its names again.
+	liveSegmentLifetime = 5 * time.Minute
+	// A fetch that all have left goes on unless more than this is still to come.
+	maxOrphanBytes = 32 << 20
+)
+
+var (
+	chunks       = sync.Pool{New: func() any { return new([256 << 10]byte) }}
+	errAbandoned = errors.New("nobody is reading")
+)
+
+// run makes the request, and pumps the body to the store and the readers.
+func (f *flight) run() {
+	c := f.cache
+	if !f.background {
+		c.viewerFetches.Add(1)
+		defer c.viewerFetches.Add(-1)
+	}
+	body, err := f.open()
+	if f.err = err; err != nil || body == nil {
+		if err != nil && !errors.Is(err, context.Canceled) {
+			c.originErrors.Add(1)
+			c.Logger.Warn("a fetch failed", "object", c.Origins.Name(f.address), "error", err)
+		}
+		f.end(nil, io.EOF)
+		close(f.ready)
+		return
+	}
+	defer body.Close()
+	key := f.key
+	if f.slice > 0 && f.response.Status == http.StatusOK {
+		key = store.KeyOf(f.url) // it is all there is, or the origin ignores Range
+	}
+	if f.response.Storable && f.sizeBytes <= c.MaxObjectBytes {
+		if f.fill, err = c.Store.Create(key, max(0, f.sizeBytes)); err != nil {
+			c.Logger.Warn("cannot store an object", "error", err)
+		}
+	}
+	if f.storing = f.fill != nil; !f.storing {
+		f.unlist()
+		// Other errors say nothing of the object, only of the origin or of this request.
+		if f.stale != nil && (f.status < http.StatusBadRequest || f.status == http.StatusNotFound || f.status == http.StatusGone) {
+			c.Store.Remove(f.key)
+		}
+	}
+	close(f.ready)
+	last, err := f.pump(body)
+	if !errors.Is(err, io.EOF) && !errors.Is(err, errAbandoned) && !errors.Is(err, context.Canceled) {
+		c.originErrors.Add(1)
+		c.Logger.Warn("a response broke off", "object", c.Origins.Name(f.address), "error", err)
+	}
+	f.end(last, err)
+}
+
+func (f *flight) requestHeader() httpcache.Header {
+	header := slices.Clip(f.header)
+	if f.bypass {
+		return header
+	}
+	encoding := "identity"
+	if manifest.NamedLike(f.url) {
+		encoding = "gzip"
+	}
+	header = append(header, httpcache.Field{Name: "Accept-Encoding", Value: encoding})
+	if f.slice > 0 {
+		header = append(header, httpcache.Field{Name: "Range", Value: fmt.Sprintf("bytes=%d-%d", (f.slice-1)*sliceBytes, f.slice*sliceBytes-1)})
+	}
+	if f.stale != nil {
+		header = append(header, f.stale.Response.Conditions()...)
+	}
+	return header
+}
+
+func (f *flight) send() (response *http.Response, err error) {
+	c := f.cache
+	if f.neighbour != nil && f.stale == nil {
+		if response, err = f.neighbour(c.ctx, f.address, f.header); err == nil {
+			f.fromNeighbour = true
+			return response, nil
+		}
+	}
+	if response, err = c.Origins.Do(c.ctx, f.method, f.address, f.requestHeader(), f.requestBody); err != nil {
+		return nil, err
+	}
+	if origin.IsFailure(response.StatusCode) {
+		c.originErrors.Add(1)
+	}
+	response.Body = countedBody{response.Body, c}
+	return response, nil
+}
+
+type countedBody struct {
+	io.ReadCloser
+	cache *Cache
+}
+
+func (b countedBody) Read(p []byte) (int, error) {
+	n, err := b.ReadCloser.Read(p)
+	b.cache.originBytes.Add(int64(n))
+	return n, err
+}
+
+// open reads the head of the response. It returns no body if the stored one still holds.
+func (f *flight) open() (io.ReadCloser, error) {
+	sentAt := time.Now()
+	response, err := f.send()
+	if err != nil {
+		return nil, err
+	}
+	exchange := httpcache.Exchange{
+		URL: f.url, Request: f.header, Header: httpcache.EndToEnd(response.Header), Status: response.StatusCode, SentAt: sentAt, Received: time.Now(),
+	}
+	f.status, f.sizeBytes = response.StatusCode, response.ContentLength
+	defaults := f.cache.Defaults
+	isManifest := manifest.NamedLike(f.url) || manifest.TypedLike(exchange.Header.Get("Content-Type")) || (f.stale != nil && f.stale.Response.Manifest)
+	if isManifest {
+		defaults.Lifetime = min(defaults.Lifetime, manifestLifetime)
+	} else if f.place.Live {
+		defaults.Lifetime = min(defaults.Lifetime, liveSegmentLifetime)
+	}
+	if f.status == http.StatusNotModified && f.stale != nil {
+		_ = response.Body.Close()
+		f.confirm(&exchange, defaults)
+		return nil, nil
+	}
+	f.response = exchange.Response(defaults)
+	f.response.Storable = f.response.Storable && !f.bypass
+	if !f.bypass && f.status == http.StatusPartialContent {
+		err = f.takeSlice()
+	}
+	body := response.Body
+	if err == nil && isManifest && !f.bypass && f.response.Status == http.StatusOK {
+		body, err = f.takeManifest(body)
+	}
+	if err != nil {
+		_ = response.Body.Close()
+		return nil, err
+	}
+	return body, nil
+}
+
+func (f *flight) confirm(notModified *httpcache.Exchange, defaults httpcache.Defaults) {
+	old := f.stale.Response
+	notModified.Header, notModified.Status = old.Updated(notModified.Header), old.Status
+	f.response, f.confirmed = notModified.Response(defaults), &f.stale.Version
+	f.response.Manifest, f.response.Offset, f.response.TotalBytes = old.Manifest, old.Offset, old.TotalBytes
+	if o := f.cache.Store.Get(f.key); o != nil {
+		if !f.response.Storable {
+			f.cache.Store.Remove(f.key)
+		} else if o.Version == f.stale.Version {
+			f.cache.Store.Refresh(o, f.response)
+		}
+		o.Close()
+	}
+}
+
+// pump returns io.EOF for a whole body, and the last bytes if they are not in the file.
+// Readers get the end only once it is stored, so that asking again is a hit.
+func (f *flight) pump(body io.Reader) (last []byte, err error) {
+	chunk, _ := chunks.Get().(*[256 << 10]byte)
+	defer chunks.Put(chunk)
+	fill, totalBytes := f.fill, int64(0)
+	defer func() {
+		if fill != nil {
+			fill.Abort()
+		}
+	}()
+	for {
+		n, err := body.Read(chunk[:])
+		if totalBytes += int64(n); err == nil && totalBytes == f.sizeBytes {
+			err = io.EOF
+		} else if errors.Is(err, io.EOF) && f.sizeBytes >= 0 && totalBytes != f.sizeBytes {
+			err = io.ErrUnexpectedEOF
+		}
+		if fill != nil && (totalBytes > f.cache.MaxObjectBytes || fill.Append(chunk[:n]) != nil) {
+			f.unlist()
+			fill.Abort()
+			fill = nil
+		}
+		switch {
+		case fill == nil && err != nil:
+			return slices.Clone(chunk[:n]), err
+		case fill == nil:
+			if !f.pass(chunk[:n]) {
+				return nil, errAbandoned
+			}
+		case errors.Is(err, io.EOF):
+			f.commit(fill)
+			fill = nil
+			f.publish(totalBytes)
+			return nil, err
+		case err != nil:
+			return nil, err
+		case !f.publish(totalBytes) && f.toComeBytes(totalBytes) > maxOrphanBytes:
+			return nil, errAbandoned
+		}
+	}
+}
+
+// toComeBytes guesses that a body of unknown size is half through.
+func (f *flight) toComeBytes(arrivedBytes int64) int64 {
+	if f.sizeBytes < 0 {
+		return arrivedBytes
+	}
+	return f.sizeBytes - arrivedBytes
+}
+
+func (f *flight) commit(fill *store.Fill) {
+	c := f.cache
+	switch err := fill.Commit(f.response, f.place); {
+	case err == nil && f.response.Status == http.StatusOK && c.Stored != nil:
+		c.Stored(f.url, fill.SizeBytes)
+	case err != nil && !errors.Is(err, store.ErrPurged):
+		c.Logger.Warn("cannot store an object", "error", err)
+	}
+	f.unlist()
+}

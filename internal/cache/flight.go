@@ -1,0 +1,272 @@
+package cache
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net/http"
+	"slices"
+	"sync"
+
+	"github.com/nearhit/nearhit/cachepolicy"
+	"github.com/nearhit/nearhit/internal/httpcache"
+	"github.com/nearhit/nearhit/internal/store"
+)
+
+const (
+	// A body that is not being stored is held in memory this far ahead of its slowest reader,
+	// or up to maxPeekBytes for one that looks ahead.
+	windowBytes  = 128 << 10
+	maxPeekBytes = 4 << 20
+)
+
+var errPeekTooFar = errors.New("cannot look that far ahead in a body that is not stored")
+
+// A flight is one request to the origin. Its body is in a file up to fileBytes,
+// and what follows passes through a window in memory.
+type flight struct {
+	cache        *Cache
+	key          store.Key
+	address, url string
+	header       httpcache.Header
+	place        cachepolicy.Place
+	slice        int64
+	background   bool
+	neighbour    func(context.Context, string, httpcache.Header) (*http.Response, error)
+	stale        *store.Object // without its body
+
+	bypass      bool
+	method      string
+	requestBody []byte
+
+	// These are set when ready is closed.
+	ready         chan struct{}
+	err           error
+	response      *httpcache.Response
+	status        int
+	sizeBytes     int64
+	storing       bool
+	fromNeighbour bool
+	confirmed     *store.Version // by a 304
+
+	mu          sync.Mutex
+	changed     sync.Cond
+	fill        *store.Fill
+	fileBytes   int64
+	window      []byte // its bytes never change, for readers send them without the lock
+	windowAt    int64
+	wantedBytes int64
+	readers     []*reader
+	ended       error // io.EOF if the body is whole
+}
+
+// A reader is one request's view of a flight.
+type reader struct {
+	flight *flight
+	offset int64 // it needs nothing before this
+}
+
+// join returns a reader of the flight for key, and whether another request began that.
+// It returns none if the object has been stored in the meantime.
+func (c *Cache) join(r *Request, key store.Key, stale *store.Object, share bool) (*reader, bool) {
+	fresh := &flight{key: key, method: http.MethodGet}
+	if stale != nil {
+		fresh.stale = &store.Object{Key: stale.Key, Version: stale.Version, Response: stale.Response}
+	}
+	if !share {
+		return c.begin(fresh, r), false
+	}
+	r.Header() // it is slow the first time, and need not be so under the lock
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if f := c.flights[key]; f != nil {
+		return f.newReader(), true
+	}
+	if stale == nil && !r.lookedTwice && c.Store.Has(key) {
+		return nil, false
+	}
+	c.flights[key] = fresh
+	return c.beginLocked(fresh, r), false
+}
+
+func (c *Cache) begin(f *flight, r *Request) *reader {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.beginLocked(f, r)
+}
+
+func (c *Cache) beginLocked(f *flight, r *Request) *reader {
+	f.cache, f.address, f.url, f.header, f.place, f.slice = c, r.Address, r.URL, r.Header(), r.Place, r.slice
+	f.background, f.neighbour, f.ready, f.changed.L = r.Background, r.Neighbour, make(chan struct{}), &f.mu
+	first := f.newReader()
+	if f.err = c.ctx.Err(); f.err != nil {
+		close(f.ready)
+		return first
+	}
+	c.pumps.Go(f.run)
+	return first
+}
+
+// unlist keeps further requests from joining. It must come before any byte leaves the window, and before the end.
+func (f *flight) unlist() {
+	f.cache.mu.Lock()
+	defer f.cache.mu.Unlock()
+	if f.cache.flights[f.key] == f {
+		delete(f.cache.flights, f.key)
+	}
+}
+
+func (f *flight) newReader() *reader {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	r := &reader{flight: f}
+	f.readers = append(f.readers, r)
+	return r
+}
+
+func (r *reader) close() {
+	f := r.flight
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.readers = slices.DeleteFunc(f.readers, func(other *reader) bool { return other == r })
+	f.closeIfUnused()
+	f.changed.Broadcast()
+}
+
+func (f *flight) closeIfUnused() {
+	if f.ended != nil && len(f.readers) == 0 && f.fill != nil {
+		_ = f.fill.File.Close()
+		f.fill = nil
+	}
+}
+
+func (f *flight) arrivedBytes() int64 { return max(f.fileBytes, f.windowAt+int64(len(f.window))) }
+
+// A part is what has arrived from some offset on: in memory, or else in the file.
+type part struct {
+	data   []byte
+	length int64
+}
+
+// partAt returns an empty part if the reader has to wait. It needs the lock.
+func (f *flight) partAt(offset int64) (part, error) {
+	switch {
+	case offset < f.fileBytes:
+		return part{length: f.fileBytes - offset}, nil
+	case offset < f.windowAt:
+		return part{}, errors.New("the body was read out of order")
+	case offset < f.arrivedBytes():
+		data := f.window[offset-f.windowAt:]
+		return part{data, int64(len(data))}, nil
+	}
+	return part{}, f.ended
+}
+
+// next returns the part at offset, waiting for it if wait is set. keep says that bytes before it are still needed.
+func (r *reader) next(offset int64, keep, wait bool) (part, error) {
+	f := r.flight
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if !keep {
+		r.offset = offset
+	}
+	for {
+		p, err := f.partAt(offset)
+		if p.length > 0 || err != nil || !wait {
+			return p, err
+		}
+		if len(f.window) >= maxPeekBytes && keep {
+			return p, errPeekTooFar
+		}
+		f.wantedBytes = max(f.wantedBytes, offset+1)
+		f.changed.Broadcast()
+		f.changed.Wait()
+	}
+}
+
+func (r *reader) readAt(p []byte, offset int64) (n int, err error) {
+	for n < len(p) && err == nil {
+		var at part
+		if at, err = r.next(offset+int64(n), true, true); at.data != nil {
+			n += copy(p[n:], at.data)
+		} else if at.length > 0 {
+			var read int
+			read, err = r.flight.fill.File.ReadAt(p[n:n+int(min(at.length, int64(len(p)-n)))], offset+int64(n))
+			n += read
+		}
+	}
+	return n, err
+}
+
+func (r *reader) send(sink Sink, offset, length int64) error {
+	for end := offset + length; length < 0 || offset < end; {
+		p, err := r.next(offset, false, false)
+		if p.length == 0 && err == nil {
+			if err = sink.Flush(); err == nil {
+				p, err = r.next(offset, false, true)
+				sink.Resume()
+			}
+		}
+		switch {
+		case errors.Is(err, io.EOF) && length < 0:
+			return nil
+		case errors.Is(err, io.EOF):
+			return io.ErrUnexpectedEOF
+		case err != nil:
+			return err
+		case length >= 0:
+			p.length = min(p.length, end-offset)
+		}
+		if p.data != nil {
+			sink.Queue(p.data[:p.length])
+			err = sink.Flush()
+		} else {
+			err = sink.SendFile(r.flight.fill.File, offset, p.length)
+		}
+		if offset += p.length; err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// publish lets readers have the file up to fileBytes, and reports whether there are any.
+func (f *flight) publish(fileBytes int64) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.fileBytes, f.windowAt = fileBytes, fileBytes
+	f.changed.Broadcast()
+	return len(f.readers) > 0
+}
+
+// pass adds p to the window, and waits until there is room for more. It reports false if nobody is reading.
+func (f *flight) pass(p []byte) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.window = append(f.window, p...)
+	f.changed.Broadcast()
+	for len(f.readers) > 0 {
+		slowest := f.arrivedBytes()
+		for _, r := range f.readers {
+			slowest = min(slowest, r.offset)
+		}
+		if done := slowest - f.windowAt; done > 0 {
+			f.window, f.windowAt = f.window[done:], slowest
+		}
+		if len(f.window) < windowBytes || (f.wantedBytes > f.arrivedBytes() && len(f.window) < maxPeekBytes) {
+			return true
+		}
+		f.changed.Wait()
+	}
+	return false
+}
+
+// end adds the last bytes.
+func (f *flight) end(last []byte, err error) {
+	f.unlist()
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.window, f.ended = append(f.window, last...), err
+	f.closeIfUnused()
+	f.changed.Broadcast()
+}

@@ -1,0 +1,105 @@
+package cache
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+
+	"github.com/nearhit/nearhit/internal/httpcache"
+	"github.com/nearhit/nearhit/internal/store"
+)
+
+// sliceBytes is the unit in which an object that is asked for by range is fetched and stored.
+const sliceBytes = 1 << 20
+
+// ErrNotSliceable is returned when slices of an object cannot be kept, or cannot be shown to belong together.
+var ErrNotSliceable = errors.New("the object cannot be cached in slices")
+
+// takeSlice checks a 206 against what was asked for. One that holds all of the object becomes a 200.
+func (f *flight) takeSlice() error {
+	r := f.response
+	offset, length, totalBytes, ok := httpcache.ParseContentRange(r.Header.Get("Content-Range"))
+	if !ok || offset != max(0, f.slice-1)*sliceBytes || (f.sizeBytes >= 0 && f.sizeBytes != length) ||
+		(length != totalBytes && (f.slice == 0 || length != min(sliceBytes, totalBytes-offset))) {
+		return fmt.Errorf("%w: the origin answered with the range %.60q", ErrNotSliceable, r.Header.Get("Content-Range"))
+	}
+	r.Header, f.sizeBytes = r.Header.Without("Content-Range"), length
+	if length == totalBytes {
+		r.Status = http.StatusOK
+	} else {
+		r.Offset, r.TotalBytes = offset, totalBytes
+	}
+	return nil
+}
+
+// GetRange returns the response for r, of which only the bytes in want may be sent.
+// Unless the whole object is stored, only the slices that hold them are fetched.
+func (c *Cache) GetRange(r *Request, want httpcache.Range) (*Entry, error) {
+	if c.Store.Has(store.KeyOf(r.URL)) || c.Fetching(r.URL) {
+		return c.Get(r)
+	}
+	header := r.Header()
+	s := &slicer{cache: c, request: *r}
+	s.request.Header, s.request.slice = func() httpcache.Header { return header }, max(0, want.First)/sliceBytes+1
+	first, err := c.Get(&s.request)
+	if err != nil || first.Response.Status != http.StatusPartialContent {
+		return first, err
+	}
+	c.credit(&s.request)
+	whole := *first.Response
+	offset, length := want.Within(whole.TotalBytes)
+	if offset+length > whole.Offset+sliceBytes && (!whole.Storable || whole.StrongValidator() == "") {
+		first.Close()
+		return nil, ErrNotSliceable
+	}
+	s.current, whole.Status = first, http.StatusOK
+	e := *first
+	e.Response, e.SizeBytes, e.Object, e.slices = &whole, whole.TotalBytes, nil, s
+	return &e, nil
+}
+
+// A slicer reads an object slice by slice.
+type slicer struct {
+	cache   *Cache
+	request Request
+	current *Entry
+}
+
+func (s *slicer) send(sink Sink, offset, length int64) error {
+	for end := offset + length; offset < end; {
+		if number := offset/sliceBytes + 1; number != s.request.slice {
+			if err := sink.Flush(); err != nil {
+				return err
+			}
+			if err := s.open(number); err != nil {
+				return err
+			}
+		}
+		within := offset % sliceBytes
+		part := min(end-offset, sliceBytes-within)
+		if err := s.current.Send(sink, within, part); err != nil {
+			return err
+		}
+		offset += part
+	}
+	return nil
+}
+
+func (s *slicer) open(number int64) error {
+	s.request.slice = number
+	next, err := s.cache.Get(&s.request)
+	if err != nil {
+		return err
+	}
+	a, b := s.current.Response, next.Response
+	if b.Status != http.StatusPartialContent || a.TotalBytes != b.TotalBytes || a.StrongValidator() != b.StrongValidator() {
+		if next.Close(); b.Status < http.StatusInternalServerError {
+			s.cache.Store.Invalidate(s.request.URL)
+		}
+		return fmt.Errorf("the object changed between two slices, or the origin failed (status %d)", b.Status)
+	}
+	s.cache.credit(&s.request)
+	s.current.Close()
+	s.current = next
+	return nil
+}

@@ -1,0 +1,33 @@
+package splice
+
+import "io"
+
+// A Shape is what a segment's own bytes say.
+type Shape struct {
+	Plan      *Plan      // of fragmented MP4
+	Transport *Transport // of MPEG-TS
+	StartSec  float64
+}
+
+// Inspect reads a segment that belongs to init or, if that is nil, is MPEG-TS.
+//
+// A segment that is played behind its own init segment needs parameter sets only
+// in its first sample, to undo those of a substitute before it, so only the start
+// of r is read. For a substitute, set whole: every key frame then gets them,
+// because browsers put those of the init segment back in front of each.
+//
+// The error says why the segment can take no part in virtual hits.
+func Inspect(r io.ReaderAt, init *Init, whole bool) (Shape, error) {
+	if init == nil {
+		transport, err := ProbeTS(r)
+		if err != nil {
+			return Shape{}, err
+		}
+		return Shape{Transport: transport, StartSec: transport.StartSec}, nil
+	}
+	plan, err := init.plan(r, whole)
+	if err != nil {
+		return Shape{}, err
+	}
+	return Shape{Plan: plan, StartSec: plan.StartSec}, nil
+}
