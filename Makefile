@@ -8,7 +8,7 @@ TRACES ?= data/traces
 build:
 	go build -o bin/ ./cmd/...
 
-# Tests that need ffmpeg, Chromium, the players or NEARHIT_TEST_DATA skip without them, except in CI.
+# Tests that need ffmpeg, Chromium, the players or NEARHIT_DATA skip without them, except in CI.
 test: players
 	go test -race -timeout 12m ./...
 

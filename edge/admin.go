@@ -30,6 +30,7 @@ func (s *Server) status() admin.Status {
 		CacheHits: s.counters.hits.Load(), CacheMisses: s.counters.misses.Load(), SentBytes: s.counters.sentBytes.Load(),
 		OriginBytes: s.cache.OriginBytes(), OriginErrors: s.cache.OriginErrors(),
 		Evictions: stored.Evictions, DamagedFiles: stored.Damaged, DroppedDecisions: s.log.Dropped(), Video: s.board.Total(),
+		Prefetch: admin.Prefetch{Mode: "off"},
 	}
 	for class := 2; class < len(s.counters.byClass); class++ {
 		status.Responses[fmt.Sprintf("%dxx", class)] = s.counters.byClass[class].Load()

@@ -73,7 +73,7 @@ func (x *exchange) serveObject(isSegment bool) {
 	var err error
 	switch isManifest := manifest.NamedLike(x.URL); {
 	case x.partial() && !isManifest && !isSegment:
-		x.entry, err = x.cache.GetRange(&x.Request, x.byteRange)
+		x.entry, err = x.cache.GetRange(&x.Request, x.byteRange, &x.conditions)
 	case x.ctx.IsHead() && !isManifest && !x.Directives.OnlyIfCached:
 		if x.entry = x.cache.Lookup(&x.Request, x.now); x.entry == nil {
 			err = cache.ErrNotSliceable

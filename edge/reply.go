@@ -53,8 +53,6 @@ func (x *exchange) send() {
 	}
 	if x.length = x.sizeBytes(); ranged && x.length > 0 {
 		status = x.cutRange()
-	} else if x.entry.Response.TotalBytes > 0 && status == http.StatusOK && x.entry.Response.StrongValidator() == "" {
-		status = http.StatusBadGateway // its slices cannot be put together
 	}
 	header.SetStatusCode(status)
 	switch {

@@ -61,6 +61,15 @@ type Status struct {
 	DamagedFiles     uint64           `json:"damaged_files"`
 	DroppedDecisions uint64           `json:"dropped_decisions"`
 	Video            stats.Sums       `json:"video"`
+	Prefetch         Prefetch         `json:"prefetch"`
+}
+
+// Prefetch counts what was got from elsewhere than a viewer's own miss at the origin.
+type Prefetch struct {
+	Mode         string `json:"mode"`
+	FetchedBytes int64  `json:"fetched_bytes"`
+	UsedBytes    int64  `json:"used_bytes"`
+	WastedBytes  int64  `json:"wasted_bytes"`
 }
 
 // Handler returns all routes.

@@ -34,7 +34,7 @@ func (f *flight) takeSlice() error {
 
 // GetRange returns the response for r, of which only the bytes in want may be sent.
 // Unless the whole object is stored, only the slices that hold them are fetched.
-func (c *Cache) GetRange(r *Request, want httpcache.Range) (*Entry, error) {
+func (c *Cache) GetRange(r *Request, want httpcache.Range, conditions *httpcache.Conditions) (*Entry, error) {
 	if c.Store.Has(store.KeyOf(r.URL)) || c.Fetching(r.URL) {
 		return c.Get(r)
 	}
@@ -48,7 +48,10 @@ func (c *Cache) GetRange(r *Request, want httpcache.Range) (*Entry, error) {
 	c.credit(&s.request)
 	whole := *first.Response
 	offset, length := want.Within(whole.TotalBytes)
-	if offset+length > whole.Offset+sliceBytes && (!whole.Storable || whole.StrongValidator() == "") {
+	if !conditions.AllowsRange(httpcache.Validators{ETag: whole.Header.Get("Etag"), LastModified: whole.Header.Get("Last-Modified")}) {
+		offset, length = 0, whole.TotalBytes
+	}
+	if (offset < whole.Offset || offset+length > whole.Offset+sliceBytes) && (!whole.Storable || whole.StrongValidator() == "") {
 		first.Close()
 		return nil, ErrNotSliceable
 	}

@@ -18,13 +18,13 @@ func Missing(tb testing.TB, what string) {
 	tb.Skipf("needs %s", what)
 }
 
-// Data returns a path below NEARHIT_TEST_DATA.
+// Data returns a path below NEARHIT_DATA.
 func Data(tb testing.TB, elem ...string) string {
 	tb.Helper()
-	root := os.Getenv("NEARHIT_TEST_DATA")
+	root := os.Getenv("NEARHIT_DATA")
 	path := filepath.Join(append([]string{root}, elem...)...)
 	if _, err := os.Stat(path); root == "" || err != nil {
-		Missing(tb, filepath.Join(elem...)+" in the folder named by NEARHIT_TEST_DATA")
+		Missing(tb, filepath.Join(elem...)+" in the folder named by NEARHIT_DATA")
 	}
 	return path
 }

@@ -1,0 +1,60 @@
+// @ts-check
+// Single decisions: the list, one viewer's timeline and the explanation.
+/** @import {Decision} from "./api.js" */
+import { get } from "./api.js";
+import { chart } from "./chart.js";
+import { clock, el, empty, find, link, table } from "./dom.js";
+
+/** @param {string} action @returns {string} */
+const toneOf = (action) => (["hit", "virtual", "fetch"].includes(action) ? action : "plain");
+
+/** @param {number} id @returns {Promise<void>} */
+async function explain(id) {
+  const dialog = /** @type {HTMLDialogElement} */ (find("#explanation"));
+  const box = find("#explanation div");
+  try {
+    /** @type {{decision: Decision, explanation: string[]}} */
+    const { decision, explanation } = await get(`decisions/${id}`);
+    const bars = (decision.observation?.options ?? []).map((option) => {
+      const bar = el("i", "");
+      bar.style.width = `${100 * option.probability}%`;
+      return el("div", "option", `${option.fetch ? "fetch" : "cached"} ${option.kbps.toFixed(0)} kbit/s`,
+        el("div", `strip ${option.fetch ? "fetch" : "virtual"}`, bar), el("b", "", `${(100 * option.probability).toFixed(1)}%`));
+    });
+    box.replaceChildren(...bars, ...explanation.map((line) => el("p", "", line)), el("p", "soft", `Decision ${id}`));
+  } catch (error) {
+    box.replaceChildren(empty(String(error)));
+  }
+  dialog.showModal();
+}
+
+/** @param {Decision[]} decisions @param {boolean} filtered @param {(viewer: string) => void} onPick @returns {void} */
+export function showDecisions(decisions, filtered, onPick) {
+  find("#decisions").replaceChildren(decisions.length === 0 ? empty(filtered ? "No decision matches." : "Decisions appear when a player fetches video through the edge.") : table(
+    ["Time", "", "Action", "Asked", "Served", "Buffer", "QoE", "Viewer", "Title", "At", "Note"],
+    decisions.map((d) => [
+      clock(d.time), link("Why?", () => explain(d.id)), el("span", `chip ${toneOf(d.action)}`, d.action), d.requested_kbps.toFixed(0), d.served_kbps.toFixed(0),
+      `${d.buffer_s.toFixed(1)} s`, d.outcome.qoe.toFixed(2), link(d.viewer, () => onPick(d.viewer)), d.title, `${d.position_s.toFixed(0)} s`, el("span", "soft", d.reason ?? "")])));
+}
+
+/** @param {Decision[]} all of one viewer @returns {void} */
+export function showViewer(all) {
+  const box = find("#viewer");
+  const decisions = all.filter((d) => toneOf(d.action) !== "plain").sort((a, b) => Date.parse(a.time) - Date.parse(b.time));
+  find("#viewer-name").textContent = decisions.length ? `${decisions[0].viewer}; a dot opens its explanation` : "";
+  if (decisions.length === 0) {
+    box.replaceChildren(empty("Choose a viewer in the list below."));
+    return;
+  }
+  const timesMs = decisions.map((d) => Date.parse(d.time));
+  box.replaceChildren(
+    chart({
+      timesMs, legend: false,
+      series: [
+        { name: "served", tone: "soft", steps: true, values: decisions.map((d) => d.served_kbps) },
+        { name: "requested", tone: "plain", steps: true, values: decisions.map((d) => d.requested_kbps) }],
+      dots: decisions.map((d, i) => ({ timeMs: timesMs[i], value: d.served_kbps, tone: d.action, label: `${d.action}: ${d.served_kbps} kbit/s`, onClick: () => explain(d.id) })),
+    }, box.clientWidth),
+    el("p", "legend", el("span", "plain", "requested kbit/s"), el("span", "hit", "real hit"), el("span", "virtual", "virtual hit"), el("span", "fetch", "fetch")),
+    chart({ timesMs, heightPx: 90, series: [{ name: "buffer, seconds", tone: "plain", values: decisions.map((d) => d.buffer_s) }] }, box.clientWidth));
+}

@@ -1,0 +1,52 @@
+// @ts-check
+// Builds elements. Text always goes in as text nodes, never as markup.
+
+/** @typedef {Node | string} Child */
+
+/** @param {string} tag @param {string} className @param {...Child} children @returns {HTMLElement} */
+export function el(tag, className, ...children) {
+  const node = document.createElement(tag);
+  if (className) node.className = className;
+  node.append(...children);
+  return node;
+}
+
+/** @param {string} tag @param {Record<string, string | number>} attributes @param {...Child} children @returns {SVGElement} */
+export function svg(tag, attributes, ...children) {
+  const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, String(value));
+  node.append(...children);
+  return node;
+}
+
+/** @param {string} selector @returns {HTMLElement} */
+export const find = (selector) => /** @type {HTMLElement} */ (document.querySelector(selector));
+
+/** @param {string} text @returns {HTMLElement} */
+export const empty = (text) => el("p", "empty", text);
+
+/** @param {string} text @param {() => void} onClick @returns {HTMLElement} */
+export function link(text, onClick) {
+  const button = el("button", "link", text);
+  button.addEventListener("click", onClick);
+  return button;
+}
+
+/** @param {string[]} headings @param {Child[][]} rows @returns {HTMLElement} */
+export function table(headings, rows) {
+  return el("table", "",
+    el("thead", "", el("tr", "", ...headings.map((text) => el("th", "", text)))),
+    el("tbody", "", ...rows.map((row) => el("tr", "", ...row.map((cell) => el("td", "", cell))))));
+}
+
+/** @param {number} share @returns {string} */
+export const percent = (share) => `${Math.round(100 * share)}%`;
+
+/** @param {number} sizeBytes @returns {string} */
+export function size(sizeBytes) {
+  const power = Math.min(4, Math.floor(Math.log10(Math.max(1, sizeBytes)) / 3));
+  return `${Number((sizeBytes / 1000 ** power).toPrecision(3))} ${["B", "kB", "MB", "GB", "TB"][power]}`;
+}
+
+/** @param {number | string} time @returns {string} */
+export const clock = (time) => new Date(time).toLocaleTimeString("en-GB");
