@@ -81,7 +81,7 @@ func (d *delivery) begin(policy agent.Policy) {
 		s.agent.Finish(&v.state, &d.turn, agent.Delivery{Unmeasured: true}, nowSec)
 	}
 	s.agent.Begin(&v.state, &d.request, asked, nowSec, &d.turn)
-	r.BufferSec, d.open = v.state.BufferSec(nowSec), true
+	r.BufferSec, r.ThroughputMbps, d.open = v.state.BufferSec(nowSec), v.state.ThroughputMbps(), true
 	v.mu.Unlock()
 
 	r.Action, r.ServedKbps = d.turn.Action, r.LadderKbps[d.turn.Served]

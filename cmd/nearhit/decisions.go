@@ -66,7 +66,7 @@ func (c *listCommand) Run(ctx context.Context, console cli.Console, parent *deci
 		select {
 		case <-ctx.Done():
 			return nil
-		case <-time.After(decisions.FlushInterval / 2):
+		case <-time.After(decisions.FlushInterval):
 		}
 	}
 	return err

@@ -17,8 +17,10 @@ import (
 
 const (
 	fileName = "decisions.db"
-	// FlushInterval is the most that a crash loses of the deliveries that have ended.
-	FlushInterval = time.Second
+	// FlushInterval is how often Flush should be called.
+	FlushInterval = 500 * time.Millisecond
+	// MaxLoss is the most that a crash loses. It allows for noticing that a delivery has ended, and for the write.
+	MaxLoss = time.Second
 	// Past this many unwritten blocks, records are dropped.
 	maxQueuedBlocks = 1024
 )

@@ -36,6 +36,8 @@ type Record struct {
 	LadderKbps    []float64    `json:"ladder_kbps"`
 	CachedKbps    []float64    `json:"cached_kbps"` // of a miss: the other renditions that were cached
 	BufferSec     float64      `json:"buffer_s"`
+	// ThroughputMbps is the harmonic mean of the viewer's last five deliveries, or 0.
+	ThroughputMbps float64 `json:"throughput_mbps"`
 	// Reason says why a miss did not reach the policy, or why its choice was not followed.
 	Reason string `json:"reason,omitempty"`
 
@@ -66,7 +68,7 @@ type Outcome struct {
 func (r *Record) code(c *wire.Codec, unixMicro *int64) {
 	wire.Int(c, unixMicro)
 	c.String(&r.Viewer, &r.Title, &r.RequestID, (*string)(&r.Action), &r.Address, &r.Group, &r.Segment, &r.Reason, &r.Policy, &r.Model)
-	c.Decimal(&r.PositionSec, &r.DurationSec, &r.RequestedKbps, &r.ServedKbps, &r.ChosenKbps, &r.BufferSec)
+	c.Decimal(&r.PositionSec, &r.DurationSec, &r.RequestedKbps, &r.ServedKbps, &r.ChosenKbps, &r.BufferSec, &r.ThroughputMbps)
 	for _, list := range []*[]float64{&r.LadderKbps, &r.CachedKbps} {
 		wire.Length(c, list)
 		for i := range *list {
