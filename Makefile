@@ -3,7 +3,10 @@ PLAYERS := dashjs@5.3.0 hls.js@1.7.5 shaka-player@5.2.12
 TOOLS := $(CURDIR)/.tools
 TRACES ?= data/traces
 
-.PHONY: build test lint players
+VERSION ?= $(shell git describe --tags --always --dirty)
+MODELS := internal/models/default
+
+.PHONY: build test lint players fuzz soak models dist
 
 build:
 	go build -o bin/ ./cmd/...
@@ -11,6 +14,30 @@ build:
 # Tests that need ffmpeg, Chromium, the players or NEARHIT_DATA skip without them, except in CI.
 test: players
 	go test -race -timeout 12m ./...
+
+# A minute for each fuzz target.
+fuzz:
+	@grep -ro --include='*_test.go' '^func Fuzz[A-Za-z0-9]*' . | sed 's|/[^/]*:func | |' | while read package target; do \
+		go test $$package -run '^$$' -fuzz "^$$target\$$" -fuzztime 1m || exit 1; \
+	done
+
+# The load and estimate tests at their full size.
+soak: players
+	SOAK=1 go test ./internal/e2e -v -timeout 30m -parallel 1 -run 'TestKillUnderLoad|TestManyViewers|TestEstimates'
+
+models:
+	go run ./cmd/nearhit-train throughput --traces $(TRACES)/train --out $(MODELS)
+	go run ./cmd/nearhit-train policy --traces $(TRACES)/train --out $(MODELS)/policy.json --curve docs/learning-curve.svg \
+		--scenario paper,starved,small-cache,roomy
+
+dist:
+	rm -rf dist
+	for target in linux-amd64 linux-arm64 darwin-amd64 darwin-arm64; do \
+		name=nearhit-$(VERSION)-$$target; \
+		CGO_ENABLED=0 GOOS=$${target%-*} GOARCH=$${target#*-} go build -trimpath \
+			-ldflags '-s -X github.com/nearhit/nearhit/internal/version.release=$(VERSION)' -o dist/$$name/ ./cmd/... && \
+		cp -R README.md LICENSE docs deploy scenarios dist/$$name/ && tar -czf dist/$$name.tar.gz -C dist $$name && rm -r dist/$$name || exit 1; \
+	done
 
 lint: $(TOOLS)/golangci-lint
 	go vet ./...

@@ -69,7 +69,7 @@ type Turn struct {
 	Chosen      int // index into Observation.Options
 
 	startSec, endPositionSec, segmentSec, roundTripSec float64
-	servedKbps, lowestKbps                             float64
+	servedKbps, lowestKbps, demandMbps                 float64
 	concurrentMisses                                   int
 }
 
@@ -133,7 +133,8 @@ func (a *Agent) Begin(v *Viewer, req *Request, policy Policy, nowSec float64, tu
 	turn.startSec, turn.segmentSec, turn.roundTripSec = nowSec, req.DurationSec, req.RoundTripSec
 	turn.endPositionSec = req.Place.PositionSec + req.DurationSec
 	turn.servedKbps, turn.lowestKbps = req.Ladder[turn.Served].Kbps, req.Ladder[0].Kbps
-	turn.concurrentMisses = a.traffic.begin(turn.Action == Fetch, req.DurationSec, nowSec)
+	turn.demandMbps = turn.Observation.demandMbps()
+	turn.concurrentMisses = a.traffic.begin(turn.Action == Fetch, turn.demandMbps, req.DurationSec, nowSec)
 	v.lastRequestedKbps = req.Ladder[req.Requested].Kbps
 }
 
@@ -169,7 +170,7 @@ func (t *Turn) Download(sizeBytes int64, nowSec float64) throughput.Download {
 func (a *Agent) Finish(v *Viewer, turn *Turn, d Delivery, nowSec float64) Outcome {
 	fetched := turn.Action == Fetch
 	download := turn.Download(d.SizeBytes, nowSec)
-	sample := trafficSample{fetched: fetched, sizeBytes: d.SizeBytes}
+	sample := trafficSample{fetched: fetched, sizeBytes: d.SizeBytes, demandMbps: turn.demandMbps}
 	// A short response times the round trip, not the link.
 	const minTimedBytes = 4 << 10
 	if !d.Unmeasured && d.SizeBytes >= minTimedBytes {

@@ -46,6 +46,7 @@ var stateFeatures = []stateFeature{
 		return 1 + o.headroom(o.BackhaulPeakMbps/float64(1+o.MissesInFlight))
 	}},
 	{"slowdown", false, func(o *Observation) float64 { return 3 * min(o.Slowdown, 1.5) }},
+	{"crowding", false, func(o *Observation) float64 { return 3 * (o.Crowding - 1) }},
 	{"reuse", false, func(o *Observation) float64 { return math.Log1p(o.Reuse) - 1 }},
 	{"cache_fill", false, func(o *Observation) float64 { return min(o.CacheFill, 1) }},
 	{"residence", false, func(o *Observation) float64 { return math.Log(max(o.ResidenceSec, 1)/1200) / 2 }},

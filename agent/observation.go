@@ -40,6 +40,7 @@ type Observation struct {
 	BackhaulPeakMbps float64 `json:"backhaul_peak_mbps"`
 	FetchMbps        float64 `json:"fetch_mbps"` // of anyone's recent fetches
 	Slowdown         float64 `json:"slowdown"`   // mean ln(access rate ÷ rate of a fetch)
+	Crowding         float64 `json:"crowding"`   // the demand of the misses in flight ÷ its mean over a minute
 
 	// The cache; see cachepolicy.Outlook.
 	Reuse        float64 `json:"reuse"`
@@ -119,6 +120,12 @@ func (obs *Observation) listOptions(req *Request) {
 
 func (obs *Observation) declaredBytes(kbps float64) float64 { return kbps * 1e3 / 8 * obs.SegmentSec }
 
+// demandMbps is what a fetch takes of an idle backhaul. A very fast viewer's is soon over, so it counts less.
+func (obs *Observation) demandMbps() float64 {
+	const overTop = 1.3
+	return min(obs.AccessMbps, overTop*obs.HighestKbps/1e3)
+}
+
 func megabits(sizeBytes int64) float64 { return float64(sizeBytes) * 8 / 1e6 }
 
 // neighbours returns the cached bitrates next to the requested one, or 0.
@@ -137,14 +144,15 @@ func (obs *Observation) neighbours() (belowKbps, aboveKbps float64) {
 func (obs *Observation) weighOthers(viewers population) {
 	const (
 		slowdownPower = 1.2
+		crowdingPower = 2.0
 		carryShare    = 0.7 // a link this fraction of a bitrate is helped by it, for links vary
 		firstCopyGain = 0.2 // for a rung with none cached below it
 	)
 	// A fetch takes this many other viewers' share of the backhaul for one segment.
-	// That harms them only as far as fetches are being slowed.
+	// That harms them only as far as fetches are being slowed, and least in a lull.
 	shareMbit := max(obs.BackhaulPeakMbps, obs.RequestedKbps/1e3) / obs.Viewers * obs.SegmentSec
 	shares := megabits(obs.Options[0].SizeBytes) / shareMbit * (1 - 1/obs.Viewers)
-	obs.CongestionCost = shares * math.Pow(1-math.Exp(-obs.Slowdown), slowdownPower)
+	obs.CongestionCost = shares * math.Pow(1-math.Exp(-obs.Slowdown), slowdownPower) * math.Pow(obs.Crowding, crowdingPower)
 
 	// It helps the later viewers whose link carries this rung but no higher cached one.
 	belowKbps, aboveKbps := obs.neighbours()

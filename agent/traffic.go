@@ -9,6 +9,7 @@ const (
 	loadWindowSec = 10  // of the backhaul rate and the viewer count
 	peakWindowSec = 600 // how long a high backhaul rate is remembered
 	calmWindowSec = 60  // how soon a slowdown is forgotten when nothing confirms it
+	maxCrowding   = 2
 )
 
 // traffic is the edge's view of all its viewers and of the backhaul they share.
@@ -18,6 +19,8 @@ type traffic struct {
 	clockSec float64
 
 	missesInFlight int
+	demandMbps     float64 // what the misses in flight would take of an idle backhaul
+	meanDemandMbps float64
 	viewers        float64 // media seconds requested per second
 	backhaulMbps   float64
 	peakMbps       float64
@@ -31,7 +34,7 @@ type traffic struct {
 type trafficSample struct {
 	fetched                bool
 	sizeBytes              int64
-	fetchMbps              float64
+	demandMbps, fetchMbps  float64
 	slowdown, logAccess    float64
 	hasSlowdown, hasAccess bool
 }
@@ -47,11 +50,13 @@ func (t *traffic) advance(nowSec float64) {
 	t.viewers *= fade
 	t.backhaulMbps *= fade
 	t.peakMbps = max(t.backhaulMbps, t.peakMbps*math.Exp(-elapsedSec/peakWindowSec))
-	t.slowdown *= math.Exp(-elapsedSec / calmWindowSec)
+	calm := math.Exp(-elapsedSec / calmWindowSec)
+	t.slowdown *= calm
+	t.meanDemandMbps += (1 - calm) * (t.demandMbps - t.meanDemandMbps)
 }
 
 // begin returns the number of other misses in flight.
-func (t *traffic) begin(fetch bool, segmentSec, nowSec float64) int {
+func (t *traffic) begin(fetch bool, demandMbps, segmentSec, nowSec float64) int {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.advance(nowSec)
@@ -59,6 +64,7 @@ func (t *traffic) begin(fetch bool, segmentSec, nowSec float64) int {
 	others := t.missesInFlight
 	if fetch {
 		t.missesInFlight++
+		t.demandMbps += demandMbps
 	}
 	return others
 }
@@ -69,6 +75,7 @@ func (t *traffic) finish(s trafficSample, nowSec float64) {
 	t.advance(nowSec)
 	if s.fetched {
 		t.missesInFlight--
+		t.demandMbps = max(0, t.demandMbps-s.demandMbps)
 		t.backhaulMbps += float64(s.sizeBytes) * 8 / 1e6 / loadWindowSec
 	}
 	if s.fetchMbps > 0 {
@@ -105,6 +112,8 @@ func (t *traffic) describe(obs *Observation, nowSec float64) population {
 	obs.MissesInFlight, obs.Viewers = t.missesInFlight, max(1, t.viewers)
 	obs.BackhaulMbps, obs.BackhaulPeakMbps = t.backhaulMbps, max(t.peakMbps, t.backhaulMbps)
 	obs.FetchMbps, obs.Slowdown = t.fetchMbps, max(0, t.slowdown)
+	quietMbps := obs.HighestKbps / 1e3 / 3 // keeps one fetch on an idle link from looking like a rush
+	obs.Crowding = min(maxCrowding, (t.demandMbps+quietMbps)/(t.meanDemandMbps+quietMbps))
 	if t.fetchMbps == 0 {
 		obs.FetchMbps = obs.MissMbps
 	}

@@ -25,6 +25,7 @@ type Place struct {
 	Title       uint64
 	PositionSec float64
 	Live        bool // new viewers join at the live edge, not at the start
+	Switchable  bool // the title's other renditions at this position can stand in for it
 }
 
 // Config sets up a Ledger.
@@ -46,18 +47,19 @@ type Ledger struct {
 	usedBytes int64
 	absent    [2]map[Key]usage // newer, older
 	audiences map[uint64]*audience
+	siblings  siblings
 	added     fading           // bytes
 	startSec  float64          // NaN until the first event
 	dirty     map[Key]struct{} // nil unless the ledger is persistent
 }
 
 type entry struct {
-	key        Key
-	place      Place
-	usage      usage
-	sizeBytes  int64
-	sizeWeight float32
-	dirty      bool
+	key       Key
+	place     Place
+	usage     usage
+	sizeBytes int64
+	logSize   float32
+	dirty     bool
 }
 
 // usage holds what each Order needs, so that the order can change between runs.
@@ -87,6 +89,7 @@ func New(config Config) *Ledger {
 		slots:     map[Key]int32{},
 		absent:    [2]map[Key]usage{{}, {}},
 		audiences: map[uint64]*audience{},
+		siblings:  siblings{},
 		startSec:  math.NaN(),
 	}
 }
@@ -101,12 +104,17 @@ func (l *Ledger) Add(key Key, sizeBytes int64, place Place, nowSec float64) {
 	l.added.add(float64(sizeBytes), nowSec)
 	u := l.takeAbsent(key)
 	u.lastUsedSec = nowSec
-	l.touch(l.insert(key, sizeBytes, place, u))
+	e := l.insert(key, sizeBytes, place, u)
+	l.touch(e)
+	if a := l.audiences[place.Title]; a != nil && place.Switchable {
+		a.noteSize(float64(e.logSize))
+	}
 }
 
 func (l *Ledger) insert(key Key, sizeBytes int64, place Place, u usage) *entry {
 	l.slots[key] = int32(len(l.entries))
-	l.entries = append(l.entries, entry{key: key, place: place, usage: u, sizeBytes: sizeBytes, sizeWeight: sizeWeight(sizeBytes)})
+	l.entries = append(l.entries, entry{key: key, place: place, usage: u, sizeBytes: sizeBytes, logSize: float32(math.Log(float64(max(sizeBytes, 1))))})
+	l.siblings.mark(&l.entries[len(l.entries)-1], true)
 	l.usedBytes += sizeBytes
 	return &l.entries[len(l.entries)-1]
 }
@@ -125,6 +133,7 @@ func (l *Ledger) remove(key Key) {
 	}
 	e, last := &l.entries[slot], len(l.entries)-1
 	l.touch(e)
+	l.siblings.mark(e, false)
 	l.putAbsent(key, e.usage)
 	l.usedBytes -= e.sizeBytes
 	*e = l.entries[last]

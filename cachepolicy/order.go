@@ -44,11 +44,15 @@ const (
 	priorUtility  = 1.0 // keeps one early request from deciding
 	sessionWeight = 0.18
 	horizonShare  = 0.35 // of the time the cache takes to turn over
+	shareExponent = 0.5
+	// A rendition is worth less when one of nearly its size could stand in for it,
+	belowWeight = 0.96
+	aboveWeight = 2.6
+	// and when its size is unusual for the title, for a middle rung stands in for most others.
+	oddSizeWeight = 0.4
+	middleShift   = 0.2
+	maxOddSize    = 3.0
 )
-
-func sizeWeight(sizeBytes int64) float32 {
-	return float32(math.Pow(float64(max(sizeBytes, 1)), -sizeExponent))
-}
 
 // Victim returns the least valuable of 32 sampled objects, without removing it.
 // It reports false if nothing is cached.
@@ -87,13 +91,26 @@ func (l *Ledger) worth(e *entry, horizonSec, windowSec, nowSec float64) float64 
 		return float64(e.usage.requests) / float64(max(e.sizeBytes, 1))
 	default:
 	}
-	utility := e.usage.utility.at(nowSec)
+	return l.logWorth(e, horizonSec, windowSec, nowSec)
+}
+
+// logWorth is the logarithm of the uses that e is expected to have soon, weighted by size and by its siblings.
+func (l *Ledger) logWorth(e *entry, horizonSec, windowSec, nowSec float64) float64 {
+	utility, logSize := e.usage.utility.at(nowSec), float64(e.logSize)
 	a := l.audiences[e.place.Title]
 	if a == nil {
 		// Nothing is known of its viewers: expect the past rate of use to go on.
-		return utility * horizonSec / windowSec * float64(e.sizeWeight)
+		return math.Log(utility*horizonSec/windowSec) - sizeExponent*logSize
 	}
 	// Utility over the title's sessions is the share of viewers that this rendition serves.
 	share := (utility + priorUtility) / (1 + sessionWeight*a.sessions.value)
-	return share * a.reuse(e.place, 0, horizonSec, windowSec, nowSec) * float64(e.sizeWeight)
+	worth := shareExponent*math.Log(share) + math.Log(a.reuse(e.place, 0, horizonSec, windowSec, nowSec)) - sizeExponent*logSize
+	if !e.place.Switchable {
+		return worth
+	}
+	below, above := l.siblings.nearness(e)
+	if worth -= belowWeight*below + aboveWeight*above; a.sized > 0 {
+		worth -= oddSizeWeight * min(maxOddSize, (logSize-a.logSize-middleShift)*(logSize-a.logSize-middleShift))
+	}
+	return worth
 }

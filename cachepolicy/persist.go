@@ -12,7 +12,10 @@ import (
 // The bucket's name carries its format version.
 var bucketName = []byte("utility.v1")
 
-const recordBytes = 6*8 + 4 + 1
+const (
+	recordBytes              = 6*8 + 4 + 1
+	liveFlag, switchableFlag = 1, 2
+)
 
 // Load returns a ledger with the objects saved in db, which may be new. Changes
 // to it are saved by [Ledger.Flush]. Damaged records are left out.
@@ -124,10 +127,14 @@ func (e *entry) encode() []byte {
 		record = binary.LittleEndian.AppendUint64(record, word)
 	}
 	record = binary.LittleEndian.AppendUint32(record, e.usage.requests)
+	var flags byte
 	if e.place.Live {
-		return append(record, 1)
+		flags |= liveFlag
 	}
-	return append(record, 0)
+	if e.place.Switchable {
+		flags |= switchableFlag
+	}
+	return append(record, flags)
 }
 
 func decodeEntry(record []byte) (entry, bool) {
@@ -136,9 +143,10 @@ func decodeEntry(record []byte) (entry, bool) {
 	}
 	word := func(i int) uint64 { return binary.LittleEndian.Uint64(record[8*i:]) }
 	float := func(i int) float64 { return math.Float64frombits(word(i)) }
+	flags := record[recordBytes-1]
 	e := entry{
 		sizeBytes: int64(word(0)),
-		place:     Place{Title: word(1), PositionSec: float(2), Live: record[recordBytes-1] == 1},
+		place:     Place{Title: word(1), PositionSec: float(2), Live: flags&liveFlag != 0, Switchable: flags&switchableFlag != 0},
 		usage:     usage{utility: fading{float(3), float(4)}, lastUsedSec: float(5), requests: binary.LittleEndian.Uint32(record[48:])},
 	}
 	sum := float(2) + float(3) + float(4) + float(5)

@@ -55,6 +55,7 @@ func (x *exchange) serveSegment(m *catalog.Match) {
 	default:
 		g.ladder = x.catalog.Ladder(m, ladderPatience, x.fetcher)
 	}
+	x.Place.Switchable = g.ladder.Reason == "" && !x.config.Shadow
 	if x.partial() || x.ctx.IsHead() {
 		g.servePart()
 	} else {

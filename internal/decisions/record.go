@@ -94,7 +94,7 @@ func codeObservation(c *wire.Codec, o *agent.Observation) {
 	c.Decimal(&o.SegmentSec, &o.RequestedKbps, &o.LowestKbps, &o.HighestKbps, &o.LastKbps, &o.LastRequestedKbps,
 		&o.BufferSec, &o.RefillBufferSec, &o.IdleSec, &o.Viewers, &o.ResidenceSec)
 	c.Micro(&o.HitMbps, &o.MissMbps, &o.AccessMbps, &o.RecentMbps, &o.Unsteadiness, &o.RoundTripSec, &o.BackhaulMbps, &o.BackhaulPeakMbps,
-		&o.FetchMbps, &o.Slowdown, &o.Reuse, &o.Followers, &o.CacheFill, &o.CongestionCost, &o.LaterGain)
+		&o.FetchMbps, &o.Slowdown, &o.Reuse, &o.Followers, &o.CacheFill, &o.CongestionCost, &o.LaterGain, &o.Crowding)
 	c.Bool(&o.Live)
 	c.Bool(&o.LastFetched)
 	c.Bool(&o.BufferReported)

@@ -25,13 +25,14 @@ func objectOf(k cachepolicy.Key) object {
 // A cache stands in for the server's store: it knows what is held, and leaves
 // the choice of victims to the ledger.
 type cache struct {
-	world  *scenario.World
-	ledger *cachepolicy.Ledger
-	held   [][]uint32 // a bit for each rung, by title and segment
+	world      *scenario.World
+	ledger     *cachepolicy.Ledger
+	switchable bool
+	held       [][]uint32 // a bit for each rung, by title and segment
 }
 
-func newCache(world *scenario.World, ledger *cachepolicy.Ledger) *cache {
-	c := &cache{world: world, ledger: ledger}
+func newCache(world *scenario.World, ledger *cachepolicy.Ledger, switchable bool) *cache {
+	c := &cache{world: world, ledger: ledger, switchable: switchable}
 	for _, title := range world.Titles {
 		c.held = append(c.held, make([]uint32, title.Segments+agent.Lookahead))
 	}
@@ -39,7 +40,7 @@ func newCache(world *scenario.World, ledger *cachepolicy.Ledger) *cache {
 }
 
 func (c *cache) place(o object) cachepolicy.Place {
-	return cachepolicy.Place{Title: uint64(o.title) + 1, PositionSec: float64(o.segment) * c.world.SegmentSec, Live: c.world.Live}
+	return cachepolicy.Place{Title: uint64(o.title) + 1, PositionSec: float64(o.segment) * c.world.SegmentSec, Live: c.world.Live, Switchable: c.switchable}
 }
 
 func (c *cache) holds(o object) bool { return c.held[o.title][o.segment]>>o.rung&1 == 1 }

@@ -84,7 +84,7 @@ func New(world *scenario.World, edge Edge, seed uint64) *Sim {
 	s := &Sim{
 		world: world, policy: edge.Policy,
 		agent:    agent.New(ledger, edge.Regressors, agent.DefaultReward()),
-		cache:    newCache(world, ledger),
+		cache:    newCache(world, ledger, edge.Policy.Name() != "exact"),
 		backhaul: newBackhaul(world.BackhaulMbps),
 		tally:    world.NewTally(),
 		fetching: map[object]*viewer{},
