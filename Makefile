@@ -6,7 +6,7 @@ TRACES ?= data/traces
 VERSION ?= $(shell git describe --tags --always --dirty)
 MODELS := internal/models/default
 
-.PHONY: build test lint players fuzz soak models dist
+.PHONY: build test lint players fuzz soak bench bench-go testbed models dist
 
 build:
 	go build -o bin/ ./cmd/...
@@ -24,6 +24,16 @@ fuzz:
 # The load and estimate tests at their full size.
 soak: players
 	SOAK=1 go test ./internal/e2e -v -timeout 30m -parallel 1 -run 'TestKillUnderLoad|TestManyViewers|TestEstimates'
+
+# These two need nginx; the first also Varnish and wrk.
+bench: build
+	PATH="$$PATH:/usr/sbin" go run ./internal/bench speed bin/nearhit $(LOADS)
+
+testbed: build
+	PATH="$$PATH:/usr/sbin" go run ./internal/bench qoe bin/nearhit $(TRACES)/test scenarios/testbed.json scenarios/testbed-cmcd.json
+
+bench-go:
+	go test -p 1 -run '^$$' -bench . -timeout 30m ./... | grep -v 'no test files'
 
 models:
 	go run ./cmd/nearhit-train throughput --traces $(TRACES)/train --out $(MODELS)

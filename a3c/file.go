@@ -10,6 +10,7 @@ import (
 	"io"
 	"math"
 	"os"
+	"slices"
 
 	"github.com/nearhit/nearhit/internal/atomicfile"
 	"github.com/nearhit/nearhit/internal/textfile"
@@ -66,7 +67,7 @@ func Read(r io.Reader) (*Model, error) {
 // Validate reports whether the model's shapes agree and its weights are sane.
 func (m *Model) Validate() error {
 	state, option := len(m.StateFeatures), len(m.OptionFeatures)
-	if m.Actor.Inputs != state+option || m.Critic.Inputs != state+2*option {
+	if m.Actor.Inputs != state+option || m.Critic.Inputs != state+2*option || (len(m.Prices) != 0 && len(m.Prices) != option) {
 		return errors.New("its networks do not fit its features")
 	}
 	for _, n := range []*Network{&m.Actor, &m.Critic} {
@@ -76,7 +77,7 @@ func (m *Model) Validate() error {
 		if len(n.Weights) != n.weightCount() {
 			return fmt.Errorf("a network has %d weights where its shape needs %d", len(n.Weights), n.weightCount())
 		}
-		for _, w := range n.Weights {
+		for _, w := range slices.Concat(n.Weights, m.Prices) {
 			if !(math.Abs(float64(w)) <= maxWeight) {
 				return fmt.Errorf("it has the weight %g", w)
 			}
@@ -97,7 +98,7 @@ func (m *Model) Save(path string) error {
 // ID returns a short hash of the weights.
 func (m *Model) ID() string {
 	var data []byte
-	for _, weights := range [][]float32{m.Actor.Weights, m.Critic.Weights} {
+	for _, weights := range [][]float32{m.Actor.Weights, m.Critic.Weights, m.Prices} {
 		for _, w := range weights {
 			data = binary.LittleEndian.AppendUint32(data, math.Float32bits(w))
 		}

@@ -16,6 +16,9 @@ type Model struct {
 	Training string `json:"training,omitempty"`
 	// Actor reads the state and one option.
 	Actor Network `json:"actor"`
+	// Prices, if any, weigh each option feature into a term that is added to the
+	// actor's score. They are searched for after training, which ignores them.
+	Prices []float32 `json:"prices,omitempty"`
 	// Critic reads what [Model.CriticInput] builds.
 	Critic Network `json:"critic"`
 }
@@ -36,6 +39,7 @@ func New(stateFeatures, optionFeatures []string, seed uint64) *Model {
 func (m *Model) Clone() *Model {
 	c := *m
 	c.Actor.Weights, c.Critic.Weights = slices.Clone(m.Actor.Weights), slices.Clone(m.Critic.Weights)
+	c.Prices = slices.Clone(m.Prices)
 	return &c
 }
 
@@ -51,7 +55,11 @@ func (m *Model) Probabilities(state, options []float32, out []float64) {
 	for i := range out {
 		copy(sums, shared)
 		accumulate(sums, options[i*width:][:width], first[len(state)*len(sums):])
-		out[i] = math.Exp(LogitBound * math.Tanh(float64(m.Actor.output(sums))/LogitBound))
+		score := m.Actor.output(sums)
+		for j, price := range m.Prices {
+			score += price * options[i*width+j]
+		}
+		out[i] = math.Exp(LogitBound * math.Tanh(float64(score)/LogitBound))
 		total += out[i]
 	}
 	for i := range out {

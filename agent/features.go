@@ -69,7 +69,11 @@ var optionFeatures = []optionFeature{
 	{"buffer_risk", false, func(obs *Observation, o *Option) float64 { return 3 * o.DownloadSec / (obs.BufferSec + 1) }},
 	{"next_cached", false, func(_ *Observation, o *Option) float64 { return float64(o.CachedAhead & 1) }},
 	{"ahead_cached", false, func(_ *Observation, o *Option) float64 { return 2 * o.shareAhead() }},
-	{"fetch_congestion", false, func(obs *Observation, o *Option) float64 { return indicator(o.Fetch) * obs.CongestionCost }},
+	{"fetch_congestion", false, func(obs *Observation, o *Option) float64 { return 3 * indicator(o.Fetch) * obs.CongestionCost }},
+	{"fetch_slowdown", false, func(obs *Observation, o *Option) float64 { return indicator(o.Fetch) * 2 * min(obs.Slowdown, 1.5) }},
+	{"step_slowdown", false, func(obs *Observation, o *Option) float64 {
+		return 2 * math.Log(o.Kbps/obs.RequestedKbps) * min(obs.Slowdown, 1.5)
+	}},
 	{"fetch_later", false, func(obs *Observation, o *Option) float64 { return indicator(o.Fetch) * obs.LaterGain }},
 }
 

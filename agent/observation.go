@@ -122,8 +122,8 @@ func (obs *Observation) declaredBytes(kbps float64) float64 { return kbps * 1e3 
 
 // demandMbps is what a fetch takes of an idle backhaul. A very fast viewer's is soon over, so it counts less.
 func (obs *Observation) demandMbps() float64 {
-	const overTop = 1.3
-	return min(obs.AccessMbps, overTop*obs.HighestKbps/1e3)
+	const shareOfTop = 0.6
+	return min(obs.AccessMbps, shareOfTop*obs.HighestKbps/1e3)
 }
 
 func megabits(sizeBytes int64) float64 { return float64(sizeBytes) * 8 / 1e6 }
@@ -143,16 +143,18 @@ func (obs *Observation) neighbours() (belowKbps, aboveKbps float64) {
 // weighOthers prices a fetch. Its constants were searched on the training traces.
 func (obs *Observation) weighOthers(viewers population) {
 	const (
-		slowdownPower = 1.2
-		crowdingPower = 2.0
-		carryShare    = 0.7 // a link this fraction of a bitrate is helped by it, for links vary
-		firstCopyGain = 0.2 // for a rung with none cached below it
+		sizePower     = 0.73
+		slowdownPower = 1.15
+		crowdingPower = 2.3
+		reusePower    = 0.4  // below 1, because a later viewer can make the fetch too
+		carryShare    = 0.5  // a link this fraction of a bitrate is helped by it, for links vary
+		firstCopyGain = 0.45 // for a rung with none cached below it
 	)
 	// A fetch takes this many other viewers' share of the backhaul for one segment.
 	// That harms them only as far as fetches are being slowed, and least in a lull.
 	shareMbit := max(obs.BackhaulPeakMbps, obs.RequestedKbps/1e3) / obs.Viewers * obs.SegmentSec
 	shares := megabits(obs.Options[0].SizeBytes) / shareMbit * (1 - 1/obs.Viewers)
-	obs.CongestionCost = shares * math.Pow(1-math.Exp(-obs.Slowdown), slowdownPower) * math.Pow(obs.Crowding, crowdingPower)
+	obs.CongestionCost = math.Pow(shares, sizePower) * math.Pow(1-math.Exp(-obs.Slowdown), slowdownPower) * math.Pow(obs.Crowding, crowdingPower)
 
 	// It helps the later viewers whose link carries this rung but no higher cached one.
 	belowKbps, aboveKbps := obs.neighbours()
@@ -164,6 +166,5 @@ func (obs *Observation) weighOthers(viewers population) {
 	if belowKbps > 0 {
 		gain = math.Log(obs.RequestedKbps / belowKbps)
 	}
-	// The root, because a later viewer can make the fetch too.
-	obs.LaterGain = math.Sqrt(obs.Reuse) * helped * gain
+	obs.LaterGain = math.Pow(obs.Reuse, reusePower) * helped * gain
 }

@@ -21,7 +21,7 @@ type Rule struct {
 
 // DefaultRule returns the weights that `nearhit-train rule` found.
 func DefaultRule() Rule {
-	return Rule{Switch: 0.68, Download: 0.3, Drain: 2.3, Shortfall: 0.19, Margin: 1.85, Ahead: 0.19, Fetch: 0.07, Congestion: 0.72, Later: 0.3}
+	return Rule{Switch: 0.68, Download: 0.32, Drain: 2.3, Shortfall: 0.23, Margin: 1.85, Ahead: 0.12, Fetch: 0.11, Congestion: 1.85, Later: 0.35}
 }
 
 // Name returns "rule".

@@ -40,17 +40,17 @@ const sampleSize = 32
 const (
 	// The paper divides by size. But a hit on a larger object also saves more
 	// backhaul and gives more quality, so size counts only a little.
-	sizeExponent  = 0.15
-	priorUtility  = 1.0 // keeps one early request from deciding
-	sessionWeight = 0.18
-	horizonShare  = 0.35 // of the time the cache takes to turn over
-	shareExponent = 0.5
+	sizeExponent  = 0.13
+	priorUtility  = 1.4 // keeps one early request from deciding
+	sessionWeight = 0.19
+	horizonShare  = 0.23 // of the time the cache takes to turn over
+	shareExponent = 0.65
 	// A rendition is worth less when one of nearly its size could stand in for it,
-	belowWeight = 0.96
-	aboveWeight = 2.6
+	belowWeight = 0.95
+	aboveWeight = 3.4
 	// and when its size is unusual for the title, for a middle rung stands in for most others.
-	oddSizeWeight = 0.4
-	middleShift   = 0.2
+	oddSizeWeight = 0.22
+	middleShift   = 0.15
 	maxOddSize    = 3.0
 )
 

@@ -126,7 +126,7 @@ func (g *segment) openSubstitute(option *catalog.Substitute) (unfit string) {
 	case s.fault != "":
 		unfit = s.fault
 		g.store.MarkUnfit(e.Object)
-	case staleness >= 0 && !(g.origins.Down(g.Address) && staleness < e.Response.StaleIfError):
+	case staleness >= 0 && (!g.origins.Down(g.Address) || staleness >= e.Response.StaleIfError):
 		unfit = "the chosen rendition was stale"
 	case !e.Response.Satisfies(&g.Directives, g.now) && staleness < 0:
 		unfit = "the request's Cache-Control rules it out"

@@ -16,7 +16,7 @@ type throughputCommand struct {
 	Traces string `help:"Simulate pairs on the traces in this folder." placeholder:"DIR"`
 	Out    string `required:"" help:"Folder to write the two models to." placeholder:"DIR"`
 	Rows   string `help:"Also write the rows as CSV to this folder, to fit with LightGBM itself." placeholder:"DIR"`
-	Worlds int    `default:"120" help:"Simulated worlds to draw pairs from."`
+	Worlds int    `default:"800" help:"Simulated worlds to draw pairs from."`
 	Seed   uint64 `default:"1" help:"Seed of the simulated worlds."`
 	cli.UnitFlags
 }

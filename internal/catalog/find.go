@@ -36,7 +36,7 @@ func withQuery(url, query string) string {
 }
 
 // Reason says why the manifest rules out virtual hits for this segment, or is empty.
-func (m *Match) Reason() string { return cmp.Or(m.Rendition.Never, m.Segment.Never) }
+func (m *Match) Reason() string { return cmp.Or(m.Never, m.Segment.Never) }
 
 // PositionSec returns the segment's start on a clock that all of the title's renditions share.
 func (m *Match) PositionSec() float64 {

@@ -48,7 +48,7 @@ func TestEstimatesFollowDashJSWithoutCMCD(t *testing.T) {
 	t.Parallel()
 	dir, playSec := t.TempDir(), scaled(12, 100)
 	output(t, ffmpeg(t, dir, encodeArgs("-t "+strconv.Itoa(playSec+40), h264+dash+"-seg_duration 2 "+byNumber)...))
-	r := edgetest.Start(t, site(dir), func(c *edge.Config) { c.Policy = "a3c" })
+	r := edgetest.Start(t, site(dir), func(c *edge.Config) { c.Policy, c.CORSOrigins = "a3c", []string{"*"} })
 	// Between 1 and 2 Mbit/s, over 40 s.
 	link := &shape.Link{Transfer: func(from time.Time, sizeBytes int) time.Duration {
 		mbps := 1.5 + 0.5*math.Sin(float64(from.UnixMilli())/40e3*2*math.Pi)

@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -70,7 +71,7 @@ var (
 	singleFile  = title{"dash-single", "m.mpd", h264 + dash + "-single_file 1 -use_template 0 m.mpd"}
 	hlsTS       = title{"hls-ts", "master.m3u8", h264 + hls + "-hls_segment_filename %v-%03d.ts v%v.m3u8"}
 	hlsMP4      = title{"hls-fmp4", "master.m3u8", h264 + hls + "-hls_segment_type fmp4 -hls_fmp4_init_filename init%v.mp4 -hls_segment_filename %v-%03d.m4s v%v.m3u8"}
-	hlsSealed   = title{"hls-aes", "master.m3u8", h264 + hls + "-hls_enc 1 -hls_segment_filename %v-%03d.ts v%v.m3u8"}
+	hlsSealed   = title{"hls-aes", "master.m3u8", h264 + hls + "-hls_enc 1 -hls_enc_key 0123456789abcdef -hls_segment_filename %v-%03d.ts v%v.m3u8"}
 )
 
 func encodeArgs(inputOptions, options string) []string {
@@ -93,6 +94,8 @@ func (m title) dir(t *testing.T) string {
 	once.(*sync.Once).Do(func() {
 		_ = os.Mkdir(dir, 0o700)
 		output(t, ffmpeg(t, dir, encodeArgs(fmt.Sprint("-t ", segments), m.options)...))
+		// ffmpeg names the first audio segment by its priming delay, but lists it at 0.
+		_ = os.Rename(dir+"/3--00001024.m4s", dir+"/3-000000000.m4s")
 	})
 	return dir
 }
@@ -118,6 +121,18 @@ func (m title) force(t *testing.T, r *edgetest.Rig) {
 	}
 }
 
+// forcedOnly is a site that lets no other video segment be stored, for ffmpeg begins by reading every rendition.
+func forcedOnly(dir string) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		for rung := range heights {
+			if number := slices.Index(paths(dir, rung), r.URL.Path); number >= 0 && forced[number] != rung {
+				w.Header().Set("Cache-Control", "no-store")
+			}
+		}
+		site(dir).ServeHTTP(w, r)
+	})
+}
+
 // site serves a folder of media, the players and their page.
 func site(dir string) http.Handler {
 	mux := http.NewServeMux()
@@ -133,6 +148,10 @@ var frameLine = regexp.MustCompile(` s:(\d+x\d+) .*? checksum:([0-9A-F]{8})`)
 func frames(t *testing.T, stream string, input ...string) (sums []string) {
 	t.Helper()
 	log := output(t, ffmpeg(t, "", append(input, "-map", stream, "-vf", "showinfo", "-fps_mode", "passthrough", "-f", "null", "-")...))
+	// After a seek in HLS, ffmpeg feeds its decoder the end of a segment without its key frame, and shows none of that.
+	if slices.Contains(input, "-ss") {
+		_, log, _ = strings.Cut(log, "config out")
+	}
 	if complaint := regexp.MustCompile(`(?im)^.*(error while decoding|concealing|non-existing|invalid nal).*$`).FindString(log); complaint != "" {
 		t.Errorf("ffmpeg says: %s", complaint)
 	}

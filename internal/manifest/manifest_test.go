@@ -141,7 +141,7 @@ func TestPublishedManifestsAreIndexedOrSetAsideWithAReason(t *testing.T) {
 		}
 		if err != nil {
 			t.Logf("%s is set aside: %v", path, err)
-			return nil //nolint:nilerr // a reason is a result
+			return nil
 		}
 		indexed++
 		for _, set := range doc.Sets {

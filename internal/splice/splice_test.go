@@ -5,6 +5,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/bluenviron/mediacommon/v2/pkg/codecs/h264"
 	"github.com/bluenviron/mediacommon/v2/pkg/formats/fmp4"
 	"github.com/bluenviron/mediacommon/v2/pkg/formats/mpegts"
 	"github.com/bluenviron/mediacommon/v2/pkg/formats/mpegts/codecs"
@@ -45,7 +46,8 @@ func TestKeyFramesGetTheirParameterSets(t *testing.T) {
 			t.Fatal(err)
 		}
 		for i, want := range wantUnits {
-			if units, err := parts[i].Tracks[0].Samples[0].GetH264(); err != nil || len(units) != want {
+			var units h264.AVCC
+			if err := units.Unmarshal(parts[i].Tracks[0].Samples[0].Payload); err != nil || len(units) != want {
 				t.Errorf("whole %t: fragment %d begins with %d units (%v), want %d", whole, i, len(units), err, want)
 			}
 		}

@@ -114,7 +114,7 @@ func (e *environment) newRun() *sim.Sim {
 
 func (e *environment) addStep(ep *episode, turn *agent.Turn) {
 	obs := &turn.Observation
-	state, options := e.learned.Encode(make([]float32, 0, 32+12*len(obs.Options)), obs)
+	state, options := e.learned.Encode(make([]float32, 0, 32+14*len(obs.Options)), obs)
 	step := train.Step{State: state, Options: options, Action: turn.Chosen, Discount: 1}
 	if ep.steps = append(ep.steps, step); len(ep.steps) > rolloutSteps {
 		e.handOver(ep.steps)

@@ -28,6 +28,7 @@ type PolicySettings struct {
 	EntropyWeight float64
 	Lambda        float64
 	Discount      float64
+	Calibrations  int // generations of the search for prices
 }
 
 // A CurvePoint is the QoE on the validation traces after so many steps.
@@ -52,6 +53,7 @@ type PolicyRun struct {
 	trainer      *train.Trainer
 	curriculum   *Curriculum
 	validation   []setting
+	calibration  []setting
 	regressors   *throughput.Regressors
 	environments []train.Environment
 }
@@ -75,6 +77,9 @@ func NewPolicyRun(s PolicySettings, all []*traces.Trace, own []scenario.Scenario
 		own = references()
 	}
 	if r.validation, err = settings(own, validation); err != nil {
+		return nil, err
+	}
+	if r.calibration, err = settings(own, fit); err != nil {
 		return nil, err
 	}
 	features := agent.Features
@@ -114,15 +119,20 @@ func (r *PolicyRun) Next(ctx context.Context, workers int) error {
 	if err := r.trainer.Run(ctx, r.environments, untilSteps); err != nil {
 		return err
 	}
-	model := r.trainer.Model()
-	policy, err := agent.NewLearned(model)
-	if err != nil {
-		return err
-	}
 	if len(r.Curve) == 0 {
+		var err error
 		if r.RuleQoE, err = r.validate(ctx, agent.DefaultRule()); err != nil {
 			return err
 		}
+	}
+	return r.consider(ctx, r.trainer.Model())
+}
+
+// consider adds a model to the curve, and keeps it if it is the best so far.
+func (r *PolicyRun) consider(ctx context.Context, model *a3c.Model) error {
+	policy, err := agent.NewLearned(model)
+	if err != nil {
+		return err
 	}
 	qoe, err := r.validate(ctx, policy)
 	if err != nil {
@@ -137,7 +147,7 @@ func (r *PolicyRun) Next(ctx context.Context, workers int) error {
 
 // validate uses the same seeds every time, and none that `nearhit eval` uses.
 func (r *PolicyRun) validate(ctx context.Context, policy agent.Policy) (float64, error) {
-	const firstSeed, seeds = 1 << 32, 2
+	const firstSeed, seeds = 1 << 32, 3
 	qoe := 0.0
 	for _, v := range r.validation {
 		job := eval.Job{Scenario: v.scenario, Links: v.links, FirstSeed: firstSeed, Seeds: seeds}

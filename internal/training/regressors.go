@@ -46,7 +46,7 @@ func PairsCSV(pairs []Pair) []byte {
 // SimulatePairs runs the rule in as many of the curriculum's worlds, and keeps a
 // sample of the deliveries.
 func SimulatePairs(ctx context.Context, all []*traces.Trace, worlds int, seed uint64, onWorld func()) (Pairs, error) {
-	const rowsPerWorld, maxRequests = 2500, 4e4
+	const rowsPerWorld, maxRequests = 600, 2e4
 	c, err := NewCurriculum(all, nil)
 	if err != nil {
 		return Pairs{}, err

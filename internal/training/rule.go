@@ -24,21 +24,11 @@ func TuneRule(ctx context.Context, all []*traces.Trace, scenarios []scenario.Sce
 	}
 	score := func(generation int, candidates [][]float64) ([]float64, error) {
 		defer onGeneration()
-		contenders, scores := make([]eval.Contender, len(candidates)), make([]float64, len(candidates))
+		contenders := make([]eval.Contender, len(candidates))
 		for i, weights := range candidates {
 			contenders[i].Edge = sim.Edge{Policy: rule(weights), Regressors: regressors}
 		}
-		for n, s := range tuned {
-			job := eval.Job{Scenario: s.scenario, Links: s.links, FirstSeed: seed<<33 + uint64(generation*len(tuned)+n), Seeds: 1}
-			results, err := job.Run(ctx, contenders...)
-			if err != nil {
-				return nil, err
-			}
-			for i := range results {
-				scores[i] += results[i].QoE
-			}
-		}
-		return scores, nil
+		return totalQoE(ctx, tuned, contenders, seed, generation)
 	}
 	r := agent.DefaultRule()
 	best, err := Search{Generations: generations, Pairs: 6, Spread: 0.3, Seed: seed, Score: score}.
@@ -47,4 +37,20 @@ func TuneRule(ctx context.Context, all []*traces.Trace, scenarios []scenario.Sce
 		return agent.Rule{}, err
 	}
 	return rule(best), nil
+}
+
+// totalQoE runs each contender once in each setting, in worlds that are new for every generation of a search.
+func totalQoE(ctx context.Context, all []setting, contenders []eval.Contender, seed uint64, generation int) ([]float64, error) {
+	totals := make([]float64, len(contenders))
+	for n, s := range all {
+		job := eval.Job{Scenario: s.scenario, Links: s.links, FirstSeed: seed<<33 + uint64(generation*len(all)+n), Seeds: 1}
+		results, err := job.Run(ctx, contenders...)
+		if err != nil {
+			return nil, err
+		}
+		for i := range results {
+			totals[i] += results[i].QoE
+		}
+	}
+	return totals, nil
 }

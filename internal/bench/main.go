@@ -1,0 +1,41 @@
+// Command bench measures nearhit beside nginx and Varnish, on Linux with two cores or more.
+//
+//	bench speed NEARHIT [CASE...]              requests per second, with wrk
+//	bench qoe NEARHIT TRACES SCENARIO...       viewers' QoE on the test bed, in real time
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+)
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	err := run(ctx, os.Args[1:])
+	if stop(); err != nil {
+		fmt.Fprintln(os.Stderr, "bench:", err)
+		os.Exit(1)
+	}
+}
+
+func run(ctx context.Context, args []string) error {
+	dir, err := os.MkdirTemp("", "nearhit-bench-")
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(dir)
+	if err := os.Chmod(dir, 0o755); err != nil { // the peers' workers run as other users
+		return err
+	}
+	switch {
+	case len(args) >= 2 && args[0] == "speed":
+		return measureSpeed(ctx, dir, args[1], args[2:])
+	case len(args) >= 4 && args[0] == "qoe":
+		return measureQoE(ctx, dir, args[1], args[2], args[3:])
+	}
+	return errors.New("run it with `make bench` or `make testbed`")
+}
