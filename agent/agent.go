@@ -172,9 +172,9 @@ func (a *Agent) Finish(v *Viewer, turn *Turn, d Delivery, nowSec float64) Outcom
 	download := turn.Download(d.SizeBytes, nowSec)
 	sample := trafficSample{fetched: fetched, sizeBytes: d.SizeBytes, demandMbps: turn.demandMbps}
 	// A short response times the round trip, not the link.
-	const minTimedBytes = 4 << 10
+	const minTimedBytes, ampleTimesTop = 4 << 10, 2
 	if !d.Unmeasured && d.SizeBytes >= minTimedBytes {
-		v.rates.note(download, fetched, d.OriginWaitSec, a.regressors.Load(), nowSec, &sample)
+		v.rates.note(download, fetched, d.OriginWaitSec, ampleTimesTop*turn.Observation.HighestKbps/1e3, a.regressors.Load(), nowSec, &sample)
 	}
 	a.traffic.finish(sample, nowSec)
 

@@ -22,7 +22,8 @@ type rates struct {
 }
 
 // note takes in a delivery, and adds to sample what it says of the shared links.
-func (r *rates) note(d throughput.Download, fetched bool, originWaitSec float64, models *throughput.Regressors, nowSec float64, sample *trafficSample) {
+// A fetch that runs at ampleMbps counts as not slowed, however fast the viewer's link is.
+func (r *rates) note(d throughput.Download, fetched bool, originWaitSec, ampleMbps float64, models *throughput.Regressors, nowSec float64, sample *trafficSample) {
 	r.last, r.lastFetched, r.lastHitMbps = d, fetched, d.Mbps()
 	r.observedMbps[r.count%len(r.observedMbps)] = d.Mbps()
 	r.count++
@@ -32,8 +33,9 @@ func (r *rates) note(d throughput.Download, fetched bool, originWaitSec float64,
 	weight := 0.4
 	if fetched {
 		const freshSec = 60
+		logAmple := math.Log(ampleMbps)
 		if r.measured && nowSec-r.measuredAtSec < freshSec {
-			sample.slowdown, sample.hasSlowdown = r.logAccess-logRate, true
+			sample.slowdown, sample.hasSlowdown = min(r.logAccess, logAmple)-min(logRate, logAmple), true
 		}
 		sample.fetchMbps = d.Mbps()
 		r.lastHitMbps = max(d.Mbps(), models.HitMbps(d))

@@ -41,7 +41,7 @@ func TestBrokenResponseIsNeitherStoredNorPassedOffAsWhole(t *testing.T) {
 				}
 				panic(http.ErrAbortHandler)
 			}, func(c *config) { c.OriginTimeout = 2 * time.Second })
-			err := error(nil)
+			var err error
 			if strings.HasSuffix(name, "1.0") {
 				_, err = io.ReadAll(dial(t, r, "GET /a HTTP/1.0\r\n\r\n"))
 			} else {

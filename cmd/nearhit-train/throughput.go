@@ -13,7 +13,8 @@ import (
 )
 
 type throughputCommand struct {
-	Traces string `help:"Simulate pairs on the traces in this folder." placeholder:"DIR"`
+	Traces string `help:"Simulate pairs on the traces in this folder. Without it they come from a decision log." placeholder:"DIR"`
+	cli.LogFlags
 	Out    string `required:"" help:"Folder to write the two models to." placeholder:"DIR"`
 	Rows   string `help:"Also write the rows as CSV to this folder, to fit with LightGBM itself." placeholder:"DIR"`
 	Worlds int    `default:"800" help:"Simulated worlds to draw pairs from."`
@@ -22,7 +23,7 @@ type throughputCommand struct {
 }
 
 func (c *throughputCommand) Run(ctx context.Context, console cli.Console) error {
-	fit, heldOut, err := c.simulate(ctx, console)
+	fit, heldOut, err := c.pairs(ctx, console)
 	if err != nil {
 		return err
 	}
@@ -51,6 +52,18 @@ func (c *throughputCommand) Run(ctx context.Context, console cli.Console) error 
 		}
 	}
 	return nil
+}
+
+func (c *throughputCommand) pairs(ctx context.Context, console cli.Console) (fit, heldOut training.Pairs, err error) {
+	if c.Traces != "" {
+		return c.simulate(ctx, console)
+	}
+	if c.LogFlags == (cli.LogFlags{}) {
+		return fit, heldOut, errors.New("say what to fit on: --traces DIR, or an edge's log with --data DIR or --admin ADDR")
+	}
+	playbacks, err := c.Playbacks(ctx, console)
+	fit, heldOut = training.LoggedPairs(playbacks)
+	return fit, heldOut, err
 }
 
 func (c *throughputCommand) simulate(ctx context.Context, console cli.Console) (fit, heldOut training.Pairs, err error) {

@@ -18,6 +18,7 @@ import (
 type tracesCommand struct {
 	Inspect  inspectCommand  `cmd:"" help:"Summarise trace files and folders."`
 	Fetch    fetchCommand    `cmd:"" help:"Download the public HSDPA and FCC traces, split into train and test."`
+	Export   exportCommand   `cmd:"" help:"Turn an edge's decision log into traces and a scenario."`
 	Generate generateCommand `cmd:"" help:"Write synthetic traces."`
 }
 

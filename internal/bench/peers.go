@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"net"
@@ -41,7 +42,8 @@ func start(ctx context.Context, name, cores string, command func(address string)
 		return nil, fmt.Errorf("%w; on Debian: apt-get install nginx varnish wrk", err)
 	}
 	s := &server{name, address, exec.Command("taskset", append([]string{"-c", cores}, args...)...)}
-	s.cmd.Stderr, s.cmd.SysProcAttr = os.Stderr, &syscall.SysProcAttr{Setpgid: true}
+	var said bytes.Buffer
+	s.cmd.Stderr, s.cmd.SysProcAttr = &said, &syscall.SysProcAttr{Setpgid: true}
 	if err := s.cmd.Start(); err != nil {
 		return nil, err
 	}
@@ -51,7 +53,7 @@ func start(ctx context.Context, name, cores string, command func(address string)
 		}
 	}
 	s.stop()
-	return nil, fmt.Errorf("%s did not start", name)
+	return nil, fmt.Errorf("%s did not start: %s", name, &said)
 }
 
 func (s *server) stop() {

@@ -37,6 +37,7 @@ var loads = []load{
 }
 
 // startOrigin serves the titles with nginx. Past the hot segments, every segment is one file.
+// What the virtual load asks for cannot be stored, so that it never turns into exact hits.
 func startOrigin(ctx context.Context, dir string) (*server, error) {
 	titles := synth.Catalogue{
 		LadderKbps: []float64{1000, 2000}, SegmentSec: 4, Segments: slices.Repeat([]int{1e8}, len(loads)),
@@ -50,14 +51,17 @@ func startOrigin(ctx context.Context, dir string) (*server, error) {
 			write(synth.Label{Title: title, Rung: rung}.InitPath(), synth.Init())
 		}
 		for segment := range hotSegments {
-			label := synth.Label{Title: title, Segment: segment, Rung: max(0, l.warmRung)}
-			write(label.Path(), titles.Segment(label))
+			for rung := range max(0, l.warmRung) + 1 {
+				label := synth.Label{Title: title, Segment: segment, Rung: rung}
+				write(label.Path(), titles.Segment(label))
+			}
 		}
 	}
 	if err != nil {
 		return nil, err
 	}
 	return start(ctx, "origin", loadCore, nginx(dir, `server { listen LISTEN; root DIR/www; expires 1d; default_type video/mp4;
+  location ~ ^/title-2/0/\d { expires off; add_header Cache-Control no-store; }
   location ~ ^(/title-\d+/0)/\d\d\d+\.m4s$ { try_files $1/0.m4s =404; } }`))
 }
 
@@ -75,7 +79,7 @@ func measureSpeed(ctx context.Context, dir, nearhit string, only []string) error
 		},
 		"nearhit": func(address string) ([]string, error) {
 			return []string{nearhit, "serve", "--listen", address, "--origin", "http://" + origin.address, "--data", dir + "/nearhit",
-				"--cache-size", fmt.Sprint(int64(cacheBytes)), "--admin", "127.0.0.1:0", "--log-level", "warn"}, nil
+				"--cache-size", fmt.Sprint(int64(cacheBytes)), "--admin", "off", "--log-level", "warn"}, nil
 		},
 	} {
 		if servers[name], err = start(ctx, name, serverCore, command); err != nil {

@@ -55,8 +55,7 @@ func warm(ctx context.Context, s *server, title int) error {
 	return nil
 }
 
-// drive fails on any error that wrk counts. The origin lacks the rendition that the
-// virtual load asks for, so that load cannot pass with anything but virtual hits.
+// drive fails on any error that wrk counts. Where the policy chooses to fetch, that counts against the virtual load.
 func drive(ctx context.Context, dir string, s *server, title, round int) (result, error) {
 	first := 0
 	if loads[title].warmRung < 0 {

@@ -9,8 +9,10 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"regexp"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -164,6 +166,37 @@ func TestKillUnderLoad(t *testing.T) {
 	if scaled(0, 1) == 1 && worstLoss > decisions.MaxLoss {
 		t.Errorf("the log lost more than %s", decisions.MaxLoss)
 	}
+}
+
+func TestServeExportRetrainAndSwapUnderLoad(t *testing.T) {
+	t.Parallel()
+	c, dir := &crowd{catalogue: smallTitles(), pause: 20 * time.Millisecond}, t.TempDir()
+	c.catalogue.Segments = []int{3000, 3000}
+	in := func(line string) *exec.Cmd {
+		words := strings.Fields(strings.ReplaceAll(line, "@", dir+"/"))
+		return command(t, words[0], words[1:]...)
+	}
+	if err := os.CopyFS(dir+"/models", os.DirFS("../models/default")); err != nil {
+		t.Fatal(err)
+	}
+	p := serve(t, "--origin", edgetest.NewOrigin(t, c.catalogue).URL, "--data", dir+"/data", "--cache-size", "60MB",
+		"--model", dir+"/models/policy.json", "--regressors", dir+"/models")
+	c.during(t, p.url, 60, func() {
+		c.more(t, 5000)
+		contains(t, output(t, in("nearhit-train throughput --data @data --out @models --rows @rows")), "hit_given_miss")
+		contains(t, output(t, in("nearhit traces export --data @data --out @mine --backhaul-mbps 3 --cache-size 60MB")), "2 titles")
+	})
+	trained := output(t, in("nearhit-train policy --traces @mine/traces --scenario @mine/scenario.json --regressors @models --out @models/policy.json "+
+		"--steps 5000 --checkpoints 1 --calibrations 0 --workers 1"))
+	id := regexp.MustCompile(`model (\w+),`).FindStringSubmatch(trained)[1]
+	c.during(t, p.url, 60, func() {
+		c.more(t, 200)
+		_ = p.Process.Signal(syscall.SIGHUP)
+		edgetest.Eventually(t, "the new model's id in the log", func() bool {
+			return strings.Contains(output(t, in("nearhit decisions --data @data --decided --limit 1 --format json")), id)
+		})
+	})
+	c.check(t, false)
 }
 
 func diskBytes(dir string) (total int64) {

@@ -133,6 +133,10 @@ func (c *Curriculum) Draw(rng *rand.Rand) *scenario.World {
 		s.BackhaulMbps = 0
 	}
 	s.CacheBytes = bytesize.Size(float64(s.Videos) * s.RateScale * between(25e6, 400e6))
+	if chance(0.1) { // as on a campus, where the backhaul is the only limit
+		s.BackhaulMbps *= between(1, 6)
+		s.RateScale *= between(3, 100)
+	}
 	s.RunSec = min(s.RunSec, 2e5*s.SegmentSec/float64(s.Viewers))
 	s.ScoredSec = s.RunSec / 2
 	return s.Draw(links, rng.Uint64())
