@@ -70,7 +70,9 @@ func (l *Learned) Encode(buffer []float32, obs *Observation) (state, options []f
 func (l *Learned) Choose(obs *Observation) int {
 	state, options := l.Encode(make([]float32, 0, stackInputs), obs)
 	probabilities := make([]float64, 0, MaxOptions)
-	probabilities = append(probabilities, make([]float64, len(obs.Options))...)
+	for range obs.Options {
+		probabilities = append(probabilities, 0)
+	}
 	l.model.Probabilities(state, options, probabilities)
 	best := 0
 	for i, p := range probabilities {

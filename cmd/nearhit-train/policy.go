@@ -21,9 +21,9 @@ type policyCommand struct {
 	Traces       string   `required:"" help:"Folder of bandwidth traces. A fifth of them are kept for validation." placeholder:"DIR"`
 	Out          string   `required:"" help:"Model file to write." placeholder:"FILE"`
 	Seed         uint64   `default:"1" help:"Seed of the weights and the simulated worlds."`
-	Steps        int64    `default:"12000000" help:"Decisions to learn from."`
-	Checkpoints  int      `default:"12" help:"Times to validate and save. The best checkpoint becomes the model."`
-	Calibrations int      `default:"16" help:"Rounds of the final search for the prices that give the whole edge the best QoE; 0 for none."`
+	Steps        int64    `default:"8000000" help:"Decisions to learn from."`
+	Checkpoints  int      `default:"8" help:"Times to validate and save. The best checkpoint becomes the model."`
+	Calibrations int      `default:"22" help:"Rounds of the final search for the prices that give the whole edge the best QoE; 0 for none."`
 	Workers      int      `help:"Asynchronous workers; one for each core by default. Only a run with one is repeatable."`
 	Scenario     []string `help:"Scenario names or files to train on, beside random ones, and to validate on." placeholder:"FILE"`
 	Regressors   string   `help:"Folder of throughput models to use in place of the built-in ones, or none." placeholder:"DIR"`
