@@ -6,7 +6,7 @@ TRACES ?= data/traces
 VERSION ?= $(shell git describe --tags --always --dirty)
 MODELS := internal/models/default
 
-.PHONY: build test lint players fuzz soak bench bench-go testbed models dist
+.PHONY: build test lint players fuzz soak bench bench-go testbed models prefetch-models dist
 
 build:
 	go build -o bin/ ./cmd/...
@@ -23,7 +23,7 @@ fuzz:
 
 # The load and estimate tests at their full size.
 soak: players
-	SOAK=1 go test ./internal/e2e -v -timeout 30m -parallel 1 -run 'TestKillUnderLoad|TestManyViewers|TestEstimates'
+	SOAK=1 go test ./internal/e2e -v -timeout 45m -parallel 1 -run 'TestKillUnderLoad|TestManyViewers|TestEstimates|TestPrefetchTurns'
 
 # These two need nginx; the first also Varnish and wrk.
 bench: build
@@ -39,6 +39,11 @@ models:
 	go run ./cmd/nearhit-train throughput --traces $(TRACES)/train --out $(MODELS)
 	go run ./cmd/nearhit-train policy --traces $(TRACES)/train --out $(MODELS)/policy.json --curve docs/learning-curve.svg \
 		--scenario paper,starved,small-cache,roomy
+
+# PLAYBACKS is a folder of playback logs; see docs/prefetch.md.
+prefetch-models:
+	go run ./cmd/nearhit-train bitrate --logs $(PLAYBACKS) --traces $(TRACES)/train --out $(MODELS)/bitrate.txt
+	go run ./cmd/nearhit-train series --out $(MODELS)/series.json --trade-off docs/series-trade-off.svg
 
 dist:
 	rm -rf dist

@@ -25,7 +25,11 @@ type Model struct {
 
 // New returns a model with seeded random weights.
 func New(stateFeatures, optionFeatures []string, seed uint64) *Model {
-	const hidden1, hidden2 = 64, 32
+	return NewSized(stateFeatures, optionFeatures, 64, 32, seed)
+}
+
+// NewSized is New with the widths of the two hidden layers, each from 1 to 128.
+func NewSized(stateFeatures, optionFeatures []string, hidden1, hidden2 int, seed uint64) *Model {
 	rng := rand.New(rand.NewPCG(seed, 0))
 	return &Model{
 		StateFeatures:  slices.Clone(stateFeatures),

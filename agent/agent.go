@@ -27,6 +27,9 @@ type Rung struct {
 	// Cached says that the rendition is cached and may be served for this request.
 	Cached    bool
 	SizeBytes int64 // if Cached
+	// Nearby says that it would come from a neighbouring edge: the requested
+	// rendition in place of the origin, or one that is Cached there.
+	Nearby bool
 	// CachedAhead has bit i set if this rendition of the (i+1)th next segment is cached.
 	CachedAhead uint8
 }
@@ -40,6 +43,8 @@ type Request struct {
 	Requested    int
 	RoundTripSec float64 // to the viewer; 0 if unknown
 	Report       Report
+	// NeighbourSecPerMB is how much longer a Nearby rendition takes than a cached one.
+	NeighbourSecPerMB float64
 }
 
 // A Report is what the player said of itself, by CMCD.
@@ -62,7 +67,8 @@ const (
 // A Turn is one request on its way from Begin to Finish. It can be reused.
 type Turn struct {
 	Action Action
-	Served int // index into the request's ladder
+	Served int  // index into the request's ladder
+	Nearby bool // it comes from a neighbouring edge
 	// Observation is filled unless Action is Hit. The policy was asked if it has
 	// more than one option.
 	Observation Observation
@@ -72,6 +78,9 @@ type Turn struct {
 	servedKbps, lowestKbps, demandMbps                 float64
 	concurrentMisses                                   int
 }
+
+// crossesBackhaul reports whether it is fetched from the origin.
+func (t *Turn) crossesBackhaul() bool { return t.Action == Fetch && !t.Nearby }
 
 // Decided reports whether the policy had a choice.
 func (t *Turn) Decided() bool { return t.Action != Hit && len(t.Observation.Options) > 1 }
@@ -113,6 +122,9 @@ func New(ledger *cachepolicy.Ledger, regressors *throughput.Regressors, reward R
 // SetRegressors replaces the throughput models.
 func (a *Agent) SetRegressors(r *throughput.Regressors) { a.regressors.Store(r) }
 
+// BackhaulBusy reports whether viewers' fetches are being slowed by the backhaul.
+func (a *Agent) BackhaulBusy(nowSec float64) bool { return a.traffic.busy(nowSec) }
+
 // Begin decides how to answer req and writes that to turn. Every Begin must be
 // followed by a Finish. Calls for one viewer must not overlap in time, but
 // several of its turns may be open.
@@ -133,8 +145,9 @@ func (a *Agent) Begin(v *Viewer, req *Request, policy Policy, nowSec float64, tu
 	turn.startSec, turn.segmentSec, turn.roundTripSec = nowSec, req.DurationSec, req.RoundTripSec
 	turn.endPositionSec = req.Place.PositionSec + req.DurationSec
 	turn.servedKbps, turn.lowestKbps = req.Ladder[turn.Served].Kbps, req.Ladder[0].Kbps
+	turn.Nearby = turn.Action != Hit && req.Ladder[turn.Served].Nearby
 	turn.demandMbps = turn.Observation.demandMbps()
-	turn.concurrentMisses = a.traffic.begin(turn.Action == Fetch, turn.demandMbps, req.DurationSec, nowSec)
+	turn.concurrentMisses = a.traffic.begin(turn.crossesBackhaul(), turn.demandMbps, req.DurationSec, nowSec)
 	v.lastRequestedKbps = req.Ladder[req.Requested].Kbps
 }
 
@@ -168,7 +181,7 @@ func (t *Turn) Download(sizeBytes int64, nowSec float64) throughput.Download {
 
 // Finish records that the viewer had the last byte at nowSec, or gave up then.
 func (a *Agent) Finish(v *Viewer, turn *Turn, d Delivery, nowSec float64) Outcome {
-	fetched := turn.Action == Fetch
+	fetched := turn.crossesBackhaul()
 	download := turn.Download(d.SizeBytes, nowSec)
 	sample := trafficSample{fetched: fetched, sizeBytes: d.SizeBytes, demandMbps: turn.demandMbps}
 	// A short response times the round trip, not the link.

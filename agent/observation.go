@@ -62,8 +62,9 @@ type Option struct {
 	Rung        int     `json:"rung"`
 	Kbps        float64 `json:"kbps"`
 	Fetch       bool    `json:"fetch"`
-	SizeBytes   int64   `json:"size_bytes"` // estimated, for the fetch
-	DownloadSec float64 `json:"download_s"` // expected
+	Nearby      bool    `json:"nearby,omitempty"` // from a neighbouring edge
+	SizeBytes   int64   `json:"size_bytes"`       // estimated, for the fetch
+	DownloadSec float64 `json:"download_s"`       // expected
 	CachedAhead uint8   `json:"cached_ahead"`
 	Probability float64 `json:"probability"` // set by the policy
 }
@@ -87,7 +88,7 @@ func (a *Agent) observe(v *Viewer, req *Request, nowSec float64, obs *Observatio
 
 func (obs *Observation) listOptions(req *Request) {
 	requested := req.Ladder[req.Requested]
-	obs.Options = append(obs.Options, Option{Rung: req.Requested, Kbps: requested.Kbps, Fetch: true, CachedAhead: requested.CachedAhead})
+	obs.Options = append(obs.Options, Option{Rung: req.Requested, Kbps: requested.Kbps, Fetch: true, Nearby: requested.Nearby, CachedAhead: requested.CachedAhead})
 	// Renditions of one segment are large or small together.
 	cachedBytes, declaredBytes := 0.0, 0.0
 	for i, rung := range req.Ladder {
@@ -97,7 +98,7 @@ func (obs *Observation) listOptions(req *Request) {
 		cachedBytes += float64(rung.SizeBytes)
 		declaredBytes += obs.declaredBytes(rung.Kbps)
 		obs.Options = append(obs.Options, Option{
-			Rung: i, Kbps: rung.Kbps, SizeBytes: rung.SizeBytes, CachedAhead: rung.CachedAhead,
+			Rung: i, Kbps: rung.Kbps, Nearby: rung.Nearby, SizeBytes: rung.SizeBytes, CachedAhead: rung.CachedAhead,
 			DownloadSec: obs.RoundTripSec + megabits(rung.SizeBytes)/obs.AccessMbps,
 		})
 	}
@@ -116,6 +117,11 @@ func (obs *Observation) listOptions(req *Request) {
 	// Two estimates with different faults: this viewer's last segment, and everyone's recent fetches.
 	fetchMbps := min(obs.AccessMbps, math.Sqrt(obs.MissMbps*obs.AccessMbps*math.Exp(-obs.Slowdown)))
 	fetch.DownloadSec = obs.RoundTripSec + megabits(fetch.SizeBytes)/fetchMbps
+	for i := range obs.Options {
+		if o := &obs.Options[i]; o.Nearby {
+			o.DownloadSec = obs.RoundTripSec + megabits(o.SizeBytes)/obs.AccessMbps + req.NeighbourSecPerMB*float64(o.SizeBytes)/1e6
+		}
+	}
 }
 
 func (obs *Observation) declaredBytes(kbps float64) float64 { return kbps * 1e3 / 8 * obs.SegmentSec }
@@ -155,6 +161,10 @@ func (obs *Observation) weighOthers(viewers population) {
 	shareMbit := max(obs.BackhaulPeakMbps, obs.RequestedKbps/1e3) / obs.Viewers * obs.SegmentSec
 	shares := megabits(obs.Options[0].SizeBytes) / shareMbit * (1 - 1/obs.Viewers)
 	obs.CongestionCost = math.Pow(shares, sizePower) * math.Pow(1-math.Exp(-obs.Slowdown), slowdownPower) * math.Pow(obs.Crowding, crowdingPower)
+
+	if obs.Options[0].Nearby {
+		obs.CongestionCost = 0
+	}
 
 	// It helps the later viewers whose link carries this rung but no higher cached one.
 	belowKbps, aboveKbps := obs.neighbours()

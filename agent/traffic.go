@@ -55,6 +55,14 @@ func (t *traffic) advance(nowSec float64) {
 	t.meanDemandMbps += (1 - calm) * (t.demandMbps - t.meanDemandMbps)
 }
 
+func (t *traffic) busy(nowSec float64) bool {
+	const noticeable = 0.04
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.advance(nowSec)
+	return t.slowdown > noticeable
+}
+
 // begin returns the number of other misses in flight.
 func (t *traffic) begin(fetch bool, demandMbps, segmentSec, nowSec float64) int {
 	t.mu.Lock()

@@ -44,6 +44,9 @@ func (v *Viewer) BufferSec(nowSec float64) float64 {
 // or 0 before the first.
 func (v *Viewer) ThroughputMbps() float64 { return v.rates.recentMbps() }
 
+// Filling reports whether the last request followed the response before it at once.
+func (v *Viewer) Filling() bool { return v.idleSec < minIdleSec }
+
 // advance plays the buffer down to nowSec.
 func (v *Viewer) advance(nowSec float64) {
 	if nowSec <= v.clockSec {

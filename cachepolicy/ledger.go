@@ -54,12 +54,12 @@ type Ledger struct {
 }
 
 type entry struct {
-	key       Key
-	place     Place
-	usage     usage
-	sizeBytes int64
-	logSize   float32
-	dirty     bool
+	key           Key
+	place         Place
+	usage         usage
+	sizeBytes     int64
+	logSize       float32
+	dirty, pinned bool
 }
 
 // usage holds what each Order needs, so that the order can change between runs.
@@ -163,6 +163,15 @@ func (u *usage) credit(probability float64, served bool, nowSec float64) {
 	if served {
 		u.lastUsedSec = nowSec
 		u.requests = max(u.requests, u.requests+1)
+	}
+}
+
+// Pin keeps a cached object from being a victim while anything else can be, or ends that. Pins are not saved.
+func (l *Ledger) Pin(key Key, pinned bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if slot, ok := l.slots[key]; ok {
+		l.entries[slot].pinned = pinned
 	}
 }
 

@@ -76,7 +76,7 @@ func (l *Ledger) Victim(nowSec float64) (Key, bool) {
 	horizonSec := horizonShare * l.residenceSec(windowSec, nowSec)
 	worst, lowest := 0, math.Inf(1)
 	for i := range count {
-		if worth := l.worth(&sample[i], horizonSec, windowSec, nowSec); worth < lowest {
+		if worth := l.worth(&sample[i], horizonSec, windowSec, nowSec); worth < lowest && !sample[i].pinned {
 			worst, lowest = i, worth
 		}
 	}

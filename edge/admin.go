@@ -14,7 +14,7 @@ import (
 // Without Config.AdminToken, all but the health checks answer only on loopback.
 func (s *Server) AdminHandler() http.Handler {
 	backend := admin.Backend{
-		Token: s.config.AdminToken, Log: s.log, Board: s.board, Status: s.status, Titles: s.titles, Reload: s.Reload,
+		Token: s.config.AdminToken, Log: s.log, Board: s.board, Status: s.status, Titles: s.titles, Reload: s.Reload, Radio: s.viewers.noteRadio,
 		Purges: map[string]func(string) (int, error){"url": s.PurgeURL, "prefix": s.PurgePrefix, "title": s.PurgeTitle},
 	}
 	return backend.Handler()
@@ -30,7 +30,13 @@ func (s *Server) status() admin.Status {
 		CacheHits: s.counters.hits.Load(), CacheMisses: s.counters.misses.Load(), SentBytes: s.counters.sentBytes.Load(),
 		OriginBytes: s.cache.OriginBytes(), OriginErrors: s.cache.OriginErrors(),
 		Evictions: stored.Evictions, DamagedFiles: stored.Damaged, DroppedDecisions: s.log.Dropped(), Video: s.board.Total(),
-		Prefetch: admin.Prefetch{Mode: "off"},
+		Prefetch: admin.Prefetch{Mode: s.config.Prefetch, Totals: s.budget.Totals()},
+	}
+	if s.fleet != nil {
+		status.Prefetch.Neighbours = s.fleet.Neighbours()
+	}
+	if s.series != nil {
+		status.Prefetch.Episodes, status.Prefetch.SeriesLessons, status.Prefetch.ForecastLoad = s.series.tracker.Figures()
 	}
 	for class := 2; class < len(s.counters.byClass); class++ {
 		status.Responses[fmt.Sprintf("%dxx", class)] = s.counters.byClass[class].Load()

@@ -1,6 +1,7 @@
 package edge
 
 import (
+	"cmp"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
@@ -10,6 +11,9 @@ import (
 	"net/netip"
 	"regexp"
 	"time"
+
+	"github.com/nearhit/nearhit/internal/fleet"
+	"github.com/nearhit/nearhit/internal/prefetch"
 )
 
 // NoLimit lifts Config.MaxStepUp or Config.MaxStepDown.
@@ -48,6 +52,18 @@ type Config struct {
 	// AskForCMCD adds to MPDs what makes dash.js report its buffer.
 	AskForCMCD bool
 
+	Prefetch      string // off, next or predict
+	PredictorPath string // empty for the built-in bitrate predictor
+	// PrefetchMbps limits what all prefetches take of the backhaul; 0 is no limit.
+	PrefetchMbps float64
+	// PrefetchByBytes plans for byte hits, not for the number of hits.
+	PrefetchByBytes bool
+	Series          SeriesConfig
+	// Transcoders is how many copies of FFmpeg may run at once; 0 turns transcoding off.
+	Transcoders int
+	FFmpeg      string
+	Fleet       FleetConfig
+
 	TLS            *tls.Config // nil for plain HTTP
 	TrustedProxies []netip.Prefix
 	// CORSOrigins, if any, are the web origins ("*" for all) that the edge allows in the origin's place.
@@ -71,6 +87,8 @@ func DefaultConfig() Config {
 		DataDir:       "nearhit-data", CacheBytes: 10e9, MemoryBytes: 256e6, MaxObjectBytes: 256e6, Eviction: "policy",
 		DefaultLifetime: 24 * time.Hour, StaleIfError: 24 * time.Hour,
 		Policy: "a3c", MaxStepUp: NoLimit, MaxStepDown: NoLimit, Split: 1, Guard: true,
+		Prefetch: prefetch.Off, FFmpeg: "ffmpeg",
+		Series:         SeriesConfig{Opening: 5 * time.Minute, Lifetime: 7 * 24 * time.Hour, CacheShare: 0.3},
 		MaxConnections: 20_000, ViewerTimeout: 30 * time.Second,
 		LogMaxAge: 7 * 24 * time.Hour, LogMaxBytes: 1e9,
 		Logger: slog.Default(),
@@ -102,6 +120,8 @@ func (c *Config) checkRanges() error {
 		return errors.New("a step limit is a number of rungs, or -1 for none")
 	case c.Shadow && c.Split < 1:
 		return errors.New("shadow mode and a split exclude each other; choose one")
+	case c.Transcoders < 0 || !(c.PrefetchMbps >= 0):
+		return errors.New("the number of transcoders and the prefetch rate cannot be negative")
 	}
-	return nil
+	return cmp.Or(prefetch.CheckMode(c.Prefetch), fleet.Settings(c.Fleet).Check())
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/decisions"
 	"github.com/nearhit/nearhit/internal/link"
+	"github.com/nearhit/nearhit/internal/predict"
 	"github.com/nearhit/nearhit/internal/store"
 )
 
@@ -27,6 +28,7 @@ type delivery struct {
 	learned    *agent.Learned
 	measured   agent.Delivery
 	record     decisions.Record
+	wish       *wish // to submit when the viewer has the segment
 }
 
 var deliveries = sync.Pool{New: func() any { return &delivery{} }}
@@ -45,6 +47,9 @@ func (g *segment) newDelivery() *delivery {
 			Title: m.Set.Title.Name, Segment: segmentName(g.URL), PositionSec: g.Place.PositionSec, DurationSec: m.Segment.DurationSec,
 			RequestedKbps: m.Kbps, LadderKbps: d.record.LadderKbps[:0], CachedKbps: d.record.CachedKbps[:0],
 		},
+	}
+	if g.viewers.hasRadio.Load() {
+		d.record.Radio = g.viewers.radioOf(g.viewerAddress(), g.now)
 	}
 	for rung, r := range m.Set.Renditions {
 		if !r.Video {
@@ -102,7 +107,13 @@ func (d *delivery) begin(policy agent.Policy) {
 func (d *delivery) fetched(e *cache.Entry) {
 	d.measured.OriginWaitSec = time.Since(d.record.Time).Seconds()
 	// A body that did not cross the backhaul at its own pace says nothing of that.
-	d.measured.Unmeasured = e == nil || e.Object != nil || e.FromNeighbour
+	d.measured.Unmeasured = d.measured.Unmeasured || e == nil || e.Object != nil || e.FromNeighbour != d.turn.Nearby
+	if e != nil && e.FromNeighbour {
+		d.record.Source = decisions.Neighbour
+	} else if wait := &d.server.originWait; !d.measured.Unmeasured && !e.Collapsed {
+		old, sample := wait.Load(), int64(d.measured.OriginWaitSec*1e9)
+		wait.Store(old + (sample-old)/4)
+	}
 }
 
 // sent is told when the edge has written all that it will.
@@ -128,12 +139,20 @@ func (d *delivery) Delivered(end link.End) {
 	v.mu.Lock()
 	outcome := s.agent.Finish(&v.state, &d.turn, d.measured, unixSec(end.At))
 	v.conn = nil
-	v.mu.Unlock()
 	r.Outcome = decisions.Outcome{
 		Bytes: d.measured.SizeBytes, Seconds: outcome.Seconds, Complete: end.Complete, Measured: !d.measured.Unmeasured,
 		RoundTripSec: d.request.RoundTripSec, ConcurrentMisses: d.turn.Download(0, 0).ConcurrentMisses,
 		StallSec: outcome.StallSec, QoE: outcome.QoE, Reward: outcome.Reward,
 	}
+	if d.wish != nil && end.Complete {
+		if v.history == nil {
+			v.history = &predict.History{}
+		}
+		v.history.Radio = r.Radio
+		v.history.Add(r.Delivery())
+		s.submit(d.wish)
+	}
+	v.mu.Unlock()
 	if d.learned != nil {
 		r.Model, r.Value = d.learned.ModelID(), d.learned.Value(r.Observation)
 	}

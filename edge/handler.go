@@ -51,6 +51,7 @@ func (x *exchange) get() {
 	m, known := x.catalog.Find(x.URL, x.now, x.loadedTitles)
 	if known {
 		x.Place = placeOf(&m)
+		x.tryNeighbours(&x.Request)
 	}
 	switch {
 	case x.partial() && x.manifests.isGrowing(x.URL):
@@ -58,6 +59,9 @@ func (x *exchange) get() {
 	case known && m.Video:
 		x.serveSegment(&m)
 	default:
+		if known && !x.partial() {
+			x.submit(x.wishNext(&m))
+		}
 		x.serveObject(known)
 	}
 }

@@ -89,6 +89,8 @@ func (x *exchange) copyFields() (v httpcache.Validators) {
 func (x *exchange) cacheStatus() string {
 	e := x.entry
 	switch {
+	case x.transcoded:
+		return "nearhit;hit;detail=transcoded"
 	case x.virtualKbps > 0:
 		return "nearhit;hit;detail=virtual"
 	case e.Forward != "":

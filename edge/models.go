@@ -5,6 +5,8 @@ import (
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/models"
+	"github.com/nearhit/nearhit/internal/predict"
+	"github.com/nearhit/nearhit/internal/prefetch"
 	"github.com/nearhit/nearhit/throughput"
 )
 
@@ -12,6 +14,7 @@ import (
 type modelSet struct {
 	policy     agent.Policy
 	regressors *throughput.Regressors
+	predictor  predict.Model
 }
 
 func (m *modelSet) modelID() string {
@@ -32,12 +35,18 @@ func (c *Config) loadModels() (*modelSet, error) {
 			return nil, err
 		}
 	}
+	if c.Prefetch == prefetch.Predict {
+		if m.predictor, err = models.Predictor(c.PredictorPath); err != nil {
+			return nil, err
+		}
+	}
 	m.regressors, err = models.Regressors(c.RegressorsDir)
 	return m, err
 }
 
 // Reload reads the model files again and, if all are usable, puts them to work.
 // After an error the old ones go on. It also undoes a fallback of the guard.
+// A model that has been published to the fleet wins over Config.ModelPath.
 func (s *Server) Reload() error {
 	s.reloadMu.Lock()
 	defer s.reloadMu.Unlock()
@@ -45,6 +54,9 @@ func (s *Server) Reload() error {
 	if err != nil {
 		s.config.Logger.Error("the models were not reloaded; the old ones go on", "error", err)
 		return err
+	}
+	if published := s.fleetPolicy.Load(); published != nil && s.config.Policy == "a3c" {
+		m.policy = published
 	}
 	s.models.Store(m)
 	s.agent.SetRegressors(m.regressors)

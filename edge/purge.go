@@ -37,7 +37,33 @@ func (s *Server) keyOfTarget(target string) (string, error) {
 }
 
 // PurgeURL removes all that is stored for a path or URL, and returns the number of objects.
-func (s *Server) PurgeURL(target string) (int, error) {
+// In a fleet, every purge is passed on to the other edges.
+func (s *Server) PurgeURL(target string) (int, error) { return s.purgeEverywhere("url", target) }
+
+// PurgePrefix removes every object whose path or URL starts with prefix.
+func (s *Server) PurgePrefix(prefix string) (int, error) { return s.purgeEverywhere("prefix", prefix) }
+
+// PurgeTitle removes a title's manifests, init segments and media segments. name is as in the decision log.
+func (s *Server) PurgeTitle(name string) (int, error) { return s.purgeEverywhere("title", name) }
+
+func (s *Server) purgeEverywhere(kind, target string) (int, error) {
+	if s.fleet != nil {
+		s.fleet.Purge(kind, target)
+	}
+	return s.purgeHere(kind, target)
+}
+
+func (s *Server) purgeHere(kind, target string) (int, error) {
+	switch kind {
+	case "prefix":
+		return s.purgePrefix(target)
+	case "title":
+		return s.purgeTitle(target)
+	}
+	return s.purgeURL(target)
+}
+
+func (s *Server) purgeURL(target string) (int, error) {
 	url, err := s.keyOfTarget(target)
 	if err != nil {
 		return 0, err
@@ -46,8 +72,7 @@ func (s *Server) PurgeURL(target string) (int, error) {
 	return s.invalidate(url), nil
 }
 
-// PurgePrefix removes every object whose path or URL starts with prefix.
-func (s *Server) PurgePrefix(prefix string) (int, error) {
+func (s *Server) purgePrefix(prefix string) (int, error) {
 	start, err := s.keyOfTarget(prefix)
 	if err != nil {
 		return 0, err
@@ -55,8 +80,7 @@ func (s *Server) PurgePrefix(prefix string) (int, error) {
 	return s.purge(func(url string) bool { return strings.HasPrefix(url, start) }), nil
 }
 
-// PurgeTitle removes a title's manifests, init segments and media segments. name is as in the decision log.
-func (s *Server) PurgeTitle(name string) (int, error) {
+func (s *Server) purgeTitle(name string) (int, error) {
 	titles := slices.DeleteFunc(s.catalog.Titles(), func(t *catalog.Title) bool { return t.Name != name })
 	if len(titles) == 0 {
 		return 0, fmt.Errorf("no title is named %.200q; give the path of a manifest that has passed through", name)

@@ -10,6 +10,7 @@ import (
 
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/splice"
+	"github.com/nearhit/nearhit/internal/store"
 )
 
 // A reply is what is about to be sent: an entry, and how it differs from the origin's response.
@@ -20,8 +21,10 @@ type reply struct {
 	// derivation names how the body was changed, for its entity tag.
 	derivation        string
 	gzipped, mayGzip  bool
-	virtualKbps       float64 // of a virtual hit; else 0
-	verbatim, noRange bool    // the origin has answered the conditions; the range is to be ignored
+	virtualKbps       float64   // of a virtual hit; else 0
+	substituteKey     store.Key // of a virtual hit
+	transcoded        bool
+	verbatim, noRange bool // the origin has answered the conditions; the range is to be ignored
 	delivery          *delivery
 
 	offset, length int64 // of the part to send; length is −1 if unknown
@@ -44,6 +47,7 @@ func (x *exchange) sizeBytes() int64 {
 func (x *exchange) send() {
 	status, header := x.entry.Response.Status, &x.ctx.Response.Header
 	validators := x.copyFields()
+	x.noteServed()
 	if status == http.StatusOK && !x.verbatim {
 		status = x.conditions.Status(validators)
 	}

@@ -35,7 +35,9 @@ var (
 
 func (x *exchange) serveSegment(m *catalog.Match) {
 	g := segment{exchange: x, match: m, key: store.KeyOf(x.URL), viewer: x.findViewer(m.Set.Title.Audience)}
+	x.series.watch(&g)
 	g.viewer.mu.Lock()
+	g.viewer.requests++
 	lastConn, substituted := g.viewer.conn, g.viewer.substituted
 	g.viewer.mu.Unlock()
 	if lastConn != nil && lastConn != x.conn {
@@ -69,17 +71,32 @@ func (g *segment) serveWhole() {
 	g.delivery = d
 	if g.entry = g.cache.Lookup(&g.Request, g.now); g.entry != nil {
 		d.request.Ladder[d.request.Requested].Cached = true
-		d.begin(nil)
+		g.decide(nil)
 		g.sendExact()
 		return
 	}
+	if g.mayGetMade() && g.sendMade() {
+		return
+	}
+	if g.Neighbour != nil {
+		d.request.Ladder[d.request.Requested].Nearby = true
+	}
+	if g.fleet != nil {
+		d.request.NeighbourSecPerMB = g.fleet.SecPerMB()
+	}
 	options := g.listOptions(d)
 	const down = "the origin is down, so a cached rendition stood in"
-	if g.origins.Down(g.Address) && g.substitute(options, standIn, down) {
+	if g.origins.Down(g.Address) && g.Neighbour == nil && g.substitute(options, standIn, down) {
 		return
 	}
 	if g.substitute(options, g.models.Load().policy, "") {
 		return
+	}
+	if g.mayGetMade() && g.transcodingBeatsOrigin() {
+		d.measured.Unmeasured = true
+		if g.transcode(g.accepting, g.match, g.ladder, g.proxy()); g.sendMade() {
+			return
+		}
 	}
 	var err error
 	g.entry, err = g.cache.Get(&g.Request)
@@ -100,16 +117,31 @@ func (g *segment) serveWhole() {
 	g.sendExact()
 }
 
+// decide makes the decision, in place of any made before. With the first, the next segment is expected.
+func (g *segment) decide(policy agent.Policy) {
+	first := !g.delivery.open
+	if g.delivery.begin(policy); first {
+		g.expectNext()
+	}
+}
+
 // substitute asks a policy, and sends the rendition that it chooses. It reports
 // false if that is the fetch. A choice that turns out unfit is dropped, and the policy is asked again.
 func (g *segment) substitute(options []catalog.Substitute, policy agent.Policy, reason string) bool {
 	for d := g.delivery; ; {
-		if d.begin(policy); d.turn.Action != agent.Virtual {
+		if g.decide(policy); d.turn.Action != agent.Virtual {
 			return false
 		}
 		chosen := &options[d.turn.Served]
+		if d.turn.Nearby {
+			g.borrow(chosen.URL())
+			d.measured.OriginWaitSec = time.Since(g.now).Seconds()
+		}
 		unfit := g.openSubstitute(chosen)
 		if d.record.Reason = cmp.Or(unfit, reason); unfit == "" {
+			if d.turn.Nearby {
+				d.record.Source = decisions.Neighbour
+			}
 			g.send()
 			return true
 		}
@@ -131,13 +163,16 @@ func (g *segment) listOptions(d *delivery) []catalog.Substitute {
 		if reason == "" {
 			key := store.KeyOf(option.URL())
 			sizeBytes, cached := g.store.Substitute(key)
-			if !cached {
+			nearby := !cached && !g.store.Has(key) && g.nearby(key)
+			if nearby {
+				sizeBytes = int64(option.Kbps * 1e3 / 8 * option.Segment.DurationSec)
+			} else if !cached {
 				continue
 			}
 			d.record.CachedKbps = append(d.record.CachedKbps, option.Kbps)
 			if reason = g.beyondLimits(i-d.request.Requested, option.Kbps); reason == "" {
 				options[i] = option
-				d.request.Ladder[i] = agent.Rung{Kbps: d.request.Ladder[i].Kbps, Key: key, Cached: true, SizeBytes: sizeBytes, CachedAhead: g.cachedAhead(option.Match)}
+				d.request.Ladder[i] = agent.Rung{Kbps: d.request.Ladder[i].Kbps, Key: key, Cached: true, Nearby: nearby, SizeBytes: sizeBytes, CachedAhead: g.cachedAhead(option.Match)}
 				d.hasOptions = true
 			}
 		}

@@ -4,6 +4,7 @@
 // handler.go sorts requests. A video segment of a known title goes on to
 // segment.go, which asks package agent how to answer, and ends in delivery.go,
 // which scores and logs it. Every response leaves through reply.go.
+// prefetch.go, series.go, transcode.go and fleet.go are the other ways by which a segment gets here.
 package edge
 
 import (
@@ -29,12 +30,16 @@ import (
 	"github.com/nearhit/nearhit/internal/catalog"
 	"github.com/nearhit/nearhit/internal/datadir"
 	"github.com/nearhit/nearhit/internal/decisions"
+	"github.com/nearhit/nearhit/internal/fleet"
 	"github.com/nearhit/nearhit/internal/httpcache"
 	"github.com/nearhit/nearhit/internal/link"
+	"github.com/nearhit/nearhit/internal/lru"
 	"github.com/nearhit/nearhit/internal/manifest"
 	"github.com/nearhit/nearhit/internal/origin"
+	"github.com/nearhit/nearhit/internal/prefetch"
 	"github.com/nearhit/nearhit/internal/stats"
 	"github.com/nearhit/nearhit/internal/store"
+	"github.com/nearhit/nearhit/internal/transcode"
 	"github.com/nearhit/nearhit/internal/trial"
 )
 
@@ -68,6 +73,15 @@ type Server struct {
 	shapes    shapeTable
 	manifests manifestTables
 
+	wishes      chan wish
+	budget      prefetch.Budget
+	series      *seriesPrefetcher // nil if off
+	transcoder  *transcode.Pool
+	made        *lru.Table[store.Key, made]
+	originWait  atomic.Int64  // nanoseconds until the origin's first byte, smoothed
+	fleet       *fleet.Member // nil for an edge alone
+	fleetPolicy atomic.Pointer[agent.Learned]
+
 	http      *fasthttp.Server
 	tracker   link.Tracker
 	board     *stats.Board
@@ -86,6 +100,7 @@ type prepared struct {
 	routes *origin.Routes
 	order  cachepolicy.Order
 	models *modelSet
+	series seriesFiles
 }
 
 func (c *Config) prepare() (p prepared, err error) {
@@ -96,6 +111,9 @@ func (c *Config) prepare() (p prepared, err error) {
 		return p, err
 	}
 	if p.order, err = cachepolicy.ParseOrder(c.Eviction); err != nil {
+		return p, err
+	}
+	if p.series, err = c.Series.load(); err != nil {
 		return p, err
 	}
 	p.models, err = c.loadModels()
@@ -113,6 +131,8 @@ func New(config Config) (*Server, error) {
 		origins: origin.NewClient(p.routes, config.OriginTimeout, config.OriginRoots),
 		viewers: newViewerTables(), shapes: newShapeTable(), manifests: newManifestTables(),
 		board: stats.New(time.Now()), accessLog: newAccessLog(config.AccessLog),
+		wishes: make(chan wish, maxWishes), budget: prefetch.Budget{RoomBytes: config.CacheBytes / 2, LimitMbps: config.PrefetchMbps},
+		transcoder: transcode.NewPool(config.FFmpeg, config.Transcoders), made: lru.New[store.Key, made](madeBytes, nil),
 	}
 	if err := s.openData(p.order); errors.Is(err, boltfile.ErrLocked) {
 		return nil, fmt.Errorf("the data directory %s is locked: it is %w; stop that one, or choose another with --data", config.DataDir, boltfile.ErrLocked)
@@ -130,6 +150,13 @@ func New(config Config) (*Server, error) {
 		Concurrency: config.MaxConnections, ReadBufferSize: maxHeaderBytes, MaxRequestBodySize: maxRequestBodyBytes,
 		ReadTimeout: config.ViewerTimeout, IdleTimeout: idleTimeout, CloseOnShutdown: true,
 		NoDefaultServerHeader: true, NoDefaultContentType: true, DisablePreParseMultipartForm: true, SecureErrorLogMessage: true,
+	}
+	if err = s.openSeries(p.series); err == nil {
+		err = s.joinFleet()
+	}
+	if err != nil {
+		s.cache.Close()
+		return nil, errors.Join(err, s.log.Close(), s.index.Close())
 	}
 	s.accepting, s.stopAccepting = context.WithCancel(context.Background())
 	s.startBackground()
@@ -203,8 +230,13 @@ func (s *Server) startBackground() {
 	every(stats.TickInterval, func(now time.Time) error {
 		s.board.Tick(now, s.cache.OriginBytes())
 		s.checkGuard(now)
+		s.series.tick(now)
 		return nil
 	})
+	s.background.Go(func() { s.planPrefetches(ctx) })
+	if s.series != nil {
+		s.background.Go(func() { s.series.run(ctx) })
+	}
 	s.background.Go(func() {
 		for _, err := range s.origins.Unreachable(ctx) {
 			if ctx.Err() == nil {
@@ -215,7 +247,7 @@ func (s *Server) startBackground() {
 }
 
 func (s *Server) flushIndex() error {
-	return boltfile.Guard(func() error { return errors.Join(s.ledger.Flush(s.index), s.catalog.Flush(s.index)) })
+	return boltfile.Guard(func() error { return errors.Join(s.ledger.Flush(s.index), s.catalog.Flush(s.index), s.series.flush()) })
 }
 
 // Serve answers viewers on listener until [Server.Shutdown], and then returns nil.
@@ -235,6 +267,9 @@ func (s *Server) Shutdown(ctx context.Context) (err error) {
 		}
 		s.stop()
 		s.cache.Close()
+		if s.fleet != nil {
+			s.fleet.Close()
+		}
 		s.background.Wait()
 		s.tracker.Poll(time.Now(), true)
 		if err = s.flushIndex(); err == nil {

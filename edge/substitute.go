@@ -138,7 +138,7 @@ func (g *segment) openSubstitute(option *catalog.Substitute) (unfit string) {
 		return unfit
 	}
 	option.Saw(s.StartSec, s.Transport)
-	g.entry, g.plan, g.virtualKbps = e, s.Plan, option.Kbps
+	g.entry, g.plan, g.virtualKbps, g.substituteKey = e, s.Plan, option.Kbps, e.Object.Key
 	g.viewer.remember(answer{key: g.key, init: option.Init, substitute: &substitution{url, e.Object.Version, option.Kbps}})
 	return ""
 }

@@ -11,11 +11,14 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
+	"time"
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/decisions"
 	"github.com/nearhit/nearhit/internal/link"
 	"github.com/nearhit/nearhit/internal/lru"
+	"github.com/nearhit/nearhit/internal/predict"
 	"github.com/nearhit/nearhit/internal/store"
 )
 
@@ -28,12 +31,33 @@ type viewerTables struct {
 	loaded *lru.Table[clientKey, []uint64] // the titles whose manifests a client has fetched
 	// interrupted are the objects for which a virtual hit broke off lately.
 	interrupted *lru.Table[store.Key, struct{}]
+
+	radio    *lru.Table[netip.Addr, radioReport]
+	hasRadio *atomic.Bool // spares most edges the lookup
+}
+
+type radioReport struct {
+	predict.Radio
+	at time.Time
+}
+
+func (t *viewerTables) noteRadio(address netip.Addr, r predict.Radio) {
+	t.radio.Add(address, radioReport{r, time.Now()}, 1)
+	t.hasRadio.Store(true)
+}
+
+func (t *viewerTables) radioOf(address netip.Addr, now time.Time) *predict.Radio {
+	const freshFor = 16 * time.Second
+	if report, ok := t.radio.Get(address); ok && now.Sub(report.at) < freshFor {
+		return &report.Radio
+	}
+	return nil
 }
 
 func newViewerTables() viewerTables {
 	return viewerTables{
 		maphash.MakeSeed(), lru.New[viewerKey, *viewer](maxViewers, nil), lru.New[clientKey, []uint64](maxViewers, nil),
-		lru.New[store.Key, struct{}](maxViewers, nil),
+		lru.New[store.Key, struct{}](maxViewers, nil), lru.New[netip.Addr, radioReport](maxViewers, nil), &atomic.Bool{},
 	}
 }
 
@@ -52,12 +76,16 @@ type viewer struct {
 	id, address, group string // as logged
 	excluded           bool   // by its user agent
 
-	mu          sync.Mutex
-	state       agent.Viewer
-	conn        *link.Conn // of its last response, until that has ended
-	substituted bool       // it has had a virtual hit
-	answers     [8]answer  // a ring
-	answered    int
+	mu                  sync.Mutex
+	state               agent.Viewer
+	conn                *link.Conn // of its last response, until that has ended
+	requests            int
+	history             *predict.History // nil until it is needed
+	firstKbps, lastKbps float64          // as requested
+	sightedAt           time.Time        // by the series prefetcher
+	substituted         bool             // it has had a virtual hit
+	answers             [8]answer        // a ring
+	answered            int
 }
 
 func (x *exchange) clientKey() clientKey {

@@ -6,6 +6,8 @@ import (
 	"math"
 	"slices"
 	"strings"
+
+	"github.com/nearhit/nearhit/internal/csvfile"
 )
 
 const (
@@ -171,11 +173,11 @@ func (t *table) timeAndRate(timeColumn, rateColumn int, opts Options, assumeMbps
 }
 
 func (t *table) timesSec(column int, header string, opts Options) ([]float64, error) {
-	if _, isNumber := parseNumber(t.rows[0].cell(column)); !isNumber {
+	if _, isNumber := csvfile.ParseNumber(t.rows[0].cell(column)); !isNumber {
 		times := make([]float64, len(t.rows))
 		for i, r := range t.rows {
 			var ok bool
-			if times[i], ok = parseTimestamp(r.cell(column)); !ok {
+			if times[i], ok = csvfile.ParseTime(r.cell(column)); !ok {
 				return nil, fmt.Errorf("line %d: the time is %.40q; write seconds or a date like 2024-01-31 12:00:00", r.line, r.cell(column))
 			}
 		}

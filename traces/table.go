@@ -6,8 +6,9 @@ import (
 	"math"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
+
+	"github.com/nearhit/nearhit/internal/csvfile"
 )
 
 // A row is one line of a text table.
@@ -136,9 +137,9 @@ func isData(cells []string) bool {
 		if !isMissing(cell) {
 			filled++
 		}
-		if _, ok := parseNumber(cell); ok {
+		if _, ok := csvfile.ParseNumber(cell); ok {
 			numbers++
-		} else if _, ok := parseTimestamp(cell); ok {
+		} else if _, ok := csvfile.ParseTime(cell); ok {
 			numbers++
 		}
 	}
@@ -153,39 +154,15 @@ func isMissing(cell string) bool {
 	return false
 }
 
-// parseNumber accepts a decimal point or comma, and both with grouped thousands.
-func parseNumber(cell string) (float64, bool) {
-	if strings.ContainsAny(cell, ", '") {
-		if !groupedNumber.MatchString(cell) && strings.ContainsAny(cell, ". '") {
-			return 0, false
-		}
-		cell = strings.NewReplacer(" ", "", "'", "").Replace(cell)
-		if strings.Count(cell, ",") > 1 || strings.LastIndex(cell, ".") > strings.LastIndex(cell, ",") {
-			cell = strings.ReplaceAll(cell, ",", "")
-		} else {
-			cell = strings.NewReplacer(".", "", ",", ".").Replace(cell)
-		}
-	}
-	v, err := strconv.ParseFloat(cell, 64)
-	return v, err == nil && !math.IsNaN(v) && !math.IsInf(v, 0)
-}
-
-var (
-	groupedNumber = regexp.MustCompile(`^-?\d{1,3}([ ',.]\d{3})+([.,]\d+)?$`)
-	// maybeGrouped matches "1,234", which is 1234 in one country and 1.234 in another.
-	maybeGrouped = regexp.MustCompile(`^[1-9]\d{0,2},\d{3}$`)
-	surelyComma  = regexp.MustCompile(`^(0,\d+|\d+,(\d{1,2}|\d{4,})|\d{4,},\d+)$`)
-)
-
 // numbers returns a column, with NaN for a missing value where that is allowed.
 func (t *table) numbers(column int, name string, allowMissing bool) ([]float64, error) {
 	hasDecimalCommas := slices.ContainsFunc(t.rows, func(r row) bool {
-		return strings.Contains(r.cell(column), ",") && surelyComma.MatchString(r.cell(column))
+		return csvfile.HasDecimalComma(r.cell(column))
 	})
 	values := make([]float64, len(t.rows))
 	for i, r := range t.rows {
 		cell := r.cell(column)
-		v, ok := parseNumber(cell)
+		v, ok := csvfile.ParseNumber(cell)
 		switch {
 		case !ok && allowMissing && isMissing(cell):
 			v = math.NaN()
@@ -193,7 +170,7 @@ func (t *table) numbers(column int, name string, allowMissing bool) ([]float64, 
 			return nil, fmt.Errorf("line %d: the %s is %.40q; write a number or remove the line", r.line, name, cell)
 		case v < 0:
 			return nil, fmt.Errorf("line %d: the %s is %s; it cannot be negative", r.line, name, cell)
-		case !hasDecimalCommas && strings.Contains(cell, ",") && maybeGrouped.MatchString(cell):
+		case !hasDecimalCommas && csvfile.IsAmbiguous(cell):
 			return nil, fmt.Errorf("line %d: the comma in %q may mark thousands or decimals; save numbers with a decimal point and no grouping", r.line, cell)
 		}
 		values[i] = v

@@ -5,7 +5,6 @@ import (
 	"regexp"
 	"slices"
 	"strings"
-	"time"
 )
 
 var (
@@ -73,23 +72,6 @@ func isRateColumn(label string) bool {
 
 func namesColumns(cells []string) bool {
 	return len(cells) > 1 && slices.ContainsFunc(cells, isTimeColumn) && slices.ContainsFunc(cells, isRateColumn)
-}
-
-// parseTimestamp returns Unix seconds. Only year-first dates are read, for the
-// others cannot be told apart.
-func parseTimestamp(cell string) (float64, bool) {
-	if len(cell) < len("0:00:00") || cell[0] < '0' || cell[0] > '9' {
-		return 0, false
-	}
-	for _, layout := range []string{
-		"2006.01.02_15.04.05", time.RFC3339, "2006-01-02T15:04:05", time.DateTime,
-		"2006-01-02 15:04:05Z07:00", "2006/01/02 15:04:05", time.TimeOnly,
-	} {
-		if at, err := time.Parse(layout, strings.ToUpper(cell)); err == nil {
-			return float64(at.Unix()) + float64(at.Nanosecond())/1e9, true
-		}
-	}
-	return 0, false
 }
 
 // unit resolves a column's unit: its header wins, then the option. It returns 0 if neither has one.

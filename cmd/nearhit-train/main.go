@@ -9,6 +9,8 @@ import (
 type commands struct {
 	Policy     policyCommand     `cmd:"" help:"Train the A3C policy in the simulator."`
 	Throughput throughputCommand `cmd:"" help:"Fit the two throughput regressors."`
+	Bitrate    bitrateCommand    `cmd:"" help:"Fit the predictor of a viewer's next rendition."`
+	Series     seriesCommand     `cmd:"" help:"Train the choice of episodes to prefetch."`
 	Rule       ruleCommand       `cmd:"" help:"Search for the written rule's weights."`
 	cli.Flags
 }

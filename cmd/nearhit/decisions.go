@@ -26,7 +26,7 @@ type listCommand struct {
 	Until     string `help:"Up to this time or age." placeholder:"TIME"`
 	Viewer    string `help:"Of this viewer." placeholder:"ID"`
 	Title     string `help:"Of this title: the path of its manifest." placeholder:"PATH"`
-	Action    string `help:"Only hit, virtual or fetch; several with commas."`
+	Action    string `help:"Only hit, virtual, fetch or prefetch; several with commas."`
 	RequestID string `help:"With this X-Request-Id." placeholder:"ID"`
 	Group     string `help:"Of this group: policy, control or shadow."`
 	Decided   bool   `help:"Only those in which the policy had a choice."`
@@ -34,7 +34,7 @@ type listCommand struct {
 	Before    int64  `help:"The page before this id." placeholder:"ID"`
 	Limit     int    `default:"-1" help:"Most decisions to show; 0 for all. By default a table shows the last 50, and the other formats all." placeholder:"N"`
 	Follow    bool   `short:"f" xor:"follow" help:"Go on showing new decisions."`
-	By        string `xor:"follow" help:"Summarise by all, action, viewer, title, group, reason, model, rendition, minute or hour." placeholder:"KEY"`
+	By        string `xor:"follow" help:"Summarise by all, action, viewer, title, group, edge, reason, model, rendition, minute or hour." placeholder:"KEY"`
 	Format    string `default:"table" enum:"table,json,csv" help:"table, json (an object a line) or csv."`
 }
 
@@ -46,7 +46,7 @@ func (c *listCommand) Run(ctx context.Context, console cli.Console, parent *deci
 	if err != nil {
 		return err
 	}
-	source, closeLog, err := parent.OpenLog()
+	source, closeLog, err := parent.OpenLog(ctx)
 	if err != nil {
 		return err
 	}
@@ -111,7 +111,7 @@ type explainCommand struct {
 }
 
 func (c *explainCommand) Run(ctx context.Context, console cli.Console, parent *decisionsCommand) error {
-	source, closeLog, err := parent.OpenLog()
+	source, closeLog, err := parent.OpenLog(ctx)
 	if err != nil {
 		return err
 	}

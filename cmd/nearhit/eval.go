@@ -15,6 +15,7 @@ import (
 type modelFlags struct {
 	Model      string `help:"Policy model to use in place of the built-in one." placeholder:"FILE"`
 	Regressors string `help:"Folder of throughput models to use in place of the built-in ones, or none." placeholder:"DIR"`
+	Predictor  string `help:"Bitrate predictor to use in place of the built-in one." placeholder:"FILE"`
 }
 
 type evalCommand struct {
@@ -22,6 +23,7 @@ type evalCommand struct {
 	Scenario string   `default:"paper" help:"paper, starved, small-cache, roomy, or a scenario file."`
 	Policies []string `default:"a3c,rule,exact,utility,lower,closest,highest" help:"Policies to compare. POLICY:EVICTION chooses the eviction; lru and utility are exact with that eviction."`
 	Seeds    int      `default:"5" help:"Runs for each policy."`
+	Prefetch string   `default:"off" enum:"off,next,predict" help:"Prefetch mode of every policy: off, next or predict." env:"-"`
 	JSON     bool     `help:"Print JSON."`
 	HTML     string   `help:"Also write a page with charts to this file." placeholder:"FILE"`
 	modelFlags
@@ -35,6 +37,13 @@ func (c *evalCommand) Run(ctx context.Context, console cli.Console) error {
 	contenders, err := c.contenders(c.Policies)
 	if err != nil {
 		return err
+	}
+	predictor, err := models.Predictor(c.Predictor)
+	if err != nil {
+		return err
+	}
+	for i := range contenders {
+		contenders[i].Edge.Prefetch, contenders[i].Edge.Predictor = c.Prefetch, predictor
 	}
 	job, err := loadJob(console, c.UnitFlags, c.Traces, c.Scenario)
 	if err != nil {

@@ -10,8 +10,10 @@ type commands struct {
 	Check     checkCommand     `cmd:"" help:"Say which renditions of a title can take virtual hits."`
 	Purge     purgeCommand     `cmd:"" help:"Remove objects from a running edge."`
 	Reload    reloadCommand    `cmd:"" help:"Make a running edge read its models again."`
+	Publish   publishCommand   `cmd:"" help:"Hand a policy model to every edge of a fleet."`
 	Testbed   testbedCommand   `cmd:"" help:"Play a scenario against real caches over loopback."`
 	Eval      evalCommand      `cmd:"" help:"Compare policies in the simulator."`
+	Plan      planCommand      `cmd:"" help:"Measure the prefetch planner against an integer-program solver."`
 	Traces    tracesCommand    `cmd:"" help:"Inspect, download and make bandwidth traces."`
 	cli.Flags
 }

@@ -2,9 +2,13 @@ package main
 
 import (
 	"context"
+	"errors"
+	"os"
 
 	"github.com/nearhit/nearhit/internal/admin"
 	"github.com/nearhit/nearhit/internal/cli"
+	"github.com/nearhit/nearhit/internal/fleet"
+	"github.com/nearhit/nearhit/internal/models"
 )
 
 type adminFlags struct {
@@ -24,6 +28,29 @@ func (c *purgeCommand) Run(ctx context.Context, console cli.Console) error {
 	count, err := c.client().Purge(ctx, c.Kind, c.Target)
 	if err == nil {
 		console.Printf("purged objects: %d\n", count)
+	}
+	return err
+}
+
+type publishCommand struct {
+	File string `arg:"" help:"A policy model."`
+	cli.FleetFlags
+}
+
+func (c *publishCommand) Run(ctx context.Context, console cli.Console) error {
+	if c.Fleet == "" {
+		return errors.New("say where the fleet's NATS is, with --fleet URL")
+	}
+	policy, err := models.Policy(c.File)
+	if err != nil {
+		return err
+	}
+	file, err := os.ReadFile(c.File)
+	if err == nil {
+		err = fleet.PublishModel(ctx, c.Fleet, c.FleetSecret, file)
+	}
+	if err == nil {
+		console.Printf("published model %s\n", policy.ModelID())
 	}
 	return err
 }

@@ -51,6 +51,25 @@ type serveFlags struct {
 	Split        float64        `default:"1" group:"Virtual hits" help:"Share of viewers who get the policy; the others are a control group."`
 	Guard        bool           `default:"true" negatable:"" group:"Virtual hits" help:"In a split, fall back to rule and then exact if the policy's viewers do clearly worse."`
 
+	Prefetch        string  `default:"off" group:"Prefetch" help:"off, next or predict."`
+	PrefetchMbps    float64 `group:"Prefetch" help:"Limit on what prefetches take of the backhaul; 0 for none."`
+	PrefetchByBytes bool    `group:"Prefetch" help:"Plan for byte hits, not for the number of hits."`
+	Transcoders     int     `group:"Prefetch" help:"Copies of ffmpeg that may make lower renditions from cached ones; 0 for none."`
+	FFmpeg          string  `name:"ffmpeg" default:"ffmpeg" group:"Prefetch" help:"The ffmpeg to run."`
+
+	Series         string        `group:"Series" placeholder:"PATTERN|FILE" help:"Prefetch episodes: a manifest path with {episode} and perhaps {series}, or a catalogue file."`
+	BackhaulMbps   float64       `group:"Series" help:"The load at which the backhaul is full. --series needs it."`
+	SeriesOpening  time.Duration `default:"5m" group:"Series" help:"How much of an episode to fetch; 0 for all of it."`
+	SeriesLifetime time.Duration `default:"168h" group:"Series" help:"The longest that a prefetched episode is kept unwatched."`
+	SeriesShare    float64       `default:"0.3" group:"Series" help:"The share of the cache for prefetched episodes, up to 0.5."`
+	SeriesModel    string        `group:"Series" placeholder:"FILE" help:"The model to start learning from, in place of the built-in one."`
+
+	cli.FleetFlags `group:"Fleet"`
+	FleetServe     string `group:"Fleet" placeholder:"ADDR" help:"Run the fleet's NATS in this edge."`
+	FleetListen    string `group:"Fleet" placeholder:"ADDR" help:"Address on which neighbours fetch segments."`
+	FleetAdvertise string `group:"Fleet" placeholder:"URL" help:"The URL by which they reach it, if that is another."`
+	FleetName      string `group:"Fleet" placeholder:"NAME" help:"This edge's name; the host's name and the port by default."`
+
 	Admin           string        `default:"127.0.0.1:9090" group:"Operating" help:"Address of the dashboard, metrics and admin routes, or off."`
 	AdminToken      string        `group:"Operating" placeholder:"SECRET" help:"Token for the admin routes; needed off loopback."`
 	DecisionLogAge  time.Duration `default:"168h" group:"Operating" help:"Keep decisions this long."`
@@ -71,6 +90,12 @@ func (f *serveFlags) config(console cli.Console) (c edge.Config, certificate *ho
 	c.MaxStepUp, c.MaxStepDown, c.ExcludeAgents, c.ExcludePaths = f.MaxStepUp, f.MaxStepDown, f.ExcludeAgent, f.ExcludePath
 	c.AskForCMCD, c.Shadow, c.Split, c.Guard = f.AskCMCD, f.Shadow, f.Split, f.Guard
 	c.AdminToken, c.LogMaxAge, c.LogMaxBytes, c.PlainAddresses = f.AdminToken, f.DecisionLogAge, int64(f.DecisionLogSize), f.PlainAddresses
+	c.Prefetch, c.PredictorPath, c.PrefetchMbps, c.PrefetchByBytes = strings.ToLower(f.Prefetch), f.Predictor, f.PrefetchMbps, f.PrefetchByBytes
+	c.Transcoders, c.FFmpeg = f.Transcoders, f.FFmpeg
+	c.Series = edge.SeriesConfig{
+		Episodes: f.Series, BackhaulMbps: f.BackhaulMbps, Opening: f.SeriesOpening, Lifetime: f.SeriesLifetime, CacheShare: f.SeriesShare, ModelPath: f.SeriesModel,
+	}
+	c.Fleet = edge.FleetConfig{NATS: f.Fleet, ServeNATS: f.FleetServe, Listen: f.FleetListen, Advertise: f.FleetAdvertise, Secret: f.FleetSecret, Name: f.FleetName}
 
 	options := &slog.HandlerOptions{Level: f.LogLevel}
 	if c.Logger = slog.New(slog.NewTextHandler(console.Err, options)); f.LogFormat == "json" {

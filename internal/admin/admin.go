@@ -15,6 +15,8 @@ import (
 
 	"github.com/nearhit/nearhit/internal/catalog"
 	"github.com/nearhit/nearhit/internal/decisions"
+	"github.com/nearhit/nearhit/internal/predict"
+	"github.com/nearhit/nearhit/internal/prefetch"
 	"github.com/nearhit/nearhit/internal/stats"
 )
 
@@ -29,6 +31,7 @@ type Backend struct {
 	Status func() Status
 	Titles func(limit int) []catalog.TitleReport
 	Reload func() error
+	Radio  func(netip.Addr, predict.Radio)
 	// Purges holds a way to purge for each parameter of that route.
 	Purges map[string]func(target string) (int, error)
 }
@@ -66,10 +69,13 @@ type Status struct {
 
 // Prefetch counts what was got from elsewhere than a viewer's own miss at the origin.
 type Prefetch struct {
-	Mode         string `json:"mode"`
-	FetchedBytes int64  `json:"fetched_bytes"`
-	UsedBytes    int64  `json:"used_bytes"`
-	WastedBytes  int64  `json:"wasted_bytes"`
+	Mode string `json:"mode"`
+	prefetch.Totals
+	Neighbours int `json:"neighbours"`
+	// Episodes have been prefetched, and SeriesLessons are the steps between episodes that the learner has seen.
+	Episodes      int64   `json:"episodes"`
+	SeriesLessons int64   `json:"series_lessons"`
+	ForecastLoad  float64 `json:"forecast_load"` // as a share of the backhaul
 }
 
 // Handler returns all routes.
@@ -85,6 +91,7 @@ func (b *Backend) Handler() http.Handler {
 	guarded.HandleFunc("GET /api/v1/decisions/{id}", b.decision)
 	guarded.HandleFunc("GET /api/v1/summary", b.summary)
 	guarded.HandleFunc("POST /api/v1/purge", b.purge)
+	guarded.HandleFunc("POST /api/v1/radio", b.radio)
 	guarded.HandleFunc("POST /api/v1/reload", b.reload)
 
 	open := http.NewServeMux()

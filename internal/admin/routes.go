@@ -3,12 +3,14 @@ package admin
 import (
 	"cmp"
 	"fmt"
+	"io"
 	"net/http"
 	"strconv"
 	"time"
 
 	"github.com/nearhit/nearhit/internal/catalog"
 	"github.com/nearhit/nearhit/internal/decisions"
+	"github.com/nearhit/nearhit/internal/predict"
 	"github.com/nearhit/nearhit/internal/stats"
 )
 
@@ -141,6 +143,22 @@ func (b *Backend) purge(w http.ResponseWriter, r *http.Request) {
 
 type purged struct {
 	Objects int `json:"purged"`
+}
+
+func (b *Backend) radio(w http.ResponseWriter, r *http.Request) {
+	const maxBytes = 64 << 10
+	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, maxBytes))
+	if err != nil {
+		writeError(w, http.StatusRequestEntityTooLarge, "a radio report is one JSON object of at most 64 KiB")
+		return
+	}
+	address, report, err := predict.ParseReport(body)
+	if err != nil {
+		writeError(w, http.StatusBadRequest, err.Error())
+		return
+	}
+	b.Radio(address, report)
+	w.WriteHeader(http.StatusNoContent)
 }
 
 func (b *Backend) reload(w http.ResponseWriter, _ *http.Request) {

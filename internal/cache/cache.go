@@ -6,6 +6,7 @@ package cache
 import (
 	"context"
 	"errors"
+	"io"
 	"log/slog"
 	"net/http"
 	"strconv"
@@ -47,7 +48,7 @@ type Cache struct {
 	mu      sync.Mutex
 	flights map[store.Key]*flight
 
-	originBytes, originErrors, viewerFetches atomic.Int64
+	originBytes, originErrors atomic.Int64
 }
 
 // New returns a cache, which must be closed.
@@ -71,9 +72,6 @@ func (c *Cache) OriginBytes() int64 { return c.originBytes.Load() }
 // OriginErrors counts the fetches that got no answer, a server error or only part of a body.
 func (c *Cache) OriginErrors() int64 { return c.originErrors.Load() }
 
-// ViewerFetches returns the number of fetches in progress that a viewer began.
-func (c *Cache) ViewerFetches() int { return int(c.viewerFetches.Load()) }
-
 // A Request asks for one whole object.
 type Request struct {
 	Address string // what the origin is asked for
@@ -84,8 +82,9 @@ type Request struct {
 	Place      cachepolicy.Place
 	// Background says that no viewer is waiting for it.
 	Background bool
-	// Neighbour, if set, is tried before the origin.
-	Neighbour func(ctx context.Context, address string, header httpcache.Header) (*http.Response, error)
+	// Neighbour, if set, is tried before the origin or, with NeighbourOnly, in its place.
+	Neighbour     func(context.Context) (*http.Response, error)
+	NeighbourOnly bool
 
 	slice       int64 // its number from 1; 0 for the whole
 	lookedTwice bool
@@ -245,6 +244,22 @@ func (c *Cache) Forward(method string, r *Request, body []byte) (*Entry, error) 
 		return nil, f.err
 	}
 	return &Entry{Response: f.response, SizeBytes: f.sizeBytes, OriginStatus: f.status, Forward: "bypass", reader: reader}, nil
+}
+
+// Fill fetches r into the store, and returns the bytes that this added.
+func (c *Cache) Fill(r *Request) (int64, error) {
+	e, err := c.Get(r)
+	if err != nil {
+		return 0, err
+	}
+	defer e.Close()
+	if !e.Stored {
+		return 0, nil
+	}
+	if err := e.Copy(io.Discard); err != nil || e.Collapsed {
+		return 0, err
+	}
+	return e.reader.flight.arrivedBytes(), nil
 }
 
 // Fetching reports whether a URL is being fetched.

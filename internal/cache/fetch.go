@@ -31,13 +31,9 @@ var (
 // run makes the request, and pumps the body to the store and the readers.
 func (f *flight) run() {
 	c := f.cache
-	if !f.background {
-		c.viewerFetches.Add(1)
-		defer c.viewerFetches.Add(-1)
-	}
 	body, err := f.open()
 	if f.err = err; err != nil || body == nil {
-		if err != nil && !errors.Is(err, context.Canceled) {
+		if err != nil && !errors.Is(err, context.Canceled) && !f.fromNeighbour {
 			c.originErrors.Add(1)
 			c.Logger.Warn("a fetch failed", "object", c.Origins.Name(f.address), "error", err)
 		}
@@ -93,9 +89,9 @@ func (f *flight) requestHeader() httpcache.Header {
 func (f *flight) send() (response *http.Response, err error) {
 	c := f.cache
 	if f.neighbour != nil && f.stale == nil {
-		if response, err = f.neighbour(c.ctx, f.address, f.header); err == nil {
+		if response, err = f.neighbour(c.ctx); err == nil || f.neighbourOnly {
 			f.fromNeighbour = true
-			return response, nil
+			return response, err
 		}
 	}
 	if response, err = c.Origins.Do(c.ctx, f.method, f.address, f.requestHeader(), f.requestBody); err != nil {

@@ -25,15 +25,16 @@ var errPeekTooFar = errors.New("cannot look that far ahead in a body that is not
 // A flight is one request to the origin. Its body is in a file up to fileBytes,
 // and what follows passes through a window in memory.
 type flight struct {
-	cache        *Cache
-	key          store.Key
-	address, url string
-	header       httpcache.Header
-	place        cachepolicy.Place
-	slice        int64
-	background   bool
-	neighbour    func(context.Context, string, httpcache.Header) (*http.Response, error)
-	stale        *store.Object // without its body
+	cache         *Cache
+	key           store.Key
+	address, url  string
+	header        httpcache.Header
+	place         cachepolicy.Place
+	slice         int64
+	background    bool
+	neighbour     func(context.Context) (*http.Response, error)
+	neighbourOnly bool
+	stale         *store.Object // without its body
 
 	bypass      bool
 	method      string
@@ -98,6 +99,7 @@ func (c *Cache) begin(f *flight, r *Request) *reader {
 func (c *Cache) beginLocked(f *flight, r *Request) *reader {
 	f.cache, f.address, f.url, f.header, f.place, f.slice = c, r.Address, r.URL, r.Header(), r.Place, r.slice
 	f.background, f.neighbour, f.ready, f.changed.L = r.Background, r.Neighbour, make(chan struct{}), &f.mu
+	f.neighbourOnly = r.NeighbourOnly
 	first := f.newReader()
 	if f.err = c.ctx.Err(); f.err != nil {
 		close(f.ready)

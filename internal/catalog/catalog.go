@@ -56,6 +56,7 @@ type Title struct {
 	Restored bool // from disk, and not requested since
 	Sets     []*Set
 
+	epoch       time.Time // of live DASH
 	body        Fingerprint
 	variables   map[string]string
 	learnedNS   int64
@@ -181,7 +182,7 @@ func hash(text string) uint64 {
 func (c *Catalog) newTitle(key string, doc *manifest.Document) *Title {
 	const renditionBytes = 1 << 10
 	now := time.Now()
-	t := &Title{URL: key, Name: c.name(key), Live: doc.Live, variables: doc.Variables, learnedNS: now.UnixNano()}
+	t := &Title{URL: key, Name: c.name(key), Live: doc.Live, epoch: doc.Epoch, variables: doc.Variables, learnedNS: now.UnixNano()}
 	t.touch(now)
 	var identity strings.Builder
 	programme := ""

@@ -28,6 +28,14 @@ type Match struct {
 // URL returns the segment's cache key.
 func (m *Match) URL() string { return withQuery(m.Segment.URL, m.Query) }
 
+// InitURL returns the address of its init segment, or nothing.
+func (m *Match) InitURL() string {
+	if m.Segment.InitURL == "" {
+		return ""
+	}
+	return withQuery(m.Segment.InitURL, m.Query)
+}
+
 func withQuery(url, query string) string {
 	if query == "" || strings.Contains(url, "?") {
 		return url
@@ -111,6 +119,24 @@ func (c *Catalog) Next(m *Match) (Match, bool) {
 	defer c.mu.RUnlock()
 	segment, ok := m.stream.segments.At(m.Segment.StartSec + m.Segment.DurationSec + intoNextSec)
 	return m.stream.match(m.Rendition, segment, m.Query), ok
+}
+
+// Published reports whether the origin should have the segment by now. A live MPD lists segments that are yet to be made.
+func (m *Match) Published(now time.Time) bool {
+	t := m.Set.Title
+	return !t.Live || (!t.epoch.IsZero() && now.Sub(t.epoch).Seconds() >= m.Segment.StartSec+m.Segment.DurationSec)
+}
+
+// Sibling returns the segment of another rung that has m's start and duration, whether or not it could stand in for m.
+func (c *Catalog) Sibling(m *Match, rung int) (Match, bool) {
+	r := m.Set.Renditions[rung]
+	if r == m.Rendition {
+		return *m, true
+	}
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	found, reason := counterpart(m, r)
+	return found, reason == ""
 }
 
 // First returns a rendition's earliest segment.

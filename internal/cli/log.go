@@ -6,19 +6,27 @@ import (
 
 	"github.com/nearhit/nearhit/internal/admin"
 	"github.com/nearhit/nearhit/internal/decisions"
+	"github.com/nearhit/nearhit/internal/fleet"
 	"github.com/nearhit/nearhit/internal/logged"
 )
 
 // LogFlags say where a decision log is.
 type LogFlags struct {
-	Admin      string `help:"Admin address of a running edge." placeholder:"ADDR"`
-	Data       string `help:"Data directory of an edge, running or stopped." placeholder:"DIR"`
+	Admin string `help:"Admin address of a running edge." placeholder:"ADDR"`
+	Data  string `help:"Data directory of an edge, running or stopped." placeholder:"DIR"`
+	FleetFlags
 	AdminToken string `help:"The edge's admin token, if it has one." placeholder:"SECRET"`
+}
+
+// FleetFlags say where a fleet's NATS is.
+type FleetFlags struct {
+	Fleet       string `help:"URL of a fleet's NATS." placeholder:"URL"`
+	FleetSecret string `help:"The fleet's secret." placeholder:"SECRET"`
 }
 
 // Playbacks reads the log by viewer.
 func (f LogFlags) Playbacks(ctx context.Context, console Console) ([]logged.Playback, error) {
-	source, closeLog, err := f.OpenLog()
+	source, closeLog, err := f.OpenLog(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -32,10 +40,17 @@ func (f LogFlags) Playbacks(ctx context.Context, console Console) ([]logged.Play
 	})
 }
 
-// OpenLog opens the log. If both flags are set, as by the edge's own config file, it tries the directory first.
-func (f LogFlags) OpenLog() (source decisions.Source, closeLog func(), err error) {
+// OpenLog opens the log. If several flags are set, as by the edge's own config file, it tries the directory, the admin address and the fleet, in that order.
+func (f LogFlags) OpenLog(ctx context.Context) (source decisions.Source, closeLog func(), err error) {
 	if f.Data == "" && f.Admin == "" {
-		return nil, nil, errors.New("say where the decision log is, with --admin ADDR or --data DIR")
+		if f.Fleet == "" {
+			return nil, nil, errors.New("say where the decision log is, with --admin ADDR, --data DIR or --fleet URL")
+		}
+		log, err := fleet.OpenLog(ctx, f.Fleet, f.FleetSecret)
+		if err != nil {
+			return nil, nil, err
+		}
+		return log, log.Close, nil
 	}
 	if f.Data != "" {
 		if source, closeLog, err = admin.OpenLog(f.Data, f.AdminToken); err == nil || f.Admin == "" {

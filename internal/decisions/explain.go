@@ -1,6 +1,7 @@
 package decisions
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 	"time"
@@ -12,9 +13,14 @@ import (
 
 // Explain tells a decision in plain words, a sentence or two to a line.
 func Explain(r *Record) []string {
+	if r.Action == Prefetch {
+		return []string{fmt.Sprintf("At %s, viewer %s was watching %s at %s kbit/s.", r.Time.Format(time.DateTime+" MST"), r.Viewer, r.Title, kbps(r.RequestedKbps)), "Series prefetch: " + r.Reason + "."}
+	}
 	lines := []string{fmt.Sprintf("At %s, viewer %s asked for %s kbit/s of %s, %.1f s in (%s).",
 		r.Time.Format(time.DateTime+" MST"), r.Viewer, kbps(r.RequestedKbps), r.Title, r.PositionSec, r.Segment)}
 	switch {
+	case r.Source == Transcoded:
+		lines = append(lines, "It was not cached, so the edge made it from a higher rendition.")
 	case r.Action == agent.Hit:
 		lines = append(lines, "That rendition was cached, so there was nothing to decide.")
 	case len(r.CachedKbps) == 0:
@@ -50,6 +56,9 @@ func explainChoice(r *Record) []string {
 		if option.Fetch {
 			what, effect = "Fetching", fmt.Sprintf(", cost other viewers %.2f now and give later ones %.2f", o.CongestionCost, o.LaterGain)
 		}
+		if option.Nearby {
+			what, effect = "Taking a neighbour's", ""
+		}
 		lines = append(lines, fmt.Sprintf("%s %s kbit/s (%s) was expected to take %.2f s%s: probability %.1f%%.",
 			what, kbps(option.Kbps), humanize.Bytes(uint64(option.SizeBytes)), option.DownloadSec, effect, 100*option.Probability))
 	}
@@ -63,6 +72,7 @@ func explainChoice(r *Record) []string {
 func explainOutcome(r *Record) string {
 	o := r.Outcome
 	how := map[agent.Action]string{agent.Hit: "from the cache", agent.Virtual: "from the cache, as a virtual hit", agent.Fetch: "from the origin"}[r.Action]
+	how = cmp.Or(map[string]string{Neighbour: "from a neighbouring edge", Transcoded: "from the transcoder"}[r.Source], how)
 	if !o.Complete {
 		return fmt.Sprintf("The delivery of %s kbit/s %s failed or was abandoned after %.2f s and %s.", kbps(r.ServedKbps), how, o.Seconds, humanize.Bytes(uint64(o.Bytes)))
 	}

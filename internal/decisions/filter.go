@@ -21,7 +21,8 @@ type Filter struct {
 	After, Before                   int64 // IDs, not included
 }
 
-func (f *Filter) selects(r *Record) bool {
+// Selects applies all but After and Before.
+func (f *Filter) Selects(r *Record) bool {
 	is := func(want, got string) bool { return want == "" || want == got }
 	return !r.Time.Before(f.Since) && (f.Until.IsZero() || r.Time.Before(f.Until)) &&
 		is(f.Viewer, r.Viewer) && is(f.Title, r.Title) && is(f.RequestID, r.RequestID) && is(f.Group, r.Group) &&
@@ -45,10 +46,10 @@ func ParseFilter(q url.Values, now time.Time) (Filter, error) {
 	for name := range strings.SplitSeq(strings.ToLower(q.Get("action")), ",") {
 		switch action := agent.Action(strings.TrimSpace(name)); action {
 		case "":
-		case agent.Hit, agent.Virtual, agent.Fetch:
+		case agent.Hit, agent.Virtual, agent.Fetch, Prefetch:
 			f.Actions = append(f.Actions, action)
 		default:
-			return f, fmt.Errorf("action is %.40q; use hit, virtual or fetch", name)
+			return f, fmt.Errorf("action is %.40q; use hit, virtual, fetch or prefetch", name)
 		}
 	}
 	return f, nil

@@ -76,7 +76,7 @@ func TestIndexedQueriesEqualAPlainScan(outer *testing.T) {
 		}
 		var want []int64
 		for _, r := range all {
-			if f.selects(&r) && r.ID > f.After && (f.Before == 0 || r.ID < f.Before) {
+			if f.Selects(&r) && r.ID > f.After && (f.Before == 0 || r.ID < f.Before) {
 				want = append(want, r.ID)
 			}
 		}

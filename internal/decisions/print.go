@@ -52,6 +52,8 @@ func RecordPrinter(w io.Writer, format string) *Printer[*Record] {
 		{"stall_s", false, nil, func(r *Record) float64 { return r.Outcome.StallSec }},
 		{"qoe", true, nil, func(r *Record) float64 { return r.Outcome.QoE }},
 		{"reward", false, nil, func(r *Record) float64 { return r.Outcome.Reward }},
+		{"source", false, func(r *Record) string { return r.Source }, nil},
+		{"edge", false, func(r *Record) string { return r.Edge }, nil},
 		{"reason", true, func(r *Record) string { return r.Reason }, nil},
 	}}
 }

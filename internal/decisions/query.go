@@ -145,7 +145,7 @@ func appendSelected(records []Record, b block, f *Filter, order Order, s span) [
 	}
 	for _, candidate := range stored {
 		if candidate.id >= s.low && candidate.id <= s.high && bytes.Contains(candidate.fields, needle) {
-			if r := candidate.decode(); f.selects(&r) {
+			if r := candidate.decode(); f.Selects(&r) {
 				records = append(records, r)
 			}
 		}

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/predict"
 	"github.com/nearhit/nearhit/internal/wire"
 )
 
@@ -14,6 +15,15 @@ const (
 	Control = "control" // gets exact bytes in a split
 	Shadow  = "shadow"  // gets exact bytes, while the policy's choice is logged
 )
+
+// The sources of a segment, besides the cache and the origin.
+const (
+	Neighbour  = "neighbour"
+	Transcoded = "transcoded"
+)
+
+// Prefetch is the action of a record that is no request, but a choice of episodes to fetch. Its Reason says which.
+const Prefetch agent.Action = "prefetch"
 
 // A Record is one request for a video segment. docs/decisions.md describes its JSON.
 type Record struct {
@@ -49,6 +59,11 @@ type Record struct {
 	Observation *agent.Observation `json:"observation,omitempty"`
 
 	Outcome Outcome `json:"outcome"`
+
+	// Source is set if the bytes came from a neighbour or the transcoder.
+	Source string         `json:"source,omitempty"`
+	Radio  *predict.Radio `json:"radio,omitempty"`
+	Edge   string         `json:"edge,omitempty"` // in a fleet's stream
 }
 
 // An Outcome is how a delivery went. Stall, QoE and reward are the edge's estimates.
@@ -81,12 +96,34 @@ func (r *Record) code(c *wire.Codec, unixMicro *int64) {
 	c.Bool(&o.Complete)
 	c.Bool(&o.Measured)
 	c.Micro(&o.Seconds, &o.RoundTripSec, &o.StallSec, &o.QoE, &o.Reward, &r.Value)
-	observed := r.Observation != nil
-	if c.Bool(&observed); observed {
-		if r.Observation == nil {
-			r.Observation = &agent.Observation{}
-		}
+	if codeOptional(c, &r.Observation) {
 		codeObservation(c, r.Observation)
+	}
+	c.String(&r.Source)
+	if codeOptional(c, &r.Radio) {
+		for _, value := range []**float64{&r.Radio.RSRPDBm, &r.Radio.SINRDB, &r.Radio.MCS, &r.Radio.DownlinkMbps} {
+			if codeOptional(c, value) {
+				c.Decimal(*value)
+			}
+		}
+	}
+}
+
+// codeOptional reports whether there is a value, and makes room for one that is about to be read.
+func codeOptional[T any](c *wire.Codec, value **T) bool {
+	present := *value != nil
+	if c.Bool(&present); present && *value == nil {
+		*value = new(T)
+	}
+	return present
+}
+
+// Delivery returns the record as the bitrate predictor sees it.
+func (r *Record) Delivery() predict.Delivery {
+	o := &r.Outcome
+	return predict.Delivery{
+		RequestedKbps: r.RequestedKbps, SegmentSec: r.DurationSec, SizeBytes: o.Bytes, Seconds: o.Seconds,
+		EndSec: float64(r.Time.UnixMicro())/1e6 + o.Seconds, BufferSec: max(0, r.BufferSec-o.Seconds) + r.DurationSec,
 	}
 }
 
@@ -107,6 +144,7 @@ func codeObservation(c *wire.Codec, o *agent.Observation) {
 		wire.Int(c, &option.SizeBytes)
 		wire.Int(c, &option.CachedAhead)
 		c.Bool(&option.Fetch)
+		c.Bool(&option.Nearby)
 		c.Decimal(&option.Kbps)
 		c.Micro(&option.DownloadSec, &option.Probability)
 	}

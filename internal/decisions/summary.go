@@ -25,6 +25,7 @@ var groupings = map[string]func(*Record) string{
 	"viewer":    func(r *Record) string { return r.Viewer },
 	"title":     func(r *Record) string { return r.Title },
 	"group":     func(r *Record) string { return r.Group },
+	"edge":      func(r *Record) string { return r.Edge },
 	"reason":    func(r *Record) string { return r.Reason },
 	"model":     func(r *Record) string { return cmp.Or(r.Model, r.Policy) },
 	"minute":    func(r *Record) string { return r.Time.Truncate(time.Minute).Format(time.RFC3339) },
@@ -65,6 +66,9 @@ func Summarise(ctx context.Context, source Source, f Filter, by string, limit in
 	}
 	groups, cells, read := map[string]*Summary{}, 0, 0
 	err := source.Scan(ctx, f, NewestFirst, func(r *Record) bool {
+		if r.Action == Prefetch {
+			return true
+		}
 		key := keyOf(r)
 		if groups[key] == nil {
 			groups[key] = &Summary{Key: key, viewers: map[string]*viewerSum{}}

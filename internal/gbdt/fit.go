@@ -45,18 +45,49 @@ type node struct {
 
 // Fit minimises squared error. Every value must be finite.
 func Fit(featureNames []string, rows [][]float64, targets []float64, p Params) (*Model, error) {
-	if len(rows) == 0 || len(rows) != len(targets) {
-		return nil, errors.New("there are no rows to fit")
-	}
-	if p.Trees < 1 || p.Leaves < 2 || !(p.LearningRate > 0) {
-		return nil, errors.New("boosting needs at least one tree, two leaves and a positive learning rate")
+	m, g, err := prepare(featureNames, rows, targets, p)
+	if err != nil {
+		return nil, err
 	}
 	mean := 0.0
+	for _, target := range targets {
+		mean += target / float64(len(rows))
+	}
+	for i, target := range targets {
+		g.residuals[i] = target - mean
+	}
+	all := make([]int32, len(rows))
+	for range p.Trees {
+		for i := range all {
+			all[i] = int32(i)
+		}
+		m.add(g.grow(all), p)
+	}
+	// LightGBM has no intercept: the first tree carries it.
+	for i := range m.trees[0].leafValues {
+		m.trees[0].leafValues[i] += mean
+	}
+	return m, nil
+}
+
+func (m *Model) add(t tree, p Params) {
+	if m.trees = append(m.trees, t); p.OnTree != nil {
+		p.OnTree()
+	}
+}
+
+// prepare checks the rows and sorts their values into bins.
+func prepare(featureNames []string, rows [][]float64, targets []float64, p Params) (*Model, *grower, error) {
+	if len(rows) == 0 || len(rows) != len(targets) {
+		return nil, nil, errors.New("there are no rows to fit")
+	}
+	if p.Trees < 1 || p.Leaves < 2 || !(p.LearningRate > 0) {
+		return nil, nil, errors.New("boosting needs at least one tree, two leaves and a positive learning rate")
+	}
 	for i, row := range rows {
 		if len(row) != len(featureNames) || slices.ContainsFunc(row, notFinite) || notFinite(targets[i]) {
-			return nil, fmt.Errorf("row %d needs %d finite features and a finite target", i+1, len(featureNames))
+			return nil, nil, fmt.Errorf("row %d needs %d finite features and a finite target", i+1, len(featureNames))
 		}
-		mean += targets[i] / float64(len(rows))
 	}
 	m := &Model{featureNames: featureNames}
 	g := &grower{params: p, residuals: make([]float64, len(rows))}
@@ -73,20 +104,7 @@ func Fit(featureNames []string, rows [][]float64, targets []float64, p Params) (
 		g.bounds, g.bins = append(g.bounds, bounds), append(g.bins, bins)
 		m.ranges = append(m.ranges, [2]float64{slices.Min(column), slices.Max(column)})
 	}
-	for i, target := range targets {
-		g.residuals[i] = target - mean
-	}
-	for range p.Trees {
-		m.trees = append(m.trees, g.grow())
-		if p.OnTree != nil {
-			p.OnTree()
-		}
-	}
-	// LightGBM has no intercept: the first tree carries it.
-	for i := range m.trees[0].leafValues {
-		m.trees[0].leafValues[i] += mean
-	}
-	return m, nil
+	return m, g, nil
 }
 
 func notFinite(v float64) bool { return math.IsNaN(v) || math.IsInf(v, 0) }
@@ -126,4 +144,18 @@ func (m *Model) Predict(row []float64) float64 {
 		sum += t.leafValues[^at]
 	}
 	return sum
+}
+
+// Importance returns each feature's share of the gain of all splits.
+func (m *Model) Importance() []float64 {
+	shares, total := make([]float64, len(m.featureNames)), math.SmallestNonzeroFloat64
+	for _, t := range m.trees {
+		for _, n := range t.nodes {
+			shares[n.feature], total = shares[n.feature]+n.gain, total+n.gain
+		}
+	}
+	for i := range shares {
+		shares[i] /= total
+	}
+	return shares
 }

@@ -2,10 +2,11 @@ package gbdt
 
 // A grower holds the binned rows and what the trees so far have left unexplained.
 type grower struct {
-	params    Params
-	bounds    [][]float64 // by feature
-	bins      [][]uint8   // by feature, then row
-	residuals []float64
+	params      Params
+	bounds      [][]float64 // by feature
+	bins        [][]uint8   // by feature, then row
+	residuals   []float64
+	skipFeature func() bool // nil to try all
 }
 
 type bucket struct {
@@ -25,11 +26,7 @@ type leaf struct {
 }
 
 // grow builds one tree, always splitting the leaf that gains most.
-func (g *grower) grow() tree {
-	all := make([]int32, len(g.residuals))
-	for i := range all {
-		all[i] = int32(i)
-	}
+func (g *grower) grow(all []int32) tree {
 	var t tree
 	leaves := []leaf{g.newLeaf(all, g.histogramOf(all), -1)}
 	for len(leaves) < g.params.Leaves {
@@ -120,6 +117,9 @@ func (g *grower) newLeaf(rows []int32, h histogram, parent int) leaf {
 		total += b.sum
 	}
 	for feature := range h {
+		if g.skipFeature != nil && g.skipFeature() {
+			continue
+		}
 		var left bucket
 		for bin := range g.bounds[feature] {
 			left.sum += h[feature][bin].sum

@@ -117,6 +117,7 @@ func checkTree(tree map[string]string, featureCount int) error {
 	if err != nil || leafCount < 1 || len(strings.Fields(tree["leaf_value"])) != leafCount {
 		return errors.New("num_leaves and leaf_value disagree")
 	}
+	var children []int
 	for _, key := range []string{"split_feature", "left_child", "right_child"} {
 		values := strings.Fields(tree[key])
 		if len(values) != leafCount-1 {
@@ -127,13 +128,13 @@ func checkTree(tree map[string]string, featureCount int) error {
 			valid := n >= 0 && n < featureCount
 			if key != "split_feature" {
 				valid = (n < 0 && ^n < leafCount) || (n > node && n < leafCount-1)
+				children = append(children, n)
 			}
 			if err != nil || !valid {
 				return fmt.Errorf("%s holds %.20q", key, value)
 			}
 		}
 	}
-	children := strings.Fields(tree["left_child"] + " " + tree["right_child"])
 	slices.Sort(children)
 	if len(slices.Compact(children)) != 2*(leafCount-1) {
 		return errors.New("two nodes share a child")

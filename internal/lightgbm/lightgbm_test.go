@@ -147,6 +147,7 @@ func FuzzParse(f *testing.F) {
 	model, _ := gbdt.Fit([]string{"x"}, [][]float64{{1}, {2}, {3}}, []float64{1, 5, 9}, gbdt.Params{Trees: 2, Leaves: 3, LearningRate: 1})
 	f.Add(model.Text(), 2.5)
 	f.Add(strings.NewReplacer("decision_type=2 2", "decision_type=1 2\ncat_boundaries=0 1\ncat_threshold=6", "num_cat=0", "num_cat=1", "threshold=1.5", "threshold=0").Replace(model.Text()), 1.0)
+	f.Add("version=v2\nobjective=regression\nfeature_names=0\nTree=0\nnum_leaves=3\nnum_cat=0\nsplit_feature=0 0\nthreshold=2 0\ndecision_type=0 0\nleft_child=01 -2\nright_child=1 -3\nleaf_value=1 5 0", 1.0)
 	f.Fuzz(func(_ *testing.T, text string, value float64) {
 		if model, err := lightgbm.Parse(text); err == nil {
 			row := make([]float64, len(model.FeatureNames))

@@ -32,6 +32,9 @@ func parseDASH(text []byte, source Source) (*Document, error) {
 	doc := &Document{Live: strings.EqualFold(mpd.attr("type"), "dynamic")}
 	if doc.Live {
 		doc.Lifetime = dashLifetime(mpd)
+		if doc.Epoch, err = time.Parse(time.RFC3339, mpd.attr("availabilityStartTime")); err != nil {
+			doc.Epoch, _ = time.Parse("2006-01-02T15:04:05", mpd.attr("availabilityStartTime"))
+		}
 	}
 	r := &dashReader{source: source, mpd: mpd}
 	periods := mpd.all("Period")

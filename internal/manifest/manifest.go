@@ -30,6 +30,8 @@ type Document struct {
 	Live bool
 	// Lifetime is how long a copy of a live manifest can be handed out.
 	Lifetime time.Duration
+	// Epoch is when a live MPD's time begins, if it says.
+	Epoch    time.Time
 	Sets     []Set
 	Playlist *Playlist
 	// Variables are those that a multivariant playlist defines.
@@ -85,6 +87,9 @@ type Segments interface {
 	// First returns the earliest segment.
 	First() (Segment, bool)
 }
+
+// IsCompanion reports whether it is audio or text.
+func (r *Rendition) IsCompanion() bool { return r.Never == neverNotVideo }
 
 // The reasons that both formats give.
 const (

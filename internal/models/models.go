@@ -8,6 +8,10 @@ import (
 
 	"github.com/nearhit/nearhit/a3c"
 	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/lightgbm"
+	"github.com/nearhit/nearhit/internal/predict"
+	"github.com/nearhit/nearhit/internal/series"
+	"github.com/nearhit/nearhit/internal/textfile"
 	"github.com/nearhit/nearhit/throughput"
 )
 
@@ -34,6 +38,39 @@ func loadDefaultPolicy(string) (*a3c.Model, error) {
 	}
 	defer f.Close()
 	return a3c.Read(f)
+}
+
+// Predictor loads the bitrate predictor at path, or the default if path is empty.
+func Predictor(path string) (predict.Model, error) {
+	text, err := files.ReadFile("default/bitrate.txt")
+	if path != "" {
+		text, err = textfile.ReadFile(path, lightgbm.MaxFileBytes)
+	}
+	var model predict.Model
+	if err == nil {
+		model, err = predict.Parse(text)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("bitrate predictor %s: %w", path, err)
+	}
+	return model, nil
+}
+
+// Series loads the series model at path, or the default if path is empty.
+func Series(path string) (*series.Learner, error) {
+	const maxBytes = 4 << 20
+	text, err := files.ReadFile("default/series.json")
+	if path != "" {
+		text, err = textfile.ReadFile(path, maxBytes)
+	}
+	var learner *series.Learner
+	if err == nil {
+		learner, err = series.ParseLearner(text)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("series model %s: %w", path, err)
+	}
+	return learner, nil
 }
 
 // Regressors loads the throughput models in dir, or the defaults if dir is

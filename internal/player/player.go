@@ -39,6 +39,7 @@ type Player struct {
 // A Score is one segment's part of the result.
 type Score struct {
 	Kbps      float64
+	SizeBytes int64
 	Quality   float64 // ln(rate ÷ lowest)
 	Variation float64
 	StallSec  float64
@@ -98,7 +99,7 @@ func (p *Player) Arrived(servedRung int, sizeBytes int64, nowSec float64) Score 
 	p.bufferSec += p.SegmentSec
 
 	kbps := p.LadderKbps[servedRung]
-	s := Score{Kbps: kbps, Quality: math.Log(kbps / p.LadderKbps[0]), StallSec: p.stallSec}
+	s := Score{Kbps: kbps, SizeBytes: sizeBytes, Quality: math.Log(kbps / p.LadderKbps[0]), StallSec: p.stallSec}
 	if p.lastKbps > 0 && p.lastKbps != kbps {
 		s.Variation = math.Abs(math.Log(kbps / p.lastKbps))
 	}

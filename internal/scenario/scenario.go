@@ -43,6 +43,8 @@ type Scenario struct {
 	FloorMbps    float64 `json:"floor_mbps"`
 	RateScale    float64 `json:"rate_scale"`
 
+	Edges          int           `json:"edges"`       // each with a cache of CacheBytes; they share the backhaul
+	Transcoders    int           `json:"transcoders"` // at each edge
 	CacheBytes     bytesize.Size `json:"cache_size"`
 	BackhaulMbps   float64       `json:"backhaul_mbps"` // 0 is unlimited
 	OriginDelaySec float64       `json:"origin_delay_s"`
@@ -66,7 +68,7 @@ func Reference(name string) (Scenario, bool) {
 		Viewers: 80, ArrivalSec: 300, MinRoundTripSec: 0.02, MaxRoundTripSec: 0.08,
 		Players: []string{"rate"}, StartBufferSec: 12, MaxBufferSec: 30,
 		MinTraceMbps: 0.5, FloorMbps: 0.4, RateScale: 1,
-		CacheBytes: 10e9, BackhaulMbps: 20, OriginDelaySec: 0.15,
+		Edges: 1, CacheBytes: 10e9, BackhaulMbps: 20, OriginDelaySec: 0.15,
 		RunSec: 7200, ScoredSec: 3600,
 	}
 	switch name {
@@ -98,6 +100,8 @@ func (s *Scenario) Validate() error {
 		{"the number of rungs in ladder_kbps", float64(len(s.LadderKbps)), 1, maxRungs},
 		{"size_sigma", s.SizeSigma, 0, 2},
 		{"viewers", float64(s.Viewers), 1, 1e5},
+		{"edges", float64(s.Edges), 1, 1000},
+		{"transcoders", float64(s.Transcoders), 0, 1000},
 		{"run_s", s.RunSec, 1, 1e7},
 		{"scored_s", s.ScoredSec, 1, s.RunSec},
 		{"arrival_s", s.ArrivalSec, 0, s.RunSec},
@@ -112,7 +116,7 @@ func (s *Scenario) Validate() error {
 		{"cache_size", float64(s.CacheBytes), 0, 1e18},
 		{"backhaul_mbps", s.BackhaulMbps, 0, 1e9},
 		{"origin_delay_s", s.OriginDelaySec, 0, 60},
-		{"the number of segments in the catalogue", float64(s.Videos) * s.longestSec() / s.SegmentSec, 0, maxSegments},
+		{"the number of segments in the catalogue", float64(s.Videos*s.Edges) * s.longestSec() / s.SegmentSec, 0, maxSegments},
 		{"the number of requests in a run", float64(s.Viewers) * s.RunSec / s.SegmentSec, 0, maxRequests},
 	} {
 		if !(limit.value >= limit.low && limit.value <= limit.high) {

@@ -15,13 +15,19 @@ type Metrics struct {
 	BitrateKbps   float64 `json:"bitrate_kbps"`
 	Variation     float64 `json:"variation"`
 	StallSec      float64 `json:"stall_s"`
-	HitRatio      float64 `json:"hit_ratio"` // real and virtual
+	HitRatio      float64 `json:"hit_ratio"` // real, virtual and neighbours'
 	RealRatio     float64 `json:"real_ratio"`
 	VirtualRatio  float64 `json:"virtual_ratio"`
 	StartupSec    float64 `json:"startup_s"`
 	BackhaulMbps  float64 `json:"backhaul_mbps"`
 	WorstTenthQoE float64 `json:"worst_tenth_qoe"` // the mean of the worst tenth of sessions
 	Segments      float64 `json:"segments"`
+
+	// NeighbourRatio is the part of HitRatio that another edge served exactly. Transcoded segments count as real hits.
+	NeighbourRatio float64 `json:"neighbour_ratio"`
+	ServedMbps     float64 `json:"served_mbps"`
+	PrefetchMbps   float64 `json:"prefetch_mbps"` // the part of BackhaulMbps that no viewer had asked for yet
+	WasteRatio     float64 `json:"waste_ratio"`   // of the prefetched bytes, over the whole run
 
 	SessionQoE []float64 `json:"-"` // sorted
 }
@@ -31,6 +37,7 @@ func (m *Metrics) Values() []*float64 {
 	return []*float64{
 		&m.QoE, &m.Quality, &m.BitrateKbps, &m.Variation, &m.StallSec, &m.HitRatio, &m.RealRatio,
 		&m.VirtualRatio, &m.StartupSec, &m.BackhaulMbps, &m.WorstTenthQoE, &m.Segments,
+		&m.NeighbourRatio, &m.ServedMbps, &m.PrefetchMbps, &m.WasteRatio,
 	}
 }
 
@@ -54,6 +61,9 @@ func (s *Scenario) NewTally() *Tally {
 
 func (t *Tally) scored(nowSec float64) bool { return nowSec >= t.fromSec && nowSec <= t.toSec }
 
+// FromNeighbour is the action to count an exact segment from another edge under.
+const FromNeighbour agent.Action = "neighbour"
+
 // AddSegment counts a segment that reached a viewer at nowSec.
 func (t *Tally) AddSegment(viewer int, s player.Score, action agent.Action, nowSec float64) {
 	if !t.scored(nowSec) {
@@ -62,6 +72,7 @@ func (t *Tally) AddSegment(viewer int, s player.Score, action agent.Action, nowS
 	m := &t.sums
 	m.Segments++
 	m.QoE += s.QoE
+	m.ServedMbps += float64(s.SizeBytes) * 8 / 1e6
 	m.Quality += s.Quality
 	m.BitrateKbps += s.Kbps
 	m.Variation += s.Variation
@@ -71,6 +82,8 @@ func (t *Tally) AddSegment(viewer int, s player.Score, action agent.Action, nowS
 		m.RealRatio++
 	case agent.Virtual:
 		m.VirtualRatio++
+	case FromNeighbour:
+		m.NeighbourRatio++
 	case agent.Fetch:
 	}
 	if s.StartupSec > 0 {
@@ -88,6 +101,13 @@ func (t *Tally) AddBackhaul(sizeBytes int64, nowSec float64) {
 	}
 }
 
+// AddPrefetch is AddBackhaul for a prefetch.
+func (t *Tally) AddPrefetch(sizeBytes int64, nowSec float64) {
+	if t.AddBackhaul(sizeBytes, nowSec); t.scored(nowSec) {
+		t.sums.PrefetchMbps += float64(sizeBytes) * 8 / 1e6
+	}
+}
+
 // EndSession closes a viewer's session.
 func (t *Tally) EndSession(viewer int) {
 	if s := t.sessions[viewer]; s.segments >= minSessionSegments {
@@ -102,12 +122,14 @@ func (t *Tally) Metrics() Metrics {
 		t.EndSession(viewer)
 	}
 	m := t.sums
-	for _, sum := range []*float64{&m.QoE, &m.Quality, &m.BitrateKbps, &m.Variation, &m.StallSec, &m.RealRatio, &m.VirtualRatio} {
+	for _, sum := range []*float64{&m.QoE, &m.Quality, &m.BitrateKbps, &m.Variation, &m.StallSec, &m.RealRatio, &m.VirtualRatio, &m.NeighbourRatio} {
 		*sum /= max(1, m.Segments)
 	}
-	m.HitRatio = m.RealRatio + m.VirtualRatio
+	m.HitRatio = m.RealRatio + m.VirtualRatio + m.NeighbourRatio
 	m.StartupSec /= max(1, t.startups)
-	m.BackhaulMbps /= t.toSec - t.fromSec
+	for _, sum := range []*float64{&m.BackhaulMbps, &m.ServedMbps, &m.PrefetchMbps} {
+		*sum /= t.toSec - t.fromSec
+	}
 	slices.Sort(m.SessionQoE)
 	worst := m.SessionQoE[:(len(m.SessionQoE)+9)/10]
 	for _, qoe := range worst {

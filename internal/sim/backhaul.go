@@ -30,7 +30,12 @@ func newBackhaul(capacityMbps float64) backhaul {
 // add starts a flow. No event may be due before nowSec.
 func (b *backhaul) add(v *viewer, nowSec float64) {
 	b.carry(nowSec)
-	b.flows = append(b.flows, flow{viewer: v, remainingMbit: v.megabits(), changeSec: nowSec})
+	f := flow{viewer: v, remainingMbit: v.megabits(), changeSec: nowSec}
+	if v.prefetch != nil {
+		const unhinderedMbps = 1e5
+		f.accessMbps, f.changeSec = unhinderedMbps, math.Inf(1)
+	}
+	b.flows = append(b.flows, f)
 	b.share()
 }
 

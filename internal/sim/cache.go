@@ -45,8 +45,8 @@ func (c *cache) place(o object) cachepolicy.Place {
 
 func (c *cache) holds(o object) bool { return c.held[o.title][o.segment]>>o.rung&1 == 1 }
 
-// describe fills in the ladder for a request.
-func (c *cache) describe(requested object, ladder []agent.Rung) {
+// describe fills in the ladder for a request. nearby has a bit for each rung that a neighbour holds.
+func (c *cache) describe(requested object, nearby uint32, ladder []agent.Rung) {
 	hit := c.holds(requested)
 	for rung := range ladder {
 		o := object{requested.title, requested.segment, rung}
@@ -54,6 +54,9 @@ func (c *cache) describe(requested object, ladder []agent.Rung) {
 		*r = agent.Rung{Kbps: c.world.LadderKbps[rung], Key: o.key(), Cached: c.holds(o)}
 		if hit {
 			continue
+		}
+		if r.Nearby = !r.Cached && nearby>>rung&1 == 1; r.Nearby && o != requested {
+			r.Cached = true
 		}
 		if r.Cached {
 			r.SizeBytes = c.world.SizeBytes(o.title, o.segment, rung)

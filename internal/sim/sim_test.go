@@ -20,14 +20,16 @@ func TestRunsRepeatAndKeepTheirLimits(t *testing.T) {
 		s.Videos, s.Viewers, s.ArrivalSec, s.RunSec, s.ScoredSec, s.CacheBytes = 3, 6, 30, 120, 120, 20e6
 		s.Players = []string{rapid.SampledFrom(player.Algorithms()).Draw(t, "player")}
 		s.BackhaulMbps, s.Live, s.ShareFetches = rapid.Float64Range(1, 10).Draw(t, "backhaul"), rapid.Bool().Draw(t, "live"), rapid.Bool().Draw(t, "share")
+		s.Edges, s.Transcoders = rapid.IntRange(1, 3).Draw(t, "edges"), rapid.IntRange(0, 1).Draw(t, "transcoders")
+		edge := Edge{Policy: agent.DefaultRule(), Prefetch: rapid.SampledFrom([]string{"off", "next"}).Draw(t, "prefetch")}
 		links, _ := s.Links(all)
 		seed := rapid.Uint64().Draw(t, "seed")
-		run := New(s.Draw(links, seed), Edge{Policy: agent.DefaultRule()}, seed)
+		run := New(s.Draw(links, seed), edge, seed)
 		m := run.Run()
-		if again := New(s.Draw(links, seed), Edge{Policy: agent.DefaultRule()}, seed).Run(); !reflect.DeepEqual(m, again) {
+		if again := New(s.Draw(links, seed), edge, seed).Run(); !reflect.DeepEqual(m, again) {
 			t.Fatalf("%+v, and then %+v", m, again)
 		}
-		if m.Segments == 0 || m.BackhaulMbps > s.BackhaulMbps || run.cache.ledger.UsedBytes() > 20e6 || math.Abs(m.Quality-m.Variation-2.14*m.StallSec-m.QoE) > 1e-9 {
+		if m.Segments == 0 || m.BackhaulMbps > s.BackhaulMbps || run.sites[0].cache.ledger.UsedBytes() > 20e6 || math.Abs(m.Quality-m.Variation-2.14*m.StallSec-m.QoE) > 1e-9 {
 			t.Fatalf("%+v", m)
 		}
 	})

@@ -208,6 +208,11 @@ func (in *Init) takeParameterSets(units [][]byte) error {
 	return nil
 }
 
+// IsPlainH264 reports whether the video is progressive 8-bit 4:2:0 H.264 with 4-byte lengths, alone in its file.
+func (in *Init) IsPlainH264() bool {
+	return in != nil && in.codec == h264 && in.nalLengthBytes == 4 && in.picture == picture{chromaFormat: 1} && in.otherTracks == ""
+}
+
 // Conflict says why one rendition's segments cannot be played behind the other's init segment, or is empty.
 func (in *Init) Conflict(other *Init) string {
 	switch {

@@ -168,7 +168,9 @@ func (f *Fill) publish(fileBytes int64, place cachepolicy.Place) error {
 	}
 	s.memory.Remove(f.key)
 	s.put(f.key, entry{sizeBytes: f.SizeBytes, checkedNS: info.ModTime().UnixNano()})
-	s.Ledger.Add(f.key, diskBytes(fileBytes), place, nowSec())
+	if s.Ledger.Add(f.key, diskBytes(fileBytes), place, nowSec()); s.OnChange != nil {
+		s.OnChange(f.key, true)
+	}
 	return nil
 }
 

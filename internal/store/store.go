@@ -35,6 +35,8 @@ type Config struct {
 // A Store is safe for concurrent use. Its locks are taken in the order they are declared.
 type Store struct {
 	Config
+	// OnChange, if set before the store is used, is told of each object that comes or goes.
+	OnChange   func(key Key, stored bool)
 	objectsDir string
 
 	roomMu        sync.Mutex
@@ -144,7 +146,9 @@ func (s *Store) remove(key Key) {
 	if err := os.Remove(s.path(key)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		s.Logger.Warn("cannot delete a cached file", "error", err)
 	}
-	s.Ledger.Remove(key)
+	if s.Ledger.Remove(key); s.OnChange != nil {
+		s.OnChange(key, false)
+	}
 }
 
 // Invalidate deletes all that is stored for a URL, and returns the number of objects.

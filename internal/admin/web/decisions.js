@@ -34,7 +34,7 @@ export function showDecisions(decisions, filtered, onPick) {
     ["Time", "", "Action", "Asked", "Served", "Buffer", "QoE", "Viewer", "Title", "At", "Note"],
     decisions.map((d) => [
       clock(d.time), link("Why?", () => explain(d.id)), el("span", `chip ${toneOf(d.action)}`, d.action), d.requested_kbps.toFixed(0), d.served_kbps.toFixed(0),
-      `${d.buffer_s.toFixed(1)} s`, d.outcome.qoe.toFixed(2), link(d.viewer, () => onPick(d.viewer)), d.title, `${d.position_s.toFixed(0)} s`, el("span", "soft", d.reason ?? "")])));
+      `${d.buffer_s.toFixed(1)} s`, d.outcome.qoe.toFixed(2), link(d.viewer, () => onPick(d.viewer)), d.title, `${d.position_s.toFixed(0)} s`, el("span", "soft", d.reason ?? d.source ?? "")])));
 }
 
 /** @param {Decision[]} all of one viewer @returns {void} */

@@ -1,0 +1,153 @@
+package edge
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"math"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/nearhit/nearhit/internal/catalog"
+	"github.com/nearhit/nearhit/internal/prefetch"
+	"github.com/nearhit/nearhit/internal/series"
+	"github.com/nearhit/nearhit/internal/store"
+)
+
+var errNoRoom = errors.New("the share of the cache for episodes is full")
+
+// An episodeJob is one episode to fetch for one viewer.
+type episodeJob struct {
+	sighting
+	path     string
+	chosenAt time.Time
+}
+
+// fetchEpisodes fetches one object at a time.
+func (p *seriesPrefetcher) fetchEpisodes(ctx context.Context) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case job := <-p.jobs:
+			// What could not be fetched within the viewer's slot was chosen for a load that has passed.
+			slot, cancel := context.WithDeadline(ctx, job.chosenAt.Add(series.SlotLength))
+			if err := p.fetchEpisode(slot, &job); err != nil && ctx.Err() == nil {
+				p.config.Logger.Info("an episode was not prefetched whole", "title", withoutTokens(job.path), "reason", err)
+			}
+			cancel()
+		}
+	}
+}
+
+func (p *seriesPrefetcher) fetchEpisode(ctx context.Context, job *episodeJob) error {
+	target := job.path[max(0, strings.IndexByte(job.path, '/')):]
+	address, err := p.origins.Address([]byte(job.host), []byte(strings.TrimSuffix(target+"?"+job.query, "?")))
+	if err != nil {
+		return err
+	}
+	title, err := p.readManifest(ctx, job, address)
+	if err != nil || title == nil || title.Live {
+		return cmp.Or(err, errors.New("it is no title on demand"))
+	}
+	job.viewer.mu.Lock()
+	firstKbps, usualKbps := job.viewer.firstKbps, job.viewer.lastKbps
+	job.viewer.mu.Unlock()
+	// Players start at one rendition and settle at another.
+	const startSegments = 2
+	var segments []catalog.Match
+	for _, set := range title.Sets {
+		for i, r := range []*catalog.Rendition{nearest(set, firstKbps), nearest(set, usualKbps)} {
+			if r == nil {
+				continue
+			}
+			if r.PlaylistURL != "" {
+				if _, err := p.readManifest(ctx, job, r.PlaylistURL); err != nil {
+					return err
+				}
+			}
+			segments = p.appendOpening(segments, r, []int{startSegments, math.MaxInt}[i])
+		}
+	}
+	slices.SortStableFunc(segments, func(a, b catalog.Match) int { return cmp.Compare(a.Segment.StartSec, b.Segment.StartSec) })
+	for _, m := range segments {
+		if url := m.InitURL(); url != "" {
+			err = p.keep(ctx, job, url, nil)
+		}
+		if err = cmp.Or(err, p.keep(ctx, job, m.URL(), &m)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// nearest returns the video rendition of a set that is closest to kbps or, of audio and text, the first.
+func nearest(set *catalog.Set, kbps float64) (best *catalog.Rendition) {
+	for _, r := range set.Renditions {
+		if (best == nil && (r.Video || r.IsCompanion())) || (r.Video && math.Abs(math.Log(r.Kbps/kbps)) < math.Abs(math.Log(best.Kbps/kbps))) {
+			best = r
+		}
+	}
+	return best
+}
+
+func (p *seriesPrefetcher) appendOpening(segments []catalog.Match, r *catalog.Rendition, most int) []catalog.Match {
+	const maxSegments = 50_000
+	untilSec := cmp.Or(p.config.Series.Opening.Seconds(), math.Inf(1))
+	for m, ok := p.catalog.First(r); ok && !m.Live && most > 0 && m.Segment.StartSec < untilSec && len(segments) < maxSegments; m, ok = p.catalog.Next(&m) {
+		segments, most = append(segments, m), most-1
+	}
+	return segments
+}
+
+// readManifest returns no title for a media playlist.
+func (p *seriesPrefetcher) readManifest(ctx context.Context, job *episodeJob, url string) (*catalog.Title, error) {
+	if err := p.keep(ctx, job, url, nil); err != nil {
+		return nil, err
+	}
+	r := p.requestLike(job.address(p.cacheKey(url)), job.header)
+	e, err := p.cache.Get(r)
+	if err != nil {
+		return nil, err
+	}
+	defer e.Close()
+	if !e.Response.Manifest {
+		return nil, errors.New("the origin has no such manifest")
+	}
+	_, id, err := p.learnManifest(r, e)
+	return p.catalog.Title(id), err
+}
+
+// keep fetches an object when the budget allows, and pins it. m is nil unless it is a segment.
+func (p *seriesPrefetcher) keep(ctx context.Context, job *episodeJob, url string, m *catalog.Match) error {
+	r := p.requestLike(job.address(p.cacheKey(url)), job.header)
+	f := prefetch.Fetch{Key: store.KeyOf(r.URL), KeepSec: p.config.Series.Lifetime.Seconds()}
+	if m != nil {
+		r.Place, f.SegmentSec, f.SizeBytes, f.Nearby = placeOf(m), m.Segment.DurationSec, int64(m.Kbps*1e3/8*m.Segment.DurationSec), p.tryNeighbours(r)
+	}
+	for !p.store.Has(f.Key) {
+		nowSec := unixSec(time.Now())
+		_, backhaulBytes := p.budget.Allowance(p.agent.BackhaulBusy(nowSec), nowSec)
+		if _, _, load := p.tracker.Figures(); backhaulBytes > 0 && load < series.BusyLoad && len(p.wishes) == 0 && p.budget.Begin(f, nowSec) {
+			if sizeBytes := p.fetchAhead(r, f); !f.Nearby {
+				p.fetchedBytes.Add(sizeBytes)
+			}
+			break
+		}
+		select {
+		case <-ctx.Done():
+			return errors.New("the backhaul stayed busy")
+		case <-time.After(time.Second):
+		}
+	}
+	switch sizeBytes, _ := p.store.Substitute(f.Key); {
+	case !p.store.Has(f.Key) && m != nil:
+		return errors.New("the origin did not give a segment that can be stored")
+	case !p.store.Has(f.Key): // a manifest that may not be stored can still be read
+	case !p.tracker.Keep(job.path, f.Key, sizeBytes, int64(p.config.Series.CacheShare*float64(p.config.CacheBytes)), time.Now()):
+		return errNoRoom
+	}
+	p.ledger.Pin(f.Key, true)
+	return ctx.Err()
+}

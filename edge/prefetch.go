@@ -1,0 +1,206 @@
+package edge
+
+import (
+	"context"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/nearhit/nearhit/internal/cache"
+	"github.com/nearhit/nearhit/internal/catalog"
+	"github.com/nearhit/nearhit/internal/httpcache"
+	"github.com/nearhit/nearhit/internal/manifest"
+	"github.com/nearhit/nearhit/internal/plan"
+	"github.com/nearhit/nearhit/internal/prefetch"
+	"github.com/nearhit/nearhit/internal/store"
+)
+
+// maxWishes bounds one window. Further wishes are dropped.
+const maxWishes = 1024
+
+// A proxy is what the edge needs to ask the origin in a viewer's name.
+type proxy struct {
+	header httpcache.Header
+	tokens string // the viewer's parameters that are left out of the cache key
+}
+
+func (x *exchange) proxy() proxy {
+	_, tokens, _ := strings.Cut(manifest.WithoutParameters(x.Address, func(name string) bool { return !slices.Contains(x.config.IgnoredParameters, name) }), "?")
+	return proxy{x.borrowedHeader(), tokens}
+}
+
+// address puts the tokens back into a cache key.
+func (p proxy) address(url string) string {
+	switch {
+	case p.tokens == "":
+		return url
+	case strings.Contains(url, "?"):
+		return url + "&" + p.tokens
+	}
+	return url + "?" + p.tokens
+}
+
+// A wish is a viewer's likely next request. It lapses when the viewer makes one.
+type wish struct {
+	proxy
+	next    catalog.Match // in the rendition of the last request
+	ladder  *catalog.Ladder
+	viewer  *viewer // nil for audio and text
+	request int     // the viewer's count of them
+	predict bool
+}
+
+// wishNext returns nil at the end of a title.
+func (x *exchange) wishNext(m *catalog.Match) *wish {
+	if x.config.Prefetch == prefetch.Off || x.ctx.IsHead() || x.Directives.NoStore {
+		return nil
+	}
+	next, ok := x.catalog.Next(m)
+	if hint := x.cmcd.NextObject; hint != "" {
+		// Players drop the query from the hint.
+		path, _, _ := strings.Cut(x.cacheKey(manifest.Resolve(x.URL, hint)), "?")
+		if hinted, known := x.catalog.Find(path+m.Query, x.now, x.loadedTitles); known && hinted.Set == m.Set {
+			next, ok = hinted, true
+		}
+	}
+	if !ok {
+		return nil
+	}
+	return &wish{proxy: x.proxy(), next: next}
+}
+
+func (s *Server) submit(w *wish) {
+	if w != nil {
+		select {
+		case s.wishes <- *w:
+		default:
+		}
+	}
+}
+
+// expectNext does not wait for a prediction if the viewer will ask again at once.
+func (g *segment) expectNext() {
+	w, v := g.wishNext(g.match), g.viewer
+	if w == nil {
+		return
+	}
+	v.mu.Lock()
+	w.viewer, w.ladder, w.request = v, g.ladder, v.requests
+	filling := v.state.Filling()
+	v.mu.Unlock()
+	if g.config.Prefetch == prefetch.Next || filling {
+		g.submit(w)
+	}
+	if g.config.Prefetch == prefetch.Predict {
+		w.predict, g.delivery.wish = true, w
+	}
+}
+
+func (s *Server) planPrefetches(ctx context.Context) {
+	for {
+		var window []wish
+		select {
+		case <-ctx.Done():
+			return
+		case w := <-s.wishes:
+			window = append(window, w)
+		}
+		time.Sleep(time.Duration(prefetch.WindowSec * float64(time.Second)))
+		for range len(s.wishes) {
+			window = append(window, <-s.wishes)
+		}
+		s.planWindow(ctx, window)
+	}
+}
+
+func (s *Server) planWindow(ctx context.Context, window []wish) {
+	var wishes []prefetch.Wish
+	var open []wish
+	for _, w := range window {
+		if described, ok := s.describeWish(&w); ok {
+			wishes, open = append(wishes, described), append(open, w)
+		}
+	}
+	own, nowSec := plan.Node{Transcodes: s.transcoder.Free()}, unixSec(time.Now())
+	own.StorageBytes, own.BackhaulBytes = s.budget.Allowance(s.agent.BackhaulBusy(nowSec), nowSec)
+	for _, task := range prefetch.Plan(wishes, own, s.config.PrefetchByBytes) {
+		w, described := &open[task.Wish], &wishes[task.Wish]
+		if task.FromRung != described.Rung {
+			s.background.Go(func() { s.transcode(ctx, &w.next, w.ladder, w.proxy) })
+			continue
+		}
+		r := s.requestLike(w.address(w.next.URL()), w.header)
+		r.Place = described.Place
+		f := prefetch.Fetch{Key: store.KeyOf(r.URL), SizeBytes: described.SizeBytes(), SegmentSec: described.SegmentSec, Nearby: s.tryNeighbours(r)}
+		if r.NeighbourOnly = f.Nearby; s.budget.Begin(f, nowSec) {
+			s.background.Go(func() { s.fetchAhead(r, f) })
+		}
+	}
+}
+
+// describeWish moves w to the predicted rendition. It reports false if there is nothing to do.
+func (s *Server) describeWish(w *wish) (d prefetch.Wish, ok bool) {
+	const maxRungs = 32
+	renditions := []*catalog.Rendition{w.next.Rendition}
+	if w.viewer != nil {
+		renditions = slices.DeleteFunc(slices.Clone(w.next.Set.Renditions), func(r *catalog.Rendition) bool { return !r.Video })
+	}
+	if len(renditions) > maxRungs || !w.next.Published(time.Now()) {
+		return d, false
+	}
+	d = prefetch.Wish{Place: placeOf(&w.next), SegmentSec: w.next.Segment.DurationSec, Rung: slices.Index(renditions, w.next.Rendition)}
+	for _, r := range renditions {
+		d.LadderKbps = append(d.LadderKbps, max(1, r.Kbps))
+	}
+	if v := w.viewer; v != nil {
+		v.mu.Lock()
+		lapsed := v.requests != w.request
+		if w.predict && !lapsed && v.history != nil {
+			d.Rung = s.models.Load().predictor.Best(v.history.Rows(d.LadderKbps))
+		}
+		if v.mu.Unlock(); lapsed {
+			return d, false
+		}
+		d.Place.Switchable = w.ladder.Reason == "" && !s.config.Shadow
+	}
+	from := w.next
+	for rung, r := range renditions {
+		sibling, listed := s.catalog.Sibling(&from, r.Rung)
+		if !listed {
+			continue
+		}
+		key := store.KeyOf(sibling.URL())
+		if d.Segment == (store.Key{}) {
+			d.Segment = key
+		}
+		if rung == d.Rung {
+			w.next, ok = sibling, !s.store.Has(key) && !s.cache.Fetching(sibling.URL())
+		}
+		if s.store.Has(key) {
+			d.Local |= 1 << rung
+		} else if s.nearby(key) {
+			d.Nearby |= 1 << rung
+		}
+	}
+	return d, ok
+}
+
+// fetchAhead makes a prefetch that the budget has let begin, and returns the bytes stored.
+func (s *Server) fetchAhead(r *cache.Request, f prefetch.Fetch) int64 {
+	startedAt := time.Now()
+	r.Background = true
+	sizeBytes, _ := s.cache.Fill(r) // the viewer's own request will try again
+	s.budget.End(f, sizeBytes, time.Since(startedAt).Seconds(), unixSec(time.Now()))
+	return sizeBytes
+}
+
+// noteServed settles the account of a prefetch when its object is sent.
+func (x *exchange) noteServed() {
+	if x.config.Prefetch != prefetch.Off || x.series != nil {
+		key := x.substituteKey
+		if key == (store.Key{}) {
+			key = store.KeyOf(x.URL)
+		}
+		x.budget.Served(key, x.entry.Object != nil || x.entry.Collapsed)
+	}
+}
