@@ -78,14 +78,12 @@ func readPlayback(path string) (deliveries []predict.Delivery, err error) {
 	}
 	slices.Sort(lengthsSec)
 	segmentSec := max(1, 2*math.Round(lengthsSec[len(lengthsSec)/2]/2))
-	var clockSec, bufferSec, heldSec float64
+	const heldSec, startUpRows = 18, 3 // as in the logs of Lv et al., whose first rows say steady by mistake
+	var clockSec, bufferSec float64
 	for i := range deliveries {
 		d := &deliveries[i]
-		if strings.EqualFold(t.Rows[i].Cells[3], "steady") && i > 0 {
-			if heldSec == 0 || bufferSec < heldSec {
-				heldSec = bufferSec - segmentSec/4
-			}
-			clockSec, bufferSec = clockSec+bufferSec-heldSec, heldSec
+		if strings.EqualFold(t.Rows[i].Cells[3], "steady") && i >= startUpRows {
+			clockSec, bufferSec = clockSec+max(0, bufferSec-heldSec), heldSec
 		}
 		clockSec, bufferSec = clockSec+d.Seconds, max(0, bufferSec-d.Seconds)+segmentSec
 		d.SegmentSec, d.EndSec, d.BufferSec = segmentSec, clockSec, bufferSec

@@ -11,16 +11,17 @@ func FeatureNames() []string {
 
 		"one", "buffer", "buffer_change", "buffer_below_peak", "idle", "seen", "last_step", "run", "switching", "size",
 		"follows_harmonic", "follows_smoothed", "follows_robust", "caution", "throughput_trend",
+		"download_share", "earlier_throughput", "earlier_size", "forecast_error", "buffer_before",
 
 		"step", "rungs_up", "is_top", "is_bottom", "place", "over_harmonic", "over_smoothed", "over_robust", "over_latest",
 		"next_over_harmonic", "next_over_smoothed", "next_over_robust", "buffer_left", "chosen", "chosen_before_last",
-		"buffer_distance", "rate_distance", "joint_distance", "over_its_top_buffer", "under_its_low_buffer",
+		"buffer_distance", "rate_distance", "joint_distance", "over_its_top_buffer", "under_its_low_buffer", "plan_gain", "over_cautious",
 	}
 }
 
 const (
 	// StateFeatures is how many of a row's first values are the same for all rungs.
-	StateFeatures = 25
+	StateFeatures = 30
 	// absent stands for a value that is not known. No scaled feature comes near it.
 	absent = -5
 )
@@ -51,7 +52,7 @@ func (h *History) LastRung(ladderKbps []float64) int {
 
 // Rows returns the features of each rung of a rising ladder. The history must not be empty.
 func (h *History) Rows(ladderKbps []float64) [][]float64 {
-	const width = 45
+	const width = 52
 	rows, values := make([][]float64, len(ladderKbps)), make([]float64, width*len(ladderKbps))
 	rows[0] = h.appendHabits(h.appendTableOne(values[:0:width], ladderKbps), ladderKbps)
 	for rung := range rows {
@@ -96,7 +97,9 @@ func (h *History) appendHabits(row, ladderKbps []float64) []float64 {
 		clamp(max(0, last.EndSec-last.Seconds-before.EndSec)/last.SegmentSec), logRatio(float64(h.length()), 8), logRatio(last.RequestedKbps, before.RequestedKbps),
 		math.Log1p(run), switches/weights, logRatio(float64(last.SizeBytes)*8/1e3, last.RequestedKbps*last.SegmentSec),
 		follows[harmonic]/weights, follows[smoothed]/weights, follows[robust]/weights, caution/weights,
-		4*logRatio(last.estimatesMbps[harmonic], before.estimatesMbps[harmonic]))
+		4*logRatio(last.estimatesMbps[harmonic], before.estimatesMbps[harmonic]),
+		logRatio(last.Seconds, last.SegmentSec), logRatio(before.mbps(), last.RequestedKbps/1e3), logRatio(float64(before.SizeBytes)*8/1e3, before.RequestedKbps*before.SegmentSec),
+		clamp(h.worstError()), clamp((peakSec-last.BufferSec+last.SegmentSec-last.Seconds)/8))
 }
 
 func (h *History) appendCandidate(row, ladderKbps []float64, rung int) []float64 {
@@ -122,5 +125,23 @@ func (h *History) appendCandidate(row, ladderKbps []float64, rung int) []float64
 		}
 	}
 	return append(row, clamp((last.BufferSec-kbps/1e3*last.SegmentSec/last.estimatesMbps[robust])/15), chosen/float64(h.length()),
-		indicator(h.back(min(1, h.count-1)).RequestedKbps == kbps), bufferDistance, rateDistance, jointDistance, clamp((last.BufferSec-highSec)/4), clamp((lowSec-last.BufferSec)/4))
+		indicator(h.back(min(1, h.count-1)).RequestedKbps == kbps), bufferDistance, rateDistance, jointDistance, clamp((last.BufferSec-highSec)/4), clamp((lowSec-last.BufferSec)/4),
+		clamp(h.planValue(kbps)-h.planValue(last.RequestedKbps)), logRatio(kbps/1e3*(1+h.worstError()), last.estimatesMbps[harmonic]))
+}
+
+// worstError is by how much the harmonic mean has lately missed the next throughput.
+func (h *History) worstError() (worst float64) {
+	for i := range min(h.count-1, 5) {
+		worst = max(worst, math.Abs(h.back(i + 1).estimatesMbps[harmonic]/h.back(i).mbps()-1))
+	}
+	return worst
+}
+
+// planValue is what a player that plans ahead would think of holding a bitrate for five segments.
+func (h *History) planValue(kbps float64) float64 {
+	const horizon, stallWeight = 5, 2
+	last := h.back(0)
+	downloadSec := kbps / 1e3 * last.SegmentSec * (1 + h.worstError()) / last.estimatesMbps[harmonic]
+	stallSec := max(0, downloadSec-last.BufferSec, horizon*downloadSec-last.BufferSec-(horizon-1)*last.SegmentSec)
+	return math.Log(kbps) - stallWeight*stallSec/horizon
 }
