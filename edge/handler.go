@@ -43,7 +43,7 @@ func (s *Server) handle(ctx *fasthttp.RequestCtx) {
 		x.forward()
 	}
 	if !x.streaming {
-		x.finish(nil)
+		x.finish(x.sendErr)
 	}
 }
 
@@ -113,6 +113,7 @@ func (x *exchange) forward() {
 	if !x.ctx.IsGet() && !x.ctx.IsHead() {
 		x.entry.Forward = "method"
 		if !x.ctx.IsOptions() && x.entry.Response.Status < http.StatusBadRequest {
+			x.cache.DropFetch(x.URL)
 			x.invalidate(x.URL) // RFC 9111, section 4.4
 		}
 	}

@@ -44,7 +44,12 @@ func (x *exchange) copyFields() (v httpcache.Validators) {
 				continue
 			}
 			v.LastModified = value
-		case "Cache-Control", "Expires", "Content-Location", "Content-Disposition", "Cmsd-Static", "Surrogate-Control", "Cdn-Cache-Control":
+		case "Expires":
+			if virtual {
+				continue
+			}
+			value = r.ExpiresFor(x.now)
+		case "Cache-Control", "Content-Location", "Content-Disposition", "Cmsd-Static", "Surrogate-Control", "Cdn-Cache-Control":
 			if virtual {
 				continue
 			}
@@ -65,7 +70,7 @@ func (x *exchange) copyFields() (v httpcache.Validators) {
 	case virtual:
 		header.Add("Cache-Control", "no-store")
 		header.Add("CMSD-Static", "br="+strconv.Itoa(int(math.Round(x.virtualKbps))))
-	case !x.verbatim:
+	default:
 		if age := r.Age(x.now) / time.Second; age > 0 || x.entry.Forward == "" {
 			header.Add("Age", strconv.Itoa(int(age)))
 		}
@@ -100,7 +105,7 @@ func (x *exchange) cacheStatus() string {
 		return "nearhit;hit;ttl=" + strconv.Itoa(-1-int(e.Response.Staleness(x.now)/time.Second))
 	}
 	status := "nearhit;fwd=" + e.Forward
-	if e.OriginStatus != 0 && e.OriginStatus != http.StatusOK {
+	if e.OriginStatus != 0 && (e.OriginStatus != http.StatusOK || x.hasRange || x.conditions != httpcache.Conditions{}) {
 		status += ";fwd-status=" + strconv.Itoa(e.OriginStatus)
 	}
 	if e.Stored {

@@ -23,12 +23,14 @@ type reply struct {
 	gzipped, mayGzip  bool
 	virtualKbps       float64   // of a virtual hit; else 0
 	substituteKey     store.Key // of a virtual hit
+	editable          bool      // it may get parameter sets, now or in another response
 	transcoded        bool
 	verbatim, noRange bool // the origin has answered the conditions; the range is to be ignored
 	delivery          *delivery
 
 	offset, length int64 // of the part to send; length is −1 if unknown
 	streaming      bool  // fasthttp will call WriteTo and Close
+	hijacked       bool  // the edge has written the response itself
 	sendErr        error
 	sentBefore     int64
 }
@@ -50,6 +52,9 @@ func (x *exchange) send() {
 	x.noteServed()
 	if status == http.StatusOK && !x.verbatim {
 		status = x.conditions.Status(validators)
+	}
+	if x.editable || x.mayGzip || x.derivation != "" {
+		validators.LastModified = "" // one date stands for several forms of the body
 	}
 	ranged := status == http.StatusOK && x.hasRange && !x.verbatim && !x.noRange && x.conditions.AllowsRange(validators)
 	if ranged && x.partial() {
@@ -92,17 +97,15 @@ func (x *exchange) cutRange() (status int) {
 
 // sendUntilClose is for HTTP/1.0, which has no chunks: the end of the connection ends the body.
 func (x *exchange) sendUntilClose() {
+	x.hijacked, x.sentBefore = true, x.conn.SentBytes()
 	x.ctx.SetConnectionClose()
 	x.ctx.HijackSetNoResponse(true)
 	x.ctx.Hijack(func(net.Conn) {})
 	x.conn.Cork()
 	_, _ = x.conn.Write(x.ctx.Response.Header.Header())
-	err := x.writeBody(x.conn)
-	if err != nil {
+	if x.sendErr = x.writeBody(x.conn); x.sendErr != nil {
 		x.conn.Abort()
 	}
-	x.sendErr, x.streaming = err, true
-	_ = x.Close()
 }
 
 // SupportsBodyWriteTo makes fasthttp call WriteTo.
@@ -174,7 +177,7 @@ func (x *exchange) writeEdited(sink cache.Sink) error {
 // finish ends the exchange, once nothing more will be sent.
 func (x *exchange) finish(err error) {
 	now, sentBytes := time.Now(), int64(0)
-	if x.streaming {
+	if x.streaming || x.hijacked {
 		sentBytes = x.conn.SentBytes() - x.sentBefore
 	}
 	if x.entry != nil {

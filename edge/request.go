@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/valyala/fasthttp"
+	"golang.org/x/net/http/httpguts"
 
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cmcd"
@@ -199,6 +200,9 @@ func (x *exchange) passedHeader() httpcache.Header {
 	for rawName, value := range x.ctx.Request.Header.All() {
 		switch name := string(rawName); {
 		case name == "Host", name == "Content-Length", name == "Expect", name == "X-Forwarded-For", strings.HasPrefix(name, "Cmcd-"):
+		case !httpguts.ValidHeaderFieldName(name), !httpguts.ValidHeaderFieldValue(string(value)): // net/http would refuse the whole request
+		case name == "Cookie":
+			all[name] = rawCookies(x.ctx.Request.Header.RawHeaders())
 		case trusted || !slices.Contains(overridingFields, name):
 			all[name] = append(all[name], string(value))
 		}
@@ -209,6 +213,17 @@ func (x *exchange) passedHeader() httpcache.Header {
 		header = append(header, httpcache.Field{Name: "X-Forwarded-For", Value: proxyFor})
 	}
 	return append(header, httpcache.Field{Name: "Via", Value: "1.1 " + x.viaName()})
+}
+
+// rawCookies returns the Cookie lines as they were sent, for fasthttp rewrites them.
+func rawCookies(head []byte) (values []string) {
+	for line := range strings.Lines(string(head)) {
+		name, value, _ := strings.Cut(line, ":")
+		if value = strings.TrimSpace(value); strings.EqualFold(name, "Cookie") && httpguts.ValidHeaderFieldValue(value) {
+			values = append(values, value)
+		}
+	}
+	return values
 }
 
 // requestLike returns a request for another address, with a viewer's fields.

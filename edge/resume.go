@@ -70,7 +70,10 @@ func (g *segment) servePart() {
 	}
 	g.ledger.Credit(g.key, 1, true, unixSec(g.now))
 	if g.entry.Response.Status == http.StatusOK && (!found || last.init != nil) {
-		g.noRange = g.prepareExact() == nil && found || g.noRange
+		init := g.prepareExact()
+		if g.noRange = init == nil && found || g.noRange; !found && !g.ctx.IsHead() {
+			g.viewer.remember(answer{key: g.key, init: init})
+		}
 	}
 	g.send()
 }

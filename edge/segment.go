@@ -57,6 +57,7 @@ func (x *exchange) serveSegment(m *catalog.Match) {
 	default:
 		g.ladder = x.catalog.Ladder(m, ladderPatience, x.fetcher)
 	}
+	x.editable = x.config.Policy != "exact" && m.Reason() == ""
 	x.Place.Switchable = g.ladder.Reason == "" && !x.config.Shadow
 	if x.partial() || x.ctx.IsHead() {
 		g.servePart()

@@ -45,7 +45,9 @@ func watchEpisode(r *rig, episode int) (hits int) {
 func awaitEpisode(t *testing.T, r *rig, episode int) {
 	t.Helper()
 	last := synth.Label{Title: episode, Segment: 4, Rung: 2}.Path()
-	edgetest.Eventually(t, last, func() bool { return r.Do("HEAD", last, "Cache-Control", "only-if-cached", "User-Agent", "probe").Status == http.StatusOK })
+	edgetest.Eventually(t, last, func() bool {
+		return r.Do("HEAD", last, "Cache-Control", "only-if-cached", "User-Agent", "probe").Status == http.StatusOK
+	})
 }
 
 var episodeChoices = decisions.Filter{Actions: []agent.Action{decisions.Prefetch}}

@@ -189,11 +189,12 @@ func (c *Cache) Get(r *Request) (*Entry, error) {
 	switch {
 	case stale == nil, err == nil && e.Object == stale:
 	case failed && !r.Directives.OnlyIfCached && mayStandIn(stale.Response, &r.Directives):
-		if e != nil {
+		standIn := storedEntry(stale)
+		if standIn.Detail = "origin-failed"; e != nil {
+			standIn.OriginStatus = e.OriginStatus
 			e.Close()
 		}
-		e, err = storedEntry(stale), nil
-		e.Detail = "origin-failed"
+		e, err = standIn, nil
 	default:
 		stale.Close()
 	}
@@ -220,7 +221,7 @@ func (c *Cache) fetch(r *Request, key store.Key, stale *store.Object) (*Entry, e
 		case f.err != nil && (!joined || !f.background):
 			reader.close()
 			return nil, f.err
-		case f.err != nil, joined && !f.response.Storable:
+		case f.err != nil, joined && (!f.response.Storable || f.response.NeedsValidation(time.Now())):
 		case joined && !r.selects(f.response):
 			key = r.variantKey(f.response)
 		case f.confirmed == nil:
@@ -275,6 +276,18 @@ func (c *Cache) DropFetches() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	clear(c.flights)
+}
+
+// DropFetch is DropFetches for the shared fetches of one URL.
+func (c *Cache) DropFetch(url string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for key, f := range c.flights {
+		if f.url == url {
+			f.dropped.Store(true)
+			delete(c.flights, key)
+		}
+	}
 }
 
 // credit counts a use of an object, for eviction.

@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/http"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -54,7 +55,7 @@ func (f *flight) run() {
 	if f.storing = f.fill != nil; !f.storing {
 		f.unlist()
 		// Other errors say nothing of the object, only of the origin or of this request.
-		if f.stale != nil && (f.status < http.StatusBadRequest || f.status == http.StatusNotFound || f.status == http.StatusGone) {
+		if f.stale != nil && !f.asksNoStore() && (f.status < http.StatusBadRequest || f.status == http.StatusNotFound || f.status == http.StatusGone) {
 			c.Store.Remove(f.key)
 		}
 	}
@@ -73,7 +74,7 @@ func (f *flight) requestHeader() httpcache.Header {
 		return header
 	}
 	encoding := "identity"
-	if manifest.NamedLike(f.url) {
+	if manifest.NamedLike(f.url) && !f.plain {
 		encoding = "gzip"
 	}
 	header = append(header, httpcache.Field{Name: "Accept-Encoding", Value: encoding})
@@ -133,6 +134,10 @@ func (f *flight) open() (io.ReadCloser, error) {
 	} else if f.place.Live {
 		defaults.Lifetime = min(defaults.Lifetime, liveSegmentLifetime)
 	}
+	if f.mustAskAgain(&exchange) {
+		_ = response.Body.Close()
+		return f.open()
+	}
 	if f.status == http.StatusNotModified && f.stale != nil {
 		_ = response.Body.Close()
 		f.confirm(&exchange, defaults)
@@ -144,6 +149,9 @@ func (f *flight) open() (io.ReadCloser, error) {
 		err = f.takeSlice()
 	}
 	body := response.Body
+	if f.method == http.MethodHead {
+		return nil, body.Close()
+	}
 	if err == nil && isManifest && !f.bypass && f.response.Status == http.StatusOK {
 		body, err = f.takeManifest(body)
 	}
@@ -154,15 +162,38 @@ func (f *flight) open() (io.ReadCloser, error) {
 	return body, nil
 }
 
+func (f *flight) asksNoStore() bool {
+	return httpcache.ParseDirectives(f.header.Get("Cache-Control")).NoStore
+}
+
+// mustAskAgain changes the request if its answer cannot be used. Each change is made at most once.
+func (f *flight) mustAskAgain(e *httpcache.Exchange) bool {
+	notModified := e.Status == http.StatusNotModified
+	switch {
+	case notModified && f.stale != nil && f.stale.Response.IsOtherThan(e.Header): // RFC 9111, section 4.3.4
+		f.cache.Store.Remove(f.key)
+		f.stale = nil
+		return true
+	case notModified, f.bypass, f.plain, !manifest.NamedLike(f.url), e.Header.Get("Content-Encoding") == "":
+		return false
+	}
+	// It was the edge that asked for gzip, and it decodes only whole manifests that it may change.
+	f.plain = e.Status != http.StatusOK || httpcache.ParseDirectives(e.Header.Get("Cache-Control")).NoTransform
+	return f.plain
+}
+
 func (f *flight) confirm(notModified *httpcache.Exchange, defaults httpcache.Defaults) {
 	old := f.stale.Response
 	notModified.Header, notModified.Status = old.Updated(notModified.Header), old.Status
+	if tag := old.Header.Get("Etag"); strings.HasPrefix(tag, "W/") { // it may have been made weak here
+		notModified.Header = append(notModified.Header.Without("Etag"), httpcache.Field{Name: "Etag", Value: tag})
+	}
 	f.response, f.confirmed = notModified.Response(defaults), &f.stale.Version
 	f.response.Manifest, f.response.Offset, f.response.TotalBytes = old.Manifest, old.Offset, old.TotalBytes
 	if o := f.cache.Store.Get(f.key); o != nil {
-		if !f.response.Storable {
+		if !f.response.Storable && !f.asksNoStore() {
 			f.cache.Store.Remove(f.key)
-		} else if o.Version == f.stale.Version {
+		} else if f.response.Storable && o.Version == f.stale.Version {
 			f.cache.Store.Refresh(o, f.response)
 		}
 		o.Close()
@@ -222,6 +253,11 @@ func (f *flight) toComeBytes(arrivedBytes int64) int64 {
 
 func (f *flight) commit(fill *store.Fill) {
 	c := f.cache
+	if f.dropped.Load() || f.purges != c.Store.Purges() {
+		f.unlist()
+		fill.Abort()
+		return
+	}
 	switch err := fill.Commit(f.response, f.place); {
 	case err == nil && f.response.Status == http.StatusOK && c.Stored != nil:
 		c.Stored(f.url, fill.SizeBytes)

@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/nearhit/nearhit/cachepolicy"
 	"github.com/nearhit/nearhit/internal/httpcache"
@@ -35,6 +36,10 @@ type flight struct {
 	neighbour     func(context.Context) (*http.Response, error)
 	neighbourOnly bool
 	stale         *store.Object // without its body
+
+	purges  uint64 // the store's count when it began
+	dropped atomic.Bool
+	plain   bool // gzip is not to be asked for
 
 	bypass      bool
 	method      string
@@ -99,7 +104,7 @@ func (c *Cache) begin(f *flight, r *Request) *reader {
 func (c *Cache) beginLocked(f *flight, r *Request) *reader {
 	f.cache, f.address, f.url, f.header, f.place, f.slice = c, r.Address, r.URL, r.Header(), r.Place, r.slice
 	f.background, f.neighbour, f.ready, f.changed.L = r.Background, r.Neighbour, make(chan struct{}), &f.mu
-	f.neighbourOnly = r.NeighbourOnly
+	f.neighbourOnly, f.purges = r.NeighbourOnly, c.Store.Purges()
 	first := f.newReader()
 	if f.err = c.ctx.Err(); f.err != nil {
 		close(f.ready)

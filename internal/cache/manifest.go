@@ -35,7 +35,11 @@ func (f *flight) takeManifest(body io.ReadCloser) (io.ReadCloser, error) {
 		if decoded, err = gzip.NewReader(body); err != nil {
 			return nil, fmt.Errorf("the manifest is not the gzip that its header says: %w", err)
 		}
-		r.Header, f.sizeBytes = r.Header.Without("Content-Encoding"), -1
+		tag := r.Header.Get("Etag")
+		r.Header, f.sizeBytes = r.Header.Without("Content-Encoding", "Etag", "Content-Md5", "Content-Digest", "Repr-Digest", "Digest", "X-Goog-Hash"), -1
+		if tag != "" {
+			r.Header = append(r.Header, httpcache.Field{Name: "Etag", Value: "W/" + strings.TrimPrefix(tag, "W/")})
+		}
 	default:
 		r.Lifetime = min(r.Lifetime, unreadableLifetime)
 		return body, nil

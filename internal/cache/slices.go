@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 
 	"github.com/nearhit/nearhit/internal/httpcache"
 	"github.com/nearhit/nearhit/internal/store"
@@ -35,7 +36,7 @@ func (f *flight) takeSlice() error {
 // GetRange returns the response for r, of which only the bytes in want may be sent.
 // Unless the whole object is stored, only the slices that hold them are fetched.
 func (c *Cache) GetRange(r *Request, want httpcache.Range, conditions *httpcache.Conditions) (*Entry, error) {
-	if c.Store.Has(store.KeyOf(r.URL)) || c.Fetching(r.URL) {
+	if c.Store.Has(store.KeyOf(r.URL)) || c.arrivesSoon(r.URL, want) {
 		return c.Get(r)
 	}
 	header := r.Header()
@@ -60,6 +61,21 @@ func (c *Cache) GetRange(r *Request, want httpcache.Range, conditions *httpcache
 	e.Response, e.SizeBytes, e.Object, e.slices = &whole, whole.TotalBytes, nil, s
 	return &e, nil
 }
+
+// arrivesSoon reports whether a fetch of the whole object is within a slice of what is wanted.
+func (c *Cache) arrivesSoon(url string, want httpcache.Range) bool {
+	c.mu.Lock()
+	f := c.flights[store.KeyOf(url)]
+	if c.mu.Unlock(); f == nil {
+		return false
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return want.First >= 0 && want.First <= f.arrivedBytes()+sliceBytes
+}
+
+// Other statuses say something only of the origin, or of one viewer's request.
+var tellsOfTheObject = []int{http.StatusOK, http.StatusPartialContent, http.StatusNotFound, http.StatusGone, http.StatusRequestedRangeNotSatisfiable}
 
 // A slicer reads an object slice by slice.
 type slicer struct {
@@ -96,7 +112,7 @@ func (s *slicer) open(number int64) error {
 	}
 	a, b := s.current.Response, next.Response
 	if b.Status != http.StatusPartialContent || a.TotalBytes != b.TotalBytes || a.StrongValidator() != b.StrongValidator() {
-		if next.Close(); b.Status < http.StatusInternalServerError {
+		if next.Close(); slices.Contains(tellsOfTheObject, b.Status) {
 			s.cache.Store.Invalidate(s.request.URL)
 		}
 		return fmt.Errorf("the object changed between two slices, or the origin failed (status %d)", b.Status)

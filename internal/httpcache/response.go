@@ -1,7 +1,6 @@
 package httpcache
 
 import (
-	"cmp"
 	"net/http"
 	"slices"
 	"strings"
@@ -149,10 +148,35 @@ func (r *Response) Conditions() (h Header) {
 
 // StrongValidator returns what proves that two slices are of one object, or is empty.
 func (r *Response) StrongValidator() string {
-	if tag := r.Header.Get("Etag"); !strings.HasPrefix(tag, "W/") {
-		return cmp.Or(tag, r.Header.Get("Last-Modified"))
+	// A date is strong only if the object had stopped changing a second before it was sent; an age is known to a second.
+	const settled = 2 * time.Second
+	tag, date := r.Header.Get("Etag"), r.Header.Get("Last-Modified")
+	if modified, err := http.ParseTime(date); tag == "" && err == nil && time.UnixMilli(r.BornUnixMS).Sub(modified) >= settled {
+		return date
+	} else if strings.HasPrefix(tag, "W/") {
+		return ""
 	}
-	return ""
+	return tag
+}
+
+// ExpiresFor returns the Expires to send with a Date of now and an Age, so that a cache downstream finds the same lifetime.
+func (r *Response) ExpiresFor(now time.Time) string {
+	if r.Lifetime == 0 || strings.Contains(r.Header.Get("Cache-Control"), "max-age") {
+		return r.Header.Get("Expires")
+	}
+	return now.Add(r.Lifetime).UTC().Format(http.TimeFormat)
+}
+
+// NeedsValidation reports whether the origin must be asked for each request, even one that came while it was being fetched.
+func (r *Response) NeedsValidation(now time.Time) bool {
+	d := ParseDirectives(r.Header.Get("Cache-Control"))
+	return d.NoCache || (r.Staleness(now) >= 0 && (d.MustRevalidate || d.SharedMaxAge != Absent))
+}
+
+// IsOtherThan reports whether a 304's entity tag shows that it speaks of another body.
+func (r *Response) IsOtherThan(notModified Header) bool {
+	own, theirs := r.Header.Get("Etag"), notModified.Get("Etag")
+	return own != "" && theirs != "" && strings.TrimPrefix(own, "W/") != strings.TrimPrefix(theirs, "W/")
 }
 
 // Updated returns the stored fields with those of a 304 response in their place.

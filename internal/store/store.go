@@ -170,6 +170,9 @@ func (s *Store) Invalidate(url string) int {
 // DropFills keeps the fills in progress from being stored, for they may hold what is about to be purged.
 func (s *Store) DropFills() { s.purges.Add(1) }
 
+// Purges counts the calls of DropFills.
+func (s *Store) Purges() uint64 { return s.purges.Load() }
+
 // Purge deletes the objects that match, and returns their number. It reads the end of every file.
 func (s *Store) Purge(match func(*httpcache.Response) bool) (count int) {
 	s.mu.RLock()
