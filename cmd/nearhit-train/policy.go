@@ -21,21 +21,22 @@ type policyCommand struct {
 	Traces       string   `required:"" help:"Folder of bandwidth traces. A fifth of them are kept for validation." placeholder:"DIR"`
 	Out          string   `required:"" help:"Model file to write." placeholder:"FILE"`
 	Seed         uint64   `default:"1" help:"Seed of the weights and the simulated worlds."`
-	Steps        int64    `default:"8000000" help:"Decisions to learn from."`
-	Checkpoints  int      `default:"8" help:"Times to validate and save. The best checkpoint becomes the model."`
-	Calibrations int      `default:"22" help:"Rounds of the final search for the prices that give the whole edge the best QoE; 0 for none."`
+	Steps        int64    `default:"5000000" help:"Decisions to learn from."`
+	Checkpoints  int      `default:"5" help:"Times to validate and save. The best checkpoint becomes the model."`
+	Calibrations int      `default:"18" help:"Rounds of the final search for the prices that give the whole edge the best QoE; 0 for none."`
 	Workers      int      `help:"Asynchronous workers; one for each core by default. Only a run with one is repeatable."`
 	Scenario     []string `help:"Scenario names or files to train on, beside random ones, and to validate on." placeholder:"FILE"`
 	Regressors   string   `help:"Folder of throughput models to use in place of the built-in ones, or none." placeholder:"DIR"`
 	Curve        string   `help:"Where to draw the learning curve; beside the model by default." placeholder:"FILE.svg"`
 	Restart      bool     `help:"Ignore the checkpoint of an interrupted run."`
 
-	State        string  `default:"full" enum:"full,paper" help:"What the policy sees: full, or the LFBM paper's state."`
-	Imitate      bool    `default:"true" negatable:"" help:"Begin by imitating the rule."`
-	LearningRate float64 `default:"0.001" help:"Adam's step size at the start."`
-	Entropy      float64 `default:"0.015" help:"Weight of the entropy term at the start."`
-	Lambda       float64 `default:"0.7" help:"1 for plain n-step advantages; less trusts the critic sooner."`
-	Discount     float64 `default:"0.85" help:"Discount for each segment."`
+	State         string  `default:"full" enum:"full,paper" help:"What the policy sees: full, or the LFBM paper's state."`
+	Imitate       bool    `default:"true" negatable:"" help:"Begin by imitating the rule."`
+	LearningRate  float64 `default:"0.001" help:"Adam's step size at the start."`
+	Entropy       float64 `default:"0.015" help:"Weight of the entropy term at the start."`
+	Lambda        float64 `default:"0.7" help:"1 for plain n-step advantages; less trusts the critic sooner."`
+	StallAversion float64 `default:"3" help:"Further cost of a second of stall, in the reward and in choosing the model."`
+	Discount      float64 `default:"0.85" help:"Discount for each segment."`
 	rewardFlags
 	cli.UnitFlags
 }
@@ -130,7 +131,7 @@ func (c *policyCommand) prepare(console cli.Console) (*training.PolicyRun, error
 	}
 	return training.NewPolicyRun(training.PolicySettings{
 		Seed: c.Seed, Steps: c.Steps, Checkpoints: c.Checkpoints, PaperState: c.State == "paper", Imitate: c.Imitate,
-		Reward: c.weights(), LearningRate: c.LearningRate, EntropyWeight: c.Entropy, Lambda: c.Lambda, Discount: c.Discount, Calibrations: c.Calibrations,
+		Reward: c.weights(), LearningRate: c.LearningRate, EntropyWeight: c.Entropy, Lambda: c.Lambda, Discount: c.Discount, Calibrations: c.Calibrations, StallAversion: c.StallAversion,
 	}, all, own, regressors)
 }
 
@@ -158,7 +159,7 @@ func (c *policyCommand) write(run *training.PolicyRun) error {
 		rule.X, rule.Y = learned.X, append(rule.Y, run.RuleQoE)
 	}
 	svg, err := chart.Chart{
-		Title: "Learning curve (simulated)", XLabel: "decisions, millions", YLabel: "QoE on the validation traces",
+		Title: "Learning curve (simulated)", XLabel: "decisions, millions", YLabel: "validation QoE, less the stall aversion",
 		Lines: []chart.Line{learned, rule}, Markers: true,
 	}.SVG()
 	if err != nil {

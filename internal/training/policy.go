@@ -28,6 +28,8 @@ type PolicySettings struct {
 	EntropyWeight float64
 	Lambda        float64
 	Discount      float64
+	// StallAversion is added to the reward's stall weight, and to QoE's wherever models are compared.
+	StallAversion float64
 	Calibrations  int // generations of the search for prices
 }
 
@@ -109,9 +111,11 @@ func (r *PolicyRun) Next(ctx context.Context, workers int) error {
 	if workers < 1 {
 		workers = runtime.GOMAXPROCS(0)
 	}
+	reward := r.settings.Reward
+	reward.StallWeight += r.settings.StallAversion
 	for len(r.environments) < workers {
 		r.environments = append(r.environments, &environment{
-			curriculum: r.curriculum, regressors: r.regressors, reward: r.settings.Reward, discount: r.settings.Discount,
+			curriculum: r.curriculum, regressors: r.regressors, reward: reward, discount: r.settings.Discount,
 			rng: rand.New(rand.NewPCG(r.settings.Seed, uint64(r.Steps())<<16+uint64(len(r.environments)))),
 		})
 	}
@@ -155,7 +159,7 @@ func (r *PolicyRun) validate(ctx context.Context, policy agent.Policy) (float64,
 		if err != nil {
 			return 0, err
 		}
-		qoe += results[0].QoE / float64(len(r.validation))
+		qoe += (results[0].QoE - r.settings.StallAversion*results[0].StallSec) / float64(len(r.validation))
 	}
 	return qoe, nil
 }

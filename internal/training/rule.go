@@ -28,7 +28,7 @@ func TuneRule(ctx context.Context, all []*traces.Trace, scenarios []scenario.Sce
 		for i, weights := range candidates {
 			contenders[i].Edge = sim.Edge{Policy: rule(weights), Regressors: regressors}
 		}
-		return totalQoE(ctx, tuned, contenders, seed, generation)
+		return totalQoE(ctx, tuned, contenders, 0, seed, generation)
 	}
 	r := agent.DefaultRule()
 	best, err := Search{Generations: generations, Pairs: 6, Spread: 0.3, Seed: seed, Score: score}.
@@ -40,7 +40,7 @@ func TuneRule(ctx context.Context, all []*traces.Trace, scenarios []scenario.Sce
 }
 
 // totalQoE runs each contender once in each setting, in worlds that are new for every generation of a search.
-func totalQoE(ctx context.Context, all []setting, contenders []eval.Contender, seed uint64, generation int) ([]float64, error) {
+func totalQoE(ctx context.Context, all []setting, contenders []eval.Contender, stallAversion float64, seed uint64, generation int) ([]float64, error) {
 	totals := make([]float64, len(contenders))
 	for n, s := range all {
 		job := eval.Job{Scenario: s.scenario, Links: s.links, FirstSeed: seed<<33 + uint64(generation*len(all)+n), Seeds: 1}
@@ -49,7 +49,7 @@ func totalQoE(ctx context.Context, all []setting, contenders []eval.Contender, s
 			return nil, err
 		}
 		for i := range results {
-			totals[i] += results[i].QoE
+			totals[i] += results[i].QoE - stallAversion*results[i].StallSec
 		}
 	}
 	return totals, nil
