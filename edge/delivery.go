@@ -126,7 +126,7 @@ func (d *delivery) sent(conn *link.Conn, status int, sizeBytes int64, err error,
 		d.Delivered(link.End{At: now})
 	default:
 		d.viewer.mu.Lock()
-		d.viewer.conn = conn
+		d.viewer.conn, d.viewer.sentAt = conn, now
 		d.viewer.mu.Unlock()
 		conn.Await(d, now)
 	}

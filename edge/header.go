@@ -17,6 +17,7 @@ const exposedFields = "Age, Cache-Status, CMSD-Static, Content-Range, Date, X-Re
 // copyFields writes the reply's header but for its status, length and range, and returns its validators.
 func (x *exchange) copyFields() (v httpcache.Validators) {
 	r, header := x.entry.Response, &x.ctx.Response.Header
+	header.DisableNormalizing() // the stored names are canonical already
 	virtual, ownCORS := x.virtualKbps > 0, len(x.config.CORSOrigins) > 0
 	var upstreamStatus, allowedOrigin string
 	for _, f := range r.Header {

@@ -38,9 +38,11 @@ func (x *exchange) serveSegment(m *catalog.Match) {
 	x.series.watch(&g)
 	g.viewer.mu.Lock()
 	g.viewer.requests++
-	lastConn, substituted := g.viewer.conn, g.viewer.substituted
+	lastConn, sentAt, substituted := g.viewer.conn, g.viewer.sentAt, g.viewer.substituted
 	g.viewer.mu.Unlock()
-	if lastConn != nil && lastConn != x.conn {
+	// How the last response ended on another connection matters to a decision, and to telling whether the player has waited.
+	const noWait = 100 * time.Millisecond
+	if lastConn != nil && lastConn != x.conn && (x.now.Sub(sentAt) > noWait || !x.store.Has(g.key)) {
 		lastConn.Check(x.now)
 	}
 	switch {

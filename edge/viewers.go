@@ -79,6 +79,7 @@ type viewer struct {
 	mu                  sync.Mutex
 	state               agent.Viewer
 	conn                *link.Conn // of its last response, until that has ended
+	sentAt              time.Time
 	requests            int
 	history             *predict.History // nil until it is needed
 	firstKbps, lastKbps float64          // as requested

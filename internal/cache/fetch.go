@@ -233,11 +233,11 @@ func (f *flight) pump(body io.Reader) (last []byte, err error) {
 		case errors.Is(err, io.EOF):
 			f.commit(fill)
 			fill = nil
-			f.publish(totalBytes)
+			f.publish(totalBytes, chunk[:n])
 			return nil, err
 		case err != nil:
 			return nil, err
-		case !f.publish(totalBytes) && f.toComeBytes(totalBytes) > maxOrphanBytes:
+		case !f.publish(totalBytes, chunk[:n]) && f.toComeBytes(totalBytes) > maxOrphanBytes:
 			return nil, errAbandoned
 		}
 	}

@@ -19,6 +19,8 @@ const (
 	// or up to maxPeekBytes for one that looks ahead.
 	windowBytes  = 128 << 10
 	maxPeekBytes = 4 << 20
+	// Copying a body up to this size costs less than reading it back from its file.
+	smallBytes = 64 << 10
 )
 
 var errPeekTooFar = errors.New("cannot look that far ahead in a body that is not stored")
@@ -59,6 +61,7 @@ type flight struct {
 	changed     sync.Cond
 	fill        *store.Fill
 	fileBytes   int64
+	small       []byte // a copy of the file, if the body is small; it only grows
 	window      []byte // its bytes never change, for readers send them without the lock
 	windowAt    int64
 	wantedBytes int64
@@ -158,6 +161,8 @@ type part struct {
 // partAt returns an empty part if the reader has to wait. It needs the lock.
 func (f *flight) partAt(offset int64) (part, error) {
 	switch {
+	case offset < min(f.fileBytes, int64(len(f.small))):
+		return part{f.small[offset:], int64(len(f.small)) - offset}, nil
 	case offset < f.fileBytes:
 		return part{length: f.fileBytes - offset}, nil
 	case offset < f.windowAt:
@@ -225,8 +230,10 @@ func (r *reader) send(sink Sink, offset, length int64) error {
 			p.length = min(p.length, end-offset)
 		}
 		if p.data != nil {
-			sink.Queue(p.data[:p.length])
-			err = sink.Flush()
+			// A long body is paced by its reader.
+			if sink.Queue(p.data[:p.length]); length < 0 || end > smallBytes {
+				err = sink.Flush()
+			}
 		} else {
 			err = sink.SendFile(r.flight.fill.File, offset, p.length)
 		}
@@ -237,10 +244,13 @@ func (r *reader) send(sink Sink, offset, length int64) error {
 	return nil
 }
 
-// publish lets readers have the file up to fileBytes, and reports whether there are any.
-func (f *flight) publish(fileBytes int64) bool {
+// publish lets readers have the file up to fileBytes, which ends in last, and reports whether there are any.
+func (f *flight) publish(fileBytes int64, last []byte) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	if f.sizeBytes >= 0 && f.sizeBytes <= smallBytes {
+		f.small = append(f.small, last...)
+	}
 	f.fileBytes, f.windowAt = fileBytes, fileBytes
 	f.changed.Broadcast()
 	return len(f.readers) > 0

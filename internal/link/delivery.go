@@ -32,11 +32,12 @@ type mark struct {
 	ackedBytes int64
 }
 
+// info needs the lock.
 func (c *Conn) info() (tcpinfo.Info, bool) {
-	if c.socket.raw == nil {
+	if c.socket.info == nil {
 		return tcpinfo.Info{}, false
 	}
-	return tcpinfo.Read(c.socket.raw)
+	return c.socket.info()
 }
 
 // Begin must be called for each request. It ends the delivery before, and returns the round trip, or 0.

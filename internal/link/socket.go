@@ -10,12 +10,15 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/nearhit/nearhit/internal/tcpinfo"
 )
 
 // A socket counts the bytes it sends, and fails a write that makes no progress for its timeout.
 type socket struct {
 	net.Conn
 	raw       syscall.RawConn // nil unless it is the kernel's
+	info      tcpinfo.Reader  // or nil
 	timeout   time.Duration
 	sentBytes atomic.Int64
 
@@ -31,7 +34,9 @@ type socket struct {
 func newSocket(conn net.Conn, timeout time.Duration) *socket {
 	s := &socket{Conn: conn, timeout: timeout}
 	if kernel, ok := conn.(syscall.Conn); ok {
-		s.raw, _ = kernel.SyscallConn()
+		if s.raw, _ = kernel.SyscallConn(); s.raw != nil {
+			s.info = tcpinfo.NewReader(s.raw)
+		}
 	}
 	s.step = s.pushUntilFull
 	return s

@@ -4,6 +4,9 @@ package tcpinfo
 
 import "time"
 
+// A Reader reports false if the kernel does not tell. It is not safe for concurrent use.
+type Reader func() (Info, bool)
+
 // Info is a connection's state.
 type Info struct {
 	RoundTrip  time.Duration // the least seen, which leaves out our own queue

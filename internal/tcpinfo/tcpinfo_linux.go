@@ -4,22 +4,29 @@ import (
 	"math"
 	"syscall"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
 
-// Read reports false if the kernel does not tell.
-func Read(conn syscall.RawConn) (info Info, ok bool) {
-	_ = conn.Control(func(fd uintptr) {
-		raw, err := unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO)
-		// A sandbox's own network stack fills in only the oldest fields.
-		if ok = err == nil && raw.Segs_in > 0; !ok {
-			return
+// NewReader returns a Reader of conn.
+func NewReader(conn syscall.RawConn) Reader {
+	var raw unix.TCPInfo
+	// It runs for every request. unix.GetsockoptTCPInfo would allocate, and tell the scheduler of a call that cannot block.
+	ask := func(fd uintptr) {
+		size := uint32(unsafe.Sizeof(raw))
+		_, _, _ = unix.RawSyscall6(unix.SYS_GETSOCKOPT, fd, unix.IPPROTO_TCP, unix.TCP_INFO, uintptr(unsafe.Pointer(&raw)), uintptr(unsafe.Pointer(&size)), 0)
+	}
+	return func() (Info, bool) {
+		// It stays 0 after an error, and in a sandbox whose own network stack fills in only the oldest fields.
+		raw.Segs_in = 0
+		if conn.Control(ask) != nil || raw.Segs_in == 0 {
+			return Info{}, false
 		}
-		info = Info{AckedBytes: int64(raw.Bytes_acked), Busy: time.Duration(raw.Busy_time) * time.Microsecond, Closed: raw.State == unix.BPF_TCP_CLOSE}
+		info := Info{AckedBytes: int64(raw.Bytes_acked), Busy: time.Duration(raw.Busy_time) * time.Microsecond, Closed: raw.State == unix.BPF_TCP_CLOSE}
 		if raw.Min_rtt != math.MaxUint32 {
 			info.RoundTrip = time.Duration(raw.Min_rtt) * time.Microsecond
 		}
-	})
-	return info, ok
+		return info, true
+	}
 }

@@ -4,5 +4,5 @@ package tcpinfo
 
 import "syscall"
 
-// Read reports false: only Linux tells.
-func Read(syscall.RawConn) (Info, bool) { return Info{}, false }
+// NewReader returns nil: only Linux tells.
+func NewReader(syscall.RawConn) Reader { return nil }
