@@ -54,7 +54,7 @@ func splitTable(text string) (*table, error) {
 		cells := t.split(l.text)
 		switch {
 		case len(t.rows) > 0 && slices.Equal(cells, t.header): // two exports joined
-		case len(t.rows) > 0 || isData(cells):
+		case len(t.rows) > 0 || isData(cells), isDamagedData(cells, len(t.split(lines[len(lines)-1].text))):
 			t.rows = append(t.rows, row{l.number, cells})
 		case namesColumns(cells) || !namesColumns(t.header):
 			t.header = cells
@@ -74,7 +74,17 @@ func splitTable(text string) (*table, error) {
 }
 
 func isComment(line string) bool {
-	return strings.HasPrefix(line, "#") || strings.HasPrefix(line, "//") || strings.HasPrefix(line, "%")
+	return (strings.HasPrefix(line, "#") && !spreadsheetError.MatchString(line)) || strings.HasPrefix(line, "//") || strings.HasPrefix(line, "%")
+}
+
+var spreadsheetError = regexp.MustCompile(`^#([A-Z/0]+[!?]|N/A)`)
+
+// isDamagedData keeps a first row with one bad cell from passing for a title.
+func isDamagedData(cells []string, columns int) bool {
+	return len(cells) == columns && !namesColumns(cells) && slices.ContainsFunc(cells, func(cell string) bool {
+		_, isNumber := csvfile.ParseNumber(cell)
+		return isNumber
+	})
 }
 
 // decimalCommas matches a space-separated row such as "1,5 2,25".
@@ -159,6 +169,7 @@ func (t *table) numbers(column int, name string, allowMissing bool) ([]float64, 
 	hasDecimalCommas := slices.ContainsFunc(t.rows, func(r row) bool {
 		return csvfile.HasDecimalComma(r.cell(column))
 	})
+	commasElsewhere := t.separator != ',' && slices.ContainsFunc(t.rows, func(r row) bool { return slices.ContainsFunc(r.cells, csvfile.HasDecimalComma) })
 	values := make([]float64, len(t.rows))
 	for i, r := range t.rows {
 		cell := r.cell(column)
@@ -170,8 +181,8 @@ func (t *table) numbers(column int, name string, allowMissing bool) ([]float64, 
 			return nil, fmt.Errorf("line %d: the %s is %.40q; write a number or remove the line", r.line, name, cell)
 		case v < 0:
 			return nil, fmt.Errorf("line %d: the %s is %s; it cannot be negative", r.line, name, cell)
-		case !hasDecimalCommas && csvfile.IsAmbiguous(cell):
-			return nil, fmt.Errorf("line %d: the comma in %q may mark thousands or decimals; save numbers with a decimal point and no grouping", r.line, cell)
+		case !hasDecimalCommas && csvfile.IsAmbiguous(cell), commasElsewhere && csvfile.HasGroupingPoint(cell):
+			return nil, fmt.Errorf("line %d: the mark in %q may stand for thousands or decimals; save numbers with a decimal point and no grouping", r.line, cell)
 		}
 		values[i] = v
 	}

@@ -51,14 +51,16 @@ func TestEveryFormatReadsAlike(t *testing.T) {
 
 func TestDoubtIsRefusedWithTheFix(t *testing.T) {
 	for text, want := range map[string]string{
-		"time,rate\n0,1\n1,2\n":                "--rate-unit",
-		"0 9000\n1 8000\n":                     "--rate-unit",
-		"0 1\n1000 2\n2000 2\n":                "--time-unit",
-		"0 1\n2 1\n1 1\n":                      "line 3: time runs backwards",
-		"0 1\n1 -1\n":                          "line 2",
-		"0 1\n1 1\n2 1 7\n":                    "line 3 has 3 columns",
-		"time_s;rate_kbps\n0;1,234\n1;2,345\n": "thousands or decimals",
-		"PK\x03\x04\x00\x00\x00\x01":           "not text",
+		"time,rate\n0,1\n1,2\n":                  "--rate-unit",
+		"0 9000\n1 8000\n":                       "--rate-unit",
+		"0 1\n1000 2\n2000 2\n":                  "--time-unit",
+		"0 1\n2 1\n1 1\n":                        "line 3: time runs backwards",
+		"time_s,rate_mbps\n#REF!,1\n1,2\n2,2\n":  "line 2",
+		"time_s;rate_kbps\n0,5;1.234\n1;2.345\n": "thousands or decimals",
+		"0 1\n1 -1\n":                            "line 2",
+		"0 1\n1 1\n2 1 7\n":                      "line 3 has 3 columns",
+		"time_s;rate_kbps\n0;1,234\n1;2,345\n":   "thousands or decimals",
+		"PK\x03\x04\x00\x00\x00\x01":             "not text",
 	} {
 		if _, err := traces.Read(strings.NewReader(text), traces.Options{}); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", text, err, want)

@@ -125,8 +125,8 @@ func (t *Table) Number(r Row, column int, low, high float64) (float64, error) {
 	cell := r.Cells[column]
 	value, ok := ParseNumber(cell)
 	switch {
-	case IsAmbiguous(cell) && !t.decimalCommas:
-		return 0, t.Errorf(r, "the comma in %q may mark thousands or decimals; save numbers with a decimal point and no grouping", cell)
+	case IsAmbiguous(cell) && !t.decimalCommas, HasGroupingPoint(cell) && t.decimalCommas:
+		return 0, t.Errorf(r, "the mark in %q may stand for thousands or decimals; save numbers with a decimal point and no grouping", cell)
 	case !ok || value < low || value > high:
 		return 0, t.Errorf(r, "%s is %.40q; write a number from %g to %g", t.columns[column], cell, low, high)
 	}

@@ -6,6 +6,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"golang.org/x/text/unicode/norm"
 )
 
 // ParseNumber accepts a decimal point or comma, and both with grouped thousands.
@@ -35,6 +37,16 @@ var (
 // HasDecimalComma reports whether a cell's comma cannot be one that marks thousands.
 func HasDecimalComma(cell string) bool {
 	return strings.Contains(cell, ",") && surelyComma.MatchString(cell)
+}
+
+// HasGroupingPoint reports whether a cell's point would mark thousands in a file with decimal commas.
+func HasGroupingPoint(cell string) bool {
+	return strings.Contains(cell, ".") && maybeGrouped.MatchString(strings.Replace(cell, ".", ",", 1))
+}
+
+// Name returns one spelling for a name, whatever its letter case, its characters' width and the punctuation after it.
+func Name(cell string) string {
+	return strings.TrimRight(strings.Join(strings.Fields(strings.ToLower(norm.NFKC.String(cell))), " "), ".,;")
 }
 
 // IsAmbiguous reports whether a cell's comma may mark thousands or decimals.

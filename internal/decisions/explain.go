@@ -45,7 +45,7 @@ func Explain(r *Record) []string {
 }
 
 func explainChoice(r *Record) []string {
-	o, known := r.Observation, "an estimated"
+	o, known, reward := r.Observation, "an estimated", agent.DefaultReward()
 	if o.BufferReported {
 		known = "a reported"
 	}
@@ -54,7 +54,7 @@ func explainChoice(r *Record) []string {
 	for _, option := range o.Options {
 		what, effect := "Serving the cached", ""
 		if option.Fetch {
-			what, effect = "Fetching", fmt.Sprintf(", cost other viewers %.2f now and give later ones %.2f", o.CongestionCost, o.LaterGain)
+			what, effect = "Fetching", fmt.Sprintf(", cost other viewers about %.2f QoE now and give later ones %.2f", reward.CongestionWeight*o.CongestionCost, reward.LaterWeight*o.LaterGain)
 		}
 		if option.Nearby {
 			what, effect = "Taking a neighbour's", ""

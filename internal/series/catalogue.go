@@ -89,7 +89,7 @@ func readList(file string) (*list, error) {
 		if err != nil {
 			return nil, err
 		}
-		name, path := row.Cells[0], row.Cells[2]
+		name, path := csvfile.Name(row.Cells[0]), row.Cells[2]
 		at, repeated := slices.BinarySearch(numbers[name], number)
 		switch _, listed := l.episodes[path]; {
 		case repeated && l.paths[name][at] == path:

@@ -54,6 +54,9 @@ func ReadFile(path string, limitBytes int64) ([]byte, error) {
 func Normalize(raw []byte) ([]byte, error) {
 	text := raw
 	if enc := detect(raw); enc != nil {
+		if line := strayLine(raw); enc == charmap.Windows1252 && line > 0 {
+			return nil, fmt.Errorf("line %d has a byte that is not UTF-8, as the rest is; retype it", line)
+		}
 		var err error
 		if text, err = enc.NewDecoder().Bytes(raw); err != nil {
 			return nil, fmt.Errorf("%w: %w", ErrBinary, err)
@@ -69,6 +72,25 @@ func Normalize(raw []byte) ([]byte, error) {
 		text = bytes.ReplaceAll(text, []byte("\r"), []byte("\n"))
 	}
 	return text, nil
+}
+
+// strayLine returns the line of the first invalid byte in text that is clearly UTF-8 otherwise, or 0.
+func strayLine(raw []byte) int {
+	const clearly = 4
+	first, valid, invalid := 0, 0, 0
+	for at, size := 0, 0; at < len(raw); at += size {
+		if _, size = utf8.DecodeRune(raw[at:]); size > 1 {
+			valid++
+		} else if raw[at] >= utf8.RuneSelf {
+			if invalid++; invalid == 1 {
+				first = at
+			}
+		}
+	}
+	if invalid == 0 || valid < clearly*invalid || bytes.IndexByte(raw, 0) >= 0 {
+		return 0
+	}
+	return 1 + bytes.Count(raw[:first], []byte("\n"))
 }
 
 // detect returns nil for UTF-8.

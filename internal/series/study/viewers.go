@@ -133,8 +133,8 @@ func ReadHistory(path string, seed uint64) ([]Viewing, error) {
 		if err = cmp.Or(numberErr, err); err != nil {
 			return nil, err
 		}
-		name := row.Cells[1]
-		visits[i] = series.Visit{Viewer: row.Cells[0], Episode: series.Episode{Series: name, Number: number}, At: time.Unix(int64(sec), 0)}
+		name := csvfile.Name(row.Cells[1])
+		visits[i] = series.Visit{Viewer: csvfile.Name(row.Cells[0]), Episode: series.Episode{Series: name, Number: number}, At: time.Unix(int64(sec), 0)}
 		if at, known := slices.BinarySearch(numbers[name], number); !known {
 			numbers[name] = slices.Insert(numbers[name], at, number)
 		}
