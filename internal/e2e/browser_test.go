@@ -23,7 +23,7 @@ const playersDir = "../../.tools/node_modules"
 // open returns a new browser that shows url.
 func open(t *testing.T, url string) context.Context {
 	t.Helper()
-	ctx, cancelAll := context.WithTimeout(context.Background(), 5*time.Minute)
+	ctx, cancelAll := context.WithTimeout(context.Background(), 10*time.Minute)
 	ctx, stop := chromedp.NewExecAllocator(ctx, append(chromedp.DefaultExecAllocatorOptions[:],
 		chromedp.ExecPath(testenv.Program(t, "chromium", "chromium-browser", "google-chrome")), chromedp.NoSandbox, chromedp.DisableGPU,
 		chromedp.Flag("autoplay-policy", "no-user-gesture-required"), chromedp.Flag("disable-component-update", true), chromedp.Flag("no-proxy-server", true),

@@ -78,13 +78,13 @@ func Normalize(raw []byte) ([]byte, error) {
 func strayLine(raw []byte) int {
 	const clearly = 4
 	first, valid, invalid := 0, 0, 0
-	for at, size := 0, 0; at < len(raw); at += size {
-		if _, size = utf8.DecodeRune(raw[at:]); size > 1 {
-			valid++
-		} else if raw[at] >= utf8.RuneSelf {
+	for at, r := range string(raw) {
+		if r == utf8.RuneError {
 			if invalid++; invalid == 1 {
 				first = at
 			}
+		} else if r >= utf8.RuneSelf {
+			valid++
 		}
 	}
 	if invalid == 0 || valid < clearly*invalid || bytes.IndexByte(raw, 0) >= 0 {
