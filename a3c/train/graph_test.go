@@ -2,6 +2,7 @@ package train
 
 import (
 	"context"
+	"fmt"
 	"math"
 	"math/rand/v2"
 	"testing"
@@ -121,6 +122,18 @@ func (b bandit) Collect(m *a3c.Model, steps int, _ bool) (rollouts []Rollout, _ 
 		rollouts = append(rollouts, Rollout{s, s})
 	}
 	return rollouts, nil
+}
+
+func Example() {
+	config := Config{Steps: 10_000, LearningRate: 0.01, AdvantageScale: 1, Lambda: 1}
+	trainer := New(a3c.New([]string{"one"}, []string{"worth"}, 1), config)
+	if err := trainer.Run(context.Background(), []Environment{bandit{rand.New(rand.NewPCG(1, 0))}}, config.Steps); err != nil {
+		panic(err)
+	}
+	p := make([]float64, 2)
+	trainer.Model().Probabilities([]float32{1}, []float32{-1, 1}, p)
+	fmt.Printf("%.1f\n", p)
+	// Output: [0.0 1.0]
 }
 
 func TestWorkersLearnAndACheckpointKeepsIt(t *testing.T) {

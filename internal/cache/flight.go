@@ -182,7 +182,7 @@ func (r *reader) next(offset int64, keep, wait bool) (part, error) {
 	if !keep {
 		r.offset = offset
 	}
-	for {
+	for told := false; ; told = true {
 		p, err := f.partAt(offset)
 		if p.length > 0 || err != nil || !wait {
 			return p, err
@@ -190,8 +190,10 @@ func (r *reader) next(offset int64, keep, wait bool) (part, error) {
 		if len(f.window) >= maxPeekBytes && keep {
 			return p, errPeekTooFar
 		}
-		f.wantedBytes = max(f.wantedBytes, offset+1)
-		f.changed.Broadcast()
+		if !told { // only once, or two waiting readers would wake each other for ever
+			f.wantedBytes = max(f.wantedBytes, offset+1)
+			f.changed.Broadcast()
+		}
 		f.changed.Wait()
 	}
 }

@@ -113,7 +113,9 @@ func (c *crowd) during(t *testing.T, base string, viewers int, work func()) {
 func (c *crowd) more(t *testing.T, responses int) {
 	t.Helper()
 	target := c.whole.Load() + int64(responses)
-	edgetest.Eventually(t, "more responses", func() bool { return c.whole.Load() >= target })
+	for seen := c.whole.Load(); seen < target; seen = c.whole.Load() {
+		edgetest.Eventually(t, "another response", func() bool { return c.whole.Load() > seen })
+	}
 }
 
 func (c *crowd) check(t *testing.T, mayFail bool) {
