@@ -22,10 +22,12 @@ const (
 	liveSegmentLifetime = 5 * time.Minute
 	// A fetch that all have left goes on unless more than this is still to come.
 	maxOrphanBytes = 32 << 20
+	// Each fetch in progress holds one chunk, and a slow backhaul has thousands.
+	chunkBytes = 32 << 10
 )
 
 var (
-	chunks       = sync.Pool{New: func() any { return new([256 << 10]byte) }}
+	chunks       = sync.Pool{New: func() any { return new([chunkBytes]byte) }}
 	errAbandoned = errors.New("nobody is reading")
 )
 
@@ -203,7 +205,7 @@ func (f *flight) confirm(notModified *httpcache.Exchange, defaults httpcache.Def
 // pump returns io.EOF for a whole body, and the last bytes if they are not in the file.
 // Readers get the end only once it is stored, so that asking again is a hit.
 func (f *flight) pump(body io.Reader) (last []byte, err error) {
-	chunk, _ := chunks.Get().(*[256 << 10]byte)
+	chunk, _ := chunks.Get().(*[chunkBytes]byte)
 	defer chunks.Put(chunk)
 	fill, totalBytes := f.fill, int64(0)
 	defer func() {

@@ -92,7 +92,7 @@ func (in *Init) plan(r io.ReaderAt, whole bool) (*Plan, error) {
 		end = e.Offset + e.Remove
 		p.GrowthBytes += int64(len(e.Insert)) - e.Remove
 	}
-	return &p.Plan, nil
+	return new(p.Plan), nil // a copy, for plans are kept, and must not keep the source with them
 }
 
 func noEOF(err error) error {

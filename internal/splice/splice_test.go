@@ -2,8 +2,10 @@ package splice_test
 
 import (
 	"bytes"
+	"runtime"
 	"slices"
 	"testing"
+	"weak"
 
 	"github.com/bluenviron/mediacommon/v2/pkg/codecs/h264"
 	"github.com/bluenviron/mediacommon/v2/pkg/formats/fmp4"
@@ -51,6 +53,16 @@ func TestKeyFramesGetTheirParameterSets(t *testing.T) {
 				t.Errorf("whole %t: fragment %d begins with %d units (%v), want %d", whole, i, len(units), err, want)
 			}
 		}
+	}
+}
+
+func TestPlanDoesNotHoldItsSegmentInMemory(t *testing.T) {
+	init, _ := splice.ParseInit(synth.Init())
+	source := bytes.NewReader(segment(0))
+	held := weak.Make(source)
+	shape, _ := splice.Inspect(source, init, true)
+	if runtime.GC(); held.Value() != nil || len(shape.Plan.Edits) == 0 {
+		t.Error("the segment is still reachable")
 	}
 }
 
