@@ -74,6 +74,9 @@ var optionFeatures = []optionFeature{
 	{"step_slowdown", false, func(obs *Observation, o *Option) float64 {
 		return 2 * math.Log(o.Kbps/obs.RequestedKbps) * min(obs.Slowdown, 1.5)
 	}},
+	{"risk_slowdown", false, func(obs *Observation, o *Option) float64 {
+		return 6 * o.DownloadSec / (obs.BufferSec + 1) * min(obs.Slowdown, 1.5)
+	}},
 	{"fetch_later", false, func(obs *Observation, o *Option) float64 { return indicator(o.Fetch) * obs.LaterGain }},
 }
 

@@ -9,7 +9,7 @@ import (
 )
 
 // stackInputs is room for the inputs of MaxOptions options, so that choosing allocates nothing.
-const stackInputs = 256
+const stackInputs = 288
 
 // Learned is the A3C policy. It serves the option that the actor finds most probable.
 type Learned struct {

@@ -21,7 +21,7 @@ type Rule struct {
 
 // DefaultRule returns the weights that `nearhit-train rule` found.
 func DefaultRule() Rule {
-	return Rule{Switch: 0.68, Download: 0.32, Drain: 2.3, Shortfall: 0.23, Margin: 1.85, Ahead: 0.12, Fetch: 0.11, Congestion: 1.85, Later: 0.35}
+	return Rule{Switch: 0.68, Download: 0.45, Drain: 2.44, Shortfall: 0.28, Margin: 1.65, Ahead: 0.07, Fetch: 0.07, Congestion: 1.78, Later: 0.44}
 }
 
 // Name returns "rule".

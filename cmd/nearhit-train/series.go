@@ -68,7 +68,7 @@ func (c *seriesCommand) Run(console cli.Console) error {
 		console.Printf("%-24s %8.1f%% %8.1f%% %13.4f %14.2f\n", o.Name, 100*o.Precision(), 100*o.HitRatio(), o.CostPerSlot(), outcomes[0].CostPerSlot()/o.CostPerSlot())
 	}
 	console.Notef("drawing the trade-off")
-	picture, err := study.TradeOff(lessons, heldOut, c.Seed, "Money against delay ("+source+")")
+	picture, err := study.TradeOff(lessons, heldOut, c.Seed, "λ₁ from 0 to 6 ("+source+")")
 	if err != nil {
 		return err
 	}

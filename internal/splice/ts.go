@@ -57,7 +57,7 @@ func ProbeTS(r io.ReaderAt) (*Transport, error) {
 			}
 		}
 		if done, err := p.firstPicture(); done {
-			return &p.Transport, err
+			return new(p.Transport), err // a copy, which does not hold the probe in memory
 		}
 		if errors.Is(readErr, io.EOF) {
 			break

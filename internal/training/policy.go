@@ -28,7 +28,7 @@ type PolicySettings struct {
 	EntropyWeight float64
 	Lambda        float64
 	Discount      float64
-	// StallAversion is added to the reward's stall weight, and to QoE's wherever models are compared.
+	// StallAversion is added to the reward's stall weight. See merit for how it counts where models are compared.
 	StallAversion float64
 	Calibrations  int // generations of the search for prices
 }
@@ -159,7 +159,7 @@ func (r *PolicyRun) validate(ctx context.Context, policy agent.Policy) (float64,
 		if err != nil {
 			return 0, err
 		}
-		qoe += (results[0].QoE - r.settings.StallAversion*results[0].StallSec) / float64(len(r.validation))
+		qoe += merit(&results[0], r.settings.StallAversion) / float64(len(r.validation))
 	}
 	return qoe, nil
 }

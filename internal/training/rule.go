@@ -39,6 +39,12 @@ func TuneRule(ctx context.Context, all []*traces.Trace, scenarios []scenario.Sce
 	return rule(best), nil
 }
 
+// merit is QoE, less a price on stalls where they are frequent enough to be noticed.
+func merit(r *eval.Result, stallAversion float64) float64 {
+	const tolerableSec, weight = 0.002, 3
+	return r.QoE - weight*stallAversion*max(0, r.StallSec-tolerableSec)
+}
+
 // totalQoE runs each contender once in each setting, in worlds that are new for every generation of a search.
 func totalQoE(ctx context.Context, all []setting, contenders []eval.Contender, stallAversion float64, seed uint64, generation int) ([]float64, error) {
 	totals := make([]float64, len(contenders))
@@ -49,7 +55,7 @@ func totalQoE(ctx context.Context, all []setting, contenders []eval.Contender, s
 			return nil, err
 		}
 		for i := range results {
-			totals[i] += results[i].QoE - stallAversion*results[i].StallSec
+			totals[i] += merit(&results[i], stallAversion)
 		}
 	}
 	return totals, nil

@@ -17,10 +17,10 @@ type Search struct {
 	Score func(generation int, candidates [][]float64) ([]float64, error)
 }
 
-// Run returns the centre that the search ends at.
+// Run returns the mean of the centres of the last third of the generations, which has less noise than the last.
 func (s Search) Run(start []float64) ([]float64, error) {
 	rng := rand.New(rand.NewPCG(s.Seed, 0))
-	centre := slices.Clone(start)
+	centre, mean, averaged := slices.Clone(start), slices.Repeat([]float64{1}, len(start)), (s.Generations+2)/3
 	for generation := range s.Generations {
 		spread := s.Spread * (1 - 0.6*float64(generation)/float64(s.Generations))
 		candidates, ranking := make([][]float64, 2*s.Pairs), make([]int, 2*s.Pairs)
@@ -50,7 +50,10 @@ func (s Search) Run(start []float64) ([]float64, error) {
 		}
 		for j := range centre {
 			centre[j] = math.Exp(logs[j] / total)
+			if generation >= s.Generations-averaged {
+				mean[j] *= math.Pow(centre[j], 1/float64(averaged))
+			}
 		}
 	}
-	return centre, nil
+	return mean, nil
 }

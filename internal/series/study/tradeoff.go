@@ -7,7 +7,7 @@ import (
 
 // TradeOff trains a learner for each λ₁, and draws what each spends against the start-up delay that it leaves.
 func TradeOff(lessons []series.Lesson, viewings []Viewing, seed uint64, title string) ([]byte, error) {
-	line, others := chart.Line{Name: "learner, λ₁ = 0 to 6"}, []chart.Line{{Name: "no prefetch"}, {Name: "heuristic"}}
+	line, others := chart.Line{Name: "learner"}, []chart.Line{{Name: "no prefetch"}, {Name: "heuristic"}}
 	add := func(to *chart.Line, policies ...policy) {
 		money := play("", series.Costs{}, viewings, policies...).CostPerSlot()
 		to.X, to.Y = append(to.X, money), append(to.Y, play("", series.Costs{Lambda1: 1}, viewings, policies...).CostPerSlot()-money)
