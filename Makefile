@@ -4,6 +4,7 @@ TOOLS := $(CURDIR)/.tools
 TRACES ?= data/traces
 
 VERSION ?= $(shell git describe --tags --always --dirty)
+TARGETS ?= linux-amd64 linux-arm64 darwin-amd64 darwin-arm64
 MODELS := internal/models/default
 
 .PHONY: build test lint players fuzz soak bench bench-go testbed models prefetch-models dist
@@ -47,7 +48,7 @@ prefetch-models:
 
 dist:
 	rm -rf dist
-	for target in linux-amd64 linux-arm64 darwin-amd64 darwin-arm64; do \
+	for target in $(TARGETS); do \
 		name=nearhit-$(VERSION)-$$target; \
 		CGO_ENABLED=0 GOOS=$${target%-*} GOARCH=$${target#*-} go build -trimpath \
 			-ldflags '-s -X github.com/nearhit/nearhit/internal/version.release=$(VERSION)' -o dist/$$name/ ./cmd/... && \
