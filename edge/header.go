@@ -72,8 +72,12 @@ func (x *exchange) copyFields() (v httpcache.Validators) {
 		header.Add("Cache-Control", "no-store")
 		header.Add("CMSD-Static", "br="+strconv.Itoa(int(math.Round(x.virtualKbps))))
 	default:
-		if age := r.Age(x.now) / time.Second; age > 0 || x.entry.Forward == "" {
-			header.Add("Age", strconv.Itoa(int(age)))
+		age := r.Age(x.now)
+		if x.entry.Forward != "" {
+			age = age.Round(time.Second) // x.now is just before the fetch, which would take a second off the origin's Age
+		}
+		if age >= time.Second || x.entry.Forward == "" {
+			header.Add("Age", strconv.Itoa(int(age/time.Second)))
 		}
 	}
 	if r.Status == http.StatusOK && !x.verbatim {
