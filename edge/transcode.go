@@ -76,10 +76,21 @@ func (g *segment) mayGetMade() bool {
 	return g.config.Transcoders > 0 && g.ladder.Reason == "" && !g.config.Shadow && g.needsExact() == ""
 }
 
+// mayHave reports whether a segment could stand in for this request. What was made from it
+// was made for another request, which may have had another codec or manifest.
+func (g *segment) mayHave(sourceURL string) bool {
+	for rung := g.match.Rung + 1; rung < len(g.match.Set.Renditions); rung++ {
+		if source, reason := g.catalog.Substitute(g.match, g.ladder, rung); reason == "" && source.URL() == sourceURL {
+			return true
+		}
+	}
+	return false
+}
+
 // sendMade answers with a transcoded segment, if there is one.
 func (g *segment) sendMade() bool {
 	m, ok := g.made.Get(g.key)
-	if !ok {
+	if !ok || !g.mayHave(m.sourceURL) {
 		return false
 	}
 	e := g.peek(m.sourceURL)

@@ -52,7 +52,13 @@ const transcoded = "nearhit;hit;detail=transcoded"
 func startTranscoder(t *testing.T, m title, program string) *edgetest.Rig {
 	t.Helper()
 	dir := m.dir(t)
-	r := edgetest.Start(t, delayed(2*time.Second, site(dir)), func(c *edge.Config) {
+	origin := http.NewServeMux()
+	origin.Handle("/", delayed(2*time.Second, site(dir)))
+	origin.HandleFunc("/without-top.mpd", func(w http.ResponseWriter, _ *http.Request) {
+		whole, _ := os.ReadFile(dir + "/m.mpd")
+		_, _ = w.Write(regexp.MustCompile(`(?s)<Representation id="2".*?</Representation>`).ReplaceAll(whole, nil))
+	})
+	r := edgetest.Start(t, origin, func(c *edge.Config) {
 		c.Policy, c.Transcoders, c.FFmpeg, c.Logger = "lower", 2, program, slog.New(slog.DiscardHandler)
 	})
 	r.Get("/m.mpd")
@@ -92,6 +98,18 @@ func TestTranscodedPicturesHaveTheOriginalsSizeAndTimes(t *testing.T) {
 		if shown[0] != shown[1] || strings.Count(shown[0], "pts_time") != framesPerSegment {
 			t.Errorf("%s: got\n%s\nwant\n%s", m.name, shown[1], shown[0])
 		}
+	}
+}
+
+func TestTranscodedSegmentGoesOnlyToViewersWhoMayHaveItsSource(t *testing.T) {
+	t.Parallel()
+	r, path := startTranscoder(t, dashByNumber, "ffmpeg"), paths(dashByNumber.dir(t), 1)[3]
+	if got := r.Get(path).CacheStatus(); got != transcoded {
+		t.Fatal(got)
+	}
+	r.Get("/without-top.mpd", "User-Agent", "limited")
+	if got := r.Get(path, "User-Agent", "limited").CacheStatus(); !strings.Contains(got, "fwd=uri-miss") {
+		t.Error(got)
 	}
 }
 
