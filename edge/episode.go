@@ -58,20 +58,20 @@ func (p *seriesPrefetcher) fetchEpisode(ctx context.Context, job *episodeJob) er
 	const startSegments = 2
 	var segments []catalog.Match
 	for _, set := range title.Sets {
-		for i, r := range []*catalog.Rendition{nearest(set, firstKbps), nearest(set, usualKbps)} {
-			if r == nil {
-				continue
-			}
-			if r.PlaylistURL != "" {
-				if _, err := p.readManifest(ctx, job, r.PlaylistURL); err != nil {
-					return err
+		for i, kbps := range []float64{firstKbps, usualKbps} {
+			for _, r := range likely(set, kbps) {
+				if r.PlaylistURL != "" {
+					if _, err := p.readManifest(ctx, job, catalog.WithQuery(r.PlaylistURL, job.added)); err != nil {
+						return err
+					}
 				}
+				segments = p.appendOpening(segments, r, []int{startSegments, math.MaxInt}[i])
 			}
-			segments = p.appendOpening(segments, r, []int{startSegments, math.MaxInt}[i])
 		}
 	}
 	slices.SortStableFunc(segments, func(a, b catalog.Match) int { return cmp.Compare(a.Segment.StartSec, b.Segment.StartSec) })
 	for _, m := range segments {
+		m.Query = job.added
 		if url := m.InitURL(); url != "" {
 			err = p.keep(ctx, job, url, nil)
 		}
@@ -82,14 +82,21 @@ func (p *seriesPrefetcher) fetchEpisode(ctx context.Context, job *episodeJob) er
 	return nil
 }
 
-// nearest returns the video rendition of a set that is closest to kbps or, of audio and text, the first.
-func nearest(set *catalog.Set, kbps float64) (best *catalog.Rendition) {
+// likely returns the video rendition of a set that is closest to kbps or, if it has none, the first of each other kind.
+func likely(set *catalog.Set, kbps float64) []*catalog.Rendition {
+	var video, others []*catalog.Rendition
 	for _, r := range set.Renditions {
-		if (best == nil && (r.Video || r.IsCompanion())) || (r.Video && math.Abs(math.Log(r.Kbps/kbps)) < math.Abs(math.Log(best.Kbps/kbps))) {
-			best = r
+		if r.Video {
+			video = append(video, r)
+		} else if r.IsCompanion() && !slices.ContainsFunc(others, func(first *catalog.Rendition) bool { return first.MediaType == r.MediaType }) {
+			others = append(others, r)
 		}
 	}
-	return best
+	if len(video) == 0 {
+		return others
+	}
+	distance := func(r *catalog.Rendition) float64 { return math.Abs(math.Log(r.Kbps / kbps)) }
+	return []*catalog.Rendition{slices.MinFunc(video, func(a, b *catalog.Rendition) int { return cmp.Compare(distance(a), distance(b)) })}
 }
 
 func (p *seriesPrefetcher) appendOpening(segments []catalog.Match, r *catalog.Rendition, most int) []catalog.Match {

@@ -4,13 +4,15 @@ import (
 	"bytes"
 	"context"
 	"net/http"
-	"path/filepath"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/nearhit/nearhit/a3c"
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/fleet"
+	"github.com/nearhit/nearhit/internal/httpcache"
 	"github.com/nearhit/nearhit/internal/store"
 )
 
@@ -30,7 +32,7 @@ func (s *Server) joinFleet() error {
 		return nil
 	}
 	s.fleet = fleet.New(fleet.Config{
-		Settings: settings, Dir: filepath.Join(s.config.DataDir, "nats"), Logger: s.config.Logger, Log: s.log,
+		Settings: settings, Dir: s.config.DataDir, Logger: s.config.Logger, Log: s.log,
 		Holdings: s.ledger.Sizes, Open: s.openForNeighbour, OnModel: s.takeFleetModel,
 		OnPurge: func(kind, target string) { _, _ = s.purgeHere(kind, target) }, // a title may be unknown here
 	})
@@ -38,10 +40,11 @@ func (s *Server) joinFleet() error {
 	return s.fleet.Join()
 }
 
-// openForNeighbour passes over what varies by request, for the neighbour's viewer is not known here.
-func (s *Server) openForNeighbour(url string) *cache.Entry {
-	e := s.cache.Peek(s.requestLike(url, nil))
-	if e != nil && (len(e.Response.Vary) > 0 || e.Response.Status != http.StatusOK || e.Response.Staleness(time.Now()) >= 0) {
+// openForNeighbour passes over what varies by any field but Origin, the only one that is known of the neighbour's viewer.
+func (s *Server) openForNeighbour(url, origin string) *cache.Entry {
+	unknown := func(f httpcache.Field) bool { return !strings.EqualFold(f.Name, "Origin") }
+	e := s.cache.Peek(s.requestLike(url, httpcache.Header{{Name: "Origin", Value: origin}}))
+	if e != nil && (slices.ContainsFunc(e.Response.Vary, unknown) || e.Response.Status != http.StatusOK || e.Response.Staleness(time.Now()) >= 0) {
 		e.Close()
 		return nil
 	}
@@ -50,13 +53,21 @@ func (s *Server) openForNeighbour(url string) *cache.Entry {
 
 func (s *Server) nearby(key store.Key) bool { return s.fleet != nil && s.fleet.Holds(key) }
 
+func (s *Server) distrustNeighbours(url string) {
+	if s.fleet != nil {
+		s.fleet.Distrust(func(other string) bool { return other == url })
+	}
+}
+
 // tryNeighbours makes r ask a neighbour before the origin, and reports whether one has announced it.
 func (s *Server) tryNeighbours(r *cache.Request) bool {
 	url, key := r.URL, store.KeyOf(r.URL)
 	if d := &r.Directives; d.NoCache || d.MaxAge == 0 || !s.nearby(key) {
 		return false
 	}
-	r.Neighbour = func(ctx context.Context) (*http.Response, error) { return s.fleet.Fetch(ctx, key, url) }
+	r.Neighbour = func(ctx context.Context, header httpcache.Header) (*http.Response, error) {
+		return s.fleet.Fetch(ctx, key, url, header.Get("Origin"))
+	}
 	return true
 }
 

@@ -113,6 +113,9 @@ func (x *exchange) forward() {
 	if !x.ctx.IsGet() && !x.ctx.IsHead() {
 		x.entry.Forward = "method"
 		if !x.ctx.IsOptions() && x.entry.Response.Status < http.StatusBadRequest {
+			if x.nearby(store.KeyOf(x.URL)) { // or every beacon would count as a purge
+				x.distrustNeighbours(x.URL)
+			}
 			x.cache.DropFetch(x.URL)
 			x.invalidate(x.URL) // RFC 9111, section 4.4
 		}

@@ -148,3 +148,17 @@ func TestPublishedManifestsAreServed(t *testing.T) {
 		wantBody(t, r.Get(strings.TrimPrefix(path, dir)), 200, text)
 	}
 }
+
+func TestIgnoredTokenIsNotKeptWithTheTitle(t *testing.T) {
+	t.Parallel()
+	r := edgetest.Start(t, titles(), func(c *config) { c.IgnoredParameters = []string{"token"} })
+	r.Get("/title-0/manifest.mpd?token=s3cr3t")
+	r.Stop()
+	index, err := os.ReadFile(r.Config.DataDir + "/index.db")
+	if err != nil {
+		t.Fatal(err)
+	}
+	r.Run()
+	equal(t, "the index has the title", strings.Contains(string(index), "/title-0/manifest.mpd"), true)
+	equal(t, "the index has the token", strings.Contains(string(index), "s3cr3t"), false)
+}

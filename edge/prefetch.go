@@ -2,6 +2,7 @@ package edge
 
 import (
 	"context"
+	"net/http"
 	"slices"
 	"strings"
 	"time"
@@ -48,11 +49,15 @@ type wish struct {
 	viewer  *viewer // nil for audio and text
 	request int     // the viewer's count of them
 	predict bool
+	alone   bool // a neighbour has failed to give it
 }
 
 // wishNext returns nil at the end of a title.
 func (x *exchange) wishNext(m *catalog.Match) *wish {
 	if x.config.Prefetch == prefetch.Off || x.ctx.IsHead() || x.Directives.NoStore {
+		return nil
+	}
+	if _, futile := x.viewers.unstorable.Get(viewerKey{x.clientKey(), m.Set.Title.Audience}); futile {
 		return nil
 	}
 	next, ok := x.catalog.Next(m)
@@ -131,9 +136,14 @@ func (s *Server) planWindow(ctx context.Context, window []wish) {
 		}
 		r := s.requestLike(w.address(w.next.URL()), w.header)
 		r.Place = described.Place
-		f := prefetch.Fetch{Key: store.KeyOf(r.URL), SizeBytes: described.SizeBytes(), SegmentSec: described.SegmentSec, Nearby: s.tryNeighbours(r)}
+		f := prefetch.Fetch{Key: store.KeyOf(r.URL), SizeBytes: described.SizeBytes(), SegmentSec: described.SegmentSec, Nearby: !w.alone && s.tryNeighbours(r)}
 		if r.NeighbourOnly = f.Nearby; s.budget.Begin(f, nowSec) {
-			s.background.Go(func() { s.fetchAhead(r, f) })
+			s.background.Go(func() {
+				if s.fetchAhead(r, f) == 0 && f.Nearby {
+					w.alone = true
+					s.submit(w)
+				}
+			})
 		}
 	}
 }
@@ -178,7 +188,7 @@ func (s *Server) describeWish(w *wish) (d prefetch.Wish, ok bool) {
 		}
 		if s.store.Has(key) {
 			d.Local |= 1 << rung
-		} else if s.nearby(key) {
+		} else if !w.alone && s.nearby(key) {
 			d.Nearby |= 1 << rung
 		}
 	}
@@ -194,8 +204,15 @@ func (s *Server) fetchAhead(r *cache.Request, f prefetch.Fetch) int64 {
 	return sizeBytes
 }
 
-// noteServed settles the account of a prefetch when its object is sent.
+// noteServed settles the account of a prefetch when its object is sent, and notes whether more would be of use.
 func (x *exchange) noteServed() {
+	if e := x.entry; x.config.Prefetch != prefetch.Off && x.Place.Title != 0 && e.Forward != "" && e.Response.Status == http.StatusOK && x.ctx.IsGet() {
+		if key := (viewerKey{x.clientKey(), x.Place.Title}); e.Response.Storable {
+			x.viewers.unstorable.Remove(key)
+		} else {
+			x.viewers.unstorable.Add(key, struct{}{}, 1)
+		}
+	}
 	if x.config.Prefetch != prefetch.Off || x.series != nil {
 		key := x.substituteKey
 		if key == (store.Key{}) {

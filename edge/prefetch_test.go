@@ -89,6 +89,23 @@ func TestViewerWhoJoinsAFailedPrefetchGetsAFreshAttempt(t *testing.T) {
 	equal(t, "status", r.Get(segment(1, 0)).Status, http.StatusOK)
 }
 
+func TestNothingIsPrefetchedThatCannotBeStored(t *testing.T) {
+	t.Parallel()
+	r := start(t, func(w http.ResponseWriter, q *http.Request) {
+		if q.UserAgent() == "private" {
+			w.Header().Set("Set-Cookie", "a=b")
+		}
+		titles().ServeHTTP(w, q)
+	}, prefetching("next"), func(c *config) { c.Policy = "exact" })
+	r.Get(synth.ManifestPath(0))
+	for _, number := range []int{0, 10} {
+		r.Get(segment(number, 0), "User-Agent", "private")
+	}
+	r.Get(segment(20, 0))
+	awaitObjects(t, r, 3)
+	equal(t, "prefetches after a private response", len(r.Origin.Requests(segment(11, 0))), 0)
+}
+
 func TestRadioReportReachesTheLog(t *testing.T) {
 	t.Parallel()
 	r := startTitles(t)

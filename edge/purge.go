@@ -68,6 +68,7 @@ func (s *Server) purgeURL(target string) (int, error) {
 	if err != nil {
 		return 0, err
 	}
+	s.distrustNeighbours(url)
 	s.cache.DropFetches()
 	return s.invalidate(url), nil
 }
@@ -104,6 +105,9 @@ func (s *Server) purgeTitle(name string) (int, error) {
 }
 
 func (s *Server) purge(matches func(url string) bool) int {
+	if s.fleet != nil {
+		s.fleet.Distrust(matches)
+	}
 	s.cache.DropFetches()
 	return s.store.Purge(func(r *httpcache.Response) bool {
 		if !matches(r.URL) {

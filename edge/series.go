@@ -65,6 +65,7 @@ type sighting struct {
 	client      string // the same in every title
 	title, host string
 	query       string // of the manifest
+	added       string // the query that the player adds to the URLs in it, with its "?"
 	kbps        float64
 }
 
@@ -103,10 +104,9 @@ func (p *seriesPrefetcher) watch(g *segment) {
 		return
 	}
 	title := g.match.Set.Title
-	_, query, _ := strings.Cut(title.URL, "?")
 	client := hex.EncodeToString(p.digest(g.viewerAddress().String() + "\n" + string(g.userAgent))[:6])
 	select {
-	case p.sightings <- sighting{g.proxy(), v, client, title.Name, string(g.ctx.Host()), query, g.match.Kbps}:
+	case p.sightings <- sighting{g.proxy(), v, client, title.Name, string(g.ctx.Host()), g.manifestQuery(title.Audience), g.match.Query, g.match.Kbps}:
 	default:
 	}
 }

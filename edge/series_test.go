@@ -1,7 +1,9 @@
 package edge_test
 
 import (
+	"fmt"
 	"net/http"
+	"path"
 	"slices"
 	"strings"
 	"testing"
@@ -48,6 +50,57 @@ func awaitEpisode(t *testing.T, r *rig, episode int) {
 	edgetest.Eventually(t, last, func() bool {
 		return r.Do("HEAD", last, "Cache-Control", "only-if-cached", "User-Agent", "probe").Status == http.StatusOK
 	})
+}
+
+func TestEpisodeIsFetchedWithThisViewersQueries(t *testing.T) {
+	t.Parallel()
+	r := startShow(t, 2)
+	r.Get("/large")
+	r.Get("/large?again")
+	edgetest.Eventually(t, "the load to be counted", func() bool { return r.Status().Prefetch.ForecastLoad > 0.1 })
+	r.Get(synth.ManifestPath(1)+"?token=alice", "User-Agent", "alice")
+	r.Get(synth.ManifestPath(1)+"?token=bob", "User-Agent", "bob")
+	for number := range 3 {
+		r.Get(synth.Label{Title: 1, Segment: number}.Path()+"?added", "User-Agent", "alice")
+	}
+	edgetest.Eventually(t, "the next episode", func() bool { return len(r.Origin.Requests("/title-2/0/1.m4s")) > 0 })
+	equal(t, "the manifest's query", r.Origin.Requests(synth.ManifestPath(2))[0].URL.RawQuery, "token=alice")
+	equal(t, "a segment's query", r.Origin.Requests("/title-2/0/1.m4s")[0].URL.RawQuery, "added")
+}
+
+func TestHLSEpisodeComesWithAudioAndSubtitles(t *testing.T) {
+	t.Parallel()
+	const master = `#EXTM3U
+#EXT-X-MEDIA:TYPE=SUBTITLES,GROUP-ID="s",NAME="en",URI="text.m3u8"
+#EXT-X-MEDIA:TYPE=AUDIO,GROUP-ID="a",NAME="en",URI="audio.m3u8"
+#EXT-X-MEDIA:TYPE=AUDIO,GROUP-ID="a",NAME="de",URI="dubbed.m3u8"
+#EXT-X-STREAM-INF:BANDWIDTH=100000,AUDIO="a",SUBTITLES="s"
+video.m3u8
+`
+	r := start(t, func(w http.ResponseWriter, q *http.Request) {
+		w.Header().Set("Cache-Control", "max-age=600")
+		switch name, isPlaylist := strings.CutSuffix(path.Base(q.URL.Path), ".m3u8"); {
+		case name == "master":
+			fmt.Fprint(w, master)
+		case isPlaylist:
+			fmt.Fprintf(w, "#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXTINF:2,\n%[1]s0.ts\n#EXTINF:2,\n%[1]s1.ts\n#EXTINF:2,\n%[1]s2.ts\n#EXT-X-ENDLIST\n", name)
+		case name == "large":
+			_, _ = w.Write(make([]byte, 8e6))
+		default:
+			_, _ = w.Write(make([]byte, 1000))
+		}
+	}, func(c *config) {
+		c.Policy, c.Series.Episodes, c.Series.BackhaulMbps = "exact", "/e{episode}/master.m3u8", 2
+	})
+	r.Get("/large")
+	edgetest.Eventually(t, "the load to be counted", func() bool { return r.Status().Prefetch.ForecastLoad > 0.1 })
+	for _, name := range []string{"master.m3u8", "video.m3u8", "video0.ts", "video1.ts", "video2.ts"} {
+		r.Get("/e1/" + name)
+	}
+	for _, name := range []string{"video", "audio", "text"} {
+		edgetest.Eventually(t, name, func() bool { return len(r.Origin.Requests("/e2/"+name+"2.ts")) == 1 })
+	}
+	equal(t, "requests for the second language", len(r.Origin.Requests("dubbed")), 0)
 }
 
 var episodeChoices = decisions.Filter{Actions: []agent.Action{decisions.Prefetch}}

@@ -231,6 +231,7 @@ func (s *Server) startBackground() {
 		s.board.Tick(now, s.cache.OriginBytes())
 		s.checkGuard(now)
 		s.series.tick(now)
+		s.budget.Sweep(unixSec(now))
 		return nil
 	})
 	s.background.Go(func() { s.planPrefetches(ctx) })

@@ -31,6 +31,10 @@ type viewerTables struct {
 	loaded *lru.Table[clientKey, []uint64] // the titles whose manifests a client has fetched
 	// interrupted are the objects for which a virtual hit broke off lately.
 	interrupted *lru.Table[store.Key, struct{}]
+	// unstorable are the playbacks whose last miss could not be stored, as a prefetch could not be.
+	unstorable *lru.Table[viewerKey, struct{}]
+	// queries are those of the manifests that clients have fetched, for series prefetch.
+	queries *lru.Table[viewerKey, string]
 
 	radio    *lru.Table[netip.Addr, radioReport]
 	hasRadio *atomic.Bool // spares most edges the lookup
@@ -55,9 +59,16 @@ func (t *viewerTables) radioOf(address netip.Addr, now time.Time) *predict.Radio
 }
 
 func newViewerTables() viewerTables {
+	const queryBytes = 8 << 20
 	return viewerTables{
-		maphash.MakeSeed(), lru.New[viewerKey, *viewer](maxViewers, nil), lru.New[clientKey, []uint64](maxViewers, nil),
-		lru.New[store.Key, struct{}](maxViewers, nil), lru.New[netip.Addr, radioReport](maxViewers, nil), &atomic.Bool{},
+		seed:        maphash.MakeSeed(),
+		active:      lru.New[viewerKey, *viewer](maxViewers, nil),
+		loaded:      lru.New[clientKey, []uint64](maxViewers, nil),
+		interrupted: lru.New[store.Key, struct{}](maxViewers, nil),
+		unstorable:  lru.New[viewerKey, struct{}](maxViewers, nil),
+		queries:     lru.New[viewerKey, string](queryBytes, nil),
+		radio:       lru.New[netip.Addr, radioReport](maxViewers, nil),
+		hasRadio:    &atomic.Bool{},
 	}
 }
 
@@ -103,6 +114,22 @@ func (x *exchange) noteLoaded(title uint64) {
 	if titles, _ := x.viewers.loaded.Get(key); !slices.Contains(titles, title) {
 		x.viewers.loaded.Add(key, append([]uint64{title}, titles[:min(len(titles), kept-1)]...), 1)
 	}
+	if t := x.catalog.Title(title); x.series != nil && t != nil {
+		const entryBytes = 200
+		_, query, _ := strings.Cut(x.URL, "?")
+		x.viewers.queries.Add(viewerKey{key, t.Audience}, strings.Clone(query), entryBytes+int64(len(query)))
+	}
+}
+
+// manifestQuery returns the query with which this client fetched a title. The title's own URL may hold another viewer's token.
+func (x *exchange) manifestQuery(audience uint64) string {
+	key := viewerKey{x.clientKey(), audience}
+	query, ok := x.viewers.queries.Get(key)
+	if !ok {
+		key.session = 0 // as in loadedTitles
+		query, _ = x.viewers.queries.Get(key)
+	}
+	return query
 }
 
 func (x *exchange) loadedTitles() []uint64 {

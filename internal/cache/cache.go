@@ -83,7 +83,7 @@ type Request struct {
 	// Background says that no viewer is waiting for it.
 	Background bool
 	// Neighbour, if set, is tried before the origin or, with NeighbourOnly, in its place.
-	Neighbour     func(context.Context) (*http.Response, error)
+	Neighbour     func(context.Context, httpcache.Header) (*http.Response, error)
 	NeighbourOnly bool
 
 	slice       int64 // its number from 1; 0 for the whole

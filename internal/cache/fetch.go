@@ -92,7 +92,7 @@ func (f *flight) requestHeader() httpcache.Header {
 func (f *flight) send() (response *http.Response, err error) {
 	c := f.cache
 	if f.neighbour != nil && f.stale == nil {
-		if response, err = f.neighbour(c.ctx); err == nil || f.neighbourOnly {
+		if response, err = f.neighbour(c.ctx, f.header); err == nil || f.neighbourOnly {
 			f.fromNeighbour = true
 			return response, err
 		}

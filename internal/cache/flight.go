@@ -35,7 +35,7 @@ type flight struct {
 	place         cachepolicy.Place
 	slice         int64
 	background    bool
-	neighbour     func(context.Context) (*http.Response, error)
+	neighbour     func(context.Context, httpcache.Header) (*http.Response, error)
 	neighbourOnly bool
 	stale         *store.Object // without its body
 

@@ -149,7 +149,7 @@ func (c *Catalog) learn(url string, fingerprint Fingerprint, body func() []byte,
 	if err != nil {
 		return 0, err
 	}
-	saved := &record{URL: url, Body: string(text), Fingerprint: fingerprint}
+	saved := &record{URL: c.canonical(url), Body: string(text), Fingerprint: fingerprint}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	defer c.trim()

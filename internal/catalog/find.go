@@ -26,17 +26,18 @@ type Match struct {
 }
 
 // URL returns the segment's cache key.
-func (m *Match) URL() string { return withQuery(m.Segment.URL, m.Query) }
+func (m *Match) URL() string { return WithQuery(m.Segment.URL, m.Query) }
 
 // InitURL returns the address of its init segment, or nothing.
 func (m *Match) InitURL() string {
 	if m.Segment.InitURL == "" {
 		return ""
 	}
-	return withQuery(m.Segment.InitURL, m.Query)
+	return WithQuery(m.Segment.InitURL, m.Query)
 }
 
-func withQuery(url, query string) string {
+// WithQuery adds a player's query to a URL that has none, as the player would.
+func WithQuery(url, query string) string {
 	if query == "" || strings.Contains(url, "?") {
 		return url
 	}

@@ -149,7 +149,7 @@ func (j *judge) describe(m *Match, r *Rendition) peer {
 	case url == "":
 		return peer{}
 	}
-	p := j.catalog.probe(withQuery(url, m.Query), isInit, j.fetcher)
+	p := j.catalog.probe(WithQuery(url, m.Query), isInit, j.fetcher)
 	if !p.finished() {
 		j.pending = append(j.pending, p)
 		return peer{conflict: errPending.Error()}

@@ -5,7 +5,11 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"slices"
+	"strconv"
+	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
@@ -36,9 +40,26 @@ func (m *Member) publishDecisions(ctx context.Context, js jetstream.JetStream) e
 		if err != nil {
 			return err
 		}
-		m.lastDecision = records[len(records)-1].ID
+		m.savePosition(records[len(records)-1].ID)
 	}
 	return nil
+}
+
+func (m *Member) positionPath() string { return filepath.Join(m.Dir, "fleet-position") }
+
+// loadPosition goes on where the last run stopped. An edge that is new to the fleet keeps its past to itself.
+func (m *Member) loadPosition() {
+	text, _ := os.ReadFile(m.positionPath()) // none is no number
+	id, err := strconv.ParseInt(string(text), 10, 64)
+	if err != nil {
+		id = time.Now().UnixMicro()
+	}
+	m.savePosition(id)
+}
+
+func (m *Member) savePosition(id int64) {
+	m.lastDecision = id
+	_ = os.WriteFile(m.positionPath(), strconv.AppendInt(nil, id, 10), 0o600) // only a restart needs it, and the store reports a full disk
 }
 
 // A Log is the decisions of the whole fleet.

@@ -14,6 +14,7 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"path/filepath"
 	"sync"
 	"time"
 
@@ -54,13 +55,13 @@ func (s Settings) Check() error {
 // Config ties a Member to its edge.
 type Config struct {
 	Settings
-	Dir    string // for the embedded server
+	Dir    string // the edge's data directory
 	Logger *slog.Logger
 	Log    decisions.Source
 
 	Holdings func() map[cachepolicy.Key]int64
-	// Open returns what is stored and fresh under a cache key, or nil.
-	Open    func(url string) *cache.Entry
+	// Open returns what is stored and fresh under a cache key for a viewer with that Origin field, or nil.
+	Open    func(url, origin string) *cache.Entry
 	OnModel func(file []byte)
 	OnPurge func(kind, target string)
 }
@@ -69,6 +70,7 @@ type Config struct {
 type Member struct {
 	Config
 	neighbours
+	purges
 
 	embedded *server.Server
 	conn     *nats.Conn
@@ -79,12 +81,12 @@ type Member struct {
 	changesMu sync.Mutex
 	changes   []byte // of holdings, not yet announced
 
-	lastDecision int64
+	lastDecision int64 // the ID of the last one published
 }
 
 // New returns a member that has not joined yet.
 func New(config Config) *Member {
-	return &Member{Config: config, neighbours: newNeighbours(), lastDecision: time.Now().UnixMicro()}
+	return &Member{Config: config, neighbours: newNeighbours()}
 }
 
 // Join starts to work with the fleet. NATS need not be reachable yet.
@@ -105,7 +107,7 @@ func (m *Member) Join() (err error) {
 	_, port, _ := net.SplitHostPort(listener.Addr().String())
 	m.Name = cmp.Or(m.Name, host+":"+port)
 	if m.ServeNATS != "" {
-		if m.embedded, err = Serve(m.ServeNATS, m.Dir, m.Secret); err != nil {
+		if m.embedded, err = Serve(m.ServeNATS, filepath.Join(m.Dir, "nats"), m.Secret); err != nil {
 			return err
 		}
 		m.NATS = cmp.Or(m.NATS, m.embedded.ClientURL())
@@ -118,6 +120,7 @@ func (m *Member) Join() (err error) {
 	if err != nil {
 		return err
 	}
+	m.loadPosition()
 	var ctx context.Context
 	ctx, m.stop = context.WithCancel(context.Background())
 	m.running.Go(func() { m.run(ctx) })

@@ -66,8 +66,8 @@ func (n *neighbours) heard(name, url string) {
 	n.alive[name].heardAt = time.Now()
 }
 
-// rejoined gives the others time to come back, for their silence was this edge's deafness.
-func (n *neighbours) rejoined() {
+// excuseSilence gives the others time to come back, for their silence was this edge's deafness.
+func (n *neighbours) excuseSilence() {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	for _, other := range n.alive {
@@ -130,13 +130,20 @@ func (n *neighbours) Holds(key cachepolicy.Key) bool {
 
 // Fetch gets an object from a neighbour. It reads the body whole, so that a
 // neighbour which dies midway costs time, but no viewer's response.
-func (m *Member) Fetch(ctx context.Context, key cachepolicy.Key, objectURL string) (*http.Response, error) {
+func (m *Member) Fetch(ctx context.Context, key cachepolicy.Key, objectURL, origin string) (*http.Response, error) {
 	name, other := m.holder(key)
 	if other == nil {
 		return nil, errNotHeld
 	}
 	startedAt := time.Now()
-	response, err := m.get(ctx, other.url+"/v1/object?url="+url.QueryEscape(objectURL))
+	response, err := m.get(ctx, other.url+"/v1/object?url="+url.QueryEscape(objectURL)+"&origin="+url.QueryEscape(origin))
+	if err == nil {
+		// Age does not depend on the neighbour's clock. It has been rounded down.
+		ageSec, _ := strconv.Atoi(response.Header.Get("Age"))
+		if m.purgedSince(objectURL, startedAt.Add(-time.Duration(ageSec+1)*time.Second)) {
+			err = errNotHeld
+		}
+	}
 	if errors.Is(err, errNotHeld) {
 		m.setHolder(key, name, false)
 		return nil, err
@@ -183,7 +190,8 @@ func (m *Member) serveNeighbour(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, "this port is for the edges of one fleet", http.StatusUnauthorized)
 		return
 	}
-	e := m.Open(r.URL.Query().Get("url"))
+	query := r.URL.Query()
+	e := m.Open(query.Get("url"), query.Get("origin"))
 	if e != nil {
 		defer e.Close()
 	}

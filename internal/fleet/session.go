@@ -40,7 +40,12 @@ func createStreams(ctx context.Context, js jetstream.JetStream) error {
 		{Name: decisionStream, Subjects: []string{decisionSubject}, MaxAge: 7 * 24 * time.Hour, MaxBytes: 1 << 30, Compression: jetstream.S2Compression},
 		{Name: modelStream, Subjects: []string{modelSubject}, MaxMsgs: 1},
 	} {
-		if _, err := js.CreateStream(ctx, config); err != nil && !errors.Is(err, jetstream.ErrStreamNameAlreadyInUse) {
+		// Creating it again would count its room twice, which a small server refuses.
+		_, err := js.Stream(ctx, config.Name)
+		if errors.Is(err, jetstream.ErrStreamNotFound) {
+			_, err = js.CreateStream(ctx, config)
+		}
+		if err != nil && !errors.Is(err, jetstream.ErrStreamNameAlreadyInUse) {
 			return err
 		}
 	}
@@ -131,7 +136,7 @@ func (m *Member) session(ctx context.Context, onJoined func()) error {
 		}
 		defer consuming.Stop()
 	}
-	m.rejoined()
+	m.excuseSilence()
 	onJoined()
 	changes := m.takeChanges()
 	for key := range m.Holdings() {
@@ -148,7 +153,11 @@ func (m *Member) session(ctx context.Context, onJoined func()) error {
 		}
 		if time.Since(beatAt) >= beat {
 			beatAt = time.Now()
-			m.forgetSilent()
+			if m.conn.FlushTimeout(beat) == nil {
+				m.forgetSilent()
+			} else {
+				m.excuseSilence()
+			}
 			if err := errors.Join(m.conn.PublishMsg(m.message(aliveSubject, []byte(m.Advertise))), m.publishDecisions(ctx, js)); err != nil {
 				return err
 			}

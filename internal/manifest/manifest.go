@@ -51,7 +51,8 @@ type Rendition struct {
 	Kbps          float64
 	Width, Height int
 	Codecs        string
-	Video         bool // or not known to be anything else
+	Video         bool   // or not known to be anything else
+	MediaType     string // the TYPE of an EXT-X-MEDIA tag
 	// Class holds what the manifest says that must be equal for one rendition to stand in for another.
 	Class Class
 	// Never says why it takes no part in virtual hits, or is empty.

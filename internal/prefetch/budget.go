@@ -65,6 +65,13 @@ func (b *Budget) Allowance(busy bool, nowSec float64) (storageBytes, backhaulByt
 	return storageBytes, math.MaxInt64
 }
 
+// Sweep counts as wasted what has waited too long. Allowance does so too.
+func (b *Budget) Sweep(nowSec float64) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.sweep(nowSec)
+}
+
 func (b *Budget) sweep(nowSec float64) {
 	const everySec = 5
 	if nowSec < b.sweptSec+everySec {
