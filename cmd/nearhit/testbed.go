@@ -95,13 +95,18 @@ func play(ctx context.Context, console cli.Console, runSec float64, trials []tri
 			return err
 		})
 	}
-	done := make(chan error)
+	done, lag := make(chan error), make(chan time.Duration, 1)
+	go func() { lag <- testbed.MeanLag(ctx) }()
 	go func() { done <- group.Wait() }()
 	progress := console.Progress("playing", int64(runSec))
 	defer progress.Clear()
 	for ticks := time.Tick(time.Second); ; progress.Step() {
 		select {
 		case err := <-done:
+			if late := <-lag; late > testbed.MaxLag {
+				progress.Clear()
+				console.Notef("The machine was too busy: timers ran %.1f ms late on average, so the links were slower than stated. Run it again with less else going on.", late.Seconds()*1e3)
+			}
 			return results, err
 		case <-ticks:
 		}
