@@ -17,8 +17,8 @@ import (
 const fleetSecret = "a secret for the tests"
 
 // startPair starts two edges, of which only the second has seen the manifest.
-// It returns when the second has heard that the first holds segments 0 to 4.
-func startPair(t *testing.T, vary string, adjust ...func(*config)) (holder, asker *rig) {
+// It returns the second, when that has heard that the first holds segments 0 to 4.
+func startPair(t *testing.T, vary string, adjust ...func(*config)) *rig {
 	t.Helper()
 	nats, err := fleet.Serve("127.0.0.1:0", t.TempDir(), fleetSecret)
 	if err != nil {
@@ -37,7 +37,7 @@ func startPair(t *testing.T, vary string, adjust ...func(*config)) (holder, aske
 		c.Policy, c.Logger = "exact", slog.New(slog.DiscardHandler)
 		c.Fleet = edge.FleetConfig{NATS: nats.ClientURL(), Listen: "127.0.0.1:0", Secret: fleetSecret}
 	}
-	holder, asker = edgetest.StartBefore(t, origin, member), edgetest.StartBefore(t, origin, append(adjust, member)...)
+	holder, asker := edgetest.StartBefore(t, origin, member), edgetest.StartBefore(t, origin, append(adjust, member)...)
 	asker.Get(synth.ManifestPath(0))
 	for number := range 5 {
 		holder.Get(segment(number, 0), "Origin", "https://player.example")
@@ -49,14 +49,14 @@ func startPair(t *testing.T, vary string, adjust ...func(*config)) (holder, aske
 		holder.Get(fmt.Sprint(segment(29, 0), "?", tries+10))
 		return fromNeighbour(asker.Get(fmt.Sprint(segment(29, 0), "?", tries)))
 	})
-	return holder, asker
+	return asker
 }
 
 func fromNeighbour(got reply) bool { return strings.Contains(got.CacheStatus(), "detail=neighbour") }
 
 func TestNeighbourDoesNotUndoAPurgeOrAnUpdate(t *testing.T) {
 	t.Parallel()
-	_, asker := startPair(t, "")
+	asker := startPair(t, "")
 	asker.Do(http.MethodPut, segment(0, 0))
 	equal(t, "an updated segment came from the neighbour", fromNeighbour(asker.Get(segment(0, 0))), false)
 	equal(t, "another came from the neighbour", fromNeighbour(asker.Get(segment(1, 0))), true)
@@ -70,21 +70,21 @@ func TestNeighbourDoesNotUndoAPurgeOrAnUpdate(t *testing.T) {
 
 func TestNeighbourSharesWhatVariesByOriginWithThatOriginAlone(t *testing.T) {
 	t.Parallel()
-	_, asker := startPair(t, "Origin")
+	asker := startPair(t, "Origin")
 	equal(t, "shared with the same origin", fromNeighbour(asker.Get(segment(0, 0), "Origin", "https://player.example")), true)
 	equal(t, "shared with another", fromNeighbour(asker.Get(segment(1, 0), "Origin", "https://other.example")), false)
 }
 
 func TestPrefetchThatANeighbourRefusesGoesToTheOrigin(t *testing.T) {
 	t.Parallel()
-	_, asker := startPair(t, "Cookie", prefetching("next"))
+	asker := startPair(t, "Cookie", prefetching("next"))
 	equal(t, "shared", fromNeighbour(asker.Get(segment(0, 0))), false)
 	edgetest.Eventually(t, "the prefetch", func() bool { return len(asker.Origin.Requests(segment(1, 0))) == 2 })
 }
 
 func TestFleetGetsTheDecisionsFromBeforeARestart(t *testing.T) {
 	t.Parallel()
-	_, asker := startPair(t, "")
+	asker := startPair(t, "")
 	url := asker.Config.Fleet.NATS
 	asker.Stop()
 	asker.Config.Fleet.NATS = ""
