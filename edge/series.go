@@ -88,7 +88,7 @@ func (s *Server) openSeries(f seriesFiles) error {
 // watch is told of every video segment. It passes on the third of a playback, and then one a minute.
 func (p *seriesPrefetcher) watch(g *segment) {
 	const settled, every = 3, time.Minute
-	if p == nil || g.match.Live {
+	if p == nil || g.match.Live || g.ctx.IsHead() {
 		return
 	}
 	v := g.viewer
