@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"path/filepath"
 	"runtime"
+	"syscall"
 	"testing"
 	"time"
 
@@ -64,6 +65,8 @@ func BenchmarkScale(b *testing.B) {
 		}
 		check(b, s.Ledger.Flush(db))
 		check(b, s.MarkClean())
+		*s = store.Store{} // or it would count as the baseline
+		syscall.Sync()     // or the writing of all those files would be timed
 		emptyBytes, startedAt := heapBytes(), time.Now()
 		s = open(b, dir, db, objects)
 		startSec, next := time.Since(startedAt).Seconds(), objects
@@ -79,6 +82,12 @@ func BenchmarkScale(b *testing.B) {
 			}
 			b.ReportMetric(startSec, "start-up-s")
 		})
+		b.Run(fmt.Sprint("choose-victim/", objects), func(b *testing.B) {
+			for b.Loop() {
+				s.Ledger.Victim(float64(startedAt.Unix()))
+			}
+		})
+		syscall.Sync()
 		b.Run(fmt.Sprint("evict/", objects), func(b *testing.B) {
 			for ; b.Loop(); next++ {
 				put(b, s, next)
