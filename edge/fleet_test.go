@@ -42,7 +42,7 @@ func startPair(t *testing.T, vary string, adjust ...func(*config)) *rig {
 	for number := range 5 {
 		holder.Get(segment(number, 0), "Origin", "https://player.example")
 	}
-	// Announcements arrive in order. Each try also asks for what the one before has stored.
+	// Announcements arrive in order. Each try asks for what was stored ten tries before.
 	tries := 0
 	edgetest.Eventually(t, "the announcements", func() bool {
 		tries++

@@ -114,7 +114,10 @@ func (x *exchange) noteLoaded(title uint64) {
 	if titles, _ := x.viewers.loaded.Get(key); !slices.Contains(titles, title) {
 		x.viewers.loaded.Add(key, append([]uint64{title}, titles[:min(len(titles), kept-1)]...), 1)
 	}
-	if t := x.catalog.Title(title); x.series != nil && t != nil {
+	if x.series == nil {
+		return
+	}
+	if t := x.catalog.Title(title); t != nil {
 		const entryBytes = 200
 		_, query, _ := strings.Cut(x.URL, "?")
 		x.viewers.queries.Add(viewerKey{key, t.Audience}, strings.Clone(query), entryBytes+int64(len(query)))

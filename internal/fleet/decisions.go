@@ -14,6 +14,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/nearhit/nearhit/internal/atomicfile"
 	"github.com/nearhit/nearhit/internal/decisions"
 )
 
@@ -59,7 +60,7 @@ func (m *Member) loadPosition() {
 
 func (m *Member) savePosition(id int64) {
 	m.lastDecision = id
-	_ = os.WriteFile(m.positionPath(), strconv.AppendInt(nil, id, 10), 0o600) // only a restart needs it, and the store reports a full disk
+	_ = atomicfile.Write(m.positionPath(), strconv.AppendInt(nil, id, 10)) // only a restart needs it, and the store reports a full disk
 }
 
 // A Log is the decisions of the whole fleet.
