@@ -260,7 +260,7 @@ func (c *Cache) Fill(r *Request) (int64, error) {
 	if err := e.Copy(io.Discard); err != nil || e.Collapsed {
 		return 0, err
 	}
-	return e.reader.flight.arrivedBytes(), nil
+	return e.reader.arrivedBytes(), nil
 }
 
 // Fetching reports whether a URL is being fetched.

@@ -67,7 +67,7 @@ func (e *Entry) AwaitSize() {
 		return
 	}
 	if _, err := e.reader.next(math.MaxInt64-1, true, true); errors.Is(err, io.EOF) {
-		e.SizeBytes = e.reader.flight.arrivedBytes()
+		e.SizeBytes = e.reader.arrivedBytes()
 	}
 }
 

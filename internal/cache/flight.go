@@ -150,7 +150,14 @@ func (f *flight) closeIfUnused() {
 	}
 }
 
+// arrivedBytes needs the lock.
 func (f *flight) arrivedBytes() int64 { return max(f.fileBytes, f.windowAt+int64(len(f.window))) }
+
+func (r *reader) arrivedBytes() int64 {
+	r.flight.mu.Lock()
+	defer r.flight.mu.Unlock()
+	return r.flight.arrivedBytes()
+}
 
 // A part is what has arrived from some offset on: in memory, or else in the file.
 type part struct {
