@@ -2,12 +2,12 @@ package origin
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"net/http"
 	"net/url"
@@ -15,43 +15,52 @@ import (
 	"strings"
 	"time"
 
+	"golang.org/x/net/idna"
+
 	"github.com/nearhit/nearhit/internal/httpcache"
 	"github.com/nearhit/nearhit/internal/manifest"
 )
 
-const (
-	connectTimeout = 5 * time.Second
-	// An origin that failed is tried last for this long.
-	downTime       = 10 * time.Second
-	maxHeaderBytes = 64 << 10
-)
+// An origin that failed is tried last for this long.
+const downTime = 10 * time.Second
 
 // ErrTimeout is returned when an origin sends nothing for the client's timeout.
 var ErrTimeout = errors.New("the origin stopped sending")
 
-// A Client fetches from the origins. It follows no redirect and uses no proxy.
+// A Client fetches from the origins by HTTP/1.1. It follows no redirect and uses no proxy.
 //
-// It is built on net/http, whose client streams, reports a body that ends early,
-// and never reuses a half-read connection.
+// net/http writes and parses the messages, and reports a body that ends early. Its
+// Transport is not used, for that hands each exchange between three goroutines.
 type Client struct {
 	*Routes
-	transport *http.Transport
-	timeout   time.Duration
+	pools map[string]*pool // by base
 }
 
 // NewClient returns a client that waits for at most timeout for a response, and
 // then for each part of its body. roots may be nil for the system's.
 func NewClient(routes *Routes, timeout time.Duration, roots *x509.CertPool) *Client {
-	return &Client{Routes: routes, timeout: timeout, transport: &http.Transport{
-		DialContext:         (&net.Dialer{Timeout: min(timeout, connectTimeout)}).DialContext,
-		TLSClientConfig:     &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12, ClientSessionCache: tls.NewLRUClientSessionCache(0)},
-		TLSHandshakeTimeout: timeout, ResponseHeaderTimeout: timeout, IdleConnTimeout: time.Minute,
-		MaxIdleConnsPerHost: 1024, MaxResponseHeaderBytes: maxHeaderBytes, DisableCompression: true,
-	}}
+	c := &Client{Routes: routes, pools: map[string]*pool{}}
+	for _, base := range routes.Bases() {
+		u, _ := url.Parse(base) // ParseRoutes made it
+		host := u.Hostname()
+		if ascii, err := idna.Lookup.ToASCII(host); err == nil {
+			host = ascii
+		}
+		p, port := &pool{timeout: timeout}, "80"
+		if u.Scheme == "https" {
+			p.tls, port = &tls.Config{ServerName: host, RootCAs: roots, MinVersion: tls.VersionTLS12, ClientSessionCache: tls.NewLRUClientSessionCache(1)}, "443"
+		}
+		p.address, c.pools[base] = net.JoinHostPort(host, cmp.Or(u.Port(), port)), p
+	}
+	return c
 }
 
-// Close closes the idle connections.
-func (c *Client) Close() { c.transport.CloseIdleConnections() }
+// Close closes the idle connections, and the others as their exchanges end.
+func (c *Client) Close() {
+	for _, p := range c.pools {
+		p.close()
+	}
+}
 
 // Do sends a request for an address. A GET or HEAD that gets no answer, or a
 // server error, goes on to the route's next origin.
@@ -74,7 +83,7 @@ func (c *Client) Do(ctx context.Context, method, address string, header httpcach
 		}
 		servers[0].downUntilNS.Store(time.Now().Add(downTime).UnixNano())
 		servers[0].silent.Store(err != nil)
-		if len(servers) == 1 || (method != http.MethodGet && method != http.MethodHead) {
+		if len(servers) == 1 || !mayRepeat(method) {
 			return response, err
 		}
 		if err == nil {
@@ -82,6 +91,8 @@ func (c *Client) Do(ctx context.Context, method, address string, header httpcach
 		}
 	}
 }
+
+func mayRepeat(method string) bool { return method == http.MethodGet || method == http.MethodHead }
 
 // Down reports whether every origin of an address has lately failed to answer at all.
 func (c *Client) Down(address string) bool {
@@ -107,10 +118,8 @@ func (r *route) inOrder() []*server {
 }
 
 func (c *Client) send(ctx context.Context, to *server, method, rest string, header httpcache.Header, body []byte) (*http.Response, error) {
-	ctx, cancel := context.WithCancelCause(ctx)
 	request, err := http.NewRequestWithContext(ctx, method, to.base, bytes.NewReader(body))
 	if err != nil {
-		cancel(err)
 		return nil, err
 	}
 	site, path, query := manifest.SplitURL(to.base + rest)
@@ -125,14 +134,14 @@ func (c *Client) send(ctx context.Context, to *server, method, rest string, head
 		password, _ := to.user.Password()
 		request.SetBasicAuth(to.user.Username(), password)
 	}
-	response, err := c.transport.RoundTrip(request)
+	text := bytes.NewBuffer(make([]byte, 0, 512+len(body)))
+	if err := request.Write(text); err != nil {
+		return nil, err
+	}
+	response, err := c.pools[to.base].roundTrip(ctx, request, text.Bytes())
 	if err != nil {
-		cancel(err)
 		return nil, fmt.Errorf("origin %s: %w", site, err)
 	}
-	timer := time.AfterFunc(c.timeout, func() { cancel(ErrTimeout) })
-	timer.Stop()
-	response.Body = &timedBody{response.Body, c.timeout, timer, cancel}
 	return response, nil
 }
 
@@ -150,34 +159,10 @@ func setTarget(u *url.URL, path, query string) {
 	}
 }
 
-// A timedBody fails a read that waits too long. Time between reads does not count.
-type timedBody struct {
-	io.ReadCloser
-	timeout time.Duration
-	timer   *time.Timer
-	cancel  context.CancelCauseFunc
-}
-
-func (b *timedBody) Read(p []byte) (int, error) {
-	b.timer.Reset(b.timeout)
-	defer b.timer.Stop()
-	return b.ReadCloser.Read(p)
-}
-
-func (b *timedBody) Close() error {
-	defer b.cancel(nil)
-	return b.ReadCloser.Close()
-}
-
 // Unreachable tries to connect to every origin, and returns why those failed that did.
 func (c *Client) Unreachable(ctx context.Context) (failures []error) {
 	for _, base := range c.Bases() {
-		u, _ := url.Parse(base) // ParseRoutes made it
-		port := u.Port()
-		if port == "" {
-			port = u.Scheme
-		}
-		conn, err := c.transport.DialContext(ctx, "tcp", net.JoinHostPort(u.Hostname(), port))
+		conn, err := c.pools[base].dialTCP(ctx)
 		if err != nil {
 			failures = append(failures, fmt.Errorf("origin %s: %w", base, err))
 			continue

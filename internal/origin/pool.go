@@ -1,0 +1,144 @@
+package origin
+
+import (
+	"bufio"
+	"context"
+	"crypto/tls"
+	"errors"
+	"net"
+	"net/http"
+	"os"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	connectTimeout = 5 * time.Second
+	idleTimeout    = time.Minute
+	maxIdleConns   = 1024
+)
+
+// A pool makes the connections to one origin, and keeps those that are idle.
+type pool struct {
+	address string      // host:port
+	tls     *tls.Config // nil for plain HTTP
+	timeout time.Duration
+
+	mu     sync.Mutex
+	idle   []*conn // the last used is last
+	closed bool
+}
+
+// roundTrip sends request as text. If the origin closed an idle connection just as it
+// was taken, a request that may be repeated gets a new one.
+func (p *pool) roundTrip(ctx context.Context, request *http.Request, text []byte) (*http.Response, error) {
+	if c := p.take(); c != nil {
+		if response, err := c.roundTrip(ctx, request, text); !errors.Is(err, errHungUp) || !mayRepeat(request.Method) {
+			return response, err
+		}
+	}
+	c, err := p.dial(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return c.roundTrip(ctx, request, text)
+}
+
+func (p *pool) dialTCP(ctx context.Context) (*net.TCPConn, error) {
+	dialed, err := (&net.Dialer{Timeout: min(p.timeout, connectTimeout)}).DialContext(ctx, "tcp", p.address)
+	tcp, _ := dialed.(*net.TCPConn)
+	return tcp, err
+}
+
+func (p *pool) dial(ctx context.Context) (*conn, error) {
+	tcp, err := p.dialTCP(ctx)
+	if err != nil {
+		return nil, err
+	}
+	c := &conn{Conn: tcp, tcp: tcp, pool: p}
+	c.reader = bufio.NewReaderSize(c, readBufferBytes)
+	if p.tls != nil {
+		secure := tls.Client(tcp, p.tls)
+		_ = tcp.SetDeadline(time.Now().Add(p.timeout))
+		if err := secure.HandshakeContext(ctx); err != nil {
+			c.abort()
+			return nil, err
+		}
+		c.Conn = secure
+	}
+	return c, nil
+}
+
+// take returns an idle connection, or nil.
+func (p *pool) take() *conn {
+	for {
+		p.mu.Lock()
+		last := len(p.idle) - 1
+		if last < 0 {
+			p.mu.Unlock()
+			return nil
+		}
+		c := p.idle[last]
+		p.idle = slices.Delete(p.idle, last, last+1)
+		p.mu.Unlock()
+		if c.idleTimer.Stop(); c.isQuiet() {
+			return c
+		}
+		c.abort()
+	}
+}
+
+// isQuiet reports whether the origin has neither closed the connection nor sent anything
+// past its last response, which would be taken for the answer to the next request.
+func (c *conn) isQuiet() (quiet bool) {
+	var one [1]byte
+	if c.pool.tls != nil { // with a deadline in the past, a read gives only what TLS has buffered
+		_ = c.SetDeadline(time.Unix(1, 0))
+		if _, err := c.Conn.Read(one[:]); !errors.Is(err, os.ErrDeadlineExceeded) {
+			return false
+		}
+	}
+	if raw, err := c.tcp.SyscallConn(); err == nil && c.reader.Buffered() == 0 {
+		_ = raw.Control(func(fd uintptr) {
+			_, err := unix.Read(int(fd), one[:])
+			quiet = errors.Is(err, unix.EAGAIN)
+		})
+	}
+	return quiet
+}
+
+func (p *pool) put(c *conn) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.closed || len(p.idle) == maxIdleConns {
+		c.abort()
+		return
+	}
+	if p.idle = append(p.idle, c); c.idleTimer == nil {
+		c.idleTimer = time.AfterFunc(idleTimeout, func() { p.expire(c) })
+	} else {
+		c.idleTimer.Reset(idleTimeout)
+	}
+}
+
+// expire closes c unless it is in use.
+func (p *pool) expire(c *conn) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if i := slices.Index(p.idle, c); i >= 0 {
+		p.idle = slices.Delete(p.idle, i, i+1)
+		c.abort()
+	}
+}
+
+func (p *pool) close() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, c := range p.idle {
+		c.abort()
+	}
+	p.idle, p.closed = nil, true
+}
