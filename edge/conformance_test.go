@@ -196,3 +196,122 @@ func TestAgeIsCountedOnceDownstream(t *testing.T) {
 	equal(t, "origin errors", r.Status().OriginErrors, 0)
 	contains(t, "a 304 made here", r.Get("/b", "If-None-Match", "*").CacheStatus(), "fwd-status=200")
 }
+
+func TestConditionsComeBeforeARangePastTheEnd(t *testing.T) {
+	t.Parallel()
+	r := start(t, serving(ten, "Etag", `"new"`))
+	wantBody(t, r.Get("/a", "Range", "bytes=5000000-", "If-Range", `"old"`), http.StatusOK, ten)
+	equal(t, "with the current tag", r.Get("/b", "Range", "bytes=5000000-", "If-None-Match", `"new"`).Status, http.StatusNotModified)
+}
+
+func TestSharedLifetimeIsNotPassedOnToBrowsers(t *testing.T) {
+	t.Parallel()
+	r := start(t, serving(ten, "Cache-Control", "s-maxage=86400", "Expires", "0"))
+	equal(t, "Expires", r.Get("/a").Header.Get("Expires"), "0")
+}
+
+func TestIfRangeTakesOnlyASettledDate(t *testing.T) {
+	t.Parallel()
+	for age, want := range map[time.Duration]int{-time.Minute: http.StatusOK, time.Minute: http.StatusPartialContent} {
+		date := time.Now().Add(-age).UTC().Format(http.TimeFormat)
+		r := start(t, serving(ten, "Last-Modified", date))
+		r.Get("/a")
+		equal(t, fmt.Sprint("age ", age), r.Get("/a", "Range", "bytes=5-", "If-Range", date).Status, want)
+	}
+}
+
+func TestColdHeadDescribesWhatGetWouldSend(t *testing.T) {
+	t.Parallel()
+	r := start(t, serving(ten))
+	got := r.Do("HEAD", "/a", "Range", "bytes=5-", "Accept-Encoding", "gzip")
+	equal(t, "status and length", fmt.Sprint(got.Status, " ", got.Header.Get("Content-Length")), "200 10")
+	equal(t, "Cache-Status", got.CacheStatus(), "nearhit;fwd=uri-miss")
+	equal(t, "coding asked for", r.Origin.Requests("/a")[0].Header.Get("Accept-Encoding"), "identity")
+
+	r = start(t, serving(titles().Manifest(0), "Content-Type", "application/dash+xml"))
+	equal(t, "length of what may be rewritten", r.Do("HEAD", "/a").Header.Get("Content-Length"), "")
+}
+
+func TestNoTransformKeepsAManifestsGzip(t *testing.T) {
+	t.Parallel()
+	var packed bytes.Buffer
+	w := gzip.NewWriter(&packed)
+	_, _ = w.Write(titles().Manifest(0))
+	_ = w.Close()
+	got := start(t, serving(packed.Bytes(), "Content-Encoding", "gzip", "Cache-Control", "no-transform")).Get("/m.mpd")
+	wantBody(t, got, http.StatusOK, packed.Bytes())
+	equal(t, "coding", got.Header.Get("Content-Encoding"), "gzip")
+}
+
+func TestMaxForwardsAndVia(t *testing.T) {
+	t.Parallel()
+	r := start(t, serving(ten))
+	equal(t, "with no hop left", r.Do("OPTIONS", "/a", "Max-Forwards", "0").Status, http.StatusNoContent)
+	raw(t, r, "OPTIONS /a HTTP/1.0\r\nMax-Forwards: 5\r\n\r\n")
+	passed := r.Origin.Requests("/a")[0].Header
+	equal(t, "hops left", passed.Get("Max-Forwards"), "4")
+	contains(t, "Via", passed.Get("Via"), "1.0 nearhit-")
+}
+
+func TestEachFormOfAManifestHasItsOwnTag(t *testing.T) {
+	t.Parallel()
+	r := start(t, serving(bytes.Replace(titles().Manifest(0), []byte("<Period"), []byte("<BaseURL>/a/</BaseURL><Period"), 1), "Etag", `"1"`),
+		func(c *config) { c.AskForCMCD = true })
+	before := r.Get("/m.mpd")
+	r.Stop()
+	r.Config.Origins = []string{"/x=" + r.Origin.URL + "/"}
+	r.Run()
+	equal(t, "status", r.Get("/x/m.mpd", "If-None-Match", before.Header.Get("Etag")).Status, http.StatusOK)
+}
+
+func TestFieldsNamedBesideCloseStayBehind(t *testing.T) {
+	t.Parallel()
+	r := start(t, func(w http.ResponseWriter, q *http.Request) {
+		conn, _, _ := http.NewResponseController(w).Hijack()
+		defer conn.Close()
+		padding := strings.Repeat("x", 30_000*len(q.URL.RawQuery))
+		fmt.Fprintf(conn, "HTTP/1.1 200 OK\r\nX-Pad: %s\r\nX-Hop: 1\r\nX-End: 2\r\nConnection: close, X-Hop\r\n\r\nbody", padding)
+	})
+	for _, path := range []string{"/short", "/long?1"} {
+		got := r.Get(path).Header
+		equal(t, path, got.Get("X-Hop")+got.Get("X-End"), "2")
+	}
+}
+
+func TestCacheStatusSaysHitOnlyIfTheOriginWasNotAsked(t *testing.T) {
+	t.Parallel()
+	r := start(t, serving(noise(1, 3<<20), "Etag", `"1"`))
+	r.Get("/a", "Range", "bytes=0-1048575")
+	for _, want := range []string{"nearhit;fwd=partial", "nearhit;hit"} {
+		equal(t, "a range over two slices", r.Get("/a", "Range", "bytes=5-2097151").CacheStatus(), want)
+	}
+
+	var failing atomic.Bool
+	r = start(t, func(w http.ResponseWriter, q *http.Request) {
+		if failing.Load() {
+			w.WriteHeader(http.StatusServiceUnavailable)
+			return
+		}
+		titles().ServeHTTP(w, q)
+	}, func(c *config) { c.Policy = "lower" })
+	r.Get(synth.ManifestPath(0))
+	r.Warm(segment(1, 3))
+	failing.Store(true)
+	equal(t, "a stand-in", r.Get(segment(1, 0)).CacheStatus(), "nearhit;fwd=uri-miss;fwd-status=503;detail=virtual")
+}
+
+func TestFieldsDescribeTheBytesThatAreSent(t *testing.T) {
+	t.Parallel()
+	r := start(t, func(w http.ResponseWriter, q *http.Request) {
+		w.Header()["Content-Encoding"], w.Header()["Etag"], w.Header()["Content-Digest"] = []string{"gzip", "br"}, []string{`"1"`}, []string{"x"}
+		if w.Header().Set("Content-Language", "en"); q.URL.Path == "/copy" {
+			w.WriteHeader(http.StatusNonAuthoritativeInfo)
+		}
+		_, _ = w.Write(ten)
+	})
+	whole := r.Get("/a").Header
+	equal(t, "of the whole", whole.Get("Content-Encoding")+"; "+whole.Get("Content-Digest"), "gzip, br; x")
+	equal(t, "digest of a range", r.Get("/a", "Range", "bytes=5-").Header.Get("Content-Digest"), "")
+	got := r.Get("/copy", "If-None-Match", `"1"`)
+	equal(t, "a 203 that the viewer has", fmt.Sprint(got.Status, got.Header.Get("Content-Language"), got.Header.Get("Content-Encoding")), "304")
+}

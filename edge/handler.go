@@ -14,6 +14,7 @@ import (
 	"github.com/nearhit/nearhit/cachepolicy"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/catalog"
+	"github.com/nearhit/nearhit/internal/httpcache"
 	"github.com/nearhit/nearhit/internal/manifest"
 	"github.com/nearhit/nearhit/internal/origin"
 	"github.com/nearhit/nearhit/internal/store"
@@ -37,10 +38,12 @@ func (s *Server) handle(ctx *fasthttp.RequestCtx) {
 	case x.looped:
 		x.fail(http.StatusLoopDetected, "this request has been here before; the origin must not lead back to the edge")
 	case ctx.IsOptions() && x.answerPreflight():
+	case ctx.IsOptions() && x.maxForwards() == 0:
+		ctx.SetStatusCode(http.StatusNoContent)
 	case ctx.IsGet(), ctx.IsHead():
 		x.get()
 	default:
-		x.forward()
+		x.forward("method")
 	}
 	if !x.streaming {
 		x.finish(x.sendErr)
@@ -55,7 +58,7 @@ func (x *exchange) get() {
 	}
 	switch {
 	case x.partial() && x.manifests.isGrowing(x.URL):
-		x.forward()
+		x.forward("bypass")
 	case known && m.Video:
 		x.serveSegment(&m)
 	default:
@@ -86,7 +89,7 @@ func (x *exchange) serveObject(isSegment bool) {
 		x.entry, err = x.cache.Get(&x.Request)
 	}
 	if errors.Is(err, cache.ErrNotSliceable) {
-		x.forward()
+		x.forward(x.cache.Miss(&x.Request))
 		return
 	}
 	if err == nil && x.entry.Response.Manifest {
@@ -102,25 +105,24 @@ func (x *exchange) serveObject(isSegment bool) {
 	x.send()
 }
 
-// forward passes a request on, with its conditions and its range.
-func (x *exchange) forward() {
-	x.forwarded = x.passedHeader()
+// forward passes a request on, with its conditions and its range. why is the reason in Cache-Status.
+func (x *exchange) forward(why string) {
+	if x.forwarded = x.passedHeader(); x.ctx.IsHead() { // it must describe what a GET would fetch
+		x.forwarded = append(x.forwarded.Without("Range", "If-Range", "Accept-Encoding"), httpcache.Field{Name: "Accept-Encoding", Value: "identity"})
+	}
 	var err error
 	if x.entry, err = x.cache.Forward(string(x.ctx.Method()), &x.Request, append([]byte(nil), x.ctx.PostBody()...)); err != nil {
 		x.failFor(err)
 		return
 	}
-	if !x.ctx.IsGet() && !x.ctx.IsHead() {
-		x.entry.Forward = "method"
-		if !x.ctx.IsOptions() && x.entry.Response.Status < http.StatusBadRequest {
-			if x.nearby(store.KeyOf(x.URL)) { // or every beacon would count as a purge
-				x.distrustNeighbours(x.URL)
-			}
-			x.cache.DropFetch(x.URL)
-			x.invalidate(x.URL) // RFC 9111, section 4.4
+	if !x.ctx.IsGet() && !x.ctx.IsHead() && !x.ctx.IsOptions() && x.entry.Response.Status < http.StatusBadRequest {
+		if x.nearby(store.KeyOf(x.URL)) { // or every beacon would count as a purge
+			x.distrustNeighbours(x.URL)
 		}
+		x.cache.DropFetch(x.URL)
+		x.invalidate(x.URL) // RFC 9111, section 4.4
 	}
-	x.verbatim = true
+	x.entry.Forward, x.verbatim = why, true
 	x.send()
 }
 

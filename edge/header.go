@@ -58,6 +58,8 @@ func (x *exchange) copyFields() (v httpcache.Validators) {
 			if virtual || x.derivation != "" {
 				continue
 			}
+		case "Content-Encoding": // fasthttp keeps only its last line
+			value = r.Header.Get(f.Name)
 		case "Location":
 			value = x.origins.ToEdge(x.Address, value)
 		case "Access-Control-Allow-Origin":
@@ -95,15 +97,21 @@ func (x *exchange) copyFields() (v httpcache.Validators) {
 	return v
 }
 
+func (x *exchange) dropFields(names ...string) {
+	for _, name := range names {
+		x.ctx.Response.Header.Del(name)
+	}
+}
+
 // cacheStatus returns this edge's member of Cache-Status (RFC 9211).
 func (x *exchange) cacheStatus() string {
 	e := x.entry
 	switch {
 	case x.transcoded:
 		return "nearhit;hit;detail=transcoded"
+	case e.Forward != "":
 	case x.virtualKbps > 0:
 		return "nearhit;hit;detail=virtual"
-	case e.Forward != "":
 	case e.Response.Staleness(x.now) < 0:
 		return "nearhit;hit"
 	default:
@@ -119,9 +127,12 @@ func (x *exchange) cacheStatus() string {
 	if e.Collapsed {
 		status += ";collapsed"
 	}
-	if e.FromNeighbour {
+	switch {
+	case x.virtualKbps > 0:
+		status += ";detail=virtual"
+	case e.FromNeighbour:
 		status += ";detail=neighbour"
-	} else if e.Detail != "" {
+	case e.Detail != "":
 		status += ";detail=" + e.Detail
 	}
 	return status

@@ -29,7 +29,7 @@ type objectVersion struct {
 // A rendering is a manifest as viewers get it.
 type rendering struct {
 	original, text []byte
-	changed        bool
+	derivation     string // empty if text is the original
 	gzipped        func() []byte
 	unreadable     error
 }
@@ -91,7 +91,11 @@ func (s *Server) render(address string, body []byte, noTransform bool) *renderin
 	for _, url := range manifest.RangedParts(body, address) {
 		s.manifests.growing.Add(s.cacheKey(url), struct{}{}, 1)
 	}
-	return &rendering{original: body, text: text, changed: !bytes.Equal(text, body), gzipped: sync.OnceValue(func() []byte {
+	derivation := ""
+	if !bytes.Equal(text, body) { // other settings give another text, which needs another tag
+		derivation = fmt.Sprintf("%08x", store.VersionOf(text).Checksum)
+	}
+	return &rendering{original: body, text: text, derivation: derivation, gzipped: sync.OnceValue(func() []byte {
 		var packed bytes.Buffer
 		w := gzip.NewWriter(&packed)
 		_, _ = w.Write(text) // to memory
@@ -109,9 +113,7 @@ func (x *exchange) prepareManifest() error {
 	if title != 0 {
 		x.noteLoaded(title)
 	}
-	if x.text = shown.text; shown.changed {
-		x.derivation = "edge"
-	}
+	x.text, x.derivation = shown.text, shown.derivation
 	x.mayGzip = len(shown.text) >= minGzipBytes && !x.entry.Response.NoTransform
 	if x.mayGzip && !x.hasRange && httpcache.AcceptsGzip(x.encodings) {
 		x.text, x.gzipped, x.derivation = shown.gzipped(), true, x.derivation+"gzip"

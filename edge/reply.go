@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/internal/cache"
+	"github.com/nearhit/nearhit/internal/httpcache"
+	"github.com/nearhit/nearhit/internal/manifest"
 	"github.com/nearhit/nearhit/internal/splice"
 	"github.com/nearhit/nearhit/internal/store"
 )
@@ -50,11 +52,12 @@ func (x *exchange) send() {
 	status, header := x.entry.Response.Status, &x.ctx.Response.Header
 	validators := x.copyFields()
 	x.noteServed()
-	if status == http.StatusOK && !x.verbatim {
-		status = x.conditions.Status(validators)
+	if judged := x.conditions.Status(validators); judged != http.StatusOK && status < http.StatusMultipleChoices && !x.verbatim {
+		status = judged
 	}
-	if x.editable || x.mayGzip || x.derivation != "" {
-		validators.LastModified = "" // one date stands for several forms of the body
+	// A date must not stand for several forms of the body.
+	if x.conditions.IfRange != "" && (x.editable || x.mayGzip || x.derivation != "" || x.entry.Response.StrongDate() == "") {
+		validators.LastModified = ""
 	}
 	ranged := status == http.StatusOK && x.hasRange && !x.verbatim && !x.noRange && x.conditions.AllowsRange(validators)
 	if ranged && x.partial() {
@@ -65,12 +68,15 @@ func (x *exchange) send() {
 	}
 	header.SetStatusCode(status)
 	switch {
-	case status == http.StatusNotModified, status == http.StatusNoContent:
+	case status == http.StatusNotModified:
+		x.dropFields("Content-Type", "Content-Encoding", "Content-Language")
+	case status == http.StatusNoContent:
 	case status != x.entry.Response.Status && status != http.StatusPartialContent:
 		header.Del("Content-Encoding")
 		header.Set("Cache-Control", "no-store")
 	case x.ctx.IsHead():
-		if x.length >= 0 {
+		// A GET would have such a manifest rewritten.
+		if x.length >= 0 && (!x.verbatim || !manifest.TypedLike(x.entry.Response.Header.Get("Content-Type"))) {
 			header.SetContentLength(int(x.length))
 		}
 	case x.length < 0 && !x.ctx.Request.Header.IsHTTP11():
@@ -87,6 +93,7 @@ func (x *exchange) send() {
 
 func (x *exchange) cutRange() (status int) {
 	total := strconv.FormatInt(x.length, 10)
+	x.dropFields(httpcache.ContentDigests...)
 	if x.offset, x.length = x.byteRange.Within(x.length); x.length == 0 {
 		x.ctx.Response.Header.Set("Content-Range", "bytes */"+total)
 		return http.StatusRequestedRangeNotSatisfiable

@@ -201,6 +201,8 @@ func (x *exchange) passedHeader() httpcache.Header {
 		switch name := string(rawName); {
 		case name == "Host", name == "Content-Length", name == "Expect", name == "X-Forwarded-For", strings.HasPrefix(name, "Cmcd-"):
 		case !httpguts.ValidHeaderFieldName(name), !httpguts.ValidHeaderFieldValue(string(value)): // net/http would refuse the whole request
+		case name == "Max-Forwards" && x.ctx.IsOptions() && x.maxForwards() > 0:
+			all[name] = []string{strconv.Itoa(x.maxForwards() - 1)}
 		case name == "Cookie":
 			all[name] = rawCookies(x.ctx.Request.Header.RawHeaders())
 		case trusted || !slices.Contains(overridingFields, name):
@@ -212,7 +214,20 @@ func (x *exchange) passedHeader() httpcache.Header {
 		join(&proxyFor, []byte(x.conn.Peer.String()))
 		header = append(header, httpcache.Field{Name: "X-Forwarded-For", Value: proxyFor})
 	}
-	return append(header, httpcache.Field{Name: "Via", Value: "1.1 " + x.viaName()})
+	version := "1.1 "
+	if !x.ctx.Request.Header.IsHTTP11() {
+		version = "1.0 "
+	}
+	return append(header, httpcache.Field{Name: "Via", Value: version + x.viaName()})
+}
+
+// maxForwards is negative if the request sets no limit.
+func (x *exchange) maxForwards() int {
+	hops, err := strconv.Atoi(string(x.ctx.Request.Header.Peek("Max-Forwards")))
+	if err != nil {
+		return -1
+	}
+	return hops
 }
 
 // rawCookies returns the Cookie lines as they were sent, for fasthttp rewrites them.

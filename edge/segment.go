@@ -24,6 +24,9 @@ type segment struct {
 	key    store.Key
 	viewer *viewer
 	ladder *catalog.Ladder
+
+	triedOrigin  bool // in vain
+	failedStatus int  // its answer, if it gave one
 }
 
 var (
@@ -105,7 +108,10 @@ func (g *segment) serveWhole() {
 	g.entry, err = g.cache.Get(&g.Request)
 	d.fetched(g.entry)
 	if failed := g.entry; (err != nil || origin.IsFailure(failed.Response.Status)) && d.turn.Decided() {
-		if g.entry = nil; g.substitute(options, standIn, down) {
+		if g.entry, g.triedOrigin = nil, true; failed != nil {
+			g.failedStatus = failed.OriginStatus
+		}
+		if g.substitute(options, standIn, down) {
 			if failed != nil {
 				failed.Close()
 			}
@@ -144,6 +150,9 @@ func (g *segment) substitute(options []catalog.Substitute, policy agent.Policy, 
 		if d.record.Reason = cmp.Or(unfit, reason); unfit == "" {
 			if d.turn.Nearby {
 				d.record.Source = decisions.Neighbour
+			}
+			if d.turn.Nearby || g.triedOrigin {
+				g.entry.Forward, g.entry.OriginStatus = "uri-miss", g.failedStatus
 			}
 			g.send()
 			return true

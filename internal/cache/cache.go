@@ -128,6 +128,23 @@ func (c *Cache) find(r *Request) (o *store.Object, key store.Key, miss string) {
 	return o, key, miss
 }
 
+// Miss says, in the terms of RFC 9211, why the store does not answer r.
+func (c *Cache) Miss(r *Request) string {
+	o, _, miss := c.find(r)
+	if o == nil {
+		return miss
+	}
+	defer o.Close()
+	return refusal(o)
+}
+
+func refusal(stored *store.Object) string {
+	if stored.Response.Staleness(time.Now()) < 0 {
+		return "request"
+	}
+	return "stale"
+}
+
 // Peek returns the stored response for r, fresh or not, or nil.
 func (c *Cache) Peek(r *Request) *Entry {
 	if o, _, _ := c.find(r); o != nil {
@@ -172,9 +189,7 @@ func (c *Cache) Get(r *Request) (*Entry, error) {
 		if c.usable(r, stale, time.Now()) {
 			return storedEntry(stale), nil
 		}
-		if miss = "stale"; stale.Response.Staleness(time.Now()) < 0 {
-			miss = "request"
-		}
+		miss = refusal(stale)
 	}
 	e, err := (*Entry)(nil), ErrNotCached
 	if !r.Directives.OnlyIfCached {

@@ -28,9 +28,9 @@ type readCloser struct {
 // One past the size limit goes on as any other body.
 func (f *flight) takeManifest(body io.ReadCloser) (io.ReadCloser, error) {
 	r, decoded := f.response, io.Reader(body)
-	switch strings.ToLower(r.Header.Get("Content-Encoding")) {
-	case "", "identity":
-	case "gzip", "x-gzip":
+	switch coding := strings.ToLower(r.Header.Get("Content-Encoding")); {
+	case coding == "", coding == "identity":
+	case (coding == "gzip" || coding == "x-gzip") && !r.NoTransform:
 		var err error
 		if decoded, err = gzip.NewReader(body); err != nil {
 			return nil, fmt.Errorf("the manifest is not the gzip that its header says: %w", err)

@@ -28,7 +28,7 @@ func (f *flight) takeSlice() error {
 	if length == totalBytes {
 		r.Status = http.StatusOK
 	} else {
-		r.Offset, r.TotalBytes = offset, totalBytes
+		r.Offset, r.TotalBytes, r.Header = offset, totalBytes, r.Header.Without(httpcache.ContentDigests...)
 	}
 	return nil
 }
@@ -43,13 +43,17 @@ func (c *Cache) GetRange(r *Request, want httpcache.Range, conditions *httpcache
 	s := &slicer{cache: c, request: *r}
 	s.request.Header, s.request.slice = func() httpcache.Header { return header }, max(0, want.First)/sliceBytes+1
 	first, err := c.Get(&s.request)
+	if err == nil && first.Response.Status == http.StatusRequestedRangeNotSatisfiable && *conditions != (httpcache.Conditions{}) {
+		first.Close()
+		return nil, ErrNotSliceable // conditions come before the range, and only the origin can judge them now
+	}
 	if err != nil || first.Response.Status != http.StatusPartialContent {
 		return first, err
 	}
 	c.credit(&s.request)
 	whole := *first.Response
 	offset, length := want.Within(whole.TotalBytes)
-	if !conditions.AllowsRange(httpcache.Validators{ETag: whole.Header.Get("Etag"), LastModified: whole.Header.Get("Last-Modified")}) {
+	if !conditions.AllowsRange(httpcache.Validators{ETag: whole.Header.Get("Etag"), LastModified: whole.StrongDate()}) {
 		offset, length = 0, whole.TotalBytes
 	}
 	if (offset < whole.Offset || offset+length > whole.Offset+sliceBytes) && (!whole.Storable || whole.StrongValidator() == "") {
@@ -59,6 +63,9 @@ func (c *Cache) GetRange(r *Request, want httpcache.Range, conditions *httpcache
 	s.current, whole.Status = first, http.StatusOK
 	e := *first
 	e.Response, e.SizeBytes, e.Object, e.slices = &whole, whole.TotalBytes, nil, s
+	if e.Forward == "" && !s.hasAll(offset, length) {
+		e.Forward = "partial"
+	}
 	return &e, nil
 }
 
@@ -82,6 +89,16 @@ type slicer struct {
 	cache   *Cache
 	request Request
 	current *Entry
+}
+
+func (s *slicer) hasAll(offset, length int64) bool {
+	r := s.request
+	for r.slice = offset/sliceBytes + 1; length > 0 && (r.slice-1)*sliceBytes < offset+length; r.slice++ {
+		if !s.cache.Store.Has(r.key()) {
+			return false
+		}
+	}
+	return true
 }
 
 func (s *slicer) send(sink Sink, offset, length int64) error {

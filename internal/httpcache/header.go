@@ -34,6 +34,9 @@ func (h Header) Without(names ...string) Header {
 	return slices.DeleteFunc(slices.Clone(h), func(f Field) bool { return slices.Contains(names, f.Name) })
 }
 
+// ContentDigests are the fields that hold for one message's bytes, and not for another range of the object.
+var ContentDigests = []string{"Content-Md5", "Content-Digest"}
+
 var hopByHop = []string{
 	"Connection", "Keep-Alive", "Proxy-Connection", "Te", "Trailer", "Transfer-Encoding", "Upgrade",
 	"Proxy-Authenticate", "Proxy-Authentication-Info", "Proxy-Authorization",

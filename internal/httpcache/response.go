@@ -146,22 +146,31 @@ func (r *Response) Conditions() (h Header) {
 	return h
 }
 
-// StrongValidator returns what proves that two slices are of one object, or is empty.
-func (r *Response) StrongValidator() string {
-	// A date is strong only if the object had stopped changing a second before it was sent; an age is known to a second.
-	const settled = 2 * time.Second
-	tag, date := r.Header.Get("Etag"), r.Header.Get("Last-Modified")
-	if modified, err := http.ParseTime(date); tag == "" && err == nil && time.UnixMilli(r.BornUnixMS).Sub(modified) >= settled {
-		return date
-	} else if strings.HasPrefix(tag, "W/") {
+// StrongDate returns Last-Modified if the object had stopped changing a second before it was sent, and else nothing.
+func (r *Response) StrongDate() string {
+	const settled = 2 * time.Second // an age is known to a second
+	date := r.Header.Get("Last-Modified")
+	if modified, err := http.ParseTime(date); err != nil || time.UnixMilli(r.BornUnixMS).Sub(modified) < settled {
 		return ""
 	}
-	return tag
+	return date
+}
+
+// StrongValidator returns what proves that two slices are of one object, or is empty.
+func (r *Response) StrongValidator() string {
+	switch tag := r.Header.Get("Etag"); {
+	case tag == "":
+		return r.StrongDate()
+	case strings.HasPrefix(tag, "W/"):
+		return ""
+	default:
+		return tag
+	}
 }
 
 // ExpiresFor returns the Expires to send with a Date of now and an Age, so that a cache downstream finds the same lifetime.
 func (r *Response) ExpiresFor(now time.Time) string {
-	if r.Lifetime == 0 || strings.Contains(r.Header.Get("Cache-Control"), "max-age") {
+	if directives := strings.ToLower(r.Header.Get("Cache-Control")); r.Lifetime == 0 || strings.Contains(directives, "max-age") || strings.Contains(directives, "s-maxage") {
 		return r.Header.Get("Expires")
 	}
 	return now.Add(r.Lifetime).UTC().Format(http.TimeFormat)
