@@ -43,7 +43,8 @@ type Ledger struct {
 	mu        sync.Mutex
 	rng       *rand.Rand
 	entries   []entry
-	slots     map[Key]int32 // index into entries
+	slots     map[Key]int32     // index into entries
+	sample    [sampleSize]entry // room for Victim
 	usedBytes int64
 	absent    [2]map[Key]usage // newer, older
 	audiences map[uint64]*audience
@@ -151,6 +152,11 @@ func (l *Ledger) Credit(key Key, probability float64, served bool, nowSec float6
 	if slot, ok := l.slots[key]; ok {
 		l.entries[slot].usage.credit(probability, served, nowSec)
 		l.touch(&l.entries[slot])
+		return
+	}
+	if u, ok := l.absent[0][key]; ok {
+		u.credit(probability, served, nowSec)
+		l.absent[0][key] = u
 		return
 	}
 	u := l.takeAbsent(key)

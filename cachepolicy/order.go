@@ -62,14 +62,16 @@ func (l *Ledger) Victim(nowSec float64) (Key, bool) {
 	if len(l.entries) == 0 {
 		return Key{}, false
 	}
-	// Copying first lets the cache misses of a large ledger overlap.
-	var sample [sampleSize]entry
+	var slots [sampleSize]int
 	count := min(sampleSize, len(l.entries))
 	for i := range count {
-		slot := i
-		if len(l.entries) > sampleSize {
-			slot = l.rng.IntN(len(l.entries))
+		if slots[i] = i; len(l.entries) > sampleSize {
+			slots[i] = l.rng.IntN(len(l.entries))
 		}
+	}
+	// Copying in a loop of its own lets the cache misses of a large ledger overlap.
+	sample := &l.sample
+	for i, slot := range slots[:count] {
 		sample[i] = l.entries[slot]
 	}
 	windowSec := l.windowSec(nowSec)

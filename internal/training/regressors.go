@@ -5,9 +5,11 @@ import (
 	"errors"
 	"math"
 	"math/rand/v2"
+	"runtime"
 	"strconv"
 	"strings"
 
+	"golang.org/x/sync/errgroup"
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nearhit/nearhit/agent"
@@ -44,42 +46,53 @@ func PairsCSV(pairs []Pair) []byte {
 }
 
 // SimulatePairs runs the rule in as many of the curriculum's worlds, and keeps a
-// sample of the deliveries.
+// sample of the deliveries. Calls of onWorld may overlap.
 func SimulatePairs(ctx context.Context, all []*traces.Trace, worlds int, seed uint64, onWorld func()) (Pairs, error) {
-	const rowsPerWorld, maxRequests = 600, 2e4
 	c, err := NewCurriculum(all, nil)
 	if err != nil {
 		return Pairs{}, err
 	}
-	rng := rand.New(rand.NewPCG(seed, 1))
-	var pairs Pairs
-	for range worlds {
-		if err := ctx.Err(); err != nil {
-			return Pairs{}, err
-		}
-		world := c.Draw(rng)
-		requestsPerSec := float64(world.Viewers) / world.SegmentSec
-		world.RunSec = min(world.RunSec, maxRequests/requestsPerSec)
-		keep := rowsPerWorld / (world.RunSec * requestsPerSec)
-		type paths struct{ hitMbps, missMbps float64 }
-		last := make([]paths, world.Viewers)
-		run := sim.New(world, sim.Edge{Policy: agent.DefaultRule()}, rng.Uint64())
-		run.OnArrival = func(a *sim.Arrival) {
-			rows, same, other := &pairs.Hits, &last[a.Viewer].hitMbps, last[a.Viewer].missMbps
-			if a.Turn.Action == agent.Fetch {
-				rows, same, other = &pairs.Misses, &last[a.Viewer].missMbps, last[a.Viewer].hitMbps
-			}
-			if rng.Float64() < keep {
-				*rows = append(*rows, Pair{a.Download, a.OtherPathMbps(), other})
-			}
-			if *same = a.Download.Mbps(); a.Last {
-				last[a.Viewer] = paths{}
-			}
-		}
-		run.Run()
-		onWorld()
+	var group errgroup.Group
+	group.SetLimit(runtime.GOMAXPROCS(0))
+	byWorld := make([]Pairs, worlds)
+	for i := 0; i < worlds && ctx.Err() == nil; i++ {
+		group.Go(func() error {
+			byWorld[i] = samplePairs(c, rand.New(rand.NewPCG(seed, uint64(i))))
+			onWorld()
+			return nil
+		})
 	}
-	return pairs, nil
+	_ = group.Wait() // none can fail
+	var pairs Pairs
+	for _, p := range byWorld {
+		pairs = Pairs{append(pairs.Hits, p.Hits...), append(pairs.Misses, p.Misses...)}
+	}
+	return pairs, ctx.Err()
+}
+
+func samplePairs(c *Curriculum, rng *rand.Rand) (pairs Pairs) {
+	const rowsPerWorld, maxRequests = 600, 2e4
+	world := c.Draw(rng)
+	requestsPerSec := float64(world.Viewers) / world.SegmentSec
+	world.RunSec = min(world.RunSec, maxRequests/requestsPerSec)
+	keep := rowsPerWorld / (world.RunSec * requestsPerSec)
+	type paths struct{ hitMbps, missMbps float64 }
+	last := make([]paths, world.Viewers)
+	run := sim.New(world, sim.Edge{Policy: agent.DefaultRule()}, rng.Uint64())
+	run.OnArrival = func(a *sim.Arrival) {
+		rows, same, other := &pairs.Hits, &last[a.Viewer].hitMbps, last[a.Viewer].missMbps
+		if a.Turn.Action == agent.Fetch {
+			rows, same, other = &pairs.Misses, &last[a.Viewer].missMbps, last[a.Viewer].hitMbps
+		}
+		if rng.Float64() < keep {
+			*rows = append(*rows, Pair{a.Download, a.OtherPathMbps(), other})
+		}
+		if *same = a.Download.Mbps(); a.Last {
+			last[a.Viewer] = paths{}
+		}
+	}
+	run.Run()
+	return pairs
 }
 
 // RegressorErrors are root mean square errors in ln throughput, on rows that were not fitted.
