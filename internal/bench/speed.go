@@ -15,7 +15,7 @@ import (
 
 const (
 	serverCore, loadCore = "0", "1"
-	rounds               = 5
+	rounds               = 9
 	hotSegments          = 64
 	cacheBytes           = 1e9
 )
@@ -113,9 +113,18 @@ func median(runs []result) result {
 	return slices.SortedFunc(slices.Values(runs), func(a, b result) int { return cmp.Compare(a.perSec, b.perSec) })[len(runs)/2]
 }
 
+// ratios compares runs of the same round, which the machine's changes of pace hit alike, and sorts the results.
+func ratios(own, other []result) (sorted []float64) {
+	for round := range own {
+		sorted = append(sorted, own[round].perSec/other[round].perSec)
+	}
+	slices.Sort(sorted)
+	return sorted
+}
+
 func report(results map[[2]string][]result) error {
 	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
-	_, _ = fmt.Fprintln(table, "load\tserver\trequests/s\tp99 ms\tCPU s/GB\tnearhit ÷ this")
+	_, _ = fmt.Fprintln(table, "load\tserver\trequests/s\tp99 ms\tCPU s/GB\tnearhit ÷ this (quartiles)")
 	for _, l := range loads {
 		own := results[[2]string{l.name, "nearhit"}]
 		rows := [][2]string{{l.name, "nearhit"}, {l.name, "nginx"}, {l.name, "varnish"}}
@@ -124,8 +133,9 @@ func report(results map[[2]string][]result) error {
 		}
 		for _, row := range rows {
 			if len(own) > 0 && len(results[row]) > 0 {
-				r := median(results[row])
-				_, _ = fmt.Fprintf(table, "%s\t%s\t%.0f\t%.1f\t%.2f\t%.2f\n", row[0], row[1], r.perSec, r.p99MS, r.cpuSecPerGB, median(own).perSec/r.perSec)
+				r, by := median(results[row]), ratios(own, results[row])
+				_, _ = fmt.Fprintf(table, "%s\t%s\t%.0f\t%.1f\t%.2f\t%.2f (%.2f to %.2f)\n",
+					row[0], row[1], r.perSec, r.p99MS, r.cpuSecPerGB, by[rounds/2], by[rounds/4], by[3*rounds/4])
 			}
 		}
 	}

@@ -68,7 +68,7 @@ func drive(ctx context.Context, dir string, s *server, title, round int) (result
 		return result{}, err
 	}
 	beforeSec := cpuSec(s.cmd.Process.Pid)
-	text, err := exec.CommandContext(ctx, "taskset", "-c", loadCore, "wrk", "-t1", "-c32", "-d3s", "--timeout", "10s", "-s", dir+"/load.lua", "http://"+s.address).CombinedOutput()
+	text, err := exec.CommandContext(ctx, "taskset", "-c", loadCore, "wrk", "-t1", "-c32", "-d2s", "--timeout", "10s", "-s", dir+"/load.lua", "http://"+s.address).CombinedOutput()
 	if err != nil {
 		return result{}, fmt.Errorf("wrk: %w: %s", err, text)
 	}
