@@ -12,7 +12,6 @@ import (
 	"github.com/nearhit/nearhit/internal/catalog"
 	"github.com/nearhit/nearhit/internal/prefetch"
 	"github.com/nearhit/nearhit/internal/series"
-	"github.com/nearhit/nearhit/internal/store"
 )
 
 var errNoRoom = errors.New("the share of the cache for episodes is full")
@@ -129,7 +128,7 @@ func (p *seriesPrefetcher) readManifest(ctx context.Context, job *episodeJob, ur
 // keep fetches an object when the budget allows, and pins it. m is nil unless it is a segment.
 func (p *seriesPrefetcher) keep(ctx context.Context, job *episodeJob, url string, m *catalog.Match) error {
 	r := p.requestLike(job.address(p.cacheKey(url)), job.header)
-	f := prefetch.Fetch{Key: store.KeyOf(r.URL), KeepSec: p.config.Series.Lifetime.Seconds()}
+	f := prefetch.Fetch{Key: r.URLKey(), KeepSec: p.config.Series.Lifetime.Seconds()}
 	if m != nil {
 		r.Place, f.SegmentSec, f.SizeBytes, f.Nearby = placeOf(m), m.Segment.DurationSec, int64(m.Kbps*1e3/8*m.Segment.DurationSec), p.tryNeighbours(r)
 	}

@@ -61,7 +61,7 @@ func (s *Server) distrustNeighbours(url string) {
 
 // tryNeighbours makes r ask a neighbour before the origin, and reports whether one has announced it.
 func (s *Server) tryNeighbours(r *cache.Request) bool {
-	url, key := r.URL, store.KeyOf(r.URL)
+	url, key := r.URL, r.URLKey()
 	if d := &r.Directives; d.NoCache || d.MaxAge == 0 || !s.nearby(key) {
 		return false
 	}

@@ -17,7 +17,6 @@ import (
 	"github.com/nearhit/nearhit/internal/httpcache"
 	"github.com/nearhit/nearhit/internal/manifest"
 	"github.com/nearhit/nearhit/internal/origin"
-	"github.com/nearhit/nearhit/internal/store"
 )
 
 func (s *Server) handle(ctx *fasthttp.RequestCtx) {
@@ -100,7 +99,7 @@ func (x *exchange) serveObject(isSegment bool) {
 		return
 	}
 	if x.entry.Response.Storable {
-		x.ledger.Credit(store.KeyOf(x.URL), 1, true, unixSec(x.now))
+		x.ledger.Credit(x.URLKey(), 1, true, unixSec(x.now))
 	}
 	x.send()
 }
@@ -116,7 +115,7 @@ func (x *exchange) forward(why string) {
 		return
 	}
 	if !x.ctx.IsGet() && !x.ctx.IsHead() && !x.ctx.IsOptions() && x.entry.Response.Status < http.StatusBadRequest {
-		if x.nearby(store.KeyOf(x.URL)) { // or every beacon would count as a purge
+		if x.nearby(x.URLKey()) { // or every beacon would count as a purge
 			x.distrustNeighbours(x.URL)
 		}
 		x.cache.DropFetch(x.URL)

@@ -49,7 +49,7 @@ func (t *manifestTables) isGrowing(url string) bool {
 func (s *Server) learnManifest(r *cache.Request, e *cache.Entry) (*rendering, uint64, error) {
 	var body []byte
 	var err error
-	id := objectVersion{key: store.KeyOf(r.URL)}
+	id := objectVersion{key: r.URLKey()}
 	if e.Object != nil {
 		id.Version = e.Object.Version
 	} else if body, err = e.Bytes(manifest.MaxBytes); err == nil {

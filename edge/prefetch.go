@@ -136,7 +136,7 @@ func (s *Server) planWindow(ctx context.Context, window []wish) {
 		}
 		r := s.requestLike(w.address(w.next.URL()), w.header)
 		r.Place = described.Place
-		f := prefetch.Fetch{Key: store.KeyOf(r.URL), SizeBytes: described.SizeBytes(), SegmentSec: described.SegmentSec, Nearby: !w.alone && s.tryNeighbours(r)}
+		f := prefetch.Fetch{Key: r.URLKey(), SizeBytes: described.SizeBytes(), SegmentSec: described.SegmentSec, Nearby: !w.alone && s.tryNeighbours(r)}
 		if r.NeighbourOnly = f.Nearby; s.budget.Begin(f, nowSec) {
 			s.background.Go(func() {
 				if s.fetchAhead(r, f) == 0 && f.Nearby {
@@ -216,7 +216,7 @@ func (x *exchange) noteServed() {
 	if x.config.Prefetch != prefetch.Off || x.series != nil {
 		key := x.substituteKey
 		if key == (store.Key{}) {
-			key = store.KeyOf(x.URL)
+			key = x.URLKey()
 		}
 		x.budget.Served(key, x.entry.Object != nil || x.entry.Collapsed)
 	}

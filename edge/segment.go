@@ -37,7 +37,7 @@ var (
 )
 
 func (x *exchange) serveSegment(m *catalog.Match) {
-	g := segment{exchange: x, match: m, key: store.KeyOf(x.URL), viewer: x.findViewer(m.Set.Title.Audience)}
+	g := segment{exchange: x, match: m, key: x.URLKey(), viewer: x.findViewer(m.Set.Title.Audience)}
 	x.series.watch(&g)
 	g.viewer.mu.Lock()
 	g.viewer.requests++

@@ -88,15 +88,25 @@ type Request struct {
 
 	slice       int64 // its number from 1; 0 for the whole
 	lookedTwice bool
+	hashedURL   string
+	hash        store.Key
+}
+
+// URLKey returns the store's key for URL, which it works out once.
+func (r *Request) URLKey() store.Key {
+	if r.hashedURL != r.URL {
+		r.hashedURL, r.hash = r.URL, store.KeyOf(r.URL)
+	}
+	return r.hash
 }
 
 func (r *Request) field(name string) string { return r.Header().Get(name) }
 
 func (r *Request) key() store.Key {
 	if r.slice == 0 {
-		return store.KeyOf(r.URL)
+		return r.URLKey()
 	}
-	return store.Member(store.KeyOf(r.URL), strconv.FormatInt(r.slice, 10))
+	return store.Member(r.URLKey(), strconv.FormatInt(r.slice, 10))
 }
 
 // variantKey returns where r's variant is kept, when the first response stored was another.
@@ -106,7 +116,7 @@ func (r *Request) variantKey(first *httpcache.Response) store.Key {
 	for _, f := range first.Vary {
 		name.WriteString("\n" + f.Name + ":" + r.field(f.Name))
 	}
-	return store.Member(store.KeyOf(r.URL), name.String())
+	return store.Member(r.URLKey(), name.String())
 }
 
 func (r *Request) selects(response *httpcache.Response) bool {

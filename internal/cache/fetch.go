@@ -31,6 +31,11 @@ var (
 	errAbandoned = errors.New("nobody is reading")
 )
 
+func takeChunk() *[chunkBytes]byte {
+	chunk, _ := chunks.Get().(*[chunkBytes]byte)
+	return chunk
+}
+
 // run makes the request, and pumps the body to the store and the readers.
 func (f *flight) run() {
 	c := f.cache
@@ -205,7 +210,7 @@ func (f *flight) confirm(notModified *httpcache.Exchange, defaults httpcache.Def
 // pump returns io.EOF for a whole body, and the last bytes if they are not in the file.
 // Readers get the end only once it is stored, so that asking again is a hit.
 func (f *flight) pump(body io.Reader) (last []byte, err error) {
-	chunk, _ := chunks.Get().(*[chunkBytes]byte)
+	chunk := takeChunk()
 	defer chunks.Put(chunk)
 	fill, totalBytes := f.fill, int64(0)
 	defer func() {

@@ -20,7 +20,7 @@ const (
 	windowBytes  = 128 << 10
 	maxPeekBytes = 4 << 20
 	// Copying a body up to this size costs less than reading it back from its file.
-	smallBytes = 64 << 10
+	smallBytes = chunkBytes
 )
 
 var errPeekTooFar = errors.New("cannot look that far ahead in a body that is not stored")
@@ -61,7 +61,7 @@ type flight struct {
 	changed     sync.Cond
 	fill        *store.Fill
 	fileBytes   int64
-	small       []byte // a copy of the file, if the body is small; it only grows
+	small       []byte // a copy of the file in one of the chunks, if the body is small; it only grows
 	window      []byte // its bytes never change, for readers send them without the lock
 	windowAt    int64
 	wantedBytes int64
@@ -146,7 +146,10 @@ func (r *reader) close() {
 func (f *flight) closeIfUnused() {
 	if f.ended != nil && len(f.readers) == 0 && f.fill != nil {
 		_ = f.fill.File.Close()
-		f.fill = nil
+		if f.small != nil {
+			chunks.Put((*[chunkBytes]byte)(f.small[:chunkBytes]))
+		}
+		f.fill, f.small = nil, nil
 	}
 }
 
@@ -258,6 +261,9 @@ func (f *flight) publish(fileBytes int64, last []byte) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.sizeBytes >= 0 && f.sizeBytes <= smallBytes {
+		if f.small == nil {
+			f.small = takeChunk()[:0]
+		}
 		f.small = append(f.small, last...)
 	}
 	f.fileBytes, f.windowAt = fileBytes, fileBytes

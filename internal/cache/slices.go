@@ -36,7 +36,7 @@ func (f *flight) takeSlice() error {
 // GetRange returns the response for r, of which only the bytes in want may be sent.
 // Unless the whole object is stored, only the slices that hold them are fetched.
 func (c *Cache) GetRange(r *Request, want httpcache.Range, conditions *httpcache.Conditions) (*Entry, error) {
-	if c.Store.Has(store.KeyOf(r.URL)) || c.arrivesSoon(r.URL, want) {
+	if c.Store.Has(r.URLKey()) || c.arrivesSoon(r.URL, want) {
 		return c.Get(r)
 	}
 	header := r.Header()

@@ -3,7 +3,6 @@
 package httpcache
 
 import (
-	"maps"
 	"net/http"
 	"slices"
 	"strings"
@@ -51,13 +50,14 @@ func EndToEnd(from http.Header) Header {
 		}
 	}
 	h := make(Header, 0, len(from))
-	for _, name := range slices.Sorted(maps.Keys(from)) {
+	for name, values := range from {
 		if !slices.Contains(hopByHop, name) && !slices.Contains(named, name) {
-			for _, value := range from[name] {
+			for _, value := range values {
 				h = append(h, Field{name, value})
 			}
 		}
 	}
+	slices.SortStableFunc(h, func(a, b Field) int { return strings.Compare(a.Name, b.Name) })
 	return h
 }
 

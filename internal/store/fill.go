@@ -16,7 +16,7 @@ import (
 var (
 	// ErrNoRoom is returned when fills in progress take up the whole cache.
 	ErrNoRoom = errors.New("no room in the cache")
-	// ErrPurged is returned for a fill that a purge overtook.
+	// ErrPurged is returned for a fill that a purge, or another fill, overtook.
 	ErrPurged = errors.New("purged while it was fetched")
 )
 
@@ -64,6 +64,7 @@ type Fill struct {
 	key           Key
 	purges        uint64
 	reservedBytes int64
+	aside         bool // its file has a name of its own until Commit
 }
 
 // Create begins an object. expectedBytes may be 0 if the size is not known.
@@ -72,17 +73,39 @@ func (s *Store) Create(key Key, expectedBytes int64) (*Fill, error) {
 	if err := f.reserveUpTo(expectedBytes + 1); err != nil {
 		return nil, err
 	}
-	path := s.path(key) + "." + strconv.FormatUint(s.fills.Add(1), 10) + fillSuffix
-	const flags = os.O_RDWR | os.O_CREATE | os.O_TRUNC
-	var err error
-	if f.File, err = openRegular(path, flags); errors.Is(err, fs.ErrNotExist) && os.MkdirAll(filepath.Dir(path), 0o700) == nil {
-		f.File, err = openRegular(path, flags)
-	}
-	if err != nil {
+	if err := f.createFile(); err != nil {
 		f.release()
 		return nil, s.noteFailure(err)
 	}
 	return f, nil
+}
+
+// createFile takes the final name if that is free, for a rename costs as much as the writing of a small object.
+// Nobody opens the file before it has an entry, and after a crash it lacks its checksums.
+func (f *Fill) createFile() (err error) {
+	s, path := f.store, f.store.path(f.key)
+	stripe := &s.stripes[f.key[0]]
+	stripe.Lock()
+	defer stripe.Unlock()
+	if f.aside = s.Has(f.key) || stripe.inPlace[f.key] != nil; !f.aside {
+		if f.File, err = createRegular(path); err == nil {
+			stripe.inPlace[f.key] = f
+		}
+		if f.aside = errors.Is(err, fs.ErrExist); !f.aside {
+			return err
+		}
+	}
+	f.File, err = createRegular(path + "." + strconv.FormatUint(s.fills.Add(1), 10) + fillSuffix)
+	return err
+}
+
+func createRegular(path string) (*os.File, error) {
+	const flags = os.O_RDWR | os.O_CREATE | os.O_EXCL
+	file, err := openRegular(path, flags)
+	if errors.Is(err, fs.ErrNotExist) && os.MkdirAll(filepath.Dir(path), 0o700) == nil {
+		return openRegular(path, flags)
+	}
+	return file, err
 }
 
 // noteFailure frees some space when the disk fills before the cache does, so that the cache goes on turning over.
@@ -133,8 +156,16 @@ func (f *Fill) write(p []byte) error {
 
 // Abort throws the object away.
 func (f *Fill) Abort() {
+	defer f.release()
+	stripe := &f.store.stripes[f.key[0]]
+	stripe.Lock()
+	defer stripe.Unlock()
+	if stripe.inPlace[f.key] == f {
+		delete(stripe.inPlace, f.key)
+	} else if !f.aside {
+		return // the name is another's now
+	}
 	_ = os.Remove(f.File.Name())
-	f.release()
 }
 
 // Commit stores the object in place of any other with its key. On failure it aborts.
@@ -158,14 +189,18 @@ func (f *Fill) publish(fileBytes int64, place cachepolicy.Place) error {
 	if err != nil {
 		return err
 	}
-	s.stripes[f.key[0]].Lock()
-	defer s.stripes[f.key[0]].Unlock()
-	if s.purges.Load() != f.purges {
+	stripe := &s.stripes[f.key[0]]
+	stripe.Lock()
+	defer stripe.Unlock()
+	if s.purges.Load() != f.purges || (!f.aside && stripe.inPlace[f.key] != f) {
 		return ErrPurged
 	}
-	if err := syscall.Rename(f.File.Name(), s.path(f.key)); err != nil { // os.Rename would look at the target first
-		return err
+	if f.aside {
+		if err := syscall.Rename(f.File.Name(), s.path(f.key)); err != nil { // os.Rename would look at the target first
+			return err
+		}
 	}
+	delete(stripe.inPlace, f.key)
 	s.memory.Remove(f.key)
 	s.put(f.key, entry{sizeBytes: f.SizeBytes, checkedNS: info.ModTime().UnixNano()})
 	if s.Ledger.Add(f.key, diskBytes(fileBytes), place, nowSec()); s.OnChange != nil {

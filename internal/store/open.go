@@ -26,7 +26,8 @@ func Open(config Config) (*Store, error) {
 	clean := os.Remove(filepath.Join(s.objectsDir, cleanMark)) == nil
 	listed := s.Ledger.Sizes()
 	s.entries = make(map[Key]entry, len(listed))
-	for folder := range 256 {
+	for folder := range s.stripes {
+		s.stripes[folder].inPlace = map[Key]*Fill{}
 		if err := s.scan(fmt.Sprintf("%s/%02x", s.objectsDir, folder), listed, clean); err != nil {
 			return nil, fmt.Errorf("read the cache: %w", err)
 		}

@@ -42,8 +42,7 @@ type Store struct {
 	roomMu        sync.Mutex
 	reservedBytes int64 // by fills in progress
 
-	// A stripe is held while a key's file, entry and memory copy change together.
-	stripes [256]sync.Mutex
+	stripes [256]stripe
 
 	mu         sync.RWMutex
 	entries    map[Key]entry
@@ -54,6 +53,13 @@ type Store struct {
 	memoryBytes atomic.Int64 // including copies that have left memory but are still being sent
 
 	fills, purges, evictions, damaged atomic.Uint64
+}
+
+// A stripe is held while a key's file, entry and memory copy change together.
+type stripe struct {
+	sync.Mutex
+	// inPlace are the fills whose file has its final name already. One leaves when that name is taken from it.
+	inPlace map[Key]*Fill
 }
 
 type entry struct {
@@ -143,6 +149,7 @@ func (s *Store) remove(key Key) {
 	}
 	s.mu.Unlock()
 	s.memory.Remove(key)
+	delete(s.stripes[key[0]].inPlace, key)
 	if err := os.Remove(s.path(key)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		s.Logger.Warn("cannot delete a cached file", "error", err)
 	}
