@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"syscall"
 	"testing"
 	"time"
@@ -22,6 +23,7 @@ func url(n int) string { return fmt.Sprint("http://origin/", n) }
 func heapBytes() float64 {
 	var m runtime.MemStats
 	runtime.GC()
+	runtime.GC() // the first leaves what is in pools, such as bbolt's pages
 	runtime.ReadMemStats(&m)
 	return float64(m.HeapAlloc)
 }
@@ -53,48 +55,84 @@ func put(b *testing.B, s *store.Store, n int) {
 	check(b, fill.Commit(&httpcache.Response{URL: url(n), Status: 200}, place))
 }
 
+// A fullStore has no room for another object.
+type fullStore struct {
+	*store.Store
+	objects, next int
+}
+
+// fill makes a store, opens it anew, and reports what that takes.
+func fill(b *testing.B, objects int) *fullStore {
+	b.Helper()
+	dir := b.TempDir()
+	db, err := bolt.Open(filepath.Join(dir, "index.db"), 0o600, nil)
+	check(b, err)
+	defer db.Close()
+	s := open(b, dir, db, objects)
+	for n := range objects {
+		put(b, s, n)
+	}
+	check(b, s.Ledger.Flush(db))
+	check(b, s.MarkClean())
+	*s = store.Store{} // or it would count as the baseline
+	syscall.Sync()     // or the writing of all those files would be timed
+	emptyBytes, startedAt := heapBytes(), time.Now()
+	s = open(b, dir, db, objects)
+	b.ReportMetric(time.Since(startedAt).Seconds(), fmt.Sprint("start-up-s/", objects))
+	for n := range objects { // as after running for a while: each file has been checked once
+		s.Get(store.KeyOf(url(n))).Close()
+	}
+	f := &fullStore{s, objects, objects}
+	for range objects / 1000 {
+		f.evict(b)
+	}
+	check(b, s.Ledger.Flush(db))
+	b.ReportMetric((heapBytes()-emptyBytes)/float64(objects), fmt.Sprint("heap-B/object/", objects))
+	return f
+}
+
+func (f *fullStore) evict(b *testing.B) {
+	put(b, f.Store, f.next)
+	f.next++
+}
+
+// compare reports the median over rounds, in which the two stores take turns. A round is short and
+// begins with a sync, so that in both the victims are files that have reached the disk, as they are in use.
+// A long one would let the small store evict what it has just written, which costs far less.
+func compare(b *testing.B, name string, small, large *fullStore, times int, work func(*fullStore)) {
+	b.Helper()
+	const rounds = 21
+	var smallSec, ratios []float64
+	for range rounds {
+		var sec [2]float64
+		for i, f := range []*fullStore{small, large} {
+			syscall.Sync()
+			startedAt := time.Now()
+			for range times {
+				work(f)
+			}
+			sec[i] = time.Since(startedAt).Seconds() / float64(times)
+		}
+		smallSec, ratios = append(smallSec, sec[0]), append(ratios, sec[1]/sec[0])
+	}
+	slices.Sort(smallSec)
+	slices.Sort(ratios)
+	b.ReportMetric(1e6*smallSec[rounds/2], fmt.Sprint(name, "-µs/", small.objects))
+	b.ReportMetric(ratios[rounds/2], name+"-ratio")
+}
+
 // It needs 5 GB of disk. There is no memory tier, so every hit opens a file; an eviction includes storing what takes its place.
 func BenchmarkScale(b *testing.B) {
-	for _, objects := range []int{100_000, 1_000_000} {
-		dir := b.TempDir()
-		db, err := bolt.Open(filepath.Join(dir, "index.db"), 0o600, nil)
-		check(b, err)
-		s := open(b, dir, db, objects)
-		for n := range objects {
-			put(b, s, n)
+	small, large := fill(b, 100_000), fill(b, 1_000_000)
+	rng, nowSec := rand.New(rand.NewPCG(1, 1)), float64(time.Now().Unix())
+	compare(b, "hit", small, large, 10_000, func(f *fullStore) {
+		key := store.KeyOf(url(rng.IntN(f.objects)))
+		if o := f.Get(key); o != nil { // one in a thousand has been evicted
+			o.Close()
 		}
-		check(b, s.Ledger.Flush(db))
-		check(b, s.MarkClean())
-		*s = store.Store{} // or it would count as the baseline
-		syscall.Sync()     // or the writing of all those files would be timed
-		emptyBytes, startedAt := heapBytes(), time.Now()
-		s = open(b, dir, db, objects)
-		startSec, next := time.Since(startedAt).Seconds(), objects
-		rng := rand.New(rand.NewPCG(1, 1))
-		for n := range objects { // as after running for a while: each file has been checked once
-			s.Get(store.KeyOf(url(n))).Close()
-		}
-		b.Run(fmt.Sprint("hit/", objects), func(b *testing.B) {
-			for b.Loop() {
-				key := store.KeyOf(url(rng.IntN(objects)))
-				s.Get(key).Close()
-				s.Ledger.Credit(key, 1, true, float64(startedAt.Unix()))
-			}
-			b.ReportMetric(startSec, "start-up-s")
-		})
-		b.Run(fmt.Sprint("choose-victim/", objects), func(b *testing.B) {
-			for b.Loop() {
-				s.Ledger.Victim(float64(startedAt.Unix()))
-			}
-		})
-		syscall.Sync()
-		b.Run(fmt.Sprint("evict/", objects), func(b *testing.B) {
-			for ; b.Loop(); next++ {
-				put(b, s, next)
-			}
-			check(b, s.Ledger.Flush(db))
-			b.ReportMetric((heapBytes()-emptyBytes)/float64(objects), "heap-B/object")
-		})
-		check(b, db.Close())
-	}
+		f.Ledger.Credit(key, 1, true, nowSec)
+	})
+	compare(b, "choose-victim", small, large, 10_000, func(f *fullStore) { f.Ledger.Victim(nowSec) })
+	compare(b, "evict", small, large, 1000, func(f *fullStore) { f.evict(b) })
+	b.ReportMetric(0, "ns/op") // that of the whole says nothing
 }
