@@ -1,10 +1,17 @@
 package fleet
 
 import (
+	"io"
+	"log/slog"
+	"net"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/nats-io/nats-server/v2/server"
+
+	"github.com/nearhit/nearhit/cachepolicy"
+	"github.com/nearhit/nearhit/internal/decisions"
 )
 
 func TestStreamsThatFillASmallServerAreUsedAgain(t *testing.T) {
@@ -35,5 +42,68 @@ func TestForgottenPurgesCountForEveryOlderObject(t *testing.T) {
 	p.Distrust(func(string) bool { return false })
 	if !p.purgedSince("other", before) || p.purgedSince("purged", time.Now().Add(time.Second)) {
 		t.Error("a forgotten purge must count for all that is older, and for nothing newer")
+	}
+}
+
+// A valve swallows what is written while it is shut.
+type valve struct {
+	io.Writer
+	shut *atomic.Bool
+}
+
+func (v valve) Write(p []byte) (int, error) {
+	if v.shut.Load() {
+		return len(p), nil
+	}
+	return v.Writer.Write(p)
+}
+
+// relay returns an address that leads to target, and from which nothing comes back while shut is set.
+func relay(t *testing.T, target string, shut *atomic.Bool) string {
+	t.Helper()
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { listener.Close() })
+	go func() {
+		for near, err := listener.Accept(); err == nil; near, err = listener.Accept() {
+			if far, err := net.Dial("tcp", target); err == nil {
+				go func() { _, _ = io.Copy(far, near); far.Close() }()
+				go func() { _, _ = io.Copy(valve{near, shut}, far); near.Close() }()
+			}
+		}
+	}()
+	return listener.Addr().String()
+}
+
+func TestNeighboursAreKeptWhileNATSIsSilent(t *testing.T) {
+	t.Parallel()
+	join := func(s Settings) *Member {
+		s.Listen, s.Secret = "127.0.0.1:0", "at least 16 characters"
+		dir, logger := t.TempDir(), slog.New(slog.DiscardHandler)
+		log, err := decisions.Open(dir, decisions.Retention{MaxAge: time.Hour, MaxBytes: 1e6}, logger)
+		if err != nil {
+			t.Fatal(err)
+		}
+		t.Cleanup(func() { log.Close() })
+		m := New(Config{Settings: s, Dir: dir, Logger: logger, Log: log, Holdings: func() map[cachepolicy.Key]int64 { return nil }})
+		if err := m.Join(); err != nil {
+			t.Fatal(err)
+		}
+		t.Cleanup(m.Close)
+		return m
+	}
+	var shut atomic.Bool
+	first := join(Settings{ServeNATS: "127.0.0.1:0"})
+	second := join(Settings{NATS: "nats://" + relay(t, first.embedded.Addr().String(), &shut)})
+	for deadline := time.Now().Add(time.Minute); first.Neighbours()+second.Neighbours() < 2; time.Sleep(20 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatal("the two did not meet")
+		}
+	}
+	shut.Store(true)
+	if time.Sleep(patience + 3*beat); second.Neighbours() != 1 {
+		t.Error("it took its own deafness for its neighbour's end")
 	}
 }
