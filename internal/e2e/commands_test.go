@@ -14,7 +14,9 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"time"
 
+	"github.com/nearhit/nearhit/edge"
 	"github.com/nearhit/nearhit/internal/edgetest"
 	"github.com/nearhit/nearhit/internal/synth"
 	"github.com/nearhit/nearhit/internal/testenv"
@@ -179,4 +181,50 @@ func TestShippedPolicyBeatsTheBaselinesOnRealTraces(t *testing.T) {
 			t.Errorf("QoE in order: %v", report.Results)
 		}
 	}
+}
+
+func TestTestBedWarnsOfABusyMachine(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	output(t, command(t, "nearhit", "traces", "generate", "--out", dir+"/traces"))
+	_ = os.WriteFile(dir+"/s.json", []byte(`{"format_version": 1, "videos": 2, "viewers": 3, "segment_s": 1, "start_buffer_s": 1, "arrival_s": 1, "run_s": 8, "scored_s": 8}`), 0o600)
+	cmd := command(t, "nearhit", "testbed", "--traces", dir+"/traces", "--scenario", dir+"/s.json", "--policies", "lru")
+	var said strings.Builder
+	cmd.Stdout, cmd.Stderr = &said, &said
+	if err := cmd.Start(); err != nil {
+		t.Fatal(err)
+	}
+	go func() { // as if another program had the processor half the time
+		for signals := 0; cmd.Process.Signal([]syscall.Signal{syscall.SIGSTOP, syscall.SIGCONT}[signals%2]) == nil; signals++ {
+			time.Sleep(100 * time.Millisecond)
+		}
+	}()
+	if err := cmd.Wait(); err != nil {
+		t.Error(err)
+	}
+	contains(t, said.String(), "too busy", "Measured over loopback", "Simulated")
+}
+
+func TestPrefetchModelsAreTrainedFromAnEdgesOwnData(t *testing.T) {
+	t.Parallel()
+	show, dir := smallTitles(), t.TempDir()
+	show.Segments = slices.Repeat([]int{20}, 6)
+	r := edgetest.Start(t, show, func(c *edge.Config) {
+		c.Policy, c.Series.Episodes, c.Series.BackhaulMbps = "exact", "/title-{episode}/manifest.mpd", 1000
+	})
+	const viewers, episodes, segments = 10, 4, 10
+	for viewer := range viewers {
+		for episode := range episodes {
+			r.Get(synth.ManifestPath(episode), "User-Agent", fmt.Sprint(viewer))
+			for number := range segments {
+				r.Get(synth.Label{Title: episode, Segment: number, Rung: min(2, number/3)}.Path(), "User-Agent", fmt.Sprint(viewer))
+			}
+		}
+	}
+	r.Stop()
+	data := r.Config.DataDir
+	contains(t, output(t, command(t, "nearhit-train", "bitrate", "--data", data, "--out", dir+"/bitrate.txt")), "same as last")
+	contains(t, output(t, command(t, "nearhit-train", "series", "--data", data, "--out", dir+"/series.json")), "the edge's viewers")
+	r.Config.PredictorPath, r.Config.Series.ModelPath = dir+"/bitrate.txt", dir+"/series.json"
+	r.Run() // which refuses an unusable model
 }
