@@ -68,7 +68,7 @@ type serveFlags struct {
 	FleetServe     string `group:"Fleet" placeholder:"ADDR" help:"Run the fleet's NATS in this edge."`
 	FleetListen    string `group:"Fleet" placeholder:"ADDR" help:"Address on which neighbours fetch segments."`
 	FleetAdvertise string `group:"Fleet" placeholder:"URL" help:"The URL by which they reach it, if that is another."`
-	FleetName      string `group:"Fleet" placeholder:"NAME" help:"This edge's name; the host's name and the port by default."`
+	FleetName      string `group:"Fleet" placeholder:"NAME" help:"This edge's name, which no other may have; by default the address at which neighbours reach it."`
 
 	Admin           string        `default:"127.0.0.1:9090" group:"Operating" help:"Address of the dashboard, metrics and admin routes, or off."`
 	AdminToken      string        `group:"Operating" placeholder:"SECRET" help:"Token for the admin routes; needed off loopback."`

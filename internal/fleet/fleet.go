@@ -13,8 +13,8 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
-	"os"
 	"path/filepath"
+	"strings"
 	"sync"
 	"time"
 
@@ -103,9 +103,7 @@ func (m *Member) Join() (err error) {
 	m.http = &http.Server{Handler: http.HandlerFunc(m.serveNeighbour), ReadHeaderTimeout: neighbourTimeout, WriteTimeout: neighbourTimeout, IdleTimeout: time.Minute}
 	go func() { _ = m.http.Serve(listener) }() // until Close
 	m.Advertise = cmp.Or(m.Advertise, "http://"+listener.Addr().String())
-	host, _ := os.Hostname()
-	_, port, _ := net.SplitHostPort(listener.Addr().String())
-	m.Name = cmp.Or(m.Name, host+":"+port)
+	m.Name = cmp.Or(m.Name, strings.TrimPrefix(m.Advertise, "http://")) // machines made from one image share a host name
 	if m.ServeNATS != "" {
 		if m.embedded, err = Serve(m.ServeNATS, filepath.Join(m.Dir, "nats"), m.Secret); err != nil {
 			return err

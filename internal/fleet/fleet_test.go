@@ -4,6 +4,7 @@ import (
 	"io"
 	"log/slog"
 	"net"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -101,6 +102,9 @@ func TestNeighboursAreKeptWhileNATSIsSilent(t *testing.T) {
 		if time.Now().After(deadline) {
 			t.Fatal("the two did not meet")
 		}
+	}
+	if want := strings.TrimPrefix(second.Advertise, "http://"); second.Name != want {
+		t.Errorf("it is named %q, not by its address %q, which no other edge can have", second.Name, want)
 	}
 	shut.Store(true)
 	if time.Sleep(patience + 3*beat); second.Neighbours() != 1 {
