@@ -117,6 +117,7 @@ func FitRegressor(fit, heldOut []Pair, params gbdt.Params) (*gbdt.Model, Regress
 	for i, p := range fit {
 		rows[i], targets[i] = p.Download.Features(), p.Target()
 	}
+	params.MinLeafRows = min(params.MinLeafRows, len(fit)/10) // or a short log would allow no split at all
 	model, err := gbdt.Fit(throughput.FeatureNames(), rows, targets, params)
 	if err != nil {
 		return nil, RegressorErrors{}, err
