@@ -20,10 +20,13 @@ var (
 	ErrPurged = errors.New("purged while it was fetched")
 )
 
+// A file can be read by its name only once it is whole. That tells the next start what a crash cut short.
+const unfinishedMode, finishedMode = 0o200, 0o600
+
 // openRegular spares the attempt of os.OpenFile to add a file to the poller, which costs four system calls.
 func openRegular(path string, flags int) (*os.File, error) {
 	for {
-		fd, err := syscall.Open(path, flags|syscall.O_CLOEXEC, 0o600)
+		fd, err := syscall.Open(path, flags|syscall.O_CLOEXEC, unfinishedMode)
 		if err == nil {
 			return os.NewFile(uintptr(fd), path), nil
 		}
@@ -81,7 +84,6 @@ func (s *Store) Create(key Key, expectedBytes int64) (*Fill, error) {
 }
 
 // createFile takes the final name if that is free, for a rename costs as much as the writing of a small object.
-// Nobody opens the file before it has an entry, and after a crash it lacks its checksums.
 func (f *Fill) createFile() (err error) {
 	s, path := f.store, f.store.path(f.key)
 	stripe := &s.stripes[f.key[0]]
@@ -185,6 +187,7 @@ func (f *Fill) Commit(r *httpcache.Response, place cachepolicy.Place) error {
 
 func (f *Fill) publish(fileBytes int64, place cachepolicy.Place) error {
 	s := f.store
+	_ = f.File.Chmod(finishedMode) // a file system without modes leaves it to the checksums
 	info, err := f.File.Stat()
 	if err != nil {
 		return err

@@ -77,6 +77,9 @@ func TestOverlappingFillsLeaveTheLastThatWasCommitted(t *testing.T) {
 			"remove": func(*rapid.T) { s.Remove(key); want = "" },
 			"crash":  crash,
 			"": func(t *rapid.T) {
+				if s.Has(key) != (want != "") {
+					t.Fatalf("listed: %t, but the last commit was %q", s.Has(key), want)
+				}
 				if got := stored(s, key); got != want {
 					t.Fatalf("stored %q, want %q", got, want)
 				}

@@ -65,6 +65,10 @@ func (s *Store) scan(dir string, listed map[Key]int64, clean bool) error {
 			if err != nil {
 				continue
 			}
+			if info.Mode().Perm() == unfinishedMode {
+				_ = os.Remove(dir + "/" + name)
+				continue
+			}
 			if !known || diskBytes(info.Size()) != sizeBytes {
 				sizeBytes = diskBytes(info.Size())
 				s.Ledger.Add(key, sizeBytes, cachepolicy.Place{}, nowSec())
