@@ -62,7 +62,7 @@ func (c *Client) Close() {
 	}
 }
 
-// Do sends a request for an address. A GET or HEAD that gets no answer, or a
+// Do sends a request for an address. A GET, HEAD or OPTIONS that gets no answer, or a
 // server error, goes on to the route's next origin.
 func (c *Client) Do(ctx context.Context, method, address string, header httpcache.Header, body []byte) (*http.Response, error) {
 	route, rest := c.locate(address)
@@ -92,7 +92,9 @@ func (c *Client) Do(ctx context.Context, method, address string, header httpcach
 	}
 }
 
-func mayRepeat(method string) bool { return method == http.MethodGet || method == http.MethodHead }
+func mayRepeat(method string) bool {
+	return method == http.MethodGet || method == http.MethodHead || method == http.MethodOptions
+}
 
 // Down reports whether every origin of an address has lately failed to answer at all.
 func (c *Client) Down(address string) bool {

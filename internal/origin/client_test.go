@@ -129,19 +129,20 @@ func TestOnlyASafeRequestIsRepeatedWhenAnIdleConnectionEnds(t *testing.T) {
 		}
 		_, _ = io.WriteString(conn, ok("a"))
 	})
-	s.want(t, "GET", "/", "a")
-	s.want(t, "GET", "/", "a")
-	if _, err := s.ask(t.Context(), "POST", "/"); err == nil || s.requests.Load() != 4 {
-		t.Errorf("POST gave %v, and the origin saw %d requests; want an error and 4", err, s.requests.Load())
+	for _, method := range []string{"GET", "GET", "OPTIONS"} {
+		s.want(t, method, "/", "a")
+	}
+	if _, err := s.ask(t.Context(), "POST", "/"); err == nil || s.requests.Load() != 6 {
+		t.Errorf("POST gave %v, and the origin saw %d requests; want an error and 6", err, s.requests.Load())
 	}
 }
 
 func TestUnusableAnswerNamesItsCause(t *testing.T) {
 	for text, want := range map[string]string{
-		"":                    "stopped sending",
-		"HTTP/1.1 200 OK\r\n": "stopped sending",
-		ok("abc")[:39]:        "stopped sending",
-		"SSH-2.0\r\n":         "malformed",
+		"":                      "stopped sending",
+		"HTTP/1.1 200 OK\r\nEt": "stopped sending",
+		ok("abc")[:39]:          "stopped sending",
+		"SSH-2.0\r\n":           "malformed",
 		"HTTP/1.1 101 Switching Protocols\r\n\r\n":                            "status 101",
 		"HTTP/1.1 200 OK\r\nX: " + strings.Repeat("x", 70_000) + "\r\n\r\n":   "longer than 65536 bytes",
 		strings.Repeat("HTTP/1.1 100 Continue\r\n\r\n", 3000) + ok("a"):       "longer than 65536 bytes",
@@ -151,7 +152,7 @@ func TestUnusableAnswerNamesItsCause(t *testing.T) {
 			t.Parallel()
 			timeout := time.Minute
 			if want == "stopped sending" {
-				timeout = time.Second
+				timeout = 3 * time.Second
 			}
 			s := start(t, false, timeout, func(conn net.Conn, _ string, _ int) { _, _ = io.WriteString(conn, text) })
 			if _, err := s.ask(t.Context(), "GET", "/"); err == nil || !strings.Contains(err.Error(), want) {
@@ -171,5 +172,20 @@ func TestCancellingEndsAWait(t *testing.T) {
 		if _, err := s.ask(ctx, "GET", "/"); !errors.Is(err, context.Canceled) {
 			t.Errorf("after %q: %v", text, err)
 		}
+	}
+}
+
+func TestRefusalOfABodyThatIsNeverReadComesThrough(t *testing.T) {
+	t.Parallel()
+	s := start(t, false, 3*time.Second, func(conn net.Conn, _ string, _ int) {
+		_, _ = io.WriteString(conn, "HTTP/1.1 413 Too Large\r\nContent-Length: 0\r\n\r\n")
+		<-t.Context().Done()
+	})
+	response, err := s.Do(t.Context(), "POST", s.url+"/", nil, make([]byte, 32<<20))
+	if err != nil {
+		t.Fatal(err)
+	}
+	if _ = response.Body.Close(); response.StatusCode != http.StatusRequestEntityTooLarge {
+		t.Error(response.Status)
 	}
 }

@@ -35,6 +35,7 @@ type conn struct {
 
 	reader        *bufio.Reader
 	inBody        bool
+	timedOut      bool
 	headLeftBytes int
 	head          []byte // a copy of the one being parsed
 }
@@ -54,7 +55,7 @@ func (c *conn) Read(p []byte) (n int, err error) {
 		return 0, errHeadTooLong
 	}
 	if err != nil && errors.Is(err, os.ErrDeadlineExceeded) {
-		err = ErrTimeout
+		err, c.timedOut = ErrTimeout, true
 	}
 	return n, err
 }
@@ -78,6 +79,11 @@ func (c *conn) exchange(request *http.Request, text []byte) (*http.Response, err
 	c.inBody, c.headLeftBytes, c.head = false, maxHeaderBytes, c.head[:0]
 	_ = c.SetDeadline(time.Now().Add(c.pool.timeout))
 	_, writeErr := c.Write(text) // an origin may refuse a body before it has all of it, and that answer counts
+	wait := c.pool.timeout
+	if errors.Is(writeErr, os.ErrDeadlineExceeded) {
+		wait /= 10 // any such answer is here by now
+	}
+	_ = c.SetDeadline(time.Now().Add(wait))
 	if _, err := c.reader.Peek(1); errors.Is(err, ErrTimeout) {
 		return nil, err
 	} else if err != nil {
@@ -85,7 +91,9 @@ func (c *conn) exchange(request *http.Request, text []byte) (*http.Response, err
 	}
 	for {
 		response, err := c.readHead(request)
-		switch {
+		switch { // a line that was cut short passes for a malformed one
+		case err != nil && c.timedOut:
+			return nil, ErrTimeout
 		case err != nil && c.headLeftBytes == 0:
 			return nil, errHeadTooLong
 		case err != nil:
