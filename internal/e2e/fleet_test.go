@@ -151,7 +151,7 @@ func TestEmbeddedFleetOffersANeighboursRenditionToThePolicy(t *testing.T) {
 		time.Sleep(300 * time.Millisecond)
 		number++
 		got = b.Get(synth.Label{Segment: number}.Path())
-		return got.CacheStatus() == edgetest.Virtual
+		return got.CacheStatus() == "nearhit;fwd=uri-miss;detail=virtual" // not "hit", for it went to another cache
 	})
 	if d := b.Decision(got); d.Source != decisions.Neighbour || !d.Observation.Options[1].Nearby || len(origin.Requests("/2/")) != 102 {
 		t.Errorf("%+v, after %d requests for that rendition", d, len(origin.Requests("/2/")))
