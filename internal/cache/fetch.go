@@ -8,7 +8,6 @@ import (
 	"net/http"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/nearhit/nearhit/internal/httpcache"
@@ -22,19 +21,9 @@ const (
 	liveSegmentLifetime = 5 * time.Minute
 	// A fetch that all have left goes on unless more than this is still to come.
 	maxOrphanBytes = 32 << 20
-	// Each fetch in progress holds one chunk, and a slow backhaul has thousands.
-	chunkBytes = 32 << 10
 )
 
-var (
-	chunks       = sync.Pool{New: func() any { return new([chunkBytes]byte) }}
-	errAbandoned = errors.New("nobody is reading")
-)
-
-func takeChunk() *[chunkBytes]byte {
-	chunk, _ := chunks.Get().(*[chunkBytes]byte)
-	return chunk
-}
+var errAbandoned = errors.New("nobody is reading")
 
 // run makes the request, and pumps the body to the store and the readers.
 func (f *flight) run() {
@@ -210,16 +199,18 @@ func (f *flight) confirm(notModified *httpcache.Exchange, defaults httpcache.Def
 // pump returns io.EOF for a whole body, and the last bytes if they are not in the file.
 // Readers get the end only once it is stored, so that asking again is a hit.
 func (f *flight) pump(body io.Reader) (last []byte, err error) {
-	chunk := takeChunk()
-	defer chunks.Put(chunk)
+	var buffer readBuffer
+	defer buffer.release()
 	fill, totalBytes := f.fill, int64(0)
 	defer func() {
 		if fill != nil {
 			fill.Abort()
 		}
 	}()
-	for {
-		n, err := body.Read(chunk[:])
+	for behind := false; ; {
+		chunk := buffer.next(behind && fill != nil)
+		n, err := body.Read(chunk)
+		behind = n >= chunkBytes
 		if totalBytes += int64(n); err == nil && totalBytes == f.sizeBytes {
 			err = io.EOF
 		} else if errors.Is(err, io.EOF) && f.sizeBytes >= 0 && totalBytes != f.sizeBytes {
