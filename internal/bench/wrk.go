@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"strings"
+	"syscall"
 
 	"github.com/nearhit/nearhit/internal/synth"
 )
@@ -67,6 +68,7 @@ func drive(ctx context.Context, dir string, s *server, title, round int) (result
 	if err := os.WriteFile(dir+"/load.lua", fmt.Appendf(nil, script, title, first, hotSegments), 0o600); err != nil {
 		return result{}, err
 	}
+	syscall.Sync() // or this server would pay for writing out the files of the one before
 	beforeSec := cpuSec(s.cmd.Process.Pid)
 	text, err := exec.CommandContext(ctx, "taskset", "-c", loadCore, "wrk", "-t1", "-c32", "-d2s", "--timeout", "10s", "-s", dir+"/load.lua", "http://"+s.address).CombinedOutput()
 	if err != nil {
