@@ -13,12 +13,8 @@ import (
 	"github.com/nearhit/nearhit/internal/httpcache"
 )
 
-var (
-	// ErrNoRoom is returned when fills in progress take up the whole cache.
-	ErrNoRoom = errors.New("no room in the cache")
-	// ErrPurged is returned for a fill that a purge, or another fill, overtook.
-	ErrPurged = errors.New("purged while it was fetched")
-)
+// ErrPurged is returned for a fill that a purge, or another fill, overtook.
+var ErrPurged = errors.New("purged while it was fetched")
 
 // A file can be read by its name only once it is whole. That tells the next start what a crash cut short.
 const unfinishedMode, finishedMode = 0o200, 0o600
@@ -33,27 +29,6 @@ func openRegular(path string, flags int) (*os.File, error) {
 		if !errors.Is(err, syscall.EINTR) {
 			return nil, &fs.PathError{Op: "open", Path: path, Err: err}
 		}
-	}
-}
-
-// reserve evicts until sizeBytes more fit. A negative size gives room back.
-func (s *Store) reserve(sizeBytes int64) error {
-	s.roomMu.Lock()
-	defer s.roomMu.Unlock()
-	if s.reservedBytes+sizeBytes > s.CapacityBytes {
-		return ErrNoRoom
-	}
-	for sizeBytes >= 0 && s.Ledger.UsedBytes()+s.reservedBytes+sizeBytes > s.CapacityBytes {
-		s.evict()
-	}
-	s.reservedBytes += sizeBytes
-	return nil
-}
-
-func (s *Store) evict() {
-	if key, ok := s.Ledger.Victim(nowSec()); ok {
-		s.Remove(key)
-		s.evictions.Add(1)
 	}
 }
 
@@ -133,10 +108,8 @@ func (f *Fill) reserveUpTo(fileBytes int64) error {
 }
 
 func (f *Fill) release() {
-	if f.reservedBytes > 0 {
-		_ = f.store.reserve(-f.reservedBytes) // giving back cannot fail
-		f.reservedBytes = 0
-	}
+	f.store.giveBack(f.reservedBytes)
+	f.reservedBytes = 0
 }
 
 // Append adds to the body. After an error, what was appended before can still be read.

@@ -40,7 +40,8 @@ type Store struct {
 	objectsDir string
 
 	roomMu        sync.Mutex
-	reservedBytes int64 // by fills in progress
+	reservedBytes int64         // by fills in progress
+	cleared       chan struct{} // closed when all victims chosen so far are deleted; nil before the first
 
 	stripes [256]stripe
 
