@@ -96,6 +96,14 @@ func (f *fullStore) evict(b *testing.B) {
 	f.next++
 }
 
+// diskReadBytes returns how much this process has read that was not in the page cache.
+func diskReadBytes(b *testing.B) float64 {
+	b.Helper()
+	var usage syscall.Rusage
+	check(b, syscall.Getrusage(syscall.RUSAGE_SELF, &usage))
+	return 512 * float64(usage.Inblock)
+}
+
 // compare reports the median over rounds, in which the two stores take turns. A round is short and
 // begins with a sync, so that in both the victims are files that have reached the disk, as they are in use.
 // A long one would let the small store evict what it has just written, which costs far less.
@@ -103,15 +111,17 @@ func compare(b *testing.B, name string, small, large *fullStore, times int, work
 	b.Helper()
 	const rounds = 21
 	var smallSec, ratios []float64
+	var readBytes [2]float64
 	for range rounds {
 		var sec [2]float64
 		for i, f := range []*fullStore{small, large} {
 			syscall.Sync()
-			startedAt := time.Now()
+			readBefore, startedAt := diskReadBytes(b), time.Now()
 			for range times {
 				work(f)
 			}
 			sec[i] = time.Since(startedAt).Seconds() / float64(times)
+			readBytes[i] += (diskReadBytes(b) - readBefore) / float64(rounds*times)
 		}
 		smallSec, ratios = append(smallSec, sec[0]), append(ratios, sec[1]/sec[0])
 	}
@@ -119,6 +129,8 @@ func compare(b *testing.B, name string, small, large *fullStore, times int, work
 	slices.Sort(ratios)
 	b.ReportMetric(1e6*smallSec[rounds/2], fmt.Sprint(name, "-µs/", small.objects))
 	b.ReportMetric(ratios[rounds/2], name+"-ratio")
+	b.ReportMetric(readBytes[0], fmt.Sprint(name, "-disk-B/", small.objects))
+	b.ReportMetric(readBytes[1], fmt.Sprint(name, "-disk-B/", large.objects))
 }
 
 // It needs 5 GB of disk. There is no memory tier, so every hit opens a file; an eviction includes storing what takes its place.
