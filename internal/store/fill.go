@@ -89,7 +89,9 @@ func createRegular(path string) (*os.File, error) {
 func (s *Store) noteFailure(err error) error {
 	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
 		for range 4 {
-			s.evict()
+			if key, ok := s.Ledger.Victim(nowSec()); ok {
+				s.evict(key)
+			}
 		}
 	}
 	return err

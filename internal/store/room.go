@@ -21,8 +21,7 @@ func (s *Store) reserve(sizeBytes int64) error {
 	}
 	s.roomMu.Unlock()
 	for _, key := range victims {
-		s.Remove(key)
-		s.evictions.Add(1)
+		s.evict(key)
 	}
 	if earlier != nil {
 		<-earlier
@@ -47,9 +46,7 @@ func (s *Store) giveBack(sizeBytes int64) {
 	s.reservedBytes -= sizeBytes
 }
 
-func (s *Store) evict() {
-	if key, ok := s.Ledger.Victim(nowSec()); ok {
-		s.Remove(key)
-		s.evictions.Add(1)
-	}
+func (s *Store) evict(key Key) {
+	s.Remove(key)
+	s.evictions.Add(1)
 }
