@@ -5,7 +5,7 @@ import "sync"
 const (
 	// Each fetch in progress holds one chunk, and a slow backhaul has thousands.
 	chunkBytes = 32 << 10
-	// A file costs a third less to write in wide chunks, so a few go round among the fetches that can fill them.
+	// Wide chunks are cheaper to read and write, so a few go round among the fetches that can fill them.
 	wideChunkBytes, maxWideChunks = 256 << 10, 64
 )
 
@@ -20,11 +20,13 @@ func takeChunk() *[chunkBytes]byte {
 	return chunk
 }
 
-// A readBuffer is what one fetch reads into. The zero value is ready.
+// A readBuffer is what one fetch reads into.
 type readBuffer struct {
 	narrow *[chunkBytes]byte
 	wide   *[wideChunkBytes]byte
 }
+
+func newReadBuffer() readBuffer { return readBuffer{narrow: takeChunk()} }
 
 // next returns the room for a read, and ends the use of the one before. It is wide if that is wanted and one is free.
 func (b *readBuffer) next(wantWide bool) []byte {
@@ -40,9 +42,6 @@ func (b *readBuffer) next(wantWide bool) []byte {
 	if b.wide != nil {
 		return b.wide[:]
 	}
-	if b.narrow == nil {
-		b.narrow = takeChunk()
-	}
 	return b.narrow[:]
 }
 
@@ -54,9 +53,8 @@ func (b *readBuffer) returnWide() {
 	}
 }
 
+// release must be the last call.
 func (b *readBuffer) release() {
-	if b.returnWide(); b.narrow != nil {
-		chunks.Put(b.narrow)
-		b.narrow = nil
-	}
+	b.returnWide()
+	chunks.Put(b.narrow)
 }

@@ -4,6 +4,9 @@ import "testing"
 
 func TestWideChunksAreBoundedAndComeBack(t *testing.T) {
 	buffers := make([]readBuffer, 2*maxWideChunks)
+	for i := range buffers {
+		buffers[i] = newReadBuffer()
+	}
 	countWide := func(among []readBuffer, want bool) (n int) {
 		for i := range among {
 			if len(among[i].next(want)) == wideChunkBytes {

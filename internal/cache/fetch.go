@@ -199,7 +199,7 @@ func (f *flight) confirm(notModified *httpcache.Exchange, defaults httpcache.Def
 // pump returns io.EOF for a whole body, and the last bytes if they are not in the file.
 // Readers get the end only once it is stored, so that asking again is a hit.
 func (f *flight) pump(body io.Reader) (last []byte, err error) {
-	var buffer readBuffer
+	buffer := newReadBuffer()
 	defer buffer.release()
 	fill, totalBytes := f.fill, int64(0)
 	defer func() {
