@@ -5,7 +5,7 @@ TRACES ?= data/traces
 
 VERSION ?= $(shell git describe --tags --always --dirty)
 TARGETS ?= linux-amd64 linux-arm64 darwin-amd64 darwin-arm64
-MODELS := internal/models/default
+MODELS := internal/decide/models/default
 
 .PHONY: build test lint players fuzz soak bench bench-go testbed models prefetch-models dist
 
@@ -24,14 +24,14 @@ fuzz:
 
 # The load and estimate tests at their full size.
 soak: players
-	SOAK=1 go test ./internal/e2e -v -timeout 45m -parallel 1 -run 'TestKillUnderLoad|TestManyViewers|TestEstimates|TestPrefetchTurns'
+	SOAK=1 go test ./internal/test/e2e -v -timeout 45m -parallel 1 -run 'TestKillUnderLoad|TestManyViewers|TestEstimates|TestPrefetchTurns'
 
 # These two need nginx; the first also Varnish and wrk.
 bench: build
-	PATH="$$PATH:/usr/sbin" go run ./internal/bench speed bin/nearhit $(LOADS)
+	PATH="$$PATH:/usr/sbin" go run ./internal/lab/bench speed bin/nearhit $(LOADS)
 
 testbed: build
-	PATH="$$PATH:/usr/sbin" go run ./internal/bench qoe bin/nearhit $(TRACES)/test scenarios/testbed.json scenarios/testbed-cmcd.json
+	PATH="$$PATH:/usr/sbin" go run ./internal/lab/bench qoe bin/nearhit $(TRACES)/test scenarios/testbed.json scenarios/testbed-cmcd.json
 
 bench-go:
 	go test -p 1 -run '^$$' -bench . -timeout 30m ./... | grep -v 'no test files'
@@ -51,7 +51,7 @@ dist:
 	for target in $(TARGETS); do \
 		name=nearhit-$(VERSION)-$$target; \
 		CGO_ENABLED=0 GOOS=$${target%-*} GOARCH=$${target#*-} go build -trimpath \
-			-ldflags '-s -X github.com/nearhit/nearhit/internal/version.release=$(VERSION)' -o dist/$$name/ ./cmd/... && \
+			-ldflags '-s -X github.com/nearhit/nearhit/internal/base/version.release=$(VERSION)' -o dist/$$name/ ./cmd/... && \
 		cp -R README.md LICENSE docs deploy scenarios dist/$$name/ && tar -czf dist/$$name.tar.gz -C dist $$name && rm -r dist/$$name || exit 1; \
 	done
 

@@ -12,8 +12,8 @@ import (
 	"os"
 	"slices"
 
-	"github.com/nearhit/nearhit/internal/atomicfile"
-	"github.com/nearhit/nearhit/internal/textfile"
+	"github.com/nearhit/nearhit/internal/base/atomicfile"
+	"github.com/nearhit/nearhit/internal/base/textfile"
 )
 
 const (

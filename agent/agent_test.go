@@ -9,7 +9,7 @@ import (
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/cachepolicy"
-	"github.com/nearhit/nearhit/internal/models"
+	"github.com/nearhit/nearhit/internal/decide/models"
 )
 
 func Example() {

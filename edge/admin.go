@@ -4,10 +4,10 @@ import (
 	"fmt"
 	"net/http"
 
-	"github.com/nearhit/nearhit/internal/admin"
-	"github.com/nearhit/nearhit/internal/catalog"
-	"github.com/nearhit/nearhit/internal/store"
-	"github.com/nearhit/nearhit/internal/version"
+	"github.com/nearhit/nearhit/internal/base/version"
+	"github.com/nearhit/nearhit/internal/cache/store"
+	"github.com/nearhit/nearhit/internal/media/catalog"
+	"github.com/nearhit/nearhit/internal/serve/admin"
 )
 
 // AdminHandler returns the dashboard, the metrics and the other routes of docs/admin.md.

@@ -10,7 +10,7 @@ import (
 
 	"github.com/nearhit/nearhit/a3c"
 	"github.com/nearhit/nearhit/agent"
-	"github.com/nearhit/nearhit/internal/decisions"
+	"github.com/nearhit/nearhit/internal/decide/decisions"
 )
 
 func TestAdminAccess(t *testing.T) {

@@ -11,9 +11,9 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
-	"github.com/nearhit/nearhit/internal/decisions"
-	"github.com/nearhit/nearhit/internal/edgetest"
-	"github.com/nearhit/nearhit/internal/synth"
+	"github.com/nearhit/nearhit/internal/decide/decisions"
+	"github.com/nearhit/nearhit/internal/lab/synth"
+	"github.com/nearhit/nearhit/internal/test/edgetest"
 )
 
 // fillLog writes 100 records a second up to now, of viewers who watch 250 segments each.

@@ -12,8 +12,8 @@ import (
 	"regexp"
 	"time"
 
-	"github.com/nearhit/nearhit/internal/fleet"
-	"github.com/nearhit/nearhit/internal/prefetch"
+	"github.com/nearhit/nearhit/internal/decide/prefetch"
+	"github.com/nearhit/nearhit/internal/serve/fleet"
 )
 
 // NoLimit lifts Config.MaxStepUp or Config.MaxStepDown.

@@ -12,8 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nearhit/nearhit/internal/edgetest"
-	"github.com/nearhit/nearhit/internal/synth"
+	"github.com/nearhit/nearhit/internal/lab/synth"
+	"github.com/nearhit/nearhit/internal/test/edgetest"
 )
 
 func TestHTTP10ReplyIsFinishedOnce(t *testing.T) {

@@ -9,9 +9,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nearhit/nearhit/internal/catalog"
-	"github.com/nearhit/nearhit/internal/prefetch"
-	"github.com/nearhit/nearhit/internal/series"
+	"github.com/nearhit/nearhit/internal/decide/prefetch"
+	"github.com/nearhit/nearhit/internal/decide/series"
+	"github.com/nearhit/nearhit/internal/media/catalog"
 )
 
 var errNoRoom = errors.New("the share of the cache for episodes is full")

@@ -11,9 +11,9 @@ import (
 	"github.com/nearhit/nearhit/a3c"
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/cache"
-	"github.com/nearhit/nearhit/internal/fleet"
-	"github.com/nearhit/nearhit/internal/httpcache"
-	"github.com/nearhit/nearhit/internal/store"
+	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/cache/store"
+	"github.com/nearhit/nearhit/internal/serve/fleet"
 )
 
 // FleetConfig joins an edge to others that have the same origins. The zero value is an edge alone.

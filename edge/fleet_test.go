@@ -8,10 +8,10 @@ import (
 	"testing"
 
 	"github.com/nearhit/nearhit/edge"
-	"github.com/nearhit/nearhit/internal/decisions"
-	"github.com/nearhit/nearhit/internal/edgetest"
-	"github.com/nearhit/nearhit/internal/fleet"
-	"github.com/nearhit/nearhit/internal/synth"
+	"github.com/nearhit/nearhit/internal/decide/decisions"
+	"github.com/nearhit/nearhit/internal/lab/synth"
+	"github.com/nearhit/nearhit/internal/serve/fleet"
+	"github.com/nearhit/nearhit/internal/test/edgetest"
 )
 
 const fleetSecret = "a secret for the tests"

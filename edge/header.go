@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nearhit/nearhit/internal/httpcache"
+	"github.com/nearhit/nearhit/internal/cache/httpcache"
 )
 
 // exposedFields are those that players and tools read across origins.

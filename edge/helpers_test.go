@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/edge"
-	"github.com/nearhit/nearhit/internal/edgetest"
-	"github.com/nearhit/nearhit/internal/synth"
+	"github.com/nearhit/nearhit/internal/lab/synth"
+	"github.com/nearhit/nearhit/internal/test/edgetest"
 )
 
 type (

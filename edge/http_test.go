@@ -13,7 +13,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/nearhit/nearhit/internal/edgetest"
+	"github.com/nearhit/nearhit/internal/test/edgetest"
 )
 
 var ten = []byte("0123456789")

@@ -12,9 +12,9 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/nearhit/nearhit/internal/edgetest"
-	"github.com/nearhit/nearhit/internal/synth"
-	"github.com/nearhit/nearhit/internal/testenv"
+	"github.com/nearhit/nearhit/internal/lab/synth"
+	"github.com/nearhit/nearhit/internal/test/edgetest"
+	"github.com/nearhit/nearhit/internal/test/testenv"
 )
 
 func gzipped(body []byte) []byte {

@@ -4,9 +4,9 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
-	"github.com/nearhit/nearhit/internal/models"
-	"github.com/nearhit/nearhit/internal/predict"
-	"github.com/nearhit/nearhit/internal/prefetch"
+	"github.com/nearhit/nearhit/internal/decide/models"
+	"github.com/nearhit/nearhit/internal/decide/predict"
+	"github.com/nearhit/nearhit/internal/decide/prefetch"
 	"github.com/nearhit/nearhit/throughput"
 )
 

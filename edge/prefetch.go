@@ -8,12 +8,12 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/internal/cache"
-	"github.com/nearhit/nearhit/internal/catalog"
-	"github.com/nearhit/nearhit/internal/httpcache"
-	"github.com/nearhit/nearhit/internal/manifest"
+	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/cache/store"
+	"github.com/nearhit/nearhit/internal/decide/prefetch"
+	"github.com/nearhit/nearhit/internal/media/catalog"
+	"github.com/nearhit/nearhit/internal/media/manifest"
 	"github.com/nearhit/nearhit/internal/plan"
-	"github.com/nearhit/nearhit/internal/prefetch"
-	"github.com/nearhit/nearhit/internal/store"
 )
 
 // maxWishes bounds one window. Further wishes are dropped.

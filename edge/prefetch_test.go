@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nearhit/nearhit/internal/edgetest"
-	"github.com/nearhit/nearhit/internal/synth"
+	"github.com/nearhit/nearhit/internal/lab/synth"
+	"github.com/nearhit/nearhit/internal/test/edgetest"
 )
 
 func prefetching(mode string) func(*config) { return func(c *config) { c.Prefetch = mode } }

@@ -7,10 +7,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nearhit/nearhit/internal/catalog"
-	"github.com/nearhit/nearhit/internal/httpcache"
-	"github.com/nearhit/nearhit/internal/manifest"
-	"github.com/nearhit/nearhit/internal/origin"
+	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/cache/origin"
+	"github.com/nearhit/nearhit/internal/media/catalog"
+	"github.com/nearhit/nearhit/internal/media/manifest"
 )
 
 func (s *Server) invalidate(url string) int {

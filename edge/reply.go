@@ -9,10 +9,10 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/internal/cache"
-	"github.com/nearhit/nearhit/internal/httpcache"
-	"github.com/nearhit/nearhit/internal/manifest"
-	"github.com/nearhit/nearhit/internal/splice"
-	"github.com/nearhit/nearhit/internal/store"
+	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/cache/store"
+	"github.com/nearhit/nearhit/internal/media/manifest"
+	"github.com/nearhit/nearhit/internal/media/splice"
 )
 
 // A reply is what is about to be sent: an entry, and how it differs from the origin's response.

@@ -4,8 +4,8 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/nearhit/nearhit/internal/splice"
-	"github.com/nearhit/nearhit/internal/store"
+	"github.com/nearhit/nearhit/internal/cache/store"
+	"github.com/nearhit/nearhit/internal/media/splice"
 )
 
 // resumeWindow is how long after a restart a range may belong to a virtual hit that nobody remembers.

@@ -6,11 +6,11 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
-	"github.com/nearhit/nearhit/internal/catalog"
-	"github.com/nearhit/nearhit/internal/decisions"
-	"github.com/nearhit/nearhit/internal/httpcache"
-	"github.com/nearhit/nearhit/internal/origin"
-	"github.com/nearhit/nearhit/internal/store"
+	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/cache/origin"
+	"github.com/nearhit/nearhit/internal/cache/store"
+	"github.com/nearhit/nearhit/internal/decide/decisions"
+	"github.com/nearhit/nearhit/internal/media/catalog"
 )
 
 // How long a request waits for the other renditions' playlists and init segments.

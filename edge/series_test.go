@@ -9,9 +9,9 @@ import (
 	"testing"
 
 	"github.com/nearhit/nearhit/agent"
-	"github.com/nearhit/nearhit/internal/decisions"
-	"github.com/nearhit/nearhit/internal/edgetest"
-	"github.com/nearhit/nearhit/internal/synth"
+	"github.com/nearhit/nearhit/internal/decide/decisions"
+	"github.com/nearhit/nearhit/internal/lab/synth"
+	"github.com/nearhit/nearhit/internal/test/edgetest"
 )
 
 // A show has eight episodes of ten segments, of which the first five are prefetched.

@@ -4,11 +4,11 @@ import (
 	"errors"
 	"io"
 
+	"github.com/nearhit/nearhit/internal/base/lru"
 	"github.com/nearhit/nearhit/internal/cache"
-	"github.com/nearhit/nearhit/internal/catalog"
-	"github.com/nearhit/nearhit/internal/lru"
-	"github.com/nearhit/nearhit/internal/splice"
-	"github.com/nearhit/nearhit/internal/store"
+	"github.com/nearhit/nearhit/internal/cache/store"
+	"github.com/nearhit/nearhit/internal/media/catalog"
+	"github.com/nearhit/nearhit/internal/media/splice"
 )
 
 // A shape is what a segment's own bytes say: when it starts, and how to make it carry its parameter sets.

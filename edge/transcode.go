@@ -5,10 +5,10 @@ import (
 	"errors"
 	"time"
 
-	"github.com/nearhit/nearhit/internal/catalog"
-	"github.com/nearhit/nearhit/internal/decisions"
-	"github.com/nearhit/nearhit/internal/store"
-	"github.com/nearhit/nearhit/internal/transcode"
+	"github.com/nearhit/nearhit/internal/cache/store"
+	"github.com/nearhit/nearhit/internal/decide/decisions"
+	"github.com/nearhit/nearhit/internal/media/catalog"
+	"github.com/nearhit/nearhit/internal/media/transcode"
 )
 
 // madeBytes is the memory for transcoded segments. They never enter the store, which holds only the origin's bytes.

@@ -15,11 +15,11 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
-	"github.com/nearhit/nearhit/internal/decisions"
-	"github.com/nearhit/nearhit/internal/link"
-	"github.com/nearhit/nearhit/internal/lru"
-	"github.com/nearhit/nearhit/internal/predict"
-	"github.com/nearhit/nearhit/internal/store"
+	"github.com/nearhit/nearhit/internal/base/lru"
+	"github.com/nearhit/nearhit/internal/cache/store"
+	"github.com/nearhit/nearhit/internal/decide/decisions"
+	"github.com/nearhit/nearhit/internal/decide/predict"
+	"github.com/nearhit/nearhit/internal/serve/front/link"
 )
 
 // maxViewers bounds each table. Past it, those unseen for longest are forgotten.

@@ -11,8 +11,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/nearhit/nearhit/internal/lightgbm"
-	"github.com/nearhit/nearhit/internal/textfile"
+	"github.com/nearhit/nearhit/internal/base/lightgbm"
+	"github.com/nearhit/nearhit/internal/base/textfile"
 )
 
 // The names of the two model files in a folder of regressors.

@@ -6,12 +6,12 @@ import (
 	"testing"
 	"testing/fstest"
 
-	"github.com/nearhit/nearhit/internal/gbdt"
+	"github.com/nearhit/nearhit/internal/lab/gbdt"
 	"github.com/nearhit/nearhit/throughput"
 )
 
 func Example() {
-	regressors, err := throughput.Load("../internal/models/default") // as `nearhit-train throughput` writes them
+	regressors, err := throughput.Load("../internal/decide/models/default") // as `nearhit-train throughput` writes them
 	if err != nil {
 		panic(err)
 	}

@@ -9,7 +9,7 @@ import (
 	"path/filepath"
 	"slices"
 
-	"github.com/nearhit/nearhit/internal/textfile"
+	"github.com/nearhit/nearhit/internal/base/textfile"
 )
 
 // VideoSizes are the segment sizes of one real encoding.

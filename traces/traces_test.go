@@ -10,7 +10,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 	"pgregory.net/rapid"
 
-	"github.com/nearhit/nearhit/internal/testenv"
+	"github.com/nearhit/nearhit/internal/test/testenv"
 	"github.com/nearhit/nearhit/traces"
 )
 

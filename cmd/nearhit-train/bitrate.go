@@ -6,9 +6,9 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/nearhit/nearhit/internal/bitrate"
 	"github.com/nearhit/nearhit/internal/cli"
-	"github.com/nearhit/nearhit/internal/models"
+	"github.com/nearhit/nearhit/internal/decide/models"
+	"github.com/nearhit/nearhit/internal/lab/bitrate"
 )
 
 type bitrateCommand struct {

@@ -3,7 +3,7 @@ package main
 
 import (
 	"github.com/nearhit/nearhit/internal/cli"
-	"github.com/nearhit/nearhit/internal/scenario"
+	"github.com/nearhit/nearhit/internal/lab/scenario"
 )
 
 type commands struct {

@@ -10,11 +10,11 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
-	"github.com/nearhit/nearhit/internal/atomicfile"
-	"github.com/nearhit/nearhit/internal/chart"
+	"github.com/nearhit/nearhit/internal/base/atomicfile"
 	"github.com/nearhit/nearhit/internal/cli"
-	"github.com/nearhit/nearhit/internal/models"
-	"github.com/nearhit/nearhit/internal/training"
+	"github.com/nearhit/nearhit/internal/decide/models"
+	"github.com/nearhit/nearhit/internal/lab/chart"
+	"github.com/nearhit/nearhit/internal/lab/training"
 )
 
 type policyCommand struct {

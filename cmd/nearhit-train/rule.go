@@ -6,8 +6,8 @@ import (
 	"errors"
 
 	"github.com/nearhit/nearhit/internal/cli"
-	"github.com/nearhit/nearhit/internal/models"
-	"github.com/nearhit/nearhit/internal/training"
+	"github.com/nearhit/nearhit/internal/decide/models"
+	"github.com/nearhit/nearhit/internal/lab/training"
 )
 
 type ruleCommand struct {

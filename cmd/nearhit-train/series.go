@@ -10,11 +10,11 @@ import (
 
 	bolt "go.etcd.io/bbolt"
 
-	"github.com/nearhit/nearhit/internal/atomicfile"
-	"github.com/nearhit/nearhit/internal/boltfile"
+	"github.com/nearhit/nearhit/internal/base/atomicfile"
+	"github.com/nearhit/nearhit/internal/base/boltfile"
 	"github.com/nearhit/nearhit/internal/cli"
-	"github.com/nearhit/nearhit/internal/series"
-	"github.com/nearhit/nearhit/internal/series/study"
+	"github.com/nearhit/nearhit/internal/decide/series"
+	"github.com/nearhit/nearhit/internal/lab/study"
 )
 
 type seriesCommand struct {

@@ -6,9 +6,9 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/nearhit/nearhit/internal/atomicfile"
+	"github.com/nearhit/nearhit/internal/base/atomicfile"
 	"github.com/nearhit/nearhit/internal/cli"
-	"github.com/nearhit/nearhit/internal/training"
+	"github.com/nearhit/nearhit/internal/lab/training"
 	"github.com/nearhit/nearhit/throughput"
 )
 

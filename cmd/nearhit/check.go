@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/nearhit/nearhit/internal/check"
 	"github.com/nearhit/nearhit/internal/cli"
+	"github.com/nearhit/nearhit/internal/cli/check"
 	"github.com/nearhit/nearhit/internal/printable"
 )
 

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/internal/cli"
-	"github.com/nearhit/nearhit/internal/decisions"
+	"github.com/nearhit/nearhit/internal/decide/decisions"
 	"github.com/nearhit/nearhit/internal/printable"
 )
 

@@ -9,12 +9,12 @@ import (
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/edge"
-	"github.com/nearhit/nearhit/internal/admin"
 	"github.com/nearhit/nearhit/internal/cli"
-	"github.com/nearhit/nearhit/internal/decisions"
-	"github.com/nearhit/nearhit/internal/eval"
-	"github.com/nearhit/nearhit/internal/scenario"
-	"github.com/nearhit/nearhit/internal/testbed"
+	"github.com/nearhit/nearhit/internal/decide/decisions"
+	"github.com/nearhit/nearhit/internal/lab/eval"
+	"github.com/nearhit/nearhit/internal/lab/scenario"
+	"github.com/nearhit/nearhit/internal/lab/testbed"
+	"github.com/nearhit/nearhit/internal/serve/admin"
 	"github.com/nearhit/nearhit/traces"
 )
 

@@ -5,11 +5,11 @@ import (
 	"encoding/json"
 	"errors"
 
-	"github.com/nearhit/nearhit/internal/atomicfile"
+	"github.com/nearhit/nearhit/internal/base/atomicfile"
 	"github.com/nearhit/nearhit/internal/cli"
-	"github.com/nearhit/nearhit/internal/eval"
-	"github.com/nearhit/nearhit/internal/models"
-	"github.com/nearhit/nearhit/internal/scenario"
+	"github.com/nearhit/nearhit/internal/decide/models"
+	"github.com/nearhit/nearhit/internal/lab/eval"
+	"github.com/nearhit/nearhit/internal/lab/scenario"
 )
 
 type modelFlags struct {

@@ -8,11 +8,11 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/nearhit/nearhit/internal/atomicfile"
-	"github.com/nearhit/nearhit/internal/bytesize"
+	"github.com/nearhit/nearhit/internal/base/atomicfile"
+	"github.com/nearhit/nearhit/internal/base/bytesize"
 	"github.com/nearhit/nearhit/internal/cli"
-	"github.com/nearhit/nearhit/internal/logged"
-	"github.com/nearhit/nearhit/internal/models"
+	"github.com/nearhit/nearhit/internal/decide/models"
+	"github.com/nearhit/nearhit/internal/lab/logged"
 )
 
 type exportCommand struct {

@@ -5,10 +5,10 @@ import (
 	"errors"
 	"os"
 
-	"github.com/nearhit/nearhit/internal/admin"
 	"github.com/nearhit/nearhit/internal/cli"
-	"github.com/nearhit/nearhit/internal/fleet"
-	"github.com/nearhit/nearhit/internal/models"
+	"github.com/nearhit/nearhit/internal/decide/models"
+	"github.com/nearhit/nearhit/internal/serve/admin"
+	"github.com/nearhit/nearhit/internal/serve/fleet"
 )
 
 type adminFlags struct {

@@ -13,11 +13,11 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/edge"
-	"github.com/nearhit/nearhit/internal/admin"
+	"github.com/nearhit/nearhit/internal/base/version"
+	"github.com/nearhit/nearhit/internal/cache/datadir"
 	"github.com/nearhit/nearhit/internal/cli"
-	"github.com/nearhit/nearhit/internal/datadir"
 	"github.com/nearhit/nearhit/internal/hostfiles"
-	"github.com/nearhit/nearhit/internal/version"
+	"github.com/nearhit/nearhit/internal/serve/admin"
 )
 
 type serveCommand struct {

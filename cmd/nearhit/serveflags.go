@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/edge"
-	"github.com/nearhit/nearhit/internal/bytesize"
+	"github.com/nearhit/nearhit/internal/base/bytesize"
 	"github.com/nearhit/nearhit/internal/cli"
 	"github.com/nearhit/nearhit/internal/hostfiles"
 )

@@ -10,9 +10,9 @@ import (
 
 	"github.com/nearhit/nearhit/edge"
 	"github.com/nearhit/nearhit/internal/cli"
-	"github.com/nearhit/nearhit/internal/eval"
-	"github.com/nearhit/nearhit/internal/scenario"
-	"github.com/nearhit/nearhit/internal/testbed"
+	"github.com/nearhit/nearhit/internal/lab/eval"
+	"github.com/nearhit/nearhit/internal/lab/scenario"
+	"github.com/nearhit/nearhit/internal/lab/testbed"
 )
 
 type testbedCommand struct {

@@ -8,10 +8,10 @@ import (
 	"path/filepath"
 	"text/tabwriter"
 
-	"github.com/nearhit/nearhit/internal/atomicfile"
+	"github.com/nearhit/nearhit/internal/base/atomicfile"
 	"github.com/nearhit/nearhit/internal/cli"
+	"github.com/nearhit/nearhit/internal/lab/tracefetch"
 	"github.com/nearhit/nearhit/internal/printable"
-	"github.com/nearhit/nearhit/internal/tracefetch"
 	"github.com/nearhit/nearhit/traces"
 )
 

@@ -16,9 +16,9 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/cachepolicy"
-	"github.com/nearhit/nearhit/internal/httpcache"
-	"github.com/nearhit/nearhit/internal/origin"
-	"github.com/nearhit/nearhit/internal/store"
+	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/cache/origin"
+	"github.com/nearhit/nearhit/internal/cache/store"
 )
 
 // ErrNotCached is returned for an only-if-cached request that the store cannot answer.

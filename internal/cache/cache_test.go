@@ -11,9 +11,9 @@ import (
 
 	"github.com/nearhit/nearhit/cachepolicy"
 	"github.com/nearhit/nearhit/internal/cache"
-	"github.com/nearhit/nearhit/internal/httpcache"
-	"github.com/nearhit/nearhit/internal/origin"
-	"github.com/nearhit/nearhit/internal/store"
+	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/cache/origin"
+	"github.com/nearhit/nearhit/internal/cache/store"
 )
 
 // The reader has its last byte before the fetch has ended, which the race detector watches here.

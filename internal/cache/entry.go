@@ -6,8 +6,8 @@ import (
 	"math"
 	"os"
 
-	"github.com/nearhit/nearhit/internal/httpcache"
-	"github.com/nearhit/nearhit/internal/store"
+	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/cache/store"
 )
 
 // A Sink takes a body. A *link.Conn is one.

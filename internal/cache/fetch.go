@@ -10,10 +10,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nearhit/nearhit/internal/httpcache"
-	"github.com/nearhit/nearhit/internal/manifest"
-	"github.com/nearhit/nearhit/internal/origin"
-	"github.com/nearhit/nearhit/internal/store"
+	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/cache/origin"
+	"github.com/nearhit/nearhit/internal/cache/store"
+	"github.com/nearhit/nearhit/internal/media/manifest"
 )
 
 const (

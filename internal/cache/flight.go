@@ -10,8 +10,8 @@ import (
 	"sync/atomic"
 
 	"github.com/nearhit/nearhit/cachepolicy"
-	"github.com/nearhit/nearhit/internal/httpcache"
-	"github.com/nearhit/nearhit/internal/store"
+	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/cache/store"
 )
 
 const (

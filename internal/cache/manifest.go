@@ -8,8 +8,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nearhit/nearhit/internal/httpcache"
-	"github.com/nearhit/nearhit/internal/manifest"
+	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/media/manifest"
 )
 
 const (

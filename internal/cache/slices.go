@@ -6,8 +6,8 @@ import (
 	"net/http"
 	"slices"
 
-	"github.com/nearhit/nearhit/internal/httpcache"
-	"github.com/nearhit/nearhit/internal/store"
+	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/cache/store"
 )
 
 // sliceBytes is the unit in which an object that is asked for by range is fetched and stored.

@@ -14,7 +14,7 @@ import (
 	"github.com/alecthomas/kong"
 	"github.com/willabides/kongplete"
 
-	"github.com/nearhit/nearhit/internal/version"
+	"github.com/nearhit/nearhit/internal/base/version"
 )
 
 // Flags are the flags of every command. A flag on the command line wins over

@@ -10,7 +10,7 @@ import (
 	"github.com/BurntSushi/toml"
 	"github.com/alecthomas/kong"
 
-	"github.com/nearhit/nearhit/internal/textfile"
+	"github.com/nearhit/nearhit/internal/base/textfile"
 )
 
 const maxConfigBytes = 1 << 20

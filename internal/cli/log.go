@@ -4,10 +4,10 @@ import (
 	"context"
 	"errors"
 
-	"github.com/nearhit/nearhit/internal/admin"
-	"github.com/nearhit/nearhit/internal/decisions"
-	"github.com/nearhit/nearhit/internal/fleet"
-	"github.com/nearhit/nearhit/internal/logged"
+	"github.com/nearhit/nearhit/internal/decide/decisions"
+	"github.com/nearhit/nearhit/internal/lab/logged"
+	"github.com/nearhit/nearhit/internal/serve/admin"
+	"github.com/nearhit/nearhit/internal/serve/fleet"
 )
 
 // LogFlags say where a decision log is.

@@ -10,7 +10,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/nearhit/nearhit/internal/textfile"
+	"github.com/nearhit/nearhit/internal/base/textfile"
 )
 
 const (

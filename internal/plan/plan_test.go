@@ -6,7 +6,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/nearhit/nearhit/internal/testenv"
+	"github.com/nearhit/nearhit/internal/test/testenv"
 )
 
 func TestPlansKeepEveryLimit(t *testing.T) {

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
-	"github.com/nearhit/nearhit/internal/decisions"
+	"github.com/nearhit/nearhit/internal/decide/decisions"
 )
 
 // TickInterval is the resolution of the timeline.

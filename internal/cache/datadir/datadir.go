@@ -1,0 +1,62 @@
+// Package datadir keeps the small files that describe an edge's data directory.
+package datadir
+
+import (
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/nearhit/nearhit/internal/base/atomicfile"
+)
+
+const (
+	formatVersion = 1
+	formatFile    = "nearhit.json"
+	adminFile     = "admin-address"
+)
+
+type format struct {
+	Version int    `json:"format_version"`
+	Salt    string `json:"salt"`
+}
+
+// Prepare creates the directory if need be, checks its format version, and
+// returns the secret with which its viewers' addresses are hashed.
+func Prepare(dir string) (salt string, err error) {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return "", fmt.Errorf("cannot create the data directory: %w; choose another with --data", err)
+	}
+	path := filepath.Join(dir, formatFile)
+	text, err := os.ReadFile(path)
+	if err != nil && !errors.Is(err, os.ErrNotExist) {
+		return "", fmt.Errorf("cannot read the data directory: %w", err)
+	}
+	var f format
+	if json.Unmarshal(text, &f) == nil && f.Version > formatVersion {
+		return "", fmt.Errorf("the data directory %s has format version %d and this nearhit reads up to %d; upgrade nearhit", dir, f.Version, formatVersion)
+	}
+	if f.Salt != "" {
+		return f.Salt, nil
+	}
+	f = format{formatVersion, rand.Text()}
+	text, _ = json.Marshal(f) // a number and a string
+	if err = atomicfile.Write(path, append(text, '\n')); err == nil {
+		err = os.Chmod(path, 0o600)
+	}
+	return f.Salt, err
+}
+
+// SetAdmin notes where the edge that holds the directory can be asked.
+func SetAdmin(dir, address string) error {
+	return os.WriteFile(filepath.Join(dir, adminFile), []byte(address+"\n"), 0o600)
+}
+
+// Admin returns what was last given to SetAdmin, or nothing.
+func Admin(dir string) string {
+	text, _ := os.ReadFile(filepath.Join(dir, adminFile))
+	return strings.TrimSpace(string(text))
+}

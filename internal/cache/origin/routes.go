@@ -1,0 +1,184 @@
+// Package origin maps viewers' requests to the configured origins, and is the
+// edge's only way out: it connects to those origins and to nothing else.
+//
+// An object's address is its URL at the first origin of its route.
+package origin
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net"
+	"net/url"
+	"slices"
+	"strings"
+	"sync/atomic"
+
+	"github.com/nearhit/nearhit/internal/media/manifest"
+)
+
+var (
+	// ErrNoRoute is returned for a request or address that belongs to no configured origin.
+	ErrNoRoute = errors.New("no origin is configured for this host and path")
+	// ErrDotSegment is returned for a path that could climb out of its route.
+	ErrDotSegment = errors.New(`the path has a ".." segment`)
+)
+
+type route struct {
+	host    string // empty for any
+	prefix  string // ends in /
+	servers []*server
+}
+
+type server struct {
+	base        string // ends in /, and stands for the route's prefix
+	user        *url.Userinfo
+	downUntilNS atomic.Int64
+	silent      atomic.Bool // its last failure was no answer, not a server error
+}
+
+// Routes are the configured origins.
+type Routes struct{ routes []*route }
+
+// ParseRoutes reads specifications of the form [HOST][/PREFIX]=URL, or just URL.
+// Several URLs for one route, in one specification with commas or in several,
+// are tried in order. As in nginx, a URL's path replaces the prefix if it has one.
+func ParseRoutes(specs []string) (*Routes, error) {
+	r := &Routes{}
+	for _, spec := range specs {
+		match, urls, ok := strings.Cut(spec, "=")
+		if !ok || strings.Contains(match, "://") {
+			match, urls = "", spec
+		}
+		host, prefix, _ := strings.Cut(strings.TrimSpace(match), "/")
+		host, prefix = strings.ToLower(host), strings.TrimSuffix("/"+prefix, "/")+"/"
+		i := slices.IndexFunc(r.routes, func(r *route) bool { return r.host == host && r.prefix == prefix })
+		if i < 0 {
+			i, r.routes = len(r.routes), append(r.routes, &route{host: host, prefix: prefix})
+		}
+		for text := range strings.SplitSeq(urls, ",") {
+			u, err := url.Parse(strings.TrimSpace(text))
+			if err != nil || (u.Scheme != "http" && u.Scheme != "https") || u.Hostname() == "" || u.RawQuery != "" || u.Fragment != "" {
+				return nil, fmt.Errorf("origin %q is not an http or https URL without a query; write it like https://video.example.com", text)
+			}
+			base := normalSite(u.Scheme+"://"+u.Host) + strings.TrimSuffix(cmp.Or(u.EscapedPath(), prefix), "/") + "/"
+			r.routes[i].servers = append(r.routes[i].servers, &server{base: base, user: u.User})
+		}
+	}
+	if len(r.routes) == 0 {
+		return nil, errors.New("no origin is configured; pass --origin URL")
+	}
+	slices.SortStableFunc(r.routes, func(a, b *route) int { return cmp.Or(len(b.host)-len(a.host), len(b.prefix)-len(a.prefix)) })
+	return r, nil
+}
+
+func normalSite(site string) string {
+	if site = strings.ToLower(site); strings.HasPrefix(site, "https:") {
+		return strings.TrimSuffix(site, ":443")
+	}
+	return strings.TrimSuffix(site, ":80")
+}
+
+// Bases returns the URL of every configured origin.
+func (r *Routes) Bases() (bases []string) {
+	for _, route := range r.routes {
+		for _, s := range route.servers {
+			bases = append(bases, s.base)
+		}
+	}
+	return bases
+}
+
+// Address returns the address of what a viewer asks for. target is the raw path and query.
+func (r *Routes) Address(host, target []byte) (string, error) {
+	for _, route := range r.routes {
+		if len(target) < len(route.prefix) || string(target[:len(route.prefix)]) != route.prefix || (route.host != "" && route.host != hostName(string(host))) {
+			continue
+		}
+		base := route.servers[0].base
+		address := base + string(target[len(route.prefix):])
+		if strings.Count(base, "/") > len("///") && climbs(address[len(base):]) {
+			return "", ErrDotSegment
+		}
+		return address, nil
+	}
+	return "", ErrNoRoute
+}
+
+func hostName(host string) string {
+	if name, _, err := net.SplitHostPort(host); err == nil {
+		host = name
+	}
+	return strings.ToLower(strings.TrimSuffix(host, "."))
+}
+
+var separators = strings.NewReplacer("%2e", ".", "%2f", "/", "%5c", "/", `\`, "/", ";", "/")
+
+func climbs(target string) bool {
+	path, _, _ := strings.Cut(target, "?")
+	return (strings.Contains(path, "..") || strings.Contains(path, "%")) && strings.Contains("/"+separators.Replace(strings.ToLower(path))+"/", "/../")
+}
+
+// locate returns the route that an absolute URL belongs to, and what follows the origin's base.
+// A route that it is an address of comes before one where it is at a fallback.
+func (r *Routes) locate(absolute string) (found *route, rest string) {
+	site, path, query := manifest.SplitURL(absolute)
+	if normal := normalSite(site); normal != site {
+		absolute = normal + path + query
+	}
+	best := 0
+	for _, route := range r.routes {
+		for i, s := range route.servers {
+			score := len(s.base)
+			if i == 0 {
+				score += 1 << 20
+			}
+			if score > best && strings.HasPrefix(absolute, s.base) {
+				found, rest, best = route, absolute[len(s.base):], score
+			}
+		}
+	}
+	return found, rest
+}
+
+// Own returns the address of a URL at any of a route's origins. Other URLs come back as they are.
+func (r *Routes) Own(absolute string) string {
+	if route, rest := r.locate(absolute); route != nil && !strings.HasPrefix(absolute, route.servers[0].base) {
+		return route.servers[0].base + rest
+	}
+	return absolute
+}
+
+// ToEdge rewrites a reference found in the object at address so that it leads to
+// the edge, if it leads to an origin that the same host name reaches. The result
+// starts at the root, so it is right whatever name and scheme viewers use.
+func (r *Routes) ToEdge(address, ref string) string {
+	site, _, _ := manifest.SplitURL(address)
+	absolute := ref
+	if strings.HasPrefix(ref, "//") {
+		absolute = site[:strings.IndexByte(site, ':')+1] + ref
+	} else if strings.HasPrefix(ref, "/") {
+		absolute = site + ref
+	}
+	from, _ := r.locate(address)
+	to, rest := r.locate(absolute)
+	if to == nil && !strings.HasSuffix(absolute, "/") {
+		to, rest = r.locate(absolute + "/")
+	}
+	if from == nil || to == nil || (to.host != "" && to.host != from.host) {
+		return ref
+	}
+	if to.prefix == "/" && strings.HasPrefix(rest, "/") {
+		return "/./" + rest // two slashes would name a host
+	}
+	return to.prefix + rest
+}
+
+// Name returns an address as viewers know it: the route's host, if it has one, and the path. It has no query.
+func (r *Routes) Name(address string) string {
+	address, _, _ = strings.Cut(address, "?")
+	if route, rest := r.locate(address); route != nil {
+		return route.host + route.prefix + rest
+	}
+	return address
+}

@@ -1,0 +1,89 @@
+package store
+
+import (
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/nearhit/nearhit/cachepolicy"
+	"github.com/nearhit/nearhit/internal/base/lru"
+)
+
+const (
+	// cleanMark exists while no store is open and the ledger agrees with the files.
+	cleanMark  = "clean"
+	fillSuffix = ".fill"
+)
+
+// Open takes up the files in config.Dir and brings the ledger in line with them.
+// The caller must hold the folder's lock.
+func Open(config Config) (*Store, error) {
+	s := &Store{Config: config, objectsDir: filepath.Join(config.Dir, "objects"), members: map[family]map[Key]struct{}{}}
+	s.memory = lru.New[Key](config.MemoryBytes, (*Object).Close)
+	clean := os.Remove(filepath.Join(s.objectsDir, cleanMark)) == nil
+	listed := s.Ledger.Sizes()
+	s.entries = make(map[Key]entry, len(listed))
+	for folder := range s.stripes {
+		s.stripes[folder].inPlace = map[Key]*Fill{}
+		if err := s.scan(fmt.Sprintf("%s/%02x", s.objectsDir, folder), listed, clean); err != nil {
+			return nil, fmt.Errorf("read the cache: %w", err)
+		}
+	}
+	for key := range listed {
+		s.Ledger.Remove(key)
+	}
+	return s, s.reserve(0) // the limit may have been lowered
+}
+
+// scan takes the keys it finds out of listed.
+func (s *Store) scan(dir string, listed map[Key]int64, clean bool) error {
+	folder, err := os.Open(dir)
+	if errors.Is(err, os.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	defer folder.Close()
+	names, err := folder.Readdirnames(0)
+	for _, name := range names {
+		if strings.HasSuffix(name, fillSuffix) {
+			_ = os.Remove(dir + "/" + name)
+		}
+		var key Key
+		if len(name) != hex.EncodedLen(len(key)) || name[:2] != dir[len(dir)-2:] {
+			continue
+		}
+		if _, err := hex.Decode(key[:], []byte(name)); err != nil {
+			continue
+		}
+		sizeBytes, known := listed[key]
+		if !known || !clean {
+			info, err := os.Stat(dir + "/" + name)
+			if err != nil {
+				continue
+			}
+			if info.Mode().Perm() == unfinishedMode {
+				_ = os.Remove(dir + "/" + name)
+				continue
+			}
+			if !known || diskBytes(info.Size()) != sizeBytes {
+				sizeBytes = diskBytes(info.Size())
+				s.Ledger.Add(key, sizeBytes, cachepolicy.Place{}, nowSec())
+			}
+		}
+		delete(listed, key)
+		s.put(key, entry{sizeBytes: sizeBytes})
+	}
+	return err
+}
+
+// MarkClean lets the next Open trust the ledger's sizes. Call it last, once the ledger is saved.
+func (s *Store) MarkClean() error {
+	if err := os.MkdirAll(s.objectsDir, 0o700); err != nil {
+		return err
+	}
+	return os.WriteFile(filepath.Join(s.objectsDir, cleanMark), nil, 0o600)
+}

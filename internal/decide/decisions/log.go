@@ -1,0 +1,208 @@
+package decisions
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/nearhit/nearhit/internal/base/boltfile"
+)
+
+const (
+	fileName = "decisions.db"
+	// FlushInterval is how often Flush should be called.
+	FlushInterval = 500 * time.Millisecond
+	// MaxLoss is the most that a crash loses. It allows for noticing that a delivery has ended, and for the write.
+	MaxLoss = time.Second
+	// Past this many unwritten blocks, records are dropped.
+	maxQueuedBlocks = 1024
+)
+
+// The buckets' names carry their format version.
+var blocksBucket, tagsBucket = []byte("blocks.v1"), []byte("tags.v1")
+
+// Retention bounds a log. The oldest records go first.
+type Retention struct {
+	MaxAge   time.Duration
+	MaxBytes int64
+}
+
+// A Log is safe for concurrent use.
+type Log struct {
+	db        *bolt.DB
+	retention Retention
+	dropped   atomic.Uint64
+
+	mu     sync.Mutex
+	lastID int64
+	queue  []*draft
+	spare  []*draft
+
+	flushMu     sync.Mutex
+	epoch       int64
+	epochBlocks int
+	epochTags   map[tag]bool
+}
+
+// Open opens the log in a data directory for writing.
+func Open(dir string, retention Retention, logger *slog.Logger) (*Log, error) {
+	l := &Log{retention: retention}
+	var err error
+	l.db, err = boltfile.OpenOrReplace(filepath.Join(dir, fileName), logger, func(db *bolt.DB) error {
+		return db.Update(func(tx *bolt.Tx) error {
+			blocks, err := tx.CreateBucketIfNotExists(blocksBucket)
+			if err != nil {
+				return err
+			}
+			if key, _ := blocks.Cursor().Last(); key != nil {
+				l.lastID = keyID(key)
+			}
+			_, err = tx.CreateBucketIfNotExists(tagsBucket)
+			return err
+		})
+	})
+	if err != nil {
+		return nil, err
+	}
+	return l, nil
+}
+
+// OpenReadOnly opens the log of an edge that is not running. If it is, the error wraps boltfile.ErrLocked.
+func OpenReadOnly(dir string) (*Log, error) {
+	db, err := boltfile.Open(filepath.Join(dir, fileName), true, func(*bolt.DB) error { return nil })
+	if errors.Is(err, os.ErrNotExist) {
+		return nil, fmt.Errorf("there is no decision log in %s; pass the --data of `nearhit serve`, or its --admin address", dir)
+	} else if err != nil {
+		return nil, err
+	}
+	return &Log{db: db}, nil
+}
+
+// Close writes what is queued and closes the file.
+func (l *Log) Close() error { return errors.Join(l.Flush(time.Now()), l.db.Close()) }
+
+// Dropped returns how many records were lost because they could not be written in time.
+func (l *Log) Dropped() uint64 { return l.dropped.Load() }
+
+// Append gives r its ID and queues it. It never waits for the disk, and keeps nothing of r.
+func (l *Log) Append(r *Record, now time.Time) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if len(l.queue) == 0 || l.queue[len(l.queue)-1].count == recordsPerBlock {
+		if len(l.queue) == maxQueuedBlocks {
+			l.dropped.Add(1)
+			return
+		}
+		if len(l.spare) == 0 {
+			l.spare = append(l.spare, &draft{})
+		}
+		l.queue, l.spare = append(l.queue, l.spare[len(l.spare)-1]), l.spare[:len(l.spare)-1]
+	}
+	l.lastID = max(l.lastID+1, now.UnixMicro())
+	r.ID = l.lastID
+	l.queue[len(l.queue)-1].add(r)
+}
+
+// Flush writes what is queued, and deletes what retention no longer allows.
+func (l *Log) Flush(now time.Time) error {
+	if l.db.IsReadOnly() {
+		return nil
+	}
+	l.flushMu.Lock()
+	defer l.flushMu.Unlock()
+	l.mu.Lock()
+	drafts := l.queue
+	l.queue = nil
+	l.mu.Unlock()
+	err := boltfile.Guard(func() error { return l.write(drafts, now) })
+	for _, d := range drafts {
+		if err != nil {
+			l.dropped.Add(uint64(d.count))
+			l.epochTags = nil
+		}
+		d.count, d.tags, d.records.Data = 0, d.tags[:0], d.records.Data[:0]
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.spare = drafts
+	if err != nil {
+		return fmt.Errorf("write the decision log: %w", err)
+	}
+	return nil
+}
+
+func (l *Log) write(drafts []*draft, now time.Time) error {
+	tx, err := l.db.Begin(true)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = tx.Rollback() }() // does nothing after Commit
+	blocks, tags := tx.Bucket(blocksBucket), tx.Bucket(tagsBucket)
+	blocks.FillPercent = 1 // keys only rise
+	addedBytes := 0
+	for _, d := range drafts {
+		if l.epochTags == nil || l.epochBlocks == blocksPerEpoch {
+			l.epoch, l.epochBlocks, l.epochTags = d.firstID, 0, map[tag]bool{}
+		}
+		l.epochBlocks++
+		b := d.seal(l.epoch)
+		addedBytes += len(b)
+		err = errors.Join(err, blocks.Put(idKey(d.lastID), b))
+		for _, t := range d.tags {
+			if !l.epochTags[t] {
+				l.epochTags[t], err = true, errors.Join(err, tags.Put(tagKey(t, l.epoch), nil))
+			}
+		}
+	}
+	stats := l.db.Stats()
+	usedBytes := tx.Size() - int64(stats.FreePageN+stats.PendingPageN)*int64(l.db.Info().PageSize) + int64(addedBytes)
+	expired, expireErr := l.expire(blocks, tags, usedBytes-l.retention.MaxBytes, now.Add(-l.retention.MaxAge).UnixMicro())
+	if err = errors.Join(err, expireErr); err != nil || (len(drafts) == 0 && !expired) {
+		return err
+	}
+	return tx.Commit()
+}
+
+// expire deletes the oldest blocks. A tag's index entry goes with the last block of its epoch that has it.
+func (l *Log) expire(blocks, tags *bolt.Bucket, excessBytes, oldestID int64) (expired bool, err error) {
+	const maxBlocksAtOnce = 4 * maxQueuedBlocks
+	type entry struct {
+		tag   tag
+		epoch int64
+	}
+	gone := map[entry]bool{}
+	var keys [][]byte
+	cursor := blocks.Cursor()
+	key, value := cursor.First()
+	for ; key != nil && len(keys) < maxBlocksAtOnce && (excessBytes > 0 || keyID(key) < oldestID); key, value = cursor.Next() {
+		keys, excessBytes = append(keys, key), excessBytes-int64(len(value))
+		if b := block(value); b.wellFormed() {
+			for t := range b.tags() {
+				gone[entry{t, b.epoch()}] = true
+			}
+		}
+	}
+	for n := 0; key != nil && len(gone) > 0 && n < blocksPerEpoch; key, value = cursor.Next() {
+		if n++; block(value).wellFormed() {
+			for t := range block(value).tags() {
+				delete(gone, entry{t, block(value).epoch()})
+			}
+		}
+	}
+	for _, key := range keys {
+		err = errors.Join(err, blocks.Delete(key))
+	}
+	for e := range gone {
+		if err = errors.Join(err, tags.Delete(tagKey(e.tag, e.epoch))); e.epoch == l.epoch {
+			delete(l.epochTags, e.tag)
+		}
+	}
+	return len(keys) > 0, err
+}

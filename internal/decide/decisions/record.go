@@ -1,0 +1,151 @@
+// Package decisions is the log of how each video segment was answered, and why.
+package decisions
+
+import (
+	"time"
+
+	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/base/wire"
+	"github.com/nearhit/nearhit/internal/decide/predict"
+)
+
+// The groups that a viewer can be in, besides none.
+const (
+	Treated = "policy"  // gets the policy's choices in a split
+	Control = "control" // gets exact bytes in a split
+	Shadow  = "shadow"  // gets exact bytes, while the policy's choice is logged
+)
+
+// The sources of a segment, besides the cache and the origin.
+const (
+	Neighbour  = "neighbour"
+	Transcoded = "transcoded"
+)
+
+// Prefetch is the action of a record that is no request, but a choice of episodes to fetch. Its Reason says which.
+const Prefetch agent.Action = "prefetch"
+
+// A Record is one request for a video segment. docs/decisions.md describes its JSON.
+type Record struct {
+	// ID rises in the order in which deliveries ended. It is that time in Unix microseconds.
+	ID        int64     `json:"id"`
+	Time      time.Time `json:"time"`
+	RequestID string    `json:"request_id"`
+	Viewer    string    `json:"viewer"`
+	Address   string    `json:"address"`
+	Group     string    `json:"group,omitempty"`
+
+	Title       string  `json:"title"`
+	Segment     string  `json:"segment"`
+	PositionSec float64 `json:"position_s"`
+	DurationSec float64 `json:"duration_s"`
+
+	Action        agent.Action `json:"action"`
+	RequestedKbps float64      `json:"requested_kbps"`
+	ServedKbps    float64      `json:"served_kbps"`
+	LadderKbps    []float64    `json:"ladder_kbps"`
+	CachedKbps    []float64    `json:"cached_kbps"` // of a miss: the other renditions that were cached
+	BufferSec     float64      `json:"buffer_s"`
+	// ThroughputMbps is the harmonic mean of the viewer's last five deliveries, or 0.
+	ThroughputMbps float64 `json:"throughput_mbps"`
+	// Reason says why a miss did not reach the policy, or why its choice was not followed.
+	Reason string `json:"reason,omitempty"`
+
+	// These are set if the policy was asked.
+	Policy      string             `json:"policy,omitempty"`
+	Model       string             `json:"model,omitempty"`
+	ChosenKbps  float64            `json:"chosen_kbps,omitempty"`
+	Value       float64            `json:"value,omitempty"`
+	Observation *agent.Observation `json:"observation,omitempty"`
+
+	Outcome Outcome `json:"outcome"`
+
+	// Source is set if the bytes came from a neighbour or the transcoder.
+	Source string         `json:"source,omitempty"`
+	Radio  *predict.Radio `json:"radio,omitempty"`
+	Edge   string         `json:"edge,omitempty"` // in a fleet's stream
+}
+
+// An Outcome is how a delivery went. Stall, QoE and reward are the edge's estimates.
+type Outcome struct {
+	Bytes            int64   `json:"bytes"`
+	Seconds          float64 `json:"duration_s"`
+	Complete         bool    `json:"complete"`
+	Measured         bool    `json:"measured"` // the viewer's last acknowledgement was timed
+	RoundTripSec     float64 `json:"round_trip_s"`
+	ConcurrentMisses int     `json:"concurrent_misses"`
+	StallSec         float64 `json:"stall_s"`
+	QoE              float64 `json:"qoe"`
+	Reward           float64 `json:"reward"`
+}
+
+// code is the stored form of all but the ID. New fields go at the end, where older records read as zero.
+func (r *Record) code(c *wire.Codec, unixMicro *int64) {
+	wire.Int(c, unixMicro)
+	c.String(&r.Viewer, &r.Title, &r.RequestID, (*string)(&r.Action), &r.Address, &r.Group, &r.Segment, &r.Reason, &r.Policy, &r.Model)
+	c.Decimal(&r.PositionSec, &r.DurationSec, &r.RequestedKbps, &r.ServedKbps, &r.ChosenKbps, &r.BufferSec, &r.ThroughputMbps)
+	for _, list := range []*[]float64{&r.LadderKbps, &r.CachedKbps} {
+		wire.Length(c, list)
+		for i := range *list {
+			c.Decimal(&(*list)[i])
+		}
+	}
+	o := &r.Outcome
+	wire.Int(c, &o.Bytes)
+	wire.Int(c, &o.ConcurrentMisses)
+	c.Bool(&o.Complete)
+	c.Bool(&o.Measured)
+	c.Micro(&o.Seconds, &o.RoundTripSec, &o.StallSec, &o.QoE, &o.Reward, &r.Value)
+	if codeOptional(c, &r.Observation) {
+		codeObservation(c, r.Observation)
+	}
+	c.String(&r.Source)
+	if codeOptional(c, &r.Radio) {
+		for _, value := range []**float64{&r.Radio.RSRPDBm, &r.Radio.SINRDB, &r.Radio.MCS, &r.Radio.DownlinkMbps} {
+			if codeOptional(c, value) {
+				c.Decimal(*value)
+			}
+		}
+	}
+}
+
+// codeOptional reports whether there is a value, and makes room for one that is about to be read.
+func codeOptional[T any](c *wire.Codec, value **T) bool {
+	present := *value != nil
+	if c.Bool(&present); present && *value == nil {
+		*value = new(T)
+	}
+	return present
+}
+
+// Delivery returns the record as the bitrate predictor sees it.
+func (r *Record) Delivery() predict.Delivery {
+	o := &r.Outcome
+	return predict.Delivery{
+		RequestedKbps: r.RequestedKbps, SegmentSec: r.DurationSec, SizeBytes: o.Bytes, Seconds: o.Seconds,
+		EndSec: float64(r.Time.UnixMicro())/1e6 + o.Seconds, BufferSec: max(0, r.BufferSec-o.Seconds) + r.DurationSec,
+	}
+}
+
+func codeObservation(c *wire.Codec, o *agent.Observation) {
+	c.Decimal(&o.SegmentSec, &o.RequestedKbps, &o.LowestKbps, &o.HighestKbps, &o.LastKbps, &o.LastRequestedKbps,
+		&o.BufferSec, &o.RefillBufferSec, &o.IdleSec, &o.Viewers, &o.ResidenceSec)
+	c.Micro(&o.HitMbps, &o.MissMbps, &o.AccessMbps, &o.RecentMbps, &o.Unsteadiness, &o.RoundTripSec, &o.BackhaulMbps, &o.BackhaulPeakMbps,
+		&o.FetchMbps, &o.Slowdown, &o.Reuse, &o.Followers, &o.CacheFill, &o.CongestionCost, &o.LaterGain, &o.Crowding)
+	c.Bool(&o.Live)
+	c.Bool(&o.LastFetched)
+	c.Bool(&o.BufferReported)
+	wire.Int(c, &o.Segments)
+	wire.Int(c, &o.MissesInFlight)
+	wire.Length(c, &o.Options)
+	for i := range o.Options {
+		option := &o.Options[i]
+		wire.Int(c, &option.Rung)
+		wire.Int(c, &option.SizeBytes)
+		wire.Int(c, &option.CachedAhead)
+		c.Bool(&option.Fetch)
+		c.Bool(&option.Nearby)
+		c.Decimal(&option.Kbps)
+		c.Micro(&option.DownloadSec, &option.Probability)
+	}
+}

@@ -1,0 +1,52 @@
+package prefetch_test
+
+import (
+	"reflect"
+	"testing"
+
+	"github.com/nearhit/nearhit/cachepolicy"
+	"github.com/nearhit/nearhit/internal/decide/prefetch"
+	"github.com/nearhit/nearhit/internal/plan"
+)
+
+func TestBudgetLimitsAndAccounts(t *testing.T) {
+	b := prefetch.Budget{RoomBytes: 5e6, LimitMbps: 1}
+	fetch := func(name byte, tookSec, nowSec float64) bool {
+		f := prefetch.Fetch{Key: cachepolicy.Key{name}, SizeBytes: 1e6, SegmentSec: 4}
+		if !b.Begin(f, nowSec) {
+			return false
+		}
+		b.End(f, 1e6, tookSec, nowSec+tookSec)
+		return true
+	}
+	allows := func(what string, busy bool, nowSec float64, wantBytes int64, wantBackhaul bool) {
+		t.Helper()
+		if storageBytes, backhaulBytes := b.Allowance(busy, nowSec); storageBytes != wantBytes || (backhaulBytes > 0) != wantBackhaul {
+			t.Errorf("%s: %d bytes of storage, %d of backhaul", what, storageBytes, backhaulBytes)
+		}
+	}
+	if !fetch('a', 0, 100) || !fetch('b', 0, 100) || fetch('c', 0, 100) {
+		t.Error("a burst of 10 Mbit allows two fetches of 8")
+	}
+	allows("the rate is spent", false, 101, 3e6, false)
+	allows("it has been earned again", false, 107, 3e6, true)
+	allows("viewers are slowed", true, 107, 3e6, false)
+	b.Served(cachepolicy.Key{'a'}, true)
+	fetch('c', 3, 130)
+	allows("a prefetch was slow", false, 140, 3e6, false)
+	allows("b was not used in time", false, 230, 4e6, true)
+	if got := b.Totals(); got != (prefetch.Totals{FetchedBytes: 3e6, UsedBytes: 1e6, WastedBytes: 1e6}) {
+		t.Errorf("%+v", got)
+	}
+}
+
+func TestWithoutBackhaulWishesGoToNeighboursOrTheTranscoder(t *testing.T) {
+	wish := func(segment byte, local, nearby uint32) prefetch.Wish {
+		return prefetch.Wish{Segment: cachepolicy.Key{segment}, SegmentSec: 2, LadderKbps: []float64{1, 2, 3}, Local: local, Nearby: nearby}
+	}
+	wishes := []prefetch.Wish{wish(0, 0, 0), wish(2, 0b100, 0), wish(4, 0, 0b001), wish(4, 0, 0b001), wish(6, 0b001, 0)}
+	got := prefetch.Plan(wishes, plan.Node{StorageBytes: 1e6, Transcodes: 1}, false)
+	if want := []prefetch.Task{{Wish: 2, FromRung: 0}, {Wish: 1, FromRung: 2}}; !reflect.DeepEqual(got, want) {
+		t.Errorf("got %v, want %v", got, want)
+	}
+}

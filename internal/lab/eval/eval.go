@@ -1,0 +1,145 @@
+// Package eval runs contenders on a scenario over many seeds and summarises them.
+package eval
+
+import (
+	"context"
+	"fmt"
+	"math"
+	"runtime"
+	"slices"
+	"strings"
+
+	"golang.org/x/sync/errgroup"
+	"gonum.org/v1/gonum/stat"
+	"gonum.org/v1/gonum/stat/distuv"
+
+	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/cachepolicy"
+	"github.com/nearhit/nearhit/internal/lab/scenario"
+	"github.com/nearhit/nearhit/internal/lab/sim"
+	"github.com/nearhit/nearhit/throughput"
+)
+
+// A Contender is an edge configuration with the name it is reported under.
+type Contender struct {
+	Name string
+	Edge sim.Edge
+}
+
+// ParseContender reads POLICY or POLICY:EVICTION. lru and utility name the exact
+// policy with that eviction. Unless told otherwise, exact evicts as a plain cache
+// does, the paper's baselines as in the paper, and rule and a3c as the server does.
+func ParseContender(name string, learned *agent.Learned, regressors *throughput.Regressors) (Contender, error) {
+	name = strings.ToLower(strings.TrimSpace(name))
+	policyName, evictionName, hasEviction := strings.Cut(name, ":")
+	c := Contender{name, sim.Edge{Policy: learned, Eviction: cachepolicy.ByPolicy, Regressors: regressors}}
+	switch policyName {
+	case "lru", "exact":
+		policyName, c.Edge.Eviction = "exact", cachepolicy.ByRecency
+	case "utility":
+		policyName, c.Edge.Eviction = "exact", cachepolicy.ByRequests
+	case "lower", "closest", "highest":
+		c.Edge.Eviction = cachepolicy.ByRequests
+	}
+	var err error
+	if policyName != "a3c" {
+		if c.Edge.Policy, err = agent.Written(policyName); err != nil {
+			return Contender{}, fmt.Errorf("%w, or lru or utility", err)
+		}
+	}
+	if policyName != "a3c" && policyName != "rule" {
+		c.Edge.Regressors = nil // the baselines read no rates
+	}
+	if hasEviction {
+		c.Edge.Eviction, err = cachepolicy.ParseOrder(evictionName)
+	}
+	return c, err
+}
+
+// A Result is one contender's means over the seeds.
+type Result struct {
+	Policy   string `json:"policy"`
+	Eviction string `json:"eviction"`
+	scenario.Metrics
+	// Interval holds the half-width of each mean's 95% interval; 0 for one seed.
+	Interval scenario.Metrics `json:"ci95"`
+	SeedQoE  []float64        `json:"qoe_by_seed"`
+}
+
+// A Job is a scenario to run with seeds FirstSeed and up.
+type Job struct {
+	Scenario  scenario.Scenario
+	Links     scenario.Links
+	FirstSeed uint64
+	Seeds     int
+	OnRun     func() // called after each run, concurrently, if set
+}
+
+// Run uses all cores. Every contender meets the same worlds.
+func (j Job) Run(ctx context.Context, contenders ...Contender) ([]Result, error) {
+	runs := make([][]scenario.Metrics, len(contenders))
+	var workers errgroup.Group
+	workers.SetLimit(runtime.GOMAXPROCS(0))
+	for i, c := range contenders {
+		runs[i] = make([]scenario.Metrics, j.Seeds)
+		for n := range j.Seeds {
+			workers.Go(func() error {
+				if err := ctx.Err(); err != nil {
+					return err
+				}
+				seed := j.FirstSeed + uint64(n)
+				runs[i][n] = sim.New(j.Scenario.Draw(j.Links, seed), c.Edge, seed).Run()
+				if j.OnRun != nil {
+					j.OnRun()
+				}
+				return nil
+			})
+		}
+	}
+	if err := workers.Wait(); err != nil {
+		return nil, err
+	}
+	results := make([]Result, len(contenders))
+	for i, c := range contenders {
+		results[i] = Summarise(runs[i])
+		results[i].Policy, results[i].Eviction = c.Name, c.Edge.Eviction.String()
+	}
+	return results, nil
+}
+
+// Summarise averages runs, and pools their sessions.
+func Summarise(runs []scenario.Metrics) Result {
+	var r Result
+	intervals := r.Interval.Values()
+	for field, mean := range r.Values() {
+		values := make([]float64, len(runs))
+		for i := range runs {
+			values[i] = *runs[i].Values()[field]
+		}
+		*mean, *intervals[field] = meanAndInterval(values)
+	}
+	for _, run := range runs {
+		r.SeedQoE, r.SessionQoE = append(r.SeedQoE, run.QoE), append(r.SessionQoE, run.SessionQoE...)
+	}
+	slices.Sort(r.SessionQoE)
+	return r
+}
+
+// Lead returns by how much r's QoE exceeds other's, with the 95% interval of the
+// seed-by-seed differences.
+func (r *Result) Lead(other *Result) (mean, interval float64) {
+	differences := make([]float64, len(r.SeedQoE))
+	for i := range differences {
+		differences[i] = r.SeedQoE[i] - other.SeedQoE[i]
+	}
+	return meanAndInterval(differences)
+}
+
+func meanAndInterval(values []float64) (mean, interval float64) {
+	if len(values) == 1 {
+		return values[0], 0
+	}
+	n := float64(len(values))
+	mean, deviation := stat.MeanStdDev(values, nil)
+	return mean, distuv.StudentsT{Sigma: 1, Nu: n - 1}.Quantile(0.975) * deviation / math.Sqrt(n)
+}

@@ -1,0 +1,149 @@
+// Package scenario describes a catalogue, its viewers and an edge's links, and
+// draws seeded instances of them for the simulator and the test bed.
+package scenario
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+
+	"github.com/nearhit/nearhit/internal/base/bytesize"
+	"github.com/nearhit/nearhit/internal/lab/player"
+	"github.com/nearhit/nearhit/traces"
+)
+
+// A Scenario is everything about a run but the traces, the policy and the seed.
+// docs/formats.md describes its fields.
+type Scenario struct {
+	FormatVersion int    `json:"format_version"`
+	Name          string `json:"name"`
+
+	Videos      int       `json:"videos"`
+	MinVideoSec float64   `json:"min_video_s"`
+	MaxVideoSec float64   `json:"max_video_s"`
+	Zipf        float64   `json:"zipf"`
+	LadderKbps  []float64 `json:"ladder_kbps"`
+	SegmentSec  float64   `json:"segment_s"`
+	SizeSigma   float64   `json:"size_sigma"`
+	SizeTable   string    `json:"size_table,omitempty"`
+	Live        bool      `json:"live"`
+
+	Viewers         int      `json:"viewers"`
+	ArrivalSec      float64  `json:"arrival_s"`
+	MinRoundTripSec float64  `json:"min_round_trip_s"`
+	MaxRoundTripSec float64  `json:"max_round_trip_s"`
+	Players         []string `json:"players"`
+	StartBufferSec  float64  `json:"start_buffer_s"`
+	MaxBufferSec    float64  `json:"max_buffer_s"`
+	CMCDShare       float64  `json:"cmcd_share"`
+
+	MinTraceMbps float64 `json:"min_trace_mbps"`
+	FloorMbps    float64 `json:"floor_mbps"`
+	RateScale    float64 `json:"rate_scale"`
+
+	Edges          int           `json:"edges"`       // each with a cache of CacheBytes; they share the backhaul
+	Transcoders    int           `json:"transcoders"` // at each edge
+	CacheBytes     bytesize.Size `json:"cache_size"`
+	BackhaulMbps   float64       `json:"backhaul_mbps"` // 0 is unlimited
+	OriginDelaySec float64       `json:"origin_delay_s"`
+	ShareFetches   bool          `json:"share_fetches"`
+
+	RunSec    float64 `json:"run_s"`
+	ScoredSec float64 `json:"scored_s"`
+
+	sizes *traces.VideoSizes // from SizeTable
+}
+
+// ReferenceNames returns the names of the fixed benchmark scenarios.
+func ReferenceNames() []string { return []string{"paper", "starved", "small-cache", "roomy"} }
+
+// Reference returns a fixed benchmark scenario.
+func Reference(name string) (Scenario, bool) {
+	s := Scenario{
+		FormatVersion: formatVersion, Name: name,
+		Videos: 50, MinVideoSec: 5 * 60, MaxVideoSec: 45 * 60, Zipf: 0.8,
+		LadderKbps: []float64{350, 600, 1000, 2000, 3000}, SegmentSec: 4, SizeSigma: 0.2,
+		Viewers: 80, ArrivalSec: 300, MinRoundTripSec: 0.02, MaxRoundTripSec: 0.08,
+		Players: []string{"rate"}, StartBufferSec: 12, MaxBufferSec: 30,
+		MinTraceMbps: 0.5, FloorMbps: 0.4, RateScale: 1,
+		Edges: 1, CacheBytes: 10e9, BackhaulMbps: 20, OriginDelaySec: 0.15,
+		RunSec: 7200, ScoredSec: 3600,
+	}
+	switch name {
+	case "paper":
+	case "starved":
+		s.BackhaulMbps = 15
+	case "small-cache":
+		s.CacheBytes, s.BackhaulMbps = 2e9, 30
+	case "roomy":
+		s.BackhaulMbps = 60
+	default:
+		return Scenario{}, false
+	}
+	return s, true
+}
+
+// Validate reports the first setting that is out of range.
+func (s *Scenario) Validate() error {
+	const maxRungs, maxSegments, maxRequests = 32, 2e7, 1e9
+	for _, limit := range []struct {
+		name             string
+		value, low, high float64
+	}{
+		{"videos", float64(s.Videos), 1, 1e5},
+		{"segment_s", s.SegmentSec, 0.2, 60},
+		{"min_video_s", s.MinVideoSec, s.SegmentSec, 1e6},
+		{"max_video_s", s.MaxVideoSec, s.MinVideoSec, 1e6},
+		{"zipf", s.Zipf, 0, 10},
+		{"the number of rungs in ladder_kbps", float64(len(s.LadderKbps)), 1, maxRungs},
+		{"size_sigma", s.SizeSigma, 0, 2},
+		{"viewers", float64(s.Viewers), 1, 1e5},
+		{"edges", float64(s.Edges), 1, 1000},
+		{"transcoders", float64(s.Transcoders), 0, 1000},
+		{"run_s", s.RunSec, 1, 1e7},
+		{"scored_s", s.ScoredSec, 1, s.RunSec},
+		{"arrival_s", s.ArrivalSec, 0, s.RunSec},
+		{"min_round_trip_s", s.MinRoundTripSec, 0, 10},
+		{"max_round_trip_s", s.MaxRoundTripSec, s.MinRoundTripSec, 10},
+		{"max_buffer_s", s.MaxBufferSec, 2 * s.SegmentSec, 600},
+		{"start_buffer_s", s.StartBufferSec, 0, s.MaxBufferSec},
+		{"cmcd_share", s.CMCDShare, 0, 1},
+		{"min_trace_mbps", s.MinTraceMbps, 0, 1e5},
+		{"floor_mbps", s.FloorMbps, 0, 1e5},
+		{"rate_scale", s.RateScale, 1e-3, 1e4},
+		{"cache_size", float64(s.CacheBytes), 0, 1e18},
+		{"backhaul_mbps", s.BackhaulMbps, 0, 1e9},
+		{"origin_delay_s", s.OriginDelaySec, 0, 60},
+		{"the number of segments in the catalogue", float64(s.Videos*s.Edges) * s.longestSec() / s.SegmentSec, 0, maxSegments},
+		{"the number of requests in a run", float64(s.Viewers) * s.RunSec / s.SegmentSec, 0, maxRequests},
+	} {
+		if !(limit.value >= limit.low && limit.value <= limit.high) {
+			return fmt.Errorf("%s is %g; it must be from %g to %g", limit.name, limit.value, limit.low, limit.high)
+		}
+	}
+	for i, kbps := range s.LadderKbps {
+		if kbps < 1 || kbps > 1e6 || (i > 0 && kbps <= s.LadderKbps[i-1]) {
+			return errors.New("ladder_kbps must rise, from 1 to 1000000")
+		}
+	}
+	known := player.Algorithms()
+	if len(s.Players) == 0 || slices.ContainsFunc(s.Players, func(name string) bool { return !slices.Contains(known, name) }) {
+		return fmt.Errorf("players is %q; list one or more of %s", s.Players, strings.Join(known, ", "))
+	}
+	return nil
+}
+
+// longestSec is the length of the longest title. A live one lasts the whole run.
+func (s *Scenario) longestSec() float64 {
+	if s.Live {
+		return s.RunSec + s.MaxVideoSec + 2*s.MaxBufferSec
+	}
+	return s.MaxVideoSec
+}
+
+// LiveDelaySegments is how many segments are already published when a live viewer joins.
+func (s *Scenario) LiveDelaySegments() int {
+	return max(3, int(math.Ceil(s.StartBufferSec/s.SegmentSec))+1)
+}

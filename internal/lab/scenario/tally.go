@@ -1,0 +1,139 @@
+package scenario
+
+import (
+	"slices"
+
+	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/lab/player"
+)
+
+// Metrics are the results of one run. Ratios and means are over the segments
+// that arrived in the scored time.
+type Metrics struct {
+	QoE           float64 `json:"qoe"`
+	Quality       float64 `json:"quality"` // mean ln(rate ÷ lowest)
+	BitrateKbps   float64 `json:"bitrate_kbps"`
+	Variation     float64 `json:"variation"`
+	StallSec      float64 `json:"stall_s"`
+	HitRatio      float64 `json:"hit_ratio"` // real, virtual and neighbours'
+	RealRatio     float64 `json:"real_ratio"`
+	VirtualRatio  float64 `json:"virtual_ratio"`
+	StartupSec    float64 `json:"startup_s"`
+	BackhaulMbps  float64 `json:"backhaul_mbps"`
+	WorstTenthQoE float64 `json:"worst_tenth_qoe"` // the mean of the worst tenth of sessions
+	Segments      float64 `json:"segments"`
+
+	// NeighbourRatio is the part of HitRatio that another edge served exactly. Transcoded segments count as real hits.
+	NeighbourRatio float64 `json:"neighbour_ratio"`
+	ServedMbps     float64 `json:"served_mbps"`
+	PrefetchMbps   float64 `json:"prefetch_mbps"` // the part of BackhaulMbps that no viewer had asked for yet
+	WasteRatio     float64 `json:"waste_ratio"`   // of the prefetched bytes, over the whole run
+
+	SessionQoE []float64 `json:"-"` // sorted
+}
+
+// Values returns the address of every figure, for averaging.
+func (m *Metrics) Values() []*float64 {
+	return []*float64{
+		&m.QoE, &m.Quality, &m.BitrateKbps, &m.Variation, &m.StallSec, &m.HitRatio, &m.RealRatio,
+		&m.VirtualRatio, &m.StartupSec, &m.BackhaulMbps, &m.WorstTenthQoE, &m.Segments,
+		&m.NeighbourRatio, &m.ServedMbps, &m.PrefetchMbps, &m.WasteRatio,
+	}
+}
+
+// minSessionSegments keeps the stubs at either end of the scored time out of the per-session figures.
+const minSessionSegments = 5
+
+// A Tally adds up a run. It is not safe for concurrent use.
+type Tally struct {
+	fromSec, toSec float64
+	sums           Metrics
+	startups       float64
+	sessions       []session // the open one of each viewer
+}
+
+type session struct{ qoe, segments float64 }
+
+// NewTally returns an empty tally for the scenario's scored time.
+func (s *Scenario) NewTally() *Tally {
+	return &Tally{fromSec: s.RunSec - s.ScoredSec, toSec: s.RunSec, sessions: make([]session, s.Viewers)}
+}
+
+func (t *Tally) scored(nowSec float64) bool { return nowSec >= t.fromSec && nowSec <= t.toSec }
+
+// FromNeighbour is the action to count an exact segment from another edge under.
+const FromNeighbour agent.Action = "neighbour"
+
+// AddSegment counts a segment that reached a viewer at nowSec.
+func (t *Tally) AddSegment(viewer int, s player.Score, action agent.Action, nowSec float64) {
+	if !t.scored(nowSec) {
+		return
+	}
+	m := &t.sums
+	m.Segments++
+	m.QoE += s.QoE
+	m.ServedMbps += float64(s.SizeBytes) * 8 / 1e6
+	m.Quality += s.Quality
+	m.BitrateKbps += s.Kbps
+	m.Variation += s.Variation
+	m.StallSec += s.StallSec
+	switch action {
+	case agent.Hit:
+		m.RealRatio++
+	case agent.Virtual:
+		m.VirtualRatio++
+	case FromNeighbour:
+		m.NeighbourRatio++
+	case agent.Fetch:
+	}
+	if s.StartupSec > 0 {
+		m.StartupSec += s.StartupSec
+		t.startups++
+	}
+	t.sessions[viewer].qoe += s.QoE
+	t.sessions[viewer].segments++
+}
+
+// AddBackhaul counts bytes that had crossed the backhaul at nowSec.
+func (t *Tally) AddBackhaul(sizeBytes int64, nowSec float64) {
+	if t.scored(nowSec) {
+		t.sums.BackhaulMbps += float64(sizeBytes) * 8 / 1e6
+	}
+}
+
+// AddPrefetch is AddBackhaul for a prefetch.
+func (t *Tally) AddPrefetch(sizeBytes int64, nowSec float64) {
+	if t.AddBackhaul(sizeBytes, nowSec); t.scored(nowSec) {
+		t.sums.PrefetchMbps += float64(sizeBytes) * 8 / 1e6
+	}
+}
+
+// EndSession closes a viewer's session.
+func (t *Tally) EndSession(viewer int) {
+	if s := t.sessions[viewer]; s.segments >= minSessionSegments {
+		t.sums.SessionQoE = append(t.sums.SessionQoE, s.qoe/s.segments)
+	}
+	t.sessions[viewer] = session{}
+}
+
+// Metrics closes all sessions and returns the results.
+func (t *Tally) Metrics() Metrics {
+	for viewer := range t.sessions {
+		t.EndSession(viewer)
+	}
+	m := t.sums
+	for _, sum := range []*float64{&m.QoE, &m.Quality, &m.BitrateKbps, &m.Variation, &m.StallSec, &m.RealRatio, &m.VirtualRatio, &m.NeighbourRatio} {
+		*sum /= max(1, m.Segments)
+	}
+	m.HitRatio = m.RealRatio + m.VirtualRatio + m.NeighbourRatio
+	m.StartupSec /= max(1, t.startups)
+	for _, sum := range []*float64{&m.BackhaulMbps, &m.ServedMbps, &m.PrefetchMbps} {
+		*sum /= t.toSec - t.fromSec
+	}
+	slices.Sort(m.SessionQoE)
+	worst := m.SessionQoE[:(len(m.SessionQoE)+9)/10]
+	for _, qoe := range worst {
+		m.WorstTenthQoE += qoe / float64(len(worst))
+	}
+	return m
+}

@@ -1,0 +1,83 @@
+package sim
+
+import (
+	"encoding/binary"
+
+	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/cachepolicy"
+	"github.com/nearhit/nearhit/internal/lab/scenario"
+)
+
+// An object is one rendition of one segment.
+type object struct{ title, segment, rung int }
+
+func (o object) key() (k cachepolicy.Key) {
+	binary.LittleEndian.PutUint32(k[0:], uint32(o.title))
+	binary.LittleEndian.PutUint32(k[4:], uint32(o.segment))
+	k[8] = byte(o.rung)
+	return k
+}
+
+func objectOf(k cachepolicy.Key) object {
+	return object{int(binary.LittleEndian.Uint32(k[0:])), int(binary.LittleEndian.Uint32(k[4:])), int(k[8])}
+}
+
+// A cache stands in for the server's store: it knows what is held, and leaves
+// the choice of victims to the ledger.
+type cache struct {
+	world      *scenario.World
+	ledger     *cachepolicy.Ledger
+	switchable bool
+	held       [][]uint32 // a bit for each rung, by title and segment
+}
+
+func newCache(world *scenario.World, ledger *cachepolicy.Ledger, switchable bool) *cache {
+	c := &cache{world: world, ledger: ledger, switchable: switchable}
+	for _, title := range world.Titles {
+		c.held = append(c.held, make([]uint32, title.Segments+agent.Lookahead))
+	}
+	return c
+}
+
+func (c *cache) place(o object) cachepolicy.Place {
+	return cachepolicy.Place{Title: uint64(o.title) + 1, PositionSec: float64(o.segment) * c.world.SegmentSec, Live: c.world.Live, Switchable: c.switchable}
+}
+
+func (c *cache) holds(o object) bool { return c.held[o.title][o.segment]>>o.rung&1 == 1 }
+
+// describe fills in the ladder for a request. nearby has a bit for each rung that a neighbour holds.
+func (c *cache) describe(requested object, nearby uint32, ladder []agent.Rung) {
+	hit := c.holds(requested)
+	for rung := range ladder {
+		o := object{requested.title, requested.segment, rung}
+		r := &ladder[rung]
+		*r = agent.Rung{Kbps: c.world.LadderKbps[rung], Key: o.key(), Cached: c.holds(o)}
+		if hit {
+			continue
+		}
+		if r.Nearby = !r.Cached && nearby>>rung&1 == 1; r.Nearby && o != requested {
+			r.Cached = true
+		}
+		if r.Cached {
+			r.SizeBytes = c.world.SizeBytes(o.title, o.segment, rung)
+		}
+		for i, held := range c.held[o.title][o.segment+1:][:agent.Lookahead] {
+			r.CachedAhead |= uint8(held>>rung&1) << i
+		}
+	}
+}
+
+func (c *cache) add(o object, sizeBytes int64, nowSec float64) {
+	capacityBytes := int64(c.world.CacheBytes)
+	if c.holds(o) || sizeBytes > capacityBytes {
+		return
+	}
+	for c.ledger.UsedBytes()+sizeBytes > capacityBytes {
+		key, _ := c.ledger.Victim(nowSec)
+		c.ledger.Remove(key)
+		victim := objectOf(key)
+		c.held[victim.title][victim.segment] &^= 1 << victim.rung
+	}
+	c.ledger.Add(o.key(), sizeBytes, c.place(o), nowSec)
+	c.held[o.title][o.segment] |= 1 << o.rung
+}

@@ -1,0 +1,114 @@
+package sim
+
+import (
+	"slices"
+
+	"github.com/nearhit/nearhit/internal/decide/predict"
+	"github.com/nearhit/nearhit/internal/decide/prefetch"
+	"github.com/nearhit/nearhit/internal/plan"
+)
+
+const (
+	neighbourSecPerMB = 8.0 / 5e3 // the paper's 5 Gbit/s
+	// transcodeShare is the part of a segment's length that one core needs to transcode it.
+	transcodeShare = 0.5
+)
+
+// A wish lapses when its viewer asks for that segment.
+type wish struct {
+	object
+	viewer     *viewer
+	requestSec float64
+}
+
+// nearby returns a bit for each rung of o's segment that another site holds.
+func (s *Sim) nearby(own *site, o object) (rungs uint32) {
+	for _, other := range s.sites {
+		if other != own {
+			rungs |= other.cache.held[o.title][o.segment]
+		}
+	}
+	return rungs
+}
+
+func (s *Sim) prefetches() bool { return s.edge.Prefetch != "" && s.edge.Prefetch != prefetch.Off }
+
+// expectOnRequest does not wait for a prediction if the viewer will ask again at once.
+func (s *Sim) expectOnRequest(v *viewer) {
+	if s.edge.Prefetch == prefetch.Next || (s.edge.Prefetch == prefetch.Predict && v.tracked.Filling()) {
+		s.expect(v, v.object.rung, s.nowSec)
+	}
+}
+
+func (s *Sim) expectOnArrival(v *viewer) {
+	if s.edge.Prefetch != prefetch.Predict {
+		return
+	}
+	if v.history == nil {
+		v.history = &predict.History{}
+	}
+	v.history.Add(s.delivery(v))
+	if _, backhaulBytes := v.site.budget.Allowance(v.site.agent.BackhaulBusy(s.nowSec), s.nowSec); backhaulBytes > 0 || len(s.sites)+s.world.Transcoders > 1 {
+		s.expect(v, s.edge.Predictor.Best(v.history.Rows(s.world.LadderKbps)), v.requestSec)
+	}
+}
+
+func (s *Sim) delivery(v *viewer) predict.Delivery {
+	seconds := s.nowSec - v.requestSec
+	return predict.Delivery{
+		RequestedKbps: s.world.LadderKbps[v.requested], SegmentSec: s.world.SegmentSec, SizeBytes: v.sizeBytes,
+		Seconds: seconds, EndSec: s.nowSec, BufferSec: max(0, v.bufferSec-seconds) + s.world.SegmentSec,
+	}
+}
+
+func (s *Sim) expect(v *viewer, rung int, requestSec float64) {
+	next := object{v.object.title, v.object.segment + 1, rung}
+	if next.segment >= s.world.Titles[next.title].Segments || s.world.PublishedSec(next.segment) > s.nowSec {
+		return
+	}
+	if v.site.wishes = append(v.site.wishes, wish{next, v, requestSec}); len(v.site.wishes) == 1 {
+		s.schedule(&viewer{site: v.site}, planning, s.nowSec+prefetch.WindowSec)
+	}
+}
+
+func (s *Sim) plan(at *site) {
+	open := slices.DeleteFunc(at.wishes, func(w wish) bool { return w.viewer.requestSec != w.requestSec || at.fetching[w.object] != nil })
+	at.wishes = nil
+	wishes := make([]prefetch.Wish, len(open))
+	for i, w := range open {
+		wishes[i] = prefetch.Wish{
+			Segment: object{w.title, w.segment, 0}.key(), Place: at.cache.place(w.object), SegmentSec: s.world.SegmentSec, LadderKbps: s.world.LadderKbps, Rung: w.rung,
+			Local: at.cache.held[w.title][w.segment], Nearby: s.nearby(at, w.object),
+		}
+	}
+	own := plan.Node{Transcodes: s.world.Transcoders - at.transcoding}
+	own.StorageBytes, own.BackhaulBytes = at.budget.Allowance(at.agent.BackhaulBusy(s.nowSec), s.nowSec)
+	for _, task := range prefetch.Plan(wishes, own, false) {
+		w, o := &wishes[task.Wish], open[task.Wish].object
+		work := &viewer{site: at, object: o, sizeBytes: s.world.SizeBytes(o.title, o.segment, o.rung), requestSec: s.nowSec}
+		work.prefetch = &prefetch.Fetch{Key: o.key(), SizeBytes: w.SizeBytes(), SegmentSec: w.SegmentSec, Nearby: w.Nearby>>o.rung&1 == 1}
+		switch {
+		case task.FromRung != o.rung:
+			if w.Local>>task.FromRung&1 == 1 {
+				at.transcoding++
+				s.schedule(work, transcoding, s.nowSec+transcodeShare*w.SegmentSec)
+			}
+		case !at.budget.Begin(*work.prefetch, s.nowSec):
+		case work.prefetch.Nearby:
+			at.cache.add(o, work.sizeBytes, s.nowSec)
+			at.budget.End(*work.prefetch, work.sizeBytes, 0, s.nowSec)
+		default:
+			at.fetching[o] = work
+			s.schedule(work, reachingOrigin, s.nowSec+s.world.OriginDelaySec)
+		}
+	}
+}
+
+func (s *Sim) wasteRatio() float64 {
+	var usedBytes, wastedBytes int64
+	for _, at := range s.sites {
+		totals := at.budget.Totals()
+		usedBytes, wastedBytes = usedBytes+totals.UsedBytes, wastedBytes+totals.WastedBytes
+	}
+	return float64(wastedBytes) / float64(max(1, usedBytes+wastedBytes))
+}

@@ -1,0 +1,43 @@
+package sim
+
+import (
+	"math"
+	"reflect"
+	"testing"
+
+	"pgregory.net/rapid"
+
+	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/lab/player"
+	"github.com/nearhit/nearhit/internal/lab/scenario"
+	"github.com/nearhit/nearhit/traces"
+)
+
+func TestRunsRepeatAndKeepTheirLimits(t *testing.T) {
+	all := traces.Generate(1, 6)
+	rapid.Check(t, func(t *rapid.T) {
+		s, _ := scenario.Reference("paper")
+		s.Videos, s.Viewers, s.ArrivalSec, s.RunSec, s.ScoredSec, s.CacheBytes = 3, 6, 30, 120, 120, 20e6
+		s.Players = []string{rapid.SampledFrom(player.Algorithms()).Draw(t, "player")}
+		s.BackhaulMbps, s.Live, s.ShareFetches = rapid.Float64Range(1, 10).Draw(t, "backhaul"), rapid.Bool().Draw(t, "live"), rapid.Bool().Draw(t, "share")
+		s.Edges, s.Transcoders = rapid.IntRange(1, 3).Draw(t, "edges"), rapid.IntRange(0, 1).Draw(t, "transcoders")
+		edge := Edge{Policy: agent.DefaultRule(), Prefetch: rapid.SampledFrom([]string{"off", "next"}).Draw(t, "prefetch")}
+		links, _ := s.Links(all)
+		seed := rapid.Uint64().Draw(t, "seed")
+		run := New(s.Draw(links, seed), edge, seed)
+		m := run.Run()
+		if again := New(s.Draw(links, seed), edge, seed).Run(); !reflect.DeepEqual(m, again) {
+			t.Fatalf("%+v, and then %+v", m, again)
+		}
+		if m.Segments == 0 || m.BackhaulMbps > s.BackhaulMbps || run.sites[0].cache.ledger.UsedBytes() > 20e6 || math.Abs(m.Quality-m.Variation-2.14*m.StallSec-m.QoE) > 1e-9 {
+			t.Fatalf("%+v", m)
+		}
+	})
+}
+
+func TestBackhaulIsSharedMaxMin(t *testing.T) {
+	b := backhaul{capacityMbps: 10, flows: []flow{{accessMbps: 1}, {accessMbps: 2.8}, {accessMbps: 8}, {accessMbps: 9}}}
+	if got := b.level(0); math.Abs(got-3.1) > 1e-9 {
+		t.Errorf("the two fast flows get %g Mbit/s each, want 3.1", got)
+	}
+}

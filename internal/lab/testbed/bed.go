@@ -1,0 +1,107 @@
+// Package testbed plays a scenario in real time against a real cache: an origin
+// behind a shaped backhaul on one side, and trace-shaped viewers on the other.
+// It scores with the simulator's player and tally, and learns from each body which rendition was served.
+package testbed
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/nearhit/nearhit/internal/lab/scenario"
+	"github.com/nearhit/nearhit/internal/lab/synth"
+	"github.com/nearhit/nearhit/internal/shape"
+)
+
+// maxViewers bounds the sockets and timers of one run.
+const maxViewers = 2000
+
+// A Bed is one run's origin and viewers.
+type Bed struct {
+	// OriginURL is what the cache under test must fetch from.
+	OriginURL string
+
+	world  *scenario.World
+	origin *http.Server
+
+	mu        sync.Mutex
+	startedAt time.Time
+	tally     *scenario.Tally
+	fetches   map[string]fetchState // by path
+}
+
+type fetchState struct {
+	open    int
+	endedAt time.Time
+}
+
+// New starts the origin on address. The bed must be closed.
+func New(ctx context.Context, world *scenario.World, address string) (*Bed, error) {
+	if world.Live || world.Viewers > maxViewers {
+		return nil, fmt.Errorf("the test bed plays on-demand scenarios of up to %d viewers; use `nearhit eval` for others", maxViewers)
+	}
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
+	if err != nil {
+		return nil, fmt.Errorf("start the test bed's origin: %w", err)
+	}
+	b := &Bed{OriginURL: "http://" + listener.Addr().String(), world: world, tally: world.NewTally(), fetches: map[string]fetchState{}, startedAt: time.Now()}
+	catalogue := &synth.Catalogue{LadderKbps: world.LadderKbps, SegmentSec: world.SegmentSec, SizeBytes: world.SizeBytes}
+	for _, title := range world.Titles {
+		catalogue.Segments = append(catalogue.Segments, title.Segments)
+	}
+	shaped := shape.Constant(world.BackhaulMbps).Handler(catalogue, duration(world.OriginDelaySec), b.carried)
+	b.origin = &http.Server{ReadHeaderTimeout: time.Minute, Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		b.noteFetch(r.URL.Path, 1)
+		defer b.noteFetch(r.URL.Path, -1)
+		shaped.ServeHTTP(w, r)
+	})}
+	go func() { _ = b.origin.Serve(listener) }()
+	return b, nil
+}
+
+// Close stops the origin.
+func (b *Bed) Close() { _ = b.origin.Close() }
+
+func duration(sec float64) time.Duration { return time.Duration(sec * float64(time.Second)) }
+
+func (b *Bed) nowSec() float64 { return time.Since(b.startedAt).Seconds() }
+
+func (b *Bed) carried(sizeBytes int) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.tally.AddBackhaul(int64(sizeBytes), b.nowSec())
+}
+
+func (b *Bed) noteFetch(path string, change int) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.fetches[path] = fetchState{b.fetches[path].open + change, time.Now()}
+}
+
+// Run plays the scenario against the cache at cacheURL. Any failed or wrong response ends it with an error.
+func (b *Bed) Run(ctx context.Context, cacheURL string) (scenario.Metrics, error) {
+	b.mu.Lock()
+	b.startedAt = time.Now()
+	b.mu.Unlock()
+	running, stop := context.WithTimeout(ctx, duration(b.world.RunSec))
+	defer stop()
+	viewers, watching := errgroup.WithContext(running)
+	for i := range b.world.Viewers {
+		viewers.Go(func() error {
+			if err := b.watch(watching, i, cacheURL); watching.Err() == nil {
+				return err
+			}
+			return nil
+		})
+	}
+	err := errors.Join(viewers.Wait(), ctx.Err())
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.tally.Metrics(), err
+}

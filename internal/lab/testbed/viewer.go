@@ -1,0 +1,118 @@
+package testbed
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"time"
+
+	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/lab/scenario"
+	"github.com/nearhit/nearhit/internal/lab/synth"
+	"github.com/nearhit/nearhit/internal/shape"
+)
+
+// A playback is one session on its own connection.
+type playback struct {
+	*Bed
+	scenario.Session
+	viewer    int
+	userAgent string // all viewers have one address, so this tells them apart
+	cacheURL  string
+	transport *http.Transport
+	link      *shape.Link
+}
+
+func (b *Bed) watch(ctx context.Context, viewer int, cacheURL string) error {
+	draws := b.world.Viewer(viewer)
+	err := shape.Sleep(ctx, duration(draws.ArrivalSec))
+	for session := 0; err == nil; session++ {
+		p := &playback{
+			Bed: b, Session: draws.NextSession(b.nowSec()), viewer: viewer, cacheURL: cacheURL,
+			userAgent: fmt.Sprintf("nearhit-testbed (viewer %d, session %d)", viewer, session),
+			transport: &http.Transport{DialContext: shape.Dialer().DialContext, DisableCompression: true},
+		}
+		p.link = &shape.Link{Transfer: func(from time.Time, sizeBytes int) time.Duration {
+			return duration(min(b.world.RunSec, p.Link.TransferSec(from.Sub(b.startedAt).Seconds(), float64(sizeBytes)*8/1e6)))
+		}}
+		err = p.play(ctx)
+		p.transport.CloseIdleConnections()
+	}
+	return err
+}
+
+func (p *playback) play(ctx context.Context) error {
+	if _, _, err := p.get(ctx, synth.ManifestPath(p.Title), ""); err != nil {
+		return err
+	}
+	for segment := p.FirstSegment; segment < p.EndSegment; segment++ {
+		if err := shape.Sleep(ctx, duration(p.Player.WaitSec())); err != nil {
+			return err
+		}
+		if err := p.load(ctx, segment); err != nil {
+			return err
+		}
+	}
+	p.mu.Lock()
+	p.tally.EndSession(p.viewer)
+	p.mu.Unlock()
+	return shape.Sleep(ctx, duration(p.Player.BufferSec()))
+}
+
+func (p *playback) load(ctx context.Context, segment int) error {
+	askedAt, asked, cmcd := time.Now(), synth.Label{Title: p.Title, Segment: segment, Rung: p.Player.Request(p.nowSec())}, ""
+	if r := p.Player.Report(); p.SendsCMCD {
+		cmcd = fmt.Sprintf("bl=%.0f,mtp=%.0f", r.BufferSec*1e3, r.ThroughputMbps*1e3)
+	}
+	head, sizeBytes, err := p.get(ctx, asked.Path(), cmcd)
+	if err != nil {
+		return err
+	}
+	served, ok := synth.ReadLabel(head)
+	if !ok || served.Title != asked.Title || served.Segment != asked.Segment || served.Rung >= len(p.world.LadderKbps) {
+		return fmt.Errorf("the cache answered %s with other content; does it fetch from %s?", asked.Path(), p.OriginURL)
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	action := agent.Hit
+	if fetch := p.fetches[asked.Path()]; served != asked {
+		action = agent.Virtual
+	} else if fetch.open > 0 || fetch.endedAt.After(askedAt) {
+		action = agent.Fetch
+	}
+	nowSec := p.nowSec()
+	p.tally.AddSegment(p.viewer, p.Player.Arrived(served.Rung, sizeBytes, nowSec), action, nowSec)
+	return nil
+}
+
+// A headKeeper keeps the start of what is written to it.
+type headKeeper []byte
+
+func (h *headKeeper) Write(p []byte) (int, error) {
+	*h = append(*h, p[:min(len(p), synth.LabelWithinBytes-len(*h))]...)
+	return len(p), nil
+}
+
+func (p *playback) get(ctx context.Context, path, cmcd string) (head headKeeper, sizeBytes int64, err error) {
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, p.cacheURL+path, nil)
+	if err != nil {
+		return nil, 0, err
+	}
+	request.Header.Set("User-Agent", p.userAgent)
+	if cmcd != "" {
+		request.Header.Set("CMCD-Request", cmcd)
+	}
+	if err := shape.Sleep(ctx, duration(p.RoundTripSec)); err != nil {
+		return nil, 0, err
+	}
+	response, err := p.transport.RoundTrip(request)
+	if err != nil {
+		return nil, 0, fmt.Errorf("the cache at %s: %w", p.cacheURL, err)
+	}
+	defer response.Body.Close()
+	if response.StatusCode != http.StatusOK {
+		return nil, 0, fmt.Errorf("the cache answered %s with %s; does it fetch from %s?", path, response.Status, p.OriginURL)
+	}
+	sizeBytes, err = p.link.Copy(ctx, &head, response.Body)
+	return head, sizeBytes, err
+}

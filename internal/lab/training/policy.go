@@ -1,0 +1,165 @@
+package training
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"runtime"
+
+	"github.com/nearhit/nearhit/a3c"
+	"github.com/nearhit/nearhit/a3c/train"
+	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/lab/eval"
+	"github.com/nearhit/nearhit/internal/lab/scenario"
+	"github.com/nearhit/nearhit/internal/lab/sim"
+	"github.com/nearhit/nearhit/throughput"
+	"github.com/nearhit/nearhit/traces"
+)
+
+// PolicySettings are the choices that a resumed run must keep.
+type PolicySettings struct {
+	Seed          uint64
+	Steps         int64
+	Checkpoints   int
+	PaperState    bool
+	Imitate       bool
+	Reward        agent.Reward
+	LearningRate  float64
+	EntropyWeight float64
+	Lambda        float64
+	Discount      float64
+	// StallAversion is added to the reward's stall weight. See merit for how it counts where models are compared.
+	StallAversion float64
+	Calibrations  int // generations of the search for prices
+}
+
+// A CurvePoint is the QoE on the validation traces after so many steps.
+type CurvePoint struct {
+	Steps int64
+	QoE   float64
+}
+
+// Progress is what a run has found so far.
+type Progress struct {
+	Curve   []CurvePoint
+	RuleQoE float64 // on the same validation runs
+	Best    *a3c.Model
+	BestQoE float64
+}
+
+// A PolicyRun trains one policy.
+type PolicyRun struct {
+	Progress
+
+	settings     PolicySettings
+	trainer      *train.Trainer
+	curriculum   *Curriculum
+	validation   []setting
+	calibration  []setting
+	regressors   *throughput.Regressors
+	environments []train.Environment
+}
+
+// NewPolicyRun prepares a run. Checkpoints are chosen on the own scenarios if
+// there are any, and else on the reference scenarios.
+func NewPolicyRun(s PolicySettings, all []*traces.Trace, own []scenario.Scenario, regressors *throughput.Regressors) (*PolicyRun, error) {
+	if s.Steps < 1 || s.Checkpoints < 1 {
+		return nil, errors.New("--steps and --checkpoints must be at least 1")
+	}
+	if !(s.Discount > 0 && s.Discount < 1 && s.Lambda >= 0 && s.Lambda <= 1 && s.LearningRate > 0 && s.EntropyWeight >= 0) {
+		return nil, errors.New("--discount and --lambda must lie between 0 and 1, --learning-rate above 0, and --entropy not below")
+	}
+	fit, validation := Split(all)
+	r := &PolicyRun{settings: s, regressors: regressors}
+	var err error
+	if r.curriculum, err = NewCurriculum(fit, own); err != nil {
+		return nil, err
+	}
+	if len(own) == 0 {
+		own = references()
+	}
+	if r.validation, err = settings(own, validation); err != nil {
+		return nil, err
+	}
+	if r.calibration, err = settings(own, fit); err != nil {
+		return nil, err
+	}
+	features := agent.Features
+	if s.PaperState {
+		features = agent.PaperFeatures
+	}
+	config := train.Config{
+		Steps: s.Steps, LearningRate: s.LearningRate, EntropyWeight: s.EntropyWeight,
+		AdvantageScale: 1 / (1 - s.Discount), Lambda: s.Lambda,
+	}
+	if s.Imitate {
+		config.ImitationSteps = min(s.Steps/10, 400e3)
+	}
+	state, option := features()
+	r.trainer = train.New(a3c.New(state, option, s.Seed), config)
+	return r, nil
+}
+
+// Steps returns the number of decisions learned from. It may be called while Next runs.
+func (r *PolicyRun) Steps() int64 { return r.trainer.Steps() }
+
+// Done reports whether the last checkpoint has been reached.
+func (r *PolicyRun) Done() bool { return len(r.Curve) >= r.settings.Checkpoints }
+
+// Next trains up to the next checkpoint and validates it. workers may be 0 for one per core.
+func (r *PolicyRun) Next(ctx context.Context, workers int) error {
+	if workers < 1 {
+		workers = runtime.GOMAXPROCS(0)
+	}
+	reward := r.settings.Reward
+	reward.StallWeight += r.settings.StallAversion
+	for len(r.environments) < workers {
+		r.environments = append(r.environments, &environment{
+			curriculum: r.curriculum, regressors: r.regressors, reward: reward, discount: r.settings.Discount,
+			rng: rand.New(rand.NewPCG(r.settings.Seed, uint64(r.Steps())<<16+uint64(len(r.environments)))),
+		})
+	}
+	untilSteps := r.settings.Steps * int64(len(r.Curve)+1) / int64(r.settings.Checkpoints)
+	if err := r.trainer.Run(ctx, r.environments, untilSteps); err != nil {
+		return err
+	}
+	if len(r.Curve) == 0 {
+		var err error
+		if r.RuleQoE, err = r.validate(ctx, agent.DefaultRule()); err != nil {
+			return err
+		}
+	}
+	return r.consider(ctx, r.trainer.Model())
+}
+
+// consider adds a model to the curve, and keeps it if it is the best so far.
+func (r *PolicyRun) consider(ctx context.Context, model *a3c.Model) error {
+	policy, err := agent.NewLearned(model)
+	if err != nil {
+		return err
+	}
+	qoe, err := r.validate(ctx, policy)
+	if err != nil {
+		return err
+	}
+	r.Curve = append(r.Curve, CurvePoint{r.Steps(), qoe})
+	if r.Best == nil || qoe > r.BestQoE {
+		r.Best, r.BestQoE = model, qoe
+	}
+	return nil
+}
+
+// validate uses the same seeds every time, and none that `nearhit eval` uses.
+func (r *PolicyRun) validate(ctx context.Context, policy agent.Policy) (float64, error) {
+	const firstSeed, seeds = 1 << 32, 3
+	qoe := 0.0
+	for _, v := range r.validation {
+		job := eval.Job{Scenario: v.scenario, Links: v.links, FirstSeed: firstSeed, Seeds: seeds}
+		results, err := job.Run(ctx, eval.Contender{Edge: sim.Edge{Policy: policy, Regressors: r.regressors}})
+		if err != nil {
+			return 0, err
+		}
+		qoe += merit(&results[0], r.settings.StallAversion) / float64(len(r.validation))
+	}
+	return qoe, nil
+}

@@ -1,0 +1,62 @@
+package training
+
+import (
+	"context"
+
+	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/lab/eval"
+	"github.com/nearhit/nearhit/internal/lab/scenario"
+	"github.com/nearhit/nearhit/internal/lab/sim"
+	"github.com/nearhit/nearhit/throughput"
+	"github.com/nearhit/nearhit/traces"
+)
+
+// TuneRule searches from the default rule for the weights with the best mean QoE over the scenarios.
+func TuneRule(ctx context.Context, all []*traces.Trace, scenarios []scenario.Scenario, regressors *throughput.Regressors,
+	generations int, seed uint64, onGeneration func(),
+) (agent.Rule, error) {
+	tuned, err := settings(scenarios, all)
+	if err != nil {
+		return agent.Rule{}, err
+	}
+	rule := func(w []float64) agent.Rule {
+		return agent.Rule{Switch: w[0], Download: w[1], Drain: w[2], Shortfall: w[3], Margin: w[4], Ahead: w[5], Fetch: w[6], Congestion: w[7], Later: w[8]}
+	}
+	score := func(generation int, candidates [][]float64) ([]float64, error) {
+		defer onGeneration()
+		contenders := make([]eval.Contender, len(candidates))
+		for i, weights := range candidates {
+			contenders[i].Edge = sim.Edge{Policy: rule(weights), Regressors: regressors}
+		}
+		return totalQoE(ctx, tuned, contenders, 0, seed, generation)
+	}
+	r := agent.DefaultRule()
+	best, err := Search{Generations: generations, Pairs: 6, Spread: 0.3, Seed: seed, Score: score}.
+		Run([]float64{r.Switch, r.Download, r.Drain, r.Shortfall, r.Margin, r.Ahead, r.Fetch, r.Congestion, r.Later})
+	if err != nil {
+		return agent.Rule{}, err
+	}
+	return rule(best), nil
+}
+
+// merit is QoE, less a price on stalls where they are frequent enough to be noticed.
+func merit(r *eval.Result, stallAversion float64) float64 {
+	const tolerableSec, weight = 0.002, 3
+	return r.QoE - weight*stallAversion*max(0, r.StallSec-tolerableSec)
+}
+
+// totalQoE runs each contender once in each setting, in worlds that are new for every generation of a search.
+func totalQoE(ctx context.Context, all []setting, contenders []eval.Contender, stallAversion float64, seed uint64, generation int) ([]float64, error) {
+	totals := make([]float64, len(contenders))
+	for n, s := range all {
+		job := eval.Job{Scenario: s.scenario, Links: s.links, FirstSeed: seed<<33 + uint64(generation*len(all)+n), Seeds: 1}
+		results, err := job.Run(ctx, contenders...)
+		if err != nil {
+			return nil, err
+		}
+		for i := range results {
+			totals[i] += merit(&results[i], stallAversion)
+		}
+	}
+	return totals, nil
+}

@@ -1,0 +1,230 @@
+// Package catalog knows the titles whose manifests have passed through the edge:
+// which segment a URL is, and which other renditions can stand in for it.
+package catalog
+
+import (
+	"bytes"
+	"cmp"
+	"crypto/sha256"
+	"encoding/binary"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/nearhit/nearhit/internal/base/lru"
+	"github.com/nearhit/nearhit/internal/media/manifest"
+)
+
+// The limits of the catalog. Past them, the titles unused for longest are forgotten.
+const (
+	maxTitles      = 20_000
+	maxWeightBytes = 128 << 20
+	// maxVersions bounds the different manifests that are remembered for one URL.
+	maxVersions = 4
+	maxProbes   = 50_000
+)
+
+// A Catalog is safe for concurrent use.
+type Catalog struct {
+	canonical func(url string) string
+	name      func(url string) string
+
+	mu          sync.RWMutex
+	titles      map[uint64]*Title
+	versions    map[string][]*Title  // by manifest URL, oldest first
+	byStem      map[string][]*stream // templates
+	byURL       map[string][]*stream // listed segments
+	playlists   map[string]*stream
+	weightBytes int64
+	unsaved     map[string]*record // nil to delete
+
+	probes *lru.Table[string, *probe]
+	// epoch changes with anything that a cached verdict rests on.
+	epoch atomic.Uint64
+}
+
+// A Title is one manifest's content. Its fields do not change; a refresh makes a new Title.
+type Title struct {
+	ID       uint64 // of its renditions and their URLs
+	Audience uint64 // shared by manifests for the same programme, whatever their tokens
+	URL      string
+	Name     string
+	Live     bool // of DASH; an HLS playlist says so itself
+	Restored bool // from disk, and not requested since
+	Sets     []*Set
+
+	epoch       time.Time // of live DASH
+	body        Fingerprint
+	variables   map[string]string
+	learnedNS   int64
+	weightBytes int64
+	usedSec     atomic.Int64
+}
+
+// A Set is the renditions that a player switches between, in rising bitrate.
+type Set struct {
+	Name       string
+	Title      *Title
+	Renditions []*Rendition
+}
+
+// A Rendition is one rung of a set.
+type Rendition struct {
+	manifest.Rendition
+	Set  *Set
+	Rung int
+
+	stream  *stream
+	verdict atomic.Pointer[verdict]
+}
+
+// A stream is a list of segments. A media playlist can belong to several titles.
+type stream struct {
+	name     string
+	members  []*Rendition
+	segments manifest.Segments // nil until an HLS playlist has been read
+	playlist *manifest.Playlist
+	live     bool
+	body     Fingerprint
+	facts    *facts
+}
+
+// A Fingerprint tells one body of a manifest from another.
+type Fingerprint uint64
+
+// New returns an empty catalog. canonical turns a URL into its cache key, and name into what is shown.
+func New(canonical, name func(url string) string) *Catalog {
+	return &Catalog{
+		canonical: canonical, name: name,
+		titles: map[uint64]*Title{}, versions: map[string][]*Title{}, byStem: map[string][]*stream{}, byURL: map[string][]*stream{},
+		playlists: map[string]*stream{}, unsaved: map[string]*record{}, probes: lru.New[string, *probe](maxProbes, nil),
+	}
+}
+
+// manifestKey leaves out what low-latency players add to each reload.
+func (c *Catalog) manifestKey(url string) string {
+	return manifest.WithoutParameters(c.canonical(url), func(name string) bool { return strings.HasPrefix(name, "_HLS_") })
+}
+
+// playlist also finds a playlist to whose URL the player added a query. It needs the lock.
+func (c *Catalog) playlist(key string) *stream {
+	path, _, _ := strings.Cut(key, "?")
+	return cmp.Or(c.playlists[key], c.playlists[path])
+}
+
+// Learn takes in a manifest that is being served; body is called only if it is new.
+// It returns the title's ID, or 0 for a media playlist.
+func (c *Catalog) Learn(url string, fingerprint Fingerprint, body func() []byte) (uint64, error) {
+	return c.learn(url, fingerprint, body, false)
+}
+
+func (c *Catalog) learn(url string, fingerprint Fingerprint, body func() []byte, restored bool) (uint64, error) {
+	key := c.manifestKey(url)
+	source := manifest.Source{URL: url, Canonical: c.canonical}
+	c.mu.RLock()
+	i := slices.IndexFunc(c.versions[key], func(t *Title) bool { return t.body == fingerprint })
+	if i >= 0 {
+		defer c.mu.RUnlock()
+		c.versions[key][i].touch(time.Now())
+		return c.versions[key][i].ID, nil
+	}
+	s := c.playlist(key)
+	if s != nil {
+		source.Imports = s.members[len(s.members)-1].Set.Title.variables
+		if s.segments != nil && s.body == fingerprint {
+			c.mu.RUnlock()
+			return 0, nil
+		}
+	}
+	c.mu.RUnlock()
+
+	text := body()
+	if s == nil && bytes.Contains(text, []byte("\n#EXTINF:")) && !bytes.Contains(text, []byte("\n#EXT-X-STREAM-INF:")) {
+		return 0, nil // no title names this playlist
+	}
+	doc, err := manifest.Parse(text, source)
+	if err != nil {
+		return 0, err
+	}
+	saved := &record{URL: c.canonical(url), Body: string(text), Fingerprint: fingerprint}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	defer c.trim()
+	defer c.epoch.Add(1)
+	if doc.Playlist != nil {
+		if s := c.playlist(key); s != nil {
+			c.setPlaylist(s, doc, fingerprint)
+			c.markUnsaved(playlistRecord(s), saved, restored)
+		}
+		return 0, nil
+	}
+	t := c.newTitle(key, doc)
+	t.body, t.Restored = fingerprint, restored
+	c.add(t)
+	c.markUnsaved(titleRecord(t), saved, restored)
+	return t.ID, nil
+}
+
+func (t *Title) touch(now time.Time) {
+	if sec := now.Unix(); t.usedSec.Load() != sec {
+		t.usedSec.Store(sec)
+	}
+}
+
+func hash(text string) uint64 {
+	sum := sha256.Sum256([]byte(text))
+	return max(1, binary.BigEndian.Uint64(sum[:]))
+}
+
+func (c *Catalog) newTitle(key string, doc *manifest.Document) *Title {
+	const renditionBytes = 1 << 10
+	now := time.Now()
+	t := &Title{URL: key, Name: c.name(key), Live: doc.Live, epoch: doc.Epoch, variables: doc.Variables, learnedNS: now.UnixNano()}
+	t.touch(now)
+	var identity strings.Builder
+	programme := ""
+	for _, described := range doc.Sets {
+		set := &Set{Name: described.Name, Title: t}
+		slices.SortStableFunc(described.Renditions, func(a, b manifest.Rendition) int { return cmp.Compare(a.Kbps, b.Kbps) })
+		for rung, r := range described.Renditions {
+			s := &stream{segments: r.Segments, live: doc.Live, facts: &facts{}}
+			switch segments := r.Segments.(type) {
+			case *manifest.Template:
+				s.name = segments.String()
+				t.weightBytes += segments.WeightBytes()
+			case *manifest.List:
+				if s.name = segments.All[0].URL; doc.Live {
+					s.name = r.ID
+				}
+			default:
+				if s.name = r.ID; r.PlaylistURL != "" {
+					s.name = c.manifestKey(r.PlaylistURL)
+				}
+			}
+			set.Renditions = append(set.Renditions, &Rendition{Rendition: r, Set: set, Rung: rung, stream: s})
+			t.weightBytes += renditionBytes + int64(len(s.name))
+			fmt.Fprintln(&identity, set.Name, s.name, r.Kbps, r.Never, r.Class)
+			if path, _, _ := strings.Cut(s.name, "?"); programme == "" && r.Video && !doc.Live {
+				programme = path
+			}
+		}
+		t.Sets = append(t.Sets, set)
+	}
+	t.ID, t.Audience = hash(t.Name+"\n"+identity.String()), hash(t.Name+"\n"+programme)
+	return t
+}
+
+// Titles returns all titles, the most recently used first.
+func (c *Catalog) Titles() []*Title {
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	titles, usedSec := make([]*Title, 0, len(c.titles)), map[*Title]int64{}
+	for _, t := range c.titles {
+		titles, usedSec[t] = append(titles, t), t.usedSec.Load()
+	}
+	slices.SortFunc(titles, func(a, b *Title) int { return cmp.Or(cmp.Compare(usedSec[b], usedSec[a]), cmp.Compare(a.Name, b.Name)) })
+	return titles
+}

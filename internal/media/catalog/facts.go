@@ -1,0 +1,71 @@
+package catalog
+
+import (
+	"math"
+	"sync/atomic"
+
+	"github.com/nearhit/nearhit/internal/media/splice"
+)
+
+// facts are what a stream's segments have shown that its manifest does not say.
+type facts struct{ known atomic.Pointer[fact] }
+
+type fact struct {
+	never     string
+	transport *splice.Transport
+
+	// Of the last segment seen: how far the media's clock is from the manifest's.
+	timed            bool
+	discontinuity    int64
+	atSec, offsetSec float64
+}
+
+func (f *facts) get() fact {
+	if known := f.known.Load(); known != nil {
+		return *known
+	}
+	return fact{}
+}
+
+func (f *facts) forget() { f.known.Store(nil) }
+
+// RuleOut records that m's rendition can take no part in virtual hits.
+func (m *Match) RuleOut(reason string) {
+	if f := m.stream.facts.get(); f.never == "" {
+		f.never = reason
+		m.stream.facts.known.Store(&f)
+	}
+}
+
+// Saw records when the segment's first picture is shown and, for MPEG-TS, its streams.
+func (m *Match) Saw(startSec float64, transport *splice.Transport) {
+	old := m.stream.facts.known.Load()
+	f := fact{"", transport, true, m.Segment.Discontinuity, m.Segment.StartSec, startSec - m.Segment.StartSec}
+	if old == nil || (old.never == "" && *old != f) {
+		known := f
+		m.stream.facts.known.CompareAndSwap(old, &known)
+	}
+}
+
+// Misfit says why a substitute's own bytes rule it out for m, or is empty.
+// It compares them with the last segment seen of m's rendition.
+func (m *Match) Misfit(startSec float64, transport *splice.Transport) string {
+	f := m.stream.facts.get()
+	if !f.timed || f.discontinuity != m.Segment.Discontinuity {
+		return ""
+	}
+	if transport != nil && f.transport != nil {
+		if conflict := transport.Conflict(f.transport); conflict != "" {
+			return conflict
+		}
+	}
+	// A manifest's times are often nominal: they wander within a segment, and 29.97 frames a second drift from 30.
+	toleranceSec := sameTimeSec
+	if distanceSec := math.Abs(m.Segment.StartSec - f.atSec); distanceSec > 0 {
+		toleranceSec += m.Segment.DurationSec/2 + 0.002*distanceSec
+	}
+	if math.Abs(startSec-m.Segment.StartSec-f.offsetSec) > toleranceSec {
+		return "different timing offsets"
+	}
+	return ""
+}

@@ -1,0 +1,252 @@
+package catalog
+
+import (
+	"cmp"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/nearhit/nearhit/internal/media/manifest"
+	"github.com/nearhit/nearhit/internal/media/splice"
+)
+
+const (
+	// sameTimeSec allows for sums of rounded durations, and for the reordering delay by which profiles differ.
+	sameTimeSec = 0.1
+	// sameDurationSec allows for rounding, but not for a frame at 60 a second.
+	sameDurationSec = 0.012
+)
+
+// A verdict is what the manifest and the init segments allow for one rendition.
+type verdict struct {
+	epoch          uint64
+	initURL, query string
+	expires        time.Time // zero unless something could not be fetched
+
+	Ladder
+}
+
+// A Ladder says, for one segment's rendition, which others of its set can be decoded in its place.
+type Ladder struct {
+	// Init is set if the rendition is fragmented MP4 and some other can stand in for it.
+	// Its segments must then carry their parameter sets.
+	Init *splice.Init
+	// Reason says why none can, or is empty.
+	Reason string
+
+	peers []peer // by rung
+}
+
+type peer struct {
+	conflict string // empty if it can stand in
+	initURL  string
+	init     *splice.Init
+}
+
+// Ladder returns m's ladder. It fetches the playlists and init segments that it
+// lacks, and waits for each until patience after that fetch began.
+func (c *Catalog) Ladder(m *Match, patience time.Duration, fetcher func() Fetch) *Ladder {
+	if reason := m.Reason(); reason != "" {
+		return &Ladder{Reason: reason}
+	}
+	v := m.verdict.Load()
+	if v != nil && v.epoch == c.epoch.Load() && v.initURL == m.Segment.InitURL && v.query == m.Query && (v.expires.IsZero() || time.Now().Before(v.expires)) {
+		return &v.Ladder
+	}
+	// Playlists come in the first round, and the init segments that they name in the second.
+	for round := 0; ; round++ {
+		j := judge{catalog: c, fetcher: fetcher}
+		if v = j.judge(m); len(j.pending) == 0 {
+			m.verdict.Store(v)
+			return &v.Ladder
+		}
+		if round == 2 {
+			return &v.Ladder
+		}
+		for _, p := range j.pending {
+			select {
+			case <-p.done:
+			case <-time.After(time.Until(p.startedAt.Add(patience))):
+			}
+		}
+	}
+}
+
+type judge struct {
+	catalog *Catalog
+	fetcher func() Fetch
+	pending []*probe
+	retry   bool
+}
+
+func (j *judge) judge(m *Match) *verdict {
+	v := &verdict{epoch: j.catalog.epoch.Load(), initURL: m.Segment.InitURL, query: m.Query}
+	v.Reason, v.peers = "no other rendition", make([]peer, len(m.Set.Renditions))
+	var own peer
+	possible := false
+	for rung, r := range m.Set.Renditions {
+		p := &v.peers[rung]
+		if r == m.Rendition {
+			p.conflict = "the requested rendition"
+			continue
+		}
+		if p.conflict = classConflict(m.Rendition, r); p.conflict == "" {
+			own, *p = j.describe(m, m.Rendition), j.describe(m, r)
+			p.conflict = cmp.Or(own.conflict, p.conflict, initConflict(own.init, p.init))
+		}
+		possible, v.Reason = possible || p.conflict == "", p.conflict
+	}
+	if possible {
+		v.Init, v.Reason = own.init, ""
+	}
+	if j.retry {
+		v.expires = time.Now().Add(retryAfter)
+	}
+	return v
+}
+
+func classConflict(requested, other *Rendition) string {
+	a, b := requested.Class, other.Class
+	switch {
+	case other.Never != "":
+		return "the other renditions: " + other.Never
+	case a.Codecs != b.Codecs:
+		return "different codecs"
+	case a.DynamicRange != b.DynamicRange:
+		return "different dynamic ranges"
+	case a.OffsetSec != b.OffsetSec:
+		return "different timing offsets"
+	case a.Companions != b.Companions:
+		return "different variant groups"
+	}
+	return ""
+}
+
+func initConflict(a, b *splice.Init) string {
+	switch {
+	case (a == nil) != (b == nil):
+		return "different containers"
+	case a != nil:
+		return a.Conflict(b)
+	}
+	return ""
+}
+
+// describe finds the init segment that r has at m's time.
+func (j *judge) describe(m *Match, r *Rendition) peer {
+	segment, known := m.Segment, true
+	if r != m.Rendition {
+		segment, known = j.catalog.near(m, r)
+	}
+	url, isInit := segment.InitURL, true
+	switch {
+	case !known && r.PlaylistURL != "":
+		url, isInit = r.PlaylistURL, false
+	case !known:
+		return peer{conflict: "the other renditions list no segments"}
+	case segment.Never != "":
+		return peer{conflict: "the other renditions: " + segment.Never}
+	case url == "":
+		return peer{}
+	}
+	p := j.catalog.probe(WithQuery(url, m.Query), isInit, j.fetcher)
+	if !p.finished() {
+		j.pending = append(j.pending, p)
+		return peer{conflict: errPending.Error()}
+	}
+	if j.retry = j.retry || p.retry; p.err != nil {
+		return peer{conflict: p.err.Error()}
+	}
+	return peer{initURL: url, init: p.init}
+}
+
+// near returns r's segment at m's time or, since a live playlist that nobody reloads falls behind, its last.
+func (c *Catalog) near(m *Match, r *Rendition) (manifest.Segment, bool) {
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	s := r.stream
+	if s.segments == nil {
+		return manifest.Segment{}, false
+	}
+	if segment, ok := s.segments.At(m.Segment.StartSec + m.Segment.DurationSec/2); ok {
+		return segment, true
+	}
+	if s.playlist != nil && len(s.playlist.All) > 0 {
+		return s.playlist.All[len(s.playlist.All)-1], true
+	}
+	return s.segments.First()
+}
+
+// A Substitute is a segment that can be served in place of another.
+type Substitute struct {
+	Match
+	Init *splice.Init // nil for MPEG-TS
+}
+
+// Substitute returns the segment of the given rung that can stand in for m, or why there is none.
+func (c *Catalog) Substitute(m *Match, ladder *Ladder, rung int) (Substitute, string) {
+	if ladder.Reason != "" {
+		return Substitute{}, ladder.Reason
+	}
+	p, r := ladder.peers[rung], m.Set.Renditions[rung]
+	own, theirs := m.stream.facts.get(), r.stream.facts.get()
+	if reason := cmp.Or(p.conflict, own.never, theirs.never); reason != "" {
+		return Substitute{}, reason
+	}
+	if p.init == nil && m.Codecs == "" && own.transport == nil {
+		return Substitute{}, "its codec is not stated, and none of its segments has been seen"
+	}
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	found, reason := counterpart(m, r)
+	switch {
+	case reason != "":
+	case found.Segment.InitURL != p.initURL:
+		reason = "the init segment changes here"
+	case slices.ContainsFunc(m.others, func(other Match) bool { return !lists(&other, found.Segment.URL) }):
+		reason = "not in every manifest that this viewer may be playing"
+	default:
+		return Substitute{found, p.init}, ""
+	}
+	return Substitute{}, reason
+}
+
+// counterpart returns r's segment with m's start and duration. It needs the lock.
+func counterpart(m *Match, r *Rendition) (Match, string) {
+	s, want := r.stream, m.Segment
+	if s.segments == nil {
+		return Match{}, errPending.Error()
+	}
+	shared := s.playlist == nil || (s.playlist.Clock == m.clock && m.clock != manifest.FromWindow)
+	if !shared {
+		own, theirs := m.stream.facts.get(), s.facts.get()
+		if !own.timed || !theirs.timed || own.discontinuity != want.Discontinuity || theirs.discontinuity != want.Discontinuity {
+			return Match{}, "the live playlists have no common clock yet"
+		}
+		want.StartSec += own.offsetSec - theirs.offsetSec
+	}
+	segment, ok := s.segments.At(want.StartSec + want.DurationSec/2)
+	switch {
+	case !ok:
+		return Match{}, "no other rendition lists this time"
+	case segment.Discontinuity != want.Discontinuity || math.Abs(segment.StartSec-want.StartSec) > sameTimeSec ||
+		math.Abs(segment.DurationSec-want.DurationSec) > sameDurationSec:
+		return Match{}, "segments do not line up"
+	case segment.Never != "":
+		return Match{}, "the other renditions: " + segment.Never
+	case segment.URL == want.URL:
+		return Match{}, "the renditions share their segments"
+	}
+	return s.match(r, segment, m.Query), ""
+}
+
+// lists reports whether the manifest of m offers url as an equal of m. It needs the lock.
+func lists(m *Match, url string) bool {
+	return m.Reason() == "" && slices.ContainsFunc(m.Set.Renditions, func(r *Rendition) bool {
+		if r.stream.segments == nil || classConflict(m.Rendition, r) != "" {
+			return false
+		}
+		found, reason := counterpart(m, r)
+		return reason == "" && found.Segment.URL == url
+	})
+}

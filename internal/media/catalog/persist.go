@@ -1,0 +1,96 @@
+package catalog
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"hash/crc32"
+
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/nearhit/nearhit/internal/base/wire"
+)
+
+// The bucket's name carries its format version.
+var bucketName = []byte("manifests.v1")
+
+// A record is a manifest as it was last seen. It is kept only to rebuild the index, and is never served.
+type record struct {
+	URL, Body   string
+	Fingerprint Fingerprint
+}
+
+// code reports whether the record matches its checksum.
+func (r *record) code(c *wire.Codec) bool {
+	c.String(&r.URL, &r.Body)
+	wire.Int(c, &r.Fingerprint)
+	want := crc32.ChecksumIEEE([]byte(r.URL + r.Body))
+	got := want
+	wire.Int(c, &got)
+	return got == want && !c.Failed
+}
+
+// Titles sort first, for a playlist is only taken in once a title names it.
+func titleRecord(t *Title) string     { return fmt.Sprintf("1%016x", t.ID) }
+func playlistRecord(s *stream) string { return fmt.Sprintf("2%.16x", sha256.Sum256([]byte(s.name))) }
+
+func (c *Catalog) markUnsaved(key string, r *record, restored bool) {
+	if !restored {
+		c.unsaved[key] = r
+	}
+}
+
+// Load takes in the manifests saved in db.
+func (c *Catalog) Load(db *bolt.DB) error {
+	return db.View(func(tx *bolt.Tx) error {
+		bucket := tx.Bucket(bucketName)
+		if bucket == nil {
+			return nil
+		}
+		loaded := map[string]bool{}
+		err := bucket.ForEach(func(key, value []byte) error {
+			var r record
+			if codec := wire.Reader(value); r.code(&codec) {
+				_, _ = c.learn(r.URL, r.Fingerprint, func() []byte { return []byte(r.Body) }, true)
+			}
+			loaded[string(key)] = true
+			return nil
+		})
+		// With other settings, a manifest can have another key now, or no origin.
+		for _, t := range c.titles {
+			delete(loaded, titleRecord(t))
+		}
+		for _, s := range c.playlists {
+			delete(loaded, playlistRecord(s))
+		}
+		for key := range loaded {
+			c.unsaved[key] = nil
+		}
+		return err
+	})
+}
+
+// Flush saves what has changed. After an error, that is lost until a manifest changes again.
+func (c *Catalog) Flush(db *bolt.DB) error {
+	c.mu.Lock()
+	changes := c.unsaved
+	c.unsaved = map[string]*record{}
+	c.mu.Unlock()
+	if len(changes) == 0 {
+		return nil
+	}
+	return db.Update(func(tx *bolt.Tx) error {
+		bucket, err := tx.CreateBucketIfNotExists(bucketName)
+		for key, r := range changes {
+			switch {
+			case err != nil:
+			case r == nil:
+				err = bucket.Delete([]byte(key))
+			default:
+				var codec wire.Codec
+				r.code(&codec)
+				err = bucket.Put([]byte(key), codec.Data)
+			}
+		}
+		return err
+	})
+}

@@ -1,0 +1,153 @@
+// Package admin is the operator's side of an edge: health, metrics, the decision
+// log, purges and the dashboard. docs/admin.md describes the routes.
+package admin
+
+import (
+	"crypto/subtle"
+	"embed"
+	"encoding/json"
+	"io/fs"
+	"net"
+	"net/http"
+	"net/netip"
+	"strings"
+	"time"
+
+	"github.com/nearhit/nearhit/internal/decide/decisions"
+	"github.com/nearhit/nearhit/internal/decide/predict"
+	"github.com/nearhit/nearhit/internal/decide/prefetch"
+	"github.com/nearhit/nearhit/internal/media/catalog"
+	"github.com/nearhit/nearhit/internal/stats"
+)
+
+//go:embed web
+var web embed.FS
+
+// A Backend is the edge that the routes speak of.
+type Backend struct {
+	Token  string
+	Log    decisions.Source
+	Board  *stats.Board
+	Status func() Status
+	Titles func(limit int) []catalog.TitleReport
+	Reload func() error
+	Radio  func(netip.Addr, predict.Radio)
+	// Purges holds a way to purge for each parameter of that route.
+	Purges map[string]func(target string) (int, error)
+}
+
+// A Status is an edge's state and counters.
+type Status struct {
+	Version   string    `json:"version"`
+	StartedAt time.Time `json:"started_at"`
+	Ready     bool      `json:"ready"`
+	Policy    string    `json:"policy"`
+	// ConfiguredPolicy differs from Policy after the guard has fallen back.
+	ConfiguredPolicy string  `json:"configured_policy"`
+	Model            string  `json:"model"`
+	Shadow           bool    `json:"shadow"`
+	Split            float64 `json:"split"`
+
+	CapacityBytes int64 `json:"capacity_bytes"`
+	UsedBytes     int64 `json:"used_bytes"`
+	MemoryBytes   int64 `json:"memory_bytes"`
+	Objects       int   `json:"objects"`
+	Connections   int   `json:"connections"`
+
+	Responses        map[string]int64 `json:"responses"` // by class of status: 2xx to 5xx
+	CacheHits        int64            `json:"cache_hits"`
+	CacheMisses      int64            `json:"cache_misses"`
+	SentBytes        int64            `json:"sent_bytes"`
+	OriginBytes      int64            `json:"origin_bytes"`
+	OriginErrors     int64            `json:"origin_errors"`
+	Evictions        uint64           `json:"evictions"`
+	DamagedFiles     uint64           `json:"damaged_files"`
+	DroppedDecisions uint64           `json:"dropped_decisions"`
+	Video            stats.Sums       `json:"video"`
+	Prefetch         Prefetch         `json:"prefetch"`
+}
+
+// Prefetch counts what was got from elsewhere than a viewer's own miss at the origin.
+type Prefetch struct {
+	Mode string `json:"mode"`
+	prefetch.Totals
+	Neighbours int `json:"neighbours"`
+	// Episodes have been prefetched, and SeriesLessons are the steps between episodes that the learner has seen.
+	Episodes      int64   `json:"episodes"`
+	SeriesLessons int64   `json:"series_lessons"`
+	ForecastLoad  float64 `json:"forecast_load"` // as a share of the backhaul
+}
+
+// Handler returns all routes.
+func (b *Backend) Handler() http.Handler {
+	guarded := http.NewServeMux()
+	pages, _ := fs.Sub(web, "web") // it is embedded
+	guarded.Handle("GET /", http.FileServerFS(pages))
+	guarded.Handle("GET /metrics", b.metricsHandler())
+	guarded.HandleFunc("GET /api/v1/status", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, http.StatusOK, b.Status()) })
+	guarded.HandleFunc("GET /api/v1/timeline", b.timeline)
+	guarded.HandleFunc("GET /api/v1/titles", b.titles)
+	guarded.HandleFunc("GET /api/v1/decisions", b.decisions)
+	guarded.HandleFunc("GET /api/v1/decisions/{id}", b.decision)
+	guarded.HandleFunc("GET /api/v1/summary", b.summary)
+	guarded.HandleFunc("POST /api/v1/purge", b.purge)
+	guarded.HandleFunc("POST /api/v1/radio", b.radio)
+	guarded.HandleFunc("POST /api/v1/reload", b.reload)
+
+	open := http.NewServeMux()
+	open.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write([]byte("ok\n")) })
+	open.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
+		if !b.Status().Ready {
+			http.Error(w, "shutting down", http.StatusServiceUnavailable)
+			return
+		}
+		_, _ = w.Write([]byte("ready\n"))
+	})
+	open.Handle("/", b.authorised(http.NewCrossOriginProtection().Handler(guarded)))
+	return open
+}
+
+func (b *Backend) authorised(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Content-Security-Policy", "default-src 'self'; frame-ancestors 'none'")
+		w.Header().Set("X-Content-Type-Options", "nosniff")
+		w.Header().Set("Cache-Control", "no-store")
+		token := strings.TrimPrefix(r.Header.Get("Authorization"), "Bearer ")
+		if _, password, ok := r.BasicAuth(); ok {
+			token = password
+		}
+		switch {
+		// The Host is checked because a web page can point a name of its own at 127.0.0.1.
+		case b.Token == "" && (!IsLoopback(r.Host) || !IsLoopback(r.RemoteAddr)):
+			writeError(w, http.StatusForbidden, "without --admin-token, the admin routes answer only on localhost")
+		case b.Token != "" && subtle.ConstantTimeCompare([]byte(token), []byte(b.Token)) != 1:
+			w.Header().Set("WWW-Authenticate", `Basic realm="nearhit: any name, and the admin token as the password"`)
+			writeError(w, http.StatusUnauthorized, "the admin token is missing or wrong; pass --admin-token, or send it as a bearer token")
+		default:
+			next.ServeHTTP(w, r)
+		}
+	})
+}
+
+// IsLoopback reports whether an address, with or without a port, is this machine's alone.
+func IsLoopback(address string) bool {
+	if host, _, err := net.SplitHostPort(address); err == nil {
+		address = host
+	}
+	ip, err := netip.ParseAddr(strings.Trim(address, "[]"))
+	return strings.EqualFold(address, "localhost") || (err == nil && ip.IsLoopback())
+}
+
+func writeJSON[T any](w http.ResponseWriter, status int, value T) {
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(value) // the client has left
+}
+
+type failure struct {
+	Error string `json:"error"`
+}
+
+func writeError(w http.ResponseWriter, status int, cause string) {
+	writeJSON(w, status, failure{cause})
+}

@@ -1,0 +1,173 @@
+// Package fleet lets edges cooperate through NATS: who is alive, who holds what,
+// new models, purges, and one stream of everyone's decisions. Segments themselves go by HTTP.
+//
+// All that it knows is a hint. Without NATS an edge goes on with the neighbours
+// that it knew, and without them, with the origin.
+package fleet
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"path/filepath"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/nats-io/nats-server/v2/server"
+	"github.com/nats-io/nats.go"
+
+	"github.com/nearhit/nearhit/cachepolicy"
+	"github.com/nearhit/nearhit/internal/cache"
+	"github.com/nearhit/nearhit/internal/decide/decisions"
+)
+
+// Settings are the operator's part of a Config.
+type Settings struct {
+	NATS      string // URLs, with commas between
+	ServeNATS string // an address to run a server on
+	Listen    string // for neighbours
+	Advertise string // the URL by which they reach Listen
+	Secret    string
+	Name      string
+}
+
+// Check reports the first setting that is missing.
+func (s Settings) Check() error {
+	const minSecret = 16
+	switch {
+	case s.NATS == "" && s.ServeNATS == "":
+		return nil
+	case len(s.Secret) < minSecret:
+		return fmt.Errorf("a fleet needs a shared secret of at least %d characters; set --fleet-secret or NEARHIT_FLEET_SECRET", minSecret)
+	}
+	host, _, err := net.SplitHostPort(s.Listen)
+	if err != nil || (s.Advertise == "" && (host == "" || net.ParseIP(host).IsUnspecified())) {
+		return errors.New("neighbours need an address to fetch from; give --fleet-listen HOST:PORT, or add --fleet-advertise URL")
+	}
+	return nil
+}
+
+// Config ties a Member to its edge.
+type Config struct {
+	Settings
+	Dir    string // the edge's data directory
+	Logger *slog.Logger
+	Log    decisions.Source
+
+	Holdings func() map[cachepolicy.Key]int64
+	// Open returns what is stored and fresh under a cache key for a viewer with that Origin field, or nil.
+	Open    func(url, origin string) *cache.Entry
+	OnModel func(file []byte)
+	OnPurge func(kind, target string)
+}
+
+// A Member is one edge's place in a fleet. It is safe for concurrent use.
+type Member struct {
+	Config
+	neighbours
+	purges
+
+	embedded *server.Server
+	conn     *nats.Conn
+	http     *http.Server
+	stop     context.CancelFunc
+	running  sync.WaitGroup
+
+	changesMu sync.Mutex
+	changes   []byte // of holdings, not yet announced
+
+	lastDecision int64 // the ID of the last one published
+}
+
+// New returns a member that has not joined yet.
+func New(config Config) *Member {
+	return &Member{Config: config, neighbours: newNeighbours()}
+}
+
+// Join starts to work with the fleet. NATS need not be reachable yet.
+func (m *Member) Join() (err error) {
+	defer func() {
+		if err != nil {
+			m.Close()
+		}
+	}()
+	listener, err := new(net.ListenConfig).Listen(context.Background(), "tcp", m.Listen)
+	if err != nil {
+		return fmt.Errorf("%w; choose another address with --fleet-listen", err)
+	}
+	m.http = &http.Server{Handler: http.HandlerFunc(m.serveNeighbour), ReadHeaderTimeout: neighbourTimeout, WriteTimeout: neighbourTimeout, IdleTimeout: time.Minute}
+	go func() { _ = m.http.Serve(listener) }() // until Close
+	m.Advertise = cmp.Or(m.Advertise, "http://"+listener.Addr().String())
+	m.Name = cmp.Or(m.Name, strings.TrimPrefix(m.Advertise, "http://")) // machines made from one image share a host name
+	if m.ServeNATS != "" {
+		if m.embedded, err = Serve(m.ServeNATS, filepath.Join(m.Dir, "nats"), m.Secret); err != nil {
+			return err
+		}
+		m.NATS = cmp.Or(m.NATS, m.embedded.ClientURL())
+	}
+	m.conn, err = connect(m.NATS, m.Secret, nats.RetryOnFailedConnect(true), nats.MaxReconnects(-1), nats.ReconnectWait(beat/2), nats.IgnoreAuthErrorAbort(),
+		nats.NoEcho(), nats.PingInterval(5*beat), nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {}))
+	if err == nil {
+		err = m.subscribe()
+	}
+	if err != nil {
+		return err
+	}
+	m.loadPosition()
+	var ctx context.Context
+	ctx, m.stop = context.WithCancel(context.Background())
+	m.running.Go(func() { m.run(ctx) })
+	return nil
+}
+
+// connect sends the secret as the token, unless the URL has credentials of its own.
+func connect(urls, secret string, options ...nats.Option) (*nats.Conn, error) {
+	conn, err := nats.Connect(urls, append(options, nats.Name("nearhit"), nats.Token(secret))...)
+	if err != nil {
+		return nil, fmt.Errorf("cannot reach NATS: %w; check --fleet and --fleet-secret", err)
+	}
+	return conn, nil
+}
+
+// Serve runs a NATS server with JetStream in this process.
+func Serve(address, dir, secret string) (*server.Server, error) {
+	at, err := net.ResolveTCPAddr("tcp", address)
+	if err != nil {
+		return nil, fmt.Errorf("%w; write --fleet-serve as HOST:PORT", err)
+	}
+	host, _, _ := net.SplitHostPort(address)
+	s, err := server.NewServer(&server.Options{
+		Host: host, Port: cmp.Or(at.Port, server.RANDOM_PORT), Authorization: secret, JetStream: true, StoreDir: dir, NoSigs: true, NoLog: true,
+	})
+	if err != nil {
+		return nil, fmt.Errorf("cannot set up NATS: %w", err)
+	}
+	if s.Start(); !s.ReadyForConnections(3 * time.Second) {
+		s.Shutdown()
+		return nil, fmt.Errorf("cannot run NATS on %s; choose another address with --fleet-serve", address)
+	}
+	return s, nil
+}
+
+// Close leaves the fleet.
+func (m *Member) Close() {
+	if m.stop != nil {
+		m.stop()
+		m.running.Wait()
+	}
+	if m.conn != nil {
+		m.conn.Close()
+	}
+	if m.http != nil {
+		_ = m.http.Close()
+	}
+	if m.embedded != nil {
+		m.embedded.Shutdown()
+	}
+	m.client.CloseIdleConnections()
+}

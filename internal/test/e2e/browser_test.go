@@ -1,0 +1,152 @@
+package e2e
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"os"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/chromedp/chromedp"
+
+	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/edge"
+	"github.com/nearhit/nearhit/internal/decide/decisions"
+	"github.com/nearhit/nearhit/internal/test/edgetest"
+	"github.com/nearhit/nearhit/internal/test/testenv"
+)
+
+const playersDir = "../../../.tools/node_modules"
+
+// open returns a new browser that shows url.
+func open(t *testing.T, url string) context.Context {
+	t.Helper()
+	ctx, cancelAll := context.WithTimeout(context.Background(), 10*time.Minute)
+	ctx, stop := chromedp.NewExecAllocator(ctx, append(chromedp.DefaultExecAllocatorOptions[:],
+		chromedp.ExecPath(testenv.Program(t, "chromium", "chromium-browser", "google-chrome")), chromedp.NoSandbox, chromedp.DisableGPU,
+		chromedp.Flag("autoplay-policy", "no-user-gesture-required"), chromedp.Flag("disable-component-update", true), chromedp.Flag("no-proxy-server", true),
+		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"), chromedp.WSURLReadTimeout(time.Minute))...)
+	ctx, closeTab := chromedp.NewContext(ctx)
+	t.Cleanup(func() {
+		_ = chromedp.Cancel(ctx)
+		closeTab()
+		stop()
+		cancelAll()
+	})
+	must(t, ctx, chromedp.Navigate(url))
+	return ctx
+}
+
+func must[T any](t *testing.T, page context.Context, action chromedp.Action[T]) T { //nolint:revive // t comes first in tests
+	t.Helper()
+	result, err := chromedp.Run(page, action)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return result
+}
+
+type playback struct {
+	Player, URL  string
+	Height       int
+	Rate, ForSec float64
+	Seek         bool
+}
+
+type played struct {
+	Heights  []int
+	Error    string
+	Requests []struct {
+		Path            string
+		BufferSec, Mbps float64
+	}
+}
+
+// play opens the players' page at base, and fails the test on any error of the player.
+func play(t *testing.T, base string, p playback) (result played) {
+	t.Helper()
+	if _, err := os.Stat(playersDir); err != nil {
+		testenv.Missing(t, "the web players; run `make players`")
+	}
+	options, _ := json.Marshal(p)
+	page := open(t, base+"/testdata/player.html")
+	if result = must(t, page, chromedp.Evaluate[played](fmt.Sprintf("play(%s)", options), chromedp.EvalAwaitPromise)); result.Error != "" {
+		t.Fatalf("%s: %s", p.Player, result.Error)
+	}
+	return result
+}
+
+var virtualHits = decisions.Filter{Actions: []agent.Action{agent.Virtual}}
+
+func TestPlayersPlayVirtualHitsUpAndDownAcrossASeek(t *testing.T) {
+	for player, titles := range map[string][]title{
+		"dashjs": {dashByNumber, dashByTime, dashChunked}, "shaka": {dashByNumber, dashByTime, hlsTS, hlsMP4}, "hlsjs": {hlsTS, hlsMP4},
+	} {
+		for _, m := range titles {
+			t.Run(player+"/"+m.name, func(t *testing.T) {
+				t.Parallel()
+				r := edgetest.Start(t, site(m.dir(t)))
+				m.force(t, r)
+				shown := play(t, r.URL, playback{Player: player, URL: "/" + m.manifest, Height: heights[1], Rate: 3, Seek: true}).Heights
+				var up, down int
+				for _, d := range r.Decisions(7, virtualHits) {
+					if d.ServedKbps > d.RequestedKbps {
+						up++
+					} else {
+						down++
+					}
+				}
+				if up < 3 || down < 4 || !slices.Contains(shown, heights[0]) || !slices.Contains(shown, heights[2]) {
+					t.Errorf("%d virtual hits up and %d down; the picture's heights were %v", up, down, shown)
+				}
+			})
+		}
+	}
+}
+
+func TestTrainedPolicyMakesVirtualHitsThatPlay(t *testing.T) {
+	t.Parallel()
+	dir := dashByNumber.dir(t)
+	r := edgetest.Start(t, site(dir), func(c *edge.Config) { c.Policy, c.AskForCMCD = "a3c", true })
+	r.Warm(paths(dir, 2)...)
+	play(t, r.URL, playback{Player: "dashjs", URL: "/m.mpd", Height: heights[1], Rate: 3})
+	d := r.Decisions(1, virtualHits)[0]
+	if d.Policy != "a3c" || d.Model == "" || !d.Observation.BufferReported {
+		t.Errorf("want a decision of the model, with the CMCD that the MPD asked for; got %+v", d)
+	}
+	listed := output(t, command(t, "nearhit", "decisions", "--admin", r.AdminURL, "--action", "virtual"))
+	contains(t, listed, fmt.Sprint(d.ID))
+}
+
+func TestLiveStreamsPlayVirtualHits(t *testing.T) {
+	for player, manifest := range map[string]string{"dashjs": "/m.mpd", "shaka": "/m.mpd", "hlsjs": "/master.m3u8"} {
+		t.Run(player, func(t *testing.T) {
+			t.Parallel()
+			dir := t.TempDir()
+			encoder := ffmpeg(t, dir, encodeArgs("-re -t 150", h264+dash+"-hls_playlist 1 -window_size 10 -extra_window_size 150 -media_seg_name $RepresentationID$-$Number%03d$.m4s m.mpd")...)
+			if err := encoder.Start(); err != nil {
+				t.Fatal(err)
+			}
+			r := edgetest.Start(t, site(dir))
+			// Of every three segments, one is cached only below the middle rendition and one only above it.
+			warmed := make(chan struct{})
+			t.Cleanup(func() { <-warmed; _ = encoder.Wait() })
+			go func() {
+				defer close(warmed)
+				for number := 0; t.Context().Err() == nil; time.Sleep(10 * time.Millisecond) {
+					if ready := paths(dir, number%3); number < len(ready) {
+						r.Do("GET", ready[number], "Cache-Control", "max-age=0")
+						number++
+					}
+				}
+			}()
+			edgetest.Eventually(t, "the stream to start", func() bool { return len(paths(dir, 1)) > 4 })
+			shown := play(t, r.URL, playback{Player: player, URL: manifest, Height: heights[1], Rate: 1, ForSec: 5}).Heights
+			if d := r.Decisions(2, virtualHits)[0]; !d.Observation.Live || len(shown) < 2 {
+				t.Errorf("heights %v, first virtual hit %+v", shown, d)
+			}
+		})
+	}
+}
