@@ -13,7 +13,6 @@ import (
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/media/manifest"
-	"github.com/nearhit/nearhit/internal/plan"
 )
 
 // maxWishes bounds one window. Further wishes are dropped.
@@ -126,9 +125,9 @@ func (s *Server) planWindow(ctx context.Context, window []wish) {
 			wishes, open = append(wishes, described), append(open, w)
 		}
 	}
-	own, nowSec := plan.Node{Transcodes: s.transcoder.Free()}, unixSec(time.Now())
+	own, nowSec := prefetch.Node{Transcodes: s.transcoder.Free()}, unixSec(time.Now())
 	own.StorageBytes, own.BackhaulBytes = s.budget.Allowance(s.agent.BackhaulBusy(nowSec), nowSec)
-	for _, task := range prefetch.Plan(wishes, own, s.config.PrefetchByBytes) {
+	for _, task := range prefetch.PlanWindow(wishes, own, s.config.PrefetchByBytes) {
 		w, described := &open[task.Wish], &wishes[task.Wish]
 		if task.FromRung != described.Rung {
 			s.background.Go(func() { s.transcode(ctx, &w.next, w.ladder, w.proxy) })

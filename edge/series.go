@@ -12,7 +12,6 @@ import (
 	"github.com/nearhit/nearhit/internal/decide/decisions"
 	"github.com/nearhit/nearhit/internal/decide/models"
 	"github.com/nearhit/nearhit/internal/decide/series"
-	"github.com/nearhit/nearhit/internal/stats"
 )
 
 // SeriesConfig turns on the prefetching of episodes.
@@ -145,14 +144,14 @@ func describeChoice(c series.Choice) string {
 	return fmt.Sprintf("fetching %s, which is expected to save %.3f; %s", withoutTokens(strings.Join(c.Paths, " and ")), c.Saving, load)
 }
 
-// tick is called every stats.TickInterval.
+// tick is called every decisions.TickInterval.
 func (p *seriesPrefetcher) tick(now time.Time) {
 	if p == nil {
 		return
 	}
 	// An episode's object is known to be one only when it has arrived, so the total can fall back.
 	viewersBytes := max(p.countedBytes, p.cache.OriginBytes()-p.fetchedBytes.Load())
-	p.tracker.AddTraffic(viewersBytes-p.countedBytes, stats.TickInterval.Seconds(), now)
+	p.tracker.AddTraffic(viewersBytes-p.countedBytes, decisions.TickInterval.Seconds(), now)
 	p.countedBytes = viewersBytes
 	for _, key := range p.tracker.Expire(now.Add(-p.config.Series.Lifetime)) {
 		p.ledger.Pin(key, false)

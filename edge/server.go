@@ -40,7 +40,6 @@ import (
 	"github.com/nearhit/nearhit/internal/media/transcode"
 	"github.com/nearhit/nearhit/internal/serve/fleet"
 	"github.com/nearhit/nearhit/internal/serve/front/link"
-	"github.com/nearhit/nearhit/internal/stats"
 )
 
 const (
@@ -84,7 +83,7 @@ type Server struct {
 
 	http      *fasthttp.Server
 	tracker   link.Tracker
-	board     *stats.Board
+	board     *decisions.Board
 	counters  counters
 	accessLog *accessLog
 
@@ -130,7 +129,7 @@ func New(config Config) (*Server, error) {
 		config: config, instance: strings.ToLower(rand.Text()[:8]), startedAt: time.Now(),
 		origins: origin.NewClient(p.routes, config.OriginTimeout, config.OriginRoots),
 		viewers: newViewerTables(), shapes: newShapeTable(), manifests: newManifestTables(),
-		board: stats.New(time.Now()), accessLog: newAccessLog(config.AccessLog),
+		board: decisions.NewBoard(time.Now()), accessLog: newAccessLog(config.AccessLog),
 		wishes: make(chan wish, maxWishes), budget: prefetch.Budget{RoomBytes: config.CacheBytes / 2, LimitMbps: config.PrefetchMbps},
 		transcoder: transcode.NewPool(config.FFmpeg, config.Transcoders), made: lru.New[store.Key, made](madeBytes, nil),
 	}
@@ -227,7 +226,7 @@ func (s *Server) startBackground() {
 	})
 	every(decisions.FlushInterval, func(now time.Time) error { return errors.Join(s.log.Flush(now), s.accessLog.flush()) })
 	every(indexFlushInterval, func(time.Time) error { return s.flushIndex() })
-	every(stats.TickInterval, func(now time.Time) error {
+	every(decisions.TickInterval, func(now time.Time) error {
 		s.board.Tick(now, s.cache.OriginBytes())
 		s.checkGuard(now)
 		s.series.tick(now)

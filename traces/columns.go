@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/nearhit/nearhit/internal/csvfile"
+	"github.com/nearhit/nearhit/internal/base/textfile"
 )
 
 const (
@@ -173,11 +173,11 @@ func (t *table) timeAndRate(timeColumn, rateColumn int, opts Options, assumeMbps
 }
 
 func (t *table) timesSec(column int, header string, opts Options) ([]float64, error) {
-	if _, isNumber := csvfile.ParseNumber(t.rows[0].cell(column)); !isNumber {
+	if _, isNumber := textfile.ParseNumber(t.rows[0].cell(column)); !isNumber {
 		times := make([]float64, len(t.rows))
 		for i, r := range t.rows {
 			var ok bool
-			if times[i], ok = csvfile.ParseTime(r.cell(column)); !ok {
+			if times[i], ok = textfile.ParseTime(r.cell(column)); !ok {
 				return nil, fmt.Errorf("line %d: the time is %.40q; write seconds or a date like 2024-01-31 12:00:00", r.line, r.cell(column))
 			}
 		}

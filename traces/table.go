@@ -8,7 +8,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/nearhit/nearhit/internal/csvfile"
+	"github.com/nearhit/nearhit/internal/base/textfile"
 )
 
 // A row is one line of a text table.
@@ -82,7 +82,7 @@ var spreadsheetError = regexp.MustCompile(`^#([A-Z/0]+[!?]|N/A)`)
 // isDamagedData keeps a first row with one bad cell from passing for a title.
 func isDamagedData(cells []string, columns int) bool {
 	return len(cells) == columns && !namesColumns(cells) && slices.ContainsFunc(cells, func(cell string) bool {
-		_, isNumber := csvfile.ParseNumber(cell)
+		_, isNumber := textfile.ParseNumber(cell)
 		return isNumber
 	})
 }
@@ -147,9 +147,9 @@ func isData(cells []string) bool {
 		if !isMissing(cell) {
 			filled++
 		}
-		if _, ok := csvfile.ParseNumber(cell); ok {
+		if _, ok := textfile.ParseNumber(cell); ok {
 			numbers++
-		} else if _, ok := csvfile.ParseTime(cell); ok {
+		} else if _, ok := textfile.ParseTime(cell); ok {
 			numbers++
 		}
 	}
@@ -167,13 +167,13 @@ func isMissing(cell string) bool {
 // numbers returns a column, with NaN for a missing value where that is allowed.
 func (t *table) numbers(column int, name string, allowMissing bool) ([]float64, error) {
 	hasDecimalCommas := slices.ContainsFunc(t.rows, func(r row) bool {
-		return csvfile.HasDecimalComma(r.cell(column))
+		return textfile.HasDecimalComma(r.cell(column))
 	})
-	commasElsewhere := t.separator != ',' && slices.ContainsFunc(t.rows, func(r row) bool { return slices.ContainsFunc(r.cells, csvfile.HasDecimalComma) })
+	commasElsewhere := t.separator != ',' && slices.ContainsFunc(t.rows, func(r row) bool { return slices.ContainsFunc(r.cells, textfile.HasDecimalComma) })
 	values := make([]float64, len(t.rows))
 	for i, r := range t.rows {
 		cell := r.cell(column)
-		v, ok := csvfile.ParseNumber(cell)
+		v, ok := textfile.ParseNumber(cell)
 		switch {
 		case !ok && allowMissing && isMissing(cell):
 			v = math.NaN()
@@ -181,7 +181,7 @@ func (t *table) numbers(column int, name string, allowMissing bool) ([]float64, 
 			return nil, fmt.Errorf("line %d: the %s is %.40q; write a number or remove the line", r.line, name, cell)
 		case v < 0:
 			return nil, fmt.Errorf("line %d: the %s is %s; it cannot be negative", r.line, name, cell)
-		case !hasDecimalCommas && csvfile.IsAmbiguous(cell), commasElsewhere && csvfile.HasGroupingPoint(cell):
+		case !hasDecimalCommas && textfile.IsAmbiguous(cell), commasElsewhere && textfile.HasGroupingPoint(cell):
 			return nil, fmt.Errorf("line %d: the mark in %q may stand for thousands or decimals; save numbers with a decimal point and no grouping", r.line, cell)
 		}
 		values[i] = v

@@ -6,9 +6,9 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/nearhit/nearhit/internal/base/textfile"
 	"github.com/nearhit/nearhit/internal/cli"
 	"github.com/nearhit/nearhit/internal/cli/check"
-	"github.com/nearhit/nearhit/internal/printable"
 )
 
 type checkCommand struct {
@@ -32,9 +32,9 @@ func (c *checkCommand) Run(ctx context.Context, console cli.Console) error {
 		if set.Switchable {
 			verdict = "can take virtual hits"
 		}
-		console.Printf("%s: %s\n", printable.Text(set.Name), verdict)
+		console.Printf("%s: %s\n", textfile.Printable(set.Name), verdict)
 		for _, r := range set.Renditions {
-			detail := "no: " + printable.Text(r.Reason)
+			detail := "no: " + textfile.Printable(r.Reason)
 			if r.Reason == "" {
 				detail = "from " + strings.Trim(fmt.Sprintf("%.0f", r.SubstitutesKbps), "[]")
 			}

@@ -10,9 +10,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nearhit/nearhit/internal/base/textfile"
 	"github.com/nearhit/nearhit/internal/cli"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
-	"github.com/nearhit/nearhit/internal/printable"
 )
 
 type decisionsCommand struct {
@@ -124,7 +124,7 @@ func (c *explainCommand) Run(ctx context.Context, console cli.Console, parent *d
 		return fmt.Errorf("no decision has the id %.80q; `nearhit decisions` lists them", c.ID)
 	}
 	for _, line := range decisions.Explain(record) {
-		console.Printf("%s\n", printable.Text(line))
+		console.Printf("%s\n", textfile.Printable(line))
 	}
 	return nil
 }

@@ -8,7 +8,7 @@ import (
 
 	"github.com/nearhit/nearhit/internal/base/atomicfile"
 	"github.com/nearhit/nearhit/internal/cli"
-	"github.com/nearhit/nearhit/internal/plan"
+	"github.com/nearhit/nearhit/internal/decide/prefetch"
 )
 
 type planCommand struct {
@@ -28,7 +28,7 @@ func (c *planCommand) Run(ctx context.Context, console cli.Console) error {
 		for megabytes := 25; megabytes <= 25*sizes; megabytes += 25 {
 			gap, proofs := 0.0, 0
 			for n := range c.Windows {
-				p := plan.Generate(uint64(megabytes<<20+n), streams, mostViewers-(mostViewers-fewestViewers)*n/max(1, c.Windows-1), int64(megabytes)*1e6)
+				p := prefetch.GenerateProblem(uint64(megabytes<<20+n), streams, mostViewers-(mostViewers-fewestViewers)*n/max(1, c.Windows-1), int64(megabytes)*1e6)
 				if p.ByBytes = objective == "bytes"; c.LP != "" {
 					if err := atomicfile.Write(filepath.Join(c.LP, fmt.Sprintf("%s-%dMB-%d.lp", objective, megabytes, n)), []byte(p.LP())); err != nil {
 						return err

@@ -16,7 +16,6 @@ import (
 	"github.com/nearhit/nearhit/internal/base/version"
 	"github.com/nearhit/nearhit/internal/cache/datadir"
 	"github.com/nearhit/nearhit/internal/cli"
-	"github.com/nearhit/nearhit/internal/hostfiles"
 	"github.com/nearhit/nearhit/internal/serve/admin"
 )
 
@@ -41,7 +40,7 @@ func (c *serveCommand) Run(ctx context.Context, console cli.Console) error {
 	}
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
-	accessLog, err := hostfiles.OpenLog(c.AccessLog)
+	accessLog, err := cli.OpenRotatingLog(c.AccessLog)
 	if err != nil {
 		return err
 	}

@@ -12,7 +12,6 @@ import (
 	"github.com/nearhit/nearhit/edge"
 	"github.com/nearhit/nearhit/internal/base/bytesize"
 	"github.com/nearhit/nearhit/internal/cli"
-	"github.com/nearhit/nearhit/internal/hostfiles"
 )
 
 const off = "off"
@@ -80,7 +79,7 @@ type serveFlags struct {
 	LogLevel        slog.Level    `default:"info" group:"Operating" help:"debug, info, warn or error."`
 }
 
-func (f *serveFlags) config(console cli.Console) (c edge.Config, certificate *hostfiles.Certificate, err error) {
+func (f *serveFlags) config(console cli.Console) (c edge.Config, certificate *cli.Certificate, err error) {
 	c = edge.DefaultConfig()
 	c.Origins, c.OriginTimeout = f.Origin, f.OriginTimeout
 	c.CORSOrigins, c.MaxConnections, c.ViewerTimeout = f.CORS, f.MaxConnections, f.ViewerTimeout
@@ -111,9 +110,9 @@ func (f *serveFlags) config(console cli.Console) (c edge.Config, certificate *ho
 		c.TrustedProxies = append(c.TrustedProxies, prefix)
 	}
 	var rootsErr error
-	c.OriginRoots, rootsErr = hostfiles.Roots(f.OriginCA)
+	c.OriginRoots, rootsErr = cli.Roots(f.OriginCA)
 	if f.TLSCert != "" {
-		certificate = &hostfiles.Certificate{CertPath: f.TLSCert, KeyPath: f.TLSKey}
+		certificate = &cli.Certificate{CertPath: f.TLSCert, KeyPath: f.TLSKey}
 		c.TLS = certificate.Config()
 	}
 	return c, certificate, errors.Join(rootsErr, certificate.Reload())

@@ -9,9 +9,9 @@ import (
 	"text/tabwriter"
 
 	"github.com/nearhit/nearhit/internal/base/atomicfile"
+	"github.com/nearhit/nearhit/internal/base/textfile"
 	"github.com/nearhit/nearhit/internal/cli"
 	"github.com/nearhit/nearhit/internal/lab/tracefetch"
-	"github.com/nearhit/nearhit/internal/printable"
 	"github.com/nearhit/nearhit/traces"
 )
 
@@ -60,7 +60,7 @@ func (c *inspectCommand) Run(console cli.Console) error {
 	table := tabwriter.NewWriter(console.Out, 0, 0, 2, ' ', 0)
 	_, _ = fmt.Fprintln(table, "seconds\tmean Mbit/s\tmin\tmax\tformat\tpath")
 	for _, s := range summaries {
-		_, _ = fmt.Fprintf(table, "%.0f\t%.3f\t%.3f\t%.3f\t%s\t%s\n", s.Seconds, s.MeanMbps, s.MinMbps, s.MaxMbps, s.Format, printable.Text(s.Path))
+		_, _ = fmt.Fprintf(table, "%.0f\t%.3f\t%.3f\t%.3f\t%s\t%s\n", s.Seconds, s.MeanMbps, s.MinMbps, s.MaxMbps, s.Format, textfile.Printable(s.Path))
 	}
 	return table.Flush()
 }

@@ -10,7 +10,7 @@ import (
 	"text/tabwriter"
 	"time"
 
-	"github.com/nearhit/nearhit/internal/printable"
+	"github.com/nearhit/nearhit/internal/base/textfile"
 )
 
 // A Printer writes rows as a table, as JSON lines or as CSV.
@@ -123,7 +123,7 @@ func (p *Printer[Row]) cell(c column[Row], row Row) string {
 	case c.text == nil:
 		return strings.TrimSuffix(strconv.FormatFloat(c.number(row), 'f', 2, 64), ".00")
 	case p.format != "csv":
-		return printable.Text(c.text(row))
+		return textfile.Printable(c.text(row))
 	case strings.IndexAny(strings.TrimLeft(c.text(row), " "), "=+-@\t\r") == 0:
 		return "'" + c.text(row) // or a spreadsheet would run it as a formula
 	}

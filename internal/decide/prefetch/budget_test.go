@@ -6,7 +6,6 @@ import (
 
 	"github.com/nearhit/nearhit/cachepolicy"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
-	"github.com/nearhit/nearhit/internal/plan"
 )
 
 func TestBudgetLimitsAndAccounts(t *testing.T) {
@@ -45,7 +44,7 @@ func TestWithoutBackhaulWishesGoToNeighboursOrTheTranscoder(t *testing.T) {
 		return prefetch.Wish{Segment: cachepolicy.Key{segment}, SegmentSec: 2, LadderKbps: []float64{1, 2, 3}, Local: local, Nearby: nearby}
 	}
 	wishes := []prefetch.Wish{wish(0, 0, 0), wish(2, 0b100, 0), wish(4, 0, 0b001), wish(4, 0, 0b001), wish(6, 0b001, 0)}
-	got := prefetch.Plan(wishes, plan.Node{StorageBytes: 1e6, Transcodes: 1}, false)
+	got := prefetch.PlanWindow(wishes, prefetch.Node{StorageBytes: 1e6, Transcodes: 1}, false)
 	if want := []prefetch.Task{{Wish: 2, FromRung: 0}, {Wish: 1, FromRung: 2}}; !reflect.DeepEqual(got, want) {
 		t.Errorf("got %v, want %v", got, want)
 	}

@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"github.com/nearhit/nearhit/cachepolicy"
-	"github.com/nearhit/nearhit/internal/plan"
 )
 
 // The modes.
@@ -46,10 +45,10 @@ func (w *Wish) sizeBytes(rung int) int64 { return int64(w.LadderKbps[rung] * 1e3
 // A Task is what to do about a wish: fetch it, or transcode it from a higher rung.
 type Task struct{ Wish, FromRung int }
 
-// Plan chooses for one edge, which can use what its neighbours hold but cannot make them fetch or transcode.
-func Plan(wishes []Wish, own plan.Node, byBytes bool) (tasks []Task) {
+// PlanWindow chooses for one edge, which can use what its neighbours hold but cannot make them fetch or transcode.
+func PlanWindow(wishes []Wish, own Node, byBytes bool) (tasks []Task) {
 	own.LinkBytes = math.MaxInt64
-	p := plan.Problem{Nodes: []plan.Node{own, {}}, ByBytes: byBytes}
+	p := Problem{Nodes: []Node{own, {}}, ByBytes: byBytes}
 	type identity struct {
 		segment cachepolicy.Key
 		rungs   int
@@ -58,13 +57,13 @@ func Plan(wishes []Wish, own plan.Node, byBytes bool) (tasks []Task) {
 	for _, w := range wishes {
 		id := identity{w.Segment, len(w.LadderKbps)}
 		if _, ok := segments[id]; !ok {
-			s := plan.Segment{Held: []uint32{w.Local, w.Nearby}}
+			s := Segment{Held: []uint32{w.Local, w.Nearby}}
 			for rung := range w.LadderKbps {
 				s.SizesBytes = append(s.SizesBytes, w.sizeBytes(rung))
 			}
 			segments[id], p.Segments = len(p.Segments), append(p.Segments, s)
 		}
-		p.Requests = append(p.Requests, plan.Request{Segment: segments[id], Rung: w.Rung})
+		p.Requests = append(p.Requests, Request{Segment: segments[id], Rung: w.Rung})
 	}
 	chosen := p.Solve()
 	for _, r := range chosen.Prefetches {
@@ -73,7 +72,7 @@ func Plan(wishes []Wish, own plan.Node, byBytes bool) (tasks []Task) {
 		}
 	}
 	for i, source := range chosen.Sources {
-		if source.Way == plan.LocalTranscode && slices.Index(p.Requests, p.Requests[i]) == i {
+		if source.Way == LocalTranscode && slices.Index(p.Requests, p.Requests[i]) == i {
 			tasks = append(tasks, Task{i, source.Rung})
 		}
 	}

@@ -9,7 +9,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/nearhit/nearhit/internal/csvfile"
+	"github.com/nearhit/nearhit/internal/base/textfile"
 )
 
 // An Episode is one title's place in a series.
@@ -79,7 +79,7 @@ type list struct {
 }
 
 func readList(file string) (*list, error) {
-	t, err := csvfile.Read(file, "series", "episode", "manifest")
+	t, err := textfile.ReadTable(file, "series", "episode", "manifest")
 	if err != nil {
 		return nil, err
 	}
@@ -89,7 +89,7 @@ func readList(file string) (*list, error) {
 		if err != nil {
 			return nil, err
 		}
-		name, path := csvfile.Name(row.Cells[0]), row.Cells[2]
+		name, path := textfile.ColumnName(row.Cells[0]), row.Cells[2]
 		at, repeated := slices.BinarySearch(numbers[name], number)
 		switch _, listed := l.episodes[path]; {
 		case repeated && l.paths[name][at] == path:
@@ -110,7 +110,7 @@ func readList(file string) (*list, error) {
 }
 
 // EpisodeNumber returns a cell that must be a whole number.
-func EpisodeNumber(t *csvfile.Table, row csvfile.Row, column int) (int, error) {
+func EpisodeNumber(t *textfile.Table, row textfile.Row, column int) (int, error) {
 	number, err := t.Number(row, column, 0, 1e9)
 	if err == nil && number != math.Trunc(number) {
 		err = t.Errorf(row, "episode is %q; write a whole number, such as 105 for season 1, episode 5", row.Cells[column])

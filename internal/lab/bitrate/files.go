@@ -11,7 +11,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/nearhit/nearhit/internal/csvfile"
+	"github.com/nearhit/nearhit/internal/base/textfile"
 	"github.com/nearhit/nearhit/internal/decide/predict"
 	"github.com/nearhit/nearhit/internal/lab/player"
 	"github.com/nearhit/nearhit/traces"
@@ -62,7 +62,7 @@ func FromPlaybackLogs(dir string) ([]Session, error) {
 // readPlayback rebuilds the clock and the buffer, which the logs leave out: a
 // player in its steady state waits until its buffer is back at the level it holds.
 func readPlayback(path string) (deliveries []predict.Delivery, err error) {
-	t, err := csvfile.Read(path, "bitrate", "chunk_size", "delivery_time", "player_state")
+	t, err := textfile.ReadTable(path, "bitrate", "chunk_size", "delivery_time", "player_state")
 	if err != nil {
 		return nil, err
 	}
@@ -130,7 +130,7 @@ func FromRadioTraces(dir string, seed uint64) (with, without []Session, err erro
 
 // readRadio returns a UCC trace's reports by their second. CQI stands in for the MCS, which the traces lack.
 func readRadio(path string) (map[int]*predict.Radio, error) {
-	t, err := csvfile.Read(path, "timestamp", "rsrp", "snr", "cqi", "dl_bitrate")
+	t, err := textfile.ReadTable(path, "timestamp", "rsrp", "snr", "cqi", "dl_bitrate")
 	if err != nil {
 		return nil, err
 	}
@@ -142,7 +142,7 @@ func readRadio(path string) (map[int]*predict.Radio, error) {
 			return nil, err
 		}
 		value := func(column int, scale float64) *float64 {
-			if v, ok := csvfile.ParseNumber(row.Cells[column]); ok {
+			if v, ok := textfile.ParseNumber(row.Cells[column]); ok {
 				return new(v * scale)
 			}
 			return nil

@@ -5,7 +5,6 @@ import (
 
 	"github.com/nearhit/nearhit/internal/decide/predict"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
-	"github.com/nearhit/nearhit/internal/plan"
 )
 
 const (
@@ -81,9 +80,9 @@ func (s *Sim) plan(at *site) {
 			Local: at.cache.held[w.title][w.segment], Nearby: s.nearby(at, w.object),
 		}
 	}
-	own := plan.Node{Transcodes: s.world.Transcoders - at.transcoding}
+	own := prefetch.Node{Transcodes: s.world.Transcoders - at.transcoding}
 	own.StorageBytes, own.BackhaulBytes = at.budget.Allowance(at.agent.BackhaulBusy(s.nowSec), s.nowSec)
-	for _, task := range prefetch.Plan(wishes, own, false) {
+	for _, task := range prefetch.PlanWindow(wishes, own, false) {
 		w, o := &wishes[task.Wish], open[task.Wish].object
 		work := &viewer{site: at, object: o, sizeBytes: s.world.SizeBytes(o.title, o.segment, o.rung), requestSec: s.nowSec}
 		work.prefetch = &prefetch.Fetch{Key: o.key(), SizeBytes: w.SizeBytes(), SegmentSec: w.SegmentSec, Nearby: w.Nearby>>o.rung&1 == 1}

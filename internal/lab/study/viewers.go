@@ -9,7 +9,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/nearhit/nearhit/internal/csvfile"
+	"github.com/nearhit/nearhit/internal/base/textfile"
 	"github.com/nearhit/nearhit/internal/decide/series"
 )
 
@@ -122,7 +122,7 @@ func Group(visits []series.Visit) (viewings []Viewing) {
 // ReadHistory reads a CSV file with a row for each time a viewer began an episode.
 // A series is the episodes that occur in it. The file has no loads, so they are generated.
 func ReadHistory(path string, seed uint64) ([]Viewing, error) {
-	t, err := csvfile.Read(path, "viewer", "series", "episode", "time")
+	t, err := textfile.ReadTable(path, "viewer", "series", "episode", "time")
 	if err != nil {
 		return nil, err
 	}
@@ -133,8 +133,8 @@ func ReadHistory(path string, seed uint64) ([]Viewing, error) {
 		if err = cmp.Or(numberErr, err); err != nil {
 			return nil, err
 		}
-		name := csvfile.Name(row.Cells[1])
-		visits[i] = series.Visit{Viewer: csvfile.Name(row.Cells[0]), Episode: series.Episode{Series: name, Number: number}, At: time.Unix(int64(sec), 0)}
+		name := textfile.ColumnName(row.Cells[1])
+		visits[i] = series.Visit{Viewer: textfile.ColumnName(row.Cells[0]), Episode: series.Episode{Series: name, Number: number}, At: time.Unix(int64(sec), 0)}
 		if at, known := slices.BinarySearch(numbers[name], number); !known {
 			numbers[name] = slices.Insert(numbers[name], at, number)
 		}

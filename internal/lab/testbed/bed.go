@@ -16,7 +16,6 @@ import (
 
 	"github.com/nearhit/nearhit/internal/lab/scenario"
 	"github.com/nearhit/nearhit/internal/lab/synth"
-	"github.com/nearhit/nearhit/internal/shape"
 )
 
 // maxViewers bounds the sockets and timers of one run.
@@ -55,7 +54,7 @@ func New(ctx context.Context, world *scenario.World, address string) (*Bed, erro
 	for _, title := range world.Titles {
 		catalogue.Segments = append(catalogue.Segments, title.Segments)
 	}
-	shaped := shape.Constant(world.BackhaulMbps).Handler(catalogue, duration(world.OriginDelaySec), b.carried)
+	shaped := ConstantLink(world.BackhaulMbps).Handler(catalogue, duration(world.OriginDelaySec), b.carried)
 	b.origin = &http.Server{ReadHeaderTimeout: time.Minute, Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		b.noteFetch(r.URL.Path, 1)
 		defer b.noteFetch(r.URL.Path, -1)

@@ -9,7 +9,6 @@ import (
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/lab/scenario"
 	"github.com/nearhit/nearhit/internal/lab/synth"
-	"github.com/nearhit/nearhit/internal/shape"
 )
 
 // A playback is one session on its own connection.
@@ -20,19 +19,19 @@ type playback struct {
 	userAgent string // all viewers have one address, so this tells them apart
 	cacheURL  string
 	transport *http.Transport
-	link      *shape.Link
+	link      *Link
 }
 
 func (b *Bed) watch(ctx context.Context, viewer int, cacheURL string) error {
 	draws := b.world.Viewer(viewer)
-	err := shape.Sleep(ctx, duration(draws.ArrivalSec))
+	err := Sleep(ctx, duration(draws.ArrivalSec))
 	for session := 0; err == nil; session++ {
 		p := &playback{
 			Bed: b, Session: draws.NextSession(b.nowSec()), viewer: viewer, cacheURL: cacheURL,
 			userAgent: fmt.Sprintf("nearhit-testbed (viewer %d, session %d)", viewer, session),
-			transport: &http.Transport{DialContext: shape.Dialer().DialContext, DisableCompression: true},
+			transport: &http.Transport{DialContext: NarrowDialer().DialContext, DisableCompression: true},
 		}
-		p.link = &shape.Link{Transfer: func(from time.Time, sizeBytes int) time.Duration {
+		p.link = &Link{Transfer: func(from time.Time, sizeBytes int) time.Duration {
 			return duration(min(b.world.RunSec, p.Link.TransferSec(from.Sub(b.startedAt).Seconds(), float64(sizeBytes)*8/1e6)))
 		}}
 		err = p.play(ctx)
@@ -46,7 +45,7 @@ func (p *playback) play(ctx context.Context) error {
 		return err
 	}
 	for segment := p.FirstSegment; segment < p.EndSegment; segment++ {
-		if err := shape.Sleep(ctx, duration(p.Player.WaitSec())); err != nil {
+		if err := Sleep(ctx, duration(p.Player.WaitSec())); err != nil {
 			return err
 		}
 		if err := p.load(ctx, segment); err != nil {
@@ -56,7 +55,7 @@ func (p *playback) play(ctx context.Context) error {
 	p.mu.Lock()
 	p.tally.EndSession(p.viewer)
 	p.mu.Unlock()
-	return shape.Sleep(ctx, duration(p.Player.BufferSec()))
+	return Sleep(ctx, duration(p.Player.BufferSec()))
 }
 
 func (p *playback) load(ctx context.Context, segment int) error {
@@ -102,7 +101,7 @@ func (p *playback) get(ctx context.Context, path, cmcd string) (head headKeeper,
 	if cmcd != "" {
 		request.Header.Set("CMCD-Request", cmcd)
 	}
-	if err := shape.Sleep(ctx, duration(p.RoundTripSec)); err != nil {
+	if err := Sleep(ctx, duration(p.RoundTripSec)); err != nil {
 		return nil, 0, err
 	}
 	response, err := p.transport.RoundTrip(request)

@@ -17,7 +17,6 @@ import (
 	"github.com/nearhit/nearhit/internal/decide/predict"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
 	"github.com/nearhit/nearhit/internal/media/catalog"
-	"github.com/nearhit/nearhit/internal/stats"
 )
 
 //go:embed web
@@ -27,7 +26,7 @@ var web embed.FS
 type Backend struct {
 	Token  string
 	Log    decisions.Source
-	Board  *stats.Board
+	Board  *decisions.Board
 	Status func() Status
 	Titles func(limit int) []catalog.TitleReport
 	Reload func() error
@@ -63,7 +62,7 @@ type Status struct {
 	Evictions        uint64           `json:"evictions"`
 	DamagedFiles     uint64           `json:"damaged_files"`
 	DroppedDecisions uint64           `json:"dropped_decisions"`
-	Video            stats.Sums       `json:"video"`
+	Video            decisions.Sums   `json:"video"`
 	Prefetch         Prefetch         `json:"prefetch"`
 }
 

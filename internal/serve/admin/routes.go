@@ -11,7 +11,6 @@ import (
 	"github.com/nearhit/nearhit/internal/decide/decisions"
 	"github.com/nearhit/nearhit/internal/decide/predict"
 	"github.com/nearhit/nearhit/internal/media/catalog"
-	"github.com/nearhit/nearhit/internal/stats"
 )
 
 const maxPageRecords = 10_000
@@ -110,7 +109,7 @@ func (b *Backend) timeline(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	writeJSON(w, http.StatusOK, struct {
-		Points []stats.Point `json:"points"`
+		Points []decisions.Point `json:"points"`
 	}{b.Board.Timeline(span, maxPoints)})
 }
 

@@ -12,12 +12,12 @@ import (
 
 	"github.com/nearhit/nearhit/edge"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
-	"github.com/nearhit/nearhit/internal/shape"
+	"github.com/nearhit/nearhit/internal/lab/testbed"
 	"github.com/nearhit/nearhit/internal/test/edgetest"
 )
 
 // throttled returns the URL of a relay to base, whose connections share one link.
-func throttled(t *testing.T, base string, link *shape.Link) string {
+func throttled(t *testing.T, base string, link *testbed.Link) string {
 	t.Helper()
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
@@ -32,7 +32,7 @@ func throttled(t *testing.T, base string, link *shape.Link) string {
 			}
 			go func() {
 				defer near.Close()
-				if far, err := shape.Dialer().Dial("tcp", strings.TrimPrefix(base, "http://")); err == nil {
+				if far, err := testbed.NarrowDialer().Dial("tcp", strings.TrimPrefix(base, "http://")); err == nil {
 					go func() { _, _ = io.Copy(far, near); far.Close() }()
 					_, _ = link.Copy(t.Context(), near, far)
 				}
@@ -50,7 +50,7 @@ func TestEstimatesFollowDashJSWithoutCMCD(t *testing.T) {
 	output(t, ffmpeg(t, dir, encodeArgs("-t "+strconv.Itoa(playSec+40), h264+dash+"-seg_duration 2 "+byNumber)...))
 	r := edgetest.Start(t, site(dir), func(c *edge.Config) { c.Policy, c.CORSOrigins = "a3c", []string{"*"} })
 	// Between 1 and 2 Mbit/s, over 40 s.
-	link := &shape.Link{Transfer: func(from time.Time, sizeBytes int) time.Duration {
+	link := &testbed.Link{Transfer: func(from time.Time, sizeBytes int) time.Duration {
 		mbps := 1.5 + 0.5*math.Sin(float64(from.UnixMilli())/40e3*2*math.Pi)
 		return time.Duration(float64(sizeBytes) * 8e3 / mbps)
 	}}

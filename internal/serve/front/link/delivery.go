@@ -3,8 +3,6 @@ package link
 import (
 	"sync"
 	"time"
-
-	"github.com/nearhit/nearhit/internal/tcpinfo"
 )
 
 // PollInterval is how often [Tracker.Poll] should be called. It delays a receipt, but does not blur its time.
@@ -25,7 +23,7 @@ type Receipt interface{ Delivered(End) }
 // that acknowledgement can be worked out at any time later.
 type mark struct {
 	at    time.Time
-	info  tcpinfo.Info
+	info  tcpInfo
 	known bool // the kernel tells
 
 	progressAt time.Time // when ackedBytes last rose
@@ -33,9 +31,9 @@ type mark struct {
 }
 
 // info needs the lock.
-func (c *Conn) info() (tcpinfo.Info, bool) {
+func (c *Conn) info() (tcpInfo, bool) {
 	if c.socket.info == nil {
-		return tcpinfo.Info{}, false
+		return tcpInfo{}, false
 	}
 	return c.socket.info()
 }
@@ -86,7 +84,7 @@ func (c *Conn) check(now time.Time, force bool) {
 	}
 }
 
-func (c *Conn) judge(info tcpinfo.Info, known bool, now time.Time, force bool) {
+func (c *Conn) judge(info tcpInfo, known bool, now time.Time, force bool) {
 	if info.AckedBytes > c.mark.ackedBytes {
 		c.mark.ackedBytes, c.mark.progressAt = info.AckedBytes, now
 	}

@@ -10,15 +10,13 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
-
-	"github.com/nearhit/nearhit/internal/tcpinfo"
 )
 
 // A socket counts the bytes it sends, and fails a write that makes no progress for its timeout.
 type socket struct {
 	net.Conn
 	raw       syscall.RawConn // nil unless it is the kernel's
-	info      tcpinfo.Reader  // or nil
+	info      infoReader      // or nil
 	timeout   time.Duration
 	sentBytes atomic.Int64
 
@@ -35,7 +33,7 @@ func newSocket(conn net.Conn, timeout time.Duration) *socket {
 	s := &socket{Conn: conn, timeout: timeout}
 	if kernel, ok := conn.(syscall.Conn); ok {
 		if s.raw, _ = kernel.SyscallConn(); s.raw != nil {
-			s.info = tcpinfo.NewReader(s.raw)
+			s.info = newInfoReader(s.raw)
 		}
 	}
 	s.step = s.pushUntilFull

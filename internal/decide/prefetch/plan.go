@@ -1,6 +1,7 @@
-// Package plan decides where a window's expected requests are to be served from,
+package prefetch
+
+// This file decides where a window's expected requests are to be served from,
 // within the edges' storage, links and processors (Behravesh et al., section III).
-package plan
 
 // A Way is how a request is served. Its value is the paper's utility α.
 type Way int

@@ -1,5 +1,4 @@
-// Package csvfile reads tables with a header, as people and spreadsheets save them.
-package csvfile
+package textfile
 
 import (
 	"bytes"
@@ -9,9 +8,9 @@ import (
 	"io"
 	"slices"
 	"strings"
-
-	"github.com/nearhit/nearhit/internal/base/textfile"
 )
+
+// This file reads tables with a header, as people and spreadsheets save them.
 
 const (
 	maxFileBytes = 256 << 20
@@ -33,9 +32,9 @@ type Row struct {
 	Cells []string
 }
 
-// Read reads a file whose header names the columns, in any order and letter case.
-func Read(path string, columns ...string) (*Table, error) {
-	text, err := textfile.ReadFile(path, maxFileBytes)
+// ReadTable reads a file whose header names the columns, in any order and letter case.
+func ReadTable(path string, columns ...string) (*Table, error) {
+	text, err := ReadFile(path, maxFileBytes)
 	if err != nil {
 		return nil, err
 	}

@@ -1,5 +1,4 @@
-// Package shape slows loopback traffic to the rate of a real link.
-package shape
+package testbed
 
 import (
 	"context"
@@ -10,6 +9,8 @@ import (
 	"syscall"
 	"time"
 )
+
+// This file slows loopback traffic to the rate of a real link.
 
 // chunkBytes is the unit in which flows take turns.
 const chunkBytes = 4 << 10
@@ -23,8 +24,8 @@ type Link struct {
 	freeAt time.Time
 }
 
-// Constant returns a link of one rate. 0 is unlimited.
-func Constant(mbps float64) *Link {
+// ConstantLink returns a link of one rate. 0 is unlimited.
+func ConstantLink(mbps float64) *Link {
 	return &Link{Transfer: func(_ time.Time, sizeBytes int) time.Duration {
 		if mbps == 0 {
 			return 0
@@ -114,9 +115,9 @@ func (w *pacedResponse) Write(p []byte) (n int, err error) {
 	return n, err
 }
 
-// Dialer makes connections with a small window and Ethernet's segment size. On
+// NarrowDialer makes connections with a small window and Ethernet's segment size. On
 // those, reading slowly delays the acknowledgements, as a slow link would.
-func Dialer() *net.Dialer {
+func NarrowDialer() *net.Dialer {
 	const windowBytes, segmentBytes = 4 << 10, 1400
 	return &net.Dialer{Control: func(_, _ string, conn syscall.RawConn) error {
 		return conn.Control(func(fd uintptr) {

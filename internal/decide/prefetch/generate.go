@@ -1,10 +1,10 @@
-package plan
+package prefetch
 
 import "math/rand/v2"
 
-// Generate returns a window like those of the paper's evaluation: 12 edges with 4
+// GenerateProblem returns a window like those of the paper's evaluation: 12 edges with 4
 // cores and 5 Gbit/s between them, live streams at its ladder, and 8 s segments.
-func Generate(seed uint64, streams, requests int, storageBytes int64) *Problem {
+func GenerateProblem(seed uint64, streams, requests int, storageBytes int64) *Problem {
 	const edges, positions, windowSec = 12, 2, 4
 	rng := rand.New(rand.NewPCG(seed, 0))
 	p := &Problem{}

@@ -1,4 +1,4 @@
-package csvfile
+package textfile
 
 import (
 	"math"
@@ -44,8 +44,8 @@ func HasGroupingPoint(cell string) bool {
 	return strings.Contains(cell, ".") && maybeGrouped.MatchString(strings.Replace(cell, ".", ",", 1))
 }
 
-// Name returns one spelling for a name, whatever its letter case, its characters' width and the punctuation after it.
-func Name(cell string) string {
+// ColumnName returns one spelling for a name, whatever its letter case, its characters' width and the punctuation after it.
+func ColumnName(cell string) string {
 	return strings.TrimRight(strings.Join(strings.Fields(strings.ToLower(norm.NFKC.String(cell))), " "), ".,;")
 }
 

@@ -1,4 +1,4 @@
-package hostfiles
+package cli
 
 import (
 	"fmt"
@@ -6,24 +6,24 @@ import (
 	"sync"
 )
 
-// A Log is a file that is appended to, and can be opened anew after it has been rotated.
-type Log struct {
+// A RotatingLog is a file that is appended to, and can be opened anew after it has been rotated.
+type RotatingLog struct {
 	path string
 	mu   sync.Mutex
 	file *os.File
 }
 
-// OpenLog opens path, which is standard output if it is "-". For no path it returns nil.
-func OpenLog(path string) (*Log, error) {
+// OpenRotatingLog opens path, which is standard output if it is "-". For no path it returns nil.
+func OpenRotatingLog(path string) (*RotatingLog, error) {
 	if path == "" {
 		return nil, nil
 	}
-	l := &Log{path: path, file: os.Stdout}
+	l := &RotatingLog{path: path, file: os.Stdout}
 	return l, l.Reopen()
 }
 
-// Reopen does nothing on a nil Log.
-func (l *Log) Reopen() error {
+// Reopen does nothing on a nil RotatingLog.
+func (l *RotatingLog) Reopen() error {
 	if l == nil || l.path == "-" {
 		return nil
 	}
@@ -40,7 +40,7 @@ func (l *Log) Reopen() error {
 	return nil
 }
 
-func (l *Log) Write(p []byte) (int, error) {
+func (l *RotatingLog) Write(p []byte) (int, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.file.Write(p)

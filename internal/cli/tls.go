@@ -1,5 +1,4 @@
-// Package hostfiles opens the files that an operator renews or rotates under a running server: certificates and logs.
-package hostfiles
+package cli
 
 import (
 	"crypto/tls"
@@ -8,6 +7,8 @@ import (
 	"os"
 	"sync/atomic"
 )
+
+// This file opens the files that an operator renews or rotates under a running server: certificates and logs.
 
 // A Certificate is a key pair that can be read again. Call Reload before using it.
 type Certificate struct {

@@ -1,4 +1,4 @@
-package tcpinfo
+package link
 
 import (
 	"math"
@@ -9,21 +9,21 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// NewReader returns a Reader of conn.
-func NewReader(conn syscall.RawConn) Reader {
+// newInfoReader returns a infoReader of conn.
+func newInfoReader(conn syscall.RawConn) infoReader {
 	var raw unix.TCPInfo
 	// It runs for every request. unix.GetsockoptTCPInfo would allocate, and tell the scheduler of a call that cannot block.
 	ask := func(fd uintptr) {
 		size := uint32(unsafe.Sizeof(raw))
 		_, _, _ = unix.RawSyscall6(unix.SYS_GETSOCKOPT, fd, unix.IPPROTO_TCP, unix.TCP_INFO, uintptr(unsafe.Pointer(&raw)), uintptr(unsafe.Pointer(&size)), 0)
 	}
-	return func() (Info, bool) {
+	return func() (tcpInfo, bool) {
 		// It stays 0 after an error, and in a sandbox whose own network stack fills in only the oldest fields.
 		raw.Segs_in = 0
 		if conn.Control(ask) != nil || raw.Segs_in == 0 {
-			return Info{}, false
+			return tcpInfo{}, false
 		}
-		info := Info{AckedBytes: int64(raw.Bytes_acked), Busy: time.Duration(raw.Busy_time) * time.Microsecond, Closed: raw.State == unix.BPF_TCP_CLOSE}
+		info := tcpInfo{AckedBytes: int64(raw.Bytes_acked), Busy: time.Duration(raw.Busy_time) * time.Microsecond, Closed: raw.State == unix.BPF_TCP_CLOSE}
 		if raw.Min_rtt != math.MaxUint32 {
 			info.RoundTrip = time.Duration(raw.Min_rtt) * time.Microsecond
 		}

@@ -1,5 +1,4 @@
-// Package stats adds up an edge's video deliveries: since it started, and over the last hour.
-package stats
+package decisions
 
 import (
 	"slices"
@@ -7,8 +6,9 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
-	"github.com/nearhit/nearhit/internal/decide/decisions"
 )
+
+// This file adds up an edge's video deliveries: since it started, and over the last hour.
 
 // TickInterval is the resolution of the timeline.
 const TickInterval = 2 * time.Second
@@ -50,11 +50,11 @@ type Board struct {
 	points      []Point
 }
 
-// New returns a board that counts from now.
-func New(now time.Time) *Board { return &Board{tickedAt: now} }
+// NewBoard returns a board that counts from now.
+func NewBoard(now time.Time) *Board { return &Board{tickedAt: now} }
 
 // Add counts a delivery.
-func (b *Board) Add(r *decisions.Record) {
+func (b *Board) Add(r *Record) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	s := &b.open

@@ -1,4 +1,4 @@
-package plan
+package prefetch
 
 import (
 	"slices"
@@ -11,7 +11,7 @@ import (
 
 func TestPlansKeepEveryLimit(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		p := Generate(rapid.Uint64().Draw(t, "seed"), 3, rapid.IntRange(0, 80).Draw(t, "requests"), 0)
+		p := GenerateProblem(rapid.Uint64().Draw(t, "seed"), 3, rapid.IntRange(0, 80).Draw(t, "requests"), 0)
 		p.ByBytes = rapid.Bool().Draw(t, "by bytes")
 		some := rapid.Int64Range(0, 60)
 		for i := range p.Nodes {
@@ -50,7 +50,7 @@ func TestHeuristicIsNearTheSolversOptimum(t *testing.T) {
 	const windows = 8
 	meanGap := 0.0
 	for seed := range uint64(windows) {
-		p := Generate(seed, 3, 14, 25e6)
+		p := GenerateProblem(seed, 3, 14, 25e6)
 		p.ByBytes = seed%2 == 1
 		optimum, proven, err := p.Bound(t.Context(), 60)
 		if err != nil || !proven || p.Solve().Value > optimum+1e-6 {
@@ -64,7 +64,7 @@ func TestHeuristicIsNearTheSolversOptimum(t *testing.T) {
 }
 
 func BenchmarkTenThousandRequests(b *testing.B) {
-	p := Generate(1, 1000, 10_000, 3e9)
+	p := GenerateProblem(1, 1000, 10_000, 3e9)
 	for b.Loop() {
 		p.Solve()
 	}

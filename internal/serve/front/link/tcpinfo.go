@@ -1,0 +1,18 @@
+package link
+
+import "time"
+
+// This file asks the kernel how far a connection's data has got. The
+// return of a write says only that the kernel has taken the bytes.
+
+// A infoReader reports false if the kernel does not tell. It is not safe for concurrent use.
+type infoReader func() (tcpInfo, bool)
+
+// tcpInfo is a connection's state.
+type tcpInfo struct {
+	RoundTrip  time.Duration // the least seen, which leaves out our own queue
+	AckedBytes int64
+	// Busy is the total time for which the connection has had data unsent or unacknowledged.
+	Busy   time.Duration
+	Closed bool // reset, or timed out
+}

@@ -1,0 +1,8 @@
+//go:build !linux
+
+package link
+
+import "syscall"
+
+// newInfoReader returns nil: only Linux tells.
+func newInfoReader(syscall.RawConn) infoReader { return nil }
