@@ -1,9 +1,17 @@
 // Package agent is the decision core: it tracks a viewer, builds the
 // observation, asks a policy, credits the eviction ledger and scores the outcome.
 //
-// The server and the simulator both call [Agent.Begin] when a video segment is
-// requested and [Agent.Finish] when it has been delivered, so a policy never
-// sees in training what the server cannot know. Time is an argument, in seconds.
+// The server and the simulator take every request for a video segment through
+// the same steps, so a policy never sees in training what the server cannot know:
+//
+//	Arrive   once: the viewer is observed
+//	Choose   again for as long as the chosen answer cannot be opened
+//	Commit   once: the choice counts for eviction
+//	Finish   once: the delivery is scored
+//
+// They report each fetch by itself, with [Agent.StartTransfer]. A caller whose
+// viewers never share a fetch can use [Agent.Begin] and [Agent.Finish] alone.
+// Time is an argument, in seconds.
 package agent
 
 import (
@@ -64,7 +72,7 @@ const (
 	Fetch   Action = "fetch"   // the requested rendition, from the origin
 )
 
-// A Turn is one request on its way from Begin to Finish. It can be reused.
+// A Turn is one request on its way from Arrive to Finish. It can be reused.
 type Turn struct {
 	Action Action
 	Served int  // index into the request's ladder
@@ -75,8 +83,13 @@ type Turn struct {
 	Chosen      int // index into Observation.Options
 
 	startSec, endPositionSec, segmentSec, roundTripSec float64
-	servedKbps, lowestKbps, demandMbps                 float64
+	servedKbps, lowestKbps, lastRequestedKbps          float64
 	concurrentMisses                                   int
+	startsSession                                      bool
+	watched                                            bool // the ledger knows where the viewer is
+	// ownTransfer is the fetch that Begin has counted, if hasOwnTransfer is set.
+	ownTransfer    Transfer
+	hasOwnTransfer bool
 }
 
 // crossesBackhaul reports whether it is fetched from the origin.
@@ -93,6 +106,9 @@ type Delivery struct {
 	// Unmeasured says that the time of the last byte is unknown, so that nothing
 	// is learned about throughput.
 	Unmeasured bool
+	// Joined says that the bytes came by a fetch that was already under way.
+	// Only the delivery that started a fetch tells how fast the backhaul is.
+	Joined bool
 }
 
 // An Outcome scores a delivery from the edge's estimates.
@@ -122,38 +138,49 @@ func New(ledger *cachepolicy.Ledger, regressors *throughput.Regressors, reward R
 // SetRegressors replaces the throughput models.
 func (a *Agent) SetRegressors(r *throughput.Regressors) { a.regressors.Store(r) }
 
-// BackhaulBusy reports whether viewers' fetches are being slowed by the backhaul.
-func (a *Agent) BackhaulBusy(nowSec float64) bool { return a.traffic.busy(nowSec) }
-
-// Begin decides how to answer req and writes that to turn. Every Begin must be
-// followed by a Finish. Calls for one viewer must not overlap in time, but
-// several of its turns may be open.
+// Begin is Arrive, Choose and Commit in one, and counts a fetch of the turn's own until Finish.
 func (a *Agent) Begin(v *Viewer, req *Request, policy Policy, nowSec float64, turn *Turn) {
-	first := v.id == 0
-	if first {
+	a.Arrive(v, req, nowSec, turn)
+	a.Choose(v, req, policy, nowSec, turn)
+	a.Commit(v, req, nowSec, turn)
+	if turn.crossesBackhaul() {
+		turn.ownTransfer, turn.hasOwnTransfer = a.StartTransfer(turn.DemandMbps(), nowSec), true
+	}
+}
+
+// Arrive opens a turn, which Finish must close. It does not look at what is cached.
+// Calls for one viewer must not overlap in time, but several of its turns may be open.
+func (a *Agent) Arrive(v *Viewer, req *Request, nowSec float64, turn *Turn) {
+	turn.startsSession, turn.watched, turn.hasOwnTransfer = v.id == 0, false, false
+	if turn.startsSession {
 		v.id = a.viewers.Add(1)
 	}
 	v.noteRequest(req, nowSec)
-	a.ledger.Watch(v.id, req.Place, first, nowSec)
-
-	turn.Action, turn.Served, turn.Chosen = Hit, req.Requested, 0
-	if req.Ladder[req.Requested].Cached {
-		a.ledger.Credit(req.Ladder[req.Requested].Key, 1, true, nowSec)
-	} else {
-		a.choose(v, req, policy, nowSec, turn)
-	}
+	a.traffic.noteRequest(req.DurationSec, nowSec)
 	turn.startSec, turn.segmentSec, turn.roundTripSec = nowSec, req.DurationSec, req.RoundTripSec
-	turn.endPositionSec = req.Place.PositionSec + req.DurationSec
-	turn.servedKbps, turn.lowestKbps = req.Ladder[turn.Served].Kbps, req.Ladder[0].Kbps
-	turn.Nearby = turn.Action != Hit && req.Ladder[turn.Served].Nearby
-	turn.demandMbps = turn.Observation.demandMbps()
-	turn.concurrentMisses = a.traffic.begin(turn.crossesBackhaul(), turn.demandMbps, req.DurationSec, nowSec)
-	v.lastRequestedKbps = req.Ladder[req.Requested].Kbps
+	turn.endPositionSec, turn.lowestKbps = req.Place.PositionSec+req.DurationSec, req.Ladder[0].Kbps
+	turn.lastRequestedKbps, v.lastRequestedKbps = v.lastRequestedKbps, req.Ladder[req.Requested].Kbps
 }
 
-func (a *Agent) choose(v *Viewer, req *Request, policy Policy, nowSec float64, turn *Turn) {
+// Choose decides how to answer req, and writes that to turn in place of any
+// earlier choice. It leaves the viewer as it is. policy may be nil if there is no choice.
+func (a *Agent) Choose(v *Viewer, req *Request, policy Policy, nowSec float64, turn *Turn) {
+	turn.Action, turn.Served, turn.Chosen = Hit, req.Requested, 0
+	if !req.Ladder[req.Requested].Cached {
+		a.chooseForMiss(v, req, policy, nowSec, turn)
+	}
+	turn.servedKbps = req.Ladder[turn.Served].Kbps
+	turn.Nearby = turn.Action != Hit && req.Ladder[turn.Served].Nearby
+	turn.concurrentMisses = int(a.traffic.inFlight.Load())
+}
+
+func (a *Agent) chooseForMiss(v *Viewer, req *Request, policy Policy, nowSec float64, turn *Turn) {
+	if !turn.watched {
+		a.ledger.Watch(v.id, req.Place, turn.startsSession, nowSec)
+		turn.watched = true
+	}
 	obs := &turn.Observation
-	a.observe(v, req, nowSec, obs)
+	a.observe(v, req, turn.lastRequestedKbps, nowSec, obs)
 	if len(obs.Options) == 1 {
 		obs.Options[0].Probability = 1
 	} else if chosen := policy.Choose(obs); chosen > 0 && chosen < len(obs.Options) {
@@ -163,9 +190,20 @@ func (a *Agent) choose(v *Viewer, req *Request, policy Policy, nowSec float64, t
 	if turn.Chosen > 0 {
 		turn.Action = Virtual
 	}
-	for i, option := range obs.Options {
-		if option.Probability > 0 || i == turn.Chosen {
-			a.ledger.Credit(req.Ladder[option.Rung].Key, option.Probability, i == turn.Chosen, nowSec)
+}
+
+// Commit credits the eviction ledger with the turn's last choice. req must be as it was for that choice.
+func (a *Agent) Commit(v *Viewer, req *Request, nowSec float64, turn *Turn) {
+	switch key := req.Ladder[turn.Served].Key; {
+	case !turn.watched:
+		a.ledger.WatchHit(v.id, req.Place, turn.startsSession, key, nowSec)
+	case turn.Action == Hit:
+		a.ledger.Credit(key, 1, true, nowSec)
+	default:
+		for i, option := range turn.Observation.Options {
+			if option.Probability > 0 || i == turn.Chosen {
+				a.ledger.Credit(req.Ladder[option.Rung].Key, option.Probability, i == turn.Chosen, nowSec)
+			}
 		}
 	}
 }
@@ -183,13 +221,18 @@ func (t *Turn) Download(sizeBytes int64, nowSec float64) throughput.Download {
 func (a *Agent) Finish(v *Viewer, turn *Turn, d Delivery, nowSec float64) Outcome {
 	fetched := turn.crossesBackhaul()
 	download := turn.Download(d.SizeBytes, nowSec)
-	sample := trafficSample{fetched: fetched, sizeBytes: d.SizeBytes, demandMbps: turn.demandMbps}
+	if turn.hasOwnTransfer {
+		a.EndTransfer(turn.ownTransfer, d.SizeBytes, nowSec)
+	}
 	// A short response times the round trip, not the link.
 	const minTimedBytes, ampleTimesTop = 4 << 10, 2
 	if !d.Unmeasured && d.SizeBytes >= minTimedBytes {
-		v.rates.note(download, fetched, d.OriginWaitSec, ampleTimesTop*turn.Observation.HighestKbps/1e3, a.regressors.Load(), nowSec, &sample)
+		sample := v.rates.note(download, fetched, d.OriginWaitSec, ampleTimesTop*turn.Observation.HighestKbps/1e3, a.regressors.Load(), nowSec)
+		if d.Joined {
+			sample = linkSample{logAccess: sample.logAccess}
+		}
+		a.traffic.noteDelivery(sample, nowSec)
 	}
-	a.traffic.finish(sample, nowSec)
 
 	outcome := Outcome{Seconds: download.Seconds, StallSec: v.noteDelivery(turn, d.Complete, nowSec)}
 	if !d.Complete {

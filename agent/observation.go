@@ -69,12 +69,12 @@ type Option struct {
 	Probability float64 `json:"probability"` // set by the policy
 }
 
-func (a *Agent) observe(v *Viewer, req *Request, nowSec float64, obs *Observation) {
+func (a *Agent) observe(v *Viewer, req *Request, lastRequestedKbps, nowSec float64, obs *Observation) {
 	outlook := a.ledger.Outlook(v.id, req.Place, nowSec)
 	*obs = Observation{
 		SegmentSec: req.DurationSec, Live: req.Place.Live,
 		RequestedKbps: req.Ladder[req.Requested].Kbps, LowestKbps: req.Ladder[0].Kbps, HighestKbps: req.Ladder[len(req.Ladder)-1].Kbps,
-		LastKbps: v.lastKbps, LastRequestedKbps: v.lastRequestedKbps, LastFetched: v.lastFetched, Segments: v.segments,
+		LastKbps: v.lastKbps, LastRequestedKbps: lastRequestedKbps, LastFetched: v.lastFetched, Segments: v.segments,
 		BufferSec: v.BufferSec(nowSec), BufferReported: req.Report.HasBuffer, RefillBufferSec: v.refillBufferSec, IdleSec: v.idleSec,
 		RoundTripSec: req.RoundTripSec,
 		Reuse:        outlook.Reuse, Followers: outlook.Followers, ResidenceSec: outlook.ResidenceSec, CacheFill: outlook.Fill,
@@ -126,10 +126,12 @@ func (obs *Observation) listOptions(req *Request) {
 
 func (obs *Observation) declaredBytes(kbps float64) float64 { return kbps * 1e3 / 8 * obs.SegmentSec }
 
-// demandMbps is what a fetch takes of an idle backhaul. A very fast viewer's is soon over, so it counts less.
+// A very fast viewer's fetch is soon over, so its demand counts as at most this share of the ladder's top.
+const demandShareOfTop = 0.6
+
+// demandMbps is what a fetch takes of an idle backhaul.
 func (obs *Observation) demandMbps() float64 {
-	const shareOfTop = 0.6
-	return min(obs.AccessMbps, shareOfTop*obs.HighestKbps/1e3)
+	return min(obs.AccessMbps, PrefetchDemandMbps(obs.HighestKbps))
 }
 
 func megabits(sizeBytes int64) float64 { return float64(sizeBytes) * 8 / 1e6 }

@@ -21,9 +21,9 @@ type rates struct {
 	measured      bool
 }
 
-// note takes in a delivery, and adds to sample what it says of the shared links.
+// note takes in a delivery, and returns what it says of the shared links.
 // A fetch that runs at ampleMbps counts as not slowed, however fast the viewer's link is.
-func (r *rates) note(d throughput.Download, fetched bool, originWaitSec, ampleMbps float64, models *throughput.Regressors, nowSec float64, sample *trafficSample) {
+func (r *rates) note(d throughput.Download, fetched bool, originWaitSec, ampleMbps float64, models *throughput.Regressors, nowSec float64) (sample linkSample) {
 	r.last, r.lastFetched, r.lastHitMbps = d, fetched, d.Mbps()
 	r.observedMbps[r.count%len(r.observedMbps)] = d.Mbps()
 	r.count++
@@ -55,7 +55,8 @@ func (r *rates) note(d throughput.Download, fetched bool, originWaitSec, ampleMb
 		weight = 1
 	}
 	r.logAccess += weight * (logRate - r.logAccess)
-	sample.logAccess, sample.hasAccess = r.logAccess, true
+	sample.logAccess = r.logAccess
+	return sample
 }
 
 func (r *rates) recentMbps() float64 {

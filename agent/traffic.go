@@ -3,6 +3,7 @@ package agent
 import (
 	"math"
 	"sync"
+	"sync/atomic"
 )
 
 const (
@@ -10,15 +11,20 @@ const (
 	peakWindowSec = 600 // how long a high backhaul rate is remembered
 	calmWindowSec = 60  // how soon a slowdown is forgotten when nothing confirms it
 	maxCrowding   = 2
+	tickSec       = 0.1 // the sums fade in steps of at least this, which saves three exponentials on most requests
 )
 
 // traffic is the edge's view of all its viewers and of the backhaul they share.
-// It is built from deliveries alone: the link's capacity is never configured.
+// It is built from fetches and deliveries alone: the link's capacity is never configured.
 type traffic struct {
+	// A hit touches only these, so that it seldom needs the lock.
+	inFlight       atomic.Int64 // fetches
+	nextTickMS     atomic.Int64
+	requestedMicro atomic.Int64 // media time that is yet to be added to viewers
+
 	mu       sync.Mutex
 	clockSec float64
 
-	missesInFlight int
 	demandMbps     float64 // what the misses in flight would take of an idle backhaul
 	meanDemandMbps float64
 	viewers        float64 // media seconds requested per second
@@ -31,21 +37,22 @@ type traffic struct {
 	logAccess, logVariance float64 // over viewers
 }
 
-type trafficSample struct {
-	fetched                bool
-	sizeBytes              int64
-	demandMbps, fetchMbps  float64
-	slowdown, logAccess    float64
-	hasSlowdown, hasAccess bool
+// A linkSample is what one delivery says of the links.
+type linkSample struct {
+	logAccess   float64 // of the viewer
+	fetchMbps   float64 // 0 unless it started a fetch
+	slowdown    float64
+	hasSlowdown bool
 }
 
 func (t *traffic) advance(nowSec float64) {
-	const tickSec = 0.1 // saves three exponentials on most requests
+	t.viewers += float64(t.requestedMicro.Swap(0)) / 1e6 / loadWindowSec
 	elapsedSec := nowSec - t.clockSec
 	if elapsedSec < tickSec {
 		return
 	}
 	t.clockSec = nowSec
+	t.nextTickMS.Store(int64((nowSec + tickSec) * 1e3))
 	fade := math.Exp(-elapsedSec / loadWindowSec)
 	t.viewers *= fade
 	t.backhaulMbps *= fade
@@ -63,29 +70,46 @@ func (t *traffic) busy(nowSec float64) bool {
 	return t.slowdown > noticeable
 }
 
-// begin returns the number of other misses in flight.
-func (t *traffic) begin(fetch bool, demandMbps, segmentSec, nowSec float64) int {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.advance(nowSec)
-	t.viewers += segmentSec / loadWindowSec
-	others := t.missesInFlight
-	if fetch {
-		t.missesInFlight++
-		t.demandMbps += demandMbps
+func (t *traffic) noteRequest(segmentSec, nowSec float64) {
+	if int64(nowSec*1e3) >= t.nextTickMS.Load() {
+		t.mu.Lock()
+		t.advance(nowSec)
+		t.mu.Unlock()
 	}
-	return others
+	t.requestedMicro.Add(int64(segmentSec * 1e6))
 }
 
-func (t *traffic) finish(s trafficSample, nowSec float64) {
+func (t *traffic) startFetch(demandMbps, nowSec float64) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.advance(nowSec)
-	if s.fetched {
-		t.missesInFlight--
-		t.demandMbps = max(0, t.demandMbps-s.demandMbps)
-		t.backhaulMbps += float64(s.sizeBytes) * 8 / 1e6 / loadWindowSec
+	t.inFlight.Add(1)
+	t.demandMbps += demandMbps
+}
+
+func (t *traffic) endFetch(demandMbps float64, sizeBytes int64, nowSec float64) {
+	t.carry(sizeBytes, nowSec)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.inFlight.Add(-1)
+	t.demandMbps = max(0, t.demandMbps-demandMbps)
+}
+
+func (t *traffic) carry(sizeBytes int64, nowSec float64) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.advance(nowSec)
+	t.backhaulMbps += megabits(sizeBytes) / loadWindowSec
+}
+
+func (t *traffic) noteDelivery(s linkSample, nowSec float64) {
+	if s.fetchMbps > 0 {
+		t.mu.Lock()
+	} else if !t.mu.TryLock() {
+		return // a hit only adds to a mean over a thousand, which is not worth waiting for
 	}
+	defer t.mu.Unlock()
+	t.advance(nowSec)
 	if s.fetchMbps > 0 {
 		if t.fetchMbps == 0 {
 			t.fetchMbps = s.fetchMbps
@@ -96,12 +120,10 @@ func (t *traffic) finish(s trafficSample, nowSec float64) {
 		const limit = 3 // one viewer's outage says little of the backhaul
 		t.slowdown += 0.03 * (min(max(s.slowdown, -limit), limit) - t.slowdown)
 	}
-	if s.hasAccess {
-		t.accessSamples = min(t.accessSamples+1, 1000)
-		distance := s.logAccess - t.logAccess
-		t.logAccess += distance / t.accessSamples
-		t.logVariance += (distance*(s.logAccess-t.logAccess) - t.logVariance) / t.accessSamples
-	}
+	t.accessSamples = min(t.accessSamples+1, 1000)
+	distance := s.logAccess - t.logAccess
+	t.logAccess += distance / t.accessSamples
+	t.logVariance += (distance*(s.logAccess-t.logAccess) - t.logVariance) / t.accessSamples
 }
 
 // A population is the spread of access rates over viewers.
@@ -117,7 +139,8 @@ func (t *traffic) describe(obs *Observation, nowSec float64) population {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.advance(nowSec)
-	obs.MissesInFlight, obs.Viewers = t.missesInFlight, max(1, t.viewers)
+	othersThanThis := t.viewers - obs.SegmentSec/loadWindowSec
+	obs.MissesInFlight, obs.Viewers = int(t.inFlight.Load()), max(1, othersThanThis)
 	obs.BackhaulMbps, obs.BackhaulPeakMbps = t.backhaulMbps, max(t.peakMbps, t.backhaulMbps)
 	obs.FetchMbps, obs.Slowdown = t.fetchMbps, max(0, t.slowdown)
 	quietMbps := obs.HighestKbps / 1e3 / 3 // keeps one fetch on an idle link from looking like a rush

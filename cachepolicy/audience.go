@@ -41,11 +41,23 @@ type Outlook struct {
 // Watch records that a viewer asked for the segment at place. Viewer ids are not
 // zero. first says that this begins a session.
 func (l *Ledger) Watch(viewer uint64, place Place, first bool, nowSec float64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.watch(viewer, place, first, nowSec)
+}
+
+// WatchHit is Watch and a full Credit of the object that was served, for one wait on the ledger's lock.
+func (l *Ledger) WatchHit(viewer uint64, place Place, first bool, served Key, nowSec float64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.watch(viewer, place, first, nowSec)
+	l.credit(served, 1, true, nowSec)
+}
+
+func (l *Ledger) watch(viewer uint64, place Place, first bool, nowSec float64) {
 	if place.Title == 0 {
 		return
 	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
 	l.start(nowSec)
 	a := l.audiences[place.Title]
 	if a == nil {

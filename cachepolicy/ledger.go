@@ -149,6 +149,10 @@ func (l *Ledger) remove(key Key) {
 func (l *Ledger) Credit(key Key, probability float64, served bool, nowSec float64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	l.credit(key, probability, served, nowSec)
+}
+
+func (l *Ledger) credit(key Key, probability float64, served bool, nowSec float64) {
 	if slot, ok := l.slots[key]; ok {
 		l.entries[slot].usage.credit(probability, served, nowSec)
 		l.touch(&l.entries[slot])

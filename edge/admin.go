@@ -14,43 +14,54 @@ import (
 // Without Config.AdminToken, all but the health checks answer only on loopback.
 func (s *Server) AdminHandler() http.Handler {
 	backend := admin.Backend{
-		Token: s.config.AdminToken, Log: s.log, Board: s.board, Status: s.status, Titles: s.titles, Reload: s.Reload, Radio: s.viewers.noteRadio,
+		Token: s.config.AdminToken, Log: s.parts.Decisions, Board: s.parts.Board, Status: s.status, Titles: s.titles, Reload: s.Reload, Radio: s.parts.Viewers.NoteRadio,
 		Purges: map[string]func(string) (int, error){"url": s.PurgeURL, "prefix": s.PurgePrefix, "title": s.PurgeTitle},
 	}
 	return backend.Handler()
 }
 
 func (s *Server) status() admin.Status {
-	m, stored := s.models.Load(), s.store.Stats()
+	l, counters := s.library, &s.pipeline.Counters
+	policy, stored := s.pipeline.Settings().Policy, l.Store.Stats()
 	status := admin.Status{
-		Version: version.String(), StartedAt: s.startedAt, Ready: s.accepting.Err() == nil,
-		Policy: m.policy.Name(), ConfiguredPolicy: s.config.Policy, Model: m.modelID(), Shadow: s.config.Shadow, Split: s.config.Split,
+		Version: version.String(), StartedAt: s.startedAt, Ready: s.parts.Accepting.Err() == nil,
+		Policy: policy.Name(), ConfiguredPolicy: s.config.Policy, Model: modelID(policy), Shadow: s.config.Shadow, Split: s.config.Split,
 		CapacityBytes: s.config.CacheBytes, UsedBytes: stored.UsedBytes, MemoryBytes: stored.MemoryBytes, Objects: stored.Objects,
-		Connections: int(s.http.GetCurrentConcurrency()), Responses: map[string]int64{},
-		CacheHits: s.counters.hits.Load(), CacheMisses: s.counters.misses.Load(), SentBytes: s.counters.sentBytes.Load(),
-		OriginBytes: s.cache.OriginBytes(), OriginErrors: s.cache.OriginErrors(),
-		Evictions: stored.Evictions, DamagedFiles: stored.Damaged, DroppedDecisions: s.log.Dropped(), Video: s.board.Total(),
-		Prefetch: admin.Prefetch{Mode: s.config.Prefetch, Totals: s.budget.Totals()},
+		Connections: s.front.Connections(), Responses: map[string]int64{},
+		CacheHits: counters.Hits.Load(), CacheMisses: counters.Misses.Load(), SentBytes: counters.SentBytes.Load(),
+		OriginBytes: l.Cache.OriginBytes(), OriginErrors: l.Cache.OriginErrors(),
+		Evictions: stored.Evictions, DamagedFiles: stored.Damaged, DroppedDecisions: s.parts.Decisions.Dropped(), DroppedAccessLines: s.parts.AccessLog.Dropped(), Video: s.parts.Board.Total(),
+		Prefetch: admin.Prefetch{Mode: s.config.Prefetch, Totals: s.parts.Prefetcher.Budget.Totals()},
 	}
-	if s.fleet != nil {
-		status.Prefetch.Neighbours = s.fleet.Neighbours()
+	if l.Fleet != nil {
+		status.Prefetch.Neighbours = l.Fleet.Neighbours()
 	}
-	if s.series != nil {
-		status.Prefetch.Episodes, status.Prefetch.SeriesLessons, status.Prefetch.ForecastLoad = s.series.tracker.Figures()
+	if s.parts.Series != nil {
+		status.Prefetch.Episodes, status.Prefetch.SeriesLessons, status.Prefetch.ForecastLoad = s.parts.Series.Tracker.Figures()
 	}
-	for class := 2; class < len(s.counters.byClass); class++ {
-		status.Responses[fmt.Sprintf("%dxx", class)] = s.counters.byClass[class].Load()
+	for class := 2; class < len(counters.ByClass); class++ {
+		status.Responses[fmt.Sprintf("%dxx", class)] = counters.ByClass[class].Load()
 	}
 	return status
 }
 
 func (s *Server) titles(limit int) []catalog.TitleReport {
 	reports, seen := []catalog.TitleReport{}, map[string]bool{}
-	for _, t := range s.catalog.Titles() {
+	for _, t := range s.library.Catalog.Titles() {
 		if !seen[t.Name] && len(reports) < limit {
 			seen[t.Name] = true
-			reports = append(reports, s.catalog.Report(t, func(url string) bool { return s.store.Has(store.KeyOf(url)) }))
+			reports = append(reports, s.library.Catalog.Report(t, func(url string) bool { return s.library.Store.Has(store.KeyOf(url)) }))
 		}
 	}
 	return reports
 }
+
+// PurgeURL removes all that is stored for a path or URL, and returns the number of objects.
+// In a fleet, every purge is passed on to the other edges.
+func (s *Server) PurgeURL(target string) (int, error) { return s.library.Purge("url", target) }
+
+// PurgePrefix removes every object whose path or URL starts with prefix.
+func (s *Server) PurgePrefix(prefix string) (int, error) { return s.library.Purge("prefix", prefix) }
+
+// PurgeTitle removes a title's manifests, init segments and media segments. name is as in the decision log.
+func (s *Server) PurgeTitle(name string) (int, error) { return s.library.Purge("title", name) }

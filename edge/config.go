@@ -10,10 +10,13 @@ import (
 	"log/slog"
 	"net/netip"
 	"regexp"
+	"slices"
 	"time"
 
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
 	"github.com/nearhit/nearhit/internal/serve/fleet"
+	"github.com/nearhit/nearhit/internal/serve/pipeline"
+	"github.com/nearhit/nearhit/internal/serve/viewer"
 )
 
 // NoLimit lifts Config.MaxStepUp or Config.MaxStepDown.
@@ -124,4 +127,14 @@ func (c *Config) checkRanges() error {
 		return errors.New("the number of transcoders and the prefetch rate cannot be negative")
 	}
 	return cmp.Or(prefetch.CheckMode(c.Prefetch), fleet.Settings(c.Fleet).Check())
+}
+
+// settings returns the snapshot that requests see. It shares no list with the caller's Config.
+func (c *Config) settings(m *modelSet) pipeline.Settings {
+	return pipeline.Settings{
+		Policy: m.policy, PlainCache: c.Policy == "exact", Predictor: m.predictor,
+		Rules: viewer.Rules{Shadow: c.Shadow, Split: c.Split, PlainAddresses: c.PlainAddresses}, Guard: c.Guard,
+		MaxStepUp: c.MaxStepUp, MaxStepDown: c.MaxStepDown, ExcludeAgents: c.ExcludeAgents, ExcludePaths: c.ExcludePaths,
+		Prefetch: c.Prefetch, Transcode: c.Transcoders > 0, TrustedProxies: slices.Clone(c.TrustedProxies), CORSOrigins: slices.Clone(c.CORSOrigins),
+	}
 }

@@ -17,8 +17,8 @@ type modelSet struct {
 	predictor  predict.Model
 }
 
-func (m *modelSet) modelID() string {
-	if learned, ok := m.policy.(*agent.Learned); ok {
+func modelID(policy agent.Policy) string {
+	if learned, ok := policy.(*agent.Learned); ok {
 		return learned.ModelID()
 	}
 	return ""
@@ -58,57 +58,25 @@ func (s *Server) Reload() error {
 	if published := s.fleetPolicy.Load(); published != nil && s.config.Policy == "a3c" {
 		m.policy = published
 	}
-	s.models.Store(m)
-	s.agent.SetRegressors(m.regressors)
-	s.config.Logger.Info("reloaded the models", "policy", m.policy.Name(), "model", m.modelID())
+	s.pipeline.SetSettings(s.config.settings(m))
+	s.library.Agent.SetRegressors(m.regressors)
+	s.config.Logger.Info("reloaded the models", "policy", m.policy.Name(), "model", modelID(m.policy))
 	return nil
 }
 
 func (s *Server) checkGuard(now time.Time) {
 	s.reloadMu.Lock()
 	defer s.reloadMu.Unlock()
-	shortfall, worse := s.guard.Worse(now)
-	m := *s.models.Load()
-	if !worse || m.policy.Name() == "exact" {
+	shortfall, worse := s.parts.Guard.Worse(now)
+	settings := s.pipeline.Settings()
+	if !worse || settings.Policy.Name() == "exact" {
 		return
 	}
 	next := "rule"
-	if m.policy.Name() == next {
+	if settings.Policy.Name() == next {
 		next = "exact"
 	}
-	s.config.Logger.Error("the policy's viewers do clearly worse; falling back until the next reload", "from", m.policy.Name(), "to", next, "qoe_shortfall", shortfall)
-	m.policy = written(next)
-	s.models.Store(&m)
-}
-
-func written(name string) agent.Policy {
-	policy, _ := agent.Written(name) // the names are constants
-	return policy
-}
-
-// standIn answers while the origin is down.
-var standIn = written("closest")
-
-// A shadow asks a policy, notes the answer, and fetches.
-type shadow struct {
-	agent.Policy
-	chosen        int
-	probabilities [agent.MaxOptions]float64
-}
-
-// Choose gives the fetch all probability, for eviction must follow what is served.
-func (s *shadow) Choose(obs *agent.Observation) int {
-	s.chosen = s.Policy.Choose(obs)
-	for i := range obs.Options {
-		s.probabilities[i], obs.Options[i].Probability = obs.Options[i].Probability, 0
-	}
-	obs.Options[0].Probability = 1
-	return 0
-}
-
-// restore puts the policy's own probabilities back, for the log.
-func (s *shadow) restore(obs *agent.Observation) {
-	for i := range obs.Options {
-		obs.Options[i].Probability = s.probabilities[i]
-	}
+	s.config.Logger.Error("the policy's viewers do clearly worse; falling back until the next reload", "from", settings.Policy.Name(), "to", next, "qoe_shortfall", shortfall)
+	settings.Policy, _ = agent.Written(next) // both names are known
+	s.pipeline.SetSettings(settings)
 }

@@ -8,7 +8,9 @@ import (
 	"errors"
 	"io"
 	"log/slog"
+	"maps"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -46,15 +48,17 @@ type Cache struct {
 	pumps  sync.WaitGroup
 
 	mu      sync.Mutex
-	flights map[store.Key]*flight
+	flights map[store.Key]*flight // those that further requests may join
+	running map[*flight]struct{}
 
-	originBytes, originErrors atomic.Int64
+	orphans                                   atomic.Int64 // fetches that go on without a reader
+	originBytes, unmeteredBytes, originErrors atomic.Int64
 }
 
 // New returns a cache, which must be closed.
 func New(config Config) *Cache {
 	ctx, cancel := context.WithCancel(context.Background())
-	return &Cache{Config: config, ctx: ctx, cancel: cancel, flights: map[store.Key]*flight{}}
+	return &Cache{Config: config, ctx: ctx, cancel: cancel, flights: map[store.Key]*flight{}, running: map[*flight]struct{}{}}
 }
 
 // Close ends the fetches in progress.
@@ -72,6 +76,16 @@ func (c *Cache) OriginBytes() int64 { return c.originBytes.Load() }
 // OriginErrors counts the fetches that got no answer, a server error or only part of a body.
 func (c *Cache) OriginErrors() int64 { return c.originErrors.Load() }
 
+// TakeUnmeteredBytes returns the bytes that fetches without a [Meter] have received since the last call.
+func (c *Cache) TakeUnmeteredBytes() int64 { return c.unmeteredBytes.Swap(0) }
+
+// A Meter counts fetches where they cross the backhaul.
+type Meter interface {
+	// FetchStarted is called before the call that starts the fetch returns. The function that it returns
+	// is called once, from any goroutine, when the fetch is over, which may be long after its readers have left.
+	FetchStarted() (ended func(sizeBytes int64))
+}
+
 // A Request asks for one whole object.
 type Request struct {
 	Address string // what the origin is asked for
@@ -82,9 +96,10 @@ type Request struct {
 	Place      cachepolicy.Place
 	// Background says that no viewer is waiting for it.
 	Background bool
-	// Neighbour, if set, is tried before the origin or, with NeighbourOnly, in its place.
-	Neighbour     func(context.Context, httpcache.Header) (*http.Response, error)
-	NeighbourOnly bool
+	// Neighbour, if set, is asked in place of the origin.
+	Neighbour func(context.Context, httpcache.Header) (*http.Response, error)
+	// Meter, if set, is told of each fetch from the origin that this request starts, as opposed to joins.
+	Meter Meter
 
 	slice       int64 // its number from 1; 0 for the whole
 	lookedTwice bool
@@ -186,7 +201,7 @@ func (c *Cache) usable(r *Request, o *store.Object, now time.Time) bool {
 		return false
 	}
 	refresh := *r
-	refresh.Background = true
+	refresh.Background, refresh.Meter = true, nil
 	reader, _ := c.join(&refresh, o.Key, o, true)
 	reader.close()
 	return true
@@ -243,14 +258,14 @@ func (c *Cache) fetch(r *Request, key store.Key, stale *store.Object) (*Entry, e
 		f := reader.flight
 		<-f.ready
 		switch {
-		case f.err != nil && (!joined || !f.background):
+		case f.err != nil && (!joined || (!f.background && f.neighbour == nil)):
 			reader.close()
 			return nil, f.err
 		case f.err != nil, joined && (!f.response.Storable || f.response.NeedsValidation(time.Now())):
 		case joined && !r.selects(f.response):
 			key = r.variantKey(f.response)
 		case f.confirmed == nil:
-			return &Entry{Response: f.response, SizeBytes: f.sizeBytes, OriginStatus: f.status, Collapsed: joined, Stored: f.storing, FromNeighbour: f.fromNeighbour, reader: reader}, nil
+			return &Entry{Response: f.response, SizeBytes: f.sizeBytes, OriginStatus: f.status, Collapsed: joined, Stored: f.storing, FromNeighbour: f.neighbour != nil, reader: reader}, nil
 		case stale != nil && stale.Version == *f.confirmed:
 			reader.close()
 			e := storedEntry(stale)
@@ -295,22 +310,15 @@ func (c *Cache) Fetching(url string) bool {
 	return c.flights[store.KeyOf(url)] != nil
 }
 
-// DropFetches keeps what is being fetched from being stored, or shared with later requests.
-func (c *Cache) DropFetches() {
-	c.Store.DropFills()
+// DropFetches keeps the fetches in progress whose URL matches from being stored, or shared
+// with later requests. Their readers get their bytes all the same.
+func (c *Cache) DropFetches(matches func(url string) bool) {
 	c.mu.Lock()
-	defer c.mu.Unlock()
-	clear(c.flights)
-}
-
-// DropFetch is DropFetches for the shared fetches of one URL.
-func (c *Cache) DropFetch(url string) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for key, f := range c.flights {
-		if f.url == url {
-			f.dropped.Store(true)
-			delete(c.flights, key)
+	running := slices.Collect(maps.Keys(c.running))
+	c.mu.Unlock()
+	for _, f := range running {
+		if matches(f.url) {
+			f.drop()
 		}
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nearhit/nearhit/internal/base/survive"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/origin"
 	"github.com/nearhit/nearhit/internal/cache/store"
@@ -19,49 +20,93 @@ import (
 const (
 	// liveSegmentLifetime applies where the origin gives none: an encoder that restarts uses its names again.
 	liveSegmentLifetime = 5 * time.Minute
-	// A fetch that all have left goes on unless more than this is still to come.
+	// A fetch that all have left goes on, for someone may ask again, unless more than
+	// maxOrphanBytes are still to come or maxOrphans others are doing so already.
 	maxOrphanBytes = 32 << 20
+	maxOrphans     = 16
 )
 
 var errAbandoned = errors.New("nobody is reading")
 
 // run makes the request, and pumps the body to the store and the readers.
 func (f *flight) run() {
+	var last []byte
+	var err error
+	if fault := survive.Run(f.cache.Logger, "a fetch", func() { last, err = f.transfer() }); fault != nil {
+		err = fault
+	}
+	f.setOrphaned(false)
+	f.reportEnd()
+	if !f.answered && !errors.Is(err, io.EOF) {
+		f.err = err
+	}
+	f.end(last, err)
+	f.answer()
+}
+
+// answer lets those who wait for the head go on.
+func (f *flight) answer() {
+	if !f.answered {
+		f.answered = true
+		close(f.ready)
+	}
+}
+
+// reportEnd tells the meter, once.
+func (f *flight) reportEnd() {
+	if ended := f.onEnd; ended != nil {
+		f.onEnd = nil
+		ended(f.receivedBytes)
+	}
+}
+
+// transfer returns as pump does.
+func (f *flight) transfer() (last []byte, err error) {
 	c := f.cache
 	body, err := f.open()
-	if f.err = err; err != nil || body == nil {
-		if err != nil && !errors.Is(err, context.Canceled) && !f.fromNeighbour {
+	switch {
+	case err != nil:
+		if !errors.Is(err, context.Canceled) && f.neighbour == nil {
 			c.originErrors.Add(1)
 			c.Logger.Warn("a fetch failed", "object", c.Origins.Name(f.address), "error", err)
 		}
-		f.end(nil, io.EOF)
-		close(f.ready)
-		return
+		f.err = err
+		return nil, io.EOF
+	case body == nil:
+		return nil, io.EOF
 	}
 	defer body.Close()
-	key := f.key
-	if f.slice > 0 && f.response.Status == http.StatusOK {
-		key = store.KeyOf(f.url) // it is all there is, or the origin ignores Range
-	}
-	if f.response.Storable && f.sizeBytes <= c.MaxObjectBytes {
-		if f.fill, err = c.Store.Create(key, max(0, f.sizeBytes)); err != nil {
-			c.Logger.Warn("cannot store an object", "error", err)
-		}
-	}
-	if f.storing = f.fill != nil; !f.storing {
-		f.unlist()
-		// Other errors say nothing of the object, only of the origin or of this request.
-		if f.stale != nil && !f.asksNoStore() && (f.status < http.StatusBadRequest || f.status == http.StatusNotFound || f.status == http.StatusGone) {
-			c.Store.Remove(f.key)
-		}
-	}
-	close(f.ready)
-	last, err := f.pump(body)
+	f.beginFill()
+	f.answer()
+	last, err = f.pump(body)
 	if !errors.Is(err, io.EOF) && !errors.Is(err, errAbandoned) && !errors.Is(err, context.Canceled) {
 		c.originErrors.Add(1)
 		c.Logger.Warn("a response broke off", "object", c.Origins.Name(f.address), "error", err)
 	}
-	f.end(last, err)
+	return last, err
+}
+
+// beginFill makes a file for the body, if that is to be stored.
+func (f *flight) beginFill() {
+	c, key := f.cache, f.key
+	if f.slice > 0 && f.response.Status == http.StatusOK {
+		key = store.KeyOf(f.url) // it is all there is, or the origin ignores Range
+	}
+	if f.response.Storable && f.sizeBytes <= c.MaxObjectBytes {
+		var err error
+		if f.fill, err = c.Store.Create(key, max(0, f.sizeBytes)); err != nil {
+			c.Logger.Warn("cannot store an object", "error", err)
+		}
+	}
+	f.storing = f.fill != nil
+	if f.storing {
+		return
+	}
+	f.unlist()
+	// Other errors say nothing of the object, only of the origin or of this request.
+	if f.stale != nil && !f.asksNoStore() && (f.status < http.StatusBadRequest || f.status == http.StatusNotFound || f.status == http.StatusGone) {
+		c.Store.Remove(f.key)
+	}
 }
 
 func (f *flight) requestHeader() httpcache.Header {
@@ -85,11 +130,8 @@ func (f *flight) requestHeader() httpcache.Header {
 
 func (f *flight) send() (response *http.Response, err error) {
 	c := f.cache
-	if f.neighbour != nil && f.stale == nil {
-		if response, err = f.neighbour(c.ctx, f.header); err == nil || f.neighbourOnly {
-			f.fromNeighbour = true
-			return response, err
-		}
+	if f.neighbour != nil {
+		return f.neighbour(c.ctx, f.header)
 	}
 	if response, err = c.Origins.Do(c.ctx, f.method, f.address, f.requestHeader(), f.requestBody); err != nil {
 		return nil, err
@@ -97,18 +139,23 @@ func (f *flight) send() (response *http.Response, err error) {
 	if origin.IsFailure(response.StatusCode) {
 		c.originErrors.Add(1)
 	}
-	response.Body = countedBody{response.Body, c}
+	response.Body = countedBody{response.Body, f}
 	return response, nil
 }
 
 type countedBody struct {
 	io.ReadCloser
-	cache *Cache
+	flight *flight
 }
 
 func (b countedBody) Read(p []byte) (int, error) {
 	n, err := b.ReadCloser.Read(p)
-	b.cache.originBytes.Add(int64(n))
+	f := b.flight
+	f.receivedBytes += int64(n)
+	f.cache.originBytes.Add(int64(n))
+	if f.onEnd == nil {
+		f.cache.unmeteredBytes.Add(int64(n))
+	}
 	return n, err
 }
 
@@ -194,73 +241,4 @@ func (f *flight) confirm(notModified *httpcache.Exchange, defaults httpcache.Def
 		}
 		o.Close()
 	}
-}
-
-// pump returns io.EOF for a whole body, and the last bytes if they are not in the file.
-// Readers get the end only once it is stored, so that asking again is a hit.
-func (f *flight) pump(body io.Reader) (last []byte, err error) {
-	buffer := newReadBuffer()
-	defer buffer.release()
-	fill, totalBytes := f.fill, int64(0)
-	defer func() {
-		if fill != nil {
-			fill.Abort()
-		}
-	}()
-	for behind := false; ; {
-		chunk := buffer.next(behind && fill != nil)
-		n, err := body.Read(chunk)
-		behind = n >= chunkBytes
-		if totalBytes += int64(n); err == nil && totalBytes == f.sizeBytes {
-			err = io.EOF
-		} else if errors.Is(err, io.EOF) && f.sizeBytes >= 0 && totalBytes != f.sizeBytes {
-			err = io.ErrUnexpectedEOF
-		}
-		if fill != nil && (totalBytes > f.cache.MaxObjectBytes || fill.Append(chunk[:n]) != nil) {
-			f.unlist()
-			fill.Abort()
-			fill = nil
-		}
-		switch {
-		case fill == nil && err != nil:
-			return slices.Clone(chunk[:n]), err
-		case fill == nil:
-			if !f.pass(chunk[:n]) {
-				return nil, errAbandoned
-			}
-		case errors.Is(err, io.EOF):
-			f.commit(fill)
-			fill = nil
-			f.publish(totalBytes, chunk[:n])
-			return nil, err
-		case err != nil:
-			return nil, err
-		case !f.publish(totalBytes, chunk[:n]) && f.toComeBytes(totalBytes) > maxOrphanBytes:
-			return nil, errAbandoned
-		}
-	}
-}
-
-// toComeBytes guesses that a body of unknown size is half through.
-func (f *flight) toComeBytes(arrivedBytes int64) int64 {
-	if f.sizeBytes < 0 {
-		return arrivedBytes
-	}
-	return f.sizeBytes - arrivedBytes
-}
-
-func (f *flight) commit(fill *store.Fill) {
-	c := f.cache
-	if f.dropped.Load() || f.purges != c.Store.Purges() {
-		f.unlist()
-		fill.Abort()
-		return
-	}
-	switch err := fill.Commit(f.response, f.place); {
-	case err == nil && f.response.Status == http.StatusOK && c.Stored != nil:
-		c.Stored(f.url, fill.SizeBytes)
-	case err != nil && !errors.Is(err, store.ErrPurged):
-		c.Logger.Warn("cannot store an object", "error", err)
-	}
-	f.unlist()
 }

@@ -7,7 +7,6 @@ import (
 	"net/http"
 	"slices"
 	"sync"
-	"sync/atomic"
 
 	"github.com/nearhit/nearhit/cachepolicy"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
@@ -28,34 +27,38 @@ var errPeekTooFar = errors.New("cannot look that far ahead in a body that is not
 // A flight is one request to the origin. Its body is in a file up to fileBytes,
 // and what follows passes through a window in memory.
 type flight struct {
-	cache         *Cache
-	key           store.Key
-	address, url  string
-	header        httpcache.Header
-	place         cachepolicy.Place
-	slice         int64
-	background    bool
-	neighbour     func(context.Context, httpcache.Header) (*http.Response, error)
-	neighbourOnly bool
-	stale         *store.Object // without its body
+	cache        *Cache
+	key          store.Key
+	address, url string
+	header       httpcache.Header
+	place        cachepolicy.Place
+	slice        int64
+	background   bool
+	neighbour    func(context.Context, httpcache.Header) (*http.Response, error)
+	onEnd        func(sizeBytes int64) // of its Meter, or nil
+	stale        *store.Object         // without its body
 
-	purges  uint64 // the store's count when it began
-	dropped atomic.Bool
-	plain   bool // gzip is not to be asked for
+	// These belong to the goroutine that runs it.
+	plain         bool  // gzip is not to be asked for
+	orphaned      bool  // it counts among the cache's orphans
+	receivedBytes int64 // from the origin
+	answered      bool  // ready is closed
+
+	committing sync.Mutex // is held while the body enters the store
+	dropped    bool       // by a purge; needs committing
 
 	bypass      bool
 	method      string
 	requestBody []byte
 
 	// These are set when ready is closed.
-	ready         chan struct{}
-	err           error
-	response      *httpcache.Response
-	status        int
-	sizeBytes     int64
-	storing       bool
-	fromNeighbour bool
-	confirmed     *store.Version // by a 304
+	ready     chan struct{}
+	err       error
+	response  *httpcache.Response
+	status    int
+	sizeBytes int64
+	storing   bool
+	confirmed *store.Version // by a 304
 
 	mu          sync.Mutex
 	changed     sync.Cond
@@ -107,12 +110,15 @@ func (c *Cache) begin(f *flight, r *Request) *reader {
 func (c *Cache) beginLocked(f *flight, r *Request) *reader {
 	f.cache, f.address, f.url, f.header, f.place, f.slice = c, r.Address, r.URL, r.Header(), r.Place, r.slice
 	f.background, f.neighbour, f.ready, f.changed.L = r.Background, r.Neighbour, make(chan struct{}), &f.mu
-	f.neighbourOnly, f.purges = r.NeighbourOnly, c.Store.Purges()
 	first := f.newReader()
 	if f.err = c.ctx.Err(); f.err != nil {
 		close(f.ready)
 		return first
 	}
+	if r.Meter != nil && r.Neighbour == nil {
+		f.onEnd = r.Meter.FetchStarted()
+	}
+	c.running[f] = struct{}{}
 	c.pumps.Go(f.run)
 	return first
 }
@@ -124,6 +130,14 @@ func (f *flight) unlist() {
 	if f.cache.flights[f.key] == f {
 		delete(f.cache.flights, f.key)
 	}
+}
+
+// drop returns once the body is either in the store, where a purge will find it, or never will be.
+func (f *flight) drop() {
+	f.unlist()
+	f.committing.Lock()
+	defer f.committing.Unlock()
+	f.dropped = true
 }
 
 func (f *flight) newReader() *reader {
@@ -296,6 +310,9 @@ func (f *flight) pass(p []byte) bool {
 // end adds the last bytes.
 func (f *flight) end(last []byte, err error) {
 	f.unlist()
+	f.cache.mu.Lock()
+	delete(f.cache.running, f)
+	f.cache.mu.Unlock()
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.window, f.ended = append(f.window, last...), err

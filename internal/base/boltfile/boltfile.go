@@ -6,13 +6,14 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
-	"os"
 	"runtime/debug"
 	"syscall"
 	"time"
 
 	bolt "go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
+
+	"github.com/nearhit/nearhit/internal/base/atomicfile"
 )
 
 var (
@@ -68,7 +69,7 @@ func OpenOrReplace(path string, logger *slog.Logger, load func(*bolt.DB) error) 
 	if err == nil || errors.Is(err, ErrLocked) || errors.As(err, &pathErr) || errors.As(err, &errno) {
 		return db, err
 	}
-	if err := os.Rename(path, path+".damaged"); err != nil {
+	if err := atomicfile.Rename(path, path+".damaged"); err != nil {
 		return nil, err
 	}
 	logger.Warn("set a damaged file aside", "kept_as", path+".damaged", "cause", err)

@@ -28,9 +28,25 @@ func (h Header) Get(name string) string {
 	return value
 }
 
+// Add appends a line.
+func (h *Header) Add(name, value string) { *h = append(*h, Field{name, value}) }
+
+// Delete removes the named fields in place.
+func (h *Header) Delete(names ...string) {
+	*h = slices.DeleteFunc(*h, func(f Field) bool { return slices.Contains(names, f.Name) })
+}
+
+// Set puts one line in place of all with its name.
+func (h *Header) Set(name, value string) {
+	h.Delete(name)
+	h.Add(name, value)
+}
+
 // Without returns a copy that lacks the named fields.
 func (h Header) Without(names ...string) Header {
-	return slices.DeleteFunc(slices.Clone(h), func(f Field) bool { return slices.Contains(names, f.Name) })
+	h = slices.Clone(h)
+	h.Delete(names...)
+	return h
 }
 
 // ContentDigests are the fields that hold for one message's bytes, and not for another range of the object.

@@ -90,13 +90,13 @@ func (r *Routes) Bases() (bases []string) {
 }
 
 // Address returns the address of what a viewer asks for. target is the raw path and query.
-func (r *Routes) Address(host, target []byte) (string, error) {
+func (r *Routes) Address(host, target string) (string, error) {
 	for _, route := range r.routes {
-		if len(target) < len(route.prefix) || string(target[:len(route.prefix)]) != route.prefix || (route.host != "" && route.host != hostName(string(host))) {
+		if !strings.HasPrefix(target, route.prefix) || (route.host != "" && route.host != hostName(host)) {
 			continue
 		}
 		base := route.servers[0].base
-		address := base + string(target[len(route.prefix):])
+		address := base + target[len(route.prefix):]
 		if strings.Count(base, "/") > len("///") && climbs(address[len(base):]) {
 			return "", ErrDotSegment
 		}

@@ -40,14 +40,13 @@ type Fill struct {
 
 	store         *Store
 	key           Key
-	purges        uint64
 	reservedBytes int64
 	aside         bool // its file has a name of its own until Commit
 }
 
 // Create begins an object. expectedBytes may be 0 if the size is not known.
 func (s *Store) Create(key Key, expectedBytes int64) (*Fill, error) {
-	f := &Fill{store: s, key: key, purges: s.purges.Load()}
+	f := &Fill{store: s, key: key}
 	if err := f.reserveUpTo(expectedBytes + 1); err != nil {
 		return nil, err
 	}
@@ -170,17 +169,18 @@ func (f *Fill) publish(fileBytes int64, place cachepolicy.Place) error {
 	stripe := &s.stripes[f.key[0]]
 	stripe.Lock()
 	defer stripe.Unlock()
-	if s.purges.Load() != f.purges || (!f.aside && stripe.inPlace[f.key] != f) {
+	if !f.aside && stripe.inPlace[f.key] != f {
 		return ErrPurged
 	}
 	if f.aside {
 		if err := syscall.Rename(f.File.Name(), s.path(f.key)); err != nil { // os.Rename would look at the target first
 			return err
 		}
+		stripe.unsynced.Store(true)
 	}
 	delete(stripe.inPlace, f.key)
 	s.memory.Remove(f.key)
-	s.put(f.key, entry{sizeBytes: f.SizeBytes, checkedNS: info.ModTime().UnixNano()})
+	s.index.put(f.key, entry{sizeBytes: f.SizeBytes, checkedNS: info.ModTime().UnixNano()})
 	if s.Ledger.Add(f.key, diskBytes(fileBytes), place, nowSec()); s.OnChange != nil {
 		s.OnChange(f.key, true)
 	}
@@ -202,6 +202,6 @@ func (s *Store) Refresh(o *Object, r *httpcache.Response) {
 			return
 		}
 		e.unfit = false
-		s.put(o.Key, e)
+		s.index.put(o.Key, e)
 	})
 }

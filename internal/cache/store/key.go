@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/hex"
+	"fmt"
 
 	"github.com/nearhit/nearhit/cachepolicy"
 )
@@ -38,3 +39,5 @@ func (s *Store) path(key Key) string {
 	name := hex.EncodeToString(key[:])
 	return s.objectsDir + "/" + name[:2] + "/" + name
 }
+
+func (s *Store) folderPath(folder int) string { return fmt.Sprintf("%s/%02x", s.objectsDir, folder) }

@@ -93,7 +93,7 @@ func (s *Store) Get(key Key) *Object {
 		return o
 	}
 	s.stripes[key[0]].Lock()
-	e, ok := s.entry(key)
+	e, ok := s.index.get(key)
 	if !ok {
 		s.stripes[key[0]].Unlock()
 		return nil
@@ -138,7 +138,7 @@ func (s *Store) load(o *Object, e entry, modifiedNS int64) error {
 	}
 	s.ifCurrent(o.Key, o.generation, func(e entry) {
 		e.sizeBytes, e.checkedNS, e.opened = o.SizeBytes, modifiedNS, true
-		s.amend(o.Key, e)
+		s.index.amend(o.Key, e)
 		if toMemory {
 			o.holders.Add(1)
 			s.memory.Add(o.Key, o, o.memoryWeight())

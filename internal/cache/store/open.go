@@ -21,14 +21,15 @@ const (
 // Open takes up the files in config.Dir and brings the ledger in line with them.
 // The caller must hold the folder's lock.
 func Open(config Config) (*Store, error) {
-	s := &Store{Config: config, objectsDir: filepath.Join(config.Dir, "objects"), members: map[family]map[Key]struct{}{}}
+	s := &Store{Config: config, objectsDir: filepath.Join(config.Dir, "objects")}
 	s.memory = lru.New[Key](config.MemoryBytes, (*Object).Close)
 	clean := os.Remove(filepath.Join(s.objectsDir, cleanMark)) == nil
 	listed := s.Ledger.Sizes()
-	s.entries = make(map[Key]entry, len(listed))
 	for folder := range s.stripes {
 		s.stripes[folder].inPlace = map[Key]*Fill{}
-		if err := s.scan(fmt.Sprintf("%s/%02x", s.objectsDir, folder), listed, clean); err != nil {
+		s.index.shards[folder].entries = make(map[Key]entry, len(listed)/len(s.stripes))
+		s.index.shards[folder].members = map[family]map[Key]struct{}{}
+		if err := s.scan(s.folderPath(folder), listed, clean); err != nil {
 			return nil, fmt.Errorf("read the cache: %w", err)
 		}
 	}
@@ -75,7 +76,7 @@ func (s *Store) scan(dir string, listed map[Key]int64, clean bool) error {
 			}
 		}
 		delete(listed, key)
-		s.put(key, entry{sizeBytes: sizeBytes})
+		s.index.put(key, entry{sizeBytes: sizeBytes})
 	}
 	return err
 }

@@ -1,22 +1,22 @@
 // Package store keeps response bodies in files, hot ones also in memory, within a byte limit.
 //
 // A file ends with its response and checksums, so the files alone are the truth:
-// the ledger in bbolt adds utilities, and can be lost. Nothing is synced. A file
-// that a crash left unfinished fails its checksum and is dropped.
+// the ledger in bbolt adds utilities, and can be lost. Bodies are not synced: a file
+// that a crash left unfinished fails its checksum and is dropped. Folders are, after
+// a replacement or a purge, so that a crash does not bring the old object back.
 package store
 
 import (
 	"errors"
 	"io/fs"
 	"log/slog"
-	"maps"
 	"os"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/nearhit/nearhit/cachepolicy"
+	"github.com/nearhit/nearhit/internal/base/atomicfile"
 	"github.com/nearhit/nearhit/internal/base/lru"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 )
@@ -45,15 +45,12 @@ type Store struct {
 
 	stripes [256]stripe
 
-	mu         sync.RWMutex
-	entries    map[Key]entry
-	members    map[family]map[Key]struct{}
-	generation uint32
+	index index
 
 	memory      *lru.Table[Key, *Object]
 	memoryBytes atomic.Int64 // including copies that have left memory but are still being sent
 
-	fills, purges, evictions, damaged atomic.Uint64
+	fills, evictions, damaged atomic.Uint64
 }
 
 // A stripe is held while a key's file, entry and memory copy change together.
@@ -61,67 +58,32 @@ type stripe struct {
 	sync.Mutex
 	// inPlace are the fills whose file has its final name already. One leaves when that name is taken from it.
 	inPlace map[Key]*Fill
-}
-
-type entry struct {
-	sizeBytes  int64  // of the body; only approximate until the file has been opened
-	checkedNS  int64  // the file's modification time when its body was last known to be right
-	generation uint32 // changes when the file does
-	opened     bool
-	unfit      bool // as a substitute
+	// unsynced is set when a file of the stripe's folder has been replaced or purged since the last SyncFolders.
+	unsynced atomic.Bool
 }
 
 func nowSec() float64 { return float64(time.Now().UnixMicro()) / 1e6 }
 
 func diskBytes(fileBytes int64) int64 { return (fileBytes + blockBytes - 1) / blockBytes * blockBytes }
 
-func (s *Store) entry(key Key) (entry, bool) {
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	e, ok := s.entries[key]
-	return e, ok
-}
-
-// put needs the key's stripe.
-func (s *Store) put(key Key, e entry) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.generation++
-	e.generation = s.generation
-	s.entries[key] = e
-	if f, isMember := split(key); isMember {
-		if s.members[f] == nil {
-			s.members[f] = map[Key]struct{}{}
-		}
-		s.members[f][key] = struct{}{}
-	}
-}
-
 // ifCurrent runs do under the key's stripe, unless the file has changed since that generation.
 func (s *Store) ifCurrent(key Key, generation uint32, do func(entry)) {
 	s.stripes[key[0]].Lock()
 	defer s.stripes[key[0]].Unlock()
-	if e, ok := s.entry(key); ok && e.generation == generation {
+	if e, ok := s.index.get(key); ok && e.generation == generation {
 		do(e)
 	}
 }
 
-// amend needs the key's stripe.
-func (s *Store) amend(key Key, e entry) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.entries[key] = e
-}
-
 // Has reports whether a key is stored.
 func (s *Store) Has(key Key) bool {
-	_, ok := s.entry(key)
+	_, ok := s.index.get(key)
 	return ok
 }
 
 // Substitute returns a stored object's size, unless it has been marked unfit.
 func (s *Store) Substitute(key Key) (sizeBytes int64, ok bool) {
-	e, ok := s.entry(key)
+	e, ok := s.index.get(key)
 	return e.sizeBytes, ok && !e.unfit
 }
 
@@ -129,7 +91,7 @@ func (s *Store) Substitute(key Key) (sizeBytes int64, ok bool) {
 func (s *Store) MarkUnfit(o *Object) {
 	s.ifCurrent(o.Key, o.generation, func(e entry) {
 		e.unfit = true
-		s.amend(o.Key, e)
+		s.index.amend(o.Key, e)
 	})
 }
 
@@ -141,14 +103,7 @@ func (s *Store) Remove(key Key) {
 }
 
 func (s *Store) remove(key Key) {
-	s.mu.Lock()
-	delete(s.entries, key)
-	if f, isMember := split(key); isMember {
-		if delete(s.members[f], key); len(s.members[f]) == 0 {
-			delete(s.members, f)
-		}
-	}
-	s.mu.Unlock()
+	s.index.remove(key)
 	s.memory.Remove(key)
 	delete(s.stripes[key[0]].inPlace, key)
 	if err := os.Remove(s.path(key)); err != nil && !errors.Is(err, fs.ErrNotExist) {
@@ -161,42 +116,41 @@ func (s *Store) remove(key Key) {
 
 // Invalidate deletes all that is stored for a URL, and returns the number of objects.
 func (s *Store) Invalidate(url string) int {
-	key := KeyOf(url)
-	f, _ := split(key)
-	s.mu.RLock()
-	keys := slices.Collect(maps.Keys(s.members[f]))
-	if _, ok := s.entries[key]; ok {
-		keys = append(keys, key)
-	}
-	s.mu.RUnlock()
+	keys := s.index.familyOf(KeyOf(url))
 	for _, key := range keys {
 		s.Remove(key)
+		s.stripes[key[0]].unsynced.Store(true)
 	}
 	return len(keys)
 }
 
-// DropFills keeps the fills in progress from being stored, for they may hold what is about to be purged.
-func (s *Store) DropFills() { s.purges.Add(1) }
-
-// Purges counts the calls of DropFills.
-func (s *Store) Purges() uint64 { return s.purges.Load() }
-
 // Purge deletes the objects that match, and returns their number. It reads the end of every file.
 func (s *Store) Purge(match func(*httpcache.Response) bool) (count int) {
-	s.mu.RLock()
-	keys := slices.Collect(maps.Keys(s.entries))
-	s.mu.RUnlock()
-	for _, key := range keys {
+	for key := range s.Keys() {
 		s.stripes[key[0]].Lock()
 		if o, _, err := s.openFile(key); err == nil {
 			if o.Close(); match(o.Response) {
 				s.remove(key)
+				s.stripes[key[0]].unsynced.Store(true)
 				count++
 			}
 		}
 		s.stripes[key[0]].Unlock()
 	}
 	return count
+}
+
+// SyncFolders makes the replacements and purges so far outlast a loss of power.
+func (s *Store) SyncFolders() (err error) {
+	for folder := range s.stripes {
+		if unsynced := &s.stripes[folder].unsynced; unsynced.Swap(false) {
+			if syncErr := atomicfile.SyncFolder(s.folderPath(folder)); syncErr != nil && !errors.Is(syncErr, fs.ErrNotExist) {
+				unsynced.Store(true)
+				err = syncErr
+			}
+		}
+	}
+	return err
 }
 
 // Stats are a store's gauges and counters.
@@ -208,8 +162,5 @@ type Stats struct {
 
 // Stats returns the current figures.
 func (s *Store) Stats() Stats {
-	usedBytes := s.Ledger.UsedBytes()
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	return Stats{len(s.entries), usedBytes, s.memoryBytes.Load(), s.evictions.Load(), s.damaged.Load()}
+	return Stats{s.index.count(), s.Ledger.UsedBytes(), s.memoryBytes.Load(), s.evictions.Load(), s.damaged.Load()}
 }

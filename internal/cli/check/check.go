@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"net/http"
 	"slices"
 	"strings"
@@ -61,7 +62,7 @@ func Title(ctx context.Context, url string, otherOrigins []string, onRendition f
 	if err != nil {
 		return nil, fmt.Errorf("give the whole URL of an MPD or a multivariant playlist: %w", err)
 	}
-	c := &checker{client: origin.NewClient(routes, timeout, nil), catalog: catalog.New(routes.Own, routes.Name)}
+	c := &checker{client: origin.NewClient(routes, timeout, nil), catalog: catalog.New(routes.Own, routes.Name, slog.Default())}
 	defer c.client.Close()
 	c.get = func(url string) ([]byte, string, error) { return c.follow(ctx, url) }
 	body, url, err := c.get(url)

@@ -73,6 +73,9 @@ func explainOutcome(r *Record) string {
 	o := r.Outcome
 	how := map[agent.Action]string{agent.Hit: "from the cache", agent.Virtual: "from the cache, as a virtual hit", agent.Fetch: "from the origin"}[r.Action]
 	how = cmp.Or(map[string]string{Neighbour: "from a neighbouring edge", Transcoded: "from the transcoder"}[r.Source], how)
+	if r.Action == agent.Fetch && r.Fetch == Joined {
+		how += ", by a fetch that was already under way"
+	}
 	if !o.Complete {
 		return fmt.Sprintf("The delivery of %s kbit/s %s failed or was abandoned after %.2f s and %s.", kbps(r.ServedKbps), how, o.Seconds, humanize.Bytes(uint64(o.Bytes)))
 	}

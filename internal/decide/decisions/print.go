@@ -55,6 +55,8 @@ func RecordPrinter(w io.Writer, format string) *Printer[*Record] {
 		{"source", false, func(r *Record) string { return r.Source }, nil},
 		{"edge", false, func(r *Record) string { return r.Edge }, nil},
 		{"reason", true, func(r *Record) string { return r.Reason }, nil},
+		{"fetch", false, func(r *Record) string { return r.Fetch }, nil},
+		{"fetched_bytes", false, nil, func(r *Record) float64 { return float64(r.BackhaulBytes()) }},
 	}}
 }
 
@@ -75,6 +77,7 @@ func SummaryPrinter(w io.Writer, format string) *Printer[*Summary] {
 		{"stall_s", true, nil, func(s *Summary) float64 { return s.StallSec }},
 		{"qoe", true, nil, func(s *Summary) float64 { return s.QoE }},
 		{"qoe_ci95", true, nil, func(s *Summary) float64 { return s.QoEInterval }},
+		{"joined", false, nil, func(s *Summary) float64 { return float64(s.Joined) }},
 	}}
 }
 

@@ -22,6 +22,12 @@ const (
 	Transcoded = "transcoded"
 )
 
+// How a request came by a fetch from the origin.
+const (
+	Started = "started" // it began the fetch, and its record has the bytes that crossed the backhaul
+	Joined  = "joined"  // it read a fetch that another request, or a prefetch, had begun
+)
+
 // Prefetch is the action of a record that is no request, but a choice of episodes to fetch. Its Reason says which.
 const Prefetch agent.Action = "prefetch"
 
@@ -61,9 +67,11 @@ type Record struct {
 	Outcome Outcome `json:"outcome"`
 
 	// Source is set if the bytes came from a neighbour or the transcoder.
-	Source string         `json:"source,omitempty"`
-	Radio  *predict.Radio `json:"radio,omitempty"`
-	Edge   string         `json:"edge,omitempty"` // in a fleet's stream
+	Source string `json:"source,omitempty"`
+	// Fetch is Started or Joined if the origin was asked.
+	Fetch string         `json:"fetch,omitempty"`
+	Radio *predict.Radio `json:"radio,omitempty"`
+	Edge  string         `json:"edge,omitempty"` // in a fleet's stream
 }
 
 // An Outcome is how a delivery went. Stall, QoE and reward are the edge's estimates.
@@ -77,6 +85,17 @@ type Outcome struct {
 	StallSec         float64 `json:"stall_s"`
 	QoE              float64 `json:"qoe"`
 	Reward           float64 `json:"reward"`
+	// FetchedBytes crossed the backhaul for a fetch that this request started, also after its viewer had left.
+	FetchedBytes int64 `json:"fetched_bytes"`
+}
+
+// BackhaulBytes returns what the request cost the backhaul. Of a record that
+// does not say whether it started its fetch, that is taken to be what was delivered.
+func (r *Record) BackhaulBytes() int64 {
+	if r.Fetch == "" && r.Action == agent.Fetch && r.Source == "" {
+		return r.Outcome.Bytes
+	}
+	return r.Outcome.FetchedBytes
 }
 
 // code is the stored form of all but the ID. New fields go at the end, where older records read as zero.
@@ -107,6 +126,8 @@ func (r *Record) code(c *wire.Codec, unixMicro *int64) {
 			}
 		}
 	}
+	c.String(&r.Fetch)
+	wire.Int(c, &o.FetchedBytes)
 }
 
 // codeOptional reports whether there is a value, and makes room for one that is about to be read.

@@ -43,6 +43,7 @@ type Summary struct {
 	Hits     int    `json:"hits"`
 	Virtual  int    `json:"virtual"`
 	Fetches  int    `json:"fetches"`
+	Joined   int    `json:"joined"` // the part of Fetches that read a fetch which was already under way
 	// WouldSubstitute counts the fetches in shadow mode that the policy would have spared.
 	WouldSubstitute int     `json:"would_substitute"`
 	FetchedBytes    int64   `json:"fetched_bytes"`
@@ -100,12 +101,15 @@ func (s *Summary) add(r *Record) {
 		s.Virtual++
 	case agent.Fetch:
 		s.Fetches++
-		s.FetchedBytes += r.Outcome.Bytes
+		if r.Fetch == Joined {
+			s.Joined++
+		}
 		if r.Group == Shadow && r.Observation != nil && r.ChosenKbps != r.RequestedKbps {
 			s.WouldSubstitute++
-			s.SparableBytes += r.Outcome.Bytes
+			s.SparableBytes += r.BackhaulBytes()
 		}
 	}
+	s.FetchedBytes += r.BackhaulBytes()
 	s.MeanKbps += r.ServedKbps
 	s.StallSec += r.Outcome.StallSec
 	s.QoE += r.Outcome.QoE

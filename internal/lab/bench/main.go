@@ -1,6 +1,6 @@
 // Command bench measures nearhit beside nginx and Varnish, on Linux with two cores or more.
 //
-//	bench speed NEARHIT [CASE...]              requests per second, with wrk
+//	bench speed NEARHIT [CASE...]              requests per second, with wrk; BASELINE in the environment may name an earlier nearhit
 //	bench qoe NEARHIT TRACES SCENARIO...       viewers' QoE on the test bed, in real time
 package main
 
@@ -33,7 +33,7 @@ func run(ctx context.Context, args []string) error {
 	}
 	switch {
 	case len(args) >= 2 && args[0] == "speed":
-		return measureSpeed(ctx, dir, args[1], args[2:])
+		return measureSpeed(ctx, dir, args[1], os.Getenv("BASELINE"), args[2:])
 	case len(args) >= 4 && args[0] == "qoe":
 		return measureQoE(ctx, dir, args[1], args[2], args[3:])
 	}

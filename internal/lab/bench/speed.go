@@ -65,23 +65,33 @@ func startOrigin(ctx context.Context, dir string) (*server, error) {
   location ~ ^(/title-\d+/0)/\d\d\d+\.m4s$ { try_files $1/0.m4s =404; } }`))
 }
 
-func measureSpeed(ctx context.Context, dir, nearhit string, only []string) error {
+func nearhitCache(binary, dir, origin string) func(string) ([]string, error) {
+	return func(address string) ([]string, error) {
+		return []string{binary, "serve", "--listen", address, "--origin", "http://" + origin, "--data", dir,
+			"--cache-size", fmt.Sprint(int64(cacheBytes)), "--admin", "off", "--log-level", "warn"}, nil
+	}
+}
+
+// measureSpeed also drives baseline, another build of nearhit, unless that is empty.
+func measureSpeed(ctx context.Context, dir, nearhit, baseline string, only []string) error {
 	origin, err := startOrigin(ctx, dir+"/origin")
 	if err != nil {
 		return err
 	}
 	defer origin.stop()
 	servers := map[string]*server{}
-	for name, command := range map[string]func(string) ([]string, error){
+	builds := []string{"nearhit"}
+	commands := map[string]func(string) ([]string, error){
 		"nginx": nginxCache(dir+"/nginx", origin.address, cacheBytes, ""),
 		"varnish": func(address string) ([]string, error) {
 			return []string{"varnishd", "-F", "-a", address, "-b", origin.address, "-n", dir + "/varnish", "-s", "malloc,256m", "-T", "none"}, nil
 		},
-		"nearhit": func(address string) ([]string, error) {
-			return []string{nearhit, "serve", "--listen", address, "--origin", "http://" + origin.address, "--data", dir + "/nearhit",
-				"--cache-size", fmt.Sprint(int64(cacheBytes)), "--admin", "off", "--log-level", "warn"}, nil
-		},
-	} {
+		"nearhit": nearhitCache(nearhit, dir+"/nearhit", origin.address),
+	}
+	if baseline != "" {
+		builds, commands["baseline"] = append(builds, "baseline"), nearhitCache(baseline, dir+"/baseline", origin.address)
+	}
+	for name, command := range commands {
 		if servers[name], err = start(ctx, name, serverCore, command); err != nil {
 			return err
 		}
@@ -96,7 +106,8 @@ func measureSpeed(ctx context.Context, dir, nearhit string, only []string) error
 					continue
 				}
 				fmt.Fprintf(os.Stderr, "round %d of %d: %s\n", round+1, rounds, l.name)
-				for _, name := range append([]string{"nearhit"}, l.peers...) {
+				slices.Reverse(builds) // neither always follows the same server
+				for _, name := range slices.Concat(builds, l.peers) {
 					r, err := drive(ctx, dir, servers[name], title, round)
 					if err != nil {
 						return fmt.Errorf("%s, %s: %w", name, l.name, err)
@@ -127,7 +138,7 @@ func report(results map[[2]string][]result) error {
 	_, _ = fmt.Fprintln(table, "load\tserver\trequests/s\tp99 ms\tCPU s/GB\tnearhit ÷ this (quartiles)")
 	for _, l := range loads {
 		own := results[[2]string{l.name, "nearhit"}]
-		rows := [][2]string{{l.name, "nearhit"}, {l.name, "nginx"}, {l.name, "varnish"}}
+		rows := [][2]string{{l.name, "nearhit"}, {l.name, "baseline"}, {l.name, "nginx"}, {l.name, "varnish"}}
 		if l.peers == nil {
 			rows = append(rows, [2]string{loads[0].name, "nearhit"})
 		}

@@ -10,11 +10,11 @@ type backhaul struct {
 	levelMbps    float64 // infinite while there is room
 	clockSec     float64
 	nextEventSec float64 // when a flow ends or an access rate changes
-	finished     []*viewer
+	finished     []*fetch
 }
 
 type flow struct {
-	viewer        *viewer
+	fetch         *fetch
 	remainingMbit float64
 	accessMbps    float64
 	changeSec     float64
@@ -28,10 +28,10 @@ func newBackhaul(capacityMbps float64) backhaul {
 }
 
 // add starts a flow. No event may be due before nowSec.
-func (b *backhaul) add(v *viewer, nowSec float64) {
+func (b *backhaul) add(started *fetch, nowSec float64) {
 	b.carry(nowSec)
-	f := flow{viewer: v, remainingMbit: v.megabits(), changeSec: nowSec}
-	if v.prefetch != nil {
+	f := flow{fetch: started, remainingMbit: megabits(started.sizeBytes), changeSec: nowSec}
+	if started.prefetch != nil {
 		const unhinderedMbps = 1e5
 		f.accessMbps, f.changeSec = unhinderedMbps, math.Inf(1)
 	}
@@ -39,14 +39,14 @@ func (b *backhaul) add(v *viewer, nowSec float64) {
 	b.share()
 }
 
-// advance returns the viewers whose flows end at nowSec. The slice is valid until the next call.
-func (b *backhaul) advance(nowSec float64) []*viewer {
+// advance returns the fetches whose flows end at nowSec. The slice is valid until the next call.
+func (b *backhaul) advance(nowSec float64) []*fetch {
 	const crumbMbit = 1e-6
 	b.carry(nowSec)
 	b.finished = b.finished[:0]
 	for i := len(b.flows) - 1; i >= 0; i-- {
 		if f := &b.flows[i]; f.remainingMbit < crumbMbit {
-			b.finished = append(b.finished, f.viewer)
+			b.finished = append(b.finished, f.fetch)
 			*f = b.flows[len(b.flows)-1]
 			b.flows = b.flows[:len(b.flows)-1]
 		}
@@ -73,7 +73,7 @@ func (b *backhaul) rate(f *flow) float64 {
 func (b *backhaul) share() {
 	for i := range b.flows {
 		if f := &b.flows[i]; f.changeSec <= b.clockSec {
-			mbps, holdsSec := f.viewer.session.Link.At(b.clockSec)
+			mbps, holdsSec := f.fetch.link.At(b.clockSec)
 			f.accessMbps, f.changeSec = mbps, b.clockSec+holdsSec
 		}
 	}

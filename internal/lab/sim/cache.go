@@ -45,26 +45,30 @@ func (c *cache) place(o object) cachepolicy.Place {
 
 func (c *cache) holds(o object) bool { return c.held[o.title][o.segment]>>o.rung&1 == 1 }
 
-// describe fills in the ladder for a request. nearby has a bit for each rung that a neighbour holds.
-func (c *cache) describe(requested object, nearby uint32, ladder []agent.Rung) {
-	hit := c.holds(requested)
-	for rung := range ladder {
+// appendOffers lists the ways to answer a request, as the server does. nearby has a bit for each rung that a neighbour holds.
+func (c *cache) appendOffers(offers []agent.Offer, requested object, nearby uint32) []agent.Offer {
+	if c.holds(requested) {
+		return append(offers, agent.Offer{Rung: requested.rung, Source: agent.FromStore, Key: requested.key()})
+	}
+	for rung := range c.world.LadderKbps {
 		o := object{requested.title, requested.segment, rung}
-		r := &ladder[rung]
-		*r = agent.Rung{Kbps: c.world.LadderKbps[rung], Key: o.key(), Cached: c.holds(o)}
-		if hit {
+		offer := agent.Offer{Rung: rung, Key: o.key(), SizeBytes: c.world.SizeBytes(o.title, o.segment, rung)}
+		switch {
+		case c.holds(o):
+			offer.Source = agent.FromStore
+		case nearby>>rung&1 == 1:
+			offer.Source = agent.FromNeighbour
+		case o == requested:
+			offer.Source = agent.FromOrigin
+		default:
 			continue
 		}
-		if r.Nearby = !r.Cached && nearby>>rung&1 == 1; r.Nearby && o != requested {
-			r.Cached = true
-		}
-		if r.Cached {
-			r.SizeBytes = c.world.SizeBytes(o.title, o.segment, rung)
-		}
 		for i, held := range c.held[o.title][o.segment+1:][:agent.Lookahead] {
-			r.CachedAhead |= uint8(held>>rung&1) << i
+			offer.CachedAhead |= uint8(held>>rung&1) << i
 		}
+		offers = append(offers, offer)
 	}
+	return offers
 }
 
 func (c *cache) add(o object, sizeBytes int64, nowSec float64) {

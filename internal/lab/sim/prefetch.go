@@ -1,8 +1,10 @@
 package sim
 
 import (
+	"container/heap"
 	"slices"
 
+	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/decide/predict"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
 )
@@ -66,7 +68,7 @@ func (s *Sim) expect(v *viewer, rung int, requestSec float64) {
 		return
 	}
 	if v.site.wishes = append(v.site.wishes, wish{next, v, requestSec}); len(v.site.wishes) == 1 {
-		s.schedule(&viewer{site: v.site}, planning, s.nowSec+prefetch.WindowSec)
+		heap.Push(&s.queue, &event{atSec: s.nowSec + prefetch.WindowSec, phase: planning, site: v.site})
 	}
 }
 
@@ -84,21 +86,20 @@ func (s *Sim) plan(at *site) {
 	own.StorageBytes, own.BackhaulBytes = at.budget.Allowance(at.agent.BackhaulBusy(s.nowSec), s.nowSec)
 	for _, task := range prefetch.PlanWindow(wishes, own, false) {
 		w, o := &wishes[task.Wish], open[task.Wish].object
-		work := &viewer{site: at, object: o, sizeBytes: s.world.SizeBytes(o.title, o.segment, o.rung), requestSec: s.nowSec}
+		work := &fetch{site: at, object: o, sizeBytes: s.world.SizeBytes(o.title, o.segment, o.rung)}
 		work.prefetch = &prefetch.Fetch{Key: o.key(), SizeBytes: w.SizeBytes(), SegmentSec: w.SegmentSec, Nearby: w.Nearby>>o.rung&1 == 1}
 		switch {
 		case task.FromRung != o.rung:
 			if w.Local>>task.FromRung&1 == 1 {
 				at.transcoding++
-				s.schedule(work, transcoding, s.nowSec+transcodeShare*w.SegmentSec)
+				s.scheduleFetch(work, transcoding, s.nowSec+transcodeShare*w.SegmentSec)
 			}
 		case !at.budget.Begin(*work.prefetch, s.nowSec):
 		case work.prefetch.Nearby:
 			at.cache.add(o, work.sizeBytes, s.nowSec)
 			at.budget.End(*work.prefetch, work.sizeBytes, 0, s.nowSec)
 		default:
-			at.fetching[o] = work
-			s.schedule(work, reachingOrigin, s.nowSec+s.world.OriginDelaySec)
+			s.startFetch(work, agent.PrefetchDemandMbps(slices.Max(s.world.LadderKbps)), s.world.OriginDelaySec)
 		}
 	}
 }

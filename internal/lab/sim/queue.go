@@ -1,20 +1,54 @@
 package sim
 
-// A queue is a heap of viewers by the time their next phase is due.
-type queue []*viewer
+import "container/heap"
+
+type phase int
+
+const (
+	starting phase = iota
+	requesting
+	arriving
+	leaving
+	reachingOrigin
+	planning
+	transcoding
+)
+
+// An event is something that is due, to a viewer, a fetch or a site.
+type event struct {
+	atSec  float64
+	phase  phase
+	viewer *viewer
+	fetch  *fetch
+	site   *site
+}
+
+// A queue is a heap of events by the time they are due.
+type queue []*event
 
 func (q *queue) Len() int           { return len(*q) }
 func (q *queue) Less(i, j int) bool { return (*q)[i].atSec < (*q)[j].atSec }
 func (q *queue) Swap(i, j int)      { (*q)[i], (*q)[j] = (*q)[j], (*q)[i] }
 
 func (q *queue) Push(x any) {
-	v, _ := x.(*viewer)
-	*q = append(*q, v)
+	e, _ := x.(*event)
+	*q = append(*q, e)
 }
 
 func (q *queue) Pop() any {
 	last := len(*q) - 1
-	v := (*q)[last]
+	e := (*q)[last]
 	*q = (*q)[:last]
-	return v
+	return e
+}
+
+// schedule sets a viewer's next event. It has only one at a time.
+func (s *Sim) schedule(v *viewer, next phase, atSec float64) {
+	v.next = event{atSec: atSec, phase: next, viewer: v}
+	heap.Push(&s.queue, &v.next)
+}
+
+func (s *Sim) scheduleFetch(f *fetch, next phase, atSec float64) {
+	f.next = event{atSec: atSec, phase: next, fetch: f}
+	heap.Push(&s.queue, &f.next)
 }

@@ -49,7 +49,9 @@ type Sim struct {
 	tally    *scenario.Tally
 	queue    queue
 	request  agent.Request
+	offers   []agent.Offer
 	arrival  Arrival
+	observed []Observed // in a replay
 	nowSec   float64
 }
 
@@ -57,67 +59,64 @@ type Sim struct {
 type site struct {
 	agent    *agent.Agent
 	cache    *cache
-	fetching map[object]*viewer // the viewer whose fetch others can join
+	fetching map[object]*fetch // those that can be joined
 
 	budget      prefetch.Budget
 	wishes      []wish
 	transcoding int
 }
 
-type phase int
-
-const (
-	starting phase = iota
-	requesting
-	reachingOrigin
-	arriving
-	planning
-	transcoding
-)
-
-// A viewer is a person or, without a session, some work that a site does ahead of time.
+// A viewer is one person.
 type viewer struct {
 	site    *site
 	index   int
 	draws   *scenario.Viewer
 	session scenario.Session
 	tracked agent.Viewer
+	history *predict.History
+	next    event
+	script  []Step // what is left of it, in a replay; the current step is first
 
-	phase phase
-	atSec float64 // when the phase is due
-
+	// The current request.
 	object        object
 	sizeBytes     int64
 	turn          agent.Turn
 	requestSec    float64
-	fairMbps      float64 // what the backhaul would have given a new fetch at requestSec
-	joined        []*viewer
-	originWaitSec float64
 	requested     int
 	bufferSec     float64 // as the edge saw it at requestSec
-
-	history  *predict.History
-	prefetch *prefetch.Fetch
+	fairMbps      float64 // what the backhaul would have given a new fetch at requestSec
+	fetch         *fetch  // that it is waiting for, or nil
+	joined        bool    // another request had started that
+	originWaitSec float64
 }
 
 // New sets up a run.
 func New(world *scenario.World, edge Edge, seed uint64) *Sim {
+	s := newEmpty(world, edge, seed)
+	for i := range world.Viewers {
+		v := &viewer{index: i, site: s.sites[i%len(s.sites)], draws: world.Viewer(i)}
+		s.schedule(v, starting, v.draws.ArrivalSec)
+	}
+	return s
+}
+
+// newEmpty returns a run without viewers.
+func newEmpty(world *scenario.World, edge Edge, seed uint64) *Sim {
 	s := &Sim{
 		world: world, edge: edge,
 		backhaul: newBackhaul(world.BackhaulMbps),
 		tally:    world.NewTally(),
-		request:  agent.Request{DurationSec: world.SegmentSec, NeighbourSecPerMB: neighbourSecPerMB, Ladder: make([]agent.Rung, len(world.LadderKbps))},
+		request:  agent.Request{DurationSec: world.SegmentSec, NeighbourSecPerMB: neighbourSecPerMB},
+	}
+	for _, kbps := range world.LadderKbps {
+		s.request.Ladder = append(s.request.Ladder, agent.Rung{Kbps: kbps})
 	}
 	for range world.Edges {
 		ledger := cachepolicy.New(cachepolicy.Config{Order: edge.Eviction, CapacityBytes: int64(world.CacheBytes), Seed: seed})
 		s.sites = append(s.sites, &site{
 			agent: agent.New(ledger, edge.Regressors, agent.DefaultReward()), cache: newCache(world, ledger, edge.Policy.Name() != "exact"),
-			fetching: map[object]*viewer{}, budget: prefetch.Budget{RoomBytes: int64(world.CacheBytes) / 2},
+			fetching: map[object]*fetch{}, budget: prefetch.Budget{RoomBytes: int64(world.CacheBytes) / 2},
 		})
-	}
-	for i := range world.Viewers {
-		v := &viewer{index: i, site: s.sites[i%len(s.sites)], draws: world.Viewer(i)}
-		s.schedule(v, starting, v.draws.ArrivalSec)
 	}
 	return s
 }
@@ -142,13 +141,13 @@ func (s *Sim) Step() bool {
 		return false
 	}
 	if s.backhaul.nextEventSec <= viewerSec {
-		for _, v := range s.backhaul.advance(s.nowSec) {
-			s.fetched(v)
+		for _, f := range s.backhaul.advance(s.nowSec) {
+			s.endFetch(f)
 		}
 		return true
 	}
-	v, _ := heap.Pop(&s.queue).(*viewer)
-	switch v.phase {
+	e, _ := heap.Pop(&s.queue).(*event)
+	switch v := e.viewer; e.phase {
 	case starting:
 		v.session, v.tracked, v.history = v.draws.NextSession(s.nowSec), agent.Viewer{}, nil
 		v.object = object{title: v.session.Title, segment: v.session.FirstSegment}
@@ -156,89 +155,91 @@ func (s *Sim) Step() bool {
 	case requesting:
 		s.ask(v)
 	case reachingOrigin:
-		s.backhaul.add(v, s.nowSec)
+		s.backhaul.add(e.fetch, s.nowSec)
 	case arriving:
 		s.arrive(v)
+	case leaving:
+		s.leave(v)
 	case planning:
-		s.plan(v.site)
+		s.plan(e.site)
 	case transcoding:
-		v.site.transcoding--
-		v.site.cache.add(v.object, v.sizeBytes, s.nowSec)
+		e.fetch.site.transcoding--
+		e.fetch.site.cache.add(e.fetch.object, e.fetch.sizeBytes, s.nowSec)
 	}
 	return true
 }
 
-func (s *Sim) schedule(v *viewer, next phase, atSec float64) {
-	v.phase, v.atSec = next, atSec
-	heap.Push(&s.queue, v)
+// ask has the viewer's player, or its script, ask for the next segment.
+func (s *Sim) ask(v *viewer) {
+	if v.script != nil {
+		s.askByScript(v)
+		return
+	}
+	v.object.rung = v.session.Player.Request(s.nowSec)
+	var report agent.Report
+	if v.session.SendsCMCD {
+		report = v.session.Player.Report()
+	}
+	s.decide(v, report)
+	s.deliver(v)
 }
 
-func (s *Sim) ask(v *viewer) {
-	req := &s.request
-	v.object.rung = v.session.Player.Request(s.nowSec)
-	req.Requested, req.Place, req.RoundTripSec, req.Report = v.object.rung, v.site.cache.place(v.object), v.session.RoundTripSec, agent.Report{}
-	if v.session.SendsCMCD {
-		req.Report = v.session.Player.Report()
-	}
-	v.site.cache.describe(v.object, s.nearby(v.site, v.object), req.Ladder)
-	v.site.agent.Begin(&v.tracked, req, s.edge.Policy, s.nowSec, &v.turn)
+// decide takes a request through the decision core, and moves v.object to the rung that is served.
+func (s *Sim) decide(v *viewer, report agent.Report) {
+	req, core := &s.request, v.site.agent
+	req.Requested, req.Place, req.RoundTripSec, req.Report = v.object.rung, v.site.cache.place(v.object), v.session.RoundTripSec, report
+	core.Arrive(&v.tracked, req, s.nowSec, &v.turn)
+	s.offers = v.site.cache.appendOffers(s.offers[:0], v.object, s.nearby(v.site, v.object))
+	req.SetOffers(s.offers)
+	core.Choose(&v.tracked, req, s.edge.Policy, s.nowSec, &v.turn)
+	core.Commit(&v.tracked, req, s.nowSec, &v.turn)
 
 	s.expectOnRequest(v)
-	v.bufferSec, v.requested = v.tracked.BufferSec(s.nowSec), req.Requested
-	v.object.rung, v.requestSec, v.originWaitSec = v.turn.Served, s.nowSec, 0
+	v.bufferSec, v.requested, v.requestSec = v.tracked.BufferSec(s.nowSec), req.Requested, s.nowSec
+	v.object.rung = v.turn.Served
+	v.sizeBytes = s.world.SizeBytes(v.object.title, v.object.segment, v.object.rung)
+}
+
+// deliver starts the chosen segment on its way.
+func (s *Sim) deliver(v *viewer) {
+	v.originWaitSec, v.joined = 0, false
 	if s.OnArrival != nil {
 		v.fairMbps = s.backhaul.level(1)
 	}
-	v.sizeBytes = s.world.SizeBytes(v.object.title, v.object.segment, v.object.rung)
 	if s.prefetches() {
 		v.site.budget.Served(v.object.key(), v.site.cache.holds(v.object))
 	}
-	switch leader := v.site.fetching[v.object]; {
+	switch underWay := v.site.fetching[v.object]; {
 	case v.turn.Nearby:
 		v.originWaitSec = neighbourSecPerMB * float64(v.sizeBytes) / 1e6
 		v.site.cache.add(v.object, v.sizeBytes, s.nowSec)
 		s.schedule(v, arriving, v.requestSec+v.originWaitSec+v.hitSec())
 	case v.turn.Action != agent.Fetch:
 		s.schedule(v, arriving, v.requestSec+v.hitSec())
-	case leader != nil:
-		leader.joined = append(leader.joined, v)
+	case underWay != nil:
+		v.fetch, v.joined, underWay.joined = underWay, true, append(underWay.joined, v)
 	default:
-		if s.world.ShareFetches {
-			v.site.fetching[v.object] = v
-		}
-		v.originWaitSec = s.world.OriginDelaySec
-		s.schedule(v, reachingOrigin, s.nowSec+v.session.RoundTripSec+v.originWaitSec)
+		v.fetch, v.originWaitSec = &fetch{site: v.site, object: v.object, sizeBytes: v.sizeBytes, link: v.session.Link, starter: v}, s.world.OriginDelaySec
+		s.startFetch(v.fetch, v.turn.DemandMbps(), v.session.RoundTripSec+v.originWaitSec)
 	}
 }
 
-func (v *viewer) megabits() float64 { return float64(v.sizeBytes) * 8 / 1e6 }
+func megabits(sizeBytes int64) float64 { return float64(sizeBytes) * 8 / 1e6 }
+
+func (v *viewer) megabits() float64 { return megabits(v.sizeBytes) }
 
 // hitSec is how long the current segment takes on the access link alone.
 func (v *viewer) hitSec() float64 {
 	return v.session.RoundTripSec + v.session.Link.TransferSec(v.requestSec+v.session.RoundTripSec, v.megabits())
 }
 
-func (s *Sim) fetched(v *viewer) {
-	v.site.cache.add(v.object, v.sizeBytes, s.nowSec)
-	if v.site.fetching[v.object] == v {
-		delete(v.site.fetching, v.object)
-	}
-	for _, other := range v.joined {
-		s.schedule(other, arriving, max(s.nowSec, other.requestSec+other.hitSec()))
-	}
-	v.joined = v.joined[:0]
-	if v.prefetch != nil {
-		s.tally.AddPrefetch(v.sizeBytes, s.nowSec)
-		v.site.budget.End(*v.prefetch, v.sizeBytes, s.nowSec-v.requestSec, s.nowSec)
+func (s *Sim) arrive(v *viewer) {
+	v.site.agent.Finish(&v.tracked, &v.turn, agent.Delivery{SizeBytes: v.sizeBytes, OriginWaitSec: v.originWaitSec, Complete: true, Joined: v.joined}, s.nowSec)
+	if v.script != nil {
+		s.nextStep(v)
 		return
 	}
-	s.tally.AddBackhaul(v.sizeBytes, s.nowSec)
-	s.arrive(v)
-}
-
-func (s *Sim) arrive(v *viewer) {
 	p := v.session.Player
-	v.site.agent.Finish(&v.tracked, &v.turn, agent.Delivery{SizeBytes: v.sizeBytes, OriginWaitSec: v.originWaitSec, Complete: true}, s.nowSec)
 	score := p.Arrived(v.object.rung, v.sizeBytes, s.nowSec)
 	action := v.turn.Action
 	if action == agent.Fetch && v.turn.Nearby {

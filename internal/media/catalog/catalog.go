@@ -8,6 +8,7 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"fmt"
+	"log/slog"
 	"slices"
 	"strings"
 	"sync"
@@ -31,6 +32,7 @@ const (
 type Catalog struct {
 	canonical func(url string) string
 	name      func(url string) string
+	logger    *slog.Logger
 
 	mu          sync.RWMutex
 	titles      map[uint64]*Title
@@ -42,8 +44,6 @@ type Catalog struct {
 	unsaved     map[string]*record // nil to delete
 
 	probes *lru.Table[string, *probe]
-	// epoch changes with anything that a cached verdict rests on.
-	epoch atomic.Uint64
 }
 
 // A Title is one manifest's content. Its fields do not change; a refresh makes a new Title.
@@ -62,6 +62,8 @@ type Title struct {
 	learnedNS   int64
 	weightBytes int64
 	usedSec     atomic.Int64
+	// revision changes when one of its playlists does, which outdates the verdicts on its renditions.
+	revision atomic.Uint64
 }
 
 // A Set is the renditions that a player switches between, in rising bitrate.
@@ -96,11 +98,11 @@ type stream struct {
 type Fingerprint uint64
 
 // New returns an empty catalog. canonical turns a URL into its cache key, and name into what is shown.
-func New(canonical, name func(url string) string) *Catalog {
+func New(canonical, name func(url string) string, logger *slog.Logger) *Catalog {
 	return &Catalog{
-		canonical: canonical, name: name,
+		canonical: canonical, name: name, logger: logger,
 		titles: map[uint64]*Title{}, versions: map[string][]*Title{}, byStem: map[string][]*stream{}, byURL: map[string][]*stream{},
-		playlists: map[string]*stream{}, unsaved: map[string]*record{}, probes: lru.New[string, *probe](maxProbes, nil),
+		playlists: map[string]*stream{}, unsaved: map[string]*record{}, probes: lru.New[string](maxProbes, (*probe).outdate),
 	}
 }
 
@@ -153,7 +155,6 @@ func (c *Catalog) learn(url string, fingerprint Fingerprint, body func() []byte,
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	defer c.trim()
-	defer c.epoch.Add(1)
 	if doc.Playlist != nil {
 		if s := c.playlist(key); s != nil {
 			c.setPlaylist(s, doc, fingerprint)

@@ -82,6 +82,9 @@ func (c *Catalog) setPlaylist(s *stream, doc *manifest.Document, fingerprint Fin
 	c.unindex(s)
 	s.playlist, s.segments, s.live, s.body = playlist, playlist.List, doc.Live, fingerprint
 	c.index(s)
+	for _, r := range s.members {
+		r.Set.Title.revision.Add(1)
+	}
 }
 
 func (c *Catalog) index(s *stream) {

@@ -19,7 +19,8 @@ const (
 
 // A verdict is what the manifest and the init segments allow for one rendition.
 type verdict struct {
-	epoch          uint64
+	revision       uint64   // of the title
+	probes         []*probe // that it rests on
 	initURL, query string
 	expires        time.Time // zero unless something could not be fetched
 
@@ -33,6 +34,8 @@ type Ladder struct {
 	Init *splice.Init
 	// Reason says why none can, or is empty.
 	Reason string
+	// Unsettled says that a playlist or init segment is still missing, so that more may become possible.
+	Unsettled bool
 
 	peers []peer // by rung
 }
@@ -44,43 +47,47 @@ type peer struct {
 }
 
 // Ladder returns m's ladder. It fetches the playlists and init segments that it
-// lacks, and waits for each until patience after that fetch began.
+// lacks, and waits for each until patience after that fetch began. With no patience it never waits.
 func (c *Catalog) Ladder(m *Match, patience time.Duration, fetcher func() Fetch) *Ladder {
 	if reason := m.Reason(); reason != "" {
 		return &Ladder{Reason: reason}
 	}
 	v := m.verdict.Load()
-	if v != nil && v.epoch == c.epoch.Load() && v.initURL == m.Segment.InitURL && v.query == m.Query && (v.expires.IsZero() || time.Now().Before(v.expires)) {
+	if v != nil && v.holdsFor(m) {
 		return &v.Ladder
 	}
 	// Playlists come in the first round, and the init segments that they name in the second.
 	for round := 0; ; round++ {
-		j := judge{catalog: c, fetcher: fetcher}
-		if v = j.judge(m); len(j.pending) == 0 {
+		q := inquiry{catalog: c, fetcher: fetcher}
+		v = q.conclude(m)
+		if len(q.pending) == 0 {
 			m.verdict.Store(v)
 			return &v.Ladder
 		}
-		if round == 2 {
+		if round == 2 || patience == 0 {
 			return &v.Ladder
 		}
-		for _, p := range j.pending {
-			select {
-			case <-p.done:
-			case <-time.After(time.Until(p.startedAt.Add(patience))):
-			}
+		for _, p := range q.pending {
+			p.await(patience)
 		}
 	}
 }
 
-type judge struct {
-	catalog *Catalog
-	fetcher func() Fetch
-	pending []*probe
-	retry   bool
+func (v *verdict) holdsFor(m *Match) bool {
+	return v.revision == m.Set.Title.revision.Load() && v.initURL == m.Segment.InitURL && v.query == m.Query &&
+		(v.expires.IsZero() || time.Now().Before(v.expires)) && !slices.ContainsFunc(v.probes, func(p *probe) bool { return p.outdated.Load() })
 }
 
-func (j *judge) judge(m *Match) *verdict {
-	v := &verdict{epoch: j.catalog.epoch.Load(), initURL: m.Segment.InitURL, query: m.Query}
+// An inquiry compares one rendition with the others of its set.
+type inquiry struct {
+	catalog       *Catalog
+	fetcher       func() Fetch
+	pending, used []*probe
+	retry         bool // one of them failed, and will be tried again
+}
+
+func (q *inquiry) conclude(m *Match) *verdict {
+	v := &verdict{revision: m.Set.Title.revision.Load(), initURL: m.Segment.InitURL, query: m.Query}
 	v.Reason, v.peers = "no other rendition", make([]peer, len(m.Set.Renditions))
 	var own peer
 	possible := false
@@ -91,7 +98,7 @@ func (j *judge) judge(m *Match) *verdict {
 			continue
 		}
 		if p.conflict = classConflict(m.Rendition, r); p.conflict == "" {
-			own, *p = j.describe(m, m.Rendition), j.describe(m, r)
+			own, *p = q.describe(m, m.Rendition), q.describe(m, r)
 			p.conflict = cmp.Or(own.conflict, p.conflict, initConflict(own.init, p.init))
 		}
 		possible, v.Reason = possible || p.conflict == "", p.conflict
@@ -99,7 +106,8 @@ func (j *judge) judge(m *Match) *verdict {
 	if possible {
 		v.Init, v.Reason = own.init, ""
 	}
-	if j.retry {
+	v.probes, v.Unsettled = q.used, q.retry || len(q.pending) > 0
+	if q.retry {
 		v.expires = time.Now().Add(retryAfter)
 	}
 	return v
@@ -133,10 +141,10 @@ func initConflict(a, b *splice.Init) string {
 }
 
 // describe finds the init segment that r has at m's time.
-func (j *judge) describe(m *Match, r *Rendition) peer {
+func (q *inquiry) describe(m *Match, r *Rendition) peer {
 	segment, known := m.Segment, true
 	if r != m.Rendition {
-		segment, known = j.catalog.near(m, r)
+		segment, known = q.catalog.near(m, r)
 	}
 	url, isInit := segment.InitURL, true
 	switch {
@@ -149,12 +157,16 @@ func (j *judge) describe(m *Match, r *Rendition) peer {
 	case url == "":
 		return peer{}
 	}
-	p := j.catalog.probe(WithQuery(url, m.Query), isInit, j.fetcher)
+	p := q.catalog.probe(WithQuery(url, m.Query), isInit, q.fetcher)
 	if !p.finished() {
-		j.pending = append(j.pending, p)
+		q.pending = append(q.pending, p)
 		return peer{conflict: errPending.Error()}
 	}
-	if j.retry = j.retry || p.retry; p.err != nil {
+	if !slices.Contains(q.used, p) {
+		q.used = append(q.used, p)
+	}
+	q.retry = q.retry || p.retry
+	if p.err != nil {
 		return peer{conflict: p.err.Error()}
 	}
 	return peer{initURL: url, init: p.init}

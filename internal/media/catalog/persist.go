@@ -4,9 +4,11 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"hash/crc32"
+	"maps"
 
 	bolt "go.etcd.io/bbolt"
 
+	"github.com/nearhit/nearhit/internal/base/boltfile"
 	"github.com/nearhit/nearhit/internal/base/wire"
 )
 
@@ -69,7 +71,7 @@ func (c *Catalog) Load(db *bolt.DB) error {
 	})
 }
 
-// Flush saves what has changed. After an error, that is lost until a manifest changes again.
+// Flush saves what has changed. After an error the changes remain to be saved. Only one Flush may run at a time.
 func (c *Catalog) Flush(db *bolt.DB) error {
 	c.mu.Lock()
 	changes := c.unsaved
@@ -78,6 +80,17 @@ func (c *Catalog) Flush(db *bolt.DB) error {
 	if len(changes) == 0 {
 		return nil
 	}
+	err := boltfile.Guard(func() error { return save(db, changes) })
+	if err != nil {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		maps.Copy(changes, c.unsaved) // what has changed since then wins
+		c.unsaved = changes
+	}
+	return err
+}
+
+func save(db *bolt.DB, changes map[string]*record) error {
 	return db.Update(func(tx *bolt.Tx) error {
 		bucket, err := tx.CreateBucketIfNotExists(bucketName)
 		for key, r := range changes {

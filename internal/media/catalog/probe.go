@@ -2,8 +2,10 @@ package catalog
 
 import (
 	"errors"
+	"sync/atomic"
 	"time"
 
+	"github.com/nearhit/nearhit/internal/base/survive"
 	"github.com/nearhit/nearhit/internal/media/splice"
 )
 
@@ -20,7 +22,11 @@ type probe struct {
 	init      *splice.Init
 	err       error
 	retry     bool
+
+	outdated atomic.Bool // the object has changed since, or the catalog no longer watches it
 }
+
+func (p *probe) outdate() { p.outdated.Store(true) }
 
 var errPending = errors.New("its playlist or init segment has not arrived yet")
 
@@ -46,24 +52,52 @@ func (c *Catalog) probe(url string, isInit bool, fetcher func() Fetch) *probe {
 		p, fetch := &probe{startedAt: time.Now(), done: make(chan struct{})}, fetcher()
 		go func() {
 			defer close(p.done)
-			body, err := fetch(url)
-			switch {
-			case err != nil:
-				p.err, p.retry = errors.New("its playlist or init segment could not be fetched"), true
-			case isInit:
-				p.init, p.err = splice.ParseInit(body)
-			default: // this is looked at only if the playlist is still unknown
-				p.err, p.retry = errors.New("its playlist could not be read"), true
+			if err := survive.Run(c.logger, "reading a playlist or init segment", func() { p.run(url, isInit, fetch) }); err != nil {
+				p.err, p.retry = err, true
 			}
 		}()
 		return p
 	})
 }
 
+func (p *probe) run(url string, isInit bool, fetch Fetch) {
+	switch body, err := fetch(url); {
+	case err != nil:
+		p.err, p.retry = errors.New("its playlist or init segment could not be fetched"), true
+	case isInit:
+		p.init, p.err = splice.ParseInit(body)
+	default: // this is looked at only if the playlist is still unknown
+		p.err, p.retry = errors.New("its playlist could not be read"), true
+	}
+}
+
+// await returns when the probe has finished, or has been running for patience.
+func (p *probe) await(patience time.Duration) {
+	if left := patience - time.Since(p.startedAt); left > 0 && !p.finished() {
+		select {
+		case <-p.done:
+		case <-time.After(left):
+		}
+	}
+}
+
+// OwnInit returns the init segment of m's own rendition. It is nil for MPEG-TS, and if it is
+// unusable or has not arrived within patience of the start of its fetch.
+func (c *Catalog) OwnInit(m *Match, patience time.Duration, fetcher func() Fetch) *splice.Init {
+	if m.Segment.InitURL == "" {
+		return nil
+	}
+	p := c.probe(m.InitURL(), true, fetcher)
+	p.await(patience)
+	if !p.finished() {
+		return nil
+	}
+	return p.init
+}
+
 // Changed says that the object with that canonical URL has been replaced or purged.
 func (c *Catalog) Changed(url string) {
 	if p, ok := c.probes.Get(url); ok && p.finished() {
 		c.probes.Remove(url)
-		c.epoch.Add(1)
 	}
 }

@@ -53,17 +53,18 @@ type Status struct {
 	Objects       int   `json:"objects"`
 	Connections   int   `json:"connections"`
 
-	Responses        map[string]int64 `json:"responses"` // by class of status: 2xx to 5xx
-	CacheHits        int64            `json:"cache_hits"`
-	CacheMisses      int64            `json:"cache_misses"`
-	SentBytes        int64            `json:"sent_bytes"`
-	OriginBytes      int64            `json:"origin_bytes"`
-	OriginErrors     int64            `json:"origin_errors"`
-	Evictions        uint64           `json:"evictions"`
-	DamagedFiles     uint64           `json:"damaged_files"`
-	DroppedDecisions uint64           `json:"dropped_decisions"`
-	Video            decisions.Sums   `json:"video"`
-	Prefetch         Prefetch         `json:"prefetch"`
+	Responses          map[string]int64 `json:"responses"` // by class of status: 2xx to 5xx
+	CacheHits          int64            `json:"cache_hits"`
+	CacheMisses        int64            `json:"cache_misses"`
+	SentBytes          int64            `json:"sent_bytes"`
+	OriginBytes        int64            `json:"origin_bytes"`
+	OriginErrors       int64            `json:"origin_errors"`
+	Evictions          uint64           `json:"evictions"`
+	DamagedFiles       uint64           `json:"damaged_files"`
+	DroppedDecisions   uint64           `json:"dropped_decisions"`
+	DroppedAccessLines uint64           `json:"dropped_access_lines"`
+	Video              decisions.Sums   `json:"video"`
+	Prefetch           Prefetch         `json:"prefetch"`
 }
 
 // Prefetch counts what was got from elsewhere than a viewer's own miss at the origin.

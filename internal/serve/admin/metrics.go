@@ -52,5 +52,6 @@ func (b *Backend) collect(out chan<- prometheus.Metric) {
 	gauge("fleet_neighbours", "Other edges that are alive.", float64(s.Prefetch.Neighbours))
 	counter("evictions", "Objects evicted.", float64(s.Evictions))
 	counter("damaged_files", "Cached files dropped because they failed their checksum.", float64(s.DamagedFiles))
+	counter("access_lines_dropped", "Lines that the access log could not write in time.", float64(s.DroppedAccessLines))
 	counter("decisions_dropped", "Decisions that the log could not write in time.", float64(s.DroppedDecisions))
 }

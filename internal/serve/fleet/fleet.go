@@ -10,6 +10,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"log/slog"
 	"net"
 	"net/http"
@@ -59,7 +60,7 @@ type Config struct {
 	Logger *slog.Logger
 	Log    decisions.Source
 
-	Holdings func() map[cachepolicy.Key]int64
+	Holdings iter.Seq[cachepolicy.Key]
 	// Open returns what is stored and fresh under a cache key for a viewer with that Origin field, or nil.
 	Open    func(url, origin string) *cache.Entry
 	OnModel func(file []byte)

@@ -88,7 +88,7 @@ func TestNeighboursAreKeptWhileNATSIsSilent(t *testing.T) {
 			t.Fatal(err)
 		}
 		t.Cleanup(func() { log.Close() })
-		m := New(Config{Settings: s, Dir: dir, Logger: logger, Log: log, Holdings: func() map[cachepolicy.Key]int64 { return nil }})
+		m := New(Config{Settings: s, Dir: dir, Logger: logger, Log: log, Holdings: func(func(cachepolicy.Key) bool) {}})
 		if err := m.Join(); err != nil {
 			t.Fatal(err)
 		}

@@ -139,7 +139,7 @@ func (m *Member) session(ctx context.Context, onJoined func()) error {
 	m.excuseSilence()
 	onJoined()
 	changes := m.takeChanges()
-	for key := range m.Holdings() {
+	for key := range m.Holdings {
 		changes = appendChange(changes, key, true)
 	}
 	for beatAt := (time.Time{}); time.Now().Before(renewAt); changes = m.takeChanges() {

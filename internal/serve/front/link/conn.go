@@ -7,7 +7,10 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
+
+	"github.com/nearhit/nearhit/internal/serve/front"
 )
 
 // smallBytes is the size below which copying bytes costs less than a system call for them.
@@ -20,13 +23,15 @@ type Conn struct {
 
 	socket  *socket
 	direct  bool // no TLS lies between this and the kernel
-	corked  bool
 	scratch []byte
 	queue   [][]byte
 
+	roster      *Roster
+	idleSinceNS atomic.Int64 // 0 while a request is being answered
+
 	tracker  *Tracker
 	mu       sync.Mutex // guards what follows
-	awaited  Receipt
+	awaited  front.Receipt
 	endBytes int64
 	sentAt   time.Time
 	mark     mark
@@ -34,16 +39,8 @@ type Conn struct {
 	closed   bool
 }
 
-// Cork holds back what is written until the next Flush, so that a head leaves together with its body.
-func (c *Conn) Cork() { c.corked = true }
-
-func (c *Conn) Write(p []byte) (int, error) {
-	if !c.corked {
-		return c.Conn.Write(p)
-	}
-	copy(c.room(len(p)), p)
-	return len(p), nil
-}
+// QueueCopy is Queue for bytes that the caller wants back at once.
+func (c *Conn) QueueCopy(p []byte) { copy(c.room(len(p)), p) }
 
 // room queues n bytes for the caller to fill.
 func (c *Conn) room(n int) []byte {
@@ -90,12 +87,12 @@ func (c *Conn) Flush() error {
 		return c.socket.send(c.queue, nil, 0, 0)
 	}
 	// Each write is a TLS record, so the small parts at the front are joined.
-	var front []byte
+	var joined []byte
 	rest := c.queue
-	for ; len(rest) > 0 && len(front)+len(rest[0]) <= smallBytes; rest = rest[1:] {
-		front = append(front, rest[0]...)
+	for ; len(rest) > 0 && len(joined)+len(rest[0]) <= smallBytes; rest = rest[1:] {
+		joined = append(joined, rest[0]...)
 	}
-	_, err := c.Conn.Write(front)
+	_, err := c.Conn.Write(joined)
 	for i := 0; i < len(rest) && err == nil; i++ {
 		_, err = c.Conn.Write(rest[i])
 	}
@@ -104,7 +101,7 @@ func (c *Conn) Flush() error {
 
 func (c *Conn) reset() {
 	clear(c.queue)
-	c.corked, c.queue, c.scratch = false, c.queue[:0], c.scratch[:0]
+	c.queue, c.scratch = c.queue[:0], c.scratch[:0]
 }
 
 // Abort makes the end of the connection a reset, which a viewer cannot take for the end of a body.
@@ -117,8 +114,12 @@ func (c *Conn) Abort() {
 
 // Close ends the connection. The socket stays until a delivery that is awaited has ended.
 func (c *Conn) Close() error {
+	defer c.roster.leave(c)
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if c.closed {
+		return nil
+	}
 	c.closed = true
 	tcp, ok := c.socket.Conn.(*net.TCPConn)
 	if c.awaited == nil || !ok {

@@ -3,20 +3,12 @@ package link
 import (
 	"sync"
 	"time"
+
+	"github.com/nearhit/nearhit/internal/serve/front"
 )
 
 // PollInterval is how often [Tracker.Poll] should be called. It delays a receipt, but does not blur its time.
 const PollInterval = 200 * time.Millisecond
-
-// An End is how a response's way to the viewer ended.
-type End struct {
-	At       time.Time
-	Complete bool
-	Measured bool // At is when the viewer acknowledged the last byte, or the best guess at it
-}
-
-// A Receipt is told once how a response ended. It must not call the connection.
-type Receipt interface{ Delivered(End) }
 
 // A mark is a moment from which the connection is busy until the response has
 // been acknowledged. The kernel sums the time that it is busy, so the moment of
@@ -40,6 +32,7 @@ func (c *Conn) info() (tcpInfo, bool) {
 
 // Begin must be called for each request. It ends the delivery before, and returns the round trip, or 0.
 func (c *Conn) Begin(now time.Time) time.Duration {
+	c.idleSinceNS.Store(0)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	info, known := c.info()
@@ -54,13 +47,13 @@ func (c *Conn) Begin(now time.Time) time.Duration {
 func (c *Conn) Resume() { c.Begin(time.Now()) }
 
 // Await tells r when all that has been sent has arrived.
-func (c *Conn) Await(r Receipt, now time.Time) {
+func (c *Conn) Await(r front.Receipt, now time.Time) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if !c.mark.known || c.closed {
 		// A write that had to wait for room ran at the viewer's pace. One that did not says nothing.
 		const waited = 50 * time.Millisecond
-		r.Delivered(End{At: now, Complete: true, Measured: now.Sub(c.mark.at) > waited})
+		r.Delivered(front.End{At: now, Complete: true, Measured: now.Sub(c.mark.at) > waited})
 		return
 	}
 	c.awaited, c.endBytes, c.sentAt, c.mark.progressAt = r, c.socket.sentBytes.Load(), now, now
@@ -88,10 +81,10 @@ func (c *Conn) judge(info tcpInfo, known bool, now time.Time, force bool) {
 	if info.AckedBytes > c.mark.ackedBytes {
 		c.mark.ackedBytes, c.mark.progressAt = info.AckedBytes, now
 	}
-	end := End{At: now}
+	end := front.End{At: now}
 	switch {
 	case known && info.AckedBytes >= c.endBytes:
-		if end = (End{c.mark.at.Add(info.Busy - c.mark.info.Busy), true, true}); end.At.Before(c.sentAt) {
+		if end = (front.End{At: c.mark.at.Add(info.Busy - c.mark.info.Busy), Complete: true, Measured: true}); end.At.Before(c.sentAt) {
 			end.At = c.sentAt
 		}
 	case !known || info.Closed || now.Sub(c.mark.progressAt) > c.socket.timeout:

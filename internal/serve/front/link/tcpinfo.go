@@ -5,7 +5,7 @@ import "time"
 // This file asks the kernel how far a connection's data has got. The
 // return of a write says only that the kernel has taken the bytes.
 
-// A infoReader reports false if the kernel does not tell. It is not safe for concurrent use.
+// An infoReader reports false if the kernel does not tell. It is not safe for concurrent use.
 type infoReader func() (tcpInfo, bool)
 
 // tcpInfo is a connection's state.

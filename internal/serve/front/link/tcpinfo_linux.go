@@ -9,7 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// newInfoReader returns a infoReader of conn.
+// newInfoReader returns an infoReader of conn.
 func newInfoReader(conn syscall.RawConn) infoReader {
 	var raw unix.TCPInfo
 	// It runs for every request. unix.GetsockoptTCPInfo would allocate, and tell the scheduler of a call that cannot block.

@@ -1,4 +1,4 @@
-package edge
+package ahead
 
 import (
 	"cmp"
@@ -9,22 +9,25 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nearhit/nearhit/internal/base/secret"
+	"github.com/nearhit/nearhit/internal/base/survive"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
 	"github.com/nearhit/nearhit/internal/decide/series"
 	"github.com/nearhit/nearhit/internal/media/catalog"
+	"github.com/nearhit/nearhit/internal/serve/library"
 )
 
 var errNoRoom = errors.New("the share of the cache for episodes is full")
 
 // An episodeJob is one episode to fetch for one viewer.
 type episodeJob struct {
-	sighting
+	Sighting
 	path     string
 	chosenAt time.Time
 }
 
 // fetchEpisodes fetches one object at a time.
-func (p *seriesPrefetcher) fetchEpisodes(ctx context.Context) {
+func (p *Series) fetchEpisodes(ctx context.Context) {
 	for {
 		select {
 		case <-ctx.Done():
@@ -32,17 +35,19 @@ func (p *seriesPrefetcher) fetchEpisodes(ctx context.Context) {
 		case job := <-p.jobs:
 			// What could not be fetched within the viewer's slot was chosen for a load that has passed.
 			slot, cancel := context.WithDeadline(ctx, job.chosenAt.Add(series.SlotLength))
-			if err := p.fetchEpisode(slot, &job); err != nil && ctx.Err() == nil {
-				p.config.Logger.Info("an episode was not prefetched whole", "title", withoutTokens(job.path), "reason", err)
+			var err error
+			_ = survive.Run(p.library.Logger, "fetching an episode", func() { err = p.fetchEpisode(slot, &job) })
+			if err != nil && ctx.Err() == nil {
+				p.library.Logger.Info("an episode was not prefetched whole", "title", secret.Blank(job.path), "reason", err)
 			}
 			cancel()
 		}
 	}
 }
 
-func (p *seriesPrefetcher) fetchEpisode(ctx context.Context, job *episodeJob) error {
+func (p *Series) fetchEpisode(ctx context.Context, job *episodeJob) error {
 	target := job.path[max(0, strings.IndexByte(job.path, '/')):]
-	address, err := p.origins.Address([]byte(job.host), []byte(strings.TrimSuffix(target+"?"+job.query, "?")))
+	address, err := p.library.Origins.Address(job.Host, strings.TrimSuffix(target+"?"+job.Query, "?"))
 	if err != nil {
 		return err
 	}
@@ -50,9 +55,9 @@ func (p *seriesPrefetcher) fetchEpisode(ctx context.Context, job *episodeJob) er
 	if err != nil || title == nil || title.Live {
 		return cmp.Or(err, errors.New("it is no title on demand"))
 	}
-	job.viewer.mu.Lock()
-	firstKbps, usualKbps := job.viewer.firstKbps, job.viewer.lastKbps
-	job.viewer.mu.Unlock()
+	job.Viewer.Lock()
+	firstKbps, usualKbps := job.Viewer.FirstKbps, job.Viewer.LastKbps
+	job.Viewer.Unlock()
 	// Players start at one rendition and settle at another.
 	const startSegments = 2
 	var segments []catalog.Match
@@ -60,7 +65,7 @@ func (p *seriesPrefetcher) fetchEpisode(ctx context.Context, job *episodeJob) er
 		for i, kbps := range []float64{firstKbps, usualKbps} {
 			for _, r := range likely(set, kbps) {
 				if r.PlaylistURL != "" {
-					if _, err := p.readManifest(ctx, job, catalog.WithQuery(r.PlaylistURL, job.added)); err != nil {
+					if _, err := p.readManifest(ctx, job, catalog.WithQuery(r.PlaylistURL, job.AddedQuery)); err != nil {
 						return err
 					}
 				}
@@ -70,7 +75,7 @@ func (p *seriesPrefetcher) fetchEpisode(ctx context.Context, job *episodeJob) er
 	}
 	slices.SortStableFunc(segments, func(a, b catalog.Match) int { return cmp.Compare(a.Segment.StartSec, b.Segment.StartSec) })
 	for _, m := range segments {
-		m.Query = job.added
+		m.Query = job.AddedQuery
 		if url := m.InitURL(); url != "" {
 			err = p.keep(ctx, job, url, nil)
 		}
@@ -98,22 +103,22 @@ func likely(set *catalog.Set, kbps float64) []*catalog.Rendition {
 	return []*catalog.Rendition{slices.MinFunc(video, func(a, b *catalog.Rendition) int { return cmp.Compare(distance(a), distance(b)) })}
 }
 
-func (p *seriesPrefetcher) appendOpening(segments []catalog.Match, r *catalog.Rendition, most int) []catalog.Match {
+func (p *Series) appendOpening(segments []catalog.Match, r *catalog.Rendition, most int) []catalog.Match {
 	const maxSegments = 50_000
-	untilSec := cmp.Or(p.config.Series.Opening.Seconds(), math.Inf(1))
-	for m, ok := p.catalog.First(r); ok && !m.Live && most > 0 && m.Segment.StartSec < untilSec && len(segments) < maxSegments; m, ok = p.catalog.Next(&m) {
+	untilSec := cmp.Or(p.Opening.Seconds(), math.Inf(1))
+	for m, ok := p.library.Catalog.First(r); ok && !m.Live && most > 0 && m.Segment.StartSec < untilSec && len(segments) < maxSegments; m, ok = p.library.Catalog.Next(&m) {
 		segments, most = append(segments, m), most-1
 	}
 	return segments
 }
 
 // readManifest returns no title for a media playlist.
-func (p *seriesPrefetcher) readManifest(ctx context.Context, job *episodeJob, url string) (*catalog.Title, error) {
+func (p *Series) readManifest(ctx context.Context, job *episodeJob, url string) (*catalog.Title, error) {
 	if err := p.keep(ctx, job, url, nil); err != nil {
 		return nil, err
 	}
-	r := p.requestLike(job.address(p.cacheKey(url)), job.header)
-	e, err := p.cache.Get(r)
+	r := p.library.RequestAs(job.Credentials, p.library.Key(url))
+	e, err := p.library.Cache.Get(r)
 	if err != nil {
 		return nil, err
 	}
@@ -121,24 +126,27 @@ func (p *seriesPrefetcher) readManifest(ctx context.Context, job *episodeJob, ur
 	if !e.Response.Manifest {
 		return nil, errors.New("the origin has no such manifest")
 	}
-	_, id, err := p.learnManifest(r, e)
-	return p.catalog.Title(id), err
+	_, id, err := p.library.LearnManifest(r, e)
+	return p.library.Catalog.Title(id), err
 }
 
 // keep fetches an object when the budget allows, and pins it. m is nil unless it is a segment.
-func (p *seriesPrefetcher) keep(ctx context.Context, job *episodeJob, url string, m *catalog.Match) error {
-	r := p.requestLike(job.address(p.cacheKey(url)), job.header)
-	f := prefetch.Fetch{Key: r.URLKey(), KeepSec: p.config.Series.Lifetime.Seconds()}
+func (p *Series) keep(ctx context.Context, job *episodeJob, url string, m *catalog.Match) error {
+	r := p.library.RequestAs(job.Credentials, p.library.Key(url))
+	f := prefetch.Fetch{Key: r.URLKey(), KeepSec: p.Lifetime.Seconds()}
 	if m != nil {
-		r.Place, f.SegmentSec, f.SizeBytes, f.Nearby = placeOf(m), m.Segment.DurationSec, int64(m.Kbps*1e3/8*m.Segment.DurationSec), p.tryNeighbours(r)
+		r.Place, f.SegmentSec, f.SizeBytes, f.Nearby = library.PlaceOf(m), m.Segment.DurationSec, int64(m.Kbps*1e3/8*m.Segment.DurationSec), p.library.MayBorrow(r)
 	}
-	for !p.store.Has(f.Key) {
-		nowSec := unixSec(time.Now())
-		_, backhaulBytes := p.budget.Allowance(p.agent.BackhaulBusy(nowSec), nowSec)
-		if _, _, load := p.tracker.Figures(); backhaulBytes > 0 && load < series.BusyLoad && len(p.wishes) == 0 && p.budget.Begin(f, nowSec) {
-			if sizeBytes := p.fetchAhead(r, f); !f.Nearby {
-				p.fetchedBytes.Add(sizeBytes)
+	for !p.library.Store.Has(f.Key) {
+		nowSec := library.UnixSec(time.Now())
+		_, backhaulBytes := p.prefetcher.Budget.Allowance(p.library.Agent.BackhaulBusy(nowSec), nowSec)
+		if _, _, load := p.Tracker.Figures(); backhaulBytes > 0 && load < series.BusyLoad && len(p.prefetcher.wishes) == 0 && p.prefetcher.Budget.Begin(f, nowSec) {
+			sizeBytes := p.prefetcher.fetch(r, f, m)
+			if f.Nearby { // if the neighbour has failed, the origin is next
+				f.Nearby = false
+				continue
 			}
+			p.fetchedBytes.Add(sizeBytes)
 			break
 		}
 		select {
@@ -147,13 +155,13 @@ func (p *seriesPrefetcher) keep(ctx context.Context, job *episodeJob, url string
 		case <-time.After(time.Second):
 		}
 	}
-	switch sizeBytes, _ := p.store.Substitute(f.Key); {
-	case !p.store.Has(f.Key) && m != nil:
+	switch sizeBytes, _ := p.library.Store.Substitute(f.Key); {
+	case !p.library.Store.Has(f.Key) && m != nil:
 		return errors.New("the origin did not give a segment that can be stored")
-	case !p.store.Has(f.Key): // a manifest that may not be stored can still be read
-	case !p.tracker.Keep(job.path, f.Key, sizeBytes, int64(p.config.Series.CacheShare*float64(p.config.CacheBytes)), time.Now()):
+	case !p.library.Store.Has(f.Key): // a manifest that may not be stored can still be read
+	case !p.Tracker.Keep(job.path, f.Key, sizeBytes, p.RoomBytes, time.Now()):
 		return errNoRoom
 	}
-	p.ledger.Pin(f.Key, true)
+	p.library.Store.Ledger.Pin(f.Key, true)
 	return ctx.Err()
 }

@@ -1,9 +1,8 @@
-package edge
+package pipeline
 
 import (
 	"math"
 	"net/http"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -11,14 +10,10 @@ import (
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 )
 
-// exposedFields are those that players and tools read across origins.
-const exposedFields = "Age, Cache-Status, CMSD-Static, Content-Range, Date, X-Request-Id"
-
 // copyFields writes the reply's header but for its status, length and range, and returns its validators.
-func (x *exchange) copyFields() (v httpcache.Validators) {
-	r, header := x.entry.Response, &x.ctx.Response.Header
-	header.DisableNormalizing() // the stored names are canonical already
-	virtual, ownCORS := x.virtualKbps > 0, len(x.config.CORSOrigins) > 0
+func (p *Pipeline) copyFields(x *exchange) (v httpcache.Validators) {
+	r, header := x.entry.Response, &x.head.Header
+	virtual, ownCORS := x.virtualKbps > 0, len(x.settings.CORSOrigins) > 0
 	var upstreamStatus, allowedOrigin string
 	for _, f := range r.Header {
 		value := f.Value
@@ -58,10 +53,13 @@ func (x *exchange) copyFields() (v httpcache.Validators) {
 			if virtual || x.derivation != "" {
 				continue
 			}
-		case "Content-Encoding": // fasthttp keeps only its last line
+		case "Content-Encoding": // some clients read only one line of it
+			if header.Get(f.Name) != "" {
+				continue
+			}
 			value = r.Header.Get(f.Name)
 		case "Location":
-			value = x.origins.ToEdge(x.Address, value)
+			value = p.Library.Origins.ToEdge(x.want.Address, value)
 		case "Access-Control-Allow-Origin":
 			if allowedOrigin = value; ownCORS {
 				continue
@@ -97,12 +95,6 @@ func (x *exchange) copyFields() (v httpcache.Validators) {
 	return v
 }
 
-func (x *exchange) dropFields(names ...string) {
-	for _, name := range names {
-		x.ctx.Response.Header.Del(name)
-	}
-}
-
 // cacheStatus returns this edge's member of Cache-Status (RFC 9211).
 func (x *exchange) cacheStatus() string {
 	e := x.entry
@@ -118,7 +110,7 @@ func (x *exchange) cacheStatus() string {
 		return "nearhit;hit;ttl=" + strconv.Itoa(-1-int(e.Response.Staleness(x.now)/time.Second))
 	}
 	status := "nearhit;fwd=" + e.Forward
-	if e.OriginStatus != 0 && (e.OriginStatus != http.StatusOK || x.hasRange || x.conditions != httpcache.Conditions{}) {
+	if e.OriginStatus != 0 && (e.OriginStatus != http.StatusOK || x.hasRange || x.conditional()) {
 		status += ";fwd-status=" + strconv.Itoa(e.OriginStatus)
 	}
 	if e.Stored {
@@ -136,38 +128,4 @@ func (x *exchange) cacheStatus() string {
 		status += ";detail=" + e.Detail
 	}
 	return status
-}
-
-// addCORS adds to what the origin allows or, if the edge has its own list, takes its place.
-func (x *exchange) addCORS(allowedByOrigin string) {
-	allowed, header := allowedByOrigin, &x.ctx.Response.Header
-	if own := x.config.CORSOrigins; len(own) > 0 {
-		if allowed = "*"; !slices.Contains(own, "*") {
-			header.Add("Vary", "Origin")
-			if allowed = x.webOrigin; !slices.ContainsFunc(own, func(o string) bool { return strings.EqualFold(strings.TrimSuffix(o, "/"), allowed) }) {
-				return
-			}
-			header.Set("Access-Control-Allow-Credentials", "true")
-		}
-		header.Add("Access-Control-Allow-Origin", allowed)
-		header.Set("Timing-Allow-Origin", allowed)
-	}
-	if allowed != "" {
-		header.Add("Access-Control-Expose-Headers", exposedFields)
-	}
-}
-
-// answerPreflight reports false for a request that is the origin's to answer.
-func (x *exchange) answerPreflight() bool {
-	method := string(x.ctx.Request.Header.Peek("Access-Control-Request-Method"))
-	if len(x.config.CORSOrigins) == 0 || (method != http.MethodGet && method != http.MethodHead) {
-		return false
-	}
-	header := &x.ctx.Response.Header
-	header.SetStatusCode(http.StatusNoContent)
-	x.addCORS("")
-	header.Set("Access-Control-Allow-Methods", "GET, HEAD")
-	header.SetBytesV("Access-Control-Allow-Headers", x.ctx.Request.Header.Peek("Access-Control-Request-Headers"))
-	header.Set("Access-Control-Max-Age", "86400")
-	return true
 }

@@ -1,0 +1,41 @@
+package agent
+
+import "github.com/nearhit/nearhit/cachepolicy"
+
+// A Source is where the bytes of an answer come from.
+type Source uint8
+
+// The sources.
+const (
+	FromStore      Source = iota // this edge's cache
+	FromTranscoder               // made here from a higher rendition
+	FromNeighbour                // another edge's cache
+	FromOrigin                   // across the backhaul
+)
+
+// An Offer is one way to answer a request: a rung, and a source that has it.
+type Offer struct {
+	Rung   int // index into the request's ladder
+	Source Source
+	Key    cachepolicy.Key
+	// SizeBytes is needed for every rung but the requested one.
+	SizeBytes   int64
+	CachedAhead uint8 // as in [Rung]
+}
+
+// SetOffers fills in the ladder, whose bitrates must be set, from the ways to
+// answer. Of several offers for one rung the first counts, so list the best first.
+// The server and the simulator both describe a request to the policy with this.
+func (r *Request) SetOffers(offers []Offer) {
+	for i := range r.Ladder {
+		r.Ladder[i] = Rung{Kbps: r.Ladder[i].Kbps}
+	}
+	for i := len(offers) - 1; i >= 0; i-- {
+		o := &offers[i]
+		nearby := o.Source == FromNeighbour
+		r.Ladder[o.Rung] = Rung{
+			Kbps: r.Ladder[o.Rung].Kbps, Key: o.Key, SizeBytes: o.SizeBytes, CachedAhead: o.CachedAhead, Nearby: nearby,
+			Cached: o.Source == FromStore || o.Source == FromTranscoder || (nearby && o.Rung != r.Requested),
+		}
+	}
+}

@@ -1,0 +1,80 @@
+package edge
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/nearhit/nearhit/internal/base/boltfile"
+	"github.com/nearhit/nearhit/internal/base/survive"
+	"github.com/nearhit/nearhit/internal/decide/decisions"
+	"github.com/nearhit/nearhit/internal/serve/front/link"
+	"github.com/nearhit/nearhit/internal/serve/library"
+)
+
+const indexFlushInterval = 5 * time.Second
+
+func (s *Server) startBackground() {
+	var ctx context.Context
+	ctx, s.stopBackground = context.WithCancel(context.Background())
+	l, parts := s.library, &s.parts
+	s.every(ctx, link.PollInterval, func(now time.Time) error {
+		s.front.Poll(now, false)
+		l.Agent.Carry(l.Cache.TakeUnmeteredBytes(), library.UnixSec(now))
+		return nil
+	})
+	s.every(ctx, decisions.FlushInterval, parts.Decisions.Flush)
+	s.every(ctx, indexFlushInterval, func(time.Time) error { return s.flushIndex() })
+	s.every(ctx, decisions.TickInterval, func(now time.Time) error {
+		parts.Board.Tick(now, l.Cache.OriginBytes())
+		s.checkGuard(now)
+		parts.Prefetcher.Budget.Sweep(library.UnixSec(now))
+		if parts.Series != nil {
+			parts.Series.Tick(now)
+		}
+		return nil
+	})
+	s.background.Go(func() { parts.Prefetcher.Run(ctx) })
+	if parts.Series != nil {
+		s.background.Go(func() { parts.Series.Run(ctx) })
+	}
+	s.background.Go(func() {
+		for _, err := range l.Origins.Unreachable(ctx) {
+			if ctx.Err() == nil {
+				s.config.Logger.Error("cannot reach an origin; check --origin. Cached objects are served meanwhile", "error", err)
+			}
+		}
+	})
+}
+
+// every repeats work until ctx ends. Of several errors in a row, only the first is logged.
+func (s *Server) every(ctx context.Context, interval time.Duration, work func(now time.Time) error) {
+	s.background.Go(func() {
+		ticker := time.NewTicker(interval)
+		defer ticker.Stop()
+		for failing := false; ; {
+			select {
+			case <-ctx.Done():
+				return
+			case <-ticker.C:
+			}
+			var err error
+			_ = survive.Run(s.config.Logger, "background work", func() { err = work(time.Now()) })
+			if err != nil && !failing {
+				s.config.Logger.Error("cannot save to the data directory; serving goes on", "error", err)
+			}
+			failing = err != nil
+		}
+	})
+}
+
+func (s *Server) flushIndex() error {
+	l := s.library
+	return boltfile.Guard(func() error {
+		err := errors.Join(l.Store.SyncFolders(), l.Store.Ledger.Flush(s.index), l.Catalog.Flush(s.index))
+		if series := s.parts.Series; series != nil {
+			err = errors.Join(err, series.Tracker.Flush(s.index, s.parts.Accepting.Err() != nil))
+		}
+		return err
+	})
+}

@@ -1,0 +1,81 @@
+package sim
+
+import (
+	"cmp"
+	"container/heap"
+	"slices"
+
+	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/lab/scenario"
+)
+
+// A Step is one request of a script. It is made at AtSec, or when the viewer's step before has ended.
+type Step struct {
+	AtSec                        float64
+	Viewer, Title, Segment, Rung int
+	// LeaveAfterSec, if above 0, is when the viewer gives up waiting for a fetch, and leaves for good.
+	LeaveAfterSec float64
+}
+
+// Observed is how the edge saw a step.
+type Observed struct {
+	Step
+	Action      agent.Action
+	Joined      bool
+	Observation agent.Observation // empty for a hit
+}
+
+// Replay runs a script in place of players, so that the simulator can be held against the server.
+// The world gives the titles, the backhaul and each viewer's link. The results are in the order of the requests.
+func Replay(world *scenario.World, edge Edge, script []Step) []Observed {
+	s := newEmpty(world, edge, 0)
+	viewers := map[int]*viewer{}
+	for _, step := range slices.SortedStableFunc(slices.Values(script), func(a, b Step) int { return cmp.Compare(a.AtSec, b.AtSec) }) {
+		v := viewers[step.Viewer]
+		if v == nil {
+			v = &viewer{index: step.Viewer, site: s.sites[0], session: world.Viewer(step.Viewer).NextSession(0)}
+			viewers[step.Viewer] = v
+			s.schedule(v, requesting, step.AtSec)
+		}
+		v.script = append(v.script, step)
+	}
+	for s.Step() {
+	}
+	return s.observed
+}
+
+func (s *Sim) askByScript(v *viewer) {
+	step := v.script[0]
+	v.object = object{step.Title, step.Segment, step.Rung}
+	s.decide(v, agent.Report{})
+	s.deliver(v)
+	seen := Observed{Step: step, Action: v.turn.Action, Joined: v.joined}
+	if seen.Action != agent.Hit {
+		seen.Observation = v.turn.Observation
+		seen.Observation.Options = slices.Clone(seen.Observation.Options)
+	}
+	s.observed = append(s.observed, seen)
+	if step.LeaveAfterSec > 0 && v.fetch != nil {
+		heap.Push(&s.queue, &event{atSec: s.nowSec + step.LeaveAfterSec, phase: leaving, viewer: v})
+	}
+}
+
+func (s *Sim) nextStep(v *viewer) {
+	if left := v.script[0].LeaveAfterSec > 0; !left && len(v.script) > 1 {
+		v.script = v.script[1:]
+		s.schedule(v, requesting, max(s.nowSec, v.script[0].AtSec))
+	}
+}
+
+// leave does nothing if the fetch has ended by now.
+func (s *Sim) leave(v *viewer) {
+	f := v.fetch
+	if f == nil {
+		return
+	}
+	if f.starter == v {
+		f.starter = nil
+	}
+	v.fetch, f.joined = nil, slices.DeleteFunc(f.joined, func(other *viewer) bool { return other == v })
+	v.site.agent.Finish(&v.tracked, &v.turn, agent.Delivery{Unmeasured: true, Joined: v.joined}, s.nowSec)
+}

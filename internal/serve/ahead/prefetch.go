@@ -1,0 +1,191 @@
+// Package ahead does work before it is asked for: it fetches viewers' next segments and episodes, and transcodes.
+package ahead
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/base/survive"
+	"github.com/nearhit/nearhit/internal/cache"
+	"github.com/nearhit/nearhit/internal/cache/store"
+	"github.com/nearhit/nearhit/internal/decide/predict"
+	"github.com/nearhit/nearhit/internal/decide/prefetch"
+	"github.com/nearhit/nearhit/internal/media/catalog"
+	"github.com/nearhit/nearhit/internal/serve/library"
+	"github.com/nearhit/nearhit/internal/serve/viewer"
+)
+
+// maxWishes bounds one window. Further wishes are dropped.
+const maxWishes = 1024
+
+// A Wish is a viewer's likely next request. It lapses when the viewer makes one.
+type Wish struct {
+	Credentials library.Credentials
+	Next        catalog.Match // in the rendition of the last request
+
+	// These are set for video.
+	Viewer     *viewer.Viewer
+	Request    int // the viewer's count of them
+	Ladder     *catalog.Ladder
+	Switchable bool          // the viewer may get other renditions, and transcoded segments
+	Predictor  predict.Model // nil to stay in that rendition
+
+	alone bool // a neighbour has failed to give it
+}
+
+// A Prefetcher gathers wishes for a moment, plans which to fulfil within its budget, and fetches or transcodes them.
+type Prefetcher struct {
+	Budget *prefetch.Budget
+
+	library    *library.Library
+	transcoder *Transcoder
+	byBytes    bool
+	wishes     chan Wish
+	jobs       sync.WaitGroup
+}
+
+// NewPrefetcher returns one that does nothing until it is run. byBytes plans for byte hits, not for the number of hits.
+func NewPrefetcher(l *library.Library, transcoder *Transcoder, budget *prefetch.Budget, byBytes bool) *Prefetcher {
+	return &Prefetcher{Budget: budget, library: l, transcoder: transcoder, byBytes: byBytes, wishes: make(chan Wish, maxWishes)}
+}
+
+// Submit never waits. w may be nil.
+func (p *Prefetcher) Submit(w *Wish) {
+	if w != nil {
+		select {
+		case p.wishes <- *w:
+		default:
+		}
+	}
+}
+
+// Run returns when ctx has ended, and with it the jobs that were begun.
+func (p *Prefetcher) Run(ctx context.Context) {
+	defer p.jobs.Wait()
+	for {
+		var window []Wish
+		select {
+		case <-ctx.Done():
+			return
+		case w := <-p.wishes:
+			window = append(window, w)
+		}
+		time.Sleep(time.Duration(prefetch.WindowSec * float64(time.Second)))
+		for range len(p.wishes) {
+			window = append(window, <-p.wishes)
+		}
+		_ = survive.Run(p.library.Logger, "planning prefetches", func() { p.planWindow(ctx, window) })
+	}
+}
+
+func (p *Prefetcher) start(job func()) {
+	p.jobs.Go(func() { _ = survive.Run(p.library.Logger, "a prefetch", job) })
+}
+
+func (p *Prefetcher) planWindow(ctx context.Context, window []Wish) {
+	var wishes []prefetch.Wish
+	var open []Wish
+	for _, w := range window {
+		if described, ok := p.describeWish(&w); ok {
+			wishes, open = append(wishes, described), append(open, w)
+		}
+	}
+	own, nowSec := prefetch.Node{Transcodes: p.transcoder.Free()}, library.UnixSec(time.Now())
+	own.StorageBytes, own.BackhaulBytes = p.Budget.Allowance(p.library.Agent.BackhaulBusy(nowSec), nowSec)
+	for _, task := range prefetch.PlanWindow(wishes, own, p.byBytes) {
+		w, described := &open[task.Wish], &wishes[task.Wish]
+		if task.FromRung != described.Rung {
+			if w.Switchable {
+				p.start(func() { p.transcoder.Make(ctx, &w.Next, w.Ladder, w.Credentials) })
+			}
+			continue
+		}
+		r := p.library.RequestAs(w.Credentials, w.Next.URL())
+		r.Place = described.Place
+		f := prefetch.Fetch{Key: r.URLKey(), SizeBytes: described.SizeBytes(), SegmentSec: described.SegmentSec, Nearby: !w.alone && p.library.MayBorrow(r)}
+		if p.Budget.Begin(f, nowSec) {
+			p.start(func() {
+				if p.fetch(r, f, &w.Next) == 0 && f.Nearby {
+					w.alone = true
+					p.Submit(w)
+				}
+			})
+		}
+	}
+}
+
+// describeWish moves w to the predicted rendition. It reports false if there is nothing to do.
+func (p *Prefetcher) describeWish(w *Wish) (d prefetch.Wish, ok bool) {
+	const maxRungs = 32
+	renditions := []*catalog.Rendition{w.Next.Rendition}
+	if w.Viewer != nil {
+		renditions = slices.DeleteFunc(slices.Clone(w.Next.Set.Renditions), func(r *catalog.Rendition) bool { return !r.Video })
+	}
+	if len(renditions) > maxRungs || !w.Next.Published(time.Now()) {
+		return d, false
+	}
+	d = prefetch.Wish{Place: library.PlaceOf(&w.Next), SegmentSec: w.Next.Segment.DurationSec, Rung: slices.Index(renditions, w.Next.Rendition)}
+	for _, r := range renditions {
+		d.LadderKbps = append(d.LadderKbps, max(1, r.Kbps))
+	}
+	if v := w.Viewer; v != nil {
+		v.Lock()
+		lapsed := v.Requests != w.Request
+		if w.Predictor != nil && !lapsed && v.History != nil {
+			d.Rung = w.Predictor.Best(v.History.Rows(d.LadderKbps))
+		}
+		if v.Unlock(); lapsed {
+			return d, false
+		}
+		d.Place.Switchable = w.Switchable
+	}
+	from := w.Next
+	for rung, r := range renditions {
+		sibling, listed := p.library.Catalog.Sibling(&from, r.Rung)
+		if !listed {
+			continue
+		}
+		key := store.KeyOf(sibling.URL())
+		if d.Segment == (store.Key{}) {
+			d.Segment = key
+		}
+		if rung == d.Rung {
+			w.Next, ok = sibling, !p.library.Store.Has(key) && !p.library.Cache.Fetching(sibling.URL())
+		}
+		if p.library.Store.Has(key) {
+			d.Local |= 1 << rung
+		} else if !w.alone && p.library.Nearby(key) {
+			d.Nearby |= 1 << rung
+		}
+	}
+	return d, ok
+}
+
+// fetch makes a prefetch that the budget has let begin, and returns the bytes stored. m is nil unless it is a segment.
+func (p *Prefetcher) fetch(r *cache.Request, f prefetch.Fetch, m *catalog.Match) (sizeBytes int64) {
+	startedAt := time.Now()
+	defer func() { p.Budget.End(f, sizeBytes, time.Since(startedAt).Seconds(), library.UnixSec(time.Now())) }()
+	r.Background = true
+	if m != nil && m.Video {
+		r.Meter = transferMeter{p.library.Agent, agent.PrefetchDemandMbps(m.Set.Renditions[len(m.Set.Renditions)-1].Kbps)}
+	}
+	if f.Nearby {
+		r = p.library.AtNeighbour(r)
+	}
+	sizeBytes, _ = p.library.Cache.Fill(r) // the viewer's own request will try again
+	return sizeBytes
+}
+
+// A transferMeter counts a prefetch of video as load on the backhaul.
+type transferMeter struct {
+	agent      *agent.Agent
+	demandMbps float64
+}
+
+func (m transferMeter) FetchStarted() func(sizeBytes int64) {
+	transfer := m.agent.StartTransfer(m.demandMbps, library.UnixSec(time.Now()))
+	return func(sizeBytes int64) { m.agent.EndTransfer(transfer, sizeBytes, library.UnixSec(time.Now())) }
+}

@@ -1,0 +1,71 @@
+// Package front is what the pipeline knows of HTTP: a request that has been read, and a way to answer it.
+// Each protocol is a package below this one, and only that package knows its library.
+package front
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/nearhit/nearhit/internal/cache"
+	"github.com/nearhit/nearhit/internal/cache/httpcache"
+)
+
+// A Handler answers requests. It must call Start and End, and may use neither argument after it returns.
+type Handler interface {
+	Serve(*Request, Responder)
+}
+
+// A Request is a viewer's request. Its strings may be kept, but share one block of memory, so clone those that are kept for long.
+type Request struct {
+	Method, Host string
+	Target       string // the path and query as they were sent
+	Version      string // such as "1.1"
+	Header       httpcache.Header
+	Body         []byte
+
+	Peer      netip.Addr
+	ArrivedAt time.Time
+	RoundTrip time.Duration // 0 if unknown
+}
+
+// A Head is a response but for its body. The front adds Date and what frames the body.
+type Head struct {
+	Status      int
+	Header      httpcache.Header
+	LengthBytes int64 // −1 if unknown
+}
+
+// A Responder sends one response. The body goes to its Sink, between Start and End.
+type Responder interface {
+	cache.Sink
+	// Start reports whether a body may follow, which it may not after HEAD, 204 and 304.
+	Start(Head) (takesBody bool)
+	// End sends what is still queued. If cause is set, the viewer can tell that the body broke off.
+	// sentBytes includes the head.
+	End(cause error) (sentBytes int64, err error)
+	// Connection returns the connection, which may be kept.
+	Connection() Connection
+}
+
+// A Connection finds out when responses have reached the viewer.
+type Connection interface {
+	// Await tells the receipt when all that has been sent has arrived. Only the handler may call it.
+	Await(r Receipt, now time.Time)
+	// Check does not wait for the next poll to find that out. Any goroutine may call it.
+	Check(now time.Time)
+}
+
+// An End is how a response's way to the viewer ended.
+type End struct {
+	At       time.Time
+	Complete bool
+	Measured bool // At is when the viewer acknowledged the last byte, or the best guess at it
+}
+
+// A Receipt is told once how a response ended. It must not call the connection.
+type Receipt interface{ Delivered(End) }
+
+// Refusal returns the fields and the text of an error of the edge's own.
+func Refusal(cause string) (httpcache.Header, []byte) {
+	return httpcache.Header{{Name: "Content-Type", Value: "text/plain; charset=utf-8"}, {Name: "Cache-Control", Value: "no-store"}}, []byte("nearhit: " + cause + "\n")
+}

@@ -1,0 +1,77 @@
+package library
+
+import (
+	"errors"
+	"io"
+
+	"github.com/nearhit/nearhit/internal/cache"
+	"github.com/nearhit/nearhit/internal/media/splice"
+)
+
+// A Shape is what a segment's own bytes say: when it starts, and how to make it carry its parameter sets.
+type Shape struct {
+	splice.Shape
+	Fault  string // why it can take no part in virtual hits
+	Unread bool   // the body broke off, which is no fault of the rendition
+}
+
+type shapeKey struct {
+	objectVersion
+	init  *splice.Init
+	whole bool
+}
+
+// ShapeOf returns the shape of a segment that has init, or of MPEG-TS if that is nil. whole is set for a substitute.
+func (l *Library) ShapeOf(e *cache.Entry, init *splice.Init, whole bool) *Shape {
+	if e.Object == nil {
+		return readShape(e, init, whole)
+	}
+	key := shapeKey{objectVersion{e.Object.Key, e.Object.Version}, init, whole}
+	s, ok := l.shapes.Get(key)
+	if !ok {
+		if s = readShape(e, init, whole); !s.Unread {
+			l.shapes.Add(key, s, s.weightBytes())
+		}
+	}
+	return s
+}
+
+func (s *Shape) weightBytes() int64 {
+	const overheadBytes, editBytes = 400, 40
+	sum := int64(overheadBytes)
+	if s.Plan != nil {
+		for _, edit := range s.Plan.Edits {
+			sum += editBytes + int64(len(edit.Insert))
+		}
+	}
+	return sum
+}
+
+// A watchedReader notes whether reading failed.
+type watchedReader struct {
+	io.ReaderAt
+	failed bool
+}
+
+func (w *watchedReader) ReadAt(p []byte, offset int64) (int, error) {
+	n, err := w.ReaderAt.ReadAt(p, offset)
+	w.failed = w.failed || (err != nil && !errors.Is(err, io.EOF))
+	return n, err
+}
+
+func readShape(e *cache.Entry, init *splice.Init, whole bool) *Shape {
+	s, body := &Shape{}, &watchedReader{ReaderAt: e}
+	var err error
+	switch {
+	case e.Response.NoTransform:
+		err = errors.New("the origin says no-transform")
+	case e.Response.Header.Get("Content-Encoding") != "":
+		err = errors.New("the origin compresses its segments")
+	default:
+		s.Shape, err = splice.Inspect(body, init, whole)
+	}
+	if err != nil {
+		s.Fault, s.Unread = err.Error(), body.failed
+	}
+	return s
+}

@@ -1,0 +1,120 @@
+package pipeline
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/cache"
+	"github.com/nearhit/nearhit/internal/media/catalog"
+)
+
+// choice is the state of the search for a way to answer.
+type choice struct {
+	delivery    *delivery
+	offers      []agent.Offer
+	substitutes []catalog.Substitute // by rung, for the offers of other renditions
+	refusal     string               // why no other rendition is offered
+	struck      []agent.Offer        // could not be opened
+	strikeCause string               // of the last of them
+
+	awaitsTranscoder bool
+	// What the origin gave instead of the segment. One of them is set once it has failed.
+	originFailure *cache.Entry
+	originErr     error
+}
+
+// chooseAndOpen asks the policy, and opens its pick. A pick that cannot be opened is struck, and
+// the policy is asked again about the rest. Failover from a neighbour or from the origin is this same loop.
+func (p *Pipeline) chooseAndOpen(x *exchange) {
+	d := p.newDelivery(x)
+	x.delivery = d
+	d.arrive()
+	p.expectNext(x)
+	for {
+		p.offer(x)
+		pick, ok := p.choose(x)
+		if !ok {
+			x.useOriginFailure()
+			break
+		}
+		if pick.Source == agent.FromOrigin && !x.awaitsTranscoder && p.transcodingIsQuicker(x) {
+			x.awaitsTranscoder = true
+			continue
+		}
+		cause, opened := sources[pick.Source].open(p, x, pick)
+		if opened {
+			break
+		}
+		x.struck, x.strikeCause = append(x.struck, pick), cmp.Or(cause, x.strikeCause)
+	}
+	d.commit()
+}
+
+func (c *choice) isStruck(o agent.Offer) bool {
+	return slices.ContainsFunc(c.struck, func(s agent.Offer) bool { return s.Rung == o.Rung && s.Source == o.Source })
+}
+
+func (c *choice) originHasFailed() bool { return c.originFailure != nil || c.originErr != nil }
+
+// standIn is the policy while the origin is down.
+var standIn, _ = agent.Written("closest")
+
+// choose reports false if the policy wants the requested rendition, and no source is left for that.
+func (p *Pipeline) choose(x *exchange) (agent.Offer, bool) {
+	d, policy := x.delivery, x.settings.Policy
+	onlyOriginHasIt := len(x.offers) > 0 && x.offers[0].Source == agent.FromOrigin
+	down := x.originHasFailed() || (onlyOriginHasIt && p.Library.Origins.Down(x.want.Address))
+	if down {
+		policy = standIn
+	}
+	d.choose(x.offers, policy)
+	switch r := &d.record; {
+	case r.Action == agent.Hit:
+		r.Reason = ""
+	case r.Action == agent.Virtual && down:
+		r.Reason = "the origin is down, so a cached rendition stood in"
+	case r.Action == agent.Virtual:
+		r.Reason = ""
+	case r.Policy != "" && r.ChosenKbps != r.ServedKbps:
+		r.Reason = "shadow mode"
+	default:
+		r.Reason = cmp.Or(x.strikeCause, x.refusal)
+	}
+	i := slices.IndexFunc(x.offers, func(o agent.Offer) bool { return o.Rung == d.turn.Served })
+	if i < 0 {
+		return agent.Offer{}, false
+	}
+	return x.offers[i], true
+}
+
+// useOriginFailure passes on what the origin gave, since nothing can stand in.
+func (x *exchange) useOriginFailure() {
+	if x.entry, x.originFailure = x.originFailure, nil; x.entry == nil {
+		x.refuseFor(x.originErr)
+	}
+}
+
+// A shadow asks a policy, notes the answer, and fetches.
+type shadow struct {
+	agent.Policy
+	chosen        int
+	probabilities [agent.MaxOptions]float64
+}
+
+// Choose gives the fetch all probability, for eviction must follow what is served.
+func (s *shadow) Choose(obs *agent.Observation) int {
+	s.chosen = s.Policy.Choose(obs)
+	for i := range obs.Options {
+		s.probabilities[i], obs.Options[i].Probability = obs.Options[i].Probability, 0
+	}
+	obs.Options[0].Probability = 1
+	return 0
+}
+
+// restore puts the policy's own probabilities back, for the log.
+func (s *shadow) restore(obs *agent.Observation) {
+	for i := range obs.Options {
+		obs.Options[i].Probability = s.probabilities[i]
+	}
+}

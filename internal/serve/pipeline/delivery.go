@@ -1,0 +1,200 @@
+package pipeline
+
+import (
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/base/secret"
+	"github.com/nearhit/nearhit/internal/cache"
+	"github.com/nearhit/nearhit/internal/cache/store"
+	"github.com/nearhit/nearhit/internal/decide/decisions"
+	"github.com/nearhit/nearhit/internal/decide/predict"
+	"github.com/nearhit/nearhit/internal/serve/ahead"
+	"github.com/nearhit/nearhit/internal/serve/front"
+	"github.com/nearhit/nearhit/internal/serve/library"
+	"github.com/nearhit/nearhit/internal/serve/viewer"
+)
+
+// A delivery follows a video segment from the request until the viewer has it and
+// the fetch that it started, if any, has ended. It outlives its exchange.
+type delivery struct {
+	parts    *Parts
+	settings *Settings
+	viewer   *viewer.Viewer
+	key      store.Key
+
+	request  agent.Request
+	rungs    []int // the set's rung for each of the request's
+	turn     agent.Turn
+	learned  *agent.Learned
+	shadowed *shadow // the policy, if it was asked in shadow mode
+	measured agent.Delivery
+	record   decisions.Record
+	wish     *ahead.Wish // to submit when the viewer has the segment
+
+	unfinished   atomic.Int32 // the response, and each fetch
+	fetchedBytes atomic.Int64
+}
+
+var deliveries = sync.Pool{New: func() any { return &delivery{} }}
+
+func (p *Pipeline) newDelivery(x *exchange) *delivery {
+	m, v := &x.match, x.viewer
+	d, _ := deliveries.Get().(*delivery)
+	d.parts, d.settings, d.viewer, d.key = &p.Parts, x.settings, v, x.key
+	d.rungs, d.learned, d.measured, d.wish = d.rungs[:0], nil, agent.Delivery{}, nil
+	d.unfinished.Store(1)
+	d.request = agent.Request{
+		Place: x.want.Place, DurationSec: m.Segment.DurationSec, Ladder: d.request.Ladder[:0], RoundTripSec: x.request.RoundTrip.Seconds(),
+		Report: agent.Report{HasBuffer: x.cmcd.HasBuffer, BufferSec: x.cmcd.BufferMS / 1e3, ThroughputMbps: x.cmcd.ThroughputKbps / 1e3},
+	}
+	d.record = decisions.Record{
+		Time: x.now, RequestID: x.requestID, Viewer: v.ID, Address: v.Address, Group: v.Group,
+		Title: m.Set.Title.Name, Segment: segmentName(x.want.URL), PositionSec: x.want.Place.PositionSec, DurationSec: m.Segment.DurationSec,
+		RequestedKbps: m.Kbps, LadderKbps: d.record.LadderKbps[:0], CachedKbps: d.record.CachedKbps[:0], Radio: p.Viewers.Radio(x.client.Address, x.now),
+	}
+	for rung, r := range m.Set.Renditions {
+		if r == m.Rendition {
+			d.request.Requested = len(d.rungs)
+		}
+		if r.Video {
+			d.rungs, d.record.LadderKbps = append(d.rungs, rung), append(d.record.LadderKbps, r.Kbps)
+			d.request.Ladder = append(d.request.Ladder, agent.Rung{Kbps: max(1, r.Kbps)})
+		}
+	}
+	return d
+}
+
+// segmentName returns the last two parts of a URL's path, which name the rendition and the segment in most layouts.
+func segmentName(url string) string {
+	path, _, _ := strings.Cut(url, "?")
+	_, path, _ = strings.Cut(path[strings.Index(path, "//")+2:], "/")
+	folder := max(0, strings.LastIndexByte(path, '/'))
+	return secret.Blank(path[strings.LastIndexByte(path[:folder], '/')+1:])
+}
+
+func (d *delivery) arrivedSec() float64 { return library.UnixSec(d.record.Time) }
+
+// arrive observes the viewer. It is called once, however often the policy is asked.
+func (d *delivery) arrive() {
+	v := d.viewer
+	v.Lock()
+	defer v.Unlock()
+	d.parts.Library.Agent.Arrive(&v.State, &d.request, d.arrivedSec(), &d.turn)
+	d.record.BufferSec, d.record.ThroughputMbps = v.State.BufferSec(d.arrivedSec()), v.State.ThroughputMbps()
+}
+
+// choose makes the decision, in place of any made before.
+func (d *delivery) choose(offers []agent.Offer, policy agent.Policy) {
+	l, v, r := d.parts.Library, d.viewer, &d.record
+	d.request.SetOffers(offers)
+	if l.Fleet != nil && !d.request.Ladder[d.request.Requested].Cached {
+		d.request.NeighbourSecPerMB = l.Fleet.SecPerMB()
+	}
+	asked := policy
+	if d.settings.Shadow {
+		asked = &shadow{Policy: policy}
+	}
+	v.Lock()
+	defer v.Unlock()
+	l.Agent.Choose(&v.State, &d.request, asked, d.arrivedSec(), &d.turn)
+
+	r.Action, r.ServedKbps = d.turn.Action, r.LadderKbps[d.turn.Served]
+	r.Policy, r.ChosenKbps, r.Observation, d.learned, d.shadowed = "", 0, nil, nil, nil
+	if !d.turn.Decided() {
+		return
+	}
+	r.Policy, r.ChosenKbps, r.Observation = policy.Name(), r.ServedKbps, &d.turn.Observation
+	d.learned, _ = policy.(*agent.Learned)
+	if d.shadowed, _ = asked.(*shadow); d.shadowed != nil {
+		r.ChosenKbps = r.LadderKbps[r.Observation.Options[d.shadowed.chosen].Rung]
+	}
+}
+
+// commit makes the last decision count for eviction.
+func (d *delivery) commit() {
+	d.viewer.Lock()
+	defer d.viewer.Unlock()
+	d.parts.Library.Agent.Commit(&d.viewer.State, &d.request, d.arrivedSec(), &d.turn)
+	if d.shadowed != nil {
+		d.shadowed.restore(d.record.Observation)
+	}
+}
+
+// FetchStarted implements cache.Meter.
+func (d *delivery) FetchStarted() func(sizeBytes int64) {
+	core := d.parts.Library.Agent
+	transfer := core.StartTransfer(d.turn.DemandMbps(), library.UnixSec(time.Now()))
+	d.record.Fetch = decisions.Started
+	d.unfinished.Add(1)
+	return func(sizeBytes int64) {
+		now := time.Now()
+		core.EndTransfer(transfer, sizeBytes, library.UnixSec(now))
+		d.fetchedBytes.Add(sizeBytes)
+		d.finishPart(now)
+	}
+}
+
+// noteAnswer is told when a neighbour or the origin has sent the head of the requested rendition.
+func (d *delivery) noteAnswer(e *cache.Entry) {
+	d.measured.OriginWaitSec = time.Since(d.record.Time).Seconds()
+	// A body that did not come the expected way at its own pace says nothing of that way.
+	d.measured.Unmeasured = d.measured.Unmeasured || e.Object != nil || e.FromNeighbour != d.turn.Nearby
+	if e.FromNeighbour {
+		d.record.Source, d.record.Fetch = decisions.Neighbour, ""
+	} else if e.Collapsed && d.record.Fetch == "" {
+		d.record.Fetch = decisions.Joined
+	}
+}
+
+// Delivered implements front.Receipt. It scores the delivery.
+func (d *delivery) Delivered(end front.End) {
+	r := &d.record
+	d.measured.Complete, d.measured.Unmeasured = end.Complete, d.measured.Unmeasured || !end.Measured
+	d.score(end.At)
+	if d.learned != nil {
+		r.Model, r.Value = d.learned.ModelID(), d.learned.Value(r.Observation)
+	}
+	if !end.Complete && r.Action == agent.Virtual {
+		d.parts.Viewers.NoteInterrupted(d.key)
+	}
+	if d.settings.Guard && (r.Group == decisions.Treated || r.Group == decisions.Control) {
+		d.parts.Guard.Add(r.Viewer, r.Group == decisions.Treated, r.Outcome.QoE)
+	}
+	d.finishPart(end.At)
+}
+
+func (d *delivery) score(endedAt time.Time) {
+	v, r := d.viewer, &d.record
+	v.Lock()
+	defer v.Unlock()
+	outcome := d.parts.Library.Agent.Finish(&v.State, &d.turn, d.measured, library.UnixSec(endedAt))
+	v.Awaited = nil
+	r.Outcome = decisions.Outcome{
+		Bytes: d.measured.SizeBytes, Seconds: outcome.Seconds, Complete: d.measured.Complete, Measured: !d.measured.Unmeasured,
+		RoundTripSec: d.request.RoundTripSec, ConcurrentMisses: d.turn.Download(0, 0).ConcurrentMisses,
+		StallSec: outcome.StallSec, QoE: outcome.QoE, Reward: outcome.Reward,
+	}
+	if d.wish != nil && d.measured.Complete {
+		if v.History == nil {
+			v.History = &predict.History{}
+		}
+		v.History.Radio = r.Radio
+		v.History.Add(r.Delivery())
+		d.parts.Prefetcher.Submit(d.wish)
+	}
+}
+
+// finishPart logs the delivery if nothing else of it is still going on. d must not be used after it.
+func (d *delivery) finishPart(now time.Time) {
+	if d.unfinished.Add(-1) > 0 {
+		return
+	}
+	d.record.Outcome.FetchedBytes = d.fetchedBytes.Swap(0)
+	d.parts.Board.Add(&d.record)
+	d.parts.Decisions.Append(&d.record, now)
+	deliveries.Put(d)
+}

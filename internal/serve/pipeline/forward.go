@@ -1,0 +1,76 @@
+package pipeline
+
+import (
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+
+	"golang.org/x/net/http/httpguts"
+
+	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/serve/library"
+)
+
+// This file decides which of a viewer's fields an origin gets.
+
+const viaPrefix = "nearhit-"
+
+var (
+	// The edge answers these itself, from the whole object.
+	selectingFields = []string{"Accept-Encoding", "Range", "If-Match", "If-None-Match", "If-Modified-Since", "If-Unmodified-Since", "If-Range"}
+	// With these a viewer could make an origin answer for another URL or method, and have that stored for all.
+	overridingFields = []string{
+		"Forwarded", "X-Forwarded-Host", "X-Forwarded-Proto", "X-Forwarded-Port", "X-Forwarded-Prefix", "X-Real-Ip",
+		"X-Original-Url", "X-Rewrite-Url", "X-Http-Method-Override", "X-Http-Method", "X-Method-Override",
+	}
+)
+
+// forwardedHeader returns the fields with which the whole object is asked for.
+func (x *exchange) forwardedHeader() httpcache.Header {
+	if x.forwarded == nil {
+		x.forwarded = x.passedHeader().Without(selectingFields...)
+	}
+	return x.forwarded
+}
+
+// borrowedHeader returns the viewer's fields, for requests that the edge makes in its name.
+func (x *exchange) borrowedHeader() httpcache.Header {
+	return x.forwardedHeader().Without("Cache-Control", "Pragma", "X-Request-Id")
+}
+
+// passedHeader returns the fields of a request that is passed on as it is.
+func (x *exchange) passedHeader() httpcache.Header {
+	peer := x.request.Peer
+	trusted, all := x.settings.trusts(peer), make(http.Header, len(x.request.Header))
+	for _, f := range x.request.Header {
+		switch name := f.Name; {
+		case name == "Host", name == "Content-Length", name == "Expect", name == "X-Forwarded-For", strings.HasPrefix(name, "Cmcd-"):
+		case !httpguts.ValidHeaderFieldName(name), !httpguts.ValidHeaderFieldValue(f.Value): // net/http would refuse the whole request
+		case name == "Max-Forwards" && x.is(http.MethodOptions) && x.maxForwards() > 0:
+			all[name] = []string{strconv.Itoa(x.maxForwards() - 1)}
+		case trusted || !slices.Contains(overridingFields, name):
+			all[name] = append(all[name], f.Value)
+		}
+	}
+	header, proxyFor := httpcache.EndToEnd(all), x.proxyFor
+	if peer.IsValid() {
+		join(&proxyFor, peer.String())
+		header.Add("X-Forwarded-For", proxyFor)
+	}
+	header.Add("Via", x.request.Version+" "+viaPrefix+x.instance)
+	return header
+}
+
+// maxForwards is negative if the request sets no limit.
+func (x *exchange) maxForwards() int {
+	hops, err := strconv.Atoi(x.request.Header.Get("Max-Forwards"))
+	if err != nil {
+		return -1
+	}
+	return hops
+}
+
+func (p *Pipeline) credentials(x *exchange) library.Credentials {
+	return p.Library.CredentialsOf(x.want.Address, x.borrowedHeader())
+}

@@ -1,0 +1,73 @@
+package pipeline
+
+import (
+	"net/http"
+
+	"github.com/nearhit/nearhit/internal/cache"
+	"github.com/nearhit/nearhit/internal/serve/front"
+)
+
+// A receipt is how the sending went. Whether it all arrived is known only later.
+type receipt struct {
+	started   bool
+	hasBody   bool
+	sentBytes int64 // with the head
+	sendErr   error
+}
+
+func send(x *exchange) {
+	x.started = true
+	x.hasBody = x.responder.Start(x.head) && x.head.LengthBytes != 0
+	var err error
+	switch {
+	case !x.hasBody:
+	case x.text != nil:
+		x.responder.Queue(x.text[x.offsetBytes:][:x.head.LengthBytes])
+	case x.plan != nil:
+		err = x.writeEdited(x.responder)
+	default:
+		err = x.entry.Send(x.responder, x.offsetBytes, x.head.LengthBytes)
+	}
+	x.sentBytes, x.sendErr = x.responder.End(err)
+}
+
+// breakOff ends the response after a panic, with an error if nothing of it has been sent.
+func breakOff(x *exchange, fault error) {
+	if !x.started {
+		header, text := front.Refusal(fault.Error() + "; the edge's log has more")
+		x.head = front.Head{Status: http.StatusInternalServerError, Header: header, LengthBytes: int64(len(text))}
+		if x.responder.Start(x.head) {
+			x.responder.Queue(text)
+		}
+	}
+	x.sentBytes, x.sendErr = x.responder.End(fault)
+}
+
+// writeEdited sends the wanted part of the body as the plan changes it.
+func (x *exchange) writeEdited(sink cache.Sink) error {
+	skip, left := x.offsetBytes, x.head.LengthBytes
+	// clip returns which part of the next n bytes is wanted.
+	clip := func(n int64) (from, length int64) {
+		from = min(skip, n)
+		if skip, length = skip-from, n-from; left >= 0 {
+			length = min(length, left)
+			left -= length
+		}
+		return from, length
+	}
+	at := int64(0)
+	for _, edit := range x.plan.Edits {
+		if from, length := clip(edit.Offset - at); length > 0 {
+			if err := x.entry.Send(sink, at+from, length); err != nil {
+				return err
+			}
+		}
+		from, length := clip(int64(len(edit.Insert)))
+		sink.Queue(edit.Insert[from:][:length])
+		at = edit.Offset + edit.Remove
+	}
+	if left == 0 {
+		return nil
+	}
+	return x.entry.Send(sink, at+skip, left)
+}

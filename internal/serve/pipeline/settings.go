@@ -1,0 +1,43 @@
+package pipeline
+
+import (
+	"net/netip"
+	"regexp"
+	"slices"
+
+	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/decide/predict"
+	"github.com/nearhit/nearhit/internal/serve/viewer"
+)
+
+// NoLimit lifts Settings.MaxStepUp or Settings.MaxStepDown.
+const NoLimit = -1
+
+// Settings are what may change while an edge runs. A request sees one snapshot from
+// start to end, so nothing that they point to may be changed. Package edge describes the fields.
+type Settings struct {
+	Policy agent.Policy
+	// PlainCache says that the operator has chosen the exact policy, so that no segment is ever edited.
+	// It is not set when the guard falls back to that, for some viewers have had virtual hits by then.
+	PlainCache bool
+	Predictor  predict.Model // nil unless Prefetch is prefetch.Predict
+
+	viewer.Rules
+	Guard                       bool
+	MaxStepUp, MaxStepDown      int
+	ExcludeAgents, ExcludePaths *regexp.Regexp
+	Prefetch                    string
+	Transcode                   bool
+	TrustedProxies              []netip.Prefix
+	CORSOrigins                 []string
+}
+
+// Settings returns a copy of the current snapshot.
+func (p *Pipeline) Settings() Settings { return *p.settings.Load() }
+
+// SetSettings puts a snapshot to work for the requests that arrive from now on.
+func (p *Pipeline) SetSettings(s Settings) { p.settings.Store(&s) }
+
+func (s *Settings) trusts(address netip.Addr) bool {
+	return slices.ContainsFunc(s.TrustedProxies, func(p netip.Prefix) bool { return p.Contains(address) })
+}
