@@ -62,7 +62,8 @@ func (p *Pipeline) offerSubstitutes(x *exchange) (refusal string) {
 			refusal = reason
 			continue
 		}
-		o, cached := agent.Offer{Rung: i, Source: agent.FromStore, Key: store.KeyOf(substitute.URL())}, false
+		o := agent.Offer{Rung: i, Source: agent.FromStore, Key: store.KeyOf(substitute.URL())}
+		var cached bool
 		if o.SizeBytes, cached = l.Store.Substitute(o.Key); !cached {
 			if !l.Nearby(o.Key) {
 				continue

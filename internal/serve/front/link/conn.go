@@ -92,9 +92,9 @@ func (c *Conn) Flush() error {
 	for ; len(rest) > 0 && len(joined)+len(rest[0]) <= smallBytes; rest = rest[1:] {
 		joined = append(joined, rest[0]...)
 	}
-	_, err := c.Conn.Write(joined)
+	_, err := c.Write(joined)
 	for i := 0; i < len(rest) && err == nil; i++ {
-		_, err = c.Conn.Write(rest[i])
+		_, err = c.Write(rest[i])
 	}
 	return err
 }

@@ -1,0 +1,116 @@
+package catalog
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/nearhit/nearhit/internal/lab/synth"
+)
+
+const site = "http://origin"
+
+func newCatalog() *Catalog {
+	same := func(url string) string { return url }
+	return New(same, same, slog.New(slog.DiscardHandler))
+}
+
+func learn(t *testing.T, c *Catalog, path, body string) {
+	t.Helper()
+	if _, err := c.Learn(site+path, Fingerprint(hash(body)), func() []byte { return []byte(body) }); err != nil {
+		t.Fatal(err)
+	}
+}
+
+func find(t *testing.T, c *Catalog, path string) *Match {
+	t.Helper()
+	m, ok := c.Find(site+path, time.Now(), func() []uint64 { return nil })
+	if !ok {
+		t.Fatalf("%s is unknown", path)
+	}
+	return &m
+}
+
+func withTitle(t *testing.T) (*Catalog, *Match) {
+	t.Helper()
+	c, titles := newCatalog(), synth.Catalogue{LadderKbps: []float64{100, 200}, SegmentSec: 2, Segments: []int{5}}
+	learn(t, c, synth.ManifestPath(0), string(titles.Manifest(0)))
+	return c, find(t, c, synth.Label{Segment: 3}.Path())
+}
+
+func fetching(fetch Fetch) func() Fetch { return func() Fetch { return fetch } }
+
+var fetchInit = fetching(func(string) ([]byte, error) { return synth.Init(), nil })
+
+func TestSubstituteIsTheSameTimeInAnotherRung(t *testing.T) {
+	c, m := withTitle(t)
+	substitute, reason := c.Substitute(m, c.Ladder(m, time.Minute, fetchInit), 1)
+	if reason != "" || substitute.URL() != site+(synth.Label{Segment: 3, Rung: 1}).Path() || m.PositionSec() != 6 {
+		t.Errorf("got %q at %g s: %s", substitute.Segment.URL, m.PositionSec(), reason)
+	}
+}
+
+func TestWithoutPatienceOnlyTheOwnInitIsAwaited(t *testing.T) {
+	c, m := withTitle(t)
+	fetcher := fetching(func(url string) ([]byte, error) {
+		if url != m.InitURL() {
+			<-t.Context().Done()
+		}
+		return synth.Init(), nil
+	})
+	if ladder := c.Ladder(m, 0, fetcher); ladder.Reason == "" || !ladder.Unsettled || c.OwnInit(m, time.Minute, fetcher) == nil {
+		t.Errorf("got %+v", ladder)
+	}
+}
+
+func TestPanicInAProbeOnlyRulesOutVirtualHits(t *testing.T) {
+	c, m := withTitle(t)
+	if ladder := c.Ladder(m, time.Minute, fetching(func(string) ([]byte, error) { panic("broken") })); !strings.Contains(ladder.Reason, "fault") {
+		t.Errorf("got %+v", ladder)
+	}
+}
+
+func TestVerdictFallsOnlyWithWhatItRestsOn(t *testing.T) {
+	c, m := withTitle(t)
+	first := c.Ladder(m, time.Minute, fetchInit)
+	learn(t, c, "/live/master.m3u8", "#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH=1000\na.m3u8\n")
+	for sequence := range 3 {
+		learn(t, c, "/live/a.m3u8", fmt.Sprintf("#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXT-X-MEDIA-SEQUENCE:%d\n#EXTINF:2,\n%[1]d.ts\n", sequence))
+		c.Changed(site + "/live/a.m3u8")
+	}
+	if c.Ladder(m, time.Minute, fetchInit) != first {
+		t.Error("another title's playlist has dropped the verdict")
+	}
+	c.Changed(site + synth.Label{Rung: 1}.InitPath())
+	if c.Ladder(m, time.Minute, fetchInit) == first {
+		t.Error("the verdict has outlasted an init segment")
+	}
+}
+
+func TestFailedFlushKeepsItsChanges(t *testing.T) {
+	c, _ := withTitle(t)
+	open := func() *bolt.DB {
+		db, err := bolt.Open(filepath.Join(t.TempDir(), "index.db"), 0o600, nil)
+		if err != nil {
+			t.Fatal(err)
+		}
+		return db
+	}
+	closed, db := open(), open()
+	closed.Close()
+	defer db.Close()
+	restored := newCatalog()
+	if c.Flush(closed) == nil {
+		t.Fatal("a closed database took the flush")
+	}
+	if err := errors.Join(c.Flush(db), restored.Load(db)); err != nil {
+		t.Fatal(err)
+	}
+	find(t, restored, synth.Label{Segment: 3}.Path())
+}

@@ -1,0 +1,110 @@
+package link
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"net"
+	"os"
+	"path/filepath"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/nearhit/nearhit/internal/serve/front"
+)
+
+func listen(t *testing.T, limit int, sendTimeout time.Duration) *Listener {
+	t.Helper()
+	inner, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { inner.Close() })
+	return &Listener{Listener: inner, SendTimeout: sendTimeout, Tracker: &Tracker{}, Roster: &Roster{Limit: limit}, Refusal: []byte("full")}
+}
+
+func dial(t *testing.T, l *Listener) net.Conn {
+	t.Helper()
+	viewer, err := net.Dial("tcp", l.Addr().String())
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { viewer.Close() })
+	_ = viewer.SetDeadline(time.Now().Add(time.Minute))
+	return viewer
+}
+
+func connect(t *testing.T, l *Listener) (*Conn, net.Conn) {
+	t.Helper()
+	viewer := dial(t, l)
+	accepted, err := l.Accept()
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { accepted.Close() })
+	return accepted.(*Conn), viewer
+}
+
+type ends chan front.End
+
+func (e ends) Delivered(end front.End) { e <- end }
+
+func TestPiecesAndFilesArriveInOrderAndAreAcknowledged(t *testing.T) {
+	l := listen(t, 1, time.Minute)
+	c, viewer := connect(t, l)
+	content := bytes.Repeat([]byte("0123456789"), 300_000)
+	path := filepath.Join(t.TempDir(), "body")
+	_ = os.WriteFile(path, content, 0o600)
+	file, _ := os.Open(path)
+	defer file.Close()
+	got := make(chan []byte)
+	go func() {
+		all, _ := io.ReadAll(viewer)
+		got <- all
+	}()
+	c.Begin(time.Now())
+	c.QueueCopy([]byte("head"))
+	err := errors.Join(c.SendFile(file, 3, 4), c.SendFile(file, 1, 2_000_000))
+	c.Queue([]byte("tail"))
+	if err = errors.Join(err, c.Flush()); err != nil {
+		t.Fatal(err)
+	}
+	receipt := make(ends, 1)
+	c.Await(receipt, time.Now())
+	c.Close()
+	if want := slices.Concat([]byte("head3456"), content[1:2_000_001], []byte("tail")); !bytes.Equal(<-got, want) || c.SentBytes() != int64(len(want)) {
+		t.Error("the bytes, or their count, differ")
+	}
+	for len(receipt) == 0 {
+		l.Tracker.Poll(time.Now(), false)
+	}
+	if end := <-receipt; !end.Complete {
+		t.Errorf("got %+v", end)
+	}
+}
+
+func TestViewerWhoStopsReadingIsDropped(t *testing.T) {
+	c, _ := connect(t, listen(t, 1, 50*time.Millisecond))
+	c.Queue(make([]byte, 64<<20))
+	if err := c.Flush(); !errors.Is(err, os.ErrDeadlineExceeded) {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestNewcomerTakesThePlaceOfAnIdleConnectionOnly(t *testing.T) {
+	l := listen(t, 2, time.Minute)
+	busy, _ := connect(t, l)
+	busy.Begin(time.Now().Add(-time.Hour))
+	idle, _ := connect(t, l)
+	idle.Rest(time.Now().Add(-time.Minute))
+	newcomer, _ := connect(t, l)
+	newcomer.Begin(time.Now())
+	if _, err := idle.Read(make([]byte, 1)); !errors.Is(err, io.EOF) || l.Roster.Count() != 2 {
+		t.Errorf("the idle connection reads %v, and %d are counted", err, l.Roster.Count())
+	}
+	go func() { _, _ = l.Accept() }()
+	if said, _ := io.ReadAll(dial(t, l)); string(said) != "full" {
+		t.Errorf("the surplus viewer got %q", said)
+	}
+}
