@@ -1,4 +1,7 @@
 GOLANGCI_LINT_VERSION := v2.15.0
+APIDIFF_VERSION := v0.0.0-20261121134650-e1094eeca1b5
+PUBLIC := edge agent a3c throughput cachepolicy traces
+RELEASES := internal/test/compat/testdata
 PLAYERS := dashjs@5.3.0 hls.js@1.7.5 shaka-player@5.2.12
 TOOLS := $(CURDIR)/.tools
 TRACES ?= data/traces
@@ -7,7 +10,7 @@ VERSION ?= $(shell git describe --tags --always --dirty)
 TARGETS ?= linux-amd64 linux-arm64 darwin-amd64 darwin-arm64
 MODELS := internal/decide/models/default
 
-.PHONY: build test lint players fuzz soak bench bench-go testbed models prefetch-models dist
+.PHONY: build test lint compat compat-record players fuzz soak bench bench-go testbed models prefetch-models dist
 
 build:
 	go build -o bin/ ./cmd/...
@@ -61,6 +64,23 @@ lint: $(TOOLS)/golangci-lint
 
 $(TOOLS)/golangci-lint:
 	GOBIN=$(TOOLS) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
+
+# The public Go packages against each released commit. The other promises are tests in internal/test/compat.
+compat: $(TOOLS)/apidiff
+	@for api in $(RELEASES)/*/api/*.gz; do \
+		gzip -dc $$api >$(TOOLS)/released.api && broken=$$($(TOOLS)/apidiff -incompatible $(TOOLS)/released.api ./$$(basename $$api .gz)) && \
+		test -z "$$broken" || { echo "$$api: $$broken"; exit 1; }; \
+	done
+
+compat-record: $(TOOLS)/apidiff
+	old=$$(mktemp -d) && mkdir -p $(RELEASES)/$(COMMIT)/api && git archive $(COMMIT) | tar -xC $$old && \
+	(cd $$old && export GOFLAGS=-trimpath && go build -o bin/ ./cmd/... && \
+		for package in $(PUBLIC); do $(TOOLS)/apidiff -w $(CURDIR)/$(RELEASES)/$(COMMIT)/api/$$package ./$$package || exit 1; done) && \
+	gzip -9nf $(PUBLIC:%=$(RELEASES)/$(COMMIT)/api/%) && \
+	go test ./internal/test/compat -count 1 -run TestStoredFiles -record $(COMMIT)=$$old/bin && rm -r $$old
+
+$(TOOLS)/apidiff:
+	GOBIN=$(TOOLS) go install golang.org/x/exp/cmd/apidiff@$(APIDIFF_VERSION)
 
 players:
 	@test -d $(TOOLS)/node_modules/shaka-player || \

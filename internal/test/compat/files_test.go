@@ -1,0 +1,83 @@
+package compat
+
+import (
+	"errors"
+	"flag"
+	"os"
+	"os/exec"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/nearhit/nearhit/internal/lab/synth"
+)
+
+var record = flag.String("record", "", "COMMIT=DIR: have the programs in DIR write the promises of that commit")
+
+func TestStoredFilesOpenWhole(t *testing.T) {
+	if commit, programs, ok := strings.Cut(*record, "="); ok {
+		build(programs).record(t, "testdata/"+commit)
+	}
+	for _, release := range releases(t) {
+		dir := t.TempDir()
+		tar(t, "-xzf", release+"/files.tar.gz", "-C", dir)
+		const models = "--model policy.json --regressors regressors"
+		thisBuild.run(t, dir, "nearhit eval --traces traces --scenario small.json --seeds 1 "+models)
+		thisBuild.run(t, dir, "nearhit-train series --data data --out again.json")
+		thisBuild.run(t, dir, "nearhit serve --check --origin "+firstOrigin+" "+models+" --prefetch predict --predictor bitrate.txt "+
+			"--series /title-{episode}/manifest.mpd --backhaul-mbps 1000 --series-model series.json")
+
+		edge := thisBuild.serve(t, dir, "--policy highest --origin "+firstOrigin)
+		want, got := map[string]string{}, map[string]string{}
+		_, decisions := ask(t, "GET", edge.admin+decisionsRoute, "")
+		flatten("", decisions, true, got)
+		flatten("", must(os.ReadFile(dir+"/decisions.json")), true, want)
+		for path, value := range want {
+			if got[path] != value {
+				t.Fatalf("%s: %s was %s, and is %q", release, path, value, got[path])
+			}
+		}
+		if len(want) < 1000 {
+			t.Errorf("%s has only %d values in its decisions", release, len(want))
+		}
+		// No manifest is asked for and no origin answers, so all of this comes from the data directory.
+		for title, segments := range titles.Segments {
+			for number := range segments {
+				stored := synth.Label{Title: title, Segment: number, Rung: 2}
+				for rung, status := range map[int]string{2: "nearhit;hit", 0: "nearhit;hit;detail=virtual"} {
+					header, body := ask(t, "GET", edge.url+synth.Label{Title: title, Segment: number, Rung: rung}.Path(), "")
+					if label, _ := synth.ReadLabel(body); label != stored || header.Get("Cache-Status") != status {
+						t.Errorf("%s: rung %d of %+v is %+v, %s", release, rung, stored, label, header.Get("Cache-Status"))
+					}
+				}
+			}
+		}
+		edge.stop()
+	}
+}
+
+func tar(t *testing.T, args ...string) {
+	t.Helper()
+	if said, err := exec.Command("tar", args...).CombinedOutput(); err != nil {
+		t.Fatal(err, string(said))
+	}
+}
+
+func (b build) record(t *testing.T, folder string) {
+	dir := t.TempDir()
+	keys, decisions := b.use(t, dir)
+	for _, line := range []string{
+		"policy --traces traces --scenario small.json --steps 4000 --checkpoints 1 --calibrations 0 --workers 1 --out policy.json",
+		"throughput --traces traces --out regressors", "bitrate --data data --out bitrate.txt", "series --data data --out series.json",
+	} {
+		b.run(t, dir, "nearhit-train "+line)
+	}
+	lines := func(all []string) []byte {
+		return []byte(strings.Join(slices.Compact(slices.Sorted(slices.Values(all))), "\n") + "\n")
+	}
+	if err := errors.Join(os.MkdirAll(folder, 0o755), os.WriteFile(dir+"/decisions.json", decisions, 0o600),
+		os.WriteFile(folder+"/flags.txt", lines(b.flags(t)), 0o600), os.WriteFile(folder+"/keys.txt", lines(keys), 0o600)); err != nil {
+		t.Fatal(err)
+	}
+	tar(t, "-czf", folder+"/files.tar.gz", "-C", dir, "data", "decisions.json", "policy.json", "regressors", "bitrate.txt", "series.json", "small.json", "traces")
+}
