@@ -29,7 +29,7 @@ func (s *Server) status() admin.Status {
 		CapacityBytes: s.config.CacheBytes, UsedBytes: stored.UsedBytes, MemoryBytes: stored.MemoryBytes, Objects: stored.Objects,
 		Connections: s.front.Connections(), Responses: map[string]int64{},
 		CacheHits: counters.Hits.Load(), CacheMisses: counters.Misses.Load(), SentBytes: counters.SentBytes.Load(),
-		OriginBytes: l.Cache.OriginBytes(), OriginErrors: l.Cache.OriginErrors(),
+		NotStored: l.Cache.NotStored(), OriginBytes: l.Cache.OriginBytes(), OriginErrors: l.Cache.OriginErrors(),
 		Evictions: stored.Evictions, DamagedFiles: stored.Damaged, DroppedDecisions: s.parts.Decisions.Dropped(), DroppedAccessLines: s.parts.AccessLog.Dropped(), Video: s.parts.Board.Total(),
 		Prefetch: admin.Prefetch{Mode: s.config.Prefetch, Totals: s.parts.Prefetcher.Budget.Totals()},
 	}

@@ -28,6 +28,13 @@ type Config struct {
 	Origins       []string
 	OriginTimeout time.Duration  // for a response, and then for each part of its body
 	OriginRoots   *x509.CertPool // nil for the system's
+	// OriginHosts, as [ORIGIN=]HOST, are sent as Host. OriginHeaders, as [ORIGIN=]Name: value, are added to every request.
+	OriginHosts, OriginHeaders []string
+	// RedirectHosts are those to which the edge follows a redirect itself: HOST, HOST:PORT or *.DOMAIN.
+	RedirectHosts []string
+	OriginProxy   string // the URL of an HTTP proxy, or empty
+	// PassUnderscores sends on viewers' header fields whose names have an underscore.
+	PassUnderscores bool
 
 	DataDir        string
 	CacheBytes     int64
@@ -36,6 +43,10 @@ type Config struct {
 	Eviction       string
 	// DefaultLifetime and StaleIfError apply where the origin says nothing.
 	DefaultLifetime, StaleIfError time.Duration
+	// DefaultLifetimePaths get DefaultLifetime even if they are not media. It and the next two may be nil.
+	DefaultLifetimePaths *regexp.Regexp
+	// For the paths that these match, the origin's cookies are dropped, and its word on caching is not heeded.
+	IgnoreSetCookie, IgnoreCacheControl *regexp.Regexp
 	// IgnoredParameters are left out of the cache key, but still sent to the origin.
 	IgnoredParameters []string
 
@@ -136,5 +147,6 @@ func (c *Config) settings(m *modelSet) pipeline.Settings {
 		Rules: viewer.Rules{Shadow: c.Shadow, Split: c.Split, PlainAddresses: c.PlainAddresses}, Guard: c.Guard,
 		MaxStepUp: c.MaxStepUp, MaxStepDown: c.MaxStepDown, ExcludeAgents: c.ExcludeAgents, ExcludePaths: c.ExcludePaths,
 		Prefetch: c.Prefetch, Transcode: c.Transcoders > 0, TrustedProxies: slices.Clone(c.TrustedProxies), CORSOrigins: slices.Clone(c.CORSOrigins),
+		PassUnderscores: c.PassUnderscores,
 	}
 }

@@ -280,10 +280,10 @@ func TestFieldsNamedBesideCloseStayBehind(t *testing.T) {
 
 func TestCacheStatusSaysHitOnlyIfTheOriginWasNotAsked(t *testing.T) {
 	t.Parallel()
-	r := start(t, serving(noise(1, 3<<20), "Etag", `"1"`))
-	r.Get("/a", "Range", "bytes=0-1048575")
+	r := start(t, serving(noise(1, 3<<20), "Etag", `"1"`), func(c *config) { c.MaxObjectBytes = 1 << 20 })
+	r.Get("/a", "Range", "bytes=0-2097151") // too long for one piece
 	for _, want := range []string{"nearhit;fwd=partial", "nearhit;hit"} {
-		equal(t, "a range over two slices", r.Get("/a", "Range", "bytes=5-2097151").CacheStatus(), want)
+		equal(t, "a range over three slices", r.Get("/a", "Range", "bytes=5-").CacheStatus(), want)
 	}
 
 	var failing atomic.Bool

@@ -135,6 +135,7 @@ func objectFiles(t *testing.T, r *rig) (paths []string, totalBytes int64) {
 func sized(w http.ResponseWriter, q *http.Request) {
 	var seed, sizeBytes int
 	_, _ = fmt.Sscanf(q.URL.Path, "/%d/%d", &seed, &sizeBytes)
+	w.Header().Set("Content-Type", "video/mp4")
 	if q.URL.RawQuery == "" {
 		w.Header().Set("Content-Length", fmt.Sprint(sizeBytes))
 	}
@@ -225,6 +226,7 @@ func TestShutdownDrains(t *testing.T) {
 	t.Parallel()
 	rest := make(chan struct{})
 	r := start(t, func(w http.ResponseWriter, _ *http.Request) {
+		_, _ = w.Write(noise(1, 100))
 		w.(http.Flusher).Flush()
 		<-rest
 		_, _ = w.Write(ten)
@@ -239,7 +241,7 @@ func TestShutdownDrains(t *testing.T) {
 	edgetest.Eventually(t, "not ready", func() bool { return r.Get(r.AdminURL+"/readyz").Status == 503 })
 	close(rest)
 	body, err := io.ReadAll(response.Body)
-	wantBody(t, reply{Status: 200, Body: body, Err: err}, 200, ten)
+	wantBody(t, reply{Status: 200, Body: body, Err: err}, 200, append(noise(1, 100), ten...))
 	equal(t, "shutdown", <-done, nil)
 }
 

@@ -2,6 +2,7 @@ package edge_test
 
 import (
 	"bytes"
+	"cmp"
 	"io"
 	"math/rand/v2"
 	"net"
@@ -12,6 +13,7 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/edge"
+	"github.com/nearhit/nearhit/internal/decide/decisions"
 	"github.com/nearhit/nearhit/internal/lab/synth"
 	"github.com/nearhit/nearhit/internal/test/edgetest"
 )
@@ -27,12 +29,13 @@ func start(t *testing.T, origin http.HandlerFunc, adjust ...func(*config)) *rig 
 	return edgetest.Start(t, origin, adjust...)
 }
 
-// serving answers every path with one body, and honours ranges and conditions.
+// serving answers every path with one body, and honours ranges and conditions. Unless a field says otherwise, that is video.
 func serving(body []byte, fields ...string) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		for pair := range slices.Chunk(fields, 2) {
 			w.Header().Add(pair[0], pair[1])
 		}
+		w.Header().Set("Content-Type", cmp.Or(w.Header().Get("Content-Type"), "video/mp4"))
 		http.ServeContent(w, r, "", time.Time{}, bytes.NewReader(body))
 	}
 }
@@ -103,3 +106,5 @@ func wantRung(t *testing.T, got reply, rung int) {
 		t.Errorf("got %+v (status %d, %s), want rung %d", label, got.Status, got.CacheStatus(), rung)
 	}
 }
+
+var everything decisions.Filter

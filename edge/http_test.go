@@ -149,19 +149,23 @@ func TestLargeFileIsCachedInSlices(t *testing.T) {
 	for range 2 {
 		wantBody(t, r.Get("/film.mp4", "Range", "bytes=2000000-2200000"), 206, film[2000000:2200001])
 	}
-	equal(t, "slices fetched", len(r.Origin.Requests("/film")), 2)
+	equal(t, "fetches of a range with two ends", len(r.Origin.Requests("/film")), 1)
+	for range 2 {
+		wantBody(t, r.Get("/film.mp4", "Range", "bytes=4200000-"), 206, film[4200000:])
+	}
+	equal(t, "and of two slices", len(r.Origin.Requests("/film")), 3)
 	wantBody(t, r.Get("/film.mp4", "Range", "bytes=-100"), 206, film[len(film)-100:])
 	equal(t, "past the end", r.Get("/film.mp4", "Range", "bytes=9000000-").Status, 416)
 	wantBody(t, r.Get("/film.mp4", "Range", "bytes=5-9", "If-Range", `"0"`), 200, film)
 	wantBody(t, r.Get("/untagged.mp4", "Range", "bytes=5-3000000"), 206, film[5:3000001])
 	wantBody(t, r.Get("/untagged.mp4", "Range", "bytes=5-9", "If-Range", `"0"`), 200, film)
 
-	r.Get("/other.mp4", "Range", "bytes=0-9")
+	r.Get("/other.mp4", "Range", "bytes=5242880-")
 	changed.Store(true)
-	if mixed := r.Do("GET", "/other.mp4", "Range", "bytes=5-2000000"); mixed.Err == nil {
+	if mixed := r.Do("GET", "/other.mp4", "Range", "bytes=5-"); mixed.Err == nil && !bytes.Equal(mixed.Body, recut[5:]) {
 		t.Error("slices of two versions were passed off as one")
 	}
-	wantBody(t, r.Get("/other.mp4", "Range", "bytes=5-2000000"), 206, recut[5:2000001])
+	wantBody(t, r.Get("/other.mp4", "Range", "bytes=5-"), 206, recut[5:])
 }
 
 func TestHead(t *testing.T) {
@@ -201,7 +205,7 @@ func TestTargetsAreForwardedByteForByte(t *testing.T) {
 
 func TestCacheKey(t *testing.T) {
 	t.Parallel()
-	r := start(t, echoTarget, func(c *config) { c.IgnoredParameters = []string{"token"} })
+	r := start(t, func(w http.ResponseWriter, q *http.Request) { serving([]byte(q.RequestURI))(w, q) }, func(c *config) { c.IgnoredParameters = []string{"token"} })
 	for _, c := range [][2]string{
 		{"/s?v=1", "/s?v=1"}, {"/s?v=2", "/s?v=2"},
 		{"/t?token=a", "/t?token=a"}, {"/t?token=b", "/t?token=a"},
@@ -271,6 +275,7 @@ func TestViewersShareOneFetchAsItArrives(t *testing.T) {
 	t.Parallel()
 	body, rest := noise(1, 5<<20), make(chan struct{})
 	r := start(t, func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Content-Type", "video/mp4")
 		w.Header().Set("Content-Length", fmt.Sprint(len(body)))
 		_, _ = w.Write(body[:1000])
 		w.(http.Flusher).Flush()

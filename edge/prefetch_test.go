@@ -68,7 +68,7 @@ func TestPrefetchStopsAtTheLiveEdge(t *testing.T) {
 	r.Get(synth.ManifestPath(0))
 	r.Get(segment(2, 0)) // the newest
 	r.Get(segment(0, 0), "User-Agent", "another")
-	awaitObjects(t, r, 4)
+	awaitObjects(t, r, 3) // the live manifest is not among them
 	equal(t, "requests for the segment that is being made", len(r.Origin.Requests(segment(3, 0))), 0)
 }
 

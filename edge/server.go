@@ -20,7 +20,6 @@ import (
 	"github.com/nearhit/nearhit/internal/base/boltfile"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/datadir"
-	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/origin"
 	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
@@ -58,17 +57,23 @@ type Server struct {
 
 // prepared is what a Config names, read and checked.
 type prepared struct {
-	routes *origin.Routes
-	order  cachepolicy.Order
-	models *modelSet
-	series seriesFiles
+	origins *origin.Client
+	order   cachepolicy.Order
+	models  *modelSet
+	series  seriesFiles
 }
 
 func (c *Config) prepare() (p prepared, err error) {
 	if err = c.checkRanges(); err != nil {
 		return p, err
 	}
-	if p.routes, err = origin.ParseRoutes(c.Origins); err != nil {
+	routes, err := origin.ParseRoutes(c.Origins)
+	if err != nil {
+		return p, err
+	}
+	if p.origins, err = origin.NewClient(routes, origin.Options{
+		Timeout: c.OriginTimeout, Roots: c.OriginRoots, Hosts: c.OriginHosts, Headers: c.OriginHeaders, RedirectHosts: c.RedirectHosts, Proxy: c.OriginProxy,
+	}); err != nil {
 		return p, err
 	}
 	if p.order, err = cachepolicy.ParseOrder(c.Eviction); err != nil {
@@ -88,8 +93,7 @@ func New(config Config) (*Server, error) {
 		return nil, err
 	}
 	s := &Server{config: config, startedAt: time.Now(), library: library.New(library.Config{
-		Origins:           origin.NewClient(p.routes, config.OriginTimeout, config.OriginRoots),
-		IgnoredParameters: slices.Clone(config.IgnoredParameters), AskForCMCD: config.AskForCMCD, Logger: config.Logger,
+		Origins: p.origins, IgnoredParameters: slices.Clone(config.IgnoredParameters), AskForCMCD: config.AskForCMCD, Logger: config.Logger,
 	})}
 	if err := s.openData(p.order); errors.Is(err, boltfile.ErrLocked) {
 		return nil, fmt.Errorf("the data directory %s is locked: it is %w; stop that one, or choose another with --data", config.DataDir, boltfile.ErrLocked)
@@ -140,8 +144,12 @@ func (s *Server) wire(p prepared) error {
 	l.Agent = agent.New(l.Store.Ledger, p.models.regressors, agent.DefaultReward())
 	l.Cache = cache.New(cache.Config{
 		Store: l.Store, Origins: l.Origins, Logger: c.Logger, MaxObjectBytes: min(c.MaxObjectBytes, c.CacheBytes/2),
-		Defaults: httpcache.Defaults{Lifetime: c.DefaultLifetime, StaleIfError: c.StaleIfError},
-		Stored:   func(url string, _ int64) { l.Catalog.Changed(url) },
+		Policy: cache.Policy{
+			Lifetime: c.DefaultLifetime, StaleIfError: c.StaleIfError, GuessPaths: c.DefaultLifetimePaths,
+			IgnoreSetCookie: c.IgnoreSetCookie, IgnoreCacheControl: c.IgnoreCacheControl, IgnoredParameters: l.IgnoredParameters,
+		},
+		Key: l.Key, Restarted: l.Catalog.Restarted,
+		Stored: func(url string, _ int64) { l.Catalog.Changed(url) },
 	})
 	parts.Library, parts.Board, parts.Guard, parts.AccessLog = l, decisions.NewBoard(s.startedAt), &trial.Guard{}, accesslog.New(c.AccessLog, c.Logger)
 	parts.Accepting, s.stopAccepting = context.WithCancel(context.Background())

@@ -4,7 +4,11 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"slices"
 	"strings"
+
+	"github.com/nearhit/nearhit/internal/cache"
+	"github.com/nearhit/nearhit/internal/cache/origin"
 
 	"github.com/nearhit/nearhit/internal/base/textfile"
 	"github.com/nearhit/nearhit/internal/cli"
@@ -14,13 +18,18 @@ import (
 type checkCommand struct {
 	URL    string   `arg:"" help:"An MPD or a multivariant playlist, at its origin."`
 	Origin []string `sep:" " help:"Other origins that the title's URLs lead to." placeholder:"URL"`
-	JSON   bool     `help:"Print JSON."`
+	reachFlags
+	overrideFlags
+	JSON bool `help:"Print JSON."`
 }
 
 func (c *checkCommand) Run(ctx context.Context, console cli.Console) error {
 	const percent = 100
 	progress := console.Progress("checking", percent)
-	sets, err := check.Title(ctx, c.URL, c.Origin, func(done, total int) { progress.Set(int64(percent * done / total)) })
+	sets, err := check.Title(ctx, c.URL, check.Options{
+		OtherOrigins: c.Origin, Reach: origin.Options{Hosts: c.OriginHost, Headers: c.OriginHeader, Proxy: c.OriginProxy},
+		Policy: cache.Policy{IgnoreSetCookie: c.IgnoreSetCookie, IgnoreCacheControl: c.IgnoreCacheControl},
+	}, func(done, total int) { progress.Set(int64(percent * done / total)) })
 	if progress.Clear(); err != nil {
 		return err
 	}
@@ -39,6 +48,9 @@ func (c *checkCommand) Run(ctx context.Context, console cli.Console) error {
 				detail = "from " + strings.Trim(fmt.Sprintf("%.0f", r.SubstitutesKbps), "[]")
 			}
 			console.Printf("  %7.0f kbit/s  %s\n", r.Kbps, detail)
+		}
+		if i := slices.IndexFunc(set.Renditions, func(r check.Rendition) bool { return r.NotCached != "" }); i >= 0 {
+			console.Printf("  Its segments would not be cached: %s.\n", set.Renditions[i].NotCached)
 		}
 	}
 	return nil

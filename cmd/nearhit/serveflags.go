@@ -16,28 +16,45 @@ import (
 
 const off = "off"
 
+// reachFlags and overrideFlags are those that serve and check share.
+type reachFlags struct {
+	OriginHost   []string `sep:" " placeholder:"[ORIGIN=]HOST" help:"Host to send to an origin, or to all."`
+	OriginHeader []string `sep:"\n" placeholder:"[ORIGIN=]LINE" help:"Header to send to an origin, or to all, such as 'X-Key: value'. May be repeated."`
+	OriginProxy  string   `placeholder:"URL" help:"Reach the origins through this HTTP proxy."`
+}
+
+type overrideFlags struct {
+	IgnoreSetCookie    *regexp.Regexp `placeholder:"REGEXP" help:"Paths for which the origin's cookies are dropped, so that they can be cached."`
+	IgnoreCacheControl *regexp.Regexp `placeholder:"REGEXP" help:"Paths for which the origin's Cache-Control, Expires and the like are not heeded. Every viewer may then have them."`
+}
+
 type serveFlags struct {
-	Origin        []string      `required:"" sep:" " group:"Origins" placeholder:"URL" help:"Origin URL, or [HOST][/PREFIX]=URL[,FALLBACK]. May be repeated."`
-	OriginTimeout time.Duration `default:"15s" group:"Origins" help:"Wait for a response, and then for each part of its body."`
-	OriginCA      string        `name:"origin-ca" group:"Origins" placeholder:"FILE" help:"PEM certificates to trust for origins, beside the system's."`
+	Origin               []string      `required:"" sep:" " group:"Origins" placeholder:"URL" help:"Origin URL, or [HOST][/PREFIX]=URL[,FALLBACK]. May be repeated."`
+	OriginTimeout        time.Duration `default:"15s" group:"Origins" help:"Wait for a response, and then for each part of its body."`
+	OriginCA             string        `name:"origin-ca" group:"Origins" placeholder:"FILE" help:"PEM certificates to trust for origins, beside the system's."`
+	reachFlags           `group:"Origins"`
+	FollowRedirects      []string `group:"Origins" placeholder:"HOST" help:"Follow an origin's redirects to this host, HOST:PORT or *.DOMAIN, and cache the result."`
+	UnderscoresInHeaders bool     `group:"Origins" help:"Pass on viewers' headers whose names have an underscore. Some origins take X_Forwarded_Host for X-Forwarded-Host."`
 
 	Listen         string        `default:":8080" group:"Viewers" help:"Address for players."`
 	TLSCert        string        `name:"tls-cert" and:"tls" group:"Viewers" placeholder:"FILE" help:"Serve HTTPS with this PEM certificate chain."`
 	TLSKey         string        `name:"tls-key" and:"tls" group:"Viewers" placeholder:"FILE" help:"Its private key."`
 	TrustedProxy   []string      `group:"Viewers" placeholder:"CIDR" help:"Believe X-Forwarded-For from these addresses."`
 	CORS           []string      `name:"cors" group:"Viewers" placeholder:"ORIGIN" help:"Answer CORS at the edge for these web origins, or * for all. By default the origin's answer is passed on."`
-	MaxConnections int           `default:"20000" group:"Viewers" help:"Further connections get 503."`
+	MaxConnections int           `default:"20000" group:"Viewers" help:"Further connections take the place of an idle one, or get 503."`
 	ViewerTimeout  time.Duration `default:"30s" group:"Viewers" help:"Drop a viewer that sends no request, or takes no bytes, for this long."`
 	DrainTimeout   time.Duration `default:"30s" group:"Viewers" help:"After SIGTERM, wait this long for responses in progress."`
 
-	Data          string        `default:"nearhit-data" group:"Cache" help:"Folder for the cache, its index and the decision log."`
-	CacheSize     bytesize.Size `default:"10GB" group:"Cache" help:"Limit on cached bytes."`
-	MemorySize    bytesize.Size `default:"256MB" group:"Cache" help:"Memory for copies of hot objects."`
-	MaxObjectSize bytesize.Size `default:"256MB" group:"Cache" help:"Larger objects stream through, unless they are asked for by range."`
-	Eviction      string        `default:"policy" group:"Cache" help:"policy, utility or lru."`
-	DefaultTTL    time.Duration `name:"default-ttl" default:"24h" group:"Cache" help:"Lifetime of a response that states none."`
-	StaleIfError  time.Duration `default:"24h" group:"Cache" help:"Serve a stale object this long while the origin fails, unless it says otherwise."`
-	IgnoreParam   []string      `group:"Cache" placeholder:"NAME" help:"Leave this query parameter out of the cache key. Hits then skip the origin's check of it."`
+	Data           string         `default:"${data}" group:"Cache" help:"Folder for the cache, its index and the decision log."`
+	CacheSize      bytesize.Size  `default:"10GB" group:"Cache" help:"Limit on cached bytes."`
+	MemorySize     bytesize.Size  `default:"256MB" group:"Cache" help:"Memory for copies of hot objects."`
+	MaxObjectSize  bytesize.Size  `default:"256MB" group:"Cache" help:"Larger objects stream through, unless they are asked for by range."`
+	Eviction       string         `default:"policy" group:"Cache" help:"policy, utility or lru."`
+	DefaultTTL     time.Duration  `name:"default-ttl" default:"24h" group:"Cache" help:"Lifetime of media that states none."`
+	DefaultTTLPath *regexp.Regexp `name:"default-ttl-path" group:"Cache" placeholder:"REGEXP" help:"Paths that get --default-ttl even if they are not media. Every viewer may then have them."`
+	overrideFlags  `group:"Cache"`
+	StaleIfError   time.Duration `default:"24h" group:"Cache" help:"Serve a stale object this long while the origin fails, unless it says otherwise."`
+	IgnoreParam    []string      `group:"Cache" placeholder:"NAME" help:"Leave this query parameter out of the cache key. Hits then skip the origin's check of it."`
 
 	Policy       string `default:"a3c" group:"Virtual hits" help:"a3c, rule, exact, lower, closest or highest."`
 	modelFlags   `group:"Virtual hits"`
@@ -82,6 +99,8 @@ type serveFlags struct {
 func (f *serveFlags) config(console cli.Console) (c edge.Config, certificate *cli.Certificate, err error) {
 	c = edge.DefaultConfig()
 	c.Origins, c.OriginTimeout = f.Origin, f.OriginTimeout
+	c.OriginHosts, c.OriginHeaders, c.OriginProxy, c.RedirectHosts = f.OriginHost, f.OriginHeader, f.OriginProxy, f.FollowRedirects
+	c.PassUnderscores, c.DefaultLifetimePaths, c.IgnoreSetCookie, c.IgnoreCacheControl = f.UnderscoresInHeaders, f.DefaultTTLPath, f.IgnoreSetCookie, f.IgnoreCacheControl
 	c.CORSOrigins, c.MaxConnections, c.ViewerTimeout = f.CORS, f.MaxConnections, f.ViewerTimeout
 	c.DataDir, c.CacheBytes, c.MemoryBytes, c.MaxObjectBytes = f.Data, int64(f.CacheSize), int64(f.MemorySize), int64(f.MaxObjectSize)
 	c.Eviction, c.DefaultLifetime, c.StaleIfError, c.IgnoredParameters = strings.ToLower(f.Eviction), f.DefaultTTL, f.StaleIfError, f.IgnoreParam

@@ -13,12 +13,22 @@ import (
 
 func TestFlagDefaultsAreTheLibrarys(t *testing.T) {
 	var flags serveFlags
-	if _, err := kong.Must(&flags).Parse([]string{"--origin", "http://127.0.0.1:1"}); err != nil {
+	if _, err := kong.Must(&flags, cli.Variables()).Parse([]string{"--origin", "http://127.0.0.1:1"}); err != nil {
 		t.Fatal(err)
 	}
 	got, _, err := flags.config(cli.Console{Err: io.Discard})
 	want := edge.DefaultConfig()
 	if want.Origins, want.Logger = got.Origins, got.Logger; err != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("got\n%+v, %v; want\n%+v", got, err, want)
+	}
+}
+
+func TestSystemdsFolderIsOnlyADefault(t *testing.T) {
+	t.Setenv("STATE_DIRECTORY", "/var/lib/nearhit")
+	for want, args := range map[string][]string{"/var/lib/nearhit": nil, "/srv/cache": {"--data", "/srv/cache"}} {
+		var flags serveFlags
+		if _, err := kong.Must(&flags, cli.Variables()).Parse(append(args, "--origin", "http://127.0.0.1:1")); err != nil || flags.Data != want {
+			t.Errorf("got %q, %v; want %q", flags.Data, err, want)
+		}
 	}
 }

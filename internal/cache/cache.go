@@ -17,6 +17,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/nearhit/nearhit/internal/base/lru"
+
 	"github.com/nearhit/nearhit/cachepolicy"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/origin"
@@ -30,13 +32,18 @@ var errJustStored = errors.New("a fetch ended after the store was looked at")
 
 // Config sets up a Cache.
 type Config struct {
-	Store          *store.Store
-	Origins        *origin.Client
-	Defaults       httpcache.Defaults
+	Store   *store.Store
+	Origins *origin.Client
+	Policy
 	MaxObjectBytes int64
 	Logger         *slog.Logger
 	// Stored, if set, is called after a whole object has been stored under a URL.
 	Stored func(url string, sizeBytes int64)
+	// Key, if set, turns a URL in a manifest into its cache key.
+	Key func(url string) string
+	// Restarted, if set, is called when a live manifest may be of another broadcast than before.
+	// It returns further URLs of that broadcast, whose like are then doubted too.
+	Restarted func(manifestAddress string) (urls []string)
 }
 
 // A Cache is safe for concurrent use.
@@ -51,6 +58,11 @@ type Cache struct {
 	flights map[store.Key]*flight // those that further requests may join
 	running map[*flight]struct{}
 
+	volatile   *lru.Table[store.Key, volatileObject]
+	broadcasts broadcasts
+	files      *lru.Table[string, rangedFile] // by URL
+	refusals   refusals
+
 	orphans                                   atomic.Int64 // fetches that go on without a reader
 	originBytes, unmeteredBytes, originErrors atomic.Int64
 }
@@ -58,7 +70,16 @@ type Cache struct {
 // New returns a cache, which must be closed.
 func New(config Config) *Cache {
 	ctx, cancel := context.WithCancel(context.Background())
-	return &Cache{Config: config, ctx: ctx, cancel: cancel, flights: map[store.Key]*flight{}, running: map[*flight]struct{}{}}
+	c := &Cache{
+		Config: config, ctx: ctx, cancel: cancel, flights: map[store.Key]*flight{}, running: map[*flight]struct{}{},
+		volatile: lru.New[store.Key, volatileObject](volatileBytes, nil), files: lru.New[string, rangedFile](rangedFileBytes, nil),
+	}
+	if c.Key == nil {
+		c.Key = c.Origins.Own
+	}
+	c.broadcasts.init()
+	c.refusals.init()
+	return c
 }
 
 // Close ends the fetches in progress.
@@ -94,6 +115,8 @@ type Request struct {
 	Header     func() httpcache.Header
 	Directives httpcache.Directives
 	Place      cachepolicy.Place
+	// WantsCORS says that the viewer needs the origin's CORS fields.
+	WantsCORS bool
 	// Background says that no viewer is waiting for it.
 	Background bool
 	// Neighbour, if set, is asked in place of the origin.
@@ -101,7 +124,8 @@ type Request struct {
 	// Meter, if set, is told of each fetch from the origin that this request starts, as opposed to joins.
 	Meter Meter
 
-	slice       int64 // its number from 1; 0 for the whole
+	slice       int64  // its number from 1; 0 for the whole
+	piece       string // the exact range that is asked for, as in httpcache.Response
 	lookedTwice bool
 	hashedURL   string
 	hash        store.Key
@@ -118,16 +142,23 @@ func (r *Request) URLKey() store.Key {
 func (r *Request) field(name string) string { return r.Header().Get(name) }
 
 func (r *Request) key() store.Key {
-	if r.slice == 0 {
+	if r.slice == 0 && r.piece == "" {
 		return r.URLKey()
 	}
-	return store.Member(r.URLKey(), strconv.FormatInt(r.slice, 10))
+	return store.Member(r.URLKey(), r.partName())
+}
+
+func (r *Request) partName() string {
+	if r.piece != "" {
+		return "bytes=" + r.piece
+	}
+	return strconv.FormatInt(r.slice, 10)
 }
 
 // variantKey returns where r's variant is kept, when the first response stored was another.
 func (r *Request) variantKey(first *httpcache.Response) store.Key {
 	var name strings.Builder
-	name.WriteString(strconv.FormatInt(r.slice, 10))
+	name.WriteString(r.partName())
 	for _, f := range first.Vary {
 		name.WriteString("\n" + f.Name + ":" + r.field(f.Name))
 	}
@@ -141,13 +172,13 @@ func (r *Request) selects(response *httpcache.Response) bool {
 // find returns the stored response for r, fresh or not, or else why there is none, and the key that it has or would have.
 func (c *Cache) find(r *Request) (o *store.Object, key store.Key, miss string) {
 	key, miss = r.key(), "uri-miss"
-	if o = c.Store.Get(key); o != nil && !r.selects(o.Response) {
+	if o = c.open(key); o != nil && !r.selects(o.Response) {
 		key, miss = r.variantKey(o.Response), "vary-miss"
 		o.Close()
-		o = c.Store.Get(key)
+		o = c.open(key)
 	}
-	if o != nil && (o.Response.URL != r.URL || o.Response.Offset != max(0, r.slice-1)*sliceBytes || !r.selects(o.Response)) {
-		o.Close() // two keys collide
+	if o != nil && (o.Response.Piece != r.piece || (r.piece == "" && o.Response.Offset != max(0, r.slice-1)*sliceBytes) || !r.selects(o.Response)) {
+		o.Close() // two members of the URL's family have one key
 		o = nil
 	}
 	return o, key, miss
@@ -170,12 +201,22 @@ func refusal(stored *store.Object) string {
 	return "stale"
 }
 
-// Peek returns the stored response for r, fresh or not, or nil.
+// Peek returns the stored response for r, fresh or not, or nil. It passes over one that is in doubt.
 func (c *Cache) Peek(r *Request) *Entry {
-	if o, _, _ := c.find(r); o != nil {
-		return storedEntry(o)
+	o, _, _ := c.find(r)
+	if o == nil {
+		return nil
 	}
-	return nil
+	if c.inDoubt(r, o.Response) {
+		o.Close()
+		return nil
+	}
+	return storedEntry(o)
+}
+
+// inDoubt reports whether the origin must confirm a response for r, however fresh it is.
+func (c *Cache) inDoubt(r *Request, response *httpcache.Response) bool {
+	return (r.WantsCORS && response.MayLackCORS) || c.broadcasts.predates(r.URL, response)
 }
 
 // Lookup returns the response for r if that needs no wait for the origin, or nil.
@@ -193,6 +234,9 @@ func (c *Cache) Lookup(r *Request, now time.Time) *Entry {
 
 // usable begins to revalidate an object that may be served while that goes on.
 func (c *Cache) usable(r *Request, o *store.Object, now time.Time) bool {
+	if c.inDoubt(r, o.Response) {
+		return false
+	}
 	if o.Response.Satisfies(&r.Directives, now) {
 		return true
 	}
@@ -228,7 +272,7 @@ func (c *Cache) Get(r *Request) (*Entry, error) {
 	failed := err != nil || origin.IsFailure(e.Response.Status)
 	switch {
 	case stale == nil, err == nil && e.Object == stale:
-	case failed && !r.Directives.OnlyIfCached && mayStandIn(stale.Response, &r.Directives):
+	case failed && !r.Directives.OnlyIfCached && mayStandIn(stale.Response, &r.Directives) && !c.broadcasts.predates(r.URL, stale.Response):
 		standIn := storedEntry(stale)
 		if standIn.Detail = "origin-failed"; e != nil {
 			standIn.OriginStatus = e.OriginStatus
@@ -261,11 +305,11 @@ func (c *Cache) fetch(r *Request, key store.Key, stale *store.Object) (*Entry, e
 		case f.err != nil && (!joined || (!f.background && f.neighbour == nil)):
 			reader.close()
 			return nil, f.err
-		case f.err != nil, joined && (!f.response.Storable || f.response.NeedsValidation(time.Now())):
+		case f.err != nil, joined && (!f.response.Storable || f.response.NeedsValidation(time.Now()) || c.inDoubt(r, f.response)):
 		case joined && !r.selects(f.response):
 			key = r.variantKey(f.response)
 		case f.confirmed == nil:
-			return &Entry{Response: f.response, SizeBytes: f.sizeBytes, OriginStatus: f.status, Collapsed: joined, Stored: f.storing, FromNeighbour: f.neighbour != nil, reader: reader}, nil
+			return &Entry{Response: f.response, SizeBytes: f.sizeBytes, OriginStatus: f.status, Collapsed: joined, Stored: f.storing, FromNeighbour: f.neighbour != nil, Refusal: f.refusal, reader: reader}, nil
 		case stale != nil && stale.Version == *f.confirmed:
 			reader.close()
 			e := storedEntry(stale)

@@ -29,7 +29,8 @@ func TestFillCountsTheBytesThatItAdded(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	c := cache.New(cache.Config{Store: s, Origins: origin.NewClient(routes, time.Minute, nil), MaxObjectBytes: 1e6, Logger: slog.Default()})
+	origins, _ := origin.NewClient(routes, origin.Options{Timeout: time.Minute})
+	c := cache.New(cache.Config{Store: s, Origins: origins, MaxObjectBytes: 1e6, Logger: slog.Default()})
 	defer c.Close()
 	for n := range 1000 {
 		url := fmt.Sprint(site.URL, "/", n)

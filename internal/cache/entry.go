@@ -32,9 +32,11 @@ type Entry struct {
 	OriginStatus      int
 	Collapsed, Stored bool
 	FromNeighbour     bool
+	Refusal           httpcache.Refusal // why a fetched response is not stored
 
-	reader *reader
-	slices *slicer
+	reader    *reader
+	slices    *slicer
+	skipBytes int64 // of the body, if it is a piece that holds more than was asked for
 }
 
 func storedEntry(o *store.Object) *Entry {
@@ -74,16 +76,15 @@ func (e *Entry) AwaitSize() {
 // Send gives length bytes from offset to the sink or, if length is −1, all the rest.
 // Offsets must rise from call to call. The caller flushes the sink before Close.
 func (e *Entry) Send(sink Sink, offset, length int64) error {
-	switch {
+	if length < 0 && e.Object != nil {
+		length = e.SizeBytes - offset
+	}
+	switch offset += e.skipBytes; {
 	case e.slices != nil:
 		return e.slices.send(sink, offset, length)
 	case e.Object == nil:
 		return e.reader.send(sink, offset, length)
-	case length < 0:
-		length = e.SizeBytes - offset
-	}
-	switch {
-	case length < 0 || offset+length > e.SizeBytes:
+	case length < 0 || offset+length > e.Object.SizeBytes:
 		return io.ErrUnexpectedEOF
 	case e.Object.File != nil:
 		return sink.SendFile(e.Object.File, offset, length)

@@ -10,6 +10,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nearhit/nearhit/internal/base/secret"
+
 	"github.com/nearhit/nearhit/internal/base/survive"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/origin"
@@ -18,8 +20,6 @@ import (
 )
 
 const (
-	// liveSegmentLifetime applies where the origin gives none: an encoder that restarts uses its names again.
-	liveSegmentLifetime = 5 * time.Minute
 	// A fetch that all have left goes on, for someone may ask again, unless more than
 	// maxOrphanBytes are still to come or maxOrphans others are doing so already.
 	maxOrphanBytes = 32 << 20
@@ -68,7 +68,7 @@ func (f *flight) transfer() (last []byte, err error) {
 	case err != nil:
 		if !errors.Is(err, context.Canceled) && f.neighbour == nil {
 			c.originErrors.Add(1)
-			c.Logger.Warn("a fetch failed", "object", c.Origins.Name(f.address), "error", err)
+			c.Logger.Warn("a fetch failed", "object", secret.Blank(c.Origins.Name(f.address)), "error", err)
 		}
 		f.err = err
 		return nil, io.EOF
@@ -76,12 +76,17 @@ func (f *flight) transfer() (last []byte, err error) {
 		return nil, io.EOF
 	}
 	defer body.Close()
+	if f.text != nil && f.response.Storable {
+		f.keepInMemory()
+		f.storing = true
+		return f.text, io.EOF
+	}
 	f.beginFill()
 	f.answer()
 	last, err = f.pump(body)
 	if !errors.Is(err, io.EOF) && !errors.Is(err, errAbandoned) && !errors.Is(err, context.Canceled) {
 		c.originErrors.Add(1)
-		c.Logger.Warn("a response broke off", "object", c.Origins.Name(f.address), "error", err)
+		c.Logger.Warn("a response broke off", "object", secret.Blank(c.Origins.Name(f.address)), "error", err)
 	}
 	return last, err
 }
@@ -89,20 +94,27 @@ func (f *flight) transfer() (last []byte, err error) {
 // beginFill makes a file for the body, if that is to be stored.
 func (f *flight) beginFill() {
 	c, key := f.cache, f.key
-	if f.slice > 0 && f.response.Status == http.StatusOK {
+	if f.asksForPart() && f.response.Status == http.StatusOK {
 		key = store.KeyOf(f.url) // it is all there is, or the origin ignores Range
 	}
-	if f.response.Storable && f.sizeBytes <= c.MaxObjectBytes {
-		var err error
-		if f.fill, err = c.Store.Create(key, max(0, f.sizeBytes)); err != nil {
-			c.Logger.Warn("cannot store an object", "error", err)
+	var err error
+	switch {
+	case !f.response.Storable:
+		f.refusal = f.response.Refusal
+	case f.sizeBytes > c.MaxObjectBytes:
+		f.refusal = httpcache.TooLarge
+	default:
+		if f.fill, err = c.Store.Create(key, max(0, f.sizeBytes)); err == nil {
+			f.storing = true
+			return
 		}
-	}
-	f.storing = f.fill != nil
-	if f.storing {
-		return
+		f.refusal = httpcache.CannotWrite
+		c.Logger.Warn("cannot store an object", "error", err)
 	}
 	f.unlist()
+	if !f.bypass {
+		f.noteRefusal()
+	}
 	// Other errors say nothing of the object, only of the origin or of this request.
 	if f.stale != nil && !f.asksNoStore() && (f.status < http.StatusBadRequest || f.status == http.StatusNotFound || f.status == http.StatusGone) {
 		c.Store.Remove(f.key)
@@ -115,14 +127,17 @@ func (f *flight) requestHeader() httpcache.Header {
 		return header
 	}
 	encoding := "identity"
-	if manifest.NamedLike(f.url) && !f.plain {
+	if manifest.NamedLike(f.url) && !f.plain && !f.asksForPart() {
 		encoding = "gzip"
 	}
 	header = append(header, httpcache.Field{Name: "Accept-Encoding", Value: encoding})
 	if f.slice > 0 {
 		header = append(header, httpcache.Field{Name: "Range", Value: fmt.Sprintf("bytes=%d-%d", (f.slice-1)*sliceBytes, f.slice*sliceBytes-1)})
 	}
-	if f.stale != nil {
+	if f.piece != "" {
+		header.Add("Range", "bytes="+f.piece)
+	}
+	if f.stale != nil && f.stale.Response.Status < http.StatusMultipleChoices {
 		header = append(header, f.stale.Response.Conditions()...)
 	}
 	return header
@@ -170,40 +185,54 @@ func (f *flight) open() (io.ReadCloser, error) {
 		URL: f.url, Request: f.header, Header: httpcache.EndToEnd(response.Header), Status: response.StatusCode, SentAt: sentAt, Received: time.Now(),
 	}
 	f.status, f.sizeBytes = response.StatusCode, response.ContentLength
-	defaults := f.cache.Defaults
-	isManifest := manifest.NamedLike(f.url) || manifest.TypedLike(exchange.Header.Get("Content-Type")) || (f.stale != nil && f.stale.Response.Manifest)
-	if isManifest {
-		defaults.Lifetime = min(defaults.Lifetime, manifestLifetime)
-	} else if f.place.Live {
-		defaults.Lifetime = min(defaults.Lifetime, liveSegmentLifetime)
-	}
 	if f.mustAskAgain(&exchange) {
 		_ = response.Body.Close()
 		return f.open()
 	}
 	if f.status == http.StatusNotModified && f.stale != nil {
 		_ = response.Body.Close()
-		f.confirm(&exchange, defaults)
+		f.confirm(&exchange)
 		return nil, nil
 	}
-	f.response = exchange.Response(defaults)
-	f.response.Storable = f.response.Storable && !f.bypass
+	body, err := f.takeResponse(&exchange, response.Body)
+	if body == nil {
+		_ = response.Body.Close()
+	}
+	return body, err
+}
+
+// takeResponse judges a response, by as much of its body as that needs. It returns no body after HEAD, or with an error.
+func (f *flight) takeResponse(e *httpcache.Exchange, body io.ReadCloser) (io.ReadCloser, error) {
+	content, body, err := f.sniff(e, body)
+	if err != nil {
+		return nil, err
+	}
+	f.judge(e, content)
 	if !f.bypass && f.status == http.StatusPartialContent {
-		err = f.takeSlice()
+		err = f.takePart()
 	}
-	body := response.Body
-	if f.method == http.MethodHead {
-		return nil, body.Close()
+	r := f.response
+	if r.Status != http.StatusPartialContent && r.Status < http.StatusMultipleChoices {
+		r.Piece = ""
 	}
-	if err == nil && isManifest && !f.bypass && f.response.Status == http.StatusOK {
-		body, err = f.takeManifest(body)
+	switch {
+	case err != nil, f.method == http.MethodHead:
+		return nil, err
+	case f.neighbour != nil && f.cache.broadcasts.predates(f.url, r):
+		return nil, errors.New("the neighbour's copy may be of an earlier broadcast")
+	case f.bypass:
+	case content == manifest.Manifest && r.Status == http.StatusOK:
+		body, err = f.takeManifest(body, e)
+	case content != manifest.Media && r.Storable && f.address != f.url:
+		body, err = f.checkForToken(body)
 	}
 	if err != nil {
-		_ = response.Body.Close()
 		return nil, err
 	}
 	return body, nil
 }
+
+func (f *flight) asksForPart() bool { return f.slice > 0 || f.piece != "" }
 
 func (f *flight) asksNoStore() bool {
 	return httpcache.ParseDirectives(f.header.Get("Cache-Control")).NoStore
@@ -225,13 +254,14 @@ func (f *flight) mustAskAgain(e *httpcache.Exchange) bool {
 	return f.plain
 }
 
-func (f *flight) confirm(notModified *httpcache.Exchange, defaults httpcache.Defaults) {
+func (f *flight) confirm(notModified *httpcache.Exchange) {
 	old := f.stale.Response
 	notModified.Header, notModified.Status = old.Updated(notModified.Header), old.Status
 	if tag := old.Header.Get("Etag"); strings.HasPrefix(tag, "W/") { // it may have been made weak here
 		notModified.Header = append(notModified.Header.Without("Etag"), httpcache.Field{Name: "Etag", Value: tag})
 	}
-	f.response, f.confirmed = notModified.Response(defaults), &f.stale.Version
+	f.judge(notModified, f.contentOf(old))
+	f.confirmed = &f.stale.Version
 	f.response.Manifest, f.response.Offset, f.response.TotalBytes = old.Manifest, old.Offset, old.TotalBytes
 	if o := f.cache.Store.Get(f.key); o != nil {
 		if !f.response.Storable && !f.asksNoStore() {

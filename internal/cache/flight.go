@@ -14,15 +14,18 @@ import (
 )
 
 const (
-	// A body that is not being stored is held in memory this far ahead of its slowest reader,
-	// or up to maxPeekBytes for one that looks ahead.
+	// A body that is not being stored is held in memory this far ahead of its slowest reader, or up to
+	// maxPeekBytes for one that looks ahead or reads faster. Beyond that, the slow ones are left behind.
 	windowBytes  = 128 << 10
 	maxPeekBytes = 4 << 20
 	// Copying a body up to this size costs less than reading it back from its file.
 	smallBytes = chunkBytes
 )
 
-var errPeekTooFar = errors.New("cannot look that far ahead in a body that is not stored")
+var (
+	errPeekTooFar = errors.New("cannot look that far ahead in a body that is not stored")
+	errLeftBehind = errors.New("the viewer fell too far behind the others who share its fetch")
+)
 
 // A flight is one request to the origin. Its body is in a file up to fileBytes,
 // and what follows passes through a window in memory.
@@ -33,16 +36,18 @@ type flight struct {
 	header       httpcache.Header
 	place        cachepolicy.Place
 	slice        int64
+	piece        string
 	background   bool
 	neighbour    func(context.Context, httpcache.Header) (*http.Response, error)
 	onEnd        func(sizeBytes int64) // of its Meter, or nil
 	stale        *store.Object         // without its body
 
 	// These belong to the goroutine that runs it.
-	plain         bool  // gzip is not to be asked for
-	orphaned      bool  // it counts among the cache's orphans
-	receivedBytes int64 // from the origin
-	answered      bool  // ready is closed
+	plain         bool   // gzip is not to be asked for
+	orphaned      bool   // it counts among the cache's orphans
+	receivedBytes int64  // from the origin
+	text          []byte // of a manifest that is to stay in memory
+	answered      bool   // ready is closed
 
 	committing sync.Mutex // is held while the body enters the store
 	dropped    bool       // by a purge; needs committing
@@ -58,7 +63,8 @@ type flight struct {
 	status    int
 	sizeBytes int64
 	storing   bool
-	confirmed *store.Version // by a 304
+	refusal   httpcache.Refusal // if it is not
+	confirmed *store.Version    // by a 304
 
 	mu          sync.Mutex
 	changed     sync.Cond
@@ -76,6 +82,7 @@ type flight struct {
 type reader struct {
 	flight *flight
 	offset int64 // it needs nothing before this
+	behind bool  // it has fallen so far behind the others that they no longer wait for it
 }
 
 // join returns a reader of the flight for key, and whether another request began that.
@@ -109,6 +116,7 @@ func (c *Cache) begin(f *flight, r *Request) *reader {
 
 func (c *Cache) beginLocked(f *flight, r *Request) *reader {
 	f.cache, f.address, f.url, f.header, f.place, f.slice = c, r.Address, r.URL, r.Header(), r.Place, r.slice
+	f.piece = r.piece
 	f.background, f.neighbour, f.ready, f.changed.L = r.Background, r.Neighbour, make(chan struct{}), &f.mu
 	first := f.newReader()
 	if f.err = c.ctx.Err(); f.err != nil {
@@ -190,7 +198,7 @@ func (f *flight) partAt(offset int64) (part, error) {
 	case offset < f.fileBytes:
 		return part{length: f.fileBytes - offset}, nil
 	case offset < f.windowAt:
-		return part{}, errors.New("the body was read out of order")
+		return part{}, errLeftBehind
 	case offset < f.arrivedBytes():
 		data := f.window[offset-f.windowAt:]
 		return part{data, int64(len(data))}, nil
@@ -250,6 +258,10 @@ func (r *reader) send(sink Sink, offset, length int64) error {
 			return nil
 		case errors.Is(err, io.EOF):
 			return io.ErrUnexpectedEOF
+		case errors.Is(err, errLeftBehind) && length < 0:
+			return r.flight.resume(sink, offset, -1)
+		case errors.Is(err, errLeftBehind):
+			return r.flight.resume(sink, offset, end-offset)
 		case err != nil:
 			return err
 		case length >= 0:
@@ -291,10 +303,14 @@ func (f *flight) pass(p []byte) bool {
 	defer f.mu.Unlock()
 	f.window = append(f.window, p...)
 	f.changed.Broadcast()
-	for len(f.readers) > 0 {
-		slowest := f.arrivedBytes()
+	for slices.ContainsFunc(f.readers, func(r *reader) bool { return !r.behind }) {
+		arrivedBytes := f.arrivedBytes()
+		holdsUp := len(f.window) >= maxPeekBytes && slices.ContainsFunc(f.readers, func(r *reader) bool { return r.offset >= arrivedBytes })
+		slowest := arrivedBytes
 		for _, r := range f.readers {
-			slowest = min(slowest, r.offset)
+			if r.behind = r.behind || (holdsUp && r.offset < arrivedBytes-maxPeekBytes/2); !r.behind {
+				slowest = min(slowest, r.offset)
+			}
 		}
 		if done := slowest - f.windowAt; done > 0 {
 			f.window, f.windowAt = f.window[done:], slowest

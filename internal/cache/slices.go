@@ -5,12 +5,13 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
+	"time"
 
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/store"
 )
 
-// sliceBytes is the unit in which an object that is asked for by range is fetched and stored.
+// sliceBytes is the unit in which an object that is asked for from some byte to its end is fetched and stored.
 const sliceBytes = 1 << 20
 
 // ErrNotSliceable is returned when slices of an object cannot be kept, or cannot be shown to belong together.
@@ -20,7 +21,7 @@ var ErrNotSliceable = errors.New("the object cannot be cached in slices")
 func (f *flight) takeSlice() error {
 	r := f.response
 	offset, length, totalBytes, ok := httpcache.ParseContentRange(r.Header.Get("Content-Range"))
-	if !ok || offset != max(0, f.slice-1)*sliceBytes || (f.sizeBytes >= 0 && f.sizeBytes != length) ||
+	if !ok || totalBytes < 0 || offset != max(0, f.slice-1)*sliceBytes || (f.sizeBytes >= 0 && f.sizeBytes != length) ||
 		(length != totalBytes && (f.slice == 0 || length != min(sliceBytes, totalBytes-offset))) {
 		return fmt.Errorf("%w: the origin answered with the range %.60q", ErrNotSliceable, r.Header.Get("Content-Range"))
 	}
@@ -33,24 +34,15 @@ func (f *flight) takeSlice() error {
 	return nil
 }
 
-// GetRange returns the response for r, of which only the bytes in want may be sent.
-// Unless the whole object is stored, only the slices that hold them are fetched.
-func (c *Cache) GetRange(r *Request, want httpcache.Range, conditions *httpcache.Conditions) (*Entry, error) {
-	if c.Store.Has(r.URLKey()) || c.arrivesSoon(r.URL, want) {
-		return c.Get(r)
-	}
+// getSlices returns the response for r, of which only the bytes in want may be sent. Only the slices that hold them are fetched.
+func (c *Cache) getSlices(r *Request, want httpcache.Range, conditions *httpcache.Conditions) (*Entry, error) {
 	header := r.Header()
 	s := &slicer{cache: c, request: *r}
 	s.request.Header, s.request.slice = func() httpcache.Header { return header }, max(0, want.First)/sliceBytes+1
-	first, err := c.Get(&s.request)
-	if err == nil && first.Response.Status == http.StatusRequestedRangeNotSatisfiable && *conditions != (httpcache.Conditions{}) {
-		first.Close()
-		return nil, ErrNotSliceable // conditions come before the range, and only the origin can judge them now
-	}
+	first, err := c.getPart(&s.request, conditions)
 	if err != nil || first.Response.Status != http.StatusPartialContent {
 		return first, err
 	}
-	c.credit(&s.request)
 	whole := *first.Response
 	offset, length := want.Within(whole.TotalBytes)
 	if !conditions.AllowsRange(httpcache.Validators{ETag: whole.Header.Get("Etag"), LastModified: whole.StrongDate()}) {
@@ -58,6 +50,7 @@ func (c *Cache) GetRange(r *Request, want httpcache.Range, conditions *httpcache
 	}
 	if (offset < whole.Offset || offset+length > whole.Offset+sliceBytes) && (!whole.Storable || whole.StrongValidator() == "") {
 		first.Close()
+		c.files.Add(r.URL, rangedFile{unsliceableUntil: time.Now().Add(unsliceableFor)}, fileOverheadBytes+int64(len(r.URL)))
 		return nil, ErrNotSliceable
 	}
 	s.current, whole.Status = first, http.StatusOK

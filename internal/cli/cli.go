@@ -3,6 +3,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -42,7 +43,7 @@ func Main[Grammar any](name, description string, grammar *Grammar) {
 	context.AfterFunc(ctx, stop)
 	console := Console{os.Stdout, os.Stderr}
 	parser := kong.Must(grammar, kong.Name(name), kong.Description(description), kong.DefaultEnvars("NEARHIT"),
-		kong.Vars{"version": name + " " + version.String()}, kong.ConfigureHelp(kong.HelpOptions{Compact: true}),
+		kong.Vars{"version": name + " " + version.String()}, Variables(), kong.ConfigureHelp(kong.HelpOptions{Compact: true}),
 		kong.BindTo(ctx, (*context.Context)(nil)), kong.Bind(console))
 	kongplete.Complete(parser)
 	args := os.Args[1:]
@@ -62,4 +63,9 @@ func Main[Grammar any](name, description string, grammar *Grammar) {
 		console.Notef("%s: %v", name, err)
 		os.Exit(1)
 	}
+}
+
+// Variables are the defaults that depend on the environment. As defaults, they give way to the config file.
+func Variables() kong.Vars {
+	return kong.Vars{"data": cmp.Or(os.Getenv("STATE_DIRECTORY"), "nearhit-data")} // which systemd sets
 }

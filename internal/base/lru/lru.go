@@ -140,3 +140,15 @@ func (t *Table[K, V]) remove(key K) {
 		t.onLeave(left.value)
 	}
 }
+
+// Keys returns a copy of the keys.
+func (t *Table[K, V]) Keys() []K {
+	t.writing.Lock()
+	defer t.writing.Unlock()
+	keys := make([]K, 0, t.queue.Len())
+	for place := t.queue.Front(); place != nil; place = place.Next() {
+		it, _ := place.Value.(*item[K, V])
+		keys = append(keys, it.key)
+	}
+	return keys
+}

@@ -12,8 +12,9 @@ const Absent time.Duration = -1
 
 // Directives are a Cache-Control field.
 type Directives struct {
-	NoStore, NoCache, NoTransform, OnlyIfCached bool
-	Private, Public, MustRevalidate             bool
+	NoStore, NoCache, NoTransform, OnlyIfCached      bool
+	Private, Public, MustRevalidate, ProxyRevalidate bool
+	MustUnderstand                                   bool
 
 	MaxAge, SharedMaxAge, MinFresh, StaleWhileRevalidate, StaleIfError time.Duration
 }
@@ -41,8 +42,12 @@ func ParseDirectives(value string) Directives {
 			d.Private = true
 		case "public":
 			d.Public = true
-		case "must-revalidate", "proxy-revalidate":
+		case "must-revalidate":
 			d.MustRevalidate = true
+		case "proxy-revalidate":
+			d.ProxyRevalidate = true
+		case "must-understand":
+			d.MustUnderstand = true
 		case "max-age":
 			duration = &d.MaxAge
 		case "s-maxage":

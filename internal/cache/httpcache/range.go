@@ -37,6 +37,21 @@ func position(text string) (int64, bool) {
 	return int64(min(n, openEnded)), err == nil || (errors.Is(err, strconv.ErrRange) && strings.Trim(text, "0123456789") == "")
 }
 
+// IsClosed reports whether the range names its first and its last byte. Low-latency players name a last one that no file reaches.
+func (r Range) IsClosed() bool { return r.First >= 0 && r.Last < 1<<50 }
+
+// String returns the range as it stands after "bytes=".
+func (r Range) String() string {
+	switch first := strconv.FormatInt(r.First, 10); {
+	case r.First < 0:
+		return first
+	case r.Last == openEnded:
+		return first + "-"
+	default:
+		return first + "-" + strconv.FormatInt(r.Last, 10)
+	}
+}
+
 // IsWhole reports whether the range is "0-".
 func (r Range) IsWhole() bool { return r == Range{0, openEnded} }
 
@@ -48,10 +63,13 @@ func (r Range) Within(sizeBytes int64) (offset, length int64) {
 	return offset, max(0, min(r.Last+1, sizeBytes)-offset)
 }
 
-// ParseContentRange reads "bytes FIRST-LAST/TOTAL".
+// ParseContentRange reads "bytes FIRST-LAST/TOTAL". totalBytes is −1 if the origin does not know it yet.
 func ParseContentRange(value string) (offset, length, totalBytes int64, ok bool) {
 	spec, totalText, _ := strings.Cut(value, "/")
 	r, ok := ParseRange(strings.Replace(spec, " ", "=", 1))
+	if totalText == "*" {
+		return r.First, r.Last + 1 - r.First, -1, ok && r.First >= 0
+	}
 	totalBytes, totalOK := position(totalText)
 	return r.First, r.Last + 1 - r.First, totalBytes, ok && totalOK && r.First >= 0 && r.Last < totalBytes
 }

@@ -1,6 +1,8 @@
 package httpcache
 
 import (
+	"crypto/sha256"
+	"fmt"
 	"net/http"
 	"slices"
 	"strings"
@@ -11,10 +13,10 @@ import (
 
 // A Response is everything about an origin's response but its body. It is not changed once it is shared.
 type Response struct {
-	URL    string
+	URL    string // without its query and credentials
 	Status int
-	Header Header // end to end, without Content-Length, Date and Age
-	Vary   Header // the request's values of the fields that it varies on
+	Header Header // end to end, without Content-Length and Age
+	Vary   Header // digests of the request's values of the fields that it varies on
 
 	BornUnixMS                                   int64 // when its age was 0
 	Lifetime, StaleWhileRevalidate, StaleIfError time.Duration
@@ -24,6 +26,19 @@ type Response struct {
 
 	// Storable says that a shared cache may keep it, and give it to other requests that match.
 	Storable bool
+
+	// These are zero in files of the first release.
+	AskedUnixMS int64  // when the request for it, or the last that confirmed it, was sent
+	Piece       string // the range that it answers, such as "0-99", unless it is a whole object or a slice
+	Media       bool   // it is known to be audio, video or subtitles
+	// MayLackCORS says that it has no CORS field, but was asked for without Origin. Many origins then leave out Vary too.
+	MayLackCORS bool
+
+	// These are not stored.
+	Refusal Refusal // why it is not Storable
+	// Guessed says that the origin stated no lifetime.
+	Guessed                 bool
+	noCache, mustRevalidate bool
 }
 
 // Code is the stored form.
@@ -45,76 +60,10 @@ func (r *Response) Code(c *wire.Codec) {
 	for _, b := range []*bool{&r.NoTransform, &r.Manifest, &r.Storable} {
 		c.Bool(b)
 	}
-}
-
-// Defaults apply where the origin says nothing.
-type Defaults struct{ Lifetime, StaleIfError time.Duration }
-
-// An Exchange is one request to the origin and the head of its response.
-type Exchange struct {
-	URL              string
-	Request, Header  Header
-	Status           int
-	SentAt, Received time.Time
-}
-
-// Response applies the rules of RFC 9111, sections 3 and 4.2. Only successes are
-// stored: an error kept at the live edge would outlast its cause. Like nginx, it
-// stores nothing that sets a cookie.
-func (e *Exchange) Response(defaults Defaults) *Response {
-	d := ParseDirectives(e.Header.Get("Cache-Control"))
-	date, err := http.ParseTime(e.Header.Get("Date"))
-	if err != nil {
-		date = e.Received
-	}
-	stated, _ := cutList(e.Header.Get("Age"))
-	// Date is rounded down to a second, which would use up the life of a live playlist.
-	age := max(e.Received.Sub(date)-time.Second, deltaSeconds(stated)+e.Received.Sub(e.SentAt))
-	r := &Response{
-		URL: e.URL, Status: e.Status, Header: e.Header.Without("Content-Length", "Date", "Age"),
-		BornUnixMS: e.Received.Add(-age).UnixMilli(), Lifetime: lifetime(e.Header, d, date, defaults.Lifetime), NoTransform: d.NoTransform,
-	}
-	if !d.MustRevalidate && !d.NoCache {
-		r.StaleWhileRevalidate, r.StaleIfError = max(0, d.StaleWhileRevalidate), max(0, d.StaleIfError)
-		if d.StaleIfError == Absent && d.SharedMaxAge == Absent { // s-maxage implies proxy-revalidate
-			r.StaleIfError = defaults.StaleIfError
-		}
-	}
-	r.Storable = (e.Status == http.StatusOK || e.Status == http.StatusPartialContent) &&
-		!d.NoStore && !d.Private && e.Header.Get("Set-Cookie") == "" && !ParseDirectives(e.Request.Get("Cache-Control")).NoStore &&
-		(e.Request.Get("Authorization") == "" || d.Public || d.SharedMaxAge != Absent || hasMustRevalidate(e.Header))
-	for name := range strings.SplitSeq(e.Header.Get("Vary"), ",") {
-		switch name = http.CanonicalHeaderKey(strings.TrimSpace(name)); {
-		case name == "*":
-			r.Storable = false
-		case name != "" && name != "Accept-Encoding" && !strings.HasPrefix(name, "Cmcd-"): // the origin never sees the viewer's
-			r.Vary = append(r.Vary, Field{name, e.Request.Get(name)})
-		}
-	}
-	return r
-}
-
-// hasMustRevalidate tells it from proxy-revalidate, which does not allow storing an authorised response.
-func hasMustRevalidate(h Header) bool {
-	return strings.Contains(strings.ToLower(h.Get("Cache-Control")), "must-revalidate")
-}
-
-func lifetime(h Header, d Directives, date time.Time, fallback time.Duration) time.Duration {
-	switch {
-	case d.NoCache:
-		return 0
-	case d.SharedMaxAge != Absent:
-		return d.SharedMaxAge
-	case d.MaxAge != Absent:
-		return d.MaxAge
-	case !slices.ContainsFunc(h, func(f Field) bool { return f.Name == "Expires" }):
-		return fallback
-	}
-	expires, err := http.ParseTime(h.Get("Expires"))
-	if err != nil {
-		return 0
-	}
-	return max(0, expires.Sub(date))
+	wire.Int(c, &r.AskedUnixMS)
+	c.String(&r.Piece)
+	c.Bool(&r.Media)
+	c.Bool(&r.MayLackCORS)
 }
 
 // Age returns how old the response is.
@@ -132,7 +81,53 @@ func (r *Response) Satisfies(request *Directives, now time.Time) bool {
 
 // Selects reports whether a request has the field values that this response was chosen for.
 func (r *Response) Selects(requestField func(name string) string) bool {
-	return !slices.ContainsFunc(r.Vary, func(f Field) bool { return requestField(f.Name) != f.Value })
+	return !slices.ContainsFunc(r.Vary, func(f Field) bool {
+		value := requestField(f.Name)
+		return varyDigest(value) != f.Value && (value != f.Value || strings.HasPrefix(value, digestMark)) // the first release stored the values themselves
+	})
+}
+
+const digestMark = "\x00"
+
+// varyDigest keeps values such as cookies off the disk.
+func varyDigest(value string) string {
+	if value == "" {
+		return ""
+	}
+	sum := sha256.Sum256([]byte(value))
+	return digestMark + string(sum[:16])
+}
+
+// VaryOn makes the response fit only requests that have the same value of a field.
+func (r *Response) VaryOn(name string, request Header) {
+	if !slices.ContainsFunc(r.Vary, func(f Field) bool { return f.Name == name }) {
+		r.Vary.Add(name, varyDigest(request.Get(name)))
+	}
+}
+
+// Refuse keeps the response from being stored or shared. The first reason stays.
+func (r *Response) Refuse(why Refusal) {
+	if r.Storable {
+		r.Storable, r.Refusal = false, why
+	}
+}
+
+// LimitLifetime holds for caches downstream too. The validators go, because those made from
+// a file's time miss a change within the same second, and so does the origin's Date, for players set their clocks by it.
+func (r *Response) LimitLifetime(limit time.Duration) {
+	r.Lifetime, r.StaleWhileRevalidate, r.StaleIfError = min(r.Lifetime, limit), 0, 0
+	d := ParseDirectives(r.Header.Get("Cache-Control"))
+	value := fmt.Sprintf("max-age=%d", r.Lifetime/time.Second)
+	for _, kept := range []struct {
+		set  bool
+		name string
+	}{{d.NoStore, "no-store"}, {d.NoCache, "no-cache"}, {d.Private || (!r.Storable && !d.NoStore), "private"}, {d.NoTransform, "no-transform"}} {
+		if kept.set {
+			value += ", " + kept.name
+		}
+	}
+	r.Header = r.Header.Without(slices.Concat(FreshnessFields, []string{"Etag", "Last-Modified", "Date"})...)
+	r.Header.Add("Cache-Control", value)
 }
 
 // Conditions returns the fields that ask the origin whether the response still holds.
@@ -150,7 +145,11 @@ func (r *Response) Conditions() (h Header) {
 func (r *Response) StrongDate() string {
 	const settled = 2 * time.Second // an age is known to a second
 	date := r.Header.Get("Last-Modified")
-	if modified, err := http.ParseTime(date); err != nil || time.UnixMilli(r.BornUnixMS).Sub(modified) < settled {
+	sentAt, dated := parseDate(r.Header.Get("Date")) // by the origin's own clock, right or wrong
+	if !dated {
+		sentAt = time.UnixMilli(r.BornUnixMS)
+	}
+	if modified, ok := parseDate(date); !ok || sentAt.Sub(modified) < settled {
 		return ""
 	}
 	return date
@@ -168,9 +167,9 @@ func (r *Response) StrongValidator() string {
 	}
 }
 
-// ExpiresFor returns the Expires to send with a Date of now and an Age, so that a cache downstream finds the same lifetime.
+// ExpiresFor returns the Expires to send. Without the origin's Date it moves with now, so that a cache downstream finds the same lifetime.
 func (r *Response) ExpiresFor(now time.Time) string {
-	if directives := strings.ToLower(r.Header.Get("Cache-Control")); r.Lifetime == 0 || strings.Contains(directives, "max-age") || strings.Contains(directives, "s-maxage") {
+	if directives := strings.ToLower(r.Header.Get("Cache-Control")); r.Lifetime == 0 || r.Header.Get("Date") != "" || strings.Contains(directives, "max-age") || strings.Contains(directives, "s-maxage") {
 		return r.Header.Get("Expires")
 	}
 	return now.Add(r.Lifetime).UTC().Format(http.TimeFormat)
@@ -178,8 +177,7 @@ func (r *Response) ExpiresFor(now time.Time) string {
 
 // NeedsValidation reports whether the origin must be asked for each request, even one that came while it was being fetched.
 func (r *Response) NeedsValidation(now time.Time) bool {
-	d := ParseDirectives(r.Header.Get("Cache-Control"))
-	return d.NoCache || (r.Staleness(now) >= 0 && (d.MustRevalidate || d.SharedMaxAge != Absent))
+	return r.noCache || (r.Staleness(now) >= 0 && r.mustRevalidate)
 }
 
 // IsOtherThan reports whether a 304's entity tag shows that it speaks of another body.
@@ -190,10 +188,15 @@ func (r *Response) IsOtherThan(notModified Header) bool {
 
 // Updated returns the stored fields with those of a 304 response in their place.
 func (r *Response) Updated(notModified Header) Header {
-	notModified = notModified.Without("Content-Length", "Content-Encoding", "Content-Range", "Content-Type")
-	names := make([]string, len(notModified))
-	for i, f := range notModified {
-		names[i] = f.Name
+	notModified = notModified.Without("Content-Length", "Content-Encoding", "Content-Range")
+	names := []string{"Date"} // the old one must not date the new Expires
+	for _, f := range notModified {
+		names = append(names, f.Name)
 	}
 	return append(r.Header.Without(names...), notModified...)
+}
+
+// IsPersonal reports whether it was made for one viewer, or for one set of credentials.
+func (r *Response) IsPersonal() bool {
+	return !r.Storable || slices.ContainsFunc(r.Vary, func(f Field) bool { return f.Value != "" && f.Name != "Origin" })
 }

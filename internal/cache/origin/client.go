@@ -5,15 +5,13 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
-	"crypto/x509"
+	"encoding/base64"
 	"errors"
 	"fmt"
 	"net"
 	"net/http"
 	"net/url"
-	"slices"
 	"strings"
-	"time"
 
 	"golang.org/x/net/idna"
 
@@ -21,44 +19,73 @@ import (
 	"github.com/nearhit/nearhit/internal/media/manifest"
 )
 
-// An origin that failed is tried last for this long.
-const downTime = 10 * time.Second
-
 // ErrTimeout is returned when an origin sends nothing for the client's timeout.
 var ErrTimeout = errors.New("the origin stopped sending")
 
-// A Client fetches from the origins by HTTP/1.1. It follows no redirect and uses no proxy.
+// A Client fetches from the origins by HTTP/1.1.
 //
 // net/http writes and parses the messages, and reports a body that ends early. Its
 // Transport is not used, for that hands each exchange between three goroutines.
 type Client struct {
 	*Routes
-	pools map[string]*pool // by base
+	options   Options
+	proxy     *url.URL // or nil
+	pools     map[*server]*pool
+	redirects redirects
 }
 
-// NewClient returns a client that waits for at most timeout for a response, and
-// then for each part of its body. roots may be nil for the system's.
-func NewClient(routes *Routes, timeout time.Duration, roots *x509.CertPool) *Client {
-	c := &Client{Routes: routes, pools: map[string]*pool{}}
-	for _, base := range routes.Bases() {
-		u, _ := url.Parse(base) // ParseRoutes made it
-		host := u.Hostname()
-		if ascii, err := idna.Lookup.ToASCII(host); err == nil {
-			host = ascii
-		}
-		p, port := &pool{timeout: timeout}, "80"
-		if u.Scheme == "https" {
-			p.tls, port = &tls.Config{ServerName: host, RootCAs: roots, MinVersion: tls.VersionTLS12, ClientSessionCache: tls.NewLRUClientSessionCache(1)}, "443"
-		}
-		p.address, c.pools[base] = net.JoinHostPort(host, cmp.Or(u.Port(), port)), p
+// NewClient returns a client, which takes over the routes. It makes no connection yet.
+func NewClient(routes *Routes, options Options) (c *Client, err error) {
+	c = &Client{Routes: routes, options: options, pools: map[*server]*pool{}}
+	for _, setting := range options.Hosts {
+		err = cmp.Or(err, routes.setHost(setting))
 	}
-	return c
+	for _, setting := range options.Headers {
+		err = cmp.Or(err, routes.addHeader(setting))
+	}
+	if err == nil {
+		c.proxy, err = parseProxy(options.Proxy)
+	}
+	if err == nil {
+		c.redirects, err = newRedirects(options.RedirectHosts)
+	}
+	if err != nil {
+		return nil, err
+	}
+	for _, route := range routes.routes {
+		for _, s := range route.servers {
+			c.pools[s] = c.newPool(s.base, s.host)
+		}
+	}
+	return c, nil
+}
+
+// newPool takes a URL that is known to be sound. If that names an address, a certificate is checked against sentHost, if there is one.
+func (c *Client) newPool(site, sentHost string) *pool {
+	u, _ := url.Parse(site)
+	host := u.Hostname()
+	if ascii, err := idna.Lookup.ToASCII(host); err == nil {
+		host = ascii
+	}
+	p, port := &pool{timeout: c.options.Timeout, proxy: c.proxy}, "80"
+	if u.Scheme == "https" {
+		name := host
+		if net.ParseIP(host) != nil && sentHost != "" {
+			name = hostName(sentHost)
+		}
+		p.tls, port = &tls.Config{ServerName: name, RootCAs: c.options.Roots, MinVersion: tls.VersionTLS12, ClientSessionCache: tls.NewLRUClientSessionCache(1)}, "443"
+	}
+	p.address = net.JoinHostPort(host, cmp.Or(u.Port(), port))
+	return p
 }
 
 // Close closes the idle connections, and the others as their exchanges end.
 func (c *Client) Close() {
 	for _, p := range c.pools {
 		p.close()
+	}
+	for _, site := range c.redirects.pools.Keys() {
+		c.redirects.pools.Remove(site)
 	}
 }
 
@@ -74,15 +101,15 @@ func (c *Client) Do(ctx context.Context, method, address string, header httpcach
 	}
 	servers := route.inOrder()
 	for ; ; servers = servers[1:] {
-		response, err := c.send(ctx, servers[0], method, rest, header, body)
-		if err == nil {
-			servers[0].silent.Store(false)
-		}
-		if (err == nil && !IsFailure(response.StatusCode)) || ctx.Err() != nil {
+		response, err := c.sendFollowing(ctx, servers[0], method, rest, header, body)
+		if ctx.Err() != nil {
 			return response, err
 		}
-		servers[0].downUntilNS.Store(time.Now().Add(downTime).UnixNano())
-		servers[0].silent.Store(err != nil)
+		if err == nil && !IsFailure(response.StatusCode) {
+			servers[0].health.noteSuccess()
+			return response, nil
+		}
+		servers[0].health.noteFailure(rest, err)
 		if len(servers) == 1 || !mayRepeat(method) {
 			return response, err
 		}
@@ -96,55 +123,44 @@ func mayRepeat(method string) bool {
 	return method == http.MethodGet || method == http.MethodHead || method == http.MethodOptions
 }
 
-// Down reports whether every origin of an address has lately failed to answer at all.
-func (c *Client) Down(address string) bool {
-	route, _ := c.locate(address)
-	return route != nil && !slices.ContainsFunc(route.servers, func(s *server) bool {
-		return !s.silent.Load() || s.downUntilNS.Load() < time.Now().UnixNano()
-	})
-}
-
-// IsFailure reports whether a status counts as the origin being down (RFC 5861, section 4).
-func IsFailure(status int) bool { return status == 500 || (status >= 502 && status <= 504) }
-
-func (r *route) inOrder() []*server {
-	var up, down []*server
-	for _, s := range r.servers {
-		if s.downUntilNS.Load() > time.Now().UnixNano() {
-			down = append(down, s)
-		} else {
-			up = append(up, s)
-		}
-	}
-	return slices.Concat(up, down)
-}
-
-func (c *Client) send(ctx context.Context, to *server, method, rest string, header httpcache.Header, body []byte) (*http.Response, error) {
-	request, err := http.NewRequestWithContext(ctx, method, to.base, bytes.NewReader(body))
+func (c *Client) send(ctx context.Context, to *server, via *pool, method, target string, header httpcache.Header, body []byte) (*http.Response, error) {
+	site, path, query := manifest.SplitURL(target)
+	request, err := http.NewRequestWithContext(ctx, method, site, bytes.NewReader(body))
 	if err != nil {
 		return nil, err
 	}
-	site, path, query := manifest.SplitURL(to.base + rest)
 	setTarget(request.URL, path, query)
+	request.Host = cmp.Or(to.host, request.Host)
 	for _, f := range header {
 		request.Header[f.Name] = append(request.Header[f.Name], f.Value)
+	}
+	for _, f := range to.header { // the operator's fields take the place of the viewer's
+		request.Header[f.Name] = []string{to.header.Get(f.Name)}
 	}
 	if _, ok := request.Header["User-Agent"]; !ok {
 		request.Header["User-Agent"] = []string{""} // or net/http would send its own
 	}
 	if to.user != nil {
-		password, _ := to.user.Password()
-		request.SetBasicAuth(to.user.Username(), password)
+		request.Header.Set("Authorization", basicCredentials(to.user))
+	}
+	if via.proxy != nil && via.tls == nil {
+		request.URL.Opaque = "//" + request.URL.Host + path // the absolute form
+		via.authorize(request.Header)
 	}
 	text := bytes.NewBuffer(make([]byte, 0, 512+len(body)))
 	if err := request.Write(text); err != nil {
 		return nil, err
 	}
-	response, err := c.pools[to.base].roundTrip(ctx, request, text.Bytes())
+	response, err := via.roundTrip(ctx, request, text.Bytes())
 	if err != nil {
 		return nil, fmt.Errorf("origin %s: %w", site, err)
 	}
 	return response, nil
+}
+
+func basicCredentials(user *url.Userinfo) string {
+	password, _ := user.Password()
+	return "Basic " + base64.StdEncoding.EncodeToString([]byte(user.Username()+":"+password))
 }
 
 // setTarget makes net/http send path and query byte for byte.
@@ -163,10 +179,10 @@ func setTarget(u *url.URL, path, query string) {
 
 // Unreachable tries to connect to every origin, and returns why those failed that did.
 func (c *Client) Unreachable(ctx context.Context) (failures []error) {
-	for _, base := range c.Bases() {
-		conn, err := c.pools[base].dialTCP(ctx)
+	for s, p := range c.pools {
+		conn, err := p.dialTCP(ctx)
 		if err != nil {
-			failures = append(failures, fmt.Errorf("origin %s: %w", base, err))
+			failures = append(failures, fmt.Errorf("origin %s: %w", s.base, err))
 			continue
 		}
 		_ = conn.Close()

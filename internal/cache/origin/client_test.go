@@ -50,7 +50,8 @@ func start(t *testing.T, secure bool, timeout time.Duration, answer func(conn ne
 		server.Start()
 	}
 	routes, _ := origin.ParseRoutes([]string{server.URL})
-	s.Client, s.url = origin.NewClient(routes, timeout, roots), server.URL
+	s.Client, _ = origin.NewClient(routes, origin.Options{Timeout: timeout, Roots: roots})
+	s.url = server.URL
 	t.Cleanup(server.Close)
 	t.Cleanup(s.Close)
 	return s

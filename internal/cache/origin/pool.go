@@ -2,11 +2,14 @@ package origin
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"net"
 	"net/http"
+	"net/url"
 	"os"
 	"slices"
 	"sync"
@@ -21,11 +24,14 @@ const (
 	maxIdleConns   = 1024
 )
 
+var errNoConnection = errors.New("no connection")
+
 // A pool makes the connections to one origin, and keeps those that are idle.
 type pool struct {
 	address string      // host:port
 	tls     *tls.Config // nil for plain HTTP
 	timeout time.Duration
+	proxy   *url.URL // or nil
 
 	mu     sync.Mutex
 	idle   []*conn // the last used is last
@@ -42,14 +48,23 @@ func (p *pool) roundTrip(ctx context.Context, request *http.Request, text []byte
 	}
 	c, err := p.dial(ctx)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("%w: %w", errNoConnection, err)
 	}
 	return c.roundTrip(ctx, request, text)
 }
 
 func (p *pool) dialTCP(ctx context.Context) (*net.TCPConn, error) {
-	dialed, err := (&net.Dialer{Timeout: min(p.timeout, connectTimeout)}).DialContext(ctx, "tcp", p.address)
+	address := p.address
+	if p.proxy != nil {
+		address = net.JoinHostPort(p.proxy.Hostname(), cmp.Or(p.proxy.Port(), "80"))
+	}
+	dialed, err := (&net.Dialer{Timeout: min(p.timeout, connectTimeout)}).DialContext(ctx, "tcp", address)
 	tcp, _ := dialed.(*net.TCPConn)
+	if err == nil && p.proxy != nil && p.tls != nil {
+		if err = p.tunnel(ctx, tcp); err != nil {
+			_ = tcp.Close()
+		}
+	}
 	return tcp, err
 }
 

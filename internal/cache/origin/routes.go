@@ -1,5 +1,6 @@
 // Package origin maps viewers' requests to the configured origins, and is the
-// edge's only way out: it connects to those origins and to nothing else.
+// edge's only way out: it connects to those origins, to the hosts and the proxy that
+// the operator has listed, and to nothing else.
 //
 // An object's address is its URL at the first origin of its route.
 package origin
@@ -12,7 +13,8 @@ import (
 	"net/url"
 	"slices"
 	"strings"
-	"sync/atomic"
+
+	"github.com/nearhit/nearhit/internal/cache/httpcache"
 
 	"github.com/nearhit/nearhit/internal/media/manifest"
 )
@@ -31,10 +33,19 @@ type route struct {
 }
 
 type server struct {
-	base        string // ends in /, and stands for the route's prefix
-	user        *url.Userinfo
-	downUntilNS atomic.Int64
-	silent      atomic.Bool // its last failure was no answer, not a server error
+	base string // ends in /, and stands for the route's prefix
+	// aliases are other bases by which the origin may name itself: with the other scheme, or with the host that it is sent.
+	aliases []string
+	user    *url.Userinfo
+	host    string // to send in place of the base's; may be empty
+	header  httpcache.Header
+	health  health
+}
+
+func (s *server) addAliases(site string) {
+	_, path, _ := manifest.SplitURL(s.base)
+	_, authority, _ := strings.Cut(site, "://")
+	s.aliases = append(s.aliases, normalSite("http://"+authority)+path, normalSite("https://"+authority)+path)
 }
 
 // Routes are the configured origins.
@@ -62,7 +73,9 @@ func ParseRoutes(specs []string) (*Routes, error) {
 				return nil, fmt.Errorf("origin %q is not an http or https URL without a query; write it like https://video.example.com", text)
 			}
 			base := normalSite(u.Scheme+"://"+u.Host) + strings.TrimSuffix(cmp.Or(u.EscapedPath(), prefix), "/") + "/"
-			r.routes[i].servers = append(r.routes[i].servers, &server{base: base, user: u.User})
+			s := &server{base: base, user: u.User}
+			s.addAliases(normalSite(u.Scheme + "://" + u.Host))
+			r.routes[i].servers = append(r.routes[i].servers, s)
 		}
 	}
 	if len(r.routes) == 0 {
@@ -77,16 +90,6 @@ func normalSite(site string) string {
 		return strings.TrimSuffix(site, ":443")
 	}
 	return strings.TrimSuffix(site, ":80")
-}
-
-// Bases returns the URL of every configured origin.
-func (r *Routes) Bases() (bases []string) {
-	for _, route := range r.routes {
-		for _, s := range route.servers {
-			bases = append(bases, s.base)
-		}
-	}
-	return bases
 }
 
 // Address returns the address of what a viewer asks for. target is the raw path and query.
@@ -138,6 +141,22 @@ func (r *Routes) locate(absolute string) (found *route, rest string) {
 			}
 		}
 	}
+	if found != nil {
+		return found, rest
+	}
+	return r.locateAlias(absolute)
+}
+
+func (r *Routes) locateAlias(absolute string) (found *route, rest string) {
+	for _, route := range r.routes {
+		for _, s := range route.servers {
+			for _, alias := range s.aliases {
+				if after, ok := strings.CutPrefix(absolute, alias); ok && (found == nil || len(after) < len(rest)) {
+					found, rest = route, after
+				}
+			}
+		}
+	}
 	return found, rest
 }
 
@@ -172,6 +191,14 @@ func (r *Routes) ToEdge(address, ref string) string {
 		return "/./" + rest // two slashes would name a host
 	}
 	return to.prefix + rest
+}
+
+// LocationAtEdge is ToEdge for a redirect. One that only changes the scheme or the host's name is left alone, or the viewer would go round in a circle.
+func (r *Routes) LocationAtEdge(address, location string) string {
+	if absolute := manifest.Resolve(address, location); absolute != address && r.Own(absolute) == address {
+		return location
+	}
+	return r.ToEdge(address, location)
 }
 
 // Name returns an address as viewers know it: the route's host, if it has one, and the path. It has no query.

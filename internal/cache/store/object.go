@@ -52,7 +52,7 @@ type Object struct {
 	File  *os.File
 
 	generation uint32
-	store      *Store
+	store      *Store       // nil for one that is not the store's, but only bytes in memory
 	holders    atomic.Int32 // of a copy in memory
 }
 
@@ -68,7 +68,7 @@ func (o *Object) ReadAt(p []byte, offset int64) (int, error) {
 func (o *Object) Close() {
 	if o.File != nil {
 		_ = o.File.Close()
-	} else if o.holders.Add(-1) == 0 {
+	} else if o.store != nil && o.holders.Add(-1) == 0 {
 		o.store.memoryBytes.Add(-o.memoryWeight())
 	}
 }
@@ -185,7 +185,7 @@ func (o *Object) readTrailer(fileBytes int64) error {
 	if trailerChecksum(o.Key, tail[:len(tail)-8]) != binary.BigEndian.Uint32(footer[12:]) {
 		return errDamaged
 	}
-	c := wire.Reader(tail)
+	c := wire.Reader(tail[:len(tail)-footerBytes]) // fields that an earlier release did not write read as zero
 	o.Response = &httpcache.Response{}
 	o.Response.Code(&c)
 	return nil

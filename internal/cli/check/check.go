@@ -15,6 +15,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nearhit/nearhit/internal/cache"
+
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/origin"
 	"github.com/nearhit/nearhit/internal/media/catalog"
@@ -42,34 +44,54 @@ type Rendition struct {
 	Height          int       `json:"height,omitempty"`
 	SubstitutesKbps []float64 `json:"substitutes_kbps"`
 	Reason          string    `json:"reason,omitempty"`
+	// NotCached says why the edge would not store its segments, and which setting changes that.
+	NotCached string `json:"not_cached,omitempty"`
+}
+
+// Options are the settings of the edge that the title is checked for.
+type Options struct {
+	OtherOrigins []string
+	Reach        origin.Options
+	Policy       cache.Policy
 }
 
 type checker struct {
+	policy  cache.Policy
 	client  *origin.Client
 	catalog *catalog.Catalog
-	get     func(url string) (body []byte, finalURL string, err error)
+	get     func(url string) (download, error)
 }
 
-// Title checks the manifest at url. It connects to that URL's host and to otherOrigins only.
+type download struct {
+	url    string // after redirects
+	header httpcache.Header
+	body   []byte
+}
+
+// Title checks the manifest at url. It connects to that URL's host and to the other origins only.
 // onRendition is called as the work goes on.
-func Title(ctx context.Context, url string, otherOrigins []string, onRendition func(done, total int)) ([]Set, error) {
+func Title(ctx context.Context, url string, options Options, onRendition func(done, total int)) ([]Set, error) {
 	site, _, _ := manifest.SplitURL(url)
 	specs := []string{site}
-	for i, other := range otherOrigins {
+	for i, other := range options.OtherOrigins {
 		specs = append(specs, fmt.Sprintf("host%d=%s", i, other))
 	}
 	routes, err := origin.ParseRoutes(specs)
 	if err != nil {
 		return nil, fmt.Errorf("give the whole URL of an MPD or a multivariant playlist: %w", err)
 	}
-	c := &checker{client: origin.NewClient(routes, timeout, nil), catalog: catalog.New(routes.Own, routes.Name, slog.Default())}
+	c := &checker{policy: options.Policy, catalog: catalog.New(routes.Own, routes.Name, slog.Default())}
+	options.Reach.Timeout = timeout
+	if c.client, err = origin.NewClient(routes, options.Reach); err != nil {
+		return nil, err
+	}
 	defer c.client.Close()
-	c.get = func(url string) ([]byte, string, error) { return c.follow(ctx, url) }
-	body, url, err := c.get(url)
+	c.get = func(url string) (download, error) { return c.follow(ctx, url) }
+	got, err := c.get(url)
 	if err != nil {
 		return nil, err
 	}
-	id, err := c.learn(url, body)
+	id, err := c.learn(got.url, got.body)
 	if err != nil {
 		return nil, fmt.Errorf("the edge would serve this manifest but not index it: %w", err)
 	}
@@ -91,28 +113,28 @@ func Title(ctx context.Context, url string, otherOrigins []string, onRendition f
 }
 
 func (c *checker) learn(url string, body []byte) (uint64, error) {
-	return c.catalog.Learn(url, 1, func() []byte { return body })
+	return c.catalog.Learn(catalog.Manifest{URL: url, Fingerprint: 1, Body: func() []byte { return body }})
 }
 
-func (c *checker) follow(ctx context.Context, url string) ([]byte, string, error) {
+func (c *checker) follow(ctx context.Context, url string) (download, error) {
 	for range maxRedirects {
 		response, err := c.client.Do(ctx, http.MethodGet, url, httpcache.Header{{Name: "User-Agent", Value: "nearhit-check"}}, nil)
 		if errors.Is(err, origin.ErrNoRoute) {
 			site, _, _ := manifest.SplitURL(url)
-			return nil, "", fmt.Errorf("it lies at %.80q; add that with --origin", site)
+			return download{}, fmt.Errorf("it lies at %.80q; add that with --origin", site)
 		} else if err != nil {
-			return nil, "", err
+			return download{}, err
 		}
 		body, err := readBody(response)
 		location := response.Header.Get("Location")
 		if response.StatusCode == http.StatusOK {
-			return body, url, err
+			return download{url, httpcache.EndToEnd(response.Header), body}, err
 		} else if location == "" {
-			return nil, "", fmt.Errorf("the origin answered %s", response.Status)
+			return download{}, fmt.Errorf("the origin answered %s", response.Status)
 		}
 		url = manifest.Resolve(url, location)
 	}
-	return nil, "", errors.New("the origin redirects in a circle")
+	return download{}, errors.New("the origin redirects in a circle")
 }
 
 func readBody(response *http.Response) (body []byte, err error) {
@@ -133,15 +155,16 @@ type sample struct {
 	startSec  float64
 	transport *splice.Transport
 	reason    string
+	notCached string
 }
 
 func (c *checker) judge(set *catalog.Set, step func()) Set {
 	samples := make([]sample, len(set.Renditions))
 	for i, r := range set.Renditions {
 		if samples[i].reason = r.Never; r.Never == "" && r.PlaylistURL != "" {
-			body, _, err := c.get(r.PlaylistURL)
+			got, err := c.get(r.PlaylistURL)
 			if err == nil {
-				_, err = c.learn(r.PlaylistURL, body)
+				_, err = c.learn(r.PlaylistURL, got.body)
 			}
 			if err != nil {
 				samples[i].reason = "its playlist could not be read: " + err.Error()
@@ -151,12 +174,16 @@ func (c *checker) judge(set *catalog.Set, step func()) Set {
 	for i, r := range set.Renditions {
 		if samples[i].reason == "" {
 			samples[i] = c.sample(r)
+		} else if first, ok := c.catalog.First(r); ok && !first.Segment.Ranged {
+			if got, err := c.get(first.URL()); err == nil {
+				samples[i].notCached = c.whyNotCached(got)
+			}
 		}
 		step()
 	}
 	verdict := Set{Name: set.Name}
 	for i, r := range set.Renditions {
-		own, described := &samples[i], Rendition{ID: r.ID, Kbps: r.Kbps, Height: r.Height, SubstitutesKbps: []float64{}}
+		own, described := &samples[i], Rendition{ID: r.ID, Kbps: r.Kbps, Height: r.Height, SubstitutesKbps: []float64{}, NotCached: samples[i].notCached}
 		obstacle := "no other rendition"
 		for j := range samples {
 			if j == i || own.reason != "" {
@@ -178,6 +205,18 @@ func (c *checker) judge(set *catalog.Set, step func()) Set {
 	return verdict
 }
 
+// whyNotCached is empty for a segment that the edge would store.
+func (c *checker) whyNotCached(segment download) string {
+	_, path, _ := manifest.SplitURL(segment.url)
+	exchange := httpcache.Exchange{Header: segment.header, Status: http.StatusOK, SentAt: time.Now(), Received: time.Now()}
+	rules := c.policy.Rules(path, manifest.Media, false)
+	response := exchange.Response(rules)
+	if response.Storable && !response.Guessed && response.Lifetime == 0 {
+		return "the origin wants to be asked again for every viewer; if that is not needed, pass --ignore-cache-control with these paths"
+	}
+	return response.Refusal.Advice()
+}
+
 // sample reads a rendition's second segment, for the first starts with a key frame even where no other does.
 func (c *checker) sample(r *catalog.Rendition) (s sample) {
 	var ok bool
@@ -187,24 +226,30 @@ func (c *checker) sample(r *catalog.Rendition) (s sample) {
 	if second, ok := c.catalog.Next(&s.match); ok {
 		s.match = second
 	}
-	s.ladder = c.catalog.Ladder(&s.match, 2*timeout, func() catalog.Fetch {
-		return func(url string) ([]byte, error) {
-			body, _, err := c.get(url)
-			return body, err
-		}
-	})
-	if s.reason = s.ladder.Reason; s.reason != "" {
-		return s
+	if s.match.Segment.Ranged {
+		return sample{reason: s.match.Reason()}
 	}
-	body, _, err := c.get(s.match.URL())
-	switch {
-	case err != nil && s.match.Live && s.ladder.Init != nil:
-		return s // the earliest live segments have gone; the init segments must do
-	case err != nil:
+	got, err := c.get(s.match.URL())
+	if err == nil {
+		s.notCached = c.whyNotCached(got)
+	}
+	if err != nil && (!s.match.Live || s.match.Segment.InitURL == "") { // the earliest live segments have gone, and the init segments must do
 		s.reason = "a segment could not be fetched: " + err.Error()
 		return s
 	}
-	shape, err := splice.Inspect(bytes.NewReader(body), s.ladder.Init, true)
+	if s.reason = c.catalog.LaterReason(r); s.reason != "" {
+		return s
+	}
+	s.ladder = c.catalog.Ladder(&s.match, 2*timeout, func() catalog.Fetch {
+		return func(url string) ([]byte, error) {
+			got, err := c.get(url)
+			return got.body, err
+		}
+	})
+	if s.reason = s.ladder.Reason; s.reason != "" || err != nil {
+		return s
+	}
+	shape, err := splice.Inspect(bytes.NewReader(got.body), s.ladder.Init, true)
 	if err != nil {
 		s.reason = err.Error()
 		return s

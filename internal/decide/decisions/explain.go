@@ -6,6 +6,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nearhit/nearhit/internal/cache/httpcache"
+
 	"github.com/dustin/go-humanize"
 
 	"github.com/nearhit/nearhit/agent"
@@ -41,7 +43,11 @@ func Explain(r *Record) []string {
 	case r.Reason != "":
 		lines = append(lines, "That choice was not followed: "+r.Reason+".")
 	}
-	return append(lines, explainOutcome(r))
+	lines = append(lines, explainOutcome(r))
+	if r.NotStored != "" {
+		lines = append(lines, "It was not stored for later viewers: "+httpcache.Refusal(r.NotStored).Advice()+".")
+	}
+	return lines
 }
 
 func explainChoice(r *Record) []string {

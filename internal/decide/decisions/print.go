@@ -57,6 +57,7 @@ func RecordPrinter(w io.Writer, format string) *Printer[*Record] {
 		{"reason", true, func(r *Record) string { return r.Reason }, nil},
 		{"fetch", false, func(r *Record) string { return r.Fetch }, nil},
 		{"fetched_bytes", false, nil, func(r *Record) float64 { return float64(r.BackhaulBytes()) }},
+		{"not_stored", false, func(r *Record) string { return r.NotStored }, nil},
 	}}
 }
 

@@ -69,9 +69,11 @@ type Record struct {
 	// Source is set if the bytes came from a neighbour or the transcoder.
 	Source string `json:"source,omitempty"`
 	// Fetch is Started or Joined if the origin was asked.
-	Fetch string         `json:"fetch,omitempty"`
-	Radio *predict.Radio `json:"radio,omitempty"`
-	Edge  string         `json:"edge,omitempty"` // in a fleet's stream
+	Fetch string `json:"fetch,omitempty"`
+	// NotStored is why what was fetched could not be cached; see httpcache.Refusal.
+	NotStored string         `json:"not_stored,omitempty"`
+	Radio     *predict.Radio `json:"radio,omitempty"`
+	Edge      string         `json:"edge,omitempty"` // in a fleet's stream
 }
 
 // An Outcome is how a delivery went. Stall, QoE and reward are the edge's estimates.
@@ -128,6 +130,7 @@ func (r *Record) code(c *wire.Codec, unixMicro *int64) {
 	}
 	c.String(&r.Fetch)
 	wire.Int(c, &o.FetchedBytes)
+	c.String(&r.NotStored)
 }
 
 // codeOptional reports whether there is a value, and makes room for one that is about to be read.

@@ -38,7 +38,7 @@ type Catalog struct {
 	titles      map[uint64]*Title
 	versions    map[string][]*Title  // by manifest URL, oldest first
 	byStem      map[string][]*stream // templates
-	byURL       map[string][]*stream // listed segments
+	byFamily    map[uint64][]*stream // listed segments
 	playlists   map[string]*stream
 	weightBytes int64
 	unsaved     map[string]*record // nil to delete
@@ -85,13 +85,14 @@ type Rendition struct {
 
 // A stream is a list of segments. A media playlist can belong to several titles.
 type stream struct {
-	name     string
-	members  []*Rendition
-	segments manifest.Segments // nil until an HLS playlist has been read
-	playlist *manifest.Playlist
-	live     bool
-	body     Fingerprint
-	facts    *facts
+	name      string
+	members   []*Rendition
+	segments  manifest.Segments // nil until an HLS playlist has been read
+	playlist  *manifest.Playlist
+	live      bool
+	restarted bool // its next playlist is of another broadcast
+	body      Fingerprint
+	facts     *facts
 }
 
 // A Fingerprint tells one body of a manifest from another.
@@ -101,7 +102,7 @@ type Fingerprint uint64
 func New(canonical, name func(url string) string, logger *slog.Logger) *Catalog {
 	return &Catalog{
 		canonical: canonical, name: name, logger: logger,
-		titles: map[uint64]*Title{}, versions: map[string][]*Title{}, byStem: map[string][]*stream{}, byURL: map[string][]*stream{},
+		titles: map[uint64]*Title{}, versions: map[string][]*Title{}, byStem: map[string][]*stream{}, byFamily: map[uint64][]*stream{},
 		playlists: map[string]*stream{}, unsaved: map[string]*record{}, probes: lru.New[string](maxProbes, (*probe).outdate),
 	}
 }
@@ -117,33 +118,44 @@ func (c *Catalog) playlist(key string) *stream {
 	return cmp.Or(c.playlists[key], c.playlists[path])
 }
 
-// Learn takes in a manifest that is being served; body is called only if it is new.
-// It returns the title's ID, or 0 for a media playlist.
-func (c *Catalog) Learn(url string, fingerprint Fingerprint, body func() []byte) (uint64, error) {
-	return c.learn(url, fingerprint, body, false)
+// A Manifest is one that is being served.
+type Manifest struct {
+	URL         string
+	Fingerprint Fingerprint
+	Body        func() []byte // is called only if the manifest is new
+	// Personal says that it was made for one viewer, or holds credentials. Only its skeleton is saved then.
+	Personal bool
+
+	restored bool // from disk
 }
 
-func (c *Catalog) learn(url string, fingerprint Fingerprint, body func() []byte, restored bool) (uint64, error) {
-	key := c.manifestKey(url)
-	source := manifest.Source{URL: url, Canonical: c.canonical}
+// Learn takes in a manifest. It returns the title's ID, or 0 for a media playlist.
+// All that takes long is done without the lock, so that a huge manifest holds up no request.
+func (c *Catalog) Learn(m Manifest) (uint64, error) {
+	key := c.manifestKey(m.URL)
+	source := manifest.Source{URL: m.URL, Canonical: c.canonical}
 	c.mu.RLock()
-	i := slices.IndexFunc(c.versions[key], func(t *Title) bool { return t.body == fingerprint })
+	i := slices.IndexFunc(c.versions[key], func(t *Title) bool { return t.body == m.Fingerprint })
 	if i >= 0 {
 		defer c.mu.RUnlock()
 		c.versions[key][i].touch(time.Now())
 		return c.versions[key][i].ID, nil
 	}
 	s := c.playlist(key)
+	var previous *manifest.Playlist
 	if s != nil {
 		source.Imports = s.members[len(s.members)-1].Set.Title.variables
-		if s.segments != nil && s.body == fingerprint {
+		if s.segments != nil && s.body == m.Fingerprint && !s.restarted {
 			c.mu.RUnlock()
 			return 0, nil
+		}
+		if !s.restarted {
+			previous = s.playlist
 		}
 	}
 	c.mu.RUnlock()
 
-	text := body()
+	text := m.Body()
 	if s == nil && bytes.Contains(text, []byte("\n#EXTINF:")) && !bytes.Contains(text, []byte("\n#EXT-X-STREAM-INF:")) {
 		return 0, nil // no title names this playlist
 	}
@@ -151,22 +163,60 @@ func (c *Catalog) learn(url string, fingerprint Fingerprint, body func() []byte,
 	if err != nil {
 		return 0, err
 	}
-	saved := &record{URL: c.canonical(url), Body: string(text), Fingerprint: fingerprint}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	defer c.trim()
+	saved := recordOf(m, key, text)
 	if doc.Playlist != nil {
-		if s := c.playlist(key); s != nil {
-			c.setPlaylist(s, doc, fingerprint)
-			c.markUnsaved(playlistRecord(s), saved, restored)
+		if doc.Live {
+			doc.Playlist = doc.Playlist.Following(previous)
 		}
+		c.takePlaylist(key, doc, m.Fingerprint, saved)
 		return 0, nil
 	}
 	t := c.newTitle(key, doc)
-	t.body, t.Restored = fingerprint, restored
+	t.body, t.Restored = m.Fingerprint, m.restored
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	c.add(t)
-	c.markUnsaved(titleRecord(t), saved, restored)
+	c.markUnsaved(titleRecord(t), saved)
+	c.trim()
 	return t.ID, nil
+}
+
+func (c *Catalog) takePlaylist(key string, doc *manifest.Document, fingerprint Fingerprint, saved *record) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if s := c.playlist(key); s != nil {
+		c.setPlaylist(s, doc, fingerprint)
+		c.markUnsaved(playlistRecord(s), saved)
+		c.trim()
+	}
+}
+
+// Restarted forgets what was seen of the segments of a manifest's title, for they may be of another broadcast now.
+// It returns URLs of all the title's renditions, whose own playlists may not have shown that yet.
+func (c *Catalog) Restarted(manifestURL string) (urls []string) {
+	key := c.manifestKey(manifestURL)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	titles := slices.Clone(c.versions[key])
+	if s := c.playlist(key); s != nil {
+		for _, r := range s.members {
+			titles = append(titles, r.Set.Title)
+		}
+	}
+	for _, t := range titles {
+		for r := range t.renditions() {
+			s := r.stream
+			s.facts.forget()
+			if s.restarted = s.playlist != nil; s.segments == nil {
+				continue
+			}
+			if first, ok := s.segments.First(); ok {
+				urls = append(urls, first.URL, cmp.Or(first.InitURL, first.URL))
+				c.Changed(c.canonical(first.InitURL))
+			}
+		}
+	}
+	return urls
 }
 
 func (t *Title) touch(now time.Time) {

@@ -23,7 +23,7 @@ func newCatalog() *Catalog {
 
 func learn(t *testing.T, c *Catalog, path, body string) {
 	t.Helper()
-	if _, err := c.Learn(site+path, Fingerprint(hash(body)), func() []byte { return []byte(body) }); err != nil {
+	if _, err := c.Learn(Manifest{URL: site + path, Fingerprint: Fingerprint(hash(body)), Body: func() []byte { return []byte(body) }}); err != nil {
 		t.Fatal(err)
 	}
 }

@@ -82,7 +82,9 @@ func (c *Catalog) Find(url string, now time.Time, loaded func() []uint64) (Match
 }
 
 func (c *Catalog) appendMatches(matches []Match, url, query string) []Match {
-	matches = appendFrom(matches, c.byURL[url], url, query)
+	if len(c.byFamily) > 0 {
+		matches = appendFrom(matches, c.byFamily[manifest.Family(url)], url, query)
+	}
 	isDigit := func(b byte) bool { return b >= '0' && b <= '9' }
 	// A template's number is one of the last few runs of digits.
 	const maxRuns = 64

@@ -73,14 +73,11 @@ func (c *Catalog) remove(t *Title) {
 
 func (c *Catalog) setPlaylist(s *stream, doc *manifest.Document, fingerprint Fingerprint) {
 	playlist := doc.Playlist
-	if doc.Live {
-		playlist = playlist.Following(s.playlist)
-	}
 	if s.playlist != nil && playlist != s.playlist && !playlist.Continues {
 		s.facts.forget()
 	}
 	c.unindex(s)
-	s.playlist, s.segments, s.live, s.body = playlist, playlist.List, doc.Live, fingerprint
+	s.playlist, s.segments, s.live, s.body, s.restarted = playlist, playlist.List, doc.Live, fingerprint, false
 	c.index(s)
 	for _, r := range s.members {
 		r.Set.Title.revision.Add(1)
@@ -92,11 +89,8 @@ func (c *Catalog) index(s *stream) {
 	case *manifest.Template:
 		c.byStem[segments.Stem()] = append(c.byStem[segments.Stem()], s)
 	case *manifest.List:
-		for i := range segments.All {
-			url := segments.All[i].URL
-			if listed := c.byURL[url]; len(listed) == 0 || listed[len(listed)-1] != s {
-				c.byURL[url] = append(listed, s)
-			}
+		for _, family := range segments.Families {
+			c.byFamily[family] = append(c.byFamily[family], s)
 		}
 		c.weightBytes += segments.WeightBytes()
 	}
@@ -107,8 +101,8 @@ func (c *Catalog) unindex(s *stream) {
 	case *manifest.Template:
 		unlist(c.byStem, segments.Stem(), s)
 	case *manifest.List:
-		for i := range segments.All {
-			unlist(c.byURL, segments.All[i].URL, s)
+		for _, family := range segments.Families {
+			unlist(c.byFamily, family, s)
 		}
 		c.weightBytes -= segments.WeightBytes()
 	}
@@ -118,7 +112,7 @@ func without[T comparable](list []T, item T) []T {
 	return slices.DeleteFunc(list, func(other T) bool { return other == item })
 }
 
-func unlist[T comparable](lists map[string][]T, key string, item T) {
+func unlist[K, T comparable](lists map[K][]T, key K, item T) {
 	if lists[key] = without(lists[key], item); len(lists[key]) == 0 {
 		delete(lists, key)
 	}

@@ -5,6 +5,10 @@ import (
 	"fmt"
 	"hash/crc32"
 	"maps"
+	"strings"
+
+	"github.com/nearhit/nearhit/internal/base/secret"
+	"github.com/nearhit/nearhit/internal/media/manifest"
 
 	bolt "go.etcd.io/bbolt"
 
@@ -35,8 +39,20 @@ func (r *record) code(c *wire.Codec) bool {
 func titleRecord(t *Title) string     { return fmt.Sprintf("1%016x", t.ID) }
 func playlistRecord(s *stream) string { return fmt.Sprintf("2%.16x", sha256.Sum256([]byte(s.name))) }
 
-func (c *Catalog) markUnsaved(key string, r *record, restored bool) {
-	if !restored {
+// recordOf returns what may be saved of a manifest, or nil.
+func recordOf(m Manifest, key string, text []byte) *record {
+	path, _, hasQuery := strings.Cut(key, "?")
+	switch {
+	case m.restored, secret.Blank(path) != path: // nothing would match a title whose path has been blanked
+		return nil
+	case m.Personal, hasQuery:
+		return &record{URL: path, Body: string(manifest.Skeleton(text))}
+	}
+	return &record{URL: key, Body: string(text), Fingerprint: m.Fingerprint}
+}
+
+func (c *Catalog) markUnsaved(key string, r *record) {
+	if r != nil {
 		c.unsaved[key] = r
 	}
 }
@@ -52,7 +68,7 @@ func (c *Catalog) Load(db *bolt.DB) error {
 		err := bucket.ForEach(func(key, value []byte) error {
 			var r record
 			if codec := wire.Reader(value); r.code(&codec) {
-				_, _ = c.learn(r.URL, r.Fingerprint, func() []byte { return []byte(r.Body) }, true)
+				_, _ = c.Learn(Manifest{URL: r.URL, Fingerprint: r.Fingerprint, Body: func() []byte { return []byte(r.Body) }, restored: true})
 			}
 			loaded[string(key)] = true
 			return nil

@@ -101,3 +101,12 @@ func (c *Catalog) Changed(url string) {
 		c.probes.Remove(url)
 	}
 }
+
+// ChangedAll is Changed for every URL that matches.
+func (c *Catalog) ChangedAll(matches func(url string) bool) {
+	for _, url := range c.probes.Keys() {
+		if matches(url) {
+			c.Changed(url)
+		}
+	}
+}

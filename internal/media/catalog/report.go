@@ -90,15 +90,13 @@ func (c *Catalog) describe(r *Rendition, cached func(url string) bool, live *boo
 	return d
 }
 
-// Files returns the URLs of a title that [Catalog.Find] does not know: its manifest, playlists, init segments and single files.
+// Files returns the URLs of a title as far as it is known: its manifest, playlists, init segments, single files and first 10,000 segments.
 func (c *Catalog) Files(t *Title) []string {
 	files := []string{t.URL}
 	for r := range t.renditions() {
 		files = append(files, cmp.Or(r.PlaylistURL, r.FileURL))
 		c.walk(r, func(m *Match) {
-			if url := m.Segment.InitURL; url != files[len(files)-1] {
-				files = append(files, url)
-			}
+			files = append(files, m.Segment.InitURL, m.Segment.URL)
 		})
 	}
 	return slices.DeleteFunc(files, func(url string) bool { return url == "" })
@@ -109,4 +107,10 @@ func (c *Catalog) Title(id uint64) *Title {
 	c.mu.RLock()
 	defer c.mu.RUnlock()
 	return c.titles[id]
+}
+
+// LaterReason says why the last of a rendition's segments can take no part in virtual hits, as after a clear lead, or is empty.
+func (c *Catalog) LaterReason(r *Rendition) (reason string) {
+	c.walk(r, func(m *Match) { reason = m.Reason() })
+	return reason
 }

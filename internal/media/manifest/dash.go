@@ -92,6 +92,9 @@ func (r *dashReader) readSet(name string, set, period *element) ([]Set, error) {
 				return nil, err
 			}
 			rendition := describeRepresentation(l[:2])
+			if err := r.budget.spend(0, 0, rendition.Codecs); err != nil {
+				return nil, err
+			}
 			segments, err := r.readSegments(l, base, &rendition)
 			if errors.Is(err, errTooLarge) {
 				return nil, err

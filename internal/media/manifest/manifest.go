@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/nearhit/nearhit/internal/base/textfile"
@@ -75,6 +76,7 @@ type Segment struct {
 	URL, InitURL          string
 	StartSec, DurationSec float64
 	Discontinuity         int64
+	Ranged                bool // it is a byte range of the file at URL
 	// Never says why this segment takes no part in virtual hits, or is empty.
 	Never string
 }
@@ -130,16 +132,27 @@ func (b *budget) spend(renditions, segments int, url string) error {
 	return nil
 }
 
+// Reading a manifest takes up to twenty times its size in memory, so those above largeBytes take turns.
+const largeBytes = 1 << 20
+
+var largeTurn sync.Mutex
+
 // Parse reads an MPD or a playlist, telling them apart by content.
 func Parse(body []byte, source Source) (*Document, error) {
 	if len(body) > MaxBytes {
 		return nil, fmt.Errorf("it is larger than %d MiB", MaxBytes>>20)
+	}
+	if len(body) > largeBytes {
+		largeTurn.Lock()
+		defer largeTurn.Unlock()
 	}
 	text, err := textfile.Normalize(body)
 	if err != nil {
 		return nil, err
 	}
 	switch text = bytes.TrimSpace(text); {
+	case bytes.Count(text, []byte("#EXTINF")) > maxSegments:
+		return nil, errTooLarge
 	case bytes.HasPrefix(text, []byte("#EXTM3U")):
 		return parseHLS(string(text), source)
 	case bytes.HasPrefix(text, []byte("<")):

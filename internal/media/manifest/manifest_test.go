@@ -169,7 +169,8 @@ func FuzzParse(f *testing.F) {
 			t.Error("rewriting nothing changed it")
 		}
 		manifest.AskForCMCD(body)
-		manifest.RangedParts(body, source.URL)
+		manifest.Skeleton(body)
+		manifest.Sniff(body, false)
 		doc, err := manifest.Parse(body, source)
 		if err != nil {
 			return

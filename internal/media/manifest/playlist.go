@@ -28,8 +28,18 @@ type Playlist struct {
 	// Continues says that its times go on from the playlist given to Following.
 	Continues bool
 
+	// TargetDuration is that of a segment. Parts are the low-latency parts that it lists or hints at, in order.
+	TargetDuration time.Duration
+	Parts          []Part
+
 	firstSequence int64 // of All[0]
 	skipped       int64 // segments before it that a delta update left out
+}
+
+// A Part is a piece of a segment that is still being made.
+type Part struct {
+	URL    string
+	Ranged bool // it is a byte range of the file at URL
 }
 
 // playlistState is what tags carry from one segment to the next.
@@ -43,7 +53,8 @@ type playlistState struct {
 func (r *hlsReader) media(text string) (*Document, error) {
 	doc, p := &Document{Live: true, Lifetime: time.Second}, &Playlist{}
 	var state playlistState
-	var segments []Segment
+	segments := make([]Segment, 0, strings.Count(text, "#EXTINF"))
+	var partTarget time.Duration
 	integer := func(s string) int64 { n, _ := strconv.ParseUint(s, 10, 62); return int64(n) }
 	for tag, value := range lines(text) {
 		var err error
@@ -52,7 +63,20 @@ func (r *hlsReader) media(text string) (*Document, error) {
 			r.define(value)
 			p.Imports = p.Imports || strings.Contains(value, "IMPORT=")
 		case "#EXT-X-TARGETDURATION":
-			doc.Lifetime = time.Duration(min(integer(value), 60)) * time.Second / 2
+			p.TargetDuration = time.Duration(min(integer(value), 60)) * time.Second
+			doc.Lifetime = p.TargetDuration / 2
+		case "#EXT-X-PART-INF":
+			state.lowLatency = true
+			if sec, _ := strconv.ParseFloat(attributes(value)["PART-TARGET"], 64); sec > 0 && sec < 60 {
+				partTarget = time.Duration(sec * float64(time.Second))
+			}
+		case "#EXT-X-PART", "#EXT-X-PRELOAD-HINT":
+			state.lowLatency = state.lowLatency || tag == "#EXT-X-PART"
+			a := attributes(value)
+			part := Part{Ranged: a["BYTERANGE"] != "" || a["BYTERANGE-START"] != ""}
+			part.URL, err = r.resolve(a["URI"])
+			part.URL = r.source.canonical(part.URL)
+			p.Parts = append(p.Parts, part)
 		case "#EXT-X-ENDLIST":
 			doc.Live = false
 		case "#EXT-X-PLAYLIST-TYPE":
@@ -80,7 +104,7 @@ func (r *hlsReader) media(text string) (*Document, error) {
 		}
 	}
 	if state.lowLatency {
-		doc.Lifetime = 0 // it changes with every part
+		doc.Lifetime = min(doc.Lifetime, partTarget/2) // it changes with every part
 	}
 	p.place(segments, &state, doc.Live)
 	doc.Playlist = p
@@ -112,14 +136,13 @@ func (s *playlistState) read(tag, value string) error {
 		s.gap = true
 	case "#EXT-X-I-FRAMES-ONLY":
 		s.iFrames = true
-	case "#EXT-X-PART-INF", "#EXT-X-PART":
-		s.lowLatency = true
 	}
 	return nil
 }
 
 func (s *playlistState) take() Segment {
 	segment := s.next
+	segment.Ranged = s.byteRange
 	switch {
 	case s.iFrames:
 		segment.Never = neverTrickPlay

@@ -2,14 +2,32 @@ package manifest
 
 import (
 	"bytes"
+	"cmp"
 	"regexp"
 	"slices"
+	"strings"
 )
 
-// Each pattern's last matching group is a reference that is absolute or starts at the root.
+// A reference pattern's matching group is a reference that is absolute or starts at the root.
 var (
 	hlsReference  = regexp.MustCompile(`(?m)^[ \t]*((?i:https?:)?/[^\r\n]*)|[:,](?:URI|SERVER-URI|X-ASSET-URI|X-ASSET-LIST)="((?i:https?:)?/[^"\r\n]*)"|^#EXT-X-DEFINE:[^\r\n]*VALUE="((?i:https?:)//[^"/\r\n]*/[^"\r\n]*)"`)
-	dashReference = regexp.MustCompile(`<(?:\w+:)?(?:BaseURL|Location|PatchLocation)(?:\s[^>]*)?>\s*(?:<!\[CDATA\[)?((?i:https?:)?/[^<\s\]]*)|\s(?:media|initialization|index|sourceURL|xlink:href)\s*=\s*["']((?i:https?:)?/[^"']*)`)
+	dashReference = regexp.MustCompile(`<(?:\w+:)?BaseURL(?:\s[^<>]*)?>\s*(?:<!\[CDATA\[)?((?i:https?:)?/[^<\s\]]*)` +
+		`|\s(?:media|initialization|index|sourceURL)\s*=\s*["']((?i:https?:)?/[^"']*)` +
+		`|(?:<(?:\w+:)?(?:Location|PatchLocation)(?:\s[^<>]*)?>\s*(?:<!\[CDATA\[)?|\sxlink:href\s*=\s*["'])((?i:https?:)?/[^<\s\]"']*)`)
+	dashScope = regexp.MustCompile(`</?(?:\w+:)?(?:Period|AdaptationSet|Representation)(?:\s[^<>]*|/)?>`)
+)
+
+// A reference is where one stands in a manifest, and what is to take its place.
+type reference struct {
+	start, end  int
+	group       int // of its pattern
+	replacement string
+}
+
+// The groups of dashReference.
+const (
+	baseURLGroup = iota + 1
+	segmentGroup
 )
 
 // Rewrite passes each absolute or root-relative reference through replace, and
@@ -19,19 +37,73 @@ func Rewrite(body []byte, replace func(ref string) string) []byte {
 	if bytes.Contains(body[:min(len(body), 64)], []byte("#EXTM3U")) {
 		pattern = hlsReference
 	}
+	var refs []reference
+	for _, match := range pattern.FindAllSubmatchIndex(body, -1) {
+		at := 2 + slices.IndexFunc(match[2:], func(offset int) bool { return offset >= 0 })
+		refs = append(refs, reference{match[at], match[at+1], at / 2, replace(string(body[match[at]:match[at+1]]))})
+	}
+	if pattern == dashReference {
+		refs = withoutForeign(body, refs)
+	}
 	var out []byte
 	done := 0
-	for _, match := range pattern.FindAllSubmatchIndex(body, -1) {
-		group := 2 + slices.IndexFunc(match[2:], func(offset int) bool { return offset >= 0 })
-		ref := string(body[match[group]:match[group+1]])
-		if replaced := replace(ref); replaced != ref {
-			out, done = append(append(out, body[done:match[group]]...), replaced...), match[group+1]
+	for _, ref := range refs {
+		if ref.replacement != string(body[ref.start:ref.end]) {
+			out, done = append(append(out, body[done:ref.start]...), ref.replacement...), ref.end
 		}
 	}
 	if done == 0 {
 		return body
 	}
 	return append(out, body[done:]...)
+}
+
+// A scope is the MPD, a period, an adaptation set or a representation.
+type scope struct {
+	parent *scope
+	depth  int
+	// It, or a scope within it, has a BaseURL at a host that the edge does not serve.
+	foreign, foreignWithin bool
+}
+
+func (s *scope) underForeign() bool { return s != nil && (s.foreign || s.parent.underForeign()) }
+
+// withoutForeign leaves out the references that a player may resolve against another host, where a path at the edge would lead astray.
+func withoutForeign(mpd []byte, refs []reference) []reference {
+	isForeign := func(ref reference) bool {
+		text := string(mpd[ref.start:ref.end])
+		return ref.group == baseURLGroup && ref.replacement == text && (text[0] != '/' || strings.HasPrefix(text, "//"))
+	}
+	if !slices.ContainsFunc(refs, isForeign) {
+		return refs
+	}
+	scopes, current, tags := make([]*scope, len(refs)), &scope{}, dashScope.FindAllIndex(mpd, -1)
+	for i, ref := range refs {
+		for ; len(tags) > 0 && tags[0][1] <= ref.start; tags = tags[1:] {
+			switch tag := mpd[tags[0][0]:tags[0][1]]; {
+			case tag[1] == '/':
+				current = cmp.Or(current.parent, current)
+			case tag[len(tag)-2] != '/' && current.depth < maxDepth:
+				current = &scope{parent: current, depth: current.depth + 1}
+			}
+		}
+		if scopes[i] = current; isForeign(ref) {
+			current.foreign = true
+			for s := current; s != nil; s = s.parent {
+				s.foreignWithin = true
+			}
+		}
+	}
+	var kept []reference
+	for i, ref := range refs {
+		switch s := scopes[i]; {
+		case ref.group == baseURLGroup && s.parent.underForeign():
+		case ref.group == segmentGroup && (s.underForeign() || s.foreignWithin): // the scopes within inherit it
+		default:
+			kept = append(kept, ref)
+		}
+	}
+	return kept
 }
 
 const cmcdReporting = `<ClientDataReporting><CMCDParameters schemeIdUri="urn:mpeg:dash:cta-5004:2023" version="1" mode="query" ` +
@@ -50,7 +122,7 @@ func AskForCMCD(mpd []byte) []byte {
 	if period == nil || bytes.Contains(mpd, []byte("ClientDataReporting")) {
 		return mpd
 	}
-	existing := serviceDescription.FindAllSubmatchIndex(mpd[:period[0]], -1)
+	existing := serviceDescription.FindAllSubmatchIndex(mpd[:period[0]], maxDescriptors)
 	if len(existing) == 0 {
 		return slices.Concat(mpd[:period[0]], []byte(`<ServiceDescription id="0">`+cmcdReporting+`</ServiceDescription>`), mpd[period[0]:])
 	}
@@ -62,19 +134,4 @@ func AskForCMCD(mpd []byte) []byte {
 		}
 	}
 	return mpd
-}
-
-var partLine = regexp.MustCompile(`(?m)^#EXT-X-(?:PART|PRELOAD-HINT):.*URI="([^"\r\n]*)".*`)
-
-// RangedParts returns the files of which a low-latency playlist lists byte ranges.
-func RangedParts(playlist []byte, url string) (files []string) {
-	if !bytes.Contains(playlist, []byte("#EXT-X-PART")) {
-		return nil
-	}
-	for _, match := range partLine.FindAllSubmatch(playlist, maxRenditions) {
-		if bytes.Contains(match[0], []byte("BYTERANGE")) {
-			files = append(files, Resolve(url, string(match[1])))
-		}
-	}
-	return slices.Compact(files)
 }

@@ -19,6 +19,7 @@ type timeline struct {
 	timescale      float64
 	offsetTicks    int64
 	periodStartSec float64
+	listed         bool // in a SegmentTimeline
 }
 
 // A slot is one segment of a timeline.
@@ -35,7 +36,8 @@ func newTimeline(addressing levels, periodStartSec, periodSec float64, b *budget
 		endTicks = t.offsetTicks + int64(min(math.Round(periodSec*t.timescale), maxTicks-float64(t.offsetTicks)))
 	}
 	next := run{number: min(addressing.integer("startNumber", 1), maxTicks)}
-	entries := addressing.nearest("SegmentTimeline").all("S")
+	entries := addressing.nearest("SegmentTimeline").nearest("S")
+	t.listed = len(entries) > 0
 	if len(entries) == 0 {
 		next.time, next.duration = t.offsetTicks, min(addressing.integer("duration", 0), maxTicks)
 		if next.duration == 0 {

@@ -16,7 +16,7 @@ import (
 type element struct {
 	name     string
 	attrs    []xml.Attr
-	children []*element
+	children map[string][]*element // by name, so that looking for one takes no time however many there are
 	text     []byte
 }
 
@@ -36,8 +36,9 @@ func parseXML(text []byte) (*element, error) {
 			if count++; count > maxElements || len(open) > maxDepth {
 				return nil, fmt.Errorf("it has more than %d elements, or nests them more than %d deep", maxElements, maxDepth)
 			}
-			e := &element{name: t.Name.Local, attrs: t.Attr}
-			parent.children, open = append(parent.children, e), append(open, e)
+			e := newElement(t)
+			parent.adopt(e)
+			open = append(open, e)
 		case xml.EndElement:
 			if open = open[:len(open)-1]; len(open) == 1 {
 				return parent, nil
@@ -46,32 +47,62 @@ func parseXML(text []byte) (*element, error) {
 			}
 		case xml.CharData:
 			if parent.name == "BaseURL" {
-				parent.text = append(parent.text, t...)
+				t = bytes.TrimSpace(t)
+				parent.text = append(parent.text, t[:min(len(t), maxURLBytes+1-len(parent.text))]...)
 			}
 		}
 	}
+}
+
+// newElement bounds what the renditions that inherit from an element each have to read. A URL that it cuts is too long anyway.
+func newElement(start xml.StartElement) *element {
+	const maxAttributes = 128
+	e := &element{name: start.Name.Local, attrs: start.Attr[:min(len(start.Attr), maxAttributes)]}
+	for i := range e.attrs {
+		value := strings.TrimSpace(e.attrs[i].Value)
+		e.attrs[i].Value = value[:min(len(value), maxURLBytes+1)]
+	}
+	return e
+}
+
+// An element keeps at most this many children of a kind that describes its renditions.
+const maxDescriptors = 64
+
+// readKinds are the elements that are read, and whether they are descriptors. All others are dropped.
+var readKinds = map[string]bool{
+	"MPD": false, "Period": false, "AdaptationSet": false, "Representation": false, "S": false, "SegmentURL": false,
+	"BaseURL": true, "SegmentBase": true, "SegmentList": true, "SegmentTemplate": true, "SegmentTimeline": true, "Initialization": true,
+	"EssentialProperty": true, "SupplementalProperty": true, "ContentProtection": true,
+}
+
+func (e *element) adopt(child *element) {
+	isDescriptor, isRead := readKinds[child.name]
+	if !isRead || (isDescriptor && len(e.children[child.name]) == maxDescriptors) {
+		return
+	}
+	if e.children == nil {
+		e.children = map[string][]*element{}
+	}
+	e.children[child.name] = append(e.children[child.name], child)
 }
 
 func (e *element) attr(name string) string {
 	if e != nil {
 		for _, a := range e.attrs {
 			if a.Name.Local == name {
-				return strings.TrimSpace(a.Value)
+				return a.Value
 			}
 		}
 	}
 	return ""
 }
 
-func (e *element) all(name string) (found []*element) {
-	if e != nil {
-		for _, child := range e.children {
-			if child.name == name {
-				found = append(found, child)
-			}
-		}
+// all returns the children of that name. The list must not be changed.
+func (e *element) all(name string) []*element {
+	if e == nil {
+		return nil
 	}
-	return found
+	return e.children[name]
 }
 
 // levels are elements that inherit from each other, the innermost first.

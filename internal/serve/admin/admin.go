@@ -53,7 +53,8 @@ type Status struct {
 	Objects       int   `json:"objects"`
 	Connections   int   `json:"connections"`
 
-	Responses          map[string]int64 `json:"responses"` // by class of status: 2xx to 5xx
+	Responses          map[string]int64 `json:"responses"`  // by class of status: 2xx to 5xx
+	NotStored          map[string]int64 `json:"not_stored"` // responses, by reason
 	CacheHits          int64            `json:"cache_hits"`
 	CacheMisses        int64            `json:"cache_misses"`
 	SentBytes          int64            `json:"sent_bytes"`

@@ -36,6 +36,8 @@ func (b *Backend) collect(out chan<- prometheus.Metric) {
 	gauge("video_qoe_sum", "Estimated QoE, summed over video segments. It can fall.", s.Video.QoE)
 	counters("responses", "Responses, by class of status.", "class", s.Responses)
 	counters("cache_lookups", "Responses that did and did not need the origin.", "result", map[string]int64{"hit": s.CacheHits, "miss": s.CacheMisses})
+	counters("not_stored", "Responses that could not be cached. By reason, the setting to look at is: set-cookie, --ignore-set-cookie; private, --ignore-cache-control; "+
+		"no-lifetime, --default-ttl-path; authorization, --origin-header; token, --ignore-param; too-large, --max-object-size; disk, --data; status, --follow-redirects.", "reason", s.NotStored)
 	counters("video_segments", "Video segments, by how they were answered.", "action", map[string]int64{"hit": s.Video.Hits, "virtual": s.Video.Virtual, "fetch": s.Video.Fetches})
 	counter("video_incomplete", "Video segments that failed or were abandoned.", float64(s.Video.Incomplete))
 	counter("video_stall_seconds", "Estimated stalls.", s.Video.StallSec)

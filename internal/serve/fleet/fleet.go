@@ -135,6 +135,9 @@ func connect(urls, secret string, options ...nats.Option) (*nats.Conn, error) {
 	return conn, nil
 }
 
+// maxMessageBytes has room for the largest policy model, and its envelope.
+const maxMessageBytes = 17 << 20
+
 // Serve runs a NATS server with JetStream in this process.
 func Serve(address, dir, secret string) (*server.Server, error) {
 	at, err := net.ResolveTCPAddr("tcp", address)
@@ -144,6 +147,7 @@ func Serve(address, dir, secret string) (*server.Server, error) {
 	host, _, _ := net.SplitHostPort(address)
 	s, err := server.NewServer(&server.Options{
 		Host: host, Port: cmp.Or(at.Port, server.RANDOM_PORT), Authorization: secret, JetStream: true, StoreDir: dir, NoSigs: true, NoLog: true,
+		MaxPayload: maxMessageBytes,
 	})
 	if err != nil {
 		return nil, fmt.Errorf("cannot set up NATS: %w", err)

@@ -78,26 +78,28 @@ func relay(t *testing.T, target string, shut *atomic.Bool) string {
 	return listener.Addr().String()
 }
 
+func join(t *testing.T, s Settings) *Member {
+	t.Helper()
+	s.Listen, s.Secret = "127.0.0.1:0", "at least 16 characters"
+	dir, logger := t.TempDir(), slog.New(slog.DiscardHandler)
+	log, err := decisions.Open(dir, decisions.Retention{MaxAge: time.Hour, MaxBytes: 1e6}, logger)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { log.Close() })
+	m := New(Config{Settings: s, Dir: dir, Logger: logger, Log: log, Holdings: func(func(cachepolicy.Key) bool) {}})
+	if err := m.Join(); err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(m.Close)
+	return m
+}
+
 func TestNeighboursAreKeptWhileNATSIsSilent(t *testing.T) {
 	t.Parallel()
-	join := func(s Settings) *Member {
-		s.Listen, s.Secret = "127.0.0.1:0", "at least 16 characters"
-		dir, logger := t.TempDir(), slog.New(slog.DiscardHandler)
-		log, err := decisions.Open(dir, decisions.Retention{MaxAge: time.Hour, MaxBytes: 1e6}, logger)
-		if err != nil {
-			t.Fatal(err)
-		}
-		t.Cleanup(func() { log.Close() })
-		m := New(Config{Settings: s, Dir: dir, Logger: logger, Log: log, Holdings: func(func(cachepolicy.Key) bool) {}})
-		if err := m.Join(); err != nil {
-			t.Fatal(err)
-		}
-		t.Cleanup(m.Close)
-		return m
-	}
 	var shut atomic.Bool
-	first := join(Settings{ServeNATS: "127.0.0.1:0"})
-	second := join(Settings{NATS: "nats://" + relay(t, first.embedded.Addr().String(), &shut)})
+	first := join(t, Settings{ServeNATS: "127.0.0.1:0"})
+	second := join(t, Settings{NATS: "nats://" + relay(t, first.embedded.Addr().String(), &shut)})
 	for deadline := time.Now().Add(time.Minute); first.Neighbours()+second.Neighbours() < 2; time.Sleep(20 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatal("the two did not meet")
@@ -109,5 +111,13 @@ func TestNeighboursAreKeptWhileNATSIsSilent(t *testing.T) {
 	shut.Store(true)
 	if time.Sleep(patience + 3*beat); second.Neighbours() != 1 {
 		t.Error("it took its own deafness for its neighbour's end")
+	}
+}
+
+func TestLargestModelCanBePublished(t *testing.T) {
+	t.Parallel()
+	m := join(t, Settings{ServeNATS: "127.0.0.1:0"})
+	if err := PublishModel(t.Context(), "nats://"+m.embedded.Addr().String(), m.Secret, make([]byte, 16<<20)); err != nil {
+		t.Error(err)
 	}
 }

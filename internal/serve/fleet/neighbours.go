@@ -2,6 +2,7 @@ package fleet
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/subtle"
 	"errors"
@@ -204,7 +205,7 @@ func (m *Member) serveNeighbour(w http.ResponseWriter, r *http.Request) {
 		w.Header().Add(f.Name, f.Value)
 	}
 	// Date and Age go back to the response's birth, so that it expires everywhere at once.
-	w.Header().Set("Date", time.UnixMilli(e.Response.BornUnixMS).UTC().Format(http.TimeFormat))
+	w.Header().Set("Date", cmp.Or(e.Response.Header.Get("Date"), time.UnixMilli(e.Response.BornUnixMS).UTC().Format(http.TimeFormat)))
 	w.Header().Set("Age", strconv.Itoa(int(e.Response.Age(time.Now()).Seconds())))
 	w.Header().Set("Content-Length", strconv.FormatInt(e.SizeBytes, 10))
 	_ = e.Copy(w) // the neighbour counts the bytes

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -195,6 +196,9 @@ func PublishModel(ctx context.Context, urls, secret string, file []byte) error {
 		return err
 	}
 	defer conn.Close()
+	if int64(len(file)) > conn.MaxPayload() {
+		return fmt.Errorf("the model has %d bytes, and this NATS server takes %d; raise its max_payload", len(file), conn.MaxPayload())
+	}
 	js, err := jetstream.New(conn)
 	if err == nil {
 		err = createStreams(ctx, js)

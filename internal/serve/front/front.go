@@ -28,7 +28,7 @@ type Request struct {
 	RoundTrip time.Duration // 0 if unknown
 }
 
-// A Head is a response but for its body. The front adds Date and what frames the body.
+// A Head is a response but for its body. The front adds what frames the body, and a Date if there is none.
 type Head struct {
 	Status      int
 	Header      httpcache.Header

@@ -40,8 +40,6 @@ type Library struct {
 
 	shapes   *lru.Table[shapeKey, *Shape]
 	rendered *lru.Table[objectVersion, *Rendering]
-	// growing are the files whose ranges a low-latency playlist lists while they are still being written.
-	growing *lru.Table[string, struct{}]
 }
 
 type objectVersion struct {
@@ -51,10 +49,10 @@ type objectVersion struct {
 
 // New returns a library that lacks its catalog, store, cache and agent.
 func New(config Config) *Library {
-	const shapeBytes, renderedBytes, growingFiles = 32 << 20, 48 << 20, 4096
+	const shapeBytes, renderedBytes = 32 << 20, 48 << 20
 	return &Library{
 		Config: config, shapes: lru.New[shapeKey, *Shape](shapeBytes, nil),
-		rendered: lru.New[objectVersion, *Rendering](renderedBytes, nil), growing: lru.New[string, struct{}](growingFiles, nil),
+		rendered: lru.New[objectVersion, *Rendering](renderedBytes, nil),
 	}
 }
 

@@ -2,7 +2,6 @@ package library
 
 import (
 	"testing"
-	"time"
 
 	"github.com/nearhit/nearhit/internal/cache/origin"
 )
@@ -12,7 +11,8 @@ func TestKeyLeavesOutTokensAndCredentialsPutThemBack(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	l := New(Config{Origins: origin.NewClient(routes, time.Second, nil), IgnoredParameters: []string{"token"}})
+	origins, _ := origin.NewClient(routes, origin.Options{})
+	l := New(Config{Origins: origins, IgnoredParameters: []string{"token"}})
 	if got := l.Key("http://second/a.ts?token=1&v=2&CMCD=x"); got != "http://first/a.ts?v=2" {
 		t.Errorf("the key is %s", got)
 	}

@@ -7,6 +7,8 @@ import (
 	"net/http"
 	"sync"
 
+	"github.com/nearhit/nearhit/internal/base/secret"
+
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/store"
@@ -20,14 +22,9 @@ type Rendering struct {
 	Derivation string // names how Text differs from the origin's; empty if it does not
 	Gzipped    func() []byte
 
-	original   []byte
-	unreadable error
-}
-
-// IsGrowing reports whether a playlist lists ranges of a file that is still being written.
-func (l *Library) IsGrowing(url string) bool {
-	_, ok := l.growing.Get(url)
-	return ok
+	original       []byte
+	hasCredentials bool
+	unreadable     error
 }
 
 // LearnManifest gives a manifest to the catalog, and returns its title's ID or 0.
@@ -54,7 +51,10 @@ func (l *Library) LearnManifest(r *cache.Request, e *cache.Entry) (*Rendering, u
 	}
 	var title uint64
 	if shown.unreadable == nil {
-		title, err = l.Catalog.Learn(r.Address, catalog.Fingerprint(id.SizeBytes<<32|int64(id.Checksum)), func() []byte { return shown.original })
+		title, err = l.Catalog.Learn(catalog.Manifest{
+			URL: r.Address, Fingerprint: catalog.Fingerprint(id.SizeBytes<<32 | int64(id.Checksum)), Body: func() []byte { return shown.original },
+			Personal: shown.hasCredentials || e.Response.IsPersonal(),
+		})
 	}
 	if !known {
 		if shown.unreadable = err; err != nil {
@@ -74,14 +74,11 @@ func (l *Library) render(address string, body []byte, noTransform bool) *Renderi
 			text = manifest.AskForCMCD(text)
 		}
 	}
-	for _, url := range manifest.RangedParts(body, address) {
-		l.growing.Add(l.Key(url), struct{}{}, 1)
-	}
 	derivation := ""
 	if !bytes.Equal(text, body) { // other settings give another text, which needs another tag
 		derivation = fmt.Sprintf("%08x", store.VersionOf(text).Checksum)
 	}
-	return &Rendering{original: body, Text: text, Derivation: derivation, Gzipped: sync.OnceValue(func() []byte {
+	return &Rendering{original: body, hasCredentials: secret.InText(body, l.IgnoredParameters), Text: text, Derivation: derivation, Gzipped: sync.OnceValue(func() []byte {
 		var packed bytes.Buffer
 		w := gzip.NewWriter(&packed)
 		_, _ = w.Write(text) // to memory

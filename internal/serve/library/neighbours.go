@@ -16,7 +16,9 @@ import (
 // any field but Origin, the only one that is known of the neighbour's viewer.
 func (l *Library) OpenForNeighbour(url, origin string) *cache.Entry {
 	unknown := func(f httpcache.Field) bool { return !strings.EqualFold(f.Name, "Origin") }
-	e := l.Cache.Peek(l.RequestLike(url, httpcache.Header{{Name: "Origin", Value: origin}}))
+	r := l.RequestLike(url, httpcache.Header{{Name: "Origin", Value: origin}})
+	r.WantsCORS = origin != ""
+	e := l.Cache.Peek(r)
 	if e != nil && (slices.ContainsFunc(e.Response.Vary, unknown) || e.Response.Status != http.StatusOK || e.Response.Staleness(time.Now()) >= 0) {
 		e.Close()
 		return nil

@@ -7,6 +7,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nearhit/nearhit/internal/base/secret"
+
 	"github.com/nearhit/nearhit/internal/cache/store"
 
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
@@ -36,19 +38,28 @@ func (l *Library) PurgeHere(kind, target string) (count int, err error) {
 	return count, errors.Join(err, l.Store.SyncFolders())
 }
 
-// InvalidateAfterWrite is for a URL that a request such as POST has just changed (RFC 9111, section 4.4).
-func (l *Library) InvalidateAfterWrite(url string) {
-	if l.Fleet != nil && l.Fleet.Holds(store.KeyOf(url)) { // or every beacon would count as a purge
-		l.distrustNeighbours(url)
+// InvalidateAfterWrite is for a URL that a request such as POST has just changed, and those
+// at the same origin that its response names (RFC 9111, section 4.4).
+func (l *Library) InvalidateAfterWrite(url string, response httpcache.Header) {
+	site, _, _ := manifest.SplitURL(url)
+	urls := []string{url, l.Key(manifest.Resolve(url, response.Get("Location"))), l.Key(manifest.Resolve(url, response.Get("Content-Location")))}
+	for _, url := range slices.Compact(urls) {
+		if !strings.HasPrefix(url, site+"/") {
+			continue
+		}
+		if l.Fleet != nil && l.Fleet.Holds(store.KeyOf(url)) { // or every beacon would count as a purge
+			l.distrustNeighbours(url)
+		}
+		l.invalidate(url)
 	}
-	l.invalidate(url)
 }
 
 // invalidate removes what is stored or being fetched under a cache key, and returns the number of objects.
 func (l *Library) invalidate(url string) int {
-	l.Cache.DropFetches(func(other string) bool { return other == url })
+	matches := func(other string) bool { return other == url }
+	l.Cache.DropFetches(matches)
 	l.Catalog.Changed(url)
-	return l.Store.Invalidate(url)
+	return l.Cache.Forget(matches) + l.Store.Invalidate(url)
 }
 
 func (l *Library) purgeURL(target string) (int, error) {
@@ -83,7 +94,9 @@ func (l *Library) purgePrefix(prefix string) (int, error) {
 	if err != nil {
 		return 0, err
 	}
-	return l.purge(func(url string) bool { return strings.HasPrefix(url, start) }), nil
+	// Stored URLs have no query and no credentials, so a prefix with those purges all that it could stand for.
+	start = secret.BlankURL(start)
+	return l.purge(func(url string) bool { return strings.HasPrefix(secret.BlankURL(url), start) }), nil
 }
 
 func (l *Library) purgeTitle(name string) (int, error) {
@@ -97,11 +110,11 @@ func (l *Library) purgeTitle(name string) (int, error) {
 		ids = append(ids, t.ID)
 		for _, url := range l.Catalog.Files(t) {
 			path, _, _ := strings.Cut(l.Key(url), "?")
-			files[path] = true
+			files[secret.Blank(path)] = true
 		}
 	}
 	return l.purge(func(url string) bool {
-		if path, _, _ := strings.Cut(url, "?"); files[path] {
+		if path, _, _ := strings.Cut(url, "?"); files[secret.Blank(path)] {
 			return true
 		}
 		m, ok := l.Catalog.Find(url, time.Now(), func() []uint64 { return ids })
@@ -114,11 +127,6 @@ func (l *Library) purge(matches func(url string) bool) int {
 		l.Fleet.Distrust(matches)
 	}
 	l.Cache.DropFetches(matches)
-	return l.Store.Purge(func(r *httpcache.Response) bool {
-		if !matches(r.URL) {
-			return false
-		}
-		l.Catalog.Changed(r.URL)
-		return true
-	})
+	l.Catalog.ChangedAll(matches)
+	return l.Cache.Forget(matches) + l.Store.Purge(func(r *httpcache.Response) bool { return matches(r.URL) })
 }

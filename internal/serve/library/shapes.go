@@ -3,6 +3,7 @@ package library
 import (
 	"errors"
 	"io"
+	"net/http"
 
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/media/splice"
@@ -63,6 +64,8 @@ func readShape(e *cache.Entry, init *splice.Init, whole bool) *Shape {
 	s, body := &Shape{}, &watchedReader{ReaderAt: e}
 	var err error
 	switch {
+	case e.Response.Status != http.StatusOK:
+		err = errors.New("the origin did not give that rendition")
 	case e.Response.NoTransform:
 		err = errors.New("the origin says no-transform")
 	case e.Response.Header.Get("Content-Encoding") != "":

@@ -143,6 +143,7 @@ func (d *delivery) noteAnswer(e *cache.Entry) {
 	d.measured.OriginWaitSec = time.Since(d.record.Time).Seconds()
 	// A body that did not come the expected way at its own pace says nothing of that way.
 	d.measured.Unmeasured = d.measured.Unmeasured || e.Object != nil || e.FromNeighbour != d.turn.Nearby
+	d.record.NotStored = string(e.Refusal)
 	if e.FromNeighbour {
 		d.record.Source, d.record.Fetch = decisions.Neighbour, ""
 	} else if e.Collapsed && d.record.Fetch == "" {

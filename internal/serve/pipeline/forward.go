@@ -47,6 +47,7 @@ func (x *exchange) passedHeader() httpcache.Header {
 		switch name := f.Name; {
 		case name == "Host", name == "Content-Length", name == "Expect", name == "X-Forwarded-For", strings.HasPrefix(name, "Cmcd-"):
 		case !httpguts.ValidHeaderFieldName(name), !httpguts.ValidHeaderFieldValue(f.Value): // net/http would refuse the whole request
+		case !x.settings.PassUnderscores && strings.Contains(name, "_"): // to CGI and WSGI, X_Forwarded_Host is X-Forwarded-Host
 		case name == "Max-Forwards" && x.is(http.MethodOptions) && x.maxForwards() > 0:
 			all[name] = []string{strconv.Itoa(x.maxForwards() - 1)}
 		case trusted || !slices.Contains(overridingFields, name):

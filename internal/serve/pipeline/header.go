@@ -21,7 +21,7 @@ func (p *Pipeline) copyFields(x *exchange) (v httpcache.Validators) {
 		case "Cache-Status":
 			upstreamStatus += value + ", "
 			continue
-		case "Alt-Svc", "X-Request-Id": // these speak of the origin, and of another request
+		case "Alt-Svc", "X-Request-Id", "Cmsd-Dynamic": // these speak of the origin, of another request, or of another hop at another time
 			continue
 		case "Accept-Ranges":
 			if r.Status == http.StatusOK && !x.verbatim {
@@ -45,7 +45,7 @@ func (p *Pipeline) copyFields(x *exchange) (v httpcache.Validators) {
 				continue
 			}
 			value = r.ExpiresFor(x.now)
-		case "Cache-Control", "Content-Location", "Content-Disposition", "Cmsd-Static", "Surrogate-Control", "Cdn-Cache-Control":
+		case "Date", "X-Accel-Expires", "Cache-Control", "Content-Location", "Content-Disposition", "Cmsd-Static", "Surrogate-Control", "Cdn-Cache-Control":
 			if virtual {
 				continue
 			}
@@ -59,7 +59,7 @@ func (p *Pipeline) copyFields(x *exchange) (v httpcache.Validators) {
 			}
 			value = r.Header.Get(f.Name)
 		case "Location":
-			value = p.Library.Origins.ToEdge(x.want.Address, value)
+			value = p.Library.Origins.LocationAtEdge(x.want.Address, value)
 		case "Access-Control-Allow-Origin":
 			if allowedOrigin = value; ownCORS {
 				continue

@@ -14,12 +14,12 @@ import (
 // openObject opens anything but a video segment. There is no choice of rendition to make.
 func (p *Pipeline) openObject(x *exchange) {
 	l := p.Library
-	if x.listed && !x.partial() {
+	if x.listed && !x.partial() && !x.match.Segment.Ranged {
 		p.Prefetcher.Submit(p.wishNext(x))
 	}
 	var err error
 	switch isManifest := manifest.NamedLike(x.want.URL); {
-	case x.partial() && !isManifest && !x.listed:
+	case x.partial() && !isManifest:
 		x.entry, err = l.Cache.GetRange(&x.want, x.byteRange, &x.conditions)
 	case x.is(http.MethodHead) && !isManifest && !x.directives.OnlyIfCached:
 		if x.entry = l.Cache.Lookup(&x.want, x.now); x.entry == nil {
@@ -39,7 +39,7 @@ func (p *Pipeline) openObject(x *exchange) {
 	}
 	if err != nil {
 		x.refuseFor(err)
-	} else if x.entry.Response.Storable {
+	} else if x.entry.Response.Storable && x.entry.Response.Status != http.StatusPartialContent {
 		l.Store.Ledger.Credit(x.want.URLKey(), 1, true, x.nowSec())
 	}
 }
@@ -88,6 +88,6 @@ func (p *Pipeline) pass(x *exchange, why string) {
 	}
 	x.entry.Forward, x.verbatim = why, true
 	if safe := x.is(http.MethodGet) || x.is(http.MethodHead) || x.is(http.MethodOptions); !safe && x.entry.Response.Status < http.StatusBadRequest {
-		l.InvalidateAfterWrite(x.want.URL)
+		l.InvalidateAfterWrite(x.want.URL, x.entry.Response.Header)
 	}
 }

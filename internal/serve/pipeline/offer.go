@@ -91,7 +91,7 @@ func (p *Pipeline) needsExact(x *exchange) string {
 		return "the request is conditional"
 	case d.NoCache || d.NoTransform || d.OnlyIfCached || d.MaxAge == 0:
 		return "the request's Cache-Control rules it out"
-	case p.Library.Store.Has(x.key) && !p.Library.Origins.Down(x.want.Address):
+	case p.Library.Store.Has(x.key) && !x.originHasFailed() && !p.Library.Origins.Down(x.want.Address):
 		return "a stored copy needed the origin's confirmation"
 	}
 	return ""

@@ -72,7 +72,7 @@ func (p *Pipeline) answer(x *exchange) {
 	switch x.kind {
 	case answered: // the edge has a response of its own
 	case pass:
-		p.pass(x, x.passReason) // object.go
+		p.pass(x, "method") // object.go
 	case object:
 		p.openObject(x) // object.go
 	case segmentPart:

@@ -26,17 +26,17 @@ const (
 
 // routed is where a request leads.
 type routed struct {
-	kind       kind
-	passReason string        // in the terms of Cache-Status
-	want       cache.Request // for the object that is asked for
-	match      catalog.Match // if it is listed
-	listed     bool          // as a segment, in a manifest that has passed through
+	kind   kind
+	want   cache.Request // for the object that is asked for
+	match  catalog.Match // if it is listed
+	listed bool          // as a segment, in a manifest that has passed through
 }
 
 func (p *Pipeline) route(x *exchange) {
 	address, err := p.Library.Origins.Address(x.request.Host, x.request.Target)
 	address = manifest.WithoutParameters(address, func(name string) bool { return name == "CMCD" })
 	x.want = cache.Request{Address: address, URL: p.Library.WithoutIgnored(address), Header: x.forwardedFunc, Directives: x.directives}
+	x.want.WantsCORS = x.webOrigin != "" && len(x.settings.CORSOrigins) == 0
 	switch {
 	case x.is(http.MethodConnect), x.is(http.MethodTrace):
 		x.refuse(http.StatusNotImplemented, "this method is not passed on")
@@ -51,7 +51,7 @@ func (p *Pipeline) route(x *exchange) {
 	case x.is(http.MethodGet), x.is(http.MethodHead):
 		p.routeRead(x)
 	default:
-		x.kind, x.passReason = pass, "method"
+		x.kind = pass
 	}
 }
 
@@ -61,9 +61,7 @@ func (p *Pipeline) routeRead(x *exchange) {
 		x.want.Place = library.PlaceOf(&x.match)
 	}
 	switch {
-	case x.partial() && p.Library.IsGrowing(x.want.URL):
-		x.kind, x.passReason = pass, "bypass"
-	case !x.listed || !x.match.Video:
+	case !x.listed || !x.match.Video || x.match.Segment.Ranged, x.partial() && x.match.Reason() != "":
 		x.kind = object
 	case x.partial() || x.is(http.MethodHead):
 		x.kind = segmentPart

@@ -29,6 +29,7 @@ type Settings struct {
 	Prefetch                    string
 	Transcode                   bool
 	TrustedProxies              []netip.Prefix
+	PassUnderscores             bool
 	CORSOrigins                 []string
 }
 

@@ -33,10 +33,15 @@ func (storeSource) open(p *Pipeline, x *exchange, o agent.Offer) (string, bool) 
 		return p.openSubstitute(x, &x.substitutes[o.Rung])
 	}
 	e := p.Library.Cache.Lookup(&x.want, x.now)
-	if e != nil {
-		p.useExact(x, e)
+	switch {
+	case e == nil:
+		return "", false
+	case origin.IsFailure(e.Response.Status): // it stands for the origin's answer while it is fresh
+		x.originFailure, x.struck = e, append(x.struck, agent.Offer{Rung: o.Rung, Source: agent.FromOrigin})
+		return "", false
 	}
-	return "", e != nil
+	p.useExact(x, e)
+	return "", true
 }
 
 type transcoderSource struct{}

@@ -3,6 +3,7 @@ package e2e
 import (
 	"bytes"
 	"fmt"
+	"net/http"
 	"os"
 	"path/filepath"
 	"slices"
@@ -101,7 +102,7 @@ func TestCheckAndTheEdgeAgreeOnWhatIsNeverSubstituted(t *testing.T) {
 			t.Parallel()
 			dir := m.dir(t)
 			r := edgetest.Start(t, site(dir))
-			sets, err := check.Title(t.Context(), r.Origin.URL+"/"+m.manifest, nil, func(int, int) {})
+			sets, err := check.Title(t.Context(), r.Origin.URL+"/"+m.manifest, check.Options{}, func(int, int) {})
 			if err != nil {
 				t.Fatal(err)
 			}
@@ -123,5 +124,18 @@ func TestCheckAndTheEdgeAgreeOnWhatIsNeverSubstituted(t *testing.T) {
 				t.Errorf("got %d bytes for %d: %s", len(got.Body), len(original), got.CacheStatus())
 			}
 		})
+	}
+}
+
+func TestCheckSaysWhyATitleWouldNotBeCached(t *testing.T) {
+	t.Parallel()
+	dir := hlsTS.dir(t)
+	origin := edgetest.NewOrigin(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Set-Cookie", "route=b")
+		site(dir).ServeHTTP(w, r)
+	}))
+	contains(t, output(t, command(t, "nearhit", "check", origin.URL+"/master.m3u8")), "--ignore-set-cookie")
+	if said := output(t, command(t, "nearhit", "check", origin.URL+"/master.m3u8", "--ignore-set-cookie", ".")); strings.Contains(said, "not be cached") {
+		t.Error(said)
 	}
 }

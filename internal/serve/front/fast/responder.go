@@ -43,10 +43,14 @@ func (r *responder) Start(h front.Head) (takesBody bool) {
 	bodiless := h.Status == http.StatusNoContent || h.Status == http.StatusNotModified
 	takesBody = !bodiless && !r.toHead
 	text := strconv.AppendInt(append(r.head[:0], "HTTP/1.1 "...), int64(h.Status), 10)
-	text = append(append(append(text, ' '), http.StatusText(h.Status)...), "\r\nDate: "...)
-	text = append(append(text, r.dateAt(time.Now())...), lineEnd...)
+	text = append(append(append(text, ' '), http.StatusText(h.Status)...), lineEnd...)
+	dated := false
 	for _, f := range h.Header {
+		dated = dated || f.Name == "Date"
 		text = append(append(append(append(text, f.Name...), ": "...), oneLine(f.Value)...), lineEnd...)
+	}
+	if !dated {
+		text = append(append(append(text, "Date: "...), r.dateAt(time.Now())...), lineEnd...)
 	}
 	switch {
 	case bodiless:

@@ -1,0 +1,173 @@
+package cache
+
+import (
+	"bytes"
+	"compress/gzip"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/nearhit/nearhit/internal/base/secret"
+	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/media/manifest"
+)
+
+// unreadableLifetime caps that of a manifest which may be live for all we know.
+const unreadableLifetime = time.Second
+
+type readCloser struct {
+	io.Reader
+	io.Closer
+}
+
+// sniff finds out what a body is, and returns it whole again. Its first bytes count for more than its name or type.
+func (f *flight) sniff(e *httpcache.Exchange, body io.ReadCloser) (manifest.Content, io.ReadCloser, error) {
+	const keyBytes = 16 // of AES-128, which some origins send under any name or type
+	contentType := e.Header.Get("Content-Type")
+	named := manifest.NamedLike(f.url) || manifest.TypedLike(contentType)
+	content := manifest.OtherBytes
+	switch {
+	case f.place.Title != 0:
+		return manifest.Media, body, nil
+	case e.Status != http.StatusOK && e.Status != http.StatusPartialContent:
+		return content, body, nil
+	case named && (f.bypass || e.Header.Get("Content-Encoding") != ""):
+		return manifest.Manifest, body, nil
+	case !f.bypass && e.Header.Get("Content-Encoding") == "":
+		start, room := []byte(nil), make([]byte, 256)
+		for content = manifest.Undecided; content == manifest.Undecided; {
+			n, err := body.Read(room)
+			if err != nil && !errors.Is(err, io.EOF) {
+				return content, body, err
+			}
+			start = append(start, room[:n]...)
+			content = manifest.Sniff(start, err != nil)
+		}
+		body = readCloser{io.MultiReader(bytes.NewReader(start), body), body}
+	}
+	switch {
+	case named && content == manifest.OtherText:
+		content = manifest.Manifest // though it cannot be read
+	case manifest.NamedLike(f.url) && content == manifest.Media:
+		content = manifest.OtherBytes // a stream without an end, which must not be played again
+	case content != manifest.Manifest && f.sizeBytes != keyBytes && manifest.NamedLikeMedia(f.url, contentType):
+		content = manifest.Media
+	case e.Status == http.StatusPartialContent && f.cache.isRangedMedia(f.url):
+		content = manifest.Media
+	}
+	return content, body, nil
+}
+
+// contentOf is sniff for a stored response that the origin has confirmed.
+func (f *flight) contentOf(stored *httpcache.Response) manifest.Content {
+	switch {
+	case stored.Manifest:
+		return manifest.Manifest
+	case stored.Media, f.place.Title != 0, stored.AskedUnixMS == 0 && manifest.NamedLikeMedia(f.url, stored.Header.Get("Content-Type")):
+		return manifest.Media
+	}
+	return manifest.OtherBytes
+}
+
+// readUpTo reads a body whole. If that is longer than the limit it returns no text, and the body as it was.
+func readUpTo(decoded io.Reader, body io.Closer, expectedBytes, limitBytes int64) ([]byte, io.ReadCloser, error) {
+	text := bytes.NewBuffer(make([]byte, 0, min(max(0, expectedBytes), limitBytes)+bytes.MinRead))
+	n, err := text.ReadFrom(io.LimitReader(decoded, limitBytes+1))
+	whole := text.Bytes()
+	if rest := (readCloser{io.MultiReader(text, decoded), body}); n > limitBytes || err != nil {
+		return nil, rest, err
+	}
+	return whole, readCloser{text, body}, nil
+}
+
+// checkForToken keeps a small text, such as a steering server's answer, from being shared if it repeats its viewer's token.
+func (f *flight) checkForToken(body io.ReadCloser) (io.ReadCloser, error) {
+	const limitBytes = 64 << 10
+	text, body, err := readUpTo(body, body, f.sizeBytes, limitBytes)
+	if text == nil || f.repeatsToken(text) {
+		f.response.Refuse(httpcache.Personal)
+	}
+	return body, err
+}
+
+// takeManifest reads a manifest whole, because its content limits its lifetime and who may have it.
+// One past the size limit goes on as any other body.
+func (f *flight) takeManifest(body io.ReadCloser, e *httpcache.Exchange) (io.ReadCloser, error) {
+	r := f.response
+	decoded, err := f.decode(body)
+	var text []byte
+	if decoded != nil {
+		text, body, err = readUpTo(decoded, body, f.sizeBytes, manifest.MaxBytes)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if text == nil {
+		if r.Lifetime = min(r.Lifetime, unreadableLifetime); f.address != f.url {
+			r.Refuse(httpcache.Personal)
+		}
+		return body, nil
+	}
+	r.Manifest, f.sizeBytes = true, int64(len(text))
+	// A token that nothing in the key accounts for was made for this viewer, unless the origin says that it is for all.
+	if f.repeatsToken(text) || (r.Guessed && secret.InText(text, nil) && !repeatsQuery(f.url, text)) {
+		r.Refuse(httpcache.Personal)
+	}
+	if live := f.limitByContent(text, e); live || f.holdsCredentials(text) {
+		f.text = text
+	}
+	return body, nil
+}
+
+// decode returns nil for a coding that the edge cannot or may not undo.
+func (f *flight) decode(body io.Reader) (io.Reader, error) {
+	r := f.response
+	switch coding := strings.ToLower(r.Header.Get("Content-Encoding")); {
+	case coding == "", coding == "identity":
+		return body, nil
+	case (coding != "gzip" && coding != "x-gzip") || r.NoTransform:
+		return nil, nil
+	}
+	decoded, err := gzip.NewReader(body)
+	if err != nil {
+		return nil, fmt.Errorf("the manifest is not the gzip that its header says: %w", err)
+	}
+	tag := r.Header.Get("Etag")
+	r.Header, f.sizeBytes = r.Header.Without("Content-Encoding", "Etag", "Content-Md5", "Content-Digest", "Repr-Digest", "Digest", "X-Goog-Hash"), -1
+	if tag != "" {
+		r.Header.Add("Etag", "W/"+strings.TrimPrefix(tag, "W/"))
+	}
+	return decoded, nil
+}
+
+// limitByContent keeps a live manifest from outlasting what it lists, and reports whether it is one.
+func (f *flight) limitByContent(text []byte, e *httpcache.Exchange) (live bool) {
+	const largeBytes, reloadTargets = 1 << 20, 6
+	r := f.response
+	if len(text) > largeBytes && bytes.Contains(text[len(text)-64:], []byte("#EXT-X-ENDLIST")) {
+		return false // which is all that reading it would tell
+	}
+	doc, err := manifest.Parse(text, manifest.Source{URL: f.address})
+	if err != nil {
+		r.LimitLifetime(unreadableLifetime)
+		return false
+	}
+	f.follow(doc, e.Received)
+	if !doc.Live {
+		return false
+	}
+	// The time that an origin holds a reload back, or a long link takes, would use up so short a life.
+	r.BornUnixMS += e.Received.Sub(e.SentAt).Milliseconds()
+	switch {
+	case doc.Playlist == nil || !isBlockingReload(f.url):
+		r.LimitLifetime(doc.Lifetime)
+	case r.Guessed: // a reload names the state that it wants, so its answer stays right
+		r.LimitLifetime(doc.Playlist.TargetDuration)
+	default:
+		r.LimitLifetime(reloadTargets * doc.Playlist.TargetDuration)
+	}
+	return true
+}

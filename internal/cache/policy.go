@@ -1,0 +1,127 @@
+package cache
+
+import (
+	"bytes"
+	"net/http"
+	"net/url"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/nearhit/nearhit/internal/base/secret"
+	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/cache/origin"
+	"github.com/nearhit/nearhit/internal/media/manifest"
+)
+
+const (
+	// These apply where the origin gives no lifetime. An encoder that restarts uses its names again.
+	manifestLifetime, liveSegmentLifetime = time.Minute, 5 * time.Minute
+	// missingLifetime caps that of an error for what may be a live segment that is not there yet.
+	missingLifetime = time.Second
+)
+
+// A Policy is the operator's word on what is stored. Its patterns match an object's path as viewers ask for it, and may be nil.
+type Policy struct {
+	// Lifetime and StaleIfError apply where the origin says nothing. Lifetime is only for media, and for GuessPaths.
+	Lifetime, StaleIfError              time.Duration
+	GuessPaths                          *regexp.Regexp
+	IgnoreSetCookie, IgnoreCacheControl *regexp.Regexp
+	// IgnoredParameters are left out of cache keys, so a response that repeats one is not shared.
+	IgnoredParameters []string
+}
+
+// Rules returns those for an object with a path and a content.
+func (p *Policy) Rules(path string, content manifest.Content, live bool) httpcache.Rules {
+	matches := func(pattern *regexp.Regexp) bool { return pattern != nil && pattern.MatchString(path) }
+	rules := httpcache.Rules{
+		MayGuess: content == manifest.Media || content == manifest.Manifest || matches(p.GuessPaths), Lifetime: p.Lifetime, StaleIfError: p.StaleIfError,
+		IgnoreSetCookie: matches(p.IgnoreSetCookie), IgnoreCacheControl: matches(p.IgnoreCacheControl),
+	}
+	if content == manifest.Manifest {
+		rules.Lifetime = min(rules.Lifetime, manifestLifetime)
+	} else if live {
+		rules.Lifetime = min(rules.Lifetime, liveSegmentLifetime)
+	}
+	return rules
+}
+
+func (f *flight) isLive() bool { return f.place.Live || f.cache.broadcasts.stemOf(f.url).live }
+
+// judge makes the flight's response from the head that has come.
+func (f *flight) judge(e *httpcache.Exchange, content manifest.Content) {
+	c := f.cache
+	name := c.Origins.Name(f.url)
+	r := e.Response(c.Rules(name[max(0, strings.IndexByte(name, '/')):], content, f.isLive()))
+	f.response, r.Media, r.Piece = r, content == manifest.Media, f.piece
+	if f.neighbour != nil {
+		r.AskedUnixMS = r.BornUnixMS
+	}
+	if content == manifest.Manifest && r.Guessed {
+		r.VaryOn("Cookie", f.header) // nothing says that it is the same for all
+	}
+	switch succeeded := r.Status == http.StatusOK || r.Status == http.StatusPartialContent; {
+	case f.bypass:
+		r.Storable = false
+	case !succeeded:
+		f.judgeError()
+	case r.Status == http.StatusOK && c.broadcasts.isGrowing(f.url):
+		r.Lifetime, r.StaleWhileRevalidate = 0, 0 // more is to come
+	}
+	if r.Storable && slices.ContainsFunc(r.Header, func(field httpcache.Field) bool { return f.repeatsToken([]byte(field.Value)) }) {
+		r.Refuse(httpcache.Personal)
+	}
+}
+
+// judgeError is for any status but success.
+func (f *flight) judgeError() {
+	r := f.response
+	onDemand := f.place.Title != 0 && !f.isLive()
+	switch {
+	case f.address != f.url: // it may be about the token, which the key leaves out
+		r.Refuse(httpcache.BadStatus)
+	case f.background, origin.IsFailure(r.Status) && f.stale != nil && f.stale.Response.Status < http.StatusMultipleChoices:
+		r.Refuse(httpcache.BadStatus) // a viewer gets an attempt of its own, and a stale copy is worth more
+	}
+	mayAppear := f.isLive() || manifest.NamedLikeMedia(f.url, "") || manifest.NamedLike(f.url)
+	if r.Status >= http.StatusBadRequest && !r.Guessed && !onDemand && mayAppear && r.Status != http.StatusRequestedRangeNotSatisfiable {
+		r.LimitLifetime(missingLifetime)
+	}
+}
+
+// repeatsToken reports whether a text of the response has a parameter that the key leaves out, or the value of one.
+func (f *flight) repeatsToken(text []byte) bool {
+	names := f.cache.IgnoredParameters
+	if len(names) == 0 {
+		return false
+	}
+	const minTokenBytes = 6 // a shorter one could be there by chance
+	_, query, _ := strings.Cut(f.address, "?")
+	for parameter := range strings.SplitSeq(query, "&") {
+		name, value, _ := strings.Cut(parameter, "=")
+		if !slices.Contains(names, name) || len(value) < minTokenBytes {
+			continue
+		}
+		if decoded, err := url.QueryUnescape(value); bytes.Contains(text, []byte(value)) || (err == nil && bytes.Contains(text, []byte(decoded))) {
+			return true
+		}
+	}
+	return secret.HasParameter(text, names)
+}
+
+// holdsCredentials reports whether a manifest has anything that must not reach the disk.
+func (f *flight) holdsCredentials(text []byte) bool {
+	path, _, _ := strings.Cut(f.url, "?")
+	return secret.InText(text, f.cache.IgnoredParameters) || secret.Blank(path) != path || repeatsQuery(f.url, text)
+}
+
+func repeatsQuery(url string, text []byte) bool {
+	_, query, _ := strings.Cut(url, "?")
+	for parameter := range strings.SplitSeq(query, "&") {
+		if parameter != "" && bytes.Contains(text, []byte(parameter)) {
+			return true
+		}
+	}
+	return false
+}

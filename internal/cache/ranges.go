@@ -1,0 +1,199 @@
+package cache
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/nearhit/nearhit/internal/cache/httpcache"
+)
+
+// A range with two ends is fetched and stored exactly as it is asked for, as a piece: players all ask for the
+// ranges that a manifest or an index names, and such a range stays true while its file grows.
+// A range that runs to the end of a large file is cached in slices instead; see slices.go.
+const (
+	maxPieceBytes = 32 << 20
+
+	rangedFileBytes, fileOverheadBytes, maxSpans = 16 << 20, 256, 4096
+	unsliceableFor                               = 10 * time.Minute
+)
+
+// A rangedFile is what the origin has lately said of a file that is asked for by range.
+type rangedFile struct {
+	validator        string
+	totalBytes       int64
+	media            bool
+	spans            []httpcache.Range // the pieces fetched, which may have been evicted since
+	unsliceableUntil time.Time
+}
+
+func (c *Cache) isRangedMedia(url string) bool {
+	file, _ := c.files.Get(url)
+	return file.media || c.broadcasts.isGrowing(url)
+}
+
+// GetRange returns a response that holds the bytes in want: a 206 of just those, or a 200 of which only they may be sent.
+// It returns [ErrNotSliceable] if the request must go to the origin as it is.
+func (c *Cache) GetRange(r *Request, want httpcache.Range, conditions *httpcache.Conditions) (*Entry, error) {
+	growing := c.broadcasts.isGrowing(r.URL)
+	if !growing {
+		if c.arrivesSoon(r.URL, want) {
+			return c.Get(r)
+		}
+		if e, err := c.getIfStored(r); e != nil || err != nil {
+			return e, err
+		}
+	}
+	file, _ := c.files.Get(r.URL)
+	switch small := min(maxPieceBytes, c.MaxObjectBytes); {
+	case want.First < 0 && -want.First <= small, want.IsClosed() && want.Last-want.First < small, growing:
+		return c.getPiece(r, want, file.spans, conditions)
+	case time.Now().Before(file.unsliceableUntil):
+		return nil, ErrNotSliceable
+	}
+	return c.getSlices(r, want, conditions)
+}
+
+// getIfStored returns the whole object if that needs no fetch of its body, or else nil.
+func (c *Cache) getIfStored(r *Request) (*Entry, error) {
+	if e := c.Lookup(r, time.Now()); e != nil {
+		return e, nil
+	}
+	// Asking whether a large object still holds could bring all of a new one.
+	if sizeBytes, _ := c.Store.Substitute(r.URLKey()); c.Store.Has(r.URLKey()) && (sizeBytes <= sliceBytes || c.Origins.Down(r.Address)) {
+		return c.Get(r)
+	}
+	return nil, nil
+}
+
+// getPart gets a slice or a piece.
+func (c *Cache) getPart(r *Request, conditions *httpcache.Conditions) (*Entry, error) {
+	e, err := c.Get(r)
+	switch {
+	case err != nil:
+	case e.Response.Status == http.StatusRequestedRangeNotSatisfiable && *conditions != httpcache.Conditions{}:
+		e.Close()
+		return nil, ErrNotSliceable // conditions come before the range, and only the origin can judge them now
+	case e.Response.Status == http.StatusPartialContent && e.Response.Storable:
+		c.credit(r)
+	}
+	return e, err
+}
+
+func (c *Cache) getPiece(r *Request, want httpcache.Range, spans []httpcache.Range, conditions *httpcache.Conditions) (*Entry, error) {
+	piece := *r
+	e, err := c.cutFromPiece(&piece, want, spans), error(nil)
+	if e == nil {
+		piece.piece = want.String()
+		e, err = c.getPart(&piece, conditions)
+	}
+	if err == nil && e.Response.Status == http.StatusPartialContent &&
+		!conditions.AllowsRange(httpcache.Validators{ETag: e.Response.Header.Get("Etag"), LastModified: e.Response.StrongDate()}) {
+		e.Close()
+		return nil, ErrNotSliceable
+	}
+	return e, err
+}
+
+// cutFromPiece answers from a larger piece that is stored, or returns nil.
+func (c *Cache) cutFromPiece(r *Request, want httpcache.Range, spans []httpcache.Range) *Entry {
+	i := slices.IndexFunc(spans, func(span httpcache.Range) bool {
+		return span != want && want.First >= 0 && span.First <= want.First && want.Last <= span.Last
+	})
+	if i < 0 {
+		return nil
+	}
+	r.piece = spans[i].String()
+	e := c.Lookup(r, time.Now())
+	if e == nil {
+		return nil
+	}
+	c.credit(r)
+	cut := *e.Response
+	_, total, _ := strings.Cut(cut.Header.Get("Content-Range"), "/")
+	cut.Header = cut.Header.Without(httpcache.ContentDigests...)
+	cut.Header.Set("Content-Range", "bytes "+want.String()+"/"+total)
+	e.Response, e.skipBytes, e.SizeBytes = &cut, want.First-spans[i].First, want.Last+1-want.First
+	return e
+}
+
+// takePart checks a 206 against what was asked for.
+func (f *flight) takePart() error {
+	r := f.response
+	offset, length, totalBytes, ok := httpcache.ParseContentRange(r.Header.Get("Content-Range"))
+	want, _ := httpcache.ParseRange("bytes=" + f.piece)
+	growing := totalBytes < 0 || f.cache.broadcasts.isGrowing(f.url)
+	if f.piece == "" || (ok && length == totalBytes && !growing) {
+		err := f.takeSlice()
+		f.noteFile(nil, totalBytes, growing)
+		return err
+	}
+	if ok && want.First < 0 {
+		ok = offset+length == totalBytes
+	} else {
+		ok = ok && offset == want.First && offset+length <= want.Last+1
+	}
+	if !ok || (f.sizeBytes >= 0 && f.sizeBytes != length) {
+		return fmt.Errorf("%w: the origin answered with the range %.60q", ErrNotSliceable, r.Header.Get("Content-Range"))
+	}
+	r.Offset, r.TotalBytes = offset, totalBytes
+	var span *httpcache.Range
+	switch {
+	case want.IsClosed() && offset+length == want.Last+1:
+		f.sizeBytes, span = length, &want
+	case growing: // those who wait for it now can share it, but a later request may get more
+		r.Lifetime, r.StaleWhileRevalidate = 0, 0
+	default:
+		f.sizeBytes = length
+	}
+	f.noteFile(span, totalBytes, growing)
+	return nil
+}
+
+// noteFile drops the parts of an earlier version of the file, so that no viewer gets some of each. span may be nil.
+func (f *flight) noteFile(span *httpcache.Range, totalBytes int64, growing bool) {
+	c, r := f.cache, f.response
+	if r.Status != http.StatusPartialContent || !r.Storable {
+		return
+	}
+	file, known := c.files.Get(f.url)
+	validator := cmp.Or(r.Header.Get("Etag"), r.Header.Get("Last-Modified"))
+	grown := growing || (f.cache.broadcasts.stemOf(f.url).sinceMS > 0 && totalBytes >= file.totalBytes)
+	if known && file.totalBytes != 0 && !grown && (validator != file.validator || totalBytes != file.totalBytes) {
+		c.Store.Invalidate(f.url)
+		file = rangedFile{}
+	}
+	file.validator, file.totalBytes, file.media = validator, totalBytes, file.media || r.Media
+	if span != nil && len(file.spans) < maxSpans && !slices.Contains(file.spans, *span) {
+		file.spans = append(slices.Clip(file.spans), *span)
+	}
+	c.files.Add(f.url, file, fileOverheadBytes+int64(len(f.url)+16*len(file.spans)))
+}
+
+// resume sends the rest of a body to a reader that the others have left behind, by a fetch of its own.
+func (f *flight) resume(sink Sink, offset, length int64) error {
+	validator, rest := f.response.StrongValidator(), httpcache.Range{First: f.response.Offset + offset, Last: math.MaxInt64 - 1}
+	if validator == "" || f.method != http.MethodGet {
+		return errLeftBehind
+	}
+	if length >= 0 {
+		rest.Last = rest.First + length - 1
+	}
+	header := append(f.header.Without("Range", "If-Range"), httpcache.Header{
+		{Name: "Range", Value: "bytes=" + rest.String()}, {Name: "If-Range", Value: validator}, {Name: "Accept-Encoding", Value: "identity"},
+	}...)
+	e, err := f.cache.Forward(http.MethodGet, &Request{Address: f.address, URL: f.url, Header: func() httpcache.Header { return header }}, nil)
+	if err != nil {
+		return err
+	}
+	defer e.Close()
+	if from, _, _, ok := httpcache.ParseContentRange(e.Response.Header.Get("Content-Range")); !ok || from != rest.First ||
+		e.Response.Status != http.StatusPartialContent || e.Response.StrongValidator() != validator {
+		return errLeftBehind
+	}
+	return cmp.Or(e.Send(sink, 0, length), sink.Flush())
+}

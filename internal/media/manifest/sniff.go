@@ -1,0 +1,91 @@
+package manifest
+
+import (
+	"bytes"
+	"path"
+	"regexp"
+	"slices"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/nearhit/nearhit/internal/base/textfile"
+)
+
+// A Content is what the first bytes of a body show it to be.
+type Content int
+
+// The contents.
+const (
+	Undecided Content = iota // more bytes are needed
+	Manifest
+	Media
+	OtherText
+	OtherBytes
+)
+
+// SniffBytes is the most that [Sniff] needs.
+const SniffBytes = 4 << 10
+
+var (
+	mpdRoot     = regexp.MustCompile(`(?s)^(?:\s|<\?.*?\?>|<!--.*?-->|<!DOCTYPE[^>]*>)*<([\w:.-]+)[\s>/]`)
+	mediaBoxes  = []string{"ftyp", "styp", "moof", "moov", "sidx", "emsg", "prft"}
+	mediaMagics = []string{"\x1a\x45\xdf\xa3", "\x1f\x43\xb6\x75", "ID3\x03", "ID3\x04", "WEBVTT", "\ufeffWEBVTT"} // Matroska and its clusters, packed audio, subtitles
+)
+
+// Sniff tells a body by its start. final says that no more is to be had.
+func Sniff(start []byte, final bool) Content {
+	const leastBytes, packetBytes, syncByte = 16, 188, 0x47
+	final = final || len(start) >= SniffBytes
+	switch {
+	case len(start) >= 8 && slices.Contains(mediaBoxes, string(start[4:8])),
+		slices.ContainsFunc(mediaMagics, func(magic string) bool { return bytes.HasPrefix(start, []byte(magic)) }):
+		return Media
+	case len(start) < leastBytes && !final:
+		return Undecided
+	}
+	text, err := textfile.Normalize(wholeCharacters(start, final))
+	switch text = bytes.TrimSpace(text); {
+	case err != nil && len(start) >= packetBytes && start[0] == syncByte && (len(start) == packetBytes || start[packetBytes] == syncByte):
+		return Media
+	case err != nil && !final && len(start) < packetBytes && start[0] == syncByte:
+		return Undecided
+	case err != nil:
+		return OtherBytes
+	case bytes.HasPrefix(text, []byte("#EXTM3U")):
+		return Manifest
+	case len(text) > 0 && text[0] != '<' && !bytes.HasPrefix([]byte("#EXTM3U"), text):
+		return OtherText
+	}
+	switch root := mpdRoot.FindSubmatch(text); {
+	case root != nil && (string(root[1]) == "MPD" || bytes.HasSuffix(root[1], []byte(":MPD"))):
+		return Manifest
+	case root == nil && !final:
+		return Undecided
+	}
+	return OtherText
+}
+
+// wholeCharacters cuts a start so that it does not end within a character of UTF-8, UTF-16 or UTF-32.
+func wholeCharacters(start []byte, final bool) []byte {
+	if final && len(start) < SniffBytes {
+		return start
+	}
+	start = start[:min(len(start), SniffBytes)&^3]
+	for i := 0; i < 4 && len(start) > 4 && start[len(start)-1] >= utf8.RuneSelf; i++ {
+		start = start[:len(start)-4]
+	}
+	return start
+}
+
+var mediaExtensions = strings.Fields("ts m2ts mts mp4 m4s m4v m4a m4f mp4a mp4v fmp4 cmfv cmfa cmft ismv isma mov webm mkv aac ac3 ec3 mp3 ogg opus flac vtt webvtt ttml dash")
+
+// NamedLikeMedia reports whether a URL's extension, or else its Content-Type, is that of audio, video or subtitles.
+func NamedLikeMedia(url, contentType string) bool {
+	extension := strings.ToLower(strings.TrimPrefix(path.Ext(pathOf(url)), "."))
+	if slices.Contains(mediaExtensions, extension) {
+		return true
+	}
+	contentType = strings.ToLower(contentType)
+	typed := strings.HasPrefix(contentType, "video/") || strings.HasPrefix(contentType, "audio/") || strings.HasPrefix(contentType, "text/vtt")
+	return typed && extension != "key" && !NamedLike(url) && !TypedLike(contentType)
+}
