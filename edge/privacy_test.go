@@ -185,3 +185,23 @@ func TestUncachedTitleIsExplainedAndItsSettingCuresIt(t *testing.T) {
 		equal(t, "with the setting", got.CacheStatus()+got.Header.Get("Set-Cookie"), "nearhit;hit")
 	}
 }
+
+func TestPageForOneViewerDoesNotStandInForAnother(t *testing.T) {
+	t.Parallel()
+	r := start(t, func(w http.ResponseWriter, q *http.Request) {
+		switch who := q.Header.Get("X-Auth"); {
+		case q.URL.Path == "/v.m3u8":
+			_, _ = fmt.Fprintf(w, "#EXTM3U\n#EXTINF:2,\n1.ts?lang=en&token=of-%s\n#EXT-X-ENDLIST\n", q.UserAgent())
+		case who == "ada":
+			w.Header().Set("Cache-Control", "max-age=0")
+			_, _ = io.WriteString(w, who)
+		default:
+			w.WriteHeader(http.StatusInternalServerError)
+		}
+	})
+	r.Get("/page", "X-Auth", "ada")
+	equal(t, "while the origin fails", r.Get("/page", "X-Auth", "bo").Status, 500)
+	for _, who := range []string{"ada", "bo"} {
+		contains(t, "a playlist with a token of its own making", string(r.Get("/v.m3u8?lang=en", "User-Agent", who).Body), "of-"+who)
+	}
+}

@@ -58,8 +58,8 @@ func (f *flight) judge(e *httpcache.Exchange, content manifest.Content) {
 	if f.neighbour != nil {
 		r.AskedUnixMS = r.BornUnixMS
 	}
-	if content == manifest.Manifest && r.Guessed {
-		r.VaryOn("Cookie", f.header) // nothing says that it is the same for all
+	if content != manifest.Media && (r.Lifetime == 0 || (content == manifest.Manifest && r.Guessed)) {
+		r.VaryOnCredentials(f.header) // nothing says that it is the same for all
 	}
 	switch succeeded := r.Status == http.StatusOK || r.Status == http.StatusPartialContent; {
 	case f.bypass:

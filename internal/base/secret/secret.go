@@ -80,3 +80,11 @@ func parameters(text []byte) iter.Seq2[[]byte, []byte] {
 		}
 	}
 }
+
+// IsField reports whether a request header of that name is likely to say who the viewer is.
+func IsField(name string) bool {
+	lower := strings.ToLower(name)
+	return lower == "cookie" || slices.ContainsFunc(fieldWords, func(word string) bool { return strings.Contains(lower, word) })
+}
+
+var fieldWords = []string{"auth", "token", "key", "secret", "signature", "jwt", "credential", "entitlement"}

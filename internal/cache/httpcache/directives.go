@@ -24,6 +24,9 @@ type Directives struct {
 // count for the whole response.
 func ParseDirectives(value string) Directives {
 	d := Directives{MaxAge: Absent, SharedMaxAge: Absent, MinFresh: Absent, StaleWhileRevalidate: Absent, StaleIfError: Absent}
+	if strings.Contains(value, `\`) {
+		value = withoutEscapes.Replace(value)
+	}
 	for value != "" {
 		var item string
 		item, value = cutList(value)
@@ -65,6 +68,8 @@ func ParseDirectives(value string) Directives {
 	}
 	return d
 }
+
+var withoutEscapes = strings.NewReplacer(`\\`, "", `\"`, "")
 
 // cutList returns a list's first item. A comma in quotes does not end it.
 func cutList(list string) (item, rest string) {

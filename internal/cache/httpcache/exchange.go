@@ -53,7 +53,10 @@ func (e *Exchange) Response(rules Rules) *Response {
 		if !stated && !targeted {
 			r.Lifetime, stated = expiresLifetime(e.Header, date)
 		}
-		r.Guessed = !stated
+		if r.Guessed = !stated; r.Guessed { // only a stated lifetime outweighs these
+			general := ParseDirectives(e.Header.Get("Cache-Control"))
+			d.Private, d.NoStore = d.Private || general.Private, d.NoStore || general.NoStore
+		}
 	}
 	if r.Guessed {
 		r.Lifetime = rules.Lifetime

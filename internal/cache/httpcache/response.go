@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nearhit/nearhit/internal/base/secret"
 	"github.com/nearhit/nearhit/internal/base/wire"
 )
 
@@ -105,6 +106,16 @@ func (r *Response) VaryOn(name string, request Header) {
 	}
 }
 
+// VaryOnCredentials makes the response fit only requests with the same cookies, and the same tokens in their header.
+func (r *Response) VaryOnCredentials(request Header) {
+	r.VaryOn("Cookie", request)
+	for _, f := range request {
+		if secret.IsField(f.Name) {
+			r.VaryOn(f.Name, request)
+		}
+	}
+}
+
 // Refuse keeps the response from being stored or shared. The first reason stays.
 func (r *Response) Refuse(why Refusal) {
 	if r.Storable {
@@ -121,7 +132,10 @@ func (r *Response) LimitLifetime(limit time.Duration) {
 	for _, kept := range []struct {
 		set  bool
 		name string
-	}{{d.NoStore, "no-store"}, {d.NoCache, "no-cache"}, {d.Private || (!r.Storable && !d.NoStore), "private"}, {d.NoTransform, "no-transform"}} {
+	}{
+		{d.NoStore, "no-store"}, {d.NoCache, "no-cache"}, {d.Private || (r.IsPersonal() && !d.NoStore), "private"}, {d.NoTransform, "no-transform"},
+		{d.MustRevalidate, "must-revalidate"}, {d.ProxyRevalidate, "proxy-revalidate"},
+	} {
 		if kept.set {
 			value += ", " + kept.name
 		}
@@ -183,7 +197,7 @@ func (r *Response) NeedsValidation(now time.Time) bool {
 // IsOtherThan reports whether a 304's entity tag shows that it speaks of another body.
 func (r *Response) IsOtherThan(notModified Header) bool {
 	own, theirs := r.Header.Get("Etag"), notModified.Get("Etag")
-	return own != "" && theirs != "" && strings.TrimPrefix(own, "W/") != strings.TrimPrefix(theirs, "W/")
+	return theirs != "" && strings.TrimPrefix(own, "W/") != strings.TrimPrefix(theirs, "W/")
 }
 
 // Updated returns the stored fields with those of a 304 response in their place.

@@ -24,21 +24,21 @@ func sharedDirectives(h Header, date time.Time) (d Directives, targeted bool) {
 	if !targeted {
 		return general, false
 	}
-	// These two fields have no word for who may see a response.
+	// These two fields have no word for who may see a response, or for whether it may be stale.
 	d.Private, d.Public = d.Private || general.Private, general.Public
+	d.MustRevalidate, d.ProxyRevalidate = general.MustRevalidate, general.ProxyRevalidate
 	return d, true
 }
 
 // parseCDNCacheControl reports false for a field that is to be ignored (RFC 9213, section 2.1).
 func parseCDNCacheControl(value string) (d Directives, ok bool) {
-	if value == "" {
-		return d, false
+	// A slip such as a capital letter must not make public what was meant to be private.
+	if d = ParseDirectives(value); value == "" || d.NoStore || d.Private {
+		return d, value != ""
 	}
 	dictionary, err := httpsfv.UnmarshalDictionary([]string{value})
 	if err != nil {
-		// A slip such as a capital letter must not make public what was meant to be private.
-		d = ParseDirectives(value)
-		return d, d.NoStore || d.Private
+		return d, false
 	}
 	var plain []string
 	for _, name := range dictionary.Names() {

@@ -53,7 +53,7 @@ func Sniff(start []byte, final bool) Content {
 		return OtherBytes
 	case bytes.HasPrefix(text, []byte("#EXTM3U")):
 		return Manifest
-	case len(text) > 0 && text[0] != '<' && !bytes.HasPrefix([]byte("#EXTM3U"), text):
+	case len(text) > 0 && text[0] != '<' && string(text) != "#EXTM3U"[:min(len(text), len("#EXTM3U"))]:
 		return OtherText
 	}
 	switch root := mpdRoot.FindSubmatch(text); {
