@@ -15,7 +15,7 @@ MODELS := internal/decide/models/default
 build:
 	go build -o bin/ ./cmd/...
 
-# Tests that need ffmpeg, Chromium, the players or NEARHIT_DATA skip without them, except in CI.
+# Tests that need ffmpeg, a browser, GStreamer, the players or NEARHIT_DATA skip without them, except in CI.
 test: players
 	go test -race -timeout 12m ./...
 
@@ -27,7 +27,7 @@ fuzz:
 
 # The load and estimate tests at their full size.
 soak: players
-	SOAK=1 go test ./internal/test/e2e -v -timeout 45m -parallel 1 -run 'TestKillUnderLoad|TestManyViewers|TestEstimates|TestPrefetchTurns'
+	SOAK=1 go test ./internal/test/e2e -v -timeout 45m -parallel 1 -run 'TestKillUnderLoad|TestManyViewers|TestEstimates|TestPrefetchTurns|TestDrawnLadders'
 
 # These two need nginx; the first also Varnish and wrk. BASELINE=PATH measures another build in the same run.
 bench: build

@@ -9,7 +9,7 @@
 //	Commit   once: the choice counts for eviction
 //	Finish   once: the delivery is scored
 //
-// They report each fetch by itself, with [Agent.StartTransfer]. A caller whose
+// They report each fetch by itself, with [Agent.StartTransfer] and [Agent.NoteFetch]. A caller whose
 // viewers never share a fetch can use [Agent.Begin] and [Agent.Finish] alone.
 // Time is an argument, in seconds.
 package agent
@@ -53,6 +53,9 @@ type Request struct {
 	Report       Report
 	// NeighbourSecPerMB is how much longer a Nearby rendition takes than a cached one.
 	NeighbourSecPerMB float64
+	// Origin names where a fetch would go, if there are several such places.
+	Origin string
+	Bounds Bounds
 }
 
 // A Report is what the player said of itself, by CMCD.
@@ -81,9 +84,14 @@ type Turn struct {
 	// more than one option.
 	Observation Observation
 	Chosen      int // index into Observation.Options
+	BoundBy     BoundBy
+	// Probe, which Commit sets, asks the caller to fetch the requested rendition with nobody
+	// waiting for it. The origin was slow, and no other fetch would show that it has recovered.
+	Probe bool
 
 	startSec, endPositionSec, segmentSec, roundTripSec float64
 	servedKbps, lowestKbps, lastRequestedKbps          float64
+	origin                                             string
 	concurrentMisses                                   int
 	startsSession                                      bool
 	watched                                            bool // the ledger knows where the viewer is
@@ -165,7 +173,7 @@ func (a *Agent) Arrive(v *Viewer, req *Request, nowSec float64, turn *Turn) {
 // Choose decides how to answer req, and writes that to turn in place of any
 // earlier choice. It leaves the viewer as it is. policy may be nil if there is no choice.
 func (a *Agent) Choose(v *Viewer, req *Request, policy Policy, nowSec float64, turn *Turn) {
-	turn.Action, turn.Served, turn.Chosen = Hit, req.Requested, 0
+	turn.Action, turn.Served, turn.Chosen, turn.BoundBy, turn.origin = Hit, req.Requested, 0, 0, req.Origin
 	if !req.Ladder[req.Requested].Cached {
 		a.chooseForMiss(v, req, policy, nowSec, turn)
 	}
@@ -181,10 +189,21 @@ func (a *Agent) chooseForMiss(v *Viewer, req *Request, policy Policy, nowSec flo
 	}
 	obs := &turn.Observation
 	a.observe(v, req, turn.lastRequestedKbps, nowSec, obs)
+	bound := len(obs.Options) > 1 && (req.Bounds.EvenBaselines || !IsBaseline(policy))
+	if bound {
+		turn.BoundBy = obs.bind(v, req)
+	}
 	if len(obs.Options) == 1 {
 		obs.Options[0].Probability = 1
 	} else if chosen := policy.Choose(obs); chosen > 0 && chosen < len(obs.Options) {
 		turn.Chosen = chosen
+	}
+	if bound && turn.Chosen == 0 && policy.Name() != "exact" {
+		if turn.Chosen = obs.rescue(); turn.Chosen > 0 {
+			turn.BoundBy |= ByRescue
+			obs.Options[turn.Chosen].Probability += obs.Options[0].Probability
+			obs.Options[0].Probability = 0
+		}
 	}
 	turn.Action, turn.Served = Fetch, obs.Options[turn.Chosen].Rung
 	if turn.Chosen > 0 {
@@ -194,6 +213,11 @@ func (a *Agent) chooseForMiss(v *Viewer, req *Request, policy Policy, nowSec flo
 
 // Commit credits the eviction ledger with the turn's last choice. req must be as it was for that choice.
 func (a *Agent) Commit(v *Viewer, req *Request, nowSec float64, turn *Turn) {
+	turn.Probe = false
+	if obs := &turn.Observation; turn.Action == Virtual && !req.Ladder[req.Requested].Nearby {
+		expectedSec := obs.originSec(obs.Options[0].SizeBytes)
+		turn.Probe = expectedSec > obs.SegmentSec/2 && a.traffic.claimProbe(req.Origin, expectedSec, nowSec)
+	}
 	switch key := req.Ladder[turn.Served].Key; {
 	case !turn.watched:
 		a.ledger.WatchHit(v.id, req.Place, turn.startsSession, key, nowSec)
@@ -232,6 +256,9 @@ func (a *Agent) Finish(v *Viewer, turn *Turn, d Delivery, nowSec float64) Outcom
 			sample = linkSample{logAccess: sample.logAccess}
 		}
 		a.traffic.noteDelivery(sample, nowSec)
+		if turn.hasOwnTransfer {
+			a.noteOwnFetch(turn, d, download.Seconds, nowSec)
+		}
 	}
 
 	outcome := Outcome{Seconds: download.Seconds, StallSec: v.noteDelivery(turn, d.Complete, nowSec)}
@@ -244,4 +271,14 @@ func (a *Agent) Finish(v *Viewer, turn *Turn, d Delivery, nowSec float64) Outcom
 	outcome.Reward = outcome.QoE - a.reward.FetchCost(turn)
 	v.lastKbps, v.lastFetched = turn.servedKbps, fetched
 	return outcome
+}
+
+// noteOwnFetch is for callers who time only the delivery. Its rate is the origin's only if the viewer's link could have carried more.
+func (a *Agent) noteOwnFetch(turn *Turn, d Delivery, seconds, nowSec float64) {
+	const clearlySlower = 1.5
+	flowSec := max(0, seconds-turn.roundTripSec-d.OriginWaitSec)
+	if flowSec < clearlySlower*megabits(d.SizeBytes)/turn.Observation.AccessMbps {
+		flowSec = 0
+	}
+	a.NoteFetch(FetchTiming{turn.origin, d.OriginWaitSec, d.SizeBytes, flowSec}, nowSec)
 }

@@ -41,6 +41,9 @@ type Observation struct {
 	FetchMbps        float64 `json:"fetch_mbps"` // of anyone's recent fetches
 	Slowdown         float64 `json:"slowdown"`   // mean ln(access rate ÷ rate of a fetch)
 	Crowding         float64 `json:"crowding"`   // the demand of the misses in flight ÷ its mean over a minute
+	// What fetches from this origin have lately taken: until the first byte, and from then on. Each is 0 if unknown.
+	OriginWaitSec float64 `json:"origin_wait_s"`
+	OriginMbps    float64 `json:"origin_mbps"`
 
 	// The cache; see cachepolicy.Outlook.
 	Reuse        float64 `json:"reuse"`
@@ -81,7 +84,7 @@ func (a *Agent) observe(v *Viewer, req *Request, lastRequestedKbps, nowSec float
 		Options: obs.Options[:0],
 	}
 	v.rates.describe(obs, req.Report.ThroughputMbps, a.regressors.Load())
-	viewers := a.traffic.describe(obs, nowSec)
+	viewers := a.traffic.describe(obs, req.Origin, nowSec)
 	obs.listOptions(req)
 	obs.weighOthers(viewers)
 }
@@ -114,9 +117,11 @@ func (obs *Observation) listOptions(req *Request) {
 		complexity = cachedBytes / declaredBytes
 	}
 	fetch.SizeBytes = int64(obs.declaredBytes(fetch.Kbps) * complexity)
-	// Two estimates with different faults: this viewer's last segment, and everyone's recent fetches.
-	fetchMbps := min(obs.AccessMbps, math.Sqrt(obs.MissMbps*obs.AccessMbps*math.Exp(-obs.Slowdown)))
-	fetch.DownloadSec = obs.RoundTripSec + megabits(fetch.SizeBytes)/fetchMbps
+	fetchMbps := obs.OriginMbps
+	if fetchMbps == 0 { // two guesses with different faults: this viewer's last segment, and the slowdown of everyone's
+		fetchMbps = math.Sqrt(obs.MissMbps * obs.AccessMbps * math.Exp(-obs.Slowdown))
+	}
+	fetch.DownloadSec = obs.RoundTripSec + obs.OriginWaitSec + megabits(fetch.SizeBytes)/min(obs.AccessMbps, fetchMbps)
 	for i := range obs.Options {
 		if o := &obs.Options[i]; o.Nearby {
 			o.DownloadSec = obs.RoundTripSec + megabits(o.SizeBytes)/obs.AccessMbps + req.NeighbourSecPerMB*float64(o.SizeBytes)/1e6

@@ -7,11 +7,12 @@ import (
 )
 
 const (
-	loadWindowSec = 10  // of the backhaul rate and the viewer count
-	peakWindowSec = 600 // how long a high backhaul rate is remembered
-	calmWindowSec = 60  // how soon a slowdown is forgotten when nothing confirms it
-	maxCrowding   = 2
-	tickSec       = 0.1 // the sums fade in steps of at least this, which saves three exponentials on most requests
+	loadWindowSec      = 10  // of the backhaul rate and the viewer count
+	peakWindowSec      = 600 // how long a high backhaul rate is remembered
+	calmWindowSec      = 60  // how soon a slowdown is forgotten when nothing confirms it
+	maxCrowding        = 2
+	noticeableSlowdown = 0.04
+	tickSec            = 0.1 // the sums fade in steps of at least this, which saves three exponentials on most requests
 )
 
 // traffic is the edge's view of all its viewers and of the backhaul they share.
@@ -32,6 +33,8 @@ type traffic struct {
 	peakMbps       float64
 	fetchMbps      float64 // of recent fetches
 	slowdown       float64 // mean ln(access rate ÷ rate of a fetch)
+
+	paces map[string]pace // by origin
 
 	accessSamples          float64
 	logAccess, logVariance float64 // over viewers
@@ -63,11 +66,10 @@ func (t *traffic) advance(nowSec float64) {
 }
 
 func (t *traffic) busy(nowSec float64) bool {
-	const noticeable = 0.04
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.advance(nowSec)
-	return t.slowdown > noticeable
+	return t.slowdown > noticeableSlowdown
 }
 
 func (t *traffic) noteRequest(segmentSec, nowSec float64) {
@@ -135,10 +137,11 @@ func (p population) reach(kbps float64) float64 {
 	return 1 / (1 + math.Exp(logisticPerNormal*(math.Log(kbps/1e3)-p.logMbps)/p.deviation))
 }
 
-func (t *traffic) describe(obs *Observation, nowSec float64) population {
+func (t *traffic) describe(obs *Observation, origin string, nowSec float64) population {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.advance(nowSec)
+	t.paces[origin].describe(obs, nowSec)
 	othersThanThis := t.viewers - obs.SegmentSec/loadWindowSec
 	obs.MissesInFlight, obs.Viewers = int(t.inFlight.Load()), max(1, othersThanThis)
 	obs.BackhaulMbps, obs.BackhaulPeakMbps = t.backhaulMbps, max(t.peakMbps, t.backhaulMbps)

@@ -31,6 +31,7 @@ type Viewer struct {
 	refillBufferSec float64 // the level at which the player last chose to ask again
 
 	lastKbps, lastRequestedKbps float64
+	ceilingKbps                 float64 // the highest that it has asked for
 	lastFetched                 bool
 	rates                       rates
 }
@@ -46,6 +47,9 @@ func (v *Viewer) ThroughputMbps() float64 { return v.rates.recentMbps() }
 
 // Filling reports whether the last request followed the response before it at once.
 func (v *Viewer) Filling() bool { return v.idleSec < minIdleSec }
+
+// LowerCeiling is for when some of the requests so far turn out to have been another viewer's. kbps is the highest that was surely this one's.
+func (v *Viewer) LowerCeiling(kbps float64) { v.ceilingKbps = min(v.ceilingKbps, kbps) }
 
 // advance plays the buffer down to nowSec.
 func (v *Viewer) advance(nowSec float64) {
@@ -92,6 +96,7 @@ func (v *Viewer) noteRequest(req *Request, nowSec float64) {
 	if v.idleSec >= minIdleSec {
 		v.refillBufferSec = v.BufferSec(nowSec)
 	}
+	v.ceilingKbps = max(v.ceilingKbps, req.Ladder[req.Requested].Kbps)
 	v.openTurns++
 }
 

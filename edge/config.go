@@ -55,6 +55,10 @@ type Config struct {
 	RegressorsDir string // empty for the built-in ones
 	// MaxStepUp and MaxStepDown limit a virtual hit's distance from the request, in rungs.
 	MaxStepUp, MaxStepDown int
+	// NoCeiling lets a viewer get more than it has ever asked for, and NoFloor less than it asks for with no link short.
+	NoCeiling, NoFloor bool
+	// These move the user agents that they match into a class of players. Each may be nil.
+	TriedAgents, UntriedAgents, RecorderAgents *regexp.Regexp
 	// Requests whose User-Agent or path match get exact bytes. Either may be nil.
 	ExcludeAgents, ExcludePaths *regexp.Regexp
 	// Shadow serves exact bytes, and logs what the policy would have done.
@@ -144,7 +148,11 @@ func (c *Config) checkRanges() error {
 func (c *Config) settings(m *modelSet) pipeline.Settings {
 	return pipeline.Settings{
 		Policy: m.policy, PlainCache: c.Policy == "exact", Predictor: m.predictor,
-		Rules: viewer.Rules{Shadow: c.Shadow, Split: c.Split, PlainAddresses: c.PlainAddresses}, Guard: c.Guard,
+		Rules: viewer.Rules{
+			Shadow: c.Shadow, Split: c.Split, PlainAddresses: c.PlainAddresses,
+			TriedAgents: c.TriedAgents, UntriedAgents: c.UntriedAgents, RecorderAgents: c.RecorderAgents,
+		},
+		Guard: c.Guard, NoCeiling: c.NoCeiling, NoFloor: c.NoFloor,
 		MaxStepUp: c.MaxStepUp, MaxStepDown: c.MaxStepDown, ExcludeAgents: c.ExcludeAgents, ExcludePaths: c.ExcludePaths,
 		Prefetch: c.Prefetch, Transcode: c.Transcoders > 0, TrustedProxies: slices.Clone(c.TrustedProxies), CORSOrigins: slices.Clone(c.CORSOrigins),
 		PassUnderscores: c.PassUnderscores,

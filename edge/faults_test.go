@@ -104,8 +104,9 @@ func TestStaleWhileRevalidate(t *testing.T) {
 func TestCachedRenditionStandsInForADeadOrigin(t *testing.T) {
 	t.Parallel()
 	for _, policy := range []string{"a3c", "lower", "exact"} {
-		r := startTitles(t, func(c *config) { c.Policy = policy })
+		r := startTitles(t, allTried, func(c *config) { c.Policy = policy })
 		r.Warm(segment(1, 3), segment(2, 3))
+		r.Get(segment(0, 3))
 		r.Origin.Kill()
 		for number := 1; number <= 2; number++ {
 			if got := r.Get(segment(number, 0)); policy == "exact" {

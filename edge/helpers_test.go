@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"net/http"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -108,3 +109,5 @@ func wantRung(t *testing.T, got reply, rung int) {
 }
 
 var everything decisions.Filter
+
+func allTried(c *config) { c.TriedAgents = regexp.MustCompile(".") }

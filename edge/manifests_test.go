@@ -127,7 +127,9 @@ func TestHLSPlaylistsThatNoPlayerLoadedAreFetched(t *testing.T) {
 			titles().ServeHTTP(w, q)
 		}
 	})
-	r.Warm(segment(1, 0)+"?token=t", "/title-0/master.m3u8?token=t", "/title-0/1/v.m3u8?token=t")
+	r.Warm(segment(1, 0) + "?token=t")
+	r.Get("/title-0/master.m3u8?token=t")
+	r.Get("/title-0/1/v.m3u8?token=t")
 	got := r.Get(segment(1, 1) + "?token=t")
 	wantRung(t, got, 0)
 	if d := r.Decision(got); strings.Contains(fmt.Sprint(d), "token") {

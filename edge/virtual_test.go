@@ -182,8 +182,8 @@ func TestViewersAreToldApart(t *testing.T) {
 		r := startTitles(t, func(c *config) { c.TrustedProxies = []netip.Prefix{netip.MustParsePrefix(trusted)} })
 		r.Get(synth.ManifestPath(1))
 		r.Get(synth.Label{Title: 1}.Path())
-		for _, fields := range [][]string{nil, nil, {"User-Agent", "tv"}, {"CMCD-Session", `sid="s"`}, {"X-Forwarded-For", "1.1.1.1, 192.0.2.1"}, {"X-Forwarded-For", "192.0.2.1"}} {
-			r.Get(segment(0, 0), fields...)
+		for number, fields := range [][]string{{"User-Agent", "tv"}, {"CMCD-Session", `sid="s"`}, nil, nil, {"X-Forwarded-For", "1.1.1.1, 192.0.2.1"}, {"X-Forwarded-For", "192.0.2.1"}} {
+			r.Get(segment(number, 0), fields...)
 		}
 		viewers := map[string]bool{}
 		for _, d := range r.Decisions(7, anyDecision) {

@@ -56,16 +56,21 @@ type serveFlags struct {
 	StaleIfError   time.Duration `default:"24h" group:"Cache" help:"Serve a stale object this long while the origin fails, unless it says otherwise."`
 	IgnoreParam    []string      `group:"Cache" placeholder:"NAME" help:"Leave this query parameter out of the cache key. Hits then skip the origin's check of it."`
 
-	Policy       string `default:"a3c" group:"Virtual hits" help:"a3c, rule, exact, lower, closest or highest."`
-	modelFlags   `group:"Virtual hits"`
-	MaxStepUp    int            `default:"-1" group:"Virtual hits" help:"Most rungs above the request; -1 for any."`
-	MaxStepDown  int            `default:"-1" group:"Virtual hits" help:"Most rungs below the request; -1 for any."`
-	ExcludeAgent *regexp.Regexp `group:"Virtual hits" placeholder:"REGEXP" help:"User agents that always get exact bytes."`
-	ExcludePath  *regexp.Regexp `group:"Virtual hits" placeholder:"REGEXP" help:"Segment paths that always get exact bytes."`
-	AskCMCD      bool           `name:"ask-cmcd" group:"Virtual hits" help:"Add to MPDs what makes dash.js send CMCD."`
-	Shadow       bool           `group:"Virtual hits" help:"Serve exact bytes, and log what the policy would have done."`
-	Split        float64        `default:"1" group:"Virtual hits" help:"Share of viewers who get the policy; the others are a control group."`
-	Guard        bool           `default:"true" negatable:"" group:"Virtual hits" help:"In a split, fall back to rule and then exact if the policy's viewers do clearly worse."`
+	Policy        string `default:"a3c" group:"Virtual hits" help:"a3c, rule, exact, lower, closest or highest."`
+	modelFlags    `group:"Virtual hits"`
+	MaxStepUp     int            `default:"-1" group:"Virtual hits" help:"Most rungs above the request; -1 for any."`
+	MaxStepDown   int            `default:"-1" group:"Virtual hits" help:"Most rungs below the request; -1 for any."`
+	Ceiling       bool           `default:"true" negatable:"" group:"Virtual hits" help:"Never send more than the highest rung that the viewer has asked for."`
+	Floor         bool           `default:"true" negatable:"" group:"Virtual hits" help:"Send less than was asked for only if the backhaul or the viewer's link is short."`
+	TriedAgent    *regexp.Regexp `group:"Virtual hits" placeholder:"REGEXP" help:"Further user agents that may get virtual hits, once you have watched them play."`
+	UntriedAgent  *regexp.Regexp `group:"Virtual hits" placeholder:"REGEXP" help:"User agents to count as untried players, which get exact bytes."`
+	RecorderAgent *regexp.Regexp `group:"Virtual hits" placeholder:"REGEXP" help:"User agents to count as recorders, which get exact bytes."`
+	ExcludeAgent  *regexp.Regexp `group:"Virtual hits" placeholder:"REGEXP" help:"User agents that always get exact bytes."`
+	ExcludePath   *regexp.Regexp `group:"Virtual hits" placeholder:"REGEXP" help:"Segment paths that always get exact bytes."`
+	AskCMCD       bool           `name:"ask-cmcd" group:"Virtual hits" help:"Add to MPDs what makes dash.js send CMCD."`
+	Shadow        bool           `group:"Virtual hits" help:"Serve exact bytes, and log what the policy would have done."`
+	Split         float64        `default:"1" group:"Virtual hits" help:"Share of viewers who get the policy; the others are a control group."`
+	Guard         bool           `default:"true" negatable:"" group:"Virtual hits" help:"In a split, fall back to rule and then exact if the policy's viewers do clearly worse."`
 
 	Prefetch        string  `default:"off" group:"Prefetch" help:"off, next or predict."`
 	PrefetchMbps    float64 `group:"Prefetch" help:"Limit on what prefetches take of the backhaul; 0 for none."`
@@ -106,6 +111,7 @@ func (f *serveFlags) config(console cli.Console) (c edge.Config, certificate *cl
 	c.Eviction, c.DefaultLifetime, c.StaleIfError, c.IgnoredParameters = strings.ToLower(f.Eviction), f.DefaultTTL, f.StaleIfError, f.IgnoreParam
 	c.Policy, c.ModelPath, c.RegressorsDir = strings.ToLower(f.Policy), f.Model, f.Regressors
 	c.MaxStepUp, c.MaxStepDown, c.ExcludeAgents, c.ExcludePaths = f.MaxStepUp, f.MaxStepDown, f.ExcludeAgent, f.ExcludePath
+	c.NoCeiling, c.NoFloor, c.TriedAgents, c.UntriedAgents, c.RecorderAgents = !f.Ceiling, !f.Floor, f.TriedAgent, f.UntriedAgent, f.RecorderAgent
 	c.AskForCMCD, c.Shadow, c.Split, c.Guard = f.AskCMCD, f.Shadow, f.Split, f.Guard
 	c.AdminToken, c.LogMaxAge, c.LogMaxBytes, c.PlainAddresses = f.AdminToken, f.DecisionLogAge, int64(f.DecisionLogSize), f.PlainAddresses
 	c.Prefetch, c.PredictorPath, c.PrefetchMbps, c.PrefetchByBytes = strings.ToLower(f.Prefetch), f.Predictor, f.PrefetchMbps, f.PrefetchByBytes

@@ -22,6 +22,7 @@ type testbedCommand struct {
 	Cache        string   `help:"Also drive the cache at this URL, which must fetch from --origin-listen." placeholder:"URL"`
 	OriginListen string   `default:"127.0.0.1:9000" help:"Address of the origin for --cache."`
 	Seed         uint64   `default:"1" help:"Seed of the catalogue and the viewers."`
+	OneAddress   bool     `help:"Also run each edge with all viewers behind one address, with one browser."`
 	JSON         bool     `help:"Print JSON."`
 	modelFlags
 	cli.UnitFlags
@@ -50,15 +51,22 @@ func (c *testbedCommand) Run(ctx context.Context, console cli.Console) error {
 	world := job.Scenario.Draw(job.Links, c.Seed)
 	var trials []trial
 	for _, contender := range contenders {
-		rig, err := testbed.NewRig(ctx, world, func(config *edge.Config) {
-			config.Policy, config.Eviction = contender.Edge.Policy.Name(), contender.Edge.Eviction.String()
-			config.ModelPath, config.RegressorsDir = c.Model, c.Regressors
-		})
-		if err != nil {
-			return err
+		names := []string{contender.Name}
+		if c.OneAddress {
+			names = append(names, contender.Name+", one address")
 		}
-		defer rig.Close()
-		trials = append(trials, trial{contender.Name, rig.URL, rig.Bed})
+		for i, name := range names {
+			rig, err := testbed.NewRig(ctx, world, func(config *edge.Config) {
+				config.Policy, config.Eviction = contender.Edge.Policy.Name(), contender.Edge.Eviction.String()
+				config.ModelPath, config.RegressorsDir = c.Model, c.Regressors
+			})
+			if err != nil {
+				return err
+			}
+			defer rig.Close()
+			rig.OneAddress = i > 0
+			trials = append(trials, trial{name, rig.URL, rig.Bed})
+		}
 	}
 	if c.Cache != "" {
 		bed, err := testbed.New(ctx, world, c.OriginListen)

@@ -28,6 +28,9 @@ import (
 // ErrNotCached is returned for an only-if-cached request that the store cannot answer.
 var ErrNotCached = errors.New("not cached, and the request says only-if-cached")
 
+// ErrLate is returned when the first byte has not come within a request's Patience. The fetch goes on.
+var ErrLate = errors.New("the origin's first byte is late")
+
 var errJustStored = errors.New("a fetch ended after the store was looked at")
 
 // Config sets up a Cache.
@@ -104,7 +107,14 @@ func (c *Cache) TakeUnmeteredBytes() int64 { return c.unmeteredBytes.Swap(0) }
 type Meter interface {
 	// FetchStarted is called before the call that starts the fetch returns. The function that it returns
 	// is called once, from any goroutine, when the fetch is over, which may be long after its readers have left.
-	FetchStarted() (ended func(sizeBytes int64))
+	FetchStarted() (ended func(Transfer))
+}
+
+// A Transfer is how a fetch went.
+type Transfer struct {
+	SizeBytes  int64
+	Wait, Flow time.Duration // until the first byte of the body, and from then on
+	Paced      bool          // it was not being stored, so its readers may have held it back
 }
 
 // A Request asks for one whole object.
@@ -123,6 +133,8 @@ type Request struct {
 	Neighbour func(context.Context, httpcache.Header) (*http.Response, error)
 	// Meter, if set, is told of each fetch from the origin that this request starts, as opposed to joins.
 	Meter Meter
+	// Patience, if above 0, is how long to wait for the first byte of the body.
+	Patience time.Duration
 
 	slice       int64  // its number from 1; 0 for the whole
 	piece       string // the exact range that is asked for, as in httpcache.Response
@@ -299,6 +311,10 @@ func (c *Cache) fetch(r *Request, key store.Key, stale *store.Object) (*Entry, e
 		if reader == nil {
 			return nil, errJustStored
 		}
+		if r.Patience > 0 && !reader.awaitStart(r.Patience) {
+			reader.close()
+			return nil, ErrLate
+		}
 		f := reader.flight
 		<-f.ready
 		switch {
@@ -345,6 +361,14 @@ func (c *Cache) Fill(r *Request) (int64, error) {
 		return 0, err
 	}
 	return e.reader.arrivedBytes(), nil
+}
+
+// Start begins to fetch r into the store, unless it is there or on its way. It does not wait.
+func (c *Cache) Start(r Request) {
+	r.Background = true
+	if reader, _ := c.join(&r, r.key(), nil, true); reader != nil {
+		reader.close()
+	}
 }
 
 // Fetching reports whether a URL is being fetched.

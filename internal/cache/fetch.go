@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -32,6 +33,7 @@ var errAbandoned = errors.New("nobody is reading")
 func (f *flight) run() {
 	var last []byte
 	var err error
+	f.startedAt = time.Now()
 	if fault := survive.Run(f.cache.Logger, "a fetch", func() { last, err = f.transfer() }); fault != nil {
 		err = fault
 	}
@@ -56,7 +58,9 @@ func (f *flight) answer() {
 func (f *flight) reportEnd() {
 	if ended := f.onEnd; ended != nil {
 		f.onEnd = nil
-		ended(f.receivedBytes)
+		now := time.Now()
+		firstByteAt := cmp.Or(f.firstByteAt, now)
+		ended(Transfer{f.receivedBytes, firstByteAt.Sub(f.startedAt), now.Sub(firstByteAt), f.paced})
 	}
 }
 
@@ -166,6 +170,9 @@ type countedBody struct {
 func (b countedBody) Read(p []byte) (int, error) {
 	n, err := b.ReadCloser.Read(p)
 	f := b.flight
+	if f.receivedBytes == 0 && n > 0 {
+		f.firstByteAt = time.Now()
+	}
 	f.receivedBytes += int64(n)
 	f.cache.originBytes.Add(int64(n))
 	if f.onEnd == nil {

@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/nearhit/nearhit/cachepolicy"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
@@ -39,15 +40,17 @@ type flight struct {
 	piece        string
 	background   bool
 	neighbour    func(context.Context, httpcache.Header) (*http.Response, error)
-	onEnd        func(sizeBytes int64) // of its Meter, or nil
-	stale        *store.Object         // without its body
+	onEnd        func(Transfer) // of its Meter, or nil
+	stale        *store.Object  // without its body
 
 	// These belong to the goroutine that runs it.
-	plain         bool   // gzip is not to be asked for
-	orphaned      bool   // it counts among the cache's orphans
-	receivedBytes int64  // from the origin
-	text          []byte // of a manifest that is to stay in memory
-	answered      bool   // ready is closed
+	plain                  bool   // gzip is not to be asked for
+	orphaned               bool   // it counts among the cache's orphans
+	receivedBytes          int64  // from the origin
+	text                   []byte // of a manifest that is to stay in memory
+	startedAt, firstByteAt time.Time
+	paced                  bool // by its readers
+	answered               bool // ready is closed
 
 	committing sync.Mutex // is held while the body enters the store
 	dropped    bool       // by a purge; needs committing
@@ -230,6 +233,26 @@ func (r *reader) next(offset int64, keep, wait bool) (part, error) {
 	}
 }
 
+// awaitStart reports false if the body has neither begun nor ended in time.
+func (r *reader) awaitStart(patience time.Duration) bool {
+	f, late := r.flight, false
+	defer time.AfterFunc(patience, func() {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		late = true
+		f.changed.Broadcast()
+	}).Stop()
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for f.arrivedBytes() == 0 && f.ended == nil {
+		if late {
+			return false
+		}
+		f.changed.Wait()
+	}
+	return true
+}
+
 func (r *reader) readAt(p []byte, offset int64) (n int, err error) {
 	for n < len(p) && err == nil {
 		var at part
@@ -301,7 +324,7 @@ func (f *flight) publish(fileBytes int64, last []byte) bool {
 func (f *flight) pass(p []byte) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.window = append(f.window, p...)
+	f.window, f.paced = append(f.window, p...), true
 	f.changed.Broadcast()
 	for slices.ContainsFunc(f.readers, func(r *reader) bool { return !r.behind }) {
 		arrivedBytes := f.arrivedBytes()

@@ -22,6 +22,9 @@ const (
 	missingLifetime = time.Second
 )
 
+// CredentialedField carries httpcache.Response.Credentialed from one edge to its neighbour.
+const CredentialedField = "Nearhit-Credentialed"
+
 // A Policy is the operator's word on what is stored. Its patterns match an object's path as viewers ask for it, and may be nil.
 type Policy struct {
 	// Lifetime and StaleIfError apply where the origin says nothing. Lifetime is only for media, and for GuessPaths.
@@ -55,8 +58,10 @@ func (f *flight) judge(e *httpcache.Exchange, content manifest.Content) {
 	name := c.Origins.Name(f.url)
 	r := e.Response(c.Rules(name[max(0, strings.IndexByte(name, '/')):], content, f.isLive()))
 	f.response, r.Media, r.Piece = r, content == manifest.Media, f.piece
+	r.Credentialed = f.address != f.url || slices.ContainsFunc(f.header, func(field httpcache.Field) bool { return secret.IsField(field.Name) })
 	if f.neighbour != nil {
-		r.AskedUnixMS = r.BornUnixMS
+		r.AskedUnixMS, r.Credentialed = r.BornUnixMS, r.Header.Get(CredentialedField) != ""
+		r.Header.Delete(CredentialedField)
 	}
 	if content != manifest.Media && (r.Lifetime == 0 || (content == manifest.Manifest && r.Guessed)) {
 		r.VaryOnCredentials(f.header) // nothing says that it is the same for all

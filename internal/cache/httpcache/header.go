@@ -6,6 +6,8 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+
+	"github.com/nearhit/nearhit/internal/base/secret"
 )
 
 // A Field is one header line. Its name is in canonical form.
@@ -85,4 +87,9 @@ func AcceptsGzip(accepted string) bool {
 		}
 	}
 	return false
+}
+
+// Credentials returns the fields of a request that are likely to say who the viewer is.
+func (h Header) Credentials() Header {
+	return slices.DeleteFunc(slices.Clone(h), func(f Field) bool { return !secret.IsField(f.Name) })
 }

@@ -8,7 +8,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nearhit/nearhit/internal/base/secret"
 	"github.com/nearhit/nearhit/internal/base/wire"
 )
 
@@ -34,6 +33,8 @@ type Response struct {
 	Media       bool   // it is known to be audio, video or subtitles
 	// MayLackCORS says that it has no CORS field, but was asked for without Origin. Many origins then leave out Vary too.
 	MayLackCORS bool
+	// Credentialed says that it was asked for with cookies or a token, so that the origin may refuse it to others.
+	Credentialed bool
 
 	// These are not stored.
 	Refusal Refusal // why it is not Storable
@@ -65,6 +66,7 @@ func (r *Response) Code(c *wire.Codec) {
 	c.String(&r.Piece)
 	c.Bool(&r.Media)
 	c.Bool(&r.MayLackCORS)
+	c.Bool(&r.Credentialed)
 }
 
 // Age returns how old the response is.
@@ -109,10 +111,8 @@ func (r *Response) VaryOn(name string, request Header) {
 // VaryOnCredentials makes the response fit only requests with the same cookies, and the same tokens in their header.
 func (r *Response) VaryOnCredentials(request Header) {
 	r.VaryOn("Cookie", request)
-	for _, f := range request {
-		if secret.IsField(f.Name) {
-			r.VaryOn(f.Name, request)
-		}
+	for _, f := range request.Credentials() {
+		r.VaryOn(f.Name, request)
 	}
 }
 

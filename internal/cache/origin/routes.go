@@ -209,3 +209,11 @@ func (r *Routes) Name(address string) string {
 	}
 	return address
 }
+
+// Base returns the first origin of an address's route, or nothing.
+func (r *Routes) Base(address string) string {
+	if route, _ := r.locate(address); route != nil {
+		return route.servers[0].base
+	}
+	return ""
+}

@@ -43,11 +43,37 @@ func Explain(r *Record) []string {
 	case r.Reason != "":
 		lines = append(lines, "That choice was not followed: "+r.Reason+".")
 	}
+	if bound := BoundReason(r.BoundBy); bound != "" && bound != r.Reason {
+		lines = append(lines, "It was bound by "+strings.Join(r.BoundBy, " and ")+": "+bound+".")
+	}
 	lines = append(lines, explainOutcome(r))
+	if r.Action == agent.Virtual && r.Fetch == Started {
+		lines = append(lines, "The requested rendition was fetched as well, with nobody waiting for it, which shows how fast the origin is now.")
+	}
 	if r.NotStored != "" {
 		lines = append(lines, "It was not stored for later viewers: "+httpcache.Refusal(r.NotStored).Advice()+".")
 	}
 	return lines
+}
+
+var boundReasons = map[string]string{
+	"ceiling":     "a cached rendition is above the highest that this viewer has asked for",
+	"floor":       "a cached rendition is below the request, and neither the backhaul nor the viewer's link is short",
+	"save-data":   "a cached rendition is above the request, which says Save-Data",
+	"unclear":     "a cached rendition is above the request, and this viewer cannot be told from others at its address",
+	"untried":     "virtual hits have not been tried in this player",
+	"recorder":    "it is a recorder",
+	"rescue":      "the origin was too slow for the viewer's buffer, so the fetch was ruled out",
+	"entitlement": "the origin may refuse this viewer a cached rendition",
+}
+
+// BoundReason says in words what the named rules did.
+func BoundReason(rules []string) string {
+	reasons := make([]string, len(rules))
+	for i, rule := range rules {
+		reasons[i] = boundReasons[rule]
+	}
+	return strings.Join(reasons, "; ")
 }
 
 func explainChoice(r *Record) []string {
@@ -57,6 +83,9 @@ func explainChoice(r *Record) []string {
 	}
 	lines := []string{fmt.Sprintf("The viewer had %s %.1f s of buffer and a link of about %.2f Mbit/s. The backhaul carried %.1f Mbit/s, with %d other fetches under way.",
 		known, o.BufferSec, o.AccessMbps, o.BackhaulMbps, o.MissesInFlight)}
+	if o.OriginMbps > 0 {
+		lines = append(lines, fmt.Sprintf("Fetches from this origin had been starting after %.2f s, and running at %.2f Mbit/s.", o.OriginWaitSec, o.OriginMbps))
+	}
 	for _, option := range o.Options {
 		what, effect := "Serving the cached", ""
 		if option.Fetch {

@@ -58,6 +58,7 @@ func RecordPrinter(w io.Writer, format string) *Printer[*Record] {
 		{"fetch", false, func(r *Record) string { return r.Fetch }, nil},
 		{"fetched_bytes", false, nil, func(r *Record) float64 { return float64(r.BackhaulBytes()) }},
 		{"not_stored", false, func(r *Record) string { return r.NotStored }, nil},
+		{"bound_by", false, func(r *Record) string { return strings.Join(r.BoundBy, " ") }, nil},
 	}}
 }
 

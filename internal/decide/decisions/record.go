@@ -56,6 +56,8 @@ type Record struct {
 	ThroughputMbps float64 `json:"throughput_mbps"`
 	// Reason says why a miss did not reach the policy, or why its choice was not followed.
 	Reason string `json:"reason,omitempty"`
+	// BoundBy names the rules that ruled out a way to answer; see agent.BoundBy.
+	BoundBy []string `json:"bound_by,omitempty"`
 
 	// These are set if the policy was asked.
 	Policy      string             `json:"policy,omitempty"`
@@ -131,6 +133,13 @@ func (r *Record) code(c *wire.Codec, unixMicro *int64) {
 	c.String(&r.Fetch)
 	wire.Int(c, &o.FetchedBytes)
 	c.String(&r.NotStored)
+	wire.Length(c, &r.BoundBy)
+	for i := range r.BoundBy {
+		c.String(&r.BoundBy[i])
+	}
+	if r.Observation != nil {
+		c.Micro(&r.Observation.OriginWaitSec, &r.Observation.OriginMbps)
+	}
 }
 
 // codeOptional reports whether there is a value, and makes room for one that is about to be read.

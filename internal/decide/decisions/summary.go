@@ -27,6 +27,7 @@ var groupings = map[string]func(*Record) string{
 	"group":     func(r *Record) string { return r.Group },
 	"edge":      func(r *Record) string { return r.Edge },
 	"reason":    func(r *Record) string { return r.Reason },
+	"bound":     func(r *Record) string { return strings.Join(r.BoundBy, " ") },
 	"model":     func(r *Record) string { return cmp.Or(r.Model, r.Policy) },
 	"minute":    func(r *Record) string { return r.Time.Truncate(time.Minute).Format(time.RFC3339) },
 	"hour":      func(r *Record) string { return r.Time.Truncate(time.Hour).Format(time.RFC3339) },

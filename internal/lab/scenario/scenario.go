@@ -38,6 +38,7 @@ type Scenario struct {
 	StartBufferSec  float64  `json:"start_buffer_s"`
 	MaxBufferSec    float64  `json:"max_buffer_s"`
 	CMCDShare       float64  `json:"cmcd_share"`
+	UntriedShare    float64  `json:"untried_share,omitempty"`
 
 	MinTraceMbps float64 `json:"min_trace_mbps"`
 	FloorMbps    float64 `json:"floor_mbps"`
@@ -110,6 +111,7 @@ func (s *Scenario) Validate() error {
 		{"max_buffer_s", s.MaxBufferSec, 2 * s.SegmentSec, 600},
 		{"start_buffer_s", s.StartBufferSec, 0, s.MaxBufferSec},
 		{"cmcd_share", s.CMCDShare, 0, 1},
+		{"untried_share", s.UntriedShare, 0, 1},
 		{"min_trace_mbps", s.MinTraceMbps, 0, 1e5},
 		{"floor_mbps", s.FloorMbps, 0, 1e5},
 		{"rate_scale", s.RateScale, 1e-3, 1e4},
@@ -146,4 +148,9 @@ func (s *Scenario) longestSec() float64 {
 // LiveDelaySegments is how many segments are already published when a live viewer joins.
 func (s *Scenario) LiveDelaySegments() int {
 	return max(3, int(math.Ceil(s.StartBufferSec/s.SegmentSec))+1)
+}
+
+// IsUntried reports whether the viewer with that index has a player that gets no virtual hits.
+func (s *Scenario) IsUntried(viewer int) bool {
+	return float64(viewer) < s.UntriedShare*float64(s.Viewers)
 }

@@ -31,10 +31,11 @@ func newBackhaul(capacityMbps float64) backhaul {
 func (b *backhaul) add(started *fetch, nowSec float64) {
 	b.carry(nowSec)
 	f := flow{fetch: started, remainingMbit: megabits(started.sizeBytes), changeSec: nowSec}
-	if started.prefetch != nil {
+	if started.unhindered {
 		const unhinderedMbps = 1e5
 		f.accessMbps, f.changeSec = unhinderedMbps, math.Inf(1)
 	}
+	started.flowingSec, started.startMbps = nowSec, b.level(1)
 	b.flows = append(b.flows, f)
 	b.share()
 }

@@ -14,9 +14,12 @@ type fetch struct {
 	startedSec float64
 	transfer   agent.Transfer
 	next       event
+	flowingSec float64 // when its first byte came
+	startMbps  float64 // its share of the backhaul then
+	unhindered bool    // no viewer's link holds it back
 
-	link     scenario.Link // of the viewer who started it, which holds it back; unused for a prefetch
-	starter  *viewer       // nil for a prefetch, and once it has left
+	link     scenario.Link // of the viewer who started it, which holds it back unless it is unhindered
+	starter  *viewer       // nil for a prefetch or a probe, and once it has left
 	joined   []*viewer
 	prefetch *prefetch.Fetch
 }
@@ -24,7 +27,7 @@ type fetch struct {
 // startFetch counts f as load from now on. Its bytes begin to flow after waitSec.
 func (s *Sim) startFetch(f *fetch, demandMbps, waitSec float64) {
 	f.startedSec, f.transfer = s.nowSec, f.site.agent.StartTransfer(demandMbps, s.nowSec)
-	if s.world.ShareFetches || f.prefetch != nil {
+	if s.world.ShareFetches || f.unhindered {
 		f.site.fetching[f.object] = f
 	}
 	s.scheduleFetch(f, reachingOrigin, s.nowSec+waitSec)
@@ -34,6 +37,7 @@ func (s *Sim) endFetch(f *fetch) {
 	at := f.site
 	at.cache.add(f.object, f.sizeBytes, s.nowSec)
 	at.agent.EndTransfer(f.transfer, f.sizeBytes, s.nowSec)
+	at.agent.NoteFetch(agent.FetchTiming{WaitSec: s.world.OriginDelaySec, SizeBytes: f.sizeBytes, FlowSec: s.ownFlowSec(f)}, s.nowSec)
 	if at.fetching[f.object] == f {
 		delete(at.fetching, f.object)
 	}
@@ -50,5 +54,24 @@ func (s *Sim) endFetch(f *fetch) {
 	if f.starter != nil {
 		f.starter.fetch = nil
 		s.arrive(f.starter)
+	}
+}
+
+// ownFlowSec returns how long the backhaul alone took over a fetch. The server
+// measures that, for its fetches run into the cache however slow their viewers are.
+func (s *Sim) ownFlowSec(f *fetch) float64 {
+	flowSec, mbit := s.nowSec-f.flowingSec, megabits(f.sizeBytes)
+	const slack = 1.01
+	if f.unhindered || flowSec > slack*f.link.TransferSec(f.flowingSec, mbit) {
+		return flowSec
+	}
+	return min(flowSec, mbit*(1/f.startMbps+1/s.backhaul.level(1))/2)
+}
+
+// probe fetches what a viewer asked for and did not get; see agent.Turn.
+func (s *Sim) probe(v *viewer) {
+	o := object{v.object.title, v.object.segment, v.requested}
+	if v.site.fetching[o] == nil {
+		s.startFetch(&fetch{site: v.site, object: o, sizeBytes: s.world.SizeBytes(o.title, o.segment, o.rung), unhindered: true}, v.turn.DemandMbps(), s.world.OriginDelaySec)
 	}
 }

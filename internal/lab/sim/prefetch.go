@@ -86,7 +86,7 @@ func (s *Sim) plan(at *site) {
 	own.StorageBytes, own.BackhaulBytes = at.budget.Allowance(at.agent.BackhaulBusy(s.nowSec), s.nowSec)
 	for _, task := range prefetch.PlanWindow(wishes, own, false) {
 		w, o := &wishes[task.Wish], open[task.Wish].object
-		work := &fetch{site: at, object: o, sizeBytes: s.world.SizeBytes(o.title, o.segment, o.rung)}
+		work := &fetch{site: at, object: o, sizeBytes: s.world.SizeBytes(o.title, o.segment, o.rung), unhindered: true}
 		work.prefetch = &prefetch.Fetch{Key: o.key(), SizeBytes: w.SizeBytes(), SegmentSec: w.SegmentSec, Nearby: w.Nearby>>o.rung&1 == 1}
 		switch {
 		case task.FromRung != o.rung:

@@ -188,6 +188,10 @@ func (s *Sim) ask(v *viewer) {
 func (s *Sim) decide(v *viewer, report agent.Report) {
 	req, core := &s.request, v.site.agent
 	req.Requested, req.Place, req.RoundTripSec, req.Report = v.object.rung, v.site.cache.place(v.object), v.session.RoundTripSec, report
+	req.Bounds = agent.Bounds{}
+	if s.world.IsUntried(v.index) {
+		req.Bounds.Class = agent.Untried
+	}
 	core.Arrive(&v.tracked, req, s.nowSec, &v.turn)
 	s.offers = v.site.cache.appendOffers(s.offers[:0], v.object, s.nearby(v.site, v.object))
 	req.SetOffers(s.offers)
@@ -198,6 +202,9 @@ func (s *Sim) decide(v *viewer, report agent.Report) {
 	v.bufferSec, v.requested, v.requestSec = v.tracked.BufferSec(s.nowSec), req.Requested, s.nowSec
 	v.object.rung = v.turn.Served
 	v.sizeBytes = s.world.SizeBytes(v.object.title, v.object.segment, v.object.rung)
+	if v.turn.Probe {
+		s.probe(v)
+	}
 }
 
 // deliver starts the chosen segment on its way.

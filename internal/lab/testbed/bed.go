@@ -25,6 +25,8 @@ const maxViewers = 2000
 type Bed struct {
 	// OriginURL is what the cache under test must fetch from.
 	OriginURL string
+	// OneAddress, if set before Run, makes all viewers look alike, as behind one address with one browser.
+	OneAddress bool
 
 	world  *scenario.World
 	origin *http.Server

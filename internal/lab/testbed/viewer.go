@@ -16,10 +16,27 @@ type playback struct {
 	*Bed
 	scenario.Session
 	viewer    int
-	userAgent string // all viewers have one address, so this tells them apart
+	userAgent string
 	cacheURL  string
 	transport *http.Transport
 	link      *Link
+}
+
+// UserAgent returns that of a player which the edge counts as tried, with a name in it.
+func UserAgent(name string) string {
+	return "Mozilla/5.0 (X11; nearhit-testbed " + name + ") Gecko/20100101 Firefox/140.0"
+}
+
+// userAgent stands in for an address of the viewer's own, for all of them connect from one.
+func (b *Bed) userAgent(viewer, session int) string {
+	name := fmt.Sprintf("viewer %d, session %d", viewer, session)
+	if b.OneAddress {
+		name = "viewer"
+	}
+	if b.world.IsUntried(viewer) {
+		return "nearhit-testbed " + name
+	}
+	return UserAgent(name)
 }
 
 func (b *Bed) watch(ctx context.Context, viewer int, cacheURL string) error {
@@ -28,7 +45,7 @@ func (b *Bed) watch(ctx context.Context, viewer int, cacheURL string) error {
 	for session := 0; err == nil; session++ {
 		p := &playback{
 			Bed: b, Session: draws.NextSession(b.nowSec()), viewer: viewer, cacheURL: cacheURL,
-			userAgent: fmt.Sprintf("nearhit-testbed (viewer %d, session %d)", viewer, session),
+			userAgent: b.userAgent(viewer, session),
 			transport: &http.Transport{DialContext: NarrowDialer().DialContext, DisableCompression: true},
 		}
 		p.link = &Link{Transfer: func(from time.Time, sizeBytes int) time.Duration {

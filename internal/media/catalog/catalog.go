@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/internal/base/lru"
+	"github.com/nearhit/nearhit/internal/base/secret"
 	"github.com/nearhit/nearhit/internal/media/manifest"
 )
 
@@ -44,6 +45,7 @@ type Catalog struct {
 	unsaved     map[string]*record // nil to delete
 
 	probes *lru.Table[string, *probe]
+	hashed hashedFolders
 }
 
 // A Title is one manifest's content. Its fields do not change; a refresh makes a new Title.
@@ -54,8 +56,11 @@ type Title struct {
 	Name     string
 	Live     bool // of DASH; an HLS playlist says so itself
 	Restored bool // from disk, and not requested since
+	// Personal says that the manifest was made for one viewer, or for those who have its token.
+	Personal bool
 	Sets     []*Set
 
+	identities  []uint64
 	epoch       time.Time // of live DASH
 	body        Fingerprint
 	variables   map[string]string
@@ -79,8 +84,9 @@ type Rendition struct {
 	Set  *Set
 	Rung int
 
-	stream  *stream
-	verdict atomic.Pointer[verdict]
+	identity uint64
+	stream   *stream
+	verdict  atomic.Pointer[verdict]
 }
 
 // A stream is a list of segments. A media playlist can belong to several titles.
@@ -90,6 +96,7 @@ type stream struct {
 	segments  manifest.Segments // nil until an HLS playlist has been read
 	playlist  *manifest.Playlist
 	live      bool
+	personal  bool // its playlist has been so
 	restarted bool // its next playlist is of another broadcast
 	body      Fingerprint
 	facts     *facts
@@ -104,6 +111,7 @@ func New(canonical, name func(url string) string, logger *slog.Logger) *Catalog 
 		canonical: canonical, name: name, logger: logger,
 		titles: map[uint64]*Title{}, versions: map[string][]*Title{}, byStem: map[string][]*stream{}, byFamily: map[uint64][]*stream{},
 		playlists: map[string]*stream{}, unsaved: map[string]*record{}, probes: lru.New[string](maxProbes, (*probe).outdate),
+		hashed: hashedFolders{folders: lru.New[string, struct{}](maxTitles, nil)},
 	}
 }
 
@@ -163,16 +171,16 @@ func (c *Catalog) Learn(m Manifest) (uint64, error) {
 	if err != nil {
 		return 0, err
 	}
-	saved := recordOf(m, key, text)
+	saved, personal := recordOf(m, key, text), m.Personal || strings.Contains(key, "?") || secret.Blank(key) != key
 	if doc.Playlist != nil {
 		if doc.Live {
 			doc.Playlist = doc.Playlist.Following(previous)
 		}
-		c.takePlaylist(key, doc, m.Fingerprint, saved)
+		c.takePlaylist(key, doc, m.Fingerprint, saved, personal)
 		return 0, nil
 	}
 	t := c.newTitle(key, doc)
-	t.body, t.Restored = m.Fingerprint, m.restored
+	t.body, t.Restored, t.Personal = m.Fingerprint, m.restored, personal
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.add(t)
@@ -181,10 +189,11 @@ func (c *Catalog) Learn(m Manifest) (uint64, error) {
 	return t.ID, nil
 }
 
-func (c *Catalog) takePlaylist(key string, doc *manifest.Document, fingerprint Fingerprint, saved *record) {
+func (c *Catalog) takePlaylist(key string, doc *manifest.Document, fingerprint Fingerprint, saved *record, personal bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if s := c.playlist(key); s != nil {
+		s.personal = s.personal || personal
 		c.setPlaylist(s, doc, fingerprint)
 		c.markUnsaved(playlistRecord(s), saved)
 		c.trim()
@@ -241,6 +250,9 @@ func (c *Catalog) newTitle(key string, doc *manifest.Document) *Title {
 		set := &Set{Name: described.Name, Title: t}
 		slices.SortStableFunc(described.Renditions, func(a, b manifest.Rendition) int { return cmp.Compare(a.Kbps, b.Kbps) })
 		for rung, r := range described.Renditions {
+			if r.Video && r.Never == "" && peerTubePath.MatchString(key) {
+				r.Never = neverHashed
+			}
 			s := &stream{segments: r.Segments, live: doc.Live, facts: &facts{}}
 			switch segments := r.Segments.(type) {
 			case *manifest.Template:
@@ -264,6 +276,14 @@ func (c *Catalog) newTitle(key string, doc *manifest.Document) *Title {
 		}
 		t.Sets = append(t.Sets, set)
 	}
+	for r := range t.renditions() {
+		if r.Video {
+			r.identity = hash(fmt.Sprint(r.Kbps, r.Height, r.Codecs))
+			t.identities = append(t.identities, r.identity)
+		}
+	}
+	slices.Sort(t.identities)
+	t.identities = slices.Compact(t.identities)
 	t.ID, t.Audience = hash(t.Name+"\n"+identity.String()), hash(t.Name+"\n"+programme)
 	return t
 }

@@ -13,6 +13,8 @@ type facts struct{ known atomic.Pointer[fact] }
 type fact struct {
 	never     string
 	transport *splice.Transport
+	// closed says that a segment other than the first was seen to start with a closed key frame. The first does so even with open GOPs.
+	closed bool
 
 	// Of the last segment seen: how far the media's clock is from the manifest's.
 	timed            bool
@@ -37,14 +39,39 @@ func (m *Match) RuleOut(reason string) {
 	}
 }
 
-// Saw records when the segment's first picture is shown and, for MPEG-TS, its streams.
+// Saw records that the segment starts with a closed key frame, when that is shown and, for MPEG-TS, its streams.
 func (m *Match) Saw(startSec float64, transport *splice.Transport) {
 	old := m.stream.facts.known.Load()
-	f := fact{"", transport, true, m.Segment.Discontinuity, m.Segment.StartSec, startSec - m.Segment.StartSec}
+	f := fact{transport: transport, timed: true, discontinuity: m.Segment.Discontinuity, atSec: m.Segment.StartSec, offsetSec: startSec - m.Segment.StartSec}
+	if old != nil && old.timed {
+		f.closed = old.closed || old.atSec != f.atSec
+		if transport != nil && old.transport != nil && !transport.Deep && old.discontinuity == f.discontinuity && transport.Conflict(old.transport) == "" {
+			f.transport = old.transport
+		}
+	}
 	if old == nil || (old.never == "" && *old != f) {
 		known := f
 		m.stream.facts.known.CompareAndSwap(old, &known)
 	}
+}
+
+// RuledOut returns the reason given to RuleOut, or nothing.
+func (m *Match) RuledOut() string { return m.stream.facts.get().never }
+
+// KnowsStreams reports whether the frame rate and audio of m's rendition, which is MPEG-TS, are known at m.
+func (m *Match) KnowsStreams() bool {
+	f := m.stream.facts.get()
+	return f.transport != nil && f.transport.Deep && f.discontinuity == m.Segment.Discontinuity
+}
+
+// KnowsClosed reports whether m's rendition has been seen to have closed GOPs.
+func (c *Catalog) KnowsClosed(m *Match) bool {
+	f := m.stream.facts.get()
+	if f.closed || !f.timed {
+		return f.closed
+	}
+	first, ok := c.First(m.Rendition)
+	return ok && first.Segment.StartSec != f.atSec
 }
 
 // Misfit says why a substitute's own bytes rule it out for m, or is empty.
@@ -52,7 +79,7 @@ func (m *Match) Saw(startSec float64, transport *splice.Transport) {
 func (m *Match) Misfit(startSec float64, transport *splice.Transport) string {
 	f := m.stream.facts.get()
 	if !f.timed || f.discontinuity != m.Segment.Discontinuity {
-		return ""
+		return f.never
 	}
 	if transport != nil && f.transport != nil {
 		if conflict := transport.Conflict(f.transport); conflict != "" {
@@ -67,5 +94,5 @@ func (m *Match) Misfit(startSec float64, transport *splice.Transport) string {
 	if math.Abs(startSec-m.Segment.StartSec-f.offsetSec) > toleranceSec {
 		return "different timing offsets"
 	}
-	return ""
+	return f.never
 }

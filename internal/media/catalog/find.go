@@ -19,6 +19,8 @@ type Match struct {
 	Live    bool
 	// Query is what the player added to the manifest's URL, with its "?". It is part of every key.
 	Query string
+	// PersonalPlaylist says that its media playlist, which may have been fetched by another viewer, is not for all.
+	PersonalPlaylist bool
 
 	clock manifest.Clock
 	// others are the same URL in other manifests that the viewer may be playing.
@@ -77,7 +79,9 @@ func (c *Catalog) Find(url string, now time.Time, loaded func() []uint64) (Match
 		slices.SortStableFunc(matches, func(a, b Match) int { return cmp.Compare(b.Set.Title.learnedNS, a.Set.Title.learnedNS) })
 		matches[0].others = slices.Clone(matches[1:])
 	}
-	matches[0].Set.Title.touch(now)
+	if matches[0].Set.Title.touch(now); c.hashed.hold(matches[0].Set.Title) {
+		matches[0].Segment.Never = neverHashed
+	}
 	return matches[0], true
 }
 
@@ -108,7 +112,7 @@ func appendFrom(matches []Match, streams []*stream, url, query string) []Match {
 }
 
 func (s *stream) match(r *Rendition, segment manifest.Segment, query string) Match {
-	m := Match{Rendition: r, Segment: segment, Live: s.live, Query: query}
+	m := Match{Rendition: r, Segment: segment, Live: s.live, Query: query, PersonalPlaylist: s.personal}
 	if s.playlist != nil {
 		m.clock = s.playlist.Clock
 	}
@@ -152,3 +156,9 @@ func (c *Catalog) First(r *Rendition) (Match, bool) {
 	segment, ok := r.stream.segments.First()
 	return r.stream.match(r, segment, ""), ok
 }
+
+// Identity is the same for a rendition in every version of its manifest, whatever the tokens and periods.
+func (r *Rendition) Identity() uint64 { return r.identity }
+
+// Identities returns those of the title's video renditions.
+func (t *Title) Identities() []uint64 { return t.identities }

@@ -205,9 +205,6 @@ func (c *Catalog) Substitute(m *Match, ladder *Ladder, rung int) (Substitute, st
 	if reason := cmp.Or(p.conflict, own.never, theirs.never); reason != "" {
 		return Substitute{}, reason
 	}
-	if p.init == nil && m.Codecs == "" && own.transport == nil {
-		return Substitute{}, "its codec is not stated, and none of its segments has been seen"
-	}
 	c.mu.RLock()
 	defer c.mu.RUnlock()
 	found, reason := counterpart(m, r)

@@ -22,7 +22,7 @@ var bucketName = []byte("manifests.v1")
 // A record is a manifest as it was last seen. It is kept only to rebuild the index, and is never served.
 type record struct {
 	URL, Body   string
-	Fingerprint Fingerprint
+	Fingerprint Fingerprint // 0 for a skeleton
 }
 
 // code reports whether the record matches its checksum.
@@ -68,7 +68,7 @@ func (c *Catalog) Load(db *bolt.DB) error {
 		err := bucket.ForEach(func(key, value []byte) error {
 			var r record
 			if codec := wire.Reader(value); r.code(&codec) {
-				_, _ = c.Learn(Manifest{URL: r.URL, Fingerprint: r.Fingerprint, Body: func() []byte { return []byte(r.Body) }, restored: true})
+				_, _ = c.Learn(Manifest{URL: r.URL, Fingerprint: r.Fingerprint, Body: func() []byte { return []byte(r.Body) }, Personal: r.Fingerprint == 0, restored: true})
 			}
 			loaded[string(key)] = true
 			return nil

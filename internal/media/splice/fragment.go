@@ -194,7 +194,7 @@ func (f *fragment) rewriteRun(trun box, t *track, at int64) (int64, error) {
 	return at, nil
 }
 
-// insert puts the parameter sets into the sample at offset. The segment's first picture must be closed.
+// insert puts the parameter sets into the sample at offset.
 func (f *fragment) insert(offset, size int64) error {
 	const maxUnits = 32
 	if len(f.Edits)+len(f.insertions) > maxBoxes {
@@ -214,9 +214,8 @@ func (f *fragment) insert(offset, size int64) error {
 			return errMalformed
 		case kind == delimiter && units == 0:
 			insertAt = at
-		case kind == otherPicture && !f.started:
-			return ErrOpenStart
 		case kind == closedPicture || kind == otherPicture:
+			f.open = f.open || (kind == otherPicture && !f.started)
 			f.started, f.insertions = true, append(f.insertions, Edit{Offset: insertAt, Insert: f.parameterSets})
 			return nil
 		}

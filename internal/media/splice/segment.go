@@ -38,6 +38,7 @@ type planner struct {
 	Plan
 	source  io.ReaderAt
 	whole   bool
+	open    bool // its first picture leans on the segment before
 	started bool // the first video sample has been dealt with
 }
 
@@ -91,6 +92,9 @@ func (in *Init) plan(r io.ReaderAt, whole bool) (*Plan, error) {
 		}
 		end = e.Offset + e.Remove
 		p.GrowthBytes += int64(len(e.Insert)) - e.Remove
+	}
+	if p.open {
+		return new(p.Plan), ErrOpenStart
 	}
 	return new(p.Plan), nil // a copy, for plans are kept, and must not keep the source with them
 }

@@ -16,18 +16,21 @@ type Shape struct {
 // of r is read. For a substitute, set whole: every key frame then gets them,
 // because browsers put those of the init segment back in front of each.
 //
-// The error says why the segment can take no part in virtual hits.
+// Of MPEG-TS, whole reads on until the frame rate and the audio are known.
+//
+// The error says why the segment can take no part in virtual hits. With [ErrOpenStart]
+// there may be a plan all the same, for a viewer who has had a virtual hit already.
 func Inspect(r io.ReaderAt, init *Init, whole bool) (Shape, error) {
 	if init == nil {
-		transport, err := ProbeTS(r)
+		transport, err := ProbeTS(r, whole)
 		if err != nil {
 			return Shape{}, err
 		}
 		return Shape{Transport: transport, StartSec: transport.StartSec}, nil
 	}
 	plan, err := init.plan(r, whole)
-	if err != nil {
+	if plan == nil {
 		return Shape{}, err
 	}
-	return Shape{Plan: plan, StartSec: plan.StartSec}, nil
+	return Shape{Plan: plan, StartSec: plan.StartSec}, err
 }

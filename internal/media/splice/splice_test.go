@@ -93,7 +93,7 @@ func FuzzTransportStream(f *testing.F) {
 	}
 	f.Add(stream.Bytes())
 	f.Fuzz(func(t *testing.T, body []byte) {
-		if transport, err := splice.ProbeTS(bytes.NewReader(body)); err == nil && (transport.StartSec < 0 || transport.Conflict(transport) != "") {
+		if transport, err := splice.ProbeTS(bytes.NewReader(body), true); err == nil && (transport.StartSec < 0 || transport.Conflict(transport) != "") {
 			t.Errorf("%+v", transport)
 		}
 	})

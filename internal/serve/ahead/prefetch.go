@@ -170,7 +170,7 @@ func (p *Prefetcher) fetch(r *cache.Request, f prefetch.Fetch, m *catalog.Match)
 	defer func() { p.Budget.End(f, sizeBytes, time.Since(startedAt).Seconds(), library.UnixSec(time.Now())) }()
 	r.Background = true
 	if m != nil && m.Video {
-		r.Meter = transferMeter{p.library.Agent, agent.PrefetchDemandMbps(m.Set.Renditions[len(m.Set.Renditions)-1].Kbps)}
+		r.Meter = transferMeter{p.library, p.library.Origins.Base(r.Address), agent.PrefetchDemandMbps(m.Set.Renditions[len(m.Set.Renditions)-1].Kbps)}
 	}
 	if f.Nearby {
 		r = p.library.AtNeighbour(r)
@@ -181,11 +181,11 @@ func (p *Prefetcher) fetch(r *cache.Request, f prefetch.Fetch, m *catalog.Match)
 
 // A transferMeter counts a prefetch of video as load on the backhaul.
 type transferMeter struct {
-	agent      *agent.Agent
+	library    *library.Library
+	origin     string
 	demandMbps float64
 }
 
-func (m transferMeter) FetchStarted() func(sizeBytes int64) {
-	transfer := m.agent.StartTransfer(m.demandMbps, library.UnixSec(time.Now()))
-	return func(sizeBytes int64) { m.agent.EndTransfer(transfer, sizeBytes, library.UnixSec(time.Now())) }
+func (m transferMeter) FetchStarted() func(cache.Transfer) {
+	return m.library.StartTransfer(m.origin, m.demandMbps)
 }

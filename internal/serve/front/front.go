@@ -24,6 +24,7 @@ type Request struct {
 	Body         []byte
 
 	Peer      netip.Addr
+	Line      Line
 	ArrivedAt time.Time
 	RoundTrip time.Duration // 0 if unknown
 }
@@ -53,6 +54,12 @@ type Connection interface {
 	Await(r Receipt, now time.Time)
 	// Check does not wait for the next poll to find that out. Any goroutine may call it.
 	Check(now time.Time)
+}
+
+// A Line stands for a connection. It is comparable, and holds nothing else in memory once that has closed.
+type Line interface {
+	// IsOpen reports whether the viewer can still send on it. It may cost a system call.
+	IsOpen() bool
 }
 
 // An End is how a response's way to the viewer ended.

@@ -38,8 +38,9 @@ type Library struct {
 	Agent   *agent.Agent
 	Fleet   *fleet.Member // nil for an edge alone
 
-	shapes   *lru.Table[shapeKey, *Shape]
-	rendered *lru.Table[objectVersion, *Rendering]
+	shapes    *lru.Table[shapeKey, *Shape]
+	rendered  *lru.Table[objectVersion, *Rendering]
+	inquiries *lru.Table[store.Key, *inquiry]
 }
 
 type objectVersion struct {
@@ -49,10 +50,10 @@ type objectVersion struct {
 
 // New returns a library that lacks its catalog, store, cache and agent.
 func New(config Config) *Library {
-	const shapeBytes, renderedBytes = 32 << 20, 48 << 20
+	const shapeBytes, renderedBytes, maxInquiries = 32 << 20, 48 << 20, 50_000
 	return &Library{
 		Config: config, shapes: lru.New[shapeKey, *Shape](shapeBytes, nil),
-		rendered: lru.New[objectVersion, *Rendering](renderedBytes, nil),
+		rendered: lru.New[objectVersion, *Rendering](renderedBytes, nil), inquiries: lru.New[store.Key, *inquiry](maxInquiries, nil),
 	}
 }
 
@@ -82,6 +83,9 @@ type Credentials struct {
 	Header httpcache.Header
 	tokens string // the viewer's parameters that are left out of the cache key
 }
+
+// Any reports whether the origin could tell this viewer from others.
+func (c Credentials) Any() bool { return c.tokens != "" || len(c.Header.Credentials()) > 0 }
 
 // CredentialsOf returns those of a viewer who has asked for address.
 func (l *Library) CredentialsOf(address string, header httpcache.Header) Credentials {

@@ -23,6 +23,11 @@ func (l *Library) OpenForNeighbour(url, origin string) *cache.Entry {
 		e.Close()
 		return nil
 	}
+	if e != nil && e.Response.Credentialed {
+		marked := *e.Response
+		marked.Header = append(slices.Clip(marked.Header), httpcache.Field{Name: cache.CredentialedField, Value: "?1"})
+		e.Response = &marked
+	}
 	return e
 }
 

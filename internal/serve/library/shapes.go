@@ -6,6 +6,8 @@ import (
 	"net/http"
 
 	"github.com/nearhit/nearhit/internal/cache"
+	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/media/splice"
 )
 
@@ -25,12 +27,13 @@ type shapeKey struct {
 // ShapeOf returns the shape of a segment that has init, or of MPEG-TS if that is nil. whole is set for a substitute.
 func (l *Library) ShapeOf(e *cache.Entry, init *splice.Init, whole bool) *Shape {
 	if e.Object == nil {
-		return readShape(e, init, whole)
+		return readShape(e.Response, e, init, whole)
 	}
+	whole = whole || init == nil // all of a stored one is at hand
 	key := shapeKey{objectVersion{e.Object.Key, e.Object.Version}, init, whole}
 	s, ok := l.shapes.Get(key)
 	if !ok {
-		if s = readShape(e, init, whole); !s.Unread {
+		if s = readShape(e.Response, e, init, whole); !s.Unread {
 			l.shapes.Add(key, s, s.weightBytes())
 		}
 	}
@@ -60,21 +63,32 @@ func (w *watchedReader) ReadAt(p []byte, offset int64) (int, error) {
 	return n, err
 }
 
-func readShape(e *cache.Entry, init *splice.Init, whole bool) *Shape {
-	s, body := &Shape{}, &watchedReader{ReaderAt: e}
+func readShape(response *httpcache.Response, r io.ReaderAt, init *splice.Init, whole bool) *Shape {
+	s, body := &Shape{}, &watchedReader{ReaderAt: r}
 	var err error
 	switch {
-	case e.Response.Status != http.StatusOK:
+	case response.Status != http.StatusOK:
 		err = errors.New("the origin did not give that rendition")
-	case e.Response.NoTransform:
-		err = errors.New("the origin says no-transform")
-	case e.Response.Header.Get("Content-Encoding") != "":
+	case response.Header.Get("Content-Encoding") != "":
 		err = errors.New("the origin compresses its segments")
 	default:
-		s.Shape, err = splice.Inspect(body, init, whole)
+		if s.Shape, err = splice.Inspect(body, init, whole); err == nil && response.NoTransform {
+			err = errors.New("the origin says no-transform")
+		}
 	}
 	if err != nil {
 		s.Fault, s.Unread = err.Error(), body.failed
 	}
 	return s
+}
+
+// Tell gives the catalog what the shape says of m's rendition.
+func (s *Shape) Tell(m *catalog.Match) {
+	switch {
+	case s.Unread:
+	case s.Fault != "":
+		m.RuleOut(s.Fault)
+	default:
+		m.Saw(s.StartSec, s.Transport)
+	}
 }

@@ -19,6 +19,7 @@ type accepted struct {
 	conditions           httpcache.Conditions
 	byteRange            httpcache.Range
 	hasRange, looped     bool
+	proxied, savesData   bool
 	webOrigin, encodings string
 	proxyFor             string
 	cmcd                 cmcd.Data
@@ -53,8 +54,13 @@ func (p *Pipeline) accept(x *exchange) {
 			join(&x.conditions.IfRange, f.Value)
 		case "X-Forwarded-For":
 			join(&x.proxyFor, f.Value)
+			x.proxied = true
+		case "Forwarded", "X-Real-Ip":
+			x.proxied = true
+		case "Save-Data":
+			x.savesData = x.savesData || strings.Contains(strings.ToLower(f.Value), "on")
 		case "Via":
-			x.looped = x.looped || strings.Contains(f.Value, viaPrefix+p.instance)
+			x.proxied, x.looped = true, x.looped || strings.Contains(f.Value, viaPrefix+p.instance)
 		case "X-Request-Id":
 			if len(f.Value) <= 64 && !strings.ContainsFunc(f.Value, func(r rune) bool { return r <= ' ' || r > '~' }) {
 				x.requestID = f.Value

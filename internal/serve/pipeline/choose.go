@@ -6,6 +6,7 @@ import (
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/cache"
+	"github.com/nearhit/nearhit/internal/decide/decisions"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 )
 
@@ -18,7 +19,10 @@ type choice struct {
 	struck      []agent.Offer        // could not be opened
 	strikeCause string               // of the last of them
 
+	boundBy agent.BoundBy // besides the rules that the decision core applies
+
 	awaitsTranscoder bool
+	originLate       bool // its first byte did not come in time, so a substitute is wanted
 	// What the origin gave instead of the segment. One of them is set once it has failed.
 	originFailure *cache.Entry
 	originErr     error
@@ -42,13 +46,19 @@ func (p *Pipeline) chooseAndOpen(x *exchange) {
 			x.awaitsTranscoder = true
 			continue
 		}
+		wasLate := x.originLate
 		cause, opened := sources[pick.Source].open(p, x, pick)
 		if opened {
 			break
 		}
-		x.struck, x.strikeCause = append(x.struck, pick), cmp.Or(cause, x.strikeCause)
+		if x.strikeCause = cmp.Or(cause, x.strikeCause); x.originLate == wasLate { // a late origin is still the last resort
+			x.struck = append(x.struck, pick)
+		}
 	}
-	d.commit()
+	if d.commit(); d.turn.Probe && !x.originLate && !x.originHasFailed() {
+		x.want.Meter = d
+		p.Library.Cache.Start(x.want)
+	}
 }
 
 func (c *choice) isStruck(o agent.Offer) bool {
@@ -57,7 +67,7 @@ func (c *choice) isStruck(o agent.Offer) bool {
 
 func (c *choice) originHasFailed() bool { return c.originFailure != nil || c.originErr != nil }
 
-// standIn is the policy while the origin is down.
+// standIn is the policy while the origin is down or late.
 var standIn, _ = agent.Written("closest")
 
 // choose reports false if the policy wants the requested rendition, and no source is left for that.
@@ -65,19 +75,31 @@ func (p *Pipeline) choose(x *exchange) (agent.Offer, bool) {
 	d, policy := x.delivery, x.settings.Policy
 	onlyOriginHasIt := len(x.offers) > 0 && x.offers[0].Source == agent.FromOrigin
 	down := x.originHasFailed() || (onlyOriginHasIt && p.Library.Origins.Down(x.want.Address))
-	if down {
+	if d.request.Bounds.OriginFailing = down || x.originLate; d.request.Bounds.OriginFailing {
 		policy = standIn
 	}
+	if len(x.offers) == 0 || x.offers[0].Source != agent.FromStore {
+		d.request.Origin = p.Library.Origins.Base(x.want.Address)
+	}
 	d.choose(x.offers, policy)
+	bound := x.boundBy | d.turn.BoundBy
+	if x.ladder == ladderOfClass[x.viewer.Class] {
+		bound |= x.viewer.Class.Rule()
+	}
+	d.record.BoundBy = bound.Names()
 	switch r := &d.record; {
 	case r.Action == agent.Hit:
 		r.Reason = ""
 	case r.Action == agent.Virtual && down:
 		r.Reason = "the origin is down, so a cached rendition stood in"
+	case r.Action == agent.Virtual && x.originLate:
+		r.Reason = "the origin's first byte was late, so a cached rendition stood in"
 	case r.Action == agent.Virtual:
 		r.Reason = ""
 	case r.Policy != "" && r.ChosenKbps != r.ServedKbps:
 		r.Reason = "shadow mode"
+	case r.Policy == "" && d.turn.BoundBy != 0:
+		r.Reason = decisions.BoundReason(d.turn.BoundBy.Names())
 	default:
 		r.Reason = cmp.Or(x.strikeCause, x.refusal)
 	}
@@ -100,6 +122,14 @@ type shadow struct {
 	agent.Policy
 	chosen        int
 	probabilities [agent.MaxOptions]float64
+}
+
+// Name is that of what is carried out, so that the decision core rescues nobody. A baseline is never rescued, and stays unbound.
+func (s *shadow) Name() string {
+	if agent.IsBaseline(s.Policy) {
+		return s.Policy.Name()
+	}
+	return "exact"
 }
 
 // Choose gives the fetch all probability, for eviction must follow what is served.

@@ -9,7 +9,6 @@ import (
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/base/secret"
 	"github.com/nearhit/nearhit/internal/cache"
-	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
 	"github.com/nearhit/nearhit/internal/decide/predict"
 	"github.com/nearhit/nearhit/internal/serve/ahead"
@@ -24,7 +23,6 @@ type delivery struct {
 	parts    *Parts
 	settings *Settings
 	viewer   *viewer.Viewer
-	key      store.Key
 
 	request  agent.Request
 	rungs    []int // the set's rung for each of the request's
@@ -44,12 +42,16 @@ var deliveries = sync.Pool{New: func() any { return &delivery{} }}
 func (p *Pipeline) newDelivery(x *exchange) *delivery {
 	m, v := &x.match, x.viewer
 	d, _ := deliveries.Get().(*delivery)
-	d.parts, d.settings, d.viewer, d.key = &p.Parts, x.settings, v, x.key
+	d.parts, d.settings, d.viewer = &p.Parts, x.settings, v
 	d.rungs, d.learned, d.measured, d.wish = d.rungs[:0], nil, agent.Delivery{}, nil
 	d.unfinished.Store(1)
 	d.request = agent.Request{
 		Place: x.want.Place, DurationSec: m.Segment.DurationSec, Ladder: d.request.Ladder[:0], RoundTripSec: x.request.RoundTrip.Seconds(),
 		Report: agent.Report{HasBuffer: x.cmcd.HasBuffer, BufferSec: x.cmcd.BufferMS / 1e3, ThroughputMbps: x.cmcd.ThroughputKbps / 1e3},
+		Bounds: agent.Bounds{
+			Class: v.Class, SaveData: x.savesData, Unclear: x.unclear, NoCeiling: x.settings.NoCeiling, NoFloor: x.settings.NoFloor,
+			EvenBaselines: !agent.IsBaseline(x.settings.Policy),
+		},
 	}
 	d.record = decisions.Record{
 		Time: x.now, RequestID: x.requestID, Viewer: v.ID, Address: v.Address, Group: v.Group,
@@ -125,16 +127,14 @@ func (d *delivery) commit() {
 }
 
 // FetchStarted implements cache.Meter.
-func (d *delivery) FetchStarted() func(sizeBytes int64) {
-	core := d.parts.Library.Agent
-	transfer := core.StartTransfer(d.turn.DemandMbps(), library.UnixSec(time.Now()))
+func (d *delivery) FetchStarted() func(cache.Transfer) {
+	ended := d.parts.Library.StartTransfer(d.request.Origin, d.turn.DemandMbps())
 	d.record.Fetch = decisions.Started
 	d.unfinished.Add(1)
-	return func(sizeBytes int64) {
-		now := time.Now()
-		core.EndTransfer(transfer, sizeBytes, library.UnixSec(now))
-		d.fetchedBytes.Add(sizeBytes)
-		d.finishPart(now)
+	return func(t cache.Transfer) {
+		ended(t)
+		d.fetchedBytes.Add(t.SizeBytes)
+		d.finishPart(time.Now())
 	}
 }
 
@@ -159,9 +159,6 @@ func (d *delivery) Delivered(end front.End) {
 	if d.learned != nil {
 		r.Model, r.Value = d.learned.ModelID(), d.learned.Value(r.Observation)
 	}
-	if !end.Complete && r.Action == agent.Virtual {
-		d.parts.Viewers.NoteInterrupted(d.key)
-	}
 	if d.settings.Guard && (r.Group == decisions.Treated || r.Group == decisions.Control) {
 		d.parts.Guard.Add(r.Viewer, r.Group == decisions.Treated, r.Outcome.QoE)
 	}
@@ -174,6 +171,7 @@ func (d *delivery) score(endedAt time.Time) {
 	defer v.Unlock()
 	outcome := d.parts.Library.Agent.Finish(&v.State, &d.turn, d.measured, library.UnixSec(endedAt))
 	v.Awaited = nil
+	v.Unfinished.Store(!d.measured.Complete)
 	r.Outcome = decisions.Outcome{
 		Bytes: d.measured.SizeBytes, Seconds: outcome.Seconds, Complete: d.measured.Complete, Measured: !d.measured.Unmeasured,
 		RoundTripSec: d.request.RoundTripSec, ConcurrentMisses: d.turn.Download(0, 0).ConcurrentMisses,

@@ -63,6 +63,8 @@ type reply struct {
 	gzipped, mayGzip bool
 	virtualKbps      float64 // of a virtual hit; else 0
 	transcoded       bool
+	bare             bool // it lacks the parameter sets that a viewer needs after a virtual hit
+	uncut            bool // a proxy must not cut a range from it, for the viewer may hold the start of another rendition
 	verbatim         bool // the origin has answered the request's conditions and range
 	ignoreRange      bool
 }

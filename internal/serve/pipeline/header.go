@@ -14,6 +14,7 @@ import (
 func (p *Pipeline) copyFields(x *exchange) (v httpcache.Validators) {
 	r, header := x.entry.Response, &x.head.Header
 	virtual, ownCORS := x.virtualKbps > 0, len(x.settings.CORSOrigins) > 0
+	downstream := x.downstreamRule()
 	var upstreamStatus, allowedOrigin string
 	for _, f := range r.Header {
 		value := f.Value
@@ -36,16 +37,20 @@ func (p *Pipeline) copyFields(x *exchange) (v httpcache.Validators) {
 			}
 			v.ETag = value
 		case "Last-Modified":
-			if virtual {
+			if virtual || x.bare { // it would confirm the form with parameter sets too
 				continue
 			}
 			v.LastModified = value
 		case "Expires":
-			if virtual {
+			if downstream != "" {
 				continue
 			}
 			value = r.ExpiresFor(x.now)
-		case "Date", "X-Accel-Expires", "Cache-Control", "Content-Location", "Content-Disposition", "Cmsd-Static", "Surrogate-Control", "Cdn-Cache-Control":
+		case "Cache-Control", "X-Accel-Expires", "Surrogate-Control", "Cdn-Cache-Control":
+			if downstream != "" {
+				continue
+			}
+		case "Date", "Content-Location", "Content-Disposition", "Cmsd-Static":
 			if virtual {
 				continue
 			}
@@ -67,9 +72,12 @@ func (p *Pipeline) copyFields(x *exchange) (v httpcache.Validators) {
 		}
 		header.Add(f.Name, value)
 	}
+	if downstream != "" {
+		header.Add("Cache-Control", downstream)
+		*header = append(*header, notForProxies...)
+	}
 	switch {
 	case virtual:
-		header.Add("Cache-Control", "no-store")
 		header.Add("CMSD-Static", "br="+strconv.Itoa(int(math.Round(x.virtualKbps))))
 	default:
 		age := r.Age(x.now)
@@ -80,7 +88,7 @@ func (p *Pipeline) copyFields(x *exchange) (v httpcache.Validators) {
 			header.Add("Age", strconv.Itoa(int(age/time.Second)))
 		}
 	}
-	if r.Status == http.StatusOK && !x.verbatim {
+	if r.Status == http.StatusOK && !x.verbatim && !virtual && !x.uncut {
 		header.Add("Accept-Ranges", "bytes")
 	}
 	if x.gzipped {
@@ -93,6 +101,20 @@ func (p *Pipeline) copyFields(x *exchange) (v httpcache.Validators) {
 	header.Add("X-Request-Id", x.requestID)
 	x.addCORS(allowedOrigin)
 	return v
+}
+
+// notForProxies are what nginx, Varnish and CDNs obey even where they are told to ignore Cache-Control.
+var notForProxies = httpcache.Header{{Name: "X-Accel-Expires", Value: "0"}, {Name: "Surrogate-Control", Value: "no-store"}, {Name: "Cdn-Cache-Control", Value: "no-store"}}
+
+// downstreamRule returns the Cache-Control that takes the place of the origin's, or nothing.
+func (x *exchange) downstreamRule() string {
+	switch {
+	case x.virtualKbps > 0, x.uncut, x.bare && !x.entry.Response.Storable:
+		return "no-store"
+	case x.bare:
+		return "private, no-cache"
+	}
+	return ""
 }
 
 // cacheStatus returns this edge's member of Cache-Status (RFC 9211).

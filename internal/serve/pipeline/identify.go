@@ -3,10 +3,10 @@ package pipeline
 import (
 	"time"
 
+	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
 	"github.com/nearhit/nearhit/internal/media/catalog"
-	"github.com/nearhit/nearhit/internal/media/splice"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 )
 
@@ -16,11 +16,11 @@ const probePatience, probePatienceAfterVirtual = time.Second, 10 * time.Second
 
 // identified is who asks for a video segment, and what could stand in for it.
 type identified struct {
-	key         store.Key // of the requested rendition
-	viewer      *viewer.Viewer
-	substituted bool // the viewer has had a virtual hit
-	ladder      *catalog.Ladder
-	editable    bool // the segment may get parameter sets, now or in another response
+	key      store.Key // of the requested rendition
+	viewer   *viewer.Viewer
+	unclear  bool // the viewer's earlier requests may have been another's
+	ladder   *catalog.Ladder
+	editable bool // the segment may get parameter sets, now or in another response
 }
 
 // These are the ladders of requests that must have exact bytes whatever the title allows.
@@ -29,19 +29,22 @@ var (
 	ladderOfControl = &catalog.Ladder{Reason: "the viewer is in the control group"}
 	ladderOfAgent   = &catalog.Ladder{Reason: "its user agent is excluded"}
 	ladderOfPath    = &catalog.Ladder{Reason: "its path is excluded"}
+	ladderOfClass   = [...]*catalog.Ladder{
+		agent.Untried: {Reason: "virtual hits have not been tried in this player"}, agent.Recorder: {Reason: "it is a recorder"},
+	}
 )
 
 func (p *Pipeline) identify(x *exchange) {
 	x.key = x.want.URLKey()
 	stored := p.Library.Store.Has(x.key)
-	v := p.Viewers.Find(x.client, x.match.Set.Title.Audience, x.settings.Rules)
+	v := p.findViewer(x)
 	v.Lock()
 	if v.LastKbps = x.match.Kbps; v.Requests == 0 {
 		v.FirstKbps = v.LastKbps
 	}
 	v.Requests++
 	awaited, sentAt := v.Awaited, v.SentAt
-	x.viewer, x.substituted = v, v.Substituted
+	x.viewer = v
 	v.Unlock()
 	// How the last response ended on another connection matters to a decision, and to telling whether the player has waited.
 	const noWait = 100 * time.Millisecond
@@ -54,6 +57,20 @@ func (p *Pipeline) identify(x *exchange) {
 	p.sight(x)
 }
 
+func (p *Pipeline) findViewer(x *exchange) (v *viewer.Viewer) {
+	m := &x.match
+	household := p.Viewers.Find(x.client, m.Set.Title.Audience, &x.settings.Rules)
+	ask := viewer.Ask{PositionSec: x.want.Place.PositionSec, DurationSec: m.Segment.DurationSec, Kbps: m.Kbps, Live: m.Live, At: x.now}
+	if x.kind == segmentPart {
+		return household.Anyone(&ask)
+	}
+	if !x.proxied {
+		ask.Line = x.request.Line
+	}
+	v, x.unclear = household.Follow(&ask)
+	return v
+}
+
 func (p *Pipeline) ladderFor(x *exchange, stored bool) *catalog.Ladder {
 	switch s := x.settings; {
 	case s.PlainCache:
@@ -64,46 +81,18 @@ func (p *Pipeline) ladderFor(x *exchange, stored bool) *catalog.Ladder {
 		return ladderOfAgent
 	case s.ExcludePaths != nil && s.ExcludePaths.MatchString(x.path()):
 		return ladderOfPath
+	case x.viewer.Class != agent.Tried && !agent.IsBaseline(s.Policy):
+		return ladderOfClass[x.viewer.Class]
+	case stored:
+		return p.titleLadder(x, 0)
 	}
-	patience := probePatience
-	if stored {
-		patience = 0
-	}
+	return p.titleLadder(x, probePatience)
+}
+
+// titleLadder is what the title allows, whoever asks.
+func (p *Pipeline) titleLadder(x *exchange, patience time.Duration) *catalog.Ladder {
 	return p.Library.Catalog.Ladder(&x.match, patience, func() catalog.Fetch { return p.Library.Fetcher(x.borrowedHeader()) })
 }
 
 // switchable reports whether the viewer may be sent another rendition of this title.
 func (x *exchange) switchable() bool { return x.ladder.Reason == "" && !x.settings.Shadow }
-
-// addParameterSets makes the requested rendition, which is in x.entry, decodable after any other.
-// It returns the init segment that they came from, or nil if it added none.
-func (p *Pipeline) addParameterSets(x *exchange) *splice.Init {
-	init := x.ladder.Init
-	if x.ladder.Reason != "" {
-		// While the others are unknown, a virtual hit may yet come between this segment and a repeat of it.
-		if !x.ladder.Unsettled && !x.substituted {
-			return nil
-		}
-		patience := probePatience
-		if x.substituted {
-			patience = probePatienceAfterVirtual
-		}
-		init = p.Library.Catalog.OwnInit(&x.match, patience, func() catalog.Fetch { return p.Library.Fetcher(x.borrowedHeader()) })
-		if init == nil && x.match.Segment.InitURL != "" {
-			return nil
-		}
-	}
-	shape := p.Library.ShapeOf(x.entry, init, false)
-	switch {
-	case shape.Unread:
-	case shape.Fault != "":
-		x.match.RuleOut(shape.Fault)
-	default:
-		x.match.Saw(shape.StartSec, shape.Transport)
-	}
-	if shape.Plan == nil || x.settings.Shadow || x.directives.NoTransform {
-		return nil
-	}
-	x.plan, x.derivation = shape.Plan, "sets"
-	return init
-}

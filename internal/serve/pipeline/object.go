@@ -64,10 +64,11 @@ func (p *Pipeline) renderManifest(x *exchange) error {
 
 func (p *Pipeline) noteLoaded(x *exchange, titleID uint64) {
 	p.Viewers.NoteLoaded(x.client, titleID)
-	if p.Series == nil {
+	title := p.Library.Catalog.Title(titleID)
+	if title == nil {
 		return
 	}
-	if title := p.Library.Catalog.Title(titleID); title != nil {
+	if p.Viewers.NoteListing(x.client, title, x.now); p.Series != nil {
 		_, query, _ := strings.Cut(x.want.URL, "?")
 		p.Viewers.NoteManifestQuery(x.client, title.Audience, query)
 	}

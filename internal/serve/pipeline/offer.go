@@ -71,6 +71,10 @@ func (p *Pipeline) offerSubstitutes(x *exchange) (refusal string) {
 			o.Source, o.SizeBytes = agent.FromNeighbour, int64(substitute.Kbps*1e3/8*substitute.Segment.DurationSec)
 		}
 		d.record.CachedKbps = append(d.record.CachedKbps, substitute.Kbps)
+		if !p.Viewers.Lists(x.client, substitute.Rendition) {
+			refusal, x.boundBy = "the cached renditions are not known to be in this viewer's manifest", x.boundBy|agent.ByEntitlement
+			continue
+		}
 		if reason = x.beyondLimits(i-d.request.Requested, substitute.Kbps); reason != "" {
 			refusal = reason
 			continue

@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"net/netip"
+	"regexp"
 	"testing"
 	"time"
 
@@ -48,7 +49,7 @@ func start(t *testing.T, policy agent.Policy) (*Pipeline, func(path string) int)
 	log, err := decisions.Open(dir, decisions.Retention{MaxAge: time.Hour, MaxBytes: 1e6}, logger)
 	check(err)
 	p := New(Parts{Library: l, Viewers: viewer.NewRegistry(""), Decisions: log, Board: decisions.NewBoard(time.Now())},
-		Settings{Policy: policy, Rules: viewer.Rules{Split: 1}, MaxStepUp: NoLimit, MaxStepDown: NoLimit, Prefetch: prefetch.Off})
+		Settings{Policy: policy, Rules: viewer.Rules{Split: 1, TriedAgents: regexp.MustCompile(".")}, NoCeiling: true, NoFloor: true, MaxStepUp: NoLimit, MaxStepDown: NoLimit, Prefetch: prefetch.Off})
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	check(err)
 	server := fast.New(fast.Config{Handler: p, MaxConnections: 10, ViewerTimeout: time.Minute, Logger: logger})

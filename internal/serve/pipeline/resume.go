@@ -18,11 +18,13 @@ func (p *Pipeline) openPart(x *exchange) {
 	switch {
 	case x.is(http.MethodHead) || x.conditions.IfRange != "": // a virtual hit has no validator to send
 		found = false
+	case x.byteRange.First == 0 && (!found || !certain): // it continues nothing
+		found = false
 	case !certain:
 		x.ignoreRange, found = true, false
 	case !found && (x.ladder.Reason == "" || x.ladder.Unsettled):
 		justRestarted := x.match.Set.Title.Restored && x.now.Sub(p.startedAt) < resumeWindow
-		x.ignoreRange = p.Viewers.Interrupted(x.key) || (justRestarted && !l.Store.Has(x.key))
+		x.ignoreRange = p.Viewers.Replaced(x.key) || (justRestarted && !l.Store.Has(x.key))
 	case found && last.IsVirtual():
 		if p.resumeSubstitute(x, &last) {
 			return
@@ -35,7 +37,11 @@ func (p *Pipeline) openPart(x *exchange) {
 		return
 	}
 	l.Store.Ledger.Credit(x.key, 1, true, x.nowSec())
-	if x.entry.Response.Status != http.StatusOK || (found && last.Init == nil) {
+	if x.entry.Response.Status != http.StatusOK {
+		return
+	}
+	if x.uncut = x.ignoreRange && x.proxied; found && last.Init == nil {
+		p.noteBare(x)
 		return
 	}
 	init := p.addParameterSets(x)

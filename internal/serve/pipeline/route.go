@@ -59,6 +59,8 @@ func (p *Pipeline) routeRead(x *exchange) {
 	x.match, x.listed = p.Library.Catalog.Find(x.want.URL, x.now, func() []uint64 { return p.Viewers.Loaded(x.client) })
 	if x.listed {
 		x.want.Place = library.PlaceOf(&x.match)
+	} else {
+		p.Library.Catalog.NoteObject(x.want.URL)
 	}
 	switch {
 	case !x.listed || !x.match.Video || x.match.Segment.Ranged, x.partial() && x.match.Reason() != "":

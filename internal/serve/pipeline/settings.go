@@ -23,6 +23,7 @@ type Settings struct {
 	Predictor  predict.Model // nil unless Prefetch is prefetch.Predict
 
 	viewer.Rules
+	NoCeiling, NoFloor          bool
 	Guard                       bool
 	MaxStepUp, MaxStepDown      int
 	ExcludeAgents, ExcludePaths *regexp.Regexp

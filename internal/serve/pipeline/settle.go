@@ -31,7 +31,7 @@ func (p *Pipeline) settle(x *exchange) {
 	p.count(x)
 	if p.AccessLog != nil {
 		p.AccessLog.Add(&accesslog.Line{
-			Time: x.now.UTC(), RequestID: x.requestID, Address: p.Viewers.LoggedAddress(x.client.Address, x.settings.Rules), Session: x.client.SessionID,
+			Time: x.now.UTC(), RequestID: x.requestID, Address: p.Viewers.LoggedAddress(x.client.Address, &x.settings.Rules), Session: x.client.SessionID,
 			Method: x.request.Method, Path: secret.Blank(x.path()), Status: x.head.Status, SentBytes: x.sentBytes, Seconds: now.Sub(x.now).Seconds(),
 			CacheStatus: x.head.Header.Get("Cache-Status"), UserAgent: x.client.UserAgent,
 		})

@@ -3,13 +3,14 @@ package pipeline
 import (
 	"errors"
 	"net/http"
+	"slices"
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/origin"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
-	"github.com/nearhit/nearhit/internal/media/catalog"
+	"github.com/nearhit/nearhit/internal/serve/library"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 )
 
@@ -63,6 +64,11 @@ func (transcoderSource) open(p *Pipeline, x *exchange, _ agent.Offer) (string, b
 		p.Transcoder.Forget(&x.match)
 		return "", false
 	}
+	if cause := p.refusedByOrigin(x, &x.match, e); cause != "" {
+		e.Close()
+		return cause, false
+	}
+	p.Viewers.NoteReplaced(x.key)
 	x.entry, x.text, x.virtualKbps, x.transcoded = e, made.Body, x.match.Kbps, true
 	x.delivery.record.Source = decisions.Transcoded
 	x.viewer.Remember(viewer.Answer{Key: x.key, Kbps: x.match.Kbps})
@@ -100,8 +106,13 @@ type originSource struct{}
 
 func (originSource) open(p *Pipeline, x *exchange, _ agent.Offer) (string, bool) {
 	d := x.delivery
-	x.want.Meter = d
+	x.want.Meter, x.want.Patience = d, x.patience()
 	e, err := p.Library.Cache.Get(&x.want)
+	if x.want.Patience = 0; errors.Is(err, cache.ErrLate) {
+		x.originLate, d.measured.Unmeasured = true, true
+		p.Library.Agent.NoteFetch(agent.FetchTiming{Origin: d.request.Origin, WaitSec: time.Since(x.now).Seconds()}, library.UnixSec(time.Now()))
+		return "", false
+	}
 	if d.record.Fetch == "" && !errors.Is(err, cache.ErrNotCached) {
 		d.record.Fetch, d.measured.Joined = decisions.Joined, true
 	}
@@ -117,9 +128,23 @@ func (originSource) open(p *Pipeline, x *exchange, _ agent.Offer) (string, bool)
 	return "", true
 }
 
+// patience is how long the origin's first byte is waited for: half of the viewer's buffer, within limits. It is 0, for no limit, if nothing could stand in.
+func (x *exchange) patience() time.Duration {
+	const leastSec, mostSec = 1, 5
+	if x.originLate || x.settings.Shadow || x.settings.Policy.Name() == "exact" || agent.IsBaseline(x.settings.Policy) ||
+		!slices.ContainsFunc(x.offers, func(o agent.Offer) bool { return o.Key != x.key }) {
+		return 0
+	}
+	return time.Duration(min(max(x.delivery.record.BufferSec/2, leastSec), mostSec) * float64(time.Second))
+}
+
 // useExact makes the requested rendition the reply.
 func (p *Pipeline) useExact(x *exchange, e *cache.Entry) {
 	if x.entry = e; e.Response.Status == http.StatusOK {
+		if x.proxied && x.viewer.Substituted.Load() { // a caching proxy asks for the whole when its viewer resumes
+			last, found, _ := x.viewer.Recall(x.key)
+			x.uncut = found && last.IsVirtual()
+		}
 		x.viewer.Remember(viewer.Answer{Key: x.key, Init: p.addParameterSets(x)})
 	}
 }
@@ -129,41 +154,4 @@ func (p *Pipeline) peek(x *exchange, url string) *cache.Entry {
 	r := x.want
 	r.URL = url
 	return p.Library.Cache.Peek(&r)
-}
-
-// openSubstitute makes the reply a virtual hit, or says why the cached bytes are unfit for that.
-func (p *Pipeline) openSubstitute(x *exchange, substitute *catalog.Substitute) (cause string, opened bool) {
-	url := substitute.URL()
-	e := p.peek(x, url)
-	if e == nil {
-		return "the chosen rendition had left the cache, or varies on this request", false
-	}
-	x.entry = e // so that it is closed also after a panic
-	shape := p.Library.ShapeOf(e, substitute.Init, true)
-	switch staleness := e.Response.Staleness(x.now); {
-	case shape.Fault != "":
-		cause = shape.Fault
-		p.Library.Store.MarkUnfit(e.Object)
-	case staleness >= 0 && (!p.Library.Origins.Down(x.want.Address) || staleness >= e.Response.StaleIfError):
-		cause = "the chosen rendition was stale"
-	case staleness < 0 && !e.Response.Satisfies(&x.directives, x.now):
-		cause = "the request's Cache-Control rules it out"
-	default:
-		cause = x.match.Misfit(shape.StartSec, shape.Transport)
-	}
-	if cause != "" {
-		x.entry = nil
-		e.Close()
-		return cause, false
-	}
-	substitute.Saw(shape.StartSec, shape.Transport)
-	x.plan, x.virtualKbps = shape.Plan, substitute.Kbps
-	x.viewer.Remember(viewer.Answer{Key: x.key, Init: substitute.Init, Kbps: substitute.Kbps, URL: url, Version: e.Object.Version})
-	if x.originHasFailed() {
-		e.Forward = "uri-miss"
-	}
-	if x.originFailure != nil {
-		e.OriginStatus = x.originFailure.OriginStatus
-	}
-	return "", true
 }

@@ -8,8 +8,10 @@ import (
 	"hash/maphash"
 	"math"
 	"net/netip"
+	"regexp"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -17,6 +19,7 @@ import (
 	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
 	"github.com/nearhit/nearhit/internal/decide/predict"
+	"github.com/nearhit/nearhit/internal/serve/front"
 )
 
 // maxViewers bounds each table. Past it, those unseen for longest are forgotten.
@@ -34,16 +37,20 @@ type Rules struct {
 	Shadow         bool
 	Split          float64 // the share of viewers who get the policy
 	PlainAddresses bool
+	// These move the user agents that they match into a class. Each may be nil.
+	TriedAgents, UntriedAgents, RecorderAgents *regexp.Regexp
 }
 
 // A Registry is safe for concurrent use.
 type Registry struct {
-	salt   string
-	seed   maphash.Seed
-	active *lru.Table[playbackKey, *Viewer]
-	loaded *lru.Table[clientKey, []uint64] // the titles whose manifests a client has fetched
-	// interrupted are the objects for which a virtual hit broke off lately.
-	interrupted *lru.Table[store.Key, struct{}]
+	salt      string
+	seed      maphash.Seed
+	active    *lru.Table[playbackKey, *Household]
+	loaded    *lru.Table[clientKey, []uint64]  // the titles whose manifests a client has fetched
+	listings  *lru.Table[playbackKey, listing] // by the name of the title
+	listingMu sync.Mutex                       // is held while one is changed
+	// replaced are the objects for which someone has had a virtual hit lately.
+	replaced *lru.Table[store.Key, struct{}]
 	// unstorable are the playbacks whose last miss could not be stored, as a prefetch could not be.
 	unstorable *lru.Table[playbackKey, struct{}]
 	// queries are those of the manifests that clients have fetched, for series prefetch.
@@ -58,12 +65,13 @@ func NewRegistry(salt string) *Registry {
 	const queryBytes = 8 << 20
 	return &Registry{
 		salt: salt, seed: maphash.MakeSeed(),
-		active:      lru.New[playbackKey, *Viewer](maxViewers, nil),
-		loaded:      lru.New[clientKey, []uint64](maxViewers, nil),
-		interrupted: lru.New[store.Key, struct{}](maxViewers, nil),
-		unstorable:  lru.New[playbackKey, struct{}](maxViewers, nil),
-		queries:     lru.New[playbackKey, string](queryBytes, nil),
-		radio:       lru.New[netip.Addr, radioReport](maxViewers, nil),
+		active:     lru.New[playbackKey, *Household](maxViewers, nil),
+		loaded:     lru.New[clientKey, []uint64](maxViewers, nil),
+		listings:   lru.New[playbackKey, listing](2*maxViewers, nil),
+		replaced:   lru.New[store.Key, struct{}](2*maxViewers, nil),
+		unstorable: lru.New[playbackKey, struct{}](maxViewers, nil),
+		queries:    lru.New[playbackKey, string](queryBytes, nil),
+		radio:      lru.New[netip.Addr, radioReport](maxViewers, nil),
 	}
 }
 
@@ -85,14 +93,18 @@ func (r *Registry) keyOf(c Client) clientKey {
 	return key
 }
 
-// Find returns a client's playback of a title, which it begins if need be.
-func (r *Registry) Find(c Client, audience uint64, rules Rules) *Viewer {
-	return r.active.GetOrAdd(playbackKey{r.keyOf(c), audience}, func() *Viewer {
-		v := &Viewer{ID: strings.Clone(c.SessionID), Address: r.LoggedAddress(c.Address, rules), Group: r.groupOf(c, rules)}
-		if v.ID == "" {
-			v.ID = r.alias(c.device() + string(binary.BigEndian.AppendUint64(nil, audience)))
+// Find returns the household of a client in a title.
+func (r *Registry) Find(c Client, audience uint64, rules *Rules) *Household {
+	key := playbackKey{r.keyOf(c), audience}
+	return r.active.GetOrAdd(key, func() *Household {
+		h := &Household{
+			Address: r.LoggedAddress(c.Address, rules), Group: r.groupOf(c, rules), Class: rules.ClassOf(c.UserAgent),
+			id: strings.Clone(c.SessionID), hasSession: c.SessionID != "", owners: map[front.Line]*Viewer{},
 		}
-		return v
+		if h.grew = func(playbacks int) { r.active.Add(key, h, int64(playbacks)) }; !h.hasSession {
+			h.id = r.alias(c.device() + string(binary.BigEndian.AppendUint64(nil, audience)))
+		}
+		return h
 	})
 }
 
@@ -110,14 +122,14 @@ func (r *Registry) alias(text string) string { return hex.EncodeToString(r.diges
 func (r *Registry) DeviceID(c Client) string { return r.alias(c.device()) }
 
 // LoggedAddress returns an address as the logs have it.
-func (r *Registry) LoggedAddress(address netip.Addr, rules Rules) string {
+func (r *Registry) LoggedAddress(address netip.Addr, rules *Rules) string {
 	if rules.PlainAddresses {
 		return address.String()
 	}
 	return r.alias(address.String())
 }
 
-func (r *Registry) groupOf(c Client, rules Rules) string {
+func (r *Registry) groupOf(c Client, rules *Rules) string {
 	switch {
 	case rules.Shadow:
 		return decisions.Shadow
@@ -182,12 +194,16 @@ func (r *Registry) Storable(c Client, audience uint64) bool {
 	return !futile
 }
 
-// NoteInterrupted records that a virtual hit for an object broke off, so that someone may try to resume it.
-func (r *Registry) NoteInterrupted(key store.Key) { r.interrupted.Add(key, struct{}{}, 1) }
+// NoteReplaced records that an object was answered with a virtual hit, which someone may try to resume.
+func (r *Registry) NoteReplaced(key store.Key) {
+	if !r.Replaced(key) {
+		r.replaced.Add(key, struct{}{}, 1)
+	}
+}
 
-// Interrupted reports whether that has happened lately.
-func (r *Registry) Interrupted(key store.Key) bool {
-	_, ok := r.interrupted.Get(key)
+// Replaced reports whether that has happened lately.
+func (r *Registry) Replaced(key store.Key) bool {
+	_, ok := r.replaced.Get(key)
 	return ok
 }
 

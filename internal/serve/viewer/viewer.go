@@ -1,7 +1,9 @@
 package viewer
 
 import (
+	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
@@ -11,9 +13,12 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/front"
 )
 
-// A Viewer is one playback of one title. The fields after the mutex need it; the methods take it themselves.
+// A Viewer is one playback of one title. The fields after the mutex need it.
 type Viewer struct {
-	ID, Address, Group string // as logged
+	ID string // as logged
+	*Household
+	// Unfinished says that its last segment has not arrived whole, so that the player may ask for it again.
+	Unfinished atomic.Bool
 
 	sync.Mutex
 	State               agent.Viewer
@@ -23,10 +28,6 @@ type Viewer struct {
 	History             *predict.History // nil until it is needed
 	FirstKbps, LastKbps float64          // as requested
 	SightedAt           time.Time        // by the series prefetcher
-	Substituted         bool             // it has had a virtual hit
-
-	answers  [8]Answer // a ring
-	answered int
 }
 
 // An Answer is which bytes a viewer was sent for an object.
@@ -44,22 +45,27 @@ type Answer struct {
 func (a *Answer) IsVirtual() bool { return a.Kbps > 0 }
 
 // Remember notes an answer, so that a range can continue it.
-func (v *Viewer) Remember(a Answer) {
-	v.Lock()
-	defer v.Unlock()
-	v.answers[v.answered%len(v.answers)] = a
-	v.answered++
-	v.Substituted = v.Substituted || a.IsVirtual()
+func (h *Household) Remember(a Answer) {
+	const keptForEach = 8
+	if a.IsVirtual() {
+		h.Substituted.Store(true)
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if kept := keptForEach * max(1, len(h.trails)); len(h.answers) >= 2*kept {
+		h.answers = slices.Delete(h.answers, 0, len(h.answers)-kept)
+	}
+	h.answers = append(h.answers, a)
 }
 
-// Recall returns the last answer for an object. Two players behind one address can
-// look like one viewer, so certain is false if the object was answered in two ways.
-func (v *Viewer) Recall(key store.Key) (last Answer, found, certain bool) {
-	v.Lock()
-	defer v.Unlock()
+// Recall returns the last answer for an object. A range does not show which of the
+// household's viewers sent it, so certain is false if the object was answered in two ways.
+func (h *Household) Recall(key store.Key) (last Answer, found, certain bool) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
 	certain = true
-	for i := max(0, v.answered-len(v.answers)); i < v.answered; i++ {
-		if a := v.answers[i%len(v.answers)]; a.Key == key {
+	for _, a := range h.answers {
+		if a.Key == key {
 			certain = certain && (!found || a == last)
 			last, found = a, true
 		}

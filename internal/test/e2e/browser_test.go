@@ -64,12 +64,17 @@ type played struct {
 	}
 }
 
-// play opens the players' page at base, and fails the test on any error of the player.
-func play(t *testing.T, base string, p playback) (result played) {
+func needPlayers(t *testing.T) {
 	t.Helper()
 	if _, err := os.Stat(playersDir); err != nil {
 		testenv.Missing(t, "the web players; run `make players`")
 	}
+}
+
+// play opens the players' page at base, and fails the test on any error of the player.
+func play(t *testing.T, base string, p playback) (result played) {
+	t.Helper()
+	needPlayers(t)
 	options, _ := json.Marshal(p)
 	page := open(t, base+"/testdata/player.html")
 	if result = must(t, page, chromedp.Evaluate[played](fmt.Sprintf("play(%s)", options), chromedp.EvalAwaitPromise)); result.Error != "" {
@@ -81,9 +86,17 @@ func play(t *testing.T, base string, p playback) (result played) {
 var virtualHits = decisions.Filter{Actions: []agent.Action{agent.Virtual}}
 
 func TestPlayersPlayVirtualHitsUpAndDownAcrossASeek(t *testing.T) {
-	for player, titles := range map[string][]title{
+	playForcedHits(t, play, map[string][]title{
 		"dashjs": {dashByNumber, dashByTime, dashChunked}, "shaka": {dashByNumber, dashByTime, hlsTS, hlsMP4}, "hlsjs": {hlsTS, hlsMP4},
-	} {
+	})
+}
+
+func TestFirefoxPlaysThemToo(t *testing.T) {
+	playForcedHits(t, playInFirefox, map[string][]title{"dashjs": {dashByNumber}, "shaka": {dashByTime}, "hlsjs": {hlsTS, hlsMP4}})
+}
+
+func playForcedHits(t *testing.T, play func(*testing.T, string, playback) played, titlesOf map[string][]title) {
+	for player, titles := range titlesOf {
 		for _, m := range titles {
 			t.Run(player+"/"+m.name, func(t *testing.T) {
 				t.Parallel()
@@ -101,6 +114,7 @@ func TestPlayersPlayVirtualHitsUpAndDownAcrossASeek(t *testing.T) {
 				if up < 3 || down < 4 || !slices.Contains(shown, heights[0]) || !slices.Contains(shown, heights[2]) {
 					t.Errorf("%d virtual hits up and %d down; the picture's heights were %v", up, down, shown)
 				}
+				wantClass(t, r, m, agent.Tried)
 			})
 		}
 	}
@@ -109,7 +123,7 @@ func TestPlayersPlayVirtualHitsUpAndDownAcrossASeek(t *testing.T) {
 func TestTrainedPolicyMakesVirtualHitsThatPlay(t *testing.T) {
 	t.Parallel()
 	dir := dashByNumber.dir(t)
-	r := edgetest.Start(t, site(dir), func(c *edge.Config) { c.Policy, c.AskForCMCD = "a3c", true })
+	r := edgetest.Start(t, site(dir), func(c *edge.Config) { c.Policy, c.AskForCMCD, c.NoCeiling = "a3c", true, true })
 	r.Warm(paths(dir, 2)...)
 	play(t, r.URL, playback{Player: "dashjs", URL: "/m.mpd", Height: heights[1], Rate: 3})
 	d := r.Decisions(1, virtualHits)[0]

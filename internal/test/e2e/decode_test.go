@@ -12,6 +12,7 @@ import (
 
 	"github.com/abema/go-mp4"
 
+	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/cli/check"
 	"github.com/nearhit/nearhit/internal/test/edgetest"
 )
@@ -48,7 +49,7 @@ func TestEveryDecodedFrameIsThatOfTheRenditionServed(t *testing.T) {
 			if !slices.Equal(got, want) && (m != dashByTime || !slices.Equal(got, want[framesPerSegment:])) {
 				t.Errorf("decoded\n%v\nwant\n%v", got, want)
 			}
-			if m == hlsMP4 {
+			if wantClass(t, r, m, agent.Recorder); m == hlsMP4 {
 				return // nor can they seek in this; the browsers do
 			}
 			if got := frames(t, "0:v:1", "-ss", "6.5", "-i", r.URL+"/"+m.manifest); len(got) < 4*framesPerSegment || !slices.Equal(got, want[len(want)-len(got):]) {

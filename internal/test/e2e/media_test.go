@@ -75,8 +75,13 @@ var (
 )
 
 func encodeArgs(inputOptions, options string) []string {
-	args := strings.Fields(fmt.Sprintf("-v error %[1]s -f lavfi -i testsrc2=s=512x288:r=12 %[1]s -f lavfi -i sine=r=48000 -map 0 -map 0 -map 0 -map 1 -c:a aac -b:a 32k "+
+	return words(fmt.Sprintf("-v error %[1]s -f lavfi -i testsrc2=s=512x288:r=12 %[1]s -f lavfi -i sine=r=48000 -map 0 -map 0 -map 0 -map 1 -c:a aac -b:a 32k "+
 		"-s:v:0 192x108 -b:v:0 150k -s:v:1 320x180 -b:v:1 400k -b:v:2 900k %s", inputOptions, options))
+}
+
+// words splits a command line, in which | stands for a space within a word.
+func words(line string) []string {
+	args := strings.Fields(line)
 	for i := range args {
 		args[i] = strings.ReplaceAll(args[i], "|", " ")
 	}

@@ -108,6 +108,7 @@ func (s *Server) Connections() int { return s.roster.Count() }
 func (s *Server) handle(ctx *fasthttp.RequestCtx) {
 	c, _ := ctx.Conn().(*conn)
 	c.read(ctx)
+	c.request.Line = c.Line
 	c.responder.begin(&c.request, ctx.Request.Header.ConnectionClose())
 	s.config.Handler.Serve(&c.request, &c.responder)
 	c.forgetRequest()

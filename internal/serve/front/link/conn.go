@@ -20,6 +20,7 @@ const smallBytes = 8 << 10
 type Conn struct {
 	net.Conn
 	Peer netip.Addr
+	Line *Line
 
 	socket  *socket
 	direct  bool // no TLS lies between this and the kernel
@@ -121,6 +122,7 @@ func (c *Conn) Close() error {
 		return nil
 	}
 	c.closed = true
+	c.Line.conn.Store(nil)
 	tcp, ok := c.socket.Conn.(*net.TCPConn)
 	if c.awaited == nil || !ok {
 		return c.Conn.Close()
@@ -135,3 +137,18 @@ func (c *Conn) Close() error {
 
 // SentBytes returns how much has been handed to the kernel.
 func (c *Conn) SentBytes() int64 { return c.socket.sentBytes.Load() }
+
+// A Line implements front.Line.
+type Line struct{ conn atomic.Pointer[Conn] }
+
+// IsOpen asks the kernel, which knows of a close before the connection's own goroutine does.
+func (l *Line) IsOpen() bool {
+	c := l.conn.Load()
+	if c == nil {
+		return false
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	info, _ := c.info()
+	return !info.Ending
+}

@@ -51,7 +51,8 @@ func (l *Listener) Accept() (net.Conn, error) {
 }
 
 func (l *Listener) wrap(inner net.Conn) *Conn {
-	c := &Conn{socket: newSocket(inner, l.SendTimeout), tracker: l.Tracker, roster: l.Roster}
+	c := &Conn{socket: newSocket(inner, l.SendTimeout), tracker: l.Tracker, roster: l.Roster, Line: &Line{}}
+	c.Line.conn.Store(c)
 	c.Conn = c.socket
 	if l.TLS != nil {
 		c.Conn = tls.Server(c.socket, l.TLS)

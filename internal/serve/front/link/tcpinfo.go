@@ -14,5 +14,6 @@ type tcpInfo struct {
 	AckedBytes int64
 	// Busy is the total time for which the connection has had data unsent or unacknowledged.
 	Busy   time.Duration
+	Ending bool // either side has begun to close it
 	Closed bool // reset, or timed out
 }

@@ -24,6 +24,7 @@ func newInfoReader(conn syscall.RawConn) infoReader {
 			return tcpInfo{}, false
 		}
 		info := tcpInfo{AckedBytes: int64(raw.Bytes_acked), Busy: time.Duration(raw.Busy_time) * time.Microsecond, Closed: raw.State == unix.BPF_TCP_CLOSE}
+		info.Ending = raw.State != unix.BPF_TCP_ESTABLISHED
 		if raw.Min_rtt != math.MaxUint32 {
 			info.RoundTrip = time.Duration(raw.Min_rtt) * time.Microsecond
 		}

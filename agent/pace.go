@@ -1,0 +1,86 @@
+package agent
+
+import "math"
+
+// A FetchTiming is how one fetch went, as measured where it left the backhaul.
+type FetchTiming struct {
+	Origin  string  // as in [Request]
+	WaitSec float64 // until its first byte, or for as long as that has been awaited
+	// SizeBytes came in FlowSec after that. Leave both 0 if a viewer's link held the fetch back.
+	SizeBytes int64
+	FlowSec   float64
+}
+
+// NoteFetch makes the expected time of later fetches from the same origin follow this one.
+func (a *Agent) NoteFetch(f FetchTiming, nowSec float64) {
+	t := &a.traffic
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.paces == nil {
+		t.paces = map[string]pace{}
+	}
+	p := t.paces[f.Origin]
+	p.note(f, nowSec)
+	t.paces[f.Origin] = p
+}
+
+// A pace is what fetches from one origin have lately taken.
+type pace struct {
+	waitSec, secPerMbit  float64
+	notedSec, flowedSec  float64 // when each of the two was last measured
+	probedSec            float64
+	hasWait, hasFlowRate bool
+}
+
+// paceHoldsSec is how long a measurement is believed.
+const paceHoldsSec = 120
+
+func (p *pace) note(f FetchTiming, nowSec float64) {
+	const minTimedBytes = 4 << 10
+	// A lone fetch replaces what went before, and one among many moves the mean a little.
+	follow := func(mean *float64, sample float64, known *bool, atSec *float64) {
+		const leastWeight, memorySec = 0.1, 3
+		weight := 1.0
+		if *known {
+			weight = max(leastWeight, 1-math.Exp((*atSec-nowSec)/memorySec))
+		}
+		*mean += weight * (sample - *mean)
+		*known, *atSec = true, nowSec
+	}
+	follow(&p.waitSec, f.WaitSec, &p.hasWait, &p.notedSec)
+	if f.SizeBytes >= minTimedBytes || (f.SizeBytes > 0 && f.FlowSec > 1) {
+		follow(&p.secPerMbit, f.FlowSec/megabits(max(f.SizeBytes, minTimedBytes)), &p.hasFlowRate, &p.flowedSec)
+	}
+}
+
+func (p pace) describe(obs *Observation, nowSec float64) {
+	const maxMbps = 1e5
+	if p.hasWait && nowSec-p.notedSec < paceHoldsSec {
+		obs.OriginWaitSec = p.waitSec
+	}
+	if p.hasFlowRate && nowSec-p.flowedSec < paceHoldsSec {
+		obs.OriginMbps = min(maxMbps, 1/p.secPerMbit)
+	}
+}
+
+// originSec returns how long the origin is expected to take over a segment, whatever the viewer's link. It is 0 if nothing is known.
+func (obs *Observation) originSec(sizeBytes int64) float64 {
+	if obs.OriginMbps == 0 {
+		return obs.OriginWaitSec
+	}
+	return obs.OriginWaitSec + megabits(sizeBytes)/obs.OriginMbps
+}
+
+// claimProbe reports whether an origin that would take expectedSec has gone unmeasured for too long. It says so to one caller at a time.
+func (t *traffic) claimProbe(origin string, expectedSec, nowSec float64) bool {
+	const leastSec, mostSec = 4, 30
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	p, known := t.paces[origin]
+	if !known || nowSec-max(p.notedSec, p.probedSec) < min(max(2*expectedSec, leastSec), mostSec) {
+		return false
+	}
+	p.probedSec = nowSec
+	t.paces[origin] = p
+	return true
+}

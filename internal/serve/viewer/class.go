@@ -1,0 +1,32 @@
+package viewer
+
+import (
+	"regexp"
+
+	"github.com/nearhit/nearhit/agent"
+)
+
+var (
+	// triedAgents are those in which the tests play virtual hits: Chromium and Firefox on a computer, and GStreamer.
+	// Phones, TVs and other browsers add words of their own, and so do not match.
+	triedAgents = regexp.MustCompile(`^Mozilla/5\.0 \((X11|Windows NT|Macintosh)[^)]*\) ` +
+		`(AppleWebKit/537\.36 \(KHTML, like Gecko\) ((HeadlessChrome|Chrome|Chromium)/[\d.]+ )+Safari/537\.36|Gecko/\d+ Firefox/[\d.]+)$|^GStreamer souphttpsrc `)
+	otherDevices = regexp.MustCompile(`(?i)xbox|tv|mobile`)
+	recorders    = regexp.MustCompile(`(?i)^(lavf|curl|wget|python|aria2|streamlink|gpac|libwww|httpie)|yt-dlp|youtube-dl|ffmpeg|m3u8dl|download`)
+)
+
+// ClassOf gives the operator's word first, and of that the most cautious.
+func (r *Rules) ClassOf(userAgent string) agent.Class {
+	matches := func(pattern *regexp.Regexp) bool { return pattern != nil && pattern.MatchString(userAgent) }
+	switch {
+	case matches(r.RecorderAgents):
+		return agent.Recorder
+	case matches(r.UntriedAgents):
+		return agent.Untried
+	case matches(r.TriedAgents), matches(triedAgents) && !matches(otherDevices):
+		return agent.Tried
+	case matches(recorders):
+		return agent.Recorder
+	}
+	return agent.Untried
+}

@@ -1,0 +1,223 @@
+package viewer
+
+import (
+	"math"
+	"slices"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/serve/front"
+)
+
+const (
+	maxPlaybacks = 256 // of one household; past it, the one unseen for longest is forgotten
+	maxMarks     = 6   // connections of one playback, as many as a browser opens
+	// activeFor is how long after its last request a playback counts as going on, and keptFor how long a paused one is known.
+	activeFor, keptFor = 30 * time.Second, 30 * time.Minute
+)
+
+// A Household is all who watch one title from one address with one user agent. It tells their playbacks apart.
+//
+// A connection belongs to one device, and a player asks for one segment after another. So a request is of the playback that
+// owns its connection, or else of one that has got exactly that far. The second can be wrong; such a connection is
+// a guest until the playback's older ones have shown that they take turns with it, and is split off if they repeat its segment.
+type Household struct {
+	Address, Group string // as logged
+	Class          agent.Class
+	// Substituted says that one of them has had a virtual hit.
+	Substituted atomic.Bool
+
+	id         string
+	hasSession bool // CMCD names the one playback
+	grew       func(playbacks int)
+
+	mu      sync.Mutex
+	trails  []trail
+	owners  map[front.Line]*Viewer
+	begun   int
+	answers []Answer // oldest first
+}
+
+// A trail is how far one playback has got.
+type trail struct {
+	lastSec, nextSec float64 // the start and the end of the segment last asked for
+	highestKbps      float64
+	seenAt           time.Time
+	viewer           *Viewer
+	marks            []mark // the one last used is last
+}
+
+// A mark is what one of a playback's connections has asked for.
+type mark struct {
+	line        front.Line
+	nextSec     float64
+	highestKbps float64 // that is surely this viewer's own
+	guest       bool
+}
+
+// An Ask is a request for a whole segment.
+type Ask struct {
+	Line                     front.Line // nil behind a proxy, whose connections carry anyone's requests
+	PositionSec, DurationSec float64
+	Kbps                     float64
+	Live                     bool
+	At                       time.Time
+}
+
+func (a *Ask) isAt(sec float64) bool { return math.Abs(a.PositionSec-sec) < a.DurationSec/2 }
+
+func (t *trail) last() *mark { return &t.marks[len(t.marks)-1] }
+
+func (m *mark) isOpen() bool { return m.line != nil && m.line.IsOpen() }
+
+// Follow returns the playback that a request is of. unclear says that its earlier requests may have been another viewer's.
+func (h *Household) Follow(a *Ask) (v *Viewer, unclear bool) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	var t *trail
+	if h.hasSession && len(h.trails) > 0 {
+		t = &h.trails[0]
+	} else if t = h.onKnownLine(a); t == nil {
+		t, unclear = h.onNewLine(a)
+	}
+	m := t.last()
+	t.lastSec, t.nextSec, t.seenAt, t.highestKbps = a.PositionSec, a.PositionSec+a.DurationSec, a.At, max(t.highestKbps, a.Kbps)
+	m.nextSec, m.highestKbps = t.nextSec, max(m.highestKbps, a.Kbps)
+	t.viewer.Unfinished.Store(true)
+	return t.viewer, unclear || m.highestKbps < t.highestKbps
+}
+
+// Anyone returns a playback for a request that does not show whose it is, and moves none on.
+func (h *Household) Anyone(a *Ask) *Viewer {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if len(h.trails) == 0 {
+		t := h.begin(a, mark{})
+		t.nextSec = a.PositionSec
+	}
+	return h.trails[len(h.trails)-1].viewer
+}
+
+// onKnownLine returns the trail of the request's connection with that connection's mark last, or nil.
+func (h *Household) onKnownLine(a *Ask) *trail {
+	owner := h.owners[a.Line]
+	if owner == nil {
+		return nil
+	}
+	t := h.trailOf(owner)
+	i := slices.IndexFunc(t.marks, func(m mark) bool { return m.line == a.Line })
+	own, last := t.marks[i], t.last()
+	switch {
+	case a.isAt(t.nextSec):
+		if last.line != own.line { // the two take turns, so they are one player's
+			highestKbps := max(own.highestKbps, last.highestKbps)
+			own.guest, own.highestKbps, last.guest, last.highestKbps = false, highestKbps, false, highestKbps
+		}
+	case last.guest && last.line != own.line && a.isAt(own.nextSec):
+		h.splitOffGuest(t, a)
+		return h.onKnownLine(a)
+	case own.guest && len(t.marks) > 1 && slices.ContainsFunc(h.trails, func(other trail) bool { return a.isAt(other.nextSec) }):
+		t.marks = slices.Delete(t.marks, i, i+1) // it had joined the wrong playback
+		delete(h.owners, a.Line)
+		return nil
+	}
+	t.marks = append(slices.Delete(t.marks, i, i+1), own)
+	return t
+}
+
+// splitOffGuest gives the connection that t used last a playback of its own. t is invalid afterwards.
+func (h *Household) splitOffGuest(t *trail, a *Ask) {
+	guest, lastSec := *t.last(), t.lastSec
+	t.marks, t.nextSec, t.highestKbps, t.seenAt = t.marks[:len(t.marks)-1], a.PositionSec, 0, a.At
+	for _, m := range t.marks {
+		t.highestKbps = max(t.highestKbps, m.highestKbps)
+	}
+	t.viewer.Lock()
+	t.viewer.State.LowerCeiling(t.highestKbps)
+	t.viewer.Unlock()
+	guest.guest = false
+	own := h.begin(a, guest)
+	own.lastSec, own.nextSec, own.highestKbps = lastSec, guest.nextSec, guest.highestKbps
+}
+
+// onNewLine finds a playback by position alone, or begins one.
+func (h *Household) onNewLine(a *Ask) (t *trail, unclear bool) {
+	nearby, closed := 0, false
+	for i := range h.trails {
+		other := &h.trails[i]
+		if math.Abs(other.nextSec-a.PositionSec) < 2.5*a.DurationSec && a.At.Sub(other.seenAt) < activeFor {
+			nearby++
+		}
+		retries := a.isAt(other.lastSec) && a.Line != nil && other.viewer.Unfinished.Load()
+		if closed || (!a.isAt(other.nextSec) && !retries) {
+			continue
+		}
+		// One whose connection has closed must come back on another.
+		if closed = !other.last().isOpen(); closed || (t == nil && !retries) {
+			t = other
+		}
+	}
+	if t == nil {
+		return h.begin(a, mark{line: a.Line}), false
+	}
+	own := mark{line: a.Line, guest: true}
+	// At a live edge, and close behind another viewer, a newcomer asks for just the same.
+	if unclear = !closed || a.Live || nearby > 1; !unclear {
+		own.guest, own.highestKbps = t.last().guest, t.last().highestKbps
+	}
+	if closed {
+		h.dropMark(t, len(t.marks)-1)
+	} else if len(t.marks) == maxMarks {
+		h.dropMark(t, 0)
+	}
+	h.addMark(t, own)
+	return t, unclear
+}
+
+func (h *Household) trailOf(v *Viewer) *trail {
+	i := 0
+	for h.trails[i].viewer != v {
+		i++
+	}
+	return &h.trails[i]
+}
+
+func (h *Household) addMark(t *trail, m mark) {
+	if t.marks = append(t.marks, m); m.line != nil {
+		h.owners[m.line] = t.viewer
+	}
+}
+
+func (h *Household) dropMark(t *trail, i int) {
+	delete(h.owners, t.marks[i].line)
+	t.marks = slices.Delete(t.marks, i, i+1)
+}
+
+// begin adds a playback. Pointers to other trails are invalid afterwards.
+func (h *Household) begin(a *Ask, first mark) *trail {
+	before, oldest := len(h.trails), 0
+	for i := range h.trails {
+		if h.trails[i].seenAt.Before(h.trails[oldest].seenAt) {
+			oldest = i
+		}
+	}
+	if before == maxPlaybacks || (before > 0 && a.At.Sub(h.trails[oldest].seenAt) > keptFor) {
+		for _, m := range h.trails[oldest].marks {
+			delete(h.owners, m.line)
+		}
+		h.trails = slices.Delete(h.trails, oldest, oldest+1)
+	}
+	v := &Viewer{ID: h.id, Household: h}
+	if h.begun++; h.begun > 1 {
+		v.ID += "-" + strconv.Itoa(h.begun)
+	}
+	if h.trails = append(h.trails, trail{viewer: v, seenAt: a.At}); len(h.trails) > max(1, before) {
+		h.grew(len(h.trails))
+	}
+	t := &h.trails[len(h.trails)-1]
+	h.addMark(t, first)
+	return t
+}
