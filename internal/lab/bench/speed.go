@@ -67,7 +67,8 @@ func startOrigin(ctx context.Context, dir string) (*server, error) {
 
 func nearhitCache(binary, dir, origin string) func(string) ([]string, error) {
 	return func(address string) ([]string, error) {
-		return []string{binary, "serve", "--listen", address, "--origin", "http://" + origin, "--data", dir,
+		// The virtual load steps up. As a variable, the setting is passed over by a build that lacks it.
+		return []string{"env", "NEARHIT_CEILING=false", binary, "serve", "--listen", address, "--origin", "http://" + origin, "--data", dir,
 			"--cache-size", fmt.Sprint(int64(cacheBytes)), "--admin", "off", "--log-level", "warn"}, nil
 	}
 }

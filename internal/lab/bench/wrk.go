@@ -16,7 +16,7 @@ import (
 // 32 viewers each go through the hot segments in order or, with a first number, ask for ever new ones.
 const script = `local title, first, hot, n, prepared = %d, %d, %d, 0, {}
 local function format(viewer, segment)
-  return wrk.format("GET", "/title-" .. title .. "/0/" .. segment .. ".m4s", {Host = wrk.host .. ":" .. wrk.port, ["User-Agent"] = "viewer " .. viewer})
+  return wrk.format("GET", "/title-" .. title .. "/0/" .. segment .. ".m4s", {Host = wrk.host .. ":" .. wrk.port, ["User-Agent"] = "Mozilla/5.0 (X11; viewer " .. viewer .. ") Gecko/20100101 Firefox/140.0"})
 end
 function init()
   for i = 0, 32 * hot - 1 do prepared[i] = format(i %% 32, (math.floor(i / 32) + 2 * (i %% 32)) %% hot) end

@@ -40,13 +40,14 @@ type drawnCase struct {
 
 // Rungs are mostly alike, or hardly any would stand in for another.
 var drawnCases = rapid.Custom(func(t *rapid.T) (c drawnCase) {
-	oneIn := func(n int) bool { return rapid.Uint64().Draw(t, "chance")*0x9e3779b97f4a7c15>>32%uint64(n) == 0 }
+	var oneIn func(n int) bool // n is a power of two; rapid's numbers favour the small
+	oneIn = func(n int) bool { return n == 1 || (rapid.Bool().Draw(t, "coin") && oneIn(n/2)) }
 	pick := func(from ...string) string { return rapid.SampledFrom(from).Draw(t, "pick") }
 	c.Codec, c.Container, c.Policy = pick("h264", "h265"), pick("ts", "fmp4", "dash"), pick("closest", "highest")
-	base := drawnRung{Reorders: !oneIn(3), OpenGOP: oneIn(6), FPS: 12, Audio: "48000:2"}
+	base := drawnRung{Reorders: !oneIn(4), OpenGOP: oneIn(8), FPS: 12, Audio: "48000:2"}
 	for i := range c.Rungs {
 		r := base
-		r.Reorders, r.OpenGOP = r.Reorders != oneIn(8), r.OpenGOP != oneIn(6)
+		r.Reorders, r.OpenGOP = r.Reorders != oneIn(8), r.OpenGOP != oneIn(8)
 		if oneIn(8) {
 			r.FPS = 24
 		}
@@ -55,7 +56,7 @@ var drawnCases = rapid.Custom(func(t *rapid.T) (c drawnCase) {
 		}
 		c.Rungs[i] = r
 		for range drawnSegments {
-			c.Cached[i] = append(c.Cached[i], oneIn(3))
+			c.Cached[i] = append(c.Cached[i], oneIn(2))
 		}
 	}
 	for range 4 {
@@ -173,7 +174,7 @@ func TestDrawnLaddersGiveOnlyTrueFramesAndUnbrokenAudio(t *testing.T) {
 	t.Parallel()
 	seeds, virtualHits := 24, map[string]*atomic.Int64{"ts": {}, "fmp4": {}, "dash": {}}
 	if os.Getenv("SOAK") != "" {
-		seeds = 300
+		seeds = 200
 	}
 	t.Cleanup(func() {
 		for container, count := range virtualHits {

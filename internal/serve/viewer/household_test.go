@@ -1,0 +1,103 @@
+package viewer
+
+import (
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+
+	"github.com/nearhit/nearhit/agent"
+)
+
+type line struct{ closed bool }
+
+func (l *line) IsOpen() bool { return !l.closed }
+
+func newHousehold() *Household { return NewRegistry("").Find(Client{}, 1, &Rules{Split: 1}) }
+
+// follow asks for a segment of 2 s, which arrives whole. on is nil behind a proxy.
+func follow(h *Household, on *line, number int, kbps float64, live bool) (*Viewer, bool) {
+	a := Ask{PositionSec: 2 * float64(number), DurationSec: 2, Kbps: kbps, Live: live, At: time.Unix(1, 0)}
+	if on != nil {
+		a.Line = on
+	}
+	v, unclear := h.Follow(&a)
+	v.Unfinished.Store(false)
+	return v, unclear
+}
+
+func TestOnePlayerStaysOneViewer(t *testing.T) {
+	a, b := &line{}, &line{}
+	for name, next := range map[string]func(number int) *line{
+		"on one connection":      func(int) *line { return a },
+		"on two that take turns": func(number int) *line { return []*line{a, b}[number%2] },
+		"on a new one each time": func(int) *line { return &line{closed: true} },
+		"behind a proxy":         func(int) *line { return nil },
+	} {
+		h := newHousehold()
+		first, _ := follow(h, next(0), 0, 900, false)
+		for number := 1; number < 8; number++ {
+			if v, unclear := follow(h, next(number), number, 300, false); v != first || (unclear && number > 1) {
+				t.Errorf("%s: segment %d is of %s, unclear %t", name, number, v.ID, unclear)
+			}
+		}
+	}
+	h := newHousehold()
+	first, _ := follow(h, a, 0, 900, false)
+	if v, unclear := follow(h, a, 50, 300, false); v != first || unclear {
+		t.Error("a seek on the same connection made another viewer")
+	}
+}
+
+// Each viewer keeps to a rung of its own, so a clear verdict on a playback that holds a higher one would step it up.
+func TestCrowdAtOneLiveEdgeNeverLendsACeiling(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		type player struct {
+			lines []*line
+			last  *Viewer
+		}
+		h, proxied := newHousehold(), rapid.Bool().Draw(t, "proxied")
+		var players []*player
+		for number := range 30 {
+			if number < 10 && (number == 0 || rapid.Bool().Draw(t, "joins")) {
+				players = append(players, &player{lines: []*line{{}}})
+			}
+			order := make([]int, len(players))
+			for i := range order {
+				order[i] = i
+			}
+			for _, i := range rapid.Permutation(order).Draw(t, "order") {
+				p, kbps := players[i], float64(1000-50*i)
+				on := p.lines[0]
+				if proxied {
+					on = nil
+				}
+				v, unclear := follow(h, on, number, kbps, true)
+				if !unclear && h.trailOf(v).highestKbps > kbps {
+					t.Fatalf("viewer %d is clear under another's ceiling at segment %d", i, number)
+				}
+				if number > 20 && !proxied && (v != p.last || unclear) {
+					t.Fatalf("viewer %d has still not been told apart at segment %d", i, number)
+				}
+				p.last = v
+			}
+		}
+	})
+}
+
+func TestClasses(t *testing.T) {
+	const blink = " AppleWebKit/537.36 (KHTML, like Gecko) Chrome/150.0.0.0 "
+	for userAgent, want := range map[string]agent.Class{
+		"Mozilla/5.0 (Windows NT 10.0; Win64; x64)" + blink + "Safari/537.36":                    agent.Tried,
+		"Mozilla/5.0 (Macintosh; Intel Mac OS X 10.15; rv:140.0) Gecko/20100101 Firefox/140.0":   agent.Tried,
+		"Mozilla/5.0 (Windows NT 10.0; Win64; x64; Xbox; Xbox One)" + blink + "Safari/537.36":    agent.Untried,
+		"Mozilla/5.0 (X11; Linux armv7l)" + blink + "Safari/537.36 CrKey/1.56":                   agent.Untried,
+		"Mozilla/5.0 (Linux; Android 10; K)" + blink + "Mobile Safari/537.36":                    agent.Untried,
+		"Mozilla/5.0 (Macintosh) AppleWebKit/605.1.15 (KHTML, like Gecko) Version/18 Safari/605": agent.Untried,
+		"": agent.Untried, "Lavf/61.7.100": agent.Recorder, "curl/8.5.0": agent.Recorder,
+	} {
+		if got := new(Rules).ClassOf(userAgent); got != want {
+			t.Errorf("%q: %d, want %d", userAgent, got, want)
+		}
+	}
+}
