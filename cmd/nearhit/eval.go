@@ -20,8 +20,8 @@ type modelFlags struct {
 
 type evalCommand struct {
 	Traces   string   `required:"" help:"Folder of bandwidth traces." placeholder:"DIR"`
-	Scenario string   `default:"paper" help:"paper, starved, small-cache, roomy, or a scenario file."`
-	Policies []string `default:"a3c,rule,exact,utility,lower,closest,highest" help:"Policies to compare. POLICY:EVICTION chooses the eviction; lru and utility are exact with that eviction."`
+	Scenario string   `default:"paper" help:"paper, starved, small-cache, roomy, campus, ship, day, or a scenario file."`
+	Policies []string `default:"a3c,rule,trimmed,exact,utility,lower,closest,highest" help:"Policies to compare. POLICY:EVICTION chooses the eviction; lru and utility are exact with that eviction; trimmed is a plain cache with the best part of the ladder."`
 	Seeds    int      `default:"5" help:"Runs for each policy."`
 	Prefetch string   `default:"off" enum:"off,next,predict" help:"Prefetch mode of every policy: off, next or predict." env:"-"`
 	JSON     bool     `help:"Print JSON."`
@@ -56,6 +56,9 @@ func (c *evalCommand) Run(ctx context.Context, console cli.Console) error {
 	}
 	progress := console.Progress("simulating", int64(runs*len(contenders)))
 	job.OnRun = progress.Step
+	if err := job.Trim(ctx, contenders); err != nil {
+		return err
+	}
 	results, err := job.Run(ctx, contenders...)
 	progress.Clear()
 	if err == nil {

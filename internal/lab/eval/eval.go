@@ -24,6 +24,8 @@ import (
 type Contender struct {
 	Name string
 	Edge sim.Edge
+	// Rungs, if any, are all that its manifests list. [Job.Trim] finds them for the contender named trimmed.
+	Rungs []int
 }
 
 // ParseContender reads POLICY or POLICY:EVICTION. lru and utility name the exact
@@ -32,9 +34,9 @@ type Contender struct {
 func ParseContender(name string, learned *agent.Learned, regressors *throughput.Regressors) (Contender, error) {
 	name = strings.ToLower(strings.TrimSpace(name))
 	policyName, evictionName, hasEviction := strings.Cut(name, ":")
-	c := Contender{name, sim.Edge{Policy: learned, Eviction: cachepolicy.ByPolicy, Regressors: regressors}}
+	c := Contender{Name: name, Edge: sim.Edge{Policy: learned, Eviction: cachepolicy.ByPolicy, Regressors: regressors}}
 	switch policyName {
-	case "lru", "exact":
+	case "lru", "exact", Trimmed:
 		policyName, c.Edge.Eviction = "exact", cachepolicy.ByRecency
 	case "utility":
 		policyName, c.Edge.Eviction = "exact", cachepolicy.ByRequests
@@ -44,7 +46,7 @@ func ParseContender(name string, learned *agent.Learned, regressors *throughput.
 	var err error
 	if policyName != "a3c" {
 		if c.Edge.Policy, err = agent.Written(policyName); err != nil {
-			return Contender{}, fmt.Errorf("%w, or lru or utility", err)
+			return Contender{}, fmt.Errorf("%w, or lru, utility or trimmed", err)
 		}
 	}
 	if policyName != "a3c" && policyName != "rule" {
@@ -60,6 +62,8 @@ func ParseContender(name string, learned *agent.Learned, regressors *throughput.
 type Result struct {
 	Policy   string `json:"policy"`
 	Eviction string `json:"eviction"`
+	// LadderKbps is set if the ladder was trimmed.
+	LadderKbps []float64 `json:"ladder_kbps,omitempty"`
 	scenario.Metrics
 	// Interval holds the half-width of each mean's 95% interval; 0 for one seed.
 	Interval scenario.Metrics `json:"ci95"`
@@ -81,6 +85,10 @@ func (j Job) Run(ctx context.Context, contenders ...Contender) ([]Result, error)
 	var workers errgroup.Group
 	workers.SetLimit(runtime.GOMAXPROCS(0))
 	for i, c := range contenders {
+		s := j.Scenario
+		if c.Rungs != nil {
+			s = s.Trimmed(c.Rungs)
+		}
 		runs[i] = make([]scenario.Metrics, j.Seeds)
 		for n := range j.Seeds {
 			workers.Go(func() error {
@@ -88,7 +96,7 @@ func (j Job) Run(ctx context.Context, contenders ...Contender) ([]Result, error)
 					return err
 				}
 				seed := j.FirstSeed + uint64(n)
-				runs[i][n] = sim.New(j.Scenario.Draw(j.Links, seed), c.Edge, seed).Run()
+				runs[i][n] = sim.New(s.Draw(j.Links, seed), c.Edge, seed).Run()
 				if j.OnRun != nil {
 					j.OnRun()
 				}
@@ -103,6 +111,9 @@ func (j Job) Run(ctx context.Context, contenders ...Contender) ([]Result, error)
 	for i, c := range contenders {
 		results[i] = Summarise(runs[i])
 		results[i].Policy, results[i].Eviction = c.Name, c.Edge.Eviction.String()
+		for _, rung := range c.Rungs {
+			results[i].LadderKbps = append(results[i].LadderKbps, j.Scenario.LadderKbps[rung])
+		}
 	}
 	return results, nil
 }

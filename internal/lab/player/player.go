@@ -20,6 +20,8 @@ type Config struct {
 // A Player is one playback. It asks for one segment at a time.
 type Player struct {
 	Config
+	// PinnedKbps, if above 0, is a quality chosen by hand. The player asks for the highest rung not above it.
+	PinnedKbps float64
 
 	playing    bool
 	bufferSec  float64
@@ -79,11 +81,16 @@ func (p *Player) WaitSec() float64 {
 func (p *Player) Request(nowSec float64) int {
 	p.advance(nowSec)
 	p.requestSec = nowSec
-	if p.segments > 0 {
+	if p.PinnedKbps > 0 {
+		p.lastRung = p.highestWithin(p.PinnedKbps/1e3 + 1e-9)
+	} else if p.segments > 0 {
 		p.lastRung = algorithms[p.Algorithm](p)
 	}
 	return p.lastRung
 }
+
+// Seek empties the buffer. The wait until it plays again is a start-up, and no stall.
+func (p *Player) Seek(nowSec float64) { p.playing, p.bufferSec, p.startSec = false, 0, nowSec }
 
 // Arrived takes in the requested segment, served at servedRung, and scores it.
 func (p *Player) Arrived(servedRung int, sizeBytes int64, nowSec float64) Score {

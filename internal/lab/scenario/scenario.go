@@ -40,6 +40,14 @@ type Scenario struct {
 	CMCDShare       float64  `json:"cmcd_share"`
 	UntriedShare    float64  `json:"untried_share,omitempty"`
 
+	// These are shares of sessions.
+	LeaveShare float64 `json:"leave_share,omitempty"`
+	SeekShare  float64 `json:"seek_share,omitempty"`
+	PinShare   float64 `json:"pin_share,omitempty"`
+	// DaySec, if above 0, is the period of the load. At its low, NightShare of the viewers are awake.
+	DaySec     float64 `json:"day_s,omitempty"`
+	NightShare float64 `json:"night_share,omitempty"`
+
 	MinTraceMbps float64 `json:"min_trace_mbps"`
 	FloorMbps    float64 `json:"floor_mbps"`
 	RateScale    float64 `json:"rate_scale"`
@@ -48,42 +56,15 @@ type Scenario struct {
 	Transcoders    int           `json:"transcoders"` // at each edge
 	CacheBytes     bytesize.Size `json:"cache_size"`
 	BackhaulMbps   float64       `json:"backhaul_mbps"` // 0 is unlimited
+	TracedBackhaul bool          `json:"traced_backhaul,omitempty"`
 	OriginDelaySec float64       `json:"origin_delay_s"`
 	ShareFetches   bool          `json:"share_fetches"`
 
 	RunSec    float64 `json:"run_s"`
 	ScoredSec float64 `json:"scored_s"`
 
-	sizes *traces.VideoSizes // from SizeTable
-}
-
-// ReferenceNames returns the names of the fixed benchmark scenarios.
-func ReferenceNames() []string { return []string{"paper", "starved", "small-cache", "roomy"} }
-
-// Reference returns a fixed benchmark scenario.
-func Reference(name string) (Scenario, bool) {
-	s := Scenario{
-		FormatVersion: formatVersion, Name: name,
-		Videos: 50, MinVideoSec: 5 * 60, MaxVideoSec: 45 * 60, Zipf: 0.8,
-		LadderKbps: []float64{350, 600, 1000, 2000, 3000}, SegmentSec: 4, SizeSigma: 0.2,
-		Viewers: 80, ArrivalSec: 300, MinRoundTripSec: 0.02, MaxRoundTripSec: 0.08,
-		Players: []string{"rate"}, StartBufferSec: 12, MaxBufferSec: 30,
-		MinTraceMbps: 0.5, FloorMbps: 0.4, RateScale: 1,
-		Edges: 1, CacheBytes: 10e9, BackhaulMbps: 20, OriginDelaySec: 0.15,
-		RunSec: 7200, ScoredSec: 3600,
-	}
-	switch name {
-	case "paper":
-	case "starved":
-		s.BackhaulMbps = 15
-	case "small-cache":
-		s.CacheBytes, s.BackhaulMbps = 2e9, 30
-	case "roomy":
-		s.BackhaulMbps = 60
-	default:
-		return Scenario{}, false
-	}
-	return s, true
+	sizes          *traces.VideoSizes // from SizeTable
+	fullLadderKbps []float64          // before Trimmed
 }
 
 // Validate reports the first setting that is out of range.
@@ -112,6 +93,11 @@ func (s *Scenario) Validate() error {
 		{"start_buffer_s", s.StartBufferSec, 0, s.MaxBufferSec},
 		{"cmcd_share", s.CMCDShare, 0, 1},
 		{"untried_share", s.UntriedShare, 0, 1},
+		{"leave_share", s.LeaveShare, 0, 1},
+		{"seek_share", s.SeekShare, 0, 1},
+		{"pin_share", s.PinShare, 0, 1},
+		{"day_s", s.DaySec, 0, 1e7},
+		{"night_share", s.NightShare, 0, 1},
 		{"min_trace_mbps", s.MinTraceMbps, 0, 1e5},
 		{"floor_mbps", s.FloorMbps, 0, 1e5},
 		{"rate_scale", s.RateScale, 1e-3, 1e4},
@@ -153,4 +139,24 @@ func (s *Scenario) LiveDelaySegments() int {
 // IsUntried reports whether the viewer with that index has a player that gets no virtual hits.
 func (s *Scenario) IsUntried(viewer int) bool {
 	return float64(viewer) < s.UntriedShare*float64(s.Viewers)
+}
+
+// Trimmed returns the scenario with only some rungs in its manifests. They must rise, and begin with 0.
+func (s Scenario) Trimmed(rungs []int) Scenario {
+	s.fullLadderKbps, s.LadderKbps = s.LadderKbps, subset(s.LadderKbps, rungs)
+	if s.sizes != nil {
+		sizes := traces.VideoSizes{SegmentSec: s.sizes.SegmentSec, BitratesKbps: s.LadderKbps}
+		for _, row := range s.sizes.SizesBytes {
+			sizes.SizesBytes = append(sizes.SizesBytes, subset(row, rungs))
+		}
+		s.sizes = &sizes
+	}
+	return s
+}
+
+func subset[T float64 | int64](all []T, indices []int) (some []T) {
+	for _, i := range indices {
+		some = append(some, all[i])
+	}
+	return some
 }

@@ -40,6 +40,7 @@ type World struct {
 	Titles []Title
 
 	links      Links
+	backhaul   Link // if it is traced
 	seed       uint64
 	popularity []float64 // cumulative
 }
@@ -73,6 +74,9 @@ func (s *Scenario) Draw(links Links, seed uint64) *World {
 		total += math.Pow(float64(rank+1), -s.Zipf)
 		w.Titles, w.popularity = append(w.Titles, title), append(w.popularity, total)
 	}
+	if s.TracedBackhaul {
+		w.drawBackhaul()
+	}
 	return w
 }
 
@@ -102,13 +106,15 @@ type Viewer struct {
 	ArrivalSec float64
 
 	world *World
-	rng   *rand.Rand
+	index int
+	// habits has a stream of its own, so that they change no other draw.
+	rng, habits *rand.Rand
 }
 
 // Viewer returns the viewer with that index.
 func (w *World) Viewer(index int) *Viewer {
 	rng := rand.New(rand.NewPCG(w.seed, uint64(index)+1))
-	return &Viewer{ArrivalSec: rng.Float64() * w.ArrivalSec, world: w, rng: rng}
+	return &Viewer{ArrivalSec: rng.Float64() * w.ArrivalSec, world: w, index: index, rng: rng, habits: rand.New(rand.NewPCG(^w.seed, uint64(index)+1))}
 }
 
 // A Session is one playback of one title.
@@ -119,6 +125,8 @@ type Session struct {
 	RoundTripSec             float64
 	SendsCMCD                bool
 	Player                   *player.Player
+
+	seekFrom, seekTo int // seekFrom is 0 for none
 }
 
 // NextSession draws the session that starts at nowSec.
@@ -141,6 +149,7 @@ func (v *Viewer) NextSession(nowSec float64) Session {
 		s.FirstSegment = min(int(nowSec/w.SegmentSec), s.EndSegment-1)
 		s.EndSegment = min(s.EndSegment, s.FirstSegment+w.drawSegments(rng))
 	}
+	v.addHabits(&s)
 	return s
 }
 

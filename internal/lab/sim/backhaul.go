@@ -1,11 +1,17 @@
 package sim
 
-import "math"
+import (
+	"math"
+
+	"github.com/nearhit/nearhit/internal/lab/scenario"
+)
 
 // A backhaul shares its capacity max-min fairly: each flow runs at the lower of
 // its access rate and a level that is the same for all.
 type backhaul struct {
+	capacityAt   func(nowSec float64) (mbps, holdsSec float64)
 	capacityMbps float64
+	changeSec    float64 // of the capacity
 	flows        []flow
 	levelMbps    float64 // infinite while there is room
 	clockSec     float64
@@ -20,11 +26,10 @@ type flow struct {
 	changeSec     float64
 }
 
-func newBackhaul(capacityMbps float64) backhaul {
-	if capacityMbps == 0 {
-		capacityMbps = math.Inf(1)
-	}
-	return backhaul{capacityMbps: capacityMbps, levelMbps: math.Inf(1), nextEventSec: math.Inf(1)}
+func newBackhaul(world *scenario.World) backhaul {
+	b := backhaul{capacityAt: world.BackhaulAt}
+	b.share()
+	return b
 }
 
 // add starts a flow. No event may be due before nowSec.
@@ -78,8 +83,11 @@ func (b *backhaul) share() {
 			f.accessMbps, f.changeSec = mbps, b.clockSec+holdsSec
 		}
 	}
-	b.levelMbps = b.level(0)
-	b.nextEventSec = math.Inf(1)
+	if b.changeSec <= b.clockSec {
+		mbps, holdsSec := b.capacityAt(b.clockSec)
+		b.capacityMbps, b.changeSec = mbps, b.clockSec+holdsSec
+	}
+	b.levelMbps, b.nextEventSec = b.level(0), b.changeSec
 	for i := range b.flows {
 		f := &b.flows[i]
 		if f.changeSec < b.nextEventSec {
@@ -93,6 +101,9 @@ func (b *backhaul) share() {
 
 // level fills the link like water, with extra flows that have no access limit.
 func (b *backhaul) level(extra int) float64 {
+	if math.IsInf(b.capacityMbps, 1) {
+		return b.capacityMbps
+	}
 	level := b.capacityMbps / float64(len(b.flows)+extra)
 	for {
 		spareMbps, limited := b.capacityMbps, extra

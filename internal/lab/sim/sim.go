@@ -95,7 +95,7 @@ func New(world *scenario.World, edge Edge, seed uint64) *Sim {
 	s := newEmpty(world, edge, seed)
 	for i := range world.Viewers {
 		v := &viewer{index: i, site: s.sites[i%len(s.sites)], draws: world.Viewer(i)}
-		s.schedule(v, starting, v.draws.ArrivalSec)
+		s.schedule(v, starting, v.draws.AwakeSec(v.draws.ArrivalSec))
 	}
 	return s
 }
@@ -104,7 +104,7 @@ func New(world *scenario.World, edge Edge, seed uint64) *Sim {
 func newEmpty(world *scenario.World, edge Edge, seed uint64) *Sim {
 	s := &Sim{
 		world: world, edge: edge,
-		backhaul: newBackhaul(world.BackhaulMbps),
+		backhaul: newBackhaul(world),
 		tally:    world.NewTally(),
 		request:  agent.Request{DurationSec: world.SegmentSec, NeighbourSecPerMB: neighbourSecPerMB},
 	}
@@ -254,7 +254,7 @@ func (s *Sim) arrive(v *viewer) {
 	}
 	s.tally.AddSegment(v.index, score, action, s.nowSec)
 	s.expectOnArrival(v)
-	v.object.segment++
+	v.object.segment = v.session.After(v.object.segment, s.nowSec)
 	last := v.object.segment == v.session.EndSegment
 	if s.OnArrival != nil {
 		s.arrival = Arrival{v.index, &v.turn, score, last, v.turn.Download(v.sizeBytes, s.nowSec), s, v}
@@ -262,7 +262,7 @@ func (s *Sim) arrive(v *viewer) {
 	}
 	if last {
 		s.tally.EndSession(v.index)
-		s.schedule(v, starting, s.nowSec+p.BufferSec())
+		s.schedule(v, starting, v.draws.AwakeSec(s.nowSec+p.BufferSec()))
 		return
 	}
 	s.schedule(v, requesting, max(s.nowSec+p.WaitSec(), s.world.PublishedSec(v.object.segment)))

@@ -61,7 +61,7 @@ func (p *playback) play(ctx context.Context) error {
 	if _, _, err := p.get(ctx, synth.ManifestPath(p.Title), ""); err != nil {
 		return err
 	}
-	for segment := p.FirstSegment; segment < p.EndSegment; segment++ {
+	for segment := p.FirstSegment; segment < p.EndSegment; segment = p.After(segment, p.nowSec()) {
 		if err := Sleep(ctx, duration(p.Player.WaitSec())); err != nil {
 			return err
 		}
