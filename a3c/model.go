@@ -12,6 +12,8 @@ type Model struct {
 	// StateFeatures describe the situation; OptionFeatures describe one option.
 	StateFeatures  []string `json:"state_features"`
 	OptionFeatures []string `json:"option_features"`
+	// AllRungs says that it was trained to choose among all renditions, on hits too, and not only among the cached ones on a miss.
+	AllRungs bool `json:"all_rungs,omitempty"`
 	// Training says how the weights were made.
 	Training string `json:"training,omitempty"`
 	// Actor reads the state and one option.

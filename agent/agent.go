@@ -24,7 +24,7 @@ import (
 // Lookahead is the number of following segments that [Rung.CachedAhead] covers.
 const Lookahead = 4
 
-// MaxOptions is the most options a policy is offered. Of more cached
+// MaxOptions is the most options a policy is offered. Of more
 // renditions, those furthest from the requested one are left out.
 const MaxOptions = 16
 
@@ -38,6 +38,8 @@ type Rung struct {
 	// Nearby says that it would come from a neighbouring edge: the requested
 	// rendition in place of the origin, or one that is Cached there.
 	Nearby bool
+	// Fetchable says that the origin may be asked for it in the request's place, and Arriving that a fetch of it is under way.
+	Fetchable, Arriving bool
 	// CachedAhead has bit i set if this rendition of the (i+1)th next segment is cached.
 	CachedAhead uint8
 }
@@ -46,7 +48,9 @@ type Rung struct {
 type Request struct {
 	Place       cachepolicy.Place
 	DurationSec float64
-	// Ladder rises in bitrate. If the requested rung is cached, the others need only Kbps.
+	// AllRungs says that the caller can also answer a hit with another rendition, and fetch one that was not asked for.
+	AllRungs bool
+	// Ladder rises in bitrate. If the requested rung is cached and AllRungs is not set, the others need only Kbps.
 	Ladder       []Rung
 	Requested    int
 	RoundTripSec float64 // to the viewer; 0 if unknown
@@ -72,7 +76,7 @@ type Action string
 const (
 	Hit     Action = "hit"     // the requested rendition, from the cache
 	Virtual Action = "virtual" // another rendition, from the cache
-	Fetch   Action = "fetch"   // the requested rendition, from the origin
+	Fetch   Action = "fetch"   // from the origin: the requested rendition or, with Request.AllRungs, any
 )
 
 // A Turn is one request on its way from Arrive to Finish. It can be reused.
@@ -80,8 +84,8 @@ type Turn struct {
 	Action Action
 	Served int  // index into the request's ladder
 	Nearby bool // it comes from a neighbouring edge
-	// Observation is filled unless Action is Hit. The policy was asked if it has
-	// more than one option.
+	// Observation has no options if there was a hit and nothing else to weigh. The
+	// policy was asked if it has more than one.
 	Observation Observation
 	Chosen      int // index into Observation.Options
 	BoundBy     BoundBy
@@ -104,7 +108,7 @@ type Turn struct {
 func (t *Turn) crossesBackhaul() bool { return t.Action == Fetch && !t.Nearby }
 
 // Decided reports whether the policy had a choice.
-func (t *Turn) Decided() bool { return t.Action != Hit && len(t.Observation.Options) > 1 }
+func (t *Turn) Decided() bool { return len(t.Observation.Options) > 1 }
 
 // A Delivery is what the edge saw of a response.
 type Delivery struct {
@@ -174,21 +178,22 @@ func (a *Agent) Arrive(v *Viewer, req *Request, nowSec float64, turn *Turn) {
 // earlier choice. It leaves the viewer as it is. policy may be nil if there is no choice.
 func (a *Agent) Choose(v *Viewer, req *Request, policy Policy, nowSec float64, turn *Turn) {
 	turn.Action, turn.Served, turn.Chosen, turn.BoundBy, turn.origin = Hit, req.Requested, 0, 0, req.Origin
-	if !req.Ladder[req.Requested].Cached {
-		a.chooseForMiss(v, req, policy, nowSec, turn)
+	turn.Observation.Options = turn.Observation.Options[:0]
+	if !req.Ladder[req.Requested].Cached || a.Weighs(v, req, policy, nowSec) {
+		a.ask(v, req, policy, nowSec, turn)
 	}
 	turn.servedKbps = req.Ladder[turn.Served].Kbps
 	turn.Nearby = turn.Action != Hit && req.Ladder[turn.Served].Nearby
 	turn.concurrentMisses = int(a.traffic.inFlight.Load())
 }
 
-func (a *Agent) chooseForMiss(v *Viewer, req *Request, policy Policy, nowSec float64, turn *Turn) {
+func (a *Agent) ask(v *Viewer, req *Request, policy Policy, nowSec float64, turn *Turn) {
 	if !turn.watched {
 		a.ledger.Watch(v.id, req.Place, turn.startsSession, nowSec)
 		turn.watched = true
 	}
 	obs := &turn.Observation
-	a.observe(v, req, turn.lastRequestedKbps, nowSec, obs)
+	a.observe(v, req, req.AllRungs && ChoosesAll(policy), turn.lastRequestedKbps, nowSec, obs)
 	bound := len(obs.Options) > 1 && (req.Bounds.EvenBaselines || !IsBaseline(policy))
 	if bound {
 		turn.BoundBy = obs.bind(v, req)
@@ -198,15 +203,17 @@ func (a *Agent) chooseForMiss(v *Viewer, req *Request, policy Policy, nowSec flo
 	} else if chosen := policy.Choose(obs); chosen > 0 && chosen < len(obs.Options) {
 		turn.Chosen = chosen
 	}
-	if bound && turn.Chosen == 0 && policy.Name() != "exact" {
-		if turn.Chosen = obs.rescue(); turn.Chosen > 0 {
-			turn.BoundBy |= ByRescue
-			obs.Options[turn.Chosen].Probability += obs.Options[0].Probability
-			obs.Options[0].Probability = 0
+	if bound && policy.Name() != "exact" {
+		if saving := obs.rescue(turn.Chosen); saving != turn.Chosen {
+			obs.Options[saving].Probability += obs.Options[turn.Chosen].Probability
+			obs.Options[turn.Chosen].Probability = 0
+			turn.Chosen, turn.BoundBy = saving, turn.BoundBy|ByRescue
 		}
 	}
-	turn.Action, turn.Served = Fetch, obs.Options[turn.Chosen].Rung
-	if turn.Chosen > 0 {
+	switch turn.Served = obs.Options[turn.Chosen].Rung; {
+	case obs.Options[turn.Chosen].Fetch:
+		turn.Action = Fetch
+	case turn.Chosen > 0:
 		turn.Action = Virtual
 	}
 }
@@ -214,14 +221,14 @@ func (a *Agent) chooseForMiss(v *Viewer, req *Request, policy Policy, nowSec flo
 // Commit credits the eviction ledger with the turn's last choice. req must be as it was for that choice.
 func (a *Agent) Commit(v *Viewer, req *Request, nowSec float64, turn *Turn) {
 	turn.Probe = false
-	if obs := &turn.Observation; turn.Action == Virtual && !req.Ladder[req.Requested].Nearby {
+	if obs := &turn.Observation; turn.Action == Virtual && obs.Options[0].Fetch && !obs.Options[0].Nearby {
 		expectedSec := obs.originSec(obs.Options[0].SizeBytes)
 		turn.Probe = expectedSec > obs.SegmentSec/2 && a.traffic.claimProbe(req.Origin, expectedSec, nowSec)
 	}
 	switch key := req.Ladder[turn.Served].Key; {
 	case !turn.watched:
 		a.ledger.WatchHit(v.id, req.Place, turn.startsSession, key, nowSec)
-	case turn.Action == Hit:
+	case len(turn.Observation.Options) == 0:
 		a.ledger.Credit(key, 1, true, nowSec)
 	default:
 		for i, option := range turn.Observation.Options {

@@ -113,13 +113,16 @@ func TestForwardPassAllocatesNothing(t *testing.T) {
 	}
 }
 
-// A whole decision: tracking, both regressors' turn, five options through the actor, and the ledger.
+// A whole decision: tracking, both regressors' turn, nine options through the actor, and the ledger.
 func BenchmarkDecision(b *testing.B) {
 	learned := newPlayback(b).policy
 	for _, policy := range []agent.Policy{learned, agent.DefaultRule()} {
 		b.Run(policy.Name(), func(b *testing.B) {
 			p := newPlayback(b)
-			p.policy = policy
+			p.policy, p.req.AllRungs, p.req.Bounds, p.req.Ladder = policy, true, agent.Bounds{NoCeiling: true, NoFloor: true}, nil
+			for i, kbps := range []float64{235, 375, 560, 750, 1050, 1750, 2350, 3000, 4300} {
+				p.req.Ladder = append(p.req.Ladder, agent.Rung{Kbps: kbps, Key: cachepolicy.Key{byte(i)}, Cached: i%4 == 0, Fetchable: true, SizeBytes: int64(kbps * 500)})
+			}
 			b.ReportAllocs()
 			for sec := 0.0; b.Loop(); sec += 4 {
 				p.get(sec, sec, sec+2, true)

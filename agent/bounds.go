@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"cmp"
 	"math"
 	"slices"
 )
@@ -35,7 +36,7 @@ func IsBaseline(p Policy) bool {
 	return name == "lower" || name == "closest" || name == "highest"
 }
 
-// BoundBy is the set of rules that ruled out a way to answer a request.
+// BoundBy is the set of rules that ruled out a cached rendition, or the chosen fetch.
 type BoundBy uint16
 
 // The rules.
@@ -80,7 +81,7 @@ func (obs *Observation) bind(v *Viewer, req *Request) (by BoundBy) {
 	obs.Options = slices.DeleteFunc(obs.Options, func(o Option) bool {
 		var rule BoundBy
 		switch {
-		case o.Fetch:
+		case o.Rung == req.Requested:
 		case b.Class != Tried:
 			rule = b.Class.Rule()
 		case o.Rung < req.Requested:
@@ -94,7 +95,9 @@ func (obs *Observation) bind(v *Viewer, req *Request) (by BoundBy) {
 		case o.Kbps > v.ceilingKbps && !b.NoCeiling:
 			rule = ByCeiling
 		}
-		by |= rule
+		if !o.Fetch {
+			by |= rule
+		}
 		return rule != 0
 	})
 	return by
@@ -102,7 +105,8 @@ func (obs *Observation) bind(v *Viewer, req *Request) (by BoundBy) {
 
 // backhaulIsShort reports whether fetches have been slowed, or the last ones would take over half of this segment's length.
 func (obs *Observation) backhaulIsShort() bool {
-	return obs.Slowdown > noticeableSlowdown || obs.originSec(obs.Options[0].SizeBytes) > obs.SegmentSec/2
+	sizeBytes := obs.Options[0].SizeBytes
+	return obs.Slowdown > noticeableSlowdown || max(obs.originSec(sizeBytes), secondsAt(obs.SteadyMbps, sizeBytes)) > obs.SegmentSec/2
 }
 
 // linkIsShort reports whether the viewer's own link has little to spare over the request.
@@ -111,19 +115,39 @@ func (obs *Observation) linkIsShort(measured bool) bool {
 	return measured && min(obs.AccessMbps, obs.RecentMbps)*obs.SegmentSec < headroom*megabits(obs.Options[0].SizeBytes)
 }
 
-// rescue returns the cached option to serve in place of a fetch that the origin is too slow for, or 0.
-// It is the highest that arrives in time, or else the quickest.
-func (obs *Observation) rescue() (chosen int) {
+// rescue returns the option to serve in place of a chosen fetch that the origin is too slow for: the
+// highest cached one that arrives in time, or else the quickest. It returns chosen if there is no need, or no help.
+func (obs *Observation) rescue(chosen int) int {
 	const margin = 1.25
-	fetch := &obs.Options[0]
+	fetch := &obs.Options[chosen]
 	spareSec := math.Max(obs.BufferSec, obs.SegmentSec) // a start may take as long as one segment plays
-	if fetch.Nearby || margin*obs.originSec(fetch.SizeBytes) <= spareSec {
-		return 0
+	if !fetch.Fetch || fetch.Nearby || margin*obs.originSec(fetch.SizeBytes) <= spareSec {
+		return chosen
 	}
-	for i := 1; i < len(obs.Options); i++ {
-		if sec := obs.Options[i].DownloadSec; margin*sec < fetch.DownloadSec && (chosen == 0 || 2*sec <= spareSec) {
-			chosen = i
+	best := fetch
+	for i := range obs.Options {
+		o := &obs.Options[i]
+		if (o.Fetch && i > 0) || margin*o.DownloadSec >= fetch.DownloadSec {
+			continue
+		}
+		if inTime := 2*o.DownloadSec <= spareSec; (inTime && (o.Kbps > best.Kbps || 2*best.DownloadSec > spareSec)) || (2*best.DownloadSec > spareSec && o.DownloadSec < best.DownloadSec) {
+			best, chosen = o, i
 		}
 	}
 	return chosen
+}
+
+// Weighs reports whether a policy will be offered more than the cached renditions of a miss for req, for which
+// the viewer has arrived. If not, a caller need not find out about other rungs on a hit. It takes no lock.
+func (a *Agent) Weighs(v *Viewer, req *Request, policy Policy, nowSec float64) bool {
+	b, next := &req.Bounds, req.Requested+1
+	if !req.AllRungs || b.Class != Tried || !ChoosesAll(policy) {
+		return false
+	}
+	if next < len(req.Ladder) && !b.SaveData && !b.Unclear && (b.NoCeiling || req.Ladder[next].Kbps <= v.ceilingKbps) {
+		return true
+	}
+	const ampleShare = 3
+	linkKbps := 1e3 * cmp.Or(req.Report.ThroughputMbps, v.rates.recentMbps(), math.Inf(1))
+	return req.Requested > 0 && (b.NoFloor || int64(nowSec*1e3) < a.traffic.slowUntilMS.Load() || linkKbps < ampleShare*req.Ladder[req.Requested].Kbps)
 }

@@ -16,6 +16,8 @@ type wilful struct{ pick *int }
 
 func (wilful) Name() string { return "wilful" }
 
+func (wilful) ChoosesAll() bool { return true }
+
 func (w wilful) Choose(obs *agent.Observation) int {
 	return len(obs.Options) - 1 - *w.pick%len(obs.Options)
 }
@@ -45,6 +47,10 @@ func TestNoPolicyBreaksABound(t *testing.T) {
 			req.Bounds = agent.Bounds{
 				Class:    rapid.SampledFrom([]agent.Class{agent.Tried, agent.Tried, agent.Untried, agent.Recorder}).Draw(t, "class"),
 				SaveData: rapid.Bool().Draw(t, "saves"), Unclear: rapid.Bool().Draw(t, "unclear"), NoCeiling: rapid.Bool().Draw(t, "lifted"),
+			}
+			req.AllRungs = rapid.Bool().Draw(t, "all")
+			for i := range req.Ladder {
+				req.Ladder[i].Fetchable = true
 			}
 			pick, highest = rapid.IntRange(0, 3).Draw(t, "pick"), max(highest, req.Requested)
 			core.Begin(&viewer, req, wilful{&pick}, float64(number), &turn)
@@ -101,5 +107,29 @@ func TestExpectedFetchFollowsItsOwnOriginDownAndUp(t *testing.T) {
 	core.NoteFetch(agent.FetchTiming{Origin: "slow", SizeBytes: 400e3, FlowSec: 0.05}, 26)
 	if turn := decide("slow", 27); turn.Served != 3 {
 		t.Errorf("after it has recovered: %+v", turn)
+	}
+}
+
+func TestOnlyAWidePolicyOfAWillingCallerHasTheWholeChoice(t *testing.T) {
+	narrow := agent.DefaultRule()
+	narrow.AllRungs = false
+	for _, c := range []struct {
+		policy   agent.Policy
+		allRungs bool
+		cached   uint
+		options  int
+	}{
+		{agent.DefaultRule(), true, 0b0101, 4}, {agent.DefaultRule(), true, 0b0100, 4},
+		{agent.DefaultRule(), false, 0b0101, 0}, {narrow, true, 0b0101, 0}, {narrow, true, 0b0100, 2},
+	} {
+		req, turn := requestFor(0, 0, c.cached), agent.Turn{}
+		req.AllRungs, req.Bounds.NoCeiling = c.allRungs, true
+		for i := range req.Ladder {
+			req.Ladder[i].Fetchable = true
+		}
+		newCore().Begin(&agent.Viewer{}, req, c.policy, 0, &turn)
+		if len(turn.Observation.Options) != c.options || (turn.Action == agent.Fetch) == req.Ladder[turn.Served].Cached {
+			t.Errorf("%+v: %+v", c, turn)
+		}
 	}
 }

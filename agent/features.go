@@ -1,6 +1,10 @@
 package agent
 
-import "math"
+import (
+	"cmp"
+	"math"
+	"strings"
+)
 
 // Features are relative to the request and the segment length, so that one
 // model serves any ladder. A model file lists the features it reads by name: a
@@ -52,6 +56,14 @@ var stateFeatures = []stateFeature{
 	{"residence", false, func(o *Observation) float64 { return math.Log(max(o.ResidenceSec, 1)/1200) / 2 }},
 	{"congestion_cost", false, func(o *Observation) float64 { return math.Log1p(o.CongestionCost) }},
 	{"later_gain", false, func(o *Observation) float64 { return math.Log1p(o.LaterGain) }},
+
+	{"below_ceiling", false, func(o *Observation) float64 { return min(max(0, logChange(o.CeilingKbps, o.RequestedKbps)), 2) }},
+	{"ceiling_below_top", false, func(o *Observation) float64 { return min(logChange(o.HighestKbps, o.CeilingKbps), 2) }},
+	{"origin_rate", false, func(o *Observation) float64 { return o.headroom(cmp.Or(o.OriginMbps, math.Inf(1))) }},
+	{"steady_rate", false, func(o *Observation) float64 { return o.headroom(cmp.Or(o.SteadyMbps, math.Inf(1))) }},
+	{"origin_wait", false, func(o *Observation) float64 { return min(4*o.OriginWaitSec/o.SegmentSec, 3) }},
+	{"company", false, func(o *Observation) float64 { return math.Log(o.Viewers)/2 - 1.5 }},
+	{"followers", false, func(o *Observation) float64 { return math.Log1p(o.Followers) }},
 }
 
 var optionFeatures = []optionFeature{
@@ -78,6 +90,28 @@ var optionFeatures = []optionFeature{
 		return 6 * o.DownloadSec / (obs.BufferSec + 1) * min(obs.Slowdown, 1.5)
 	}},
 	{"fetch_later", false, func(obs *Observation, o *Option) float64 { return indicator(o.Fetch) * obs.LaterGain }},
+
+	{"asked", false, func(obs *Observation, o *Option) float64 { return indicator(o.Kbps == obs.RequestedKbps) }},
+	{"raised", false, func(obs *Observation, o *Option) float64 { return indicator(o.Kbps > obs.RequestedKbps) }},
+	{"loads", false, func(_ *Observation, o *Option) float64 { return indicator(o.loads()) }},
+	{"first_copy", false, func(_ *Observation, o *Option) float64 { return indicator(o.loads() && o.BelowKbps == 0) }},
+	{"link_use", false, func(obs *Observation, o *Option) float64 {
+		return min(1.5*megabits(o.SizeBytes)/obs.SegmentSec/obs.AccessMbps, 5)
+	}},
+	{"last_link_use", false, func(obs *Observation, o *Option) float64 {
+		return min(1.5*megabits(o.SizeBytes)/obs.SegmentSec/obs.HitMbps, 5)
+	}},
+	{"load", false, func(obs *Observation, o *Option) float64 { return 2 * obs.Load(o) }},
+	{"rush", false, func(obs *Observation, o *Option) float64 { return 2 * obs.loadAt(obs.OriginMbps, o) }},
+	{"audience", false, func(obs *Observation, o *Option) float64 {
+		return math.Log1p(indicator(o.loads()) * obs.Reuse * o.Reach)
+	}},
+	{"upgrade", false, func(obs *Observation, o *Option) float64 {
+		if !o.loads() {
+			return 0
+		}
+		return math.Sqrt(obs.Reuse) * o.Reach * math.Log(o.Kbps/cmp.Or(o.BelowKbps, obs.LowestKbps))
+	}},
 }
 
 // headroom is ln(rate ÷ requested bitrate), within the range met in training.
@@ -94,6 +128,13 @@ func indicator(b bool) float64 {
 
 // Features returns the names of all features, to make a new model with.
 func Features() (state, option []string) { return featureNames(false) }
+
+// WideFeatures returns the names of the features for a model that chooses among all rungs. None holds a tuned cost.
+func WideFeatures() (state, option []string) {
+	return strings.Fields(`one requested last last_requested below_ceiling ceiling_below_top segment live starting buffer buffer_low buffer_reported buffer_deficit idle
+			hit_rate miss_rate access_rate recent_rate unsteadiness origin_rate steady_rate origin_wait in_flight slowdown company reuse followers cache_fill residence`),
+		strings.Fields(`step switch_size asked raised loads first_copy download buffer_risk link_use last_link_use next_cached ahead_cached load rush audience upgrade`)
+}
 
 // PaperFeatures returns the names of the features that make up the LFBM paper's
 // state: requested and last bitrate, buffer, hit and miss throughput and

@@ -9,7 +9,7 @@ import (
 )
 
 // stackInputs is room for the inputs of MaxOptions options, so that choosing allocates nothing.
-const stackInputs = 288
+const stackInputs = 352
 
 // Learned is the A3C policy. It serves the option that the actor finds most probable.
 type Learned struct {
@@ -47,6 +47,9 @@ func NewLearned(model *a3c.Model) (*Learned, error) {
 
 // Name returns "a3c".
 func (*Learned) Name() string { return "a3c" }
+
+// ChoosesAll implements [WidePolicy].
+func (l *Learned) ChoosesAll() bool { return l.model.AllRungs }
 
 // ModelID identifies the weights.
 func (l *Learned) ModelID() string { return l.id }

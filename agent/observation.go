@@ -5,7 +5,7 @@ import (
 	"slices"
 )
 
-// An Observation is everything a policy may know when a request misses.
+// An Observation is everything a policy may know of a request.
 type Observation struct {
 	// The request.
 	SegmentSec    float64 `json:"segment_s"`
@@ -13,6 +13,7 @@ type Observation struct {
 	LowestKbps    float64 `json:"lowest_kbps"`
 	HighestKbps   float64 `json:"highest_kbps"`
 	Live          bool    `json:"live"`
+	CeilingKbps   float64 `json:"ceiling_kbps"` // the highest that the viewer has asked for
 
 	// The viewer. The last bitrates are 0 before the first segment.
 	LastKbps          float64 `json:"last_kbps"` // as served
@@ -44,6 +45,7 @@ type Observation struct {
 	// What fetches from this origin have lately taken: until the first byte, and from then on. Each is 0 if unknown.
 	OriginWaitSec float64 `json:"origin_wait_s"`
 	OriginMbps    float64 `json:"origin_mbps"`
+	SteadyMbps    float64 `json:"steady_mbps"` // the same over a minute or so
 
 	// The cache; see cachepolicy.Outlook.
 	Reuse        float64 `json:"reuse"`
@@ -51,12 +53,13 @@ type Observation struct {
 	ResidenceSec float64 `json:"residence_s"`
 	CacheFill    float64 `json:"cache_fill"`
 
-	// What a fetch would do to others, in QoE before weighting: the loss of those
+	// What a fetch of the requested rung would do to others, as policies without [WidePolicy] price it: the loss of those
 	// who share the backhaul now, and the gain of those who find it cached later.
 	CongestionCost float64 `json:"congestion_cost"`
 	LaterGain      float64 `json:"later_gain"`
 
-	// Options holds the fetch first, then the cached renditions in rising order.
+	// Options holds the requested rendition first, then the others in rising order. Unless the
+	// policy is a [WidePolicy], the first is a fetch and all others are cached.
 	Options []Option `json:"options"`
 }
 
@@ -66,16 +69,23 @@ type Option struct {
 	Kbps        float64 `json:"kbps"`
 	Fetch       bool    `json:"fetch"`
 	Nearby      bool    `json:"nearby,omitempty"` // from a neighbouring edge
-	SizeBytes   int64   `json:"size_bytes"`       // estimated, for the fetch
+	SizeBytes   int64   `json:"size_bytes"`       // estimated, for a fetch
 	DownloadSec float64 `json:"download_s"`       // expected
 	CachedAhead uint8   `json:"cached_ahead"`
 	Probability float64 `json:"probability"` // set by the policy
+
+	Arriving bool `json:"arriving,omitempty"` // a fetch of it is under way
+	// BelowKbps and AboveKbps are the nearest other renditions that are cached or arriving, or 0.
+	BelowKbps float64 `json:"-"`
+	AboveKbps float64 `json:"-"`
+	// Reach is the share of the edge's viewers whose link carries it, but not AboveKbps. All three are set only for a fetch.
+	Reach float64 `json:"-"`
 }
 
-func (a *Agent) observe(v *Viewer, req *Request, lastRequestedKbps, nowSec float64, obs *Observation) {
+func (a *Agent) observe(v *Viewer, req *Request, wide bool, lastRequestedKbps, nowSec float64, obs *Observation) {
 	outlook := a.ledger.Outlook(v.id, req.Place, nowSec)
 	*obs = Observation{
-		SegmentSec: req.DurationSec, Live: req.Place.Live,
+		SegmentSec: req.DurationSec, Live: req.Place.Live, CeilingKbps: v.ceilingKbps,
 		RequestedKbps: req.Ladder[req.Requested].Kbps, LowestKbps: req.Ladder[0].Kbps, HighestKbps: req.Ladder[len(req.Ladder)-1].Kbps,
 		LastKbps: v.lastKbps, LastRequestedKbps: lastRequestedKbps, LastFetched: v.lastFetched, Segments: v.segments,
 		BufferSec: v.BufferSec(nowSec), BufferReported: req.Report.HasBuffer, RefillBufferSec: v.refillBufferSec, IdleSec: v.idleSec,
@@ -85,25 +95,28 @@ func (a *Agent) observe(v *Viewer, req *Request, lastRequestedKbps, nowSec float
 	}
 	v.rates.describe(obs, req.Report.ThroughputMbps, a.regressors.Load())
 	viewers := a.traffic.describe(obs, req.Origin, nowSec)
-	obs.listOptions(req)
-	obs.weighOthers(viewers)
+	obs.listOptions(req, wide)
+	if obs.placeFetches(req, viewers); obs.Options[0].Fetch {
+		obs.weighOthers(viewers)
+	}
 }
 
-func (obs *Observation) listOptions(req *Request) {
-	requested := req.Ladder[req.Requested]
-	obs.Options = append(obs.Options, Option{Rung: req.Requested, Kbps: requested.Kbps, Fetch: true, Nearby: requested.Nearby, CachedAhead: requested.CachedAhead})
+func (obs *Observation) listOptions(req *Request, wide bool) {
 	// Renditions of one segment are large or small together.
 	cachedBytes, declaredBytes := 0.0, 0.0
-	for i, rung := range req.Ladder {
-		if !rung.Cached {
-			continue
+	obs.Options = append(obs.Options, Option{})
+	for i := range req.Ladder {
+		rung := &req.Ladder[i]
+		o := Option{Rung: i, Kbps: rung.Kbps, Fetch: !rung.Cached, Nearby: rung.Nearby, Arriving: rung.Arriving, SizeBytes: rung.SizeBytes, CachedAhead: rung.CachedAhead}
+		if rung.Cached && rung.SizeBytes > 0 {
+			cachedBytes += float64(rung.SizeBytes)
+			declaredBytes += obs.declaredBytes(rung.Kbps)
 		}
-		cachedBytes += float64(rung.SizeBytes)
-		declaredBytes += obs.declaredBytes(rung.Kbps)
-		obs.Options = append(obs.Options, Option{
-			Rung: i, Kbps: rung.Kbps, Nearby: rung.Nearby, SizeBytes: rung.SizeBytes, CachedAhead: rung.CachedAhead,
-			DownloadSec: obs.RoundTripSec + megabits(rung.SizeBytes)/obs.AccessMbps,
-		})
+		if i == req.Requested {
+			obs.Options[0] = o
+		} else if rung.Cached || (wide && rung.Fetchable) {
+			obs.Options = append(obs.Options, o)
+		}
 	}
 	for len(obs.Options) > MaxOptions {
 		furthest := len(obs.Options) - 1
@@ -112,19 +125,23 @@ func (obs *Observation) listOptions(req *Request) {
 		}
 		obs.Options = slices.Delete(obs.Options, furthest, furthest+1)
 	}
-	fetch, complexity := &obs.Options[0], 1.0
+	complexity, fetchMbps := 1.0, obs.OriginMbps
 	if cachedBytes > 0 {
 		complexity = cachedBytes / declaredBytes
 	}
-	fetch.SizeBytes = int64(obs.declaredBytes(fetch.Kbps) * complexity)
-	fetchMbps := obs.OriginMbps
 	if fetchMbps == 0 { // two guesses with different faults: this viewer's last segment, and the slowdown of everyone's
 		fetchMbps = math.Sqrt(obs.MissMbps * obs.AccessMbps * math.Exp(-obs.Slowdown))
 	}
-	fetch.DownloadSec = obs.RoundTripSec + obs.OriginWaitSec + megabits(fetch.SizeBytes)/min(obs.AccessMbps, fetchMbps)
 	for i := range obs.Options {
-		if o := &obs.Options[i]; o.Nearby {
-			o.DownloadSec = obs.RoundTripSec + megabits(o.SizeBytes)/obs.AccessMbps + req.NeighbourSecPerMB*float64(o.SizeBytes)/1e6
+		o := &obs.Options[i]
+		if o.Fetch || o.SizeBytes == 0 {
+			o.SizeBytes = int64(obs.declaredBytes(o.Kbps) * complexity)
+		}
+		switch o.DownloadSec = obs.RoundTripSec + megabits(o.SizeBytes)/obs.AccessMbps; {
+		case o.Nearby:
+			o.DownloadSec += req.NeighbourSecPerMB * float64(o.SizeBytes) / 1e6
+		case o.Fetch:
+			o.DownloadSec = obs.RoundTripSec + obs.OriginWaitSec + megabits(o.SizeBytes)/min(obs.AccessMbps, fetchMbps)
 		}
 	}
 }
@@ -140,48 +157,3 @@ func (obs *Observation) demandMbps() float64 {
 }
 
 func megabits(sizeBytes int64) float64 { return float64(sizeBytes) * 8 / 1e6 }
-
-// neighbours returns the cached bitrates next to the requested one, or 0.
-func (obs *Observation) neighbours() (belowKbps, aboveKbps float64) {
-	for _, option := range obs.Options[1:] {
-		if option.Rung < obs.Options[0].Rung {
-			belowKbps = option.Kbps
-		} else if aboveKbps == 0 {
-			aboveKbps = option.Kbps
-		}
-	}
-	return belowKbps, aboveKbps
-}
-
-// weighOthers prices a fetch. Its constants were searched on the training traces.
-func (obs *Observation) weighOthers(viewers population) {
-	const (
-		sizePower     = 0.73
-		slowdownPower = 1.15
-		crowdingPower = 2.3
-		reusePower    = 0.4  // below 1, because a later viewer can make the fetch too
-		carryShare    = 0.5  // a link this fraction of a bitrate is helped by it, for links vary
-		firstCopyGain = 0.45 // for a rung with none cached below it
-	)
-	// A fetch takes this many other viewers' share of the backhaul for one segment.
-	// That harms them only as far as fetches are being slowed, and least in a lull.
-	shareMbit := max(obs.BackhaulPeakMbps, obs.RequestedKbps/1e3) / obs.Viewers * obs.SegmentSec
-	shares := megabits(obs.Options[0].SizeBytes) / shareMbit * (1 - 1/obs.Viewers)
-	obs.CongestionCost = math.Pow(shares, sizePower) * math.Pow(1-math.Exp(-obs.Slowdown), slowdownPower) * math.Pow(obs.Crowding, crowdingPower)
-
-	if obs.Options[0].Nearby {
-		obs.CongestionCost = 0
-	}
-
-	// It helps the later viewers whose link carries this rung but no higher cached one.
-	belowKbps, aboveKbps := obs.neighbours()
-	helped := viewers.reach(obs.RequestedKbps * carryShare)
-	if aboveKbps > 0 {
-		helped -= viewers.reach(aboveKbps * carryShare)
-	}
-	gain := math.Log(obs.RequestedKbps/obs.LowestKbps) + firstCopyGain
-	if belowKbps > 0 {
-		gain = math.Log(obs.RequestedKbps / belowKbps)
-	}
-	obs.LaterGain = math.Pow(obs.Reuse, reusePower) * helped * gain
-}

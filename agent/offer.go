@@ -18,9 +18,10 @@ type Offer struct {
 	Rung   int // index into the request's ladder
 	Source Source
 	Key    cachepolicy.Key
-	// SizeBytes is needed for every rung but the requested one.
+	// SizeBytes is needed for what is cached, here or nearby.
 	SizeBytes   int64
 	CachedAhead uint8 // as in [Rung]
+	Arriving    bool  // likewise
 }
 
 // SetOffers fills in the ladder, whose bitrates must be set, from the ways to
@@ -35,6 +36,7 @@ func (r *Request) SetOffers(offers []Offer) {
 		nearby := o.Source == FromNeighbour
 		r.Ladder[o.Rung] = Rung{
 			Kbps: r.Ladder[o.Rung].Kbps, Key: o.Key, SizeBytes: o.SizeBytes, CachedAhead: o.CachedAhead, Nearby: nearby,
+			Fetchable: o.Source == FromOrigin, Arriving: o.Arriving,
 			Cached: o.Source == FromStore || o.Source == FromTranscoder || (nearby && o.Rung != r.Requested),
 		}
 	}

@@ -13,7 +13,11 @@ type FetchTiming struct {
 
 // NoteFetch makes the expected time of later fetches from the same origin follow this one.
 func (a *Agent) NoteFetch(f FetchTiming, nowSec float64) {
+	const slowSec = 0.25
 	t := &a.traffic
+	if f.WaitSec+f.FlowSec > slowSec {
+		t.slowUntilMS.Store(int64((nowSec + paceHoldsSec) * 1e3))
+	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.paces == nil {
@@ -28,6 +32,7 @@ func (a *Agent) NoteFetch(f FetchTiming, nowSec float64) {
 type pace struct {
 	waitSec, secPerMbit  float64
 	notedSec, flowedSec  float64 // when each of the two was last measured
+	steadySecPerMbit     float64 // a slower mean
 	probedSec            float64
 	hasWait, hasFlowRate bool
 }
@@ -49,7 +54,14 @@ func (p *pace) note(f FetchTiming, nowSec float64) {
 	}
 	follow(&p.waitSec, f.WaitSec, &p.hasWait, &p.notedSec)
 	if f.SizeBytes >= minTimedBytes || (f.SizeBytes > 0 && f.FlowSec > 1) {
-		follow(&p.secPerMbit, f.FlowSec/megabits(max(f.SizeBytes, minTimedBytes)), &p.hasFlowRate, &p.flowedSec)
+		const steadyMemorySec, leastWeight = 40, 0.002
+		sample, weight := f.FlowSec/megabits(max(f.SizeBytes, minTimedBytes)), 1.0
+		// A lone fetch that is far quicker than the last shows that the congestion is over.
+		if recovered := nowSec-p.flowedSec > 3 && 10*sample < p.secPerMbit; p.hasFlowRate && !recovered {
+			weight = max(leastWeight, 1-math.Exp((p.flowedSec-nowSec)/steadyMemorySec))
+		}
+		p.steadySecPerMbit += weight * (sample - p.steadySecPerMbit)
+		follow(&p.secPerMbit, sample, &p.hasFlowRate, &p.flowedSec)
 	}
 }
 
@@ -59,16 +71,21 @@ func (p pace) describe(obs *Observation, nowSec float64) {
 		obs.OriginWaitSec = p.waitSec
 	}
 	if p.hasFlowRate && nowSec-p.flowedSec < paceHoldsSec {
-		obs.OriginMbps = min(maxMbps, 1/p.secPerMbit)
+		obs.OriginMbps, obs.SteadyMbps = min(maxMbps, 1/p.secPerMbit), min(maxMbps, 1/p.steadySecPerMbit)
 	}
 }
 
 // originSec returns how long the origin is expected to take over a segment, whatever the viewer's link. It is 0 if nothing is known.
 func (obs *Observation) originSec(sizeBytes int64) float64 {
-	if obs.OriginMbps == 0 {
-		return obs.OriginWaitSec
+	return obs.OriginWaitSec + secondsAt(obs.OriginMbps, sizeBytes)
+}
+
+// secondsAt is 0 for a rate of 0, which stands for an unknown one.
+func secondsAt(mbps float64, sizeBytes int64) float64 {
+	if mbps == 0 {
+		return 0
 	}
-	return obs.OriginWaitSec + megabits(sizeBytes)/obs.OriginMbps
+	return megabits(sizeBytes) / mbps
 }
 
 // claimProbe reports whether an origin that would take expectedSec has gone unmeasured for too long. It says so to one caller at a time.

@@ -5,14 +5,26 @@ import (
 	"math"
 )
 
-// A Policy chooses among the options of a miss. The policies of this package
+// A Policy chooses among the options of a miss or, if it is a [WidePolicy], of any request. The policies of this package
 // are safe for concurrent use.
 type Policy interface {
 	// Name is the policy's name in flags, reports and the decision log.
 	Name() string
 	// Choose sets each option's Probability and returns the index of the one to
-	// serve. There are at least two. An index out of range means the fetch.
+	// serve. There are at least two. An index out of range means the first.
 	Choose(obs *Observation) int
+}
+
+// A WidePolicy may be asked on a hit too, and may be offered fetches of rungs that were not asked for.
+type WidePolicy interface {
+	Policy
+	ChoosesAll() bool
+}
+
+// ChoosesAll reports whether p is a [WidePolicy] that wants those choices.
+func ChoosesAll(p Policy) bool {
+	wide, ok := p.(WidePolicy)
+	return ok && wide.ChoosesAll()
 }
 
 // Written returns the policy named exact, lower, closest, highest or rule.

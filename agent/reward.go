@@ -40,8 +40,11 @@ func (r Reward) FetchCost(t *Turn) float64 {
 		return 0
 	}
 	obs := &t.Observation
-	return r.MissRateWeight*math.Log(obs.RequestedKbps/obs.LowestKbps) + r.MissPenalty +
-		r.CongestionWeight*obs.CongestionCost - r.LaterWeight*obs.LaterGain
+	cost := r.MissRateWeight*math.Log(t.servedKbps/obs.LowestKbps) + r.MissPenalty
+	if t.Chosen > 0 {
+		return cost + r.CongestionWeight*obs.Load(&obs.Options[t.Chosen])
+	}
+	return cost + r.CongestionWeight*obs.CongestionCost - r.LaterWeight*obs.LaterGain
 }
 
 // logChange is 0 when there is no last value.

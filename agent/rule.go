@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"cmp"
 	"math"
 	"math/bits"
 )
@@ -17,32 +18,66 @@ type Rule struct {
 	Fetch      float64 `json:"fetch"`      // for any fetch
 	Congestion float64 `json:"congestion"` // per Observation.CongestionCost
 	Later      float64 `json:"later"`      // bonus per Observation.LaterGain
+
+	// AllRungs makes it a [WidePolicy]. The following then take the place of Congestion, and Later weighs their gain.
+	AllRungs bool    `json:"all_rungs,omitempty"`
+	Load     float64 `json:"load,omitempty"`     // per Observation.Load
+	Rush     float64 `json:"rush,omitempty"`     // the same at the rate of the last few fetches
+	Reuse    float64 `json:"reuse,omitempty"`    // the power of Observation.Reuse in the gain of later viewers
+	First    float64 `json:"first,omitempty"`    // their gain from the first copy of a segment, beyond its quality
+	Overload float64 `json:"overload,omitempty"` // per ln of the bitrate beyond what the viewer's link carries
+	Strain   float64 `json:"strain,omitempty"`   // per segment length of download time, divided by the buffer in segments
+	Gap      float64 `json:"gap,omitempty"`      // for a fetch whose following segments are cached, which closes a gap
 }
 
 // DefaultRule returns the weights that `nearhit-train rule` found.
 func DefaultRule() Rule {
-	return Rule{Switch: 0.68, Download: 0.45, Drain: 2.44, Shortfall: 0.28, Margin: 1.65, Ahead: 0.07, Fetch: 0.07, Congestion: 1.78, Later: 0.44}
+	return Rule{AllRungs: true, Switch: 0.68, Download: 0.3, Drain: 3, Shortfall: 0.3, Margin: 2.2, Ahead: 0.1, Fetch: 0.05, Later: 0.5, Load: 1, Rush: 0.2, Reuse: 0.8, First: 0.5, Overload: 0.3, Strain: 1.5, Gap: 0.1}
 }
 
 // Name returns "rule".
 func (Rule) Name() string { return "rule" }
 
+// ChoosesAll implements [WidePolicy].
+func (r Rule) ChoosesAll() bool { return r.AllRungs }
+
 // Choose serves the option with the best score.
 func (r Rule) Choose(obs *Observation) int {
-	return chooseBest(obs, func(o *Option) float64 { return r.score(obs, o) })
+	audience := math.Pow(obs.Reuse, r.Reuse)
+	return chooseBest(obs, func(o *Option) float64 {
+		score := r.ownScore(obs, o)
+		switch {
+		case r.AllRungs:
+			score += r.wideScore(obs, o, audience)
+		case o.Fetch:
+			score += r.Later*obs.LaterGain - r.Congestion*obs.CongestionCost - r.Fetch
+		}
+		return score
+	})
 }
 
-func (r Rule) score(obs *Observation, o *Option) float64 {
-	score := math.Log(o.Kbps/obs.LowestKbps) -
+func (r *Rule) ownScore(obs *Observation, o *Option) float64 {
+	return math.Log(o.Kbps/obs.LowestKbps) -
 		r.Switch*math.Abs(logChange(o.Kbps, obs.LastKbps)) -
 		r.Download*o.DownloadSec/obs.SegmentSec -
 		r.Drain*max(0, o.DownloadSec-obs.SegmentSec)/(obs.BufferSec+obs.SegmentSec) -
 		r.Shortfall*max(0, r.Margin*o.DownloadSec-obs.BufferSec) +
 		r.Ahead*o.shareAhead()
-	if o.Fetch {
-		score += r.Later*obs.LaterGain - r.Congestion*obs.CongestionCost - r.Fetch
+}
+
+func (r *Rule) wideScore(obs *Observation, o *Option, audience float64) float64 {
+	score := -r.Strain * o.DownloadSec / (obs.BufferSec + obs.SegmentSec)
+	if over := o.Kbps / 1e3 / obs.AccessMbps; over > 1 {
+		score -= r.Overload * math.Log(over)
 	}
-	return score
+	if !o.loads() {
+		return score
+	}
+	gain := math.Log(o.Kbps / cmp.Or(o.BelowKbps, obs.LowestKbps))
+	if o.BelowKbps == 0 {
+		gain += r.First
+	}
+	return score + r.Later*audience*o.Reach*gain + r.Gap*o.shareAhead() - r.Load*obs.Load(o) - r.Rush*obs.loadAt(obs.OriginMbps, o) - r.Fetch
 }
 
 func (o *Option) shareAhead() float64 { return float64(bits.OnesCount8(o.CachedAhead)) / Lookahead }

@@ -21,6 +21,7 @@ type traffic struct {
 	// A hit touches only these, so that it seldom needs the lock.
 	inFlight       atomic.Int64 // fetches
 	nextTickMS     atomic.Int64
+	slowUntilMS    atomic.Int64 // until when a slow fetch is remembered
 	requestedMicro atomic.Int64 // media time that is yet to be added to viewers
 
 	mu       sync.Mutex

@@ -55,6 +55,8 @@ type Config struct {
 	RegressorsDir string // empty for the built-in ones
 	// MaxStepUp and MaxStepDown limit a virtual hit's distance from the request, in rungs.
 	MaxStepUp, MaxStepDown int
+	// MissesOnly keeps the policy to misses, and there to the request and what is cached.
+	MissesOnly bool
 	// NoCeiling lets a viewer get more than it has ever asked for, and NoFloor less than it asks for with no link short.
 	NoCeiling, NoFloor bool
 	// These move the user agents that they match into a class of players. Each may be nil.
@@ -152,7 +154,7 @@ func (c *Config) settings(m *modelSet) pipeline.Settings {
 			Shadow: c.Shadow, Split: c.Split, PlainAddresses: c.PlainAddresses,
 			TriedAgents: c.TriedAgents, UntriedAgents: c.UntriedAgents, RecorderAgents: c.RecorderAgents,
 		},
-		Guard: c.Guard, NoCeiling: c.NoCeiling, NoFloor: c.NoFloor,
+		Guard: c.Guard, MissesOnly: c.MissesOnly, NoCeiling: c.NoCeiling, NoFloor: c.NoFloor,
 		MaxStepUp: c.MaxStepUp, MaxStepDown: c.MaxStepDown, ExcludeAgents: c.ExcludeAgents, ExcludePaths: c.ExcludePaths,
 		Prefetch: c.Prefetch, Transcode: c.Transcoders > 0, TrustedProxies: slices.Clone(c.TrustedProxies), CORSOrigins: slices.Clone(c.CORSOrigins),
 		PassUnderscores: c.PassUnderscores,

@@ -46,7 +46,8 @@ func TestEachBoundIsKeptAndLogged(t *testing.T) {
 			got := r.Get(segment(1, 1), c.fields...)
 			d := r.Decision(got)
 			if c.bound == "" {
-				wantRung(t, got, 3)
+				options := d.Observation.Options
+				equal(t, "the top option", options[len(options)-1].Rung, 3)
 				return
 			}
 			wantRung(t, got, 1)

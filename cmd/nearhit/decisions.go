@@ -34,7 +34,7 @@ type listCommand struct {
 	Before    int64  `help:"The page before this id." placeholder:"ID"`
 	Limit     int    `default:"-1" help:"Most decisions to show; 0 for all. By default a table shows the last 50, and the other formats all." placeholder:"N"`
 	Follow    bool   `short:"f" xor:"follow" help:"Go on showing new decisions."`
-	By        string `xor:"follow" help:"Summarise by all, action, viewer, title, group, edge, reason, bound, model, rendition, minute or hour." placeholder:"KEY"`
+	By        string `xor:"follow" help:"Summarise by all, action, kind, viewer, title, group, edge, reason, bound, model, rendition, minute or hour." placeholder:"KEY"`
 	Format    string `default:"table" enum:"table,json,csv" help:"table, json (an object a line) or csv."`
 }
 

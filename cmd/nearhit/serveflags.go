@@ -60,6 +60,7 @@ type serveFlags struct {
 	modelFlags    `group:"Virtual hits"`
 	MaxStepUp     int            `default:"-1" group:"Virtual hits" help:"Most rungs above the request; -1 for any."`
 	MaxStepDown   int            `default:"-1" group:"Virtual hits" help:"Most rungs below the request; -1 for any."`
+	MissesOnly    bool           `group:"Virtual hits" help:"Serve every hit as it is, and fetch only what was asked for."`
 	Ceiling       bool           `default:"true" negatable:"" group:"Virtual hits" help:"Never send more than the highest rung that the viewer has asked for."`
 	Floor         bool           `default:"true" negatable:"" group:"Virtual hits" help:"Send less than was asked for only if the backhaul or the viewer's link is short."`
 	TriedAgent    *regexp.Regexp `group:"Virtual hits" placeholder:"REGEXP" help:"Further user agents that may get virtual hits, once you have watched them play."`
@@ -112,7 +113,7 @@ func (f *serveFlags) config(console cli.Console) (c edge.Config, certificate *cl
 	c.Policy, c.ModelPath, c.RegressorsDir = strings.ToLower(f.Policy), f.Model, f.Regressors
 	c.MaxStepUp, c.MaxStepDown, c.ExcludeAgents, c.ExcludePaths = f.MaxStepUp, f.MaxStepDown, f.ExcludeAgent, f.ExcludePath
 	c.NoCeiling, c.NoFloor, c.TriedAgents, c.UntriedAgents, c.RecorderAgents = !f.Ceiling, !f.Floor, f.TriedAgent, f.UntriedAgent, f.RecorderAgent
-	c.AskForCMCD, c.Shadow, c.Split, c.Guard = f.AskCMCD, f.Shadow, f.Split, f.Guard
+	c.MissesOnly, c.AskForCMCD, c.Shadow, c.Split, c.Guard = f.MissesOnly, f.AskCMCD, f.Shadow, f.Split, f.Guard
 	c.AdminToken, c.LogMaxAge, c.LogMaxBytes, c.PlainAddresses = f.AdminToken, f.DecisionLogAge, int64(f.DecisionLogSize), f.PlainAddresses
 	c.Prefetch, c.PredictorPath, c.PrefetchMbps, c.PrefetchByBytes = strings.ToLower(f.Prefetch), f.Predictor, f.PrefetchMbps, f.PrefetchByBytes
 	c.Transcoders, c.FFmpeg = f.Transcoders, f.FFmpeg

@@ -3,6 +3,8 @@ package main
 import (
 	"context"
 	"encoding/json"
+	"errors"
+	"slices"
 	"strings"
 	"time"
 
@@ -16,14 +18,16 @@ import (
 )
 
 type testbedCommand struct {
-	Traces       string   `required:"" help:"Folder of bandwidth traces." placeholder:"DIR"`
-	Scenario     string   `required:"" help:"Scenario name or file. It is played in real time."`
-	Policies     []string `default:"a3c,lru" help:"Edges to run side by side, named as for eval. Each has its own origin and backhaul."`
-	Cache        string   `help:"Also drive the cache at this URL, which must fetch from --origin-listen." placeholder:"URL"`
-	OriginListen string   `default:"127.0.0.1:9000" help:"Address of the origin for --cache."`
-	Seed         uint64   `default:"1" help:"Seed of the catalogue and the viewers."`
-	OneAddress   bool     `help:"Also run each edge with all viewers behind one address, with one browser."`
-	JSON         bool     `help:"Print JSON."`
+	Traces        string   `required:"" help:"Folder of bandwidth traces." placeholder:"DIR"`
+	Scenario      string   `required:"" help:"Scenario name or file. It is played in real time."`
+	Policies      []string `default:"a3c,lru" help:"Edges to run side by side, named as for eval. Each has its own origin and backhaul."`
+	Cache         string   `help:"Also drive the cache at this URL, which must fetch from --origin-listen." placeholder:"URL"`
+	OriginListen  string   `default:"127.0.0.1:9000" help:"Address of the origin for --cache."`
+	CacheTrimmed  string   `help:"The same for a cache whose manifests list the rungs of trimmed, which must be among --policies. It must fetch from --trimmed-listen." placeholder:"URL"`
+	TrimmedListen string   `default:"127.0.0.1:9001" help:"Address of the origin for --cache-trimmed."`
+	Seed          uint64   `default:"1" help:"Seed of the catalogue and the viewers."`
+	OneAddress    bool     `help:"Also run each edge with all viewers behind one address, with one browser."`
+	JSON          bool     `help:"Print JSON."`
 	modelFlags
 	cli.UnitFlags
 }
@@ -32,6 +36,12 @@ type testbedCommand struct {
 type trial struct {
 	name, url string
 	bed       *testbed.Bed
+}
+
+// An outsideCache is one that the user has started.
+type outsideCache struct {
+	url, originAddress, note string
+	world                    *scenario.World
 }
 
 func (c *testbedCommand) Run(ctx context.Context, console cli.Console) error {
@@ -44,13 +54,24 @@ func (c *testbedCommand) Run(ctx context.Context, console cli.Console) error {
 		return err
 	}
 	job.FirstSeed, job.Seeds = c.Seed, 1
+	if err := job.Trim(ctx, contenders); err != nil {
+		return err
+	}
 	simulated, err := job.Run(ctx, contenders...)
 	if err != nil {
 		return err
 	}
 	world := job.Scenario.Draw(job.Links, c.Seed)
 	var trials []trial
+	outside := []outsideCache{{c.Cache, c.OriginListen, "", world}}
 	for _, contender := range contenders {
+		world := world
+		if contender.Rungs != nil {
+			world = new(job.Scenario.Trimmed(contender.Rungs)).Draw(job.Links, c.Seed)
+			if outside = append(outside, outsideCache{c.CacheTrimmed, c.TrimmedListen, ", trimmed", world}); c.CacheTrimmed != "" {
+				continue
+			}
+		}
 		names := []string{contender.Name}
 		if c.OneAddress {
 			names = append(names, contender.Name+", one address")
@@ -68,13 +89,16 @@ func (c *testbedCommand) Run(ctx context.Context, console cli.Console) error {
 			trials = append(trials, trial{name, rig.URL, rig.Bed})
 		}
 	}
-	if c.Cache != "" {
-		bed, err := testbed.New(ctx, world, c.OriginListen)
+	if c.CacheTrimmed != "" && len(outside) == 1 {
+		return errors.New("--cache-trimmed needs trimmed among --policies")
+	}
+	for _, cache := range slices.DeleteFunc(outside, func(cache outsideCache) bool { return cache.url == "" }) {
+		bed, err := testbed.New(ctx, cache.world, cache.originAddress)
 		if err != nil {
 			return err
 		}
 		defer bed.Close()
-		trials = append(trials, trial{c.Cache, strings.TrimSuffix(c.Cache, "/"), bed})
+		trials = append(trials, trial{cache.url + cache.note, strings.TrimSuffix(cache.url, "/"), bed})
 	}
 	measured, err := play(ctx, console, world.RunSec, trials)
 	if err != nil {

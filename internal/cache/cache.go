@@ -371,11 +371,11 @@ func (c *Cache) Start(r Request) {
 	}
 }
 
-// Fetching reports whether a URL is being fetched.
-func (c *Cache) Fetching(url string) bool {
+// Fetching reports whether the object with a key is being fetched.
+func (c *Cache) Fetching(key store.Key) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.flights[store.KeyOf(url)] != nil
+	return c.flights[key] != nil
 }
 
 // DropFetches keeps the fetches in progress whose URL matches from being stored, or shared

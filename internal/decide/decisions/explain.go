@@ -23,6 +23,8 @@ func Explain(r *Record) []string {
 	switch {
 	case r.Source == Transcoded:
 		lines = append(lines, "It was not cached, so the edge made it from a higher rendition.")
+	case r.Observation != nil && len(r.Observation.Options) > 0 && !r.Observation.Options[0].Fetch:
+		lines = append(lines, "That rendition was cached, but another could have been served in its place.")
 	case r.Action == agent.Hit:
 		lines = append(lines, "That rendition was cached, so there was nothing to decide.")
 	case len(r.CachedKbps) == 0:
@@ -48,7 +50,7 @@ func Explain(r *Record) []string {
 	}
 	lines = append(lines, explainOutcome(r))
 	if r.Action == agent.Virtual && r.Fetch == Started {
-		lines = append(lines, "The requested rendition was fetched as well, with nobody waiting for it, which shows how fast the origin is now.")
+		lines = append(lines, "A fetch went on as well, with nobody waiting for it, which shows how fast the origin is now.")
 	}
 	if r.NotStored != "" {
 		lines = append(lines, "It was not stored for later viewers: "+httpcache.Refusal(r.NotStored).Advice()+".")
@@ -77,19 +79,24 @@ func BoundReason(rules []string) string {
 }
 
 func explainChoice(r *Record) []string {
-	o, known, reward := r.Observation, "an estimated", agent.DefaultReward()
+	o, known := r.Observation, "an estimated"
 	if o.BufferReported {
 		known = "a reported"
 	}
-	lines := []string{fmt.Sprintf("The viewer had %s %.1f s of buffer and a link of about %.2f Mbit/s. The backhaul carried %.1f Mbit/s, with %d other fetches under way.",
-		known, o.BufferSec, o.AccessMbps, o.BackhaulMbps, o.MissesInFlight)}
+	lines := []string{fmt.Sprintf("The viewer had %s %.1f s of buffer and a link of about %.2f Mbit/s. The backhaul carried %.1f Mbit/s, with %d other fetches under way. About %.1f later viewers were expected to want this segment.",
+		known, o.BufferSec, o.AccessMbps, o.BackhaulMbps, o.MissesInFlight, o.Reuse)}
 	if o.OriginMbps > 0 {
 		lines = append(lines, fmt.Sprintf("Fetches from this origin had been starting after %.2f s, and running at %.2f Mbit/s.", o.OriginWaitSec, o.OriginMbps))
 	}
 	for _, option := range o.Options {
 		what, effect := "Serving the cached", ""
-		if option.Fetch {
-			what, effect = "Fetching", fmt.Sprintf(", cost other viewers about %.2f QoE now and give later ones %.2f", reward.CongestionWeight*o.CongestionCost, reward.LaterWeight*o.LaterGain)
+		switch {
+		case option.Arriving:
+			what = "Joining the fetch of"
+		case option.Fetch && o.SteadyMbps > 0:
+			what, effect = "Fetching", fmt.Sprintf(" and hold a share of the backhaul for %.1f s", float64(option.SizeBytes)*8/1e6/o.SteadyMbps)
+		case option.Fetch:
+			what = "Fetching"
 		}
 		if option.Nearby {
 			what, effect = "Taking a neighbour's", ""
@@ -108,6 +115,9 @@ func explainOutcome(r *Record) string {
 	o := r.Outcome
 	how := map[agent.Action]string{agent.Hit: "from the cache", agent.Virtual: "from the cache, as a virtual hit", agent.Fetch: "from the origin"}[r.Action]
 	how = cmp.Or(map[string]string{Neighbour: "from a neighbouring edge", Transcoded: "from the transcoder"}[r.Source], how)
+	if r.Action == agent.Fetch && r.ServedKbps != r.RequestedKbps {
+		how += ", in place of what it asked for"
+	}
 	if r.Action == agent.Fetch && r.Fetch == Joined {
 		how += ", by a fetch that was already under way"
 	}

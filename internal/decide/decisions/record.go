@@ -50,7 +50,7 @@ type Record struct {
 	RequestedKbps float64      `json:"requested_kbps"`
 	ServedKbps    float64      `json:"served_kbps"`
 	LadderKbps    []float64    `json:"ladder_kbps"`
-	CachedKbps    []float64    `json:"cached_kbps"` // of a miss: the other renditions that were cached
+	CachedKbps    []float64    `json:"cached_kbps"` // unless it was a plain hit: the other renditions that were cached
 	BufferSec     float64      `json:"buffer_s"`
 	// ThroughputMbps is the harmonic mean of the viewer's last five deliveries, or 0.
 	ThroughputMbps float64 `json:"throughput_mbps"`
@@ -102,6 +102,18 @@ func (r *Record) BackhaulBytes() int64 {
 	return r.Outcome.FetchedBytes
 }
 
+// Kind tells apart the ways to answer that share an action.
+func (r *Record) Kind() string {
+	askedWasCached := r.Observation != nil && len(r.Observation.Options) > 0 && !r.Observation.Options[0].Fetch
+	switch {
+	case r.Action == agent.Fetch && r.ServedKbps != r.RequestedKbps:
+		return "other fetch"
+	case r.Action == agent.Virtual && askedWasCached:
+		return "virtual on a hit"
+	}
+	return string(r.Action)
+}
+
 // code is the stored form of all but the ID. New fields go at the end, where older records read as zero.
 func (r *Record) code(c *wire.Codec, unixMicro *int64) {
 	wire.Int(c, unixMicro)
@@ -138,7 +150,11 @@ func (r *Record) code(c *wire.Codec, unixMicro *int64) {
 		c.String(&r.BoundBy[i])
 	}
 	if r.Observation != nil {
-		c.Micro(&r.Observation.OriginWaitSec, &r.Observation.OriginMbps)
+		c.Micro(&r.Observation.OriginWaitSec, &r.Observation.OriginMbps, &r.Observation.SteadyMbps)
+		c.Decimal(&r.Observation.CeilingKbps)
+		for i := range r.Observation.Options {
+			c.Bool(&r.Observation.Options[i].Arriving)
+		}
 	}
 }
 

@@ -22,6 +22,7 @@ const maxSummaryCells = 1 << 20
 var groupings = map[string]func(*Record) string{
 	"all":       func(*Record) string { return "all" },
 	"action":    func(r *Record) string { return string(r.Action) },
+	"kind":      (*Record).Kind,
 	"viewer":    func(r *Record) string { return r.Viewer },
 	"title":     func(r *Record) string { return r.Title },
 	"group":     func(r *Record) string { return r.Group },
@@ -105,7 +106,7 @@ func (s *Summary) add(r *Record) {
 		if r.Fetch == Joined {
 			s.Joined++
 		}
-		if r.Group == Shadow && r.Observation != nil && r.ChosenKbps != r.RequestedKbps {
+		if r.Group == Shadow && r.ChosenKbps != r.RequestedKbps && slices.Contains(r.CachedKbps, r.ChosenKbps) {
 			s.WouldSubstitute++
 			s.SparableBytes += r.BackhaulBytes()
 		}

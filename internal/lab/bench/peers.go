@@ -97,12 +97,12 @@ http {
 	}
 }
 
-// nginxCache is proxy_cache as its manual recommends it, with any further settings for the location.
-func nginxCache(dir, origin string, sizeBytes int64, more string) func(string) ([]string, error) {
+// nginxCache is proxy_cache as its manual recommends it.
+func nginxCache(dir, origin string, sizeBytes int64) func(string) ([]string, error) {
 	return nginx(dir, fmt.Sprintf(`proxy_cache_path DIR/cache levels=1:2 keys_zone=video:64m max_size=%d inactive=1d use_temp_path=off;
 upstream origin { server %s; keepalive 256; }
 server { listen LISTEN; location / {
   proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection "";
-  proxy_cache video; proxy_cache_key $uri; proxy_cache_lock on; %s
-} }`, sizeBytes, origin, more))
+  proxy_cache video; proxy_cache_key $uri; proxy_cache_lock on;
+} }`, sizeBytes, origin))
 }

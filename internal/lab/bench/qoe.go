@@ -11,7 +11,7 @@ import (
 	"github.com/nearhit/nearhit/internal/lab/scenario"
 )
 
-// measureQoE plays the scenarios side by side, each against nearhit and against nginx.
+// measureQoE plays the scenarios side by side, each against nearhit and against nginx with the full and with the trimmed ladder.
 func measureQoE(ctx context.Context, dir, nearhit, traces string, scenarios []string) error {
 	group, ctx := errgroup.WithContext(ctx)
 	for i, name := range scenarios {
@@ -20,19 +20,21 @@ func measureQoE(ctx context.Context, dir, nearhit, traces string, scenarios []st
 			if err != nil {
 				return err
 			}
-			origin, err := freeAddress()
-			if err != nil {
-				return err
+			args := []string{"testbed", "--traces", traces, "--scenario", name, "--policies", "a3c,trimmed"}
+			for _, flags := range [][2]string{{"--cache", "--origin-listen"}, {"--cache-trimmed", "--trimmed-listen"}} {
+				origin, err := freeAddress()
+				if err != nil {
+					return err
+				}
+				peer, err := start(ctx, "nginx", fmt.Sprint("0-", runtime.NumCPU()-1), nginxCache(fmt.Sprint(dir, "/", i, flags[0]), origin, int64(s.CacheBytes)))
+				if err != nil {
+					return err
+				}
+				defer peer.stop()
+				args = append(args, flags[0], "http://"+peer.address, flags[1], origin)
 			}
-			peer, err := start(ctx, "nginx", fmt.Sprint("0-", runtime.NumCPU()-1),
-				nginxCache(fmt.Sprint(dir, "/", i), origin, int64(s.CacheBytes), "add_header X-Cache-Status $upstream_cache_status;"))
-			if err != nil {
-				return err
-			}
-			defer peer.stop()
-			fmt.Printf("%s: playing for %.0f s; nginx is http://%s\n", name, s.RunSec, peer.address)
-			report, err := exec.CommandContext(ctx, nearhit, "testbed", "--traces", traces, "--scenario", name,
-				"--cache", "http://"+peer.address, "--origin-listen", origin).CombinedOutput()
+			fmt.Printf("%s: playing for %.0f s; the rows with a URL are nginx\n", name, s.RunSec)
+			report, err := exec.CommandContext(ctx, nearhit, args...).CombinedOutput()
 			fmt.Printf("\n%s", report)
 			return err
 		})

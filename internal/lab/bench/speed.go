@@ -65,10 +65,12 @@ func startOrigin(ctx context.Context, dir string) (*server, error) {
   location ~ ^(/title-\d+/0)/\d\d\d+\.m4s$ { try_files $1/0.m4s =404; } }`))
 }
 
-func nearhitCache(binary, dir, origin string) func(string) ([]string, error) {
+// steppingUp marks the servers for the virtual load. Their ceiling is lifted by a variable, which a build without one passes over.
+const steppingUp = " stepping up"
+
+func nearhitCache(binary, dir, origin string, ceiling bool) func(string) ([]string, error) {
 	return func(address string) ([]string, error) {
-		// The virtual load steps up. As a variable, the setting is passed over by a build that lacks it.
-		return []string{"env", "NEARHIT_CEILING=false", binary, "serve", "--listen", address, "--origin", "http://" + origin, "--data", dir,
+		return []string{"env", fmt.Sprint("NEARHIT_CEILING=", ceiling), binary, "serve", "--listen", address, "--origin", "http://" + origin, "--data", dir,
 			"--cache-size", fmt.Sprint(int64(cacheBytes)), "--admin", "off", "--log-level", "warn"}, nil
 	}
 }
@@ -81,16 +83,18 @@ func measureSpeed(ctx context.Context, dir, nearhit, baseline string, only []str
 	}
 	defer origin.stop()
 	servers := map[string]*server{}
-	builds := []string{"nearhit"}
 	commands := map[string]func(string) ([]string, error){
-		"nginx": nginxCache(dir+"/nginx", origin.address, cacheBytes, ""),
+		"nginx": nginxCache(dir+"/nginx", origin.address, cacheBytes),
 		"varnish": func(address string) ([]string, error) {
 			return []string{"varnishd", "-F", "-a", address, "-b", origin.address, "-n", dir + "/varnish", "-s", "malloc,256m", "-T", "none"}, nil
 		},
-		"nearhit": nearhitCache(nearhit, dir+"/nearhit", origin.address),
 	}
-	if baseline != "" {
-		builds, commands["baseline"] = append(builds, "baseline"), nearhitCache(baseline, dir+"/baseline", origin.address)
+	var builds []string
+	for name, binary := range map[string]string{"nearhit": nearhit, "baseline": baseline} {
+		if binary != "" {
+			builds, commands[name] = append(builds, name), nearhitCache(binary, dir+"/"+name, origin.address, true)
+			commands[name+steppingUp] = nearhitCache(binary, dir+"/"+name+"-up", origin.address, false)
+		}
 	}
 	for name, command := range commands {
 		if servers[name], err = start(ctx, name, serverCore, command); err != nil {
@@ -109,7 +113,11 @@ func measureSpeed(ctx context.Context, dir, nearhit, baseline string, only []str
 				fmt.Fprintf(os.Stderr, "round %d of %d: %s\n", round+1, rounds, l.name)
 				slices.Reverse(builds) // neither always follows the same server
 				for _, name := range slices.Concat(builds, l.peers) {
-					r, err := drive(ctx, dir, servers[name], title, round)
+					server := servers[name]
+					if l.warmRung > 0 {
+						server = servers[name+steppingUp]
+					}
+					r, err := drive(ctx, dir, server, title, round)
 					if err != nil {
 						return fmt.Errorf("%s, %s: %w", name, l.name, err)
 					}

@@ -14,9 +14,11 @@ import (
 )
 
 // 32 viewers each go through the hot segments in order or, with a first number, ask for ever new ones.
-const script = `local title, first, hot, n, prepared = %d, %d, %d, 0, {}
+// They share the connections, so for the virtual load they name themselves: a viewer who is unclear is never stepped up.
+const script = `local title, first, hot, named, n, prepared = %d, %d, %d, %t, 0, {}
 local function format(viewer, segment)
-  return wrk.format("GET", "/title-" .. title .. "/0/" .. segment .. ".m4s", {Host = wrk.host .. ":" .. wrk.port, ["User-Agent"] = "Mozilla/5.0 (X11; viewer " .. viewer .. ") Gecko/20100101 Firefox/140.0"})
+  return wrk.format("GET", "/title-" .. title .. "/0/" .. segment .. ".m4s", {Host = wrk.host .. ":" .. wrk.port, ["User-Agent"] = "Mozilla/5.0 (X11; viewer " .. viewer .. ") Gecko/20100101 Firefox/140.0",
+    ["CMCD-Session"] = named and 'sid="' .. viewer .. '"' or nil})
 end
 function init()
   for i = 0, 32 * hot - 1 do prepared[i] = format(i %% 32, (math.floor(i / 32) + 2 * (i %% 32)) %% hot) end
@@ -65,7 +67,7 @@ func drive(ctx context.Context, dir string, s *server, title, round int) (result
 	if err := warm(ctx, s, title); err != nil {
 		return result{}, err
 	}
-	if err := os.WriteFile(dir+"/load.lua", fmt.Appendf(nil, script, title, first, hotSegments), 0o600); err != nil {
+	if err := os.WriteFile(dir+"/load.lua", fmt.Appendf(nil, script, title, first, hotSegments, loads[title].warmRung > 0), 0o600); err != nil {
 		return result{}, err
 	}
 	syscall.Sync() // or this server would pay for writing out the files of the one before

@@ -29,12 +29,14 @@ type cache struct {
 	ledger     *cachepolicy.Ledger
 	switchable bool
 	held       [][]uint32 // a bit for each rung, by title and segment
+	arriving   [][]uint32 // likewise, for the fetches that can be joined
 }
 
 func newCache(world *scenario.World, ledger *cachepolicy.Ledger, switchable bool) *cache {
 	c := &cache{world: world, ledger: ledger, switchable: switchable}
 	for _, title := range world.Titles {
 		c.held = append(c.held, make([]uint32, title.Segments+agent.Lookahead))
+		c.arriving = append(c.arriving, make([]uint32, title.Segments))
 	}
 	return c
 }
@@ -46,8 +48,9 @@ func (c *cache) place(o object) cachepolicy.Place {
 func (c *cache) holds(o object) bool { return c.held[o.title][o.segment]>>o.rung&1 == 1 }
 
 // appendOffers lists the ways to answer a request, as the server does. nearby has a bit for each rung that a neighbour holds.
-func (c *cache) appendOffers(offers []agent.Offer, requested object, nearby uint32) []agent.Offer {
-	if c.holds(requested) {
+// wide adds the others on a hit too, and their fetches.
+func (c *cache) appendOffers(offers []agent.Offer, requested object, nearby uint32, wide bool) []agent.Offer {
+	if c.holds(requested) && !wide {
 		return append(offers, agent.Offer{Rung: requested.rung, Source: agent.FromStore, Key: requested.key()})
 	}
 	for rung := range c.world.LadderKbps {
@@ -58,8 +61,8 @@ func (c *cache) appendOffers(offers []agent.Offer, requested object, nearby uint
 			offer.Source = agent.FromStore
 		case nearby>>rung&1 == 1:
 			offer.Source = agent.FromNeighbour
-		case o == requested:
-			offer.Source = agent.FromOrigin
+		case o == requested || wide:
+			offer.Source, offer.Arriving = agent.FromOrigin, c.arriving[o.title][o.segment]>>rung&1 == 1
 		default:
 			continue
 		}

@@ -16,6 +16,7 @@ type fetch struct {
 	next       event
 	flowingSec float64 // when its first byte came
 	startMbps  float64 // its share of the backhaul then
+	delayedSec float64 // by how much it has held up all other fetches together
 	unhindered bool    // no viewer's link holds it back
 
 	link     scenario.Link // of the viewer who started it, which holds it back unless it is unhindered
@@ -29,6 +30,7 @@ func (s *Sim) startFetch(f *fetch, demandMbps, waitSec float64) {
 	f.startedSec, f.transfer = s.nowSec, f.site.agent.StartTransfer(demandMbps, s.nowSec)
 	if s.world.ShareFetches || f.unhindered {
 		f.site.fetching[f.object] = f
+		f.site.cache.arriving[f.object.title][f.object.segment] |= 1 << f.object.rung
 	}
 	s.scheduleFetch(f, reachingOrigin, s.nowSec+waitSec)
 }
@@ -40,6 +42,7 @@ func (s *Sim) endFetch(f *fetch) {
 	at.agent.NoteFetch(agent.FetchTiming{WaitSec: s.world.OriginDelaySec, SizeBytes: f.sizeBytes, FlowSec: s.ownFlowSec(f)}, s.nowSec)
 	if at.fetching[f.object] == f {
 		delete(at.fetching, f.object)
+		at.cache.arriving[f.object.title][f.object.segment] &^= 1 << f.object.rung
 	}
 	for _, v := range f.joined {
 		v.fetch = nil
@@ -52,7 +55,7 @@ func (s *Sim) endFetch(f *fetch) {
 	}
 	s.tally.AddBackhaul(f.sizeBytes, s.nowSec)
 	if f.starter != nil {
-		f.starter.fetch = nil
+		f.starter.fetch, f.starter.delayedSec = nil, f.delayedSec
 		s.arrive(f.starter)
 	}
 }

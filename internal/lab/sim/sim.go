@@ -32,6 +32,9 @@ type Arrival struct {
 	Score    player.Score
 	Last     bool // of its session
 	Download throughput.Download
+	// DelayedSec is by how much the fetch that it started, if any, held up all others together.
+	DelayedSec float64
+	Key        cachepolicy.Key // of what was served
 
 	sim    *Sim
 	viewer *viewer
@@ -88,6 +91,7 @@ type viewer struct {
 	fetch         *fetch  // that it is waiting for, or nil
 	joined        bool    // another request had started that
 	originWaitSec float64
+	delayedSec    float64 // of the fetch that it started
 }
 
 // New sets up a run.
@@ -106,7 +110,7 @@ func newEmpty(world *scenario.World, edge Edge, seed uint64) *Sim {
 		world: world, edge: edge,
 		backhaul: newBackhaul(world),
 		tally:    world.NewTally(),
-		request:  agent.Request{DurationSec: world.SegmentSec, NeighbourSecPerMB: neighbourSecPerMB},
+		request:  agent.Request{AllRungs: true, DurationSec: world.SegmentSec, NeighbourSecPerMB: neighbourSecPerMB},
 	}
 	for _, kbps := range world.LadderKbps {
 		s.request.Ladder = append(s.request.Ladder, agent.Rung{Kbps: kbps})
@@ -193,7 +197,7 @@ func (s *Sim) decide(v *viewer, report agent.Report) {
 		req.Bounds.Class = agent.Untried
 	}
 	core.Arrive(&v.tracked, req, s.nowSec, &v.turn)
-	s.offers = v.site.cache.appendOffers(s.offers[:0], v.object, s.nearby(v.site, v.object))
+	s.offers = v.site.cache.appendOffers(s.offers[:0], v.object, s.nearby(v.site, v.object), core.Weighs(&v.tracked, req, s.edge.Policy, s.nowSec))
 	req.SetOffers(s.offers)
 	core.Choose(&v.tracked, req, s.edge.Policy, s.nowSec, &v.turn)
 	core.Commit(&v.tracked, req, s.nowSec, &v.turn)
@@ -209,7 +213,7 @@ func (s *Sim) decide(v *viewer, report agent.Report) {
 
 // deliver starts the chosen segment on its way.
 func (s *Sim) deliver(v *viewer) {
-	v.originWaitSec, v.joined = 0, false
+	v.originWaitSec, v.delayedSec, v.joined = 0, 0, false
 	if s.OnArrival != nil {
 		v.fairMbps = s.backhaul.level(1)
 	}
@@ -254,10 +258,11 @@ func (s *Sim) arrive(v *viewer) {
 	}
 	s.tally.AddSegment(v.index, score, action, s.nowSec)
 	s.expectOnArrival(v)
+	served := v.object
 	v.object.segment = v.session.After(v.object.segment, s.nowSec)
 	last := v.object.segment == v.session.EndSegment
 	if s.OnArrival != nil {
-		s.arrival = Arrival{v.index, &v.turn, score, last, v.turn.Download(v.sizeBytes, s.nowSec), s, v}
+		s.arrival = Arrival{v.index, &v.turn, score, last, v.turn.Download(v.sizeBytes, s.nowSec), v.delayedSec, served.key(), s, v}
 		s.OnArrival(&s.arrival)
 	}
 	if last {
@@ -266,6 +271,19 @@ func (s *Sim) arrive(v *viewer) {
 		return
 	}
 	s.schedule(v, requesting, max(s.nowSec+p.WaitSec(), s.world.PublishedSec(v.object.segment)))
+}
+
+// NowSec returns the time of the arrival.
+func (a *Arrival) NowSec() float64 { return a.sim.nowSec }
+
+// NextCachedKbps returns the highest rendition of the segment that is cached below the one served, or 0.
+func (a *Arrival) NextCachedKbps() float64 {
+	for o := objectOf(a.Key); o.rung > 0; {
+		if o.rung--; a.viewer.site.cache.holds(o) {
+			return a.sim.world.LadderKbps[o.rung]
+		}
+	}
+	return 0
 }
 
 // Delivery returns the segment as the bitrate predictor sees it.

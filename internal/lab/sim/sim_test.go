@@ -21,6 +21,7 @@ func TestRunsRepeatAndKeepTheirLimits(t *testing.T) {
 		s.Players = []string{rapid.SampledFrom(player.Algorithms()).Draw(t, "player")}
 		s.BackhaulMbps, s.Live, s.ShareFetches = rapid.Float64Range(1, 10).Draw(t, "backhaul"), rapid.Bool().Draw(t, "live"), rapid.Bool().Draw(t, "share")
 		s.Edges, s.Transcoders = rapid.IntRange(1, 3).Draw(t, "edges"), rapid.IntRange(0, 1).Draw(t, "transcoders")
+		s.LeaveShare, s.SeekShare, s.PinShare, s.DaySec = 0.3, 0.3, 0.3, rapid.SampledFrom([]float64{0, 100}).Draw(t, "day")
 		edge := Edge{Policy: agent.DefaultRule(), Prefetch: rapid.SampledFrom([]string{"off", "next"}).Draw(t, "prefetch")}
 		links, _ := s.Links(all)
 		seed := rapid.Uint64().Draw(t, "seed")
@@ -39,5 +40,40 @@ func TestBackhaulIsSharedMaxMin(t *testing.T) {
 	b := backhaul{capacityMbps: 10, flows: []flow{{accessMbps: 1}, {accessMbps: 2.8}, {accessMbps: 8}, {accessMbps: 9}}}
 	if got := b.level(0); math.Abs(got-3.1) > 1e-9 {
 		t.Errorf("the two fast flows get %g Mbit/s each, want 3.1", got)
+	}
+}
+
+func TestPinnedAndUntriedViewersGetWhatTheyAskFor(t *testing.T) {
+	for name, c := range map[string]struct{ pinned, untried float64 }{"untried": {0, 1}, "pinned": {1, 0}, "free": {}} {
+		s, _ := scenario.Reference("campus")
+		s.Viewers, s.Videos, s.BackhaulMbps, s.RunSec, s.ScoredSec, s.PinShare, s.UntriedShare = 10, 2, 8, 600, 600, c.pinned, c.untried
+		links, _ := s.Links(traces.Generate(1, 6))
+		run, raised, lowered := New(s.Draw(links, 1), Edge{Policy: agent.DefaultRule()}, 1), 0, 0
+		run.OnArrival = func(a *Arrival) {
+			if a.Turn.Served > a.viewer.requested {
+				raised++
+			} else if a.Turn.Served < a.viewer.requested {
+				lowered++
+			}
+		}
+		if run.Run(); (raised > 0) != (name == "free") || (lowered > 0) == (name == "untried") {
+			t.Errorf("%s: %d segments were raised and %d lowered", name, raised, lowered)
+		}
+	}
+}
+
+func TestLoadFollowsTheDayAndTheBackhaulItsTrace(t *testing.T) {
+	s, _ := scenario.Reference("day")
+	s.DaySec, s.RunSec, s.MinVideoSec, s.MaxVideoSec = 2400, 4800, 40, 80
+	links, _ := s.Links(traces.Generate(1, 6))
+	world := s.Draw(links, 1)
+	run, rates := New(world, Edge{Policy: agent.DefaultRule()}, 1), map[float64]bool{}
+	var byHour [24]int
+	run.OnArrival = func(a *Arrival) {
+		byHour[int(a.NowSec()/100)%24]++
+		rates[run.backhaul.capacityMbps] = true
+	}
+	if run.Run(); byHour[12] < 4*byHour[0] || byHour[0] == 0 || len(rates) < 10 {
+		t.Errorf("segments by the hour: %v; %d rates of the backhaul", byHour, len(rates))
 	}
 }

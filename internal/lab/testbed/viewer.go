@@ -91,10 +91,10 @@ func (p *playback) load(ctx context.Context, segment int) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	action := agent.Hit
-	if fetch := p.fetches[asked.Path()]; served != asked {
-		action = agent.Virtual
-	} else if fetch.open > 0 || fetch.endedAt.After(askedAt) {
+	if fetch := p.fetches[served.Path()]; fetch.open > 0 || fetch.endedAt.After(askedAt) {
 		action = agent.Fetch
+	} else if served != asked {
+		action = agent.Virtual
 	}
 	nowSec := p.nowSec()
 	p.tally.AddSegment(p.viewer, p.Player.Arrived(served.Rung, sizeBytes, nowSec), action, nowSec)

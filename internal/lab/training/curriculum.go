@@ -104,13 +104,13 @@ func (c *Curriculum) Draw(rng *rand.Rand) *scenario.World {
 		s.SegmentSec = []float64{2, 2, 3, 4, 6, 8, 10}[rng.IntN(7)]
 		s.RateScale = between(0.7, 12)
 		s.LadderKbps = ladder(2+rng.IntN(9), between(200, 450)*s.RateScale, between(4, 20))
-		s.SizeSigma, s.OriginDelaySec = between(0.05, 0.4), between(0.02, 0.4)
+		s.SizeSigma, s.OriginDelaySec = between(0.05, 0.4), between(0.02, 0.8)
 		s.MinRoundTripSec, s.MaxRoundTripSec = 0.002, between(0.02, 0.2)
 		s.MaxBufferSec = max(between(15, 60), 3*s.SegmentSec)
 		s.StartBufferSec = between(s.SegmentSec, min(12, s.MaxBufferSec))
 	}
 	if chance(0.4) {
-		s.Viewers = int(between(4, 200))
+		s.Viewers = int(between(1, 200))
 		s.Videos = max(2, int(float64(s.Viewers)*between(0.2, 1.5)))
 	}
 	if chance(0.4) {
@@ -121,6 +121,12 @@ func (c *Curriculum) Draw(rng *rand.Rand) *scenario.World {
 	}
 	if chance(0.3) {
 		s.CMCDShare = min(1, between(0.3, 3))
+	}
+	if chance(0.4) {
+		s.LeaveShare, s.SeekShare, s.PinShare = rng.Float64()*0.7, rng.Float64()*0.5, rng.Float64()*0.3
+	}
+	if s.TracedBackhaul = chance(0.2); chance(0.15) {
+		s.DaySec, s.NightShare = between(3600, 14400), between(0.05, 0.5)
 	}
 	if chance(0.1) {
 		links = c.whole
@@ -133,9 +139,12 @@ func (c *Curriculum) Draw(rng *rand.Rand) *scenario.World {
 		s.BackhaulMbps = 0
 	}
 	s.CacheBytes = bytesize.Size(float64(s.Videos) * s.RateScale * between(25e6, 400e6))
-	if chance(0.1) { // as on a campus, where the backhaul is the only limit
-		s.BackhaulMbps *= between(1, 6)
+	if chance(0.3) { // as on a campus, where the backhaul is the only limit
+		s.BackhaulMbps *= between(0.8, 4)
 		s.RateScale *= between(3, 100)
+	}
+	if s.Viewers < 4 && s.BackhaulMbps > 0 { // so few cannot share a rate below the lowest rung
+		s.BackhaulMbps = max(s.BackhaulMbps, 1.5*float64(s.Viewers)*s.LadderKbps[0]/1e3)
 	}
 	s.RunSec = min(s.RunSec, 2e5*s.SegmentSec/float64(s.Viewers))
 	s.ScoredSec = s.RunSec / 2

@@ -1,11 +1,13 @@
 package training
 
 import (
+	"math"
 	"math/rand/v2"
 
 	"github.com/nearhit/nearhit/a3c"
 	"github.com/nearhit/nearhit/a3c/train"
 	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/lab/gbdt"
 	"github.com/nearhit/nearhit/internal/lab/sim"
 	"github.com/nearhit/nearhit/throughput"
 )
@@ -25,6 +27,8 @@ type environment struct {
 	curriculum *Curriculum
 	regressors *throughput.Regressors
 	reward     agent.Reward
+	later      *gbdt.Model // see fitLaterGain; nil if the reward has no use for it
+	allRungs   bool
 	discount   float64
 	rng        *rand.Rand
 
@@ -38,6 +42,8 @@ type environment struct {
 }
 
 func (*environment) Name() string { return "a3c" }
+
+func (e *environment) ChoosesAll() bool { return e.allRungs }
 
 func (e *environment) Choose(obs *agent.Observation) int {
 	if e.imitate {
@@ -100,7 +106,7 @@ func (e *environment) newRun() *sim.Sim {
 			// Hits and forced fetches between two decisions count towards the earlier one.
 			qoe := e.reward.QoE(a.Score.Kbps, ep.lastKbps, world.LadderKbps[0], min(a.Score.StallSec, maxStallSec))
 			step := &ep.steps[len(ep.steps)-1]
-			step.Reward += step.Discount * (1 - e.discount) * (qoe - e.reward.FetchCost(a.Turn))
+			step.Reward += step.Discount * (1 - e.discount) * (qoe - e.fetchCost(a))
 			step.Discount *= e.discount
 		}
 		if ep.lastKbps = a.Score.Kbps; a.Last {
@@ -112,9 +118,22 @@ func (e *environment) newRun() *sim.Sim {
 	return run
 }
 
+// fetchCost prices what a fetch did to others: the time by which it held up their fetches, and the quality that later viewers get from it.
+func (e *environment) fetchCost(a *sim.Arrival) float64 {
+	if a.Turn.Action != agent.Fetch {
+		return 0
+	}
+	r, obs := &e.reward, &a.Turn.Observation
+	cost := r.MissRateWeight*math.Log(a.Score.Kbps/obs.LowestKbps) + r.MissPenalty + r.CongestionWeight*a.DelayedSec/obs.SegmentSec
+	if e.later != nil && startedFetch(a.Turn) {
+		cost -= r.LaterWeight * e.later.Predict(laterRow(a.Turn))
+	}
+	return cost
+}
+
 func (e *environment) addStep(ep *episode, turn *agent.Turn) {
 	obs := &turn.Observation
-	state, options := e.learned.Encode(make([]float32, 0, 32+14*len(obs.Options)), obs)
+	state, options := e.learned.Encode(make([]float32, 0, 32+16*len(obs.Options)), obs)
 	step := train.Step{State: state, Options: options, Action: turn.Chosen, Discount: 1}
 	if ep.steps = append(ep.steps, step); len(ep.steps) > rolloutSteps {
 		e.handOver(ep.steps)

@@ -10,6 +10,7 @@ import (
 	"github.com/nearhit/nearhit/a3c/train"
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/lab/eval"
+	"github.com/nearhit/nearhit/internal/lab/gbdt"
 	"github.com/nearhit/nearhit/internal/lab/scenario"
 	"github.com/nearhit/nearhit/internal/lab/sim"
 	"github.com/nearhit/nearhit/throughput"
@@ -57,6 +58,7 @@ type PolicyRun struct {
 	validation   []setting
 	calibration  []setting
 	regressors   *throughput.Regressors
+	later        *gbdt.Model
 	environments []train.Environment
 }
 
@@ -84,7 +86,7 @@ func NewPolicyRun(s PolicySettings, all []*traces.Trace, own []scenario.Scenario
 	if r.calibration, err = settings(own, fit); err != nil {
 		return nil, err
 	}
-	features := agent.Features
+	features := agent.WideFeatures
 	if s.PaperState {
 		features = agent.PaperFeatures
 	}
@@ -96,7 +98,9 @@ func NewPolicyRun(s PolicySettings, all []*traces.Trace, own []scenario.Scenario
 		config.ImitationSteps = min(s.Steps/10, 400e3)
 	}
 	state, option := features()
-	r.trainer = train.New(a3c.New(state, option, s.Seed), config)
+	model := a3c.NewSized(state, option, 32, 16, s.Seed) // small enough for nine options in ten microseconds
+	model.AllRungs = !s.PaperState
+	r.trainer = train.New(model, config)
 	return r, nil
 }
 
@@ -113,9 +117,16 @@ func (r *PolicyRun) Next(ctx context.Context, workers int) error {
 	}
 	reward := r.settings.Reward
 	reward.StallWeight += r.settings.StallAversion
+	if r.later == nil && reward.LaterWeight != 0 {
+		var err error
+		worlds := int(min(max(r.settings.Steps/100e3, 4), 40))
+		if r.later, err = fitLaterGain(ctx, r.curriculum, agent.DefaultRule(), r.regressors, worlds, r.settings.Seed); err != nil {
+			return err
+		}
+	}
 	for len(r.environments) < workers {
 		r.environments = append(r.environments, &environment{
-			curriculum: r.curriculum, regressors: r.regressors, reward: reward, discount: r.settings.Discount,
+			curriculum: r.curriculum, regressors: r.regressors, reward: reward, later: r.later, allRungs: !r.settings.PaperState, discount: r.settings.Discount,
 			rng: rand.New(rand.NewPCG(r.settings.Seed, uint64(r.Steps())<<16+uint64(len(r.environments)))),
 		})
 	}
@@ -151,7 +162,7 @@ func (r *PolicyRun) consider(ctx context.Context, model *a3c.Model) error {
 
 // validate uses the same seeds every time, and none that `nearhit eval` uses.
 func (r *PolicyRun) validate(ctx context.Context, policy agent.Policy) (float64, error) {
-	const firstSeed, seeds = 1 << 32, 3
+	const firstSeed, seeds = 1 << 32, 2
 	qoe := 0.0
 	for _, v := range r.validation {
 		job := eval.Job{Scenario: v.scenario, Links: v.links, FirstSeed: firstSeed, Seeds: seeds}

@@ -19,8 +19,12 @@ func TuneRule(ctx context.Context, all []*traces.Trace, scenarios []scenario.Sce
 	if err != nil {
 		return agent.Rule{}, err
 	}
-	rule := func(w []float64) agent.Rule {
-		return agent.Rule{Switch: w[0], Download: w[1], Drain: w[2], Shortfall: w[3], Margin: w[4], Ahead: w[5], Fetch: w[6], Congestion: w[7], Later: w[8]}
+	rule := func(weights []float64) agent.Rule {
+		r := agent.Rule{AllRungs: true}
+		for i, weight := range weightsOf(&r) {
+			*weight = weights[i]
+		}
+		return r
 	}
 	score := func(generation int, candidates [][]float64) ([]float64, error) {
 		defer onGeneration()
@@ -30,13 +34,19 @@ func TuneRule(ctx context.Context, all []*traces.Trace, scenarios []scenario.Sce
 		}
 		return totalQoE(ctx, tuned, contenders, 0, seed, generation)
 	}
-	r := agent.DefaultRule()
-	best, err := Search{Generations: generations, Pairs: 6, Spread: 0.3, Seed: seed, Score: score}.
-		Run([]float64{r.Switch, r.Download, r.Drain, r.Shortfall, r.Margin, r.Ahead, r.Fetch, r.Congestion, r.Later})
+	var start []float64
+	for _, weight := range weightsOf(new(agent.DefaultRule())) {
+		start = append(start, *weight)
+	}
+	best, err := Search{Generations: generations, Pairs: 6, Spread: 0.3, Seed: seed, Score: score}.Run(start)
 	if err != nil {
 		return agent.Rule{}, err
 	}
 	return rule(best), nil
+}
+
+func weightsOf(r *agent.Rule) []*float64 {
+	return []*float64{&r.Switch, &r.Download, &r.Drain, &r.Shortfall, &r.Margin, &r.Ahead, &r.Fetch, &r.Later, &r.Load, &r.Rush, &r.Reuse, &r.First, &r.Overload, &r.Strain, &r.Gap}
 }
 
 // merit is QoE, less a price on stalls where they are frequent enough to be noticed.

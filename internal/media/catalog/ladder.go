@@ -205,6 +205,11 @@ func (c *Catalog) Substitute(m *Match, ladder *Ladder, rung int) (Substitute, st
 	if reason := cmp.Or(p.conflict, own.never, theirs.never); reason != "" {
 		return Substitute{}, reason
 	}
+	if own.transport != nil && theirs.transport != nil && own.discontinuity == m.Segment.Discontinuity && theirs.discontinuity == own.discontinuity {
+		if reason := theirs.transport.Conflict(own.transport); reason != "" {
+			return Substitute{}, reason
+		}
+	}
 	c.mu.RLock()
 	defer c.mu.RUnlock()
 	found, reason := counterpart(m, r)

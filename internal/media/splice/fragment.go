@@ -73,7 +73,7 @@ func (p *planner) fragment(offset, moofSize int64) (int64, error) {
 			p.Edits = append(p.Edits, Edit{mdatOffset + 8, 8, size})
 		}
 	}
-	if p.whole { // a file cut short must not pass for a substitute
+	if p.whole && (p.sizeBytes < 0 || f.dataEnd > p.sizeBytes) { // a file cut short must not pass for a substitute
 		if n, err := p.source.ReadAt(make([]byte, 1), f.dataEnd-1); n < 1 {
 			return 0, noEOF(err)
 		}

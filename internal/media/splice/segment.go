@@ -36,10 +36,11 @@ type Plan struct {
 type planner struct {
 	*Init
 	Plan
-	source  io.ReaderAt
-	whole   bool
-	open    bool // its first picture leans on the segment before
-	started bool // the first video sample has been dealt with
+	source    io.ReaderAt
+	sizeBytes int64 // of the source, or −1
+	whole     bool
+	open      bool // its first picture leans on the segment before
+	started   bool // the first video sample has been dealt with
 }
 
 // A placed box lies at offset in the segment.
@@ -49,7 +50,10 @@ type placed struct {
 }
 
 func (in *Init) plan(r io.ReaderAt, whole bool) (*Plan, error) {
-	p := &planner{Init: in, source: r, whole: whole}
+	p := &planner{Init: in, source: r, whole: whole, sizeBytes: -1}
+	if sized, ok := r.(interface{ Size() int64 }); ok {
+		p.sizeBytes = sized.Size()
+	}
 	var indexes []placed
 	offset := int64(0)
 	for count := 0; whole || !p.started; count++ {
@@ -108,6 +112,9 @@ func noEOF(err error) error {
 
 // header returns io.EOF only exactly at the end.
 func (p *planner) header(offset int64) (kind string, size, headerBytes int64, err error) {
+	if offset == p.sizeBytes {
+		return "", 0, 0, io.EOF
+	}
 	var head [16]byte
 	n, err := p.source.ReadAt(head[:8], offset)
 	if n < 8 {

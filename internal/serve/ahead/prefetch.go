@@ -153,7 +153,7 @@ func (p *Prefetcher) describeWish(w *Wish) (d prefetch.Wish, ok bool) {
 			d.Segment = key
 		}
 		if rung == d.Rung {
-			w.Next, ok = sibling, !p.library.Store.Has(key) && !p.library.Cache.Fetching(sibling.URL())
+			w.Next, ok = sibling, !p.library.Store.Has(key) && !p.library.Cache.Fetching(key)
 		}
 		if p.library.Store.Has(key) {
 			d.Local |= 1 << rung

@@ -45,7 +45,7 @@ func (q *inquiry) finished() bool {
 }
 
 // inquire reports whether the answer to a question is known to be yes. ask runs in a goroutine of its own.
-func (l *Library) inquire(question string, ask func() (yes bool, err error)) bool {
+func (l *Library) inquire(question string, waits bool, ask func() (yes bool, err error)) bool {
 	key, grantedAt := store.KeyOf(question), time.Time{}
 	if q, ok := l.inquiries.Get(key); ok && q.finished() {
 		if age := time.Since(q.startedAt); age > renewAfter || (!q.answered && age > retryAfter) {
@@ -64,9 +64,11 @@ func (l *Library) inquire(question string, ask func() (yes bool, err error)) boo
 		}()
 		return q
 	})
-	select {
-	case <-q.done:
-	case <-time.After(time.Until(q.startedAt.Add(inquiryPatience))):
+	if waits && !q.finished() {
+		select {
+		case <-q.done:
+		case <-time.After(time.Until(q.startedAt.Add(inquiryPatience))):
+		}
 	}
 	if q.finished() {
 		return time.Since(q.lastGrant()) < grantHolds
@@ -92,13 +94,13 @@ func (l *Library) askRange(viewer Credentials, url string, first, last int64) (*
 }
 
 // Grants reports whether the origin gives m's rendition to a viewer, which it finds out by asking for one byte in the viewer's name.
-func (l *Library) Grants(viewer Credentials, viewerID string, m *catalog.Match) bool {
+func (l *Library) Grants(viewer Credentials, viewerID string, m *catalog.Match, waits bool) bool {
 	urls := []string{m.URL()}
 	if m.PlaylistURL != "" {
 		urls = append(urls, catalog.WithQuery(m.PlaylistURL, m.Query))
 	}
 	question := fmt.Sprint("grants", viewerID, viewer.Header.Credentials(), viewer.tokens, m.Set.Title.ID, m.Set.Name, m.Rung, m.Query)
-	return l.inquire(question, func() (bool, error) {
+	return l.inquire(question, waits, func() (bool, error) {
 		for _, url := range urls {
 			e, err := l.askRange(viewer, url, 0, 0)
 			if err != nil {
@@ -116,7 +118,7 @@ func (l *Library) Grants(viewer Credentials, viewerID string, m *catalog.Match) 
 
 // Sample tells the catalog what the start of a segment says of its rendition. If that
 // segment is not stored, it asks the origin for its first bytes, and may return before they have come.
-func (l *Library) Sample(viewer Credentials, m catalog.Match, init *splice.Init) {
+func (l *Library) Sample(viewer Credentials, m catalog.Match, init *splice.Init, waits bool) {
 	if e := l.Cache.Peek(l.RequestAs(viewer, m.URL())); e != nil {
 		defer e.Close()
 		if e.Response.Status == http.StatusOK {
@@ -125,12 +127,12 @@ func (l *Library) Sample(viewer Credentials, m catalog.Match, init *splice.Init)
 		return
 	}
 	path, _, _ := strings.Cut(m.Set.Title.URL, "?")
-	l.inquire(fmt.Sprint("sample", path, m.Set.Name, m.Identity(), m.Segment.Discontinuity), func() (bool, error) {
+	l.inquire(fmt.Sprint("sample", path, m.Set.Name, m.Identity(), m.Segment.Discontinuity), waits, func() (bool, error) {
 		head := &remoteHead{ask: func(first, last int64) (*cache.Entry, error) { return l.askRange(viewer, m.URL(), first, last) }}
 		if err := head.grow(); err != nil {
 			return false, err
 		}
-		readShape(&head.response, head, init, init == nil).Tell(&m)
+		readShape(&head.response, head, -1, init, init == nil).Tell(&m)
 		return true, nil
 	})
 }

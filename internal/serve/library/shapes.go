@@ -27,13 +27,13 @@ type shapeKey struct {
 // ShapeOf returns the shape of a segment that has init, or of MPEG-TS if that is nil. whole is set for a substitute.
 func (l *Library) ShapeOf(e *cache.Entry, init *splice.Init, whole bool) *Shape {
 	if e.Object == nil {
-		return readShape(e.Response, e, init, whole)
+		return readShape(e.Response, e, e.SizeBytes, init, whole)
 	}
 	whole = whole || init == nil // all of a stored one is at hand
 	key := shapeKey{objectVersion{e.Object.Key, e.Object.Version}, init, whole}
 	s, ok := l.shapes.Get(key)
 	if !ok {
-		if s = readShape(e.Response, e, init, whole); !s.Unread {
+		if s = readShape(e.Response, e, e.SizeBytes, init, whole); !s.Unread {
 			l.shapes.Add(key, s, s.weightBytes())
 		}
 	}
@@ -54,8 +54,11 @@ func (s *Shape) weightBytes() int64 {
 // A watchedReader notes whether reading failed.
 type watchedReader struct {
 	io.ReaderAt
-	failed bool
+	sizeBytes int64 // −1 if unknown
+	failed    bool
 }
+
+func (w *watchedReader) Size() int64 { return w.sizeBytes }
 
 func (w *watchedReader) ReadAt(p []byte, offset int64) (int, error) {
 	n, err := w.ReaderAt.ReadAt(p, offset)
@@ -63,8 +66,8 @@ func (w *watchedReader) ReadAt(p []byte, offset int64) (int, error) {
 	return n, err
 }
 
-func readShape(response *httpcache.Response, r io.ReaderAt, init *splice.Init, whole bool) *Shape {
-	s, body := &Shape{}, &watchedReader{ReaderAt: r}
+func readShape(response *httpcache.Response, r io.ReaderAt, sizeBytes int64, init *splice.Init, whole bool) *Shape {
+	s, body := &Shape{}, &watchedReader{ReaderAt: r, sizeBytes: sizeBytes}
 	var err error
 	switch {
 	case response.Status != http.StatusOK:

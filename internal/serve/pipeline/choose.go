@@ -21,6 +21,8 @@ type choice struct {
 
 	boundBy agent.BoundBy // besides the rules that the decision core applies
 
+	isHit            bool // the requested rendition is offered from the store
+	wide             bool // others are offered even so, and from the origin too
 	awaitsTranscoder bool
 	originLate       bool // its first byte did not come in time, so a substitute is wanted
 	// What the origin gave instead of the segment. One of them is set once it has failed.
@@ -42,7 +44,7 @@ func (p *Pipeline) chooseAndOpen(x *exchange) {
 			x.useOriginFailure()
 			break
 		}
-		if pick.Source == agent.FromOrigin && !x.awaitsTranscoder && p.transcodingIsQuicker(x) {
+		if pick.Source == agent.FromOrigin && pick.Key == x.key && !x.awaitsTranscoder && p.transcodingIsQuicker(x) {
 			x.awaitsTranscoder = true
 			continue
 		}
@@ -78,7 +80,7 @@ func (p *Pipeline) choose(x *exchange) (agent.Offer, bool) {
 	if d.request.Bounds.OriginFailing = down || x.originLate; d.request.Bounds.OriginFailing {
 		policy = standIn
 	}
-	if len(x.offers) == 0 || x.offers[0].Source != agent.FromStore {
+	if !x.isHit || x.wide {
 		d.request.Origin = p.Library.Origins.Base(x.want.Address)
 	}
 	d.choose(x.offers, policy)
@@ -88,16 +90,16 @@ func (p *Pipeline) choose(x *exchange) (agent.Offer, bool) {
 	}
 	d.record.BoundBy = bound.Names()
 	switch r := &d.record; {
+	case r.Policy != "" && r.ChosenKbps != r.ServedKbps:
+		r.Reason = "shadow mode"
 	case r.Action == agent.Hit:
 		r.Reason = ""
 	case r.Action == agent.Virtual && down:
 		r.Reason = "the origin is down, so a cached rendition stood in"
 	case r.Action == agent.Virtual && x.originLate:
 		r.Reason = "the origin's first byte was late, so a cached rendition stood in"
-	case r.Action == agent.Virtual:
+	case d.turn.Served != d.request.Requested:
 		r.Reason = ""
-	case r.Policy != "" && r.ChosenKbps != r.ServedKbps:
-		r.Reason = "shadow mode"
 	case r.Policy == "" && d.turn.BoundBy != 0:
 		r.Reason = decisions.BoundReason(d.turn.BoundBy.Names())
 	default:
@@ -117,7 +119,7 @@ func (x *exchange) useOriginFailure() {
 	}
 }
 
-// A shadow asks a policy, notes the answer, and fetches.
+// A shadow asks a policy, notes the answer, and serves what was asked for.
 type shadow struct {
 	agent.Policy
 	chosen        int
@@ -132,7 +134,9 @@ func (s *shadow) Name() string {
 	return "exact"
 }
 
-// Choose gives the fetch all probability, for eviction must follow what is served.
+func (s *shadow) ChoosesAll() bool { return agent.ChoosesAll(s.Policy) }
+
+// Choose gives the request all probability, for eviction must follow what is served.
 func (s *shadow) Choose(obs *agent.Observation) int {
 	s.chosen = s.Policy.Choose(obs)
 	for i := range obs.Options {

@@ -46,7 +46,7 @@ func (p *Pipeline) newDelivery(x *exchange) *delivery {
 	d.rungs, d.learned, d.measured, d.wish = d.rungs[:0], nil, agent.Delivery{}, nil
 	d.unfinished.Store(1)
 	d.request = agent.Request{
-		Place: x.want.Place, DurationSec: m.Segment.DurationSec, Ladder: d.request.Ladder[:0], RoundTripSec: x.request.RoundTrip.Seconds(),
+		AllRungs: !x.settings.MissesOnly, Place: x.want.Place, DurationSec: m.Segment.DurationSec, Ladder: d.request.Ladder[:0], RoundTripSec: x.request.RoundTrip.Seconds(),
 		Report: agent.Report{HasBuffer: x.cmcd.HasBuffer, BufferSec: x.cmcd.BufferMS / 1e3, ThroughputMbps: x.cmcd.ThroughputKbps / 1e3},
 		Bounds: agent.Bounds{
 			Class: v.Class, SaveData: x.savesData, Unclear: x.unclear, NoCeiling: x.settings.NoCeiling, NoFloor: x.settings.NoFloor,
@@ -89,11 +89,18 @@ func (d *delivery) arrive() {
 	d.record.BufferSec, d.record.ThroughputMbps = v.State.BufferSec(d.arrivedSec()), v.State.ThroughputMbps()
 }
 
+// weighs reports whether the policy may be offered other rungs on a hit, and fetches of them.
+func (d *delivery) weighs() bool {
+	d.viewer.Lock()
+	defer d.viewer.Unlock()
+	return d.parts.Library.Agent.Weighs(&d.viewer.State, &d.request, d.settings.Policy, d.arrivedSec())
+}
+
 // choose makes the decision, in place of any made before.
 func (d *delivery) choose(offers []agent.Offer, policy agent.Policy) {
 	l, v, r := d.parts.Library, d.viewer, &d.record
 	d.request.SetOffers(offers)
-	if l.Fleet != nil && !d.request.Ladder[d.request.Requested].Cached {
+	if l.Fleet != nil && (len(offers) > 1 || !d.request.Ladder[d.request.Requested].Cached) {
 		d.request.NeighbourSecPerMB = l.Fleet.SecPerMB()
 	}
 	asked := policy

@@ -62,6 +62,7 @@ type reply struct {
 	derivation       string
 	gzipped, mayGzip bool
 	virtualKbps      float64 // of a virtual hit; else 0
+	substituteURL    string  // its cache key, unless it was transcoded
 	transcoded       bool
 	bare             bool // it lacks the parameter sets that a viewer needs after a virtual hit
 	uncut            bool // a proxy must not cut a range from it, for the viewer may hold the start of another rendition

@@ -4,6 +4,7 @@ import (
 	"net/http"
 	"strings"
 
+	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
 	"github.com/nearhit/nearhit/internal/media/manifest"
 	"github.com/nearhit/nearhit/internal/serve/ahead"
@@ -64,13 +65,13 @@ func (p *Pipeline) sight(x *exchange) {
 // noteServed settles the account of a prefetch when its object is about to be sent, and notes whether more would be of use.
 func (p *Pipeline) noteServed(x *exchange) {
 	e, prefetches := x.entry, x.settings.Prefetch != prefetch.Off
-	if prefetches && x.listed && e.Forward != "" && e.Response.Status == http.StatusOK && x.is(http.MethodGet) {
+	if x.listed && e.Forward != "" && e.Response.Status == http.StatusOK && x.is(http.MethodGet) {
 		p.Viewers.NoteStorable(x.client, x.want.Place.Title, e.Response.Storable)
 	}
 	if prefetches || p.Series != nil {
 		key := x.want.URLKey()
-		if x.virtualKbps > 0 && !x.transcoded {
-			key = e.Object.Key
+		if x.substituteURL != "" {
+			key = store.KeyOf(x.substituteURL)
 		}
 		p.Prefetcher.Budget.Served(key, e.Object != nil || e.Collapsed)
 	}

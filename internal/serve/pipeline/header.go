@@ -124,6 +124,8 @@ func (x *exchange) cacheStatus() string {
 	case x.transcoded:
 		return "nearhit;hit;detail=transcoded"
 	case e.Forward != "":
+	case x.virtualKbps > 0 && x.isHit:
+		return "nearhit;hit;detail=virtual;nearhit-asked=cached"
 	case x.virtualKbps > 0:
 		return "nearhit;hit;detail=virtual"
 	case e.Response.Staleness(x.now) < 0:
@@ -143,7 +145,9 @@ func (x *exchange) cacheStatus() string {
 	}
 	switch {
 	case x.virtualKbps > 0:
-		status += ";detail=virtual"
+		if status += ";detail=virtual"; x.isHit {
+			status += ";nearhit-asked=cached"
+		}
 	case e.FromNeighbour:
 		status += ";detail=neighbour"
 	case e.Detail != "":

@@ -2,6 +2,8 @@ package pipeline
 
 import (
 	"cmp"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
@@ -10,26 +12,34 @@ import (
 )
 
 // offer lists every way to answer that has not been struck, the best for each rung first.
-// It reads only what is in memory. A stored copy of the requested rendition is the only offer while it stands.
+// It reads only what is in memory.
 func (p *Pipeline) offer(x *exchange) {
 	l, d := p.Library, x.delivery
 	x.offers, x.refusal = x.offers[:0], ""
 	own := func(source agent.Source) {
-		x.propose(agent.Offer{Rung: d.request.Requested, Source: source, Key: x.key})
+		x.propose(agent.Offer{Rung: d.request.Requested, Source: source, Key: x.key, Arriving: source == agent.FromOrigin && l.Cache.Fetching(x.key)})
 	}
 	if l.Store.Has(x.key) {
 		own(agent.FromStore)
 	}
-	if len(x.offers) == 0 && p.transcoderHas(x) {
-		own(agent.FromTranscoder)
-	}
-	if len(x.offers) > 0 {
+	x.isHit = len(x.offers) > 0
+	x.wide = x.ladder.Reason == "" && !x.originLate && !x.originHasFailed() && d.weighs()
+	switch {
+	case x.isHit && !x.wide:
 		return
+	case x.isHit:
+		x.offers[0].SizeBytes, _ = l.Store.Substitute(x.key)
+	case p.transcoderHas(x):
+		if own(agent.FromTranscoder); len(x.offers) > 0 {
+			return
+		}
+		fallthrough
+	default:
+		if l.MayBorrow(&x.want) {
+			own(agent.FromNeighbour)
+		}
+		own(agent.FromOrigin)
 	}
-	if l.MayBorrow(&x.want) {
-		own(agent.FromNeighbour)
-	}
-	own(agent.FromOrigin)
 	ownOffers := len(x.offers)
 	if x.refusal = cmp.Or(x.ladder.Reason, p.needsExact(x)); x.refusal == "" {
 		x.refusal = p.offerSubstitutes(x)
@@ -48,11 +58,11 @@ func (x *exchange) propose(o agent.Offer) bool {
 	return true
 }
 
-// offerSubstitutes adds the other rungs that are cached here or nearby and can stand in. If there are none, it says why.
+// offerSubstitutes adds the other rungs that can stand in and are cached, here or nearby, or may be fetched. If there are none, it says why.
 func (p *Pipeline) offerSubstitutes(x *exchange) (refusal string) {
 	l, d := p.Library, x.delivery
 	x.substitutes, d.record.CachedKbps = make([]catalog.Substitute, len(d.rungs)), d.record.CachedKbps[:0]
-	offered := false
+	offered, fetches := false, x.wide && p.mayFetchOthers(x)
 	for i, rung := range d.rungs {
 		if i == d.request.Requested {
 			continue
@@ -64,13 +74,18 @@ func (p *Pipeline) offerSubstitutes(x *exchange) (refusal string) {
 		}
 		o := agent.Offer{Rung: i, Source: agent.FromStore, Key: store.KeyOf(substitute.URL())}
 		var cached bool
-		if o.SizeBytes, cached = l.Store.Substitute(o.Key); !cached {
-			if !l.Nearby(o.Key) {
-				continue
-			}
+		switch o.SizeBytes, cached = l.Store.Substitute(o.Key); {
+		case cached:
+		case l.Nearby(o.Key):
 			o.Source, o.SizeBytes = agent.FromNeighbour, int64(substitute.Kbps*1e3/8*substitute.Segment.DurationSec)
+		case fetches && !l.Store.Has(o.Key) && x.mayFetch(&substitute.Match):
+			o.Source, o.Arriving = agent.FromOrigin, l.Cache.Fetching(o.Key)
+		default:
+			continue
 		}
-		d.record.CachedKbps = append(d.record.CachedKbps, substitute.Kbps)
+		if o.Source != agent.FromOrigin {
+			d.record.CachedKbps = append(d.record.CachedKbps, substitute.Kbps)
+		}
 		if !p.Viewers.Lists(x.client, substitute.Rendition) {
 			refusal, x.boundBy = "the cached renditions are not known to be in this viewer's manifest", x.boundBy|agent.ByEntitlement
 			continue
@@ -88,6 +103,18 @@ func (p *Pipeline) offerSubstitutes(x *exchange) (refusal string) {
 	return cmp.Or(refusal, "no other rendition is cached")
 }
 
+// mayFetchOthers reports false if what is fetched for this viewer is of no use to others, or the origin is down.
+func (p *Pipeline) mayFetchOthers(x *exchange) bool {
+	return !x.directives.NoStore && p.Viewers.Storable(x.client, x.match.Set.Title.Audience) && !p.Library.Origins.Down(x.want.Address)
+}
+
+// mayFetch reports false for a rendition that has failed this viewer before, or whose URLs may hold another viewer's token.
+func (x *exchange) mayFetch(m *catalog.Match) bool {
+	x.viewer.Lock()
+	defer x.viewer.Unlock()
+	return !slices.Contains(x.viewer.Unfetchable, m.Kbps) && (!m.PersonalPlaylist || m.Query != "" || strings.Contains(m.PlaylistURL, "?"))
+}
+
 // needsExact says why this request can only be answered with its own rendition, or is empty.
 func (p *Pipeline) needsExact(x *exchange) string {
 	switch d := &x.directives; {
@@ -95,7 +122,7 @@ func (p *Pipeline) needsExact(x *exchange) string {
 		return "the request is conditional"
 	case d.NoCache || d.NoTransform || d.OnlyIfCached || d.MaxAge == 0:
 		return "the request's Cache-Control rules it out"
-	case p.Library.Store.Has(x.key) && !x.originHasFailed() && !p.Library.Origins.Down(x.want.Address):
+	case !x.isHit && p.Library.Store.Has(x.key) && !x.originHasFailed() && !p.Library.Origins.Down(x.want.Address):
 		return "a stored copy needed the origin's confirmation"
 	}
 	return ""

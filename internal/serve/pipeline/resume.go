@@ -63,6 +63,6 @@ func (p *Pipeline) resumeSubstitute(x *exchange, last *viewer.Answer) bool {
 		e.Close()
 		return false
 	}
-	x.entry, x.plan, x.virtualKbps = e, shape.Plan, last.Kbps
+	x.entry, x.plan, x.virtualKbps, x.substituteURL = e, shape.Plan, last.Kbps, last.URL
 	return true
 }

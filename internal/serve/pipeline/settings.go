@@ -23,15 +23,15 @@ type Settings struct {
 	Predictor  predict.Model // nil unless Prefetch is prefetch.Predict
 
 	viewer.Rules
-	NoCeiling, NoFloor          bool
-	Guard                       bool
-	MaxStepUp, MaxStepDown      int
-	ExcludeAgents, ExcludePaths *regexp.Regexp
-	Prefetch                    string
-	Transcode                   bool
-	TrustedProxies              []netip.Prefix
-	PassUnderscores             bool
-	CORSOrigins                 []string
+	MissesOnly, NoCeiling, NoFloor bool
+	Guard                          bool
+	MaxStepUp, MaxStepDown         int
+	ExcludeAgents, ExcludePaths    *regexp.Regexp
+	Prefetch                       string
+	Transcode                      bool
+	TrustedProxies                 []netip.Prefix
+	PassUnderscores                bool
+	CORSOrigins                    []string
 }
 
 // Settings returns a copy of the current snapshot.

@@ -104,13 +104,15 @@ func (neighbourSource) open(p *Pipeline, x *exchange, o agent.Offer) (string, bo
 
 type originSource struct{}
 
-func (originSource) open(p *Pipeline, x *exchange, _ agent.Offer) (string, bool) {
+func (originSource) open(p *Pipeline, x *exchange, o agent.Offer) (string, bool) {
+	if o.Key != x.key {
+		return p.fetchSubstitute(x, &x.substitutes[o.Rung])
+	}
 	d := x.delivery
 	x.want.Meter, x.want.Patience = d, x.patience()
 	e, err := p.Library.Cache.Get(&x.want)
 	if x.want.Patience = 0; errors.Is(err, cache.ErrLate) {
-		x.originLate, d.measured.Unmeasured = true, true
-		p.Library.Agent.NoteFetch(agent.FetchTiming{Origin: d.request.Origin, WaitSec: time.Since(x.now).Seconds()}, library.UnixSec(time.Now()))
+		p.noteLate(x)
 		return "", false
 	}
 	if d.record.Fetch == "" && !errors.Is(err, cache.ErrNotCached) {
@@ -128,14 +130,21 @@ func (originSource) open(p *Pipeline, x *exchange, _ agent.Offer) (string, bool)
 	return "", true
 }
 
-// patience is how long the origin's first byte is waited for: half of the viewer's buffer, within limits. It is 0, for no limit, if nothing could stand in.
+const leastPatience, mostPatience = time.Second, 5 * time.Second
+
+// patience is how long the origin's first byte is waited for: half of the viewer's buffer, within limits. It is 0, for no limit, if nothing cached could stand in.
 func (x *exchange) patience() time.Duration {
-	const leastSec, mostSec = 1, 5
 	if x.originLate || x.settings.Shadow || x.settings.Policy.Name() == "exact" || agent.IsBaseline(x.settings.Policy) ||
-		!slices.ContainsFunc(x.offers, func(o agent.Offer) bool { return o.Key != x.key }) {
+		!slices.ContainsFunc(x.offers, func(o agent.Offer) bool { return o.Source != agent.FromOrigin }) {
 		return 0
 	}
-	return time.Duration(min(max(x.delivery.record.BufferSec/2, leastSec), mostSec) * float64(time.Second))
+	return min(max(time.Duration(x.delivery.record.BufferSec/2*float64(time.Second)), leastPatience), mostPatience)
+}
+
+func (p *Pipeline) noteLate(x *exchange) {
+	d := x.delivery
+	x.originLate, d.measured.Unmeasured = true, true
+	p.Library.Agent.NoteFetch(agent.FetchTiming{Origin: d.request.Origin, WaitSec: time.Since(x.now).Seconds()}, library.UnixSec(time.Now()))
 }
 
 // useExact makes the requested rendition the reply.

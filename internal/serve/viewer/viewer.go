@@ -27,6 +27,7 @@ type Viewer struct {
 	SentAt              time.Time        // of that response
 	History             *predict.History // nil until it is needed
 	FirstKbps, LastKbps float64          // as requested
+	Unfetchable         []float64        // the bitrates that were fetched in vain in its name
 	SightedAt           time.Time        // by the series prefetcher
 }
 

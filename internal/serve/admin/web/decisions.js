@@ -8,6 +8,12 @@ import { clock, el, empty, find, link, table } from "./dom.js";
 /** @param {string} action @returns {string} */
 const toneOf = (action) => (["hit", "virtual", "fetch"].includes(action) ? action : "plain");
 
+/** @param {Decision} d @returns {string} */
+function kindOf(d) {
+  if (d.action === "fetch" && d.served_kbps !== d.requested_kbps) return "other fetch";
+  return d.action === "virtual" && d.observation?.options[0].fetch === false ? "virtual on a hit" : d.action;
+}
+
 /** @param {number} id @returns {Promise<void>} */
 async function explain(id) {
   const dialog = /** @type {HTMLDialogElement} */ (find("#explanation"));
@@ -33,8 +39,8 @@ export function showDecisions(decisions, filtered, onPick) {
   find("#decisions").replaceChildren(decisions.length === 0 ? empty(filtered ? "No decision matches." : "Decisions appear when a player fetches video through the edge.") : table(
     ["Time", "", "Action", "Asked", "Served", "Buffer", "QoE", "Viewer", "Title", "At", "Note"],
     decisions.map((d) => [
-      clock(d.time), link("Why?", () => explain(d.id)), el("span", `chip ${toneOf(d.action)}`, d.action), d.requested_kbps.toFixed(0), d.served_kbps.toFixed(0),
-      `${d.buffer_s.toFixed(1)} s`, d.outcome.qoe.toFixed(2), link(d.viewer, () => onPick(d.viewer)), d.title, `${d.position_s.toFixed(0)} s`, el("span", "soft", d.reason ?? d.source ?? "")])));
+      clock(d.time), link("Why?", () => explain(d.id)), el("span", `chip ${toneOf(d.action)}`, kindOf(d)), d.requested_kbps.toFixed(0), d.served_kbps.toFixed(0),
+      `${d.buffer_s.toFixed(1)} s`, d.outcome.qoe.toFixed(2), link(d.viewer, () => onPick(d.viewer)), d.title, `${d.position_s.toFixed(0)} s`, el("span", "soft", d.reason ?? d.source ?? d.bound_by?.join(", ") ?? "")])));
 }
 
 /** @param {Decision[]} all of one viewer @returns {void} */
@@ -53,7 +59,7 @@ export function showViewer(all) {
       series: [
         { name: "served", tone: "soft", steps: true, values: decisions.map((d) => d.served_kbps) },
         { name: "requested", tone: "plain", steps: true, values: decisions.map((d) => d.requested_kbps) }],
-      dots: decisions.map((d, i) => ({ timeMs: timesMs[i], value: d.served_kbps, tone: d.action, label: `${d.action}: ${d.served_kbps} kbit/s`, onClick: () => explain(d.id) })),
+      dots: decisions.map((d, i) => ({ timeMs: timesMs[i], value: d.served_kbps, tone: d.action, label: `${kindOf(d)}: ${d.served_kbps} kbit/s`, onClick: () => explain(d.id) })),
     }, box.clientWidth),
     el("p", "legend", el("span", "plain", "requested kbit/s"), el("span", "hit", "real hit"), el("span", "virtual", "virtual hit"), el("span", "fetch", "fetch")),
     chart({ timesMs, heightPx: 90, series: [{ name: "buffer, seconds", tone: "plain", values: decisions.map((d) => d.buffer_s) }] }, box.clientWidth));

@@ -75,7 +75,7 @@ export function showMatrix(groups) {
   })));
   find("#matrix").replaceChildren(...(rungs.length === 0 ? [empty("No video in this time.")] : [
     el("table", "", el("tr", "", el("th", ""), ...rungs.map((kbps) => el("th", "", kbps))), ...rows),
-    el("p", "legend", "Rows were requested, columns served.", el("span", "plain", "exact"), el("span", "virtual", "virtual"))]));
+    el("p", "legend", "Rows were requested, columns served.", el("span", "plain", "exact"), el("span", "virtual", "another rendition, cached or fetched"))]));
 }
 
 /** @param {Group[]} all @returns {void} */
