@@ -2,7 +2,7 @@ GOLANGCI_LINT_VERSION := v2.15.0
 APIDIFF_VERSION := v0.0.0-20261121134650-e1094eeca1b5
 PUBLIC := edge agent a3c throughput cachepolicy traces
 RELEASES := internal/test/compat/testdata
-PLAYERS := dashjs@5.3.0 hls.js@1.7.5 shaka-player@5.2.12
+PLAYERS := dashjs@5.3.0 hls.js@1.7.5 shaka-player@5.2.12 shaka-packager@3.4.2
 TOOLS := $(CURDIR)/.tools
 TRACES ?= data/traces
 
@@ -34,7 +34,7 @@ bench: build
 	PATH="$$PATH:/usr/sbin" go run ./internal/lab/bench speed bin/nearhit $(LOADS)
 
 testbed: build
-	PATH="$$PATH:/usr/sbin" go run ./internal/lab/bench qoe bin/nearhit $(TRACES)/test scenarios/testbed.json scenarios/testbed-cmcd.json
+	PATH="$$PATH:/usr/sbin" go run ./internal/lab/bench qoe bin/nearhit $(TRACES)/test scenarios/testbed.json scenarios/testbed-fast.json
 
 bench-go:
 	go test -p 1 -run '^$$' -bench . -timeout 30m ./... | grep -v 'no test files'
@@ -42,7 +42,7 @@ bench-go:
 models:
 	go run ./cmd/nearhit-train throughput --traces $(TRACES)/train --out $(MODELS)
 	go run ./cmd/nearhit-train policy --traces $(TRACES)/train --out $(MODELS)/policy.json --curve docs/learning-curve.svg \
-		--scenario paper,starved,small-cache,roomy
+		--scenario paper,starved,small-cache,roomy,campus,ship,day
 
 # PLAYBACKS is a folder of playback logs; see docs/prefetch.md.
 prefetch-models:
@@ -83,6 +83,6 @@ $(TOOLS)/apidiff:
 	GOBIN=$(TOOLS) go install golang.org/x/exp/cmd/apidiff@$(APIDIFF_VERSION)
 
 players:
-	@test -d $(TOOLS)/node_modules/shaka-player || \
+	@test -d $(TOOLS)/node_modules/shaka-packager || \
 		npm install --silent --no-save --no-package-lock --no-audit --no-fund --ignore-scripts --prefix $(TOOLS) $(PLAYERS) || \
-		echo "the web players could not be installed with npm; the browser tests need them"
+		echo "the web players and Shaka Packager could not be installed with npm; the browser tests need them"

@@ -25,7 +25,7 @@ func PaperReward() Reward {
 
 // DefaultReward returns the paper's QoE, with a fetch priced by what it does to other viewers.
 func DefaultReward() Reward {
-	return Reward{SwitchWeight: 1, StallWeight: 2.14, CongestionWeight: 2, LaterWeight: 0.4}
+	return Reward{SwitchWeight: 1, StallWeight: 2.14, CongestionWeight: 2, LaterWeight: 0.6}
 }
 
 // QoE is the paper's equation 4 for one segment. lastKbps is 0 for the first.

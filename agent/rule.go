@@ -32,7 +32,10 @@ type Rule struct {
 
 // DefaultRule returns the weights that `nearhit-train rule` found.
 func DefaultRule() Rule {
-	return Rule{AllRungs: true, Switch: 0.68, Download: 0.3, Drain: 3, Shortfall: 0.3, Margin: 2.2, Ahead: 0.1, Fetch: 0.05, Later: 0.5, Load: 1, Rush: 0.2, Reuse: 0.8, First: 0.5, Overload: 0.3, Strain: 1.5, Gap: 0.1}
+	return Rule{
+		AllRungs: true, Switch: 0.566, Download: 0.142, Drain: 1, Shortfall: 0.279, Margin: 2.03, Ahead: 0.174, Fetch: 0.0445, Later: 0.242,
+		Load: 0.696, Rush: 0.134, Reuse: 0.817, First: 0.584, Overload: 0.27, Strain: 1.35, Gap: 0.0586,
+	}
 }
 
 // Name returns "rule".

@@ -21,9 +21,9 @@ type policyCommand struct {
 	Traces       string   `required:"" help:"Folder of bandwidth traces. A fifth of them are kept for validation." placeholder:"DIR"`
 	Out          string   `required:"" help:"Model file to write." placeholder:"FILE"`
 	Seed         uint64   `default:"1" help:"Seed of the weights and the simulated worlds."`
-	Steps        int64    `default:"5000000" help:"Decisions to learn from."`
+	Steps        int64    `default:"15000000" help:"Decisions to learn from."`
 	Checkpoints  int      `default:"5" help:"Times to validate and save. The best checkpoint becomes the model."`
-	Calibrations int      `default:"18" help:"Rounds of the final search for the prices that give the whole edge the best QoE; 0 for none."`
+	Calibrations int      `default:"0" help:"Rounds of the final search for the prices that give the whole edge the best QoE; 0 for none."`
 	Workers      int      `help:"Asynchronous workers; one for each core by default. Only a run with one is repeatable."`
 	Scenario     []string `help:"Scenario names or files to train on, beside random ones, and to validate on." placeholder:"FILE"`
 	Regressors   string   `help:"Folder of throughput models to use in place of the built-in ones, or none." placeholder:"DIR"`
@@ -35,8 +35,8 @@ type policyCommand struct {
 	LearningRate  float64 `default:"0.001" help:"Adam's step size at the start."`
 	Entropy       float64 `default:"0.015" help:"Weight of the entropy term at the start."`
 	Lambda        float64 `default:"0.7" help:"1 for plain n-step advantages; less trusts the critic sooner."`
-	StallAversion float64 `default:"2" help:"Further cost of a second of stall, in the reward and in choosing the model."`
-	Discount      float64 `default:"0.85" help:"Discount for each segment."`
+	StallAversion float64 `default:"10" help:"Further cost of a second of stall, in the reward and in choosing the model."`
+	Discount      float64 `default:"0.9" help:"Discount for each segment."`
 	rewardFlags
 	cli.UnitFlags
 }
@@ -149,7 +149,8 @@ func (c *policyCommand) next(ctx context.Context, run *training.PolicyRun, progr
 }
 
 func (c *policyCommand) write(run *training.PolicyRun) error {
-	run.Best.Training = fmt.Sprintf("nearhit-train policy --seed %d --steps %d --state %s --reward %s; %+v", c.Seed, c.Steps, c.State, c.Reward, c.weights())
+	run.Best.Training = fmt.Sprintf("nearhit-train policy --seed %d --steps %d --state %s --reward %s --stall-aversion %g --discount %g --calibrations %d; %+v",
+		c.Seed, c.Steps, c.State, c.Reward, c.StallAversion, c.Discount, c.Calibrations, c.weights())
 	if err := run.Best.Save(c.Out); err != nil {
 		return err
 	}

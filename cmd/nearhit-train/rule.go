@@ -12,8 +12,8 @@ import (
 
 type ruleCommand struct {
 	Traces      string   `required:"" help:"Folder of bandwidth traces." placeholder:"DIR"`
-	Scenario    []string `default:"paper,starved,small-cache,roomy" help:"Scenarios whose mean QoE is to be raised."`
-	Generations int      `default:"30" help:"Rounds of the search."`
+	Scenario    []string `default:"paper,starved,small-cache,roomy,campus,ship,day" help:"Scenarios whose mean QoE is to be raised."`
+	Generations int      `default:"20" help:"Rounds of the search."`
 	Seed        uint64   `default:"1" help:"Seed of the search."`
 	cli.UnitFlags
 }

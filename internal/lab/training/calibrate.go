@@ -3,16 +3,13 @@ package training
 import (
 	"context"
 	"math"
+	"slices"
 
 	"github.com/nearhit/nearhit/a3c"
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/lab/eval"
 	"github.com/nearhit/nearhit/internal/lab/sim"
 )
-
-// startPrices are where searches from zero end on the training traces. Above all they favour
-// unbroken runs of one rendition, which spare later viewers a switch.
-var startPrices = map[string]float64{"fetch": -0.8, "switch_size": -1.8, "size": 0.8, "next_cached": 2, "ahead_cached": 2.8, "fetch_congestion": -0.7, "fetch_slowdown": -0.7, "fetch_later": 0.7}
 
 // Calibrate searches for the best model's prices, and keeps them if they do better on the validation traces.
 //
@@ -43,10 +40,7 @@ func (r *PolicyRun) Calibrate(ctx context.Context, onGeneration func()) error {
 		}
 		return totalQoE(ctx, r.calibration, contenders, r.settings.StallAversion, r.settings.Seed, generation)
 	}
-	var start []float64
-	for _, name := range r.Best.OptionFeatures {
-		start = append(start, math.Exp(startPrices[name]/scorePerLogWeight))
-	}
+	start := slices.Repeat([]float64{1}, len(r.Best.OptionFeatures))
 	best, err := Search{Generations: r.settings.Calibrations, Pairs: 6, Spread: 0.25, Seed: r.settings.Seed, Score: score}.Run(start)
 	if err != nil {
 		return err
