@@ -7,6 +7,7 @@
 //	Arrive   once: the viewer is observed
 //	Choose   again for as long as the chosen answer cannot be opened
 //	Commit   once: the choice counts for eviction
+//	Steer    at most once, for a viewer who must have exact bytes
 //	Finish   once: the delivery is scored
 //
 // They report each fetch by itself, with [Agent.StartTransfer] and [Agent.NoteFetch]. A caller whose
@@ -60,6 +61,8 @@ type Request struct {
 	// Origin names where a fetch would go, if there are several such places.
 	Origin string
 	Bounds Bounds
+	// Unlisted has a bit for each rung that was left out of the viewer's manifest; see [Agent.Thin].
+	Unlisted uint64
 }
 
 // A Report is what the player said of itself, by CMCD.
@@ -67,6 +70,7 @@ type Report struct {
 	HasBuffer      bool
 	BufferSec      float64
 	ThroughputMbps float64 // 0 if not sent
+	Urgent         bool    // it is starting, seeking or has run dry
 }
 
 // An Action is how a request is answered.
@@ -92,6 +96,8 @@ type Turn struct {
 	// Probe, which Commit sets, asks the caller to fetch the requested rendition with nobody
 	// waiting for it. The origin was slow, and no other fetch would show that it has recovered.
 	Probe bool
+	// Course is set by Steer.
+	Course Course
 
 	startSec, endPositionSec, segmentSec, roundTripSec float64
 	servedKbps, lowestKbps, lastRequestedKbps          float64
@@ -121,6 +127,8 @@ type Delivery struct {
 	// Joined says that the bytes came by a fetch that was already under way.
 	// Only the delivery that started a fetch tells how fast the backhaul is.
 	Joined bool
+	// Held says that pacing, and no link, set when it ended.
+	Held bool
 }
 
 // An Outcome scores a delivery from the edge's estimates.
@@ -167,11 +175,13 @@ func (a *Agent) Arrive(v *Viewer, req *Request, nowSec float64, turn *Turn) {
 	if turn.startsSession {
 		v.id = a.viewers.Add(1)
 	}
+	turn.Course = Course{Observation: Observation{Options: turn.Course.Observation.Options[:0]}}
 	v.noteRequest(req, nowSec)
 	a.traffic.noteRequest(req.DurationSec, nowSec)
 	turn.startSec, turn.segmentSec, turn.roundTripSec = nowSec, req.DurationSec, req.RoundTripSec
 	turn.endPositionSec, turn.lowestKbps = req.Place.PositionSec+req.DurationSec, req.Ladder[0].Kbps
 	turn.lastRequestedKbps, v.lastRequestedKbps = v.lastRequestedKbps, req.Ladder[req.Requested].Kbps
+	v.helm.adapts = v.helm.adapts || (turn.lastRequestedKbps > 0 && turn.lastRequestedKbps != v.lastRequestedKbps)
 }
 
 // Choose decides how to answer req, and writes that to turn in place of any
@@ -257,7 +267,9 @@ func (a *Agent) Finish(v *Viewer, turn *Turn, d Delivery, nowSec float64) Outcom
 	}
 	// A short response times the round trip, not the link.
 	const minTimedBytes, ampleTimesTop = 4 << 10, 2
-	if !d.Unmeasured && d.SizeBytes >= minTimedBytes {
+	if d.Held && d.Complete {
+		v.rates.noteAtLeast(download.Mbps())
+	} else if !d.Held && !d.Unmeasured && d.SizeBytes >= minTimedBytes {
 		sample := v.rates.note(download, fetched, d.OriginWaitSec, ampleTimesTop*turn.Observation.HighestKbps/1e3, a.regressors.Load(), nowSec)
 		if d.Joined {
 			sample = linkSample{logAccess: sample.logAccess}

@@ -105,8 +105,11 @@ func (obs *Observation) bind(v *Viewer, req *Request) (by BoundBy) {
 
 // backhaulIsShort reports whether fetches have been slowed, or the last ones would take over half of this segment's length.
 func (obs *Observation) backhaulIsShort() bool {
-	sizeBytes := obs.Options[0].SizeBytes
-	return obs.Slowdown > noticeableSlowdown || max(obs.originSec(sizeBytes), secondsAt(obs.SteadyMbps, sizeBytes)) > obs.SegmentSec/2
+	return obs.Slowdown > noticeableSlowdown || obs.fetchIsSlow(obs.Options[0].SizeBytes)
+}
+
+func (obs *Observation) fetchIsSlow(sizeBytes int64) bool {
+	return max(obs.originSec(sizeBytes), secondsAt(obs.SteadyMbps, sizeBytes)) > obs.SegmentSec/2
 }
 
 // linkIsShort reports whether the viewer's own link has little to spare over the request.

@@ -14,8 +14,8 @@ type FetchTiming struct {
 // NoteFetch makes the expected time of later fetches from the same origin follow this one.
 func (a *Agent) NoteFetch(f FetchTiming, nowSec float64) {
 	const slowSec = 0.25
-	t := &a.traffic
-	if f.WaitSec+f.FlowSec > slowSec {
+	t, slow := &a.traffic, f.WaitSec+f.FlowSec > slowSec
+	if slow {
 		t.slowUntilMS.Store(int64((nowSec + paceHoldsSec) * 1e3))
 	}
 	t.mu.Lock()
@@ -24,17 +24,23 @@ func (a *Agent) NoteFetch(f FetchTiming, nowSec float64) {
 		t.paces = map[string]pace{}
 	}
 	p := t.paces[f.Origin]
-	p.note(f, nowSec)
+	if p.note(f, nowSec); slow {
+		if nowSec >= p.slowUntilSec {
+			p.slowSinceSec = nowSec
+		}
+		p.slowUntilSec = nowSec + paceHoldsSec
+	}
 	t.paces[f.Origin] = p
 }
 
 // A pace is what fetches from one origin have lately taken.
 type pace struct {
-	waitSec, secPerMbit  float64
-	notedSec, flowedSec  float64 // when each of the two was last measured
-	steadySecPerMbit     float64 // a slower mean
-	probedSec            float64
-	hasWait, hasFlowRate bool
+	waitSec, secPerMbit        float64
+	notedSec, flowedSec        float64 // when each of the two was last measured
+	steadySecPerMbit           float64 // a slower mean
+	probedSec                  float64
+	slowSinceSec, slowUntilSec float64 // the latest run of slow fetches
+	hasWait, hasFlowRate       bool
 }
 
 // paceHoldsSec is how long a measurement is believed.

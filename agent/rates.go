@@ -49,7 +49,7 @@ func (r *rates) note(d throughput.Download, fetched bool, originWaitSec, ampleMb
 		} else {
 			weight = 0.8
 		}
-		r.measured, r.measuredAtSec = true, nowSec
+		r.measured, r.measuredAtSec, sample.wasHit = true, nowSec, true
 	}
 	if r.count == 1 {
 		weight = 1
@@ -58,6 +58,9 @@ func (r *rates) note(d throughput.Download, fetched bool, originWaitSec, ampleMb
 	sample.logAccess = r.logAccess
 	return sample
 }
+
+// noteAtLeast is for a delivery that the link could have carried faster.
+func (r *rates) noteAtLeast(mbps float64) { r.logAccess = max(r.logAccess, math.Log(mbps)) }
 
 func (r *rates) recentMbps() float64 {
 	n := min(r.count, len(r.observedMbps))

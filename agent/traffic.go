@@ -37,6 +37,7 @@ type traffic struct {
 
 	paces map[string]pace // by origin
 
+	hitSamples, logHitMbps float64 // the viewers' links, from deliveries that nothing else held back
 	accessSamples          float64
 	logAccess, logVariance float64 // over viewers
 }
@@ -47,6 +48,7 @@ type linkSample struct {
 	fetchMbps   float64 // 0 unless it started a fetch
 	slowdown    float64
 	hasSlowdown bool
+	wasHit      bool
 }
 
 func (t *traffic) advance(nowSec float64) {
@@ -122,6 +124,10 @@ func (t *traffic) noteDelivery(s linkSample, nowSec float64) {
 	if s.hasSlowdown {
 		const limit = 3 // one viewer's outage says little of the backhaul
 		t.slowdown += 0.03 * (min(max(s.slowdown, -limit), limit) - t.slowdown)
+	}
+	if s.wasHit {
+		t.hitSamples = min(t.hitSamples+1, 1000)
+		t.logHitMbps += (s.logAccess - t.logHitMbps) / t.hitSamples
 	}
 	t.accessSamples = min(t.accessSamples+1, 1000)
 	distance := s.logAccess - t.logAccess

@@ -34,6 +34,7 @@ type Viewer struct {
 	ceilingKbps                 float64 // the highest that it has asked for
 	lastFetched                 bool
 	rates                       rates
+	helm                        helm
 }
 
 // BufferSec returns the estimated buffer at nowSec.

@@ -57,6 +57,12 @@ type Config struct {
 	MaxStepUp, MaxStepDown int
 	// MissesOnly keeps the policy to misses, and there to the request and what is cached.
 	MissesOnly bool
+	// NoSubstitution and NoSteering each take one lever from the policy.
+	NoSubstitution, NoSteering bool
+	// KeepRanges leaves manifests that address segments by byte range as they are. Their viewers are then neither substituted nor steered.
+	KeepRanges bool
+	// SubstituteAES128 takes a playlist's word that its renditions under AES-128 can stand in for each other.
+	SubstituteAES128 bool
 	// NoCeiling lets a viewer get more than it has ever asked for, and NoFloor less than it asks for with no link short.
 	NoCeiling, NoFloor bool
 	// These move the user agents that they match into a class of players. Each may be nil.
@@ -154,7 +160,7 @@ func (c *Config) settings(m *modelSet) pipeline.Settings {
 			Shadow: c.Shadow, Split: c.Split, PlainAddresses: c.PlainAddresses,
 			TriedAgents: c.TriedAgents, UntriedAgents: c.UntriedAgents, RecorderAgents: c.RecorderAgents,
 		},
-		Guard: c.Guard, MissesOnly: c.MissesOnly, NoCeiling: c.NoCeiling, NoFloor: c.NoFloor,
+		Guard: c.Guard, MissesOnly: c.MissesOnly, NoCeiling: c.NoCeiling, NoFloor: c.NoFloor, NoSubstitution: c.NoSubstitution, NoSteering: c.NoSteering,
 		MaxStepUp: c.MaxStepUp, MaxStepDown: c.MaxStepDown, ExcludeAgents: c.ExcludeAgents, ExcludePaths: c.ExcludePaths,
 		Prefetch: c.Prefetch, Transcode: c.Transcoders > 0, TrustedProxies: slices.Clone(c.TrustedProxies), CORSOrigins: slices.Clone(c.CORSOrigins),
 		PassUnderscores: c.PassUnderscores,

@@ -94,6 +94,7 @@ func New(config Config) (*Server, error) {
 	}
 	s := &Server{config: config, startedAt: time.Now(), library: library.New(library.Config{
 		Origins: p.origins, IgnoredParameters: slices.Clone(config.IgnoredParameters), AskForCMCD: config.AskForCMCD, Logger: config.Logger,
+		SplitRanges: !config.KeepRanges && config.Policy != "exact",
 	})}
 	if err := s.openData(p.order); errors.Is(err, boltfile.ErrLocked) {
 		return nil, fmt.Errorf("the data directory %s is locked: it is %w; stop that one, or choose another with --data", config.DataDir, boltfile.ErrLocked)
@@ -123,6 +124,7 @@ func (s *Server) openData(order cachepolicy.Order) error {
 			return err
 		}
 		l.Catalog = catalog.New(l.Key, l.Name, c.Logger)
+		l.Catalog.TrustAES128 = c.SubstituteAES128
 		return l.Catalog.Load(db)
 	})
 	if err != nil {

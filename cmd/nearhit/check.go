@@ -16,10 +16,11 @@ import (
 )
 
 type checkCommand struct {
-	URL    string   `arg:"" help:"An MPD or a multivariant playlist, at its origin."`
+	URL    string   `arg:"" help:"An MPD or a multivariant playlist: its URL at the origin, or a file."`
 	Origin []string `sep:" " help:"Other origins that the title's URLs lead to." placeholder:"URL"`
 	reachFlags
 	overrideFlags
+	aesFlag
 	JSON bool `help:"Print JSON."`
 }
 
@@ -28,7 +29,7 @@ func (c *checkCommand) Run(ctx context.Context, console cli.Console) error {
 	progress := console.Progress("checking", percent)
 	sets, err := check.Title(ctx, c.URL, check.Options{
 		OtherOrigins: c.Origin, Reach: origin.Options{Hosts: c.OriginHost, Headers: c.OriginHeader, Proxy: c.OriginProxy},
-		Policy: cache.Policy{IgnoreSetCookie: c.IgnoreSetCookie, IgnoreCacheControl: c.IgnoreCacheControl},
+		Policy: cache.Policy{IgnoreSetCookie: c.IgnoreSetCookie, IgnoreCacheControl: c.IgnoreCacheControl}, TrustAES128: c.SubstituteAES128,
 	}, func(done, total int) { progress.Set(int64(percent * done / total)) })
 	if progress.Clear(); err != nil {
 		return err
@@ -43,9 +44,9 @@ func (c *checkCommand) Run(ctx context.Context, console cli.Console) error {
 		}
 		console.Printf("%s: %s\n", textfile.Printable(set.Name), verdict)
 		for _, r := range set.Renditions {
-			detail := "no: " + textfile.Printable(r.Reason)
+			detail := r.Treatment + "; substitutes? no: " + textfile.Printable(r.Reason)
 			if r.Reason == "" {
-				detail = "from " + strings.Trim(fmt.Sprintf("%.0f", r.SubstitutesKbps), "[]")
+				detail = r.Treatment + " from " + strings.Trim(fmt.Sprintf("%.0f", r.SubstitutesKbps), "[]")
 			}
 			console.Printf("  %7.0f kbit/s  %s\n", r.Kbps, detail)
 		}

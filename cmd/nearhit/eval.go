@@ -21,7 +21,7 @@ type modelFlags struct {
 type evalCommand struct {
 	Traces   string   `required:"" help:"Folder of bandwidth traces." placeholder:"DIR"`
 	Scenario string   `default:"paper" help:"paper, starved, small-cache, roomy, campus, ship, day, or a scenario file."`
-	Policies []string `default:"a3c,rule,trimmed,exact,utility,lower,closest,highest" help:"Policies to compare. POLICY:EVICTION chooses the eviction; lru and utility are exact with that eviction; trimmed is a plain cache with the best part of the ladder."`
+	Policies []string `default:"a3c,rule,trimmed,exact,utility,lower,closest,highest" help:"Policies to compare. POLICY:EVICTION chooses the eviction; lru and utility are exact with that eviction; trimmed is a plain cache with the best part of the ladder; steer is a3c with substitution off."`
 	Seeds    int      `default:"5" help:"Runs for each policy."`
 	Prefetch string   `default:"off" enum:"off,next,predict" help:"Prefetch mode of every policy: off, next or predict." env:"-"`
 	JSON     bool     `help:"Print JSON."`

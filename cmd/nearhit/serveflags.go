@@ -16,7 +16,11 @@ import (
 
 const off = "off"
 
-// reachFlags and overrideFlags are those that serve and check share.
+// aesFlag, reachFlags and overrideFlags are those that serve and check share.
+type aesFlag struct {
+	SubstituteAES128 bool `name:"substitute-aes-128" help:"Substitute MPEG-TS under AES-128, which the edge cannot look into, on the playlist's word."`
+}
+
 type reachFlags struct {
 	OriginHost   []string `sep:" " placeholder:"[ORIGIN=]HOST" help:"Host to send to an origin, or to all."`
 	OriginHeader []string `sep:"\n" placeholder:"[ORIGIN=]LINE" help:"Header to send to an origin, or to all, such as 'X-Key: value'. May be repeated."`
@@ -69,9 +73,13 @@ type serveFlags struct {
 	ExcludeAgent  *regexp.Regexp `group:"Virtual hits" placeholder:"REGEXP" help:"User agents that always get exact bytes."`
 	ExcludePath   *regexp.Regexp `group:"Virtual hits" placeholder:"REGEXP" help:"Segment paths that always get exact bytes."`
 	AskCMCD       bool           `name:"ask-cmcd" group:"Virtual hits" help:"Add to MPDs what makes dash.js send CMCD."`
-	Shadow        bool           `group:"Virtual hits" help:"Serve exact bytes, and log what the policy would have done."`
-	Split         float64        `default:"1" group:"Virtual hits" help:"Share of viewers who get the policy; the others are a control group."`
-	Guard         bool           `default:"true" negatable:"" group:"Virtual hits" help:"In a split, fall back to rule and then exact if the policy's viewers do clearly worse."`
+	Substitute    bool           `default:"true" negatable:"" group:"Virtual hits" help:"Answer with other renditions where that is safe."`
+	Steer         bool           `default:"true" negatable:"" group:"Virtual hits" help:"While the backhaul is short, lead the players that get exact bytes to ask for the policy's rung."`
+	SplitRanges   bool           `default:"true" negatable:"" group:"Virtual hits" help:"Give the byte ranges of single-file titles URLs of their own, so that they can be substituted."`
+	aesFlag       `group:"Virtual hits"`
+	Shadow        bool    `group:"Virtual hits" help:"Serve exact bytes, and log what the policy would have done."`
+	Split         float64 `default:"1" group:"Virtual hits" help:"Share of viewers who get the policy; the others are a control group."`
+	Guard         bool    `default:"true" negatable:"" group:"Virtual hits" help:"In a split, fall back to rule and then exact if the policy's viewers do clearly worse."`
 
 	Prefetch        string  `default:"off" group:"Prefetch" help:"off, next or predict."`
 	PrefetchMbps    float64 `group:"Prefetch" help:"Limit on what prefetches take of the backhaul; 0 for none."`
@@ -114,6 +122,7 @@ func (f *serveFlags) config(console cli.Console) (c edge.Config, certificate *cl
 	c.MaxStepUp, c.MaxStepDown, c.ExcludeAgents, c.ExcludePaths = f.MaxStepUp, f.MaxStepDown, f.ExcludeAgent, f.ExcludePath
 	c.NoCeiling, c.NoFloor, c.TriedAgents, c.UntriedAgents, c.RecorderAgents = !f.Ceiling, !f.Floor, f.TriedAgent, f.UntriedAgent, f.RecorderAgent
 	c.MissesOnly, c.AskForCMCD, c.Shadow, c.Split, c.Guard = f.MissesOnly, f.AskCMCD, f.Shadow, f.Split, f.Guard
+	c.NoSubstitution, c.NoSteering, c.KeepRanges, c.SubstituteAES128 = !f.Substitute, !f.Steer, !f.SplitRanges, f.SubstituteAES128
 	c.AdminToken, c.LogMaxAge, c.LogMaxBytes, c.PlainAddresses = f.AdminToken, f.DecisionLogAge, int64(f.DecisionLogSize), f.PlainAddresses
 	c.Prefetch, c.PredictorPath, c.PrefetchMbps, c.PrefetchByBytes = strings.ToLower(f.Prefetch), f.Predictor, f.PrefetchMbps, f.PrefetchByBytes
 	c.Transcoders, c.FFmpeg = f.Transcoders, f.FFmpeg

@@ -66,6 +66,10 @@ func (c *testbedCommand) Run(ctx context.Context, console cli.Console) error {
 	outside := []outsideCache{{c.Cache, c.OriginListen, "", world}}
 	for _, contender := range contenders {
 		world := world
+		if untried := job.Scenario; contender.Edge.NoSubstitution {
+			untried.UntriedShare = 1
+			world = untried.Draw(job.Links, c.Seed)
+		}
 		if contender.Rungs != nil {
 			world = new(job.Scenario.Trimmed(contender.Rungs)).Draw(job.Links, c.Seed)
 			if outside = append(outside, outsideCache{c.CacheTrimmed, c.TrimmedListen, ", trimmed", world}); c.CacheTrimmed != "" {

@@ -135,6 +135,8 @@ type Request struct {
 	Meter Meter
 	// Patience, if above 0, is how long to wait for the first byte of the body.
 	Patience time.Duration
+	// AsRange is for the URL of a span. The response is then as from [Cache.GetRange].
+	AsRange bool
 
 	slice       int64  // its number from 1; 0 for the whole
 	piece       string // the exact range that is asked for, as in httpcache.Response
@@ -198,6 +200,9 @@ func (c *Cache) find(r *Request) (o *store.Object, key store.Key, miss string) {
 
 // Miss says, in the terms of RFC 9211, why the store does not answer r.
 func (c *Cache) Miss(r *Request) string {
+	if piece, _, ok := r.pieceOfSpan(); ok {
+		r = piece
+	}
 	o, _, miss := c.find(r)
 	if o == nil {
 		return miss
@@ -215,6 +220,9 @@ func refusal(stored *store.Object) string {
 
 // Peek returns the stored response for r, fresh or not, or nil. It passes over one that is in doubt.
 func (c *Cache) Peek(r *Request) *Entry {
+	if piece, span, ok := r.pieceOfSpan(); ok {
+		return storedSpan(piece, span, c.Peek)
+	}
 	o, _, _ := c.find(r)
 	if o == nil {
 		return nil
@@ -233,6 +241,9 @@ func (c *Cache) inDoubt(r *Request, response *httpcache.Response) bool {
 
 // Lookup returns the response for r if that needs no wait for the origin, or nil.
 func (c *Cache) Lookup(r *Request, now time.Time) *Entry {
+	if piece, span, ok := r.pieceOfSpan(); ok {
+		return storedSpan(piece, span, func(r *Request) *Entry { return c.Lookup(r, now) })
+	}
 	o, _, _ := c.find(r)
 	if o == nil {
 		return nil
@@ -265,6 +276,9 @@ func (c *Cache) usable(r *Request, o *store.Object, now time.Time) bool {
 
 // Get returns the response for r, as soon as its head is there.
 func (c *Cache) Get(r *Request) (*Entry, error) {
+	if piece, span, ok := r.pieceOfSpan(); ok {
+		return c.getSpan(piece, span)
+	}
 	stale, key, miss := c.find(r)
 	if stale != nil {
 		if c.usable(r, stale, time.Now()) {
@@ -338,6 +352,9 @@ func (c *Cache) fetch(r *Request, key store.Key, stale *store.Object) (*Entry, e
 
 // Forward passes a request to the origin without looking at the store. The response is not stored.
 func (c *Cache) Forward(method string, r *Request, body []byte) (*Entry, error) {
+	if piece, span, ok := r.pieceOfSpan(); ok && method == http.MethodGet {
+		return c.forwardSpan(piece, span)
+	}
 	reader := c.begin(&flight{method: method, requestBody: body, bypass: true}, r)
 	f := reader.flight
 	if <-f.ready; f.err != nil {
@@ -365,6 +382,9 @@ func (c *Cache) Fill(r *Request) (int64, error) {
 
 // Start begins to fetch r into the store, unless it is there or on its way. It does not wait.
 func (c *Cache) Start(r Request) {
+	if piece, _, ok := r.pieceOfSpan(); ok {
+		r = *piece
+	}
 	r.Background = true
 	if reader, _ := c.join(&r, r.key(), nil, true); reader != nil {
 		reader.close()

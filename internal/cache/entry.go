@@ -56,12 +56,26 @@ func (e *Entry) Close() {
 }
 
 // ReadAt waits until p is full or the body has ended. It must come before Send, and does not work on slices.
-func (e *Entry) ReadAt(p []byte, offset int64) (int, error) {
-	if e.Object != nil {
-		return e.Object.ReadAt(p, offset)
+func (e *Entry) ReadAt(p []byte, offset int64) (n int, err error) {
+	within := p
+	if e.SizeBytes >= 0 {
+		within = p[:max(0, min(int64(len(p)), e.SizeBytes-offset))]
 	}
-	return e.reader.readAt(p, offset)
+	switch {
+	case len(within) == 0:
+	case e.Object != nil:
+		n, err = e.Object.ReadAt(within, e.skipBytes+offset)
+	default:
+		n, err = e.reader.readAt(within, e.skipBytes+offset)
+	}
+	if err == nil && n < len(p) {
+		err = io.EOF
+	}
+	return n, err
 }
+
+// Within returns where the body lies in e.Object, which may hold more.
+func (e *Entry) Within() [2]int64 { return [2]int64{e.skipBytes, e.SizeBytes} }
 
 // AwaitSize waits for the end of a body of unknown size, and sets SizeBytes if the body could be held until then.
 func (e *Entry) AwaitSize() {
@@ -102,7 +116,7 @@ func (e *Entry) Bytes(limitBytes int64) ([]byte, error) {
 		return nil, ErrTooLarge
 	}
 	if e.Object != nil && e.Object.File == nil {
-		return e.Object.Bytes, nil
+		return e.Object.Bytes[e.skipBytes:][:e.SizeBytes], nil
 	}
 	w := boundedBuffer{data: make([]byte, 0, max(0, e.SizeBytes)), limitBytes: limitBytes}
 	err := e.Copy(&w)

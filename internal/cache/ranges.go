@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/media/manifest"
 )
 
 // A range with two ends is fetched and stored exactly as it is asked for, as a piece: players all ask for the
@@ -39,6 +40,9 @@ func (c *Cache) isRangedMedia(url string) bool {
 // GetRange returns a response that holds the bytes in want: a 206 of just those, or a 200 of which only they may be sent.
 // It returns [ErrNotSliceable] if the request must go to the origin as it is.
 func (c *Cache) GetRange(r *Request, want httpcache.Range, conditions *httpcache.Conditions) (*Entry, error) {
+	if _, _, isSpan := manifest.CutSpan(r.URL); isSpan {
+		return c.Get(r)
+	}
 	growing := c.broadcasts.isGrowing(r.URL)
 	if !growing {
 		if c.arrivesSoon(r.URL, want) {

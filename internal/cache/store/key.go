@@ -7,6 +7,8 @@ import (
 	"fmt"
 
 	"github.com/nearhit/nearhit/cachepolicy"
+	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/media/manifest"
 )
 
 // A Key is a hash of the URL, and then four bytes that tell its variants and
@@ -16,8 +18,11 @@ type Key = cachepolicy.Key
 // A family is all that is stored for one URL.
 type family [12]byte
 
-// KeyOf returns the key of a URL's whole, first-stored response.
+// KeyOf returns the key of a URL's whole, first-stored response. That of a span's URL is the key of the range that it names.
 func KeyOf(url string) (key Key) {
+	if file, span, ok := manifest.CutSpan(url); ok {
+		return Member(KeyOf(file), "bytes="+httpcache.Range(span).String())
+	}
 	var room [256]byte
 	sum := sha256.Sum256(append(room[:0], url...))
 	copy(key[:], sum[:len(family{})])

@@ -4,15 +4,12 @@ package check
 import (
 	"bytes"
 	"cmp"
-	"compress/gzip"
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"log/slog"
 	"net/http"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/nearhit/nearhit/internal/cache"
@@ -44,19 +41,30 @@ type Rendition struct {
 	Height          int       `json:"height,omitempty"`
 	SubstitutesKbps []float64 `json:"substitutes_kbps"`
 	Reason          string    `json:"reason,omitempty"`
+	// Treatment is what the edge can do for a tried player: Substituted, Steered or Cached. Reason says why it cannot do more.
+	Treatment string `json:"treatment"`
 	// NotCached says why the edge would not store its segments, and which setting changes that.
 	NotCached string `json:"not_cached,omitempty"`
 }
+
+// The treatments.
+const (
+	Substituted = "substituted"
+	Steered     = "steered"
+	Cached      = "only cached"
+)
 
 // Options are the settings of the edge that the title is checked for.
 type Options struct {
 	OtherOrigins []string
 	Reach        origin.Options
 	Policy       cache.Policy
+	TrustAES128  bool
 }
 
 type checker struct {
 	policy  cache.Policy
+	local   bool // the manifest is a file
 	client  *origin.Client
 	catalog *catalog.Catalog
 	get     func(url string) (download, error)
@@ -68,9 +76,13 @@ type download struct {
 	body   []byte
 }
 
-// Title checks the manifest at url. It connects to that URL's host and to the other origins only.
+// Title checks the manifest at a URL or in a file. It connects to that URL's host and to the other origins only.
 // onRendition is called as the work goes on.
-func Title(ctx context.Context, url string, options Options, onRendition func(done, total int)) ([]Set, error) {
+func Title(ctx context.Context, target string, options Options, onRendition func(done, total int)) ([]Set, error) {
+	url, local, err := localURL(target)
+	if err != nil {
+		return nil, err
+	}
 	site, _, _ := manifest.SplitURL(url)
 	specs := []string{site}
 	for i, other := range options.OtherOrigins {
@@ -80,13 +92,13 @@ func Title(ctx context.Context, url string, options Options, onRendition func(do
 	if err != nil {
 		return nil, fmt.Errorf("give the whole URL of an MPD or a multivariant playlist: %w", err)
 	}
-	c := &checker{policy: options.Policy, catalog: catalog.New(routes.Own, routes.Name, slog.Default())}
-	options.Reach.Timeout = timeout
+	c := &checker{policy: options.Policy, local: local, catalog: catalog.New(routes.Own, routes.Name, slog.Default())}
+	options.Reach.Timeout, c.catalog.TrustAES128 = timeout, options.TrustAES128
 	if c.client, err = origin.NewClient(routes, options.Reach); err != nil {
 		return nil, err
 	}
 	defer c.client.Close()
-	c.get = func(url string) (download, error) { return c.follow(ctx, url) }
+	c.get = func(url string) (download, error) { return c.fetch(ctx, url) }
 	got, err := c.get(url)
 	if err != nil {
 		return nil, err
@@ -113,39 +125,16 @@ func Title(ctx context.Context, url string, options Options, onRendition func(do
 }
 
 func (c *checker) learn(url string, body []byte) (uint64, error) {
+	if manifest.HasSpans(body) && c.catalog.MaySplit(url, body) {
+		read := func(file string, span manifest.Span) ([]byte, error) {
+			got, err := c.get(manifest.SpanURL(file, span))
+			return got.body, err
+		}
+		if split := (manifest.Splitter{URL: url, Reaches: func(string) bool { return true }, Read: read}).Split(body); split != nil {
+			body = split
+		}
+	}
 	return c.catalog.Learn(catalog.Manifest{URL: url, Fingerprint: 1, Body: func() []byte { return body }})
-}
-
-func (c *checker) follow(ctx context.Context, url string) (download, error) {
-	for range maxRedirects {
-		response, err := c.client.Do(ctx, http.MethodGet, url, httpcache.Header{{Name: "User-Agent", Value: "nearhit-check"}}, nil)
-		if errors.Is(err, origin.ErrNoRoute) {
-			site, _, _ := manifest.SplitURL(url)
-			return download{}, fmt.Errorf("it lies at %.80q; add that with --origin", site)
-		} else if err != nil {
-			return download{}, err
-		}
-		body, err := readBody(response)
-		location := response.Header.Get("Location")
-		if response.StatusCode == http.StatusOK {
-			return download{url, httpcache.EndToEnd(response.Header), body}, err
-		} else if location == "" {
-			return download{}, fmt.Errorf("the origin answered %s", response.Status)
-		}
-		url = manifest.Resolve(url, location)
-	}
-	return download{}, errors.New("the origin redirects in a circle")
-}
-
-func readBody(response *http.Response) (body []byte, err error) {
-	defer response.Body.Close()
-	r := io.Reader(response.Body)
-	if strings.EqualFold(response.Header.Get("Content-Encoding"), "gzip") {
-		if r, err = gzip.NewReader(r); err != nil {
-			return nil, err
-		}
-	}
-	return io.ReadAll(io.LimitReader(r, maxSegmentBytes))
 }
 
 // A sample is one rendition's segment, with what its bytes say.
@@ -161,7 +150,7 @@ type sample struct {
 func (c *checker) judge(set *catalog.Set, step func()) Set {
 	samples := make([]sample, len(set.Renditions))
 	for i, r := range set.Renditions {
-		if samples[i].reason = r.Never; r.Never == "" && r.PlaylistURL != "" {
+		if samples[i].reason = r.Never; r.Video && r.PlaylistURL != "" {
 			got, err := c.get(r.PlaylistURL)
 			if err == nil {
 				_, err = c.learn(r.PlaylistURL, got.body)
@@ -196,8 +185,11 @@ func (c *checker) judge(set *catalog.Set, step func()) Set {
 				described.SubstitutesKbps = append(described.SubstitutesKbps, set.Renditions[j].Kbps)
 			}
 		}
-		if len(described.SubstitutesKbps) == 0 {
-			described.Reason = cmp.Or(own.reason, obstacle)
+		if described.Treatment = Substituted; len(described.SubstitutesKbps) == 0 {
+			described.Reason, described.Treatment = cmp.Or(own.reason, obstacle), Cached
+			if c.steerable(r) {
+				described.Treatment = Steered
+			}
 		}
 		verdict.Renditions = append(verdict.Renditions, described)
 	}
@@ -205,8 +197,18 @@ func (c *checker) judge(set *catalog.Set, step func()) Set {
 	return verdict
 }
 
+// steerable reports whether the edge can tell the rendition's segments from others, and a player has another to go to.
+func (c *checker) steerable(r *catalog.Rendition) bool {
+	first, listed := c.catalog.First(r)
+	return r.Video && listed && !first.Segment.Ranged &&
+		slices.ContainsFunc(r.Set.Renditions, func(other *catalog.Rendition) bool { return other.Video && other.Kbps != r.Kbps })
+}
+
 // whyNotCached is empty for a segment that the edge would store.
 func (c *checker) whyNotCached(segment download) string {
+	if segment.header == nil { // a file has none
+		return ""
+	}
 	_, path, _ := manifest.SplitURL(segment.url)
 	exchange := httpcache.Exchange{Header: segment.header, Status: http.StatusOK, SentAt: time.Now(), Received: time.Now()}
 	rules := c.policy.Rules(path, manifest.Media, false)
@@ -246,7 +248,7 @@ func (c *checker) sample(r *catalog.Rendition) (s sample) {
 			return got.body, err
 		}
 	})
-	if s.reason = s.ladder.Reason; s.reason != "" || err != nil {
+	if s.reason = s.ladder.Reason; s.reason != "" || err != nil || s.match.Segment.Opaque {
 		return s
 	}
 	shape, err := splice.Inspect(bytes.NewReader(got.body), s.ladder.Init, true)

@@ -30,11 +30,7 @@ func Explain(r *Record) []string {
 	case len(r.CachedKbps) == 0:
 		lines = append(lines, "It was not cached, and neither was any rendition that could stand in for it.")
 	default:
-		cached := make([]string, len(r.CachedKbps))
-		for i, value := range r.CachedKbps {
-			cached[i] = kbps(value)
-		}
-		lines = append(lines, fmt.Sprintf("It was not cached, but %s kbit/s was.", strings.Join(cached, " and ")))
+		lines = append(lines, fmt.Sprintf("It was not cached, but %s kbit/s was.", allKbps(r.CachedKbps)))
 	}
 	if r.Observation != nil {
 		lines = append(lines, explainChoice(r)...)
@@ -48,6 +44,9 @@ func Explain(r *Record) []string {
 	if bound := BoundReason(r.BoundBy); bound != "" && bound != r.Reason {
 		lines = append(lines, "It was bound by "+strings.Join(r.BoundBy, " and ")+": "+bound+".")
 	}
+	if r.Steering != nil {
+		lines = append(lines, explainSteering(r)...)
+	}
 	lines = append(lines, explainOutcome(r))
 	if r.Action == agent.Virtual && r.Fetch == Started {
 		lines = append(lines, "A fetch went on as well, with nobody waiting for it, which shows how fast the origin is now.")
@@ -56,6 +55,14 @@ func Explain(r *Record) []string {
 		lines = append(lines, "It was not stored for later viewers: "+httpcache.Refusal(r.NotStored).Advice()+".")
 	}
 	return lines
+}
+
+func allKbps(values []float64) string {
+	texts := make([]string, len(values))
+	for i, value := range values {
+		texts[i] = kbps(value)
+	}
+	return strings.Join(texts, " and ")
 }
 
 var boundReasons = map[string]string{
@@ -79,7 +86,34 @@ func BoundReason(rules []string) string {
 }
 
 func explainChoice(r *Record) []string {
-	o, known := r.Observation, "an estimated"
+	policy := "The " + r.Policy + " policy"
+	if r.Model != "" {
+		policy += fmt.Sprintf(" (model %s, expecting a reward of %.2f a segment)", r.Model, r.Value)
+	}
+	return append(explainOptions(r.Observation), fmt.Sprintf("%s chose %s kbit/s.", policy, kbps(r.ChosenKbps)))
+}
+
+func explainSteering(r *Record) []string {
+	s := r.Steering
+	lines := []string{"The backhaul was short, so the policy was asked which rung this viewer should be steered to for the next segment."}
+	if len(s.UnlistedKbps) > 0 {
+		lines = append(lines, "It had long been so, and "+allKbps(s.UnlistedKbps)+" kbit/s had been left out of the viewer's manifest.")
+	}
+	if s.Observation != nil {
+		lines = append(lines, explainOptions(s.Observation)...)
+	}
+	how := "The response said so in CMSD. It was not paced: the viewer was starting, had little buffer, or has not been following."
+	switch {
+	case r.Group == Shadow:
+		how = "In shadow mode, nothing was done about it."
+	case s.HeldSec > 0:
+		how = fmt.Sprintf("The response said so in CMSD, and was spread over %.2f s, so that the player would find its link too slow for %s kbit/s.", s.HeldSec, kbps(s.AboveKbps))
+	}
+	return append(lines, fmt.Sprintf("The %s policy chose %s kbit/s. %s", s.Policy, kbps(s.TargetKbps), how))
+}
+
+func explainOptions(o *agent.Observation) []string {
+	known := "an estimated"
 	if o.BufferReported {
 		known = "a reported"
 	}
@@ -104,11 +138,7 @@ func explainChoice(r *Record) []string {
 		lines = append(lines, fmt.Sprintf("%s %s kbit/s (%s) was expected to take %.2f s%s: probability %.1f%%.",
 			what, kbps(option.Kbps), humanize.Bytes(uint64(option.SizeBytes)), option.DownloadSec, effect, 100*option.Probability))
 	}
-	policy := "The " + r.Policy + " policy"
-	if r.Model != "" {
-		policy += fmt.Sprintf(" (model %s, expecting a reward of %.2f a segment)", r.Model, r.Value)
-	}
-	return append(lines, fmt.Sprintf("%s chose %s kbit/s.", policy, kbps(r.ChosenKbps)))
+	return lines
 }
 
 func explainOutcome(r *Record) string {

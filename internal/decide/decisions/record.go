@@ -66,6 +66,9 @@ type Record struct {
 	Value       float64            `json:"value,omitempty"`
 	Observation *agent.Observation `json:"observation,omitempty"`
 
+	// Steering is set if the policy wanted the viewer to ask for less than it might next.
+	Steering *Steering `json:"steering,omitempty"`
+
 	Outcome Outcome `json:"outcome"`
 
 	// Source is set if the bytes came from a neighbour or the transcoder.
@@ -76,6 +79,17 @@ type Record struct {
 	NotStored string         `json:"not_stored,omitempty"`
 	Radio     *predict.Radio `json:"radio,omitempty"`
 	Edge      string         `json:"edge,omitempty"` // in a fleet's stream
+}
+
+// Steering is the policy's choice for the next segment, and what was done about it.
+type Steering struct {
+	agent.Steering
+	HeldSec float64 `json:"held_s"` // over which the response was spread; 0 if it was not
+	// UnlistedKbps are the rungs that were left out of this viewer's manifest.
+	UnlistedKbps []float64          `json:"unlisted_kbps,omitempty"`
+	Policy       string             `json:"policy"`
+	Model        string             `json:"model,omitempty"`
+	Observation  *agent.Observation `json:"observation"`
 }
 
 // An Outcome is how a delivery went. Stall, QoE and reward are the edge's estimates.
@@ -110,6 +124,8 @@ func (r *Record) Kind() string {
 		return "other fetch"
 	case r.Action == agent.Virtual && askedWasCached:
 		return "virtual on a hit"
+	case r.Steering != nil:
+		return "steered " + string(r.Action)
 	}
 	return string(r.Action)
 }
@@ -150,11 +166,29 @@ func (r *Record) code(c *wire.Codec, unixMicro *int64) {
 		c.String(&r.BoundBy[i])
 	}
 	if r.Observation != nil {
-		c.Micro(&r.Observation.OriginWaitSec, &r.Observation.OriginMbps, &r.Observation.SteadyMbps)
-		c.Decimal(&r.Observation.CeilingKbps)
-		for i := range r.Observation.Options {
-			c.Bool(&r.Observation.Options[i].Arriving)
+		codeLaterFields(c, r.Observation)
+	}
+	if codeOptional(c, &r.Steering) {
+		s := r.Steering
+		c.Decimal(&s.TargetKbps, &s.AboveKbps)
+		wire.Length(c, &s.UnlistedKbps)
+		for i := range s.UnlistedKbps {
+			c.Decimal(&s.UnlistedKbps[i])
 		}
+		c.Micro(&s.PaceMbps, &s.MaxSec, &s.HeldSec)
+		if c.String(&s.Policy, &s.Model); codeOptional(c, &s.Observation) {
+			codeObservation(c, s.Observation)
+			codeLaterFields(c, s.Observation)
+		}
+	}
+}
+
+// codeLaterFields is for the part of an observation that is stored after the record's other fields.
+func codeLaterFields(c *wire.Codec, o *agent.Observation) {
+	c.Micro(&o.OriginWaitSec, &o.OriginMbps, &o.SteadyMbps)
+	c.Decimal(&o.CeilingKbps)
+	for i := range o.Options {
+		c.Bool(&o.Options[i].Arriving)
 	}
 }
 

@@ -29,13 +29,15 @@ type Contender struct {
 }
 
 // ParseContender reads POLICY or POLICY:EVICTION. lru and utility name the exact
-// policy with that eviction. Unless told otherwise, exact evicts as a plain cache
+// policy with that eviction, and steer is a3c without substitution. Unless told otherwise, exact evicts as a plain cache
 // does, the paper's baselines as in the paper, and rule and a3c as the server does.
 func ParseContender(name string, learned *agent.Learned, regressors *throughput.Regressors) (Contender, error) {
 	name = strings.ToLower(strings.TrimSpace(name))
 	policyName, evictionName, hasEviction := strings.Cut(name, ":")
 	c := Contender{Name: name, Edge: sim.Edge{Policy: learned, Eviction: cachepolicy.ByPolicy, Regressors: regressors}}
 	switch policyName {
+	case "steer":
+		policyName, c.Edge.NoSubstitution = "a3c", true
 	case "lru", "exact", Trimmed:
 		policyName, c.Edge.Eviction = "exact", cachepolicy.ByRecency
 	case "utility":
@@ -46,7 +48,7 @@ func ParseContender(name string, learned *agent.Learned, regressors *throughput.
 	var err error
 	if policyName != "a3c" {
 		if c.Edge.Policy, err = agent.Written(policyName); err != nil {
-			return Contender{}, fmt.Errorf("%w, or lru, utility or trimmed", err)
+			return Contender{}, fmt.Errorf("%w, or lru, utility, trimmed or steer", err)
 		}
 	}
 	if policyName != "a3c" && policyName != "rule" {

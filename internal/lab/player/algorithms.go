@@ -18,12 +18,15 @@ var algorithms = map[string]func(*Player) int{
 // Algorithms returns the names of the bitrate algorithms.
 func Algorithms() []string { return slices.Sorted(maps.Keys(algorithms)) }
 
-func (p *Player) highestWithin(mbps float64) int {
-	rung := 0
-	for rung+1 < len(p.LadderKbps) && p.LadderKbps[rung+1] <= mbps*1e3 {
-		rung++
+func (p *Player) lists(rung int) bool { return p.Unlisted>>rung&1 == 0 }
+
+func (p *Player) highestWithin(mbps float64) (highest int) {
+	for rung := 1; rung < len(p.LadderKbps) && p.LadderKbps[rung] <= mbps*1e3; rung++ {
+		if p.lists(rung) {
+			highest = rung
+		}
 	}
-	return rung
+	return highest
 }
 
 // byRate takes the highest rung not above the harmonic mean of five throughputs.
@@ -39,7 +42,7 @@ func (p *Player) byBuffer() int {
 	gamma := (utility(len(p.LadderKbps)-1) - 1) / (fullSec/lowSec - 1)
 	best, highest := 0, math.Inf(-1)
 	for rung, kbps := range p.LadderKbps {
-		if score := (lowSec/gamma*(utility(rung)+gamma-1) - p.bufferSec) / kbps; score > highest {
+		if score := (lowSec/gamma*(utility(rung)+gamma-1) - p.bufferSec) / kbps; score > highest && p.lists(rung) {
 			best, highest = rung, score
 		}
 	}
@@ -78,6 +81,9 @@ func (p *Player) byPlanning() int {
 	best, highest := 0, math.Inf(-1)
 	for first := range qualities {
 		for later := range qualities {
+			if !p.lists(first) || !p.lists(later) {
+				continue
+			}
 			total, bufferSec, last, rung := 0.0, p.bufferSec, p.lastRung, first
 			for range horizon {
 				bufferSec -= p.LadderKbps[rung] / 1e3 * p.SegmentSec / mbps

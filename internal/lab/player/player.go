@@ -22,6 +22,8 @@ type Player struct {
 	Config
 	// PinnedKbps, if above 0, is a quality chosen by hand. The player asks for the highest rung not above it.
 	PinnedKbps float64
+	// Unlisted has a bit for each rung that its manifest leaves out.
+	Unlisted uint64
 
 	playing    bool
 	bufferSec  float64

@@ -71,9 +71,8 @@ func (s *Sim) ownFlowSec(f *fetch) float64 {
 	return min(flowSec, mbit*(1/f.startMbps+1/s.backhaul.level(1))/2)
 }
 
-// probe fetches what a viewer asked for and did not get; see agent.Turn.
-func (s *Sim) probe(v *viewer) {
-	o := object{v.object.title, v.object.segment, v.requested}
+// probe fetches what a viewer would have waited for; see agent.Turn.
+func (s *Sim) probe(v *viewer, o object) {
 	if v.site.fetching[o] == nil {
 		s.startFetch(&fetch{site: v.site, object: o, sizeBytes: s.world.SizeBytes(o.title, o.segment, o.rung), unhindered: true}, v.turn.DemandMbps(), s.world.OriginDelaySec)
 	}

@@ -23,6 +23,8 @@ type Edge struct {
 	Regressors *throughput.Regressors
 	Prefetch   string        // empty for none
 	Predictor  predict.Model // for prefetch.Predict
+	// NoSubstitution treats every player as an untried one. NoSteering leaves those alone.
+	NoSubstitution, NoSteering bool
 }
 
 // An Arrival is a segment that has reached a viewer.
@@ -89,6 +91,7 @@ type viewer struct {
 	bufferSec     float64 // as the edge saw it at requestSec
 	fairMbps      float64 // what the backhaul would have given a new fetch at requestSec
 	fetch         *fetch  // that it is waiting for, or nil
+	held          bool    // pacing has made it arrive later
 	joined        bool    // another request had started that
 	originWaitSec float64
 	delayedSec    float64 // of the fetch that it started
@@ -118,7 +121,7 @@ func newEmpty(world *scenario.World, edge Edge, seed uint64) *Sim {
 	for range world.Edges {
 		ledger := cachepolicy.New(cachepolicy.Config{Order: edge.Eviction, CapacityBytes: int64(world.CacheBytes), Seed: seed})
 		s.sites = append(s.sites, &site{
-			agent: agent.New(ledger, edge.Regressors, agent.DefaultReward()), cache: newCache(world, ledger, edge.Policy.Name() != "exact"),
+			agent: agent.New(ledger, edge.Regressors, agent.DefaultReward()), cache: newCache(world, ledger, edge.Policy.Name() != "exact" && !edge.NoSubstitution && world.UntriedShare < 1),
 			fetching: map[object]*fetch{}, budget: prefetch.Budget{RoomBytes: int64(world.CacheBytes) / 2},
 		})
 	}
@@ -155,6 +158,9 @@ func (s *Sim) Step() bool {
 	case starting:
 		v.session, v.tracked, v.history = v.draws.NextSession(s.nowSec), agent.Viewer{}, nil
 		v.object = object{title: v.session.Title, segment: v.session.FirstSegment}
+		if s.steers(v) {
+			v.session.Player.Unlisted = v.site.agent.Thin(s.world.LadderKbps, "", s.edge.Policy, s.nowSec)
+		}
 		s.ask(v)
 	case requesting:
 		s.ask(v)
@@ -193,7 +199,7 @@ func (s *Sim) decide(v *viewer, report agent.Report) {
 	req, core := &s.request, v.site.agent
 	req.Requested, req.Place, req.RoundTripSec, req.Report = v.object.rung, v.site.cache.place(v.object), v.session.RoundTripSec, report
 	req.Bounds = agent.Bounds{}
-	if s.world.IsUntried(v.index) {
+	if s.edge.NoSubstitution || s.world.IsUntried(v.index) {
 		req.Bounds.Class = agent.Untried
 	}
 	core.Arrive(&v.tracked, req, s.nowSec, &v.turn)
@@ -207,13 +213,16 @@ func (s *Sim) decide(v *viewer, report agent.Report) {
 	v.object.rung = v.turn.Served
 	v.sizeBytes = s.world.SizeBytes(v.object.title, v.object.segment, v.object.rung)
 	if v.turn.Probe {
-		s.probe(v)
+		s.probe(v, object{v.object.title, v.object.segment, v.requested})
+	}
+	if s.steers(v) {
+		s.steer(v)
 	}
 }
 
 // deliver starts the chosen segment on its way.
 func (s *Sim) deliver(v *viewer) {
-	v.originWaitSec, v.delayedSec, v.joined = 0, 0, false
+	v.originWaitSec, v.delayedSec, v.joined, v.held = 0, 0, false, false
 	if s.OnArrival != nil {
 		v.fairMbps = s.backhaul.level(1)
 	}
@@ -245,7 +254,10 @@ func (v *viewer) hitSec() float64 {
 }
 
 func (s *Sim) arrive(v *viewer) {
-	v.site.agent.Finish(&v.tracked, &v.turn, agent.Delivery{SizeBytes: v.sizeBytes, OriginWaitSec: v.originWaitSec, Complete: true, Joined: v.joined}, s.nowSec)
+	if s.holdsBack(v) {
+		return
+	}
+	v.site.agent.Finish(&v.tracked, &v.turn, agent.Delivery{SizeBytes: v.sizeBytes, OriginWaitSec: v.originWaitSec, Complete: true, Joined: v.joined, Held: v.held}, s.nowSec)
 	if v.script != nil {
 		s.nextStep(v)
 		return

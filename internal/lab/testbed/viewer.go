@@ -1,8 +1,10 @@
 package testbed
 
 import (
+	"bytes"
 	"context"
 	"fmt"
+	"io"
 	"net/http"
 	"time"
 
@@ -58,7 +60,7 @@ func (b *Bed) watch(ctx context.Context, viewer int, cacheURL string) error {
 }
 
 func (p *playback) play(ctx context.Context) error {
-	if _, _, err := p.get(ctx, synth.ManifestPath(p.Title), ""); err != nil {
+	if err := p.loadManifest(ctx); err != nil {
 		return err
 	}
 	for segment := p.FirstSegment; segment < p.EndSegment; segment = p.After(segment, p.nowSec()) {
@@ -75,12 +77,27 @@ func (p *playback) play(ctx context.Context) error {
 	return Sleep(ctx, duration(p.Player.BufferSec()))
 }
 
+// loadManifest keeps the player to the rungs that the cache lists.
+func (p *playback) loadManifest(ctx context.Context) error {
+	var text bytes.Buffer
+	if _, err := p.get(ctx, synth.ManifestPath(p.Title), "", &text); err != nil {
+		return err
+	}
+	for rung, kbps := range p.world.LadderKbps {
+		if !bytes.Contains(text.Bytes(), fmt.Appendf(nil, `bandwidth="%.0f"`, kbps*1e3)) {
+			p.Player.Unlisted |= 1 << rung
+		}
+	}
+	return nil
+}
+
 func (p *playback) load(ctx context.Context, segment int) error {
 	askedAt, asked, cmcd := time.Now(), synth.Label{Title: p.Title, Segment: segment, Rung: p.Player.Request(p.nowSec())}, ""
 	if r := p.Player.Report(); p.SendsCMCD {
 		cmcd = fmt.Sprintf("bl=%.0f,mtp=%.0f", r.BufferSec*1e3, r.ThroughputMbps*1e3)
 	}
-	head, sizeBytes, err := p.get(ctx, asked.Path(), cmcd)
+	var head headKeeper
+	sizeBytes, err := p.get(ctx, asked.Path(), cmcd, &head)
 	if err != nil {
 		return err
 	}
@@ -109,26 +126,25 @@ func (h *headKeeper) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-func (p *playback) get(ctx context.Context, path, cmcd string) (head headKeeper, sizeBytes int64, err error) {
+func (p *playback) get(ctx context.Context, path, cmcd string, body io.Writer) (sizeBytes int64, err error) {
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, p.cacheURL+path, nil)
 	if err != nil {
-		return nil, 0, err
+		return 0, err
 	}
 	request.Header.Set("User-Agent", p.userAgent)
 	if cmcd != "" {
 		request.Header.Set("CMCD-Request", cmcd)
 	}
 	if err := Sleep(ctx, duration(p.RoundTripSec)); err != nil {
-		return nil, 0, err
+		return 0, err
 	}
 	response, err := p.transport.RoundTrip(request)
 	if err != nil {
-		return nil, 0, fmt.Errorf("the cache at %s: %w", p.cacheURL, err)
+		return 0, fmt.Errorf("the cache at %s: %w", p.cacheURL, err)
 	}
 	defer response.Body.Close()
 	if response.StatusCode != http.StatusOK {
-		return nil, 0, fmt.Errorf("the cache answered %s with %s; does it fetch from %s?", path, response.Status, p.OriginURL)
+		return 0, fmt.Errorf("the cache answered %s with %s; does it fetch from %s?", path, response.Status, p.OriginURL)
 	}
-	sizeBytes, err = p.link.Copy(ctx, &head, response.Body)
-	return head, sizeBytes, err
+	return p.link.Copy(ctx, body, response.Body)
 }

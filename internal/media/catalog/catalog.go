@@ -31,6 +31,9 @@ const (
 
 // A Catalog is safe for concurrent use.
 type Catalog struct {
+	// TrustAES128 is as in manifest.Source. It must be set before the catalog is used.
+	TrustAES128 bool
+
 	canonical func(url string) string
 	name      func(url string) string
 	logger    *slog.Logger
@@ -61,6 +64,7 @@ type Title struct {
 	Sets     []*Set
 
 	identities  []uint64
+	audioKbps   float64
 	epoch       time.Time // of live DASH
 	body        Fingerprint
 	variables   map[string]string
@@ -141,7 +145,7 @@ type Manifest struct {
 // All that takes long is done without the lock, so that a huge manifest holds up no request.
 func (c *Catalog) Learn(m Manifest) (uint64, error) {
 	key := c.manifestKey(m.URL)
-	source := manifest.Source{URL: m.URL, Canonical: c.canonical}
+	source := manifest.Source{URL: m.URL, Canonical: c.canonical, TrustAES128: c.TrustAES128}
 	c.mu.RLock()
 	i := slices.IndexFunc(c.versions[key], func(t *Title) bool { return t.body == m.Fingerprint })
 	if i >= 0 {
@@ -277,6 +281,10 @@ func (c *Catalog) newTitle(key string, doc *manifest.Document) *Title {
 		t.Sets = append(t.Sets, set)
 	}
 	for r := range t.renditions() {
+		const leastAudioKbps = 16 // subtitles have less
+		if r.IsCompanion() && r.Kbps >= leastAudioKbps {
+			t.audioKbps = min(cmp.Or(t.audioKbps, r.Kbps), r.Kbps)
+		}
 		if r.Video {
 			r.identity = hash(fmt.Sprint(r.Kbps, r.Height, r.Codecs))
 			t.identities = append(t.identities, r.identity)

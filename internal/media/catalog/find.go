@@ -162,3 +162,6 @@ func (r *Rendition) Identity() uint64 { return r.identity }
 
 // Identities returns those of the title's video renditions.
 func (t *Title) Identities() []uint64 { return t.identities }
+
+// AudioKbps returns the lowest bitrate of the audio that players add to that of a rendition. It is 0 for HLS, whose variants include theirs.
+func (t *Title) AudioKbps() float64 { return t.audioKbps }

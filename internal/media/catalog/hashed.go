@@ -1,7 +1,9 @@
 package catalog
 
 import (
+	"bytes"
 	"regexp"
+	"slices"
 	"strings"
 	"sync/atomic"
 
@@ -40,4 +42,19 @@ func (h *hashedFolders) hold(t *Title) bool {
 	}
 	_, ok := h.folders.Get(folderOf(t.URL))
 	return ok
+}
+
+// MaySplit reports whether the byte ranges of a manifest may be given URLs of their own.
+// That is of use only for a playlist that is one of several variants, and would break a player that checks hashes.
+func (c *Catalog) MaySplit(url string, body []byte) bool {
+	key := c.manifestKey(url)
+	if !bytes.Contains(body[:min(len(body), 64)], []byte("#EXTM3U")) {
+		return !peerTubePath.MatchString(key) && !c.hashed.hold(&Title{URL: key})
+	}
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	s := c.playlist(key)
+	return s != nil && !slices.ContainsFunc(s.members, func(r *Rendition) bool {
+		return !r.Video || r.Never == neverHashed || len(r.Set.Renditions) < 2 || c.hashed.hold(r.Set.Title)
+	})
 }

@@ -99,7 +99,9 @@ func (q *inquiry) conclude(m *Match) *verdict {
 		}
 		if p.conflict = classConflict(m.Rendition, r); p.conflict == "" {
 			own, *p = q.describe(m, m.Rendition), q.describe(m, r)
-			p.conflict = cmp.Or(own.conflict, p.conflict, initConflict(own.init, p.init))
+			if p.conflict = cmp.Or(own.conflict, p.conflict, initConflict(own.init, p.init)); p.conflict == "" {
+				p.init = p.init.Behind(own.init)
+			}
 		}
 		possible, v.Reason = possible || p.conflict == "", p.conflict
 	}
@@ -120,6 +122,8 @@ func classConflict(requested, other *Rendition) string {
 		return "the other renditions: " + other.Never
 	case a.Codecs != b.Codecs:
 		return "different codecs"
+	case a.AdaptationSet != b.AdaptationSet:
+		return "different adaptation sets, which may have different keys"
 	case a.DynamicRange != b.DynamicRange:
 		return "different dynamic ranges"
 	case a.OffsetSec != b.OffsetSec:
@@ -192,7 +196,7 @@ func (c *Catalog) near(m *Match, r *Rendition) (manifest.Segment, bool) {
 // A Substitute is a segment that can be served in place of another.
 type Substitute struct {
 	Match
-	Init *splice.Init // nil for MPEG-TS
+	Init *splice.Init // as it is behind that of the other; nil for MPEG-TS
 }
 
 // Substitute returns the segment of the given rung that can stand in for m, or why there is none.
@@ -215,8 +219,12 @@ func (c *Catalog) Substitute(m *Match, ladder *Ladder, rung int) (Substitute, st
 	found, reason := counterpart(m, r)
 	switch {
 	case reason != "":
+	case found.Segment.Never != "":
+		reason = "the other renditions: " + found.Segment.Never
 	case found.Segment.InitURL != p.initURL:
 		reason = "the init segment changes here"
+	case found.Segment.Key != m.Segment.Key || found.Segment.Opaque != m.Segment.Opaque:
+		reason = "different keys"
 	case slices.ContainsFunc(m.others, func(other Match) bool { return !lists(&other, found.Segment.URL) }):
 		reason = "not in every manifest that this viewer may be playing"
 	default:
@@ -246,8 +254,6 @@ func counterpart(m *Match, r *Rendition) (Match, string) {
 	case segment.Discontinuity != want.Discontinuity || math.Abs(segment.StartSec-want.StartSec) > sameTimeSec ||
 		math.Abs(segment.DurationSec-want.DurationSec) > sameDurationSec:
 		return Match{}, "segments do not line up"
-	case segment.Never != "":
-		return Match{}, "the other renditions: " + segment.Never
 	case segment.URL == want.URL:
 		return Match{}, "the renditions share their segments"
 	}
@@ -261,6 +267,6 @@ func lists(m *Match, url string) bool {
 			return false
 		}
 		found, reason := counterpart(m, r)
-		return reason == "" && found.Segment.URL == url
+		return reason == "" && found.Segment.Never == "" && found.Segment.URL == url
 	})
 }

@@ -3,6 +3,8 @@ package catalog
 import (
 	"cmp"
 	"slices"
+
+	"github.com/nearhit/nearhit/internal/media/manifest"
 )
 
 const (
@@ -96,10 +98,12 @@ func (c *Catalog) Files(t *Title) []string {
 	for r := range t.renditions() {
 		files = append(files, cmp.Or(r.PlaylistURL, r.FileURL))
 		c.walk(r, func(m *Match) {
-			files = append(files, m.Segment.InitURL, m.Segment.URL)
+			init, _, _ := manifest.CutSpan(m.Segment.InitURL)
+			segment, _, _ := manifest.CutSpan(m.Segment.URL)
+			files = append(files, init, segment)
 		})
 	}
-	return slices.DeleteFunc(files, func(url string) bool { return url == "" })
+	return slices.DeleteFunc(slices.Compact(files), func(url string) bool { return url == "" })
 }
 
 // Title returns the title with an ID, or nil.

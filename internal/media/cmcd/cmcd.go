@@ -26,6 +26,7 @@ type Data struct {
 	BufferMS       float64
 	ThroughputKbps float64
 	TopKbps        float64 // the highest bitrate the player may play
+	Urgent         bool    // the player is starting, seeking or has run dry
 	NextObject     string  // relative to the request
 }
 
@@ -63,6 +64,8 @@ func Parse(payload string) Data {
 			}
 		case "bl":
 			d.BufferMS, d.HasBuffer = number(value, maxBufferMS)
+		case "su":
+			d.Urgent = value == "" || value == "?1"
 		case "mtp":
 			d.ThroughputKbps, _ = number(value, maxKbps)
 		case "tb":

@@ -7,7 +7,7 @@ import (
 )
 
 var cases = map[string]Data{
-	`bl=2100,mtp=900,sid="a,\"b",tb=3000,su`:               {SessionID: `a,"b`, HasBuffer: true, BufferMS: 2100, ThroughputKbps: 900, TopKbps: 3000},
+	`bl=2100,mtp=900,sid="a,\"b",tb=3000,su`:               {SessionID: `a,"b`, HasBuffer: true, BufferMS: 2100, ThroughputKbps: 900, TopKbps: 3000, Urgent: true},
 	`v=2,bl=(7500;a 8000;v),tb=(6000),tpb=(2000),mtp=(10)`: {HasBuffer: true, BufferMS: 8000, ThroughputKbps: 10, TopKbps: 2000},
 	`v=2,nor=("s%205.m4s" "s6.m4s";r="0-9")`:               {NextObject: "s%205.m4s"},
 	`nor="..%252Fs2.m4s"`:                                  {NextObject: "../s2.m4s"},

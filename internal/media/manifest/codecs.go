@@ -30,10 +30,15 @@ func codecFamilies(codecs string) (video, all string) {
 	return video, strings.Join(families, ",")
 }
 
+// videoOnly returns the video's part of what codecFamilies gave.
+func videoOnly(all, video string) string {
+	return strings.Join(slices.DeleteFunc(strings.Split(all, ","), func(codec string) bool { return !strings.HasPrefix(codec, video) }), ",")
+}
+
 // codecNever gives the reason for a video family whose parameter sets we cannot carry.
 func codecNever(family string) string {
-	if family == "" || family == "h264" || family == "h265" {
+	if slices.Contains([]string{"", "h264", "h265", "av1", "vp9"}, family) {
 		return ""
 	}
-	return "codec " + family + " is neither H.264 nor H.265"
+	return "codec " + family + " is not H.264, H.265, AV1 or VP9"
 }

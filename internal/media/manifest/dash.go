@@ -40,16 +40,47 @@ func parseDASH(text []byte, source Source) (*Document, error) {
 	periods := mpd.all("Period")
 	for i, period := range periods {
 		r.enterPeriod(periods[i:])
+		joined := map[string]int{} // where in doc.Sets the set with an id belongs
 		for j, set := range period.all("AdaptationSet") {
 			name := fmt.Sprintf("period %s, set %s", cmp.Or(period.attr("id"), fmt.Sprintf("at %gs", r.periodStartSec)), cmp.Or(set.attr("id"), fmt.Sprint(j)))
 			sets, err := r.readSet(name, set, period)
 			if err != nil {
 				return nil, err
 			}
-			doc.Sets = append(doc.Sets, sets...)
+			doc.addSets(sets, set, joined)
 		}
 	}
 	return doc, nil
+}
+
+// addSets joins adaptation sets of video that a player may switch between, as those of a ladder with several keys are.
+func (doc *Document) addSets(sets []Set, e *element, joined map[string]int) {
+	var partners []string
+	for _, property := range e.all("SupplementalProperty") {
+		if property.attr("schemeIdUri") == "urn:mpeg:dash:adaptation-set-switching:2016" {
+			partners = strings.Split(strings.ReplaceAll(property.attr("value"), " ", ""), ",")
+		}
+	}
+	if len(partners) == 0 || len(sets) != 1 || !sets[0].Renditions[0].Video {
+		doc.Sets = append(doc.Sets, sets...)
+		return
+	}
+	id := e.attr("id")
+	if slices.Equal(partners, []string{id}) { // Shaka Packager 3.4 names each set as its own partner
+		id = "codecs " + sets[0].Renditions[0].Class.Codecs
+		partners[0] = id
+	}
+	at, ok := joined[id]
+	if !ok {
+		at, doc.Sets = len(doc.Sets), append(doc.Sets, Set{Name: sets[0].Name})
+	}
+	for _, r := range sets[0].Renditions {
+		r.Class.AdaptationSet = sets[0].Name
+		doc.Sets[at].Renditions = append(doc.Sets[at].Renditions, r)
+	}
+	for _, partner := range partners {
+		joined[partner] = at
+	}
 }
 
 // dashLifetime is half the update period. Packagers write long periods for MPDs
@@ -148,7 +179,7 @@ func describeRepresentation(l levels) Rendition {
 	kind := strings.ToLower(cmp.Or(l.attr("contentType"), l.attr("mimeType")))
 	r.Video = family != "" || strings.HasPrefix(kind, "video") || (kind == "" && r.Codecs == "")
 	r.Class = Class{Codecs: families, DynamicRange: l.attr("supplementalCodecs"), Companions: l[0].attr("mediaStreamStructureId")}
-	trickPlay := false
+	trickPlay, protections := false, l.all("ContentProtection")
 	for _, property := range append(l.all("EssentialProperty"), l.all("SupplementalProperty")...) {
 		scheme, value := property.attr("schemeIdUri"), property.attr("value")
 		trickPlay = trickPlay || strings.HasSuffix(scheme, "/trickmode")
@@ -159,8 +190,10 @@ func describeRepresentation(l levels) Rendition {
 	switch playoutRate := l.attr("maxPlayoutRate"); {
 	case !r.Video:
 		r.Never = neverNotVideo
-	case len(l.all("ContentProtection")) > 0:
+	case len(protections) > 0 && !slices.ContainsFunc(protections, func(e *element) bool { return e.attr("value") == "cenc" || e.attr("value") == "cbcs" }):
 		r.Never = neverEncrypted
+	case strings.HasSuffix(strings.ToLower(l.attr("mimeType")), "/webm"):
+		r.Never = "its container is WebM"
 	case trickPlay || (playoutRate != "" && playoutRate != "1" && playoutRate != "1.0"):
 		r.Never = neverTrickPlay
 	case l[0].attr("dependencyId") != "":

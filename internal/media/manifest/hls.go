@@ -85,7 +85,7 @@ func (r *hlsReader) resolve(ref string) (string, error) {
 func (r *hlsReader) multivariant(text string) (*Document, error) {
 	var variants, others []Rendition
 	var pending map[string]string
-	listed := map[string]bool{}
+	listed, groups := map[string]bool{}, readGroups(text)
 	for tag, value := range lines(text) {
 		var rendition Rendition
 		list, ref := &others, value
@@ -97,10 +97,10 @@ func (r *hlsReader) multivariant(text string) (*Document, error) {
 			pending = attributes(value)
 			continue
 		case tag == "" && pending != nil:
-			list, rendition, pending = &variants, describeVariant(pending), nil
+			list, rendition, pending = &variants, describeVariant(pending, groups), nil
 		case tag == "#EXT-X-I-FRAME-STREAM-INF":
 			a := attributes(value)
-			rendition, ref = describeVariant(a), a["URI"]
+			rendition, ref = describeVariant(a, groups), a["URI"]
 			rendition.Video, rendition.Never = false, neverTrickPlay
 		case tag == "#EXT-X-MEDIA":
 			a := attributes(value)
@@ -121,8 +121,7 @@ func (r *hlsReader) multivariant(text string) (*Document, error) {
 		if err != nil {
 			return nil, err
 		}
-		_, path, _ := SplitURL(Resolve("x://x/", ref))
-		rendition.ID = path[1:]
+		rendition.ID = variantID(ref)
 		// One playlist is often listed once for each audio group; its first listing stands for all.
 		if id := fmt.Sprint(list == &variants, rendition.PlaylistURL); !listed[id] {
 			listed[id], *list = true, append(*list, rendition)
@@ -135,7 +134,31 @@ func (r *hlsReader) multivariant(text string) (*Document, error) {
 	return doc, nil
 }
 
-func describeVariant(a map[string]string) Rendition {
+func variantID(ref string) string {
+	_, path, _ := SplitURL(Resolve("x://x/", ref))
+	return path[1:]
+}
+
+// A group is the EXT-X-MEDIA tags with one type and id.
+type group struct{ members, withoutURI int }
+
+func readGroups(text string) map[[2]string]group {
+	groups := map[[2]string]group{}
+	for tag, value := range lines(text) {
+		if tag == "#EXT-X-MEDIA" && len(groups) < maxRenditions {
+			a := attributes(value)
+			id := [2]string{a["TYPE"], a["GROUP-ID"]}
+			g := groups[id]
+			if g.members++; a["URI"] == "" {
+				g.withoutURI++
+			}
+			groups[id] = g
+		}
+	}
+	return groups
+}
+
+func describeVariant(a map[string]string, groups map[[2]string]group) Rendition {
 	bitsPerSec, _ := strconv.ParseUint(a["BANDWIDTH"], 10, 40)
 	r := Rendition{Kbps: float64(bitsPerSec) / 1e3, Codecs: a["CODECS"]}
 	width, height, _ := strings.Cut(strings.ToLower(a["RESOLUTION"]), "x")
@@ -143,9 +166,17 @@ func describeVariant(a map[string]string) Rendition {
 	r.Height, _ = strconv.Atoi(height)
 	family, families := codecFamilies(r.Codecs)
 	r.Video = family != "" || r.Codecs == "" || r.Width > 0
+	// A group says something of the variant's own bytes only if its audio is in them, or it has several camera angles.
+	audio, angles := a["AUDIO"], a["VIDEO"]
+	if g := groups[[2]string{"AUDIO", audio}]; g.members > 0 && g.withoutURI == 0 {
+		audio, families = "", videoOnly(families, family)
+	}
+	if groups[[2]string{"VIDEO", angles}].members == 1 {
+		angles = ""
+	}
 	r.Class = Class{
 		Codecs: families, DynamicRange: cmp.Or(a["VIDEO-RANGE"], "SDR") + a["SUPPLEMENTAL-CODECS"],
-		Companions: strings.Join([]string{a["AUDIO"], a["VIDEO"], a["PATHWAY-ID"], a["REQ-VIDEO-LAYOUT"], a["HDCP-LEVEL"]}, "\n"),
+		Companions: strings.Join([]string{audio, angles, a["PATHWAY-ID"], a["REQ-VIDEO-LAYOUT"], a["HDCP-LEVEL"]}, "\n"),
 	}
 	switch {
 	case !r.Video:

@@ -40,7 +40,7 @@ type Document struct {
 }
 
 // A Set is the renditions that a player switches between: an adaptation set in
-// one period, or the variants of a multivariant playlist.
+// one period with those that it is linked to, or the variants of a multivariant playlist.
 type Set struct {
 	Name       string
 	Renditions []Rendition
@@ -65,10 +65,11 @@ type Rendition struct {
 
 // A Class is comparable.
 type Class struct {
-	Codecs       string // families, without profile and level
-	DynamicRange string
-	Companions   string // the audio and subtitle groups, the camera angle, the CDN
-	OffsetSec    float64
+	Codecs        string // families, without profile and level
+	DynamicRange  string
+	Companions    string // the muxed audio, the camera angle, the CDN
+	OffsetSec     float64
+	AdaptationSet string // if the set joins several
 }
 
 // A Segment is one media segment.
@@ -77,6 +78,9 @@ type Segment struct {
 	StartSec, DurationSec float64
 	Discontinuity         int64
 	Ranged                bool // it is a byte range of the file at URL
+	// Key tells apart the keys, and with AES-128 the IVs, that a playlist names. Opaque says that all of the segment is encrypted.
+	Key    string
+	Opaque bool
 	// Never says why this segment takes no part in virtual hits, or is empty.
 	Never string
 }
@@ -97,7 +101,8 @@ func (r *Rendition) IsCompanion() bool { return r.Never == neverNotVideo }
 // The reasons that both formats give.
 const (
 	neverNotVideo  = "not video"
-	neverEncrypted = "encrypted"
+	neverEncrypted = "encrypted, and not as cenc or cbcs in MP4"
+	neverAES128    = "encrypted whole, so that only the playlist says that its renditions match; see --substitute-aes-128"
 	neverTrickPlay = "trick play"
 	neverByteRange = "addressed by byte range"
 )
@@ -110,6 +115,8 @@ type Source struct {
 	Canonical func(url string) string
 	// Imports are the variables of the multivariant playlist that named this one.
 	Imports map[string]string
+	// TrustAES128 lets MPEG-TS segments under AES-128 take part in virtual hits.
+	TrustAES128 bool
 }
 
 func (s Source) canonical(url string) string {

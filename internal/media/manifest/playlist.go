@@ -2,7 +2,9 @@ package manifest
 
 import (
 	"cmp"
+	"crypto/sha256"
 	"errors"
+	"fmt"
 	"slices"
 	"strconv"
 	"strings"
@@ -47,7 +49,8 @@ type playlistState struct {
 	next                            Segment
 	wallSec                         float64 // of the first segment
 	dated, byteRange, gap, initPart bool
-	encrypted, iFrames, lowLatency  bool
+	iFrames, lowLatency             bool
+	method, keyURL, iv              string // of the last EXT-X-KEY
 }
 
 func (r *hlsReader) media(text string) (*Document, error) {
@@ -91,9 +94,16 @@ func (r *hlsReader) media(text string) (*Document, error) {
 			a := attributes(value)
 			state.initPart = a["BYTERANGE"] != ""
 			state.next.InitURL, err = r.resolve(a["URI"])
+		case "#EXT-X-KEY":
+			a := attributes(value)
+			if state.method, state.keyURL, state.iv = a["METHOD"], "", strings.ToLower(a["IV"]); a["URI"] != "" {
+				state.keyURL, err = r.resolve(a["URI"])
+				state.keyURL = r.source.canonical(state.keyURL)
+			}
 		case "":
 			if state.next.URL, err = r.resolve(value); state.next.DurationSec > 0 {
 				state.next.URL = r.source.canonical(state.next.URL)
+				state.protect(p.firstSequence+p.skipped+int64(len(segments)), r.source.TrustAES128)
 				segments = append(segments, state.take())
 			}
 		default:
@@ -128,8 +138,6 @@ func (s *playlistState) read(tag, value string) error {
 				s.dated, s.wallSec = true, float64(at.UnixMilli())/1e3-s.next.StartSec
 			}
 		}
-	case "#EXT-X-KEY":
-		s.encrypted = attributes(value)["METHOD"] != "NONE"
 	case "#EXT-X-BYTERANGE":
 		s.byteRange = true
 	case "#EXT-X-GAP":
@@ -140,14 +148,27 @@ func (s *playlistState) read(tag, value string) error {
 	return nil
 }
 
+// protect notes how the next segment is encrypted. In fragmented MP4, its init segment says more.
+func (s *playlistState) protect(sequence int64, trustAES128 bool) {
+	next := &s.next
+	switch next.Key, next.Opaque, next.Never = s.keyURL, s.method == "AES-128", ""; {
+	case s.method == "" || s.method == "NONE", strings.HasPrefix(s.method, "SAMPLE-AES") && next.InitURL != "":
+	case !next.Opaque || next.InitURL != "":
+		next.Never = neverEncrypted
+	case !trustAES128 || s.keyURL == "":
+		next.Never = neverAES128
+	default:
+		next.Key = fmt.Sprintf("%x", sha256.Sum256(fmt.Appendln(nil, s.keyURL, cmp.Or(s.iv, strconv.FormatInt(sequence, 10)))))[:24]
+	}
+}
+
 func (s *playlistState) take() Segment {
 	segment := s.next
 	segment.Ranged = s.byteRange
 	switch {
 	case s.iFrames:
 		segment.Never = neverTrickPlay
-	case s.encrypted:
-		segment.Never = neverEncrypted
+	case segment.Never != "":
 	case s.byteRange || s.initPart:
 		segment.Never = neverByteRange
 	case s.gap:

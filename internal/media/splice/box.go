@@ -1,5 +1,6 @@
 // Package splice makes a video segment decodable behind another rendition's
-// init segment, by putting its own parameter sets in front of its key frames.
+// init segment: it puts the segment's own parameter sets in front of its key frames,
+// moves it to that rendition's clock, and corrects what describes its encryption. It needs no key.
 // It also reads from init segments and MPEG-TS what decides whether two
 // renditions can stand in for each other.
 //
@@ -91,4 +92,12 @@ func fullBox(payload []byte) (f fields, flags uint32, timeBytes int) {
 
 func addTo(field []byte, delta int64) {
 	binary.BigEndian.PutUint32(field, binary.BigEndian.Uint32(field)+uint32(delta))
+}
+
+func appendBox(data []byte, kind string, words []uint32, rest string) []byte {
+	data = append(binary.BigEndian.AppendUint32(data, uint32(8+4*len(words)+len(rest))), kind...)
+	for _, word := range words {
+		data = binary.BigEndian.AppendUint32(data, word)
+	}
+	return append(data, rest...)
 }

@@ -1,6 +1,7 @@
 package splice
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/binary"
 	"errors"
@@ -37,11 +38,14 @@ type fragment struct {
 	insertions         []Edit
 }
 
-// A track holds the defaults of one traf.
+// A track holds the state of one traf.
 type track struct {
-	video       bool
-	size, flags uint32
-	decodeTime  uint64
+	video, encrypted bool
+	defaults         sample
+	decodeTicks      uint64 // of its next sample
+	samples          int    // so far
+	grown            []growing
+	seal             seal
 }
 
 // fragment plans one moof and its mdat, and returns their joint size; 0 if they reach the end.
@@ -59,7 +63,7 @@ func (p *planner) fragment(offset, moofSize int64) (int64, error) {
 	if err := f.rewrite(original); err != nil {
 		return 0, err
 	}
-	if len(f.insertions) > 0 {
+	if !bytes.Equal(f.moof, original) && (len(f.insertions) > 0 || p.player != nil) {
 		p.Edits = append(append(p.Edits, Edit{offset, moofSize, f.moof}), f.insertions...)
 	}
 	if mdatSize == 0 {
@@ -85,12 +89,12 @@ func (f *fragment) rewrite(original []byte) error {
 	f.moof = append(make([]byte, 0, len(original)), original[:8]...)
 	trafs, consumed := 0, 8
 	for b := range boxes(original[8:]) {
-		consumed += len(b.whole)
-		if b.kind != "traf" {
+		at := consumed
+		if consumed += len(b.whole); b.kind != "traf" {
 			f.moof = append(f.moof, b.whole...)
 			continue
 		}
-		if err := f.rewriteTraf(b, trafs == 0); err != nil {
+		if err := f.rewriteTraf(b, at, trafs == 0); err != nil {
 			return err
 		}
 		trafs++
@@ -106,119 +110,53 @@ func (f *fragment) rewrite(original []byte) error {
 	return nil
 }
 
-func (f *fragment) rewriteTraf(traf box, first bool) error {
+func (f *fragment) readTrack(traf box, first bool) (t track, err error) {
 	header, flags, _ := fullBox(find(traf.payload, "tfhd"))
-	t := track{video: uint32(header.uint(4)) == f.trackID}
-	header.optional(flags&hasDescription != 0, 0)
-	header.optional(flags&hasDefaultDuration != 0, 0)
-	t.size = header.optional(flags&hasDefaultSize != 0, f.defaultSize)
-	t.flags = header.optional(flags&hasDefaultFlags != 0, f.defaultFlags)
+	t.video = uint32(header.uint(4)) == f.trackID
+	entry := header.optional(flags&hasDescription != 0, f.defaultEntry)
+	t.encrypted = t.video && f.entries[min(max(int(entry), 1), len(f.entries))-1]
+	t.defaults.duration = header.optional(flags&hasDefaultDuration != 0, f.defaultDuration)
+	t.defaults.size = header.optional(flags&hasDefaultSize != 0, f.defaultSize)
+	t.defaults.flags = header.optional(flags&hasDefaultFlags != 0, f.defaultFlags)
 	decodeTime, _, timeBytes := fullBox(find(traf.payload, "tfdt"))
-	t.decodeTime = decodeTime.uint(timeBytes)
+	t.decodeTicks = decodeTime.uint(timeBytes)
 	if flags&hasBaseOffset != 0 || (!first && flags&baseIsMoof == 0) {
-		return errAddressing
+		return t, errAddressing
 	}
 	if header.short || decodeTime.short {
-		return errMalformed
+		return t, errMalformed
 	}
-	start, next := len(f.moof), int64(-1)
-	f.moof = append(f.moof, traf.whole[:8]...)
+	return t, nil
+}
+
+// rewriteTraf takes where the traf was in its moof.
+func (f *fragment) rewriteTraf(traf box, oldAt int, first bool) error {
+	t, err := f.readTrack(traf, first)
+	if err != nil {
+		return err
+	}
+	start, next, reframes := len(f.moof), int64(-1), t.video && f.reframes()
+	f.moof, oldAt = append(f.moof, traf.whole[:8]...), oldAt+8
 	for b := range boxes(traf.payload) {
-		switch b.kind {
-		case "senc", "saiz", "saio":
-			return errors.New("encrypted")
-		case "subs":
-			return errAddressing
-		case "trun":
-			var err error
-			if next, err = f.rewriteRun(b, &t, next); err != nil {
-				return err
-			}
-		default:
+		switch at := len(f.moof); {
+		case b.kind == "subs":
+			err = errAddressing
+		case b.kind == "trun":
+			next, err = f.rewriteRun(b, &t, next)
+		case b.kind == "tfdt" && reframes:
+			ticks := f.toPlayer(t.decodeTicks)
+			f.moof = appendBox(f.moof, "tfdt", []uint32{1 << 24, uint32(ticks >> 32), uint32(ticks)}, "")
+		case b.kind == "tfhd" && reframes && len(b.payload) >= 8:
 			f.moof = append(f.moof, b.whole...)
+			binary.BigEndian.PutUint32(f.moof[at+12:], f.player.trackID)
+		default:
+			f.moof, err = append(f.moof, b.whole...), t.seal.note(b, oldAt, at)
+		}
+		if oldAt += len(b.whole); err != nil {
+			return err
 		}
 	}
+	err = f.correctSeal(&t)
 	binary.BigEndian.PutUint32(f.moof[start:], uint32(len(f.moof)-start))
-	return nil
-}
-
-// rewriteRun takes where the last run's samples ended, and returns where this one's do.
-// A video run always leaves with a size for each sample.
-func (f *fragment) rewriteRun(trun box, t *track, at int64) (int64, error) {
-	in, flags, _ := fullBox(trun.payload)
-	count, start := in.uint(4), len(f.moof)
-	if flags&hasDataOffset != 0 {
-		at = f.offset + int64(int32(in.uint(4)))
-		f.dataOffsetFields = append(f.dataOffsetFields, start+16)
-	}
-	firstFlags := in.optional(flags&hasFirstFlags != 0, t.flags)
-	if in.short || count > maxSamples || len(f.moof) > 2*maxBoxBytes {
-		return 0, errMalformed
-	}
-	if !t.video || count == 0 {
-		f.moof = append(f.moof, trun.whole...)
-		return at, nil
-	}
-	f.moof = append(f.moof, trun.whole[:len(trun.whole)-len(in.rest)]...)
-	f.moof[start+10] |= hasSizes >> 8
-	for i := range count {
-		duration := in.optional(flags&hasDurations != 0, 0)
-		size := in.optional(flags&hasSizes != 0, t.size)
-		sampleFlags := t.flags
-		if i == 0 {
-			sampleFlags = firstFlags
-		}
-		sampleFlags = in.optional(flags&hasFlags != 0, sampleFlags)
-		shift := in.optional(flags&hasTimeShifts != 0, 0)
-		if in.short || at < f.dataStart || at+int64(size) > f.dataEnd {
-			return 0, errMalformed
-		}
-		if !f.started {
-			f.StartSec = (float64(t.decodeTime) + float64(int32(shift))) / float64(f.timescale)
-		}
-		newSize := size
-		if !f.started || (f.whole && sampleFlags&notSync == 0) {
-			if err := f.insert(at, int64(size)); err != nil {
-				return 0, err
-			}
-			newSize += uint32(len(f.parameterSets))
-		}
-		at += int64(size)
-		for field, value := range [...]uint32{duration, newSize, sampleFlags, shift} {
-			if (flags|hasSizes)&(hasDurations<<field) != 0 {
-				f.moof = binary.BigEndian.AppendUint32(f.moof, value)
-			}
-		}
-	}
-	binary.BigEndian.PutUint32(f.moof[start:], uint32(len(f.moof)-start))
-	return at, nil
-}
-
-// insert puts the parameter sets into the sample at offset.
-func (f *fragment) insert(offset, size int64) error {
-	const maxUnits = 32
-	if len(f.Edits)+len(f.insertions) > maxBoxes {
-		return errMalformed
-	}
-	insertAt := offset
-	var room [5]byte
-	for at, units := offset, 0; at+int64(f.nalLengthBytes) < offset+size && units < maxUnits; units++ {
-		head := room[:f.nalLengthBytes+1]
-		if n, err := f.source.ReadAt(head, at); n < len(head) {
-			return noEOF(err)
-		}
-		at += int64(f.nalLengthBytes) + int64((&fields{rest: head}).uint(f.nalLengthBytes))
-		kind := f.codec.classify(head[f.nalLengthBytes])
-		switch {
-		case at > offset+size:
-			return errMalformed
-		case kind == delimiter && units == 0:
-			insertAt = at
-		case kind == closedPicture || kind == otherPicture:
-			f.open = f.open || (kind == otherPicture && !f.started)
-			f.started, f.insertions = true, append(f.insertions, Edit{Offset: insertAt, Insert: f.parameterSets})
-			return nil
-		}
-	}
-	return errMalformed
+	return err
 }

@@ -2,10 +2,10 @@ package splice
 
 import (
 	"bytes"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 )
 
 // MaxInitBytes limits an init segment.
@@ -13,19 +13,37 @@ const MaxInitBytes = 1 << 20
 
 // An Init is what an init segment says of its video track.
 type Init struct {
-	codec           codec
-	parameterSets   []byte // as NAL units of a sample
-	nalLengthBytes  int
-	trackID         uint32
-	timescale       uint32
-	defaultDuration uint32
-	defaultSize     uint32
-	defaultFlags    uint32
-	picture         picture
-	matrix          string // the rotation
-	editList        string
-	otherTracks     string
+	decoding
+	framing
+	protection  protection
+	entries     []bool // by sample description: whether it is encrypted
+	matrix      string // the rotation
+	edits       string // all but the one in framing
+	otherTracks string
+
+	player *Init // see Behind
 }
+
+// framing is what a fragment's numbers mean, and may differ between renditions.
+type framing struct {
+	trackID, timescale                         uint32
+	defaultDuration, defaultSize, defaultFlags uint32
+	defaultEntry                               uint32
+	skipTicks                                  int64 // the edit list's, which hides the reordering delay
+}
+
+// Behind returns in as it must be for its segments to be played behind another init segment, with which it has no [Init.Conflict].
+func (in *Init) Behind(player *Init) *Init {
+	if in == nil || (in.framing == player.framing && in.protection == player.protection) {
+		return in
+	}
+	adapted := *in
+	adapted.player = player
+	return &adapted
+}
+
+// HasParameterSets reports false for a codec whose key frames need nothing from the init segment.
+func (in *Init) HasParameterSets() bool { return len(in.parameterSets) > 0 }
 
 // ParseInit reads an init segment. Its error says why the rendition cannot take part in virtual hits.
 func ParseInit(data []byte) (*Init, error) {
@@ -62,55 +80,82 @@ func (in *Init) readTrack(trak, mvex []byte) error {
 	isVideo := string(handler.bytes(4)) == "vide"
 	descriptions, _, _ := fullBox(find(trak, "mdia", "minf", "stbl", "stsd"))
 	count := descriptions.uint(4)
-	var entry box
-	for entry = range boxes(descriptions.rest) {
-		if entry.kind == "encv" || entry.kind == "enca" {
-			return errors.New("encrypted")
-		}
+	entries := slices.Collect(boxes(descriptions.rest))
+	if header.short || timescale == 0 || len(entries) == 0 || count != uint64(len(entries)) {
+		return errors.New("its init segment is malformed")
 	}
-	if header.short || timescale == 0 || count != 1 || entry.kind == "" {
-		return errors.New("its init segment is malformed, or has several sample descriptions")
-	}
-	defaults := trackDefaults(mvex, id)
+	own := trackDefaults(mvex, id)
+	edits, skipTicks := editList(trak)
+	own.timescale, own.skipTicks = timescale, skipTicks
 	if !isVideo {
-		in.otherTracks += fmt.Sprintf("%d %d %x %s %s;", id, timescale, defaults, editList(trak), describeOther(entry))
+		in.otherTracks += fmt.Sprint(own, edits)
+		for _, entry := range entries {
+			in.otherTracks += describeOther(entry)
+		}
 		return nil
 	}
 	if in.codec != 0 {
 		return errors.New("several video tracks")
 	}
-	in.trackID, in.timescale, in.editList, in.matrix = id, timescale, editList(trak), string(matrix)
-	in.defaultDuration, in.defaultSize, in.defaultFlags = defaults[0], defaults[1], defaults[2]
-	return in.readSampleEntry(entry)
+	if hasKeyGroups(find(trak, "mdia", "minf", "stbl")) {
+		return errKeyRotation
+	}
+	in.framing, in.edits, in.matrix = own, edits, string(matrix)
+	return in.readEntries(entries)
 }
 
-// trackDefaults returns the default duration, size and flags of a sample.
-func trackDefaults(mvex []byte, id uint32) (defaults [3]uint32) {
+// readEntries allows a second description only for a clear lead, where the two differ in nothing but encryption.
+func (in *Init) readEntries(entries []box) error {
+	const visualEntryBytes = 78
+	for i, entry := range entries {
+		kind, children, encrypted := entry.kind, entry.payload[min(visualEntryBytes, len(entry.payload)):], entry.kind == "encv"
+		var err error
+		if encrypted {
+			if in.protection, kind, err = readProtection(find(children, "sinf")); err != nil {
+				return err
+			}
+		}
+		described, err := readDecoding(kind, children)
+		if err != nil {
+			return err
+		}
+		if i > 0 && (slices.Contains(in.entries, encrypted) || described.setUp != in.setUp || !bytes.Equal(described.parameterSets, in.parameterSets)) {
+			return errors.New("its init segment has several sample descriptions")
+		}
+		in.decoding, in.entries = described, append(in.entries, encrypted)
+	}
+	return nil
+}
+
+func trackDefaults(mvex []byte, id uint32) framing {
+	found := framing{trackID: id}
 	for b := range boxes(mvex) {
 		if f, _, _ := fullBox(b.payload); b.kind == "trex" && uint32(f.uint(4)) == id {
-			f.bytes(4)
-			for i := range defaults {
-				defaults[i] = uint32(f.uint(4))
+			for _, field := range []*uint32{&found.defaultEntry, &found.defaultDuration, &found.defaultSize, &found.defaultFlags} {
+				*field = uint32(f.uint(4))
 			}
 		}
 	}
-	return defaults
+	return found
 }
 
-// editList returns the edits that shift the track in time.
-func editList(trak []byte) (edits string) {
+// editList returns how much of the track's start is skipped, and all other edits that shift it in time.
+func editList(trak []byte) (others string, skipTicks int64) {
 	const maxEdits = 8
 	f, _, timeBytes := fullBox(find(trak, "edts", "elst"))
-	for range min(f.uint(4), maxEdits) {
+	for i := range min(f.uint(4), maxEdits) {
 		duration, mediaTime := f.uint(timeBytes), f.uint(timeBytes)
 		f.bytes(4)
-		if empty := mediaTime == math.MaxUint32 || mediaTime == math.MaxUint64; empty {
-			edits += fmt.Sprintf("wait %d,", duration)
-		} else if mediaTime != 0 {
-			edits += fmt.Sprintf("skip %d,", mediaTime)
+		switch {
+		case mediaTime == math.MaxUint32 || mediaTime == math.MaxUint64:
+			others += fmt.Sprintf("wait %d,", duration)
+		case i == 0 && mediaTime <= math.MaxInt32:
+			skipTicks = int64(mediaTime)
+		case mediaTime != 0:
+			others += fmt.Sprintf("skip %d,", mediaTime)
 		}
 	}
-	return edits
+	return others, skipTicks
 }
 
 // describeOther returns an audio or text track's configuration, without the bitrates that may differ.
@@ -140,77 +185,9 @@ func describeOther(entry box) string {
 	return description
 }
 
-func (in *Init) readSampleEntry(entry box) error {
-	const visualEntryBytes = 78
-	children := entry.payload[min(visualEntryBytes, len(entry.payload)):]
-	var units [][]byte
-	var f fields
-	readUnits := func(count uint64) {
-		for ; count > 0 && !f.short; count-- {
-			units = append(units, f.bytes(int(f.uint(2))))
-		}
-	}
-	switch entry.kind {
-	case "avc1", "avc3":
-		in.codec, f = h264, fields{rest: find(children, "avcC")}
-		f.bytes(4)
-		in.nalLengthBytes = int(f.uint(1)&3) + 1
-		readUnits(f.uint(1) & 0x1f)
-		readUnits(f.uint(1))
-	case "hvc1", "hev1":
-		in.codec, f = h265, fields{rest: find(children, "hvcC")}
-		f.bytes(21)
-		in.nalLengthBytes = int(f.uint(1)&3) + 1
-		for range f.uint(1) {
-			f.bytes(1)
-			readUnits(f.uint(2))
-		}
-	default:
-		return fmt.Errorf("codec %q is neither H.264 nor H.265", entry.kind)
-	}
-	if find(children, "dvcC") != nil || find(children, "dvvC") != nil {
-		return errors.New("it carries Dolby Vision")
-	}
-	if f.short {
-		return errors.New("its decoder configuration is malformed")
-	}
-	if err := in.takeParameterSets(units); err != nil {
-		return err
-	}
-	if colour := find(children, "colr"); len(colour) >= 8 && bytes.HasPrefix(colour, []byte("ncl")) {
-		in.picture.noteTransfer(int(binary.BigEndian.Uint16(colour[6:])))
-	}
-	return nil
-}
-
-func (in *Init) takeParameterSets(units [][]byte) error {
-	hasSPS := false
-	for _, unit := range units {
-		if len(unit) == 0 || len(unit)>>(8*in.nalLengthBytes) != 0 {
-			return errors.New("its decoder configuration is malformed")
-		}
-		kind := in.codec.classify(unit[0])
-		if kind == sequenceSet {
-			var err error
-			if in.picture, err = in.codec.describe(unit); err != nil {
-				return err
-			}
-			hasSPS = true
-		}
-		if kind == sequenceSet || kind == otherSet {
-			length := binary.BigEndian.AppendUint32(nil, uint32(len(unit)))
-			in.parameterSets = append(append(in.parameterSets, length[4-in.nalLengthBytes:]...), unit...)
-		}
-	}
-	if !hasSPS {
-		return errors.New("its init segment has no parameter sets to compare")
-	}
-	return nil
-}
-
-// IsPlainH264 reports whether the video is progressive 8-bit 4:2:0 H.264 with 4-byte lengths, alone in its file.
+// IsPlainH264 reports whether the video is clear, progressive 8-bit 4:2:0 H.264 with 4-byte lengths, alone in its file.
 func (in *Init) IsPlainH264() bool {
-	return in != nil && in.codec == h264 && in.nalLengthBytes == 4 && in.picture == picture{chromaFormat: 1} && in.otherTracks == ""
+	return in != nil && in.setUp == setUp{h264, 4, picture{chromaFormat: 1}} && in.otherTracks == "" && in.protection == protection{} && in.player == nil
 }
 
 // Conflict says why one rendition's segments cannot be played behind the other's init segment, or is empty.
@@ -220,18 +197,19 @@ func (in *Init) Conflict(other *Init) string {
 		return "different codecs"
 	case in.picture != other.picture:
 		return in.picture.conflict(other.picture)
-	case in.timescale != other.timescale:
-		return "different timescales"
-	case in.trackID != other.trackID:
-		return "different track ids"
-	case in.editList != other.editList:
-		return "different timing offsets"
-	case in.defaultDuration != other.defaultDuration || in.defaultSize != other.defaultSize || in.defaultFlags != other.defaultFlags:
-		return "different sample defaults"
+	case in.protection.keyID != other.protection.keyID:
+		return "different keys"
+	case in.protection.scheme != other.protection.scheme || !slices.Equal(in.entries, other.entries) || in.defaultEntry != other.defaultEntry:
+		return "different kinds of encryption"
 	case in.matrix != other.matrix:
 		return "different rotations"
 	case in.otherTracks != other.otherTracks:
 		return "different audio in the same file"
+	case in.edits != other.edits, in.framing != other.framing && (in.otherTracks != "" || !in.skipsLittle() || !other.skipsLittle()):
+		return "different timing offsets" // muxed audio is cut where the video is, so it would be lost or doubled
 	}
 	return ""
 }
+
+// skipsLittle reports whether the edit list can be for a reordering delay, and cuts off no picture.
+func (f *framing) skipsLittle() bool { return f.skipTicks < int64(f.timescale) }

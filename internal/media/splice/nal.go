@@ -12,6 +12,8 @@ type codec int
 const (
 	h264 codec = iota + 1
 	h265
+	av1
+	vp9
 )
 
 type unitKind int

@@ -29,7 +29,7 @@ type Edit struct {
 type Plan struct {
 	Edits       []Edit // in order
 	GrowthBytes int64
-	// StartSec is when its first picture is shown, on the media's own clock.
+	// StartSec is when its first picture is shown, on the media's own clock after its edit list.
 	StartSec float64
 }
 
@@ -68,6 +68,10 @@ func (in *Init) plan(r io.ReaderAt, whole bool) (*Plan, error) {
 		case "moof":
 			size, err = p.fragment(offset, size)
 		case "sidx":
+			if p.reframes() { // its times and track would be wrong, and no player needs it
+				p.Edits = append(p.Edits, Edit{offset + 4, 4, []byte("free")})
+				break
+			}
 			var data []byte
 			data, err = p.read(offset, size)
 			indexes = append(indexes, placed{offset, data})

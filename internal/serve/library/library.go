@@ -26,6 +26,7 @@ type Config struct {
 	Origins           *origin.Client
 	IgnoredParameters []string
 	AskForCMCD        bool
+	SplitRanges       bool // see manifest.Splitter
 	Logger            *slog.Logger
 }
 

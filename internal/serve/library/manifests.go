@@ -2,10 +2,13 @@ package library
 
 import (
 	"bytes"
+	"cmp"
 	"compress/gzip"
 	"fmt"
 	"net/http"
+	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/nearhit/nearhit/internal/base/secret"
 
@@ -23,13 +26,17 @@ type Rendering struct {
 	Gzipped    func() []byte
 
 	original       []byte
+	checksum       uint32 // of original
 	hasCredentials bool
 	unreadable     error
+	hasSpans       bool
+	thinned        atomic.Pointer[thinned] // the last one made
+	splitting      atomic.Pointer[splitting]
 }
 
 // LearnManifest gives a manifest to the catalog, and returns its title's ID or 0.
-// One that cannot be read is served all the same.
-func (l *Library) LearnManifest(r *cache.Request, e *cache.Entry) (*Rendering, uint64, error) {
+// One that cannot be read is served all the same. If wantsSplit is set, its byte ranges get URLs of their own where they can.
+func (l *Library) LearnManifest(r *cache.Request, e *cache.Entry, wantsSplit bool) (*Rendering, uint64, error) {
 	var body []byte
 	var err error
 	id := objectVersion{key: r.URLKey()}
@@ -47,12 +54,14 @@ func (l *Library) LearnManifest(r *cache.Request, e *cache.Entry) (*Rendering, u
 				return nil, 0, err
 			}
 		}
-		shown = l.render(r.Address, body, e.Response.NoTransform)
+		shown = l.render(r.Address, body, body, e.Response.NoTransform)
+		shown.hasSpans = l.SplitRanges && !e.Response.NoTransform && manifest.HasSpans(body)
 	}
-	var title uint64
+	// The catalog has the split form whoever asks, so that it knows the segments of those who ask by range too.
+	learnt, title := cmp.Or(l.split(r, shown), shown), uint64(0)
 	if shown.unreadable == nil {
 		title, err = l.Catalog.Learn(catalog.Manifest{
-			URL: r.Address, Fingerprint: catalog.Fingerprint(id.SizeBytes<<32 | int64(id.Checksum)), Body: func() []byte { return shown.original },
+			URL: r.Address, Fingerprint: catalog.Fingerprint(int64(len(learnt.original))<<32 | int64(learnt.checksum)), Body: func() []byte { return learnt.original },
 			Personal: shown.hasCredentials || e.Response.IsPersonal(),
 		})
 	}
@@ -61,12 +70,34 @@ func (l *Library) LearnManifest(r *cache.Request, e *cache.Entry) (*Rendering, u
 			l.Logger.Warn("a manifest is served but not indexed", "manifest", l.Name(r.Address), "reason", err)
 		}
 		const overheadBytes = 512
-		l.rendered.Add(id, shown, int64(len(shown.original)+len(shown.Text)+overheadBytes))
+		l.rendered.Add(id, shown, int64(len(shown.original)+len(learnt.original)+len(learnt.Text)+overheadBytes))
+	}
+	if wantsSplit {
+		return learnt, title, nil
 	}
 	return shown, title, nil
 }
 
-func (l *Library) render(address string, body []byte, noTransform bool) *Rendering {
+type thinned struct {
+	ids []string
+	*Rendering
+}
+
+// Without returns a manifest that lacks some renditions, or nil if it cannot be changed so.
+func (l *Library) Without(address string, shown *Rendering, ids []string) *Rendering {
+	made := shown.thinned.Load()
+	if made == nil || !slices.Equal(made.ids, ids) {
+		made = &thinned{ids: ids}
+		if body := manifest.Without(shown.original, ids); body != nil {
+			made.Rendering = l.render(address, body, shown.original, false)
+		}
+		shown.thinned.Store(made)
+	}
+	return made.Rendering
+}
+
+// render takes a manifest, and the origin's own, which it may have been made from.
+func (l *Library) render(address string, body, origins []byte, noTransform bool) *Rendering {
 	text := body
 	if !noTransform {
 		text = manifest.Rewrite(body, func(ref string) string { return l.Origins.ToEdge(address, ref) })
@@ -75,10 +106,10 @@ func (l *Library) render(address string, body []byte, noTransform bool) *Renderi
 		}
 	}
 	derivation := ""
-	if !bytes.Equal(text, body) { // other settings give another text, which needs another tag
+	if !bytes.Equal(text, origins) { // other settings give another text, which needs another tag
 		derivation = fmt.Sprintf("%08x", store.VersionOf(text).Checksum)
 	}
-	return &Rendering{original: body, hasCredentials: secret.InText(body, l.IgnoredParameters), Text: text, Derivation: derivation, Gzipped: sync.OnceValue(func() []byte {
+	return &Rendering{original: body, checksum: store.VersionOf(body).Checksum, hasCredentials: secret.InText(body, l.IgnoredParameters), Text: text, Derivation: derivation, Gzipped: sync.OnceValue(func() []byte {
 		var packed bytes.Buffer
 		w := gzip.NewWriter(&packed)
 		_, _ = w.Write(text) // to memory
@@ -103,7 +134,7 @@ func (l *Library) Fetcher(header httpcache.Header) catalog.Fetch {
 		case !e.Response.Manifest:
 			return e.Bytes(manifest.MaxBytes)
 		}
-		shown, _, err := l.LearnManifest(r, e)
+		shown, _, err := l.LearnManifest(r, e, false)
 		if err != nil {
 			return nil, err
 		}

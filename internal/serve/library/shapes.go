@@ -1,6 +1,7 @@
 package library
 
 import (
+	"cmp"
 	"errors"
 	"io"
 	"net/http"
@@ -20,8 +21,9 @@ type Shape struct {
 
 type shapeKey struct {
 	objectVersion
-	init  *splice.Init
-	whole bool
+	within [2]int64
+	init   *splice.Init
+	whole  bool
 }
 
 // ShapeOf returns the shape of a segment that has init, or of MPEG-TS if that is nil. whole is set for a substitute.
@@ -30,7 +32,7 @@ func (l *Library) ShapeOf(e *cache.Entry, init *splice.Init, whole bool) *Shape 
 		return readShape(e.Response, e, e.SizeBytes, init, whole)
 	}
 	whole = whole || init == nil // all of a stored one is at hand
-	key := shapeKey{objectVersion{e.Object.Key, e.Object.Version}, init, whole}
+	key := shapeKey{objectVersion{e.Object.Key, e.Object.Version}, e.Within(), init, whole}
 	s, ok := l.shapes.Get(key)
 	if !ok {
 		if s = readShape(e.Response, e, e.SizeBytes, init, whole); !s.Unread {
@@ -66,21 +68,43 @@ func (w *watchedReader) ReadAt(p []byte, offset int64) (int, error) {
 	return n, err
 }
 
-func readShape(response *httpcache.Response, r io.ReaderAt, sizeBytes int64, init *splice.Init, whole bool) *Shape {
-	s, body := &Shape{}, &watchedReader{ReaderAt: r, sizeBytes: sizeBytes}
-	var err error
+func unusable(response *httpcache.Response) error {
 	switch {
 	case response.Status != http.StatusOK:
-		err = errors.New("the origin did not give that rendition")
+		return errors.New("the origin did not give that rendition")
 	case response.Header.Get("Content-Encoding") != "":
-		err = errors.New("the origin compresses its segments")
-	default:
-		if s.Shape, err = splice.Inspect(body, init, whole); err == nil && response.NoTransform {
-			err = errors.New("the origin says no-transform")
-		}
+		return errors.New("the origin compresses its segments")
 	}
-	if err != nil {
+	return nil
+}
+
+func untouchable(response *httpcache.Response) error {
+	if response.NoTransform {
+		return errors.New("the origin says no-transform")
+	}
+	return nil
+}
+
+func readShape(response *httpcache.Response, r io.ReaderAt, sizeBytes int64, init *splice.Init, whole bool) *Shape {
+	s, body := &Shape{}, &watchedReader{ReaderAt: r, sizeBytes: sizeBytes}
+	err := unusable(response)
+	if err == nil {
+		s.Shape, err = splice.Inspect(body, init, whole)
+	}
+	if err = cmp.Or(err, untouchable(response)); err != nil {
 		s.Fault, s.Unread = err.Error(), body.failed
+	}
+	return s
+}
+
+// ShapeAt is ShapeOf for the segment m. Of one that is encrypted whole, only the response can be judged.
+func (l *Library) ShapeAt(m *catalog.Match, e *cache.Entry, init *splice.Init, whole bool) *Shape {
+	if !m.Segment.Opaque {
+		return l.ShapeOf(e, init, whole)
+	}
+	s := &Shape{Shape: splice.Shape{StartSec: m.Segment.StartSec}}
+	if err := cmp.Or(unusable(e.Response), untouchable(e.Response)); err != nil {
+		s.Fault = err.Error()
 	}
 	return s
 }
@@ -88,7 +112,7 @@ func readShape(response *httpcache.Response, r io.ReaderAt, sizeBytes int64, ini
 // Tell gives the catalog what the shape says of m's rendition.
 func (s *Shape) Tell(m *catalog.Match) {
 	switch {
-	case s.Unread:
+	case s.Unread, m.Segment.Opaque && s.Fault == "":
 	case s.Fault != "":
 		m.RuleOut(s.Fault)
 	default:

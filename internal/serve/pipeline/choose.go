@@ -19,7 +19,8 @@ type choice struct {
 	struck      []agent.Offer        // could not be opened
 	strikeCause string               // of the last of them
 
-	boundBy agent.BoundBy // besides the rules that the decision core applies
+	unfitRungs uint64        // a bit for each that cannot stand in
+	boundBy    agent.BoundBy // besides the rules that the decision core applies
 
 	isHit            bool // the requested rendition is offered from the store
 	wide             bool // others are offered even so, and from the origin too

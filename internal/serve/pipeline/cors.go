@@ -9,7 +9,7 @@ import (
 )
 
 // exposedFields are those that players and tools read across origins.
-const exposedFields = "Age, Cache-Status, CMSD-Static, Content-Range, Date, X-Request-Id"
+const exposedFields = "Age, Cache-Status, CMSD-Dynamic, CMSD-Static, Content-Range, Date, X-Request-Id"
 
 // addCORS adds to what the origin allows or, if the edge has its own list, takes its place.
 func (x *exchange) addCORS(allowedByOrigin string) {

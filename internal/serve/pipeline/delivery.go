@@ -23,6 +23,7 @@ type delivery struct {
 	parts    *Parts
 	settings *Settings
 	viewer   *viewer.Viewer
+	number   int // among the viewer's requests
 
 	request  agent.Request
 	rungs    []int // the set's rung for each of the request's
@@ -47,7 +48,7 @@ func (p *Pipeline) newDelivery(x *exchange) *delivery {
 	d.unfinished.Store(1)
 	d.request = agent.Request{
 		AllRungs: !x.settings.MissesOnly, Place: x.want.Place, DurationSec: m.Segment.DurationSec, Ladder: d.request.Ladder[:0], RoundTripSec: x.request.RoundTrip.Seconds(),
-		Report: agent.Report{HasBuffer: x.cmcd.HasBuffer, BufferSec: x.cmcd.BufferMS / 1e3, ThroughputMbps: x.cmcd.ThroughputKbps / 1e3},
+		Report: agent.Report{HasBuffer: x.cmcd.HasBuffer, BufferSec: x.cmcd.BufferMS / 1e3, ThroughputMbps: x.cmcd.ThroughputKbps / 1e3, Urgent: x.cmcd.Urgent},
 		Bounds: agent.Bounds{
 			Class: v.Class, SaveData: x.savesData, Unclear: x.unclear, NoCeiling: x.settings.NoCeiling, NoFloor: x.settings.NoFloor,
 			EvenBaselines: !agent.IsBaseline(x.settings.Policy),
@@ -86,6 +87,7 @@ func (d *delivery) arrive() {
 	v.Lock()
 	defer v.Unlock()
 	d.parts.Library.Agent.Arrive(&v.State, &d.request, d.arrivedSec(), &d.turn)
+	d.number = v.Requests
 	d.record.BufferSec, d.record.ThroughputMbps = v.State.BufferSec(d.arrivedSec()), v.State.ThroughputMbps()
 }
 
@@ -133,10 +135,30 @@ func (d *delivery) commit() {
 	}
 }
 
+// steer takes the offers of the next segment.
+func (d *delivery) steer(offers []agent.Offer) *agent.Course {
+	d.request.SetOffers(offers)
+	d.viewer.Lock()
+	defer d.viewer.Unlock()
+	d.parts.Library.Agent.Steer(&d.viewer.State, &d.request, d.settings.Policy, d.arrivedSec(), &d.turn)
+	return &d.turn.Course
+}
+
 // FetchStarted implements cache.Meter.
 func (d *delivery) FetchStarted() func(cache.Transfer) {
-	ended := d.parts.Library.StartTransfer(d.request.Origin, d.turn.DemandMbps())
 	d.record.Fetch = decisions.Started
+	return d.countFetch(d.turn.DemandMbps())
+}
+
+// A probeMeter counts a fetch of the next segment towards a delivery.
+type probeMeter struct{ d *delivery }
+
+func (m probeMeter) FetchStarted() func(cache.Transfer) {
+	return m.d.countFetch(agent.PrefetchDemandMbps(m.d.turn.Course.Observation.HighestKbps))
+}
+
+func (d *delivery) countFetch(demandMbps float64) func(cache.Transfer) {
+	ended := d.parts.Library.StartTransfer(d.request.Origin, demandMbps)
 	d.unfinished.Add(1)
 	return func(t cache.Transfer) {
 		ended(t)
@@ -162,6 +184,11 @@ func (d *delivery) noteAnswer(e *cache.Entry) {
 func (d *delivery) Delivered(end front.End) {
 	r := &d.record
 	d.measured.Complete, d.measured.Unmeasured = end.Complete, d.measured.Unmeasured || !end.Measured
+	if s := r.Steering; s != nil && s.HeldSec > 0 {
+		// If it ended well after its pace would have had it, a link was slower still, and has been measured.
+		const slack, slackSec = 1.15, 0.05
+		d.measured.Held = end.At.Sub(r.Time).Seconds() < slack*s.HeldSec+slackSec+2*d.request.RoundTripSec
+	}
 	d.score(end.At)
 	if d.learned != nil {
 		r.Model, r.Value = d.learned.ModelID(), d.learned.Value(r.Observation)
@@ -177,10 +204,11 @@ func (d *delivery) score(endedAt time.Time) {
 	v.Lock()
 	defer v.Unlock()
 	outcome := d.parts.Library.Agent.Finish(&v.State, &d.turn, d.measured, library.UnixSec(endedAt))
-	v.Awaited = nil
-	v.Unfinished.Store(!d.measured.Complete)
+	if v.Awaited = nil; d.number == v.Requests {
+		v.Unfinished.Store(!d.measured.Complete)
+	}
 	r.Outcome = decisions.Outcome{
-		Bytes: d.measured.SizeBytes, Seconds: outcome.Seconds, Complete: d.measured.Complete, Measured: !d.measured.Unmeasured,
+		Bytes: d.measured.SizeBytes, Seconds: outcome.Seconds, Complete: d.measured.Complete, Measured: !d.measured.Unmeasured && !d.measured.Held,
 		RoundTripSec: d.request.RoundTripSec, ConcurrentMisses: d.turn.Download(0, 0).ConcurrentMisses,
 		StallSec: outcome.StallSec, QoE: outcome.QoE, Reward: outcome.Reward,
 	}

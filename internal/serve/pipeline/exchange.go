@@ -24,6 +24,7 @@ type exchange struct {
 	identified
 	choice
 	reply
+	steered
 	shaped
 	receipt
 
@@ -64,7 +65,7 @@ type reply struct {
 	virtualKbps      float64 // of a virtual hit; else 0
 	substituteURL    string  // its cache key, unless it was transcoded
 	transcoded       bool
-	bare             bool // it lacks the parameter sets that a viewer needs after a virtual hit
+	bare             bool // it lacks what other viewers may need: parameter sets after a virtual hit, or rungs of a manifest
 	uncut            bool // a proxy must not cut a range from it, for the viewer may hold the start of another rendition
 	verbatim         bool // the origin has answered the request's conditions and range
 	ignoreRange      bool

@@ -97,6 +97,9 @@ func (p *Pipeline) copyFields(x *exchange) (v httpcache.Validators) {
 	if x.mayGzip && !strings.Contains(strings.ToLower(r.Header.Get("Vary")), "accept-encoding") {
 		header.Add("Vary", "Accept-Encoding")
 	}
+	if x.limitKbps > 0 {
+		header.Add("CMSD-Dynamic", cmsdLimit(x.limitKbps))
+	}
 	header.Add("Cache-Status", upstreamStatus+x.cacheStatus())
 	header.Add("X-Request-Id", x.requestID)
 	x.addCORS(allowedOrigin)
@@ -109,9 +112,9 @@ var notForProxies = httpcache.Header{{Name: "X-Accel-Expires", Value: "0"}, {Nam
 // downstreamRule returns the Cache-Control that takes the place of the origin's, or nothing.
 func (x *exchange) downstreamRule() string {
 	switch {
-	case x.virtualKbps > 0, x.uncut, x.bare && !x.entry.Response.Storable:
+	case x.virtualKbps > 0, x.uncut, (x.bare || x.course.TargetKbps > 0) && !x.entry.Response.Storable:
 		return "no-store"
-	case x.bare:
+	case x.bare, x.course.TargetKbps > 0: // the limit in CMSD is for this viewer, now
 		return "private, no-cache"
 	}
 	return ""

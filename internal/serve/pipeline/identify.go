@@ -1,6 +1,7 @@
 package pipeline
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
@@ -16,11 +17,12 @@ const probePatience, probePatienceAfterVirtual = time.Second, 10 * time.Second
 
 // identified is who asks for a video segment, and what could stand in for it.
 type identified struct {
-	key      store.Key // of the requested rendition
-	viewer   *viewer.Viewer
-	unclear  bool // the viewer's earlier requests may have been another's
-	ladder   *catalog.Ladder
-	editable bool // the segment may get parameter sets, now or in another response
+	key       store.Key // of the requested rendition
+	viewer    *viewer.Viewer
+	unclear   bool // the viewer's earlier requests may have been another's
+	continues bool // it goes on from them, so that its buffer is known even so
+	ladder    *catalog.Ladder
+	editable  bool // the segment may get parameter sets, now or in another response
 }
 
 // These are the ladders of requests that must have exact bytes whatever the title allows.
@@ -29,6 +31,8 @@ var (
 	ladderOfControl = &catalog.Ladder{Reason: "the viewer is in the control group"}
 	ladderOfAgent   = &catalog.Ladder{Reason: "its user agent is excluded"}
 	ladderOfPath    = &catalog.Ladder{Reason: "its path is excluded"}
+	ladderOfSetting = &catalog.Ladder{Reason: "substitution is turned off"}
+	ladderOfRange   = &catalog.Ladder{Reason: "it is asked for by byte range, so the player knows its length"}
 	ladderOfClass   = [...]*catalog.Ladder{
 		agent.Untried: {Reason: "virtual hits have not been tried in this player"}, agent.Recorder: {Reason: "it is a recorder"},
 	}
@@ -52,7 +56,7 @@ func (p *Pipeline) identify(x *exchange) {
 		awaited.Check(x.now)
 	}
 	x.ladder = p.ladderFor(x, stored)
-	x.editable = !x.settings.PlainCache && x.match.Reason() == ""
+	x.editable = !x.settings.PlainCache && !x.settings.NoSubstitution && x.match.Reason() == "" && !x.want.AsRange
 	x.want.Place.Switchable = x.switchable()
 	p.sight(x)
 }
@@ -68,25 +72,51 @@ func (p *Pipeline) findViewer(x *exchange) (v *viewer.Viewer) {
 		ask.Line = x.request.Line
 	}
 	v, x.unclear = household.Follow(&ask)
+	x.continues = ask.Continues
 	return v
 }
 
 func (p *Pipeline) ladderFor(x *exchange, stored bool) *catalog.Ladder {
+	switch refused := cmp.Or(x.leftAlone(x.viewer.Group), x.notSubstituted(x.viewer.Class)); {
+	case refused != nil:
+		return refused
+	case x.want.AsRange:
+		return ladderOfRange
+	case stored:
+		return p.titleLadder(x, 0)
+	}
+	return p.titleLadder(x, probePatience)
+}
+
+// leftAlone returns the ladder of a viewer who is neither substituted nor steered, or nil.
+func (x *exchange) leftAlone(group string) *catalog.Ladder {
 	switch s := x.settings; {
 	case s.PlainCache:
 		return ladderOfExact
-	case x.viewer.Group == decisions.Control:
+	case group == decisions.Control:
 		return ladderOfControl
 	case s.ExcludeAgents != nil && s.ExcludeAgents.MatchString(x.client.UserAgent):
 		return ladderOfAgent
 	case s.ExcludePaths != nil && s.ExcludePaths.MatchString(x.path()):
 		return ladderOfPath
-	case x.viewer.Class != agent.Tried && !agent.IsBaseline(s.Policy):
-		return ladderOfClass[x.viewer.Class]
-	case stored:
-		return p.titleLadder(x, 0)
 	}
-	return p.titleLadder(x, probePatience)
+	return nil
+}
+
+func (x *exchange) notSubstituted(class agent.Class) *catalog.Ladder {
+	switch {
+	case x.settings.NoSubstitution:
+		return ladderOfSetting
+	case class != agent.Tried && !agent.IsBaseline(x.settings.Policy):
+		return ladderOfClass[class]
+	}
+	return nil
+}
+
+// mayBeSubstituted is for a request that is no segment, and so has no viewer.
+func (p *Pipeline) mayBeSubstituted(x *exchange) bool {
+	rules := &x.settings.Rules
+	return !rules.Shadow && !x.directives.NoTransform && x.leftAlone(p.Viewers.GroupOf(x.client, rules)) == nil && x.notSubstituted(rules.ClassOf(x.client.UserAgent)) == nil
 }
 
 // titleLadder is what the title allows, whoever asks.

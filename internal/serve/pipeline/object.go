@@ -9,6 +9,7 @@ import (
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/media/manifest"
+	"github.com/nearhit/nearhit/internal/serve/library"
 )
 
 // openObject opens anything but a video segment. There is no choice of rendition to make.
@@ -18,10 +19,11 @@ func (p *Pipeline) openObject(x *exchange) {
 		p.Prefetcher.Submit(p.wishNext(x))
 	}
 	var err error
+	_, _, isSpan := manifest.CutSpan(x.want.URL)
 	switch isManifest := manifest.NamedLike(x.want.URL); {
 	case x.partial() && !isManifest:
 		x.entry, err = l.Cache.GetRange(&x.want, x.byteRange, &x.conditions)
-	case x.is(http.MethodHead) && !isManifest && !x.directives.OnlyIfCached:
+	case x.is(http.MethodHead) && !isManifest && !isSpan && !x.directives.OnlyIfCached:
 		if x.entry = l.Cache.Lookup(&x.want, x.now); x.entry == nil {
 			err = cache.ErrNotSliceable
 		}
@@ -47,12 +49,12 @@ func (p *Pipeline) openObject(x *exchange) {
 // renderManifest puts the text that viewers get in place of the origin's, and notes who has loaded the title.
 func (p *Pipeline) renderManifest(x *exchange) error {
 	const minGzipBytes = 1 << 10
-	shown, titleID, err := p.Library.LearnManifest(&x.want, x.entry)
+	shown, titleID, err := p.Library.LearnManifest(&x.want, x.entry, p.Library.SplitRanges && p.mayBeSubstituted(x))
 	if err != nil {
 		return err
 	}
 	if titleID != 0 {
-		p.noteLoaded(x, titleID)
+		shown = p.noteLoaded(x, titleID, shown)
 	}
 	x.text, x.derivation = shown.Text, shown.Derivation
 	x.mayGzip = len(shown.Text) >= minGzipBytes && !x.entry.Response.NoTransform
@@ -62,16 +64,18 @@ func (p *Pipeline) renderManifest(x *exchange) error {
 	return nil
 }
 
-func (p *Pipeline) noteLoaded(x *exchange, titleID uint64) {
+// noteLoaded returns the manifest as this viewer is to get it.
+func (p *Pipeline) noteLoaded(x *exchange, titleID uint64, shown *library.Rendering) *library.Rendering {
 	p.Viewers.NoteLoaded(x.client, titleID)
 	title := p.Library.Catalog.Title(titleID)
 	if title == nil {
-		return
+		return shown
 	}
 	if p.Viewers.NoteListing(x.client, title, x.now); p.Series != nil {
 		_, query, _ := strings.Cut(x.want.URL, "?")
 		p.Viewers.NoteManifestQuery(x.client, title.Audience, query)
 	}
+	return p.thin(x, title, shown)
 }
 
 // pass sends a request on with its conditions and its range. why is the reason in Cache-Status.

@@ -69,7 +69,7 @@ func (p *Pipeline) offerSubstitutes(x *exchange) (refusal string) {
 		}
 		substitute, reason := l.Catalog.Substitute(&x.match, x.ladder, rung)
 		if reason != "" {
-			refusal = reason
+			refusal, x.unfitRungs = reason, x.unfitRungs|1<<i
 			continue
 		}
 		o := agent.Offer{Rung: i, Source: agent.FromStore, Key: store.KeyOf(substitute.URL())}

@@ -81,7 +81,8 @@ func (p *Pipeline) answer(x *exchange) {
 	case wholeSegment:
 		p.identify(x)
 		p.chooseAndOpen(x) // choose.go: offers, chooses and opens, until something has opened
+		p.steer(x)         // steer.go: chooses the next rung for a viewer who must have exact bytes
 	}
 	p.shape(x) // shape.go: works out the status, the header and the part of the body
-	send(x)    // send.go
+	p.send(x)  // send.go
 }

@@ -58,7 +58,7 @@ func (p *Pipeline) resumeSubstitute(x *exchange, last *viewer.Answer) bool {
 	if e == nil {
 		return false
 	}
-	shape := p.Library.ShapeOf(e, last.Init, true)
+	shape := p.Library.ShapeAt(&x.match, e, last.Init, true)
 	if e.Object.Version != last.Version || shape.Fault != "" {
 		e.Close()
 		return false

@@ -6,6 +6,7 @@ import (
 	"net/http"
 
 	"github.com/nearhit/nearhit/internal/cache"
+	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/origin"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/media/manifest"
@@ -56,7 +57,10 @@ func (p *Pipeline) route(x *exchange) {
 }
 
 func (p *Pipeline) routeRead(x *exchange) {
-	x.match, x.listed = p.Library.Catalog.Find(x.want.URL, x.now, func() []uint64 { return p.Viewers.Loaded(x.client) })
+	loaded := func() []uint64 { return p.Viewers.Loaded(x.client) }
+	if x.match, x.listed = p.Library.Catalog.Find(x.want.URL, x.now, loaded); !x.listed && p.routeRange(x, loaded) {
+		return
+	}
 	if x.listed {
 		x.want.Place = library.PlaceOf(&x.match)
 	} else {
@@ -70,6 +74,22 @@ func (p *Pipeline) routeRead(x *exchange) {
 	default:
 		x.kind = wholeSegment
 	}
+}
+
+// routeRange reports whether the request is for just the bytes of a video segment in a single file, and routes it as that segment.
+func (p *Pipeline) routeRange(x *exchange, loaded func() []uint64) bool {
+	if !x.hasRange || !x.byteRange.IsClosed() || !x.is(http.MethodGet) || x.conditions != (httpcache.Conditions{}) {
+		return false
+	}
+	span := manifest.Span(x.byteRange)
+	m, listed := p.Library.Catalog.Find(manifest.SpanURL(x.want.URL, span), x.now, loaded)
+	if !listed || !m.Video {
+		return false
+	}
+	w := &x.want
+	w.Address, w.URL, w.Place, w.AsRange = manifest.SpanURL(w.Address, span), manifest.SpanURL(w.URL, span), library.PlaceOf(&m), true
+	x.kind, x.match, x.listed = wholeSegment, m, true
+	return true
 }
 
 // refuse makes the reply an error of the edge's own, which has no Cache-Status.

@@ -2,6 +2,7 @@ package pipeline
 
 import (
 	"net/http"
+	"time"
 
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/serve/front"
@@ -11,22 +12,32 @@ import (
 type receipt struct {
 	started   bool
 	hasBody   bool
-	sentBytes int64 // with the head
+	holdSec   float64 // above 0 if the body was paced
+	sentBytes int64   // with the head
 	sendErr   error
 }
 
-func send(x *exchange) {
+func (p *Pipeline) send(x *exchange) {
 	x.started = true
 	x.hasBody = x.responder.Start(x.head) && x.head.LengthBytes != 0
-	var err error
+	sink, err := cache.Sink(x.responder), error(nil)
+	if x.hasBody && x.head.Status < http.StatusMultipleChoices {
+		x.holdSec = x.course.HoldSec(x.head.LengthBytes)
+	}
+	if x.holdSec > 0 {
+		sink = &pacer{Sink: sink, startedAt: x.now, hold: time.Duration(x.holdSec * float64(time.Second)), sizeBytes: x.head.LengthBytes, stop: p.Accepting.Done()}
+	}
 	switch {
 	case !x.hasBody:
 	case x.text != nil:
-		x.responder.Queue(x.text[x.offsetBytes:][:x.head.LengthBytes])
+		sink.Queue(x.text[x.offsetBytes:][:x.head.LengthBytes])
 	case x.plan != nil:
-		err = x.writeEdited(x.responder)
+		err = x.writeEdited(sink)
 	default:
-		err = x.entry.Send(x.responder, x.offsetBytes, x.head.LengthBytes)
+		err = x.entry.Send(sink, x.offsetBytes, x.head.LengthBytes)
+	}
+	if x.holdSec > 0 && err == nil {
+		err = sink.Flush()
 	}
 	x.sentBytes, x.sendErr = x.responder.End(err)
 }

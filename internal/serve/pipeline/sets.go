@@ -32,9 +32,9 @@ func (p *Pipeline) planParameterSets(x *exchange) *splice.Init {
 			return nil
 		}
 	}
-	shape := p.Library.ShapeOf(x.entry, init, false)
+	shape := p.Library.ShapeAt(&x.match, x.entry, init, false)
 	shape.Tell(&x.match)
-	if shape.Plan == nil || (!needed && (shape.Fault != "" || x.settings.Shadow || x.directives.NoTransform)) {
+	if shape.Plan == nil || len(shape.Plan.Edits) == 0 || (!needed && (shape.Fault != "" || x.settings.Shadow || x.directives.NoTransform)) {
 		return nil
 	}
 	x.plan, x.derivation = shape.Plan, "sets"
@@ -46,6 +46,6 @@ func (p *Pipeline) planParameterSets(x *exchange) *splice.Init {
 func (p *Pipeline) noteBare(x *exchange) {
 	if x.editable && x.match.Segment.InitURL != "" && x.match.RuledOut() == "" {
 		ladder := p.titleLadder(x, 0)
-		x.bare = ladder.Reason == "" || ladder.Unsettled
+		x.bare = (ladder.Reason == "" && ladder.Init != nil && ladder.Init.HasParameterSets()) || ladder.Unsettled
 	}
 }

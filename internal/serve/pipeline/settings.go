@@ -24,6 +24,7 @@ type Settings struct {
 
 	viewer.Rules
 	MissesOnly, NoCeiling, NoFloor bool
+	NoSubstitution, NoSteering     bool
 	Guard                          bool
 	MaxStepUp, MaxStepDown         int
 	ExcludeAgents, ExcludePaths    *regexp.Regexp

@@ -149,7 +149,7 @@ func (p *Pipeline) noteLate(x *exchange) {
 
 // useExact makes the requested rendition the reply.
 func (p *Pipeline) useExact(x *exchange, e *cache.Entry) {
-	if x.entry = e; e.Response.Status == http.StatusOK {
+	if x.entry = e; e.Response.Status == http.StatusOK && !x.want.AsRange {
 		if x.proxied && x.viewer.Substituted.Load() { // a caching proxy asks for the whole when its viewer resumes
 			last, found, _ := x.viewer.Recall(x.key)
 			x.uncut = found && last.IsVirtual()

@@ -65,9 +65,9 @@ func (p *Pipeline) fetchSubstitute(x *exchange, substitute *catalog.Substitute) 
 // useSubstitute makes e the reply if its bytes are fit and the viewer may have them. Otherwise it closes e.
 func (p *Pipeline) useSubstitute(x *exchange, substitute *catalog.Substitute, e *cache.Entry) (cause string, opened bool) {
 	x.entry = e // so that it is closed also after a panic
-	shape := p.Library.ShapeOf(e, substitute.Init, true)
+	shape := p.Library.ShapeAt(&substitute.Match, e, substitute.Init, true)
 	if cause = shape.Fault; cause == "" {
-		substitute.Saw(shape.StartSec, shape.Transport)
+		shape.Tell(&substitute.Match)
 		if fetchedForIt := e.OriginStatus != 0 && !e.Collapsed; !fetchedForIt || substitute.PersonalPlaylist {
 			cause = p.refusedByOrigin(x, &substitute.Match, e)
 		}
@@ -76,7 +76,7 @@ func (p *Pipeline) useSubstitute(x *exchange, substitute *catalog.Substitute, e 
 	} else if e.Object != nil {
 		p.Library.Store.MarkUnfit(e.Object)
 	}
-	if cause == "" {
+	if cause == "" && !substitute.Segment.Opaque {
 		cause = p.misfit(x, substitute, shape)
 	}
 	if cause != "" {
@@ -127,7 +127,7 @@ func (p *Pipeline) sample(x *exchange, m *catalog.Match, init *splice.Init, anyw
 	if m.RuledOut() != "" || (!anyway && l.Catalog.KnowsClosed(m)) {
 		return
 	}
-	if next, ok := l.Catalog.Next(m); ok && next.Published(x.now) && next.Segment.InitURL == m.Segment.InitURL && next.Segment.Discontinuity == m.Segment.Discontinuity && next.Reason() == "" {
+	if next, ok := l.Catalog.Next(m); ok && next.Published(x.now) && next.Segment.InitURL == m.Segment.InitURL && next.Segment.Discontinuity == m.Segment.Discontinuity && next.Reason() == "" && !next.Segment.Opaque {
 		l.Sample(p.credentials(x), next, init, !x.isHit)
 	} else if anyway || m.Live {
 		l.Sample(p.credentials(x), *m, init, !x.isHit)

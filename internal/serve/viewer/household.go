@@ -65,6 +65,8 @@ type Ask struct {
 	Kbps                     float64
 	Live                     bool
 	At                       time.Time
+	// Continues, which Follow sets, says that it follows its connection's last request, or replaces one that was given up.
+	Continues bool
 }
 
 func (a *Ask) isAt(sec float64) bool { return math.Abs(a.PositionSec-sec) < a.DurationSec/2 }
@@ -84,6 +86,7 @@ func (h *Household) Follow(a *Ask) (v *Viewer, unclear bool) {
 		t, unclear = h.onNewLine(a)
 	}
 	m := t.last()
+	a.Continues = a.PositionSec > 0 && !a.Live && (a.isAt(m.nextSec) || (a.isAt(t.lastSec) && t.viewer.Unfinished.Load()))
 	t.lastSec, t.nextSec, t.seenAt, t.highestKbps = a.PositionSec, a.PositionSec+a.DurationSec, a.At, max(t.highestKbps, a.Kbps)
 	m.nextSec, m.highestKbps = t.nextSec, max(m.highestKbps, a.Kbps)
 	t.viewer.Unfinished.Store(true)
@@ -155,8 +158,10 @@ func (h *Household) onNewLine(a *Ask) (t *trail, unclear bool) {
 		if closed || (!a.isAt(other.nextSec) && !retries) {
 			continue
 		}
+		// Chromium reads on for a moment after giving a request up, and meanwhile asks for a lower rung.
+		stepsDown := len(h.trails) == 1 && a.PositionSec > 0 && !a.Live && a.Kbps < other.last().highestKbps
 		// One whose connection has closed must come back on another.
-		if closed = !other.last().isOpen(); closed || (t == nil && !retries) {
+		if closed = !other.last().isOpen(); closed || (t == nil && (!retries || stepsDown)) {
 			t = other
 		}
 	}

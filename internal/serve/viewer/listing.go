@@ -48,3 +48,22 @@ func (r *Registry) Lists(c Client, rendition *catalog.Rendition) bool {
 	}
 	return slices.Contains(own.identities, rendition.Identity())
 }
+
+// NoteUnlisted records which bitrates the edge has left out of the manifest that a client has just been sent.
+func (r *Registry) NoteUnlisted(c Client, audience uint64, kbps []float64) {
+	if key := (playbackKey{r.keyOf(c), audience}); len(kbps) > 0 {
+		r.unlisted.Add(key, kbps, 1)
+	} else {
+		r.unlisted.Remove(key)
+	}
+}
+
+// Unlisted returns them. The list must not be changed.
+func (r *Registry) Unlisted(c Client, audience uint64) []float64 {
+	key := playbackKey{r.keyOf(c), audience}
+	kbps, ok := r.unlisted.Get(key)
+	if key.session = 0; !ok { // as in Loaded
+		kbps, _ = r.unlisted.Get(key)
+	}
+	return kbps
+}

@@ -53,6 +53,8 @@ type Registry struct {
 	replaced *lru.Table[store.Key, struct{}]
 	// unstorable are the playbacks whose last miss could not be stored, as a prefetch could not be.
 	unstorable *lru.Table[playbackKey, struct{}]
+	// unlisted are the bitrates that were left out of a client's manifest.
+	unlisted *lru.Table[playbackKey, []float64]
 	// queries are those of the manifests that clients have fetched, for series prefetch.
 	queries *lru.Table[playbackKey, string]
 
@@ -70,6 +72,7 @@ func NewRegistry(salt string) *Registry {
 		listings:   lru.New[playbackKey, listing](2*maxViewers, nil),
 		replaced:   lru.New[store.Key, struct{}](2*maxViewers, nil),
 		unstorable: lru.New[playbackKey, struct{}](maxViewers, nil),
+		unlisted:   lru.New[playbackKey, []float64](maxViewers, nil),
 		queries:    lru.New[playbackKey, string](queryBytes, nil),
 		radio:      lru.New[netip.Addr, radioReport](maxViewers, nil),
 	}
@@ -98,7 +101,7 @@ func (r *Registry) Find(c Client, audience uint64, rules *Rules) *Household {
 	key := playbackKey{r.keyOf(c), audience}
 	return r.active.GetOrAdd(key, func() *Household {
 		h := &Household{
-			Address: r.LoggedAddress(c.Address, rules), Group: r.groupOf(c, rules), Class: rules.ClassOf(c.UserAgent),
+			Address: r.LoggedAddress(c.Address, rules), Group: r.GroupOf(c, rules), Class: rules.ClassOf(c.UserAgent),
 			id: strings.Clone(c.SessionID), hasSession: c.SessionID != "", owners: map[front.Line]*Viewer{},
 		}
 		if h.grew = func(playbacks int) { r.active.Add(key, h, int64(playbacks)) }; !h.hasSession {
@@ -129,7 +132,8 @@ func (r *Registry) LoggedAddress(address netip.Addr, rules *Rules) string {
 	return r.alias(address.String())
 }
 
-func (r *Registry) groupOf(c Client, rules *Rules) string {
+// GroupOf returns the group that a client is in, or nothing.
+func (r *Registry) GroupOf(c Client, rules *Rules) string {
 	switch {
 	case rules.Shadow:
 		return decisions.Shadow

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -49,14 +50,15 @@ func must[T any](t *testing.T, page context.Context, action chromedp.Action[T]) 
 }
 
 type playback struct {
-	Player, URL  string
-	Height       int
-	Rate, ForSec float64
-	Seek         bool
+	Player, URL     string
+	Height          int
+	Rate, ForSec    float64
+	Seek, Encrypted bool
 }
 
 type played struct {
 	Heights  []int
+	StallSec float64
 	Error    string
 	Requests []struct {
 		Path            string
@@ -100,9 +102,9 @@ func playForcedHits(t *testing.T, play func(*testing.T, string, playback) played
 		for _, m := range titles {
 			t.Run(player+"/"+m.name, func(t *testing.T) {
 				t.Parallel()
-				r := edgetest.Start(t, site(m.dir(t)))
+				r := edgetest.Start(t, site(m.dir(t)), trustAES128)
 				m.force(t, r)
-				shown := play(t, r.URL, playback{Player: player, URL: "/" + m.manifest, Height: heights[1], Rate: 3, Seek: true}).Heights
+				shown := play(t, r.URL, playback{Player: player, URL: "/" + m.manifest, Height: heights[1], Rate: 3, Seek: true, Encrypted: strings.Contains(m.options, sealed)}).Heights
 				var up, down int
 				for _, d := range r.Decisions(7, virtualHits) {
 					if d.ServedKbps > d.RequestedKbps {
@@ -114,7 +116,9 @@ func playForcedHits(t *testing.T, play func(*testing.T, string, playback) played
 				if up < 3 || down < 4 || !slices.Contains(shown, heights[0]) || !slices.Contains(shown, heights[2]) {
 					t.Errorf("%d virtual hits up and %d down; the picture's heights were %v", up, down, shown)
 				}
-				wantClass(t, r, m, agent.Tried)
+				if !m.inOneFile(t) { // else the test itself has fetched the manifest
+					wantClass(t, r, m, agent.Tried)
+				}
 			})
 		}
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/abema/go-mp4"
 
 	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/edge"
 	"github.com/nearhit/nearhit/internal/cli/check"
 	"github.com/nearhit/nearhit/internal/test/edgetest"
 )
@@ -98,7 +99,7 @@ func TestEditedBoxesAddUp(t *testing.T) {
 }
 
 func TestCheckAndTheEdgeAgreeOnWhatIsNeverSubstituted(t *testing.T) {
-	for m, reason := range map[title]string{dashByTime: "", hlsTS: "", hlsMP4: "", openGOP: "key frame", tenBit: "different", hlsSealed: "encrypted", singleFile: "byte range"} {
+	for m, reason := range map[title]string{dashByTime: "", hlsTS: "", hlsMP4: "", openGOP: "key frame", tenBit: "different", hlsSealed: "encrypted", singleFile: ""} {
 		t.Run(m.name, func(t *testing.T) {
 			t.Parallel()
 			dir := m.dir(t)
@@ -111,7 +112,8 @@ func TestCheckAndTheEdgeAgreeOnWhatIsNeverSubstituted(t *testing.T) {
 			if got := sets[0].Renditions[i]; !strings.Contains(got.Reason, reason) || (reason == "") != (len(got.SubstitutesKbps) == 2) {
 				t.Errorf("check says %+v, want the reason %q", got, reason)
 			}
-			if m == singleFile {
+			if m == singleFile { // ffmpeg is a recorder, so it asks by range
+				r := edgetest.StartBefore(t, r.Origin, func(c *edge.Config) { c.Policy = "a3c" })
 				if got := frames(t, "0:v:1", "-i", r.URL+"/m.mpd"); !slices.Equal(got, frames(t, "0:v:1", "-i", r.Origin.URL+"/m.mpd")) {
 					t.Errorf("decoded %v", got)
 				}

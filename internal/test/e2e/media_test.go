@@ -49,6 +49,7 @@ func output(t *testing.T, cmd *exec.Cmd) string {
 }
 
 // A title is three renditions with audio in one-second segments. Rendition N's are named N-*.
+// If options begin with pack, they are ffmpeg's for three files of video and, after a semicolon, Shaka Packager's.
 type title struct{ name, manifest, options string }
 
 const (
@@ -98,6 +99,10 @@ func (m title) dir(t *testing.T) string {
 	once, _ := encoded.LoadOrStore(m.name, &sync.Once{})
 	once.(*sync.Once).Do(func() {
 		_ = os.Mkdir(dir, 0o700)
+		if options, ok := strings.CutPrefix(m.options, pack); ok {
+			packageTitle(t, dir, segments, options)
+			return
+		}
 		output(t, ffmpeg(t, dir, encodeArgs(fmt.Sprint("-t ", segments), m.options)...))
 		// ffmpeg names the first audio segment by its priming delay, but lists it at 0.
 		_ = os.Rename(dir+"/3--00001024.m4s", dir+"/3-000000000.m4s")
@@ -119,9 +124,14 @@ var forced = [segments]int{1, 2, 2, 1, 0, 0, 2, 0, 1, 1, 0, 1}
 
 func (m title) force(t *testing.T, r *edgetest.Rig) {
 	t.Helper()
+	pathOf := func(rung, number int) string { return paths(m.dir(t), rung)[number] }
+	if m.inOneFile(t) {
+		listed := listing(t, r, m.manifest)
+		pathOf = func(rung, number int) string { return listed[rung][number].URL }
+	}
 	for number, rung := range forced {
 		if rung != 1 {
-			r.Warm(paths(m.dir(t), rung)[number])
+			r.Warm(pathOf(rung, number))
 		}
 	}
 }

@@ -1,0 +1,42 @@
+package sim
+
+func (s *Sim) steers(v *viewer) bool {
+	return !s.edge.NoSteering && (s.edge.NoSubstitution || s.world.IsUntried(v.index))
+}
+
+// steer has the policy choose the viewer's next rung. The player knows nothing of it, and sees only how long responses take.
+func (s *Sim) steer(v *viewer) {
+	core, req := v.site.agent, &s.request
+	next := object{v.object.title, v.object.segment + 1, v.object.rung}
+	if next.segment >= s.world.Titles[next.title].Segments || !core.Steers(req, s.edge.Policy, s.nowSec) {
+		return
+	}
+	if v.session.Player != nil {
+		req.Unlisted = v.session.Player.Unlisted
+	}
+	s.offers = v.site.cache.appendOffers(s.offers[:0], next, 0, true)
+	req.SetOffers(s.offers)
+	core.Steer(&v.tracked, req, s.edge.Policy, s.nowSec, &v.turn)
+	if c := &v.turn.Course; c.Probe && s.world.PublishedSec(next.segment) <= s.nowSec {
+		next.rung = c.ProbeRung
+		s.probe(v, next)
+	}
+}
+
+// holdsBack reports whether a segment that could be there now is paced to arrive later, and has it arrive then.
+// Its bytes leave evenly, so a link that turns slow near the end delays it further.
+func (s *Sim) holdsBack(v *viewer) bool {
+	const steps = 8
+	holdSec := v.turn.Course.HoldSec(v.sizeBytes)
+	endSec := v.requestSec + holdSec + v.session.RoundTripSec
+	if v.held || holdSec == 0 || endSec <= s.nowSec {
+		return false
+	}
+	for step := 1.0; step < steps; step++ {
+		atSec := v.requestSec + v.session.RoundTripSec + holdSec*step/steps
+		endSec = max(endSec, atSec+v.session.Link.TransferSec(atSec, v.megabits()*(1-step/steps)))
+	}
+	v.held = true
+	s.schedule(v, arriving, endSec)
+	return true
+}

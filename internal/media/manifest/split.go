@@ -1,0 +1,99 @@
+package manifest
+
+import (
+	"bytes"
+	"cmp"
+	"regexp"
+	"strconv"
+	"strings"
+
+	"github.com/nearhit/nearhit/internal/base/textfile"
+)
+
+// A Splitter gives the byte ranges of a manifest URLs of their own; see [SpanURL].
+type Splitter struct {
+	URL string // of the manifest
+	// Reaches reports whether a player would ask the edge for a file.
+	Reaches func(url string) bool
+	// Read returns a span of a file. It is called from several goroutines.
+	Read func(url string, s Span) ([]byte, error)
+}
+
+var hasSpans = regexp.MustCompile(`#EXT-X-BYTERANGE|indexRange\s*=|mediaRange\s*=`)
+
+// HasSpans reports whether a manifest may address segments by byte range.
+func HasSpans(body []byte) bool { return hasSpans.Match(body) }
+
+// Split returns nil if there is nothing that it can change. It leaves live manifests alone.
+func (s Splitter) Split(body []byte) []byte {
+	text, err := textfile.Normalize(body)
+	switch text = bytes.TrimSpace(text); {
+	case err != nil:
+		return nil
+	case bytes.HasPrefix(text, []byte("#EXTM3U")):
+		text = s.splitPlaylist(string(text))
+	default:
+		text = s.splitMPD(text)
+	}
+	if len(text) > MaxBytes {
+		return nil
+	}
+	return text
+}
+
+// splittable reports whether a reference names a file to which a span's name can be added.
+func (s Splitter) splittable(base, ref string) bool {
+	name := pathOf(ref)
+	// PeerTube's player looks up a hash by the name of the file and the range.
+	return name != "" && !strings.HasSuffix(name, "/") && !strings.HasSuffix(name, "-fragmented.mp4") &&
+		!strings.ContainsAny(ref, "#$") && !strings.Contains(name, spanMark) && s.Reaches(Resolve(base, ref))
+}
+
+var mapRange = regexp.MustCompile(`,BYTERANGE="[^"]*"|BYTERANGE="[^"]*",`)
+
+func (s Splitter) splitPlaylist(text string) []byte {
+	var out bytes.Buffer
+	var pending, lastFile string
+	var next int64
+	ended, changed := false, false
+	for line := range strings.Lines(text) {
+		line = strings.TrimSpace(line)
+		switch tag, value, _ := strings.Cut(line, ":"); {
+		case tag == "#EXT-X-I-FRAMES-ONLY", tag == "#EXT-X-PART", tag == "#EXT-X-KEY" && attributes(value)["METHOD"] == "AES-128":
+			return nil
+		case tag == "#EXT-X-ENDLIST":
+			ended = true
+		case tag == "#EXT-X-BYTERANGE":
+			pending = value
+			continue
+		case tag == "#EXT-X-MAP" && attributes(value)["BYTERANGE"] != "":
+			a := attributes(value)
+			span, ok := parseByteRange(a["BYTERANGE"], 0)
+			if !ok || !s.splittable(s.URL, a["URI"]) {
+				return nil
+			}
+			line = strings.Replace(mapRange.ReplaceAllString(line, ""), `URI="`+a["URI"], `URI="`+SpanURL(a["URI"], span), 1)
+		case line != "" && line[0] != '#' && pending != "":
+			span, ok := parseByteRange(pending, next)
+			if !ok || (line != lastFile && (!strings.Contains(pending, "@") || !s.splittable(s.URL, line))) {
+				return nil
+			}
+			line, lastFile, next, pending, changed = SpanURL(line, span), line, span.Last+1, "", true
+		}
+		if out.WriteString(line + "\n"); out.Len() > MaxBytes {
+			return nil
+		}
+	}
+	if !ended || !changed {
+		return nil
+	}
+	return out.Bytes()
+}
+
+// parseByteRange reads LENGTH@OFFSET, where the offset may be left out.
+func parseByteRange(text string, offset int64) (Span, bool) {
+	count, from, _ := strings.Cut(strings.TrimSpace(text), "@")
+	length, err1 := strconv.ParseUint(count, 10, 40)
+	first, err2 := strconv.ParseUint(cmp.Or(from, strconv.FormatInt(offset, 10)), 10, 59)
+	return Span{int64(first), int64(first+length) - 1}, err1 == nil && err2 == nil && length > 0
+}
