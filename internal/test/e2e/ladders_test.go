@@ -38,12 +38,23 @@ type drawnCase struct {
 	Runs                     []run
 }
 
+var (
+	containers = []string{"ts", "fmp4", "dash", "ts-ranges", "aes-128", "segment-base", "cenc", "cbcs"}
+	// packagings holds Shaka Packager's options for the containers that it makes.
+	packagings = map[string]string{"segment-base": inFiles, "cenc": oneKey + "--clear_lead 0", "cbcs": oneKey + "--clear_lead 2 --protection_scheme cbcs"}
+)
+
+func (c *drawnCase) hasAudio() bool { return c.Container != "dash" && packagings[c.Container] == "" }
+
 // Rungs are mostly alike, or hardly any would stand in for another.
-var drawnCases = rapid.Custom(func(t *rapid.T) (c drawnCase) {
+func drawCase(t *rapid.T, container string) (c drawnCase) {
 	var oneIn func(n int) bool // n is a power of two; rapid's numbers favour the small
 	oneIn = func(n int) bool { return n == 1 || (rapid.Bool().Draw(t, "coin") && oneIn(n/2)) }
 	pick := func(from ...string) string { return rapid.SampledFrom(from).Draw(t, "pick") }
-	c.Codec, c.Container, c.Policy = pick("h264", "h265"), pick("ts", "fmp4", "dash"), pick("closest", "highest")
+	c.Codec, c.Container, c.Policy = pick("h264", "h265"), container, pick("closest", "highest")
+	if _, packaged := packagings[container]; packaged && oneIn(2) {
+		c.Codec = pick("av1", "vp9")
+	}
 	base := drawnRung{Reorders: !oneIn(4), OpenGOP: oneIn(8), FPS: 12, Audio: "48000:2"}
 	for i := range c.Rungs {
 		r := base
@@ -54,7 +65,9 @@ var drawnCases = rapid.Custom(func(t *rapid.T) (c drawnCase) {
 		if oneIn(8) {
 			r.Audio = pick("44100:2", "48000:1")
 		}
-		c.Rungs[i] = r
+		if c.Rungs[i] = r; container == "aes-128" { // the operator vouches for these
+			c.Rungs[i], c.Rungs[i].OpenGOP = base, false
+		}
 		for range drawnSegments {
 			c.Cached[i] = append(c.Cached[i], oneIn(2))
 		}
@@ -64,7 +77,7 @@ var drawnCases = rapid.Custom(func(t *rapid.T) (c drawnCase) {
 		c.Runs = append(c.Runs, run{rapid.IntRange(0, 2).Draw(t, "rung"), first, drawnSegments - first - rapid.IntRange(0, min(2, drawnSegments-first-2)).Draw(t, "left")})
 	}
 	return c
-})
+}
 
 func (c *drawnCase) encode(t *testing.T, dir string) (manifest string) {
 	t.Helper()
@@ -73,23 +86,33 @@ func (c *drawnCase) encode(t *testing.T, dir string) (manifest string) {
 		reordered, open := map[bool]int{true: 3}[r.Reorders], map[bool]int{true: 1}[r.OpenGOP]
 		params := fmt.Sprintf("keyint=%[1]d:min-keyint=%[1]d:scenecut=0:b-adapt=0:bframes=%d:open-gop=%d", r.FPS, reordered, open)
 		args += fmt.Sprintf("-map 0 -s:v:%[1]d %dx%d -b:v:%[1]d %[4]dk -r:v:%[1]d %[5]d ", i, 64*(i+1), 36*(i+1), 50<<i, r.FPS)
-		if c.Codec == "h264" {
+		switch c.Codec {
+		case "av1", "vp9":
+			args += map[string]string{"av1": av1, "vp9": vp9}[c.Codec] + fmt.Sprintf("-g:v:%[1]d %d -keyint_min:v:%[1]d %[2]d ", i, r.FPS)
+		case "h264":
 			args += fmt.Sprintf("-c:v libx264 -profile:v:%[1]d %s -x264-params:v:%[1]d %[3]s ", i, map[bool]string{true: "high", false: "baseline"}[r.Reorders], params)
-		} else {
+		default:
 			args += fmt.Sprintf("-c:v libx265 -tag:v hvc1 -x265-params:v:%d log-level=none:pools=1:%s ", i, params)
 		}
-		if rate, channels, _ := strings.Cut(r.Audio, ":"); c.Container != "dash" {
+		if rate, channels, _ := strings.Cut(r.Audio, ":"); c.hasAudio() {
 			args += fmt.Sprintf("-map 1 -ar:a:%[1]d %s -ac:a:%[1]d %[3]s -b:a:%[1]d %[4]dk ", i, rate, channels, 24+8*i)
 		}
 	}
 	const muxed = "-f hls -hls_time 1 -hls_playlist_type vod -master_pl_name master.m3u8 -var_stream_map v:0,a:0|v:1,a:1|v:2,a:2 "
+	if options, packaged := packagings[c.Container]; packaged {
+		output(t, ffmpeg(t, dir, words(args+"-preset veryfast all.mp4")...))
+		packageRungs(t, dir, options)
+		return "m.mpd"
+	}
 	args += "-preset veryfast " + map[string]string{
-		"ts":   muxed + "-hls_segment_filename %v-%03d.ts v%v.m3u8",
-		"fmp4": muxed + "-hls_segment_type fmp4 -hls_fmp4_init_filename init%v.mp4 -hls_segment_filename %v-%03d.m4s v%v.m3u8",
-		"dash": "-f dash -seg_duration 1 -init_seg_name init$RepresentationID$.mp4 -adaptation_sets id=0,streams=v " + byNumber,
+		"ts":        muxed + "-hls_segment_filename %v-%03d.ts v%v.m3u8",
+		"ts-ranges": muxed + "-hls_flags single_file v%v.m3u8",
+		"aes-128":   muxed + "-hls_enc 1 -hls_enc_key 0123456789abcdef -hls_segment_filename %v-%03d.ts v%v.m3u8",
+		"fmp4":      muxed + "-hls_segment_type fmp4 -hls_fmp4_init_filename init%v.mp4 -hls_segment_filename %v-%03d.m4s v%v.m3u8",
+		"dash":      "-f dash -seg_duration 1 -init_seg_name init$RepresentationID$.mp4 -adaptation_sets id=0,streams=v " + byNumber,
 	}[c.Container]
 	output(t, ffmpeg(t, dir, words(args)...))
-	return cmp.Or(map[string]string{"dash": "/m.mpd"}[c.Container], "/master.m3u8")
+	return cmp.Or(map[string]string{"dash": "m.mpd"}[c.Container], "master.m3u8")
 }
 
 // audioJumpSec returns the most by which an audio frame does not start where the one before ends.
@@ -119,30 +142,32 @@ func audioJumpSec(t *testing.T, file string) (worst float64) {
 func (c *drawnCase) play(t *testing.T) (virtualHits int) {
 	dir := t.TempDir()
 	manifest := c.encode(t, dir)
-	r := edgetest.Start(t, site(dir), func(config *edge.Config) { config.Policy = c.Policy })
+	scout := edgetest.Start(t, site(dir))
+	listed := listing(t, scout, manifest)
+	r := edgetest.StartBefore(t, scout.Origin, trustAES128, func(config *edge.Config) { config.Policy = c.Policy })
+	pathOf := func(rung, number int) string { return strings.TrimPrefix(listed[rung][number].URL, scout.URL) }
 	// The cache is filled before the title is known, so that the edge has seen nothing of its renditions.
 	for rung, cached := range c.Cached {
-		for number, path := range paths(dir, rung) {
-			if number < len(cached) && cached[number] {
-				r.Warm(path)
+		for number := range min(len(cached), len(listed[rung])) {
+			if cached[number] {
+				r.Warm(pathOf(rung, number))
 			}
 		}
 	}
-	r.Get(manifest)
+	r.Get("/" + manifest)
 	truth := map[int][]string{}
 	for _, run := range c.Runs {
 		r.Get(fmt.Sprintf("/v%d.m3u8", run.Rung))
-		joined, _ := os.ReadFile(filepath.Join(dir, fmt.Sprintf("init%d.mp4", run.Rung)))
+		var bodies [][]byte
 		var served []int
-		listed := paths(dir, run.Rung)
-		for _, path := range listed[run.First:min(len(listed), run.First+run.Count)] {
-			got, rung := r.Get(path), run.Rung
+		for number := run.First; number < min(len(listed[run.Rung]), run.First+run.Count); number++ {
+			got, rung := r.Get(pathOf(run.Rung, number)), run.Rung
 			if got.CacheStatus() == edgetest.Virtual {
 				d := r.Decision(got)
 				rung = slices.Index(d.LadderKbps, d.ServedKbps)
 				virtualHits++
 			}
-			joined, served = append(joined, got.Body...), append(served, rung)
+			bodies, served = append(bodies, got.Body), append(served, rung)
 		}
 		if !slices.ContainsFunc(served, func(rung int) bool { return rung != run.Rung }) {
 			continue
@@ -150,18 +175,22 @@ func (c *drawnCase) play(t *testing.T) (virtualHits int) {
 		var want []string
 		for i, rung := range served {
 			if truth[rung] == nil {
-				truth[rung] = originalFrames(t, dir, rung)
+				var own [][]byte
+				for _, s := range listed[rung] {
+					own = append(own, fromDisk(dir, s.URL))
+				}
+				truth[rung] = decode(t, dir, fromDisk(dir, listed[rung][0].InitURL), own...)
 			}
 			want = append(want, truth[rung][(run.First+i)*c.Rungs[rung].FPS:][:c.Rungs[rung].FPS]...)
 		}
 		file := filepath.Join(dir, "played")
-		if err := os.WriteFile(file, joined, 0o600); err != nil {
+		if err := os.WriteFile(file, decrypted(t, dir, fromDisk(dir, listed[run.Rung][0].InitURL), bodies), 0o600); err != nil {
 			t.Fatal(err)
 		}
 		if got := frames(t, "0:v", "-i", file); !slices.Equal(got, want) {
 			t.Errorf("%+v\n%+v, served as %v, gave %d frames for %d:\n%v\nwant\n%v", c, run, served, len(got), len(want), got, want)
 		}
-		if c.Container != "dash" {
+		if c.hasAudio() {
 			if jumpSec := audioJumpSec(t, file); jumpSec > 0.001 {
 				t.Errorf("%+v\n%+v, served as %v: the audio jumps by %.3f s", c, run, served, jumpSec)
 			}
@@ -172,7 +201,10 @@ func (c *drawnCase) play(t *testing.T) (virtualHits int) {
 
 func TestDrawnLaddersGiveOnlyTrueFramesAndUnbrokenAudio(t *testing.T) {
 	t.Parallel()
-	seeds, virtualHits := 24, map[string]*atomic.Int64{"ts": {}, "fmp4": {}, "dash": {}}
+	seeds, virtualHits := 32, map[string]*atomic.Int64{}
+	for _, container := range containers {
+		virtualHits[container] = &atomic.Int64{}
+	}
 	if os.Getenv("SOAK") != "" {
 		seeds = 200
 	}
@@ -187,7 +219,7 @@ func TestDrawnLaddersGiveOnlyTrueFramesAndUnbrokenAudio(t *testing.T) {
 	for seed := range seeds {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			t.Parallel()
-			c := drawnCases.Example(seed)
+			c := rapid.Custom(func(t *rapid.T) drawnCase { return drawCase(t, containers[seed%len(containers)]) }).Example(seed)
 			virtualHits[c.Container].Add(int64(c.play(t)))
 		})
 	}

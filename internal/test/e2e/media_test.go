@@ -32,18 +32,18 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-func ffmpeg(t *testing.T, dir string, args ...string) *exec.Cmd {
-	t.Helper()
-	cmd := exec.CommandContext(t.Context(), testenv.Program(t, "ffmpeg"), append([]string{"-nostdin", "-hide_banner", "-nostats"}, args...)...)
+func ffmpeg(tb testing.TB, dir string, args ...string) *exec.Cmd {
+	tb.Helper()
+	cmd := exec.CommandContext(tb.Context(), testenv.Program(tb, "ffmpeg"), append([]string{"-nostdin", "-hide_banner", "-nostats"}, args...)...)
 	cmd.Dir = dir
 	return cmd
 }
 
-func output(t *testing.T, cmd *exec.Cmd) string {
-	t.Helper()
+func output(tb testing.TB, cmd *exec.Cmd) string {
+	tb.Helper()
 	text, err := cmd.CombinedOutput()
 	if err != nil {
-		t.Fatalf("%s: %v\n%s", cmd, err, text[max(0, len(text)-2000):])
+		tb.Fatalf("%s: %v\n%s", cmd, err, text[max(0, len(text)-2000):])
 	}
 	return string(text)
 }

@@ -56,27 +56,27 @@ var (
 	rotatingKeys    = title{"rotating-keys", "m.mpd", pack + h264 + ";" + oneKey + "--clear_lead 0 --crypto_period_duration 2"}
 )
 
-func packager(t *testing.T) string {
-	t.Helper()
+func packager(tb testing.TB) string {
+	tb.Helper()
 	name := "packager-" + cmp.Or(map[string]string{"darwin": "osx"}[runtime.GOOS], runtime.GOOS) + "-" + cmp.Or(map[string]string{"amd64": "x64"}[runtime.GOARCH], runtime.GOARCH)
 	path, _ := filepath.Abs(filepath.Join(playersDir, "shaka-packager/bin", name))
 	if os.Chmod(path, 0o700) != nil { //nolint:gosec // it is a program
-		testenv.Missing(t, "Shaka Packager; run `make players`")
+		testenv.Missing(tb, "Shaka Packager; run `make players`")
 	}
 	return path
 }
 
-func packageTitle(t *testing.T, dir string, seconds int, options string) {
-	t.Helper()
+func packageTitle(tb testing.TB, dir string, seconds int, options string) {
+	tb.Helper()
 	encoding, packaging, _ := strings.Cut(options, ";")
-	output(t, ffmpeg(t, dir, words(fmt.Sprintf("-v error -t %d -f lavfi -i testsrc2=s=512x288:r=12 -map 0 -map 0 -map 0 "+
+	output(tb, ffmpeg(tb, dir, words(fmt.Sprintf("-v error -t %d -f lavfi -i testsrc2=s=512x288:r=12 -map 0 -map 0 -map 0 "+
 		"-s:v:0 192x108 -b:v:0 150k -s:v:1 320x180 -b:v:1 400k -b:v:2 900k %s all.mp4", seconds, encoding))...))
-	packageRungs(t, dir, packaging)
+	packageRungs(tb, dir, packaging)
 }
 
 // packageRungs packages the three tracks of all.mp4.
-func packageRungs(t *testing.T, dir, options string) {
-	t.Helper()
+func packageRungs(tb testing.TB, dir, options string) {
+	tb.Helper()
 	args := words("--segment_duration 1 --mpd_output m.mpd --hls_master_playlist_output master.m3u8 " + strings.Replace(options, inFiles, "", 1))
 	for rung := range heights {
 		layout := "init_segment=init%[1]d.mp4,segment_template=%[1]d-$Number%%03d$.m4s"
@@ -88,20 +88,20 @@ func packageRungs(t *testing.T, dir, options string) {
 	if !strings.Contains(options, inFiles) {
 		args = append(args, "--generate_static_live_mpd")
 	}
-	cmd := exec.CommandContext(t.Context(), packager(t), args...)
+	cmd := exec.CommandContext(tb.Context(), packager(tb), args...)
 	cmd.Dir = dir
-	output(t, cmd)
+	output(tb, cmd)
 }
 
 func (m title) inOneFile(t *testing.T) bool { return len(paths(m.dir(t), 0)) == 0 }
 
 // listing returns each rung's segments, with their URLs at the edge, as a manifest that comes through the edge has them.
-func listing(t *testing.T, r *edgetest.Rig, name string, fields ...string) (listed [][]manifest.Segment) {
-	t.Helper()
+func listing(tb testing.TB, r *edgetest.Rig, name string, fields ...string) (listed [][]manifest.Segment) {
+	tb.Helper()
 	parse := func(url string) *manifest.Document {
 		doc, err := manifest.Parse(r.Get(url, fields...).Body, manifest.Source{URL: url})
 		if err != nil {
-			t.Fatal(url, err)
+			tb.Fatal(url, err)
 		}
 		return doc
 	}
@@ -112,7 +112,7 @@ func listing(t *testing.T, r *edgetest.Rig, name string, fields ...string) (list
 			rendition.Segments = parse(rendition.PlaylistURL).Playlist.List
 		}
 		if rendition.Segments == nil {
-			t.Fatalf("%s lists no segments: %s", name, rendition.Never)
+			tb.Fatalf("%s lists no segments: %s", name, rendition.Never)
 		}
 		var all []manifest.Segment
 		for s, ok := rendition.Segments.First(); ok; s, ok = rendition.Segments.At(s.StartSec + s.DurationSec + 0.01) {
