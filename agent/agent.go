@@ -270,7 +270,8 @@ func (a *Agent) Finish(v *Viewer, turn *Turn, d Delivery, nowSec float64) Outcom
 	if d.Held && d.Complete {
 		v.rates.noteAtLeast(download.Mbps())
 	} else if !d.Held && !d.Unmeasured && d.SizeBytes >= minTimedBytes {
-		sample := v.rates.note(download, fetched, d.OriginWaitSec, ampleTimesTop*turn.Observation.HighestKbps/1e3, a.regressors.Load(), nowSec)
+		obs := &turn.Observation
+		sample := v.rates.note(download, fetched, d.OriginWaitSec, min(obs.OriginMbps, obs.SteadyMbps), ampleTimesTop*obs.HighestKbps/1e3, a.regressors.Load(), nowSec)
 		if d.Joined {
 			sample = linkSample{logAccess: sample.logAccess}
 		}

@@ -22,8 +22,8 @@ type rates struct {
 }
 
 // note takes in a delivery, and returns what it says of the shared links.
-// A fetch that runs at ampleMbps counts as not slowed, however fast the viewer's link is.
-func (r *rates) note(d throughput.Download, fetched bool, originWaitSec, ampleMbps float64, models *throughput.Regressors, nowSec float64) (sample linkSample) {
+// originMbps is what fetches from its origin run at, or 0. A fetch that runs at ampleMbps counts as not slowed, however fast the viewer's link is.
+func (r *rates) note(d throughput.Download, fetched bool, originWaitSec, originMbps, ampleMbps float64, models *throughput.Regressors, nowSec float64) (sample linkSample) {
 	r.last, r.lastFetched, r.lastHitMbps = d, fetched, d.Mbps()
 	r.observedMbps[r.count%len(r.observedMbps)] = d.Mbps()
 	r.count++
@@ -31,7 +31,12 @@ func (r *rates) note(d throughput.Download, fetched bool, originWaitSec, ampleMb
 	// The rate while bytes flowed. Waits are capped, for they are estimates too.
 	logRate := math.Log(d.Mbps() * d.Seconds / max(d.Seconds-d.RoundTripSec-originWaitSec, d.Seconds/4))
 	weight := 0.4
-	if fetched {
+	const clearlyFaster = 1.5
+	if fetched && originMbps > clearlyFaster*math.Exp(logRate) { // the viewer's own link was the limit
+		if sample.fetchMbps, sample.hasSlowdown = d.Mbps(), true; r.measured {
+			r.unsteadiness += 0.2 * (math.Abs(logRate-r.logAccess) - r.unsteadiness)
+		}
+	} else if fetched {
 		const freshSec = 60
 		logAmple := math.Log(ampleMbps)
 		if r.measured && nowSec-r.measuredAtSec < freshSec {

@@ -11,10 +11,11 @@ import (
 )
 
 type ruleCommand struct {
-	Traces      string   `required:"" help:"Folder of bandwidth traces." placeholder:"DIR"`
-	Scenario    []string `default:"paper,starved,small-cache,roomy,campus,ship,day" help:"Scenarios whose mean QoE is to be raised."`
-	Generations int      `default:"20" help:"Rounds of the search."`
-	Seed        uint64   `default:"1" help:"Seed of the search."`
+	Traces        string   `required:"" help:"Folder of bandwidth traces." placeholder:"DIR"`
+	Scenario      []string `default:"paper,starved,small-cache,roomy,campus,ship,day" help:"Scenarios whose mean QoE is to be raised."`
+	Generations   int      `default:"20" help:"Rounds of the search."`
+	StallAversion float64  `default:"1" help:"Further cost of stalls beyond 0.002 s a segment, as in choosing a policy."`
+	Seed          uint64   `default:"1" help:"Seed of the search."`
 	cli.UnitFlags
 }
 
@@ -35,7 +36,7 @@ func (c *ruleCommand) Run(ctx context.Context, console cli.Console) error {
 		return err
 	}
 	progress := console.Progress("searching", int64(c.Generations))
-	rule, err := training.TuneRule(ctx, all, scenarios, regressors, c.Generations, c.Seed, progress.Step)
+	rule, err := training.TuneRule(ctx, all, scenarios, regressors, c.StallAversion, c.Generations, c.Seed, progress.Step)
 	progress.Clear()
 	if err != nil {
 		return err

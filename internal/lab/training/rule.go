@@ -11,9 +11,9 @@ import (
 	"github.com/nearhit/nearhit/traces"
 )
 
-// TuneRule searches from the default rule for the weights with the best mean QoE over the scenarios.
+// TuneRule searches from the default rule for the weights with the best mean [merit] over the scenarios.
 func TuneRule(ctx context.Context, all []*traces.Trace, scenarios []scenario.Scenario, regressors *throughput.Regressors,
-	generations int, seed uint64, onGeneration func(),
+	stallAversion float64, generations int, seed uint64, onGeneration func(),
 ) (agent.Rule, error) {
 	tuned, err := settings(scenarios, all)
 	if err != nil {
@@ -32,7 +32,7 @@ func TuneRule(ctx context.Context, all []*traces.Trace, scenarios []scenario.Sce
 		for i, weights := range candidates {
 			contenders[i].Edge = sim.Edge{Policy: rule(weights), Regressors: regressors}
 		}
-		return totalQoE(ctx, tuned, contenders, 0, seed, generation)
+		return totalQoE(ctx, tuned, contenders, stallAversion, seed, generation)
 	}
 	var start []float64
 	for _, weight := range weightsOf(new(agent.DefaultRule())) {
