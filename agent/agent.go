@@ -70,7 +70,7 @@ type Report struct {
 	HasBuffer      bool
 	BufferSec      float64
 	ThroughputMbps float64 // 0 if not sent
-	Urgent         bool    // it is starting, seeking or has run dry
+	Urgent         bool    // it is starting, seeking, playing fast or has run dry
 }
 
 // An Action is how a request is answered.
@@ -168,7 +168,7 @@ func (a *Agent) Begin(v *Viewer, req *Request, policy Policy, nowSec float64, tu
 	}
 }
 
-// Arrive opens a turn, which Finish must close. It does not look at what is cached.
+// Arrive opens a turn, which Finish must close. It does not look at what is cached, and clears a reported throughput that pacing has set.
 // Calls for one viewer must not overlap in time, but several of its turns may be open.
 func (a *Agent) Arrive(v *Viewer, req *Request, nowSec float64, turn *Turn) {
 	turn.startsSession, turn.watched, turn.hasOwnTransfer = v.id == 0, false, false
@@ -177,6 +177,9 @@ func (a *Agent) Arrive(v *Viewer, req *Request, nowSec float64, turn *Turn) {
 	}
 	turn.Course = Course{Observation: Observation{Options: turn.Course.Observation.Options[:0]}}
 	v.noteRequest(req, nowSec)
+	if v.helm.misled > 0 {
+		req.Report.ThroughputMbps = 0
+	}
 	a.traffic.noteRequest(req.DurationSec, nowSec)
 	turn.startSec, turn.segmentSec, turn.roundTripSec = nowSec, req.DurationSec, req.RoundTripSec
 	turn.endPositionSec, turn.lowestKbps = req.Place.PositionSec+req.DurationSec, req.Ladder[0].Kbps
@@ -267,7 +270,10 @@ func (a *Agent) Finish(v *Viewer, turn *Turn, d Delivery, nowSec float64) Outcom
 	}
 	// A short response times the round trip, not the link.
 	const minTimedBytes, ampleTimesTop = 4 << 10, 2
+	const estimatorMemory = 8
+	v.helm.misled = max(0, v.helm.misled-1)
 	if d.Held && d.Complete {
+		v.helm.misled = estimatorMemory
 		v.rates.noteAtLeast(download.Mbps())
 	} else if !d.Held && !d.Unmeasured && d.SizeBytes >= minTimedBytes {
 		obs := &turn.Observation

@@ -38,6 +38,8 @@ type helm struct {
 	ignored       int     // paced responses in a row after which it still asked for more
 	adapts        bool    // it has changed its rung, so nobody has chosen that by hand
 	restsUntilSec float64
+	goalSec       float64 // the buffer at which it was first seen to wait
+	misled        int     // for so many more responses, its own estimate still shows the pace
 }
 
 // Steers reports whether [Agent.Steer] may do anything for req. It takes no lock.
@@ -128,13 +130,19 @@ func (v *Viewer) spareSec(req *Request, nowSec float64) float64 {
 	// The tried players start with their first segment. Others may wait for more. Players time out after 20 s or so.
 	const untriedStartSec, longestSec = 12, 15
 	const leastGoalSec = 8 // a player that pauses with less buffer is waiting for something else
-	bufferSec := v.BufferSec(nowSec)
+	// A player that asks again for what it has may have thrown that away.
+	bufferSec := max(0, min(v.BufferSec(nowSec), req.Place.PositionSec-v.playheadSec))
+	if v.helm.goalSec == 0 && v.refillBufferSec >= leastGoalSec {
+		v.helm.goalSec = v.refillBufferSec
+	}
 	switch {
 	case !v.helm.adapts, nowSec < v.helm.restsUntilSec, req.Report.Urgent:
 	case v.segments < 2, req.Bounds.Class != Tried && float64(v.segments)*req.DurationSec < untriedStartSec:
-	case v.refillBufferSec >= leastGoalSec && !req.Report.HasBuffer && bufferSec > 2*v.refillBufferSec+2*req.DurationSec: // it plays faster than the clock
-	default:
+	case req.Report.HasBuffer:
 		return min(bufferSec/2, longestSec)
+	case v.helm.goalSec > 0 && bufferSec > 2*v.helm.goalSec+2*req.DurationSec: // it plays faster than the clock
+	default: // a seek within the buffer would not show
+		return min(bufferSec/2, 2*req.DurationSec, longestSec)
 	}
 	return 0
 }

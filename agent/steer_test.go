@@ -83,3 +83,16 @@ func TestManifestIsThinnedOnlyUnderLastingCongestionForFastViewers(t *testing.T)
 		}
 	}
 }
+
+func TestSegmentThatIsAskedForAgainAtThePlayheadIsNotHeld(t *testing.T) {
+	a, v, nowSec := newSteeringAgent(), &agent.Viewer{}, 1000.0
+	for number, rung := range []int{1, 8, 1, 1, 1, 1, 1} {
+		noteFetchAt(a, 0.5, nowSec)
+		turn := steered(a, v, agent.Tried, number, rung, nowSec)
+		nowSec += 0.01
+		a.Finish(v, turn, agent.Delivery{SizeBytes: 1e6, Complete: true}, nowSec)
+	}
+	if ahead, again := steered(a, v, agent.Tried, 7, 8, nowSec), steered(a, v, agent.Tried, 0, 8, nowSec); ahead.Course.MaxSec == 0 || again.Course.MaxSec > 0 {
+		t.Errorf("ahead: %+v, again: %+v", ahead.Course.Steering, again.Course.Steering)
+	}
+}

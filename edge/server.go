@@ -150,7 +150,7 @@ func (s *Server) wire(p prepared) error {
 			Lifetime: c.DefaultLifetime, StaleIfError: c.StaleIfError, GuessPaths: c.DefaultLifetimePaths,
 			IgnoreSetCookie: c.IgnoreSetCookie, IgnoreCacheControl: c.IgnoreCacheControl, IgnoredParameters: l.IgnoredParameters,
 		},
-		Key: l.Key, Restarted: l.Catalog.Restarted,
+		Key: l.Key, Restarted: l.Catalog.Restarted, Replaced: l.FileChanged,
 		Stored: func(url string, _ int64) { l.Catalog.Changed(url) },
 	})
 	parts.Library, parts.Board, parts.Guard, parts.AccessLog = l, decisions.NewBoard(s.startedAt), &trial.Guard{}, accesslog.New(c.AccessLog, c.Logger)

@@ -42,6 +42,8 @@ type Config struct {
 	Logger         *slog.Logger
 	// Stored, if set, is called after a whole object has been stored under a URL.
 	Stored func(url string, sizeBytes int64)
+	// Replaced, if set, is called when a range shows that its file has changed.
+	Replaced func(url string)
 	// Key, if set, turns a URL in a manifest into its cache key.
 	Key func(url string) string
 	// Restarted, if set, is called when a live manifest may be of another broadcast than before.
@@ -354,6 +356,8 @@ func (c *Cache) fetch(r *Request, key store.Key, stale *store.Object) (*Entry, e
 func (c *Cache) Forward(method string, r *Request, body []byte) (*Entry, error) {
 	if piece, span, ok := r.pieceOfSpan(); ok && method == http.MethodGet {
 		return c.forwardSpan(piece, span)
+	} else if ok && method == http.MethodOptions {
+		r = piece.wholeFile()
 	}
 	reader := c.begin(&flight{method: method, requestBody: body, bypass: true}, r)
 	f := reader.flight

@@ -169,6 +169,9 @@ func (f *flight) noteFile(span *httpcache.Range, totalBytes int64, growing bool)
 	grown := growing || (f.cache.broadcasts.stemOf(f.url).sinceMS > 0 && totalBytes >= file.totalBytes)
 	if known && file.totalBytes != 0 && !grown && (validator != file.validator || totalBytes != file.totalBytes) {
 		c.Store.Invalidate(f.url)
+		if c.Replaced != nil {
+			c.Replaced(f.url)
+		}
 		file = rangedFile{}
 	}
 	file.validator, file.totalBytes, file.media = validator, totalBytes, file.media || r.Media

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
@@ -13,7 +14,10 @@ import (
 // A range of a file can have a URL of its own; see manifest.SpanURL. It is fetched and stored as that range,
 // so that players which ask in either way share it, and only looks like a whole object.
 
-var errShortFile = errors.New("the file does not hold the bytes that its manifest names")
+var (
+	errShortFile = errors.New("the file does not hold the bytes that its manifest names")
+	errMovedFile = errors.New("the file has moved to a host that would not know the URL of a span")
+)
 
 // pieceOfSpan returns the request for the file's range, if r is for a span.
 func (r *Request) pieceOfSpan() (*Request, httpcache.Range, bool) {
@@ -98,6 +102,9 @@ func (e *Entry) narrowed(want, span httpcache.Range) (*Entry, error) {
 	case cut.Status < http.StatusMultipleChoices, cut.Status == http.StatusRequestedRangeNotSatisfiable:
 		e.Close()
 		return nil, errShortFile
+	case strings.Contains(strings.Split(cut.Header.Get("Location"), "?")[0], "//"):
+		e.Close()
+		return nil, errMovedFile
 	case cut.Header.Get("Location") != "":
 		cut.Header = cut.Header.Without("Location")
 		cut.Header.Add("Location", manifest.SpanURL(e.Response.Header.Get("Location"), manifest.Span(span)))

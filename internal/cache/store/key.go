@@ -36,6 +36,12 @@ func Member(of Key, name string) Key {
 	return of
 }
 
+// IsMember reports whether a key is that of a variant, a slice or a range.
+func IsMember(key Key) bool {
+	_, isMember := split(key)
+	return isMember
+}
+
 func split(key Key) (f family, isMember bool) {
 	return family(key[:len(f)]), binary.BigEndian.Uint32(key[len(f):]) != 0
 }

@@ -47,8 +47,9 @@ type Catalog struct {
 	weightBytes int64
 	unsaved     map[string]*record // nil to delete
 
-	probes *lru.Table[string, *probe]
-	hashed hashedFolders
+	probes    *lru.Table[string, *probe]
+	initSpans *lru.Table[string, string] // the probed init segment within a file
+	hashed    hashedFolders
 }
 
 // A Title is one manifest's content. Its fields do not change; a refresh makes a new Title.
@@ -115,7 +116,8 @@ func New(canonical, name func(url string) string, logger *slog.Logger) *Catalog 
 		canonical: canonical, name: name, logger: logger,
 		titles: map[uint64]*Title{}, versions: map[string][]*Title{}, byStem: map[string][]*stream{}, byFamily: map[uint64][]*stream{},
 		playlists: map[string]*stream{}, unsaved: map[string]*record{}, probes: lru.New[string](maxProbes, (*probe).outdate),
-		hashed: hashedFolders{folders: lru.New[string, struct{}](maxTitles, nil)},
+		initSpans: lru.New[string, string](maxProbes, nil),
+		hashed:    hashedFolders{folders: lru.New[string, struct{}](maxTitles, nil)},
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/internal/base/survive"
+	"github.com/nearhit/nearhit/internal/media/manifest"
 	"github.com/nearhit/nearhit/internal/media/splice"
 )
 
@@ -47,6 +48,9 @@ func (c *Catalog) probe(url string, isInit bool, fetcher func() Fetch) *probe {
 			return p
 		}
 		c.probes.Remove(key)
+	}
+	if file, _, isSpan := manifest.CutSpan(key); isSpan {
+		c.initSpans.Add(file, key, 1)
 	}
 	return c.probes.GetOrAdd(key, func() *probe {
 		p, fetch := &probe{startedAt: time.Now(), done: make(chan struct{})}, fetcher()
@@ -97,6 +101,9 @@ func (c *Catalog) OwnInit(m *Match, patience time.Duration, fetcher func() Fetch
 
 // Changed says that the object with that canonical URL has been replaced or purged.
 func (c *Catalog) Changed(url string) {
+	if span, ok := c.initSpans.Get(url); ok {
+		url = span
+	}
 	if p, ok := c.probes.Get(url); ok && p.finished() {
 		c.probes.Remove(url)
 	}
@@ -105,7 +112,7 @@ func (c *Catalog) Changed(url string) {
 // ChangedAll is Changed for every URL that matches.
 func (c *Catalog) ChangedAll(matches func(url string) bool) {
 	for _, url := range c.probes.Keys() {
-		if matches(url) {
+		if file, _, _ := manifest.CutSpan(url); matches(file) {
 			c.Changed(url)
 		}
 	}

@@ -26,7 +26,7 @@ type Data struct {
 	BufferMS       float64
 	ThroughputKbps float64
 	TopKbps        float64 // the highest bitrate the player may play
-	Urgent         bool    // the player is starting, seeking or has run dry
+	Urgent         bool    // the player is starting, seeking, playing fast or has run dry
 	NextObject     string  // relative to the request
 }
 
@@ -65,7 +65,10 @@ func Parse(payload string) Data {
 		case "bl":
 			d.BufferMS, d.HasBuffer = number(value, maxBufferMS)
 		case "su":
-			d.Urgent = value == "" || value == "?1"
+			d.Urgent = d.Urgent || value == "" || value == "?1"
+		case "pr":
+			speed, _ := strconv.ParseFloat(value, 64)
+			d.Urgent = d.Urgent || speed > 1
 		case "mtp":
 			d.ThroughputKbps, _ = number(value, maxKbps)
 		case "tb":

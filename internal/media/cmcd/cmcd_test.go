@@ -11,6 +11,7 @@ var cases = map[string]Data{
 	`v=2,bl=(7500;a 8000;v),tb=(6000),tpb=(2000),mtp=(10)`: {HasBuffer: true, BufferMS: 8000, ThroughputKbps: 10, TopKbps: 2000},
 	`v=2,nor=("s%205.m4s" "s6.m4s";r="0-9")`:               {NextObject: "s%205.m4s"},
 	`nor="..%252Fs2.m4s"`:                                  {NextObject: "../s2.m4s"},
+	`pr=1.5`:                                               {Urgent: true},
 	`bl=0`:                                                 {HasBuffer: true},
 	`bl=-1,mtp=NaN,tb=1e99,sid=bare`:                       {},
 	`bl=100,v=3`:                                           {},

@@ -49,12 +49,20 @@ func (s Splitter) splittable(base, ref string) bool {
 		!strings.ContainsAny(ref, "#$") && !strings.Contains(name, spanMark) && s.Reaches(Resolve(base, ref))
 }
 
+// answers reports whether the origin itself sends a span of a file. A player could not follow a redirect, for no other host knows such URLs.
+func (s Splitter) answers(url string, span Span) bool {
+	_, err := s.Read(url, span)
+	return err == nil
+}
+
 var mapRange = regexp.MustCompile(`,BYTERANGE="[^"]*"|BYTERANGE="[^"]*",`)
 
 func (s Splitter) splitPlaylist(text string) []byte {
 	var out bytes.Buffer
 	var pending, lastFile string
 	var next int64
+	var tried Span // the init segment, which is needed anyway, or else one byte
+	var triedFile string
 	ended, changed := false, false
 	for line := range strings.Lines(text) {
 		line = strings.TrimSpace(line)
@@ -72,6 +80,7 @@ func (s Splitter) splitPlaylist(text string) []byte {
 			if !ok || !s.splittable(s.URL, a["URI"]) {
 				return nil
 			}
+			tried, triedFile = span, a["URI"]
 			line = strings.Replace(mapRange.ReplaceAllString(line, ""), `URI="`+a["URI"], `URI="`+SpanURL(a["URI"], span), 1)
 		case line != "" && line[0] != '#' && pending != "":
 			span, ok := parseByteRange(pending, next)
@@ -84,7 +93,10 @@ func (s Splitter) splitPlaylist(text string) []byte {
 			return nil
 		}
 	}
-	if !ended || !changed {
+	if triedFile != lastFile {
+		tried = Span{}
+	}
+	if !ended || !changed || !s.answers(Resolve(s.URL, lastFile), tried) {
 		return nil
 	}
 	return out.Bytes()

@@ -115,6 +115,8 @@ func (s Splitter) listOf(f *singleFile) (*etree.Element, error) {
 		if err := s.listIndex(f, list); err != nil {
 			return nil, err
 		}
+	} else if !s.answers(f.url, Span{}) {
+		return nil, errUnsplittable
 	}
 	if list.Tag != "SegmentList" || list.SelectElement("SegmentURL") == nil {
 		return nil, errUnsplittable

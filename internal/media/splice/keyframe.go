@@ -27,10 +27,20 @@ func describeAV1(configuration []byte) (p picture, err error) {
 	format := uint32(configuration[2])
 	p = picture{chromaFormat: format & 0x1c, extraLumaBits: 2*(format>>6&1) + 2*(format>>5&1)}
 	var header aom.SequenceHeader
-	if units := configuration[4:]; len(units) > 0 && header.Unmarshal(units) == nil {
+	if header.Unmarshal(firstOBU(configuration[4:])) == nil {
 		p.noteTransfer(int(header.ColorConfig.TransferCharacteristics))
 	}
 	return p, nil
+}
+
+// firstOBU cuts off the metadata that may follow a sequence header.
+func firstOBU(units []byte) []byte {
+	if len(units) > 1 {
+		if size, n := binary.Uvarint(units[1:]); n > 0 && size < uint64(len(units)-n) {
+			return units[:1+n+int(size)]
+		}
+	}
+	return units
 }
 
 // describeVP9 reads a vpcC box.

@@ -126,7 +126,7 @@ func (p *Series) readManifest(ctx context.Context, job *episodeJob, url string) 
 	if !e.Response.Manifest {
 		return nil, errors.New("the origin has no such manifest")
 	}
-	_, id, err := p.library.LearnManifest(r, e, false)
+	_, id, err := p.library.LearnManifest(r, e, library.WantSplit)
 	return p.library.Catalog.Title(id), err
 }
 

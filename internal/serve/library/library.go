@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
@@ -42,6 +43,8 @@ type Library struct {
 	shapes    *lru.Table[shapeKey, *Shape]
 	rendered  *lru.Table[objectVersion, *Rendering]
 	inquiries *lru.Table[store.Key, *inquiry]
+	// fileChanges rises when a file may have been replaced, which outdates the byte ranges read from its index.
+	fileChanges atomic.Uint64
 }
 
 type objectVersion struct {

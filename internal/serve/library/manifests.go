@@ -24,6 +24,7 @@ type Rendering struct {
 	Text       []byte
 	Derivation string // names how Text differs from the origin's; empty if it does not
 	Gzipped    func() []byte
+	IsSplit    bool // its byte ranges have been given URLs
 
 	original       []byte
 	checksum       uint32 // of original
@@ -35,8 +36,8 @@ type Rendering struct {
 }
 
 // LearnManifest gives a manifest to the catalog, and returns its title's ID or 0.
-// One that cannot be read is served all the same. If wantsSplit is set, its byte ranges get URLs of their own where they can.
-func (l *Library) LearnManifest(r *cache.Request, e *cache.Entry, wantsSplit bool) (*Rendering, uint64, error) {
+// One that cannot be read is served all the same. If wantsSplit agrees, its byte ranges get URLs of their own where they can.
+func (l *Library) LearnManifest(r *cache.Request, e *cache.Entry, wantsSplit func() bool) (*Rendering, uint64, error) {
 	var body []byte
 	var err error
 	id := objectVersion{key: r.URLKey()}
@@ -58,12 +59,11 @@ func (l *Library) LearnManifest(r *cache.Request, e *cache.Entry, wantsSplit boo
 		shown.hasSpans = l.SplitRanges && !e.Response.NoTransform && manifest.HasSpans(body)
 	}
 	// The catalog has the split form whoever asks, so that it knows the segments of those who ask by range too.
-	learnt, title := cmp.Or(l.split(r, shown), shown), uint64(0)
-	if shown.unreadable == nil {
-		title, err = l.Catalog.Learn(catalog.Manifest{
-			URL: r.Address, Fingerprint: catalog.Fingerprint(int64(len(learnt.original))<<32 | int64(learnt.checksum)), Body: func() []byte { return learnt.original },
-			Personal: shown.hasCredentials || e.Response.IsPersonal(),
-		})
+	personal, waits := shown.hasCredentials || e.Response.IsPersonal(), shown.hasSpans && wantsSplit()
+	split, pending := l.split(r, shown, personal, waits)
+	learnt, title := cmp.Or(split, shown), uint64(0)
+	if shown.unreadable == nil && !pending {
+		title, err = l.learn(r.Address, learnt, personal)
 	}
 	if !known {
 		if shown.unreadable = err; err != nil {
@@ -72,11 +72,20 @@ func (l *Library) LearnManifest(r *cache.Request, e *cache.Entry, wantsSplit boo
 		const overheadBytes = 512
 		l.rendered.Add(id, shown, int64(len(shown.original)+len(learnt.original)+len(learnt.Text)+overheadBytes))
 	}
-	if wantsSplit {
+	if waits {
 		return learnt, title, nil
 	}
 	return shown, title, nil
 }
+
+func (l *Library) learn(address string, m *Rendering, personal bool) (uint64, error) {
+	return l.Catalog.Learn(catalog.Manifest{
+		URL: address, Fingerprint: catalog.Fingerprint(int64(len(m.original))<<32 | int64(m.checksum)), Body: func() []byte { return m.original }, Personal: personal,
+	})
+}
+
+// WantSplit is for [Library.LearnManifest], when the edge itself needs the manifest.
+func WantSplit() bool { return true }
 
 type thinned struct {
 	ids []string
@@ -134,7 +143,7 @@ func (l *Library) Fetcher(header httpcache.Header) catalog.Fetch {
 		case !e.Response.Manifest:
 			return e.Bytes(manifest.MaxBytes)
 		}
-		shown, _, err := l.LearnManifest(r, e, false)
+		shown, _, err := l.LearnManifest(r, e, WantSplit)
 		if err != nil {
 			return nil, err
 		}

@@ -31,9 +31,9 @@ func (l *Library) OpenForNeighbour(url, origin string) *cache.Entry {
 	return e
 }
 
-// Nearby reports whether a neighbour has announced an object that is not stored here.
+// Nearby reports whether a neighbour has announced a whole object that is not stored here.
 func (l *Library) Nearby(key store.Key) bool {
-	return l.Fleet != nil && !l.Store.Has(key) && l.Fleet.Holds(key)
+	return l.Fleet != nil && !store.IsMember(key) && !l.Store.Has(key) && l.Fleet.Holds(key)
 }
 
 // distrustNeighbours refuses the copies of a URL that neighbours have now.

@@ -35,6 +35,7 @@ func (l *Library) PurgeHere(kind, target string) (count int, err error) {
 	default:
 		count, err = l.purgeURL(target)
 	}
+	l.fileChanges.Add(1)
 	return count, errors.Join(err, l.Store.SyncFolders())
 }
 

@@ -67,6 +67,7 @@ type reply struct {
 	transcoded       bool
 	bare             bool // it lacks what other viewers may need: parameter sets after a virtual hit, or rungs of a manifest
 	uncut            bool // a proxy must not cut a range from it, for the viewer may hold the start of another rendition
+	undated          bool // it rests on more than the origin's response, so its date says too little
 	verbatim         bool // the origin has answered the request's conditions and range
 	ignoreRange      bool
 }

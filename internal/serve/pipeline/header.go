@@ -37,7 +37,7 @@ func (p *Pipeline) copyFields(x *exchange) (v httpcache.Validators) {
 			}
 			v.ETag = value
 		case "Last-Modified":
-			if virtual || x.bare { // it would confirm the form with parameter sets too
+			if virtual || x.bare || x.undated { // it would confirm another form too
 				continue
 			}
 			v.LastModified = value

@@ -49,14 +49,14 @@ func (p *Pipeline) openObject(x *exchange) {
 // renderManifest puts the text that viewers get in place of the origin's, and notes who has loaded the title.
 func (p *Pipeline) renderManifest(x *exchange) error {
 	const minGzipBytes = 1 << 10
-	shown, titleID, err := p.Library.LearnManifest(&x.want, x.entry, p.Library.SplitRanges && p.mayBeSubstituted(x))
+	shown, titleID, err := p.Library.LearnManifest(&x.want, x.entry, func() bool { return p.mayBeSubstituted(x) })
 	if err != nil {
 		return err
 	}
 	if titleID != 0 {
 		shown = p.noteLoaded(x, titleID, shown)
 	}
-	x.text, x.derivation = shown.Text, shown.Derivation
+	x.text, x.derivation, x.undated = shown.Text, shown.Derivation, shown.IsSplit
 	x.mayGzip = len(shown.Text) >= minGzipBytes && !x.entry.Response.NoTransform
 	if x.mayGzip && !x.hasRange && httpcache.AcceptsGzip(x.encodings) {
 		x.text, x.gzipped, x.derivation = shown.Gzipped(), true, x.derivation+"gzip"

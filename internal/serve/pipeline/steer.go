@@ -22,17 +22,18 @@ type steered struct {
 // steer asks the policy which rung the viewer should ask for next, if that cannot simply be sent in place of another.
 func (p *Pipeline) steer(x *exchange) {
 	d, v := x.delivery, x.viewer
-	if x.settings.NoSteering || x.entry == nil || x.virtualKbps > 0 || (x.ladder.Reason == "" && x.unfitRungs == 0) || x.leftAlone(v.Group) != nil {
+	if x.entry == nil {
 		return
 	}
-	if d.request.Bounds.Unclear = x.unclear && !x.continues; p.Library.Agent.Steers(&d.request, x.settings.Policy, d.arrivedSec()) {
+	d.request.Bounds.Unclear = x.unclear && !x.continues
+	if !x.settings.NoSteering && x.virtualKbps == 0 && (x.ladder.Reason != "" || x.unfitRungs != 0) &&
+		p.Library.Agent.Steers(&d.request, x.settings.Policy, d.arrivedSec()) && x.leftAlone(v.Group) == nil {
 		p.setCourse(x)
 	}
-	v.Lock()
-	defer v.Unlock()
 	if x.course.TargetKbps > 0 {
-		x.limitKbps, v.Limited = x.course.AboveKbps+x.match.Set.Title.AudioKbps()-1, true
-	} else if v.Limited {
+		x.limitKbps = x.course.AboveKbps + x.match.Set.Title.AudioKbps() - 1
+		v.Limited.Store(true)
+	} else if v.Limited.Load() {
 		const noLimitKbps = 1e6
 		x.limitKbps = noLimitKbps
 	}

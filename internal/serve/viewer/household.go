@@ -29,6 +29,8 @@ type Household struct {
 	Class          agent.Class
 	// Substituted says that one of them has had a virtual hit.
 	Substituted atomic.Bool
+	// Limited says that one of them has been sent a highest bitrate by CMSD, which has to be lifted.
+	Limited atomic.Bool
 
 	id         string
 	hasSession bool // CMCD names the one playback

@@ -28,7 +28,6 @@ type Viewer struct {
 	History             *predict.History // nil until it is needed
 	FirstKbps, LastKbps float64          // as requested
 	Unfetchable         []float64        // the bitrates that were fetched in vain in its name
-	Limited             bool             // it has been sent a highest bitrate by CMSD
 	SightedAt           time.Time        // by the series prefetcher
 }
 

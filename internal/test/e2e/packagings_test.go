@@ -11,6 +11,7 @@ import (
 	"runtime"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -263,5 +264,42 @@ func TestSpanURLsWorkWithoutTheirManifest(t *testing.T) {
 		if got := r.Get(manifest.SpanURL("/f.mp4?v=1", manifest.Span{First: 9000, Last: 12000})); got.Status != http.StatusBadGateway {
 			t.Errorf("%s, past the end: %d", name, got.Status)
 		}
+	}
+}
+
+func TestRangesStayWhereTheOriginRedirectsTheirFile(t *testing.T) {
+	t.Parallel()
+	dir := hlsRanges.dir(t)
+	r := edgetest.Start(t, http.HandlerFunc(func(w http.ResponseWriter, q *http.Request) {
+		if q.URL.Path == "/file1.mp4" {
+			http.Redirect(w, q, "http://cdn.invalid/file1.mp4", http.StatusFound)
+			return
+		}
+		site(dir).ServeHTTP(w, q)
+	}))
+	r.Get("/master.m3u8")
+	if moved, other := r.Get("/v1.m3u8").Body, r.Get("/v0.m3u8").Body; !bytes.Equal(moved, fromDisk(dir, "v1.m3u8")) || !bytes.Contains(other, []byte("nearhit-bytes")) {
+		t.Errorf("%s\n%s", moved, other)
+	}
+	if r.Do(http.MethodOptions, manifest.SpanURL("/file0.mp4", manifest.Span{Last: 9})); len(r.Origin.Requests("nearhit-bytes")) > 0 {
+		t.Error("a preflight took the span's URL to the origin")
+	}
+}
+
+func TestPurgeOfASingleFileRenewsItsRanges(t *testing.T) {
+	t.Parallel()
+	dir, replaced := segmentBase.dir(t), atomic.Bool{}
+	r := edgetest.Start(t, http.HandlerFunc(func(w http.ResponseWriter, q *http.Request) {
+		body := fromDisk(dir, q.URL.Path)
+		if at := bytes.Index(body, []byte("sidx")); replaced.Load() && q.URL.Path == "/file1.mp4" {
+			body[at+31+8*int(body[at+4])]++ // the first segment is a byte longer
+		}
+		http.ServeContent(w, q, q.URL.Path, time.Unix(1e9, 0), bytes.NewReader(body))
+	}))
+	before := listing(t, r, "m.mpd")[1][1].URL
+	replaced.Store(true)
+	r.Do(http.MethodPost, r.AdminURL+"/api/v1/purge?url=/file1.mp4")
+	if after := listing(t, r, "m.mpd")[1][1].URL; after == before || r.Get("/m.mpd").Header.Get("Last-Modified") != "" {
+		t.Errorf("the manifest still has %s, or a date", after)
 	}
 }

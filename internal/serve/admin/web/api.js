@@ -9,7 +9,7 @@
  * @typedef {{mode: string, fetched_bytes: number, used_bytes: number, wasted_bytes: number, episodes: number, neighbours: number, neighbour_bytes: number}} Prefetch
  * @typedef {{kbps: number, fetch: boolean, probability: number}} Option
  * @typedef {{id: number, time: string, viewer: string, title: string, position_s: number, action: string, requested_kbps: number, served_kbps: number,
- *   buffer_s: number, reason?: string, source?: string, bound_by?: string[], observation?: {options: Option[]}, outcome: {qoe: number}}} Decision
+ *   buffer_s: number, reason?: string, source?: string, bound_by?: string[], steering?: {target_kbps: number}, observation?: {options: Option[]}, outcome: {qoe: number}}} Decision
  * @typedef {{key: string, segments: number, viewers: number, would_substitute: number, sparable_bytes: number, mean_kbps: number, stall_s: number,
  *   qoe: number, qoe_ci95: number}} Group
  * @typedef {{kbps: number, switchable: boolean, reason?: string, segments: number, cached_segments: number, coverage: number[]}} Rendition

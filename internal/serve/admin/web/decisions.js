@@ -11,6 +11,7 @@ const toneOf = (action) => (["hit", "virtual", "fetch"].includes(action) ? actio
 /** @param {Decision} d @returns {string} */
 function kindOf(d) {
   if (d.action === "fetch" && d.served_kbps !== d.requested_kbps) return "other fetch";
+  if (d.steering) return `steered ${d.action}`;
   return d.action === "virtual" && d.observation?.options[0].fetch === false ? "virtual on a hit" : d.action;
 }
 
