@@ -75,7 +75,8 @@ func accumulate(sums, inputs, weights []float32) {
 			continue
 		}
 		rows[pending] = i
-		if pending++; pending < len(rows) {
+		pending++
+		if pending < len(rows) {
 			continue
 		}
 		pending = 0

@@ -223,7 +223,8 @@ func (a *Agent) ask(v *Viewer, req *Request, policy Policy, nowSec float64, turn
 			turn.Chosen, turn.BoundBy = saving, turn.BoundBy|ByRescue
 		}
 	}
-	switch turn.Served = obs.Options[turn.Chosen].Rung; {
+	turn.Served = obs.Options[turn.Chosen].Rung
+	switch {
 	case obs.Options[turn.Chosen].Fetch:
 		turn.Action = Fetch
 	case turn.Chosen > 0:

@@ -96,7 +96,8 @@ func (a *Agent) observe(v *Viewer, req *Request, wide bool, lastRequestedKbps, n
 	v.rates.describe(obs, req.Report.ThroughputMbps, a.regressors.Load())
 	viewers := a.traffic.describe(obs, req.Origin, nowSec)
 	obs.listOptions(req, wide)
-	if obs.placeFetches(req, viewers); obs.Options[0].Fetch {
+	obs.placeFetches(req, viewers)
+	if obs.Options[0].Fetch {
 		obs.weighOthers(viewers)
 	}
 }
@@ -137,7 +138,8 @@ func (obs *Observation) listOptions(req *Request, wide bool) {
 		if o.Fetch || o.SizeBytes == 0 {
 			o.SizeBytes = int64(obs.declaredBytes(o.Kbps) * complexity)
 		}
-		switch o.DownloadSec = obs.RoundTripSec + megabits(o.SizeBytes)/obs.AccessMbps; {
+		o.DownloadSec = obs.RoundTripSec + megabits(o.SizeBytes)/obs.AccessMbps
+		switch {
 		case o.Nearby:
 			o.DownloadSec += req.NeighbourSecPerMB * float64(o.SizeBytes) / 1e6
 		case o.Fetch:

@@ -20,7 +20,8 @@ func (obs *Observation) placeFetches(req *Request, viewers population) {
 				o.AboveKbps = r.Kbps
 			}
 		}
-		if o.Reach = viewers.reach(o.Kbps); o.AboveKbps > 0 {
+		o.Reach = viewers.reach(o.Kbps)
+		if o.AboveKbps > 0 {
 			o.Reach -= viewers.reach(o.AboveKbps)
 		}
 	}

@@ -24,7 +24,8 @@ func (a *Agent) NoteFetch(f FetchTiming, nowSec float64) {
 		t.paces = map[string]pace{}
 	}
 	p := t.paces[f.Origin]
-	if p.note(f, nowSec); slow {
+	p.note(f, nowSec)
+	if slow {
 		if nowSec >= p.slowUntilSec {
 			p.slowSinceSec = nowSec
 		}

@@ -33,7 +33,8 @@ func (r *rates) note(d throughput.Download, fetched bool, originWaitSec, originM
 	weight := 0.4
 	const clearlyFaster = 1.5
 	if fetched && originMbps > clearlyFaster*math.Exp(logRate) { // the viewer's own link was the limit
-		if sample.fetchMbps, sample.hasSlowdown = d.Mbps(), true; r.measured {
+		sample.fetchMbps, sample.hasSlowdown = d.Mbps(), true
+		if r.measured {
 			r.unsteadiness += 0.2 * (math.Abs(logRate-r.logAccess) - r.unsteadiness)
 		}
 	} else if fetched {

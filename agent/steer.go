@@ -64,7 +64,8 @@ func (a *Agent) Steer(v *Viewer, req *Request, policy Policy, nowSec float64, tu
 		return
 	}
 	obs.keepSteerable(req, unled.Requested)
-	if obs.Options[0].Probability = 1; len(obs.Options) > 1 {
+	obs.Options[0].Probability = 1
+	if len(obs.Options) > 1 {
 		if c.Chosen = policy.Choose(obs); c.Chosen < 0 || c.Chosen >= len(obs.Options) {
 			c.Chosen = 0
 		}
@@ -117,7 +118,8 @@ func (obs *Observation) keepSteerable(req *Request, highest int) {
 // follow gives up, for a while, on a player that takes no notice.
 func (h *helm) follow(askedKbps, nowSec float64) {
 	const patience, restSec = 16, 120
-	if h.ignored++; h.targetKbps == 0 || askedKbps <= h.targetKbps {
+	h.ignored++
+	if h.targetKbps == 0 || askedKbps <= h.targetKbps {
 		h.ignored = 0
 	} else if h.ignored > patience {
 		h.ignored, h.restsUntilSec = 0, nowSec+restSec

@@ -30,7 +30,8 @@ func steered(a *agent.Agent, v *agent.Viewer, class agent.Class, number, rung in
 	exact, _ := agent.Written("exact")
 	a.Arrive(v, req, nowSec, turn)
 	a.Choose(v, req, exact, nowSec, turn)
-	if a.Commit(v, req, nowSec, turn); a.Steers(req, agent.DefaultRule(), nowSec) {
+	a.Commit(v, req, nowSec, turn)
+	if a.Steers(req, agent.DefaultRule(), nowSec) {
 		a.Steer(v, req, agent.DefaultRule(), nowSec, turn)
 	}
 	return turn

@@ -103,7 +103,8 @@ func (l *Ledger) makeRoomForTitle() {
 		if oldest == 0 || a.sessions.atSec < l.audiences[oldest].sessions.atSec {
 			oldest = title
 		}
-		if seen++; seen == sampleSize {
+		seen++
+		if seen == sampleSize {
 			break
 		}
 	}

@@ -74,7 +74,8 @@ func TestAnyHistoryIsSavedWhole(t *testing.T) {
 		want, nowSec := l.Sizes(), 0.0
 		for range rapid.IntRange(0, 40).Draw(t, "steps") {
 			k := key{rapid.ByteMax(8).Draw(t, "key")}
-			switch nowSec += 100; rapid.IntRange(0, 3).Draw(t, "step") {
+			nowSec += 100
+			switch rapid.IntRange(0, 3).Draw(t, "step") {
 			case 0:
 				want[k] = rapid.Int64Range(0, 1e9).Draw(t, "size")
 				l.Add(k, want[k], cachepolicy.Place{Title: 1, Switchable: true}, nowSec)

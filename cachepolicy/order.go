@@ -65,7 +65,8 @@ func (l *Ledger) Victim(nowSec float64) (Key, bool) {
 	var slots [sampleSize]int
 	count := min(sampleSize, len(l.entries))
 	for i := range count {
-		if slots[i] = i; len(l.entries) > sampleSize {
+		slots[i] = i
+		if len(l.entries) > sampleSize {
 			slots[i] = l.rng.IntN(len(l.entries))
 		}
 	}
@@ -111,7 +112,8 @@ func (l *Ledger) logWorth(e *entry, horizonSec, windowSec, nowSec float64) float
 		return worth
 	}
 	below, above := l.siblings.nearness(e)
-	if worth -= belowWeight*below + aboveWeight*above; a.sized > 0 {
+	worth -= belowWeight*below + aboveWeight*above
+	if a.sized > 0 {
 		worth -= oddSizeWeight * min(maxOddSize, (logSize-a.logSize-middleShift)*(logSize-a.logSize-middleShift))
 	}
 	return worth

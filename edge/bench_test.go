@@ -25,7 +25,8 @@ func fillLog(dir string, count int) error {
 	first := time.Now().Add(-time.Duration(count) * 10 * time.Millisecond)
 	for n := 0; n < count && err == nil; n++ {
 		r := decisions.Record{Time: first.Add(time.Duration(n) * 10 * time.Millisecond), Viewer: fmt.Sprint(n/100_000*400 + n%400), Action: agent.Hit}
-		if log.Append(&r, r.Time); n%50_000 == 0 {
+		log.Append(&r, r.Time)
+		if n%50_000 == 0 {
 			err = log.Flush(r.Time)
 		}
 	}

@@ -86,7 +86,8 @@ func TestNoCacheIsNotSharedInFlight(t *testing.T) {
 	t.Parallel()
 	release, second := make(chan struct{}), make(chan reply)
 	r := start(t, held("/a", release, func(w http.ResponseWriter, q *http.Request) {
-		if w.Header().Set("Cache-Control", "public, no-cache"); q.Header.Get("Authorization") == "" {
+		w.Header().Set("Cache-Control", "public, no-cache")
+		if q.Header.Get("Authorization") == "" {
 			w.WriteHeader(http.StatusUnauthorized)
 		}
 	}))
@@ -125,7 +126,8 @@ func TestNotModifiedWithAnotherTagIsFetchedAnew(t *testing.T) {
 	var version atomic.Int32
 	r := start(t, func(w http.ResponseWriter, q *http.Request) {
 		w.Header().Set("Cache-Control", "no-cache")
-		if w.Header().Set("Etag", fmt.Sprintf(`"%d"`, version.Load())); q.Header.Get("If-None-Match") != "" {
+		w.Header().Set("Etag", fmt.Sprintf(`"%d"`, version.Load()))
+		if q.Header.Get("If-None-Match") != "" {
 			w.WriteHeader(http.StatusNotModified)
 			return
 		}
@@ -164,7 +166,8 @@ func TestDecodedManifestLosesWhatDescribedTheGzip(t *testing.T) {
 	t.Parallel()
 	r := start(t, func(w http.ResponseWriter, q *http.Request) {
 		var body io.Writer = w
-		if w.Header().Set("Cache-Control", q.URL.RawQuery); q.Header.Get("Accept-Encoding") == "gzip" {
+		w.Header().Set("Cache-Control", q.URL.RawQuery)
+		if q.Header.Get("Accept-Encoding") == "gzip" {
 			w.Header()["Content-Encoding"], w.Header()["Etag"], w.Header()["Content-Md5"] = []string{"gzip"}, []string{`"gz"`}, []string{"x"}
 			packed := gzip.NewWriter(w)
 			defer packed.Close()
@@ -304,7 +307,8 @@ func TestFieldsDescribeTheBytesThatAreSent(t *testing.T) {
 	t.Parallel()
 	r := start(t, func(w http.ResponseWriter, q *http.Request) {
 		w.Header()["Content-Encoding"], w.Header()["Etag"], w.Header()["Content-Digest"] = []string{"gzip", "br"}, []string{`"1"`}, []string{"x"}
-		if w.Header().Set("Content-Language", "en"); q.URL.Path == "/copy" {
+		w.Header().Set("Content-Language", "en")
+		if q.URL.Path == "/copy" {
 			w.WriteHeader(http.StatusNonAuthoritativeInfo)
 		}
 		_, _ = w.Write(ten)

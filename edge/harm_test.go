@@ -70,7 +70,8 @@ func TestNewcomerAtTheSameAddressInheritsNoCeiling(t *testing.T) {
 		wantRung(t, got, 0)
 		r.Client = first
 		own := r.Get(segment(number, 1), browser...)
-		if wantRung(t, own, 3); number == 3 {
+		wantRung(t, own, 3)
+		if number == 3 {
 			viewers[r.Decision(got).Viewer], viewers[r.Decision(own).Viewer] = true, true
 		}
 	}

@@ -89,7 +89,8 @@ func TestHundredLowLatencyViewersCostWhatOneDoes(t *testing.T) {
 	r := start(t, func(w http.ResponseWriter, q *http.Request) {
 		// The origin's clock is a minute slow.
 		w.Header().Set("Date", time.Now().Add(-time.Minute).UTC().Format(http.TimeFormat))
-		if w.Header().Set("Cache-Control", "max-age=36"); q.URL.Path == "/seg3.m4s" {
+		w.Header().Set("Cache-Control", "max-age=36")
+		if q.URL.Path == "/seg3.m4s" {
 			serving(file[:written.Load()*partBytes], "Etag", fmt.Sprintf(`"%d"`, written.Load()))(w, q)
 			return
 		}

@@ -54,7 +54,8 @@ func TestResponseThatRepeatsAnIgnoredTokenIsNotShared(t *testing.T) {
 	t.Parallel()
 	r := start(t, func(w http.ResponseWriter, q *http.Request) {
 		token := q.URL.Query().Get("t")
-		switch w.Header().Set("Cache-Control", "max-age=600"); q.URL.Path {
+		w.Header().Set("Cache-Control", "max-age=600")
+		switch q.URL.Path {
 		case "/query.m3u8":
 			_, _ = fmt.Fprintf(w, "#EXTM3U\n#EXTINF:2,\n1.ts?t=%s\n#EXT-X-ENDLIST\n", token)
 		case "/path.m3u8":
@@ -84,7 +85,8 @@ func TestSecretsReachNeitherLogsNorDisk(t *testing.T) {
 	t.Cleanup(func() { logs.Close() })
 	const signed = "/exp=9~hmac=s3cr3t"
 	r := start(t, func(w http.ResponseWriter, q *http.Request) {
-		switch q.URL.Path = strings.TrimPrefix(q.URL.Path, signed); q.URL.Path {
+		q.URL.Path = strings.TrimPrefix(q.URL.Path, signed)
+		switch q.URL.Path {
 		case synth.ManifestPath(0):
 			serving(bytes.ReplaceAll(titles().Manifest(0), []byte(".m4s"), []byte(".m4s?u=s3cr3t")), "Cache-Control", "private, no-store")(w, q)
 		case segment(2, 0):
@@ -126,7 +128,8 @@ func TestFieldsWithUnderscoresStayBehindUnlessWanted(t *testing.T) {
 func TestStoredRefusalLocksOutNobodyElse(t *testing.T) {
 	t.Parallel()
 	r := start(t, func(w http.ResponseWriter, q *http.Request) {
-		if w.Header().Set("Cache-Control", "max-age=600"); q.Header.Get("Cookie") == "" {
+		w.Header().Set("Cache-Control", "max-age=600")
+		if q.Header.Get("Cookie") == "" {
 			w.WriteHeader(http.StatusForbidden)
 		}
 	})
@@ -138,7 +141,8 @@ func TestWhatDescribesOneRequestIsNotReplayed(t *testing.T) {
 	t.Parallel()
 	var asked atomic.Int32
 	r := start(t, func(w http.ResponseWriter, q *http.Request) {
-		if asked.Add(1); q.Header.Get("Origin") != "" {
+		asked.Add(1)
+		if q.Header.Get("Origin") != "" {
 			w.Header().Set("Access-Control-Allow-Origin", "*")
 		}
 		w.Header().Set("CMSD-Dynamic", `"cdn";etp=90000`)

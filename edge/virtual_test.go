@@ -52,7 +52,8 @@ func TestExactPolicyAndControlsAreByteForByte(t *testing.T) {
 			wantBody(t, miss, 200, original)
 			wantBody(t, r.Get(segment(3, 2)), 200, original)
 			d := r.Decision(miss)
-			if equal(t, "reason", d.Reason, reason); reason == "shadow mode" {
+			equal(t, "reason", d.Reason, reason)
+			if reason == "shadow mode" {
 				equal(t, "shadow", fmt.Sprint(d.Action, d.ServedKbps, d.ChosenKbps, d.Observation.Options[1].Probability), "fetch400 200 1")
 			}
 		})

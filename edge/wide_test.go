@@ -43,7 +43,8 @@ func TestHitIsRaisedOnlyWhereThatIsAllowed(t *testing.T) {
 		r := risen(t, titles(), browser, func(c *config) { c.MissesOnly = missesOnly })
 		r.Warm(segment(5, 1), segment(5, 3), segment(6, 1))
 		got := r.Get(segment(5, 1), browser...)
-		if wantRung(t, got, rung); !missesOnly {
+		wantRung(t, got, rung)
+		if !missesOnly {
 			equal(t, "status", got.CacheStatus(), edgetest.Virtual+";nearhit-asked=cached")
 			equal(t, "kind", new(r.Decision(got)).Kind(), "virtual on a hit")
 		}

@@ -114,7 +114,8 @@ func (t *table) split(line string) []string {
 	case strings.Contains(line, `"`):
 		r := csv.NewReader(strings.NewReader(line))
 		r.Comma, r.LazyQuotes, r.TrimLeadingSpace = t.separator, true, t.separator != '\t'
-		if cells, _ = r.Read(); cells == nil {
+		cells, _ = r.Read()
+		if cells == nil {
 			cells = []string{line}
 		}
 	default:

@@ -102,7 +102,8 @@ func TestGradientAgreesWithFiniteDifferences(t *testing.T) {
 					telling++
 				}
 			}
-			if gradient = gradient[len(layer):]; telling < 10 {
+			gradient = gradient[len(layer):]
+			if telling < 10 {
 				t.Errorf("layer %d has only %d gradients well above the tolerance", number, telling)
 			}
 		}
@@ -115,7 +116,8 @@ type bandit struct{ rng *rand.Rand }
 func (b bandit) Collect(m *a3c.Model, steps int, _ bool) (rollouts []Rollout, _ error) {
 	for range steps {
 		s, p := Step{State: []float32{1}, Options: noise(b.rng, 2)}, make([]float64, 2)
-		if m.Probabilities(s.State, s.Options, p); b.rng.Float64() > p[0] {
+		m.Probabilities(s.State, s.Options, p)
+		if b.rng.Float64() > p[0] {
 			s.Action = 1
 		}
 		s.Reward = float64(s.Options[s.Action])
@@ -148,7 +150,8 @@ func TestWorkersLearnAndACheckpointKeepsIt(t *testing.T) {
 		t.Fatal(err, second.Steps())
 	}
 	p := make([]float64, 2)
-	if second.Model().Probabilities([]float32{1}, []float32{-1, 1}, p); p[1] < 0.9 {
+	second.Model().Probabilities([]float32{1}, []float32{-1, 1}, p)
+	if p[1] < 0.9 {
 		t.Errorf("probabilities %v; the second option is the better", p)
 	}
 }

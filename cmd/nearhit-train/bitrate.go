@@ -74,7 +74,8 @@ func (c *bitrateCommand) read(ctx context.Context, console cli.Console) (sources
 		}
 		progress := console.Progress("simulating", int64(c.Worlds))
 		sessions, err := bitrate.Simulate(ctx, all, c.Worlds, c.Seed, progress.Step)
-		if progress.Clear(); err != nil {
+		progress.Clear()
+		if err != nil {
 			return nil, err
 		}
 		sources = append(sources, source{"Simulated, four kinds of player", sessions})
@@ -95,14 +96,16 @@ func (c *bitrateCommand) compare(ctx context.Context, console cli.Console, sourc
 	heldOut := make([][]bitrate.Example, len(sources))
 	for i, s := range sources {
 		var fit []bitrate.Example
-		if fit, heldOut[i] = bitrate.Split(s.sessions); len(heldOut[i]) == 0 {
+		fit, heldOut[i] = bitrate.Split(s.sessions)
+		if len(heldOut[i]) == 0 {
 			return nil, errors.New("fewer than five playbacks, so none can be kept back; give it more")
 		}
 		examples = append(examples, fit...)
 	}
 	progress := console.Progress("fitting", bitrate.FitSteps)
 	fitted, err := bitrate.Fit(ctx, examples, c.Seed, progress.Step)
-	if progress.Clear(); err != nil {
+	progress.Clear()
+	if err != nil {
 		return nil, err
 	}
 	importance, accuracy := fitted[0].ImportanceReport(), map[string]float64{}

@@ -103,7 +103,8 @@ func (c *policyCommand) Run(ctx context.Context, console cli.Console) error {
 	}
 	progress = console.Progress("calibrating", int64(c.Calibrations))
 	err = run.Calibrate(ctx, progress.Step)
-	if progress.Clear(); err != nil {
+	progress.Clear()
+	if err != nil {
 		return err
 	}
 	if err := c.write(run); err != nil {

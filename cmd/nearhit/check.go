@@ -31,7 +31,8 @@ func (c *checkCommand) Run(ctx context.Context, console cli.Console) error {
 		OtherOrigins: c.Origin, Reach: origin.Options{Hosts: c.OriginHost, Headers: c.OriginHeader, Proxy: c.OriginProxy},
 		Policy: cache.Policy{IgnoreSetCookie: c.IgnoreSetCookie, IgnoreCacheControl: c.IgnoreCacheControl}, TrustAES128: c.SubstituteAES128,
 	}, func(done, total int) { progress.Set(int64(percent * done / total)) })
-	if progress.Clear(); err != nil {
+	progress.Clear()
+	if err != nil {
 		return err
 	}
 	if c.JSON {

@@ -36,7 +36,8 @@ func (c *exportCommand) Run(ctx context.Context, console cli.Console) error {
 		return err
 	}
 	s := logged.Scenario(playbacks)
-	if s.CacheBytes = c.CacheSize; c.BackhaulMbps != 0 {
+	s.CacheBytes = c.CacheSize
+	if c.BackhaulMbps != 0 {
 		s.BackhaulMbps = c.BackhaulMbps
 	}
 	written := 0

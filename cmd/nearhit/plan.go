@@ -29,7 +29,8 @@ func (c *planCommand) Run(ctx context.Context, console cli.Console) error {
 			gap, proofs := 0.0, 0
 			for n := range c.Windows {
 				p := prefetch.GenerateProblem(uint64(megabytes<<20+n), streams, mostViewers-(mostViewers-fewestViewers)*n/max(1, c.Windows-1), int64(megabytes)*1e6)
-				if p.ByBytes = objective == "bytes"; c.LP != "" {
+				p.ByBytes = objective == "bytes"
+				if c.LP != "" {
 					if err := atomicfile.Write(filepath.Join(c.LP, fmt.Sprintf("%s-%dMB-%d.lp", objective, megabytes, n)), []byte(p.LP())); err != nil {
 						return err
 					}
@@ -38,7 +39,8 @@ func (c *planCommand) Run(ctx context.Context, console cli.Console) error {
 				if err != nil {
 					return err
 				}
-				if gap += (1 - p.Solve().Value/bound) / float64(c.Windows); proven {
+				gap += (1 - p.Solve().Value/bound) / float64(c.Windows)
+				if proven {
 					proofs++
 				}
 			}

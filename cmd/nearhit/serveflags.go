@@ -132,7 +132,8 @@ func (f *serveFlags) config(console cli.Console) (c edge.Config, certificate *cl
 	c.Fleet = edge.FleetConfig{NATS: f.Fleet, ServeNATS: f.FleetServe, Listen: f.FleetListen, Advertise: f.FleetAdvertise, Secret: f.FleetSecret, Name: f.FleetName}
 
 	options := &slog.HandlerOptions{Level: f.LogLevel}
-	if c.Logger = slog.New(slog.NewTextHandler(console.Err, options)); f.LogFormat == "json" {
+	c.Logger = slog.New(slog.NewTextHandler(console.Err, options))
+	if f.LogFormat == "json" {
 		c.Logger = slog.New(slog.NewJSONHandler(console.Err, options))
 	}
 	for _, text := range f.TrustedProxy {

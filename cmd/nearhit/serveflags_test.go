@@ -18,7 +18,8 @@ func TestFlagDefaultsAreTheLibrarys(t *testing.T) {
 	}
 	got, _, err := flags.config(cli.Console{Err: io.Discard})
 	want := edge.DefaultConfig()
-	if want.Origins, want.Logger = got.Origins, got.Logger; err != nil || !reflect.DeepEqual(got, want) {
+	want.Origins, want.Logger = got.Origins, got.Logger
+	if err != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("got\n%+v, %v; want\n%+v", got, err, want)
 	}
 }

@@ -72,7 +72,8 @@ func (c *testbedCommand) Run(ctx context.Context, console cli.Console) error {
 		}
 		if contender.Rungs != nil {
 			world = new(job.Scenario.Trimmed(contender.Rungs)).Draw(job.Links, c.Seed)
-			if outside = append(outside, outsideCache{c.CacheTrimmed, c.TrimmedListen, ", trimmed", world}); c.CacheTrimmed != "" {
+			outside = append(outside, outsideCache{c.CacheTrimmed, c.TrimmedListen, ", trimmed", world})
+			if c.CacheTrimmed != "" {
 				continue
 			}
 		}

@@ -302,7 +302,8 @@ func (c *Cache) Get(r *Request) (*Entry, error) {
 	case stale == nil, err == nil && e.Object == stale:
 	case failed && !r.Directives.OnlyIfCached && mayStandIn(stale.Response, &r.Directives) && !c.broadcasts.predates(r.URL, stale.Response):
 		standIn := storedEntry(stale)
-		if standIn.Detail = "origin-failed"; e != nil {
+		standIn.Detail = "origin-failed"
+		if e != nil {
 			standIn.OriginStatus = e.OriginStatus
 			e.Close()
 		}
@@ -361,7 +362,8 @@ func (c *Cache) Forward(method string, r *Request, body []byte) (*Entry, error) 
 	}
 	reader := c.begin(&flight{method: method, requestBody: body, bypass: true}, r)
 	f := reader.flight
-	if <-f.ready; f.err != nil {
+	<-f.ready
+	if f.err != nil {
 		reader.close()
 		return nil, f.err
 	}

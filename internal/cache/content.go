@@ -106,7 +106,8 @@ func (f *flight) takeManifest(body io.ReadCloser, e *httpcache.Exchange) (io.Rea
 		return nil, err
 	}
 	if text == nil {
-		if r.Lifetime = min(r.Lifetime, unreadableLifetime); f.address != f.url {
+		r.Lifetime = min(r.Lifetime, unreadableLifetime)
+		if f.address != f.url {
 			r.Refuse(httpcache.Personal)
 		}
 		return body, nil

@@ -93,7 +93,8 @@ func (e *Entry) Send(sink Sink, offset, length int64) error {
 	if length < 0 && e.Object != nil {
 		length = e.SizeBytes - offset
 	}
-	switch offset += e.skipBytes; {
+	offset += e.skipBytes
+	switch {
 	case e.slices != nil:
 		return e.slices.send(sink, offset, length)
 	case e.Object == nil:

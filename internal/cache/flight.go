@@ -256,7 +256,8 @@ func (r *reader) awaitStart(patience time.Duration) bool {
 func (r *reader) readAt(p []byte, offset int64) (n int, err error) {
 	for n < len(p) && err == nil {
 		var at part
-		if at, err = r.next(offset+int64(n), true, true); at.data != nil {
+		at, err = r.next(offset+int64(n), true, true)
+		if at.data != nil {
 			n += copy(p[n:], at.data)
 		} else if at.length > 0 {
 			var read int
@@ -292,13 +293,15 @@ func (r *reader) send(sink Sink, offset, length int64) error {
 		}
 		if p.data != nil {
 			// A long body is paced by its reader.
-			if sink.Queue(p.data[:p.length]); length < 0 || end > smallBytes {
+			sink.Queue(p.data[:p.length])
+			if length < 0 || end > smallBytes {
 				err = sink.Flush()
 			}
 		} else {
 			err = sink.SendFile(r.flight.fill.File, offset, p.length)
 		}
-		if offset += p.length; err != nil {
+		offset += p.length
+		if err != nil {
 			return err
 		}
 	}

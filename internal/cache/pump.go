@@ -24,7 +24,8 @@ func (f *flight) pump(body io.Reader) (last []byte, err error) {
 		chunk := buffer.next(behind && fill != nil)
 		n, err := body.Read(chunk)
 		behind = n >= chunkBytes
-		if totalBytes += int64(n); err == nil && totalBytes == f.sizeBytes {
+		totalBytes += int64(n)
+		if err == nil && totalBytes == f.sizeBytes {
 			err = io.EOF
 		} else if errors.Is(err, io.EOF) && f.sizeBytes >= 0 && totalBytes != f.sizeBytes {
 			err = io.ErrUnexpectedEOF

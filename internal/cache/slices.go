@@ -66,7 +66,8 @@ func (c *Cache) getSlices(r *Request, want httpcache.Range, conditions *httpcach
 func (c *Cache) arrivesSoon(url string, want httpcache.Range) bool {
 	c.mu.Lock()
 	f := c.flights[store.KeyOf(url)]
-	if c.mu.Unlock(); f == nil {
+	c.mu.Unlock()
+	if f == nil {
 		return false
 	}
 	f.mu.Lock()
@@ -122,7 +123,8 @@ func (s *slicer) open(number int64) error {
 	}
 	a, b := s.current.Response, next.Response
 	if b.Status != http.StatusPartialContent || a.TotalBytes != b.TotalBytes || a.StrongValidator() != b.StrongValidator() {
-		if next.Close(); slices.Contains(tellsOfTheObject, b.Status) {
+		next.Close()
+		if slices.Contains(tellsOfTheObject, b.Status) {
 			s.cache.Store.Invalidate(s.request.URL)
 		}
 		return fmt.Errorf("the object changed between two slices, or the origin failed (status %d)", b.Status)

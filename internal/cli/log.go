@@ -34,7 +34,8 @@ func (f LogFlags) Playbacks(ctx context.Context, console Console) ([]logged.Play
 	const noteEvery = 100_000
 	read := 0
 	return logged.Read(ctx, source, func() {
-		if read++; read%noteEvery == 0 {
+		read++
+		if read%noteEvery == 0 {
 			console.Notef("read %d decisions", read)
 		}
 	})

@@ -13,7 +13,8 @@ func (f UnitFlags) Load(console Console, path string) ([]*traces.Trace, error) {
 	const maxNamed = 5
 	skipped := 0
 	found, err := traces.Load(path, traces.Options{RateUnit: f.RateUnit, TimeUnit: f.TimeUnit, Skipped: func(path string) {
-		if skipped++; skipped <= maxNamed {
+		skipped++
+		if skipped <= maxNamed {
 			console.Notef("skipped %q: not a trace", path)
 		}
 	}})

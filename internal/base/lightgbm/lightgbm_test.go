@@ -136,7 +136,8 @@ func TestOurTreesFitAndRunTheSameInLeaves(t *testing.T) {
 	model, rows, targets := fitted(t)
 	own := make([]float64, len(rows))
 	for i, row := range rows {
-		if own[i] = model.Predict(row); math.Abs(own[i]-targets[i]) > 0.2 {
+		own[i] = model.Predict(row)
+		if math.Abs(own[i]-targets[i]) > 0.2 {
 			t.Fatalf("%v: fitted %g to %g", row, own[i], targets[i])
 		}
 	}

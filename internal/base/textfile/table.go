@@ -89,7 +89,8 @@ func (t *Table) parseRows(r *csv.Reader, header []string, headerLine int) error 
 	for {
 		cells, err := r.Read()
 		var damaged *csv.ParseError
-		switch cells = trimmed(cells); {
+		cells = trimmed(cells)
+		switch {
 		case errors.Is(err, io.EOF) && len(t.Rows) == 0:
 			return fmt.Errorf("%s has no rows below its header", t.path)
 		case errors.Is(err, io.EOF):

@@ -80,7 +80,8 @@ func strayLine(raw []byte) int {
 	first, valid, invalid := 0, 0, 0
 	for at, r := range string(raw) {
 		if r == utf8.RuneError {
-			if invalid++; invalid == 1 {
+			invalid++
+			if invalid == 1 {
 				first = at
 			}
 		} else if r >= utf8.RuneSelf {

@@ -49,7 +49,8 @@ func (c *Codec) Bool(v *bool) {
 	if *v {
 		n = 1
 	}
-	if Int(c, &n); c.reading {
+	Int(c, &n)
+	if c.reading {
 		*v = n != 0
 	}
 }
@@ -67,7 +68,8 @@ func (c *Codec) fixed(scale float64, values []*float64) {
 		if scaled := math.Round(*v * scale); math.Abs(scaled) < 1<<62 {
 			n = int64(scaled)
 		}
-		if Int(c, &n); c.reading {
+		Int(c, &n)
+		if c.reading {
 			*v = float64(n) / scale
 		}
 	}
@@ -77,7 +79,8 @@ func (c *Codec) fixed(scale float64, values []*float64) {
 func (c *Codec) String(values ...*string) {
 	for _, v := range values {
 		n := int64(len(*v))
-		if Int(c, &n); c.reading {
+		Int(c, &n)
+		if c.reading {
 			*v = string(c.take(n))
 		} else {
 			c.Data = append(c.Data, *v...)
@@ -89,10 +92,12 @@ func (c *Codec) String(values ...*string) {
 // The caller codes the items, each of which must take at least a byte.
 func Length[S ~[]T, T any](c *Codec, list *S) {
 	n := len(*list)
-	if Int(c, &n); !c.reading {
+	Int(c, &n)
+	if !c.reading {
 		return
 	}
-	if *list = nil; n < 0 || n > len(c.Data) {
+	*list = nil
+	if n < 0 || n > len(c.Data) {
 		c.take(-1)
 	} else if n > 0 {
 		*list = make(S, n)

@@ -45,7 +45,8 @@ func (e *Exchange) Response(rules Rules) *Response {
 		r.Header.Delete("Set-Cookie")
 	}
 	d := ParseDirectives("")
-	if r.Guessed = true; !rules.IgnoreCacheControl {
+	r.Guessed = true
+	if !rules.IgnoreCacheControl {
 		var targeted, stated bool
 		d, targeted = sharedDirectives(e.Header, date)
 		r.NoTransform = r.NoTransform || d.NoTransform
@@ -103,7 +104,8 @@ func (e *Exchange) refusal(r *Response, d *Directives, rules Rules) Refusal {
 
 func (e *Exchange) readVary(r *Response) {
 	for name := range strings.SplitSeq(e.Header.Get("Vary"), ",") {
-		switch name = http.CanonicalHeaderKey(strings.TrimSpace(name)); {
+		name = http.CanonicalHeaderKey(strings.TrimSpace(name))
+		switch {
 		case name == "*":
 			r.Refuse(VariesOnAll)
 		case name != "" && name != "Accept-Encoding" && !strings.HasPrefix(name, "Cmcd-"): // the origin never sees the viewer's

@@ -92,7 +92,8 @@ func TestVaryKeepsADigestAndNotTheValue(t *testing.T) {
 
 func TestLimitedLifetimeHoldsDownstream(t *testing.T) {
 	r := respond(200, "", "CDN-Cache-Control: max-age=600\nX-Accel-Expires: 600\nExpires: 0\nEtag: \"1\"", Rules{})
-	if r.LimitLifetime(2 * time.Second); !slices.Equal(r.Header, lines("Cache-Control: max-age=2")) || r.Lifetime != 2*time.Second {
+	r.LimitLifetime(2 * time.Second)
+	if !slices.Equal(r.Header, lines("Cache-Control: max-age=2")) || r.Lifetime != 2*time.Second {
 		t.Errorf("%+v", r)
 	}
 }
@@ -133,7 +134,8 @@ func FuzzFields(f *testing.F) {
 	f.Fuzz(func(t *testing.T, value string) {
 		for _, name := range append([]string{"Age", "Date", "Vary", "Last-Modified"}, FreshnessFields...) {
 			r := (&Exchange{Header: Header{{name, value}}, Status: 200, SentAt: noon, Received: noon}).Response(Rules{})
-			if r.StrongDate(); r.Lifetime < 0 || r.Age(noon) < 0 || (r.Storable && r.Guessed) {
+			r.StrongDate()
+			if r.Lifetime < 0 || r.Age(noon) < 0 || (r.Storable && r.Guessed) {
 				t.Errorf("%s: %+v", name, r)
 			}
 		}

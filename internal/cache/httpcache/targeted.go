@@ -69,7 +69,8 @@ func parseSurrogateControl(value string) (Directives, bool) {
 			continue
 		}
 		item, graceSec, hasGrace := strings.Cut(item, "+")
-		if plain = append(plain, strings.TrimSuffix(item, "-remote")); hasGrace {
+		plain = append(plain, strings.TrimSuffix(item, "-remote"))
+		if hasGrace {
 			plain = append(plain, "stale-if-error="+graceSec)
 		}
 	}

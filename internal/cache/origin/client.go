@@ -172,7 +172,8 @@ func setTarget(u *url.URL, path, query string) {
 	}
 	// An opaque part with two slashes would be sent as an authority.
 	u.RawPath = path
-	if u.Path, _ = url.PathUnescape(path); u.EscapedPath() != path {
+	u.Path, _ = url.PathUnescape(path)
+	if u.EscapedPath() != path {
 		u.Opaque = "//" + u.Host + path // the absolute form
 	}
 }

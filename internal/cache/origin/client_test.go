@@ -101,7 +101,8 @@ func TestConnectionIsReusedOnlyAfterACleanEnd(t *testing.T) {
 				})
 				s.want(t, c.method, "/first", c.want)
 				<-written
-				if s.want(t, "GET", "/next", "next"); s.conns.Load() != c.conns {
+				s.want(t, "GET", "/next", "next")
+				if s.conns.Load() != c.conns {
 					t.Errorf("%d connections, want %d", s.conns.Load(), c.conns)
 				}
 			})
@@ -118,7 +119,8 @@ func TestHalfReadConnectionIsNotReused(t *testing.T) {
 		t.Fatal(err)
 	}
 	_ = response.Body.Close()
-	if s.want(t, "GET", "/next", "next"); s.conns.Load() != 2 {
+	s.want(t, "GET", "/next", "next")
+	if s.conns.Load() != 2 {
 		t.Errorf("%d connections, want 2", s.conns.Load())
 	}
 }
@@ -186,7 +188,8 @@ func TestRefusalOfABodyThatIsNeverReadComesThrough(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if _ = response.Body.Close(); response.StatusCode != http.StatusRequestEntityTooLarge {
+	_ = response.Body.Close()
+	if response.StatusCode != http.StatusRequestEntityTooLarge {
 		t.Error(response.Status)
 	}
 }

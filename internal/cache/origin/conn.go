@@ -48,7 +48,8 @@ func (c *conn) Read(p []byte) (n int, err error) {
 		n, err = c.Conn.Read(p)
 	case c.headLeftBytes > 0:
 		n, err = c.Conn.Read(p[:min(len(p), c.headLeftBytes)])
-		if c.headLeftBytes -= n; len(c.head) > 0 {
+		c.headLeftBytes -= n
+		if len(c.head) > 0 {
 			c.head = append(c.head, p[:n]...)
 		}
 	default:
@@ -159,7 +160,8 @@ func (b *body) Close() error {
 // end lets go of the connection, and returns the true cause.
 func (b *body) end(cause error) error {
 	whole, attached := cause == io.EOF, b.detach() //nolint:errorlint // a wrapped EOF is a failure
-	if b.ended = cause; !attached && !whole {
+	b.ended = cause
+	if !attached && !whole {
 		b.ended = b.ctx.Err()
 	}
 	if whole && attached && b.reusable {

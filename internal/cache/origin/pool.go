@@ -99,7 +99,8 @@ func (p *pool) take() *conn {
 		c := p.idle[last]
 		p.idle = slices.Delete(p.idle, last, last+1)
 		p.mu.Unlock()
-		if c.idleTimer.Stop(); c.isQuiet() {
+		c.idleTimer.Stop()
+		if c.isQuiet() {
 			return c
 		}
 		c.abort()
@@ -132,7 +133,8 @@ func (p *pool) put(c *conn) {
 		c.abort()
 		return
 	}
-	if p.idle = append(p.idle, c); c.idleTimer == nil {
+	p.idle = append(p.idle, c)
+	if c.idleTimer == nil {
 		c.idleTimer = time.AfterFunc(idleTimeout, func() { p.expire(c) })
 	} else {
 		c.idleTimer.Reset(idleTimeout)

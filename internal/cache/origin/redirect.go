@@ -82,7 +82,8 @@ func (c *Client) sendFollowing(ctx context.Context, first *server, method, rest 
 			return nil, fmt.Errorf("origin %s: more than %d redirects in a row", firstSite, maxRedirects)
 		}
 		site, _, _ := manifest.SplitURL(target)
-		if at, site = target, normalSite(site); site == firstSite {
+		at, site = target, normalSite(site)
+		if site == firstSite {
 			response, err = c.send(ctx, first, c.pools[first], method, at, header, nil)
 			continue
 		}

@@ -181,7 +181,8 @@ func (f *Fill) publish(fileBytes int64, place cachepolicy.Place) error {
 	delete(stripe.inPlace, f.key)
 	s.memory.Remove(f.key)
 	s.index.put(f.key, entry{sizeBytes: f.SizeBytes, checkedNS: info.ModTime().UnixNano()})
-	if s.Ledger.Add(f.key, diskBytes(fileBytes), place, nowSec()); s.OnChange != nil {
+	s.Ledger.Add(f.key, diskBytes(fileBytes), place, nowSec())
+	if s.OnChange != nil {
 		s.OnChange(f.key, true)
 	}
 	return nil

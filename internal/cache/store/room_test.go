@@ -46,11 +46,13 @@ func TestFillsDeleteSideBySideAndWaitForTheirRoom(t *testing.T) {
 				begun.Store(0)
 				go put(10, 100)
 				go put(11, 100)
-				if synctest.Wait(); deleting.Load() != int64(len(bodyBytes)) || begun.Load() != 0 {
+				synctest.Wait()
+				if deleting.Load() != int64(len(bodyBytes)) || begun.Load() != 0 {
 					t.Errorf("%d deletions are under way, and %d fills have begun", deleting.Load(), begun.Load())
 				}
 				close(slowDisk)
-				if synctest.Wait(); !s.Has(store.KeyOf(url(10))) || !s.Has(store.KeyOf(url(11))) || s.Ledger.UsedBytes() != 2*blockBytes {
+				synctest.Wait()
+				if !s.Has(store.KeyOf(url(10))) || !s.Has(store.KeyOf(url(11))) || s.Ledger.UsedBytes() != 2*blockBytes {
 					t.Errorf("the new objects did not take the room: %d bytes are used", s.Ledger.UsedBytes())
 				}
 			})

@@ -109,7 +109,8 @@ func (s *Store) remove(key Key) {
 	if err := os.Remove(s.path(key)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		s.Logger.Warn("cannot delete a cached file", "error", err)
 	}
-	if s.Ledger.Remove(key); s.OnChange != nil {
+	s.Ledger.Remove(key)
+	if s.OnChange != nil {
 		s.OnChange(key, false)
 	}
 }
@@ -129,7 +130,8 @@ func (s *Store) Purge(match func(*httpcache.Response) bool) (count int) {
 	for key := range s.Keys() {
 		s.stripes[key[0]].Lock()
 		if o, _, err := s.openFile(key); err == nil {
-			if o.Close(); match(o.Response) {
+			o.Close()
+			if match(o.Response) {
 				s.remove(key)
 				s.stripes[key[0]].unsynced.Store(true)
 				count++

@@ -150,7 +150,8 @@ type sample struct {
 func (c *checker) judge(set *catalog.Set, step func()) Set {
 	samples := make([]sample, len(set.Renditions))
 	for i, r := range set.Renditions {
-		if samples[i].reason = r.Never; r.Video && r.PlaylistURL != "" {
+		samples[i].reason = r.Never
+		if r.Video && r.PlaylistURL != "" {
 			got, err := c.get(r.PlaylistURL)
 			if err == nil {
 				_, err = c.learn(r.PlaylistURL, got.body)
@@ -185,7 +186,8 @@ func (c *checker) judge(set *catalog.Set, step func()) Set {
 				described.SubstitutesKbps = append(described.SubstitutesKbps, set.Renditions[j].Kbps)
 			}
 		}
-		if described.Treatment = Substituted; len(described.SubstitutesKbps) == 0 {
+		described.Treatment = Substituted
+		if len(described.SubstitutesKbps) == 0 {
 			described.Reason, described.Treatment = cmp.Or(own.reason, obstacle), Cached
 			if c.steerable(r) {
 				described.Treatment = Steered

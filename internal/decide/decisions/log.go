@@ -190,7 +190,8 @@ func (l *Log) expire(blocks, tags *bolt.Bucket, excessBytes, oldestID int64) (ex
 		}
 	}
 	for n := 0; key != nil && len(gone) > 0 && n < blocksPerEpoch; key, value = cursor.Next() {
-		if n++; block(value).wellFormed() {
+		n++
+		if block(value).wellFormed() {
 			for t := range block(value).tags() {
 				delete(gone, entry{t, block(value).epoch()})
 			}
@@ -200,7 +201,8 @@ func (l *Log) expire(blocks, tags *bolt.Bucket, excessBytes, oldestID int64) (ex
 		err = errors.Join(err, blocks.Delete(key))
 	}
 	for e := range gone {
-		if err = errors.Join(err, tags.Delete(tagKey(e.tag, e.epoch))); e.epoch == l.epoch {
+		err = errors.Join(err, tags.Delete(tagKey(e.tag, e.epoch)))
+		if e.epoch == l.epoch {
 			delete(l.epochTags, e.tag)
 		}
 	}

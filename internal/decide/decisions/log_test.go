@@ -40,7 +40,8 @@ func fill(tb testing.TB, l *Log, count, perFlush int) (records []Record) {
 	tb.Helper()
 	for n := range count {
 		r := nth(n)
-		if l.Append(&r, r.Time.Add(time.Second)); count <= 100_000 {
+		l.Append(&r, r.Time.Add(time.Second))
+		if count <= 100_000 {
 			records = append(records, r)
 		}
 		if n%perFlush == 0 || n == count-1 {
@@ -81,7 +82,8 @@ func TestIndexedQueriesEqualAPlainScan(outer *testing.T) {
 			}
 		}
 		backwards := ids(outer, l, f, NewestFirst)
-		if slices.Reverse(backwards); !slices.Equal(ids(outer, l, f, OldestFirst), want) || !slices.Equal(backwards, want) {
+		slices.Reverse(backwards)
+		if !slices.Equal(ids(outer, l, f, OldestFirst), want) || !slices.Equal(backwards, want) {
 			t.Fatalf("%+v: got %d records, want %d", f, len(backwards), len(want))
 		}
 	})

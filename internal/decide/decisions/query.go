@@ -63,7 +63,8 @@ func (l *Log) Scan(ctx context.Context, f Filter, order Order, visit func(*Recor
 				return nil
 			}
 		}
-		if err = cmp.Or(err, ctx.Err()); spans[i].low > spans[i].high {
+		err = cmp.Or(err, ctx.Err())
+		if spans[i].low > spans[i].high {
 			i++
 		}
 	}
@@ -91,7 +92,8 @@ func (l *Log) spans(f *Filter, all span) (spans []span, err error) {
 		next, _ := epochs.Seek(prefix)
 		for bytes.HasPrefix(next, prefix) && keyID(next) <= all.high {
 			epoch := keyID(next)
-			if next, _ = epochs.Next(); bytes.HasPrefix(next, prefix) && keyID(next) <= all.low {
+			next, _ = epochs.Next()
+			if bytes.HasPrefix(next, prefix) && keyID(next) <= all.low {
 				continue
 			}
 			s := span{low: max(epoch, all.low)}
@@ -120,7 +122,8 @@ func read(blocks *bolt.Bucket, f *Filter, order Order, s *span) (records []Recor
 		if order == NewestFirst {
 			s.high = min(s.high, keyID(key))
 		}
-		if n++; n > blocksPerTransaction || len(records) >= enough {
+		n++
+		if n > blocksPerTransaction || len(records) >= enough {
 			return records
 		}
 		records = appendSelected(records, value, f, order, *s)

@@ -176,7 +176,8 @@ func (r *Record) code(c *wire.Codec, unixMicro *int64) {
 			c.Decimal(&s.UnlistedKbps[i])
 		}
 		c.Micro(&s.PaceMbps, &s.MaxSec, &s.HeldSec)
-		if c.String(&s.Policy, &s.Model); codeOptional(c, &s.Observation) {
+		c.String(&s.Policy, &s.Model)
+		if codeOptional(c, &s.Observation) {
 			codeObservation(c, s.Observation)
 			codeLaterFields(c, s.Observation)
 		}
@@ -195,7 +196,8 @@ func codeLaterFields(c *wire.Codec, o *agent.Observation) {
 // codeOptional reports whether there is a value, and makes room for one that is about to be read.
 func codeOptional[T any](c *wire.Codec, value **T) bool {
 	present := *value != nil
-	if c.Bool(&present); present && *value == nil {
+	c.Bool(&present)
+	if present && *value == nil {
 		*value = new(T)
 	}
 	return present

@@ -21,7 +21,8 @@ func Parse(text []byte) (Model, error) {
 		if err != nil {
 			return nil, err
 		}
-		if model = OfNetwork(network); len(network.StateFeatures) == StateFeatures {
+		model = OfNetwork(network)
+		if len(network.StateFeatures) == StateFeatures {
 			names = slices.Concat(network.StateFeatures, network.OptionFeatures)
 		}
 	} else {

@@ -87,7 +87,8 @@ func (b *Budget) sweep(nowSec float64) {
 
 func (b *Budget) settle(key cachepolicy.Key, total *int64) {
 	it := b.items[key]
-	if *total += it.sizeBytes; !it.kept {
+	*total += it.sizeBytes
+	if !it.kept {
 		b.waitingBytes -= it.sizeBytes
 	}
 	delete(b.items, key)
@@ -135,12 +136,14 @@ func (b *Budget) End(f Fetch, sizeBytes int64, tookSec, nowSec float64) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	it := b.items[f.Key]
-	if b.inFlight--; !it.kept {
+	b.inFlight--
+	if !it.kept {
 		b.waitingBytes += sizeBytes - it.sizeBytes
 	}
 	b.pay(f, sizeBytes-it.sizeBytes, nowSec)
 	it.sizeBytes, it.arrived = sizeBytes, true
-	if b.totals.FetchedBytes += sizeBytes; it.used || sizeBytes == 0 {
+	b.totals.FetchedBytes += sizeBytes
+	if it.used || sizeBytes == 0 {
 		b.settle(f.Key, &b.totals.UsedBytes)
 	}
 	if f.SegmentSec > 0 && !f.Nearby && tookSec > slowShare*f.SegmentSec {

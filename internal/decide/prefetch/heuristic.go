@@ -129,7 +129,8 @@ func (s *solver) place(r Request) bool {
 	if *held>>r.Rung&1 == 1 || !s.fits(r) {
 		return false
 	}
-	if s.left[r.Node].StorageBytes -= s.sizeBytes(r); s.needsBackhaul(r) {
+	s.left[r.Node].StorageBytes -= s.sizeBytes(r)
+	if s.needsBackhaul(r) {
 		s.left[r.Node].BackhaulBytes -= s.sizeBytes(r)
 	}
 	*held, s.Prefetches = *held|1<<r.Rung, append(s.Prefetches, r)

@@ -42,7 +42,8 @@ func (p *Problem) LP() string {
 				copied, y := Request{node, r.Segment, rung}, fmt.Sprintf("y%d_%d_%d", i, node, rung)
 				fmt.Fprintf(&objective, " + %g %s\n", float64(r.way(node, rung))*p.weight(r), y)
 				fmt.Fprintln(&binaries, "", y)
-				if one += " + " + y + "\n"; rung != r.Rung {
+				one += " + " + y + "\n"
+				if rung != r.Rung {
 					spend(fmt.Sprint("cpu", node), float64(n.Transcodes), 1, y)
 				}
 				if node != r.Node {
@@ -52,12 +53,14 @@ func (p *Problem) LP() string {
 					continue
 				}
 				x := fmt.Sprintf("x%d_%d_%d", node, r.Segment, rung)
-				if fmt.Fprintf(&rules, " %s - %s <= 0\n", y, x); placed[copied] {
+				fmt.Fprintf(&rules, " %s - %s <= 0\n", y, x)
+				if placed[copied] {
 					continue
 				}
 				placed[copied] = true
 				fmt.Fprintln(&binaries, "", x)
-				if spend(fmt.Sprint("storage", node), megabytes(n.StorageBytes), megabytes(p.sizeBytes(copied)), x); p.needsBackhaul(copied) {
+				spend(fmt.Sprint("storage", node), megabytes(n.StorageBytes), megabytes(p.sizeBytes(copied)), x)
+				if p.needsBackhaul(copied) {
 					spend(fmt.Sprint("backhaul", node), megabytes(n.BackhaulBytes), megabytes(p.sizeBytes(copied)), x)
 				}
 			}
@@ -90,7 +93,8 @@ func (p *Problem) Bound(ctx context.Context, limitSec int) (value float64, prove
 	} {
 		args := strings.Fields(fmt.Sprintf(solver.command, limitSec))
 		cmd := exec.CommandContext(ctx, args[0], args[1:]...)
-		if cmd.Dir = dir; cmd.Err != nil {
+		cmd.Dir = dir
+		if cmd.Err != nil {
 			continue
 		}
 		output, err := cmd.Output()

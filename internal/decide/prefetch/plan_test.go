@@ -19,7 +19,8 @@ func TestPlansKeepEveryLimit(t *testing.T) {
 		}
 		plan, left := p.Solve(), slices.Clone(p.Nodes)
 		for _, r := range plan.Prefetches {
-			if left[r.Node].StorageBytes -= p.sizeBytes(r); p.needsBackhaul(r) {
+			left[r.Node].StorageBytes -= p.sizeBytes(r)
+			if p.needsBackhaul(r) {
 				left[r.Node].BackhaulBytes -= p.sizeBytes(r)
 			}
 		}

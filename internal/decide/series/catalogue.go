@@ -62,7 +62,8 @@ func (p pattern) Find(path string) (Episode, bool) {
 	}
 	digits := match[p.SubexpIndex("episode")]
 	e := Episode{Remaining: Reach, digits: len(digits)}
-	if e.Number, _ = strconv.Atoi(digits); p.SubexpIndex("series") > 0 {
+	e.Number, _ = strconv.Atoi(digits)
+	if p.SubexpIndex("series") > 0 {
 		e.Series = match[p.SubexpIndex("series")]
 	}
 	return e, true

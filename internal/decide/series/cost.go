@@ -125,7 +125,8 @@ func (s Situation) Allowed() (all Action) {
 func (s Situation) Take(a Action, c Costs) (cost float64, after Near) {
 	prefetched, stored := 0, 0
 	for ahead, left := range s.Near {
-		if after[ahead] = max(0, left-1); ahead > 0 && a>>(ahead-1)&1 == 1 {
+		after[ahead] = max(0, left-1)
+		if ahead > 0 && a>>(ahead-1)&1 == 1 {
 			after[ahead], prefetched = Lifetime, prefetched+1
 		}
 		stored += min(1, left+after[ahead])

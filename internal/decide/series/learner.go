@@ -67,7 +67,8 @@ func (l *Learner) describe(s Situation, after Near) (x [features]float64) {
 			x[i], x[i+1] = 1, miss
 		}
 	}
-	if x[shelfFeatures], x[shelfFeatures+1] = 1, miss; s.Remaining < Reach {
+	x[shelfFeatures], x[shelfFeatures+1] = 1, miss
+	if s.Remaining < Reach {
 		x[shelfFeatures+2+max(0, s.Remaining)] = 1
 	}
 	return x

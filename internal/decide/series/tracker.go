@@ -94,7 +94,8 @@ func (t *Tracker) Watch(viewer, path string, now time.Time) (Choice, bool) {
 		choice.Paths = append(choice.Paths, f.Paths[number])
 	}
 	f.Shelf, _ = f.Shelf.After(action.Episodes(e.Number))
-	if t.state.Followed[key] = f; len(t.state.Followed) > maxFollowed {
+	t.state.Followed[key] = f
+	if len(t.state.Followed) > maxFollowed {
 		delete(t.state.Followed, slices.MinFunc(slices.Collect(maps.Keys(t.state.Followed)), func(a, b string) int {
 			return t.state.Followed[a].At.Compare(t.state.Followed[b].At)
 		}))

@@ -51,7 +51,8 @@ func warm(ctx context.Context, s *server, title int) error {
 			return err
 		}
 		_, err = io.Copy(io.Discard, response.Body)
-		if _ = response.Body.Close(); err != nil || response.StatusCode != http.StatusOK {
+		_ = response.Body.Close()
+		if err != nil || response.StatusCode != http.StatusOK {
 			return fmt.Errorf("warming %s: %s (%w)", path, response.Status, err)
 		}
 	}

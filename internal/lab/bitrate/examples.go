@@ -70,7 +70,8 @@ func Simulate(ctx context.Context, all []*traces.Trace, worlds int, seed uint64,
 			if rng.Float64() < keep {
 				s.note(h, world.LadderKbps, d.RequestedKbps)
 			}
-			if h.Add(d); a.Last {
+			h.Add(d)
+			if a.Last {
 				*h = predict.History{}
 			}
 		}

@@ -118,10 +118,12 @@ func Measure(model predict.Model, examples []Example) (s Score) {
 			predicted = model.Best(e.Rows)
 		}
 		right := 0.0
-		if s.Confusion[e.Next][predicted]++; predicted == e.Next {
+		s.Confusion[e.Next][predicted]++
+		if predicted == e.Next {
 			right = 1
 		}
-		if s.Accuracy += right; e.Next != e.Last {
+		s.Accuracy += right
+		if e.Next != e.Last {
 			switches, s.OnSwitches = switches+1, s.OnSwitches+right
 		}
 	}

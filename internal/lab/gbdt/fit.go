@@ -71,7 +71,8 @@ func Fit(featureNames []string, rows [][]float64, targets []float64, p Params) (
 }
 
 func (m *Model) add(t tree, p Params) {
-	if m.trees = append(m.trees, t); p.OnTree != nil {
+	m.trees = append(m.trees, t)
+	if p.OnTree != nil {
 		p.OnTree()
 	}
 }

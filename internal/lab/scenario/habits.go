@@ -30,7 +30,8 @@ func (v *Viewer) addHabits(s *Session) {
 
 // After returns the segment that the player asks for after one has arrived at nowSec, which is EndSegment if there is none.
 func (s *Session) After(segment int, nowSec float64) int {
-	if segment++; segment == s.seekFrom && s.seekTo != segment {
+	segment++
+	if segment == s.seekFrom && s.seekTo != segment {
 		s.seekFrom = 0
 		s.Player.Seek(nowSec)
 		return s.seekTo

@@ -103,7 +103,8 @@ func (t *Tally) AddBackhaul(sizeBytes int64, nowSec float64) {
 
 // AddPrefetch is AddBackhaul for a prefetch.
 func (t *Tally) AddPrefetch(sizeBytes int64, nowSec float64) {
-	if t.AddBackhaul(sizeBytes, nowSec); t.scored(nowSec) {
+	t.AddBackhaul(sizeBytes, nowSec)
+	if t.scored(nowSec) {
 		t.sums.PrefetchMbps += float64(sizeBytes) * 8 / 1e6
 	}
 }

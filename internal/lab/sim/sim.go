@@ -291,7 +291,8 @@ func (a *Arrival) NowSec() float64 { return a.sim.nowSec }
 // NextCachedKbps returns the highest rendition of the segment that is cached below the one served, or 0.
 func (a *Arrival) NextCachedKbps() float64 {
 	for o := objectOf(a.Key); o.rung > 0; {
-		if o.rung--; a.viewer.site.cache.holds(o) {
+		o.rung--
+		if a.viewer.site.cache.holds(o) {
 			return a.sim.world.LadderKbps[o.rung]
 		}
 	}

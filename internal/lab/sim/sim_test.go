@@ -56,7 +56,8 @@ func TestPinnedAndUntriedViewersGetWhatTheyAskFor(t *testing.T) {
 				lowered++
 			}
 		}
-		if run.Run(); (raised > 0) != (name == "free") || (lowered > 0) == (name == "untried") {
+		run.Run()
+		if (raised > 0) != (name == "free") || (lowered > 0) == (name == "untried") {
 			t.Errorf("%s: %d segments were raised and %d lowered", name, raised, lowered)
 		}
 	}
@@ -73,7 +74,8 @@ func TestLoadFollowsTheDayAndTheBackhaulItsTrace(t *testing.T) {
 		byHour[int(a.NowSec()/100)%24]++
 		rates[run.backhaul.capacityMbps] = true
 	}
-	if run.Run(); byHour[12] < 4*byHour[0] || byHour[0] == 0 || len(rates) < 10 {
+	run.Run()
+	if byHour[12] < 4*byHour[0] || byHour[0] == 0 || len(rates) < 10 {
 		t.Errorf("segments by the hour: %v; %d rates of the backhaul", byHour, len(rates))
 	}
 }

@@ -35,8 +35,10 @@ func play(name string, costs series.Costs, viewings []Viewing, policies ...polic
 			shelf, unwatched := series.Shelf{}, map[int]bool{}
 			for t, visit := range v {
 				hit, prefetched := shelf[visit.Episode.Number] > 0, choose(v, t, shelf)
-				if o.Slots++; hit {
-					if o.Hits++; unwatched[visit.Episode.Number] {
+				o.Slots++
+				if hit {
+					o.Hits++
+					if unwatched[visit.Episode.Number] {
 						o.Useful, unwatched[visit.Episode.Number] = o.Useful+1, false
 					}
 				}

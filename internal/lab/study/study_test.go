@@ -76,7 +76,8 @@ func TestForecastMatchesStatsmodels(t *testing.T) {
 	loads := GenerateLoads(rng, 10)
 	for hour := range loads {
 		level += 0.03 * rng.NormFloat64()
-		if loads[hour] += level; hour >= 24 {
+		loads[hour] += level
+		if hour >= 24 {
 			loads[hour] += 0.7 * loads[hour-24]
 		}
 	}
@@ -91,7 +92,8 @@ func TestForecastMatchesStatsmodels(t *testing.T) {
 	for hour, got := range model.Forecast(loads, 24) {
 		worst = max(worst, math.Abs(got-want.Forecast[hour]))
 	}
-	if t.Logf("%+v against %v; forecasts differ by up to %g", model, want.Params, worst); worst > 1e-3 || math.Abs(model.Theta-want.Params[0])+math.Abs(model.SeasonalTheta-want.Params[1]) > 0.01 {
+	t.Logf("%+v against %v; forecasts differ by up to %g", model, want.Params, worst)
+	if worst > 1e-3 || math.Abs(model.Theta-want.Params[0])+math.Abs(model.SeasonalTheta-want.Params[1]) > 0.01 {
 		t.Fail()
 	}
 }

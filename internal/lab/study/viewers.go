@@ -47,7 +47,8 @@ var startChances = func() (chances [slotsPerDay]float64) {
 func draw(rng *rand.Rand, chances []float64) int {
 	left := rng.Float64()
 	for i, chance := range chances {
-		if left -= chance; left < 0 {
+		left -= chance
+		if left < 0 {
 			return i
 		}
 	}
@@ -89,11 +90,13 @@ func Generate(seed uint64, count int) []Viewing {
 			viewings[i] = append(viewings[i], series.Visit{
 				Episode: series.Episode{Number: number, Remaining: episodes - number}, At: time.Unix(0, 0).Add(time.Duration(slot) * series.SlotLength),
 			})
-			if slot++; rng.Float64() >= goOn {
+			slot++
+			if rng.Float64() >= goOn {
 				slot = (slot/slotsPerDay+1)*slotsPerDay + draw(rng, startChances[:slotsPerDay-1])
 			}
 			from, step := number, draw(rng, stepChances[:])
-			if number += step; step > series.Reach || number > episodes {
+			number += step
+			if step > series.Reach || number > episodes {
 				for number = from; number >= from && number <= from+series.Reach; {
 					number = 1 + rng.IntN(episodes)
 				}

@@ -66,7 +66,8 @@ func (l *Link) Copy(ctx context.Context, dst io.Writer, src io.Reader) (total in
 	chunk := make([]byte, chunkBytes)
 	for err == nil {
 		var n int
-		if n, err = src.Read(chunk); n == 0 {
+		n, err = src.Read(chunk)
+		if n == 0 {
 			continue
 		}
 		if err := l.Carry(ctx, n); err != nil {

@@ -125,7 +125,8 @@ func (c *Curriculum) Draw(rng *rand.Rand) *scenario.World {
 	if chance(0.4) {
 		s.LeaveShare, s.SeekShare, s.PinShare = rng.Float64()*0.7, rng.Float64()*0.5, rng.Float64()*0.3
 	}
-	if s.TracedBackhaul = chance(0.2); chance(0.15) {
+	s.TracedBackhaul = chance(0.2)
+	if chance(0.15) {
 		s.DaySec, s.NightShare = between(3600, 14400), between(0.05, 0.5)
 	}
 	if chance(0.1) {

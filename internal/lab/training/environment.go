@@ -52,7 +52,8 @@ func (e *environment) Choose(obs *agent.Observation) int {
 	e.learned.Choose(obs)
 	draw := e.rng.Float64()
 	for i, option := range obs.Options {
-		if draw -= option.Probability; draw < 0 {
+		draw -= option.Probability
+		if draw < 0 {
 			return i
 		}
 	}
@@ -109,7 +110,8 @@ func (e *environment) newRun() *sim.Sim {
 			step.Reward += step.Discount * (1 - e.discount) * (qoe - e.fetchCost(a))
 			step.Discount *= e.discount
 		}
-		if ep.lastKbps = a.Score.Kbps; a.Last {
+		ep.lastKbps = a.Score.Kbps
+		if a.Last {
 			// The end of a title is not in the observation, so it only cuts the rollout short.
 			e.handOver(ep.steps)
 			*ep = episode{}

@@ -72,7 +72,8 @@ func fitLaterGain(ctx context.Context, c *Curriculum, policy agent.Policy, regre
 			return nil
 		})
 	}
-	if _ = group.Wait(); ctx.Err() != nil {
+	_ = group.Wait()
+	if ctx.Err() != nil {
 		return nil, ctx.Err()
 	}
 	return gbdt.Fit(laterNames, slices.Concat(rows...), slices.Concat(gains...), gbdt.Params{Trees: 60, Leaves: 24, LearningRate: 0.12, MinLeafRows: 100})
@@ -93,7 +94,8 @@ func followFetches(c *Curriculum, edge sim.Edge, rng *rand.Rand) (rows [][]float
 	run := sim.New(world, edge, rng.Uint64())
 	run.OnArrival = func(a *sim.Arrival) {
 		if startedFetch(a.Turn) {
-			if delete(fetches, a.Key); a.NowSec() < lastSec && rng.Float64() < keep {
+			delete(fetches, a.Key)
+			if a.NowSec() < lastSec && rng.Float64() < keep {
 				obs := &a.Turn.Observation
 				fetches[a.Key] = &followed{len(rows), a.NowSec() + hindsightSec, obs.Load(&obs.Options[a.Turn.Chosen])}
 				rows, gains = append(rows, laterRow(a.Turn)), append(gains, 0)

@@ -87,7 +87,8 @@ func samplePairs(c *Curriculum, rng *rand.Rand) (pairs Pairs) {
 		if rng.Float64() < keep {
 			*rows = append(*rows, Pair{a.Download, a.OtherPathMbps(), other})
 		}
-		if *same = a.Download.Mbps(); a.Last {
+		*same = a.Download.Mbps()
+		if a.Last {
 			last[a.Viewer] = paths{}
 		}
 	}

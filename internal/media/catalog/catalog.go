@@ -222,7 +222,8 @@ func (c *Catalog) Restarted(manifestURL string) (urls []string) {
 		for r := range t.renditions() {
 			s := r.stream
 			s.facts.forget()
-			if s.restarted = s.playlist != nil; s.segments == nil {
+			s.restarted = s.playlist != nil
+			if s.segments == nil {
 				continue
 			}
 			if first, ok := s.segments.First(); ok {
@@ -265,11 +266,13 @@ func (c *Catalog) newTitle(key string, doc *manifest.Document) *Title {
 				s.name = segments.String()
 				t.weightBytes += segments.WeightBytes()
 			case *manifest.List:
-				if s.name = segments.All[0].URL; doc.Live {
+				s.name = segments.All[0].URL
+				if doc.Live {
 					s.name = r.ID
 				}
 			default:
-				if s.name = r.ID; r.PlaylistURL != "" {
+				s.name = r.ID
+				if r.PlaylistURL != "" {
 					s.name = c.manifestKey(r.PlaylistURL)
 				}
 			}

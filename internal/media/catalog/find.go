@@ -79,7 +79,8 @@ func (c *Catalog) Find(url string, now time.Time, loaded func() []uint64) (Match
 		slices.SortStableFunc(matches, func(a, b Match) int { return cmp.Compare(b.Set.Title.learnedNS, a.Set.Title.learnedNS) })
 		matches[0].others = slices.Clone(matches[1:])
 	}
-	if matches[0].Set.Title.touch(now); c.hashed.hold(matches[0].Set.Title) {
+	matches[0].Set.Title.touch(now)
+	if c.hashed.hold(matches[0].Set.Title) {
 		matches[0].Segment.Never = neverHashed
 	}
 	return matches[0], true

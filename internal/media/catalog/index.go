@@ -113,7 +113,8 @@ func without[T comparable](list []T, item T) []T {
 }
 
 func unlist[K, T comparable](lists map[K][]T, key K, item T) {
-	if lists[key] = without(lists[key], item); len(lists[key]) == 0 {
+	lists[key] = without(lists[key], item)
+	if len(lists[key]) == 0 {
 		delete(lists, key)
 	}
 }
@@ -128,7 +129,8 @@ func (c *Catalog) trim() {
 			if oldest == nil || t.usedSec.Load() < oldest.usedSec.Load() {
 				oldest = t
 			}
-			if seen++; seen == sampled {
+			seen++
+			if seen == sampled {
 				break
 			}
 		}

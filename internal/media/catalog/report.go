@@ -70,7 +70,8 @@ func (c *Catalog) describe(r *Rendition, cached func(url string) bool, live *boo
 	var held []bool
 	never := ""
 	c.walk(r, func(m *Match) {
-		if held, *live = append(held, cached(m.URL())), *live || m.Live; held[len(held)-1] {
+		held, *live = append(held, cached(m.URL())), *live || m.Live
+		if held[len(held)-1] {
 			d.CachedSegments++
 		}
 		never = m.Reason()

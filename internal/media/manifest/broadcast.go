@@ -20,7 +20,8 @@ type Mark struct {
 func (d *Document) Mark() Mark {
 	m := Mark{ended: !d.Live, epoch: d.Epoch}
 	if p := d.Playlist; p != nil {
-		if m.sequence = p.firstSequence + int64(len(p.All)) - 1; len(p.All) > 0 {
+		m.sequence = p.firstSequence + int64(len(p.All)) - 1
+		if len(p.All) > 0 {
 			m.last = p.All[len(p.All)-1]
 		}
 	}

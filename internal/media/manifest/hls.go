@@ -149,7 +149,8 @@ func readGroups(text string) map[[2]string]group {
 			a := attributes(value)
 			id := [2]string{a["TYPE"], a["GROUP-ID"]}
 			g := groups[id]
-			if g.members++; a["URI"] == "" {
+			g.members++
+			if a["URI"] == "" {
 				g.withoutURI++
 			}
 			groups[id] = g

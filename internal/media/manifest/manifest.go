@@ -157,7 +157,8 @@ func Parse(body []byte, source Source) (*Document, error) {
 	if err != nil {
 		return nil, err
 	}
-	switch text = bytes.TrimSpace(text); {
+	text = bytes.TrimSpace(text)
+	switch {
 	case bytes.Count(text, []byte("#EXTINF")) > maxSegments:
 		return nil, errTooLarge
 	case bytes.HasPrefix(text, []byte("#EXTM3U")):

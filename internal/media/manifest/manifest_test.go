@@ -153,7 +153,8 @@ func TestPublishedManifestsAreIndexedOrSetAsideWithAReason(t *testing.T) {
 		}
 		return nil
 	})
-	if t.Logf("%d are indexed", indexed); indexed < 50 {
+	t.Logf("%d are indexed", indexed)
+	if indexed < 50 {
 		t.Error("too few are indexed")
 	}
 }

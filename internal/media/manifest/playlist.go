@@ -96,12 +96,14 @@ func (r *hlsReader) media(text string) (*Document, error) {
 			state.next.InitURL, err = r.resolve(a["URI"])
 		case "#EXT-X-KEY":
 			a := attributes(value)
-			if state.method, state.keyURL, state.iv = a["METHOD"], "", strings.ToLower(a["IV"]); a["URI"] != "" {
+			state.method, state.keyURL, state.iv = a["METHOD"], "", strings.ToLower(a["IV"])
+			if a["URI"] != "" {
 				state.keyURL, err = r.resolve(a["URI"])
 				state.keyURL = r.source.canonical(state.keyURL)
 			}
 		case "":
-			if state.next.URL, err = r.resolve(value); state.next.DurationSec > 0 {
+			state.next.URL, err = r.resolve(value)
+			if state.next.DurationSec > 0 {
 				state.next.URL = r.source.canonical(state.next.URL)
 				state.protect(p.firstSequence+p.skipped+int64(len(segments)), r.source.TrustAES128)
 				segments = append(segments, state.take())
@@ -151,7 +153,8 @@ func (s *playlistState) read(tag, value string) error {
 // protect notes how the next segment is encrypted. In fragmented MP4, its init segment says more.
 func (s *playlistState) protect(sequence int64, trustAES128 bool) {
 	next := &s.next
-	switch next.Key, next.Opaque, next.Never = s.keyURL, s.method == "AES-128", ""; {
+	next.Key, next.Opaque, next.Never = s.keyURL, s.method == "AES-128", ""
+	switch {
 	case s.method == "" || s.method == "NONE", strings.HasPrefix(s.method, "SAMPLE-AES") && next.InitURL != "":
 	case !next.Opaque || next.InitURL != "":
 		next.Never = neverEncrypted

@@ -87,7 +87,8 @@ func withoutForeign(mpd []byte, refs []reference) []reference {
 				current = &scope{parent: current, depth: current.depth + 1}
 			}
 		}
-		if scopes[i] = current; isForeign(ref) {
+		scopes[i] = current
+		if isForeign(ref) {
 			current.foreign = true
 			for s := current; s != nil; s = s.parent {
 				s.foreignWithin = true

@@ -26,7 +26,8 @@ var (
 // so that it may be kept on disk whoever it was made for. It is nil for a manifest that cannot be read.
 func Skeleton(body []byte) []byte {
 	text, err := textfile.Normalize(body)
-	if text = bytes.TrimSpace(text); err != nil {
+	text = bytes.TrimSpace(text)
+	if err != nil {
 		return nil
 	}
 	var out bytes.Buffer

@@ -44,7 +44,8 @@ func Sniff(start []byte, final bool) Content {
 		return Undecided
 	}
 	text, err := textfile.Normalize(wholeCharacters(start, final))
-	switch text = bytes.TrimSpace(text); {
+	text = bytes.TrimSpace(text)
+	switch {
 	case err != nil && len(start) >= packetBytes && start[0] == syncByte && (len(start) == packetBytes || start[packetBytes] == syncByte):
 		return Media
 	case err != nil && !final && len(start) < packetBytes && start[0] == syncByte:

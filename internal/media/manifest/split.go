@@ -27,7 +27,8 @@ func HasSpans(body []byte) bool { return hasSpans.Match(body) }
 // Split returns nil if there is nothing that it can change. It leaves live manifests alone.
 func (s Splitter) Split(body []byte) []byte {
 	text, err := textfile.Normalize(body)
-	switch text = bytes.TrimSpace(text); {
+	text = bytes.TrimSpace(text)
+	switch {
 	case err != nil:
 		return nil
 	case bytes.HasPrefix(text, []byte("#EXTM3U")):
@@ -89,7 +90,8 @@ func (s Splitter) splitPlaylist(text string) []byte {
 			}
 			line, lastFile, next, pending, changed = SpanURL(line, span), line, span.Last+1, "", true
 		}
-		if out.WriteString(line + "\n"); out.Len() > MaxBytes {
+		out.WriteString(line + "\n")
+		if out.Len() > MaxBytes {
 			return nil
 		}
 	}

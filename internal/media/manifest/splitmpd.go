@@ -40,7 +40,8 @@ func (s Splitter) splitMPD(text []byte) []byte {
 	count, changed := 0, false
 	for _, set := range doc.Root().FindElements("./Period/AdaptationSet") {
 		files := s.singleFiles(set)
-		if count += len(files); count > maxSplitFiles {
+		count += len(files)
+		if count > maxSplitFiles {
 			break
 		}
 		for i := range files {
@@ -159,7 +160,8 @@ func (s Splitter) listIndex(f *singleFile, list *etree.Element) error {
 		return e
 	}
 	list.Tag, list.Attr = "SegmentList", nil
-	if list.CreateAttr("timescale", number(index.Timescale)); offsetTicks > 0 {
+	list.CreateAttr("timescale", number(index.Timescale))
+	if offsetTicks > 0 {
 		list.CreateAttr("presentationTimeOffset", number(int64(math.Round(float64(offsetTicks)/float64(timescale)*float64(index.Timescale)))))
 	}
 	if list.SelectElement("Initialization") == nil {

@@ -57,7 +57,8 @@ func newTimeline(addressing levels, periodStartSec, periodSec float64, b *budget
 			return nil, errors.New("its SegmentTimeline does not run forwards")
 		}
 		repeats, _ := strconv.ParseInt(s.attr("r"), 10, 62)
-		if r.count = repeats + 1; repeats < 0 {
+		r.count = repeats + 1
+		if repeats < 0 {
 			untilTicks := entries[i+1:min(i+2, len(entries))].integer("t", endTicks)
 			r.count = ceilDivide(untilTicks-r.time, r.duration)
 		}

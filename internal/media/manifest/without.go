@@ -11,7 +11,8 @@ import (
 // Without returns an MPD or a multivariant playlist that lacks the renditions with those IDs, or nil if it cannot make one.
 func Without(body []byte, ids []string) []byte {
 	text, err := textfile.Normalize(body)
-	if text = bytes.TrimSpace(text); err != nil {
+	text = bytes.TrimSpace(text)
+	if err != nil {
 		return nil
 	}
 	if bytes.HasPrefix(text, []byte("#EXTM3U")) {

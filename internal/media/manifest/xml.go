@@ -33,7 +33,8 @@ func parseXML(text []byte) (*element, error) {
 		parent := open[len(open)-1]
 		switch t := token.(type) {
 		case xml.StartElement:
-			if count++; count > maxElements || len(open) > maxDepth {
+			count++
+			if count > maxElements || len(open) > maxDepth {
 				return nil, fmt.Errorf("it has more than %d elements, or nests them more than %d deep", maxElements, maxDepth)
 			}
 			e := newElement(t)

@@ -55,7 +55,8 @@ func (d *decoding) readNAL(c codec, configuration []byte) error {
 			units = append(units, f.bytes(int(f.uint(2))))
 		}
 	}
-	if d.codec = c; c == h264 {
+	d.codec = c
+	if c == h264 {
 		f.bytes(4)
 		d.nalLengthBytes = int(f.uint(1)&3) + 1
 		readUnits(f.uint(1) & 0x1f)

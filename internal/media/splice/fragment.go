@@ -90,7 +90,8 @@ func (f *fragment) rewrite(original []byte) error {
 	trafs, consumed := 0, 8
 	for b := range boxes(original[8:]) {
 		at := consumed
-		if consumed += len(b.whole); b.kind != "traf" {
+		consumed += len(b.whole)
+		if b.kind != "traf" {
 			f.moof = append(f.moof, b.whole...)
 			continue
 		}
@@ -152,7 +153,8 @@ func (f *fragment) rewriteTraf(traf box, oldAt int, first bool) error {
 		default:
 			f.moof, err = append(f.moof, b.whole...), t.seal.note(b, oldAt, at)
 		}
-		if oldAt += len(b.whole); err != nil {
+		oldAt += len(b.whole)
+		if err != nil {
 			return err
 		}
 	}

@@ -16,7 +16,8 @@ type Indexed struct{ First, Last, DurationTicks int64 }
 func ParseIndex(data []byte, offset int64) (*Index, error) {
 	const referenceBytes, toAnotherIndex, maxValue = 12, 1 << 31, 1 << 60
 	for b := range boxes(data) {
-		if offset += int64(len(b.whole)); b.kind != "sidx" {
+		offset += int64(len(b.whole))
+		if b.kind != "sidx" {
 			continue
 		}
 		f, _, timeBytes := fullBox(b.payload)
@@ -30,7 +31,8 @@ func ParseIndex(data []byte, offset int64) (*Index, error) {
 		index, at := &Index{Timescale: int64(timescale), StartTicks: int64(startTicks)}, offset+int64(gapBytes)
 		for range count {
 			sizeBytes, ticks := int64(f.uint(4)), int64(f.uint(4))
-			if f.bytes(4); sizeBytes >= toAnotherIndex || sizeBytes == 0 || ticks == 0 {
+			f.bytes(4)
+			if sizeBytes >= toAnotherIndex || sizeBytes == 0 || ticks == 0 {
 				return nil, errors.New("its index has several levels, or an empty segment")
 			}
 			index.Segments, at = append(index.Segments, Indexed{at, at + sizeBytes - 1, ticks}), at+sizeBytes

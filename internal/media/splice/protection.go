@@ -137,7 +137,8 @@ type growing struct {
 func (f *fragment) growClearParts(senc []byte, grown []growing) error {
 	const hasSubsamples, subsampleBytes = 0x2, 6
 	samples, flags, _ := fullBox(senc)
-	if samples.bytes(4); len(grown) > 0 && flags != hasSubsamples {
+	samples.bytes(4)
+	if len(grown) > 0 && flags != hasSubsamples {
 		return errEncryption
 	}
 	for sample := 0; len(grown) > 0; sample++ {

@@ -46,7 +46,8 @@ func (f *fragment) rewriteRun(trun box, t *track, at int64) (int64, error) {
 	f.moof = append(f.moof, trun.whole[:headBytes]...)
 	binary.BigEndian.PutUint16(f.moof[start+10:], uint16(newFlags))
 	for s := first; count > 0; count, s = count-1, t.defaults {
-		if s.read(&in, flags); in.short || at < f.dataStart || at+int64(s.size) > f.dataEnd {
+		s.read(&in, flags)
+		if in.short || at < f.dataStart || at+int64(s.size) > f.dataEnd {
 			return 0, errMalformed
 		}
 		offset := at
@@ -82,7 +83,8 @@ func (f *fragment) rewriteSample(s *sample, t *track, offset int64) (err error) 
 		s.size, t.grown = s.size+uint32(len(f.parameterSets)), append(t.grown, growing{t.samples, insertAt - offset})
 	}
 	decodeTicks := t.decodeTicks
-	if t.samples, t.decodeTicks = t.samples+1, t.decodeTicks+uint64(s.duration); f.reframes() {
+	t.samples, t.decodeTicks = t.samples+1, t.decodeTicks+uint64(s.duration)
+	if f.reframes() {
 		// Decoding times go on from the player's other segments. Only the shifts take up another reordering delay.
 		showTicks := math.Round(float64(int64(s.shift)-f.skipTicks) * float64(f.player.timescale) / float64(f.timescale))
 		s.duration, s.shift = uint32(f.toPlayer(t.decodeTicks)-f.toPlayer(decodeTicks)), int32(int64(showTicks)+f.player.skipTicks)

@@ -61,7 +61,8 @@ func TestPlanDoesNotHoldItsSegmentInMemory(t *testing.T) {
 	source := bytes.NewReader(segment(0))
 	held := weak.Make(source)
 	shape, _ := splice.Inspect(source, init, true)
-	if runtime.GC(); held.Value() != nil || len(shape.Plan.Edits) == 0 {
+	runtime.GC()
+	if held.Value() != nil || len(shape.Plan.Edits) == 0 {
 		t.Error("the segment is still reachable")
 	}
 }

@@ -74,7 +74,8 @@ func ProbeTS(r io.ReaderAt, deep bool) (*Transport, error) {
 			chunk = buffer[:4*packetBytes] // no more is waited for than is needed
 		}
 		n, readErr := r.ReadAt(chunk, offset)
-		if offset += int64(n); readErr != nil && !errors.Is(readErr, io.EOF) {
+		offset += int64(n)
+		if readErr != nil && !errors.Is(readErr, io.EOF) {
 			return nil, readErr
 		}
 		if err := p.packets(chunk[:n]); err != nil {
@@ -184,7 +185,8 @@ func readPES(f *fields) (showTicks, decodeTicks int64, timed bool) {
 		return int64(stamp>>33&7<<30 | stamp>>17&0x7fff<<15 | stamp>>1&0x7fff)
 	}
 	showTicks = next()
-	if decodeTicks = showTicks; header[7]&0x40 != 0 {
+	decodeTicks = showTicks
+	if header[7]&0x40 != 0 {
 		decodeTicks = next()
 	}
 	return showTicks, decodeTicks, header[7]&0x80 != 0

@@ -90,7 +90,8 @@ func (p *Pool) Make(ctx context.Context, job Job) (segment []byte, err error) {
 	defer func() {
 		p.mu.Lock()
 		defer p.mu.Unlock()
-		if p.running--; err != nil {
+		p.running--
+		if err != nil {
 			p.restingUntil = time.Now().Add(rest)
 		} else {
 			p.secPerSec += 0.3 * (time.Since(startedAt).Seconds()/job.DurationSec - p.secPerSec)

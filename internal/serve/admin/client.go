@@ -55,7 +55,8 @@ func call[T any](ctx context.Context, c Client, method, route string, query url.
 func (c Client) Scan(ctx context.Context, f decisions.Filter, order decisions.Order, visit func(*decisions.Record) bool) error {
 	// The route's order follows from whether after is given, so the lower end is kept here.
 	after := f.After
-	if f.After = max(after, 1); order == decisions.NewestFirst {
+	f.After = max(after, 1)
+	if order == decisions.NewestFirst {
 		f.After = 0
 	}
 	for size := 100; ; size = min(4*size, maxPageRecords/2) {

@@ -14,7 +14,8 @@ func TestViewerIsSightedAtItsThirdSegmentAndThenOnceAMinute(t *testing.T) {
 	v, start := &viewer.Viewer{}, time.Now()
 	var sightedSec []int
 	for sec := 0; sec < 150; sec += 10 {
-		if v.Requests++; SightingIsDue(v, start.Add(time.Duration(sec)*time.Second)) {
+		v.Requests++
+		if SightingIsDue(v, start.Add(time.Duration(sec)*time.Second)) {
 			sightedSec = append(sightedSec, sec)
 		}
 	}

@@ -137,7 +137,8 @@ func (p *Prefetcher) describeWish(w *Wish) (d prefetch.Wish, ok bool) {
 		if w.Predictor != nil && !lapsed && v.History != nil {
 			d.Rung = w.Predictor.Best(v.History.Rows(d.LadderKbps))
 		}
-		if v.Unlock(); lapsed {
+		v.Unlock()
+		if lapsed {
 			return d, false
 		}
 		d.Place.Switchable = w.Switchable

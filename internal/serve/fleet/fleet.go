@@ -152,7 +152,8 @@ func Serve(address, dir, secret string) (*server.Server, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot set up NATS: %w", err)
 	}
-	if s.Start(); !s.ReadyForConnections(3 * time.Second) {
+	s.Start()
+	if !s.ReadyForConnections(3 * time.Second) {
 		s.Shutdown()
 		return nil, fmt.Errorf("cannot run NATS on %s; choose another address with --fleet-serve", address)
 	}

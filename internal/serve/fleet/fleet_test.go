@@ -21,7 +21,8 @@ func TestStreamsThatFillASmallServerAreUsedAgain(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer nats.Shutdown()
-	if nats.Start(); !nats.ReadyForConnections(time.Minute) {
+	nats.Start()
+	if !nats.ReadyForConnections(time.Minute) {
 		t.Fatal("NATS did not start")
 	}
 	for try := range 2 {
@@ -109,7 +110,8 @@ func TestNeighboursAreKeptWhileNATSIsSilent(t *testing.T) {
 		t.Errorf("it is named %q, not by its address %q, which no other edge can have", second.Name, want)
 	}
 	shut.Store(true)
-	if time.Sleep(patience + 3*beat); second.Neighbours() != 1 {
+	time.Sleep(patience + 3*beat)
+	if second.Neighbours() != 1 {
 		t.Error("it took its own deafness for its neighbour's end")
 	}
 }

@@ -100,7 +100,8 @@ func (n *neighbours) setHolder(key cachepolicy.Key, name string, holds bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	names, _ := n.holders.Get(key)
-	if names = slices.DeleteFunc(names, func(other string) bool { return other == name }); holds {
+	names = slices.DeleteFunc(names, func(other string) bool { return other == name })
+	if holds {
 		names = append(names[max(0, len(names)-maxHolders+1):], name)
 	}
 	if len(names) == 0 {

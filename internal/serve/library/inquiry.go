@@ -106,7 +106,8 @@ func (l *Library) Grants(viewer Credentials, viewerID string, m *catalog.Match, 
 			if err != nil {
 				return false, err
 			}
-			if e.Close(); e.Response.Status >= http.StatusInternalServerError {
+			e.Close()
+			if e.Response.Status >= http.StatusInternalServerError {
 				return false, errors.New("the origin fails")
 			} else if e.Response.Status >= http.StatusMultipleChoices {
 				return false, nil

@@ -66,7 +66,8 @@ func (l *Library) LearnManifest(r *cache.Request, e *cache.Entry, wantsSplit fun
 		title, err = l.learn(r.Address, learnt, personal)
 	}
 	if !known {
-		if shown.unreadable = err; err != nil {
+		shown.unreadable = err
+		if err != nil {
 			l.Logger.Warn("a manifest is served but not indexed", "manifest", l.Name(r.Address), "reason", err)
 		}
 		const overheadBytes = 512

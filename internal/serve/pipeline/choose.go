@@ -54,11 +54,13 @@ func (p *Pipeline) chooseAndOpen(x *exchange) {
 		if opened {
 			break
 		}
-		if x.strikeCause = cmp.Or(cause, x.strikeCause); x.originLate == wasLate { // a late origin is still the last resort
+		x.strikeCause = cmp.Or(cause, x.strikeCause)
+		if x.originLate == wasLate { // a late origin is still the last resort
 			x.struck = append(x.struck, pick)
 		}
 	}
-	if d.commit(); d.turn.Probe && !x.originLate && !x.originHasFailed() {
+	d.commit()
+	if d.turn.Probe && !x.originLate && !x.originHasFailed() {
 		x.want.Meter = d
 		p.Library.Cache.Start(x.want)
 	}
@@ -115,7 +117,8 @@ func (p *Pipeline) choose(x *exchange) (agent.Offer, bool) {
 
 // useOriginFailure passes on what the origin gave, since nothing can stand in.
 func (x *exchange) useOriginFailure() {
-	if x.entry, x.originFailure = x.originFailure, nil; x.entry == nil {
+	x.entry, x.originFailure = x.originFailure, nil
+	if x.entry == nil {
 		x.refuseFor(x.originErr)
 	}
 }

@@ -15,7 +15,8 @@ const exposedFields = "Age, Cache-Status, CMSD-Dynamic, CMSD-Static, Content-Ran
 func (x *exchange) addCORS(allowedByOrigin string) {
 	allowed, header := allowedByOrigin, &x.head.Header
 	if own := x.settings.CORSOrigins; len(own) > 0 {
-		if allowed = "*"; !slices.Contains(own, "*") {
+		allowed = "*"
+		if !slices.Contains(own, "*") {
 			header.Add("Vary", "Origin")
 			if allowed = x.webOrigin; !slices.ContainsFunc(own, func(o string) bool { return strings.EqualFold(strings.TrimSuffix(o, "/"), allowed) }) {
 				return

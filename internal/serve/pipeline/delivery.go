@@ -120,7 +120,8 @@ func (d *delivery) choose(offers []agent.Offer, policy agent.Policy) {
 	}
 	r.Policy, r.ChosenKbps, r.Observation = policy.Name(), r.ServedKbps, &d.turn.Observation
 	d.learned, _ = policy.(*agent.Learned)
-	if d.shadowed, _ = asked.(*shadow); d.shadowed != nil {
+	d.shadowed, _ = asked.(*shadow)
+	if d.shadowed != nil {
 		r.ChosenKbps = r.LadderKbps[r.Observation.Options[d.shadowed.chosen].Rung]
 	}
 }
@@ -204,7 +205,8 @@ func (d *delivery) score(endedAt time.Time) {
 	v.Lock()
 	defer v.Unlock()
 	outcome := d.parts.Library.Agent.Finish(&v.State, &d.turn, d.measured, library.UnixSec(endedAt))
-	if v.Awaited = nil; d.number == v.Requests {
+	v.Awaited = nil
+	if d.number == v.Requests {
 		v.Unfinished.Store(!d.measured.Complete)
 	}
 	r.Outcome = decisions.Outcome{

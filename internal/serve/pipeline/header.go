@@ -66,7 +66,8 @@ func (p *Pipeline) copyFields(x *exchange) (v httpcache.Validators) {
 		case "Location":
 			value = p.Library.Origins.LocationAtEdge(x.want.Address, value)
 		case "Access-Control-Allow-Origin":
-			if allowedOrigin = value; ownCORS {
+			allowedOrigin = value
+			if ownCORS {
 				continue
 			}
 		}
@@ -148,7 +149,8 @@ func (x *exchange) cacheStatus() string {
 	}
 	switch {
 	case x.virtualKbps > 0:
-		if status += ";detail=virtual"; x.isHit {
+		status += ";detail=virtual"
+		if x.isHit {
 			status += ";nearhit-asked=cached"
 		}
 	case e.FromNeighbour:

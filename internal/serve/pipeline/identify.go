@@ -43,7 +43,8 @@ func (p *Pipeline) identify(x *exchange) {
 	stored := p.Library.Store.Has(x.key)
 	v := p.findViewer(x)
 	v.Lock()
-	if v.LastKbps = x.match.Kbps; v.Requests == 0 {
+	v.LastKbps = x.match.Kbps
+	if v.Requests == 0 {
 		v.FirstKbps = v.LastKbps
 	}
 	v.Requests++

@@ -71,7 +71,8 @@ func (p *Pipeline) noteLoaded(x *exchange, titleID uint64, shown *library.Render
 	if title == nil {
 		return shown
 	}
-	if p.Viewers.NoteListing(x.client, title, x.now); p.Series != nil {
+	p.Viewers.NoteListing(x.client, title, x.now)
+	if p.Series != nil {
 		_, query, _ := strings.Cut(x.want.URL, "?")
 		p.Viewers.NoteManifestQuery(x.client, title.Audience, query)
 	}

@@ -30,7 +30,8 @@ func (p *Pipeline) offer(x *exchange) {
 	case x.isHit:
 		x.offers[0].SizeBytes, _ = l.Store.Substitute(x.key)
 	case p.transcoderHas(x):
-		if own(agent.FromTranscoder); len(x.offers) > 0 {
+		own(agent.FromTranscoder)
+		if len(x.offers) > 0 {
 			return
 		}
 		fallthrough
@@ -74,7 +75,8 @@ func (p *Pipeline) offerSubstitutes(x *exchange) (refusal string) {
 		}
 		o := agent.Offer{Rung: i, Source: agent.FromStore, Key: store.KeyOf(substitute.URL())}
 		var cached bool
-		switch o.SizeBytes, cached = l.Store.Substitute(o.Key); {
+		o.SizeBytes, cached = l.Store.Substitute(o.Key)
+		switch {
 		case cached:
 		case l.Nearby(o.Key):
 			o.Source, o.SizeBytes = agent.FromNeighbour, int64(substitute.Kbps*1e3/8*substitute.Segment.DurationSec)

@@ -40,7 +40,8 @@ func (p *Pipeline) openPart(x *exchange) {
 	if x.entry.Response.Status != http.StatusOK {
 		return
 	}
-	if x.uncut = x.ignoreRange && x.proxied; found && last.Init == nil {
+	x.uncut = x.ignoreRange && x.proxied
+	if found && last.Init == nil {
 		p.noteBare(x)
 		return
 	}

@@ -60,7 +60,8 @@ func (x *exchange) writeEdited(sink cache.Sink) error {
 	// clip returns which part of the next n bytes is wanted.
 	clip := func(n int64) (from, length int64) {
 		from = min(skip, n)
-		if skip, length = skip-from, n-from; left >= 0 {
+		skip, length = skip-from, n-from
+		if left >= 0 {
 			length = min(length, left)
 			left -= length
 		}

@@ -55,7 +55,8 @@ func (p *Pipeline) count(x *exchange) {
 // awaitDelivery has a video segment scored and logged when the viewer has it, or at once if it never will.
 func awaitDelivery(x *exchange, now time.Time) {
 	d := x.delivery
-	if d.measured.SizeBytes = x.sentBytes; x.holdSec > 0 {
+	d.measured.SizeBytes = x.sentBytes
+	if x.holdSec > 0 {
 		d.record.Steering.HeldSec = x.holdSec
 	}
 	switch {

@@ -111,7 +111,8 @@ func (originSource) open(p *Pipeline, x *exchange, o agent.Offer) (string, bool)
 	d := x.delivery
 	x.want.Meter, x.want.Patience = d, x.patience()
 	e, err := p.Library.Cache.Get(&x.want)
-	if x.want.Patience = 0; errors.Is(err, cache.ErrLate) {
+	x.want.Patience = 0
+	if errors.Is(err, cache.ErrLate) {
 		p.noteLate(x)
 		return "", false
 	}
@@ -122,7 +123,8 @@ func (originSource) open(p *Pipeline, x *exchange, o agent.Offer) (string, bool)
 		x.originFailure, x.originErr, d.measured.Unmeasured = e, err, true
 		return "", false
 	}
-	if d.noteAnswer(e); !d.measured.Unmeasured && !d.measured.Joined {
+	d.noteAnswer(e)
+	if !d.measured.Unmeasured && !d.measured.Joined {
 		oldNS := p.originWaitNS.Load()
 		p.originWaitNS.Store(oldNS + (int64(d.measured.OriginWaitSec*1e9)-oldNS)/4)
 	}
@@ -149,7 +151,8 @@ func (p *Pipeline) noteLate(x *exchange) {
 
 // useExact makes the requested rendition the reply.
 func (p *Pipeline) useExact(x *exchange, e *cache.Entry) {
-	if x.entry = e; e.Response.Status == http.StatusOK && !x.want.AsRange {
+	x.entry = e
+	if e.Response.Status == http.StatusOK && !x.want.AsRange {
 		if x.proxied && x.viewer.Substituted.Load() { // a caching proxy asks for the whole when its viewer resumes
 			last, found, _ := x.viewer.Recall(x.key)
 			x.uncut = found && last.IsVirtual()

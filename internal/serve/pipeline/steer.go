@@ -84,7 +84,8 @@ func (p *Pipeline) offerNext(x *exchange, next *catalog.Match) []catalog.Match {
 		o := agent.Offer{Rung: i, Source: agent.FromOrigin}
 		if m, listed := l.Catalog.Sibling(next, rung); listed {
 			siblings[i], o.Key, o.CachedAhead = m, store.KeyOf(m.URL()), p.cachedAhead(m)
-			if o.SizeBytes, _ = l.Store.Substitute(o.Key); l.Store.Has(o.Key) {
+			o.SizeBytes, _ = l.Store.Substitute(o.Key)
+			if l.Store.Has(o.Key) {
 				o.Source = agent.FromStore
 			} else {
 				o.Arriving = l.Cache.Fetching(o.Key)

@@ -29,7 +29,8 @@ func (p *Pipeline) openSubstitute(x *exchange, substitute *catalog.Substitute) (
 		return cause, false
 	}
 	if cause, opened = p.useSubstitute(x, substitute, e); opened && (x.originHasFailed() || (x.originLate && !x.isHit)) {
-		if e.Forward = "uri-miss"; x.originFailure != nil {
+		e.Forward = "uri-miss"
+		if x.originFailure != nil {
 			e.OriginStatus = x.originFailure.OriginStatus
 		}
 	}

@@ -193,7 +193,8 @@ func (h *Household) trailOf(v *Viewer) *trail {
 }
 
 func (h *Household) addMark(t *trail, m mark) {
-	if t.marks = append(t.marks, m); m.line != nil {
+	t.marks = append(t.marks, m)
+	if m.line != nil {
 		h.owners[m.line] = t.viewer
 	}
 }
@@ -218,7 +219,8 @@ func (h *Household) begin(a *Ask, first mark) *trail {
 		h.trails = slices.Delete(h.trails, oldest, oldest+1)
 	}
 	v := &Viewer{ID: h.id, Household: h}
-	if h.begun++; h.begun > 1 {
+	h.begun++
+	if h.begun > 1 {
 		v.ID += "-" + strconv.Itoa(h.begun)
 	}
 	if h.trails = append(h.trails, trail{viewer: v, seenAt: a.At}); len(h.trails) > max(1, before) {

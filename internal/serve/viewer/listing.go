@@ -62,7 +62,8 @@ func (r *Registry) NoteUnlisted(c Client, audience uint64, kbps []float64) {
 func (r *Registry) Unlisted(c Client, audience uint64) []float64 {
 	key := playbackKey{r.keyOf(c), audience}
 	kbps, ok := r.unlisted.Get(key)
-	if key.session = 0; !ok { // as in Loaded
+	key.session = 0
+	if !ok { // as in Loaded
 		kbps, _ = r.unlisted.Get(key)
 	}
 	return kbps

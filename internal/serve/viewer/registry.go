@@ -104,7 +104,8 @@ func (r *Registry) Find(c Client, audience uint64, rules *Rules) *Household {
 			Address: r.LoggedAddress(c.Address, rules), Group: r.GroupOf(c, rules), Class: rules.ClassOf(c.UserAgent),
 			id: strings.Clone(c.SessionID), hasSession: c.SessionID != "", owners: map[front.Line]*Viewer{},
 		}
-		if h.grew = func(playbacks int) { r.active.Add(key, h, int64(playbacks)) }; !h.hasSession {
+		h.grew = func(playbacks int) { r.active.Add(key, h, int64(playbacks)) }
+		if !h.hasSession {
 			h.id = r.alias(c.device() + string(binary.BigEndian.AppendUint64(nil, audience)))
 		}
 		return h

@@ -102,7 +102,8 @@ func (b build) serve(t *testing.T, dir, flags string) running {
 	}
 	for seen := ""; ; {
 		line, err := said.ReadString('\n')
-		if seen += line; err != nil {
+		seen += line
+		if err != nil {
 			t.Fatal(seen)
 		}
 		if match := regexp.MustCompile(`msg=serving listen=(\S+) admin=(\S+)`).FindStringSubmatch(line); match != nil {

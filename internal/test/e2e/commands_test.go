@@ -114,7 +114,8 @@ func TestServeThenQueryRunningAndStopped(t *testing.T) {
 
 	for _, stopped := range []bool{false, true} {
 		if stopped {
-			if _ = p.Process.Signal(syscall.SIGTERM); p.Wait() != nil {
+			_ = p.Process.Signal(syscall.SIGTERM)
+			if p.Wait() != nil {
 				t.Error("SIGTERM did not end it cleanly")
 			}
 		}
@@ -142,7 +143,8 @@ func TestMistakesGetAClearError(t *testing.T) {
 	} {
 		words := strings.Fields(line)
 		text, err := command(t, words[0], words[1:]...).CombinedOutput()
-		if contains(t, string(text), strings.TrimSpace(want)); err == nil {
+		contains(t, string(text), strings.TrimSpace(want))
+		if err == nil {
 			t.Errorf("%s succeeded", line)
 		}
 	}

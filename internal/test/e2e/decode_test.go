@@ -50,7 +50,8 @@ func TestEveryDecodedFrameIsThatOfTheRenditionServed(t *testing.T) {
 			if !slices.Equal(got, want) && (m != dashByTime || !slices.Equal(got, want[framesPerSegment:])) {
 				t.Errorf("decoded\n%v\nwant\n%v", got, want)
 			}
-			if wantClass(t, r, m, agent.Recorder); m == hlsMP4 {
+			wantClass(t, r, m, agent.Recorder)
+			if m == hlsMP4 {
 				return // nor can they seek in this; the browsers do
 			}
 			if got := frames(t, "0:v:1", "-ss", "6.5", "-i", r.URL+"/"+m.manifest); len(got) < 4*framesPerSegment || !slices.Equal(got, want[len(want)-len(got):]) {
@@ -84,7 +85,8 @@ func TestEditedBoxesAddUp(t *testing.T) {
 					sampleBytes, defaultBytes = 0, b.DefaultSampleSize
 				case *mp4.Trun:
 					for i := range b.SampleCount {
-						if sampleBytes += defaultBytes; b.CheckFlag(0x200) {
+						sampleBytes += defaultBytes
+						if b.CheckFlag(0x200) {
 							sampleBytes += b.Entries[i].SampleSize - defaultBytes
 						}
 					}

@@ -77,7 +77,8 @@ func decrypted(t *testing.T, dir string, init []byte, bodies [][]byte) (file []b
 		copy(file[bytes.Index(init, []byte("sinf")):], "free")
 	}
 	for _, body := range bodies {
-		switch body = slices.Clone(body); {
+		body = slices.Clone(body)
+		switch {
 		case defaults != nil:
 			decryptFragment(t, body, defaults, bytes.Contains(init, []byte("cbcs")))
 		case init == nil && bytes.Contains(fromDisk(dir, "v1.m3u8"), []byte("METHOD=AES-128")): // ffmpeg's IV is that of its first segment, 0
@@ -112,7 +113,8 @@ func decryptFragment(t *testing.T, segment, group []byte, cbcs bool) {
 		if len(own) == 0 {
 			own = info[:sizes.SampleInfoSize[i]]
 		}
-		if copy(iv, own[:group[3]]); group[3] == 0 {
+		copy(iv, own[:group[3]])
+		if group[3] == 0 {
 			copy(iv, group[21:][:group[20]])
 		}
 		counter := cipher.NewCTR(block, iv)

@@ -65,7 +65,8 @@ func drawCase(t *rapid.T, container string) (c drawnCase) {
 		if oneIn(8) {
 			r.Audio = pick("44100:2", "48000:1")
 		}
-		if c.Rungs[i] = r; container == "aes-128" { // the operator vouches for these
+		c.Rungs[i] = r
+		if container == "aes-128" { // the operator vouches for these
 			c.Rungs[i], c.Rungs[i].OpenGOP = base, false
 		}
 		for range drawnSegments {
@@ -210,7 +211,8 @@ func TestDrawnLaddersGiveOnlyTrueFramesAndUnbrokenAudio(t *testing.T) {
 	}
 	t.Cleanup(func() {
 		for container, count := range virtualHits {
-			if t.Logf("%s: %d virtual hits", container, count.Load()); count.Load() == 0 && !t.Skipped() {
+			t.Logf("%s: %d virtual hits", container, count.Load())
+			if count.Load() == 0 && !t.Skipped() {
 				t.Errorf("no title in %s had a virtual hit", container)
 			}
 		}

@@ -70,7 +70,8 @@ func (c *crowd) watch(ctx context.Context, base string, viewers int, seed uint64
 					return nil, "", err
 				}
 				defer response.Body.Close()
-				if body, err = io.ReadAll(response.Body); response.StatusCode != http.StatusOK {
+				body, err = io.ReadAll(response.Body)
+				if response.StatusCode != http.StatusOK {
 					err = fmt.Errorf("%s: %s", path, response.Status)
 				}
 				return body, response.Header.Get("X-Request-Id"), err
@@ -89,7 +90,8 @@ func (c *crowd) watch(ctx context.Context, base string, viewers int, seed uint64
 					err = fmt.Errorf("wrong bytes for %+v", l)
 					c.firstWrongByte.CompareAndSwap(nil, &err)
 				default:
-					if c.whole.Add(1); c.onReply != nil {
+					c.whole.Add(1)
+					if c.onReply != nil {
 						c.onReply(id)
 					}
 				}
@@ -155,7 +157,8 @@ func TestKillUnderLoad(t *testing.T) {
 			delete(answered, r.RequestID)
 			return true
 		})
-		if _ = log.Close(); err != nil {
+		_ = log.Close()
+		if err != nil {
 			t.Fatal(err)
 		}
 		for _, at := range answered {

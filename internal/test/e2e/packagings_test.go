@@ -281,7 +281,8 @@ func TestRangesStayWhereTheOriginRedirectsTheirFile(t *testing.T) {
 	if moved, other := r.Get("/v1.m3u8").Body, r.Get("/v0.m3u8").Body; !bytes.Equal(moved, fromDisk(dir, "v1.m3u8")) || !bytes.Contains(other, []byte("nearhit-bytes")) {
 		t.Errorf("%s\n%s", moved, other)
 	}
-	if r.Do(http.MethodOptions, manifest.SpanURL("/file0.mp4", manifest.Span{Last: 9})); len(r.Origin.Requests("nearhit-bytes")) > 0 {
+	r.Do(http.MethodOptions, manifest.SpanURL("/file0.mp4", manifest.Span{Last: 9}))
+	if len(r.Origin.Requests("nearhit-bytes")) > 0 {
 		t.Error("a preflight took the span's URL to the origin")
 	}
 }

@@ -76,7 +76,8 @@ func TestUnchangedPlayersAreSteeredToTheCachedRungAndClimbAgain(t *testing.T) {
 				r.Warm(manifest, "/v2.m3u8", paths(dir, 2)[seconds/2-1])
 				go func() {
 					for t.Context().Err() == nil && origin.kbps.Load() > 0 {
-						if time.Sleep(200 * time.Millisecond); watched(r) >= congestedSegments {
+						time.Sleep(200 * time.Millisecond)
+						if watched(r) >= congestedSegments {
 							origin.kbps.Store(0)
 						}
 					}
@@ -86,7 +87,8 @@ func TestUnchangedPlayersAreSteeredToTheCachedRungAndClimbAgain(t *testing.T) {
 				records := r.Decisions(congestedSegments+1, decisions.Filter{})[1:] // the first is the test's own
 				slices.SortFunc(records, func(a, b decisions.Record) int { return a.Time.Compare(b.Time) })
 				for _, d := range records {
-					if story += fmt.Sprintf("%s %.0f at %.0f s with %.0f s of buffer", d.Viewer[12:], d.RequestedKbps, d.PositionSec, d.BufferSec); d.Steering != nil {
+					story += fmt.Sprintf("%s %.0f at %.0f s with %.0f s of buffer", d.Viewer[12:], d.RequestedKbps, d.PositionSec, d.BufferSec)
+					if d.Steering != nil {
 						story += fmt.Sprintf(" →%.0f in %.1f s", d.Steering.TargetKbps, d.Steering.HeldSec)
 					}
 					story += ", "

@@ -141,7 +141,8 @@ func (r *Rig) Open(method, target string, fields ...string) (*http.Response, err
 		return nil, err
 	}
 	for pair := range slices.Chunk(fields, 2) {
-		if request.Header.Add(pair[0], pair[1]); pair[0] == "Host" {
+		request.Header.Add(pair[0], pair[1])
+		if pair[0] == "Host" {
 			request.Host = pair[1]
 		}
 	}

@@ -94,7 +94,8 @@ func (c *Conn) judge(info tcpInfo, known bool, now time.Time, force bool) {
 		return
 	}
 	c.awaited.Delivered(end)
-	if c.awaited = nil; c.closed {
+	c.awaited = nil
+	if c.closed {
 		_ = c.socket.Close()
 	}
 }

@@ -48,7 +48,8 @@ func (r *Roster) displaceIdle(now time.Time) bool {
 		if sinceNS := c.idleSinceNS.Load(); counted && sinceNS != 0 && sinceNS < earliestNS {
 			idlest, earliestNS = c, sinceNS
 		}
-		if seen++; seen == sampleSize {
+		seen++
+		if seen == sampleSize {
 			break
 		}
 	}

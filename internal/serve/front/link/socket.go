@@ -32,7 +32,8 @@ type socket struct {
 func newSocket(conn net.Conn, timeout time.Duration) *socket {
 	s := &socket{Conn: conn, timeout: timeout}
 	if kernel, ok := conn.(syscall.Conn); ok {
-		if s.raw, _ = kernel.SyscallConn(); s.raw != nil {
+		s.raw, _ = kernel.SyscallConn()
+		if s.raw != nil {
 			s.info = newInfoReader(s.raw)
 		}
 	}
@@ -83,7 +84,8 @@ func (s *socket) pushUntilFull(fd uintptr) bool {
 			return true
 		case err == nil, errors.Is(err, unix.EINTR):
 		case errors.Is(err, unix.EAGAIN):
-			if s.waited = true; progress {
+			s.waited = true
+			if progress {
 				_ = s.SetWriteDeadline(time.Now().Add(s.timeout))
 			}
 			return false
@@ -106,7 +108,8 @@ func (s *socket) push(fd int) (int, error) {
 	n, err := unix.Writev(fd, s.buffers[:min(len(s.buffers), maxBuffers)])
 	for left := n; left > 0; {
 		taken := min(left, len(s.buffers[0]))
-		if s.buffers[0], left = s.buffers[0][taken:], left-taken; len(s.buffers[0]) == 0 {
+		s.buffers[0], left = s.buffers[0][taken:], left-taken
+		if len(s.buffers[0]) == 0 {
 			s.buffers = s.buffers[1:]
 		}
 	}
