@@ -130,3 +130,21 @@ func BenchmarkDecision(b *testing.B) {
 		})
 	}
 }
+
+func TestSlowFetchFromAFastOriginMeasuresTheViewersLink(t *testing.T) {
+	linkMbps := func(originMbps float64) float64 {
+		p := newPlayback(t)
+		p.policy, _ = agent.Written("exact")
+		for i := range 8 {
+			sec := 8 * float64(i)
+			p.core.NoteFetch(agent.FetchTiming{SizeBytes: 1e6, FlowSec: 8 / originMbps}, sec)
+			p.core.Arrive(&p.viewer, &p.req, sec, &p.turn)
+			p.core.Choose(&p.viewer, &p.req, p.policy, sec, &p.turn)
+			p.core.Finish(&p.viewer, &p.turn, agent.Delivery{SizeBytes: 500e3, Complete: true}, sec+8)
+		}
+		return p.turn.Observation.AccessMbps
+	}
+	if fast, slow := linkMbps(20), linkMbps(0.5); math.Abs(fast-0.5) > 0.01 || slow <= fast {
+		t.Errorf("fetches at 0.5 Mbit/s show a link of %.2f from a fast origin, and %.2f from a slow one", fast, slow)
+	}
+}

@@ -32,12 +32,13 @@ func (r *rates) note(d throughput.Download, fetched bool, originWaitSec, originM
 	logRate := math.Log(d.Mbps() * d.Seconds / max(d.Seconds-d.RoundTripSec-originWaitSec, d.Seconds/4))
 	weight := 0.4
 	const clearlyFaster = 1.5
-	if fetched && originMbps > clearlyFaster*math.Exp(logRate) { // the viewer's own link was the limit
+	switch {
+	case fetched && originMbps > clearlyFaster*math.Exp(logRate): // the viewer's own link was the limit
 		sample.fetchMbps, sample.hasSlowdown = d.Mbps(), true
 		if r.measured {
 			r.unsteadiness += 0.2 * (math.Abs(logRate-r.logAccess) - r.unsteadiness)
 		}
-	} else if fetched {
+	case fetched:
 		const freshSec = 60
 		logAmple := math.Log(ampleMbps)
 		if r.measured && nowSec-r.measuredAtSec < freshSec {
@@ -49,7 +50,7 @@ func (r *rates) note(d throughput.Download, fetched bool, originWaitSec, originM
 			// The backhaul may have been the limit: lean on the estimate, and lightly.
 			logRate, weight = max(logRate, math.Log(r.lastHitMbps)), 0.15
 		}
-	} else {
+	default:
 		if r.measured {
 			r.unsteadiness += 0.2 * (math.Abs(logRate-r.logAccess) - r.unsteadiness)
 		} else {

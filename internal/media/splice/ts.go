@@ -75,17 +75,18 @@ func ProbeTS(r io.ReaderAt, deep bool) (*Transport, error) {
 		}
 		n, readErr := r.ReadAt(chunk, offset)
 		offset += int64(n)
-		if readErr != nil && !errors.Is(readErr, io.EOF) {
+		ended := errors.Is(readErr, io.EOF)
+		if readErr != nil && !ended {
 			return nil, readErr
 		}
 		if err := p.packets(chunk[:n]); err != nil {
 			return nil, err
 		}
 		heard := !slices.ContainsFunc(p.sounds, func(s sound) bool { return s.format == "" })
-		if p.hasPicture && (!deep || readErr != nil || (heard && len(p.decodeTicks) == 2)) {
+		if p.hasPicture && (!deep || ended || (heard && len(p.decodeTicks) == 2)) {
 			return p.result(deep), nil
 		}
-		if readErr != nil {
+		if ended {
 			break
 		}
 	}
