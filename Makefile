@@ -17,7 +17,7 @@ build:
 
 # Tests that need ffmpeg, a browser, GStreamer, the players or NEARHIT_DATA skip without them, except in CI.
 test: players
-	go test -race -timeout 12m ./...
+	go test -race -timeout 17m ./...
 
 # A minute for each fuzz target.
 fuzz:

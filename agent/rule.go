@@ -33,8 +33,8 @@ type Rule struct {
 // DefaultRule returns the weights that `nearhit-train rule` found.
 func DefaultRule() Rule {
 	return Rule{
-		AllRungs: true, Switch: 0.566, Download: 0.142, Drain: 1, Shortfall: 0.279, Margin: 2.03, Ahead: 0.174, Fetch: 0.0445, Later: 0.242,
-		Load: 0.696, Rush: 0.134, Reuse: 0.817, First: 0.584, Overload: 0.27, Strain: 1.35, Gap: 0.0586,
+		AllRungs: true, Switch: 0.582, Download: 0.149, Drain: 1.29, Shortfall: 0.371, Margin: 1.59, Ahead: 0.337, Fetch: 0.0446, Later: 0.221,
+		Load: 0.59, Rush: 0.118, Reuse: 0.97, First: 0.523, Overload: 0.182, Strain: 1.21, Gap: 0.048,
 	}
 }
 

@@ -35,7 +35,7 @@ type policyCommand struct {
 	LearningRate  float64 `default:"0.001" help:"Adam's step size at the start."`
 	Entropy       float64 `default:"0.015" help:"Weight of the entropy term at the start."`
 	Lambda        float64 `default:"0.7" help:"1 for plain n-step advantages; less trusts the critic sooner."`
-	StallAversion float64 `default:"7" help:"Further cost of a second of stall, in the reward and in choosing the model."`
+	StallAversion float64 `default:"10" help:"Further cost of a second of stall, in the reward and in choosing the model."`
 	Discount      float64 `default:"0.9" help:"Discount for each segment."`
 	rewardFlags
 	cli.UnitFlags
