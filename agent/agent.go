@@ -151,6 +151,7 @@ type Agent struct {
 // New returns an agent that credits ledger. regressors may be nil.
 func New(ledger *cachepolicy.Ledger, regressors *throughput.Regressors, reward Reward) *Agent {
 	a := &Agent{ledger: ledger, reward: reward}
+	a.traffic.paces = &paces{map[string]pace{}}
 	a.SetRegressors(regressors)
 	return a
 }

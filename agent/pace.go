@@ -20,10 +20,7 @@ func (a *Agent) NoteFetch(f FetchTiming, nowSec float64) {
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.paces == nil {
-		t.paces = map[string]pace{}
-	}
-	p := t.paces[f.Origin]
+	p := t.paces.byOrigin[f.Origin]
 	p.note(f, nowSec)
 	if slow {
 		if nowSec >= p.slowUntilSec {
@@ -31,8 +28,10 @@ func (a *Agent) NoteFetch(f FetchTiming, nowSec float64) {
 		}
 		p.slowUntilSec = nowSec + paceHoldsSec
 	}
-	t.paces[f.Origin] = p
+	t.paces.byOrigin[f.Origin] = p
 }
+
+type paces struct{ byOrigin map[string]pace }
 
 // A pace is what fetches from one origin have lately taken.
 type pace struct {
@@ -100,11 +99,11 @@ func (t *traffic) claimProbe(origin string, expectedSec, nowSec float64) bool {
 	const leastSec, mostSec = 4, 30
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	p, known := t.paces[origin]
+	p, known := t.paces.byOrigin[origin]
 	if !known || nowSec-max(p.notedSec, p.probedSec) < min(max(2*expectedSec, leastSec), mostSec) {
 		return false
 	}
 	p.probedSec = nowSec
-	t.paces[origin] = p
+	t.paces.byOrigin[origin] = p
 	return true
 }

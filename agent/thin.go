@@ -15,7 +15,7 @@ func (a *Agent) Thin(ladderKbps []float64, origin string, policy Policy, nowSec 
 		return 0
 	}
 	t.mu.Lock()
-	p, linkMbps := t.paces[origin], math.Exp(t.logHitMbps)
+	p, linkMbps := t.paces.byOrigin[origin], math.Exp(t.logHitMbps)
 	t.mu.Unlock()
 	if topMbps := ladderKbps[top] / 1e3; p.slowUntilSec < nowSec || nowSec-p.slowSinceSec < lastingSec || p.steadySecPerMbit*topMbps < 1 || linkMbps < linkHeadroom*topMbps {
 		return 0

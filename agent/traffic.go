@@ -35,7 +35,7 @@ type traffic struct {
 	fetchMbps      float64 // of recent fetches
 	slowdown       float64 // mean ln(access rate ÷ rate of a fetch)
 
-	paces map[string]pace // by origin
+	paces *paces // a pointer, because a map would make Agent incomparable
 
 	hitSamples, logHitMbps float64 // the viewers' links, from deliveries that nothing else held back
 	accessSamples          float64
@@ -148,7 +148,7 @@ func (t *traffic) describe(obs *Observation, origin string, nowSec float64) popu
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.advance(nowSec)
-	t.paces[origin].describe(obs, nowSec)
+	t.paces.byOrigin[origin].describe(obs, nowSec)
 	othersThanThis := t.viewers - obs.SegmentSec/loadWindowSec
 	obs.MissesInFlight, obs.Viewers = int(t.inFlight.Load()), max(1, othersThanThis)
 	obs.BackhaulMbps, obs.BackhaulPeakMbps = t.backhaulMbps, max(t.peakMbps, t.backhaulMbps)
