@@ -45,6 +45,8 @@ type Household struct {
 
 // A trail is how far one playback has got.
 type trail struct {
+	// givenUp carried a request that was replaced. Once it has closed, the player is known to do that.
+	givenUp          front.Line
 	lastSec, nextSec float64 // the start and the end of the segment last asked for
 	highestKbps      float64
 	seenAt           time.Time
@@ -75,6 +77,11 @@ func (a *Ask) isAt(sec float64) bool { return math.Abs(a.PositionSec-sec) < a.Du
 
 func (t *trail) last() *mark { return &t.marks[len(t.marks)-1] }
 
+// stepsDown reports whether a request could replace the last one, which has not arrived, with a lower rung.
+func (t *trail) stepsDown(a *Ask) bool {
+	return a.PositionSec > 0 && !a.Live && a.isAt(t.lastSec) && a.Kbps < t.highestKbps && t.viewer.Unfinished.Load()
+}
+
 func (m *mark) isOpen() bool { return m.line != nil && m.line.IsOpen() }
 
 // Follow returns the playback that a request is of. unclear says that its earlier requests may have been another viewer's.
@@ -88,6 +95,9 @@ func (h *Household) Follow(a *Ask) (v *Viewer, unclear bool) {
 		t, unclear = h.onNewLine(a)
 	}
 	m := t.last()
+	if t.stepsDown(a) && len(t.marks) > 1 && (t.givenUp == nil || t.givenUp.IsOpen()) {
+		t.givenUp = t.marks[len(t.marks)-2].line
+	}
 	a.Continues = a.PositionSec > 0 && !a.Live && (a.isAt(m.nextSec) || (a.isAt(t.lastSec) && t.viewer.Unfinished.Load()))
 	t.lastSec, t.nextSec, t.seenAt, t.highestKbps = a.PositionSec, a.PositionSec+a.DurationSec, a.At, max(t.highestKbps, a.Kbps)
 	m.nextSec, m.highestKbps = t.nextSec, max(m.highestKbps, a.Kbps)
@@ -121,6 +131,7 @@ func (h *Household) onKnownLine(a *Ask) *trail {
 			highestKbps := max(own.highestKbps, last.highestKbps)
 			own.guest, own.highestKbps, last.guest, last.highestKbps = false, highestKbps, false, highestKbps
 		}
+	case t.stepsDown(a) && t.givenUp != nil && !t.givenUp.IsOpen(): // as it has done before
 	case last.guest && last.line != own.line && a.isAt(own.nextSec):
 		h.splitOffGuest(t, a)
 		return h.onKnownLine(a)
@@ -161,7 +172,7 @@ func (h *Household) onNewLine(a *Ask) (t *trail, unclear bool) {
 			continue
 		}
 		// Chromium reads on for a moment after giving a request up, and meanwhile asks for a lower rung.
-		stepsDown := len(h.trails) == 1 && a.PositionSec > 0 && !a.Live && a.Kbps < other.last().highestKbps
+		stepsDown := len(h.trails) == 1 && other.stepsDown(a)
 		// One whose connection has closed must come back on another.
 		if closed = !other.last().isOpen(); closed || (t == nil && (!retries || stepsDown)) {
 			t = other

@@ -127,8 +127,10 @@ func playForcedHits(t *testing.T, play func(*testing.T, string, playback) played
 func TestTrainedPolicyMakesVirtualHitsThatPlay(t *testing.T) {
 	t.Parallel()
 	dir := dashByNumber.dir(t)
-	r := edgetest.Start(t, site(dir), func(c *edge.Config) { c.Policy, c.AskForCMCD, c.NoCeiling = "a3c", true, true })
+	origin := &narrowSite{Handler: site(dir)}
+	r := edgetest.Start(t, origin, func(c *edge.Config) { c.Policy, c.AskForCMCD, c.NoCeiling = "a3c", true, true })
 	r.Warm(paths(dir, 2)...)
+	origin.kbps.Store(300)
 	play(t, r.URL, playback{Player: "dashjs", URL: "/m.mpd", Height: heights[1], Rate: 3})
 	d := r.Decisions(1, virtualHits)[0]
 	if d.Policy != "a3c" || d.Model == "" || !d.Observation.BufferReported {
@@ -153,7 +155,10 @@ func TestLiveStreamsPlayVirtualHits(t *testing.T) {
 			t.Cleanup(func() { <-warmed; _ = encoder.Wait() })
 			go func() {
 				defer close(warmed)
-				for number := 0; t.Context().Err() == nil; time.Sleep(10 * time.Millisecond) {
+				for number := 0; t.Context().Err() == nil; time.Sleep(50 * time.Millisecond) {
+					for rung := 0; player == "hlsjs" && rung < len(heights) && number > 1; rung++ { // as the other renditions' viewers would
+						r.Do("GET", fmt.Sprintf("/media_%d.m3u8", rung))
+					}
 					if ready := paths(dir, number%3); number < len(ready) {
 						r.Do("GET", ready[number], "Cache-Control", "max-age=0")
 						number++

@@ -142,7 +142,7 @@ func TestKillUnderLoad(t *testing.T) {
 			defer mu.Unlock()
 			answered[id] = time.Now()
 		}
-		p, startedAt, killedAt := serve(t, "--origin", origin.URL, "--data", data, "--cache-size", "4MB"), time.Now(), time.Time{}
+		p, startedAt, killedAt := serve(t, "--tried-agent", "^", "--origin", origin.URL, "--data", data, "--cache-size", "4MB"), time.Now(), time.Time{}
 		c.during(t, p.url, 8, func() {
 			c.more(t, 50)
 			time.Sleep(time.Duration(rng.IntN(2500)) * time.Millisecond)
@@ -184,7 +184,7 @@ func TestServeExportRetrainAndSwapUnderLoad(t *testing.T) {
 	if err := os.CopyFS(dir+"/models", os.DirFS("../../decide/models/default")); err != nil {
 		t.Fatal(err)
 	}
-	p := serve(t, "--origin", edgetest.NewOrigin(t, c.catalogue).URL, "--data", dir+"/data", "--cache-size", "60MB",
+	p := serve(t, "--tried-agent", "^", "--origin", edgetest.NewOrigin(t, c.catalogue).URL, "--data", dir+"/data", "--cache-size", "60MB",
 		"--model", dir+"/models/policy.json", "--regressors", dir+"/models")
 	c.during(t, p.url, 60, func() {
 		c.more(t, 5000)
@@ -222,7 +222,7 @@ func TestManyViewersOnASmallCache(t *testing.T) {
 	c.catalogue.Segments = []int{400, 400, 400, 400, 400, 400, 400, 400, 400, 400}
 	const limitBytes = 28e6 // a tenth of the catalogue
 	data := t.TempDir()
-	p := serve(t, "--origin", edgetest.NewOrigin(t, c.catalogue).URL, "--data", data, "--cache-size", fmt.Sprint(int(limitBytes)), "--memory-size", "8MB")
+	p := serve(t, "--tried-agent", "^", "--origin", edgetest.NewOrigin(t, c.catalogue).URL, "--data", data, "--cache-size", fmt.Sprint(int(limitBytes)), "--memory-size", "8MB")
 	c.during(t, p.url, viewers, func() {
 		for round := range scaled(2, 12) {
 			c.more(t, 5*viewers)
