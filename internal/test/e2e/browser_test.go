@@ -130,6 +130,7 @@ func TestTrainedPolicyMakesVirtualHitsThatPlay(t *testing.T) {
 	origin := &narrowSite{Handler: site(dir)}
 	r := edgetest.Start(t, origin, func(c *edge.Config) { c.Policy, c.AskForCMCD, c.NoCeiling = "a3c", true, true })
 	r.Warm(paths(dir, 2)...)
+	r.Warm(paths(dir, 1)[:3]...) // which shows how fast the viewer's own link is
 	origin.kbps.Store(300)
 	play(t, r.URL, playback{Player: "dashjs", URL: "/m.mpd", Height: heights[1], Rate: 3})
 	d := r.Decisions(1, virtualHits)[0]

@@ -94,9 +94,13 @@ func TestUnchangedPlayersAreSteeredToTheCachedRungAndClimbAgain(t *testing.T) {
 					story += ", "
 				}
 				unsettled := func(d decisions.Record) bool {
-					return d.PositionSec >= 5*d.DurationSec && d.RequestedKbps != cachedKbps
+					return d.PositionSec >= 5*d.DurationSec && d.RequestedKbps > cachedKbps
 				}
-				if slices.ContainsFunc(records[:congestedSegments], unsettled) || result.StallSec > 0 {
+				// A player that gives up its first request falls to the lowest rung, which is cached too, and climbs in its own time.
+				held := func(d decisions.Record) bool {
+					return d.RequestedKbps == cachedKbps && d.Steering != nil && d.Steering.HeldSec > 0
+				}
+				if slices.ContainsFunc(records[:congestedSegments], unsettled) || !slices.ContainsFunc(records, held) || result.StallSec > 0 {
 					t.Errorf("it did not settle, or stalled for %.2f s: %s", result.StallSec, story)
 				}
 				if records[len(records)-1].RequestedKbps <= cachedKbps {
