@@ -18,6 +18,8 @@ package agent
 import (
 	"sync/atomic"
 
+	"github.com/puzpuzpuz/xsync/v4"
+
 	"github.com/nearhit/nearhit/cachepolicy"
 	"github.com/nearhit/nearhit/throughput"
 )
@@ -151,7 +153,7 @@ type Agent struct {
 // New returns an agent that credits ledger. regressors may be nil.
 func New(ledger *cachepolicy.Ledger, regressors *throughput.Regressors, reward Reward) *Agent {
 	a := &Agent{ledger: ledger, reward: reward}
-	a.traffic.paces = &paces{map[string]pace{}}
+	a.traffic.paces, a.traffic.mu = &paces{map[string]pace{}}, xsync.NewRBMutex()
 	a.SetRegressors(regressors)
 	return a
 }

@@ -1,5 +1,7 @@
 package agent
 
+import "cmp"
+
 // A Transfer is one fetch of a video segment on its way across the backhaul.
 type Transfer struct{ demandMbps float64 }
 
@@ -28,3 +30,15 @@ func PrefetchDemandMbps(highestKbps float64) float64 { return demandShareOfTop *
 
 // BackhaulBusy reports whether viewers' fetches are being slowed by the backhaul.
 func (a *Agent) BackhaulBusy(nowSec float64) bool { return a.traffic.busy(nowSec) }
+
+// SetBackhaulLimit tells of a cap on all fetches together; 0 is none. A fetch is then
+// expected to get no more than its share of that, before any has been seen to be slow.
+func (a *Agent) SetBackhaulLimit(mbps float64) { a.traffic.limitMbps.set(mbps) }
+
+func (obs *Observation) applyLimit(limitMbps float64, fetches int64) {
+	shareMbps := limitMbps / float64(fetches+1)
+	// Without a measurement, the viewer's own rate stands for that of a fetch.
+	if limitMbps > 0 && shareMbps < cmp.Or(obs.OriginMbps, obs.MissMbps) {
+		obs.OriginMbps, obs.SteadyMbps = shareMbps, min(cmp.Or(obs.SteadyMbps, limitMbps), limitMbps)
+	}
+}

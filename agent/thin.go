@@ -14,9 +14,9 @@ func (a *Agent) Thin(ladderKbps []float64, origin string, policy Policy, nowSec 
 	if top < 2 || top >= mostRungs || !ChoosesAll(policy) || int64(nowSec*1e3) >= t.slowUntilMS.Load() {
 		return 0
 	}
-	t.mu.Lock()
-	p, linkMbps := t.paces.byOrigin[origin], math.Exp(t.logHitMbps)
-	t.mu.Unlock()
+	reading := t.mu.RLock()
+	p, linkMbps := t.paces.byOrigin[origin], math.Exp(t.links.logHitMbps.get())
+	t.mu.RUnlock(reading)
 	if topMbps := ladderKbps[top] / 1e3; p.slowUntilSec < nowSec || nowSec-p.slowSinceSec < lastingSec || p.steadySecPerMbit*topMbps < 1 || linkMbps < linkHeadroom*topMbps {
 		return 0
 	}

@@ -1,9 +1,11 @@
 package agent
 
 import (
+	"cmp"
 	"math"
-	"sync"
 	"sync/atomic"
+
+	"github.com/puzpuzpuz/xsync/v4"
 )
 
 const (
@@ -16,7 +18,7 @@ const (
 )
 
 // traffic is the edge's view of all its viewers and of the backhaul they share.
-// It is built from fetches and deliveries alone: the link's capacity is never configured.
+// It is built from fetches and deliveries alone: the link's capacity need not be configured.
 type traffic struct {
 	// A hit touches only these, so that it seldom needs the lock.
 	inFlight       atomic.Int64 // fetches
@@ -24,7 +26,10 @@ type traffic struct {
 	slowUntilMS    atomic.Int64 // until when a slow fetch is remembered
 	requestedMicro atomic.Int64 // media time that is yet to be added to viewers
 
-	mu       sync.Mutex
+	limitMbps sharedFloat
+	links     viewerLinks
+
+	mu       *xsync.RBMutex
 	clockSec float64
 
 	demandMbps     float64 // what the misses in flight would take of an idle backhaul
@@ -36,10 +41,6 @@ type traffic struct {
 	slowdown       float64 // mean ln(access rate ÷ rate of a fetch)
 
 	paces *paces // a pointer, because a map would make Agent incomparable
-
-	hitSamples, logHitMbps float64 // the viewers' links, from deliveries that nothing else held back
-	accessSamples          float64
-	logAccess, logVariance float64 // over viewers
 }
 
 // A linkSample is what one delivery says of the links.
@@ -69,18 +70,22 @@ func (t *traffic) advance(nowSec float64) {
 }
 
 func (t *traffic) busy(nowSec float64) bool {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.advance(nowSec)
+	t.tick(nowSec)
+	defer t.mu.RUnlock(t.mu.RLock())
 	return t.slowdown > noticeableSlowdown
 }
 
-func (t *traffic) noteRequest(segmentSec, nowSec float64) {
+// tick is advance for a caller without the lock, which it takes only ten times a second.
+func (t *traffic) tick(nowSec float64) {
 	if int64(nowSec*1e3) >= t.nextTickMS.Load() {
 		t.mu.Lock()
 		t.advance(nowSec)
 		t.mu.Unlock()
 	}
+}
+
+func (t *traffic) noteRequest(segmentSec, nowSec float64) {
+	t.tick(nowSec)
 	t.requestedMicro.Add(int64(segmentSec * 1e6))
 }
 
@@ -108,48 +113,28 @@ func (t *traffic) carry(sizeBytes int64, nowSec float64) {
 }
 
 func (t *traffic) noteDelivery(s linkSample, nowSec float64) {
-	if s.fetchMbps > 0 {
-		t.mu.Lock()
-	} else if !t.mu.TryLock() {
-		return // a hit only adds to a mean over a thousand, which is not worth waiting for
+	t.links.note(s)
+	if s.fetchMbps == 0 {
+		t.tick(nowSec)
+		return
 	}
+	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.advance(nowSec)
-	if s.fetchMbps > 0 {
-		if t.fetchMbps == 0 {
-			t.fetchMbps = s.fetchMbps
-		}
-		t.fetchMbps *= math.Pow(s.fetchMbps/t.fetchMbps, 0.1)
-	}
+	t.fetchMbps = cmp.Or(t.fetchMbps, s.fetchMbps)
+	t.fetchMbps *= math.Pow(s.fetchMbps/t.fetchMbps, 0.1)
 	if s.hasSlowdown {
 		const limit = 3 // one viewer's outage says little of the backhaul
 		t.slowdown += 0.03 * (min(max(s.slowdown, -limit), limit) - t.slowdown)
 	}
-	if s.wasHit {
-		t.hitSamples = min(t.hitSamples+1, 1000)
-		t.logHitMbps += (s.logAccess - t.logHitMbps) / t.hitSamples
-	}
-	t.accessSamples = min(t.accessSamples+1, 1000)
-	distance := s.logAccess - t.logAccess
-	t.logAccess += distance / t.accessSamples
-	t.logVariance += (distance*(s.logAccess-t.logAccess) - t.logVariance) / t.accessSamples
-}
-
-// A population is the spread of access rates over viewers.
-type population struct{ logMbps, deviation float64 }
-
-// reach returns the share of viewers whose link carries kbps.
-func (p population) reach(kbps float64) float64 {
-	const logisticPerNormal = 1.7
-	return 1 / (1 + math.Exp(logisticPerNormal*(math.Log(kbps/1e3)-p.logMbps)/p.deviation))
 }
 
 func (t *traffic) describe(obs *Observation, origin string, nowSec float64) population {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.advance(nowSec)
+	t.tick(nowSec)
+	defer t.mu.RUnlock(t.mu.RLock())
 	t.paces.byOrigin[origin].describe(obs, nowSec)
-	othersThanThis := t.viewers - obs.SegmentSec/loadWindowSec
+	obs.applyLimit(t.limitMbps.get(), t.inFlight.Load())
+	othersThanThis := t.viewers + float64(t.requestedMicro.Load())/1e6/loadWindowSec - obs.SegmentSec/loadWindowSec
 	obs.MissesInFlight, obs.Viewers = int(t.inFlight.Load()), max(1, othersThanThis)
 	obs.BackhaulMbps, obs.BackhaulPeakMbps = t.backhaulMbps, max(t.peakMbps, t.backhaulMbps)
 	obs.FetchMbps, obs.Slowdown = t.fetchMbps, max(0, t.slowdown)
@@ -158,6 +143,5 @@ func (t *traffic) describe(obs *Observation, origin string, nowSec float64) popu
 	if t.fetchMbps == 0 {
 		obs.FetchMbps = obs.MissMbps
 	}
-	const minDeviation = 0.3
-	return population{t.logAccess, max(minDeviation, math.Sqrt(t.logVariance))}
+	return t.links.population()
 }

@@ -41,17 +41,12 @@ type Outlook struct {
 // Watch records that a viewer asked for the segment at place. Viewer ids are not
 // zero. first says that this begins a session.
 func (l *Ledger) Watch(viewer uint64, place Place, first bool, nowSec float64) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.watch(viewer, place, first, nowSec)
+	l.note(event{viewer: viewer, place: place, first: first, atSec: nowSec})
 }
 
-// WatchHit is Watch and a full Credit of the object that was served, for one wait on the ledger's lock.
+// WatchHit is Watch and a full Credit of the object that was served, in one step.
 func (l *Ledger) WatchHit(viewer uint64, place Place, first bool, served Key, nowSec float64) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.watch(viewer, place, first, nowSec)
-	l.credit(served, 1, true, nowSec)
+	l.note(event{viewer: viewer, place: place, first: first, credits: true, key: served, probability: 1, served: true, atSec: nowSec})
 }
 
 func (l *Ledger) watch(viewer uint64, place Place, first bool, nowSec float64) {
@@ -113,8 +108,7 @@ func (l *Ledger) makeRoomForTitle() {
 
 // Outlook returns the prospects of the segment at place, leaving out the viewer who asks.
 func (l *Ledger) Outlook(viewer uint64, place Place, nowSec float64) Outlook {
-	l.mu.Lock()
-	defer l.mu.Unlock()
+	defer l.mu.RUnlock(l.mu.RLock())
 	windowSec := l.windowSec(nowSec)
 	o := Outlook{
 		ResidenceSec: l.residenceSec(windowSec, nowSec),

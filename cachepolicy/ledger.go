@@ -6,7 +6,11 @@ package cachepolicy
 import (
 	"math"
 	"math/rand/v2"
-	"sync"
+	"sync/atomic"
+
+	"github.com/puzpuzpuz/xsync/v4"
+
+	"github.com/nearhit/nearhit/internal/base/striped"
 )
 
 const (
@@ -33,6 +37,9 @@ type Config struct {
 	Order         Order
 	CapacityBytes int64
 	Seed          uint64 // for the sampling of victims
+	// Deferred is for a ledger that many goroutines use. Credits, and the steps of viewers who are watching already, then wait
+	// for no common lock, but are queued. [Ledger.Outlook] sees them after [Ledger.Settle], and every other method at once.
+	Deferred bool
 }
 
 // A Ledger lists the cached objects and what is known of demand for them.
@@ -40,9 +47,15 @@ type Config struct {
 type Ledger struct {
 	config Config
 
-	mu        sync.Mutex
+	queue  striped.Set[[]event] // nil unless it is deferred
+	queued atomic.Bool
+
+	mu        *xsync.RBMutex
+	spare     []event // takes the place of a stripe's queue
 	rng       *rand.Rand
-	entries   []entry
+	entries   []entry // the first keptCount are kept
+	keptCount int
+	keptBytes int64
 	slots     map[Key]int32     // index into entries
 	sample    [sampleSize]entry // room for Victim
 	usedBytes int64
@@ -55,12 +68,12 @@ type Ledger struct {
 }
 
 type entry struct {
-	key           Key
-	place         Place
-	usage         usage
-	sizeBytes     int64
-	logSize       float32
-	dirty, pinned bool
+	key                 Key
+	place               Place
+	usage               usage
+	sizeBytes           int64
+	logSize             float32
+	dirty, pinned, kept bool
 }
 
 // usage holds what each Order needs, so that the order can change between runs.
@@ -84,8 +97,9 @@ func (f *fading) add(amount, nowSec float64) { *f = fading{f.at(nowSec) + amount
 
 // New returns an empty ledger.
 func New(config Config) *Ledger {
-	return &Ledger{
+	l := &Ledger{
 		config:    config,
+		mu:        xsync.NewRBMutex(),
 		rng:       rand.New(rand.NewPCG(config.Seed, 0)),
 		slots:     map[Key]int32{},
 		absent:    [2]map[Key]usage{{}, {}},
@@ -93,13 +107,21 @@ func New(config Config) *Ledger {
 		siblings:  siblings{},
 		startSec:  math.NaN(),
 	}
+	if config.Deferred {
+		l.queue = striped.New[[]event]()
+	}
+	return l
 }
 
 // Add records that an object is now cached, or has a new size. What it was
 // credited with before counts. The caller makes room first: see [Ledger.Victim].
 func (l *Ledger) Add(key Key, sizeBytes int64, place Place, nowSec float64) {
-	l.mu.Lock()
+	l.lock()
 	defer l.mu.Unlock()
+	slot, replaces := l.slots[key]
+	if replaces && l.entries[slot].kept {
+		defer l.setKept(key, true)
+	}
 	l.remove(key)
 	l.start(nowSec)
 	l.added.add(float64(sizeBytes), nowSec)
@@ -122,12 +144,13 @@ func (l *Ledger) insert(key Key, sizeBytes int64, place Place, u usage) *entry {
 
 // Remove records that an object is no longer cached. Its counts are kept for a while.
 func (l *Ledger) Remove(key Key) {
-	l.mu.Lock()
+	l.lock()
 	defer l.mu.Unlock()
 	l.remove(key)
 }
 
 func (l *Ledger) remove(key Key) {
+	l.setKept(key, false)
 	slot, ok := l.slots[key]
 	if !ok {
 		return
@@ -147,9 +170,7 @@ func (l *Ledger) remove(key Key) {
 // would have served it: 1 where there was no choice. served says that it was
 // served. The object need not be cached.
 func (l *Ledger) Credit(key Key, probability float64, served bool, nowSec float64) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.credit(key, probability, served, nowSec)
+	l.note(event{credits: true, key: key, probability: probability, served: served, atSec: nowSec})
 }
 
 func (l *Ledger) credit(key Key, probability float64, served bool, nowSec float64) {
@@ -178,7 +199,7 @@ func (u *usage) credit(probability float64, served bool, nowSec float64) {
 
 // Pin keeps a cached object from being a victim while anything else can be, or ends that. Pins are not saved.
 func (l *Ledger) Pin(key Key, pinned bool) {
-	l.mu.Lock()
+	l.lock()
 	defer l.mu.Unlock()
 	if slot, ok := l.slots[key]; ok {
 		l.entries[slot].pinned = pinned
@@ -187,7 +208,7 @@ func (l *Ledger) Pin(key Key, pinned bool) {
 
 // Utility returns a cached object's aged sum of credits, and whether it is cached.
 func (l *Ledger) Utility(key Key, nowSec float64) (float64, bool) {
-	l.mu.Lock()
+	l.lock()
 	defer l.mu.Unlock()
 	slot, ok := l.slots[key]
 	if !ok {
@@ -198,7 +219,7 @@ func (l *Ledger) Utility(key Key, nowSec float64) (float64, bool) {
 
 // UsedBytes returns the total size of the cached objects.
 func (l *Ledger) UsedBytes() int64 {
-	l.mu.Lock()
+	l.lock()
 	defer l.mu.Unlock()
 	return l.usedBytes
 }
@@ -230,6 +251,8 @@ func (l *Ledger) start(nowSec float64) {
 // windowSec is the time that a fading sum has been gathered over.
 func (l *Ledger) windowSec(nowSec float64) float64 {
 	const meanLifeSec, minWindowSec = halfLifeSec / math.Ln2, 60
-	l.start(nowSec)
+	if math.IsNaN(l.startSec) {
+		return minWindowSec
+	}
 	return max(minWindowSec, meanLifeSec*(1-math.Exp((l.startSec-nowSec)/meanLifeSec)))
 }

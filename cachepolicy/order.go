@@ -57,23 +57,28 @@ const (
 // Victim returns the least valuable of 32 sampled objects, without removing it.
 // It reports false if nothing is cached.
 func (l *Ledger) Victim(nowSec float64) (Key, bool) {
-	l.mu.Lock()
+	l.lock()
 	defer l.mu.Unlock()
 	if len(l.entries) == 0 {
 		return Key{}, false
 	}
+	l.start(nowSec)
+	candidates := l.entries
+	if l.keptCount < len(l.entries) {
+		candidates = l.entries[l.keptCount:]
+	}
 	var slots [sampleSize]int
-	count := min(sampleSize, len(l.entries))
+	count := min(sampleSize, len(candidates))
 	for i := range count {
 		slots[i] = i
-		if len(l.entries) > sampleSize {
-			slots[i] = l.rng.IntN(len(l.entries))
+		if len(candidates) > sampleSize {
+			slots[i] = l.rng.IntN(len(candidates))
 		}
 	}
 	// Copying in a loop of its own lets the cache misses of a large ledger overlap.
 	sample := &l.sample
 	for i, slot := range slots[:count] {
-		sample[i] = l.entries[slot]
+		sample[i] = candidates[slot]
 	}
 	windowSec := l.windowSec(nowSec)
 	horizonSec := horizonShare * l.residenceSec(windowSec, nowSec)

@@ -13,8 +13,8 @@ import (
 var bucketName = []byte("utility.v1")
 
 const (
-	recordBytes              = 6*8 + 4 + 1
-	liveFlag, switchableFlag = 1, 2
+	recordBytes                        = 6*8 + 4 + 1
+	liveFlag, switchableFlag, keptFlag = 1, 2, 4
 )
 
 // Load returns a ledger with the objects saved in db, which may be new. Changes
@@ -35,6 +35,7 @@ func Load(db *bolt.DB, config Config) (*Ledger, error) {
 			}
 			if e, ok := decodeEntry(record); ok {
 				l.insert(Key(key), e.sizeBytes, e.place, e.usage)
+				l.setKept(Key(key), e.kept)
 			}
 			return nil
 		})
@@ -47,7 +48,7 @@ func Load(db *bolt.DB, config Config) (*Ledger, error) {
 
 // Sizes returns the size in bytes of each cached object.
 func (l *Ledger) Sizes() map[Key]int64 {
-	l.mu.Lock()
+	l.lock()
 	defer l.mu.Unlock()
 	sizes := make(map[Key]int64, len(l.entries))
 	for i := range l.entries {
@@ -84,7 +85,7 @@ func (l *Ledger) Flush(db *bolt.DB) error {
 		return err
 	})
 	if err != nil {
-		l.mu.Lock()
+		l.lock()
 		defer l.mu.Unlock()
 		for _, c := range changes {
 			l.dirty[c.key] = struct{}{}
@@ -101,7 +102,7 @@ type change struct {
 }
 
 func (l *Ledger) takeChanges() []change {
-	l.mu.Lock()
+	l.lock()
 	defer l.mu.Unlock()
 	changes := make([]change, 0, len(l.dirty))
 	for key := range l.dirty {
@@ -134,6 +135,9 @@ func (e *entry) encode() []byte {
 	if e.place.Switchable {
 		flags |= switchableFlag
 	}
+	if e.kept {
+		flags |= keptFlag
+	}
 	return append(record, flags)
 }
 
@@ -146,6 +150,7 @@ func decodeEntry(record []byte) (entry, bool) {
 	flags := record[recordBytes-1]
 	e := entry{
 		sizeBytes: int64(word(0)),
+		kept:      flags&keptFlag != 0,
 		place:     Place{Title: word(1), PositionSec: float(2), Live: flags&liveFlag != 0, Switchable: flags&switchableFlag != 0},
 		usage:     usage{utility: fading{float(3), float(4)}, lastUsedSec: float(5), requests: binary.LittleEndian.Uint32(record[48:])},
 	}

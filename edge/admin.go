@@ -1,6 +1,8 @@
 package edge
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"net/http"
 
@@ -8,30 +10,35 @@ import (
 	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/serve/admin"
+	"github.com/nearhit/nearhit/internal/serve/preload"
 )
 
 // AdminHandler returns the dashboard, the metrics and the other routes of docs/admin.md.
 // Without Config.AdminToken, all but the health checks answer only on loopback.
 func (s *Server) AdminHandler() http.Handler {
 	backend := admin.Backend{
-		Token: s.config.AdminToken, Log: s.parts.Decisions, Board: s.parts.Board, Status: s.status, Titles: s.titles, Reload: s.Reload, Radio: s.parts.Viewers.NoteRadio,
+		Token: func() string { return s.current.Load().AdminToken }, Preload: s.preload,
+		Log: s.parts.Decisions, Board: s.parts.Board, Status: s.status, Titles: s.titles, Reload: s.config.Reloader, Radio: s.parts.Viewers.NoteRadio,
 		Purges: map[string]func(string) (int, error){"url": s.PurgeURL, "prefix": s.PurgePrefix, "title": s.PurgeTitle},
+	}
+	if backend.Reload == nil {
+		backend.Reload = func() ([]string, error) { return nil, s.Reload() }
 	}
 	return backend.Handler()
 }
 
 func (s *Server) status() admin.Status {
-	l, counters := s.library, &s.pipeline.Counters
+	l, counters, c := s.library, &s.pipeline.Counters, s.current.Load()
 	policy, stored := s.pipeline.Settings().Policy, l.Store.Stats()
 	status := admin.Status{
 		Version: version.String(), StartedAt: s.startedAt, Ready: s.parts.Accepting.Err() == nil,
-		Policy: policy.Name(), ConfiguredPolicy: s.config.Policy, Model: modelID(policy), Shadow: s.config.Shadow, Split: s.config.Split,
-		CapacityBytes: s.config.CacheBytes, UsedBytes: stored.UsedBytes, MemoryBytes: stored.MemoryBytes, Objects: stored.Objects,
-		Connections: s.front.Connections(), Responses: map[string]int64{},
+		Policy: policy.Name(), ConfiguredPolicy: c.Policy, Model: modelID(policy), Shadow: c.Shadow, Split: c.Split,
+		CapacityBytes: s.config.CacheBytes, UsedBytes: stored.UsedBytes, PinnedBytes: l.Store.Ledger.KeptBytes(), MemoryBytes: stored.MemoryBytes, Objects: stored.Objects,
+		Connections: s.door.Count(), Responses: map[string]int64{},
 		CacheHits: counters.Hits.Load(), CacheMisses: counters.Misses.Load(), SentBytes: counters.SentBytes.Load(),
 		NotStored: l.Cache.NotStored(), OriginBytes: l.Cache.OriginBytes(), OriginErrors: l.Cache.OriginErrors(),
 		Evictions: stored.Evictions, DamagedFiles: stored.Damaged, DroppedDecisions: s.parts.Decisions.Dropped(), DroppedAccessLines: s.parts.AccessLog.Dropped(), Video: s.parts.Board.Total(),
-		Prefetch: admin.Prefetch{Mode: s.config.Prefetch, Totals: s.parts.Prefetcher.Budget.Totals()},
+		Prefetch: admin.Prefetch{Mode: c.Prefetch, Totals: s.parts.Prefetcher.Budget.Totals()},
 	}
 	if l.Fleet != nil {
 		status.Prefetch.Neighbours = l.Fleet.Neighbours()
@@ -54,6 +61,23 @@ func (s *Server) titles(limit int) []catalog.TitleReport {
 		}
 	}
 	return reports
+}
+
+func (s *Server) preload(ctx context.Context, order preload.Order, report func(preload.Progress)) error {
+	s.preloads.RLock()
+	defer s.preloads.RUnlock()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(s.parts.Accepting, cancel)()
+	c := s.current.Load()
+	err := s.parts.Accepting.Err()
+	if err == nil {
+		err = preload.Edge{Library: s.library, PinLimitBytes: int64(c.PinShare * float64(c.CacheBytes))}.Run(ctx, order, report)
+	}
+	if err != nil && s.parts.Accepting.Err() != nil {
+		return errors.New("the edge is shutting down; the same command goes on from where this one got to")
+	}
+	return err
 }
 
 // PurgeURL removes all that is stored for a path or URL, and returns the number of objects.

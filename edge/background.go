@@ -19,7 +19,8 @@ func (s *Server) startBackground() {
 	ctx, s.stopBackground = context.WithCancel(context.Background())
 	l, parts := s.library, &s.parts
 	s.every(ctx, link.PollInterval, func(now time.Time) error {
-		s.front.Poll(now, false)
+		s.door.Poll(false)
+		l.Store.Ledger.Settle()
 		l.Agent.Carry(l.Cache.TakeUnmeteredBytes(), library.UnixSec(now))
 		return nil
 	})

@@ -1,12 +1,19 @@
 package edge_test
 
 import (
+	"bufio"
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
+	"net"
+	"net/http"
+	"runtime/metrics"
 	"slices"
+	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -75,4 +82,43 @@ func BenchmarkHitsDuringQueries(b *testing.B) {
 		b.ReportMetric(1e3*besideSec[rank], name+"-ms")
 	}
 	b.ReportMetric(0, "ns/op") // that of the whole says nothing
+}
+
+// BenchmarkParallelHits serves hits of many viewers and titles on all cores, with the default policy, a split and both logs.
+// It reports how long goroutines waited for locks. Add -mutexprofile to see for which, and -cpu 1,2,4 to see it scale.
+func BenchmarkParallelHits(b *testing.B) {
+	const titleCount, segments = 8, 30
+	catalogue := &synth.Catalogue{LadderKbps: []float64{8, 16, 32}, SegmentSec: 2, Segments: slices.Repeat([]int{segments}, titleCount)}
+	r := edgetest.Start(b, catalogue, allTried, func(c *config) { c.Policy, c.Split, c.AccessLog = "a3c", 0.9, io.Discard })
+	for title := range titleCount {
+		r.Warm(synth.ManifestPath(title))
+		for n := range 3 * segments {
+			r.Warm(synth.Label{Title: title, Segment: n / 3, Rung: n % 3}.Path())
+		}
+	}
+	waited := []metrics.Sample{{Name: "/sync/mutex/wait/total:seconds"}}
+	metrics.Read(waited)
+	beforeSec := waited[0].Value.Float64()
+	var viewers atomic.Int32
+	b.SetParallelism(4)
+	b.ResetTimer()
+	b.RunParallel(func(pb *testing.PB) {
+		conn, err := net.Dial("tcp", strings.TrimPrefix(r.URL, "http://"))
+		if err != nil {
+			b.Error(err)
+			return
+		}
+		defer conn.Close()
+		viewer, responses := int(viewers.Add(1)), bufio.NewReader(conn)
+		for n := 0; pb.Next(); n++ { // a viewer that changes rungs has the policy asked on hits too
+			_, _ = fmt.Fprintf(conn, "GET %s HTTP/1.1\r\nHost: a\r\nUser-Agent: %d\r\n\r\n", synth.Label{Title: viewer % titleCount, Segment: n % segments, Rung: n / 7 % 3}.Path(), viewer)
+			response, err := http.ReadResponse(responses, nil)
+			if err != nil || response.Body.Close() != nil || !strings.HasPrefix(response.Header.Get("Cache-Status"), "nearhit;hit") {
+				b.Error(response, err)
+				return
+			}
+		}
+	})
+	metrics.Read(waited)
+	b.ReportMetric(1e9*(waited[0].Value.Float64()-beforeSec)/float64(b.N), "lock-wait-ns/op")
 }

@@ -13,8 +13,11 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nearhit/nearhit/internal/cache"
+	"github.com/nearhit/nearhit/internal/cache/origin"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
 	"github.com/nearhit/nearhit/internal/serve/fleet"
+	"github.com/nearhit/nearhit/internal/serve/front/link"
 	"github.com/nearhit/nearhit/internal/serve/pipeline"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 )
@@ -33,6 +36,10 @@ type Config struct {
 	// RedirectHosts are those to which the edge follows a redirect itself: HOST, HOST:PORT or *.DOMAIN.
 	RedirectHosts []string
 	OriginProxy   string // the URL of an HTTP proxy, or empty
+	// OriginHTTP2 says when HTTP/2 is offered to an origin with TLS: on, off, or auto, which is when it is far away.
+	OriginHTTP2 string
+	// MaxBackhaulMbps caps all traffic from the origins; 0 is no cap.
+	MaxBackhaulMbps float64
 	// PassUnderscores sends on viewers' header fields whose names have an underscore.
 	PassUnderscores bool
 
@@ -41,6 +48,7 @@ type Config struct {
 	MemoryBytes    int64 // for copies of hot objects
 	MaxObjectBytes int64 // a larger object streams through, as does one above half the cache
 	Eviction       string
+	PinShare       float64 // of the cache, that pinned titles may take
 	// DefaultLifetime and StaleIfError apply where the origin says nothing.
 	DefaultLifetime, StaleIfError time.Duration
 	// DefaultLifetimePaths get DefaultLifetime even if they are not media. It and the next two may be nil.
@@ -90,8 +98,13 @@ type Config struct {
 	FFmpeg      string
 	Fleet       FleetConfig
 
-	TLS            *tls.Config // nil for plain HTTP
-	TrustedProxies []netip.Prefix
+	TLS     *tls.Config // nil for plain HTTP
+	NoHTTP2 bool
+	// HTTP3 makes responses say that it is spoken on the same port. See [Server.ServeHTTP3].
+	HTTP3 bool
+	// AllowedNetworks, unless empty, are the only ones that are served, besides the trusted proxies that they come through.
+	AllowedNetworks []netip.Prefix
+	TrustedProxies  []netip.Prefix
 	// CORSOrigins, if any, are the web origins ("*" for all) that the edge allows in the origin's place.
 	CORSOrigins    []string
 	MaxConnections int
@@ -104,13 +117,15 @@ type Config struct {
 	AdminToken string
 	AccessLog  io.Writer // nil for none
 	Logger     *slog.Logger
+	// Reloader, if set, is what the admin route calls in place of [Server.Reload]. It usually ends in [Server.Reconfigure].
+	Reloader func() (needRestart []string, err error)
 }
 
 // DefaultConfig returns the defaults of `nearhit serve`. Only Origins must be added.
 func DefaultConfig() Config {
 	return Config{
-		OriginTimeout: 15 * time.Second,
-		DataDir:       "nearhit-data", CacheBytes: 10e9, MemoryBytes: 256e6, MaxObjectBytes: 256e6, Eviction: "policy",
+		OriginTimeout: 15 * time.Second, OriginHTTP2: origin.WhenFar,
+		DataDir: "nearhit-data", CacheBytes: 10e9, MemoryBytes: 256e6, MaxObjectBytes: 256e6, Eviction: "policy", PinShare: 0.5,
 		DefaultLifetime: 24 * time.Hour, StaleIfError: 24 * time.Hour,
 		Policy: "a3c", MaxStepUp: NoLimit, MaxStepDown: NoLimit, Split: 1, Guard: true,
 		Prefetch: prefetch.Off, FFmpeg: "ffmpeg",
@@ -142,6 +157,12 @@ func (c *Config) checkRanges() error {
 		return errors.New("the timeouts and the connection limit must be above 0")
 	case !(c.Split >= 0 && c.Split <= 1):
 		return fmt.Errorf("the split is %g; give a share from 0 to 1, such as 0.1", c.Split)
+	case !(c.PinShare >= 0 && c.PinShare <= 0.9):
+		return fmt.Errorf("the pin share is %g; give a share from 0 to 0.9, so that other titles have room", c.PinShare)
+	case !(c.MaxBackhaulMbps == 0 || (c.MaxBackhaulMbps >= 0.01 && c.MaxBackhaulMbps <= 1e6)):
+		return fmt.Errorf("the cap on the backhaul is %g Mbit/s; give 0.01 to 1000000, or 0 for none", c.MaxBackhaulMbps)
+	case c.HTTP3 && c.TLS == nil:
+		return errors.New("HTTP/3 needs a certificate; give --tls-cert or --acme-domain")
 	case c.MaxStepUp < NoLimit || c.MaxStepDown < NoLimit:
 		return errors.New("a step limit is a number of rungs, or -1 for none")
 	case c.Shadow && c.Split < 1:
@@ -163,6 +184,23 @@ func (c *Config) settings(m *modelSet) pipeline.Settings {
 		Guard: c.Guard, MissesOnly: c.MissesOnly, NoCeiling: c.NoCeiling, NoFloor: c.NoFloor, NoSubstitution: c.NoSubstitution, NoSteering: c.NoSteering,
 		MaxStepUp: c.MaxStepUp, MaxStepDown: c.MaxStepDown, ExcludeAgents: c.ExcludeAgents, ExcludePaths: c.ExcludePaths,
 		Prefetch: c.Prefetch, Transcode: c.Transcoders > 0, TrustedProxies: slices.Clone(c.TrustedProxies), CORSOrigins: slices.Clone(c.CORSOrigins),
-		PassUnderscores: c.PassUnderscores,
+		PassUnderscores: c.PassUnderscores, Allowed: slices.Clone(c.AllowedNetworks), HTTP3: c.HTTP3,
 	}
 }
+
+func (c *Config) doorRules() link.Rules {
+	rules := link.Rules{TLS: c.TLS, HTTP2: !c.NoHTTP2, MaxConnections: c.MaxConnections}
+	if len(c.AllowedNetworks) > 0 {
+		rules.Networks = slices.Concat(c.AllowedNetworks, c.TrustedProxies)
+	}
+	return rules
+}
+
+func (c *Config) cachePolicy() cache.Policy {
+	return cache.Policy{
+		Lifetime: c.DefaultLifetime, StaleIfError: c.StaleIfError, GuessPaths: c.DefaultLifetimePaths,
+		IgnoreSetCookie: c.IgnoreSetCookie, IgnoreCacheControl: c.IgnoreCacheControl, IgnoredParameters: slices.Clone(c.IgnoredParameters),
+	}
+}
+
+func (c *Config) splitsRanges() bool { return !c.KeepRanges && c.Policy != "exact" }

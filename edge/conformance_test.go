@@ -92,7 +92,7 @@ func TestNoCacheIsNotSharedInFlight(t *testing.T) {
 		}
 	}))
 	whileHeld(t, r, release, func() {
-		go func() { second <- r.Do("GET", "/a") }()
+		go func() { second <- r.Apart().Do("GET", "/a") }()
 		edgetest.Eventually(t, "the second request", func() bool { return r.Status().Connections == 2 })
 		time.Sleep(50 * time.Millisecond)
 	}, "Authorization", "yes")

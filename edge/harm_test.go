@@ -60,7 +60,7 @@ func TestNewcomerAtTheSameAddressInheritsNoCeiling(t *testing.T) {
 	t.Parallel()
 	r := startTitles(t, policy("rule"))
 	r.Warm(segment(0, 3), segment(1, 3), segment(2, 3), segment(3, 3))
-	first, second := r.Client, &http.Client{Transport: &http.Transport{}}
+	first, second := r.Client, r.Apart().Client
 	defer first.CloseIdleConnections()
 	r.Get(segment(0, 3), browser...)
 	viewers := map[string]bool{}

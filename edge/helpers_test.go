@@ -70,7 +70,7 @@ func wantBody(t *testing.T, got reply, status int, body []byte) {
 
 func dial(t *testing.T, r *rig, request string) net.Conn {
 	t.Helper()
-	conn, err := net.Dial("tcp", strings.TrimPrefix(r.URL, "http://"))
+	conn, err := net.Dial("tcp", strings.TrimPrefix(r.PlainURL, "http://"))
 	if err != nil {
 		t.Fatal(err)
 	}

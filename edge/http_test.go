@@ -219,7 +219,7 @@ func TestCacheKey(t *testing.T) {
 func TestFieldsOnTheWay(t *testing.T) {
 	t.Parallel()
 	r := start(t, serving(ten, "Connection", "X-Hop", "X-Hop", "1", "Keep-Alive", "timeout=1", "X-Kept", "1", "Set-Cookie", "a=1", "Set-Cookie", "b=2"))
-	got := r.Get("/a", "Connection", "X-Mine", "X-Mine", "1", "Proxy-Authorization", "x", "X-Forwarded-Host", "evil.test", "CMCD-Request", "bl=1", "Cookie", "c=3; d")
+	got := r.Get(r.PlainURL+"/a", "Connection", "X-Mine", "X-Mine", "1", "Proxy-Authorization", "x", "X-Forwarded-Host", "evil.test", "CMCD-Request", "bl=1", "Cookie", "c=3; d")
 	equal(t, "response", fmt.Sprint(got.Header["X-Hop"], got.Header["Keep-Alive"], got.Header["X-Kept"], got.Header["Set-Cookie"]), "[] [] [1] [a=1 b=2]")
 	sent := r.Origin.Requests("/a")[0].Header
 	for _, name := range []string{"X-Mine", "Proxy-Authorization", "X-Forwarded-Host", "CMCD-Request"} {
@@ -310,7 +310,9 @@ func TestPrivateResponseIsNotSharedInFlight(t *testing.T) {
 	})
 	var viewers sync.WaitGroup
 	for i := range 8 {
-		viewers.Go(func() { wantBody(t, r.Do("GET", "/me", "Cookie", fmt.Sprint("u=", i)), 200, fmt.Append(nil, "u=", i)) })
+		viewers.Go(func() {
+			wantBody(t, r.Apart().Do("GET", "/me", "Cookie", fmt.Sprint("u=", i)), 200, fmt.Append(nil, "u=", i))
+		})
 	}
 	edgetest.Eventually(t, "all to wait", func() bool { return r.Status().Connections == 8 })
 	close(release)
@@ -371,6 +373,6 @@ func TestHTTPSOnBothSides(t *testing.T) {
 	})
 	r.Client = origin.Client()
 	for range 3 { // from the origin, the file and memory
-		wantBody(t, r.Get(strings.Replace(r.URL, "http", "https", 1)+"/a"), 200, body)
+		wantBody(t, r.Get("/a"), 200, body)
 	}
 }

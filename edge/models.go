@@ -50,18 +50,24 @@ func (c *Config) loadModels() (*modelSet, error) {
 func (s *Server) Reload() error {
 	s.reloadMu.Lock()
 	defer s.reloadMu.Unlock()
-	m, err := s.config.loadModels()
+	c := s.current.Load()
+	m, err := c.loadModels()
 	if err != nil {
 		s.config.Logger.Error("the models were not reloaded; the old ones go on", "error", err)
 		return err
 	}
-	if published := s.fleetPolicy.Load(); published != nil && s.config.Policy == "a3c" {
-		m.policy = published
-	}
-	s.pipeline.SetSettings(s.config.settings(m))
-	s.library.Agent.SetRegressors(m.regressors)
+	s.useModels(c, m)
 	s.config.Logger.Info("reloaded the models", "policy", m.policy.Name(), "model", modelID(m.policy))
 	return nil
+}
+
+// useModels needs reloadMu.
+func (s *Server) useModels(c *Config, m *modelSet) {
+	if published := s.fleetPolicy.Load(); published != nil && c.Policy == "a3c" {
+		m.policy = published
+	}
+	s.pipeline.SetSettings(c.settings(m))
+	s.library.Agent.SetRegressors(m.regressors)
 }
 
 func (s *Server) checkGuard(now time.Time) {

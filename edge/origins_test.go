@@ -153,6 +153,7 @@ func TestIdleAndSilentConnectionsKeepNobodyOut(t *testing.T) {
 	r = start(t, serving(ten), func(c *config) {
 		c.MaxConnections, c.ViewerTimeout, c.TLS = 1, time.Hour, &tls.Config{Certificates: certified.TLS.Certificates}
 	})
+	r.PlainURL = strings.TrimPrefix(r.URL, "https://")
 	holder := dial(t, r, "")
 	edgetest.Eventually(t, "the limit", func() bool { return r.Status().Connections == 1 })
 	for range 100 { // each would hold up an accept loop that waited for it
@@ -160,5 +161,5 @@ func TestIdleAndSilentConnectionsKeepNobodyOut(t *testing.T) {
 	}
 	holder.Close()
 	r.Client = certified.Client()
-	edgetest.Eventually(t, "a viewer to get in", func() bool { return r.Do("GET", strings.Replace(r.URL, "http", "https", 1)+"/a").Status == 200 })
+	edgetest.Eventually(t, "a viewer to get in", func() bool { return r.Do("GET", "/a").Status == 200 })
 }

@@ -30,6 +30,8 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/accesslog"
 	"github.com/nearhit/nearhit/internal/serve/ahead"
 	"github.com/nearhit/nearhit/internal/serve/front/fast"
+	"github.com/nearhit/nearhit/internal/serve/front/link"
+	"github.com/nearhit/nearhit/internal/serve/front/std"
 	"github.com/nearhit/nearhit/internal/serve/library"
 	"github.com/nearhit/nearhit/internal/serve/pipeline"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
@@ -37,13 +39,15 @@ import (
 
 // A Server is one edge. Its methods are safe for concurrent use.
 type Server struct {
-	config    Config
+	config    Config                 // as at the start
+	current   atomic.Pointer[Config] // as after the last Reconfigure
 	startedAt time.Time
 
 	index    *bolt.DB
 	library  *library.Library
 	parts    pipeline.Parts
 	pipeline *pipeline.Pipeline
+	door     *link.Door
 	front    *fast.Server
 
 	reloadMu    sync.Mutex // is held while the pipeline's settings change
@@ -52,6 +56,7 @@ type Server struct {
 	stopAccepting  context.CancelFunc
 	stopBackground context.CancelFunc
 	background     sync.WaitGroup
+	preloads       sync.RWMutex // each holds it for reading
 	shutdown       sync.Once
 }
 
@@ -73,6 +78,7 @@ func (c *Config) prepare() (p prepared, err error) {
 	}
 	if p.origins, err = origin.NewClient(routes, origin.Options{
 		Timeout: c.OriginTimeout, Roots: c.OriginRoots, Hosts: c.OriginHosts, Headers: c.OriginHeaders, RedirectHosts: c.RedirectHosts, Proxy: c.OriginProxy,
+		HTTP2: c.OriginHTTP2, MaxMbps: c.MaxBackhaulMbps,
 	}); err != nil {
 		return p, err
 	}
@@ -94,8 +100,9 @@ func New(config Config) (*Server, error) {
 	}
 	s := &Server{config: config, startedAt: time.Now(), library: library.New(library.Config{
 		Origins: p.origins, IgnoredParameters: slices.Clone(config.IgnoredParameters), AskForCMCD: config.AskForCMCD, Logger: config.Logger,
-		SplitRanges: !config.KeepRanges && config.Policy != "exact",
+		SplitRanges: config.splitsRanges(),
 	})}
+	s.current.Store(&s.config)
 	if err := s.openData(p.order); errors.Is(err, boltfile.ErrLocked) {
 		return nil, fmt.Errorf("the data directory %s is locked: it is %w; stop that one, or choose another with --data", config.DataDir, boltfile.ErrLocked)
 	} else if err != nil {
@@ -103,6 +110,7 @@ func New(config Config) (*Server, error) {
 	}
 	if err := s.wire(p); err != nil {
 		s.stopAccepting()
+		s.door.Close()
 		s.library.Cache.Close()
 		s.parts.AccessLog.Close()
 		return nil, errors.Join(err, s.parts.Decisions.Close(), s.index.Close())
@@ -120,7 +128,7 @@ func (s *Server) openData(order cachepolicy.Order) error {
 	s.parts.Viewers = viewer.NewRegistry(salt)
 	var ledger *cachepolicy.Ledger
 	s.index, err = boltfile.OpenOrReplace(filepath.Join(c.DataDir, "index.db"), c.Logger, func(db *bolt.DB) (err error) {
-		if ledger, err = cachepolicy.Load(db, cachepolicy.Config{Order: order, CapacityBytes: c.CacheBytes, Seed: uint64(time.Now().UnixNano())}); err != nil {
+		if ledger, err = cachepolicy.Load(db, cachepolicy.Config{Order: order, CapacityBytes: c.CacheBytes, Seed: uint64(time.Now().UnixNano()), Deferred: true}); err != nil {
 			return err
 		}
 		l.Catalog = catalog.New(l.Key, l.Name, c.Logger)
@@ -143,14 +151,12 @@ func (s *Server) openData(order cachepolicy.Order) error {
 // wire makes the parts that keep nothing on disk, and joins the fleet.
 func (s *Server) wire(p prepared) error {
 	c, l, parts := &s.config, s.library, &s.parts
+	s.door = link.NewDoor(c.doorRules(), c.ViewerTimeout)
 	l.Agent = agent.New(l.Store.Ledger, p.models.regressors, agent.DefaultReward())
+	l.Agent.SetBackhaulLimit(c.MaxBackhaulMbps)
 	l.Cache = cache.New(cache.Config{
 		Store: l.Store, Origins: l.Origins, Logger: c.Logger, MaxObjectBytes: min(c.MaxObjectBytes, c.CacheBytes/2),
-		Policy: cache.Policy{
-			Lifetime: c.DefaultLifetime, StaleIfError: c.StaleIfError, GuessPaths: c.DefaultLifetimePaths,
-			IgnoreSetCookie: c.IgnoreSetCookie, IgnoreCacheControl: c.IgnoreCacheControl, IgnoredParameters: l.IgnoredParameters,
-		},
-		Key: l.Key, Restarted: l.Catalog.Restarted, Replaced: l.FileChanged,
+		Policy: c.cachePolicy(), Key: l.Key, Restarted: l.Catalog.Restarted, Replaced: l.FileChanged,
 		Stored: func(url string, _ int64) { l.Catalog.Changed(url) },
 	})
 	parts.Library, parts.Board, parts.Guard, parts.AccessLog = l, decisions.NewBoard(s.startedAt), &trial.Guard{}, accesslog.New(c.AccessLog, c.Logger)
@@ -161,33 +167,43 @@ func (s *Server) wire(p prepared) error {
 		return err
 	}
 	s.pipeline = pipeline.New(*parts, c.settings(p.models))
-	s.front = fast.New(fast.Config{Handler: s.pipeline, TLS: c.TLS, MaxConnections: c.MaxConnections, ViewerTimeout: c.ViewerTimeout, Logger: c.Logger})
+	s.front = fast.New(fast.Config{Handler: s.pipeline, Door: s.door, HTTP2: std.NewHTTP2(s.pipeline, s.door, c.Logger).Serve, Logger: c.Logger})
 	return s.joinFleet()
 }
 
 // Serve answers viewers on listener until [Server.Shutdown], and then returns nil.
-func (s *Server) Serve(listener net.Listener) error { return s.front.Serve(listener) }
+func (s *Server) Serve(listener net.Listener) error { return s.front.Serve(listener, false) }
+
+// ServePlain is Serve without TLS, for an edge that has both kinds of port.
+func (s *Server) ServePlain(listener net.Listener) error { return s.front.Serve(listener, true) }
+
+// ServeHTTP3 is Serve for a UDP socket, which should have the number of the TLS port. It needs Config.TLS.
+func (s *Server) ServeHTTP3(socket net.PacketConn) error {
+	return std.ServeHTTP3(socket, s.pipeline, s.door)
+}
 
 // Shutdown lets the responses in progress finish until ctx ends, and cuts off those that have not. It then saves and closes everything.
 func (s *Server) Shutdown(ctx context.Context) (err error) {
 	s.shutdown.Do(func() {
 		l := s.library
 		s.stopAccepting()
-		drained := s.front.Drain()
+		drained := s.door.Close()
 		select {
 		case <-drained:
 		case <-ctx.Done():
 			s.config.Logger.Warn("cutting off the responses that are still in progress")
-			s.front.CutOff()
+			s.door.AbortAll()
 		}
 		s.stopBackground()
 		l.Cache.Close() // this also frees the requests that wait for an origin
 		<-drained
+		s.preloads.Lock()
+		defer s.preloads.Unlock()
 		if l.Fleet != nil {
 			l.Fleet.Close()
 		}
 		s.background.Wait()
-		s.front.Poll(time.Now(), true)
+		s.door.Poll(true)
 		if err = s.flushIndex(); err == nil {
 			err = l.Store.MarkClean()
 		}

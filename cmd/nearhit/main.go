@@ -9,7 +9,8 @@ type commands struct {
 	Decisions decisionsCommand `cmd:"" help:"Query the decision log."`
 	Check     checkCommand     `cmd:"" help:"Say which renditions of a title can take virtual hits."`
 	Purge     purgeCommand     `cmd:"" help:"Remove objects from a running edge."`
-	Reload    reloadCommand    `cmd:"" help:"Make a running edge read its models again."`
+	Preload   preloadCommand   `cmd:"" help:"Fill a running edge's cache with whole titles."`
+	Reload    reloadCommand    `cmd:"" help:"Make a running edge read its settings, certificates and models again."`
 	Publish   publishCommand   `cmd:"" help:"Hand a policy model to every edge of a fleet."`
 	Testbed   testbedCommand   `cmd:"" help:"Play a scenario against real caches over loopback."`
 	Eval      evalCommand      `cmd:"" help:"Compare policies in the simulator."`

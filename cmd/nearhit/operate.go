@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"os"
+	"strings"
 
 	"github.com/nearhit/nearhit/internal/cli"
 	"github.com/nearhit/nearhit/internal/decide/models"
@@ -61,6 +62,9 @@ func (c *reloadCommand) Run(ctx context.Context, console cli.Console) error {
 	status, err := c.client().Reload(ctx)
 	if err == nil {
 		console.Printf("running policy %s %s\n", status.Policy, status.Model)
+	}
+	if len(status.NeedRestart) > 0 {
+		console.Printf("These changes need a restart: %s. All others are in effect.\n", strings.Join(status.NeedRestart, ", "))
 	}
 	return err
 }

@@ -9,6 +9,8 @@ import (
 	"net/http"
 	"os"
 	"os/signal"
+	"slices"
+	"sync"
 	"syscall"
 	"time"
 
@@ -16,7 +18,7 @@ import (
 	"github.com/nearhit/nearhit/internal/base/version"
 	"github.com/nearhit/nearhit/internal/cache/datadir"
 	"github.com/nearhit/nearhit/internal/cli"
-	"github.com/nearhit/nearhit/internal/serve/admin"
+	"github.com/nearhit/nearhit/internal/cli/certs"
 )
 
 type serveCommand struct {
@@ -24,13 +26,29 @@ type serveCommand struct {
 	Check bool `help:"Check the settings, models and certificates, and exit." env:"-"`
 }
 
-func (c *serveCommand) Run(ctx context.Context, console cli.Console) error {
-	config, certificate, err := c.config(console)
-	if err != nil {
+// A service is an edge, with the parts that the command keeps for it.
+type service struct {
+	flags     *serveFlags // as at the start
+	server    *edge.Server
+	logger    *slog.Logger
+	logLevel  slog.LevelVar
+	accessLog *cli.RotatingLog
+	acme      *certs.ACME // or nil
+	reloading sync.Mutex
+}
+
+func (c *serveCommand) Run(ctx context.Context, console cli.Console) (err error) {
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, syscall.SIGHUP)
+	s := &service{flags: &c.serveFlags}
+	s.logLevel.Set(c.LogLevel)
+	s.logger = c.logger(console.Err, &s.logLevel)
+	if s.acme, err = c.acme(s.logger); err != nil {
 		return err
 	}
-	if c.Admin != off && c.AdminToken == "" && !admin.IsLoopback(c.Admin) {
-		return fmt.Errorf("the admin address %s is not on loopback, so it needs a token; set --admin-token or NEARHIT_ADMIN_TOKEN", c.Admin)
+	config, err := s.configFrom(s.flags)
+	if err != nil {
+		return err
 	}
 	if c.Check {
 		if err = config.Check(); err == nil {
@@ -38,57 +56,127 @@ func (c *serveCommand) Run(ctx context.Context, console cli.Console) error {
 		}
 		return err
 	}
-	hangups := make(chan os.Signal, 1)
-	signal.Notify(hangups, syscall.SIGHUP)
-	accessLog, err := cli.OpenRotatingLog(c.AccessLog)
-	if err != nil {
+	if s.accessLog, err = cli.OpenRotatingLog(c.AccessLog); err != nil {
+		return err
+	} else if s.accessLog != nil {
+		config.AccessLog = s.accessLog
+	}
+	if s.server, err = edge.New(config); err != nil {
 		return err
 	}
-	if accessLog != nil {
-		config.AccessLog = accessLog
-	}
-	server, err := edge.New(config)
-	if err != nil {
-		return err
-	}
-	failed := make(chan error, 2)
-	err = c.listen(ctx, server, config.Logger, failed)
+	failed := make(chan error, 4)
+	err = s.listen(ctx, failed)
 	for err == nil && ctx.Err() == nil {
 		select {
 		case err = <-failed:
 		case <-ctx.Done():
-			config.Logger.Info("draining")
+			s.logger.Info("draining")
 		case <-hangups:
-			_ = server.Reload() // it logs the outcome
-			if err := errors.Join(certificate.Reload(), accessLog.Reopen()); err != nil {
-				config.Logger.Error("the old certificate or log file stays in use", "error", err)
-			}
+			_, _ = s.reload() // it logs the outcome
 		}
 	}
 	drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), c.DrainTimeout)
 	defer cancel()
-	return errors.Join(err, server.Shutdown(drain))
+	return errors.Join(err, s.server.Shutdown(drain))
 }
 
-func (c *serveCommand) listen(ctx context.Context, server *edge.Server, logger *slog.Logger, failed chan<- error) error {
-	viewers, err := new(net.ListenConfig).Listen(ctx, "tcp", c.Listen)
+func (s *service) configFrom(flags *serveFlags) (edge.Config, error) {
+	config, err := flags.config()
 	if err != nil {
-		return fmt.Errorf("%w; choose another address with --listen", err)
+		return config, err
 	}
-	adminAddress := ""
-	if c.Admin != off {
-		operators, err := new(net.ListenConfig).Listen(ctx, "tcp", c.Admin)
-		if err != nil {
-			return fmt.Errorf("%w; choose another address with --admin, or turn it off", err)
+	files, err := certs.Load(flags.TLSCert, flags.TLSKey, s.logger)
+	if err == nil {
+		config.TLS, config.Logger, config.Reloader = certs.Config(files, s.acme), s.logger, s.reload
+	}
+	return config, err
+}
+
+func (s *service) reload() (needRestart []string, err error) {
+	s.reloading.Lock()
+	defer s.reloading.Unlock()
+	// A log that has been rotated must be reopened even if the settings are bad.
+	if err := s.accessLog.Reopen(); err != nil {
+		s.logger.Error("the old log file stays in use", "error", err)
+	}
+	if needRestart, err = s.reconfigure(); err != nil {
+		s.logger.Error("nothing was reloaded; the old settings go on", "error", err)
+		return nil, err
+	}
+	s.logger.Info("reloaded the settings and the models")
+	if len(needRestart) > 0 {
+		s.logger.Warn("some changes need a restart", "settings", needRestart)
+	}
+	return needRestart, nil
+}
+
+func (s *service) reconfigure() (needRestart []string, err error) {
+	now, err := cli.Reread[commands]()
+	if err != nil {
+		return nil, err
+	}
+	flags := &now.Serve.serveFlags
+	config, err := s.configFrom(flags)
+	if err != nil {
+		return nil, err
+	}
+	if needRestart, err = s.server.Reconfigure(config); err != nil {
+		return nil, err
+	}
+	s.logLevel.Set(flags.LogLevel)
+	atStart := s.flags.fixed()
+	for name, value := range flags.fixed() {
+		if value != atStart[name] {
+			needRestart = append(needRestart, name)
 		}
-		adminAddress = operators.Addr().String()
-		go func() { failed <- adminServer(server).Serve(operators) }()
 	}
-	if err := datadir.SetAdmin(c.Data, adminAddress); err != nil {
-		logger.Warn("`nearhit decisions --data` will not find this edge; use --admin", "error", err)
+	slices.Sort(needRestart)
+	return needRestart, nil
+}
+
+func (s *service) listen(ctx context.Context, failed chan<- error) error {
+	f, sockets := s.flags, &net.ListenConfig{}
+	open := func(flag, address string, serve func(net.Listener) error) (net.Addr, error) {
+		listener, err := sockets.Listen(ctx, "tcp", address)
+		if err != nil {
+			return nil, fmt.Errorf("%w; choose another address with %s", err, flag)
+		}
+		go func() { failed <- serve(listener) }()
+		return listener.Addr(), nil
 	}
-	go func() { failed <- server.Serve(viewers) }()
-	logger.Info("serving", "listen", viewers.Addr().String(), "admin", adminAddress, "policy", c.Policy, "version", version.String())
+	viewers, err := open("--listen", f.Listen, s.server.Serve)
+	if err != nil {
+		return err
+	}
+	adminAddress, plainAddress := "", ""
+	if f.Admin != off {
+		operators, err := open("--admin, or turn it off", f.Admin, adminServer(s.server).Serve)
+		if err != nil {
+			return err
+		}
+		adminAddress = operators.String()
+	}
+	if f.ListenPlain != "" {
+		plain, err := open("--listen-plain", f.ListenPlain, s.server.ServePlain)
+		if err != nil {
+			return err
+		}
+		plainAddress = plain.String()
+	}
+	if f.HTTP3 {
+		socket, err := sockets.ListenPacket(ctx, "udp", viewers.String())
+		if err != nil {
+			return fmt.Errorf("%w; --http3 needs the UDP port of --listen", err)
+		}
+		go func() { failed <- s.server.ServeHTTP3(socket) }()
+	}
+	if err := datadir.SetAdmin(f.Data, adminAddress); err != nil {
+		s.logger.Warn("`nearhit decisions --data` will not find this edge; use --admin", "error", err)
+	}
+	s.logger.Info("serving", "listen", viewers.String(), "admin", adminAddress, "plain", plainAddress, "policy", f.Policy, "version", version.String())
+	if address, ok := viewers.(*net.TCPAddr); ok && s.acme != nil {
+		return s.acme.Start(ctx, address)
+	}
 	return nil
 }
 

@@ -1,15 +1,10 @@
 package main
 
 import (
-	"errors"
-	"fmt"
 	"log/slog"
-	"net/netip"
 	"regexp"
-	"strings"
 	"time"
 
-	"github.com/nearhit/nearhit/edge"
 	"github.com/nearhit/nearhit/internal/base/bytesize"
 	"github.com/nearhit/nearhit/internal/cli"
 )
@@ -38,22 +33,34 @@ type serveFlags struct {
 	OriginCA             string        `name:"origin-ca" group:"Origins" placeholder:"FILE" help:"PEM certificates to trust for origins, beside the system's."`
 	reachFlags           `group:"Origins"`
 	FollowRedirects      []string `group:"Origins" placeholder:"HOST" help:"Follow an origin's redirects to this host, HOST:PORT or *.DOMAIN, and cache the result."`
+	OriginHTTP2          string   `name:"origin-http2" env:"NEARHIT_ORIGIN_HTTP2" default:"auto" group:"Origins" help:"Offer HTTP/2 to origins with TLS: on, off, or auto for those 100 ms or more away."`
+	MaxBackhaulMbps      float64  `group:"Origins" help:"Cap on all traffic from the origins; 0 for none."`
 	UnderscoresInHeaders bool     `group:"Origins" help:"Pass on viewers' headers whose names have an underscore. Some origins take X_Forwarded_Host for X-Forwarded-Host."`
 
 	Listen         string        `default:":8080" group:"Viewers" help:"Address for players."`
-	TLSCert        string        `name:"tls-cert" and:"tls" group:"Viewers" placeholder:"FILE" help:"Serve HTTPS with this PEM certificate chain."`
-	TLSKey         string        `name:"tls-key" and:"tls" group:"Viewers" placeholder:"FILE" help:"Its private key."`
+	ListenPlain    string        `group:"Viewers" placeholder:"ADDR" help:"A further address, without TLS."`
+	Allow          []string      `group:"Viewers" placeholder:"CIDR" help:"Serve only these networks."`
 	TrustedProxy   []string      `group:"Viewers" placeholder:"CIDR" help:"Believe X-Forwarded-For from these addresses."`
 	CORS           []string      `name:"cors" group:"Viewers" placeholder:"ORIGIN" help:"Answer CORS at the edge for these web origins, or * for all. By default the origin's answer is passed on."`
 	MaxConnections int           `default:"20000" group:"Viewers" help:"Further connections take the place of an idle one, or get 503."`
 	ViewerTimeout  time.Duration `default:"30s" group:"Viewers" help:"Drop a viewer that sends no request, or takes no bytes, for this long."`
 	DrainTimeout   time.Duration `default:"30s" group:"Viewers" help:"After SIGTERM, wait this long for responses in progress."`
 
+	TLSCert       []string `name:"tls-cert" sep:"\n" group:"TLS" placeholder:"FILE" help:"Serve HTTPS with this PEM certificate chain. May be repeated; the name that a viewer asks for chooses."`
+	TLSKey        []string `name:"tls-key" sep:"\n" group:"TLS" placeholder:"FILE" help:"Its private key."`
+	ACMEDomain    []string `name:"acme-domain" group:"TLS" placeholder:"HOST" help:"Obtain and renew a certificate for this name. By this you accept the authority's terms."`
+	ACMEEmail     string   `name:"acme-email" group:"TLS" placeholder:"ADDRESS" help:"Where the authority can reach you."`
+	ACMEDirectory string   `name:"acme-directory" default:"https://acme-v02.api.letsencrypt.org/directory" group:"TLS" help:"The authority."`
+	ACMECA        string   `name:"acme-ca" group:"TLS" placeholder:"FILE" help:"PEM certificates to trust for a private authority's directory."`
+	HTTP2         bool     `name:"http2" env:"NEARHIT_HTTP2" default:"true" negatable:"" group:"TLS" help:"Offer HTTP/2."`
+	HTTP3         bool     `name:"http3" env:"NEARHIT_HTTP3" group:"TLS" help:"Also serve HTTP/3, on the UDP port of --listen."`
+
 	Data           string         `default:"${data}" group:"Cache" help:"Folder for the cache, its index and the decision log."`
 	CacheSize      bytesize.Size  `default:"10GB" group:"Cache" help:"Limit on cached bytes."`
 	MemorySize     bytesize.Size  `default:"256MB" group:"Cache" help:"Memory for copies of hot objects."`
 	MaxObjectSize  bytesize.Size  `default:"256MB" group:"Cache" help:"Larger objects stream through, unless they are asked for by range."`
 	Eviction       string         `default:"policy" group:"Cache" help:"policy, utility or lru."`
+	PinShare       float64        `default:"0.5" group:"Cache" help:"The share of the cache that pinned titles may take, up to 0.9."`
 	DefaultTTL     time.Duration  `name:"default-ttl" default:"24h" group:"Cache" help:"Lifetime of media that states none."`
 	DefaultTTLPath *regexp.Regexp `name:"default-ttl-path" group:"Cache" placeholder:"REGEXP" help:"Paths that get --default-ttl even if they are not media. Every viewer may then have them."`
 	overrideFlags  `group:"Cache"`
@@ -108,48 +115,4 @@ type serveFlags struct {
 	AccessLog       string        `group:"Operating" placeholder:"FILE" help:"Write a line of JSON for each response; - for standard output."`
 	LogFormat       string        `default:"text" enum:"text,json" group:"Operating" help:"text or json."`
 	LogLevel        slog.Level    `default:"info" group:"Operating" help:"debug, info, warn or error."`
-}
-
-func (f *serveFlags) config(console cli.Console) (c edge.Config, certificate *cli.Certificate, err error) {
-	c = edge.DefaultConfig()
-	c.Origins, c.OriginTimeout = f.Origin, f.OriginTimeout
-	c.OriginHosts, c.OriginHeaders, c.OriginProxy, c.RedirectHosts = f.OriginHost, f.OriginHeader, f.OriginProxy, f.FollowRedirects
-	c.PassUnderscores, c.DefaultLifetimePaths, c.IgnoreSetCookie, c.IgnoreCacheControl = f.UnderscoresInHeaders, f.DefaultTTLPath, f.IgnoreSetCookie, f.IgnoreCacheControl
-	c.CORSOrigins, c.MaxConnections, c.ViewerTimeout = f.CORS, f.MaxConnections, f.ViewerTimeout
-	c.DataDir, c.CacheBytes, c.MemoryBytes, c.MaxObjectBytes = f.Data, int64(f.CacheSize), int64(f.MemorySize), int64(f.MaxObjectSize)
-	c.Eviction, c.DefaultLifetime, c.StaleIfError, c.IgnoredParameters = strings.ToLower(f.Eviction), f.DefaultTTL, f.StaleIfError, f.IgnoreParam
-	c.Policy, c.ModelPath, c.RegressorsDir = strings.ToLower(f.Policy), f.Model, f.Regressors
-	c.MaxStepUp, c.MaxStepDown, c.ExcludeAgents, c.ExcludePaths = f.MaxStepUp, f.MaxStepDown, f.ExcludeAgent, f.ExcludePath
-	c.NoCeiling, c.NoFloor, c.TriedAgents, c.UntriedAgents, c.RecorderAgents = !f.Ceiling, !f.Floor, f.TriedAgent, f.UntriedAgent, f.RecorderAgent
-	c.MissesOnly, c.AskForCMCD, c.Shadow, c.Split, c.Guard = f.MissesOnly, f.AskCMCD, f.Shadow, f.Split, f.Guard
-	c.NoSubstitution, c.NoSteering, c.KeepRanges, c.SubstituteAES128 = !f.Substitute, !f.Steer, !f.SplitRanges, f.SubstituteAES128
-	c.AdminToken, c.LogMaxAge, c.LogMaxBytes, c.PlainAddresses = f.AdminToken, f.DecisionLogAge, int64(f.DecisionLogSize), f.PlainAddresses
-	c.Prefetch, c.PredictorPath, c.PrefetchMbps, c.PrefetchByBytes = strings.ToLower(f.Prefetch), f.Predictor, f.PrefetchMbps, f.PrefetchByBytes
-	c.Transcoders, c.FFmpeg = f.Transcoders, f.FFmpeg
-	c.Series = edge.SeriesConfig{
-		Episodes: f.Series, BackhaulMbps: f.BackhaulMbps, Opening: f.SeriesOpening, Lifetime: f.SeriesLifetime, CacheShare: f.SeriesShare, ModelPath: f.SeriesModel,
-	}
-	c.Fleet = edge.FleetConfig{NATS: f.Fleet, ServeNATS: f.FleetServe, Listen: f.FleetListen, Advertise: f.FleetAdvertise, Secret: f.FleetSecret, Name: f.FleetName}
-
-	options := &slog.HandlerOptions{Level: f.LogLevel}
-	c.Logger = slog.New(slog.NewTextHandler(console.Err, options))
-	if f.LogFormat == "json" {
-		c.Logger = slog.New(slog.NewJSONHandler(console.Err, options))
-	}
-	for _, text := range f.TrustedProxy {
-		prefix, err := netip.ParsePrefix(text)
-		if address, addressErr := netip.ParseAddr(text); addressErr == nil {
-			prefix = netip.PrefixFrom(address, address.BitLen())
-		} else if err != nil {
-			return c, nil, fmt.Errorf("--trusted-proxy %q is not an address or a network such as 10.0.0.0/8", text)
-		}
-		c.TrustedProxies = append(c.TrustedProxies, prefix)
-	}
-	var rootsErr error
-	c.OriginRoots, rootsErr = cli.Roots(f.OriginCA)
-	if f.TLSCert != "" {
-		certificate = &cli.Certificate{CertPath: f.TLSCert, KeyPath: f.TLSKey}
-		c.TLS = certificate.Config()
-	}
-	return c, certificate, errors.Join(rootsErr, certificate.Reload())
 }

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"io"
 	"reflect"
 	"testing"
 
@@ -16,7 +15,7 @@ func TestFlagDefaultsAreTheLibrarys(t *testing.T) {
 	if _, err := kong.Must(&flags, cli.Variables()).Parse([]string{"--origin", "http://127.0.0.1:1"}); err != nil {
 		t.Fatal(err)
 	}
-	got, _, err := flags.config(cli.Console{Err: io.Discard})
+	got, err := flags.config()
 	want := edge.DefaultConfig()
 	want.Origins, want.Logger = got.Origins, got.Logger
 	if err != nil || !reflect.DeepEqual(got, want) {

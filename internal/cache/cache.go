@@ -17,6 +17,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/puzpuzpuz/xsync/v4"
+
 	"github.com/nearhit/nearhit/internal/base/lru"
 
 	"github.com/nearhit/nearhit/cachepolicy"
@@ -54,13 +56,14 @@ type Config struct {
 // A Cache is safe for concurrent use.
 type Cache struct {
 	Config
+	policy atomic.Pointer[Policy] // in place of Config's
 
 	ctx    context.Context
 	cancel context.CancelFunc
 	pumps  sync.WaitGroup
 
 	mu      sync.Mutex
-	flights map[store.Key]*flight // those that further requests may join
+	flights *xsync.Map[store.Key, *flight] // those that further requests may join; reading needs no lock
 	running map[*flight]struct{}
 
 	volatile   *lru.Table[store.Key, volatileObject]
@@ -76,16 +79,20 @@ type Cache struct {
 func New(config Config) *Cache {
 	ctx, cancel := context.WithCancel(context.Background())
 	c := &Cache{
-		Config: config, ctx: ctx, cancel: cancel, flights: map[store.Key]*flight{}, running: map[*flight]struct{}{},
+		Config: config, ctx: ctx, cancel: cancel, flights: xsync.NewMap[store.Key, *flight](), running: map[*flight]struct{}{},
 		volatile: lru.New[store.Key, volatileObject](volatileBytes, nil), files: lru.New[string, rangedFile](rangedFileBytes, nil),
 	}
 	if c.Key == nil {
 		c.Key = c.Origins.Own
 	}
+	c.SetPolicy(config.Policy)
 	c.broadcasts.init()
 	c.refusals.init()
 	return c
 }
+
+// SetPolicy holds for the responses that come from now on. It cannot change IgnoredParameters.
+func (c *Cache) SetPolicy(p Policy) { c.policy.Store(&p) }
 
 // Close ends the fetches in progress.
 func (c *Cache) Close() {
@@ -189,7 +196,11 @@ func (r *Request) selects(response *httpcache.Response) bool {
 func (c *Cache) find(r *Request) (o *store.Object, key store.Key, miss string) {
 	key, miss = r.key(), "uri-miss"
 	if o = c.open(key); o != nil && !r.selects(o.Response) {
-		key, miss = r.variantKey(o.Response), "vary-miss"
+		variantKey := r.variantKey(o.Response)
+		if c.isLastResort(r, o.Response) && !c.Store.Has(variantKey) {
+			return o, key, miss
+		}
+		key, miss = variantKey, "vary-miss"
 		o.Close()
 		o = c.open(key)
 	}
@@ -259,14 +270,12 @@ func (c *Cache) Lookup(r *Request, now time.Time) *Entry {
 
 // usable begins to revalidate an object that may be served while that goes on.
 func (c *Cache) usable(r *Request, o *store.Object, now time.Time) bool {
-	if c.inDoubt(r, o.Response) {
-		return false
-	}
-	if o.Response.Satisfies(&r.Directives, now) {
+	d, doubted := &r.Directives, c.inDoubt(r, o.Response)
+	if (!doubted && o.Response.Satisfies(d, now)) || (o.Response.Preloaded && c.Origins.Down(r.Address)) {
 		return true
 	}
-	d := &r.Directives
-	if d.NoCache || d.MaxAge != httpcache.Absent || d.MinFresh != httpcache.Absent || o.Response.Staleness(now) >= o.Response.StaleWhileRevalidate {
+	meanwhile := o.Response.Staleness(now) < o.Response.StaleWhileRevalidate || (o.Response.Preloaded && o.Response.Lifetime > 0 && !r.Background)
+	if doubted || d.NoCache || d.MaxAge != httpcache.Absent || d.MinFresh != httpcache.Absent || !meanwhile {
 		return false
 	}
 	refresh := *r
@@ -287,12 +296,13 @@ func (c *Cache) Get(r *Request) (*Entry, error) {
 			return storedEntry(stale), nil
 		}
 		miss = refusal(stale)
+		r = r.withPatienceFor(stale.Response)
 	}
 	e, err := (*Entry)(nil), ErrNotCached
 	if !r.Directives.OnlyIfCached {
 		e, err = c.fetch(r, key, stale)
 	}
-	if errors.Is(err, errJustStored) {
+	if errors.Is(err, errJustStored) || (err != nil && miss == "vary-miss" && stale == nil && !r.lookedTwice && c.hasLastResort(r)) {
 		again := *r
 		again.lookedTwice = true
 		return c.Get(&again)
@@ -318,7 +328,7 @@ func (c *Cache) Get(r *Request) (*Entry, error) {
 }
 
 func mayStandIn(stale *httpcache.Response, d *httpcache.Directives) bool {
-	return !d.NoCache && stale.Staleness(time.Now()) < stale.StaleIfError
+	return stale.Preloaded || (!d.NoCache && stale.Staleness(time.Now()) < stale.StaleIfError)
 }
 
 // fetch shares a fetch in progress if its response turns out to suit r, and else makes another.
@@ -399,9 +409,8 @@ func (c *Cache) Start(r Request) {
 
 // Fetching reports whether the object with a key is being fetched.
 func (c *Cache) Fetching(key store.Key) bool {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.flights[key] != nil
+	_, ok := c.flights.Load(key)
+	return ok
 }
 
 // DropFetches keeps the fetches in progress whose URL matches from being stored, or shared

@@ -120,7 +120,8 @@ func (f *flight) beginFill() {
 		f.noteRefusal()
 	}
 	// Other errors say nothing of the object, only of the origin or of this request.
-	if f.stale != nil && !f.asksNoStore() && (f.status < http.StatusBadRequest || f.status == http.StatusNotFound || f.status == http.StatusGone) {
+	// Nor does a redirect or a page say anything of what was preloaded: a link that is out of credit answers so.
+	if f.stale != nil && !f.asksNoStore() && ((f.status < http.StatusBadRequest && !f.stale.Response.Preloaded) || f.status == http.StatusNotFound || f.status == http.StatusGone) {
 		c.Store.Remove(f.key)
 	}
 }

@@ -101,14 +101,15 @@ func (c *Cache) join(r *Request, key store.Key, stale *store.Object, share bool)
 	r.Header() // it is slow the first time, and need not be so under the lock
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if f := c.flights[key]; f != nil {
+	if f, ok := c.flights.Load(key); ok {
 		return f.newReader(), true
 	}
 	if stale == nil && !r.lookedTwice && c.Store.Has(key) {
 		return nil, false
 	}
-	c.flights[key] = fresh
-	return c.beginLocked(fresh, r), false
+	first := c.beginLocked(fresh, r)
+	c.flights.Store(key, fresh)
+	return first, false
 }
 
 func (c *Cache) begin(f *flight, r *Request) *reader {
@@ -138,8 +139,8 @@ func (c *Cache) beginLocked(f *flight, r *Request) *reader {
 func (f *flight) unlist() {
 	f.cache.mu.Lock()
 	defer f.cache.mu.Unlock()
-	if f.cache.flights[f.key] == f {
-		delete(f.cache.flights, f.key)
+	if listed, _ := f.cache.flights.Load(f.key); listed == f {
+		f.cache.flights.Delete(f.key)
 	}
 }
 

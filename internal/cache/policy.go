@@ -56,9 +56,12 @@ func (f *flight) isLive() bool { return f.place.Live || f.cache.broadcasts.stemO
 func (f *flight) judge(e *httpcache.Exchange, content manifest.Content) {
 	c := f.cache
 	name := c.Origins.Name(f.url)
-	r := e.Response(c.Rules(name[max(0, strings.IndexByte(name, '/')):], content, f.isLive()))
+	r := e.Response(c.policy.Load().Rules(name[max(0, strings.IndexByte(name, '/')):], content, f.isLive()))
 	f.response, r.Media, r.Piece = r, content == manifest.Media, f.piece
 	r.Credentialed = f.address != f.url || slices.ContainsFunc(f.header, func(field httpcache.Field) bool { return secret.IsField(field.Name) })
+	if f.stale != nil && r.Status < http.StatusMultipleChoices {
+		r.Preloaded, r.Omitted = f.stale.Response.Preloaded, f.stale.Response.Omitted
+	}
 	if f.neighbour != nil {
 		r.AskedUnixMS, r.Credentialed = r.BornUnixMS, r.Header.Get(CredentialedField) != ""
 		r.Header.Delete(CredentialedField)

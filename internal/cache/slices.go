@@ -64,10 +64,8 @@ func (c *Cache) getSlices(r *Request, want httpcache.Range, conditions *httpcach
 
 // arrivesSoon reports whether a fetch of the whole object is within a slice of what is wanted.
 func (c *Cache) arrivesSoon(url string, want httpcache.Range) bool {
-	c.mu.Lock()
-	f := c.flights[store.KeyOf(url)]
-	c.mu.Unlock()
-	if f == nil {
+	f, ok := c.flights.Load(store.KeyOf(url))
+	if !ok {
 		return false
 	}
 	f.mu.Lock()

@@ -42,9 +42,8 @@ func Main[Grammar any](name, description string, grammar *Grammar) {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop)
 	console := Console{os.Stdout, os.Stderr}
-	parser := kong.Must(grammar, kong.Name(name), kong.Description(description), kong.DefaultEnvars("NEARHIT"),
-		kong.Vars{"version": name + " " + version.String()}, Variables(), kong.ConfigureHelp(kong.HelpOptions{Compact: true}),
-		kong.BindTo(ctx, (*context.Context)(nil)), kong.Bind(console))
+	parser := newParser(grammar, kong.Name(name), kong.Description(description), kong.Vars{"version": name + " " + version.String()},
+		kong.ConfigureHelp(kong.HelpOptions{Compact: true}), kong.BindTo(ctx, (*context.Context)(nil)), kong.Bind(console))
 	kongplete.Complete(parser)
 	args := os.Args[1:]
 	if len(args) == 0 {
@@ -63,6 +62,17 @@ func Main[Grammar any](name, description string, grammar *Grammar) {
 		console.Notef("%s: %v", name, err)
 		os.Exit(1)
 	}
+}
+
+func newParser[Grammar any](grammar *Grammar, options ...kong.Option) *kong.Kong {
+	return kong.Must(grammar, append(options, kong.DefaultEnvars("NEARHIT"), Variables())...)
+}
+
+// Reread returns what the program's arguments, its variables and its config file say now.
+func Reread[Grammar any]() (*Grammar, error) {
+	grammar := new(Grammar)
+	_, err := newParser(grammar).Parse(os.Args[1:])
+	return grammar, err
 }
 
 // Variables are the defaults that depend on the environment. As defaults, they give way to the config file.

@@ -1,61 +1,51 @@
 // Package lru is a table that is bounded by the weight of its values, and forgets those that have not been used lately.
 //
-// Every cache hit reads such tables, so a read locks only one of many shards and
+// Every cache hit reads such tables, so a read takes no lock and
 // merely marks its value. A marked value is passed over once when its turn to
 // leave comes, which is close to least-recently-used order.
 package lru
 
 import (
 	"container/list"
-	"hash/maphash"
 	"sync"
+	"sync/atomic"
+
+	"github.com/puzpuzpuz/xsync/v4"
 )
 
 // A Table is safe for concurrent use.
 type Table[K comparable, V any] struct {
-	seed    maphash.Seed
-	shards  [64]shard[K, V]
+	items   *xsync.Map[K, *item[K, V]]
 	onLeave func(V)
 
-	writing       sync.Mutex // is taken before a shard's lock
-	queue         list.List  // of *item; the front is the next to leave
+	writing       sync.Mutex
+	queue         list.List // of *item; the front is the next to leave
 	weight, limit int64
-}
-
-type shard[K comparable, V any] struct {
-	sync.Mutex
-	items map[K]*item[K, V]
-	_     [48]byte // gives each shard its own line of the processor's cache
 }
 
 type item[K comparable, V any] struct {
 	key    K
 	value  V
 	weight int64
-	used   bool // needs the shard's lock
+	used   atomic.Bool
 	place  *list.Element
 }
 
 // New returns an empty table. onLeave, if set, is called for each value that is
 // evicted, replaced or removed. It must not change the table.
 func New[K comparable, V any](limit int64, onLeave func(V)) *Table[K, V] {
-	return &Table[K, V]{seed: maphash.MakeSeed(), limit: limit, onLeave: onLeave}
-}
-
-func (t *Table[K, V]) shardOf(key K) *shard[K, V] {
-	return &t.shards[maphash.Comparable(t.seed, key)%uint64(len(t.shards))]
+	return &Table[K, V]{items: xsync.NewMap[K, *item[K, V]](), limit: limit, onLeave: onLeave}
 }
 
 // Get returns a value and marks it as used.
 func (t *Table[K, V]) Get(key K) (value V, ok bool) {
-	s := t.shardOf(key)
-	s.Lock()
-	defer s.Unlock()
-	found := s.items[key]
-	if found == nil {
+	found, ok := t.items.Load(key)
+	if !ok {
 		return value, false
 	}
-	found.used = true
+	if !found.used.Load() { // a write would take the line from the other cores' caches
+		found.used.Store(true)
+	}
 	return found.value, true
 }
 
@@ -91,7 +81,7 @@ func (t *Table[K, V]) add(key K, value V, weight int64) {
 	}
 	for spared := 0; t.weight+weight > t.limit; {
 		oldest, _ := t.queue.Front().Value.(*item[K, V])
-		if spared < t.queue.Len() && t.unmark(oldest) {
+		if spared < t.queue.Len() && oldest.used.Swap(false) {
 			t.queue.MoveToBack(oldest.place)
 			spared++
 		} else {
@@ -101,21 +91,7 @@ func (t *Table[K, V]) add(key K, value V, weight int64) {
 	added := &item[K, V]{key: key, value: value, weight: weight}
 	added.place = t.queue.PushBack(added)
 	t.weight += weight
-	s := t.shardOf(key)
-	s.Lock()
-	defer s.Unlock()
-	if s.items == nil {
-		s.items = map[K]*item[K, V]{}
-	}
-	s.items[key] = added
-}
-
-func (t *Table[K, V]) unmark(it *item[K, V]) (wasUsed bool) {
-	s := t.shardOf(it.key)
-	s.Lock()
-	defer s.Unlock()
-	wasUsed, it.used = it.used, false
-	return wasUsed
+	t.items.Store(key, added)
 }
 
 // Remove takes a key out.
@@ -126,12 +102,8 @@ func (t *Table[K, V]) Remove(key K) {
 }
 
 func (t *Table[K, V]) remove(key K) {
-	s := t.shardOf(key)
-	s.Lock()
-	left := s.items[key]
-	delete(s.items, key)
-	s.Unlock()
-	if left == nil {
+	left, ok := t.items.LoadAndDelete(key)
+	if !ok {
 		return
 	}
 	t.queue.Remove(left.place)

@@ -35,6 +35,10 @@ type Response struct {
 	MayLackCORS bool
 	// Credentialed says that it was asked for with cookies or a token, so that the origin may refuse it to others.
 	Credentialed bool
+	// Preloaded says that the operator wants it served for as long as the origin is away, however stale it is.
+	Preloaded bool
+	// Omitted are the IDs of the renditions that a preloaded manifest lists, but that were not preloaded with it.
+	Omitted []string
 
 	// These are not stored.
 	Refusal Refusal // why it is not Storable
@@ -67,6 +71,11 @@ func (r *Response) Code(c *wire.Codec) {
 	c.Bool(&r.Media)
 	c.Bool(&r.MayLackCORS)
 	c.Bool(&r.Credentialed)
+	c.Bool(&r.Preloaded)
+	wire.Length(c, &r.Omitted)
+	for i := range r.Omitted {
+		c.String(&r.Omitted[i])
+	}
 }
 
 // Age returns how old the response is.

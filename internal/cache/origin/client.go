@@ -8,10 +8,13 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
+	"iter"
 	"net"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
+	"sync/atomic"
 
 	"golang.org/x/net/idna"
 
@@ -22,21 +25,31 @@ import (
 // ErrTimeout is returned when an origin sends nothing for the client's timeout.
 var ErrTimeout = errors.New("the origin stopped sending")
 
-// A Client fetches from the origins by HTTP/1.1.
+// A Client fetches from the origins. It is safe for concurrent use.
 //
-// net/http writes and parses the messages, and reports a body that ends early. Its
+// In HTTP/1.1, net/http writes and parses the messages, and reports a body that ends early. Its
 // Transport is not used, for that hands each exchange between three goroutines.
 type Client struct {
 	*Routes
-	options   Options
+	reach    atomic.Pointer[reach]
+	throttle throttle
+	// retired are the routes before the last Adopt, for requests that were routed by them.
+	retired atomic.Pointer[table]
+}
+
+// reach is one version of the options, checked.
+type reach struct {
+	Options
 	proxy     *url.URL // or nil
-	pools     map[*server]*pool
 	redirects redirects
 }
 
 // NewClient returns a client, which takes over the routes. It makes no connection yet.
 func NewClient(routes *Routes, options Options) (c *Client, err error) {
-	c = &Client{Routes: routes, options: options, pools: map[*server]*pool{}}
+	c, r := &Client{Routes: routes}, &reach{Options: options}
+	if !slices.Contains([]string{"", WhenFar, Always, Never}, options.HTTP2) {
+		return nil, fmt.Errorf("--origin-http2 is %.40q; use auto, on or off", options.HTTP2)
+	}
 	for _, setting := range options.Hosts {
 		err = cmp.Or(err, routes.setHost(setting))
 	}
@@ -44,20 +57,53 @@ func NewClient(routes *Routes, options Options) (c *Client, err error) {
 		err = cmp.Or(err, routes.addHeader(setting))
 	}
 	if err == nil {
-		c.proxy, err = parseProxy(options.Proxy)
+		r.proxy, err = parseProxy(options.Proxy)
 	}
 	if err == nil {
-		c.redirects, err = newRedirects(options.RedirectHosts)
+		r.redirects, err = newRedirects(options.RedirectHosts)
 	}
 	if err != nil {
 		return nil, err
 	}
-	for _, route := range routes.routes {
-		for _, s := range route.servers {
-			c.pools[s] = c.newPool(s.base, s.host)
+	c.retired.Store(&table{})
+	c.use(routes.all(), r)
+	return c, nil
+}
+
+func (c *Client) use(routes table, r *reach) {
+	c.reach.Store(r)
+	c.throttle.set(r.MaxMbps)
+	for s := range routes.servers() {
+		s.pool = c.newPool(s.base, s.host)
+	}
+	c.table.Store(&routes)
+}
+
+// Adopt takes over the routes and options of a client that has not been used. Fetches in progress go on.
+func (c *Client) Adopt(other *Client) {
+	old, oldReach := c.all(), c.reach.Load()
+	c.retired.Store(&old)
+	for s := range other.all().servers() {
+		for before := range old.servers() {
+			if before.base == s.base {
+				s.health.takeOver(&before.health)
+			}
 		}
 	}
-	return c, nil
+	c.use(other.all(), other.reach.Load())
+	closePools(old, oldReach)
+}
+
+func (t table) servers() iter.Seq[*server] {
+	return func(yield func(*server) bool) {
+		for _, route := range t {
+			for _, s := range route.servers {
+				if !yield(s) {
+					return
+				}
+			}
+		}
+	}
 }
 
 // newPool takes a URL that is known to be sound. If that names an address, a certificate is checked against sentHost, if there is one.
@@ -67,25 +113,28 @@ func (c *Client) newPool(site, sentHost string) *pool {
 	if ascii, err := idna.Lookup.ToASCII(host); err == nil {
 		host = ascii
 	}
-	p, port := &pool{timeout: c.options.Timeout, proxy: c.proxy}, "80"
+	r := c.reach.Load()
+	p, port := &pool{timeout: r.Timeout, proxy: r.proxy, http2: cmp.Or(r.HTTP2, WhenFar), throttle: &c.throttle}, "80"
 	if u.Scheme == "https" {
 		name := host
 		if net.ParseIP(host) != nil && sentHost != "" {
 			name = hostName(sentHost)
 		}
-		p.tls, port = &tls.Config{ServerName: name, RootCAs: c.options.Roots, MinVersion: tls.VersionTLS12, ClientSessionCache: tls.NewLRUClientSessionCache(1)}, "443"
+		p.tls, port = &tls.Config{ServerName: name, RootCAs: r.Roots, MinVersion: tls.VersionTLS12, ClientSessionCache: tls.NewLRUClientSessionCache(1)}, "443"
 	}
 	p.address = net.JoinHostPort(host, cmp.Or(u.Port(), port))
 	return p
 }
 
 // Close closes the idle connections, and the others as their exchanges end.
-func (c *Client) Close() {
-	for _, p := range c.pools {
-		p.close()
+func (c *Client) Close() { closePools(c.all(), c.reach.Load()) }
+
+func closePools(routes table, r *reach) {
+	for s := range routes.servers() {
+		s.pool.close()
 	}
-	for _, site := range c.redirects.pools.Keys() {
-		c.redirects.pools.Remove(site)
+	for _, site := range r.redirects.pools.Keys() {
+		r.redirects.pools.Remove(site)
 	}
 }
 
@@ -93,6 +142,9 @@ func (c *Client) Close() {
 // server error, goes on to the route's next origin.
 func (c *Client) Do(ctx context.Context, method, address string, header httpcache.Header, body []byte) (*http.Response, error) {
 	route, rest := c.locate(address)
+	if route == nil {
+		route, rest = c.retired.Load().locate(address)
+	}
 	if route == nil {
 		return nil, ErrNoRoute
 	}
@@ -147,11 +199,7 @@ func (c *Client) send(ctx context.Context, to *server, via *pool, method, target
 		request.URL.Opaque = "//" + request.URL.Host + path // the absolute form
 		via.authorize(request.Header)
 	}
-	text := bytes.NewBuffer(make([]byte, 0, 512+len(body)))
-	if err := request.Write(text); err != nil {
-		return nil, err
-	}
-	response, err := via.roundTrip(ctx, request, text.Bytes())
+	response, err := via.roundTrip(ctx, request)
 	if err != nil {
 		return nil, fmt.Errorf("origin %s: %w", site, err)
 	}
@@ -180,9 +228,10 @@ func setTarget(u *url.URL, path, query string) {
 
 // Unreachable tries to connect to every origin, and returns why those failed that did.
 func (c *Client) Unreachable(ctx context.Context) (failures []error) {
-	for s, p := range c.pools {
-		conn, err := p.dialTCP(ctx)
+	for s := range c.all().servers() {
+		conn, err := s.pool.dialTCP(ctx)
 		if err != nil {
+			s.health.noteFailure("", errNoConnection)
 			failures = append(failures, fmt.Errorf("origin %s: %w", s.base, err))
 			continue
 		}

@@ -29,9 +29,12 @@ var (
 // A conn carries one exchange at a time, on the goroutine that wants its answer.
 type conn struct {
 	net.Conn
-	tcp       *net.TCPConn // beneath any TLS
-	pool      *pool
-	idleTimer *time.Timer
+	tcp         *net.TCPConn // beneath any TLS
+	pool        *pool
+	idleTimer   *time.Timer
+	throttled   throttledConn
+	shut        context.CancelFunc // ends a wait for the throttle
+	speaksHTTP2 bool
 
 	reader        *bufio.Reader
 	inBody        bool
@@ -45,9 +48,9 @@ func (c *conn) Read(p []byte) (n int, err error) {
 	switch {
 	case c.inBody:
 		_ = c.SetDeadline(time.Now().Add(c.pool.timeout))
-		n, err = c.Conn.Read(p)
+		n, err = c.throttled.Read(p)
 	case c.headLeftBytes > 0:
-		n, err = c.Conn.Read(p[:min(len(p), c.headLeftBytes)])
+		n, err = c.throttled.Read(p[:min(len(p), c.headLeftBytes)])
 		c.headLeftBytes -= n
 		if len(c.head) > 0 {
 			c.head = append(c.head, p[:n]...)
@@ -61,10 +64,17 @@ func (c *conn) Read(p []byte) (n int, err error) {
 	return n, err
 }
 
-// roundTrip sends request as text. It gives up c, which is closed, or goes back to its pool once the body has been read to its end.
-func (c *conn) roundTrip(ctx context.Context, request *http.Request, text []byte) (*http.Response, error) {
+// roundTrip gives up c, which is closed, or goes back to its pool once the body has been read to its end.
+func (c *conn) roundTrip(ctx context.Context, request *http.Request) (*http.Response, error) {
 	b := &body{ctx: ctx, conn: c, detach: context.AfterFunc(ctx, c.abort)}
-	response, err := c.exchange(request, text)
+	text := bytes.NewBuffer(make([]byte, 0, 512+request.ContentLength))
+	if request.ContentLength > 0 {
+		request.Body, _ = request.GetBody() // an earlier attempt may have read it
+	}
+	if err := request.Write(text); err != nil {
+		return nil, b.end(err)
+	}
+	response, err := c.exchange(request, text.Bytes())
 	if err != nil {
 		return nil, b.end(err)
 	}
@@ -127,7 +137,10 @@ func (c *conn) readHead(request *http.Request) (*http.Response, error) {
 }
 
 // abort does not wait to say goodbye in TLS.
-func (c *conn) abort() { _ = c.tcp.Close() }
+func (c *conn) abort() {
+	c.shut()
+	_ = c.tcp.Close()
+}
 
 // A body is for one goroutine. Closing it does not wait for the rest.
 type body struct {

@@ -28,6 +28,11 @@ type health struct {
 
 func (h *health) isDown() bool { return h.downUntilNS.Load() > time.Now().UnixNano() }
 
+func (h *health) takeOver(before *health) {
+	h.downUntilNS.Store(before.downUntilNS.Load())
+	h.silent.Store(before.silent.Load())
+}
+
 func (h *health) noteSuccess() {
 	h.mu.Lock()
 	defer h.mu.Unlock()

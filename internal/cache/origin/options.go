@@ -25,7 +25,18 @@ type Options struct {
 	// RedirectHosts are those to which a redirect is followed: HOST, HOST:PORT or *.DOMAIN.
 	RedirectHosts []string
 	Proxy         string // the URL of an HTTP proxy, or empty
+	// HTTP2 says when HTTP/2 is offered to an origin with TLS: [Always], [Never] or, by default, [WhenFar].
+	HTTP2 string
+	// MaxMbps caps what all origins together may send; 0 is no cap.
+	MaxMbps float64
 }
+
+// The values of Options.HTTP2.
+const (
+	WhenFar = "auto"
+	Always  = "on"
+	Never   = "off"
+)
 
 // serversFor returns those that a setting of the form [ORIGIN=]VALUE is for, and the value.
 func (r *Routes) serversFor(flag, setting string) (servers []*server, value string, err error) {
@@ -34,7 +45,7 @@ func (r *Routes) serversFor(flag, setting string) (servers []*server, value stri
 		site, value = "", setting
 	}
 	authority, path, _ := manifest.SplitURL(site)
-	for _, route := range r.routes {
+	for _, route := range r.all() {
 		for _, s := range route.servers {
 			if site == "" || strings.HasPrefix(s.base, normalSite(authority)+strings.TrimSuffix(path, "/")+"/") {
 				servers = append(servers, s)

@@ -13,6 +13,7 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -28,21 +29,29 @@ var errNoConnection = errors.New("no connection")
 
 // A pool makes the connections to one origin, and keeps those that are idle.
 type pool struct {
-	address string      // host:port
-	tls     *tls.Config // nil for plain HTTP
-	timeout time.Duration
-	proxy   *url.URL // or nil
+	address  string      // host:port
+	tls      *tls.Config // nil for plain HTTP
+	timeout  time.Duration
+	proxy    *url.URL // or nil
+	http2    string
+	throttle *throttle
+
+	handshakeNS atomic.Int64 // what the last one took
 
 	mu     sync.Mutex
-	idle   []*conn // the last used is last
+	idle   []*conn            // the last used is last
+	shared []*http.ClientConn // of HTTP/2
 	closed bool
 }
 
-// roundTrip sends request as text. If the origin closed an idle connection just as it
-// was taken, a request that may be repeated gets a new one.
-func (p *pool) roundTrip(ctx context.Context, request *http.Request, text []byte) (*http.Response, error) {
-	if c := p.take(); c != nil {
-		if response, err := c.roundTrip(ctx, request, text); !errors.Is(err, errHungUp) || !mayRepeat(request.Method) {
+// roundTrip sends a request. If the origin closed an idle connection just as it was taken, one that may be repeated gets a new one.
+func (p *pool) roundTrip(ctx context.Context, request *http.Request) (*http.Response, error) {
+	if shared := p.reserveShared(); shared != nil {
+		if response, err := p.roundTripShared(ctx, shared, request); err == nil || errors.Is(err, ErrTimeout) || ctx.Err() != nil || !mayRepeat(request.Method) {
+			return response, err
+		}
+	} else if c := p.take(); c != nil {
+		if response, err := c.roundTrip(ctx, request); !errors.Is(err, errHungUp) || !mayRepeat(request.Method) {
 			return response, err
 		}
 	}
@@ -50,7 +59,14 @@ func (p *pool) roundTrip(ctx context.Context, request *http.Request, text []byte
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", errNoConnection, err)
 	}
-	return c.roundTrip(ctx, request, text)
+	if !c.speaksHTTP2 {
+		return c.roundTrip(ctx, request)
+	}
+	shared, err := p.share(ctx, c)
+	if err != nil {
+		return nil, err
+	}
+	return p.roundTripShared(ctx, shared, request)
 }
 
 func (p *pool) dialTCP(ctx context.Context) (*net.TCPConn, error) {
@@ -69,21 +85,27 @@ func (p *pool) dialTCP(ctx context.Context) (*net.TCPConn, error) {
 }
 
 func (p *pool) dial(ctx context.Context) (*conn, error) {
+	dialedAt := time.Now()
 	tcp, err := p.dialTCP(ctx)
 	if err != nil {
 		return nil, err
 	}
 	c := &conn{Conn: tcp, tcp: tcp, pool: p}
+	open, shut := context.WithCancel(context.Background())
+	c.shut = shut
 	c.reader = bufio.NewReaderSize(c, readBufferBytes)
 	if p.tls != nil {
-		secure := tls.Client(tcp, p.tls)
+		secure := tls.Client(tcp, p.tlsFor(time.Since(dialedAt)))
+		greetedAt := time.Now()
 		_ = tcp.SetDeadline(time.Now().Add(p.timeout))
 		if err := secure.HandshakeContext(ctx); err != nil {
 			c.abort()
 			return nil, err
 		}
-		c.Conn = secure
+		p.handshakeNS.Store(int64(time.Since(greetedAt)))
+		c.Conn, c.speaksHTTP2 = secure, secure.ConnectionState().NegotiatedProtocol == "h2"
 	}
+	c.throttled = throttledConn{c.Conn, p.throttle, open}
 	return c, nil
 }
 
@@ -157,5 +179,9 @@ func (p *pool) close() {
 	for _, c := range p.idle {
 		c.abort()
 	}
-	p.idle, p.closed = nil, true
+	for _, c := range p.shared {
+		c.SetStateHook(closeIfIdle)
+		closeIfIdle(c)
+	}
+	p.idle, p.shared, p.closed = nil, nil, true
 }

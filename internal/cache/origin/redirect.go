@@ -68,10 +68,10 @@ func isRedirect(status int) bool { return slices.Contains([]int{301, 302, 303, 3
 func (c *Client) sendFollowing(ctx context.Context, first *server, method, rest string, header httpcache.Header, body []byte) (*http.Response, error) {
 	at := first.base + rest
 	firstSite, _, _ := manifest.SplitURL(at)
-	response, err := c.send(ctx, first, c.pools[first], method, at, header, body)
+	response, err := c.send(ctx, first, first.pool, method, at, header, body)
 	for hops := 0; err == nil && isRedirect(response.StatusCode) && (method == http.MethodGet || method == http.MethodHead); hops++ {
 		target := manifest.Resolve(at, response.Header.Get("Location"))
-		if response.Header.Get("Location") == "" || !c.redirects.mayFollow(at, target) {
+		if response.Header.Get("Location") == "" || !c.reach.Load().redirects.mayFollow(at, target) {
 			if hops > 0 {
 				response.Header.Set("Location", target) // the viewer would resolve it against the first URL
 			}
@@ -84,11 +84,11 @@ func (c *Client) sendFollowing(ctx context.Context, first *server, method, rest 
 		site, _, _ := manifest.SplitURL(target)
 		at, site = target, normalSite(site)
 		if site == firstSite {
-			response, err = c.send(ctx, first, c.pools[first], method, at, header, nil)
+			response, err = c.send(ctx, first, first.pool, method, at, header, nil)
 			continue
 		}
 		// Another host gets neither the viewer's credentials nor the operator's.
-		elsewhere := c.redirects.pools.GetOrAdd(site, func() *pool { return c.newPool(site, "") })
+		elsewhere := c.reach.Load().redirects.pools.GetOrAdd(site, func() *pool { return c.newPool(site, "") })
 		response, err = c.send(ctx, &server{}, elsewhere, method, at, header.Without("Authorization", "Cookie"), nil)
 	}
 	return response, err

@@ -13,6 +13,7 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+	"sync/atomic"
 
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 
@@ -39,6 +40,7 @@ type server struct {
 	user    *url.Userinfo
 	host    string // to send in place of the base's; may be empty
 	header  httpcache.Header
+	pool    *pool
 	health  health
 }
 
@@ -48,14 +50,19 @@ func (s *server) addAliases(site string) {
 	s.aliases = append(s.aliases, normalSite("http://"+authority)+path, normalSite("https://"+authority)+path)
 }
 
-// Routes are the configured origins.
-type Routes struct{ routes []*route }
+// Routes are the configured origins. They are safe for concurrent use.
+type Routes struct{ table atomic.Pointer[table] }
+
+// A table is one version of the routes, the most specific first.
+type table []*route
+
+func (r *Routes) all() table { return *r.table.Load() }
 
 // ParseRoutes reads specifications of the form [HOST][/PREFIX]=URL, or just URL.
 // Several URLs for one route, in one specification with commas or in several,
 // are tried in order. As in nginx, a URL's path replaces the prefix if it has one.
 func ParseRoutes(specs []string) (*Routes, error) {
-	r := &Routes{}
+	var routes table
 	for _, spec := range specs {
 		match, urls, ok := strings.Cut(spec, "=")
 		if !ok || strings.Contains(match, "://") {
@@ -63,9 +70,9 @@ func ParseRoutes(specs []string) (*Routes, error) {
 		}
 		host, prefix, _ := strings.Cut(strings.TrimSpace(match), "/")
 		host, prefix = strings.ToLower(host), strings.TrimSuffix("/"+prefix, "/")+"/"
-		i := slices.IndexFunc(r.routes, func(r *route) bool { return r.host == host && r.prefix == prefix })
+		i := slices.IndexFunc(routes, func(r *route) bool { return r.host == host && r.prefix == prefix })
 		if i < 0 {
-			i, r.routes = len(r.routes), append(r.routes, &route{host: host, prefix: prefix})
+			i, routes = len(routes), append(routes, &route{host: host, prefix: prefix})
 		}
 		for text := range strings.SplitSeq(urls, ",") {
 			u, err := url.Parse(strings.TrimSpace(text))
@@ -75,13 +82,15 @@ func ParseRoutes(specs []string) (*Routes, error) {
 			base := normalSite(u.Scheme+"://"+u.Host) + strings.TrimSuffix(cmp.Or(u.EscapedPath(), prefix), "/") + "/"
 			s := &server{base: base, user: u.User}
 			s.addAliases(normalSite(u.Scheme + "://" + u.Host))
-			r.routes[i].servers = append(r.routes[i].servers, s)
+			routes[i].servers = append(routes[i].servers, s)
 		}
 	}
-	if len(r.routes) == 0 {
+	if len(routes) == 0 {
 		return nil, errors.New("no origin is configured; pass --origin URL")
 	}
-	slices.SortStableFunc(r.routes, func(a, b *route) int { return cmp.Or(len(b.host)-len(a.host), len(b.prefix)-len(a.prefix)) })
+	slices.SortStableFunc(routes, func(a, b *route) int { return cmp.Or(len(b.host)-len(a.host), len(b.prefix)-len(a.prefix)) })
+	r := &Routes{}
+	r.table.Store(&routes)
 	return r, nil
 }
 
@@ -94,7 +103,7 @@ func normalSite(site string) string {
 
 // Address returns the address of what a viewer asks for. target is the raw path and query.
 func (r *Routes) Address(host, target string) (string, error) {
-	for _, route := range r.routes {
+	for _, route := range r.all() {
 		if !strings.HasPrefix(target, route.prefix) || (route.host != "" && route.host != hostName(host)) {
 			continue
 		}
@@ -124,13 +133,15 @@ func climbs(target string) bool {
 
 // locate returns the route that an absolute URL belongs to, and what follows the origin's base.
 // A route that it is an address of comes before one where it is at a fallback.
-func (r *Routes) locate(absolute string) (found *route, rest string) {
+func (r *Routes) locate(absolute string) (*route, string) { return r.all().locate(absolute) }
+
+func (t table) locate(absolute string) (found *route, rest string) {
 	site, path, query := manifest.SplitURL(absolute)
 	if normal := normalSite(site); normal != site {
 		absolute = normal + path + query
 	}
 	best := 0
-	for _, route := range r.routes {
+	for _, route := range t {
 		for i, s := range route.servers {
 			score := len(s.base)
 			if i == 0 {
@@ -144,11 +155,11 @@ func (r *Routes) locate(absolute string) (found *route, rest string) {
 	if found != nil {
 		return found, rest
 	}
-	return r.locateAlias(absolute)
+	return t.locateAlias(absolute)
 }
 
-func (r *Routes) locateAlias(absolute string) (found *route, rest string) {
-	for _, route := range r.routes {
+func (t table) locateAlias(absolute string) (found *route, rest string) {
+	for _, route := range t {
 		for _, s := range route.servers {
 			for _, alias := range s.aliases {
 				if after, ok := strings.CutPrefix(absolute, alias); ok && (found == nil || len(after) < len(rest)) {

@@ -88,7 +88,7 @@ func createRegular(path string) (*os.File, error) {
 func (s *Store) noteFailure(err error) error {
 	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
 		for range 4 {
-			if key, ok := s.Ledger.Victim(nowSec()); ok {
+			if key, ok := s.Ledger.Victim(nowSec()); ok && !s.Ledger.IsKept(key) {
 				s.evict(key)
 			}
 		}

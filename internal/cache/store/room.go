@@ -2,14 +2,14 @@ package store
 
 import "errors"
 
-// ErrNoRoom is returned when fills in progress take up the whole cache.
+// ErrNoRoom is returned when fills in progress take up all of the cache that is not pinned.
 var ErrNoRoom = errors.New("no room in the cache")
 
 // reserve evicts until sizeBytes more fit. Deleting a file can wait for the disk, so callers delete
 // their victims side by side. Each then waits for those chosen before, whose room it may have been given.
 func (s *Store) reserve(sizeBytes int64) error {
 	s.roomMu.Lock()
-	if s.reservedBytes+sizeBytes > s.CapacityBytes {
+	if sizeBytes > 0 && s.reservedBytes+sizeBytes > s.CapacityBytes-s.Ledger.KeptBytes() {
 		s.roomMu.Unlock()
 		return ErrNoRoom
 	}

@@ -47,38 +47,50 @@ func tagKey(t tag, epoch int64) []byte {
 	return binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint32(nil, uint32(t)), uint64(epoch))
 }
 
-// A draft is a block being filled.
-type draft struct {
-	firstID, lastID, earliestMicro int64
-	count                          int
-	tags                           []tag
-	records                        wire.Codec
+// A batch is records that wait to be written.
+type batch struct {
+	records []queued
+	coded   wire.Codec // holds their bytes
 }
 
-func (d *draft) add(r *Record) {
-	unixMicro := r.Time.UnixMicro()
-	if d.count == 0 {
-		d.firstID, d.earliestMicro = r.ID, unixMicro
-	}
-	d.lastID, d.earliestMicro, d.count = r.ID, min(d.earliestMicro, unixMicro), d.count+1
-	d.tags = append(d.tags, tagOf(r.Viewer), tagOf(r.Title))
-	c := &d.records
-	c.Data = append(binary.BigEndian.AppendUint64(c.Data, uint64(r.ID)), 0, 0, 0, 0)
+type queued struct {
+	id, unixMicro int64
+	viewer, title tag
+	coded         []byte // as in a block
+}
+
+func (b *batch) add(r *Record) {
+	unixMicro, c := r.Time.UnixMicro(), &b.coded
 	start := len(c.Data)
+	c.Data = append(binary.BigEndian.AppendUint64(c.Data, uint64(r.ID)), 0, 0, 0, 0)
 	r.code(c, &unixMicro)
-	binary.BigEndian.PutUint32(c.Data[start-4:], uint32(len(c.Data)-start))
+	coded := c.Data[start:]
+	binary.BigEndian.PutUint32(coded[8:], uint32(len(coded)-12))
+	b.records = append(b.records, queued{r.ID, unixMicro, tagOf(r.Viewer), tagOf(r.Title), coded})
 }
 
-func (d *draft) seal(epoch int64) block {
-	slices.Sort(d.tags)
-	d.tags = slices.Compact(d.tags)
-	b := make([]byte, 4, blockHeadBytes+4*len(d.tags)+len(d.records.Data))
-	b = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(b, uint64(epoch)), uint64(d.earliestMicro))
-	b = binary.BigEndian.AppendUint32(b, uint32(len(d.tags)))
-	for _, t := range d.tags {
+// A draft is the records of one block, in order.
+type draft = []queued
+
+func seal(d draft, epoch int64) block {
+	tags, earliestMicro, recordBytes := make([]tag, 0, 2*len(d)), d[0].unixMicro, 0
+	for i, r := range d {
+		tags, earliestMicro, recordBytes = append(tags, r.viewer), min(earliestMicro, r.unixMicro), recordBytes+len(r.coded)
+		if i == 0 || r.title != d[i-1].title {
+			tags = append(tags, r.title)
+		}
+	}
+	slices.Sort(tags)
+	tags = slices.Compact(tags)
+	b := make([]byte, 4, blockHeadBytes+4*len(tags)+recordBytes)
+	b = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(b, uint64(epoch)), uint64(earliestMicro))
+	b = binary.BigEndian.AppendUint32(b, uint32(len(tags)))
+	for _, t := range tags {
 		b = binary.BigEndian.AppendUint32(b, uint32(t))
 	}
-	b = append(b, d.records.Data...)
+	for _, r := range d {
+		b = append(b, r.coded...)
+	}
 	binary.BigEndian.PutUint32(b, crc32.Checksum(b[4:], castagnoli))
 	return b
 }

@@ -1,11 +1,13 @@
 package decisions
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -13,6 +15,8 @@ import (
 	bolt "go.etcd.io/bbolt"
 
 	"github.com/nearhit/nearhit/internal/base/boltfile"
+	"github.com/nearhit/nearhit/internal/base/striped"
+	"github.com/nearhit/nearhit/internal/base/wire"
 )
 
 const (
@@ -40,12 +44,11 @@ type Log struct {
 	retention Retention
 	dropped   atomic.Uint64
 
-	mu     sync.Mutex
-	lastID int64
-	queue  []*draft
-	spare  []*draft
+	lastID, queued atomic.Int64
+	queue          striped.Set[batch]
 
 	flushMu     sync.Mutex
+	taken       []batch // from each stripe, which gets it back empty at the next flush
 	epoch       int64
 	epochBlocks int
 	epochTags   map[tag]bool
@@ -53,7 +56,8 @@ type Log struct {
 
 // Open opens the log in a data directory for writing.
 func Open(dir string, retention Retention, logger *slog.Logger) (*Log, error) {
-	l := &Log{retention: retention}
+	l := &Log{retention: retention, queue: striped.New[batch]()}
+	l.taken = make([]batch, len(l.queue))
 	var err error
 	l.db, err = boltfile.OpenOrReplace(filepath.Join(dir, fileName), logger, func(db *bolt.DB) error {
 		return db.Update(func(tx *bolt.Tx) error {
@@ -62,7 +66,7 @@ func Open(dir string, retention Retention, logger *slog.Logger) (*Log, error) {
 				return err
 			}
 			if key, _ := blocks.Cursor().Last(); key != nil {
-				l.lastID = keyID(key)
+				l.lastID.Store(keyID(key))
 			}
 			_, err = tx.CreateBucketIfNotExists(tagsBucket)
 			return err
@@ -93,21 +97,37 @@ func (l *Log) Dropped() uint64 { return l.dropped.Load() }
 
 // Append gives r its ID and queues it. It never waits for the disk, and keeps nothing of r.
 func (l *Log) Append(r *Record, now time.Time) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if len(l.queue) == 0 || l.queue[len(l.queue)-1].count == recordsPerBlock {
-		if len(l.queue) == maxQueuedBlocks {
-			l.dropped.Add(1)
-			return
-		}
-		if len(l.spare) == 0 {
-			l.spare = append(l.spare, &draft{})
-		}
-		l.queue, l.spare = append(l.queue, l.spare[len(l.spare)-1]), l.spare[:len(l.spare)-1]
+	stripe := l.queue.LockAny()
+	defer stripe.Unlock()
+	if l.queued.Add(1) > maxQueuedBlocks*recordsPerBlock {
+		l.dropped.Add(1)
+		return
 	}
-	l.lastID = max(l.lastID+1, now.UnixMicro())
-	r.ID = l.lastID
-	l.queue[len(l.queue)-1].add(r)
+	for taken := false; !taken; {
+		last := l.lastID.Load()
+		r.ID = max(last+1, now.UnixMicro())
+		taken = l.lastID.CompareAndSwap(last, r.ID)
+	}
+	stripe.Value.add(r)
+}
+
+// takeQueued returns the records in order. It holds all stripes at once, so that no lower ID can come later.
+func (l *Log) takeQueued() draft {
+	for i := range l.queue {
+		l.queue[i].Lock()
+	}
+	l.queued.Store(0)
+	for i := range l.queue {
+		emptied := batch{l.taken[i].records[:0], wire.Codec{Data: l.taken[i].coded.Data[:0]}}
+		l.taken[i], l.queue[i].Value = l.queue[i].Value, emptied
+		l.queue[i].Unlock()
+	}
+	all := &l.taken[0].records
+	for _, b := range l.taken[1:] {
+		*all = append(*all, b.records...)
+	}
+	slices.SortFunc(*all, func(a, b queued) int { return cmp.Compare(a.id, b.id) })
+	return *all
 }
 
 // Flush writes what is queued, and deletes what retention no longer allows.
@@ -117,28 +137,19 @@ func (l *Log) Flush(now time.Time) error {
 	}
 	l.flushMu.Lock()
 	defer l.flushMu.Unlock()
-	l.mu.Lock()
-	drafts := l.queue
-	l.queue = nil
-	l.mu.Unlock()
+	drafts := slices.Collect(slices.Chunk(l.takeQueued(), recordsPerBlock))
 	err := boltfile.Guard(func() error { return l.write(drafts, now) })
-	for _, d := range drafts {
-		if err != nil {
-			l.dropped.Add(uint64(d.count))
-			l.epochTags = nil
-		}
-		d.count, d.tags, d.records.Data = 0, d.tags[:0], d.records.Data[:0]
-	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.spare = drafts
 	if err != nil {
+		for _, d := range drafts {
+			l.dropped.Add(uint64(len(d)))
+		}
+		l.epochTags = nil
 		return fmt.Errorf("write the decision log: %w", err)
 	}
 	return nil
 }
 
-func (l *Log) write(drafts []*draft, now time.Time) error {
+func (l *Log) write(drafts []draft, now time.Time) error {
 	tx, err := l.db.Begin(true)
 	if err != nil {
 		return err
@@ -149,13 +160,13 @@ func (l *Log) write(drafts []*draft, now time.Time) error {
 	addedBytes := 0
 	for _, d := range drafts {
 		if l.epochTags == nil || l.epochBlocks == blocksPerEpoch {
-			l.epoch, l.epochBlocks, l.epochTags = d.firstID, 0, map[tag]bool{}
+			l.epoch, l.epochBlocks, l.epochTags = d[0].id, 0, map[tag]bool{}
 		}
 		l.epochBlocks++
-		b := d.seal(l.epoch)
+		b := seal(d, l.epoch)
 		addedBytes += len(b)
-		err = errors.Join(err, blocks.Put(idKey(d.lastID), b))
-		for _, t := range d.tags {
+		err = errors.Join(err, blocks.Put(idKey(d[len(d)-1].id), b))
+		for t := range b.tags() {
 			if !l.epochTags[t] {
 				l.epochTags[t], err = true, errors.Join(err, tags.Put(tagKey(t, l.epoch), nil))
 			}

@@ -2,11 +2,14 @@
 package trial
 
 import (
+	"hash/maphash"
 	"math"
 	"sync"
 	"time"
 
 	"gonum.org/v1/gonum/stat"
+
+	"github.com/nearhit/nearhit/internal/base/striped"
 )
 
 const (
@@ -23,26 +26,52 @@ const (
 
 // A Guard watches both groups' estimated QoE. The zero value is ready, and safe for concurrent use.
 type Guard struct {
+	recent [64]striped.Stripe[groups] // by viewer, until Worse adds them up
+
 	mu     sync.Mutex
 	since  time.Time
-	groups [2]map[string]sum // control, treated
+	groups groups
 }
+
+// groups are the control group and the treated one.
+type groups [2]map[string]sum
+
+func (g *groups) add(group int, viewer string, more sum) {
+	if g[group] == nil {
+		g[group] = map[string]sum{}
+	}
+	if s, known := g[group][viewer]; known || len(g[group]) < maxViewers {
+		g[group][viewer] = sum{s.qoe + more.qoe, s.segments + more.segments}
+	}
+}
+
+var seed = maphash.MakeSeed()
 
 type sum struct{ qoe, segments float64 }
 
 // Add counts one segment.
 func (g *Guard) Add(viewer string, treated bool, qoe float64) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	group := &g.groups[0]
+	group := 0
 	if treated {
-		group = &g.groups[1]
+		group = 1
 	}
-	if *group == nil {
-		*group = map[string]sum{}
-	}
-	if s, known := (*group)[viewer]; known || len(*group) < maxViewers {
-		(*group)[viewer] = sum{s.qoe + max(qoe, worstQoE), s.segments + 1}
+	stripe := striped.Set[groups](g.recent[:]).Lock(maphash.String(seed, viewer))
+	defer stripe.Unlock()
+	stripe.Value.add(group, viewer, sum{max(qoe, worstQoE), 1})
+}
+
+func (g *Guard) takeRecent() {
+	for i := range g.recent {
+		stripe := &g.recent[i]
+		stripe.Lock()
+		recent := stripe.Value
+		stripe.Value = groups{}
+		stripe.Unlock()
+		for group, viewers := range recent {
+			for viewer, s := range viewers {
+				g.groups.add(group, viewer, s)
+			}
+		}
 	}
 }
 
@@ -54,6 +83,7 @@ func (g *Guard) Worse(now time.Time) (shortfall float64, worse bool) {
 	if g.since.IsZero() {
 		g.since = now
 	}
+	g.takeRecent()
 	variance := 0.0
 	for i, sign := range []float64{1, -1} {
 		var means []float64
@@ -70,7 +100,7 @@ func (g *Guard) Worse(now time.Time) (shortfall float64, worse bool) {
 	}
 	worse = shortfall > margin+standardErrors*math.Sqrt(variance)
 	if worse || now.Sub(g.since) > window {
-		g.since, g.groups = now, [2]map[string]sum{}
+		g.since, g.groups = now, groups{}
 	}
 	return shortfall, worse
 }

@@ -1,6 +1,6 @@
 // Command bench measures nearhit beside nginx and Varnish, on Linux with two cores or more.
 //
-//	bench speed NEARHIT [CASE...]              requests per second, with wrk; BASELINE in the environment may name an earlier nearhit
+//	bench speed NEARHIT [CASE...]              requests per second, with wrk and h2load; BASELINE in the environment may name an earlier nearhit
 //	bench qoe NEARHIT TRACES SCENARIO...       viewers' QoE on the test bed, in real time
 package main
 

@@ -17,6 +17,7 @@ import (
 // A server is a process, with its children, that listens on loopback.
 type server struct {
 	name, address string
+	dir           string // of its cache
 	cmd           *exec.Cmd
 }
 
@@ -39,9 +40,9 @@ func start(ctx context.Context, name, cores string, command func(address string)
 		return nil, err
 	}
 	if _, err := exec.LookPath(args[0]); err != nil {
-		return nil, fmt.Errorf("%w; on Debian: apt-get install nginx varnish wrk", err)
+		return nil, fmt.Errorf("%w; on Debian: apt-get install nginx varnish wrk nghttp2-client", err)
 	}
-	s := &server{name, address, exec.Command("taskset", append([]string{"-c", cores}, args...)...)}
+	s := &server{name: name, address: address, cmd: exec.Command("taskset", append([]string{"-c", cores}, args...)...)}
 	var said bytes.Buffer
 	s.cmd.Stderr, s.cmd.SysProcAttr = &said, &syscall.SysProcAttr{Setpgid: true}
 	if err := s.cmd.Start(); err != nil {
@@ -84,10 +85,10 @@ func cpuSec(pid int) (sec float64) {
 // nginx returns a command for one worker. In settings, LISTEN stands for its address and DIR for its folder.
 func nginx(dir, settings string) func(string) ([]string, error) {
 	return func(address string) ([]string, error) {
-		text := strings.NewReplacer("LISTEN", address, "DIR", dir).Replace(`daemon off; worker_processes 1; pid DIR/pid; error_log stderr error;
+		text := strings.NewReplacer("LISTEN", address, "DIR", dir).Replace(`daemon off; worker_rlimit_nofile 16384; worker_processes 1; pid DIR/pid; error_log stderr error;
 events { worker_connections 4096; }
 http {
-  access_log off; sendfile on; tcp_nopush on; keepalive_requests 100000000; open_file_cache max=1000;
+  access_log off; sendfile on; tcp_nopush on; keepalive_requests 100000000; open_file_cache max=4000;
   client_body_temp_path DIR/t1; proxy_temp_path DIR/t2; fastcgi_temp_path DIR/t3; uwsgi_temp_path DIR/t4; scgi_temp_path DIR/t5;
 ` + settings + "\n}\n")
 		if err := os.MkdirAll(dir, 0o755); err != nil {
@@ -97,12 +98,12 @@ http {
 	}
 }
 
-// nginxCache is proxy_cache as its manual recommends it.
-func nginxCache(dir, origin string, sizeBytes int64) func(string) ([]string, error) {
-	return nginx(dir, fmt.Sprintf(`proxy_cache_path DIR/cache levels=1:2 keys_zone=video:64m max_size=%d inactive=1d use_temp_path=off;
+// nginxCache is proxy_cache as its manual recommends it. listenOptions follow its address.
+func nginxCache(dir, origin string, sizeBytes int64, listenOptions string) func(string) ([]string, error) {
+	return nginx(dir, fmt.Sprintf(`proxy_cache_path DIR/cache levels=1:2 keys_zone=video:64m max_size=%d inactive=1d use_temp_path=off manager_files=10000 manager_sleep=1ms;
 upstream origin { server %s; keepalive 256; }
-server { listen LISTEN; location / {
+server { listen LISTEN %s; location / {
   proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection "";
   proxy_cache video; proxy_cache_key $uri; proxy_cache_lock on;
-} }`, sizeBytes, origin))
+} }`, sizeBytes, origin, listenOptions))
 }

@@ -26,7 +26,7 @@ func measureQoE(ctx context.Context, dir, nearhit, traces string, scenarios []st
 				if err != nil {
 					return err
 				}
-				peer, err := start(ctx, "nginx", fmt.Sprint("0-", runtime.NumCPU()-1), nginxCache(fmt.Sprint(dir, "/", i, flags[0]), origin, int64(s.CacheBytes)))
+				peer, err := start(ctx, "nginx", fmt.Sprint("0-", runtime.NumCPU()-1), nginxCache(fmt.Sprint(dir, "/", i, flags[0]), origin, int64(s.CacheBytes), ""))
 				if err != nil {
 					return err
 				}

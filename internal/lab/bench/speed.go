@@ -6,118 +6,97 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"os/exec"
 	"slices"
+	"strconv"
 	"text/tabwriter"
-
-	"github.com/nearhit/nearhit/internal/base/atomicfile"
-	"github.com/nearhit/nearhit/internal/lab/synth"
 )
 
 const (
 	serverCore, loadCore = "0", "1"
-	rounds               = 9
-	hotSegments          = 64
 	cacheBytes           = 1e9
 )
 
-// A load is one kind of request, for the lower rendition of a title of its own.
-type load struct {
-	name      string
-	sizeBytes int64
-	warmRung  int // −1 to ask for each segment only once
-	peers     []string
+// A bench starts each server when a load first needs it.
+type bench struct {
+	dir, origin string
+	builds      map[string]string // the binary of each
+	servers     map[string]*server
 }
 
-var loads = []load{
-	{"hit-1MB", 1e6, 0, []string{"nginx", "varnish"}},
-	{"hit-16kB", 16e3, 0, []string{"nginx", "varnish"}},
-	{"virtual-1MB", 1e6, 1, nil},
-	{"miss-1MB", 1e6, -1, []string{"nginx"}},
-	{"miss-16kB", 16e3, -1, []string{"nginx"}},
-}
-
-// startOrigin serves the titles with nginx. Past the hot segments, every segment is one file.
-// What the virtual load asks for cannot be stored, so that it never turns into exact hits.
-func startOrigin(ctx context.Context, dir string) (*server, error) {
-	titles := synth.Catalogue{
-		LadderKbps: []float64{1000, 2000}, SegmentSec: 4, Segments: slices.Repeat([]int{1e8}, len(loads)),
-		SizeBytes: func(title, _, _ int) int64 { return loads[title].sizeBytes },
+// server returns an instance of its own for TLS, and for the virtual load, which lifts the ceiling by a variable that an old build passes over.
+func (b *bench) server(ctx context.Context, name string, l load) (s *server, err error) {
+	secure := l.protocol != "http"
+	id := fmt.Sprint(name, "-", secure, "-", l.kind == virtual)
+	if b.servers[id] != nil {
+		return b.servers[id], nil
 	}
-	var err error
-	for title, l := range loads {
-		write := func(path string, data []byte) { err = errors.Join(err, atomicfile.Write(dir+"/www"+path, data)) }
-		write(synth.ManifestPath(title), titles.Manifest(title))
-		for rung := range titles.LadderKbps {
-			write(synth.Label{Title: title, Rung: rung}.InitPath(), synth.Init())
+	dir := b.dir + "/" + id
+	command := func(address string) ([]string, error) {
+		args := []string{"env", fmt.Sprint("NEARHIT_CEILING=", l.kind != virtual), b.builds[name], "serve", "--listen", address, "--origin", "http://" + b.origin,
+			"--data", dir, "--cache-size", fmt.Sprint(int64(cacheBytes)), "--admin", "off", "--log-level", "warn"}
+		if secure {
+			args = append(args, "--tls-cert", b.dir+"/cert.pem", "--tls-key", b.dir+"/key.pem")
 		}
-		for segment := range hotSegments {
-			for rung := range max(0, l.warmRung) + 1 {
-				label := synth.Label{Title: title, Segment: segment, Rung: rung}
-				write(label.Path(), titles.Segment(label))
-			}
+		return args, nil
+	}
+	switch {
+	case name == "varnish":
+		command = func(address string) ([]string, error) {
+			return []string{"varnishd", "-F", "-a", address, "-b", b.origin, "-n", dir, "-s", "malloc,1g", "-T", "none"}, nil
 		}
+	case name == "nginx" && secure: // with the protocol and the cipher that nearhit agrees on
+		command = nginxCache(dir, b.origin, cacheBytes, fmt.Sprintf(
+			"ssl http2; ssl_certificate %s/cert.pem; ssl_certificate_key %[1]s/key.pem; ssl_protocols TLSv1.3; ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256", b.dir))
+	case name == "nginx":
+		command = nginxCache(dir, b.origin, cacheBytes, "")
 	}
-	if err != nil {
-		return nil, err
+	if s, err = start(ctx, name, serverCore, command); err == nil {
+		s.dir, b.servers[id] = dir, s
 	}
-	return start(ctx, "origin", loadCore, nginx(dir, `server { listen LISTEN; root DIR/www; expires 1d; default_type video/mp4;
-  location ~ ^/title-2/0/\d { expires off; add_header Cache-Control no-store; }
-  location ~ ^(/title-\d+/0)/\d\d\d+\.m4s$ { try_files $1/0.m4s =404; } }`))
-}
-
-// steppingUp marks the servers for the virtual load. Their ceiling is lifted by a variable, which a build without one passes over.
-const steppingUp = " stepping up"
-
-func nearhitCache(binary, dir, origin string, ceiling bool) func(string) ([]string, error) {
-	return func(address string) ([]string, error) {
-		return []string{"env", fmt.Sprint("NEARHIT_CEILING=", ceiling), binary, "serve", "--listen", address, "--origin", "http://" + origin, "--data", dir,
-			"--cache-size", fmt.Sprint(int64(cacheBytes)), "--admin", "off", "--log-level", "warn"}, nil
-	}
+	return s, err
 }
 
 // measureSpeed also drives baseline, another build of nearhit, unless that is empty.
 func measureSpeed(ctx context.Context, dir, nearhit, baseline string, only []string) error {
+	rounds, err := strconv.Atoi(cmp.Or(os.Getenv("ROUNDS"), "9"))
+	if err != nil || rounds < 1 {
+		return errors.New("ROUNDS must be a number above 0")
+	}
+	if text, err := exec.CommandContext(ctx, "openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-subj", "/CN=bench",
+		"-addext", "subjectAltName=IP:127.0.0.1", "-keyout", dir+"/key.pem", "-out", dir+"/cert.pem").CombinedOutput(); err != nil {
+		return fmt.Errorf("openssl: %w: %s", err, text)
+	}
 	origin, err := startOrigin(ctx, dir+"/origin")
 	if err != nil {
 		return err
 	}
 	defer origin.stop()
-	servers := map[string]*server{}
-	commands := map[string]func(string) ([]string, error){
-		"nginx": nginxCache(dir+"/nginx", origin.address, cacheBytes),
-		"varnish": func(address string) ([]string, error) {
-			return []string{"varnishd", "-F", "-a", address, "-b", origin.address, "-n", dir + "/varnish", "-s", "malloc,256m", "-T", "none"}, nil
-		},
-	}
-	var builds []string
-	for name, binary := range map[string]string{"nearhit": nearhit, "baseline": baseline} {
-		if binary != "" {
-			builds, commands[name] = append(builds, name), nearhitCache(binary, dir+"/"+name, origin.address, true)
-			commands[name+steppingUp] = nearhitCache(binary, dir+"/"+name+"-up", origin.address, false)
+	b := &bench{dir: dir, origin: origin.address, builds: map[string]string{"nearhit": nearhit, "baseline": baseline}, servers: map[string]*server{}}
+	defer func() {
+		for _, s := range b.servers {
+			s.stop()
 		}
-	}
-	for name, command := range commands {
-		if servers[name], err = start(ctx, name, serverCore, command); err != nil {
-			return err
-		}
-		defer servers[name].stop()
-	}
+	}()
 	results := map[[2]string][]result{}
 	// Misses come last, for they evict the hot segments. Within a phase, the rounds take turns, so that drift hits all alike.
-	for _, misses := range []bool{false, true} {
+	for _, missing := range []bool{false, true} {
 		for round := range rounds {
-			for title, l := range loads {
-				if (l.warmRung < 0) != misses || (len(only) > 0 && !slices.Contains(only, l.name)) {
+			for _, l := range loads {
+				if (l.kind == misses) != missing || (len(only) > 0 && !slices.Contains(only, l.name)) {
 					continue
 				}
 				fmt.Fprintf(os.Stderr, "round %d of %d: %s\n", round+1, rounds, l.name)
-				slices.Reverse(builds) // neither always follows the same server
-				for _, name := range slices.Concat(builds, l.peers) {
-					server := servers[name]
-					if l.warmRung > 0 {
-						server = servers[name+steppingUp]
+				names := append([]string{"nearhit"}, l.peers...)
+				if baseline != "" && l.protocol != "h2" {
+					names = slices.Insert(names, round%2, "baseline") // neither always follows the same server
+				}
+				for _, name := range names {
+					s, err := b.server(ctx, name, l)
+					if err != nil {
+						return err
 					}
-					r, err := drive(ctx, dir, server, title, round)
+					r, err := drive(ctx, dir, s, l, round)
 					if err != nil {
 						return fmt.Errorf("%s, %s: %w", name, l.name, err)
 					}
@@ -129,22 +108,18 @@ func measureSpeed(ctx context.Context, dir, nearhit, baseline string, only []str
 	return report(results)
 }
 
-func median(runs []result) result {
-	return slices.SortedFunc(slices.Values(runs), func(a, b result) int { return cmp.Compare(a.perSec, b.perSec) })[len(runs)/2]
-}
-
-// ratios compares runs of the same round, which the machine's changes of pace hit alike, and sorts the results.
-func ratios(own, other []result) (sorted []float64) {
-	for round := range own {
-		sorted = append(sorted, own[round].perSec/other[round].perSec)
+// sortedBy returns a figure of each round, sorted.
+func sortedBy(runs []result, figure func(round int, r result) float64) (figures []float64) {
+	for round, r := range runs {
+		figures = append(figures, figure(round, r))
 	}
-	slices.Sort(sorted)
-	return sorted
+	slices.Sort(figures)
+	return figures
 }
 
 func report(results map[[2]string][]result) error {
 	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
-	_, _ = fmt.Fprintln(table, "load\tserver\trequests/s\tp99 ms\tCPU s/GB\tnearhit ÷ this (quartiles)")
+	_, _ = fmt.Fprintln(table, "load\tserver\trequests/s\tCPU s/GB\tcore busy\tnearhit ÷ this (quartiles)\twithout its late deleting")
 	for _, l := range loads {
 		own := results[[2]string{l.name, "nearhit"}]
 		rows := [][2]string{{l.name, "nearhit"}, {l.name, "baseline"}, {l.name, "nginx"}, {l.name, "varnish"}}
@@ -152,11 +127,22 @@ func report(results map[[2]string][]result) error {
 			rows = append(rows, [2]string{loads[0].name, "nearhit"})
 		}
 		for _, row := range rows {
-			if len(own) > 0 && len(results[row]) > 0 {
-				r, by := median(results[row]), ratios(own, results[row])
-				_, _ = fmt.Fprintf(table, "%s\t%s\t%.0f\t%.1f\t%.2f\t%.2f (%.2f to %.2f)\n",
-					row[0], row[1], r.perSec, r.p99MS, r.cpuSecPerGB, by[rounds/2], by[rounds/4], by[3*rounds/4])
+			runs := results[row]
+			if len(own) == 0 || len(runs) == 0 {
+				continue
 			}
+			median := func(figure func(result) float64) float64 {
+				return sortedBy(runs, func(_ int, r result) float64 { return figure(r) })[len(runs)/2]
+			}
+			// Runs of the same round are compared, for the machine's changes of pace hit them alike.
+			by := sortedBy(runs, func(round int, r result) float64 { return own[round].perSec() / r.perSec() })
+			_, _ = fmt.Fprintf(table, "%s\t%s\t%.0f\t%.2f\t%.0f%%\t%.2f (%.2f to %.2f)", row[0], row[1], median(result.perSec),
+				median(func(r result) float64 { return (r.cpuSec + r.deletingSec) / (r.sizeBytes / 1e9) }), median(func(r result) float64 { return 100 * r.cpuSec / r.seconds }),
+				by[len(by)/2], by[len(by)/4], by[3*len(by)/4])
+			if l.kind == misses {
+				_, _ = fmt.Fprintf(table, "\t%.2f", sortedBy(runs, func(round int, r result) float64 { return own[round].perSec() / (r.requests / r.seconds) })[len(runs)/2])
+			}
+			_, _ = fmt.Fprintln(table)
 		}
 	}
 	return table.Flush()

@@ -11,9 +11,10 @@ import (
 	"log/slog"
 	"slices"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/puzpuzpuz/xsync/v4"
 
 	"github.com/nearhit/nearhit/internal/base/lru"
 	"github.com/nearhit/nearhit/internal/base/secret"
@@ -38,7 +39,7 @@ type Catalog struct {
 	name      func(url string) string
 	logger    *slog.Logger
 
-	mu          sync.RWMutex
+	mu          *xsync.RBMutex // readers on different cores do not meet
 	titles      map[uint64]*Title
 	versions    map[string][]*Title  // by manifest URL, oldest first
 	byStem      map[string][]*stream // templates
@@ -113,7 +114,7 @@ type Fingerprint uint64
 // New returns an empty catalog. canonical turns a URL into its cache key, and name into what is shown.
 func New(canonical, name func(url string) string, logger *slog.Logger) *Catalog {
 	return &Catalog{
-		canonical: canonical, name: name, logger: logger,
+		canonical: canonical, name: name, logger: logger, mu: xsync.NewRBMutex(),
 		titles: map[uint64]*Title{}, versions: map[string][]*Title{}, byStem: map[string][]*stream{}, byFamily: map[uint64][]*stream{},
 		playlists: map[string]*stream{}, unsaved: map[string]*record{}, probes: lru.New[string](maxProbes, (*probe).outdate),
 		initSpans: lru.New[string, string](maxProbes, nil),
@@ -148,10 +149,10 @@ type Manifest struct {
 func (c *Catalog) Learn(m Manifest) (uint64, error) {
 	key := c.manifestKey(m.URL)
 	source := manifest.Source{URL: m.URL, Canonical: c.canonical, TrustAES128: c.TrustAES128}
-	c.mu.RLock()
+	reading := c.mu.RLock()
 	i := slices.IndexFunc(c.versions[key], func(t *Title) bool { return t.body == m.Fingerprint })
 	if i >= 0 {
-		defer c.mu.RUnlock()
+		defer c.mu.RUnlock(reading)
 		c.versions[key][i].touch(time.Now())
 		return c.versions[key][i].ID, nil
 	}
@@ -160,14 +161,14 @@ func (c *Catalog) Learn(m Manifest) (uint64, error) {
 	if s != nil {
 		source.Imports = s.members[len(s.members)-1].Set.Title.variables
 		if s.segments != nil && s.body == m.Fingerprint && !s.restarted {
-			c.mu.RUnlock()
+			c.mu.RUnlock(reading)
 			return 0, nil
 		}
 		if !s.restarted {
 			previous = s.playlist
 		}
 	}
-	c.mu.RUnlock()
+	c.mu.RUnlock(reading)
 
 	text := m.Body()
 	if s == nil && bytes.Contains(text, []byte("\n#EXTINF:")) && !bytes.Contains(text, []byte("\n#EXT-X-STREAM-INF:")) {
@@ -303,8 +304,7 @@ func (c *Catalog) newTitle(key string, doc *manifest.Document) *Title {
 
 // Titles returns all titles, the most recently used first.
 func (c *Catalog) Titles() []*Title {
-	c.mu.RLock()
-	defer c.mu.RUnlock()
+	defer c.mu.RUnlock(c.mu.RLock())
 	titles, usedSec := make([]*Title, 0, len(c.titles)), map[*Title]int64{}
 	for _, t := range c.titles {
 		titles, usedSec[t] = append(titles, t), t.usedSec.Load()

@@ -61,12 +61,12 @@ func (m *Match) PositionSec() float64 {
 // loaded is asked for the IDs of those that this viewer has fetched.
 func (c *Catalog) Find(url string, now time.Time, loaded func() []uint64) (Match, bool) {
 	var room [2]Match
-	c.mu.RLock()
+	reading := c.mu.RLock()
 	matches := c.appendMatches(room[:0], url, "")
 	if i := strings.IndexByte(url, '?'); i >= 0 && len(matches) == 0 {
 		matches = c.appendMatches(matches, url[:i], url[i:])
 	}
-	c.mu.RUnlock()
+	c.mu.RUnlock(reading)
 	if len(matches) == 0 {
 		return Match{}, false
 	}
@@ -123,8 +123,7 @@ func (s *stream) match(r *Rendition, segment manifest.Segment, query string) Mat
 // Next returns the segment that follows m in its rendition.
 func (c *Catalog) Next(m *Match) (Match, bool) {
 	const intoNextSec = 0.05
-	c.mu.RLock()
-	defer c.mu.RUnlock()
+	defer c.mu.RUnlock(c.mu.RLock())
 	segment, ok := m.stream.segments.At(m.Segment.StartSec + m.Segment.DurationSec + intoNextSec)
 	return m.stream.match(m.Rendition, segment, m.Query), ok
 }
@@ -141,16 +140,14 @@ func (c *Catalog) Sibling(m *Match, rung int) (Match, bool) {
 	if r == m.Rendition {
 		return *m, true
 	}
-	c.mu.RLock()
-	defer c.mu.RUnlock()
+	defer c.mu.RUnlock(c.mu.RLock())
 	found, reason := counterpart(m, r)
 	return found, reason == ""
 }
 
 // First returns a rendition's earliest segment.
 func (c *Catalog) First(r *Rendition) (Match, bool) {
-	c.mu.RLock()
-	defer c.mu.RUnlock()
+	defer c.mu.RUnlock(c.mu.RLock())
 	if r.stream.segments == nil {
 		return Match{}, false
 	}

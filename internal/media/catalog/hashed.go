@@ -51,8 +51,7 @@ func (c *Catalog) MaySplit(url string, body []byte) bool {
 	if !bytes.Contains(body[:min(len(body), 64)], []byte("#EXTM3U")) {
 		return !peerTubePath.MatchString(key) && !c.hashed.hold(&Title{URL: key})
 	}
-	c.mu.RLock()
-	defer c.mu.RUnlock()
+	defer c.mu.RUnlock(c.mu.RLock())
 	s := c.playlist(key)
 	return s != nil && !slices.ContainsFunc(s.members, func(r *Rendition) bool {
 		return !r.Video || r.Never == neverHashed || len(r.Set.Renditions) < 2 || c.hashed.hold(r.Set.Title)

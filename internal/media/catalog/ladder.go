@@ -178,8 +178,7 @@ func (q *inquiry) describe(m *Match, r *Rendition) peer {
 
 // near returns r's segment at m's time or, since a live playlist that nobody reloads falls behind, its last.
 func (c *Catalog) near(m *Match, r *Rendition) (manifest.Segment, bool) {
-	c.mu.RLock()
-	defer c.mu.RUnlock()
+	defer c.mu.RUnlock(c.mu.RLock())
 	s := r.stream
 	if s.segments == nil {
 		return manifest.Segment{}, false
@@ -214,8 +213,7 @@ func (c *Catalog) Substitute(m *Match, ladder *Ladder, rung int) (Substitute, st
 			return Substitute{}, reason
 		}
 	}
-	c.mu.RLock()
-	defer c.mu.RUnlock()
+	defer c.mu.RUnlock(c.mu.RLock())
 	found, reason := counterpart(m, r)
 	switch {
 	case reason != "":

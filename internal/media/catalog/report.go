@@ -109,8 +109,7 @@ func (c *Catalog) Files(t *Title) []string {
 
 // Title returns the title with an ID, or nil.
 func (c *Catalog) Title(id uint64) *Title {
-	c.mu.RLock()
-	defer c.mu.RUnlock()
+	defer c.mu.RUnlock(c.mu.RLock())
 	return c.titles[id]
 }
 

@@ -43,3 +43,13 @@ func (t *Title) Dispensable(thin func(ladderKbps []float64) (bits uint64)) (drop
 	}
 	return slices.DeleteFunc(dropped, func(r *Rendition) bool { return kept[r.ID] }) // an ID may stand for others too
 }
+
+// HasVideoBesides reports whether some video would be left without the renditions that have those IDs.
+func (t *Title) HasVideoBesides(ids []string) bool {
+	for r := range t.renditions() {
+		if r.Video && !slices.Contains(ids, r.ID) {
+			return true
+		}
+	}
+	return false
+}

@@ -189,7 +189,8 @@ func describeRepresentation(l levels) Rendition {
 	}
 	switch playoutRate := l.attr("maxPlayoutRate"); {
 	case !r.Video:
-		r.Never = neverNotVideo
+		r.Never, r.Language = neverNotVideo, l.attr("lang")
+		r.Subtitles = strings.HasPrefix(kind, "text") || strings.HasPrefix(kind, "application")
 	case len(protections) > 0 && !slices.ContainsFunc(protections, func(e *element) bool { return e.attr("value") == "cenc" || e.attr("value") == "cbcs" }):
 		r.Never = neverEncrypted
 	case strings.HasSuffix(strings.ToLower(l.attr("mimeType")), "/webm"):

@@ -104,7 +104,7 @@ func (r *hlsReader) multivariant(text string) (*Document, error) {
 			rendition.Video, rendition.Never = false, neverTrickPlay
 		case tag == "#EXT-X-MEDIA":
 			a := attributes(value)
-			rendition, ref = Rendition{Never: neverNotVideo, MediaType: a["TYPE"]}, a["URI"]
+			rendition, ref = Rendition{Never: neverNotVideo, MediaType: a["TYPE"], Language: a["LANGUAGE"], Group: a["TYPE"] + "/" + a["GROUP-ID"], Subtitles: a["TYPE"] == "SUBTITLES"}, a["URI"]
 			if a["TYPE"] == "VIDEO" {
 				rendition.Never = "an alternative camera angle"
 			}

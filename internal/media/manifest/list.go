@@ -2,6 +2,7 @@ package manifest
 
 import (
 	"hash/maphash"
+	"iter"
 	"slices"
 	"sort"
 	"strings"
@@ -99,3 +100,6 @@ func (l *List) WeightBytes() (sum int64) {
 	}
 	return sum
 }
+
+// Each implements Segments.
+func (l *List) Each() iter.Seq[Segment] { return slices.Values(l.All) }

@@ -8,6 +8,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"iter"
 	"strings"
 	"sync"
 	"time"
@@ -48,12 +49,14 @@ type Set struct {
 
 // A Rendition is one representation or variant.
 type Rendition struct {
-	ID            string
-	Kbps          float64
-	Width, Height int
-	Codecs        string
-	Video         bool   // or not known to be anything else
-	MediaType     string // the TYPE of an EXT-X-MEDIA tag
+	ID              string
+	Kbps            float64
+	Width, Height   int
+	Codecs          string
+	Video           bool   // or not known to be anything else
+	MediaType       string // the TYPE of an EXT-X-MEDIA tag
+	Language, Group string // of audio or subtitles; only HLS has groups
+	Subtitles       bool
 	// Class holds what the manifest says that must be equal for one rendition to stand in for another.
 	Class Class
 	// Never says why it takes no part in virtual hits, or is empty.
@@ -93,6 +96,8 @@ type Segments interface {
 	At(atSec float64) (Segment, bool)
 	// First returns the earliest segment.
 	First() (Segment, bool)
+	// Each yields the segments in order, across any gaps. Those of a live title may have no end.
+	Each() iter.Seq[Segment]
 }
 
 // IsCompanion reports whether it is audio or text.

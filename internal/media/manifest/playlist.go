@@ -33,6 +33,8 @@ type Playlist struct {
 	// TargetDuration is that of a segment. Parts are the low-latency parts that it lists or hints at, in order.
 	TargetDuration time.Duration
 	Parts          []Part
+	// KeyURLs are those of its EXT-X-KEY tags.
+	KeyURLs []string
 
 	firstSequence int64 // of All[0]
 	skipped       int64 // segments before it that a delta update left out
@@ -99,6 +101,7 @@ func (r *hlsReader) media(text string) (*Document, error) {
 			state.method, state.keyURL, state.iv = a["METHOD"], "", strings.ToLower(a["IV"])
 			if a["URI"] != "" {
 				state.keyURL, err = r.resolve(a["URI"])
+				p.KeyURLs = append(p.KeyURLs, state.keyURL)
 				state.keyURL = r.source.canonical(state.keyURL)
 			}
 		case "":

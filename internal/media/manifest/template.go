@@ -3,6 +3,7 @@ package manifest
 import (
 	"errors"
 	"fmt"
+	"iter"
 	"strconv"
 	"strings"
 )
@@ -124,6 +125,19 @@ func (t *Template) At(atSec float64) (Segment, bool) { return t.segment(t.timeli
 
 // First implements Segments.
 func (t *Template) First() (Segment, bool) { return t.segment(t.timeline.runs[0].slot(0)) }
+
+// Each implements Segments.
+func (t *Template) Each() iter.Seq[Segment] {
+	return func(yield func(Segment) bool) {
+		for _, r := range t.timeline.runs {
+			for i := range r.count {
+				if s, _ := t.segment(r.slot(i)); !yield(s) {
+					return
+				}
+			}
+		}
+	}
+}
 
 func (t *Template) segment(s slot, found bool) (Segment, bool) {
 	if !found {

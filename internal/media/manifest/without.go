@@ -25,18 +25,33 @@ func Without(body []byte, ids []string) []byte {
 	}
 	for _, r := range doc.Root().FindElements("./Period/AdaptationSet/Representation") {
 		if slices.Contains(ids, r.SelectAttrValue("id", "")) {
-			r.Parent().RemoveChild(r)
+			set := r.Parent()
+			set.RemoveChild(r)
+			if set.SelectElement("Representation") == nil {
+				set.Parent().RemoveChild(set)
+			}
 		}
 	}
 	return writeMPD(doc)
 }
 
 func withoutVariants(text string, ids []string) (out []byte) {
-	pending := ""
+	pending, groups := "", map[string]bool{} // that keep a member; a variant may name any of them
+	for tag, value := range lines(text) {
+		if a := attributes(value); tag == "#EXT-X-MEDIA" && !slices.Contains(ids, variantID(a["URI"])) {
+			groups[a["TYPE"]+a["GROUP-ID"]] = true
+		}
+	}
+	leftOut := func(line string) bool {
+		tag, list, _ := strings.Cut(line, ":")
+		a := attributes(list)
+		return (tag == "#EXT-X-I-FRAME-STREAM-INF" || (tag == "#EXT-X-MEDIA" && groups[a["TYPE"]+a["GROUP-ID"]])) && a["URI"] != "" && slices.Contains(ids, variantID(a["URI"]))
+	}
 	for line := range strings.Lines(text + "\n") {
 		switch trimmed := strings.TrimSpace(line); {
 		case strings.HasPrefix(trimmed, "#EXT-X-STREAM-INF:"):
 			pending = line
+		case leftOut(trimmed):
 		case pending == "" || trimmed == "" || trimmed[0] == '#':
 			out = append(out, line...)
 		case slices.Contains(ids, variantID(trimmed)):

@@ -5,9 +5,11 @@ import (
 	"encoding/json"
 	"io"
 	"log/slog"
-	"sync"
+	"slices"
 	"sync/atomic"
 	"time"
+
+	"github.com/nearhit/nearhit/internal/base/striped"
 )
 
 const (
@@ -41,8 +43,13 @@ type Log struct {
 	full, closing, closed chan struct{}
 	dropped               atomic.Uint64
 
-	mu      sync.Mutex
-	waiting []byte
+	waiting      striped.Set[[]queued]
+	waitingBytes atomic.Int64
+}
+
+type queued struct {
+	addedAt time.Time
+	text    []byte
 }
 
 // New returns a log that writes to w from a goroutine of its own, or nil if w is.
@@ -50,7 +57,7 @@ func New(w io.Writer, logger *slog.Logger) *Log {
 	if w == nil {
 		return nil
 	}
-	l := &Log{to: w, logger: logger, full: make(chan struct{}, 1), closing: make(chan struct{}), closed: make(chan struct{})}
+	l := &Log{to: w, logger: logger, waiting: striped.New[[]queued](), full: make(chan struct{}, 1), closing: make(chan struct{}), closed: make(chan struct{})}
 	go l.run()
 	return l
 }
@@ -58,13 +65,14 @@ func New(w io.Writer, logger *slog.Logger) *Log {
 // Add queues a line, or drops it if the writer has fallen too far behind.
 func (l *Log) Add(line *Line) {
 	text, _ := json.Marshal(line) // nothing in it can fail to encode
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if len(l.waiting) >= maxWaitingBytes {
+	if l.waitingBytes.Load() >= maxWaitingBytes {
 		l.dropped.Add(1)
 		return
 	}
-	if l.waiting = append(append(l.waiting, text...), '\n'); len(l.waiting) >= batchBytes {
+	stripe := l.waiting.LockAny()
+	stripe.Value = append(stripe.Value, queued{time.Now(), text})
+	stripe.Unlock()
+	if waitingBytes := l.waitingBytes.Add(int64(len(text))); waitingBytes >= batchBytes {
 		select {
 		case l.full <- struct{}{}:
 		default:
@@ -92,9 +100,7 @@ func (l *Log) run() {
 		case <-l.full:
 		case <-ticker.C:
 		}
-		l.mu.Lock()
-		batch, l.waiting = l.waiting, batch[:0]
-		l.mu.Unlock()
+		batch = l.takeWaiting(batch[:0])
 		if len(batch) == 0 {
 			continue
 		}
@@ -104,6 +110,25 @@ func (l *Log) run() {
 		}
 		failing = err != nil
 	}
+}
+
+// takeWaiting appends the lines to text, in the order in which they were added.
+func (l *Log) takeWaiting(text []byte) []byte {
+	var lines []queued
+	for i := range l.waiting {
+		l.waiting[i].Lock() // all at once, so that no earlier line is left for later
+	}
+	for i := range l.waiting {
+		stripe := &l.waiting[i]
+		lines, stripe.Value = append(lines, stripe.Value...), nil
+		stripe.Unlock()
+	}
+	slices.SortStableFunc(lines, func(a, b queued) int { return a.addedAt.Compare(b.addedAt) })
+	for _, line := range lines {
+		text = append(append(text, line.text...), '\n')
+		l.waitingBytes.Add(-int64(len(line.text)))
+	}
+	return text
 }
 
 // Close writes what is waiting, unless the writer stays blocked.

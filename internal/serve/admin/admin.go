@@ -3,6 +3,7 @@
 package admin
 
 import (
+	"context"
 	"crypto/subtle"
 	"embed"
 	"encoding/json"
@@ -17,6 +18,7 @@ import (
 	"github.com/nearhit/nearhit/internal/decide/predict"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
 	"github.com/nearhit/nearhit/internal/media/catalog"
+	"github.com/nearhit/nearhit/internal/serve/preload"
 )
 
 //go:embed web
@@ -24,13 +26,14 @@ var web embed.FS
 
 // A Backend is the edge that the routes speak of.
 type Backend struct {
-	Token  string
-	Log    decisions.Source
-	Board  *decisions.Board
-	Status func() Status
-	Titles func(limit int) []catalog.TitleReport
-	Reload func() error
-	Radio  func(netip.Addr, predict.Radio)
+	Token   func() string
+	Log     decisions.Source
+	Board   *decisions.Board
+	Status  func() Status
+	Titles  func(limit int) []catalog.TitleReport
+	Reload  func() (needRestart []string, err error)
+	Preload func(context.Context, preload.Order, func(preload.Progress)) error
+	Radio   func(netip.Addr, predict.Radio)
 	// Purges holds a way to purge for each parameter of that route.
 	Purges map[string]func(target string) (int, error)
 }
@@ -49,6 +52,7 @@ type Status struct {
 
 	CapacityBytes int64 `json:"capacity_bytes"`
 	UsedBytes     int64 `json:"used_bytes"`
+	PinnedBytes   int64 `json:"pinned_bytes"`
 	MemoryBytes   int64 `json:"memory_bytes"`
 	Objects       int   `json:"objects"`
 	Connections   int   `json:"connections"`
@@ -91,6 +95,7 @@ func (b *Backend) Handler() http.Handler {
 	guarded.HandleFunc("GET /api/v1/decisions", b.decisions)
 	guarded.HandleFunc("GET /api/v1/decisions/{id}", b.decision)
 	guarded.HandleFunc("GET /api/v1/summary", b.summary)
+	guarded.HandleFunc("POST /api/v1/preload", b.preload)
 	guarded.HandleFunc("POST /api/v1/purge", b.purge)
 	guarded.HandleFunc("POST /api/v1/radio", b.radio)
 	guarded.HandleFunc("POST /api/v1/reload", b.reload)
@@ -117,11 +122,11 @@ func (b *Backend) authorised(next http.Handler) http.Handler {
 		if _, password, ok := r.BasicAuth(); ok {
 			token = password
 		}
-		switch {
+		switch wanted := b.Token(); {
 		// The Host is checked because a web page can point a name of its own at 127.0.0.1.
-		case b.Token == "" && (!IsLoopback(r.Host) || !IsLoopback(r.RemoteAddr)):
+		case wanted == "" && (!IsLoopback(r.Host) || !IsLoopback(r.RemoteAddr)):
 			writeError(w, http.StatusForbidden, "without --admin-token, the admin routes answer only on localhost")
-		case b.Token != "" && subtle.ConstantTimeCompare([]byte(token), []byte(b.Token)) != 1:
+		case wanted != "" && subtle.ConstantTimeCompare([]byte(token), []byte(wanted)) != 1:
 			w.Header().Set("WWW-Authenticate", `Basic realm="nearhit: any name, and the admin token as the password"`)
 			writeError(w, http.StatusUnauthorized, "the admin token is missing or wrong; pass --admin-token, or send it as a bearer token")
 		default:

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"net/url"
 	"strconv"
@@ -21,6 +22,19 @@ type Client struct{ Address, Token string }
 var direct = &http.Client{Transport: &http.Transport{}} // no proxy
 
 func call[T any](ctx context.Context, c Client, method, route string, query url.Values) (result T, err error) {
+	body, err := c.open(ctx, method, route+"?"+query.Encode(), nil)
+	if err != nil {
+		return result, err
+	}
+	defer body.Close()
+	if json.NewDecoder(body).Decode(&result) != nil {
+		return result, c.notAnEdge("200 OK")
+	}
+	return result, nil
+}
+
+// open returns the body of a successful answer.
+func (c Client) open(ctx context.Context, method, target string, body io.Reader) (io.ReadCloser, error) {
 	base := strings.TrimSuffix(c.Address, "/")
 	if strings.HasPrefix(base, ":") {
 		base = "127.0.0.1" + base
@@ -28,27 +42,30 @@ func call[T any](ctx context.Context, c Client, method, route string, query url.
 	if !strings.Contains(base, "://") {
 		base = "http://" + base
 	}
-	request, err := http.NewRequestWithContext(ctx, method, base+"/api/v1/"+route+"?"+query.Encode(), nil)
+	request, err := http.NewRequestWithContext(ctx, method, base+"/api/v1/"+target, body)
 	if err != nil {
-		return result, fmt.Errorf("%.80q is not an admin address; write it like 127.0.0.1:9090", c.Address)
+		return nil, fmt.Errorf("%.80q is not an admin address; write it like 127.0.0.1:9090", c.Address)
 	}
 	if c.Token != "" {
 		request.Header.Set("Authorization", "Bearer "+c.Token)
 	}
 	response, err := direct.Do(request)
 	if err != nil {
-		return result, fmt.Errorf("no edge answers at %s (%w); check --admin", c.Address, errors.Unwrap(err))
+		return nil, fmt.Errorf("no edge answers at %s (%w); check --admin", c.Address, errors.Unwrap(err))
+	}
+	if response.StatusCode == http.StatusOK {
+		return response.Body, nil
 	}
 	defer response.Body.Close()
 	var failed failure
-	if response.StatusCode == http.StatusOK {
-		if err = json.NewDecoder(response.Body).Decode(&result); err == nil {
-			return result, nil
-		}
-	} else if json.NewDecoder(response.Body).Decode(&failed) == nil && failed.Error != "" {
-		return result, errors.New(failed.Error)
+	if json.NewDecoder(response.Body).Decode(&failed) == nil && failed.Error != "" {
+		return nil, errors.New(failed.Error)
 	}
-	return result, fmt.Errorf("%s does not answer as nearhit's admin port does (%s); check --admin", c.Address, response.Status)
+	return nil, c.notAnEdge(response.Status)
+}
+
+func (c Client) notAnEdge(status string) error {
+	return fmt.Errorf("%s does not answer as nearhit's admin port does (%s); check --admin", c.Address, status)
 }
 
 // Scan implements decisions.Source.
@@ -85,9 +102,9 @@ func (c Client) Purge(ctx context.Context, kind, target string) (int, error) {
 	return p.Objects, err
 }
 
-// Reload makes the edge read its models again.
-func (c Client) Reload(ctx context.Context) (Status, error) {
-	return call[Status](ctx, c, http.MethodPost, "reload", nil)
+// Reload makes the edge read its settings and models again.
+func (c Client) Reload(ctx context.Context) (Reloaded, error) {
+	return call[Reloaded](ctx, c, http.MethodPost, "reload", nil)
 }
 
 // OpenLog returns the decision log of a data directory: from its file, or from the edge that holds that.

@@ -30,6 +30,7 @@ func (b *Backend) collect(out chan<- prometheus.Metric) {
 	put(prometheus.GaugeValue, "info", "The running version, policy and model.", 1, prometheus.Labels{"version": s.Version, "policy": s.Policy, "model": s.Model})
 	gauge("cache_capacity_bytes", "The limit on stored bytes.", float64(s.CapacityBytes))
 	gauge("cache_used_bytes", "Stored bytes.", float64(s.UsedBytes))
+	gauge("cache_pinned_bytes", "Stored bytes that are pinned.", float64(s.PinnedBytes))
 	gauge("cache_memory_bytes", "Bytes of hot objects that are also in memory.", float64(s.MemoryBytes))
 	gauge("cache_objects", "Stored objects.", float64(s.Objects))
 	gauge("connections", "Open connections of viewers.", float64(s.Connections))

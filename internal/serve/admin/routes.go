@@ -160,10 +160,18 @@ func (b *Backend) radio(w http.ResponseWriter, r *http.Request) {
 	w.WriteHeader(http.StatusNoContent)
 }
 
+// Reloaded is the status after a reload.
+type Reloaded struct {
+	Status
+	// NeedRestart names the settings that have been changed, but keep their old values until a restart.
+	NeedRestart []string `json:"need_restart,omitempty"`
+}
+
 func (b *Backend) reload(w http.ResponseWriter, _ *http.Request) {
-	if err := b.Reload(); err != nil {
-		writeError(w, http.StatusUnprocessableEntity, err.Error()+"; the old models go on")
+	needRestart, err := b.Reload()
+	if err != nil {
+		writeError(w, http.StatusUnprocessableEntity, err.Error()+"; the old models go on, and so do the old settings")
 		return
 	}
-	writeJSON(w, http.StatusOK, b.Status())
+	writeJSON(w, http.StatusOK, Reloaded{b.Status(), needRestart})
 }

@@ -3,7 +3,9 @@
 package front
 
 import (
+	"fmt"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/nearhit/nearhit/internal/cache"
@@ -75,4 +77,36 @@ type Receipt interface{ Delivered(End) }
 // Refusal returns the fields and the text of an error of the edge's own.
 func Refusal(cause string) (httpcache.Header, []byte) {
 	return httpcache.Header{{Name: "Content-Type", Value: "text/plain; charset=utf-8"}, {Name: "Cache-Control", Value: "no-store"}}, []byte("nearhit: " + cause + "\n")
+}
+
+// The limits of a request.
+const (
+	MaxHeaderBytes      = 16 << 10 // with the request line
+	MaxRequestBodyBytes = 1 << 20
+)
+
+// What a request past them is told.
+var (
+	HeadTooLong = fmt.Sprintf("the URL and headers are longer than %d bytes", MaxHeaderBytes)
+	BodyTooLong = fmt.Sprintf("the request's body is longer than %d bytes", MaxRequestBodyBytes)
+)
+
+// Refuse answers a request that no Handler gets.
+func Refuse(r Responder, status int, cause string) {
+	header, text := Refusal(cause)
+	if r.Start(Head{Status: status, Header: header, LengthBytes: int64(len(text))}) {
+		r.Queue(text)
+	}
+	_, _ = r.End(nil)
+}
+
+// NotAllowed is what a viewer from another network is told.
+const NotAllowed = "this edge does not serve your network"
+
+// Networks are a set of addresses.
+type Networks []netip.Prefix
+
+// Hold reports whether an address is in one of them.
+func (n Networks) Hold(address netip.Addr) bool {
+	return slices.ContainsFunc(n, func(p netip.Prefix) bool { return p.Contains(address.WithZone("")) })
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/nearhit/nearhit/internal/base/survive"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/cache/origin"
 	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/media/splice"
@@ -114,6 +115,17 @@ func (l *Library) Grants(viewer Credentials, viewerID string, m *catalog.Match, 
 			}
 		}
 		return true, nil
+	})
+}
+
+// OriginAnswers reports whether the origin of a URL has lately answered, and within a second.
+func (l *Library) OriginAnswers(viewer Credentials, url string) bool {
+	return !l.Origins.Down(url) && l.inquire("answers"+l.Origins.Base(url), true, func() (bool, error) {
+		e, err := l.askRange(viewer, url, 0, 0)
+		if err == nil {
+			e.Close()
+		}
+		return err == nil && !origin.IsFailure(e.Response.Status), nil
 	})
 }
 

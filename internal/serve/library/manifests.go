@@ -151,3 +151,10 @@ func (l *Library) Fetcher(header httpcache.Header) catalog.Fetch {
 		return shown.original, nil
 	}
 }
+
+// ForgetRenderings is for a change of the routes, which URLs in manifests are rewritten by.
+func (l *Library) ForgetRenderings() {
+	for _, id := range l.rendered.Keys() {
+		l.rendered.Remove(id)
+	}
+}

@@ -72,13 +72,18 @@ func (l *Library) purgeURL(target string) (int, error) {
 	return l.invalidate(url), nil
 }
 
-// keyOfTarget takes a path, or a URL at the edge or at an origin.
 func (l *Library) keyOfTarget(target string) (string, error) {
+	address, err := l.AddressOfTarget(target)
+	return l.WithoutIgnored(address), err
+}
+
+// AddressOfTarget takes a path, or a URL at the edge or at an origin.
+func (l *Library) AddressOfTarget(target string) (string, error) {
 	host, path := "", target
 	if strings.Contains(target, "://") && !strings.HasPrefix(target, "/") {
 		site, sitePath, query := manifest.SplitURL(target)
 		if own := l.Origins.Own(site + sitePath + query); l.Origins.Name(own) != strings.TrimSuffix(own, query) {
-			return l.WithoutIgnored(own), nil
+			return own, nil
 		}
 		_, host, _ = strings.Cut(site, "://")
 		path = sitePath + query
@@ -87,7 +92,7 @@ func (l *Library) keyOfTarget(target string) (string, error) {
 	if errors.Is(err, origin.ErrNoRoute) {
 		return "", fmt.Errorf("%w: %.200q; give a path that starts with /, or a whole URL", err, target)
 	}
-	return l.WithoutIgnored(address), err
+	return address, err
 }
 
 func (l *Library) purgePrefix(prefix string) (int, error) {

@@ -99,7 +99,7 @@ func (a *accepted) conditional() bool { return a.conditions != httpcache.Conditi
 
 // viewerAddress follows X-Forwarded-For back for as long as trusted proxies wrote it.
 func (s *Settings) viewerAddress(address netip.Addr, proxyFor string) netip.Addr {
-	for list := proxyFor; list != "" && s.trusts(address); {
+	for list := proxyFor; list != "" && s.TrustedProxies.Hold(address); {
 		comma := strings.LastIndexByte(list, ',')
 		text := strings.TrimSpace(list[comma+1:])
 		before, err := netip.ParseAddr(text)

@@ -42,7 +42,7 @@ func (x *exchange) borrowedHeader() httpcache.Header {
 // passedHeader returns the fields of a request that is passed on as it is.
 func (x *exchange) passedHeader() httpcache.Header {
 	peer := x.request.Peer
-	trusted, all := x.settings.trusts(peer), make(http.Header, len(x.request.Header))
+	trusted, all := x.settings.TrustedProxies.Hold(peer), make(http.Header, len(x.request.Header))
 	for _, f := range x.request.Header {
 		switch name := f.Name; {
 		case name == "Host", name == "Content-Length", name == "Expect", name == "X-Forwarded-For", strings.HasPrefix(name, "Cmcd-"):

@@ -2,6 +2,7 @@ package pipeline
 
 import (
 	"math"
+	"net"
 	"net/http"
 	"strconv"
 	"strings"
@@ -103,6 +104,13 @@ func (p *Pipeline) copyFields(x *exchange) (v httpcache.Validators) {
 	}
 	header.Add("Cache-Status", upstreamStatus+x.cacheStatus())
 	header.Add("X-Request-Id", x.requestID)
+	if x.settings.HTTP3 && x.request.Version != "3" {
+		_, port, _ := net.SplitHostPort(x.request.Host) // the port that the viewer sees, which a router may have changed
+		if _, err := strconv.ParseUint(port, 10, 16); err != nil {
+			port = "443"
+		}
+		header.Add("Alt-Svc", `h3=":`+port+`"; ma=86400`)
+	}
 	x.addCORS(allowedOrigin)
 	return v
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/media/manifest"
 	"github.com/nearhit/nearhit/internal/serve/library"
 )
@@ -76,7 +77,21 @@ func (p *Pipeline) noteLoaded(x *exchange, titleID uint64, shown *library.Render
 		_, query, _ := strings.Cut(x.want.URL, "?")
 		p.Viewers.NoteManifestQuery(x.client, title.Audience, query)
 	}
+	if offline := p.withoutOmitted(x, title, shown); offline != nil {
+		return offline
+	}
 	return p.thin(x, title, shown)
+}
+
+// withoutOmitted returns a manifest that lists only what was preloaded, if the rest cannot be fetched now, or else nil.
+func (p *Pipeline) withoutOmitted(x *exchange, title *catalog.Title, shown *library.Rendering) *library.Rendering {
+	l, omitted := p.Library, x.entry.Response.Omitted
+	if len(omitted) == 0 || !title.HasVideoBesides(omitted) || l.OriginAnswers(p.credentials(x), x.want.URL) {
+		return nil
+	}
+	offline := l.Without(x.want.Address, shown, omitted)
+	x.bare = offline != nil
+	return offline
 }
 
 // pass sends a request on with its conditions and its range. why is the reason in Cache-Status.

@@ -21,6 +21,7 @@ import (
 	"github.com/nearhit/nearhit/internal/lab/synth"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/serve/front/fast"
+	"github.com/nearhit/nearhit/internal/serve/front/link"
 	"github.com/nearhit/nearhit/internal/serve/library"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 )
@@ -52,9 +53,10 @@ func start(t *testing.T, policy agent.Policy) (*Pipeline, func(path string) int)
 		Settings{Policy: policy, Rules: viewer.Rules{Split: 1, TriedAgents: regexp.MustCompile(".")}, NoCeiling: true, NoFloor: true, MaxStepUp: NoLimit, MaxStepDown: NoLimit, Prefetch: prefetch.Off})
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	check(err)
-	server := fast.New(fast.Config{Handler: p, MaxConnections: 10, ViewerTimeout: time.Minute, Logger: logger})
-	go func() { _ = server.Serve(listener) }()
-	t.Cleanup(func() { <-server.Drain(); l.Cache.Close(); server.Poll(time.Now(), true); log.Close() })
+	door := link.NewDoor(link.Rules{MaxConnections: 10}, time.Minute)
+	server := fast.New(fast.Config{Handler: p, Door: door, Logger: logger})
+	go func() { _ = server.Serve(listener, true) }()
+	t.Cleanup(func() { <-door.Close(); l.Cache.Close(); door.Poll(true); log.Close() })
 	return p, func(path string) int {
 		response, err := http.Get("http://" + listener.Addr().String() + path)
 		check(err)

@@ -39,6 +39,8 @@ func (p *Pipeline) route(x *exchange) {
 	x.want = cache.Request{Address: address, URL: p.Library.WithoutIgnored(address), Header: x.forwardedFunc, Directives: x.directives}
 	x.want.WantsCORS = x.webOrigin != "" && len(x.settings.CORSOrigins) == 0
 	switch {
+	case len(x.settings.Allowed) > 0 && !x.settings.Allowed.Hold(x.client.Address): // behind a proxy, or connected before a reload
+		x.refuse(http.StatusForbidden, front.NotAllowed)
 	case x.is(http.MethodConnect), x.is(http.MethodTrace):
 		x.refuse(http.StatusNotImplemented, "this method is not passed on")
 	case err != nil:

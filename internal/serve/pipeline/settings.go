@@ -1,12 +1,11 @@
 package pipeline
 
 import (
-	"net/netip"
 	"regexp"
-	"slices"
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/decide/predict"
+	"github.com/nearhit/nearhit/internal/serve/front"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 )
 
@@ -30,7 +29,8 @@ type Settings struct {
 	ExcludeAgents, ExcludePaths    *regexp.Regexp
 	Prefetch                       string
 	Transcode                      bool
-	TrustedProxies                 []netip.Prefix
+	TrustedProxies, Allowed        front.Networks
+	HTTP3                          bool // responses say that it is spoken on the same port
 	PassUnderscores                bool
 	CORSOrigins                    []string
 }
@@ -40,7 +40,3 @@ func (p *Pipeline) Settings() Settings { return *p.settings.Load() }
 
 // SetSettings puts a snapshot to work for the requests that arrive from now on.
 func (p *Pipeline) SetSettings(s Settings) { p.settings.Store(&s) }
-
-func (s *Settings) trusts(address netip.Addr) bool {
-	return slices.ContainsFunc(s.TrustedProxies, func(p netip.Prefix) bool { return p.Contains(address) })
-}

@@ -19,7 +19,7 @@ func (p *Pipeline) openSubstitute(x *exchange, substitute *catalog.Substitute) (
 		return "the chosen rendition had left the cache, or varies on this request", false
 	}
 	switch staleness := e.Response.Staleness(x.now); {
-	case staleness >= 0 && (!p.Library.Origins.Down(x.want.Address) || staleness >= e.Response.StaleIfError):
+	case staleness >= 0 && (!p.Library.Origins.Down(x.want.Address) || (staleness >= e.Response.StaleIfError && !e.Response.Preloaded)):
 		cause = "the chosen rendition was stale"
 	case staleness < 0 && !e.Response.Satisfies(&x.directives, x.now):
 		cause = "the request's Cache-Control rules it out"

@@ -23,6 +23,9 @@ func (r *Registry) listingKey(c Client, t *catalog.Title) playbackKey {
 func (r *Registry) NoteListing(c Client, t *catalog.Title, now time.Time) {
 	const forgottenAfter = 6 * time.Hour
 	key, identities := r.listingKey(c, t), t.Identities()
+	if old, ok := r.listings.Get(key); ok && now.Sub(old.at) < time.Minute && slices.Equal(old.identities, identities) {
+		return // a live player reloads every few seconds, and need not take the lock
+	}
 	r.listingMu.Lock()
 	defer r.listingMu.Unlock()
 	if old, ok := r.listings.Get(key); ok && now.Sub(old.at) < forgottenAfter {
@@ -53,7 +56,7 @@ func (r *Registry) Lists(c Client, rendition *catalog.Rendition) bool {
 func (r *Registry) NoteUnlisted(c Client, audience uint64, kbps []float64) {
 	if key := (playbackKey{r.keyOf(c), audience}); len(kbps) > 0 {
 		r.unlisted.Add(key, kbps, 1)
-	} else {
+	} else if _, noted := r.unlisted.Get(key); noted {
 		r.unlisted.Remove(key)
 	}
 }

@@ -1,7 +1,10 @@
 package e2e
 
 import (
+	"cmp"
 	"context"
+	"crypto/sha256"
+	"encoding/base64"
 	"encoding/json"
 	"fmt"
 	"os"
@@ -22,10 +25,12 @@ import (
 const playersDir = "../../../.tools/node_modules"
 
 // open returns a new browser that shows url.
-func open(t *testing.T, url string) context.Context {
+func open(t *testing.T, url string, options ...chromedp.ExecAllocatorOption) context.Context {
 	t.Helper()
+	ownKey := sha256.Sum256(edgetest.OwnPair().TLS.Leaf.RawSubjectPublicKeyInfo)
+	options = append(options, chromedp.Flag("ignore-certificate-errors-spki-list", base64.StdEncoding.EncodeToString(ownKey[:])))
 	ctx, cancelAll := context.WithTimeout(context.Background(), 10*time.Minute)
-	ctx, stop := chromedp.NewExecAllocator(ctx, append(chromedp.DefaultExecAllocatorOptions[:],
+	ctx, stop := chromedp.NewExecAllocator(ctx, append(slices.Concat(chromedp.DefaultExecAllocatorOptions[:], options),
 		chromedp.ExecPath(testenv.Program(t, "chromium", "chromium-browser", "google-chrome")), chromedp.NoSandbox, chromedp.DisableGPU,
 		chromedp.Flag("autoplay-policy", "no-user-gesture-required"), chromedp.Flag("disable-component-update", true), chromedp.Flag("no-proxy-server", true),
 		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"), chromedp.WSURLReadTimeout(time.Minute))...)
@@ -50,17 +55,20 @@ func must[T any](t *testing.T, page context.Context, action chromedp.Action[T]) 
 }
 
 type playback struct {
+	Page            string // the site of the page, if it is not that of the media
 	Player, URL     string
 	Height          int
 	Rate, ForSec    float64
 	Seek, Encrypted bool
+	QUIC            bool
 }
 
 type played struct {
-	Heights  []int
-	StallSec float64
-	Error    string
-	Requests []struct {
+	Heights   []int
+	StallSec  float64
+	Error     string
+	Protocols []string // of the page's requests for media
+	Requests  []struct {
 		Path            string
 		BufferSec, Mbps float64
 	}
@@ -78,7 +86,11 @@ func play(t *testing.T, base string, p playback) (result played) {
 	t.Helper()
 	needPlayers(t)
 	options, _ := json.Marshal(p)
-	page := open(t, base+"/testdata/player.html")
+	var flags []chromedp.ExecAllocatorOption
+	if p.QUIC { // Chromium follows Alt-Svc only with a certificate from a public authority
+		flags = append(flags, chromedp.Flag("origin-to-force-quic-on", strings.TrimPrefix(base, "https://")))
+	}
+	page := open(t, cmp.Or(p.Page, base)+"/testdata/player.html", flags...)
 	if result = must(t, page, chromedp.Evaluate[played](fmt.Sprintf("play(%s)", options), chromedp.EvalAwaitPromise)); result.Error != "" {
 		t.Fatalf("%s: %s", p.Player, result.Error)
 	}

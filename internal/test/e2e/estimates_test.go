@@ -1,12 +1,9 @@
 package e2e
 
 import (
-	"io"
 	"math"
-	"net"
 	"slices"
 	"strconv"
-	"strings"
 	"testing"
 	"time"
 
@@ -16,45 +13,23 @@ import (
 	"github.com/nearhit/nearhit/internal/test/edgetest"
 )
 
-// throttled returns the URL of a relay to base, whose connections share one link.
-func throttled(t *testing.T, base string, link *testbed.Link) string {
-	t.Helper()
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { listener.Close() })
-	go func() {
-		for {
-			near, err := listener.Accept()
-			if err != nil {
-				return
-			}
-			go func() {
-				defer near.Close()
-				if far, err := testbed.NarrowDialer().Dial("tcp", strings.TrimPrefix(base, "http://")); err == nil {
-					go func() { _, _ = io.Copy(far, near); far.Close() }()
-					_, _ = link.Copy(t.Context(), near, far)
-				}
-			}()
-		}
-	}()
-	return "http://" + listener.Addr().String()
-}
-
 func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
 
-func TestEstimatesFollowDashJSWithoutCMCD(t *testing.T) {
+func TestEstimatesFollowDashJSWithoutCMCD(t *testing.T) { followDashJS(t, func(*edge.Config) {}) }
+
+func TestEstimatesFollowItOverHTTP2Too(t *testing.T) { followDashJS(t, edgetest.OverHTTP2) }
+
+func followDashJS(t *testing.T, protocol func(*edge.Config)) {
 	t.Parallel()
 	dir, playSec := t.TempDir(), scaled(12, 100)
 	output(t, ffmpeg(t, dir, encodeArgs("-t "+strconv.Itoa(playSec+40), h264+dash+"-seg_duration 2 "+byNumber)...))
-	r := edgetest.Start(t, site(dir), func(c *edge.Config) { c.Policy, c.CORSOrigins = "a3c", []string{"*"} })
+	r := edgetest.Start(t, site(dir), protocol, func(c *edge.Config) { c.Policy, c.CORSOrigins = "a3c", []string{"*"} })
 	// Between 1 and 2 Mbit/s, over 40 s.
 	link := &testbed.Link{Transfer: func(from time.Time, sizeBytes int) time.Duration {
 		mbps := 1.5 + 0.5*math.Sin(float64(from.UnixMilli())/40e3*2*math.Pi)
 		return time.Duration(float64(sizeBytes) * 8e3 / mbps)
 	}}
-	requests := play(t, r.URL, playback{Player: "dashjs", URL: throttled(t, r.URL, link) + "/m.mpd", Rate: 1, ForSec: float64(playSec)}).Requests
+	requests := play(t, r.URL, playback{Player: "dashjs", URL: edgetest.Throttled(t, r.URL, link) + "/m.mpd", Rate: 1, ForSec: float64(playSec)}).Requests
 	r.Stop()
 	log, err := decisions.OpenReadOnly(r.Config.DataDir)
 	if err != nil {

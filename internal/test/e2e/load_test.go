@@ -60,7 +60,7 @@ func (c *crowd) watch(ctx context.Context, base string, viewers int, seed uint64
 	defer all.Wait()
 	for viewer := range viewers {
 		all.Go(func() {
-			rng, transport := rand.New(rand.NewPCG(seed, uint64(viewer))), &http.Transport{}
+			rng, transport := rand.New(rand.NewPCG(seed, uint64(viewer))), &http.Transport{TLSClientConfig: edgetest.Trust(), ForceAttemptHTTP2: true}
 			defer transport.CloseIdleConnections()
 			fetch := func(path string) (body []byte, id string, err error) {
 				request, _ := http.NewRequestWithContext(ctx, http.MethodGet, base+path, nil)

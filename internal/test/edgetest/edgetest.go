@@ -64,6 +64,7 @@ type Rig struct {
 	Origin        *Origin
 	Config        edge.Config
 	URL, AdminURL string
+	PlainURL      string // has no TLS, even if URL has
 	Client        *http.Client
 
 	tb    testing.TB
@@ -80,14 +81,17 @@ func Start(tb testing.TB, origin http.Handler, adjust ...func(*edge.Config)) *Ri
 func StartBefore(tb testing.TB, origin *Origin, adjust ...func(*edge.Config)) *Rig {
 	tb.Helper()
 	r := &Rig{Origin: origin, Config: edge.DefaultConfig(), tb: tb, Client: &http.Client{
-		Timeout: time.Minute, Transport: &http.Transport{DisableCompression: true, MaxIdleConnsPerHost: 64},
-		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+		Timeout: time.Minute, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}}
 	r.Config.Origins, r.Config.DataDir, r.Config.Policy = []string{origin.URL}, tb.TempDir(), "closest"
 	r.Config.Logger = slog.New(slog.NewTextHandler(tb.Output(), &slog.HandlerOptions{Level: slog.LevelWarn}))
+	if Front != nil {
+		Front(&r.Config)
+	}
 	for _, change := range adjust {
 		change(&r.Config)
 	}
+	r.Client.Transport = r.NewTransport()
 	r.Run()
 	tb.Cleanup(r.Stop)
 	return r
@@ -100,13 +104,30 @@ func (r *Rig) Run() {
 	if r.Server, err = edge.New(r.Config); err != nil {
 		r.tb.Fatal(err)
 	}
+	r.admin = httptest.NewServer(r.AdminHandler())
+	r.PlainURL, r.AdminURL = "http://"+r.listen(r.ServePlain, false), r.admin.URL
+	r.URL = r.PlainURL
+	if r.Config.TLS != nil {
+		r.URL = "https://" + r.listen(r.Serve, r.Config.HTTP3)
+	}
+}
+
+func (r *Rig) listen(serve func(net.Listener) error, withHTTP3 bool) (address string) {
+	r.tb.Helper()
 	listener, err := new(net.ListenConfig).Listen(r.tb.Context(), "tcp", "127.0.0.1:0")
 	if err != nil {
 		r.tb.Fatal(err)
 	}
-	go func(s *edge.Server) { _ = s.Serve(listener) }(r.Server)
-	r.admin = httptest.NewServer(r.AdminHandler())
-	r.URL, r.AdminURL = "http://"+listener.Addr().String(), r.admin.URL
+	if withHTTP3 {
+		socket, err := new(net.ListenConfig).ListenPacket(r.tb.Context(), "udp", listener.Addr().String())
+		if err != nil { // that port is free only in TCP
+			defer listener.Close()
+			return r.listen(serve, withHTTP3)
+		}
+		go func(s *edge.Server) { _ = s.ServeHTTP3(socket) }(r.Server)
+	}
+	go func() { _ = serve(listener) }()
+	return listener.Addr().String()
 }
 
 // Stop shuts the edge down.

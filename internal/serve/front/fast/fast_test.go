@@ -12,6 +12,7 @@ import (
 
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/serve/front"
+	"github.com/nearhit/nearhit/internal/serve/front/link"
 )
 
 // echo answers with what it was asked, in two pieces. The length is unknown at /unknown, and the body breaks off at /broken.
@@ -40,13 +41,13 @@ func exchange(t *testing.T, requests string) *bufio.Reader {
 	if err != nil {
 		t.Fatal(err)
 	}
-	s := New(Config{Handler: echo{}, MaxConnections: 1, ViewerTimeout: time.Minute, Logger: slog.Default()})
-	go func() { _ = s.Serve(listener) }()
+	s := New(Config{Handler: echo{}, Door: link.NewDoor(link.Rules{MaxConnections: 1}, time.Minute), Logger: slog.Default()})
+	go func() { _ = s.Serve(listener, true) }()
 	conn, err := net.Dial("tcp", listener.Addr().String())
 	if err != nil {
 		t.Fatal(err)
 	}
-	t.Cleanup(func() { <-s.Drain(); conn.Close() })
+	t.Cleanup(func() { <-s.config.Door.Close(); conn.Close() })
 	_, _ = io.WriteString(conn, requests)
 	return bufio.NewReader(conn)
 }

@@ -5,7 +5,6 @@ package fast
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -20,66 +19,56 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/front/link"
 )
 
-const (
-	maxHeaderBytes      = 16 << 10 // with the request line
-	maxRequestBodyBytes = 1 << 20
-)
-
 // Config sets up a Server.
 type Config struct {
-	Handler        front.Handler
-	TLS            *tls.Config // nil for plain HTTP
-	MaxConnections int
-	// ViewerTimeout is for the next request to arrive, and for a viewer to take more of a response.
-	ViewerTimeout time.Duration
-	Logger        *slog.Logger
+	Handler front.Handler
+	Door    *link.Door
+	// HTTP2 serves a connection on which TLS has agreed on that, and returns when it is over.
+	HTTP2  func(*link.Conn)
+	Logger *slog.Logger
 }
 
 // A Server is safe for concurrent use.
 type Server struct {
-	config  Config
-	http    *fasthttp.Server
-	roster  link.Roster
-	tracker link.Tracker
-
-	accepting     context.Context
-	stopAccepting context.CancelFunc
+	config Config
+	http   *fasthttp.Server
 }
 
-// New returns a server. Call [Server.Poll] every [link.PollInterval] while it runs.
+// New returns a server.
 func New(config Config) *Server {
-	s := &Server{config: config, roster: link.Roster{Limit: config.MaxConnections}}
-	s.accepting, s.stopAccepting = context.WithCancel(context.Background())
+	s := &Server{config: config}
 	s.http = &fasthttp.Server{
 		Handler: s.handle, ErrorHandler: refuse, Logger: quietLogger{config.Logger},
-		Concurrency:    math.MaxInt32, // the roster has the limit
-		ReadBufferSize: maxHeaderBytes, MaxRequestBodySize: maxRequestBodyBytes,
-		ReadTimeout: config.ViewerTimeout, IdleTimeout: config.ViewerTimeout,
+		Concurrency:    math.MaxInt32, // the door has the limit
+		ReadBufferSize: front.MaxHeaderBytes, MaxRequestBodySize: front.MaxRequestBodyBytes,
+		ReadTimeout: config.Door.Timeout, IdleTimeout: config.Door.Timeout,
 		NoDefaultServerHeader: true, NoDefaultContentType: true, NoDefaultDate: true, DisablePreParseMultipartForm: true, SecureErrorLogMessage: true,
 	}
+	s.http.NextProto("h2", func(accepted net.Conn) error {
+		c, _ := accepted.(*conn)
+		config.HTTP2(c.Conn)
+		return nil
+	})
 	return s
 }
 
-const noRoom = "HTTP/1.1 503 Service Unavailable\r\nConnection: close\r\nCache-Control: no-store\r\nContent-Type: text/plain\r\nContent-Length: 30\r\n\r\n" +
-	"nearhit: too many connections\n"
-
-// Serve answers viewers on listener until [Server.Drain], and then returns nil.
-func (s *Server) Serve(listener net.Listener) error {
-	defer context.AfterFunc(s.accepting, func() { _ = listener.Close() })()
-	err := s.http.Serve(&acceptor{server: s, Listener: link.Listener{
-		Listener: listener, TLS: s.config.TLS, SendTimeout: s.config.ViewerTimeout, Tracker: &s.tracker, Roster: &s.roster, Refusal: []byte(noRoom),
-	}})
-	if s.accepting.Err() != nil {
+// Serve answers viewers on listener until the door is closed, and then returns nil. It uses the door's TLS, if there is any, unless plain is set.
+func (s *Server) Serve(listener net.Listener, plain bool) error {
+	door := s.config.Door
+	defer context.AfterFunc(door.Open, func() { _ = listener.Close() })()
+	a := &acceptor{link.Listener{Listener: listener, Door: door}}
+	if !plain {
+		a.TLS = door.TLS("h2", "http/1.1")
+	}
+	err := s.http.Serve(a)
+	if door.Open.Err() != nil {
 		_ = listener.Close()
 		return nil
 	}
 	return err
 }
 
-type acceptor struct {
-	link.Listener
-	server *Server
-}
+type acceptor struct{ link.Listener }
 
 func (a *acceptor) Accept() (net.Conn, error) {
 	accepted, err := a.Listener.Accept()
@@ -87,23 +76,8 @@ func (a *acceptor) Accept() (net.Conn, error) {
 		return nil, err
 	}
 	c, _ := accepted.(*link.Conn)
-	return &conn{Conn: c, responder: responder{conn: c, roster: &a.server.roster}}, nil
+	return &conn{Conn: c, responder: responder{conn: c, roster: &a.Door.Roster}}, nil
 }
-
-// Drain stops listening, and lets the responses in progress finish. The channel is closed when no handler runs any more.
-func (s *Server) Drain() <-chan struct{} {
-	s.stopAccepting()
-	return s.roster.Drain()
-}
-
-// CutOff resets every connection.
-func (s *Server) CutOff() { s.roster.AbortAll() }
-
-// Poll tells the receipts whose responses have arrived or failed or, if final is set, all.
-func (s *Server) Poll(now time.Time, final bool) { s.tracker.Poll(now, final) }
-
-// Connections returns how many are open.
-func (s *Server) Connections() int { return s.roster.Count() }
 
 func (s *Server) handle(ctx *fasthttp.RequestCtx) {
 	c, _ := ctx.Conn().(*conn)
@@ -124,18 +98,15 @@ func refuse(ctx *fasthttp.RequestCtx, err error) {
 	var netErr net.Error
 	switch {
 	case errors.As(err, &small):
-		status, cause = http.StatusRequestHeaderFieldsTooLarge, fmt.Sprintf("the URL and headers are longer than %d bytes", maxHeaderBytes)
+		status, cause = http.StatusRequestHeaderFieldsTooLarge, front.HeadTooLong
 	case errors.Is(err, fasthttp.ErrBodyTooLarge):
-		status, cause = http.StatusRequestEntityTooLarge, fmt.Sprintf("the request's body is longer than %d bytes", maxRequestBodyBytes)
+		status, cause = http.StatusRequestEntityTooLarge, front.BodyTooLong
 	case errors.As(err, &netErr) && netErr.Timeout():
 		status, cause = http.StatusRequestTimeout, "the request did not arrive in time"
 	}
 	c, _ := ctx.Conn().(*conn)
-	header, text := front.Refusal(cause)
 	c.responder.begin(&front.Request{ArrivedAt: time.Now()}, true)
-	c.responder.Start(front.Head{Status: status, Header: header, LengthBytes: int64(len(text))})
-	c.responder.Queue(text)
-	_, _ = c.responder.End(nil)
+	front.Refuse(&c.responder, status, cause)
 }
 
 // quietLogger keeps fasthttp's notes on single connections out of an ordinary log.

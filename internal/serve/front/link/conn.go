@@ -1,6 +1,8 @@
 package link
 
 import (
+	"cmp"
+	"crypto/tls"
 	"io"
 	"net"
 	"net/netip"
@@ -9,8 +11,6 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"github.com/nearhit/nearhit/internal/serve/front"
 )
 
 // smallBytes is the size below which copying bytes costs less than a system call for them.
@@ -19,6 +19,7 @@ const smallBytes = 8 << 10
 // A Conn is one viewer's connection. One goroutine sends on it.
 type Conn struct {
 	net.Conn
+	Seat
 	Peer netip.Addr
 	Line *Line
 
@@ -27,17 +28,14 @@ type Conn struct {
 	scratch []byte
 	queue   [][]byte
 
-	roster      *Roster
-	idleSinceNS atomic.Int64 // 0 while a request is being answered
+	tracker    *Tracker
+	nextListed *Conn // belongs to the tracker
 
-	tracker  *Tracker
-	mu       sync.Mutex // guards what follows
-	awaited  front.Receipt
-	endBytes int64
-	sentAt   time.Time
-	mark     mark
-	listed   bool // with the tracker
-	closed   bool
+	mu      sync.Mutex // guards what follows
+	awaited []awaited  // in the order in which they were sent
+	mark    mark
+	listed  bool // with the tracker
+	closed  bool
 }
 
 // QueueCopy is Queue for bytes that the caller wants back at once.
@@ -71,11 +69,10 @@ func (c *Conn) SendFile(file *os.File, offset, length int64) error {
 		defer c.reset()
 		return c.socket.send(c.queue, file, offset, length)
 	}
-	if err := c.Flush(); err != nil {
-		return err
-	}
-	_, err := io.CopyN(c.Conn, io.NewSectionReader(file, offset, length), length)
-	return err
+	return c.socket.stride.CopyFile(file, offset, length, func(part []byte) error {
+		c.Queue(part)
+		return c.Flush()
+	})
 }
 
 // Flush sends what is queued.
@@ -87,17 +84,41 @@ func (c *Conn) Flush() error {
 	if c.direct {
 		return c.socket.send(c.queue, nil, 0, 0)
 	}
-	// Each write is a TLS record, so the small parts at the front are joined.
-	var joined []byte
-	rest := c.queue
-	for ; len(rest) > 0 && len(joined)+len(rest[0]) <= smallBytes; rest = rest[1:] {
-		joined = append(joined, rest[0]...)
+	return c.writeGathered(c.queue...)
+}
+
+// writeGathered sends the TLS records of the parts in as few system calls as the link's pace allows.
+func (c *Conn) writeGathered(parts ...[]byte) (err error) {
+	c.socket.gather()
+	for i := 0; i < len(parts) && err == nil; i++ {
+		_, err = c.Write(parts[i])
 	}
-	_, err := c.Write(joined)
-	for i := 0; i < len(rest) && err == nil; i++ {
-		_, err = c.Write(rest[i])
+	return cmp.Or(err, c.socket.endGathering())
+}
+
+// Handshake does nothing without TLS.
+func (c *Conn) Handshake() error {
+	if secure, ok := c.Conn.(*tls.Conn); ok {
+		return secure.Handshake()
 	}
-	return err
+	return nil
+}
+
+// ConnectionState is zero without TLS.
+func (c *Conn) ConnectionState() (state tls.ConnectionState) {
+	if secure, ok := c.Conn.(*tls.Conn); ok {
+		state = secure.ConnectionState()
+	}
+	return state
+}
+
+// Dismiss makes the wait for the next request end. A request that has just arrived still gets its response.
+func (c *Conn) Dismiss() {
+	if tcp, ok := c.socket.Conn.(*net.TCPConn); ok {
+		_ = tcp.CloseRead()
+	} else {
+		_ = c.socket.Close()
+	}
 }
 
 func (c *Conn) reset() {
@@ -115,7 +136,7 @@ func (c *Conn) Abort() {
 
 // Close ends the connection. The socket stays until a delivery that is awaited has ended.
 func (c *Conn) Close() error {
-	defer c.roster.leave(c)
+	defer c.Leave()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.closed {
@@ -123,8 +144,9 @@ func (c *Conn) Close() error {
 	}
 	c.closed = true
 	c.Line.conn.Store(nil)
+	c.socket.closing.Store(true)
 	tcp, ok := c.socket.Conn.(*net.TCPConn)
-	if c.awaited == nil || !ok {
+	if len(c.awaited) == 0 || !ok {
 		return c.Conn.Close()
 	}
 	if secure, ok := c.Conn.(interface{ CloseWrite() error }); ok {

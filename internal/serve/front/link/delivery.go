@@ -1,7 +1,8 @@
 package link
 
 import (
-	"sync"
+	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/nearhit/nearhit/internal/serve/front"
@@ -10,16 +11,28 @@ import (
 // PollInterval is how often [Tracker.Poll] should be called. It delays a receipt, but does not blur its time.
 const PollInterval = 200 * time.Millisecond
 
-// A mark is a moment from which the connection is busy until the response has
+// An awaited is a response that has been handed to the kernel, and ends at endBytes of the connection.
+type awaited struct {
+	receipt  front.Receipt
+	endBytes int64
+	sentAt   time.Time
+}
+
+// A mark is a moment from which the connection is busy until the awaited responses have
 // been acknowledged. The kernel sums the time that it is busy, so the moment of
-// that acknowledgement can be worked out at any time later.
+// each acknowledgement can be worked out later.
 type mark struct {
 	at    time.Time
 	info  tcpInfo
 	known bool // the kernel tells
 
-	progressAt time.Time // when ackedBytes last rose
-	ackedBytes int64
+	progressAt time.Time // when more was last acknowledged
+}
+
+// ackedAt returns when the byte at an offset was acknowledged. If later bytes have been too, they are taken to have come at the same rate.
+func (m *mark) ackedAt(offsetBytes int64, later tcpInfo) time.Time {
+	share := float64(max(0, offsetBytes-m.info.AckedBytes)) / float64(max(1, later.AckedBytes-m.info.AckedBytes))
+	return m.at.Add(time.Duration(share * float64(later.Busy-m.info.Busy)))
 }
 
 // info needs the lock.
@@ -30,17 +43,12 @@ func (c *Conn) info() (tcpInfo, bool) {
 	return c.socket.info()
 }
 
-// Begin must be called for each request. It ends the delivery before, and returns the round trip, or 0.
+// Begin must be called for each request of HTTP/1. It ends the delivery before, and returns the round trip, or 0.
 func (c *Conn) Begin(now time.Time) time.Duration {
-	c.idleSinceNS.Store(0)
+	c.Work()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	info, known := c.info()
-	if c.awaited != nil {
-		c.judge(info, known, now, true)
-	}
-	c.mark = mark{at: now, info: info, known: known}
-	return info.RoundTrip
+	return c.judge(now, true).RoundTrip
 }
 
 // Resume must be called when sending goes on after a wait for something other than the viewer.
@@ -50,20 +58,24 @@ func (c *Conn) Resume() { c.Begin(time.Now()) }
 func (c *Conn) Await(r front.Receipt, now time.Time) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	c.await(r, now)
+}
+
+func (c *Conn) await(r front.Receipt, now time.Time) {
 	if !c.mark.known || c.closed {
 		// A write that had to wait for room ran at the viewer's pace. One that did not says nothing.
 		const waited = 50 * time.Millisecond
 		r.Delivered(front.End{At: now, Complete: true, Measured: now.Sub(c.mark.at) > waited})
 		return
 	}
-	c.awaited, c.endBytes, c.sentAt, c.mark.progressAt = r, c.socket.sentBytes.Load(), now, now
+	c.awaited, c.mark.progressAt = append(c.awaited, awaited{r, c.socket.sentBytes.Load(), now}), now
 	if !c.listed {
 		c.listed = true
 		c.tracker.add(c)
 	}
 }
 
-// Check ends the awaited delivery if it has arrived or failed. Any goroutine may call it.
+// Check ends the awaited deliveries that have arrived or failed. Any goroutine may call it.
 func (c *Conn) Check(now time.Time) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -71,57 +83,56 @@ func (c *Conn) Check(now time.Time) {
 }
 
 func (c *Conn) check(now time.Time, force bool) {
-	if c.awaited != nil {
-		info, known := c.info()
-		c.judge(info, known, now, force)
+	if len(c.awaited) > 0 {
+		c.judge(now, force)
 	}
 }
 
-func (c *Conn) judge(info tcpInfo, known bool, now time.Time, force bool) {
-	if info.AckedBytes > c.mark.ackedBytes {
-		c.mark.ackedBytes, c.mark.progressAt = info.AckedBytes, now
+// judge ends the deliveries that have arrived or failed or, if force is set, all. It moves the mark to now.
+func (c *Conn) judge(now time.Time, force bool) tcpInfo {
+	info, known := c.info()
+	if info.AckedBytes > c.mark.info.AckedBytes {
+		c.mark.progressAt = now
 	}
-	end := front.End{At: now}
-	switch {
-	case known && info.AckedBytes >= c.endBytes:
-		if end = (front.End{At: c.mark.at.Add(info.Busy - c.mark.info.Busy), Complete: true, Measured: true}); end.At.Before(c.sentAt) {
-			end.At = c.sentAt
+	failed, ended := !known || info.Closed || now.Sub(c.mark.progressAt) > c.socket.timeout, 0
+	for _, a := range c.awaited {
+		end := front.End{At: now, Complete: !failed} // if it is forced, the next request is pipelined
+		if known && info.AckedBytes >= a.endBytes {
+			end = front.End{At: c.mark.ackedAt(a.endBytes, info), Complete: true, Measured: true}
+		} else if !failed && !force {
+			break
 		}
-	case !known || info.Closed || now.Sub(c.mark.progressAt) > c.socket.timeout:
-	case force:
-		end.Complete = true // the next request is pipelined
-	default:
-		return
+		if end.At.Before(a.sentAt) {
+			end.At = a.sentAt
+		}
+		a.receipt.Delivered(end)
+		ended++
 	}
-	c.awaited.Delivered(end)
-	c.awaited = nil
-	if c.closed {
+	c.awaited, c.mark.at, c.mark.info, c.mark.known = slices.Delete(c.awaited, 0, ended), now, info, known
+	if c.closed && len(c.awaited) == 0 {
 		_ = c.socket.Close()
 	}
+	return info
 }
 
-// A Tracker holds the connections that may be awaiting a delivery. The zero value is ready.
-type Tracker struct {
-	mu    sync.Mutex
-	conns []*Conn
-}
+// A Tracker holds the connections that may be awaiting a delivery. Every hit adds to it, so it takes no lock. The zero value is ready.
+type Tracker struct{ last atomic.Pointer[Conn] }
 
 func (t *Tracker) add(c *Conn) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.conns = append(t.conns, c)
+	for c.nextListed = t.last.Load(); !t.last.CompareAndSwap(c.nextListed, c); {
+		c.nextListed = t.last.Load()
+	}
 }
 
 // Poll ends the deliveries that have arrived or failed or, if final is set, all.
-func (t *Tracker) Poll(now time.Time, final bool) {
-	t.mu.Lock()
-	conns := t.conns
-	t.conns = nil
-	t.mu.Unlock()
-	for _, c := range conns {
+func (t *Tracker) Poll(final bool) {
+	for next := t.last.Swap(nil); next != nil; {
+		c := next
 		c.mu.Lock()
-		c.check(now, final)
-		if c.listed = c.awaited != nil; c.listed {
+		next, c.nextListed = c.nextListed, nil
+		c.check(time.Now(), final) // it marks the time, which has moved on in a long list
+		c.listed = len(c.awaited) > 0
+		if c.listed {
 			t.add(c)
 		}
 		c.mu.Unlock()

@@ -21,7 +21,7 @@ func listen(t *testing.T, limit int, sendTimeout time.Duration) *Listener {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { inner.Close() })
-	return &Listener{Listener: inner, SendTimeout: sendTimeout, Tracker: &Tracker{}, Roster: &Roster{Limit: limit}, Refusal: []byte("full")}
+	return &Listener{Listener: inner, Door: NewDoor(Rules{MaxConnections: limit}, sendTimeout)}
 }
 
 func dial(t *testing.T, l *Listener) net.Conn {
@@ -77,7 +77,7 @@ func TestPiecesAndFilesArriveInOrderAndAreAcknowledged(t *testing.T) {
 		t.Error("the bytes, or their count, differ")
 	}
 	for len(receipt) == 0 {
-		l.Tracker.Poll(time.Now(), false)
+		l.Door.Poll(false)
 	}
 	if end := <-receipt; !end.Complete {
 		t.Errorf("got %+v", end)
@@ -100,11 +100,11 @@ func TestNewcomerTakesThePlaceOfAnIdleConnectionOnly(t *testing.T) {
 	idle.Rest(time.Now().Add(-time.Minute))
 	newcomer, _ := connect(t, l)
 	newcomer.Begin(time.Now())
-	if _, err := idle.Read(make([]byte, 1)); !errors.Is(err, io.EOF) || l.Roster.Count() != 2 {
-		t.Errorf("the idle connection reads %v, and %d are counted", err, l.Roster.Count())
+	if _, err := idle.Read(make([]byte, 1)); !errors.Is(err, io.EOF) || l.Door.Count() != 2 {
+		t.Errorf("the idle connection reads %v, and %d are counted", err, l.Door.Count())
 	}
 	go func() { _, _ = l.Accept() }()
-	if said, _ := io.ReadAll(dial(t, l)); string(said) != "full" {
+	if said, _ := io.ReadAll(dial(t, l)); !bytes.HasPrefix(said, []byte("HTTP/1.1 503")) {
 		t.Errorf("the surplus viewer got %q", said)
 	}
 }

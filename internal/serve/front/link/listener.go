@@ -6,27 +6,26 @@ package link
 import (
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"io"
 	"net"
+	"net/http"
 	"net/netip"
 	"sync/atomic"
 	"syscall"
 	"time"
+
+	"github.com/nearhit/nearhit/internal/serve/front"
 )
 
 // maxRefusals bounds the surplus connections that are being told so. Any more are closed without a word.
 const maxRefusals = 64
 
-// A Listener makes a *Conn of each connection for which its roster has room.
+// A Listener makes a *Conn of each connection that its door admits.
 type Listener struct {
 	net.Listener
-	TLS *tls.Config // nil for plain HTTP
-	// SendTimeout is how long a viewer may take nothing.
-	SendTimeout time.Duration
-	Tracker     *Tracker
-	Roster      *Roster
-	// Refusal is sent on a connection for which there is no room.
-	Refusal []byte
+	Door *Door
+	TLS  *tls.Config // nil for plain HTTP
 
 	refusing atomic.Int32
 }
@@ -42,16 +41,19 @@ func (l *Listener) Accept() (net.Conn, error) {
 		if err != nil {
 			return nil, err
 		}
-		c := l.wrap(inner)
-		if l.Roster.admit(c, time.Now()) {
+		switch c := l.wrap(inner); {
+		case !l.Door.Allows(c.Peer):
+			l.refuse(c, http.StatusForbidden, front.NotAllowed)
+		case !l.Door.Admit(&c.Seat, c, time.Now()):
+			l.refuse(c, http.StatusServiceUnavailable, "too many connections")
+		default:
 			return c, nil
 		}
-		l.refuse(c)
 	}
 }
 
 func (l *Listener) wrap(inner net.Conn) *Conn {
-	c := &Conn{socket: newSocket(inner, l.SendTimeout), tracker: l.Tracker, roster: l.Roster, Line: &Line{}}
+	c := &Conn{socket: newSocket(inner, l.Door.Timeout), tracker: &l.Door.Tracker, Line: &Line{}}
 	c.Line.conn.Store(c)
 	c.Conn = c.socket
 	if l.TLS != nil {
@@ -64,8 +66,9 @@ func (l *Listener) wrap(inner net.Conn) *Conn {
 	return c
 }
 
-func (l *Listener) refuse(c *Conn) {
-	const patience = time.Second // for a TLS handshake, and for the viewer to read
+// refuse answers in HTTP/1.1. Its TLS handshake also lets a certificate authority check its challenge from any network.
+func (l *Listener) refuse(c *Conn, status int, cause string) {
+	const patience = 3 * time.Second // for a TLS handshake, and for the viewer to read
 	if l.refusing.Add(1) > maxRefusals {
 		l.refusing.Add(-1)
 		_ = c.socket.Close()
@@ -75,7 +78,12 @@ func (l *Listener) refuse(c *Conn) {
 		defer l.refusing.Add(-1)
 		defer c.socket.Close()
 		defer time.AfterFunc(patience, func() { _ = c.socket.Close() }).Stop()
-		if _, err := c.Write(l.Refusal); err == nil {
+		if l.TLS != nil {
+			c.Conn = tls.Server(c.socket, l.Door.TLS("http/1.1"))
+		}
+		_, text := front.Refusal(cause)
+		if _, err := fmt.Fprintf(c, "HTTP/1.1 %d %s\r\nConnection: close\r\nCache-Control: no-store\r\nContent-Type: text/plain\r\nContent-Length: %d\r\n\r\n%s",
+			status, http.StatusText(status), len(text), text); err == nil {
 			_, _ = io.Copy(io.Discard, c) // closing on an unread request would reset the connection
 		}
 	}()

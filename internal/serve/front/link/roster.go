@@ -1,7 +1,6 @@
 package link
 
 import (
-	"net"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -10,30 +9,51 @@ import (
 // idleGrace is how long a connection must have been without a request before a newcomer may take its place.
 const idleGrace = 2 * time.Second
 
+// An Occupant is a connection of any protocol, as a Roster needs it. Neither method may block.
+type Occupant interface {
+	// Dismiss ends a connection that is idle. What has been sent on it still arrives.
+	Dismiss()
+	// Abort ends it at once, in a way that a viewer cannot take for the end of a body.
+	Abort()
+}
+
+// A Seat is one connection's place in a Roster.
+type Seat struct {
+	roster      *Roster
+	occupant    Occupant
+	idleSinceNS atomic.Int64 // 0 while a request is being answered
+}
+
 // A Roster holds the open connections of all listeners, within a limit. It is safe for concurrent use.
 type Roster struct {
-	Limit int
-
 	draining atomic.Bool
 	open     sync.WaitGroup
 
-	mu      sync.Mutex
-	conns   map[*Conn]bool // false for one that has given up its place
-	counted int
+	mu             sync.Mutex
+	seats          map[*Seat]bool // false for one that has given up its place
+	counted, limit int
 }
 
-// admit reports false if there is no room.
-func (r *Roster) admit(c *Conn, now time.Time) bool {
+// SetLimit closes no connection that is open already.
+func (r *Roster) SetLimit(connections int) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.draining.Load() || (r.counted >= r.Limit && !r.displaceIdle(now)) {
+	r.limit = connections
+}
+
+// Admit reports false if there is no room. Otherwise [Seat.Leave] must follow.
+func (r *Roster) Admit(s *Seat, o Occupant, now time.Time) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.draining.Load() || (r.counted >= r.limit && !r.displaceIdle(now)) {
 		return false
 	}
-	if r.conns == nil {
-		r.conns = map[*Conn]bool{}
+	if r.seats == nil {
+		r.seats = map[*Seat]bool{}
 	}
-	c.idleSinceNS.Store(now.UnixNano())
-	r.conns[c] = true
+	s.roster, s.occupant = r, o
+	s.idleSinceNS.Store(now.UnixNano())
+	r.seats[s] = true
 	r.counted++
 	r.open.Add(1)
 	return true
@@ -42,11 +62,11 @@ func (r *Roster) admit(c *Conn, now time.Time) bool {
 // displaceIdle ends the connection that has been idle for longest, of a random sample. It needs the lock.
 func (r *Roster) displaceIdle(now time.Time) bool {
 	const sampleSize = 256
-	var idlest *Conn
+	var idlest *Seat
 	earliestNS, seen := now.Add(-idleGrace).UnixNano(), 0
-	for c, counted := range r.conns {
-		if sinceNS := c.idleSinceNS.Load(); counted && sinceNS != 0 && sinceNS < earliestNS {
-			idlest, earliestNS = c, sinceNS
+	for s, counted := range r.seats {
+		if sinceNS := s.idleSinceNS.Load(); counted && sinceNS != 0 && sinceNS < earliestNS {
+			idlest, earliestNS = s, sinceNS
 		}
 		seen++
 		if seen == sampleSize {
@@ -56,23 +76,10 @@ func (r *Roster) displaceIdle(now time.Time) bool {
 	if idlest == nil {
 		return false
 	}
-	r.conns[idlest] = false
+	r.seats[idlest] = false
 	r.counted--
-	idlest.stopReading()
+	idlest.occupant.Dismiss()
 	return true
-}
-
-func (r *Roster) leave(c *Conn) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	counted, listed := r.conns[c]
-	if counted {
-		r.counted--
-	}
-	if listed {
-		delete(r.conns, c)
-		r.open.Done()
-	}
 }
 
 // Count returns the number of open connections.
@@ -82,14 +89,14 @@ func (r *Roster) Count() int {
 	return r.counted
 }
 
-// Drain admits no more connections, and ends those that are idle. The channel is closed when all have been closed.
+// Drain admits no more connections, and ends those that are idle. The channel is closed when all have left.
 func (r *Roster) Drain() <-chan struct{} {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.draining.Store(true)
-	for c := range r.conns {
-		if c.idleSinceNS.Load() != 0 {
-			c.stopReading()
+	for s := range r.seats {
+		if s.idleSinceNS.Load() != 0 {
+			s.occupant.Dismiss()
 		}
 	}
 	drained := make(chan struct{})
@@ -107,22 +114,31 @@ func (r *Roster) Draining() bool { return r.draining.Load() }
 func (r *Roster) AbortAll() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	for c := range r.conns {
-		c.Abort()
+	for s := range r.seats {
+		s.occupant.Abort()
 	}
 }
 
-// Rest must be called after each response. It reports false if the connection is to be closed now.
-func (c *Conn) Rest(now time.Time) bool {
-	c.idleSinceNS.Store(now.UnixNano())
-	return !c.roster.Draining()
+// Work keeps the seat from newcomers until Rest.
+func (s *Seat) Work() { s.idleSinceNS.Store(0) }
+
+// Rest must be called when no request is being answered any more. It reports false if the connection is to be closed now.
+func (s *Seat) Rest(now time.Time) bool {
+	s.idleSinceNS.Store(now.UnixNano())
+	return !s.roster.Draining()
 }
 
-// stopReading makes the wait for the next request end. A request that has just arrived still gets its response.
-func (c *Conn) stopReading() {
-	if tcp, ok := c.socket.Conn.(*net.TCPConn); ok {
-		_ = tcp.CloseRead()
-	} else {
-		_ = c.socket.Close()
+// Leave gives the seat up. No handler of its connection may be running.
+func (s *Seat) Leave() {
+	r := s.roster
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	counted, listed := r.seats[s]
+	if counted {
+		r.counted--
+	}
+	if listed {
+		delete(r.seats, s)
+		r.open.Done()
 	}
 }

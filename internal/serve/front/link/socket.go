@@ -5,6 +5,8 @@ import (
 	"io"
 	"net"
 	"os"
+	"slices"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -19,10 +21,17 @@ type socket struct {
 	info      infoReader      // or nil
 	timeout   time.Duration
 	sentBytes atomic.Int64
+	closing   atomic.Bool // a write must not wait for room any more
+
+	writing   sync.Mutex // TLS also writes from the goroutine that reads
+	gathering bool
+	gathered  *[]byte // from the stride, or nil
+	stride    Stride
 
 	// The write under way. They are fields so that a write allocates nothing.
 	step              func(fd uintptr) bool
 	buffers           [][]byte
+	single            [1][]byte
 	file              int
 	offset, fileBytes int64
 	waited            bool
@@ -41,17 +50,65 @@ func newSocket(conn net.Conn, timeout time.Duration) *socket {
 	return s
 }
 
-func (s *socket) Write(p []byte) (n int, err error) {
-	const stepBytes = 64 << 10
-	for n < len(p) && err == nil {
-		_ = s.SetWriteDeadline(time.Now().Add(s.timeout))
-		var written int
-		written, err = s.Conn.Write(p[n:min(len(p), n+stepBytes)])
-		s.sentBytes.Add(int64(written))
-		n += written
+// gather makes Write collect its bytes, and send them a stride at a time, until endGathering.
+func (s *socket) gather() {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	s.gathering = true
+}
+
+func (s *socket) endGathering() error {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	s.gathering = false
+	return s.sendGathered()
+}
+
+func (s *socket) sendGathered() error {
+	buffer := s.gathered
+	if buffer == nil {
+		return nil
 	}
-	_ = s.SetWriteDeadline(time.Time{})
-	return n, err
+	s.gathered = nil
+	defer putBuffer(buffer)
+	defer s.stride.Note(len(*buffer), time.Now())
+	return s.write(*buffer)
+}
+
+func (s *socket) Write(p []byte) (int, error) {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	if !s.gathering {
+		return len(p), s.write(p)
+	}
+	if s.gathered == nil {
+		s.gathered = s.stride.buffer()
+	}
+	*s.gathered = append(*s.gathered, p...)
+	if len(*s.gathered) < s.stride.Bytes()+recordBytes/2 { // so that a head does not push the end of a stride into a call of its own
+		return len(p), nil
+	}
+	return len(p), s.sendGathered()
+}
+
+func (s *socket) write(p []byte) error {
+	if len(p) == 0 {
+		return nil
+	}
+	if s.raw != nil {
+		s.single[0] = p
+		defer clear(s.single[:])
+		return s.send(s.single[:], nil, 0, 0)
+	}
+	for part := range slices.Chunk(p, 64<<10) {
+		_ = s.SetWriteDeadline(time.Now().Add(s.timeout))
+		n, err := s.Conn.Write(part)
+		s.sentBytes.Add(int64(n))
+		if err != nil {
+			return err
+		}
+	}
+	return s.SetWriteDeadline(time.Time{})
 }
 
 // send writes buffers, which it uses up, and then length bytes of file, if there is one.
@@ -83,7 +140,7 @@ func (s *socket) pushUntilFull(fd uintptr) bool {
 			s.err = io.ErrUnexpectedEOF // the file is shorter than it was
 			return true
 		case err == nil, errors.Is(err, unix.EINTR):
-		case errors.Is(err, unix.EAGAIN):
+		case errors.Is(err, unix.EAGAIN) && !s.closing.Load():
 			s.waited = true
 			if progress {
 				_ = s.SetWriteDeadline(time.Now().Add(s.timeout))

@@ -31,3 +31,10 @@ func newInfoReader(conn syscall.RawConn) infoReader {
 		return info, true
 	}
 }
+
+// limitUnsent keeps the kernel from taking much more than it can send at once. conn may be nil.
+func limitUnsent(conn syscall.RawConn, sizeBytes int) {
+	if conn != nil {
+		_ = conn.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, sizeBytes) })
+	}
+}

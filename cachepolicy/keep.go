@@ -1,0 +1,58 @@
+package cachepolicy
+
+// Keep holds a cached object against eviction until [Ledger.Release], also across restarts and when it is replaced.
+// Unlike a pin, it is given up only when nothing else is cached. It reports false if the object is not
+// cached, or if all that is kept would come to more than limitBytes.
+func (l *Ledger) Keep(key Key, limitBytes int64) bool {
+	l.lock()
+	defer l.mu.Unlock()
+	slot, ok := l.slots[key]
+	if !ok || (!l.entries[slot].kept && l.keptBytes+l.entries[slot].sizeBytes > limitBytes) {
+		return false
+	}
+	l.setKept(key, true)
+	return true
+}
+
+// Release undoes Keep.
+func (l *Ledger) Release(key Key) {
+	l.lock()
+	defer l.mu.Unlock()
+	l.setKept(key, false)
+}
+
+// IsKept reports whether an object is cached and kept.
+func (l *Ledger) IsKept(key Key) bool {
+	defer l.mu.RUnlock(l.mu.RLock())
+	slot, ok := l.slots[key]
+	return ok && l.entries[slot].kept
+}
+
+// KeptBytes returns the total size of the kept objects.
+func (l *Ledger) KeptBytes() int64 {
+	l.lock()
+	defer l.mu.Unlock()
+	return l.keptBytes
+}
+
+// setKept moves an entry across the border between those that are kept and those from which victims are drawn.
+func (l *Ledger) setKept(key Key, kept bool) {
+	if !kept && l.keptCount == 0 {
+		return
+	}
+	slot, ok := l.slots[key]
+	if !ok || l.entries[slot].kept == kept {
+		return
+	}
+	e, border := &l.entries[slot], l.keptCount
+	e.kept = kept
+	l.touch(e)
+	if kept {
+		l.keptCount, l.keptBytes = l.keptCount+1, l.keptBytes+e.sizeBytes
+	} else {
+		border--
+		l.keptCount, l.keptBytes = border, l.keptBytes-e.sizeBytes
+	}
+	l.entries[slot], l.entries[border] = l.entries[border], l.entries[slot]
+	l.slots[l.entries[slot].key], l.slots[key] = slot, int32(border)
+}

@@ -1,0 +1,74 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/nearhit/nearhit/internal/base/bytesize"
+	"github.com/nearhit/nearhit/internal/base/secret"
+	"github.com/nearhit/nearhit/internal/base/textfile"
+	"github.com/nearhit/nearhit/internal/cli"
+	"github.com/nearhit/nearhit/internal/serve/preload"
+)
+
+type preloadCommand struct {
+	URLs      []string      `arg:"" name:"url" help:"The path or URL of an MPD or an HLS playlist."`
+	Rungs     []string      `default:"all" help:"Which video to fetch: all, lowest, highest, or the best up to a height or a bitrate, such as 720p,400k."`
+	Audio     []string      `default:"all" help:"Languages of audio, such as en,de, or all."`
+	Subtitles []string      `default:"all" help:"Languages of subtitles, all or none."`
+	Mbps      float64       `help:"Limit on the average rate; 0 for none."`
+	Header    []string      `sep:"\n" placeholder:"LINE" help:"Header to send, such as 'Origin: https://player.example'. May be repeated."`
+	RetryFor  time.Duration `default:"10m" help:"How long to go on trying when the link breaks."`
+	Pin       bool          `xor:"pin" help:"Keep the titles from eviction."`
+	Unpin     bool          `xor:"pin" help:"Let the titles be evicted again."`
+	adminFlags
+}
+
+func (c *preloadCommand) Run(ctx context.Context, console cli.Console) error {
+	failed := 0
+	for _, url := range c.URLs {
+		name := textfile.Printable(secret.BlankURL(url))
+		err := c.preloadTitle(ctx, console, url, name)
+		if ctx.Err() != nil {
+			console.Notef("The same command goes on from here.")
+			return ctx.Err()
+		} else if err != nil {
+			console.Notef("%s: %s", name, textfile.Printable(err.Error()))
+			failed++
+		}
+	}
+	if failed > 0 {
+		return fmt.Errorf("%d of %d titles are not whole; what was fetched is not fetched again", failed, len(c.URLs))
+	}
+	return nil
+}
+
+func (c *preloadCommand) preloadTitle(ctx context.Context, console cli.Console, url, name string) error {
+	const steps = 1000
+	bar, waiting := console.Progress(name, steps), false
+	done, err := c.client().Preload(ctx, preload.Order{
+		URL: url, Rungs: c.Rungs, Audio: c.Audio, Subtitles: c.Subtitles, Headers: c.Header, Mbps: c.Mbps, RetrySec: c.RetryFor.Seconds(), Pin: c.Pin, Unpin: c.Unpin,
+	}, func(p preload.Progress) {
+		if p.Waiting != "" && !waiting {
+			bar.Clear()
+			console.Notef("%s: trying again for up to %s: %s", name, c.RetryFor, textfile.Printable(p.Waiting))
+		}
+		waiting = p.Waiting != ""
+		bar.Set(int64(steps * p.Done / max(1, p.Objects)))
+	})
+	bar.Clear()
+	for _, warning := range done.Warnings {
+		console.Notef("%s: %s", name, warning)
+	}
+	state := "cached"
+	if c.Pin {
+		state = "pinned"
+	}
+	if err == nil && c.Unpin {
+		console.Printf("%s: unpinned\n", name)
+	} else if err == nil {
+		console.Printf("%s: %s in %d objects is %s; %s was fetched now\n", name, bytesize.Size(done.StoredBytes), done.Objects, state, bytesize.Size(done.FetchedBytes))
+	}
+	return err
+}

@@ -1,0 +1,93 @@
+package edge_test
+
+import (
+	"fmt"
+	"net/http"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/nearhit/nearhit/internal/lab/synth"
+	"github.com/nearhit/nearhit/internal/test/edgetest"
+)
+
+func reconfigure(t *testing.T, r *rig, change func(*config)) (needRestart []string) {
+	t.Helper()
+	change(&r.Config)
+	needRestart, err := r.Reconfigure(r.Config)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return needRestart
+}
+
+func TestReconfigureChangesOriginsUnderAFetchInProgress(t *testing.T) {
+	t.Parallel()
+	release, other := make(chan struct{}), edgetest.NewOrigin(t, serving([]byte("new")))
+	r := start(t, held("/a", release, serving([]byte("old"))))
+	whileHeld(t, r, release, func() {
+		reconfigure(t, r, func(c *config) {
+			c.Origins, c.OriginHeaders, c.DefaultLifetime, c.AdminToken = []string{other.URL}, []string{"X-Key: 1"}, 0, "secret"
+		})
+	})
+	for range 2 {
+		wantBody(t, r.Get("/a"), 200, []byte("new"))
+	}
+	equal(t, "fetches, without a default lifetime", len(other.Requests("/a")), 2)
+	equal(t, "the new header", other.Requests("/a")[0].Header.Get("X-Key"), "1")
+	equal(t, "without the new token", r.Get(r.AdminURL+"/metrics").Status, http.StatusUnauthorized)
+}
+
+func TestReconfigureNamesWhatNeedsARestartAndRefusesWhatIsBad(t *testing.T) {
+	t.Parallel()
+	r := startTitles(t)
+	sizeBytes := r.Config.CacheBytes
+	names := reconfigure(t, r, func(c *config) { c.Policy, c.CacheBytes, c.IgnoredParameters = "rule", 1e9, []string{"token"} })
+	if !slices.Equal(names, []string{"cache-size", "ignore-param"}) || r.Status().CapacityBytes != sizeBytes {
+		t.Errorf("got %q", names)
+	}
+	for _, spoil := range []func(*config){
+		func(c *config) { c.Origins = []string{"ftp://a"} }, func(c *config) { c.ModelPath = "absent.json" }, func(c *config) { c.Split = 2 }, func(c *config) { c.OriginHTTP2 = "yes" },
+	} {
+		bad := r.Config
+		bad.Policy = "exact"
+		spoil(&bad)
+		if _, err := r.Reconfigure(bad); err == nil {
+			t.Errorf("%+v was taken", bad)
+		}
+	}
+	equal(t, "policy", r.Status().Policy, "rule")
+	wantRung(t, r.Get(segment(0, 1)), 1)
+}
+
+func TestBackhaulCapHoldsForAllTrafficTogether(t *testing.T) {
+	t.Parallel()
+	const mbps, viewers, sizeBytes = 8, 4, 250_000
+	body := noise(1, sizeBytes)
+	r := start(t, serving(body), func(c *config) { c.MaxBackhaulMbps = mbps })
+	startedAt := time.Now()
+	var all sync.WaitGroup
+	for i := range viewers { // cached and passed on
+		all.Go(func() { wantBody(t, r.Do([]string{"GET", "POST"}[i%2], fmt.Sprint("/", i)), 200, body) })
+	}
+	all.Wait()
+	if got := viewers * sizeBytes * 8 / 1e6 / time.Since(startedAt).Seconds(); got > 1.1*mbps {
+		t.Errorf("the origin was read at %.1f Mbit/s", got)
+	}
+}
+
+func TestPolicyKnowsOfTheCapBeforeAnyFetchIsSlow(t *testing.T) {
+	t.Parallel()
+	r := startTitles(t, policy("rule"), allTried)
+	r.Warm(segment(0, 1), segment(0, 0), segment(1, 3), segment(1, 1))
+	for rung := range 4 {
+		r.Get(synth.Label{Rung: rung}.InitPath())
+	}
+	reconfigure(t, r, func(c *config) { c.MaxBackhaulMbps = 0.1 })
+	got := r.Get(segment(0, 3))
+	equal(t, "Cache-Status", got.CacheStatus(), edgetest.Virtual)
+	if o := r.Decision(got).Observation; o.OriginMbps > 0.1 || o.Options[0].DownloadSec < 10 {
+		t.Errorf("the policy saw %+v", o)
+	}
+}

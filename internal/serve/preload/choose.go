@@ -1,0 +1,103 @@
+package preload
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/nearhit/nearhit/internal/media/manifest"
+)
+
+// A rungChoice is one item of Order.Rungs: the highest rung within both limits, or else the lowest.
+type rungChoice struct{ height, kbps float64 }
+
+// parseRungs returns none for all.
+func parseRungs(words []string) (choices []rungChoice, err error) {
+	for _, word := range words {
+		word = strings.ToLower(strings.TrimSpace(word))
+		digits := strings.TrimRight(word, "kpbits/ ")
+		number, _ := strconv.ParseFloat(digits, 64)
+		switch unit := strings.TrimSpace(word[len(digits):]); {
+		case word == "all":
+			return nil, nil
+		case word == "lowest":
+			choices = append(choices, rungChoice{})
+		case word == "highest":
+			choices = append(choices, rungChoice{math.Inf(1), math.Inf(1)})
+		case number > 0 && unit == "p":
+			choices = append(choices, rungChoice{number, math.Inf(1)})
+		case number > 0 && strings.HasPrefix(unit, "k"):
+			choices = append(choices, rungChoice{math.Inf(1), number})
+		default:
+			return nil, fmt.Errorf("%.40q names no rung; write a height such as 720p, a bitrate such as 1500k, lowest, highest or all", word)
+		}
+	}
+	return choices, nil
+}
+
+// chooseVideo chooses for each codec by itself, since a device may know only one of them.
+func chooseVideo(set []manifest.Rendition, choices []rungChoice, chosen map[string]bool) error {
+	ladders := map[[2]string][]manifest.Rendition{}
+	for _, r := range set {
+		if kind := [2]string{r.Class.Codecs, r.Class.DynamicRange}; r.Video {
+			ladders[kind] = append(ladders[kind], r)
+			chosen[r.ID] = chosen[r.ID] || len(choices) == 0
+		}
+	}
+	for _, ladder := range ladders {
+		slices.SortStableFunc(ladder, func(a, b manifest.Rendition) int { return cmp.Compare(a.Kbps, b.Kbps) })
+		for _, choice := range choices {
+			best := ladder[0]
+			for _, r := range ladder {
+				if r.Height == 0 && choice.height > 0 && !math.IsInf(choice.height, 1) {
+					return fmt.Errorf("the manifest states no heights; choose rungs by bitrate, such as %.0fk", math.Ceil(r.Kbps))
+				}
+				if float64(r.Height) <= choice.height && r.Kbps <= choice.kbps {
+					best = r
+				}
+			}
+			chosen[best.ID] = true
+		}
+	}
+	return nil
+}
+
+// speaks reports whether a track is in one of the languages. A track that names none is in all of them.
+func speaks(r *manifest.Rendition, languages []string) bool {
+	own := strings.ToLower(r.Language)
+	return len(languages) == 0 || slices.ContainsFunc(languages, func(language string) bool {
+		language = strings.ToLower(strings.TrimSpace(language))
+		return language == "all" || own == language || strings.HasPrefix(own, language+"-") || (language != "none" && (own == "" || own == "und"))
+	})
+}
+
+// choose returns the IDs of the renditions to fetch.
+func (o *Order) choose(doc *manifest.Document, rungs []rungChoice) (map[string]bool, error) {
+	chosen, spoken := map[string]bool{}, map[string]bool{} // spoken is by group of audio
+	var offered []string
+	for _, set := range doc.Sets {
+		if err := chooseVideo(set.Renditions, rungs, chosen); err != nil {
+			return nil, err
+		}
+		for _, r := range set.Renditions {
+			switch {
+			case r.Subtitles:
+				chosen[r.ID] = speaks(&r, o.Subtitles)
+			case r.IsCompanion():
+				chosen[r.ID], offered = speaks(&r, o.Audio), append(offered, r.Language)
+				spoken[r.Group] = spoken[r.Group] || chosen[r.ID]
+			case r.MediaType == "VIDEO": // a camera angle, which a chosen variant may need
+				chosen[r.ID] = true
+			}
+		}
+	}
+	for _, heard := range spoken {
+		if !heard {
+			return nil, fmt.Errorf("it has no audio in %.80q, or not for every rung; it has %.200q", o.Audio, slices.Compact(slices.Sorted(slices.Values(offered))))
+		}
+	}
+	return chosen, nil
+}
