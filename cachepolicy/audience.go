@@ -27,17 +27,6 @@ type playhead struct {
 	seenSec     float64
 }
 
-// An Outlook is what can be expected for a segment if it is cached now.
-type Outlook struct {
-	// Reuse counts the other viewers expected to ask for the segment, in any
-	// rendition, each discounted by how long that will take.
-	Reuse float64
-	// Followers is the part of Reuse that is watching already.
-	Followers    float64
-	ResidenceSec float64 // how long the cache takes to turn over, up to an hour
-	Fill         float64 // the share of the cache in use
-}
-
 // Watch records that a viewer asked for the segment at place. Viewer ids are not
 // zero. first says that this begins a session.
 func (l *Ledger) Watch(viewer uint64, place Place, first bool, nowSec float64) {
@@ -68,6 +57,7 @@ func (l *Ledger) watch(viewer uint64, place Place, first bool, nowSec float64) {
 		a.sessions.add(sessions, nowSec)
 	}
 	a.move(playhead{viewer, place.PositionSec, nowSec})
+	l.published.noteChange(place.Title)
 }
 
 func (a *audience) move(to playhead) {
@@ -104,27 +94,7 @@ func (l *Ledger) makeRoomForTitle() {
 		}
 	}
 	delete(l.audiences, oldest)
-}
-
-// Outlook returns the prospects of the segment at place, leaving out the viewer who asks.
-func (l *Ledger) Outlook(viewer uint64, place Place, nowSec float64) Outlook {
-	defer l.mu.RUnlock(l.mu.RLock())
-	windowSec := l.windowSec(nowSec)
-	o := Outlook{
-		ResidenceSec: l.residenceSec(windowSec, nowSec),
-		Fill:         float64(l.usedBytes) / float64(max(l.config.CapacityBytes, 1)),
-	}
-	if a := l.audiences[place.Title]; a != nil {
-		o.Followers = a.followers(place, viewer, o.ResidenceSec, nowSec)
-		o.Reuse = o.Followers + a.newcomers(place, o.ResidenceSec, windowSec, nowSec)
-	}
-	return o
-}
-
-func (l *Ledger) residenceSec(windowSec, nowSec float64) float64 {
-	const minSec, maxSec = 10, 3600
-	bytesPerSec := max(1, l.added.at(nowSec)/windowSec)
-	return min(max(float64(l.config.CapacityBytes)/bytesPerSec, minSec), maxSec)
+	l.published.noteChange(oldest)
 }
 
 func (a *audience) reuse(place Place, except uint64, horizonSec, windowSec, nowSec float64) float64 {

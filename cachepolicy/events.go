@@ -19,7 +19,7 @@ func (l *Ledger) note(e event) {
 		return
 	}
 	l.lock()
-	defer l.mu.Unlock()
+	defer l.unlock()
 	l.apply(&e)
 }
 
@@ -47,7 +47,7 @@ func (l *Ledger) apply(e *event) {
 	}
 }
 
-// lock takes the write lock, and applies what is queued.
+// lock takes the lock, and applies what is queued.
 func (l *Ledger) lock() {
 	l.mu.Lock()
 	if !l.queued.Load() {
@@ -69,5 +69,5 @@ func (l *Ledger) lock() {
 // Settle brings a ledger with Config.Deferred up to date. Call it a few times a second.
 func (l *Ledger) Settle() {
 	l.lock()
-	defer l.mu.Unlock()
+	defer l.unlock()
 }

@@ -5,7 +5,7 @@ package cachepolicy
 // cached, or if all that is kept would come to more than limitBytes.
 func (l *Ledger) Keep(key Key, limitBytes int64) bool {
 	l.lock()
-	defer l.mu.Unlock()
+	defer l.unlock()
 	slot, ok := l.slots[key]
 	if !ok || (!l.entries[slot].kept && l.keptBytes+l.entries[slot].sizeBytes > limitBytes) {
 		return false
@@ -17,13 +17,14 @@ func (l *Ledger) Keep(key Key, limitBytes int64) bool {
 // Release undoes Keep.
 func (l *Ledger) Release(key Key) {
 	l.lock()
-	defer l.mu.Unlock()
+	defer l.unlock()
 	l.setKept(key, false)
 }
 
 // IsKept reports whether an object is cached and kept.
 func (l *Ledger) IsKept(key Key) bool {
-	defer l.mu.RUnlock(l.mu.RLock())
+	l.lock()
+	defer l.unlock()
 	slot, ok := l.slots[key]
 	return ok && l.entries[slot].kept
 }
@@ -31,7 +32,7 @@ func (l *Ledger) IsKept(key Key) bool {
 // KeptBytes returns the total size of the kept objects.
 func (l *Ledger) KeptBytes() int64 {
 	l.lock()
-	defer l.mu.Unlock()
+	defer l.unlock()
 	return l.keptBytes
 }
 

@@ -41,7 +41,7 @@ func TestKeptObjectsAreNoVictimsWhileOthersAreCached(t *testing.T) {
 }
 
 func TestDeferredLedgerLosesNoCreditAndHitsDoNotWaitForIt(t *testing.T) {
-	l, key := New(Config{Deferred: true}), Key{1}
+	l, key := New(Config{Deferred: true, CapacityBytes: 1e9}), Key{1}
 	l.Add(key, 1, Place{}, 0)
 	var viewers sync.WaitGroup
 	l.mu.Lock() // as during an eviction or a flush
@@ -49,6 +49,7 @@ func TestDeferredLedgerLosesNoCreditAndHitsDoNotWaitForIt(t *testing.T) {
 		viewers.Go(func() {
 			for n := range 500 {
 				l.WatchHit(viewer+1, Place{Title: 1, PositionSec: float64(n)}, false, key, 0)
+				l.Outlook(viewer+1, Place{Title: 1}, 0)
 			}
 		})
 	}
@@ -59,6 +60,9 @@ func TestDeferredLedgerLosesNoCreditAndHitsDoNotWaitForIt(t *testing.T) {
 	}
 	if utility, _ := l.Utility(key, 0); utility != 2000+20*maxQueued {
 		t.Errorf("the utility is %g", utility)
+	}
+	if followers := l.Outlook(9, Place{Title: 1, PositionSec: 500}, 0).Followers; followers < 3 {
+		t.Errorf("%g viewers are just behind, want nearly 4", followers)
 	}
 	if followers := l.Outlook(9, Place{Title: 1, PositionSec: 400}, 0).Followers; followers != 0 {
 		t.Errorf("%g viewers are behind a place that all have passed", followers)

@@ -6,9 +6,8 @@ package cachepolicy
 import (
 	"math"
 	"math/rand/v2"
+	"sync"
 	"sync/atomic"
-
-	"github.com/puzpuzpuz/xsync/v4"
 
 	"github.com/nearhit/nearhit/internal/base/striped"
 )
@@ -37,8 +36,8 @@ type Config struct {
 	Order         Order
 	CapacityBytes int64
 	Seed          uint64 // for the sampling of victims
-	// Deferred is for a ledger that many goroutines use. Credits, and the steps of viewers who are watching already, then wait
-	// for no common lock, but are queued. [Ledger.Outlook] sees them after [Ledger.Settle], and every other method at once.
+	// Deferred is for a ledger that many goroutines use. Credits, and the steps of viewers who are watching already, are then queued,
+	// and neither they nor [Ledger.Outlook] wait for the ledger's lock. Outlook sees them after [Ledger.Settle], and every other method at once.
 	Deferred bool
 }
 
@@ -50,7 +49,9 @@ type Ledger struct {
 	queue  striped.Set[[]event] // nil unless it is deferred
 	queued atomic.Bool
 
-	mu        *xsync.RBMutex
+	published *published // nil unless it is deferred
+
+	mu        sync.Mutex
 	spare     []event // takes the place of a stripe's queue
 	rng       *rand.Rand
 	entries   []entry // the first keptCount are kept
@@ -99,7 +100,6 @@ func (f *fading) add(amount, nowSec float64) { *f = fading{f.at(nowSec) + amount
 func New(config Config) *Ledger {
 	l := &Ledger{
 		config:    config,
-		mu:        xsync.NewRBMutex(),
 		rng:       rand.New(rand.NewPCG(config.Seed, 0)),
 		slots:     map[Key]int32{},
 		absent:    [2]map[Key]usage{{}, {}},
@@ -109,6 +109,7 @@ func New(config Config) *Ledger {
 	}
 	if config.Deferred {
 		l.queue = striped.New[[]event]()
+		l.publish()
 	}
 	return l
 }
@@ -117,7 +118,7 @@ func New(config Config) *Ledger {
 // credited with before counts. The caller makes room first: see [Ledger.Victim].
 func (l *Ledger) Add(key Key, sizeBytes int64, place Place, nowSec float64) {
 	l.lock()
-	defer l.mu.Unlock()
+	defer l.unlock()
 	slot, replaces := l.slots[key]
 	if replaces && l.entries[slot].kept {
 		defer l.setKept(key, true)
@@ -145,7 +146,7 @@ func (l *Ledger) insert(key Key, sizeBytes int64, place Place, u usage) *entry {
 // Remove records that an object is no longer cached. Its counts are kept for a while.
 func (l *Ledger) Remove(key Key) {
 	l.lock()
-	defer l.mu.Unlock()
+	defer l.unlock()
 	l.remove(key)
 }
 
@@ -200,7 +201,7 @@ func (u *usage) credit(probability float64, served bool, nowSec float64) {
 // Pin keeps a cached object from being a victim while anything else can be, or ends that. Pins are not saved.
 func (l *Ledger) Pin(key Key, pinned bool) {
 	l.lock()
-	defer l.mu.Unlock()
+	defer l.unlock()
 	if slot, ok := l.slots[key]; ok {
 		l.entries[slot].pinned = pinned
 	}
@@ -209,7 +210,7 @@ func (l *Ledger) Pin(key Key, pinned bool) {
 // Utility returns a cached object's aged sum of credits, and whether it is cached.
 func (l *Ledger) Utility(key Key, nowSec float64) (float64, bool) {
 	l.lock()
-	defer l.mu.Unlock()
+	defer l.unlock()
 	slot, ok := l.slots[key]
 	if !ok {
 		return 0, false
@@ -220,7 +221,7 @@ func (l *Ledger) Utility(key Key, nowSec float64) (float64, bool) {
 // UsedBytes returns the total size of the cached objects.
 func (l *Ledger) UsedBytes() int64 {
 	l.lock()
-	defer l.mu.Unlock()
+	defer l.unlock()
 	return l.usedBytes
 }
 
@@ -246,13 +247,4 @@ func (l *Ledger) start(nowSec float64) {
 	if math.IsNaN(l.startSec) {
 		l.startSec = nowSec
 	}
-}
-
-// windowSec is the time that a fading sum has been gathered over.
-func (l *Ledger) windowSec(nowSec float64) float64 {
-	const meanLifeSec, minWindowSec = halfLifeSec / math.Ln2, 60
-	if math.IsNaN(l.startSec) {
-		return minWindowSec
-	}
-	return max(minWindowSec, meanLifeSec*(1-math.Exp((l.startSec-nowSec)/meanLifeSec)))
 }

@@ -58,7 +58,7 @@ const (
 // It reports false if nothing is cached.
 func (l *Ledger) Victim(nowSec float64) (Key, bool) {
 	l.lock()
-	defer l.mu.Unlock()
+	defer l.unlock()
 	if len(l.entries) == 0 {
 		return Key{}, false
 	}
@@ -80,8 +80,8 @@ func (l *Ledger) Victim(nowSec float64) (Key, bool) {
 	for i, slot := range slots[:count] {
 		sample[i] = candidates[slot]
 	}
-	windowSec := l.windowSec(nowSec)
-	horizonSec := horizonShare * l.residenceSec(windowSec, nowSec)
+	windowSec, residenceSec := l.totals().spansSec(nowSec)
+	horizonSec := horizonShare * residenceSec
 	worst, lowest := 0, math.Inf(1)
 	for i := range count {
 		if worth := l.worth(&sample[i], horizonSec, windowSec, nowSec); worth < lowest && !sample[i].pinned {

@@ -49,7 +49,7 @@ func Load(db *bolt.DB, config Config) (*Ledger, error) {
 // Sizes returns the size in bytes of each cached object.
 func (l *Ledger) Sizes() map[Key]int64 {
 	l.lock()
-	defer l.mu.Unlock()
+	defer l.unlock()
 	sizes := make(map[Key]int64, len(l.entries))
 	for i := range l.entries {
 		sizes[l.entries[i].key] = l.entries[i].sizeBytes
@@ -86,7 +86,7 @@ func (l *Ledger) Flush(db *bolt.DB) error {
 	})
 	if err != nil {
 		l.lock()
-		defer l.mu.Unlock()
+		defer l.unlock()
 		for _, c := range changes {
 			l.dirty[c.key] = struct{}{}
 		}
@@ -103,7 +103,7 @@ type change struct {
 
 func (l *Ledger) takeChanges() []change {
 	l.lock()
-	defer l.mu.Unlock()
+	defer l.unlock()
 	changes := make([]change, 0, len(l.dirty))
 	for key := range l.dirty {
 		c := change{key: key}

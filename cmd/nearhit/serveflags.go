@@ -33,7 +33,7 @@ type serveFlags struct {
 	OriginCA             string        `name:"origin-ca" group:"Origins" placeholder:"FILE" help:"PEM certificates to trust for origins, beside the system's."`
 	reachFlags           `group:"Origins"`
 	FollowRedirects      []string `group:"Origins" placeholder:"HOST" help:"Follow an origin's redirects to this host, HOST:PORT or *.DOMAIN, and cache the result."`
-	OriginHTTP2          string   `name:"origin-http2" env:"NEARHIT_ORIGIN_HTTP2" default:"auto" group:"Origins" help:"Offer HTTP/2 to origins with TLS: on, off, or auto for those 100 ms or more away."`
+	OriginHTTP2          string   `name:"origin-http2" env:"NEARHIT_ORIGIN_HTTP2" default:"auto" group:"Origins" help:"Offer HTTP/2 to origins with TLS: on, off, or auto for those 250 ms or more away."`
 	MaxBackhaulMbps      float64  `group:"Origins" help:"Cap on all traffic from the origins; 0 for none."`
 	UnderscoresInHeaders bool     `group:"Origins" help:"Pass on viewers' headers whose names have an underscore. Some origins take X_Forwarded_Host for X-Forwarded-Host."`
 

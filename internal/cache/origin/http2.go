@@ -12,7 +12,7 @@ import (
 
 // On a long link, a new connection costs two round trips and a slow start, which HTTP/2 spares all fetches but the first.
 // On a short one that is nothing, and HTTP/1.1 takes less processor time. BenchmarkFetchesOnALongLink compares them.
-const farRoundTrip = 100 * time.Millisecond
+const farRoundTrip = 250 * time.Millisecond
 
 // tlsFor takes the time that connecting took. A proxy or a satellite modem answers that itself, so the last TLS handshake counts too.
 func (p *pool) tlsFor(connecting time.Duration) *tls.Config {

@@ -97,7 +97,7 @@ func TestHTTP2IsOfferedByDefaultToAFarOriginUnlessThereIsACap(t *testing.T) {
 		w.Header().Set("Connection", "close")
 		_, _ = fmt.Fprint(w, r.Proto)
 	})
-	url := longLink(t, server.URL, 150*time.Millisecond, 0)
+	url := longLink(t, server.URL, 300*time.Millisecond, 0)
 	for capMbps, want := range map[float64]string{0: "HTTP/2.0", 5: "HTTP/1.1"} {
 		c := secureClient(t, server, url, origin.Options{Timeout: time.Minute, MaxMbps: capMbps})
 		_, _ = readAll(t, c, "GET", url+"/", "") // which shows how far it is
@@ -155,7 +155,7 @@ func longLink(b testing.TB, to string, roundTrip time.Duration, mbps float64) st
 // BenchmarkFetchesOnALongLink times six fetches of 250 kB that follow a manifest, as when viewers arrive at an idle edge.
 func BenchmarkFetchesOnALongLink(b *testing.B) {
 	server, _ := secureOrigin(b, func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(make([]byte, 250_000)) })
-	for _, roundTrip := range []time.Duration{10 * time.Millisecond, 100 * time.Millisecond, 600 * time.Millisecond} {
+	for _, roundTrip := range []time.Duration{10 * time.Millisecond, 100 * time.Millisecond, 250 * time.Millisecond, 600 * time.Millisecond} {
 		b.Run(roundTrip.String(), func(b *testing.B) {
 			url, tookNS := longLink(b, server.URL, roundTrip, 20), map[string]*atomic.Int64{origin.Never: {}, origin.Always: {}}
 			for b.Loop() {

@@ -7,6 +7,7 @@ import (
 	"hash/crc32"
 	"io"
 	"io/fs"
+	"math/rand/v2"
 	"os"
 	"sync/atomic"
 
@@ -120,6 +121,11 @@ func (s *Store) load(o *Object, e entry, modifiedNS int64) error {
 	// A quarter on top is for copies that have been evicted but are still being sent.
 	toMemory := (e.opened || o.SizeBytes <= eagerMemoryBytes) && o.SizeBytes <= min(maxMemoryObjectBytes, s.MemoryBytes/8) &&
 		s.memoryBytes.Load()+o.memoryWeight() <= s.MemoryBytes+s.MemoryBytes/4
+	// Moving a large object in costs more than sending it from its file. So once memory is full, only one that is asked for often is likely to get in.
+	const asksToDisplace = 32
+	if o.SizeBytes > eagerMemoryBytes && s.memoryBytes.Load()+o.memoryWeight() > s.MemoryBytes && rand.IntN(asksToDisplace) > 0 {
+		toMemory = false
+	}
 	switch {
 	case toMemory:
 		body := make([]byte, o.SizeBytes)
