@@ -25,12 +25,13 @@ import (
 // TestMain runs every test over HTTP/1.1 and again over HTTP/2 or, with TEST_HTTP=3, over HTTP/3.
 func TestMain(m *testing.M) {
 	flag.Parse()
-	if os.Getenv("TEST_HTTP") == "3" {
+	switch {
+	case os.Getenv("TEST_HTTP") == "3":
 		edgetest.Front = edgetest.OverHTTP3
-	} else if m.Run() == 0 && flag.Lookup("test.bench").Value.String() == "" {
+	case m.Run() == 0 && flag.Lookup("test.bench").Value.String() == "":
 		fmt.Println("again, over HTTP/2")
 		edgetest.Front = edgetest.OverHTTP2
-	} else {
+	default:
 		return
 	}
 	m.Run()

@@ -64,7 +64,7 @@ func (p *pool) share(ctx context.Context, c *conn) (*http.ClientConn, error) {
 
 func closeIfIdle(c *http.ClientConn) {
 	if c.InFlight() == 0 {
-		go c.Close() //nolint:errcheck // nothing is waiting on it
+		go c.Close()
 	}
 }
 

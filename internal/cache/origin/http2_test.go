@@ -61,9 +61,10 @@ func TestHTTP2SharesAConnectionAndFailsAsHTTP1Does(t *testing.T) {
 		body, _ := io.ReadAll(r.Body)
 		_, _ = fmt.Fprint(w, r.Proto, " ", r.RequestURI, string(body), r.Header["User-Agent"], r.Header["Accept-Encoding"])
 		_ = http.NewResponseController(w).Flush()
-		if r.URL.Path == "/stalls" {
+		switch r.URL.Path {
+		case "/stalls":
 			<-r.Context().Done()
-		} else if r.URL.Path == "/breaks" {
+		case "/breaks":
 			panic(http.ErrAbortHandler)
 		}
 	})

@@ -59,7 +59,7 @@ func (b *bench) server(ctx context.Context, name string, l load) (s *server, err
 
 // measureSpeed also drives baseline, another build of nearhit, unless that is empty.
 func measureSpeed(ctx context.Context, dir, nearhit, baseline string, only []string) error {
-	rounds, err := strconv.Atoi(cmp.Or(os.Getenv("ROUNDS"), "9"))
+	rounds, err := strconv.Atoi(cmp.Or(os.Getenv("ROUNDS"), "7"))
 	if err != nil || rounds < 1 {
 		return errors.New("ROUNDS must be a number above 0")
 	}

@@ -59,7 +59,7 @@ func OverTLS(c *edge.Config) {
 	c.NoHTTP2 = true
 }
 
-// Front, if set, adjusts every Rig first. It lets the same tests run over another protocol.
+// Front adjusts every Rig first, if it is set. It lets the same tests run over another protocol.
 var Front func(*edge.Config)
 
 // NewTransport returns one with connections of its own, which speaks the best protocol that the edge has.

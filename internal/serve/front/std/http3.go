@@ -45,7 +45,7 @@ func ServeHTTP3(socket net.PacketConn, handler front.Handler, door *link.Door) e
 	for {
 		conn, err := listener.Accept(door.Open)
 		if door.Open.Err() != nil {
-			return nil //nolint:nilerr // closing the door is what ends Accept
+			return nil
 		} else if err != nil {
 			return err
 		}
