@@ -10,7 +10,7 @@ VERSION ?= $(shell git describe --tags --always --dirty)
 TARGETS ?= linux-amd64 linux-arm64 darwin-amd64 darwin-arm64
 MODELS := internal/decide/models/default
 
-.PHONY: build test lint compat compat-record players fuzz soak bench bench-go testbed models prefetch-models dist
+.PHONY: build test lint compat compat-record players fuzz soak bench bench-go testbed models prefetch-models clip dist
 
 build:
 	go build -o bin/ ./cmd/...
@@ -48,6 +48,17 @@ models:
 prefetch-models:
 	go run ./cmd/nearhit-train bitrate --logs $(PLAYBACKS) --traces $(TRACES)/train --out $(MODELS)/bitrate.txt
 	go run ./cmd/nearhit-train series --out $(MODELS)/series.json --trade-off docs/series-trade-off.svg
+
+# The demo's clip, which needs ffmpeg. internal/lab/demo/clip.go repeats its figures.
+CLIP := internal/lab/demo/clip
+clip:
+	rm -rf $(CLIP) && mkdir $(CLIP)
+	ffmpeg -v error -f lavfi -t 6 -i mandelbrot=size=960x540:rate=24:start_scale=0.05:end_scale=0.01:end_pts=144:maxiter=1500 \
+		-map 0 -map 0 -map 0 -map 0 -c:v libx264 -preset slow -profile:v main -level 3.1 -pix_fmt yuv420p -bf 0 -g 48 -sc_threshold 0 -x264-params nal-hrd=cbr \
+		$(foreach r,0/192x108/100k 1/320x180/250k 2/576x324/600k 3/960x540/1400k,$(call rung,$(subst /, ,$r))) \
+		-f dash -seg_duration 2 -init_seg_name '$$RepresentationID$$-init.mp4' -media_seg_name '$$RepresentationID$$-$$Number$$.m4s' $(CLIP)/unused.mpd
+	rm $(CLIP)/unused.mpd
+rung = -s:v:$(word 1,$1) $(word 2,$1) $(foreach option,b minrate maxrate bufsize,-$(option):v:$(word 1,$1) $(word 3,$1))
 
 dist:
 	rm -rf dist

@@ -18,7 +18,7 @@ import (
 func (s *Server) AdminHandler() http.Handler {
 	backend := admin.Backend{
 		Token: func() string { return s.current.Load().AdminToken }, Preload: s.preload,
-		Log: s.parts.Decisions, Board: s.parts.Board, Status: s.status, Titles: s.titles, Reload: s.config.Reloader, Radio: s.parts.Viewers.NoteRadio,
+		Log: s.parts.Decisions, Board: s.parts.Board, Status: s.status, Titles: s.titles, Problems: s.problems, Reload: s.config.Reloader, Radio: s.parts.Viewers.NoteRadio,
 		Purges: map[string]func(string) (int, error){"url": s.PurgeURL, "prefix": s.PurgePrefix, "title": s.PurgeTitle},
 	}
 	if backend.Reload == nil {
@@ -34,7 +34,7 @@ func (s *Server) status() admin.Status {
 		Version: version.String(), StartedAt: s.startedAt, Ready: s.parts.Accepting.Err() == nil,
 		Policy: policy.Name(), ConfiguredPolicy: c.Policy, Model: modelID(policy), Shadow: c.Shadow, Split: c.Split,
 		CapacityBytes: s.config.CacheBytes, UsedBytes: stored.UsedBytes, PinnedBytes: l.Store.Ledger.KeptBytes(), MemoryBytes: stored.MemoryBytes, Objects: stored.Objects,
-		Connections: s.door.Count(), Responses: map[string]int64{},
+		Connections: s.door.Count(), Watching: s.parts.Board.Watching(), Responses: map[string]int64{},
 		CacheHits: counters.Hits.Load(), CacheMisses: counters.Misses.Load(), SentBytes: counters.SentBytes.Load(),
 		NotStored: l.Cache.NotStored(), OriginBytes: l.Cache.OriginBytes(), OriginErrors: l.Cache.OriginErrors(),
 		Evictions: stored.Evictions, DamagedFiles: stored.Damaged, DroppedDecisions: s.parts.Decisions.Dropped(), DroppedAccessLines: s.parts.AccessLog.Dropped(), Video: s.parts.Board.Total(),
@@ -57,7 +57,7 @@ func (s *Server) titles(limit int) []catalog.TitleReport {
 	for _, t := range s.library.Catalog.Titles() {
 		if !seen[t.Name] && len(reports) < limit {
 			seen[t.Name] = true
-			reports = append(reports, s.library.Catalog.Report(t, func(url string) bool { return s.library.Store.Has(store.KeyOf(url)) }))
+			reports = append(reports, s.library.Catalog.Report(t, func(url string) bool { return s.library.Store.Has(store.KeyOf(url)) }, s.library.ReadStored))
 		}
 	}
 	return reports

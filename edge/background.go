@@ -27,7 +27,7 @@ func (s *Server) startBackground() {
 	s.every(ctx, decisions.FlushInterval, parts.Decisions.Flush)
 	s.every(ctx, indexFlushInterval, func(time.Time) error { return s.flushIndex() })
 	s.every(ctx, decisions.TickInterval, func(now time.Time) error {
-		parts.Board.Tick(now, l.Cache.OriginBytes())
+		s.tickBoard(now)
 		s.checkGuard(now)
 		parts.Prefetcher.Budget.Sweep(library.UnixSec(now))
 		if parts.Series != nil {
@@ -65,16 +65,26 @@ func (s *Server) every(ctx context.Context, interval time.Duration, work func(no
 				s.config.Logger.Error("cannot save to the data directory; serving goes on", "error", err)
 			}
 			failing = err != nil
+			if failing {
+				s.saveFailedAt.Store(time.Now().Unix())
+			}
 		}
 	})
 }
 
+func (s *Server) tickBoard(now time.Time) {
+	c, counters := s.library.Cache, &s.pipeline.Counters
+	s.parts.Board.Tick(now, decisions.Traffic{
+		BackhaulBytes: c.OriginBytes(), SentBytes: counters.SentBytes.Load(), OriginErrors: c.OriginErrors(), ServerErrors: counters.ByClass[5].Load(),
+	})
+}
+
 func (s *Server) flushIndex() error {
-	l := s.library
+	l, final := s.library, s.parts.Accepting.Err() != nil
 	return boltfile.Guard(func() error {
-		err := errors.Join(l.Store.SyncFolders(), l.Store.Ledger.Flush(s.index), l.Catalog.Flush(s.index))
+		err := errors.Join(l.Store.SyncFolders(), l.Store.Ledger.Flush(s.index), l.Catalog.Flush(s.index), s.parts.Board.Flush(s.index, final))
 		if series := s.parts.Series; series != nil {
-			err = errors.Join(err, series.Tracker.Flush(s.index, s.parts.Accepting.Err() != nil))
+			err = errors.Join(err, series.Tracker.Flush(s.index, final))
 		}
 		return err
 	})

@@ -214,3 +214,21 @@ func TestDeliveryIsTimedAtTheViewerThoughResponsesShareAConnection(t *testing.T)
 		}
 	})
 }
+
+func TestSlowViewerGetsTheEndOfAResponseAcrossAShutdown(t *testing.T) {
+	overEach(t, func(t *testing.T, version int, adjust func(*config)) {
+		body, link := noise(1, 300_000), testbed.ConstantLink(1)
+		r := start(t, serving(body), adjust)
+		base := edgetest.Throttled(t, r.URL, link)
+		if version == 3 {
+			base = "https://" + narrowUDP(t, strings.TrimPrefix(r.URL, "https://"), link)
+		}
+		var stopping sync.WaitGroup
+		defer stopping.Wait()
+		stopping.Go(func() {
+			edgetest.Eventually(t, "the request", func() bool { return len(r.Origin.Requests("/a")) > 0 })
+			_ = r.Shutdown(context.Background())
+		})
+		wantBody(t, r.Do("GET", base+"/a"), 200, body)
+	})
+}

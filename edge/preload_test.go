@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -170,21 +171,70 @@ func TestPreloadTakesTheChosenTracksWithTheirKeysOrSaysWhyNot(t *testing.T) {
 	}
 }
 
-func TestPortalPageDoesNotDisplaceWhatWasPreloaded(t *testing.T) {
-	t.Parallel()
-	var portal atomic.Bool
-	r := start(t, func(w http.ResponseWriter, q *http.Request) {
-		if portal.Load() {
-			http.Redirect(w, q, "http://portal.test/", http.StatusFound)
+// fickle serves the titles with a short lifetime, until it is given another handler.
+func fickle(t *testing.T, fields ...string) (r *rig, become func(http.HandlerFunc)) {
+	var later atomic.Value
+	r = start(t, func(w http.ResponseWriter, q *http.Request) {
+		if handler, ok := later.Load().(http.HandlerFunc); ok {
+			handler(w, q)
 			return
 		}
-		w.Header().Set("Cache-Control", "max-age=1")
+		for pair := range slices.Chunk(append([]string{"Cache-Control", "max-age=1"}, fields...), 2) {
+			w.Header().Set(pair[0], pair[1])
+		}
 		titles().ServeHTTP(overriding{w, http.Header{}}, q)
+	}, func(c *config) { c.StaleIfError = 0 })
+	return r, func(handler http.HandlerFunc) { later.Store(handler) }
+}
+
+func answering(status int) http.HandlerFunc {
+	return func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(status) }
+}
+
+var lowestRung = preload.Order{URL: synth.ManifestPath(0), Rungs: []string{"lowest"}}
+
+func TestPortalDoesNotDisplaceWhatWasPreloaded(t *testing.T) {
+	t.Parallel()
+	r, become := fickle(t)
+	mustPreload(t, r, lowestRung)
+	for number, portal := range []http.HandlerFunc{http.RedirectHandler("http://portal.test/", http.StatusFound).ServeHTTP, serving([]byte("<p>Log in"), "Content-Type", "text/html")} {
+		become(portal)
+		edgetest.Eventually(t, "several attempts to confirm it", func() bool {
+			wantRung(t, r.Get(segment(number, 0)), 0)
+			return len(r.Origin.Requests(segment(number, 0))) > 3
+		})
+	}
+}
+
+func TestOriginThatAnswersStillDecidesWhoGetsWhatWasPreloaded(t *testing.T) {
+	t.Parallel()
+	r, become := fickle(t)
+	mustPreload(t, r, lowestRung)
+	become(answering(http.StatusForbidden))
+	edgetest.Eventually(t, "the refusal", func() bool { return r.Get(segment(0, 0)).Status == http.StatusForbidden })
+
+	r, become = fickle(t, "Cache-Control", "public, no-cache", "Etag", `"1"`)
+	signedIn := lowestRung
+	signedIn.Headers = []string{"Authorization: Bearer 1"}
+	contains(t, "warnings", fmt.Sprint(mustPreload(t, r, signedIn).Warnings), "credentials")
+	become(func(w http.ResponseWriter, _ *http.Request) {
+		time.Sleep(2500 * time.Millisecond)
+		w.WriteHeader(http.StatusForbidden)
 	})
-	mustPreload(t, r, preload.Order{URL: synth.ManifestPath(0), Rungs: []string{"lowest"}})
-	portal.Store(true)
-	edgetest.Eventually(t, "several attempts to confirm it", func() bool {
-		wantRung(t, r.Get(segment(0, 0)), 0)
-		return len(r.Origin.Requests(segment(0, 0))) > 3
-	})
+	equal(t, "a refusal that is slow", r.Get(segment(0, 0)).Status, http.StatusForbidden)
+}
+
+func TestViewersOwnVariantsDoNotHideWhatWasPreloaded(t *testing.T) {
+	t.Parallel()
+	r, become := fickle(t, "Vary", "Cookie")
+	r.Get(segment(0, 0), "Cookie", "a=1")
+	mustPreload(t, r, lowestRung)
+	r.Get(segment(1, 0), "Cookie", "a=1")
+	become(answering(http.StatusBadGateway))
+	time.Sleep(time.Second)
+	for number := range 3 {
+		for _, cookie := range []string{"a=1", "a=2"} {
+			wantRung(t, r.Get(segment(number, 0), "Cookie", cookie), 0)
+		}
+	}
 }

@@ -53,6 +53,8 @@ type Server struct {
 	reloadMu    sync.Mutex // is held while the pipeline's settings change
 	fleetPolicy atomic.Pointer[agent.Learned]
 
+	saveFailedAt atomic.Int64 // in Unix seconds
+
 	stopAccepting  context.CancelFunc
 	stopBackground context.CancelFunc
 	background     sync.WaitGroup
@@ -133,7 +135,8 @@ func (s *Server) openData(order cachepolicy.Order) error {
 		}
 		l.Catalog = catalog.New(l.Key, l.Name, c.Logger)
 		l.Catalog.TrustAES128 = c.SubstituteAES128
-		return l.Catalog.Load(db)
+		s.parts.Board = decisions.NewBoard(s.startedAt)
+		return errors.Join(l.Catalog.Load(db), s.parts.Board.Load(db))
 	})
 	if err != nil {
 		return err
@@ -159,7 +162,7 @@ func (s *Server) wire(p prepared) error {
 		Policy: c.cachePolicy(), Key: l.Key, Restarted: l.Catalog.Restarted, Replaced: l.FileChanged,
 		Stored: func(url string, _ int64) { l.Catalog.Changed(url) },
 	})
-	parts.Library, parts.Board, parts.Guard, parts.AccessLog = l, decisions.NewBoard(s.startedAt), &trial.Guard{}, accesslog.New(c.AccessLog, c.Logger)
+	parts.Library, parts.Guard, parts.AccessLog = l, &trial.Guard{}, accesslog.New(c.AccessLog, c.Logger)
 	parts.Accepting, s.stopAccepting = context.WithCancel(context.Background())
 	parts.Transcoder = ahead.NewTranscoder(l, transcode.NewPool(c.FFmpeg, c.Transcoders))
 	parts.Prefetcher = ahead.NewPrefetcher(l, parts.Transcoder, &prefetch.Budget{RoomBytes: c.CacheBytes / 2, LimitMbps: c.PrefetchMbps}, c.PrefetchByBytes)
@@ -204,6 +207,7 @@ func (s *Server) Shutdown(ctx context.Context) (err error) {
 		}
 		s.background.Wait()
 		s.door.Poll(true)
+		s.tickBoard(time.Now())
 		if err = s.flushIndex(); err == nil {
 			err = l.Store.MarkClean()
 		}

@@ -3,105 +3,114 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net"
-	"slices"
+	"net/http"
+	"os"
+	"os/exec"
+	"runtime"
+	"text/tabwriter"
 	"time"
 
-	"github.com/nearhit/nearhit/agent"
-	"github.com/nearhit/nearhit/edge"
+	"golang.org/x/term"
+
 	"github.com/nearhit/nearhit/internal/cli"
-	"github.com/nearhit/nearhit/internal/decide/decisions"
-	"github.com/nearhit/nearhit/internal/lab/eval"
+	"github.com/nearhit/nearhit/internal/lab/demo"
 	"github.com/nearhit/nearhit/internal/lab/scenario"
 	"github.com/nearhit/nearhit/internal/lab/testbed"
-	"github.com/nearhit/nearhit/internal/serve/admin"
-	"github.com/nearhit/nearhit/traces"
 )
 
 type demoCommand struct {
-	Duration  time.Duration `default:"55s" help:"How long the viewers watch."`
-	Dashboard string        `default:"127.0.0.1:9090" help:"Address of the dashboard. If it is taken, a free port is used."`
+	Duration  time.Duration `default:"55s" help:"How long the viewers watch. It begins anew when the page is first opened."`
+	Page      string        `default:"127.0.0.1:9091" help:"Address of the page with the two players. If it is taken, a free port is used."`
+	Dashboard string        `default:"127.0.0.1:9090" help:"Address of the dashboard, likewise."`
+	Browser   bool          `default:"true" negatable:"" help:"Open the page, if this runs in a terminal on a desktop."`
 	Wait      bool          `help:"Keep the dashboard up afterwards, until Ctrl-C."`
-	Seed      uint64        `default:"1" help:"Seed of the traces, the titles and the viewers."`
-}
-
-// demoWorld is small enough for a cache to warm up within a minute.
-func demoWorld(runSec float64, seed uint64) (*scenario.World, error) {
-	s, _ := scenario.Reference("paper")
-	s.Name, s.RunSec, s.ScoredSec = "demo", runSec, runSec
-	s.Videos, s.MinVideoSec, s.MaxVideoSec, s.SegmentSec = 8, max(60, runSec), max(120, runSec), 2
-	s.Viewers, s.ArrivalSec, s.StartBufferSec, s.MaxBufferSec = 48, min(runSec/2, 30), 4, 16
-	s.BackhaulMbps, s.CacheBytes, s.ShareFetches = 10, 500e6, true
-	links, err := s.Links(traces.Generate(seed, 40))
-	return s.Draw(links, seed), err
+	Seed      uint64        `default:"1" help:"Seed of the traces and the viewers."`
 }
 
 func (c *demoCommand) Run(ctx context.Context, console cli.Console) error {
 	if c.Duration < time.Second || c.Duration > 24*time.Hour {
 		return errors.New("--duration must be from 1s to 24h")
 	}
-	world, err := demoWorld(c.Duration.Seconds(), c.Seed)
+	d, err := demo.New(ctx, c.Duration, c.Seed)
 	if err != nil {
 		return err
 	}
-	smart, err := testbed.NewRig(ctx, world, func(*edge.Config) {})
-	if err != nil {
-		return err
-	}
-	defer smart.Close()
-	plain, err := testbed.NewRig(ctx, world, func(config *edge.Config) { config.Policy, config.Eviction = "exact", "lru" })
-	if err != nil {
-		return err
-	}
-	defer plain.Close()
-	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", c.Dashboard)
-	if err != nil {
-		if listener, err = new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0"); err != nil {
-			return err
-		}
-	}
-	dashboard := adminServer(smart.Edge)
+	defer d.Close()
+	dashboard := adminServer(d.Nearhit.Edge)
 	defer dashboard.Close()
-	go func() { _ = dashboard.Serve(listener) }()
-
-	console.Printf("%d viewers watch %d titles for %s over real sockets, behind a %g Mbit/s backhaul:\n", world.Viewers, world.Videos, c.Duration, world.BackhaulMbps)
-	console.Printf("once through nearhit and once through a plain cache. The traces and titles are generated.\n\nDashboard: http://%s/\n\n", listener.Addr())
-	results, err := play(ctx, console, world.RunSec, []trial{{"nearhit (a3c)", smart.URL, smart.Bed}, {"plain cache (LRU)", plain.URL, plain.Bed}})
+	dashboardURL, err := serveNear(ctx, dashboard, c.Dashboard)
 	if err != nil {
 		return err
 	}
-	if err := showDecisions(ctx, console, admin.Client{Address: listener.Addr().String()}); err != nil {
+	page := &http.Server{Handler: d.Page(dashboardURL), ReadHeaderTimeout: 10 * time.Second}
+	defer page.Close()
+	pageURL, err := serveNear(ctx, page, c.Page)
+	if err != nil {
 		return err
 	}
-	console.Printf("\nWhat the viewers got, as means per segment (generated traces):\n")
-	if err := eval.WriteTable(console.Out, results); err != nil || !c.Wait {
+	console.Printf("%d simulated viewers watch %d titles for %s behind a backhaul of %g Mbit/s, once through nearhit\n", d.World.Viewers, d.World.Videos, c.Duration, d.World.BackhaulMbps)
+	console.Printf("and once through a plain cache. The sockets are real; the clip and the viewers' links are generated.\n\n")
+	console.Printf("Watch both: %s\nDashboard: %s\n\n", pageURL, dashboardURL)
+	if c.Browser {
+		openInBrowser(pageURL)
+	}
+	progress := console.Progress("playing", int64(c.Duration.Seconds()))
+	result, err := d.Run(ctx, func(left time.Duration) { progress.Set(int64((c.Duration - left).Seconds())) })
+	progress.Clear()
+	if err != nil {
 		return err
 	}
-	console.Printf("\nThe dashboard stays at http://%s/ until Ctrl-C.\n", listener.Addr())
-	<-ctx.Done()
+	if c.Wait {
+		console.Printf("The dashboard stays up until Ctrl-C.\n\n")
+	}
+	if err := printDemo(console, result); err != nil {
+		return err
+	}
+	if c.Wait {
+		<-ctx.Done()
+	} else if d.Watched() {
+		_ = testbed.Sleep(ctx, 2*time.Second) // for the page to fetch the verdict
+	}
 	return nil
 }
 
-func showDecisions(ctx context.Context, console cli.Console, log decisions.Source) error {
-	const shown = 8
-	recent, err := decisions.Page(ctx, log, decisions.Filter{Decided: true}, shown)
+// serveNear serves on an address or, if that is taken, on a free port. It returns the URL.
+func serveNear(ctx context.Context, server *http.Server, address string) (string, error) {
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
 	if err != nil {
-		return err
-	}
-	var rows []*decisions.Record
-	for i := range slices.Backward(recent) {
-		rows = append(rows, &recent[i])
-	}
-	console.Printf("The policy's last decisions:\n")
-	if err := decisions.RecordPrinter(console.Out, "table").Print(rows); err != nil {
-		return err
-	}
-	virtual, err := decisions.Page(ctx, log, decisions.Filter{Actions: []agent.Action{agent.Virtual}}, 1)
-	for i := range virtual {
-		console.Printf("\nWhy the last virtual hit was made:\n")
-		for _, line := range decisions.Explain(&virtual[i]) {
-			console.Printf("  %s\n", line)
+		if listener, err = new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0"); err != nil {
+			return "", err
 		}
 	}
-	return err
+	go func() { _ = server.Serve(listener) }()
+	return "http://" + listener.Addr().String() + "/", nil
+}
+
+// openInBrowser does nothing where there is no desktop, for a text browser would take the terminal over.
+func openInBrowser(url string) {
+	program := "open"
+	if runtime.GOOS != "darwin" {
+		program = "xdg-open"
+	}
+	if term.IsTerminal(int(os.Stdout.Fd())) && (program == "open" || os.Getenv("DISPLAY")+os.Getenv("WAYLAND_DISPLAY") != "") {
+		go func() { _ = exec.Command(program, url).Run() }() // the address has been printed
+	}
+}
+
+func printDemo(console cli.Console, r demo.Result) error {
+	table := tabwriter.NewWriter(console.Out, 0, 0, 3, ' ', 0)
+	_, _ = fmt.Fprintln(table, "\tnearhit\tplain cache")
+	row := func(name, format string, of func(scenario.Metrics) float64) {
+		_, _ = fmt.Fprintf(table, "%s\t"+format+"\t"+format+"\n", name, of(r.Nearhit), of(r.Plain))
+	}
+	row("Mean bitrate", "%.0f kbit/s", func(m scenario.Metrics) float64 { return m.BitrateKbps })
+	row("Stalled, all viewers together", "%.0f s", demo.StalledSec)
+	row("Wait before the video starts", "%.1f s", func(m scenario.Metrics) float64 { return m.StartupSec })
+	row("Segments from the cache, as asked for", "%.0f%%", func(m scenario.Metrics) float64 { return 100 * m.RealRatio })
+	row("Segments from the cache, in another rendition", "%.0f%%", func(m scenario.Metrics) float64 { return 100 * m.VirtualRatio })
+	row("Backhaul in use", "%.1f Mbit/s", func(m scenario.Metrics) float64 { return m.BackhaulMbps })
+	_, _ = fmt.Fprintf(table, "\n%s\n", r.Verdict)
+	return table.Flush()
 }

@@ -4,7 +4,7 @@ package main
 import "github.com/nearhit/nearhit/internal/cli"
 
 type commands struct {
-	Demo      demoCommand      `cmd:"" help:"Run the edge beside a plain cache for a minute, on generated traces."`
+	Demo      demoCommand      `cmd:"" help:"Play video through the edge and through a plain cache, side by side, for a minute."`
 	Serve     serveCommand     `cmd:"" help:"Run the edge."`
 	Decisions decisionsCommand `cmd:"" help:"Query the decision log."`
 	Check     checkCommand     `cmd:"" help:"Say which renditions of a title can take virtual hits."`

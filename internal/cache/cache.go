@@ -197,7 +197,7 @@ func (c *Cache) find(r *Request) (o *store.Object, key store.Key, miss string) {
 	key, miss = r.key(), "uri-miss"
 	if o = c.open(key); o != nil && !r.selects(o.Response) {
 		variantKey := r.variantKey(o.Response)
-		if c.isLastResort(r, o.Response) && !c.Store.Has(variantKey) {
+		if isOpenToAll(r, o.Response) && c.Origins.Down(r.Address) && !c.Store.Has(variantKey) {
 			return o, key, miss
 		}
 		key, miss = variantKey, "vary-miss"
@@ -274,7 +274,7 @@ func (c *Cache) usable(r *Request, o *store.Object, now time.Time) bool {
 	if (!doubted && o.Response.Satisfies(d, now)) || (o.Response.Preloaded && c.Origins.Down(r.Address)) {
 		return true
 	}
-	meanwhile := o.Response.Staleness(now) < o.Response.StaleWhileRevalidate || (o.Response.Preloaded && o.Response.Lifetime > 0 && !r.Background)
+	meanwhile := o.Response.Staleness(now) < o.Response.StaleWhileRevalidate || (isOpenToAll(r, o.Response) && o.Response.Lifetime > 0 && !r.Background)
 	if doubted || d.NoCache || d.MaxAge != httpcache.Absent || d.MinFresh != httpcache.Absent || !meanwhile {
 		return false
 	}
@@ -302,12 +302,15 @@ func (c *Cache) Get(r *Request) (*Entry, error) {
 	if !r.Directives.OnlyIfCached {
 		e, err = c.fetch(r, key, stale)
 	}
-	if errors.Is(err, errJustStored) || (err != nil && miss == "vary-miss" && stale == nil && !r.lookedTwice && c.hasLastResort(r)) {
+	if errors.Is(err, errJustStored) {
 		again := *r
 		again.lookedTwice = true
 		return c.Get(&again)
 	}
 	failed := err != nil || origin.IsFailure(e.Response.Status)
+	if failed && !errors.Is(err, ErrLate) && (stale == nil || !mayStandIn(stale.Response, &r.Directives)) {
+		stale = c.lastResort(r, stale)
+	}
 	switch {
 	case stale == nil, err == nil && e.Object == stale:
 	case failed && !r.Directives.OnlyIfCached && mayStandIn(stale.Response, &r.Directives) && !c.broadcasts.predates(r.URL, stale.Response):

@@ -120,8 +120,7 @@ func (f *flight) beginFill() {
 		f.noteRefusal()
 	}
 	// Other errors say nothing of the object, only of the origin or of this request.
-	// Nor does a redirect or a page say anything of what was preloaded: a link that is out of credit answers so.
-	if f.stale != nil && !f.asksNoStore() && ((f.status < http.StatusBadRequest && !f.stale.Response.Preloaded) || f.status == http.StatusNotFound || f.status == http.StatusGone) {
+	if f.stale != nil && !f.asksNoStore() && (f.status < http.StatusBadRequest || f.status == http.StatusNotFound || f.status == http.StatusGone) {
 		c.Store.Remove(f.key)
 	}
 }
@@ -211,6 +210,9 @@ func (f *flight) open() (io.ReadCloser, error) {
 
 // takeResponse judges a response, by as much of its body as that needs. It returns no body after HEAD, or with an error.
 func (f *flight) takeResponse(e *httpcache.Exchange, body io.ReadCloser) (io.ReadCloser, error) {
+	if err := f.guardPreloaded(e); err != nil {
+		return nil, err
+	}
 	content, body, err := f.sniff(e, body)
 	if err != nil {
 		return nil, err

@@ -2,6 +2,7 @@ package cache
 
 import (
 	"path"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -16,10 +17,27 @@ import (
 type refusals struct {
 	counts map[httpcache.Refusal]*atomic.Int64
 	toldAt *lru.Table[string, time.Time] // by reason and top folder
+	recent *lru.Table[Uncached, time.Time]
+}
+
+// An Uncached is media that has been fetched but not stored.
+type Uncached struct {
+	Audience uint64 // of its title, if that is known
+	Folder   string // otherwise
+	Why      httpcache.Refusal
+}
+
+// UncachedSince returns what has been refused after a time.
+func (c *Cache) UncachedSince(start time.Time) []Uncached {
+	return slices.DeleteFunc(c.refusals.recent.Keys(), func(u Uncached) bool {
+		at, _ := c.refusals.recent.Get(u)
+		return at.Before(start)
+	})
 }
 
 func (r *refusals) init() {
 	r.counts, r.toldAt = map[httpcache.Refusal]*atomic.Int64{}, lru.New[string, time.Time](1024, nil)
+	r.recent = lru.New[Uncached, time.Time](256, nil)
 	for _, why := range httpcache.Refusals() {
 		r.counts[why] = &atomic.Int64{}
 	}
@@ -44,6 +62,11 @@ func (f *flight) noteRefusal() {
 		return
 	}
 	name := secret.Blank(c.Origins.Name(f.url))
+	uncached := Uncached{Audience: f.place.Title, Why: why}
+	if uncached.Audience == 0 {
+		uncached.Folder = path.Dir(name)
+	}
+	c.refusals.recent.Add(uncached, time.Now(), 1)
 	topFolder, _, _ := strings.Cut(strings.TrimPrefix(path.Dir(name), "/"), "/")
 	if at, told := c.refusals.toldAt.Get(string(why) + topFolder); !told || time.Since(at) > quietFor {
 		c.refusals.toldAt.Add(string(why)+topFolder, time.Now(), 1)

@@ -59,6 +59,16 @@ func (c *Client) Down(address string) bool {
 	return route != nil && !slices.ContainsFunc(route.servers, func(s *server) bool { return !s.health.isDown() || !s.health.silent.Load() })
 }
 
+// Failing returns the origins that have been found down, and have not answered since.
+func (c *Client) Failing() (bases []string) {
+	for s := range c.all().servers() {
+		if s.health.downUntilNS.Load() != 0 && !slices.Contains(bases, s.base) {
+			bases = append(bases, s.base)
+		}
+	}
+	return bases
+}
+
 // IsFailure reports whether a status counts as a failure of the origin (RFC 5861, section 4).
 func IsFailure(status int) bool { return status == 500 || (status >= 502 && status <= 504) }
 

@@ -1,7 +1,6 @@
 package decisions
 
 import (
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -9,60 +8,79 @@ import (
 	"github.com/nearhit/nearhit/agent"
 )
 
-// This file adds up an edge's video deliveries: since it started, and over the last hour.
-
-// TickInterval is the resolution of the timeline.
-const TickInterval = 2 * time.Second
-
-const keptTicks = int(time.Hour / TickInterval)
+// This file adds up what an edge has served since it started. timeline.go keeps that over time.
 
 // Sums are totals over some time. Stalls and QoE are the edge's estimates.
 type Sums struct {
-	Seconds       float64 `json:"seconds"`
-	Hits          int64   `json:"hits"`
-	Virtual       int64   `json:"virtual"`
-	Fetches       int64   `json:"fetches"`
-	Incomplete    int64   `json:"incomplete"`
-	ServedBytes   int64   `json:"served_bytes"`
-	BackhaulBytes int64   `json:"backhaul_bytes"` // of all objects, not only video
-	Kbps          float64 `json:"kbps_sum"`
-	StallSec      float64 `json:"stall_s_sum"`
-	QoE           float64 `json:"qoe_sum"`
+	Seconds     float64 `json:"seconds"`
+	Hits        int64   `json:"hits"`
+	Virtual     int64   `json:"virtual"`
+	Fetches     int64   `json:"fetches"`
+	Incomplete  int64   `json:"incomplete"`
+	ServedBytes int64   `json:"served_bytes"`
+	Kbps        float64 `json:"kbps_sum"`
+	StallSec    float64 `json:"stall_s_sum"`
+	QoE         float64 `json:"qoe_sum"`
+	// DeliveredSec is the length of the video that arrived whole, and DeliveredKbit its size by its bitrates.
+	DeliveredSec  float64 `json:"delivered_s"`
+	DeliveredKbit float64 `json:"delivered_kbit"`
+	Traffic
+}
+
+// Traffic counts all objects, not only video.
+type Traffic struct {
+	BackhaulBytes int64 `json:"backhaul_bytes"`
+	SentBytes     int64 `json:"sent_bytes"`
+	OriginErrors  int64 `json:"origin_errors"`
+	ServerErrors  int64 `json:"server_errors"` // responses with a 5xx status
+}
+
+func (s *Sums) fields() ([]*int64, []*float64) {
+	return []*int64{&s.Hits, &s.Virtual, &s.Fetches, &s.Incomplete, &s.ServedBytes, &s.BackhaulBytes, &s.SentBytes, &s.OriginErrors, &s.ServerErrors},
+		[]*float64{&s.Seconds, &s.Kbps, &s.StallSec, &s.QoE, &s.DeliveredSec, &s.DeliveredKbit}
 }
 
 // add adds o, or with a sign of −1 takes it away.
 func (s *Sums) add(o Sums, sign int64) {
-	f := float64(sign)
-	*s = Sums{
-		s.Seconds + f*o.Seconds, s.Hits + sign*o.Hits, s.Virtual + sign*o.Virtual, s.Fetches + sign*o.Fetches, s.Incomplete + sign*o.Incomplete,
-		s.ServedBytes + sign*o.ServedBytes, s.BackhaulBytes + sign*o.BackhaulBytes, s.Kbps + f*o.Kbps, s.StallSec + f*o.StallSec, s.QoE + f*o.QoE,
+	counts, amounts := s.fields()
+	moreCounts, moreAmounts := o.fields()
+	for i := range counts {
+		*counts[i] += sign * *moreCounts[i]
 	}
-}
-
-// A Point is the sums of the time up to End.
-type Point struct {
-	End time.Time `json:"end"`
-	Sums
+	for i := range amounts {
+		*amounts[i] += float64(sign) * *moreAmounts[i]
+	}
 }
 
 // A Board is safe for concurrent use.
 type Board struct {
 	running runningSums
+	// Time is cut into windows, and each viewer is counted once in each.
+	window, watching atomic.Int64
 
-	mu       sync.Mutex
-	ticked   Sums // the totals at the last Tick
-	tickedAt time.Time
-	points   []Point
+	mu             sync.Mutex
+	ticked         Sums // the totals at the last Tick
+	tickedAt       time.Time
+	watchingBefore int64 // in the last whole window
+	fine, coarse   track
 }
 
 // runningSums are the totals since the start. Every delivery adds to them, so they take no lock.
 type runningSums struct {
 	hits, virtual, fetches, incomplete, servedBytes atomic.Int64
 	bitsPerSec, stallMicro, qoeMicro                atomic.Int64
+	deliveredMS, deliveredBits                      atomic.Int64
 }
 
+// watchWindow is longer than the time between two requests of a player whose buffer is full.
+const watchWindow = 20 * time.Second
+
 // NewBoard returns a board that counts from now.
-func NewBoard(now time.Time) *Board { return &Board{tickedAt: now} }
+func NewBoard(now time.Time) *Board {
+	b := &Board{tickedAt: now, fine: track{step: TickInterval, kept: time.Hour}, coarse: track{step: 5 * time.Minute, kept: MaxSpan}}
+	b.window.Store(now.UnixNano() / int64(watchWindow))
+	return b
+}
 
 // Add counts a delivery.
 func (b *Board) Add(r *Record) {
@@ -75,7 +93,10 @@ func (b *Board) Add(r *Record) {
 	default:
 		s.fetches.Add(1)
 	}
-	if !r.Outcome.Complete {
+	if r.Outcome.Complete {
+		s.deliveredMS.Add(int64(r.DurationSec * 1e3))
+		s.deliveredBits.Add(int64(r.DurationSec * r.ServedKbps * 1e3))
+	} else {
 		s.incomplete.Add(1)
 	}
 	s.servedBytes.Add(r.Outcome.Bytes)
@@ -84,44 +105,48 @@ func (b *Board) Add(r *Record) {
 	s.qoeMicro.Add(int64(r.Outcome.QoE * 1e6))
 }
 
-func (s *runningSums) read(seconds float64, backhaulBytes int64) Sums {
-	return Sums{
-		Seconds: seconds, Hits: s.hits.Load(), Virtual: s.virtual.Load(), Fetches: s.fetches.Load(), Incomplete: s.incomplete.Load(),
-		ServedBytes: s.servedBytes.Load(), BackhaulBytes: backhaulBytes,
-		Kbps: float64(s.bitsPerSec.Load()) / 1e3, StallSec: float64(s.stallMicro.Load()) / 1e6, QoE: float64(s.qoeMicro.Load()) / 1e6,
+// See counts a viewer as watching. countedIn is the viewer's own, and begins as 0.
+func (b *Board) See(countedIn *int64) {
+	if window := b.window.Load(); *countedIn != window {
+		*countedIn = window
+		b.watching.Add(1)
 	}
 }
 
-// Tick ends a point of the timeline. backhaulBytes is the total so far.
-func (b *Board) Tick(now time.Time, backhaulBytes int64) {
+// Watching returns how many viewers have lately asked for video.
+func (b *Board) Watching() int64 {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	total := b.running.read(b.ticked.Seconds+now.Sub(b.tickedAt).Seconds(), backhaulBytes)
+	return max(b.watchingBefore, b.watching.Load())
+}
+
+func (s *runningSums) read(seconds float64, traffic Traffic) Sums {
+	return Sums{
+		Seconds: seconds, Hits: s.hits.Load(), Virtual: s.virtual.Load(), Fetches: s.fetches.Load(), Incomplete: s.incomplete.Load(),
+		ServedBytes: s.servedBytes.Load(), Traffic: traffic,
+		Kbps: float64(s.bitsPerSec.Load()) / 1e3, StallSec: float64(s.stallMicro.Load()) / 1e6, QoE: float64(s.qoeMicro.Load()) / 1e6,
+		DeliveredSec: float64(s.deliveredMS.Load()) / 1e3, DeliveredKbit: float64(s.deliveredBits.Load()) / 1e3,
+	}
+}
+
+// Tick ends a point of the timeline. traffic is the total since the start.
+func (b *Board) Tick(now time.Time, traffic Traffic) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	total := b.running.read(b.ticked.Seconds+now.Sub(b.tickedAt).Seconds(), traffic)
 	point := Point{now, total}
 	point.add(b.ticked, -1)
-	b.points = append(b.points[max(0, len(b.points)-keptTicks+1):], point)
+	b.fine.add(point)
+	b.coarse.add(point)
 	b.ticked, b.tickedAt = total, now
+	if window := now.UnixNano() / int64(watchWindow); b.window.Swap(window) != window {
+		b.watchingBefore = b.watching.Swap(0)
+	}
 }
 
 // Total returns the sums since the start.
 func (b *Board) Total() Sums {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return b.running.read(b.ticked.Seconds, b.ticked.BackhaulBytes)
-}
-
-// Timeline returns the last span, oldest first, merged into at most maxPoints.
-func (b *Board) Timeline(span time.Duration, maxPoints int) []Point {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	recent := b.points[max(0, len(b.points)-int(span/TickInterval)):]
-	merged := []Point{}
-	for chunk := range slices.Chunk(recent, max(1, (len(recent)+maxPoints-1)/maxPoints)) {
-		p := Point{End: chunk[len(chunk)-1].End}
-		for _, tick := range chunk {
-			p.add(tick.Sums, 1)
-		}
-		merged = append(merged, p)
-	}
-	return merged
+	return b.running.read(b.ticked.Seconds, b.ticked.Traffic)
 }

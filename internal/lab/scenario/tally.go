@@ -117,6 +117,14 @@ func (t *Tally) EndSession(viewer int) {
 	t.sessions[viewer] = session{}
 }
 
+// Until returns a copy whose scored time ends at nowSec.
+func (t *Tally) Until(nowSec float64) *Tally {
+	const leastSec = 1e-3
+	c := *t
+	c.toSec, c.sessions, c.sums.SessionQoE = min(t.toSec, max(nowSec, t.fromSec+leastSec)), slices.Clone(t.sessions), slices.Clone(t.sums.SessionQoE)
+	return &c
+}
+
 // Metrics closes all sessions and returns the results.
 func (t *Tally) Metrics() Metrics {
 	for viewer := range t.sessions {

@@ -56,13 +56,43 @@ type Catalogue struct {
 	Segments   []int // by title
 	// SizeBytes, if set, gives a segment's size. Else that is its bitrate times its length.
 	SizeBytes func(title, segment, rung int) int64
+	// Footage, if set, takes the place of the filler.
+	Footage Footage
+}
+
+// Footage is real pictures for every rung.
+type Footage interface {
+	// Attributes returns those of a rung's Representation element, such as its codecs.
+	Attributes(rung int) string
+	Init(rung int) []byte
+	// Segment must hold [Label.Box] near its start.
+	Segment(Label) []byte
+}
+
+func (l Label) appendTo(data []byte) []byte {
+	data = append(data, labelMagic...)
+	for _, n := range []int{l.Title, l.Segment, l.Rung} {
+		data = binary.BigEndian.AppendUint32(data, uint32(n))
+	}
+	return data
+}
+
+// Box returns the label in a box that players pass over.
+func (l Label) Box() []byte {
+	box := l.appendTo([]byte("sizefree"))
+	binary.BigEndian.PutUint32(box, uint32(len(box)))
+	return box
 }
 
 // Manifest returns a title's MPD.
 func (c *Catalogue) Manifest(title int) []byte {
 	var renditions strings.Builder
 	for rung, kbps := range c.LadderKbps {
-		fmt.Fprintf(&renditions, "      <Representation id=\"%d\" bandwidth=\"%.0f\"/>\n", rung, kbps*1e3)
+		attributes := ""
+		if c.Footage != nil {
+			attributes = " " + c.Footage.Attributes(rung)
+		}
+		fmt.Fprintf(&renditions, "      <Representation id=\"%d\" bandwidth=\"%.0f\"%s/>\n", rung, kbps*1e3, attributes)
 	}
 	return fmt.Appendf(nil, `<?xml version="1.0"?>
 <MPD xmlns="urn:mpeg:dash:schema:mpd:2011" type="static" mediaPresentationDuration="PT%.3fS" minBufferTime="PT2S" profiles="urn:mpeg:dash:profile:isoff-live:2011">
@@ -87,6 +117,9 @@ func Init() []byte {
 
 // Segment returns a segment, the same bytes each time.
 func (c *Catalogue) Segment(l Label) []byte {
+	if c.Footage != nil {
+		return c.Footage.Segment(l)
+	}
 	const boxBytes, minPayloadBytes, keyFrame = 108, 64, 0x65
 	sizeBytes := int64(c.LadderKbps[l.Rung] * 1e3 / 8 * c.SegmentSec)
 	if c.SizeBytes != nil {
@@ -94,10 +127,7 @@ func (c *Catalogue) Segment(l Label) []byte {
 	}
 	payload := make([]byte, max(sizeBytes-boxBytes, minPayloadBytes))
 	head := append(binary.BigEndian.AppendUint32(payload[:0], uint32(len(payload)-4)), keyFrame)
-	head = append(head, labelMagic...)
-	for _, n := range []int{l.Title, l.Segment, l.Rung} {
-		head = binary.BigEndian.AppendUint32(head, uint32(n))
-	}
+	head = l.appendTo(head)
 	filler := rand.NewPCG(uint64(l.Title)<<32|uint64(l.Segment), uint64(l.Rung))
 	for rest := payload[len(head):]; len(rest) >= 8; rest = rest[8:] {
 		binary.LittleEndian.PutUint64(rest, filler.Uint64())

@@ -18,6 +18,8 @@ func (c *Catalogue) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case r.URL.Path == ManifestPath(l.Title):
 		w.Header().Set("Content-Type", "application/dash+xml")
 		body = c.Manifest(l.Title)
+	case r.URL.Path == l.InitPath() && c.Footage != nil:
+		body = c.Footage.Init(l.Rung)
 	case r.URL.Path == l.InitPath():
 		body = Init()
 	case r.URL.Path == l.Path():

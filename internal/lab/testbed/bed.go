@@ -10,6 +10,7 @@ import (
 	"net"
 	"net/http"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -27,9 +28,12 @@ type Bed struct {
 	OriginURL string
 	// OneAddress, if set before Run, makes all viewers look alike, as behind one address with one browser.
 	OneAddress bool
+	// Catalogue is what the origin serves. It may be changed before Run.
+	Catalogue *synth.Catalogue
 
-	world  *scenario.World
-	origin *http.Server
+	backhaulMbps atomic.Pointer[float64]
+	world        *scenario.World
+	origin       *http.Server
 
 	mu        sync.Mutex
 	startedAt time.Time
@@ -56,7 +60,10 @@ func New(ctx context.Context, world *scenario.World, address string) (*Bed, erro
 	for _, title := range world.Titles {
 		catalogue.Segments = append(catalogue.Segments, title.Segments)
 	}
-	shaped := ConstantLink(world.BackhaulMbps).Handler(catalogue, duration(world.OriginDelaySec), b.carried)
+	b.Catalogue = catalogue
+	b.SetBackhaul(world.BackhaulMbps)
+	backhaul := &Link{Transfer: func(_ time.Time, sizeBytes int) time.Duration { return timeAt(*b.backhaulMbps.Load(), sizeBytes) }}
+	shaped := backhaul.Handler(catalogue, duration(world.OriginDelaySec), b.carried)
 	b.origin = &http.Server{ReadHeaderTimeout: time.Minute, Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		b.noteFetch(r.URL.Path, 1)
 		defer b.noteFetch(r.URL.Path, -1)
@@ -64,6 +71,16 @@ func New(ctx context.Context, world *scenario.World, address string) (*Bed, erro
 	})}
 	go func() { _ = b.origin.Serve(listener) }()
 	return b, nil
+}
+
+// SetBackhaul changes the backhaul's rate, also during a run. 0 is unlimited.
+func (b *Bed) SetBackhaul(mbps float64) { b.backhaulMbps.Store(&mbps) }
+
+// SoFar returns the results of a run up to now.
+func (b *Bed) SoFar() scenario.Metrics {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.tally.Until(b.nowSec()).Metrics()
 }
 
 // Close stops the origin.

@@ -26,12 +26,14 @@ type Link struct {
 
 // ConstantLink returns a link of one rate. 0 is unlimited.
 func ConstantLink(mbps float64) *Link {
-	return &Link{Transfer: func(_ time.Time, sizeBytes int) time.Duration {
-		if mbps == 0 {
-			return 0
-		}
-		return time.Duration(float64(sizeBytes) * 8 / mbps * float64(time.Microsecond))
-	}}
+	return &Link{Transfer: func(_ time.Time, sizeBytes int) time.Duration { return timeAt(mbps, sizeBytes) }}
+}
+
+func timeAt(mbps float64, sizeBytes int) time.Duration {
+	if mbps == 0 {
+		return 0
+	}
+	return time.Duration(float64(sizeBytes) * 8 / mbps * float64(time.Microsecond))
 }
 
 // Carry waits until so many more bytes have crossed the link.

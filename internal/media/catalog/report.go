@@ -3,6 +3,7 @@ package catalog
 import (
 	"cmp"
 	"slices"
+	"time"
 
 	"github.com/nearhit/nearhit/internal/media/manifest"
 )
@@ -33,6 +34,7 @@ type RenditionReport struct {
 	// Switchable says that virtual hits have been found possible. If not, Reason says why.
 	Switchable     bool   `json:"switchable"`
 	Reason         string `json:"reason,omitempty"`
+	Checked        bool   `json:"checked"` // false if the edge has yet to find that out
 	Segments       int    `json:"segments"`
 	CachedSegments int    `json:"cached_segments"`
 	// Coverage is the cached share of each of up to 60 equal stretches.
@@ -48,14 +50,14 @@ func (c *Catalog) walk(r *Rendition, visit func(*Match)) {
 	}
 }
 
-// Report says what is known of a title, and fetches nothing.
-func (c *Catalog) Report(t *Title, cached func(url string) bool) TitleReport {
+// Report says what is known of a title, or can be found out with stored, which must read only what is cached.
+func (c *Catalog) Report(t *Title, cached func(url string) bool, stored Fetch) TitleReport {
 	report := TitleReport{Name: t.Name, Live: t.Live, Sets: []SetReport{}}
 	for _, set := range t.Sets {
 		described := SetReport{Name: set.Name}
 		for _, r := range set.Renditions {
 			if r.Video {
-				described.Renditions = append(described.Renditions, c.describe(r, cached, &report.Live))
+				described.Renditions = append(described.Renditions, c.describe(r, cached, stored, &report.Live))
 			}
 		}
 		if len(described.Renditions) > 0 {
@@ -65,7 +67,7 @@ func (c *Catalog) Report(t *Title, cached func(url string) bool) TitleReport {
 	return report
 }
 
-func (c *Catalog) describe(r *Rendition, cached func(url string) bool, live *bool) RenditionReport {
+func (c *Catalog) describe(r *Rendition, cached func(url string) bool, stored Fetch, live *bool) RenditionReport {
 	d := RenditionReport{Kbps: r.Kbps, Height: r.Height, Reason: "not requested yet", Coverage: []float64{}}
 	var held []bool
 	never := ""
@@ -77,9 +79,13 @@ func (c *Catalog) describe(r *Rendition, cached func(url string) bool, live *boo
 		never = m.Reason()
 	})
 	if v := r.verdict.Load(); v != nil {
-		d.Reason = v.Reason
+		d.Reason, d.Checked = v.Reason, true
+	} else if d.CachedSegments > 0 {
+		d.Reason, d.Checked = c.judgeFromCache(r, stored)
 	}
-	d.Reason = cmp.Or(r.Never, never, r.stream.facts.get().never, d.Reason)
+	if known := cmp.Or(r.Never, never, r.stream.facts.get().never); known != "" {
+		d.Reason, d.Checked = known, true
+	}
 	d.Switchable, d.Segments = d.Reason == "", len(held)
 	for bin := range slices.Chunk(held, max(1, (len(held)+coverageBins-1)/coverageBins)) {
 		count := 0.0
@@ -91,6 +97,28 @@ func (c *Catalog) describe(r *Rendition, cached func(url string) bool, live *boo
 		d.Coverage = append(d.Coverage, count/float64(len(bin)))
 	}
 	return d
+}
+
+// judgeFromCache is for a rendition that nobody has asked for since the edge started.
+func (c *Catalog) judgeFromCache(r *Rendition, stored Fetch) (reason string, checked bool) {
+	const unchecked = "it is checked at its next request"
+	for _, other := range r.Set.Renditions {
+		first, listed := c.First(other)
+		if !other.Video {
+			continue
+		} else if !listed {
+			return unchecked, false
+		}
+		// A probe that fails would keep viewers from virtual hits for a while, so none is begun that could.
+		if url := first.InitURL(); url != "" {
+			if _, err := stored(url); err != nil {
+				return unchecked, false
+			}
+		}
+	}
+	first, _ := c.First(r)
+	ladder := c.Ladder(&first, time.Second, func() Fetch { return stored })
+	return ladder.Reason, !ladder.Unsettled
 }
 
 // Files returns the URLs of a title as far as it is known: its manifest, playlists, init segments, single files and first 10,000 segments.

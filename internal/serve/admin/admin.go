@@ -26,14 +26,15 @@ var web embed.FS
 
 // A Backend is the edge that the routes speak of.
 type Backend struct {
-	Token   func() string
-	Log     decisions.Source
-	Board   *decisions.Board
-	Status  func() Status
-	Titles  func(limit int) []catalog.TitleReport
-	Reload  func() (needRestart []string, err error)
-	Preload func(context.Context, preload.Order, func(preload.Progress)) error
-	Radio   func(netip.Addr, predict.Radio)
+	Token    func() string
+	Log      decisions.Source
+	Board    *decisions.Board
+	Status   func() Status
+	Problems func() []Problem
+	Titles   func(limit int) []catalog.TitleReport
+	Reload   func() (needRestart []string, err error)
+	Preload  func(context.Context, preload.Order, func(preload.Progress)) error
+	Radio    func(netip.Addr, predict.Radio)
 	// Purges holds a way to purge for each parameter of that route.
 	Purges map[string]func(target string) (int, error)
 }
@@ -55,6 +56,7 @@ type Status struct {
 	PinnedBytes   int64 `json:"pinned_bytes"`
 	MemoryBytes   int64 `json:"memory_bytes"`
 	Objects       int   `json:"objects"`
+	Watching      int64 `json:"watching"` // viewers who have asked for video in the last 20 to 40 seconds
 	Connections   int   `json:"connections"`
 
 	Responses          map[string]int64 `json:"responses"`  // by class of status: 2xx to 5xx
@@ -70,6 +72,14 @@ type Status struct {
 	DroppedAccessLines uint64           `json:"dropped_access_lines"`
 	Video              decisions.Sums   `json:"video"`
 	Prefetch           Prefetch         `json:"prefetch"`
+}
+
+// A Problem is something that is wrong now, or was in the last five minutes.
+type Problem struct {
+	Kind   string `json:"kind"`
+	Urgent bool   `json:"urgent"` // viewers are harmed, or soon will be
+	Text   string `json:"text"`
+	Advice string `json:"advice,omitempty"`
 }
 
 // Prefetch counts what was got from elsewhere than a viewer's own miss at the origin.
@@ -90,6 +100,9 @@ func (b *Backend) Handler() http.Handler {
 	guarded.Handle("GET /", http.FileServerFS(pages))
 	guarded.Handle("GET /metrics", b.metricsHandler())
 	guarded.HandleFunc("GET /api/v1/status", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, http.StatusOK, b.Status()) })
+	guarded.HandleFunc("GET /api/v1/problems", func(w http.ResponseWriter, _ *http.Request) {
+		writeJSON(w, http.StatusOK, map[string][]Problem{"problems": b.Problems()})
+	})
 	guarded.HandleFunc("GET /api/v1/timeline", b.timeline)
 	guarded.HandleFunc("GET /api/v1/titles", b.titles)
 	guarded.HandleFunc("GET /api/v1/decisions", b.decisions)

@@ -105,7 +105,7 @@ func (b *Backend) timeline(w http.ResponseWriter, r *http.Request) {
 	const maxPoints = 120
 	span, err := time.ParseDuration(cmp.Or(r.FormValue("span"), "15m"))
 	if err != nil || span <= 0 {
-		writeError(w, http.StatusBadRequest, "span must be a duration such as 15m; the last hour is kept")
+		writeError(w, http.StatusBadRequest, "span must be a duration such as 15m; the last 168h are kept")
 		return
 	}
 	writeJSON(w, http.StatusOK, struct {

@@ -44,12 +44,14 @@ type Library struct {
 	rendered  *lru.Table[objectVersion, *Rendering]
 	inquiries *lru.Table[store.Key, *inquiry]
 	// fileChanges rises when a file may have been replaced, which outdates the byte ranges read from its index.
-	fileChanges atomic.Uint64
+	fileChanges  atomic.Uint64
+	routeChanges atomic.Uint64
 }
 
 type objectVersion struct {
 	key store.Key
 	store.Version
+	routes uint64 // how often they had changed when a manifest was rewritten by them
 }
 
 // New returns a library that lacks its catalog, store, cache and agent.

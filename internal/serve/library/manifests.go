@@ -40,7 +40,7 @@ type Rendering struct {
 func (l *Library) LearnManifest(r *cache.Request, e *cache.Entry, wantsSplit func() bool) (*Rendering, uint64, error) {
 	var body []byte
 	var err error
-	id := objectVersion{key: r.URLKey()}
+	id := objectVersion{key: r.URLKey(), routes: l.routeChanges.Load()}
 	if e.Object != nil {
 		id.Version = e.Object.Version
 	} else if body, err = e.Bytes(manifest.MaxBytes); err == nil {
@@ -153,8 +153,17 @@ func (l *Library) Fetcher(header httpcache.Header) catalog.Fetch {
 }
 
 // ForgetRenderings is for a change of the routes, which URLs in manifests are rewritten by.
-func (l *Library) ForgetRenderings() {
-	for _, id := range l.rendered.Keys() {
-		l.rendered.Remove(id)
+func (l *Library) ForgetRenderings() { l.routeChanges.Add(1) }
+
+// ReadStored is a catalog.Fetch that never asks the origin.
+func (l *Library) ReadStored(url string) ([]byte, error) {
+	e := l.Cache.Peek(l.RequestLike(url, nil))
+	if e == nil {
+		return nil, cache.ErrNotCached
 	}
+	defer e.Close()
+	if e.Response.Status != http.StatusOK {
+		return nil, cache.ErrNotCached
+	}
+	return e.Bytes(manifest.MaxBytes)
 }

@@ -32,7 +32,7 @@ func (l *Library) ShapeOf(e *cache.Entry, init *splice.Init, whole bool) *Shape 
 		return readShape(e.Response, e, e.SizeBytes, init, whole)
 	}
 	whole = whole || init == nil // all of a stored one is at hand
-	key := shapeKey{objectVersion{e.Object.Key, e.Object.Version}, e.Within(), init, whole}
+	key := shapeKey{objectVersion{key: e.Object.Key, Version: e.Object.Version}, e.Within(), init, whole}
 	s, ok := l.shapes.Get(key)
 	if !ok {
 		if s = readShape(e.Response, e, e.SizeBytes, init, whole); !s.Unread {

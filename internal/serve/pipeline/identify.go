@@ -48,6 +48,7 @@ func (p *Pipeline) identify(x *exchange) {
 		v.FirstKbps = v.LastKbps
 	}
 	v.Requests++
+	p.Board.See(&v.CountedIn)
 	awaited, sentAt := v.Awaited, v.SentAt
 	x.viewer = v
 	v.Unlock()

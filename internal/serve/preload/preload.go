@@ -86,7 +86,9 @@ func (e Edge) Run(ctx context.Context, order Order, report func(Progress)) (err 
 	j.credentials = e.Library.CredentialsOf(address, j.header)
 	j.RetrySec = 0 // an origin that is away at the start is more likely a mistake than a break
 	p, err := j.plan(address)
-	if err != nil {
+	if err != nil && order.Unpin {
+		return fmt.Errorf("%w; without its manifest, free its room with `nearhit purge prefix FOLDER`", err)
+	} else if err != nil {
 		return err
 	}
 	j.RetrySec = order.RetrySec
@@ -185,6 +187,11 @@ func (j *job) store(url string, omitted []string) error {
 	_, err := j.download(url, func(e *cache.Entry) ([]byte, error) {
 		if e.Refusal != "" {
 			return nil, lastingError{fmt.Errorf("it cannot be cached: %s", e.Refusal.Advice())}
+		}
+		if e.Response.Credentialed && e.Response.IsPersonal() {
+			j.warn("some of it varies on the credentials that were sent, so only viewers who send the same can play it without the origin")
+		} else if e.Response.Credentialed {
+			j.warn("it was fetched with credentials, but any viewer gets it while it is fresh or the origin is away")
 		}
 		e.AwaitSize()
 		sizeBytes = e.SizeBytes

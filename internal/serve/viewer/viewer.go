@@ -28,6 +28,7 @@ type Viewer struct {
 	History             *predict.History // nil until it is needed
 	FirstKbps, LastKbps float64          // as requested
 	Unfetchable         []float64        // the bitrates that were fetched in vain in its name
+	CountedIn           int64            // for the count of those who are watching
 	SightedAt           time.Time        // by the series prefetcher
 }
 

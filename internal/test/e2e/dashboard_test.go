@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"context"
 	"fmt"
 	"io"
 	"net"
@@ -10,19 +11,96 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/chromedp/chromedp"
 
+	"github.com/nearhit/nearhit/edge"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
 	"github.com/nearhit/nearhit/internal/lab/synth"
 	"github.com/nearhit/nearhit/internal/serve/admin"
 	"github.com/nearhit/nearhit/internal/test/edgetest"
 )
 
-func TestDashboardDuringADemo(t *testing.T) {
+// photograph saves a picture of the page at a width, if SCREENSHOTS names a folder.
+func photograph(t *testing.T, page context.Context, name string, widthPx, heightPx int64) {
+	t.Helper()
+	if dir := os.Getenv("SCREENSHOTS"); dir != "" {
+		must(t, page, chromedp.EmulateViewport(widthPx, heightPx))
+		time.Sleep(2500 * time.Millisecond) // the charts are drawn anew
+		write(t, filepath.Join(dir, name+".png"), must(t, page, chromedp.CaptureScreenshot()))
+	}
+}
+
+func awaitText(t *testing.T, page context.Context, selector, part string) {
+	t.Helper()
+	edgetest.Eventually(t, part+" in "+selector, func() bool {
+		return strings.Contains(must(t, page, chromedp.Evaluate[string](fmt.Sprintf(`document.querySelector(%q)?.textContent ?? ""`, selector))), part)
+	})
+}
+
+func TestDashboardShowsATrialAndThenThatTheOriginIsDown(t *testing.T) {
 	t.Parallel()
-	address := startUntil(t, command(t, "nearhit", "demo", "--dashboard", "127.0.0.1:0", "--wait"), `Dashboard: (\S+)`)[1]
-	page := open(t, address)
+	titles := smallTitles()
+	r := edgetest.Start(t, titles, func(c *edge.Config) { c.Split, c.Guard = 0.5, false })
+	page, viewers := open(t, r.AdminURL), &crowd{catalogue: titles, pause: 500 * time.Millisecond}
+	viewers.during(t, r.URL, 24, func() {
+		viewers.more(t, 200)
+		awaitText(t, page, "#groups p", "their QoE differs by")
+		contains(t, must(t, page, chromedp.Text(chromedp.CSS("main"))), "Nothing is wrong", "With the policy", "Control")
+		photograph(t, page, "trial", 1280, 1100)
+		r.Origin.Kill()
+		awaitText(t, page, "#problems", "(5xx)")
+		awaitText(t, page, "#problems", r.Origin.URL+"/ failed")
+		photograph(t, page, "origin-down", 1280, 1100)
+		photograph(t, page, "phone", 390, 1500)
+	})
+	must(t, page, chromedp.EmulateViewport(390, 800))
+	total := 0
+	edgetest.Eventually(t, "the tiles, the matrix and the log to agree", func() bool {
+		total = len(r.Decisions(1, decisions.Filter{}))
+		text := must(t, page, chromedp.Text(chromedp.CSS("main")))
+		return strings.Contains(text, fmt.Sprintf("of %d segments", total)) && strings.Contains(text, fmt.Sprintf("kbit/s; %d segments", total))
+	})
+	edgetest.Eventually(t, "the page to fit a phone", func() bool {
+		return must(t, page, chromedp.Evaluate[bool](`document.documentElement.scrollWidth <= innerWidth`))
+	})
+}
+
+// A demoSide is what the demo's page shows of one cache.
+type demoSide struct {
+	PlayedSec, CrowdKbps float64
+	Frames, VirtualHits  int
+}
+
+func TestBothDemoPlayersPlayAndNearhitsCrowdGetsMore(t *testing.T) {
+	t.Parallel()
+	page := open(t, "about:blank") // a browser that starts late would miss the run
+	address := startUntil(t, command(t, "nearhit", "demo", "--page", "127.0.0.1:0", "--dashboard", "127.0.0.1:0", "--duration", "45s", "--wait"), `Watch both: (\S+)`)[1]
+	must(t, page, chromedp.Navigate(address))
+	awaitText(t, page, "#left", "s left")
+	edgetest.Eventually(t, "the last seconds", func() bool {
+		return must(t, page, chromedp.Evaluate[bool](`!(parseInt(document.querySelector("#left").textContent) > 8)`))
+	})
+	photograph(t, page, "demo", 1280, 800)
+	awaitText(t, page, "#verdict", "more bitrate through nearhit")
+	photograph(t, page, "demo-ended", 390, 1300)
+	sides := must(t, page, chromedp.Evaluate[[]demoSide](`[...document.querySelectorAll("section")].map((side) => ({
+		PlayedSec: side.querySelector("video").currentTime, Frames: side.querySelector("video").getVideoPlaybackQuality().totalVideoFrames,
+		VirtualHits: side.querySelectorAll(".history .virtual").length, CrowdKbps: Number(side.querySelector(".crowd").textContent.match(/\d+/)[0])}))`))
+	t.Log(must(t, page, chromedp.Text(chromedp.CSS("main"))))
+	if nearhit, plain := sides[0], sides[1]; min(nearhit.PlayedSec, plain.PlayedSec) < 4 || min(nearhit.Frames, plain.Frames) < 48 ||
+		nearhit.VirtualHits == 0 || plain.VirtualHits > 0 || nearhit.CrowdKbps <= plain.CrowdKbps {
+		t.Errorf("got %+v", sides)
+	}
+	address = must(t, page, chromedp.Evaluate[string](`document.querySelector("#dashboard").href`))
+	must(t, page, chromedp.Navigate(address))
+	photograph(t, page, "dashboard", 1280, 800)
+	checkDashboardExplains(t, page, address)
+}
+
+func checkDashboardExplains(t *testing.T, page context.Context, address string) {
+	t.Helper()
 	must(t, page, chromedp.SendKeys(chromedp.CSS("select[name=action]"), "V"))
 	edgetest.Eventually(t, "a list of only virtual hits", func() bool {
 		return must(t, page, chromedp.Evaluate[bool](`!!document.querySelector("#decisions .chip.virtual") && !document.querySelector("#decisions .chip:not(.virtual)")`))

@@ -1,14 +1,14 @@
 // @ts-check
 // Draws figures over time.
-import { clock, el, svg } from "./dom.js";
+import { clock, dayAndTime, el, svg } from "./dom.js";
 
 /**
- * @typedef {{name: string, tone: string, values: number[], steps?: boolean}} Series A value that is NaN is left out.
+ * @typedef {{name: string, tone: string, values: number[], steps?: boolean, dashed?: boolean}} Series A value that is NaN is left out.
  * @typedef {{timeMs: number, value: number, tone: string, label: string, onClick: () => void}} Dot
  * @typedef {{timesMs: number[], series: Series[], stacked?: boolean, dots?: Dot[], heightPx?: number, leastTop?: number, legend?: boolean}} Figure
  */
 
-const margin = { left: 40, right: 8, top: 8, bottom: 20 };
+const margin = { left: 44, right: 8, top: 8, bottom: 20 };
 
 /** @param {number} span @returns {number} a round step that cuts span into about three */
 function roundStep(span) {
@@ -37,15 +37,17 @@ export function chart({ timesMs, series, stacked = false, dots = [], heightPx = 
   }
   ["start", "middle", "end"].forEach((anchor, i) => {
     const timeMs = firstMs + spanMs * i / 2;
-    picture.append(svg("text", { x: x(timeMs), y: heightPx - 4, "text-anchor": anchor }, clock(timeMs)));
+    picture.append(svg("text", { x: x(timeMs), y: heightPx - 4, "text-anchor": anchor }, (spanMs > 6 * 3600e3 ? dayAndTime : clock)(timeMs)));
   });
   for (const [n, s] of [...series.entries()].reverse()) {
     const points = tops[n].map((value, i) => [x(timesMs[i]), y(value)]).filter(([, py]) => Number.isFinite(py));
     if (points.length === 0) continue;
     const line = points.map(([px, py], i) => (i === 0 ? `M${px} ${py}` : s.steps ? `H${px}V${py}` : `L${px} ${py}`)).join("");
+    // A line breaks where nothing is known. Each piece begins with a dot, so that a lone value shows.
+    const broken = tops[n].map((value, i) => (Number.isFinite(value) ? `${Number.isFinite(tops[n][i - 1]) ? "L" : "M"}${x(timesMs[i])} ${y(value)}h0` : "")).join("");
     const floor = stacked && n > 0 ? tops[n - 1].map((value, i) => `L${x(timesMs[i])} ${y(value)}`).reverse().join("") : `V${y(0)}H${points[0][0]}`;
-    if (!s.steps) picture.append(svg("path", { class: `${stacked ? "area" : "wash"} ${s.tone}`, d: `${line}${floor}Z` }));
-    if (!stacked) picture.append(svg("path", { class: `stroke ${s.tone}`, d: line }));
+    if (!s.steps && points.length === timesMs.length) picture.append(svg("path", { class: `${stacked ? "area" : "wash"} ${s.tone}`, d: `${line}${floor}Z` }));
+    if (!stacked) picture.append(svg("path", { class: `stroke ${s.tone}${s.dashed ? " dashed" : ""}`, d: s.steps ? line : broken }));
   }
   for (const dot of dots) {
     const mark = svg("circle", { class: `dot ${dot.tone}`, cx: x(dot.timeMs), cy: y(dot.value), r: 5, tabindex: 0, role: "button" }, svg("title", {}, dot.label));

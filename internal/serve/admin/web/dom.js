@@ -50,3 +50,6 @@ export function size(sizeBytes) {
 
 /** @param {number | string} time @returns {string} */
 export const clock = (time) => new Date(time).toLocaleTimeString("en-GB");
+
+/** @param {number} timeMs @returns {string} */
+export const dayAndTime = (timeMs) => new Date(timeMs).toLocaleString("en-GB", { weekday: "short", day: "numeric", hour: "2-digit", minute: "2-digit" });

@@ -1,13 +1,13 @@
 // @ts-check
 // Keeps the page's state, and refreshes it.
-/** @import {Decision, Group, Point, Status, Title} from "./api.js" */
+/** @import {Decision, Group, Point, Problem, Status, Title} from "./api.js" */
 import { get } from "./api.js";
 import { showDecisions, showViewer } from "./decisions.js";
 import { find } from "./dom.js";
-import { showCharts, showGroups, showMatrix, showTiles, showTitles } from "./overview.js";
+import { showCharts, showGroups, showMatrix, showProblems, showTiles, showTitles } from "./overview.js";
 
 const refreshMs = 2000;
-const summarised = "20000"; // decisions, at most, so that an open page costs a busy edge little
+const summarised = 20000; // decisions, at most, so that an open page costs a busy edge little
 const form = /** @type {HTMLFormElement} */ (find("#filters"));
 const span = /** @type {HTMLSelectElement} */ (find("#span"));
 const older = /** @type {HTMLButtonElement} */ (find("#older"));
@@ -51,16 +51,24 @@ async function refreshDecisions(asked, outdated) {
 
 /** @returns {Promise<void>} */
 async function refreshOverview() {
-  /** @type {[Status, {points: Point[]}, {groups: Group[]}, {titles: Title[]}]} */
-  const [status, { points }, renditions, { titles }] = await Promise.all([
-    get("status"), get("timeline", { span: span.value }), get("summary", { by: "rendition", since: span.value, limit: summarised }), get("titles", { limit: "12" })]);
+  /** @type {[Status, {problems: Problem[]}, {points: Point[]}, {titles: Title[]}]} */
+  const [status, { problems }, { points }, { titles }] = await Promise.all([get("status"), get("problems"), get("timeline", { span: span.value }), get("titles", { limit: "24" })]);
+  showProblems(problems);
   showTiles(status, points);
   showCharts(points);
-  showMatrix(renditions.groups);
   showTitles(titles, (title) => filterBy("title", title));
-  /** @type {{groups: Group[]}} */
-  const trial = status.shadow || status.split < 1 ? await get("summary", { by: "group", since: span.value, limit: summarised }) : { groups: [] };
-  showGroups(trial.groups);
+
+  // The log is asked for just the time that the points cover, so that its counts are theirs. An id is the microsecond at which a delivery ended.
+  const [first, last] = [points[0], points.at(-1)];
+  /** @param {string} by @returns {Promise<{groups: Group[]}>} */
+  const summary = async (by) => (first && last ? get("summary", {
+    by, limit: String(summarised), after: (1e3 * Date.parse(first.end) - 1e6 * first.seconds).toFixed(0), before: String(1e3 * Date.parse(last.end)) }) : { groups: [] });
+  const [renditions, trial] = await Promise.all([summary("rendition"), status.shadow || status.split < 1 ? summary("group") : { groups: [] }]);
+  const count = renditions.groups.reduce((total, g) => total + g.segments, 0);
+  const scope = `${count < summarised ? "" : "the last "}${count} segments`;
+  find("#matrix-scope").textContent = `kbit/s; ${scope}`;
+  showMatrix(renditions.groups);
+  showGroups(trial.groups, status, scope);
 }
 
 /** @param {boolean} asked @returns {Promise<void>} */
@@ -73,6 +81,7 @@ async function refresh(asked) {
   } catch (error) {
     trouble.textContent = `The edge does not answer, so these figures are old. ${error}`;
     trouble.hidden = false;
+    find("#problems").replaceChildren();
   }
 }
 

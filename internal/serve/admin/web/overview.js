@@ -1,7 +1,7 @@
 // @ts-check
 // The figures of the whole edge.
-/** @import {Group, Point, Status, Title} from "./api.js" */
-/** @import {Figure} from "./chart.js" */
+/** @import {Group, Point, Problem, Status, Title} from "./api.js" */
+/** @import {Figure, Series} from "./chart.js" */
 import { chart } from "./chart.js";
 import { el, empty, find, link, percent, size, table } from "./dom.js";
 
@@ -16,45 +16,67 @@ export function showTiles(status, points) {
   if (status.split < 1) chips.push(el("span", "chip plain", `${percent(status.split)} of viewers`));
   if (status.prefetch.mode !== "off") chips.push(el("span", "chip", `prefetch ${status.prefetch.mode}`));
   if (status.prefetch.neighbours) chips.push(el("span", "chip", `${status.prefetch.neighbours} neighbours`));
-  if (status.policy !== status.configured_policy) chips.push(el("span", "chip bad", `the guard fell back from ${status.configured_policy}`));
-  if (status.dropped_decisions) chips.push(el("span", "chip bad", `${status.dropped_decisions} decisions not logged`));
   find("#chips").replaceChildren(...chips);
 
   /** @param {(p: Point) => number} of @returns {number} */
   const sum = (of) => points.reduce((total, p) => total + of(p), 0);
-  const count = sum(segments);
-  /** @param {(p: Point) => number} of @param {(mean: number) => string} format @returns {string} */
-  const mean = (of, format) => (count ? format(sum(of) / count) : "–");
-  /** @param {string} tone @param {string} name @param {string} value @param {string} note @returns {HTMLElement} */
-  const tile = (tone, name, value, note) => el("div", `tile ${tone}`, el("span", "", name), el("b", "", value), el("span", "", note));
+  const count = sum(segments), deliveredSec = sum((p) => p.delivered_s), stallSec = sum((p) => p.stall_s_sum);
+  const sentBytes = sum((p) => p.sent_bytes), backhaulBytes = sum((p) => p.backhaul_bytes);
+  /** @param {string} id @param {string} tone @param {string} name @param {string} value @param {string} note @returns {HTMLElement} */
+  const tile = (id, tone, name, value, note) => Object.assign(el("div", `tile ${tone}`, el("span", "", name), el("b", "", value), el("span", "", note)), { id: `tile-${id}` });
   const { fetched_bytes: fetched, used_bytes: used, wasted_bytes: wasted, episodes } = status.prefetch;
   find("#tiles").replaceChildren(
-    tile("hit", "Real hits", mean((p) => p.hits, percent), `of ${count} segments`),
-    tile("virtual", "Virtual hits", mean((p) => p.virtual, percent), "another cached rendition"),
-    tile("fetch", "Backhaul", `${(sum((p) => p.backhaul_bytes) * 8e-6 / Math.max(1, sum((p) => p.seconds))).toFixed(1)}`, "Mbit/s from origins"),
-    tile("", "Estimated QoE", mean((p) => p.qoe_sum, (v) => v.toFixed(2)), mean((p) => p.kbps_sum, (v) => `at ${v.toFixed(0)} kbit/s`)),
-    tile("", "Estimated stalls", mean((p) => p.stall_s_sum, (v) => `${v.toFixed(3)} s`), "per segment"),
-    tile("", "Cache", size(status.used_bytes), `of ${size(status.capacity_bytes)}, ${status.objects} objects`),
-    fetched ? tile("plain", "Prefetch used", percent(used / fetched), `of ${size(fetched)}, ${percent(wasted / fetched)} wasted${episodes ? `, ${episodes} episodes` : ""}`) : "");
+    tile("watching", "", "Watching now", String(status.watching), status.watching === 1 ? "viewer" : "viewers"),
+    tile("bitrate", "", "Bitrate", deliveredSec ? `${(sum((p) => p.delivered_kbit) / deliveredSec).toFixed(0)} kbit/s` : "–",
+      count ? `on average; QoE ${(sum((p) => p.qoe_sum) / count).toFixed(2)}` : "no video in this time"),
+    tile("stalls", stallSec > 0.01 * deliveredSec ? "bad" : "", "Stalled, by estimate", deliveredSec ? `${(100 * stallSec / (deliveredSec + stallSec)).toFixed(1)}%` : "–", "of the viewing time"),
+    tile("spared", "hit", "Backhaul spared", sentBytes ? percent(Math.max(0, 1 - backhaulBytes / sentBytes)) : "–", `${size(sentBytes)} sent, ${size(backhaulBytes)} fetched`),
+    tile("answers", "virtual", "Virtual hits", count ? percent(sum((p) => p.virtual) / count) : "–", count ? `of ${count} segments; ${percent(sum((p) => p.hits) / count)} real hits` : "no segments"),
+    tile("cache", "", "Cache now", size(status.used_bytes), `of ${size(status.capacity_bytes)}${status.pinned_bytes ? `; ${size(status.pinned_bytes)} pinned` : ""}`),
+    fetched ? tile("prefetch", "plain", "Prefetch used since the start", percent(used / fetched), `of ${size(fetched)}, ${percent(wasted / fetched)} wasted${episodes ? `, ${episodes} episodes` : ""}`) : "");
 }
 
-/** @param {Point[]} points @returns {void} */
-export function showCharts(points) {
-  /** @param {string} name @param {string} tone @param {(p: Point) => number} of */
+/** @param {Problem[]} problems @returns {void} */
+export function showProblems(problems) {
+  const lines = problems.map((p) => el("p", p.urgent ? "bad" : "fetch", el("b", "", p.text), ` ${p.advice ?? ""}`));
+  const fine = el("p", "hit", el("b", "", "Nothing is wrong."), " In the last five minutes no origin has failed, no viewer has had a server error, and all video could be cached.");
+  const box = find("#problems"), shown = lines.length ? lines : [fine];
+  if (box.textContent !== shown.map((line) => line.textContent).join("")) box.replaceChildren(...shown); // or a screen reader would repeat it
+}
+
+/** @param {Point[]} points @returns {Point[]} with an empty one at each end of a time in which the edge did not run */
+function withGaps(points) {
+  const longestSec = Math.max(...points.map((p) => p.seconds));
+  return points.flatMap((p, i) => {
+    const startMs = Date.parse(p.end) - 1e3 * p.seconds;
+    if (i === 0 || startMs - Date.parse(points[i - 1].end) < 1e3 * longestSec) return [p];
+    const nothing = /** @type {Point} */ ({ ...Object.fromEntries(Object.keys(p).map((name) => [name, 0])), seconds: 1 });
+    return [{ ...nothing, end: points[i - 1].end }, { ...nothing, end: new Date(startMs).toISOString() }, p];
+  });
+}
+
+/** @param {Point[]} all @returns {void} */
+export function showCharts(all) {
+  const points = withGaps(all);
+  /** @param {string} name @param {string} tone @param {(p: Point) => number} of @returns {Series} */
   const series = (name, tone, of) => ({ name, tone, values: points.map(of) });
   /** @type {Record<string, Omit<Figure, "timesMs">>} */
   const figures = {
+    traffic: { series: [
+      series("over the backhaul", "fetch", (p) => p.backhaul_bytes * 8e-6 / p.seconds), series("to viewers", "plain", (p) => p.sent_bytes * 8e-6 / p.seconds)] },
+    errors: { leastTop: 3, series: [
+      { ...series("failed fetches", "fetch", (p) => 60 * p.origin_errors / p.seconds), dashed: true }, series("5xx to viewers", "bad", (p) => 60 * p.server_errors / p.seconds)] },
+    bitrate: { legend: false, series: [series("bitrate", "plain", (p) => p.delivered_kbit / p.delivered_s)] },
+    stalls: { legend: false, leastTop: 3, series: [series("stalls", "bad", (p) => 100 * p.stall_s_sum / (p.delivered_s + p.stall_s_sum))] },
     answers: { stacked: true, series: [
       series("real hit", "hit", (p) => p.hits / p.seconds), series("virtual hit", "virtual", (p) => p.virtual / p.seconds), series("fetch", "fetch", (p) => p.fetches / p.seconds)] },
-    traffic: { series: [
-      series("video to viewers", "plain", (p) => p.served_bytes * 8e-6 / p.seconds), series("backhaul", "fetch", (p) => p.backhaul_bytes * 8e-6 / p.seconds)] },
     qoe: { legend: false, leastTop: 0.5, series: [series("QoE", "virtual", (p) => p.qoe_sum / segments(p))] },
-    stalls: { legend: false, leastTop: 0.1, series: [series("stalls", "bad", (p) => p.stall_s_sum / segments(p))] },
   };
-  const quiet = points.length < 2 || !points.some((p) => segments(p) + p.backhaul_bytes > 0);
+  const quiet = !points.some((p) => segments(p) + p.backhaul_bytes + p.sent_bytes + p.origin_errors + p.server_errors > 0);
   for (const [id, figure] of Object.entries(figures)) {
     const box = find(`#${id}`);
-    box.replaceChildren(quiet ? empty("No video in this time.") : chart({ ...figure, timesMs: points.map((p) => Date.parse(p.end)) }, box.clientWidth));
+    box.replaceChildren(quiet || points.length < 2 ? empty(quiet ? "Nothing was asked for in this time." : "The edge has not run for long enough; choose a shorter time.") :
+      chart({ ...figure, heightPx: 120, timesMs: points.map((p) => Date.parse(p.end)) }, box.clientWidth));
   }
 }
 
@@ -78,20 +100,33 @@ export function showMatrix(groups) {
     el("p", "legend", "Rows were requested, columns served.", el("span", "plain", "exact"), el("span", "virtual", "another rendition, cached or fetched"))]));
 }
 
-/** @param {Group[]} all @returns {void} */
-export function showGroups(all) {
-  const groups = all.filter((g) => g.key);
-  find("#groups").hidden = groups.length === 0;
-  find("#groups div").replaceChildren(table(
-    ["Group", "Viewers", "Segments", "QoE, 95% interval", "kbit/s", "Stall s", "Would substitute"],
-    groups.map((g) => [g.key, String(g.viewers), String(g.segments), `${g.qoe.toFixed(2)} ± ${g.qoe_ci95.toFixed(2)}`, g.mean_kbps.toFixed(0), g.stall_s.toFixed(3),
-      g.key === "shadow" ? `${g.would_substitute} fetches, ${size(g.sparable_bytes)}` : "–"])));
+/** @param {Group | undefined} policy @param {Group | undefined} control @returns {string} */
+function trialVerdict(policy, control) {
+  if (!policy || !control || Math.min(policy.viewers, control.viewers) < 2) return "Each group needs at least two viewers before they can be compared.";
+  const lead = policy.qoe - control.qoe, interval = Math.hypot(policy.qoe_ci95, control.qoe_ci95);
+  const finding = Math.abs(lead) <= interval ? "It is too early to tell the groups apart" : `The policy's viewers do ${lead > 0 ? "better" : "worse"}`;
+  return `${finding}: their QoE differs by ${lead.toFixed(2)} ± ${interval.toFixed(2)}. Both share one cache and one backhaul, so the control group gains from the policy too.`;
+}
+
+/** @param {Group[]} groups @param {Status} status @param {string} scope @returns {void} */
+export function showGroups(groups, status, scope) {
+  find("#groups").hidden = !status.shadow && status.split === 1;
+  const names = status.shadow ? { shadow: "Shadow mode" } : { policy: "With the policy", control: "Control: exact bytes" };
+  const sides = Object.keys(names).map((key) => groups.find((g) => g.key === key));
+  /** @param {string} name @param {(g: Group) => string} of @returns {(HTMLElement | string)[]} */
+  const row = (name, of) => [el("span", "soft", name), ...sides.map((g) => (g ? of(g) : "–"))];
+  find("#groups small").textContent = scope;
+  find("#groups div").replaceChildren(table(["", ...Object.values(names)], [
+    row("Viewers", (g) => String(g.viewers)), row("Segments", (g) => String(g.segments)), row("Bitrate", (g) => `${g.mean_kbps.toFixed(0)} kbit/s`),
+    row("Stall a segment", (g) => `${g.stall_s.toFixed(3)} s`), row("QoE, 95% interval", (g) => `${g.qoe.toFixed(2)} ± ${g.qoe_ci95.toFixed(2)}`),
+    ...(status.shadow ? [row("Would have spared", (g) => `${g.would_substitute} fetches, ${size(g.sparable_bytes)}`)] : [])]));
+  find("#groups p").textContent = status.shadow ? "Every viewer gets exact bytes, and the policy's choices are only logged." : trialVerdict(sides[0], sides[1]);
 }
 
 /** @param {Title[]} titles @param {(title: string) => void} onPick @returns {void} */
 export function showTitles(titles, onPick) {
   const mostSets = 3;
-  const cards = titles.map((title) => {
+  const cards = titles.toSorted((a, b) => a.name.localeCompare(b.name, "en", { numeric: true })).map((title) => {
     const renditions = title.sets.slice(0, mostSets).flatMap((set) => set.renditions.toReversed());
     const switchable = renditions.some((r) => r.switchable);
     const rows = renditions.map((r) => el("div", "rendition",
@@ -102,9 +137,9 @@ export function showTitles(titles, onPick) {
         return bin;
       })),
       el("span", "soft", r.segments ? percent(r.cached_segments / r.segments) : "–"),
-      r.reason && (r.cached_segments || !switchable) ? el("span", "soft", r.reason) : ""));
+      r.reason && r.checked ? el("span", "soft", r.reason) : ""));
     return el("div", "", el("h3", "", link(title.name, () => onPick(title.name)), " ",
-      el("span", switchable ? "chip virtual" : "chip", switchable ? "takes virtual hits" : "exact bytes only"), title.live ? el("span", "chip bad", "live") : ""), ...rows);
+      el("span", switchable ? "chip virtual" : "chip", switchable ? "takes virtual hits" : renditions.some((r) => r.checked) ? "exact bytes only" : "not checked yet"), title.live ? el("span", "chip bad", "live") : ""), ...rows);
   });
   find("#titles").replaceChildren(...(cards.length ? cards : [empty("A title appears when a player loads its manifest through the edge.")]));
 }

@@ -25,6 +25,7 @@ type Conn struct {
 
 	socket  *socket
 	direct  bool // no TLS lies between this and the kernel
+	shared  atomic.Bool
 	scratch []byte
 	queue   [][]byte
 
@@ -114,7 +115,9 @@ func (c *Conn) ConnectionState() (state tls.ConnectionState) {
 
 // Dismiss makes the wait for the next request end. A request that has just arrived still gets its response.
 func (c *Conn) Dismiss() {
-	if tcp, ok := c.socket.Conn.(*net.TCPConn); ok {
+	if c.shared.Load() { // the end of its input would end all of its responses
+		c.WhenIdle(dismissGrace, func() { _ = c.SetReadDeadline(longAgo) })
+	} else if tcp, ok := c.socket.Conn.(*net.TCPConn); ok {
 		_ = tcp.CloseRead()
 	} else {
 		_ = c.socket.Close()

@@ -22,6 +22,7 @@ type Seat struct {
 	roster      *Roster
 	occupant    Occupant
 	idleSinceNS atomic.Int64 // 0 while a request is being answered
+	left        atomic.Bool
 }
 
 // A Roster holds the open connections of all listeners, within a limit. It is safe for concurrent use.
@@ -130,6 +131,7 @@ func (s *Seat) Rest(now time.Time) bool {
 
 // Leave gives the seat up. No handler of its connection may be running.
 func (s *Seat) Leave() {
+	s.left.Store(true)
 	r := s.roster
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -141,4 +143,15 @@ func (s *Seat) Leave() {
 		delete(r.seats, s)
 		r.open.Done()
 	}
+}
+
+// WhenIdle calls do once the connection is found idle, and has been for the grace. It does not wait, and gives up when the seat is left.
+func (s *Seat) WhenIdle(grace time.Duration, do func()) {
+	time.AfterFunc(grace, func() {
+		if sinceNS := s.idleSinceNS.Load(); sinceNS != 0 && time.Since(time.Unix(0, sinceNS)) >= grace {
+			do()
+		} else if !s.left.Load() {
+			s.WhenIdle(grace, do)
+		}
+	})
 }

@@ -8,6 +8,11 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/front"
 )
 
+// dismissGrace lets a request that is on its way arrive, or the viewer be told to go away.
+const dismissGrace = 200 * time.Millisecond
+
+var longAgo = time.Unix(1, 0)
+
 // A Shared is a connection that carries several responses at once, as HTTP/2 does. It implements front.Connection.
 //
 // The frames that are written to it are collected while the ones before are being sent, so that they
@@ -29,6 +34,7 @@ type Shared struct {
 func (c *Conn) Share() *Shared {
 	// What the kernel has taken can neither be overtaken by a more urgent response, nor be taken back if the player gives it up.
 	limitUnsent(c.socket.raw, 2*recordBytes)
+	c.shared.Store(true)
 	s := &Shared{Conn: c.Conn, Link: c}
 	s.changed.L = &s.mu
 	return s
@@ -147,6 +153,19 @@ func (s *Shared) Close() error {
 		s.changed.Wait()
 	}
 	s.err = net.ErrClosed
-	s.Link.Dismiss()
-	return nil
+	return s.SetReadDeadline(longAgo)
+}
+
+// Linger must follow Close, and waits until all has been acknowledged. A viewer goes on sending frames
+// while a response arrives, and a closed socket would answer those with a reset that discards the rest.
+func (s *Shared) Linger() {
+	c := s.Link
+	for deadline := time.Now().Add(c.socket.timeout); time.Now().Before(deadline); time.Sleep(20 * time.Millisecond) {
+		c.mu.Lock()
+		info, known := c.info()
+		c.mu.Unlock()
+		if !known || info.Closed || info.AckedBytes >= c.SentBytes() {
+			return
+		}
+	}
 }

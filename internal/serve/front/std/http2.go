@@ -74,6 +74,7 @@ func (s *HTTP2) Serve(conn *link.Conn) {
 	case s.queue.conns <- c:
 		<-closed
 		c.session.end()
+		shared.Linger()
 	case <-s.queue.closed:
 	}
 }

@@ -167,7 +167,7 @@ func (c *quicConn) deliver(now, dueBy time.Time) {
 
 // Dismiss leaves time to send the last packets again, for nothing is sent after a close.
 func (c *quicConn) Dismiss() {
-	time.AfterFunc(100*time.Millisecond+5*c.roundTrip(), func() { c.close(http3.ErrCodeNoError) })
+	c.seat.WhenIdle(100*time.Millisecond+5*c.roundTrip(), func() { c.close(http3.ErrCodeNoError) })
 }
 
 func (c *quicConn) Abort() { go c.close(http3.ErrCodeRequestCanceled) }

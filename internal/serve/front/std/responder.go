@@ -67,7 +67,7 @@ func (r *responder) SendFile(file *os.File, offset, length int64) error {
 }
 
 func (r *responder) Flush() error {
-	if r.err == nil {
+	if r.err == nil && !r.toHead { // that would end the stream, and count as an error
 		r.watch()
 		r.err = r.control.Flush()
 		r.watchdog.Stop()

@@ -1,0 +1,107 @@
+// Package demo runs nearhit beside a plain cache, each behind its own copy of one thin backhaul and one
+// simulated crowd, and serves a page on which a real player joins each crowd.
+package demo
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/nearhit/nearhit/edge"
+	"github.com/nearhit/nearhit/internal/lab/scenario"
+	"github.com/nearhit/nearhit/internal/lab/testbed"
+	"github.com/nearhit/nearhit/traces"
+)
+
+// A Demo is safe for concurrent use. It must be closed.
+type Demo struct {
+	World          *scenario.World
+	Nearhit, Plain *testbed.Rig
+
+	duration time.Duration
+
+	mu           sync.Mutex
+	endsAt       time.Time
+	watched      bool // the page has been opened
+	backhaulMbps float64
+	changed      bool // the backhaul has been
+	verdict      string
+}
+
+// drawWorld is small enough for a cache to warm up within a minute.
+func drawWorld(runSec float64, seed uint64) (*scenario.World, error) {
+	s, _ := scenario.Reference("paper")
+	s.Name, s.RunSec, s.ScoredSec = "demo", runSec, runSec
+	s.Videos, s.MinVideoSec, s.MaxVideoSec, s.SegmentSec, s.LadderKbps = 4, runSec, runSec, segmentSec, ladderKbps
+	s.Viewers, s.ArrivalSec, s.StartBufferSec, s.MaxBufferSec = 40, min(runSec/4, 20), 4, 12
+	s.BackhaulMbps, s.CacheBytes, s.ShareFetches, s.RateScale = 3, 500e6, true, 1
+	links, err := s.Links(traces.Generate(seed, 40))
+	return s.Draw(links, seed), err
+}
+
+// New starts both caches on loopback.
+func New(ctx context.Context, duration time.Duration, seed uint64) (d *Demo, err error) {
+	d = &Demo{duration: duration, endsAt: time.Now().Add(duration)}
+	if d.World, err = drawWorld(2*duration.Seconds()+2, seed); err != nil { // the page may be opened at the last moment
+		return nil, err
+	}
+	d.backhaulMbps = d.World.BackhaulMbps
+	if d.Nearhit, err = testbed.NewRig(ctx, d.World, func(c *edge.Config) { c.CORSOrigins = []string{"*"} }); err != nil {
+		return nil, err
+	}
+	if d.Plain, err = testbed.NewRig(ctx, d.World, func(c *edge.Config) { c.CORSOrigins, c.Policy, c.Eviction = []string{"*"}, "exact", "lru" }); err != nil {
+		return nil, errors.Join(err, d.Nearhit.Close())
+	}
+	d.Nearhit.Catalogue.Footage, d.Plain.Catalogue.Footage = clip{}, clip{}
+	return d, nil
+}
+
+// Close stops both caches.
+func (d *Demo) Close() error { return errors.Join(d.Nearhit.Close(), d.Plain.Close()) }
+
+// Watched reports whether the page has been opened.
+func (d *Demo) Watched() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.watched
+}
+
+func (d *Demo) left() time.Duration {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return time.Until(d.endsAt)
+}
+
+// A Result is what the two crowds got.
+type Result struct {
+	Nearhit, Plain scenario.Metrics
+	Verdict        string
+}
+
+// Run plays for the demo's duration, which begins anew when the page is first opened. It calls onTick with the time that is left.
+func (d *Demo) Run(ctx context.Context, onTick func(left time.Duration)) (Result, error) {
+	watching, stop := context.WithCancel(ctx)
+	crowds, watching := errgroup.WithContext(watching)
+	for _, rig := range []*testbed.Rig{d.Nearhit, d.Plain} {
+		crowds.Go(func() error {
+			_, err := rig.Run(watching, rig.URL)
+			return err
+		})
+	}
+	for d.left() > 0 && testbed.Sleep(watching, min(d.left(), time.Second)) == nil {
+		onTick(d.left())
+	}
+	r := Result{Nearhit: d.Nearhit.SoFar(), Plain: d.Plain.SoFar()}
+	stop()
+	if err := crowds.Wait(); ctx.Err() != nil || (err != nil && !errors.Is(err, context.Canceled)) {
+		return r, err
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.verdict = verdict(r.Nearhit, r.Plain, d.World.Viewers, d.backhaulMbps, d.changed)
+	r.Verdict = d.verdict
+	return r, nil
+}

@@ -1,0 +1,71 @@
+package demo
+
+import (
+	"embed"
+	"encoding/json"
+	"io/fs"
+	"net/http"
+	"strconv"
+	"time"
+
+	"github.com/nearhit/nearhit/internal/lab/synth"
+	"github.com/nearhit/nearhit/internal/lab/testbed"
+)
+
+//go:embed web
+var web embed.FS
+
+// A state is what the page is told, several times a second.
+type state struct {
+	Sides        map[string]side `json:"sides"`
+	Viewers      int             `json:"viewers"`
+	BackhaulMbps float64         `json:"backhaul_mbps"`
+	LeftSec      float64         `json:"left_s"`
+	Verdict      string          `json:"verdict"`
+	Dashboard    string          `json:"dashboard"`
+}
+
+type side struct {
+	Manifest   string  `json:"manifest"`
+	CrowdKbps  float64 `json:"crowd_kbps"`
+	StalledSec float64 `json:"crowd_stalled_s"`
+}
+
+func describe(rig *testbed.Rig) side {
+	m := rig.SoFar()
+	return side{rig.URL + synth.ManifestPath(0), m.BitrateKbps, StalledSec(m)}
+}
+
+// Page returns the page with the two players, which links to the dashboard.
+func (d *Demo) Page(dashboardURL string) http.Handler {
+	mux := http.NewServeMux()
+	files, _ := fs.Sub(web, "web") // it is embedded
+	mux.Handle("GET /", http.FileServerFS(files))
+	mux.HandleFunc("GET /state", func(w http.ResponseWriter, _ *http.Request) {
+		s := state{Sides: map[string]side{"nearhit": describe(d.Nearhit), "plain": describe(d.Plain)}, Viewers: d.World.Viewers, Dashboard: dashboardURL}
+		d.mu.Lock()
+		if !d.watched && d.verdict == "" {
+			d.watched, d.endsAt = true, time.Now().Add(d.duration)
+		}
+		s.BackhaulMbps, s.LeftSec, s.Verdict = d.backhaulMbps, max(0, time.Until(d.endsAt).Seconds()), d.verdict
+		d.mu.Unlock()
+		w.Header().Set("Content-Type", "application/json")
+		w.Header().Set("Cache-Control", "no-store")
+		_ = json.NewEncoder(w).Encode(s) // the page has been closed
+	})
+	mux.HandleFunc("POST /backhaul", d.setBackhaul)
+	return http.NewCrossOriginProtection().Handler(mux)
+}
+
+func (d *Demo) setBackhaul(w http.ResponseWriter, r *http.Request) {
+	mbps, err := strconv.ParseFloat(r.FormValue("mbps"), 64)
+	if err != nil || !(mbps >= 0.5 && mbps <= 1000) {
+		http.Error(w, "mbps must be a number from 0.5 to 1000", http.StatusBadRequest)
+		return
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.backhaulMbps, d.changed = mbps, d.changed || mbps != d.backhaulMbps
+	d.Nearhit.SetBackhaul(mbps)
+	d.Plain.SetBackhaul(mbps)
+}
