@@ -51,7 +51,8 @@ func (c *demoCommand) Run(ctx context.Context, console cli.Console) error {
 		return err
 	}
 	console.Printf("%d simulated viewers watch %d titles for %s behind a backhaul of %g Mbit/s, once through nearhit\n", d.World.Viewers, d.World.Videos, c.Duration, d.World.BackhaulMbps)
-	console.Printf("and once through a plain cache. The sockets are real; the clip and the viewers' links are generated.\n\n")
+	console.Printf("and once through a plain cache. Both begin with what one earlier viewer of each title left.\n")
+	console.Printf("The sockets are real; the clip and the viewers' links are generated.\n\n")
 	console.Printf("Watch both: %s\nDashboard: %s\n\n", pageURL, dashboardURL)
 	if c.Browser {
 		openInBrowser(pageURL)

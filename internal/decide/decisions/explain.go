@@ -30,7 +30,7 @@ func Explain(r *Record) []string {
 	case len(r.CachedKbps) == 0:
 		lines = append(lines, "It was not cached, and neither was any rendition that could stand in for it.")
 	default:
-		lines = append(lines, fmt.Sprintf("It was not cached, but %s kbit/s was.", allKbps(r.CachedKbps)))
+		lines = append(lines, fmt.Sprintf("It was not cached, but the cache had %s kbit/s.", allKbps(r.CachedKbps)))
 	}
 	if r.Observation != nil {
 		lines = append(lines, explainChoice(r)...)

@@ -33,7 +33,7 @@ const Prefetch agent.Action = "prefetch"
 
 // A Record is one request for a video segment. docs/decisions.md describes its JSON.
 type Record struct {
-	// ID rises in the order in which deliveries ended. It is that time in Unix microseconds.
+	// ID rises in the order in which deliveries were found to have ended. It is that time in Unix microseconds.
 	ID        int64     `json:"id"`
 	Time      time.Time `json:"time"`
 	RequestID string    `json:"request_id"`

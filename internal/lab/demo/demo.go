@@ -5,6 +5,7 @@ package demo
 import (
 	"context"
 	"errors"
+	"math/rand/v2"
 	"sync"
 	"time"
 
@@ -12,6 +13,7 @@ import (
 
 	"github.com/nearhit/nearhit/edge"
 	"github.com/nearhit/nearhit/internal/lab/scenario"
+	"github.com/nearhit/nearhit/internal/lab/synth"
 	"github.com/nearhit/nearhit/internal/lab/testbed"
 	"github.com/nearhit/nearhit/traces"
 )
@@ -31,20 +33,40 @@ type Demo struct {
 	verdict      string
 }
 
-// drawWorld is small enough for a cache to warm up within a minute.
+// drawWorld has several viewers for each title, so that they meet within a minute.
 func drawWorld(runSec float64, seed uint64) (*scenario.World, error) {
 	s, _ := scenario.Reference("paper")
 	s.Name, s.RunSec, s.ScoredSec = "demo", runSec, runSec
-	s.Videos, s.MinVideoSec, s.MaxVideoSec, s.SegmentSec, s.LadderKbps = 4, runSec, runSec, segmentSec, ladderKbps
+	s.Videos, s.MinVideoSec, s.MaxVideoSec, s.SegmentSec, s.LadderKbps = 6, runSec, runSec, segmentSec, ladderKbps
 	s.Viewers, s.ArrivalSec, s.StartBufferSec, s.MaxBufferSec = 40, min(runSec/4, 20), 4, 12
-	s.BackhaulMbps, s.CacheBytes, s.ShareFetches, s.RateScale = 3, 500e6, true, 1
+	s.BackhaulMbps, s.CacheBytes, s.ShareFetches, s.RateScale = 2, 500e6, true, 2
 	links, err := s.Links(traces.Generate(seed, 40))
 	return s.Draw(links, seed), err
 }
 
+// leftBehind returns what both caches hold at the start: the segments of one earlier viewer
+// of each title, who moved between the upper rungs. An empty cache would need longer than the demo to fill.
+func leftBehind(w *scenario.World, seed uint64) (paths []string) {
+	const mostSegments, segmentsOnARung = 120, 5
+	rng := rand.New(rand.NewPCG(seed, 0))
+	for title, t := range w.Titles {
+		for rung := range ladderKbps {
+			paths = append(paths, synth.Label{Title: title, Rung: rung}.InitPath())
+		}
+		rung := 0
+		for segment := range min(t.Segments, mostSegments) {
+			paths = append(paths, synth.Label{Title: title, Segment: segment, Rung: rung}.Path())
+			if rung == 0 || rng.IntN(segmentsOnARung) == 0 {
+				rung = 1 + rng.IntN(len(ladderKbps)-1)
+			}
+		}
+	}
+	return paths
+}
+
 // New starts both caches on loopback.
 func New(ctx context.Context, duration time.Duration, seed uint64) (d *Demo, err error) {
-	d = &Demo{duration: duration, endsAt: time.Now().Add(duration)}
+	d = &Demo{duration: duration}
 	if d.World, err = drawWorld(2*duration.Seconds()+2, seed); err != nil { // the page may be opened at the last moment
 		return nil, err
 	}
@@ -56,6 +78,11 @@ func New(ctx context.Context, duration time.Duration, seed uint64) (d *Demo, err
 		return nil, errors.Join(err, d.Nearhit.Close())
 	}
 	d.Nearhit.Catalogue.Footage, d.Plain.Catalogue.Footage = clip{}, clip{}
+	paths := leftBehind(d.World, seed)
+	if err := errors.Join(d.Nearhit.Warm(ctx, paths), d.Plain.Warm(ctx, paths)); err != nil {
+		return nil, errors.Join(err, d.Close())
+	}
+	d.endsAt = time.Now().Add(duration)
 	return d, nil
 }
 

@@ -105,7 +105,7 @@ func (b *Bed) noteFetch(path string, change int) {
 // Run plays the scenario against the cache at cacheURL. Any failed or wrong response ends it with an error.
 func (b *Bed) Run(ctx context.Context, cacheURL string) (scenario.Metrics, error) {
 	b.mu.Lock()
-	b.startedAt = time.Now()
+	b.startedAt, b.tally = time.Now(), b.world.NewTally()
 	b.mu.Unlock()
 	running, stop := context.WithTimeout(ctx, duration(b.world.RunSec))
 	defer stop()

@@ -3,10 +3,15 @@ package testbed
 import (
 	"context"
 	"errors"
+	"io"
 	"log/slog"
 	"net"
+	"net/http"
 	"os"
+	"path/filepath"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/nearhit/nearhit/edge"
 	"github.com/nearhit/nearhit/internal/lab/scenario"
@@ -18,6 +23,8 @@ type Rig struct {
 	Edge *edge.Server
 	URL  string
 	Dir  string
+
+	config edge.Config
 }
 
 // NewRig starts both on loopback. adjust sets what is under test. The rig must be closed.
@@ -39,25 +46,54 @@ func NewRig(ctx context.Context, world *scenario.World, adjust func(*edge.Config
 	config.MemoryBytes, config.OriginTimeout, config.ViewerTimeout = 32e6, 10*time.Minute, 10*time.Minute // traces have outages
 	config.Logger = slog.New(slog.DiscardHandler)
 	adjust(&config)
-	if r.Edge, err = edge.New(config); err != nil {
-		return nil, err
+	r.config = config
+	return r, r.startEdge(ctx)
+}
+
+func (r *Rig) startEdge(ctx context.Context) (err error) {
+	if r.Edge, err = edge.New(r.config); err != nil {
+		return err
 	}
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0")
 	if err != nil {
-		return nil, err
+		return err
 	}
 	r.URL = "http://" + listener.Addr().String()
-	go func() { _ = r.Edge.Serve(listener) }() // if it fails, so do the viewers
-	return r, nil
+	go func(s *edge.Server) { _ = s.Serve(listener) }(r.Edge) // if it fails, so do the viewers
+	return nil
+}
+
+func (r *Rig) stopEdge() error {
+	if r.Edge == nil {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	return r.Edge.Shutdown(ctx)
+}
+
+// Warm puts objects into the cache before a run. It starts the edge anew with nothing but their files, so that the warming shows in no figure.
+func (r *Rig) Warm(ctx context.Context, paths []string) error {
+	const atOnce = 64
+	r.SetBackhaul(0)
+	defer r.SetBackhaul(r.world.BackhaulMbps)
+	var fetches errgroup.Group
+	fetches.SetLimit(atOnce)
+	for _, path := range paths {
+		fetches.Go(func() error {
+			p := playback{Bed: r.Bed, cacheURL: r.URL, transport: &http.Transport{DisableKeepAlives: true}, link: ConstantLink(0)}
+			_, err := p.get(ctx, path, "", io.Discard)
+			return err
+		})
+	}
+	if err := errors.Join(fetches.Wait(), r.stopEdge(), os.Remove(filepath.Join(r.Dir, "index.db"))); err != nil {
+		return err
+	}
+	return r.startEdge(ctx)
 }
 
 // Close stops everything and deletes the folder.
-func (r *Rig) Close() (err error) {
+func (r *Rig) Close() error {
 	r.Bed.Close()
-	if r.Edge != nil {
-		ctx, cancel := context.WithTimeout(context.Background(), time.Second)
-		defer cancel()
-		err = r.Edge.Shutdown(ctx)
-	}
-	return errors.Join(err, os.RemoveAll(r.Dir))
+	return errors.Join(r.stopEdge(), os.RemoveAll(r.Dir))
 }

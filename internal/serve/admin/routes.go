@@ -91,6 +91,9 @@ func (b *Backend) summary(w http.ResponseWriter, r *http.Request) {
 	if !ok {
 		return
 	}
+	if own, ok := b.Log.(*decisions.Log); ok {
+		_ = own.Flush(time.Now()) // so that it agrees with the timeline; a failure is counted as dropped decisions
+	}
 	groups, err := decisions.Summarise(r.Context(), b.Log, f, cmp.Or(r.FormValue("by"), "all"), most)
 	if err != nil {
 		writeError(w, http.StatusBadRequest, err.Error())

@@ -164,7 +164,7 @@ func (d *delivery) countFetch(demandMbps float64) func(cache.Transfer) {
 	return func(t cache.Transfer) {
 		ended(t)
 		d.fetchedBytes.Add(t.SizeBytes)
-		d.finishPart(time.Now())
+		d.finishPart()
 	}
 }
 
@@ -197,7 +197,7 @@ func (d *delivery) Delivered(end front.End) {
 	if d.settings.Guard && (r.Group == decisions.Treated || r.Group == decisions.Control) {
 		d.parts.Guard.Add(r.Viewer, r.Group == decisions.Treated, r.Outcome.QoE)
 	}
-	d.finishPart(end.At)
+	d.finishPart()
 }
 
 func (d *delivery) score(endedAt time.Time) {
@@ -225,12 +225,12 @@ func (d *delivery) score(endedAt time.Time) {
 }
 
 // finishPart logs the delivery if nothing else of it is still going on. d must not be used after it.
-func (d *delivery) finishPart(now time.Time) {
+func (d *delivery) finishPart() {
 	if d.unfinished.Add(-1) > 0 {
 		return
 	}
 	d.record.Outcome.FetchedBytes = d.fetchedBytes.Swap(0)
 	d.parts.Board.Add(&d.record)
-	d.parts.Decisions.Append(&d.record, now)
+	d.parts.Decisions.Append(&d.record, time.Now())
 	deliveries.Put(d)
 }

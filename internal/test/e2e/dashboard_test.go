@@ -69,11 +69,11 @@ func TestDashboardShowsATrialAndThenThatTheOriginIsDown(t *testing.T) {
 
 // A demoSide is what the demo's page shows of one cache.
 type demoSide struct {
-	PlayedSec, CrowdKbps float64
+	PlayedSec, OwnKbps, CrowdStalledSec float64
 	Frames, VirtualHits  int
 }
 
-func TestBothDemoPlayersPlayAndNearhitsCrowdGetsMore(t *testing.T) {
+func TestBothDemoPlayersPlayAndNearhitsDoesBetter(t *testing.T) {
 	t.Parallel()
 	page := open(t, "about:blank") // a browser that starts late would miss the run
 	address := startUntil(t, command(t, "nearhit", "demo", "--page", "127.0.0.1:0", "--dashboard", "127.0.0.1:0", "--duration", "45s", "--wait"), `Watch both: (\S+)`)[1]
@@ -83,14 +83,15 @@ func TestBothDemoPlayersPlayAndNearhitsCrowdGetsMore(t *testing.T) {
 		return must(t, page, chromedp.Evaluate[bool](`!(parseInt(document.querySelector("#left").textContent) > 8)`))
 	})
 	photograph(t, page, "demo", 1280, 800)
-	awaitText(t, page, "#verdict", "more bitrate through nearhit")
+	awaitText(t, page, "#verdict", "40 simulated viewers got")
 	photograph(t, page, "demo-ended", 390, 1300)
 	sides := must(t, page, chromedp.Evaluate[[]demoSide](`[...document.querySelectorAll("section")].map((side) => ({
 		PlayedSec: side.querySelector("video").currentTime, Frames: side.querySelector("video").getVideoPlaybackQuality().totalVideoFrames,
-		VirtualHits: side.querySelectorAll(".history .virtual").length, CrowdKbps: Number(side.querySelector(".crowd").textContent.match(/\d+/)[0])}))`))
-	t.Log(must(t, page, chromedp.Text(chromedp.CSS("main"))))
+		VirtualHits: side.querySelectorAll(".history .virtual").length, OwnKbps: Number(side.querySelector(".own").textContent.match(/\d+/)[0]),
+		CrowdStalledSec: Number(side.querySelector(".crowd").textContent.match(/\d+/g)[1])}))`))
+	t.Logf("%+v", sides)
 	if nearhit, plain := sides[0], sides[1]; min(nearhit.PlayedSec, plain.PlayedSec) < 4 || min(nearhit.Frames, plain.Frames) < 48 ||
-		nearhit.VirtualHits == 0 || plain.VirtualHits > 0 || nearhit.CrowdKbps <= plain.CrowdKbps {
+		nearhit.VirtualHits == 0 || plain.VirtualHits > 0 || nearhit.OwnKbps <= plain.OwnKbps || nearhit.CrowdStalledSec >= plain.CrowdStalledSec {
 		t.Errorf("got %+v", sides)
 	}
 	address = must(t, page, chromedp.Evaluate[string](`document.querySelector("#dashboard").href`))
@@ -112,7 +113,10 @@ func checkDashboardExplains(t *testing.T, page context.Context, address string) 
 	if err != nil || d == nil || d.Action != "virtual" {
 		t.Fatal(d, err)
 	}
-	contains(t, shown, d.Viewer, d.Model, fmt.Sprintf("asked for %.0f kbit/s", d.RequestedKbps), fmt.Sprintf("chose %.0f kbit/s", d.ServedKbps), fmt.Sprintf("QoE %.2f", d.Outcome.QoE))
+	contains(t, shown, d.Viewer, d.Model, fmt.Sprintf("asked for %.0f kbit/s", d.RequestedKbps), fmt.Sprintf("chose %.0f kbit/s", d.ServedKbps))
+	if d.Outcome.Complete { // the last ones are cut off by the demo's end
+		contains(t, shown, fmt.Sprintf("QoE %.2f", d.Outcome.QoE))
+	}
 	for _, option := range d.Observation.Options {
 		contains(t, shown, fmt.Sprintf("take %.2f s", option.DownloadSec), fmt.Sprintf("probability %.1f%%", 100*option.Probability))
 	}

@@ -65,7 +65,7 @@ export function showCharts(all) {
     traffic: { series: [
       series("over the backhaul", "fetch", (p) => p.backhaul_bytes * 8e-6 / p.seconds), series("to viewers", "plain", (p) => p.sent_bytes * 8e-6 / p.seconds)] },
     errors: { leastTop: 3, series: [
-      { ...series("failed fetches", "fetch", (p) => 60 * p.origin_errors / p.seconds), dashed: true }, series("5xx to viewers", "bad", (p) => 60 * p.server_errors / p.seconds)] },
+      { ...series("failed fetches", "soft", (p) => 60 * p.origin_errors / p.seconds), dashed: true }, series("5xx to viewers", "bad", (p) => 60 * p.server_errors / p.seconds)] },
     bitrate: { legend: false, series: [series("bitrate", "plain", (p) => p.delivered_kbit / p.delivered_s)] },
     stalls: { legend: false, leastTop: 3, series: [series("stalls", "bad", (p) => 100 * p.stall_s_sum / (p.delivered_s + p.stall_s_sum))] },
     answers: { stacked: true, series: [
