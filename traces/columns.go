@@ -1,214 +1,177 @@
 package traces
 
 import (
-	"errors"
 	"fmt"
-	"math"
 	"slices"
 	"strings"
+	"unicode"
 
 	"github.com/nearhit/nearhit/internal/base/textfile"
 )
 
-const (
-	// Beyond these a file without stated units is more likely in kbit/s or ms.
-	maxAssumedMbps    = 2000
-	maxAssumedStepSec = 60
-)
+// A layout says which columns of a table hold a link's rate over time.
+type layout struct {
+	format     string
+	time       []int // one column, or a date and a time of day
+	rate       int
+	rateUnit   string // what the format fixes
+	assumeMbps bool   // a rate may lack a unit
+	linkColumn string // what the format fixes: a name, or noLinkColumn
+	unordered  bool   // rows may come in any order
+}
 
-// parseTable tells the text formats apart by their header and column count.
-func parseTable(text []byte, opts Options) ([]Sample, string, error) {
-	t, err := splitTable(string(text))
-	if err != nil {
-		return nil, "", err
+// exports are the tools and data sets that are known by their columns. The first holds the rate.
+var exports = []struct {
+	columns []string
+	layout  layout
+}{
+	{[]string{"dl_bitrate"}, layout{format: "ucc", rateUnit: "kbps"}},
+	{[]string{"delivery_rate", "session_id"}, layout{format: "puffer", rateUnit: "B/s", linkColumn: "session_id", unordered: true}},
+	{[]string{"download", "sponsor", "server_id"}, layout{format: "speedtest", rateUnit: "bps"}},
+	{[]string{"download", "download_bytes", "server_id"}, layout{format: "speedtest", rateUnit: "B/s"}},
+}
+
+func (t *table) layout(opts Options) (layout, error) {
+	l := layout{format: "csv", rate: -1}
+	for _, export := range exports {
+		if t.has(export.columns...) && (opts.RateColumn == "" || key(opts.RateColumn) == key(export.columns[0])) {
+			l = export.layout
+			l.rate = t.column(export.columns[0])
+			break
+		}
 	}
-	columns := len(t.rows[0].cells)
+	var err error
+	if l.time, err = t.timeColumns(opts); err != nil {
+		return l, err
+	}
+	if l.rate < 0 {
+		l.rate, err = t.rateColumn(l.time, opts)
+	}
+	if len(t.header) == 2 && !namesColumns(t.header) && !hasRateUnit(t.first(l.rate)) {
+		l.format, l.assumeMbps = "two-column", t.separator == ' '
+	}
+	return l, err
+}
+
+func (t *table) timeColumns(opts Options) ([]int, error) {
+	if opts.TimeColumn != "" {
+		column, err := t.chosen(opts.TimeColumn, "--time-column")
+		return []int{column}, err
+	}
+	found := t.columnsWhere(func(i int) bool { return isTimeColumn(t.header[i]) })
+	dates := t.columnsWhere(func(i int) bool { return t.firstDate(i).HasDay || t.firstDate(i).HasClock })
+	days := t.columnsWhere(func(i int) bool { return t.firstDate(i).HasDay && !t.firstDate(i).HasClock })
+	clocks := t.columnsWhere(func(i int) bool { return !t.firstDate(i).HasDay && t.firstDate(i).HasClock })
+	plain := slices.DeleteFunc(slices.Clone(found), func(i int) bool { return !isPlainTime(t.header[i]) || slices.Contains(days, i) })
 	switch {
-	case columns == 6 && !namesColumns(t.header):
-		samples, err := t.hsdpa()
-		return samples, "hsdpa", err
-	case namesColumns(t.header):
-		return t.named(opts)
-	case columns == 2:
-		if err := t.requireColumns(2); err != nil {
-			return nil, "", err
-		}
-		samples, err := t.timeAndRate(0, 1, opts, t.header == nil || t.separator == ' ')
-		return samples, "two-column", err
-	case columns == 1:
-		samples, err := t.mahimahi()
-		return samples, "mahimahi", err
-	default:
-		return nil, "", fmt.Errorf("it has %d columns and no header naming a time and a rate; add one such as \"time_s,rate_mbps\"", columns)
+	case len(days) == 1 && len(clocks) == 1 && len(dates) == 2:
+		return []int{days[0], clocks[0]}, nil
+	case len(found) == 1:
+		return found, nil
+	case len(plain) > 0:
+		return plain[:1], nil
+	case len(dates) == 1:
+		return dates, nil
+	case len(found) == 0:
+		return nil, fmt.Errorf("none of the columns %s names a time; choose one with --time-column, or add one", t.list(nil))
 	}
+	return nil, fmt.Errorf("the time could be any of %s; choose one with --time-column", t.list(found))
 }
 
-func (t *table) requireColumns(want int) error {
+func (t *table) rateColumn(time []int, opts Options) (int, error) {
+	if opts.RateColumn != "" {
+		return t.chosen(opts.RateColumn, "--rate-column")
+	}
+	others := t.columnsWhere(func(i int) bool { return !slices.Contains(time, i) && t.header[i] != "" })
+	found := slices.DeleteFunc(slices.Clone(others), func(i int) bool {
+		return hasWord(t.header[i], uplinkWords) || !isRateColumn(t.header[i]) && !hasRateUnit(t.first(i))
+	})
+	switch {
+	case len(found) == 1:
+		return found[0], nil
+	case len(found) > 1:
+		return 0, fmt.Errorf("the rate could be any of %s; choose one with --rate-column", t.list(found))
+	case len(others) == 1 && !hasWord(t.header[others[0]], otherMeasures):
+		return others[0], nil
+	}
+	return 0, fmt.Errorf("none of the columns %s names a download rate; choose one with --rate-column", t.list(others))
+}
+
+// unitColumn returns the column that gives each row's unit of rate, or -1.
+func (t *table) unitColumn() int {
+	column := max(t.column("unit"), t.column("units"))
+	if _, ok := mbpsPerUnit(t.first(column)); !ok {
+		return -1
+	}
+	return column
+}
+
+// chosen returns the column that a flag names.
+func (t *table) chosen(name, flag string) (int, error) {
+	found := t.columnsWhere(func(i int) bool { return key(t.header[i]) == key(name) })
+	switch len(found) {
+	case 0:
+		return 0, fmt.Errorf("there is no column %q; give %s one of %s", name, flag, t.list(nil))
+	case 1:
+		return found[0], nil
+	}
+	return 0, fmt.Errorf("%d columns are named %q; rename all but one", len(found), name)
+}
+
+// column returns the place of the named column, or -1.
+func (t *table) column(name string) int {
+	return slices.IndexFunc(t.header, func(label string) bool { return key(label) == key(name) })
+}
+
+func (t *table) has(names ...string) bool {
+	return !slices.ContainsFunc(names, func(name string) bool { return t.column(name) < 0 })
+}
+
+func (t *table) label(column int) string { return row{cells: t.header}.cell(column) }
+
+func (t *table) columnsWhere(matches func(column int) bool) (columns []int) {
+	for i := range t.header {
+		if matches(i) {
+			columns = append(columns, i)
+		}
+	}
+	return columns
+}
+
+// first returns a column's first cell that is not missing.
+func (t *table) first(column int) string {
 	for _, r := range t.rows {
-		if len(r.cells) != want {
-			return fmt.Errorf("line %d has %d columns where the others have %d; mend or remove it", r.line, len(r.cells), want)
+		if !isMissing(r.cell(column)) {
+			return r.cell(column)
 		}
 	}
-	return nil
+	return ""
 }
 
-// hsdpa builds time from the last column, because the clock columns sometimes run backwards.
-func (t *table) hsdpa() ([]Sample, error) {
-	if err := t.requireColumns(6); err != nil {
-		return nil, err
+func (t *table) firstDate(column int) textfile.Date {
+	if date, ok := textfile.ParseDate(t.first(column)); ok {
+		return date
 	}
-	sizesBytes, err := t.numbers(4, "byte count", false)
-	if err != nil {
-		return nil, err
-	}
-	spansMS, err := t.numbers(5, "interval", false)
-	if err != nil {
-		return nil, err
-	}
-	var samples []Sample
-	for i, ms := range spansMS {
-		if ms > 0 {
-			samples = append(samples, Sample{Seconds: ms / 1e3, Mbps: sizesBytes[i] * 8 / 1e3 / ms})
-		}
-	}
-	return samples, nil
+	return textfile.Date{}
 }
 
-// mahimahi sums one 1500-byte packet per row into samples of a second.
-func (t *table) mahimahi() ([]Sample, error) {
-	const packetMbit, maxMS = 1500 * 8 / 1e6, 7 * 24 * 3600e3
-	if err := t.requireColumns(1); err != nil {
-		return nil, err
-	}
-	timesMS, err := t.numbers(0, "packet time", false)
-	if err != nil {
-		return nil, err
-	}
-	for i, ms := range timesMS {
-		if ms != math.Trunc(ms) || ms > maxMS || (i > 0 && ms < timesMS[i-1]) {
-			return nil, fmt.Errorf("line %d: a one-column trace lists packet times in whole, rising milliseconds, up to a week; for rates, add a time column", t.rows[i].line)
-		}
-	}
-	totalSec := timesMS[len(timesMS)-1] / 1e3
-	samples := make([]Sample, int(math.Ceil(totalSec)))
-	if len(samples) == 0 {
-		return nil, nil
-	}
-	for i := range samples {
-		samples[i].Seconds = min(1, totalSec-float64(i))
-	}
-	for _, ms := range timesMS {
-		s := &samples[max(0, int(math.Ceil(ms/1e3))-1)]
-		s.Mbps += packetMbit / s.Seconds
-	}
-	return samples, nil
-}
-
-// named reads a table with a header: the UCC data sets, or any time and rate column.
-func (t *table) named(opts Options) ([]Sample, string, error) {
-	for _, r := range t.rows {
-		if len(r.cells) > len(t.header) {
-			return nil, "", fmt.Errorf("line %d has %d columns but the header has %d; quote values that hold the separator", r.line, len(r.cells), len(t.header))
-		}
-	}
-	timeColumn := slices.IndexFunc(t.header, isTimeColumn)
-	if i := slices.IndexFunc(t.header, func(s string) bool { return strings.Join(words(s), "") == "dlbitrate" }); i >= 0 {
-		opts.RateUnit = "kbps"
-		samples, err := t.timeAndRate(timeColumn, i, opts, false)
-		return samples, "ucc", err
-	}
-	var rateColumns []int
+// list quotes the columns' names for a message; nil stands for all.
+func (t *table) list(columns []int) string {
+	var names []string
 	for i, label := range t.header {
-		if isRateColumn(label) && i != timeColumn {
-			rateColumns = append(rateColumns, i)
+		if columns == nil || slices.Contains(columns, i) {
+			names = append(names, fmt.Sprintf("%.60q", label))
 		}
 	}
-	if len(rateColumns) != 1 {
-		return nil, "", fmt.Errorf("the header %.120q does not name exactly one rate; keep only the downlink rate", t.header)
-	}
-	samples, err := t.timeAndRate(timeColumn, rateColumns[0], opts, false)
-	return samples, "csv", err
+	return fmt.Sprintf("%.600s", strings.Join(names, ", "))
 }
 
-// timeAndRate gives each row's rate to the interval that ends at its time, as
-// Pensieve does. Rows with one time are averaged; rows without a rate are
-// passed over. assumeMbps allows a rate without a stated unit.
-func (t *table) timeAndRate(timeColumn, rateColumn int, opts Options, assumeMbps bool) ([]Sample, error) {
-	header := row{cells: t.header}
-	timesSec, err := t.timesSec(timeColumn, header.cell(timeColumn), opts)
-	if err != nil {
-		return nil, err
-	}
-	rates, err := t.numbers(rateColumn, "rate", true)
-	if err != nil {
-		return nil, err
-	}
-	toMbps, err := unit(header.cell(rateColumn), opts.RateUnit, "--rate-unit (bps, kbps, mbps, gbps, B/s, kB/s, MB/s)", mbpsPerUnit)
-	if err != nil {
-		return nil, err
-	}
-	if toMbps == 0 {
-		if !assumeMbps || median(rates) > maxAssumedMbps {
-			return nil, errors.New("the unit of the rate is unclear; name it in a header (rate_kbps) or pass --rate-unit")
+// key spells a column's name without letter case, spaces and punctuation.
+func key(label string) string {
+	return strings.Map(func(r rune) rune {
+		if unicode.IsLetter(r) || unicode.IsDigit(r) {
+			return unicode.ToLower(r)
 		}
-		toMbps = 1
-	}
-	var samples []Sample
-	lastSec, rowsAtTime := timesSec[0], 0.0
-	for i, atSec := range timesSec {
-		switch {
-		case i > 0 && atSec < timesSec[i-1]:
-			return nil, fmt.Errorf("line %d: time runs backwards; sort the rows by time", t.rows[i].line)
-		case math.IsNaN(rates[i]):
-		case atSec > lastSec:
-			samples = append(samples, Sample{Seconds: atSec - lastSec, Mbps: rates[i] * toMbps})
-			lastSec, rowsAtTime = atSec, 1
-		case len(samples) > 0:
-			rowsAtTime++
-			last := &samples[len(samples)-1]
-			last.Mbps += (rates[i]*toMbps - last.Mbps) / rowsAtTime
-		}
-	}
-	return samples, nil
-}
-
-func (t *table) timesSec(column int, header string, opts Options) ([]float64, error) {
-	if _, isNumber := textfile.ParseNumber(t.rows[0].cell(column)); !isNumber {
-		times := make([]float64, len(t.rows))
-		for i, r := range t.rows {
-			var ok bool
-			if times[i], ok = textfile.ParseTime(r.cell(column)); !ok {
-				return nil, fmt.Errorf("line %d: the time is %.40q; write seconds or a date like 2024-01-31 12:00:00", r.line, r.cell(column))
-			}
-		}
-		return times, nil
-	}
-	times, err := t.numbers(column, "time", false)
-	if err != nil {
-		return nil, err
-	}
-	toSec, err := unit(header, opts.TimeUnit, "--time-unit (s, ms)", secondsPerUnit)
-	if err != nil {
-		return nil, err
-	}
-	if toSec == 0 {
-		if len(times) > 1 && (times[len(times)-1]-times[0])/float64(len(times)-1) > maxAssumedStepSec || times[0] > 1e11 {
-			return nil, errors.New("the unit of time is unclear; name it in a header (time_ms) or pass --time-unit")
-		}
-		toSec = 1
-	}
-	for i := range times {
-		times[i] *= toSec
-	}
-	return times, nil
-}
-
-// median ignores NaN, and is 0 without values.
-func median(values []float64) float64 {
-	sorted := slices.DeleteFunc(slices.Clone(values), math.IsNaN)
-	if len(sorted) == 0 {
-		return 0
-	}
-	slices.Sort(sorted)
-	return sorted[len(sorted)/2]
+		return -1
+	}, label)
 }

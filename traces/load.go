@@ -1,16 +1,12 @@
 package traces
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
-
-	"github.com/nearhit/nearhit/internal/base/textfile"
 )
 
 const maxFileBytes = 64 << 20
@@ -24,51 +20,37 @@ type Options struct {
 	// RateUnit is bps, kbps, mbps or gbps, or B/s, kB/s or MB/s. It applies to
 	// two-column and CSV files whose header names no unit.
 	RateUnit string
-	// TimeUnit is s or ms, likewise.
+	// TimeUnit is ns, us, ms, s, min, h or d, likewise.
 	TimeUnit string
+	// RateColumn and TimeColumn name the columns to read, where a header has several that could be meant.
+	RateColumn, TimeColumn string
+	// LinkColumn names the column that tells links apart, or is "none" if all rows are of one link.
+	LinkColumn string
+	// DateOrder is dmy or mdy. It settles dates like 01/02/2024.
+	DateOrder string
 	// Skipped, if set, is told of each file in a folder that is not a trace.
 	Skipped func(path string)
+	// Noted, if set, is told of rows and links that were left out, and of doubts about a file.
+	Noted func(note string)
 }
 
-// Read reads one trace of at most 64 MiB.
-func Read(r io.Reader, opts Options) (*Trace, error) {
-	text, err := textfile.Read(r, maxFileBytes)
-	if errors.Is(err, textfile.ErrBinary) {
-		return nil, fmt.Errorf("%w: it is not text; unpack an archive, or save a spreadsheet as CSV", ErrNotATrace)
+func (o Options) notef(format string, args ...any) {
+	if o.Noted != nil {
+		o.Noted(fmt.Sprintf(format, args...))
 	}
-	if err != nil {
-		return nil, err
-	}
-	parse := parseTable
-	if trimmed := bytes.TrimSpace(text); len(trimmed) > 0 && (trimmed[0] == '[' || trimmed[0] == '{') {
-		parse = parseSabre
-	}
-	samples, format, err := parse(text, opts)
-	if err != nil {
-		return nil, err
-	}
-	t, err := New(samples)
-	if err != nil {
-		return nil, err
-	}
-	t.Format = format
-	return t, nil
 }
 
-// Load reads the trace at path, or every trace below it, in name order. In a
-// folder it passes over hidden files and files that are not traces; a damaged
-// trace is an error, and so is finding none.
+// Load reads the traces of the file at path, or of every file below it, in name
+// order. Where a file holds several links, each is named like "path#viewer=a".
+// In a folder it passes over hidden files and files that are not traces; a
+// damaged trace is an error, and so is finding none.
 func Load(path string, opts Options) ([]*Trace, error) {
 	info, err := os.Stat(path)
 	if err != nil {
 		return nil, fmt.Errorf("cannot read traces: %w", err)
 	}
 	if !info.IsDir() {
-		t, err := readFile(path, opts)
-		if err != nil {
-			return nil, err
-		}
-		return []*Trace{t}, nil
+		return readFile(path, opts)
 	}
 	found, err := loadFolder(path, "", opts, 0)
 	if err == nil && len(found) == 0 {
@@ -115,30 +97,37 @@ func loadEntry(path string, info fs.FileInfo, family string, opts Options, depth
 	if !info.Mode().IsRegular() {
 		return nil, nil
 	}
-	t, err := readFile(path, opts)
+	found, err := readFile(path, opts)
 	if errors.Is(err, ErrNotATrace) {
 		if opts.Skipped != nil {
 			opts.Skipped(path)
 		}
 		return nil, nil
 	}
-	if err != nil {
-		return nil, err
+	for _, t := range found {
+		t.Family = family
 	}
-	t.Family = family
-	return []*Trace{t}, nil
+	return found, err
 }
 
-func readFile(path string, opts Options) (*Trace, error) {
+func readFile(path string, opts Options) ([]*Trace, error) {
 	f, err := os.Open(path)
 	if err != nil {
 		return nil, err
 	}
 	defer f.Close()
-	t, err := Read(f, opts)
+	inFile := opts
+	inFile.Noted = func(note string) { opts.notef("%s: %s", path, note) }
+	found, err := ReadAll(f, inFile)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
-	t.Name = path
-	return t, nil
+	for _, t := range found {
+		if t.Name == "" {
+			t.Name = path
+		} else {
+			t.Name = path + "#" + t.Name
+		}
+	}
+	return found, nil
 }

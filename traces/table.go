@@ -22,6 +22,7 @@ type table struct {
 	header    []string // the last line of words above the data, or nil
 	rows      []row
 	separator rune
+	assumed   []string // units that had to be guessed
 }
 
 // splitTable finds the separator and the header. Blank lines, comments and
@@ -44,6 +45,10 @@ func splitTable(text string) (*table, error) {
 		}
 	}
 	t := &table{separator: detectSeparator(sample)}
+	columns := 0
+	if len(sample) > 0 {
+		columns = len(t.split(sample[len(sample)-1]))
+	}
 	for _, l := range lines {
 		if isComment(l.text) {
 			if cells := t.split(strings.TrimLeft(l.text, "#/% ")); len(t.rows) == 0 && namesColumns(cells) {
@@ -51,18 +56,11 @@ func splitTable(text string) (*table, error) {
 			}
 			continue
 		}
-		cells := t.split(l.text)
-		switch {
-		case len(t.rows) > 0 && slices.Equal(cells, t.header): // two exports joined
-		case len(t.rows) > 0 || isData(cells), isDamagedData(cells, len(t.split(lines[len(lines)-1].text))):
-			t.rows = append(t.rows, row{l.number, cells})
-		case namesColumns(cells) || !namesColumns(t.header):
-			t.header = cells
-		}
+		t.add(row{l.number, t.split(l.text)}, columns)
 	}
-	dataRows := 0
+	dataRows, named := 0, t.hasHeader()
 	for _, r := range t.rows {
-		if isData(r.cells) {
+		if isData(r.cells, named) {
 			dataRows++
 		}
 	}
@@ -73,18 +71,38 @@ func splitTable(text string) (*table, error) {
 	return t, nil
 }
 
+// add takes a line as a title, the header or a row. Most rows have that many columns.
+func (t *table) add(r row, columns int) {
+	switch {
+	case len(t.rows) > 0 && slices.Equal(r.cells, t.header): // two exports joined
+	case len(t.rows) == 1 && namesColumns(r.cells) && !namesColumns(t.header): // the row was a title with a date
+		t.header, t.rows = r.cells, nil
+	case len(t.rows) > 0:
+		t.rows = append(t.rows, r)
+	case t.header != nil && len(r.cells) <= len(t.header) && areUnits(r.cells):
+		for i, unit := range r.cells {
+			t.header[i] += " " + unit
+		}
+	case namesColumns(r.cells):
+		t.header = r.cells
+	case isData(r.cells, t.hasHeader()), t.isDamagedData(r.cells, columns):
+		t.rows = append(t.rows, r)
+	case !namesColumns(t.header):
+		t.header = r.cells
+	}
+}
+
 func isComment(line string) bool {
 	return (strings.HasPrefix(line, "#") && !spreadsheetError.MatchString(line)) || strings.HasPrefix(line, "//") || strings.HasPrefix(line, "%")
 }
 
 var spreadsheetError = regexp.MustCompile(`^#([A-Z/0]+[!?]|N/A)`)
 
-// isDamagedData keeps a first row with one bad cell from passing for a title.
-func isDamagedData(cells []string, columns int) bool {
-	return len(cells) == columns && !namesColumns(cells) && slices.ContainsFunc(cells, func(cell string) bool {
-		_, isNumber := textfile.ParseNumber(cell)
-		return isNumber
-	})
+// isDamagedData keeps a first row with bad cells from passing for a title.
+func (t *table) isDamagedData(cells []string, columns int) bool {
+	isRuler := strings.Trim(strings.Join(cells, ""), "-=:+") == ""
+	belowHeader := namesColumns(t.header) && len(t.header) >= columns
+	return len(cells) == columns && !isRuler && (belowHeader || slices.ContainsFunc(cells, isValue))
 }
 
 // decimalCommas matches a space-separated row such as "1,5 2,25".
@@ -141,25 +159,45 @@ func (t *table) dropEmptyLeadingColumns() {
 	}
 }
 
-// isData reports whether a third or more of the filled cells are numbers.
-func isData(cells []string) bool {
-	numbers, filled := 0, 0
+// isData reports whether a third or more of the filled cells are values. Below a header, one is enough.
+func isData(cells []string, belowHeader bool) bool {
+	if belowHeader && len(cells) > 1 && slices.ContainsFunc(cells, isValue) {
+		return true
+	}
+	values, filled := 0, 0
 	for _, cell := range cells {
 		if !isMissing(cell) {
 			filled++
 		}
-		if _, ok := textfile.ParseNumber(cell); ok {
-			numbers++
-		} else if _, ok := textfile.ParseTime(cell); ok {
-			numbers++
+		if isValue(cell) {
+			values++
 		}
 	}
-	return numbers > 0 && numbers*3 >= filled && (numbers > 1 || filled == 1)
+	return values > 0 && values*3 >= filled && (values > 1 || filled == 1)
+}
+
+// hasHeader reports whether the words above the data name columns, and are no mere title.
+func (t *table) hasHeader() bool {
+	return len(t.header) > 1 && slices.ContainsFunc(t.header, isTimeColumn)
+}
+
+// isValue reports whether a cell is a number, a rate with its unit, or a date.
+func isValue(cell string) bool {
+	if isNumber(cell) || hasRateUnit(cell) {
+		return true
+	}
+	_, isDate := textfile.ParseDate(cell)
+	return isDate
+}
+
+func isNumber(cell string) bool {
+	_, ok := textfile.ParseNumber(cell)
+	return ok
 }
 
 func isMissing(cell string) bool {
 	switch strings.ToLower(cell) {
-	case "", "-", "na", "n/a", "#n/a", "nan", "null", "none":
+	case "", "-", "na", "n/a", "#n/a", "nan", "null", "none", "undefined", `\n`:
 		return true
 	}
 	return false
@@ -191,8 +229,17 @@ func (t *table) numbers(column int, name string, allowMissing bool) ([]float64, 
 }
 
 func (r row) cell(column int) string {
-	if column >= len(r.cells) {
+	if column < 0 || column >= len(r.cells) {
 		return ""
 	}
 	return r.cells[column]
+}
+
+func (t *table) requireColumns(want int) error {
+	for _, r := range t.rows {
+		if len(r.cells) != want {
+			return fmt.Errorf("line %d has %d columns where the others have %d; mend or remove it", r.line, len(r.cells), want)
+		}
+	}
+	return nil
 }

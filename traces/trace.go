@@ -12,6 +12,8 @@ import (
 	"sort"
 )
 
+var errNoTime = errors.New("the trace covers no time; it needs at least two rows with different times")
+
 // A Sample is a stretch of time with a constant rate.
 type Sample struct {
 	Seconds float64
@@ -24,6 +26,9 @@ type Trace struct {
 	Name   string // the file it was read from, or a label
 	Family string // the first folder below the loaded one; simulations draw families evenly
 	Format string // as told from the content, or "generated"
+	// Assumed names the units that neither the file nor the options stated,
+	// such as "rates in Mbit/s". It is empty if there were none.
+	Assumed string
 
 	mbps    []float64
 	endSec  []float64 // when each sample ends
@@ -46,7 +51,7 @@ func New(samples []Sample) (*Trace, error) {
 		t.mbps, t.endSec, t.endMbit = append(t.mbps, s.Mbps), append(t.endSec, sec), append(t.endMbit, mbit)
 	}
 	if len(t.mbps) == 0 {
-		return nil, errors.New("the trace covers no time; it needs at least two rows with different times")
+		return nil, errNoTime
 	}
 	return t, nil
 }

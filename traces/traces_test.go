@@ -103,14 +103,3 @@ func TestTransfersAddUpAndCSVReadsBack(t *testing.T) {
 		}
 	})
 }
-
-func FuzzRead(f *testing.F) {
-	for _, text := range []string{"0 1\n1 2\n", "1 9 0 0 100 10\n", "time_ms;rate_kbps\n0;1\n5;2,5\n", "5\n9\n", `[{"duration_ms":1,"bandwidth_kbps":1}]`} {
-		f.Add(text)
-	}
-	f.Fuzz(func(t *testing.T, text string) {
-		if trace, err := traces.Read(strings.NewReader(text), traces.Options{}); err == nil && !(trace.Seconds() > 0 && trace.MeanMbps() >= 0) {
-			t.Errorf("read as %v", trace.Samples())
-		}
-	})
-}

@@ -19,6 +19,9 @@ import (
 // ErrBinary is returned for data that is not text in any supported encoding.
 var ErrBinary = errors.New("not a text file")
 
+// ErrTooLarge is returned for data beyond the limit.
+var ErrTooLarge = errors.New("larger than the limit")
+
 // Read reads and normalises at most limitBytes from r, and refuses more.
 func Read(r io.Reader, limitBytes int64) ([]byte, error) {
 	raw, err := io.ReadAll(io.LimitReader(r, limitBytes+1))
@@ -29,7 +32,7 @@ func Read(r io.Reader, limitBytes int64) ([]byte, error) {
 		if _, err := Normalize(raw[:min(len(raw), 4096)&^3]); err != nil {
 			return nil, err
 		}
-		return nil, fmt.Errorf("larger than the limit of %s", humanize.IBytes(uint64(limitBytes)))
+		return nil, fmt.Errorf("%w of %s", ErrTooLarge, humanize.IBytes(uint64(limitBytes)))
 	}
 	return Normalize(raw)
 }
