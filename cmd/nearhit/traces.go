@@ -36,6 +36,7 @@ type traceSummary struct {
 	MinMbps  float64 `json:"min_mbps"`
 	MaxMbps  float64 `json:"max_mbps"`
 	Samples  int     `json:"samples"`
+	Assumed  string  `json:"assumed,omitempty"`
 }
 
 func (c *inspectCommand) Run(console cli.Console) error {
@@ -47,7 +48,7 @@ func (c *inspectCommand) Run(console cli.Console) error {
 		}
 		for _, t := range found {
 			samples := t.Samples()
-			s := traceSummary{t.Name, t.Format, t.Seconds(), t.MeanMbps(), samples[0].Mbps, 0, len(samples)}
+			s := traceSummary{t.Name, t.Format, t.Seconds(), t.MeanMbps(), samples[0].Mbps, 0, len(samples), t.Assumed}
 			for _, sample := range samples {
 				s.MinMbps, s.MaxMbps = min(s.MinMbps, sample.Mbps), max(s.MaxMbps, sample.Mbps)
 			}
@@ -68,7 +69,7 @@ func (c *inspectCommand) Run(console cli.Console) error {
 type fetchCommand struct {
 	Out      string `default:"data/traces" help:"Folder to fill." placeholder:"DIR"`
 	HSDPAURL string `name:"hsdpa-url" default:"https://datasets.simula.no/downloads/hsdpa-tcp-logs/" help:"Index of the HSDPA logs; empty to leave them out."`
-	FCCURL   string `name:"fcc-url" default:"https://github.com/confiwent/Real-world-bandwidth-traces/archive/HEAD.zip" help:"Zip archive with the FCC traces; empty to leave them out."`
+	FCCURL   string `name:"fcc-url" default:"https://github.com/confiwent/Real-world-bandwidth-traces/archive/d28c4fd48d0e358db024cc0217b111c070815fa7.zip" help:"Zip archive with the FCC traces; empty to leave them out."`
 }
 
 func (c *fetchCommand) Run(ctx context.Context, console cli.Console) error {

@@ -1,18 +1,15 @@
 // Package tracefetch downloads the public trace sets and splits them into
-// train and test, so that no route or household is in both.
+// train and test as for the built-in models. No route or household is in both.
 package tracefetch
 
 import (
-	"archive/zip"
 	"bytes"
 	"context"
 	"fmt"
-	"hash/crc32"
 	"io"
+	"io/fs"
 	"net/http"
 	"net/url"
-	"os"
-	"path"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -25,12 +22,8 @@ import (
 const (
 	maxArchiveBytes = 1 << 30
 	maxFileBytes    = 64 << 20
-)
 
-var (
-	routeLink = regexp.MustCompile(`href="(?:\./)?((?:bus|car|ferry|metro|train|tram)\.[\w.-]+)/?"`)
-	logLink   = regexp.MustCompile(`href="(?:\./)?(report\.[\w.-]+\.log)"`)
-	fccName   = regexp.MustCompile(`^trace_(\d+)_http[\w.-]+$`)
+	train, test = "train", "test"
 )
 
 // A Fetcher fills Dir/train/FAMILY and Dir/test/FAMILY. It can be run again after a failure.
@@ -38,93 +31,8 @@ type Fetcher struct {
 	Dir     string
 	Notef   func(format string, args ...any)
 	Written int
-}
 
-// HSDPA reads a folder index of routes. The ferry and the trains are the test set.
-func (f *Fetcher) HSDPA(ctx context.Context, indexURL string) error {
-	indexURL = strings.TrimSuffix(indexURL, "/") + "/"
-	routes, err := links(ctx, indexURL, routeLink)
-	if err != nil {
-		return fmt.Errorf("HSDPA: %w; name a mirror with --hsdpa-url", err)
-	}
-	for i, route := range routes {
-		f.Notef("HSDPA route %d of %d: %s", i+1, len(routes), route)
-		if err := f.route(ctx, indexURL+route+"/", route); err != nil {
-			return fmt.Errorf("HSDPA: %w; run the command again to go on", err)
-		}
-	}
-	return nil
-}
-
-func (f *Fetcher) route(ctx context.Context, routeURL, route string) error {
-	logs, err := links(ctx, routeURL, logLink)
-	if err != nil {
-		return err
-	}
-	for _, name := range logs {
-		to := f.place(strings.HasPrefix(route, "ferry") || strings.HasPrefix(route, "train"), "hsdpa", route+"."+name)
-		if _, err := os.Stat(to); err == nil {
-			f.Written++
-			continue
-		}
-		data, err := get(ctx, routeURL+name, maxFileBytes)
-		if err != nil {
-			return err
-		}
-		if err := f.keep(to, data); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// FCC reads a zip archive. One household in four, by a hash of its number, is the test set.
-func (f *Fetcher) FCC(ctx context.Context, archiveURL string) error {
-	f.Notef("FCC: downloading %s", archiveURL)
-	data, err := get(ctx, archiveURL, maxArchiveBytes)
-	if err != nil {
-		return fmt.Errorf("FCC: %w; name a mirror with --fcc-url", err)
-	}
-	archive, err := zip.NewReader(bytes.NewReader(data), int64(len(data)))
-	if archive == nil {
-		return fmt.Errorf("FCC: %s is no zip archive (%w); name one with --fcc-url", archiveURL, err)
-	}
-	seen := map[string]bool{}
-	for _, file := range archive.File {
-		name := path.Base(file.Name) // so that no entry can name a place outside Dir
-		match := fccName.FindStringSubmatch(name)
-		if match == nil || seen[name] || file.UncompressedSize64 > maxFileBytes {
-			continue
-		}
-		seen[name] = true
-		content, err := unpack(file)
-		if err == nil {
-			err = f.keep(f.place(crc32.ChecksumIEEE([]byte(match[1]))%4 == 0, "fcc", name), content)
-		}
-		if err != nil {
-			return fmt.Errorf("FCC: %s: %w", name, err)
-		}
-	}
-	if len(seen) == 0 {
-		return fmt.Errorf("FCC: %s holds no files named trace_HOUSEHOLD_http…; name another archive with --fcc-url", archiveURL)
-	}
-	return nil
-}
-
-func unpack(file *zip.File) ([]byte, error) {
-	r, err := file.Open()
-	if err != nil {
-		return nil, err
-	}
-	defer r.Close()
-	return io.ReadAll(r) // archive/zip stops at the declared size
-}
-
-func (f *Fetcher) place(test bool, family, name string) string {
-	if test {
-		return filepath.Join(f.Dir, "test", family, name)
-	}
-	return filepath.Join(f.Dir, "train", family, name)
+	kept map[string]bool // by path
 }
 
 func (f *Fetcher) keep(to string, data []byte) error {
@@ -135,8 +43,33 @@ func (f *Fetcher) keep(to string, data []byte) error {
 	if err := atomicfile.Write(to, data); err != nil {
 		return err
 	}
-	f.Written++
+	f.count(to)
 	return nil
+}
+
+func (f *Fetcher) count(path string) {
+	if f.kept == nil {
+		f.kept = map[string]bool{}
+	}
+	f.kept[path] = true
+	f.Written++
+}
+
+// noteStrays warns of files from another split, which could put a test trace into training.
+func (f *Fetcher) noteStrays(family string) {
+	var strays []string
+	for _, part := range []string{train, test} {
+		// A folder that cannot be read holds nothing that training could use.
+		_ = filepath.WalkDir(filepath.Join(f.Dir, part, family), func(path string, entry fs.DirEntry, err error) error {
+			if err == nil && !entry.IsDir() && !f.kept[path] && !strings.HasPrefix(entry.Name(), ".") {
+				strays = append(strays, path)
+			}
+			return err
+		})
+	}
+	if len(strays) > 0 {
+		f.Notef("warning: %d files such as %s are not part of this split; remove them, or fetch into an empty folder with --out", len(strays), strays[0])
+	}
 }
 
 func links(ctx context.Context, pageURL string, pattern *regexp.Regexp) ([]string, error) {
