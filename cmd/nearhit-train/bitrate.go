@@ -68,7 +68,7 @@ func (c *bitrateCommand) read(ctx context.Context, console cli.Console) (sources
 		sources = append(sources, source{"Playback logs", sessions})
 	}
 	if c.Traces != "" {
-		all, err := c.Load(console, c.Traces)
+		all, err := c.LoadFor(console, c.Traces)
 		if err != nil {
 			return nil, err
 		}

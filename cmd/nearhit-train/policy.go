@@ -118,11 +118,11 @@ func (c *policyCommand) prepare(console cli.Console) (*training.PolicyRun, error
 	if c.Curve == "" {
 		c.Curve = strings.TrimSuffix(c.Out, filepath.Ext(c.Out)) + ".curve.svg"
 	}
-	all, err := c.Load(console, c.Traces)
+	own, err := loadScenarios(c.Scenario)
 	if err != nil {
 		return nil, err
 	}
-	own, err := loadScenarios(c.Scenario)
+	all, err := c.LoadFor(console, c.Traces, own...)
 	if err != nil {
 		return nil, err
 	}

@@ -23,11 +23,11 @@ func (c *ruleCommand) Run(ctx context.Context, console cli.Console) error {
 	if c.Generations < 1 || len(c.Scenario) == 0 {
 		return errors.New("give at least one generation and one scenario")
 	}
-	all, err := c.Load(console, c.Traces)
+	scenarios, err := loadScenarios(c.Scenario)
 	if err != nil {
 		return err
 	}
-	scenarios, err := loadScenarios(c.Scenario)
+	all, err := c.LoadFor(console, c.Traces, scenarios...)
 	if err != nil {
 		return err
 	}

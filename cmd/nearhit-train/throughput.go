@@ -70,7 +70,7 @@ func (c *throughputCommand) simulate(ctx context.Context, console cli.Console) (
 	if c.Worlds < 4 || c.Worlds > 10000 {
 		return fit, heldOut, errors.New("--worlds must be from 4 to 10000")
 	}
-	all, err := c.Load(console, c.Traces)
+	all, err := c.LoadFor(console, c.Traces)
 	if err != nil {
 		return fit, heldOut, err
 	}

@@ -78,7 +78,7 @@ func loadJob(console cli.Console, units cli.UnitFlags, tracesDir, scenarioName s
 	if job.Scenario, err = scenario.Load(scenarioName); err != nil {
 		return job, err
 	}
-	all, err := units.Load(console, tracesDir)
+	all, err := units.LoadFor(console, tracesDir, job.Scenario)
 	if err != nil {
 		return job, err
 	}
