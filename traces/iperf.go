@@ -1,6 +1,7 @@
 package traces
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"strings"
@@ -26,8 +27,8 @@ type iperfInterval struct {
 }
 
 type iperfSum struct {
-	Seconds         *float64
-	BitsPerSecond   *float64 `json:"bits_per_second"`
+	Seconds         json.Number
+	BitsPerSecond   json.Number `json:"bits_per_second"`
 	Omitted, Sender bool
 }
 
@@ -90,12 +91,17 @@ func (r iperfRecord) links(name string, opts Options) ([]link, error) {
 	isOffered := false
 	for i, interval := range r.Intervals {
 		for direction, sum := range []*iperfSum{interval.Sum, interval.Reverse} {
-			switch {
-			case sum == nil && direction > 0:
-			case sum == nil || sum.Seconds == nil || sum.BitsPerSecond == nil:
+			if sum == nil && direction > 0 {
+				continue
+			}
+			sum = cmp.Or(sum, &iperfSum{})
+			sec, errSec := sum.Seconds.Float64()
+			bps, errRate := sum.BitsPerSecond.Float64()
+			if errSec != nil || errRate != nil {
 				return nil, fmt.Errorf("interval %d has no sum with seconds and bits_per_second; save the output of iperf3 --json unchanged", i+1)
-			case !sum.Omitted:
-				links[direction].samples = append(links[direction].samples, Sample{Seconds: *sum.Seconds, Mbps: *sum.BitsPerSecond / 1e6})
+			}
+			if !sum.Omitted {
+				links[direction].samples = append(links[direction].samples, Sample{Seconds: sec, Mbps: bps / 1e6})
 				isOffered = isOffered || sum.Sender && strings.EqualFold(r.Start.TestStart.Protocol, "UDP")
 			}
 		}

@@ -108,7 +108,7 @@ func (t *table) requireFilled(columns ...int) error {
 func (t *table) mayBeLinks(column int, links, parts []group, timesSec []float64) bool {
 	label, value := t.header[column], t.first(column)
 	_, err := strconv.ParseUint(value, 10, 64)
-	isCount, isText := err == nil, !isValue(value)
+	isCount, isText := err == nil, !isValue(value) && !isValue(t.rows[len(t.rows)-1].cell(column))
 	if len(parts)*3 > len(t.rows)*2 || !isCount && !isText || isRateColumn(label) || hasWord(label, uplinkWords) {
 		return false
 	}

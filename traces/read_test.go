@@ -55,6 +55,7 @@ var readable = map[string]struct {
 	"one day":        {text: "time,mbps\n01/02/2025 10:00:00,1\n01/02/2025 10:00:05,2\n", want: "5@2"},
 	"chosen order":   {text: "time,mbps\n01/02/2025 23:59:59,1\n01/03/2025 00:00:01,2\n", opts: traces.Options{DateOrder: "mdy"}, want: "2@2"},
 	"date and time":  {text: "Date;Time;Download (Mbit/s);Upload (Mbit/s)\n01.02.2025;23:59:59;1;1\n02.02.2025;00:00:01;2,5;1\n", want: "2@2.5"},
+	"line in a cell": {text: "t,note,mbps\n0,\"a\nb\",1\n1,c,2\n", want: "1@2"},
 	"few packets":    {text: "500\n1000\n", opts: traces.Options{TimeUnit: "ms"}, want: "1@0.024"},
 }
 
@@ -79,6 +80,8 @@ func TestWhatCouldBeMisreadIsRefused(t *testing.T) {
 		"t,k,mbps\n0,1,1\n1,2,9\n2,1,1\n3,2,9\n4,1,1\n5,2,9\n":          `--link-column "k"`,
 		"t,client,mbps\n0,p,1\n1,q,9\n2,r,5\n":                          "--link-column none",
 		"t,host,mbps\n0,p,1\n1,,9\n2,p,1\n":                             `line 3: "host" is empty`,
+		"time_s;rate_kbps\n0;2.000\n1;950\n":                            "thousands or decimals",
+		"time_s,rate_kbps\n0,\n1,\n":                                    "is empty",
 		"0 1\n0 9\n1 1\n1 9\n":                                          "repeat a time",
 		"Time,in,out\n0,1 Mb/s,2 Mb/s\n5,1 Mb/s,2 Mb/s\n":               `"in", "out"; choose one with --rate-column`,
 		"time,upload_mbps,loss_rate\n0,1,0\n1,1,0\n":                    "--rate-column",

@@ -131,6 +131,9 @@ func (t *table) ratesMbps(l layout, opts Options) ([]float64, error) {
 		}
 		rates[i] *= factor
 	}
+	if len(missing) == len(rates) {
+		return nil, fmt.Errorf("the rate column %q is empty; fill it in, or choose another with --rate-column", t.label(l.rate))
+	}
 	if len(missing) > 0 {
 		opts.notef("left out %d of %d rows because they have no rate, the first on line %d", len(missing), len(rates), missing[0])
 	}

@@ -34,7 +34,9 @@ func splitTable(text string) (*table, error) {
 	}
 	var lines []line
 	for i, s := range strings.Split(strings.NewReplacer("\u00a0", " ", "\u202f", " ", "\u2212", "-").Replace(text), "\n") {
-		if strings.Trim(s, " \t,;|\"") != "" {
+		if len(lines) > 0 && closesCell(lines[len(lines)-1].text, s) {
+			lines[len(lines)-1].text += " " + s
+		} else if strings.Trim(s, " \t,;|\"") != "" {
 			lines = append(lines, line{i + 1, strings.Trim(s, " ")})
 		}
 	}
@@ -58,7 +60,7 @@ func splitTable(text string) (*table, error) {
 		}
 		t.add(row{l.number, t.split(l.text)}, columns)
 	}
-	dataRows, named := 0, t.hasHeader()
+	dataRows, named := 0, t.hasHeader() && t.separator != ' '
 	for _, r := range t.rows {
 		if isData(r.cells, named) {
 			dataRows++
@@ -79,17 +81,26 @@ func (t *table) add(r row, columns int) {
 		t.header, t.rows = r.cells, nil
 	case len(t.rows) > 0:
 		t.rows = append(t.rows, r)
-	case t.header != nil && len(r.cells) <= len(t.header) && areUnits(r.cells):
+	case len(t.header) == columns && len(r.cells) <= len(t.header) && areUnits(r.cells):
 		for i, unit := range r.cells {
 			t.header[i] += " " + unit
 		}
 	case namesColumns(r.cells):
 		t.header = r.cells
-	case isData(r.cells, t.hasHeader()), t.isDamagedData(r.cells, columns):
+	case isData(r.cells, t.hasHeader() && t.separator != ' '), t.isDamagedData(r.cells, columns):
 		t.rows = append(t.rows, r)
+	case len(t.header) == columns && slices.ContainsFunc(t.header, isRateColumn) && !slices.ContainsFunc(r.cells, isRateColumn) && !slices.ContainsFunc(r.cells, isTimeColumn):
+		// a line of remarks below the header
 	case !namesColumns(t.header):
 		t.header = r.cells
 	}
+}
+
+var openCell, closedCell = regexp.MustCompile(`(^|[,;\t|])"[^"]*$`), regexp.MustCompile(`^[^"]*"($|[,;\t|])`)
+
+// closesCell reports whether a quoted cell runs from one line into the next.
+func closesCell(line, next string) bool {
+	return strings.Count(line, `"`)%2 == 1 && strings.Count(next, `"`)%2 == 1 && openCell.MatchString(line) && closedCell.MatchString(next)
 }
 
 func isComment(line string) bool {
@@ -208,7 +219,8 @@ func (t *table) numbers(column int, name string, allowMissing bool) ([]float64, 
 	hasDecimalCommas := slices.ContainsFunc(t.rows, func(r row) bool {
 		return textfile.HasDecimalComma(r.cell(column))
 	})
-	commasElsewhere := t.separator != ',' && slices.ContainsFunc(t.rows, func(r row) bool { return slices.ContainsFunc(r.cells, textfile.HasDecimalComma) })
+	// Semicolons go with decimal commas, unless a number shows otherwise.
+	doubtPoints := t.separator != ',' && t.anyCell(textfile.HasDecimalComma) || t.separator == ';' && !t.anyCell(textfile.HasDecimalPoint)
 	values := make([]float64, len(t.rows))
 	for i, r := range t.rows {
 		cell := r.cell(column)
@@ -220,12 +232,16 @@ func (t *table) numbers(column int, name string, allowMissing bool) ([]float64, 
 			return nil, fmt.Errorf("line %d: the %s is %.40q; write a number or remove the line", r.line, name, cell)
 		case v < 0:
 			return nil, fmt.Errorf("line %d: the %s is %s; it cannot be negative", r.line, name, cell)
-		case !hasDecimalCommas && textfile.IsAmbiguous(cell), commasElsewhere && textfile.HasGroupingPoint(cell):
+		case !hasDecimalCommas && textfile.IsAmbiguous(cell), doubtPoints && textfile.HasGroupingPoint(cell):
 			return nil, fmt.Errorf("line %d: the mark in %q may stand for thousands or decimals; save numbers with a decimal point and no grouping", r.line, cell)
 		}
 		values[i] = v
 	}
 	return values, nil
+}
+
+func (t *table) anyCell(matches func(string) bool) bool {
+	return slices.ContainsFunc(t.rows, func(r row) bool { return slices.ContainsFunc(r.cells, matches) })
 }
 
 func (r row) cell(column int) string {

@@ -3,7 +3,6 @@ package traces
 import (
 	"fmt"
 	"regexp"
-	"slices"
 	"strings"
 )
 
@@ -50,11 +49,19 @@ func hasRateUnit(cell string) bool {
 
 // areUnits reports whether a line gives the units of the header above it, such as "s,Mbit/s".
 func areUnits(cells []string) bool {
-	return slices.ContainsFunc(cells, isRateColumn) && !slices.ContainsFunc(cells, func(cell string) bool {
-		_, isRate := mbpsPerUnit(cell)
+	units := 0
+	for _, cell := range cells {
+		cell = strings.Trim(cell, "()[]")
 		_, isTime := secondsPerUnit(cell)
-		return cell != "" && (isValue(cell) || !isRate && !isTime)
-	})
+		isUnit := hasRateUnit("1 "+cell) || isTime && len(words(cell)) == 1
+		if isValue(cell) || !isUnit && (isRateColumn(cell) || isTimeColumn(cell)) {
+			return false
+		}
+		if isUnit {
+			units++
+		}
+	}
+	return units > 0
 }
 
 // secondsPerUnit finds a time unit in a header cell or flag.

@@ -24,6 +24,7 @@ type Table struct {
 	path          string
 	columns       []string
 	decimalCommas bool
+	doubtPoints   bool // semicolons go with decimal commas, unless a number shows otherwise
 }
 
 // A Row is one record. None of its cells has space around it.
@@ -86,6 +87,7 @@ func (t *Table) parse(text []byte) error {
 
 func (t *Table) parseRows(r *csv.Reader, header []string, headerLine int) error {
 	places := t.places(header)
+	t.doubtPoints = r.Comma == ';'
 	for {
 		cells, err := r.Read()
 		var damaged *csv.ParseError
@@ -111,6 +113,7 @@ func (t *Table) parseRows(r *csv.Reader, header []string, headerLine int) error 
 			}
 			row.Cells[i], t.decimalCommas = cells[place], t.decimalCommas || HasDecimalComma(cells[place])
 		}
+		t.doubtPoints = t.doubtPoints && !slices.ContainsFunc(cells, HasDecimalPoint)
 		t.Rows = append(t.Rows, row)
 	}
 }
@@ -125,7 +128,7 @@ func (t *Table) Number(r Row, column int, low, high float64) (float64, error) {
 	cell := r.Cells[column]
 	value, ok := ParseNumber(cell)
 	switch {
-	case IsAmbiguous(cell) && !t.decimalCommas, HasGroupingPoint(cell) && t.decimalCommas:
+	case IsAmbiguous(cell) && !t.decimalCommas, HasGroupingPoint(cell) && (t.decimalCommas || t.doubtPoints):
 		return 0, t.Errorf(r, "the mark in %q may stand for thousands or decimals; save numbers with a decimal point and no grouping", cell)
 	case !ok || value < low || value > high:
 		return 0, t.Errorf(r, "%s is %.40q; write a number from %g to %g", t.columns[column], cell, low, high)

@@ -45,3 +45,12 @@ func FuzzParse(f *testing.F) {
 		}
 	})
 }
+
+func TestPointBetweenSemicolonsNeedsEvidence(t *testing.T) {
+	for text, isRead := range map[string]bool{"name;rate\na;1.500\n": false, "name;rate\na;1.500\nb;0.25\n": true, "name,rate\na,1.500\n": true} {
+		table, _ := parsed(text)
+		if _, err := table.Number(table.Rows[0], 1, 0, 2); (err == nil) != isRead {
+			t.Errorf("%q: %v", text, err)
+		}
+	}
+}
