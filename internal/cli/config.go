@@ -69,7 +69,11 @@ func readConfig(path string) (*config, error) {
 	}
 	c := &config{path, map[string][]string{}}
 	for name, values := range settings {
-		c.values[strings.ReplaceAll(strings.ToLower(name), "_", "-")] = values
+		name = strings.ReplaceAll(strings.ToLower(name), "_", "-")
+		if _, repeated := c.values[name]; repeated {
+			return nil, fmt.Errorf("%s is set twice, in two spellings; keep one", name)
+		}
+		c.values[name] = values
 	}
 	return c, nil
 }

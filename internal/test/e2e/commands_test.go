@@ -139,6 +139,8 @@ func TestMistakesGetAClearError(t *testing.T) {
 		"cannot read the model":    "nearhit serve --model missing.json --origin " + nowhere,
 		"needs a token":            "nearhit serve --check --admin :9090 --origin " + nowhere,
 		"write it like 500MB":      "nearhit serve --cache-size lots --origin " + nowhere,
+		"cache-size is set twice":  "nearhit serve --check --config " + write(t, t.TempDir()+"/a.toml", []byte("cache_size = 1\nCache-Size = 2")),
+		"a key for each":           "nearhit serve --check --tls-cert a.pem --origin " + nowhere,
 		"there is no decision log": "nearhit decisions --data " + empty,
 	} {
 		words := strings.Fields(line)
