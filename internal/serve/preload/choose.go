@@ -8,6 +8,8 @@ import (
 	"strconv"
 	"strings"
 
+	"golang.org/x/text/language"
+
 	"github.com/nearhit/nearhit/internal/media/manifest"
 )
 
@@ -67,11 +69,20 @@ func chooseVideo(set []manifest.Rendition, choices []rungChoice, chosen map[stri
 
 // speaks reports whether a track is in one of the languages. A track that names none is in all of them.
 func speaks(r *manifest.Rendition, languages []string) bool {
-	own := strings.ToLower(r.Language)
-	return len(languages) == 0 || slices.ContainsFunc(languages, func(language string) bool {
-		language = strings.ToLower(strings.TrimSpace(language))
-		return language == "all" || own == language || strings.HasPrefix(own, language+"-") || (language != "none" && (own == "" || own == "und"))
+	own := usualForm(r.Language)
+	return len(languages) == 0 || slices.ContainsFunc(languages, func(wanted string) bool {
+		wanted = usualForm(wanted)
+		return wanted == "all" || own == wanted || strings.HasPrefix(own, wanted+"-") || (wanted != "none" && (own == "" || own == "und"))
 	})
+}
+
+// usualForm makes one of a language's codes, such as ger, deu and DE.
+func usualForm(code string) string {
+	code = strings.ToLower(strings.TrimSpace(code))
+	if tag, err := language.All.Parse(code); err == nil && code != "all" {
+		return strings.ToLower(tag.String())
+	}
+	return code
 }
 
 // choose returns the IDs of the renditions to fetch.
