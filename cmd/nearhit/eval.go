@@ -21,7 +21,7 @@ type modelFlags struct {
 type evalCommand struct {
 	Traces   string   `required:"" help:"Folder of bandwidth traces." placeholder:"DIR"`
 	Scenario string   `default:"paper" help:"paper, starved, small-cache, roomy, campus, ship, day, or a scenario file."`
-	Policies []string `default:"a3c,rule,trimmed,exact,utility,lower,closest,highest" help:"Policies to compare. POLICY:EVICTION chooses the eviction; lru and utility are exact with that eviction; trimmed is a plain cache with the best part of the ladder; steer is a3c with substitution off."`
+	Policies []string `default:"a3c,rule,trimmed,exact,utility,lower,closest,highest" help:"Policies to compare. POLICY:EVICTION chooses the eviction; exact is a plain cache, and lru and utility are one with that eviction; trimmed is a plain cache with the best part of the ladder; steer is a3c with substitution off."`
 	Seeds    int      `default:"5" help:"Runs for each policy."`
 	Prefetch string   `default:"off" enum:"off,next,predict" help:"Prefetch mode of every policy: off, next or predict." env:"-"`
 	JSON     bool     `help:"Print JSON."`
@@ -67,7 +67,8 @@ func (c *evalCommand) Run(ctx context.Context, console cli.Console) error {
 	if err != nil || c.HTML == "" {
 		return err
 	}
-	page, err := job.Page(ctx, contenders, results)
+	page, err := job.Page(ctx, c.Traces, contenders, results)
+	progress.Clear()
 	if err != nil {
 		return err
 	}
@@ -94,7 +95,7 @@ func (c modelFlags) contenders(names []string) ([]eval.Contender, error) {
 	if err != nil {
 		return nil, err
 	}
-	regressors, err := models.Regressors(c.Regressors)
+	regressors, err := eval.LoadRegressors(c.Regressors)
 	if err != nil {
 		return nil, err
 	}
@@ -116,6 +117,8 @@ func (c *evalCommand) print(console cli.Console, job eval.Job, results []eval.Re
 			Results   []eval.Result `json:"results"`
 		}{job.Scenario.Name, true, c.Seeds, results})
 	}
-	console.Printf("Simulated: scenario %q, %d seeds. Means per segment; ± is the 95%% interval.\n\n", job.Scenario.Name, c.Seeds)
+	console.Printf("%s\n\n", eval.Conclude(results).Headline)
+	console.Printf("Simulated: scenario %q, %d seeds, traces from %q.\n", job.Scenario.Name, c.Seeds, c.Traces)
+	console.Printf("Means per segment; ± is the 95%% interval. QoE rises with bitrate, and falls with switches and stalls.\n\n")
 	return eval.WriteTable(console.Out, results)
 }

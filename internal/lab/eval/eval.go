@@ -3,7 +3,9 @@ package eval
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"io/fs"
 	"math"
 	"runtime"
 	"slices"
@@ -15,6 +17,7 @@ import (
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/cachepolicy"
+	"github.com/nearhit/nearhit/internal/decide/models"
 	"github.com/nearhit/nearhit/internal/lab/scenario"
 	"github.com/nearhit/nearhit/internal/lab/sim"
 	"github.com/nearhit/nearhit/throughput"
@@ -58,6 +61,16 @@ func ParseContender(name string, learned *agent.Learned, regressors *throughput.
 		c.Edge.Eviction, err = cachepolicy.ParseOrder(evictionName)
 	}
 	return c, err
+}
+
+// LoadRegressors is [models.Regressors] for the --regressors flag. If the files
+// are missing, as after a log that was too short to fit them, it says how to go on.
+func LoadRegressors(dir string) (*throughput.Regressors, error) {
+	regressors, err := models.Regressors(dir)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("%w, or leave out --regressors to use the built-in ones", err)
+	}
+	return regressors, err
 }
 
 // A Result is one contender's means over the seeds.

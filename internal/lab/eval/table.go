@@ -20,7 +20,7 @@ func Rows(results []Result) [][]string {
 			return fmt.Sprintf(format+" ±"+format, mean, halfWidth)
 		}
 		rows = append(rows, []string{
-			results[i].Policy, cell("%.3f", m.QoE, interval.QoE), cell("%.0f", m.BitrateKbps, interval.BitrateKbps),
+			results[i].Label(), cell("%.3f", m.QoE, interval.QoE), cell("%.0f", m.BitrateKbps, interval.BitrateKbps),
 			cell("%.3f", m.Variation, interval.Variation), cell("%.4f", m.StallSec, interval.StallSec),
 			cell("%.2f", m.RealRatio, interval.RealRatio), cell("%.2f", m.VirtualRatio, interval.VirtualRatio),
 			cell("%.1f", m.StartupSec, interval.StartupSec), cell("%.1f", m.BackhaulMbps, interval.BackhaulMbps),
@@ -35,7 +35,7 @@ func Leads(results []Result) []string {
 	var lines []string
 	for i := 1; i < len(results) && len(results[0].SeedQoE) > 1; i++ {
 		lead, interval := results[0].Lead(&results[i])
-		lines = append(lines, fmt.Sprintf("%s against %s: %+.3f ±%.3f QoE", results[0].Policy, results[i].Policy, lead, interval))
+		lines = append(lines, fmt.Sprintf("%s against %s: %+.3f ±%.3f QoE", results[0].Label(), results[i].Label(), lead, interval))
 	}
 	return lines
 }
@@ -52,7 +52,7 @@ func WriteTable(w io.Writer, results []Result) error {
 		}
 		if r.PrefetchMbps+r.NeighbourRatio > 0 {
 			_, _ = fmt.Fprintf(table, "%s: hit ratio %.1f%%, %.1f%% from neighbours; backhaul saving %.1f%%, or %.1f%% if prefetches are not counted; %.1f%% of prefetched bytes wasted\n",
-				r.Policy, 100*r.HitRatio, 100*r.NeighbourRatio, 100*(1-r.BackhaulMbps/r.ServedMbps), 100*(1-(r.BackhaulMbps-r.PrefetchMbps)/r.ServedMbps), 100*r.WasteRatio)
+				r.Label(), 100*r.HitRatio, 100*r.NeighbourRatio, 100*(1-r.BackhaulMbps/r.ServedMbps), 100*(1-(r.BackhaulMbps-r.PrefetchMbps)/r.ServedMbps), 100*r.WasteRatio)
 		}
 	}
 	if leads := Leads(results); len(leads) > 0 {
