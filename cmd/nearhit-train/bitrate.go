@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 
 	"github.com/nearhit/nearhit/internal/cli"
@@ -98,7 +99,7 @@ func (c *bitrateCommand) compare(ctx context.Context, console cli.Console, sourc
 		var fit []bitrate.Example
 		fit, heldOut[i] = bitrate.Split(s.sessions)
 		if len(heldOut[i]) == 0 {
-			return nil, errors.New("fewer than five playbacks, so none can be kept back; give it more")
+			return nil, fmt.Errorf("too few playbacks to keep a fifth of them back: it has %d, and needs at least 5", len(s.sessions))
 		}
 		examples = append(examples, fit...)
 	}

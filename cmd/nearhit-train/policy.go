@@ -12,8 +12,8 @@ import (
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/base/atomicfile"
 	"github.com/nearhit/nearhit/internal/cli"
-	"github.com/nearhit/nearhit/internal/decide/models"
 	"github.com/nearhit/nearhit/internal/lab/chart"
+	"github.com/nearhit/nearhit/internal/lab/eval"
 	"github.com/nearhit/nearhit/internal/lab/training"
 )
 
@@ -126,7 +126,7 @@ func (c *policyCommand) prepare(console cli.Console) (*training.PolicyRun, error
 	if err != nil {
 		return nil, err
 	}
-	regressors, err := models.Regressors(c.Regressors)
+	regressors, err := eval.LoadRegressors(c.Regressors)
 	if err != nil {
 		return nil, err
 	}

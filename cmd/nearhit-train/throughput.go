@@ -3,11 +3,13 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
 	"path/filepath"
 	"strings"
 
 	"github.com/nearhit/nearhit/internal/base/atomicfile"
 	"github.com/nearhit/nearhit/internal/cli"
+	"github.com/nearhit/nearhit/internal/lab/logged"
 	"github.com/nearhit/nearhit/internal/lab/training"
 	"github.com/nearhit/nearhit/throughput"
 )
@@ -26,6 +28,9 @@ func (c *throughputCommand) Run(ctx context.Context, console cli.Console) error 
 	fit, heldOut, err := c.pairs(ctx, console)
 	if err != nil {
 		return err
+	}
+	if err := training.CheckPairs(fit, heldOut); err != nil {
+		return fmt.Errorf("%w\n%s", err, c.adviceOnTooFewRows())
 	}
 	console.Printf("Root mean square error in ln throughput, on rows that were not fitted:\n")
 	console.Printf("%-20s %8s %8s %8s %13s %17s\n", "", "rows", "boosted", "linear", "same as last", "same as observed")
@@ -52,6 +57,16 @@ func (c *throughputCommand) Run(ctx context.Context, console cli.Console) error 
 		}
 	}
 	return nil
+}
+
+func (c *throughputCommand) adviceOnTooFewRows() string {
+	if c.Traces != "" {
+		return "Nothing was written. Raise --worlds to simulate more of them."
+	}
+	return fmt.Sprintf(`A hit is usable if the same viewer's next segment, within %.0f s, was a miss, and a miss if the next was a hit.
+About one viewer in five is kept back to check on, so the log also needs several viewers.
+Nothing was written. Let the edge serve more viewers and try again, or go on with the built-in
+regressors: leave --regressors out of the commands that follow.`, logged.MaxGap.Seconds())
 }
 
 func (c *throughputCommand) pairs(ctx context.Context, console cli.Console) (fit, heldOut training.Pairs, err error) {

@@ -2,7 +2,7 @@ package training
 
 import (
 	"context"
-	"errors"
+	"fmt"
 	"math"
 	"math/rand/v2"
 	"runtime"
@@ -108,11 +108,30 @@ func DefaultBoosting() gbdt.Params {
 	return gbdt.Params{Trees: 30, Leaves: 31, MinLeafRows: 100, LearningRate: 0.2}
 }
 
+// A regressor needs this many rows to be fitted, and to be checked.
+const minFitRows, minHeldOutRows = 50, 1
+
+func enoughRows(fit, heldOut []Pair) bool {
+	return len(fit) >= minFitRows && len(heldOut) >= minHeldOutRows
+}
+
+func countRows(fit, heldOut []Pair) string {
+	return fmt.Sprintf("%d to fit on (needs %d), %d to check on (needs %d)", len(fit), minFitRows, len(heldOut), minHeldOutRows)
+}
+
+// CheckPairs returns an error with the counts if either regressor has too few rows.
+func CheckPairs(fit, heldOut Pairs) error {
+	if enoughRows(fit.Hits, heldOut.Hits) && enoughRows(fit.Misses, heldOut.Misses) {
+		return nil
+	}
+	return fmt.Errorf("too few usable hits or misses to fit the regressors\n  hits:   %s\n  misses: %s",
+		countRows(fit.Hits, heldOut.Hits), countRows(fit.Misses, heldOut.Misses))
+}
+
 // FitRegressor fits one regressor, and measures it and its baselines on heldOut.
 func FitRegressor(fit, heldOut []Pair, params gbdt.Params) (*gbdt.Model, RegressorErrors, error) {
-	const minRows = 50
-	if len(fit) < minRows || len(heldOut) == 0 {
-		return nil, RegressorErrors{}, errors.New("too few hits or misses to fit a regressor; give it more data")
+	if !enoughRows(fit, heldOut) {
+		return nil, RegressorErrors{}, fmt.Errorf("too few rows for a regressor: %s", countRows(fit, heldOut))
 	}
 	rows, targets := make([][]float64, len(fit)), make([]float64, len(fit))
 	for i, p := range fit {
