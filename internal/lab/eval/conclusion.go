@@ -40,7 +40,7 @@ func Conclude(results []Result) Conclusion {
 		subject.BitrateKbps, baseline.BitrateKbps, subject.StallSec, baseline.StallSec, subject.StartupSec, baseline.StartupSec)}
 	rival := best(results, func(r *Result) bool { return r != subject && !r.isNearhit() && r.QoE > baseline.QoE })
 	if rival >= 0 {
-		c.Details = append(c.Details, fmt.Sprintf("Against the strongest alternative in this run, it %s.", compare(subject, &results[rival])))
+		c.Details = append(c.Details, fmt.Sprintf("Against the strongest baseline in this run, it %s.", compare(subject, &results[rival])))
 	}
 	return c
 }
