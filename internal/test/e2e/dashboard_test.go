@@ -23,7 +23,7 @@ import (
 )
 
 // photograph saves a picture of the page at a width, if SCREENSHOTS names a folder.
-func photograph(t *testing.T, page context.Context, name string, widthPx, heightPx int64) {
+func photograph(page context.Context, t *testing.T, name string, widthPx, heightPx int64) {
 	t.Helper()
 	if dir := os.Getenv("SCREENSHOTS"); dir != "" {
 		must(t, page, chromedp.EmulateViewport(widthPx, heightPx))
@@ -32,7 +32,7 @@ func photograph(t *testing.T, page context.Context, name string, widthPx, height
 	}
 }
 
-func awaitText(t *testing.T, page context.Context, selector, part string) {
+func awaitText(page context.Context, t *testing.T, selector, part string) {
 	t.Helper()
 	edgetest.Eventually(t, part+" in "+selector, func() bool {
 		return strings.Contains(must(t, page, chromedp.Evaluate[string](fmt.Sprintf(`document.querySelector(%q)?.textContent ?? ""`, selector))), part)
@@ -46,14 +46,14 @@ func TestDashboardShowsATrialAndThenThatTheOriginIsDown(t *testing.T) {
 	page, viewers := open(t, r.AdminURL), &crowd{catalogue: titles, pause: 500 * time.Millisecond}
 	viewers.during(t, r.URL, 24, func() {
 		viewers.more(t, 200)
-		awaitText(t, page, "#groups p", "their QoE differs by")
+		awaitText(page, t, "#groups p", "their QoE differs by")
 		contains(t, must(t, page, chromedp.Text(chromedp.CSS("main"))), "Nothing is wrong", "With the policy", "Control")
-		photograph(t, page, "trial", 1280, 1100)
+		photograph(page, t, "trial", 1280, 1100)
 		r.Origin.Kill()
-		awaitText(t, page, "#problems", "(5xx)")
-		awaitText(t, page, "#problems", r.Origin.URL+"/ failed")
-		photograph(t, page, "origin-down", 1280, 1100)
-		photograph(t, page, "phone", 390, 1500)
+		awaitText(page, t, "#problems", "(5xx)")
+		awaitText(page, t, "#problems", r.Origin.URL+"/ failed")
+		photograph(page, t, "origin-down", 1280, 1100)
+		photograph(page, t, "phone", 390, 1500)
 	})
 	must(t, page, chromedp.EmulateViewport(390, 800))
 	total := 0
@@ -70,7 +70,7 @@ func TestDashboardShowsATrialAndThenThatTheOriginIsDown(t *testing.T) {
 // A demoSide is what the demo's page shows of one cache.
 type demoSide struct {
 	PlayedSec, OwnKbps, CrowdStalledSec float64
-	Frames, VirtualHits  int
+	Frames, VirtualHits                 int
 }
 
 func TestBothDemoPlayersPlayAndNearhitsDoesBetter(t *testing.T) {
@@ -78,13 +78,13 @@ func TestBothDemoPlayersPlayAndNearhitsDoesBetter(t *testing.T) {
 	page := open(t, "about:blank") // a browser that starts late would miss the run
 	address := startUntil(t, command(t, "nearhit", "demo", "--page", "127.0.0.1:0", "--dashboard", "127.0.0.1:0", "--duration", "45s", "--wait"), `Watch both: (\S+)`)[1]
 	must(t, page, chromedp.Navigate(address))
-	awaitText(t, page, "#left", "s left")
+	awaitText(page, t, "#left", "s left")
 	edgetest.Eventually(t, "the last seconds", func() bool {
 		return must(t, page, chromedp.Evaluate[bool](`!(parseInt(document.querySelector("#left").textContent) > 8)`))
 	})
-	photograph(t, page, "demo", 1280, 800)
-	awaitText(t, page, "#verdict", "40 simulated viewers got")
-	photograph(t, page, "demo-ended", 390, 1300)
+	photograph(page, t, "demo", 1280, 800)
+	awaitText(page, t, "#verdict", "40 simulated viewers got")
+	photograph(page, t, "demo-ended", 390, 1300)
 	sides := must(t, page, chromedp.Evaluate[[]demoSide](`[...document.querySelectorAll("section")].map((side) => ({
 		PlayedSec: side.querySelector("video").currentTime, Frames: side.querySelector("video").getVideoPlaybackQuality().totalVideoFrames,
 		VirtualHits: side.querySelectorAll(".history .virtual").length, OwnKbps: Number(side.querySelector(".own").textContent.match(/\d+/)[0]),
@@ -96,11 +96,11 @@ func TestBothDemoPlayersPlayAndNearhitsDoesBetter(t *testing.T) {
 	}
 	address = must(t, page, chromedp.Evaluate[string](`document.querySelector("#dashboard").href`))
 	must(t, page, chromedp.Navigate(address))
-	photograph(t, page, "dashboard", 1280, 800)
-	checkDashboardExplains(t, page, address)
+	photograph(page, t, "dashboard", 1280, 800)
+	checkDashboardExplains(page, t, address)
 }
 
-func checkDashboardExplains(t *testing.T, page context.Context, address string) {
+func checkDashboardExplains(page context.Context, t *testing.T, address string) {
 	t.Helper()
 	must(t, page, chromedp.SendKeys(chromedp.CSS("select[name=action]"), "V"))
 	edgetest.Eventually(t, "a list of only virtual hits", func() bool {
