@@ -104,7 +104,7 @@ func (c *Cache) join(r *Request, key store.Key, stale *store.Object, share bool)
 	if f, ok := c.flights.Load(key); ok {
 		return f.newReader(), true
 	}
-	if stale == nil && !r.lookedTwice && c.Store.Has(key) {
+	if stale == nil && !r.lookedTwice && (c.Store.Has(key) || c.inMemory(key) != nil) {
 		return nil, false
 	}
 	first := c.beginLocked(fresh, r)

@@ -19,6 +19,11 @@ func (c *Cache) open(key store.Key) *store.Object {
 	if o := c.Store.Get(key); o != nil {
 		return o
 	}
+	return c.inMemory(key)
+}
+
+// inMemory returns a fresh object that is held in memory alone, or nil. It need not be closed.
+func (c *Cache) inMemory(key store.Key) *store.Object {
 	if v, ok := c.volatile.Get(key); ok && v.object.Response.Staleness(time.Now()) < 0 {
 		return v.object
 	}
