@@ -5,7 +5,7 @@ import (
 	"slices"
 	"sync/atomic"
 
-	"github.com/puzpuzpuz/xsync/v4"
+	"github.com/nearhit/nearhit/internal/base/readmap"
 )
 
 // An Outlook is what can be expected for a segment if it is cached now.
@@ -67,7 +67,7 @@ func (t totals) spansSec(nowSec float64) (windowSec, residenceSec float64) {
 // published are copies that never change, from which a deferred ledger gives outlooks without a lock.
 type published struct {
 	totals    atomic.Pointer[totals]
-	audiences *xsync.Map[uint64, *audience]
+	audiences readmap.Map[uint64, *audience]
 	changed   map[uint64]bool // the titles whose copies are out of date; needs the ledger's lock
 }
 
@@ -80,7 +80,7 @@ func (p *published) noteChange(title uint64) {
 
 func (l *Ledger) publish() {
 	if l.published == nil {
-		l.published = &published{audiences: xsync.NewMap[uint64, *audience](), changed: map[uint64]bool{}}
+		l.published = &published{audiences: readmap.New[uint64, *audience](), changed: map[uint64]bool{}}
 	}
 	p := l.published
 	if now, old := l.totals(), p.totals.Load(); old == nil || *old != now {

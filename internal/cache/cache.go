@@ -17,9 +17,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/puzpuzpuz/xsync/v4"
-
 	"github.com/nearhit/nearhit/internal/base/lru"
+	"github.com/nearhit/nearhit/internal/base/readmap"
 
 	"github.com/nearhit/nearhit/cachepolicy"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
@@ -63,7 +62,7 @@ type Cache struct {
 	pumps  sync.WaitGroup
 
 	mu      sync.Mutex
-	flights *xsync.Map[store.Key, *flight] // those that further requests may join; reading needs no lock
+	flights readmap.Map[store.Key, *flight] // those that further requests may join; reading needs no lock
 	running map[*flight]struct{}
 
 	volatile   *lru.Table[store.Key, volatileObject]
@@ -79,7 +78,7 @@ type Cache struct {
 func New(config Config) *Cache {
 	ctx, cancel := context.WithCancel(context.Background())
 	c := &Cache{
-		Config: config, ctx: ctx, cancel: cancel, flights: xsync.NewMap[store.Key, *flight](), running: map[*flight]struct{}{},
+		Config: config, ctx: ctx, cancel: cancel, flights: readmap.New[store.Key, *flight](), running: map[*flight]struct{}{},
 		volatile: lru.New[store.Key, volatileObject](volatileBytes, nil), files: lru.New[string, rangedFile](rangedFileBytes, nil),
 	}
 	if c.Key == nil {

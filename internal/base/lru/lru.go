@@ -10,12 +10,12 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/puzpuzpuz/xsync/v4"
+	"github.com/nearhit/nearhit/internal/base/readmap"
 )
 
 // A Table is safe for concurrent use.
 type Table[K comparable, V any] struct {
-	items   *xsync.Map[K, *item[K, V]]
+	items   readmap.Map[K, *item[K, V]]
 	onLeave func(V)
 
 	writing       sync.Mutex
@@ -34,7 +34,7 @@ type item[K comparable, V any] struct {
 // New returns an empty table. onLeave, if set, is called for each value that is
 // evicted, replaced or removed. It must not change the table.
 func New[K comparable, V any](limit int64, onLeave func(V)) *Table[K, V] {
-	return &Table[K, V]{items: xsync.NewMap[K, *item[K, V]](), limit: limit, onLeave: onLeave}
+	return &Table[K, V]{items: readmap.New[K, *item[K, V]](), limit: limit, onLeave: onLeave}
 }
 
 // Get returns a value and marks it as used.
