@@ -5,6 +5,7 @@ import (
 	"embed"
 	"fmt"
 	"io/fs"
+	"sync"
 
 	"github.com/nearhit/nearhit/a3c"
 	"github.com/nearhit/nearhit/agent"
@@ -20,24 +21,41 @@ var files embed.FS
 
 // Policy loads the model file at path, or the default if path is empty.
 func Policy(path string) (*agent.Learned, error) {
-	load := a3c.Load
 	if path == "" {
-		load = loadDefaultPolicy
+		return defaultPolicy()
 	}
-	model, err := load(path)
+	model, err := a3c.Load(path)
 	if err != nil {
 		return nil, err
 	}
 	return agent.NewLearned(model)
 }
 
-func loadDefaultPolicy(string) (*a3c.Model, error) {
+// The built-in policy and regressors never change, so all edges of a process share one copy.
+var (
+	defaultPolicy     = sync.OnceValues(loadDefaultPolicy)
+	defaultRegressors = sync.OnceValues(loadDefaultRegressors)
+)
+
+func loadDefaultPolicy() (*agent.Learned, error) {
 	f, err := files.Open("default/policy.json")
 	if err != nil {
 		return nil, fmt.Errorf("this build has no default policy: %w", err)
 	}
 	defer f.Close()
-	return a3c.Read(f)
+	model, err := a3c.Read(f)
+	if err != nil {
+		return nil, err
+	}
+	return agent.NewLearned(model)
+}
+
+func loadDefaultRegressors() (*throughput.Regressors, error) {
+	defaults, err := fs.Sub(files, "default")
+	if err != nil {
+		return nil, err
+	}
+	return throughput.LoadFS(defaults)
 }
 
 // Predictor loads the bitrate predictor at path, or the default if path is empty.
@@ -80,11 +98,7 @@ func Regressors(dir string) (*throughput.Regressors, error) {
 	case "none":
 		return nil, nil
 	case "":
-		defaults, err := fs.Sub(files, "default")
-		if err != nil {
-			return nil, err
-		}
-		return throughput.LoadFS(defaults)
+		return defaultRegressors()
 	}
 	return throughput.Load(dir)
 }
