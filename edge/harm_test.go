@@ -119,7 +119,7 @@ func TestOriginsRefusalHoldsForSubstitutes(t *testing.T) {
 	for name, as := range map[string]func(plan, path string) (string, []string){
 		"cookie": func(plan, path string) (string, []string) { return path, []string{"Cookie", "plan=" + plan} },
 		"header": func(plan, path string) (string, []string) { return path, []string{"X-Token", plan} },
-		"query":  func(plan, path string) (string, []string) { return path + "?t=" + plan, nil },
+		"query":  func(plan, path string) (string, []string) { return path + "?t=" + plan, []string{} },
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

@@ -146,7 +146,7 @@ func TestIdleAndSilentConnectionsKeepNobodyOut(t *testing.T) {
 	r := start(t, serving(ten), func(c *config) { c.ViewerTimeout = 300 * time.Millisecond })
 	began := raw(t, r, "GET /a HTTP/1.1\r\nHost: a\r\n\r\n") // returns when the edge closes
 	contains(t, "before it fell idle", began, string(ten))
-	equal(t, "connections", r.Status().Connections, 0)
+	edgetest.Eventually(t, "its place to be free", func() bool { return r.Status().Connections == 0 })
 
 	certified := httptest.NewTLSServer(nil)
 	defer certified.Close()

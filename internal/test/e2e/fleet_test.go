@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -153,8 +154,10 @@ func TestEmbeddedFleetOffersANeighboursRenditionToThePolicy(t *testing.T) {
 		got = b.Get(synth.Label{Segment: number}.Path())
 		return got.CacheStatus() == "nearhit;fwd=uri-miss;detail=virtual" // not "hit", for it went to another cache
 	})
-	if d := b.Decision(got); d.Source != decisions.Neighbour || !d.Observation.Options[1].Nearby || len(origin.Requests("/2/")) != 102 {
-		t.Errorf("%+v, after %d requests for that rendition", d, len(origin.Requests("/2/")))
+	// An edge may also read the first bytes of a segment at the origin, to learn about the rendition.
+	fetches := slices.DeleteFunc(origin.Requests("/2/"), func(r *http.Request) bool { return r.Header.Get("Range") != "" })
+	if d := b.Decision(got); d.Source != decisions.Neighbour || !d.Observation.Options[1].Nearby || len(fetches) != 102 {
+		t.Errorf("%+v, after %d fetches of that rendition", d, len(fetches))
 	}
 	object := "http://" + peerAddress + "/v1/object?url=" + origin.URL
 	for path, want := range map[string]int{synth.Label{Rung: 2}.Path(): http.StatusOK, "/title-1/0/0.m4s": http.StatusNotFound} {
