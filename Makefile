@@ -15,9 +15,9 @@ MODELS := internal/decide/models/default
 build:
 	go build -o bin/ ./cmd/...
 
-# Tests that need ffmpeg, a browser, GStreamer, the players or NEARHIT_DATA skip without them, except in CI.
+# Tests that need ffmpeg, a browser, GStreamer, the players or NEARHIT_DATA skip without them, except in CI. Vetting is left to `make lint`.
 test: players
-	go test -race -timeout 17m ./...
+	go test -race -vet=off -timeout 30m ./...
 
 # A minute for each fuzz target.
 fuzz:

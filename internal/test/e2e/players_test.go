@@ -30,7 +30,7 @@ func wantClass(t *testing.T, r *edgetest.Rig, m title, want agent.Class) {
 	}
 }
 
-// firefoxSettings let it play unasked, and keep it from looking up any host.
+// firefoxSettings let it play unasked, keep it from looking up any host, and spare it processes that it would not use.
 const firefoxSettings = `user_pref("media.autoplay.default", 0);
 user_pref("media.block-autoplay-until-in-foreground", false);
 user_pref("network.dns.disabled", true);
@@ -39,6 +39,13 @@ user_pref("network.captive-portal-service.enabled", false);
 user_pref("network.connectivity-service.enabled", false);
 user_pref("datareporting.policy.dataSubmissionEnabled", false);
 user_pref("browser.aboutwelcome.enabled", false);
+user_pref("browser.newtabpage.enabled", false);
+user_pref("browser.newtab.preload", false);
+user_pref("browser.startup.homepage_override.mstone", "ignore");
+user_pref("browser.ml.enable", false);
+user_pref("browser.translations.enable", false);
+user_pref("dom.ipc.processPrelaunch.enabled", false);
+user_pref("extensions.webextensions.remote", false);
 `
 
 // playInFirefox has the players' page post its result, for which it needs no driver.
