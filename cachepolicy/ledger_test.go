@@ -46,6 +46,16 @@ func TestYesterdaysHitCanLeave(t *testing.T) {
 	}
 }
 
+func TestNewEdgeExpectsNoMoreViewersThanItHasSeen(t *testing.T) {
+	l, start := cachepolicy.New(cachepolicy.Config{CapacityBytes: 1e12}), cachepolicy.Place{Title: 1}
+	for viewer := uint64(1); viewer <= 3; viewer++ {
+		l.Watch(viewer, start, true, 0)
+		if got := l.Outlook(viewer, start, 5).Reuse; math.Abs(got-float64(viewer)) > 0.01 {
+			t.Errorf("after %d sessions it expects %.2f more", viewer, got)
+		}
+	}
+}
+
 func TestWhatAViewerWillReachOrNothingCanReplaceStays(t *testing.T) {
 	at := func(sec float64) cachepolicy.Place {
 		return cachepolicy.Place{Title: 1, PositionSec: sec, Switchable: true}

@@ -48,6 +48,11 @@ func (t totals) outlook(a *audience, viewer uint64, place Place, nowSec float64)
 	o := Outlook{ResidenceSec: residenceSec, Fill: float64(t.usedBytes) / float64(max(t.capacityBytes, 1))}
 	if a != nil {
 		o.Followers = a.followers(place, viewer, residenceSec, nowSec)
+		// A new edge has seen too little to project from: one session in its first minute does not promise sixty in the
+		// next hour, and fetching for those would hold up the viewers who are there. Live newcomers are only seconds away.
+		if !place.Live {
+			windowSec = max(windowSec, residenceSec)
+		}
 		o.Reuse = o.Followers + a.newcomers(place, residenceSec, windowSec, nowSec)
 	}
 	return o

@@ -187,6 +187,20 @@ func TestShippedPolicyBeatsTheBaselinesOnRealTraces(t *testing.T) {
 	}
 }
 
+func TestFirstMinutesOfAnEmptyEdgeBeatAPlainCache(t *testing.T) {
+	t.Parallel()
+	file := filepath.Join(t.TempDir(), "cold.json")
+	write(t, file, []byte(`{"format_version": 1, "base": "campus", "viewers": 10, "videos": 10, "backhaul_mbps": 12, "arrival_s": 30, "run_s": 300, "scored_s": 300}`))
+	text, err := command(t, "nearhit", "eval", "--traces", testenv.Data(t, "traces", "train"), "--scenario", file, "--policies", "lru,a3c,rule", "--seeds", "8", "--json").Output()
+	var report struct{ Results []struct{ QoE float64 } }
+	if err != nil || json.Unmarshal(text, &report) != nil || len(report.Results) != 3 {
+		t.Fatal(err, string(text))
+	}
+	if r := report.Results; min(r[1].QoE, r[2].QoE) < r[0].QoE+0.25 {
+		t.Errorf("QoE of lru, a3c and rule: %v", r)
+	}
+}
+
 func TestTestBedWarnsOfABusyMachine(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
