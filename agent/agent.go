@@ -131,6 +131,9 @@ type Delivery struct {
 	Joined bool
 	// Held says that pacing, and no link, set when it ended.
 	Held bool
+	// EdgeWaitSec is how long a cached answer waited in the edge before its first byte.
+	// The viewer waited that long too, but not for its link.
+	EdgeWaitSec float64
 }
 
 // An Outcome scores a delivery from the edge's estimates.
@@ -281,7 +284,7 @@ func (a *Agent) Finish(v *Viewer, turn *Turn, d Delivery, nowSec float64) Outcom
 		v.rates.noteAtLeast(download.Mbps())
 	} else if !d.Held && !d.Unmeasured && d.SizeBytes >= minTimedBytes {
 		obs := &turn.Observation
-		sample := v.rates.note(download, fetched, d.OriginWaitSec, min(obs.OriginMbps, obs.SteadyMbps), ampleTimesTop*obs.HighestKbps/1e3, a.regressors.Load(), nowSec)
+		sample := v.rates.note(turn.Download(d.SizeBytes, nowSec-d.EdgeWaitSec), fetched, d.OriginWaitSec, min(obs.OriginMbps, obs.SteadyMbps), ampleTimesTop*obs.HighestKbps/1e3, a.regressors.Load(), nowSec)
 		if d.Joined {
 			sample = linkSample{logAccess: sample.logAccess}
 		}

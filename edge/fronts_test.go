@@ -215,6 +215,33 @@ func TestDeliveryIsTimedAtTheViewerThoughResponsesShareAConnection(t *testing.T)
 	})
 }
 
+func TestWaitForTheOriginsSampleIsNotTakenForTheViewersLink(t *testing.T) {
+	overEach(t, func(t *testing.T, version int, adjust func(*config)) {
+		const linkMbps = 2
+		r := start(t, func(w http.ResponseWriter, q *http.Request) {
+			if q.Header.Get("Range") != "" {
+				time.Sleep(900 * time.Millisecond)
+			}
+			titles().ServeHTTP(w, q)
+		}, adjust)
+		r.Get(synth.ManifestPath(0))
+		r.Warm(segment(0, 3), segment(1, 3))
+		link := testbed.ConstantLink(linkMbps)
+		base := edgetest.Throttled(t, r.URL, link)
+		if version == 3 {
+			base = "https://" + narrowUDP(t, strings.TrimPrefix(r.URL, "https://"), link)
+		}
+		r.Get(base + synth.ManifestPath(0))
+		first := r.Decision(r.Get(base + segment(0, 2)))
+		if first.ServedKbps != 800 || first.Outcome.Seconds < 1.3 {
+			t.Fatalf("want a virtual hit that waited; got %+v", first)
+		}
+		if mbps := r.Decision(r.Get(base + segment(1, 2))).ThroughputMbps; mbps < 0.6*linkMbps || mbps > 2*linkMbps {
+			t.Errorf("a link of %d Mbit/s is taken for one of %.2f", linkMbps, mbps)
+		}
+	})
+}
+
 func TestSlowViewerGetsTheEndOfAResponseAcrossAShutdown(t *testing.T) {
 	overEach(t, func(t *testing.T, version int, adjust func(*config)) {
 		body, link := noise(1, 300_000), testbed.ConstantLink(1)

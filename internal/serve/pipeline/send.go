@@ -19,6 +19,7 @@ type receipt struct {
 
 func (p *Pipeline) send(x *exchange) {
 	x.started = true
+	x.noteEdgeWait()
 	x.hasBody = x.responder.Start(x.head) && x.head.LengthBytes != 0
 	sink, err := cache.Sink(x.responder), error(nil)
 	if x.hasBody && x.head.Status < http.StatusMultipleChoices {
@@ -40,6 +41,18 @@ func (p *Pipeline) send(x *exchange) {
 		err = sink.Flush()
 	}
 	x.sentBytes, x.sendErr = x.responder.End(err)
+}
+
+// noteEdgeWait keeps the time that a cached segment has waited, as for an init segment or a question to the origin, from being taken for the viewer's link.
+func (x *exchange) noteEdgeWait() {
+	const noticeable = 5 * time.Millisecond
+	if x.delivery == nil || x.entry == nil || x.entry.Forward != "" {
+		return
+	}
+	if waited, m := time.Since(x.now), &x.delivery.measured; waited > noticeable && m.OriginWaitSec == 0 {
+		m.EdgeWaitSec = waited.Seconds()
+		x.responder.Resume()
+	}
 }
 
 // breakOff ends the response after a panic, with an error if nothing of it has been sent.

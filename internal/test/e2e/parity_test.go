@@ -8,7 +8,6 @@ import (
 	"math"
 	"net/http"
 	"slices"
-	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -49,20 +48,7 @@ func exactInputs(o *agent.Observation) string {
 }
 
 // It is not parallel, for it runs in real time.
-// A pause of the machine spoils one replay, whereas a real difference shows in all of them.
 func TestSimulatorAndServerGiveThePolicyTheSameInputs(t *testing.T) {
-	for range 3 {
-		differences := replayBoth(t)
-		if len(differences) == 0 {
-			return
-		}
-		t.Log(strings.Join(differences, "\n"))
-	}
-	t.Error("the server and the simulator differed in every replay")
-}
-
-func replayBoth(t *testing.T) (differences []string) {
-	differ := func(format string, args ...any) { differences = append(differences, fmt.Sprintf(format, args...)) }
 	const accessMbps, backhaulMbps = 2, 1
 	// Viewer 0 fills in the lowest rung. Under the policy "lower", asking for rung 1 of those is then a decision.
 	script := []sim.Step{
@@ -103,26 +89,25 @@ func replayBoth(t *testing.T) (differences []string) {
 	for i, want := range simulated {
 		got := r.Decisions(1, decisions.Filter{RequestID: fmt.Sprint(i)})[0]
 		if got.Action != want.Action || (got.Fetch == decisions.Joined) != want.Joined {
-			differ("step %d: the server says %s %s, the simulator %s, joined %t", i, got.Action, got.Fetch, want.Action, want.Joined)
+			t.Errorf("step %d: the server says %s %s, the simulator %s, joined %t", i, got.Action, got.Fetch, want.Action, want.Joined)
 		}
 		if got.Observation == nil {
 			continue
 		}
 		compared++
 		if got, want := exactInputs(got.Observation), exactInputs(&want.Observation); got != want {
-			differ("step %d: the server has %s, the simulator %s", i, got, want)
+			t.Errorf("step %d: the server has %s, the simulator %s", i, got, want)
 		}
 		wanted := parityInputs(&want.Observation)
 		for name, input := range parityInputs(got.Observation) {
 			if value := wanted[name][0]; math.Abs(input[0]-value) > parityShare*value+input[1] {
-				differ("step %d: %s is %.3f in the server and %.3f in the simulator", i, name, input[0], value)
+				t.Errorf("step %d: %s is %.3f in the server and %.3f in the simulator", i, name, input[0], value)
 			}
 		}
 	}
 	if inFlight := []int{simulated[8].Observation.MissesInFlight, simulated[11].Observation.MissesInFlight}; compared != 4 || !slices.Equal(inFlight, []int{1, 2}) {
-		differ("%d decisions were compared, with %v fetches in flight", compared, inFlight)
+		t.Errorf("%d decisions were compared, with %v fetches in flight", compared, inFlight)
 	}
-	return differences
 }
 
 func playStep(t *testing.T, edgeURL, id string, step sim.Step, accessMbps float64) {
