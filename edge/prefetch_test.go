@@ -52,6 +52,23 @@ func TestPrefetchFollowsOnlyAHintThatTheManifestConfirms(t *testing.T) {
 	equal(t, "fetched", strings.Join(asked, " "), "manifest.mpd 1/0 2/20 1/2 1/3 1/4 1/5 1/6 1/7 1/29 1/10 1/11")
 }
 
+func TestNothingIsPrefetchedForAViewerWhoWasGivenAnotherRung(t *testing.T) {
+	t.Parallel()
+	for _, mode := range []string{"next", "predict"} {
+		r := startTitles(t, prefetching(mode), policy("closest"))
+		r.Get(segment(4, 0), "User-Agent", "first")
+		awaitObjects(t, r, 7) // the manifest, four init segments, that segment and the next
+		wantRung(t, r.Get(segment(5, 1)), 0)
+		r.Get(segment(20, 0), "User-Agent", "last") // wishes are planned in order
+		edgetest.Eventually(t, "the last viewer's prefetch", func() bool { return len(r.Origin.Requests("/21.m4s")) > 0 })
+		for _, q := range r.Origin.Requests("/6.m4s") {
+			if q.Header.Get("Range") == "" { // a sample of a rendition is no prefetch
+				t.Errorf("%s prefetched %s", mode, q.URL)
+			}
+		}
+	}
+}
+
 func TestPrefetchStopsAtTheLiveEdge(t *testing.T) {
 	t.Parallel()
 	catalogue := titles()

@@ -62,9 +62,10 @@ func (s *Sim) delivery(v *viewer) predict.Delivery {
 	}
 }
 
+// expect skips a viewer who was given another rung than it asked for, since its next request will likely go the same way.
 func (s *Sim) expect(v *viewer, rung int, requestSec float64) {
 	next := object{v.object.title, v.object.segment + 1, rung}
-	if next.segment >= s.world.Titles[next.title].Segments || s.world.PublishedSec(next.segment) > s.nowSec {
+	if v.turn.Served != v.requested || next.segment >= s.world.Titles[next.title].Segments || s.world.PublishedSec(next.segment) > s.nowSec {
 		return
 	}
 	if v.site.wishes = append(v.site.wishes, wish{next, v, requestSec}); len(v.site.wishes) == 1 {

@@ -208,8 +208,8 @@ func (s *Sim) decide(v *viewer, report agent.Report) {
 	core.Choose(&v.tracked, req, s.edge.Policy, s.nowSec, &v.turn)
 	core.Commit(&v.tracked, req, s.nowSec, &v.turn)
 
-	s.expectOnRequest(v)
 	v.bufferSec, v.requested, v.requestSec = v.tracked.BufferSec(s.nowSec), req.Requested, s.nowSec
+	s.expectOnRequest(v)
 	v.object.rung = v.turn.Served
 	v.sizeBytes = s.world.SizeBytes(v.object.title, v.object.segment, v.object.rung)
 	if v.turn.Probe {

@@ -37,10 +37,12 @@ func (p *Pipeline) chooseAndOpen(x *exchange) {
 	d := p.newDelivery(x)
 	x.delivery = d
 	d.arrive()
-	p.expectNext(x)
-	for {
+	for first := true; ; first = false {
 		p.offer(x)
 		pick, ok := p.choose(x)
+		if first {
+			p.expectNext(x) // before the pick is opened, which may wait for the origin
+		}
 		if !ok {
 			x.useOriginFailure()
 			break
@@ -101,7 +103,7 @@ func (p *Pipeline) choose(x *exchange) (agent.Offer, bool) {
 		r.Reason = "the origin is down, so a cached rendition stood in"
 	case r.Action == agent.Virtual && x.originLate:
 		r.Reason = "the origin's first byte was late, so a cached rendition stood in"
-	case d.turn.Served != d.request.Requested:
+	case d.overruled():
 		r.Reason = ""
 	case r.Policy == "" && d.turn.BoundBy != 0:
 		r.Reason = decisions.BoundReason(d.turn.BoundBy.Names())

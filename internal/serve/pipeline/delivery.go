@@ -126,6 +126,9 @@ func (d *delivery) choose(offers []agent.Offer, policy agent.Policy) {
 	}
 }
 
+// overruled reports whether the last decision was for another rung than the one asked for.
+func (d *delivery) overruled() bool { return d.turn.Served != d.request.Requested }
+
 // commit makes the last decision count for eviction.
 func (d *delivery) commit() {
 	d.viewer.Lock()
@@ -220,7 +223,9 @@ func (d *delivery) score(endedAt time.Time) {
 		}
 		v.History.Radio = r.Radio
 		v.History.Add(r.Delivery())
-		d.parts.Prefetcher.Submit(d.wish)
+		if !d.overruled() {
+			d.parts.Prefetcher.Submit(d.wish)
+		}
 	}
 }
 

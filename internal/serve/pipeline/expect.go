@@ -33,6 +33,7 @@ func (p *Pipeline) wishNext(x *exchange) *ahead.Wish {
 }
 
 // expectNext is wishNext for video. It does not wait for a prediction if the viewer will ask again at once.
+// Nothing is fetched for a viewer who is overruled, since its next request will likely go the same way.
 func (p *Pipeline) expectNext(x *exchange) {
 	w, v := p.wishNext(x), x.viewer
 	if w == nil {
@@ -42,7 +43,7 @@ func (p *Pipeline) expectNext(x *exchange) {
 	w.Viewer, w.Ladder, w.Switchable, w.Request = v, x.ladder, x.switchable(), v.Requests
 	filling := v.State.Filling()
 	v.Unlock()
-	if x.settings.Prefetch == prefetch.Next || filling {
+	if (x.settings.Prefetch == prefetch.Next || filling) && !x.delivery.overruled() {
 		p.Prefetcher.Submit(w)
 	}
 	if x.settings.Prefetch == prefetch.Predict {
