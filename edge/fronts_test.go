@@ -17,6 +17,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nearhit/nearhit/internal/lab/logged"
 	"github.com/nearhit/nearhit/internal/lab/synth"
 	"github.com/nearhit/nearhit/internal/lab/testbed"
 	"github.com/nearhit/nearhit/internal/test/edgetest"
@@ -184,15 +185,21 @@ func narrowUDP(t *testing.T, to string, link *testbed.Link) string {
 	return near.LocalAddr().String()
 }
 
+// throttled returns the URL at which the edge is reached, by that version of HTTP, over a slow link.
+func throttled(t *testing.T, r *rig, version int, mbps float64) string {
+	t.Helper()
+	link := testbed.ConstantLink(mbps)
+	if version == 3 {
+		return "https://" + narrowUDP(t, strings.TrimPrefix(r.URL, "https://"), link)
+	}
+	return edgetest.Throttled(t, r.URL, link)
+}
+
 func TestDeliveryIsTimedAtTheViewerThoughResponsesShareAConnection(t *testing.T) {
 	overEach(t, func(t *testing.T, version int, adjust func(*config)) {
 		r := startTitles(t, adjust)
 		r.Warm(segment(0, 3), segment(1, 3), segment(2, 3), segment(3, 3), segment(4, 3), synth.Label{Title: 1}.Path())
-		link := testbed.ConstantLink(3)
-		base := edgetest.Throttled(t, r.URL, link)
-		if version == 3 {
-			base = "https://" + narrowUDP(t, strings.TrimPrefix(r.URL, "https://"), link)
-		}
+		base := throttled(t, r, version, 3)
 		r.Get(base + synth.ManifestPath(0))
 		var errors []float64
 		for number := range 5 {
@@ -226,30 +233,26 @@ func TestWaitForTheOriginsSampleIsNotTakenForTheViewersLink(t *testing.T) {
 		}, adjust)
 		r.Get(synth.ManifestPath(0))
 		r.Warm(segment(0, 3), segment(1, 3))
-		link := testbed.ConstantLink(linkMbps)
-		base := edgetest.Throttled(t, r.URL, link)
-		if version == 3 {
-			base = "https://" + narrowUDP(t, strings.TrimPrefix(r.URL, "https://"), link)
-		}
+		base := throttled(t, r, version, linkMbps)
 		r.Get(base + synth.ManifestPath(0))
 		first := r.Decision(r.Get(base + segment(0, 2)))
 		if first.ServedKbps != 800 || first.Outcome.Seconds < 1.3 {
 			t.Fatalf("want a virtual hit that waited; got %+v", first)
 		}
-		if mbps := r.Decision(r.Get(base + segment(1, 2))).ThroughputMbps; mbps < 0.6*linkMbps || mbps > 2*linkMbps {
-			t.Errorf("a link of %d Mbit/s is taken for one of %.2f", linkMbps, mbps)
+		next := r.Decision(r.Get(base + segment(1, 2)))
+		for by, mbps := range map[string]float64{"the policy": next.ThroughputMbps, "retraining": logged.Download(&first).Mbps()} {
+			if mbps < 0.6*linkMbps || mbps > 2*linkMbps {
+				t.Errorf("%s takes a link of %d Mbit/s for one of %.2f", by, linkMbps, mbps)
+			}
 		}
 	})
 }
 
 func TestSlowViewerGetsTheEndOfAResponseAcrossAShutdown(t *testing.T) {
 	overEach(t, func(t *testing.T, version int, adjust func(*config)) {
-		body, link := noise(1, 300_000), testbed.ConstantLink(1)
+		body := noise(1, 300_000)
 		r := start(t, serving(body), adjust)
-		base := edgetest.Throttled(t, r.URL, link)
-		if version == 3 {
-			base = "https://" + narrowUDP(t, strings.TrimPrefix(r.URL, "https://"), link)
-		}
+		base := throttled(t, r, version, 1)
 		var stopping sync.WaitGroup
 		defer stopping.Wait()
 		stopping.Go(func() {

@@ -105,6 +105,8 @@ type Outcome struct {
 	Reward           float64 `json:"reward"`
 	// FetchedBytes crossed the backhaul for a fetch that this request started, also after its viewer had left.
 	FetchedBytes int64 `json:"fetched_bytes"`
+	// EdgeWaitSec is the part of Seconds that a cached segment waited in the edge, and not for the viewer's link.
+	EdgeWaitSec float64 `json:"edge_wait_s,omitempty"`
 }
 
 // BackhaulBytes returns what the request cost the backhaul. Of a record that
@@ -182,6 +184,7 @@ func (r *Record) code(c *wire.Codec, unixMicro *int64) {
 			codeLaterFields(c, s.Observation)
 		}
 	}
+	c.Micro(&o.EdgeWaitSec)
 }
 
 // codeLaterFields is for the part of an observation that is stored after the record's other fields.

@@ -33,7 +33,7 @@ type Playback []decisions.Record
 func Read(ctx context.Context, log decisions.Source, onRecord func()) ([]Playback, error) {
 	byViewer, count := map[string]Playback{}, 0
 	err := log.Scan(ctx, decisions.Filter{}, decisions.NewestFirst, func(r *decisions.Record) bool {
-		if o := r.Outcome; o.Complete && o.Measured && o.Bytes > 0 && o.Seconds > 0 {
+		if o := r.Outcome; o.Complete && o.Measured && o.Bytes > 0 && o.Seconds > o.EdgeWaitSec {
 			if r.Observation != nil {
 				r.Observation.Options = nil // most of its memory
 			}
@@ -57,10 +57,10 @@ func Read(ctx context.Context, log decisions.Source, onRecord func()) ([]Playbac
 // HeldOut is true of one viewer in five.
 func (p Playback) HeldOut() bool { return crc32.ChecksumIEEE([]byte(p[0].Viewer))%5 == 0 }
 
-// Download returns a delivery as the throughput models see it.
+// Download returns a delivery as the throughput models see it, without the time that it waited in the edge.
 func Download(r *decisions.Record) throughput.Download {
 	o := r.Outcome
-	return throughput.Download{SizeBytes: o.Bytes, Seconds: o.Seconds, RoundTripSec: o.RoundTripSec, ConcurrentMisses: o.ConcurrentMisses}
+	return throughput.Download{SizeBytes: o.Bytes, Seconds: o.Seconds - o.EdgeWaitSec, RoundTripSec: o.RoundTripSec, ConcurrentMisses: o.ConcurrentMisses}
 }
 
 // Trace returns the viewer's access link, or nil if too little was seen of it.

@@ -215,7 +215,7 @@ func (d *delivery) score(endedAt time.Time) {
 	r.Outcome = decisions.Outcome{
 		Bytes: d.measured.SizeBytes, Seconds: outcome.Seconds, Complete: d.measured.Complete, Measured: !d.measured.Unmeasured && !d.measured.Held,
 		RoundTripSec: d.request.RoundTripSec, ConcurrentMisses: d.turn.Download(0, 0).ConcurrentMisses,
-		StallSec: outcome.StallSec, QoE: outcome.QoE, Reward: outcome.Reward,
+		StallSec: outcome.StallSec, QoE: outcome.QoE, Reward: outcome.Reward, EdgeWaitSec: d.measured.EdgeWaitSec,
 	}
 	if d.wish != nil && d.measured.Complete {
 		if v.History == nil {
