@@ -54,6 +54,7 @@ func (c *testbedCommand) Run(ctx context.Context, console cli.Console) error {
 		return err
 	}
 	job.FirstSeed, job.Seeds = c.Seed, 1
+	job.Scenario.ShareFetches = true // as the real server does
 	if err := job.Trim(ctx, contenders); err != nil {
 		return err
 	}

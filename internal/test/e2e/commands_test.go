@@ -173,31 +173,55 @@ func TestTrainingSurvivesAnInterruptAndResumes(t *testing.T) {
 	}
 }
 
-func TestShippedPolicyBeatsTheBaselinesOnRealTraces(t *testing.T) {
-	t.Parallel()
-	text, err := command(t, "nearhit", "eval", "--traces", testenv.Data(t, "traces", "test"), "--policies", "a3c,lru,utility,lower,closest,highest", "--seeds", "3", "--json").Output()
+// evalQoE returns the QoE that `nearhit eval` gives each policy, in order.
+func evalQoE(t *testing.T, policies []string, args ...string) (qoe []float64) {
+	t.Helper()
+	text, err := command(t, "nearhit", append([]string{"eval", "--json", "--policies", strings.Join(policies, ",")}, args...)...).Output()
 	var report struct{ Results []struct{ QoE float64 } }
-	if err != nil || json.Unmarshal(text, &report) != nil || len(report.Results) != 6 {
+	if err != nil || json.Unmarshal(text, &report) != nil || len(report.Results) != len(policies) {
 		t.Fatal(err, string(text))
 	}
-	for _, baseline := range report.Results[1:] {
-		if report.Results[0].QoE < baseline.QoE+0.15 {
-			t.Errorf("QoE in order: %v", report.Results)
-		}
+	for _, result := range report.Results {
+		qoe = append(qoe, result.QoE)
+	}
+	return qoe
+}
+
+func TestShippedPolicyBeatsTheBaselinesOnRealTraces(t *testing.T) {
+	t.Parallel()
+	policies := []string{"a3c", "lru", "utility", "lower", "closest", "highest"}
+	if qoe := evalQoE(t, policies, "--traces", testenv.Data(t, "traces", "test"), "--seeds", "3"); qoe[0] < slices.Max(qoe[1:])+0.15 {
+		t.Errorf("QoE of %v: %v", policies, qoe)
 	}
 }
 
 func TestFirstMinutesOfAnEmptyEdgeBeatAPlainCache(t *testing.T) {
 	t.Parallel()
-	file := filepath.Join(t.TempDir(), "cold.json")
-	write(t, file, []byte(`{"format_version": 1, "base": "campus", "viewers": 10, "videos": 10, "backhaul_mbps": 12, "arrival_s": 30, "run_s": 300, "scored_s": 300}`))
-	text, err := command(t, "nearhit", "eval", "--traces", testenv.Data(t, "traces", "train"), "--scenario", file, "--policies", "lru,a3c,rule", "--seeds", "8", "--json").Output()
-	var report struct{ Results []struct{ QoE float64 } }
-	if err != nil || json.Unmarshal(text, &report) != nil || len(report.Results) != 3 {
+	file := write(t, t.TempDir()+"/cold.json", []byte(`{"format_version": 1, "base": "campus", "viewers": 10, "videos": 10, "backhaul_mbps": 12, "arrival_s": 30, "run_s": 300, "scored_s": 300}`))
+	policies := []string{"lru", "a3c", "rule"}
+	if qoe := evalQoE(t, policies, "--traces", testenv.Data(t, "traces", "train"), "--scenario", file, "--seeds", "8"); slices.Min(qoe[1:]) < qoe[0]+0.25 {
+		t.Errorf("QoE of %v: %v", policies, qoe)
+	}
+}
+
+func TestTestBedSimulatesSharedFetchesWhateverTheScenarioSays(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	output(t, command(t, "nearhit", "traces", "generate", "--out", dir+"/traces"))
+	scenario := func(shares bool) string {
+		return write(t, fmt.Sprint(dir, "/", shares, ".json"), fmt.Appendf(nil,
+			`{"format_version": 1, "videos": 1, "viewers": 8, "backhaul_mbps": 1, "segment_s": 1, "start_buffer_s": 1, "arrival_s": 0.1, "run_s": 4, "scored_s": 4, "share_fetches": %t}`, shares))
+	}
+	text, err := command(t, "nearhit", "testbed", "--traces", dir+"/traces", "--scenario", scenario(false), "--policies", "lru", "--json").Output()
+	var report struct{ Simulated []struct{ QoE float64 } }
+	if err != nil || json.Unmarshal(text, &report) != nil {
 		t.Fatal(err, string(text))
 	}
-	if r := report.Results; min(r[1].QoE, r[2].QoE) < r[0].QoE+0.25 {
-		t.Errorf("QoE of lru, a3c and rule: %v", r)
+	simulate := func(shares bool) float64 {
+		return evalQoE(t, []string{"lru"}, "--traces", dir+"/traces", "--scenario", scenario(shares), "--seeds", "1")[0]
+	}
+	if got, shared, apart := report.Simulated[0].QoE, simulate(true), simulate(false); got != shared || got == apart {
+		t.Errorf("QoE %g; with shared fetches it is %g, and without them %g", got, shared, apart)
 	}
 }
 
