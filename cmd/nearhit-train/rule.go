@@ -35,7 +35,7 @@ func (c *ruleCommand) Run(ctx context.Context, console cli.Console) error {
 	if err != nil {
 		return err
 	}
-	progress := console.Progress("searching", int64(c.Generations))
+	progress := console.Progress("searching", int64(c.Generations*len(scenarios)*training.RuleCandidates))
 	rule, err := training.TuneRule(ctx, all, scenarios, regressors, c.StallAversion, c.Generations, c.Seed, progress.Step)
 	progress.Clear()
 	if err != nil {

@@ -38,7 +38,7 @@ func (r *PolicyRun) Calibrate(ctx context.Context, onGeneration func()) error {
 			}
 			contenders[i].Edge = sim.Edge{Policy: policy, Regressors: r.regressors}
 		}
-		return totalQoE(ctx, r.calibration, contenders, r.settings.StallAversion, r.settings.Seed, generation)
+		return totalQoE(ctx, r.calibration, contenders, r.settings.StallAversion, r.settings.Seed, generation, nil)
 	}
 	start := slices.Repeat([]float64{1}, len(r.Best.OptionFeatures))
 	best, err := Search{Generations: r.settings.Calibrations, Pairs: 6, Spread: 0.25, Seed: r.settings.Seed, Score: score}.Run(start)

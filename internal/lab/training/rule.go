@@ -11,9 +11,13 @@ import (
 	"github.com/nearhit/nearhit/traces"
 )
 
+// RuleCandidates is how many rules [TuneRule] runs in each scenario and generation.
+const RuleCandidates = 12
+
 // TuneRule searches from the default rule for the weights with the best mean [merit] over the scenarios.
+// It calls onRun, concurrently, after each simulated run.
 func TuneRule(ctx context.Context, all []*traces.Trace, scenarios []scenario.Scenario, regressors *throughput.Regressors,
-	stallAversion float64, generations int, seed uint64, onGeneration func(),
+	stallAversion float64, generations int, seed uint64, onRun func(),
 ) (agent.Rule, error) {
 	tuned, err := settings(scenarios, all)
 	if err != nil {
@@ -27,18 +31,17 @@ func TuneRule(ctx context.Context, all []*traces.Trace, scenarios []scenario.Sce
 		return r
 	}
 	score := func(generation int, candidates [][]float64) ([]float64, error) {
-		defer onGeneration()
 		contenders := make([]eval.Contender, len(candidates))
 		for i, weights := range candidates {
 			contenders[i].Edge = sim.Edge{Policy: rule(weights), Regressors: regressors}
 		}
-		return totalQoE(ctx, tuned, contenders, stallAversion, seed, generation)
+		return totalQoE(ctx, tuned, contenders, stallAversion, seed, generation, onRun)
 	}
 	var start []float64
 	for _, weight := range weightsOf(new(agent.DefaultRule())) {
 		start = append(start, *weight)
 	}
-	best, err := Search{Generations: generations, Pairs: 6, Spread: 0.3, Seed: seed, Score: score}.Run(start)
+	best, err := Search{Generations: generations, Pairs: RuleCandidates / 2, Spread: 0.3, Seed: seed, Score: score}.Run(start)
 	if err != nil {
 		return agent.Rule{}, err
 	}
@@ -56,10 +59,10 @@ func merit(r *eval.Result, stallAversion float64) float64 {
 }
 
 // totalQoE runs each contender once in each setting, in worlds that are new for every generation of a search.
-func totalQoE(ctx context.Context, all []setting, contenders []eval.Contender, stallAversion float64, seed uint64, generation int) ([]float64, error) {
+func totalQoE(ctx context.Context, all []setting, contenders []eval.Contender, stallAversion float64, seed uint64, generation int, onRun func()) ([]float64, error) {
 	totals := make([]float64, len(contenders))
 	for n, s := range all {
-		job := eval.Job{Scenario: s.scenario, Links: s.links, FirstSeed: seed<<33 + uint64(generation*len(all)+n), Seeds: 1}
+		job := eval.Job{Scenario: s.scenario, Links: s.links, FirstSeed: seed<<33 + uint64(generation*len(all)+n), Seeds: 1, OnRun: onRun}
 		results, err := job.Run(ctx, contenders...)
 		if err != nil {
 			return nil, err
