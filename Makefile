@@ -1,4 +1,4 @@
-GOLANGCI_LINT_VERSION := v2.15.0
+GOLANGCI_LINT_VERSION := 2.12.2
 APIDIFF_VERSION := v0.0.0-20261121134650-e1094eeca1b5
 PUBLIC := edge agent a3c throughput cachepolicy traces
 RELEASES := internal/test/compat/testdata
@@ -74,7 +74,7 @@ lint: $(TOOLS)/golangci-lint
 	$(TOOLS)/golangci-lint run
 
 $(TOOLS)/golangci-lint:
-	GOBIN=$(TOOLS) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
+	GOBIN=$(TOOLS) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$(GOLANGCI_LINT_VERSION)
 
 # The public Go packages against each released commit. The other promises are tests in internal/test/compat.
 compat: $(TOOLS)/apidiff
