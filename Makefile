@@ -29,7 +29,8 @@ fuzz:
 soak: players
 	SOAK=1 go test ./internal/test/e2e -v -timeout 45m -parallel 1 -run 'TestKillUnderLoad|TestManyViewers|TestEstimates|TestPrefetchTurns|TestDrawnLadders'
 
-# These two need nginx; the first also Varnish, wrk, h2load and openssl. BASELINE=PATH measures another build in the same run.
+# These two need nginx; the first also Varnish, wrk, h2load and openssl. BASELINE=PATH measures another build in the same run,
+# and LOADS="hit-1MB mix" only some of the loads.
 bench: build
 	PATH="$$PATH:/usr/sbin" go run ./internal/lab/bench speed bin/nearhit $(LOADS)
 

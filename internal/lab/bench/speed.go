@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"slices"
 	"strconv"
+	"strings"
 	"text/tabwriter"
 )
 
@@ -62,6 +63,15 @@ func measureSpeed(ctx context.Context, dir, nearhit, baseline string, only []str
 	rounds, err := strconv.Atoi(cmp.Or(os.Getenv("ROUNDS"), "7"))
 	if err != nil || rounds < 1 {
 		return errors.New("ROUNDS must be a number above 0")
+	}
+	var known []string
+	for _, l := range loads {
+		known = append(known, l.name)
+	}
+	for _, name := range only {
+		if !slices.Contains(known, name) {
+			return fmt.Errorf("there is no load %q; choose among %s", name, strings.Join(known, " "))
+		}
 	}
 	if text, err := exec.CommandContext(ctx, "openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-subj", "/CN=bench",
 		"-addext", "subjectAltName=IP:127.0.0.1", "-keyout", dir+"/key.pem", "-out", dir+"/cert.pem").CombinedOutput(); err != nil {
