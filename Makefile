@@ -38,7 +38,7 @@ testbed: build
 	PATH="$$PATH:/usr/sbin" go run ./internal/lab/bench qoe bin/nearhit $(TRACES)/test scenarios/testbed.json scenarios/testbed-fast.json
 
 bench-go:
-	go test -p 1 -run '^$$' -bench . -timeout 30m ./... | grep -v 'no test files'
+	go test -p 1 -run '^$$' -bench . -timeout 30m ./... | grep --line-buffered -v 'no test files'
 
 models:
 	go run ./cmd/nearhit-train throughput --traces $(TRACES)/train --out $(MODELS)
