@@ -77,5 +77,8 @@ func Reread[Grammar any]() (*Grammar, error) {
 
 // Variables are the defaults that depend on the environment. As defaults, they give way to the config file.
 func Variables() kong.Vars {
-	return kong.Vars{"data": cmp.Or(os.Getenv("STATE_DIRECTORY"), "nearhit-data")} // which systemd sets
+	return kong.Vars{"data": defaultDataDir()}
 }
+
+// defaultDataDir follows STATE_DIRECTORY, which systemd sets.
+func defaultDataDir() string { return cmp.Or(os.Getenv("STATE_DIRECTORY"), "nearhit-data") }

@@ -2,7 +2,8 @@ package cli
 
 import (
 	"context"
-	"errors"
+	"fmt"
+	"os"
 
 	"github.com/nearhit/nearhit/internal/decide/decisions"
 	"github.com/nearhit/nearhit/internal/lab/logged"
@@ -42,11 +43,15 @@ func (f LogFlags) Playbacks(ctx context.Context, console Console) ([]logged.Play
 }
 
 // OpenLog opens the log. If several flags are set, as by the edge's own config file, it tries the directory, the admin address and the fleet, in that order.
+// If none is set, it reads the directory that an edge started here would use.
 func (f LogFlags) OpenLog(ctx context.Context) (source decisions.Source, closeLog func(), err error) {
-	if f.Data == "" && f.Admin == "" {
-		if f.Fleet == "" {
-			return nil, nil, errors.New("say where the decision log is, with --admin ADDR, --data DIR or --fleet URL")
+	if f.Data == "" && f.Admin == "" && f.Fleet == "" {
+		f.Data = defaultDataDir()
+		if _, err := os.Stat(f.Data); err != nil {
+			return nil, nil, fmt.Errorf("there is no %s here; say where the decision log is, with --admin ADDR, --data DIR or --fleet URL", f.Data)
 		}
+	}
+	if f.Data == "" && f.Admin == "" {
 		log, err := fleet.OpenLog(ctx, f.Fleet, f.FleetSecret)
 		if err != nil {
 			return nil, nil, err

@@ -81,3 +81,24 @@ func TestSummaryShowsTheBytesThatShadowModeWouldSpare(t *testing.T) {
 		}
 	}
 }
+
+func TestDecisionsAreFoundWhereAnEdgeKeepsThemByDefault(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	list := func() (string, error) {
+		cmd := command(t, "nearhit", "decisions")
+		cmd.Dir, cmd.Env = dir, append(cmd.Env, "STATE_DIRECTORY=")
+		text, err := cmd.CombinedOutput()
+		return string(text), err
+	}
+	if text, err := list(); err == nil || !strings.Contains(text, "--data DIR") {
+		t.Errorf("without an edge: %v, %s", err, text)
+	}
+	r := edgetest.Start(t, smallTitles(), func(c *edge.Config) { c.DataDir = dir + "/nearhit-data" })
+	r.Get(synth.ManifestPath(0))
+	r.Get(synth.Label{}.Path())
+	r.Stop()
+	if text, err := list(); err != nil || !strings.Contains(text, synth.ManifestPath(0)) {
+		t.Errorf("after an edge ran: %v, %s", err, text)
+	}
+}
