@@ -63,7 +63,7 @@ func (c *seriesCommand) Run(console cli.Console) error {
 	}
 	console.Notef("comparing")
 	outcomes := study.Compare(learner, heldOut, c.History+c.Data == "")
-	console.Printf("On %d viewings (%s):\n%-24s %9s %9s %13s %14s\n", len(heldOut), source, "", "precision", "hit ratio", "cost per slot", "learner ÷ this")
+	console.Printf("Viewings kept back: %d (%s).\n%-24s %9s %9s %13s %14s\n", len(heldOut), source, "", "precision", "hit ratio", "cost per slot", "learner ÷ this")
 	for _, o := range outcomes {
 		console.Printf("%-24s %8.1f%% %8.1f%% %13.4f %14.2f\n", o.Name, 100*o.Precision(), 100*o.HitRatio(), o.CostPerSlot(), outcomes[0].CostPerSlot()/o.CostPerSlot())
 	}

@@ -117,8 +117,12 @@ func explainOptions(o *agent.Observation) []string {
 	if o.BufferReported {
 		known = "a reported"
 	}
-	lines := []string{fmt.Sprintf("The viewer had %s %.1f s of buffer and a link of about %.2f Mbit/s. The backhaul carried %.1f Mbit/s, with %d other fetches under way. About %.1f later viewers were expected to want this segment.",
-		known, o.BufferSec, o.AccessMbps, o.BackhaulMbps, o.MissesInFlight, o.Reuse)}
+	fetches := "fetches"
+	if o.MissesInFlight == 1 {
+		fetches = "fetch"
+	}
+	lines := []string{fmt.Sprintf("The viewer had %s %.1f s of buffer and a link of about %.2f Mbit/s. The backhaul carried %.1f Mbit/s, with %d other %s under way. About %.1f later viewers were expected to want this segment.",
+		known, o.BufferSec, o.AccessMbps, o.BackhaulMbps, o.MissesInFlight, fetches, o.Reuse)}
 	if o.OriginMbps > 0 {
 		lines = append(lines, fmt.Sprintf("Fetches from this origin had been starting after %.2f s, and running at %.2f Mbit/s.", o.OriginWaitSec, o.OriginMbps))
 	}
