@@ -70,9 +70,10 @@ dist:
 		cp -R README.md LICENSE docs deploy scenarios dist/$$name/ && tar -czf dist/$$name.tar.gz -C dist $$name && rm -r dist/$$name || exit 1; \
 	done
 
+# The linter's cache holds absolute paths, so one that is shared gives false reports once another clone is deleted.
 lint: $(TOOLS)/golangci-lint
 	go vet ./...
-	$(TOOLS)/golangci-lint run
+	GOLANGCI_LINT_CACHE=$(TOOLS)/lint-cache $(TOOLS)/golangci-lint run
 
 $(TOOLS)/golangci-lint:
 	GOBIN=$(TOOLS) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$(GOLANGCI_LINT_VERSION)
