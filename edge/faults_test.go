@@ -259,7 +259,7 @@ func TestSlowAndSurplusViewersAreDropped(t *testing.T) {
 	r = start(t, sized, func(c *config) { c.MaxConnections = 2 })
 	dial(t, r, "GET")
 	dial(t, r, "GET")
-	contains(t, "a third connection", raw(t, r, ""), " 503 ")
+	contains(t, "a third connection", raw(t, r, "GET /a HTTP/1.1\r\nHost: a\r\n\r\n"), " 503 ")
 }
 
 func TestBadSettingsNameCauseAndFix(t *testing.T) {

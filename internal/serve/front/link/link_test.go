@@ -104,7 +104,14 @@ func TestNewcomerTakesThePlaceOfAnIdleConnectionOnly(t *testing.T) {
 		t.Errorf("the idle connection reads %v, and %d are counted", err, l.Door.Count())
 	}
 	go func() { _, _ = l.Accept() }()
-	if said, _ := io.ReadAll(dial(t, l)); !bytes.HasPrefix(said, []byte("HTTP/1.1 503")) {
+	surplus := dial(t, l)
+	_ = surplus.SetReadDeadline(time.Now().Add(50 * time.Millisecond))
+	if _, err := surplus.Read(make([]byte, 1)); !errors.Is(err, os.ErrDeadlineExceeded) {
+		t.Errorf("before it asked, the surplus viewer was answered, with the error %v", err)
+	}
+	_ = surplus.SetReadDeadline(time.Now().Add(time.Minute))
+	_, _ = io.WriteString(surplus, "GET / HTTP/1.1\r\n\r\n")
+	if said, _ := io.ReadAll(surplus); !bytes.HasPrefix(said, []byte("HTTP/1.1 503")) {
 		t.Errorf("the surplus viewer got %q", said)
 	}
 }

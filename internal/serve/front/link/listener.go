@@ -68,7 +68,7 @@ func (l *Listener) wrap(inner net.Conn) *Conn {
 
 // refuse answers in HTTP/1.1. Its TLS handshake also lets a certificate authority check its challenge from any network.
 func (l *Listener) refuse(c *Conn, status int, cause string) {
-	const patience = 3 * time.Second // for a TLS handshake, and for the viewer to read
+	const patience = 3 * time.Second // for a TLS handshake, and for the viewer to ask and read
 	if l.refusing.Add(1) > maxRefusals {
 		l.refusing.Add(-1)
 		_ = c.socket.Close()
@@ -80,6 +80,9 @@ func (l *Listener) refuse(c *Conn, status int, cause string) {
 		defer time.AfterFunc(patience, func() { _ = c.socket.Close() }).Stop()
 		if l.TLS != nil {
 			c.Conn = tls.Server(c.socket, l.Door.TLS("http/1.1"))
+		}
+		if _, err := c.Conn.Read(make([]byte, 1)); err != nil { // a client drops an answer that comes before its request
+			return
 		}
 		_, text := front.Refusal(cause)
 		if _, err := fmt.Fprintf(c, "HTTP/1.1 %d %s\r\nConnection: close\r\nCache-Control: no-store\r\nContent-Type: text/plain\r\nContent-Length: %d\r\n\r\n%s",
