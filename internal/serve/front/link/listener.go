@@ -81,7 +81,7 @@ func (l *Listener) refuse(c *Conn, status int, cause string) {
 		if l.TLS != nil {
 			c.Conn = tls.Server(c.socket, l.Door.TLS("http/1.1"))
 		}
-		if _, err := c.Conn.Read(make([]byte, 1)); err != nil { // a client drops an answer that comes before its request
+		if _, err := c.Read(make([]byte, 1)); err != nil { // a client drops an answer that comes before its request
 			return
 		}
 		_, text := front.Refusal(cause)
