@@ -104,7 +104,7 @@ type Turn struct {
 	startSec, endPositionSec, segmentSec, roundTripSec float64
 	servedKbps, lowestKbps, lastRequestedKbps          float64
 	origin                                             string
-	concurrentMisses                                   int
+	concurrentMisses, servedOption                     int
 	startsSession                                      bool
 	watched                                            bool // the ledger knows where the viewer is
 	// ownTransfer is the fetch that Begin has counted, if hasOwnTransfer is set.
@@ -183,21 +183,21 @@ func (a *Agent) Arrive(v *Viewer, req *Request, nowSec float64, turn *Turn) {
 	}
 	turn.Course = Course{Observation: Observation{Options: turn.Course.Observation.Options[:0]}}
 	v.noteRequest(req, nowSec)
-	if v.helm.misled > 0 {
+	if v.steered.pacedFor > 0 {
 		req.Report.ThroughputMbps = 0
 	}
 	a.traffic.noteRequest(req.DurationSec, nowSec)
 	turn.startSec, turn.segmentSec, turn.roundTripSec = nowSec, req.DurationSec, req.RoundTripSec
 	turn.endPositionSec, turn.lowestKbps = req.Place.PositionSec+req.DurationSec, req.Ladder[0].Kbps
 	turn.lastRequestedKbps, v.lastRequestedKbps = v.lastRequestedKbps, req.Ladder[req.Requested].Kbps
-	v.helm.adapts = v.helm.adapts || (turn.lastRequestedKbps > 0 && turn.lastRequestedKbps != v.lastRequestedKbps)
+	v.steered.adapts = v.steered.adapts || (turn.lastRequestedKbps > 0 && turn.lastRequestedKbps != v.lastRequestedKbps)
 }
 
 // Choose decides how to answer req, and writes that to turn in place of any
 // earlier choice. It leaves the viewer as it is. policy may be nil if there is no choice.
 func (a *Agent) Choose(v *Viewer, req *Request, policy Policy, nowSec float64, turn *Turn) {
 	turn.Action, turn.Served, turn.Chosen, turn.BoundBy, turn.origin = Hit, req.Requested, 0, 0, req.Origin
-	turn.Observation.Options = turn.Observation.Options[:0]
+	turn.Observation.Options, turn.servedOption = turn.Observation.Options[:0], 0
 	if !req.Ladder[req.Requested].Cached || a.Weighs(v, req, policy, nowSec) {
 		a.ask(v, req, policy, nowSec, turn)
 	}
@@ -222,18 +222,21 @@ func (a *Agent) ask(v *Viewer, req *Request, policy Policy, nowSec float64, turn
 	} else if chosen := policy.Choose(obs); chosen > 0 && chosen < len(obs.Options) {
 		turn.Chosen = chosen
 	}
-	if bound && policy.Name() != "exact" {
+	if bound && !isExact(policy) {
 		if saving := obs.rescue(turn.Chosen); saving != turn.Chosen {
 			obs.Options[saving].Probability += obs.Options[turn.Chosen].Probability
 			obs.Options[turn.Chosen].Probability = 0
 			turn.Chosen, turn.BoundBy = saving, turn.BoundBy|ByRescue
 		}
 	}
-	turn.Served = obs.Options[turn.Chosen].Rung
+	if !req.Bounds.Shadow {
+		turn.servedOption = turn.Chosen
+	}
+	turn.Served = obs.Options[turn.servedOption].Rung
 	switch {
-	case obs.Options[turn.Chosen].Fetch:
+	case obs.Options[turn.servedOption].Fetch:
 		turn.Action = Fetch
-	case turn.Chosen > 0:
+	case turn.servedOption > 0:
 		turn.Action = Virtual
 	}
 }
@@ -248,7 +251,7 @@ func (a *Agent) Commit(v *Viewer, req *Request, nowSec float64, turn *Turn) {
 	switch key := req.Ladder[turn.Served].Key; {
 	case !turn.watched:
 		a.ledger.WatchHit(v.id, req.Place, turn.startsSession, key, nowSec)
-	case len(turn.Observation.Options) == 0:
+	case len(turn.Observation.Options) == 0, req.Bounds.Shadow: // eviction follows what is served
 		a.ledger.Credit(key, 1, true, nowSec)
 	default:
 		for i, option := range turn.Observation.Options {
@@ -275,12 +278,9 @@ func (a *Agent) Finish(v *Viewer, turn *Turn, d Delivery, nowSec float64) Outcom
 	if turn.hasOwnTransfer {
 		a.EndTransfer(turn.ownTransfer, d.SizeBytes, nowSec)
 	}
-	// A short response times the round trip, not the link.
-	const minTimedBytes, ampleTimesTop = 4 << 10, 2
-	const estimatorMemory = 8
-	v.helm.misled = max(0, v.helm.misled-1)
+	v.steered.pacedFor = max(0, v.steered.pacedFor-1)
 	if d.Held && d.Complete {
-		v.helm.misled = estimatorMemory
+		v.steered.pacedFor = estimatorMemory
 		v.rates.noteAtLeast(download.Mbps())
 	} else if !d.Held && !d.Unmeasured && d.SizeBytes >= minTimedBytes {
 		obs := &turn.Observation
@@ -308,9 +308,8 @@ func (a *Agent) Finish(v *Viewer, turn *Turn, d Delivery, nowSec float64) Outcom
 
 // noteOwnFetch is for callers who time only the delivery. Its rate is the origin's only if the viewer's link could have carried more.
 func (a *Agent) noteOwnFetch(turn *Turn, d Delivery, seconds, nowSec float64) {
-	const clearlySlower = 1.5
 	flowSec := max(0, seconds-turn.roundTripSec-d.OriginWaitSec)
-	if flowSec < clearlySlower*megabits(d.SizeBytes)/turn.Observation.AccessMbps {
+	if flowSec < clearRatio*megabits(d.SizeBytes)/turn.Observation.AccessMbps {
 		flowSec = 0
 	}
 	a.NoteFetch(FetchTiming{turn.origin, d.OriginWaitSec, d.SizeBytes, flowSec}, nowSec)

@@ -28,6 +28,8 @@ type Bounds struct {
 	OriginFailing bool
 	// EvenBaselines binds a baseline too, as when it stands in for another policy.
 	EvenBaselines bool
+	// Shadow serves the request whatever the policy chooses. [Turn.Chosen] still says what that was.
+	Shadow bool
 }
 
 // IsBaseline reports whether a policy is lower, closest or highest, which take no notice of [Bounds].
@@ -114,23 +116,21 @@ func (obs *Observation) fetchIsSlow(sizeBytes int64) bool {
 
 // linkIsShort reports whether the viewer's own link has little to spare over the request.
 func (obs *Observation) linkIsShort(measured bool) bool {
-	const headroom = 1.5
-	return measured && min(obs.AccessMbps, obs.RecentMbps)*obs.SegmentSec < headroom*megabits(obs.Options[0].SizeBytes)
+	return measured && min(obs.AccessMbps, obs.RecentMbps)*obs.SegmentSec < shortLinkHeadroom*megabits(obs.Options[0].SizeBytes)
 }
 
 // rescue returns the option to serve in place of a chosen fetch that the origin is too slow for: the
 // highest cached one that arrives in time, or else the quickest. It returns chosen if there is no need, or no help.
 func (obs *Observation) rescue(chosen int) int {
-	const margin = 1.25
 	fetch := &obs.Options[chosen]
 	spareSec := math.Max(obs.BufferSec, obs.SegmentSec) // a start may take as long as one segment plays
-	if !fetch.Fetch || fetch.Nearby || margin*obs.originSec(fetch.SizeBytes) <= spareSec {
+	if !fetch.Fetch || fetch.Nearby || rescueMargin*obs.originSec(fetch.SizeBytes) <= spareSec {
 		return chosen
 	}
 	best := fetch
 	for i := range obs.Options {
 		o := &obs.Options[i]
-		if (o.Fetch && i > 0) || margin*o.DownloadSec >= fetch.DownloadSec {
+		if (o.Fetch && i > 0) || rescueMargin*o.DownloadSec >= fetch.DownloadSec {
 			continue
 		}
 		if inTime := 2*o.DownloadSec <= spareSec; (inTime && (o.Kbps > best.Kbps || 2*best.DownloadSec > spareSec)) || (2*best.DownloadSec > spareSec && o.DownloadSec < best.DownloadSec) {
@@ -140,8 +140,8 @@ func (obs *Observation) rescue(chosen int) int {
 	return chosen
 }
 
-// Weighs reports whether a policy will be offered more than the cached renditions of a miss for req, for which
-// the viewer has arrived. If not, a caller need not find out about other rungs on a hit. It takes no lock.
+// Weighs reports whether the policy has the wide choice for req: other rungs even on a hit, and fetches of them. It has that
+// if the bounds may let the viewer have a higher or a lower rung. Call it after Arrive. It takes no lock.
 func (a *Agent) Weighs(v *Viewer, req *Request, policy Policy, nowSec float64) bool {
 	b, next := &req.Bounds, req.Requested+1
 	if !req.AllRungs || b.Class != Tried || !ChoosesAll(policy) {
@@ -150,7 +150,6 @@ func (a *Agent) Weighs(v *Viewer, req *Request, policy Policy, nowSec float64) b
 	if next < len(req.Ladder) && !b.SaveData && !b.Unclear && (b.NoCeiling || req.Ladder[next].Kbps <= v.ceilingKbps) {
 		return true
 	}
-	const ampleShare = 3
 	linkKbps := 1e3 * cmp.Or(req.Report.ThroughputMbps, v.rates.recentMbps(), math.Inf(1))
-	return req.Requested > 0 && (b.NoFloor || int64(nowSec*1e3) < a.traffic.slowUntilMS.Load() || linkKbps < ampleShare*req.Ladder[req.Requested].Kbps)
+	return req.Requested > 0 && (b.NoFloor || int64(nowSec*1e3) < a.traffic.slowUntilMS.Load() || linkKbps < ampleLinkHeadroom*req.Ladder[req.Requested].Kbps)
 }

@@ -150,9 +150,6 @@ func (obs *Observation) listOptions(req *Request, wide bool) {
 
 func (obs *Observation) declaredBytes(kbps float64) float64 { return kbps * 1e3 / 8 * obs.SegmentSec }
 
-// A very fast viewer's fetch is soon over, so its demand counts as at most this share of the ladder's top.
-const demandShareOfTop = 0.6
-
 // demandMbps is what a fetch takes of an idle backhaul.
 func (obs *Observation) demandMbps() float64 {
 	return min(obs.AccessMbps, PrefetchDemandMbps(obs.HighestKbps))

@@ -40,16 +40,8 @@ func (obs *Observation) loadAt(mbps float64, o *Option) float64 {
 	return secondsAt(mbps, o.SizeBytes) / obs.SegmentSec * (1 - 1/obs.Viewers)
 }
 
-// weighOthers prices a fetch. Its constants were searched on the training traces.
+// weighOthers prices a fetch.
 func (obs *Observation) weighOthers(viewers population) {
-	const (
-		sizePower     = 0.73
-		slowdownPower = 1.15
-		crowdingPower = 2.3
-		reusePower    = 0.4  // below 1, because a later viewer can make the fetch too
-		carryShare    = 0.5  // a link this fraction of a bitrate is helped by it, for links vary
-		firstCopyGain = 0.45 // for a rung with none cached below it
-	)
 	// A fetch takes this many other viewers' share of the backhaul for one segment.
 	// That harms them only as far as fetches are being slowed, and least in a lull.
 	shareMbit := max(obs.BackhaulPeakMbps, obs.RequestedKbps/1e3) / obs.Viewers * obs.SegmentSec

@@ -47,7 +47,6 @@ type pace struct {
 const paceHoldsSec = 120
 
 func (p *pace) note(f FetchTiming, nowSec float64) {
-	const minTimedBytes = 4 << 10
 	// A lone fetch replaces what went before, and one among many moves the mean a little.
 	follow := func(mean *float64, sample float64, known *bool, atSec *float64) {
 		const leastWeight, memorySec = 0.1, 3

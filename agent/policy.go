@@ -84,3 +84,6 @@ func chooseBest(obs *Observation, score func(*Option) float64) int {
 	obs.Options[best].Probability = 1
 	return best
 }
+
+// isExact reports whether p is the policy of a plain cache, which nothing overrules.
+func isExact(p Policy) bool { return p.Name() == "exact" }

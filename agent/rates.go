@@ -30,13 +30,12 @@ func (r *rates) note(d throughput.Download, fetched bool, originWaitSec, originM
 
 	// The rate while bytes flowed. Waits are capped, for they are estimates too.
 	logRate := math.Log(d.Mbps() * d.Seconds / max(d.Seconds-d.RoundTripSec-originWaitSec, d.Seconds/4))
-	weight := 0.4
-	const clearlyFaster = 1.5
+	weight := linkWeight
 	switch {
-	case fetched && originMbps > clearlyFaster*math.Exp(logRate): // the viewer's own link was the limit
+	case fetched && originMbps > clearRatio*math.Exp(logRate): // the viewer's own link was the limit
 		sample.fetchMbps, sample.hasSlowdown = d.Mbps(), true
 		if r.measured {
-			r.unsteadiness += 0.2 * (math.Abs(logRate-r.logAccess) - r.unsteadiness)
+			r.unsteadiness += unsteadinessWeight * (math.Abs(logRate-r.logAccess) - r.unsteadiness)
 		}
 	case fetched:
 		const freshSec = 60
@@ -48,13 +47,13 @@ func (r *rates) note(d throughput.Download, fetched bool, originWaitSec, originM
 		r.lastHitMbps = max(d.Mbps(), models.HitMbps(d))
 		if logRate < r.logAccess || r.count == 1 {
 			// The backhaul may have been the limit: lean on the estimate, and lightly.
-			logRate, weight = max(logRate, math.Log(r.lastHitMbps)), 0.15
+			logRate, weight = max(logRate, math.Log(r.lastHitMbps)), doubtfulLinkWeight
 		}
 	default:
 		if r.measured {
-			r.unsteadiness += 0.2 * (math.Abs(logRate-r.logAccess) - r.unsteadiness)
+			r.unsteadiness += unsteadinessWeight * (math.Abs(logRate-r.logAccess) - r.unsteadiness)
 		} else {
-			weight = 0.8
+			weight = firstHitWeight
 		}
 		r.measured, r.measuredAtSec, sample.wasHit = true, nowSec, true
 	}
@@ -87,7 +86,7 @@ func (r *rates) describe(obs *Observation, reportedMbps float64, models *through
 	if r.count == 0 {
 		mbps := reportedMbps
 		if mbps <= 0 {
-			mbps = 1.5 * obs.RequestedKbps / 1e3
+			mbps = shortLinkHeadroom * obs.RequestedKbps / 1e3
 		}
 		obs.HitMbps, obs.MissMbps, obs.AccessMbps, obs.RecentMbps = mbps, mbps, mbps, mbps
 		return

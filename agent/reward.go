@@ -41,8 +41,8 @@ func (r Reward) FetchCost(t *Turn) float64 {
 	}
 	obs := &t.Observation
 	cost := r.MissRateWeight*math.Log(t.servedKbps/obs.LowestKbps) + r.MissPenalty
-	if t.Chosen > 0 {
-		return cost + r.CongestionWeight*obs.Load(&obs.Options[t.Chosen])
+	if t.servedOption > 0 {
+		return cost + r.CongestionWeight*obs.Load(&obs.Options[t.servedOption])
 	}
 	return cost + r.CongestionWeight*obs.CongestionCost - r.LaterWeight*obs.LaterGain
 }

@@ -32,14 +32,14 @@ type Course struct {
 	ProbeRung int
 }
 
-// helm is what steering remembers of a viewer.
-type helm struct {
+// A steered is what steering remembers of a viewer.
+type steered struct {
 	targetKbps    float64 // of the last response, if that was paced
 	ignored       int     // paced responses in a row after which it still asked for more
 	adapts        bool    // it has changed its rung, so nobody has chosen that by hand
 	restsUntilSec float64
 	goalSec       float64 // the buffer at which it was first seen to wait
-	misled        int     // for so many more responses, its own estimate still shows the pace
+	pacedFor      int     // for so many more responses, its own estimate still shows the pace
 }
 
 // Steers reports whether [Agent.Steer] may do anything for req. It takes no lock.
@@ -50,20 +50,20 @@ func (a *Agent) Steers(req *Request, policy Policy, nowSec float64) bool {
 // Steer sets turn.Course, after Commit. req must have the offers of the next segment, with a fetch for each rung that is not cached.
 // The policy chooses as if the player had asked for as much as it is likely to when left alone.
 func (a *Agent) Steer(v *Viewer, req *Request, policy Policy, nowSec float64, turn *Turn) {
-	c, unled := &turn.Course, *req
-	v.helm.follow(req.Ladder[req.Requested].Kbps, nowSec)
+	c, unsteered := &turn.Course, *req
+	v.steered.follow(req.Ladder[req.Requested].Kbps, nowSec)
 	for rung := req.above(req.Requested); rung > 0 && req.Ladder[rung].Kbps <= min(v.ceilingKbps, 1e3*math.Exp(v.rates.logAccess)); rung = req.above(rung) {
-		unled.Requested = rung
+		unsteered.Requested = rung
 	}
 	obs := &c.Observation
-	a.observe(v, &unled, true, req.Ladder[unled.Requested].Kbps, nowSec, obs)
+	a.observe(v, &unsteered, true, req.Ladder[unsteered.Requested].Kbps, nowSec, obs)
 	obs.LastKbps = turn.servedKbps
 	first := obs.Options[0]
 	if !obs.fetchIsSlow(first.SizeBytes) || obs.hasRecovered() {
 		obs.Options = obs.Options[:0]
 		return
 	}
-	obs.keepSteerable(req, unled.Requested)
+	obs.keepSteerable(req, unsteered.Requested)
 	obs.Options[0].Probability = 1
 	if len(obs.Options) > 1 {
 		if c.Chosen = policy.Choose(obs); c.Chosen < 0 || c.Chosen >= len(obs.Options) {
@@ -80,7 +80,7 @@ func (a *Agent) Steer(v *Viewer, req *Request, policy Policy, nowSec float64, tu
 	if c.MaxSec = v.spareSec(req, nowSec); c.MaxSec > 0 {
 		// The most cautious players use 70% of their estimate, and the boldest all of it.
 		const overTarget, underNext = 1.5, 0.98
-		c.PaceMbps, v.helm.targetKbps = min(overTarget*c.TargetKbps, underNext*c.AboveKbps)/1e3, c.TargetKbps
+		c.PaceMbps, v.steered.targetKbps = min(overTarget*c.TargetKbps, underNext*c.AboveKbps)/1e3, c.TargetKbps
 		switch {
 		case turn.servedKbps >= c.TargetKbps:
 		case turn.lastRequestedKbps > c.TargetKbps: // a small segment must take as long, to correct so high an estimate
@@ -116,7 +116,7 @@ func (obs *Observation) keepSteerable(req *Request, highest int) {
 }
 
 // follow gives up, for a while, on a player that takes no notice.
-func (h *helm) follow(askedKbps, nowSec float64) {
+func (h *steered) follow(askedKbps, nowSec float64) {
 	const patience, restSec = 16, 120
 	h.ignored++
 	if h.targetKbps == 0 || askedKbps <= h.targetKbps {
@@ -134,15 +134,15 @@ func (v *Viewer) spareSec(req *Request, nowSec float64) float64 {
 	const leastGoalSec = 8 // a player that pauses with less buffer is waiting for something else
 	// A player that asks again for what it has may have thrown that away.
 	bufferSec := max(0, min(v.BufferSec(nowSec), req.Place.PositionSec-v.playheadSec))
-	if v.helm.goalSec == 0 && v.refillBufferSec >= leastGoalSec {
-		v.helm.goalSec = v.refillBufferSec
+	if v.steered.goalSec == 0 && v.refillBufferSec >= leastGoalSec {
+		v.steered.goalSec = v.refillBufferSec
 	}
 	switch {
-	case !v.helm.adapts, nowSec < v.helm.restsUntilSec, req.Report.Urgent:
+	case !v.steered.adapts, nowSec < v.steered.restsUntilSec, req.Report.Urgent:
 	case v.segments < 2, req.Bounds.Class != Tried && float64(v.segments)*req.DurationSec < untriedStartSec:
 	case req.Report.HasBuffer:
 		return min(bufferSec/2, longestSec)
-	case v.helm.goalSec > 0 && bufferSec > 2*v.helm.goalSec+2*req.DurationSec: // it plays faster than the clock
+	case v.steered.goalSec > 0 && bufferSec > 2*v.steered.goalSec+2*req.DurationSec: // it plays faster than the clock
 	default: // a seek within the buffer would not show
 		return min(bufferSec/2, 2*req.DurationSec, longestSec)
 	}

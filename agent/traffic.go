@@ -9,12 +9,11 @@ import (
 )
 
 const (
-	loadWindowSec      = 10  // of the backhaul rate and the viewer count
-	peakWindowSec      = 600 // how long a high backhaul rate is remembered
-	calmWindowSec      = 60  // how soon a slowdown is forgotten when nothing confirms it
-	maxCrowding        = 2
-	noticeableSlowdown = 0.04
-	tickSec            = 0.1 // the sums fade in steps of at least this, which saves three exponentials on most requests
+	loadWindowSec = 10  // of the backhaul rate and the viewer count
+	peakWindowSec = 600 // how long a high backhaul rate is remembered
+	calmWindowSec = 60  // how soon a slowdown is forgotten when nothing confirms it
+	maxCrowding   = 2
+	tickSec       = 0.1 // the sums fade in steps of at least this, which saves three exponentials on most requests
 )
 
 // traffic is the edge's view of all its viewers and of the backhaul they share.
@@ -122,10 +121,10 @@ func (t *traffic) noteDelivery(s linkSample, nowSec float64) {
 	defer t.mu.Unlock()
 	t.advance(nowSec)
 	t.fetchMbps = cmp.Or(t.fetchMbps, s.fetchMbps)
-	t.fetchMbps *= math.Pow(s.fetchMbps/t.fetchMbps, 0.1)
+	t.fetchMbps *= math.Pow(s.fetchMbps/t.fetchMbps, fetchRateWeight)
 	if s.hasSlowdown {
 		const limit = 3 // one viewer's outage says little of the backhaul
-		t.slowdown += 0.03 * (min(max(s.slowdown, -limit), limit) - t.slowdown)
+		t.slowdown += slowdownWeight * (min(max(s.slowdown, -limit), limit) - t.slowdown)
 	}
 }
 

@@ -6,6 +6,8 @@ const (
 	// A player that waits this long between requests has as much buffer as it wants.
 	minIdleSec   = 0.3
 	maxBufferSec = 600
+	// A shorter response times the round trip, not the link.
+	minTimedBytes = 4 << 10
 )
 
 // A Viewer is what the edge knows of one playback. The zero value is a new
@@ -34,7 +36,7 @@ type Viewer struct {
 	ceilingKbps                 float64 // the highest that it has asked for
 	lastFetched                 bool
 	rates                       rates
-	helm                        helm
+	steered                     steered
 }
 
 // BufferSec returns the estimated buffer at nowSec.

@@ -68,3 +68,14 @@ func TestDeferredLedgerLosesNoCreditAndHitsDoNotWaitForIt(t *testing.T) {
 		t.Errorf("%g viewers are behind a place that all have passed", followers)
 	}
 }
+
+func TestPinOutlastsAReplacement(t *testing.T) {
+	l, episode, other := New(Config{Order: ByRecency}), Key{1}, Key{2}
+	l.Add(episode, 10, Place{}, 0)
+	l.Pin(episode, true)
+	l.Add(episode, 12, Place{}, 1)
+	l.Add(other, 10, Place{}, 2)
+	if victim, _ := l.Victim(3); victim != other {
+		t.Error("the pinned object is the victim")
+	}
+}

@@ -120,6 +120,7 @@ func (l *Ledger) Add(key Key, sizeBytes int64, place Place, nowSec float64) {
 	l.lock()
 	defer l.unlock()
 	slot, replaces := l.slots[key]
+	pinned := replaces && l.entries[slot].pinned
 	if replaces && l.entries[slot].kept {
 		defer l.setKept(key, true)
 	}
@@ -129,6 +130,7 @@ func (l *Ledger) Add(key Key, sizeBytes int64, place Place, nowSec float64) {
 	u := l.takeAbsent(key)
 	u.lastUsedSec = nowSec
 	e := l.insert(key, sizeBytes, place, u)
+	e.pinned = pinned
 	l.touch(e)
 	if a := l.audiences[place.Title]; a != nil && place.Switchable {
 		a.noteSize(float64(e.logSize))
@@ -198,7 +200,8 @@ func (u *usage) credit(probability float64, served bool, nowSec float64) {
 	}
 }
 
-// Pin keeps a cached object from being a victim while anything else can be, or ends that. Pins are not saved.
+// Pin keeps a cached object from being a victim while anything else can be, or ends that. It holds when the object is replaced,
+// but is not saved. The server pins prefetched episodes with it; what an operator pins is held by [Ledger.Keep].
 func (l *Ledger) Pin(key Key, pinned bool) {
 	l.lock()
 	defer l.unlock()

@@ -18,7 +18,7 @@ import (
 func (s *Server) AdminHandler() http.Handler {
 	backend := admin.Backend{
 		Token: func() string { return s.current.Load().AdminToken }, Preload: s.preload,
-		Log: s.parts.Decisions, Board: s.parts.Board, Status: s.status, Titles: s.titles, Problems: s.problems, Reload: s.config.Reloader, Radio: s.parts.Viewers.NoteRadio,
+		Log: s.parts.Decisions, Board: s.parts.Board, Status: s.status, Titles: s.titles, Problems: s.problems, Reload: s.config.Reloader, Radio: s.parts.Radios.Note,
 		Purges: map[string]func(string) (int, error){"url": s.PurgeURL, "prefix": s.PurgePrefix, "title": s.PurgeTitle},
 	}
 	if backend.Reload == nil {
@@ -28,20 +28,20 @@ func (s *Server) AdminHandler() http.Handler {
 }
 
 func (s *Server) status() admin.Status {
-	l, counters, c := s.library, &s.pipeline.Counters, s.current.Load()
-	policy, stored := s.pipeline.Settings().Policy, l.Store.Stats()
+	counters, c := &s.pipeline.Counters, s.current.Load()
+	policy, stored := s.pipeline.Settings().Choice.Policy, s.parts.Cache.Store.Stats()
 	status := admin.Status{
 		Version: version.String(), StartedAt: s.startedAt, Ready: s.parts.Accepting.Err() == nil,
 		Policy: policy.Name(), ConfiguredPolicy: c.Policy, Model: modelID(policy), Shadow: c.Shadow, Split: c.Split,
-		CapacityBytes: s.config.CacheBytes, UsedBytes: stored.UsedBytes, PinnedBytes: l.Store.Ledger.KeptBytes(), MemoryBytes: stored.MemoryBytes, Objects: stored.Objects,
+		CapacityBytes: s.config.CacheBytes, UsedBytes: stored.UsedBytes, PinnedBytes: s.parts.Cache.Store.Ledger.KeptBytes(), MemoryBytes: stored.MemoryBytes, Objects: stored.Objects,
 		Connections: s.door.Count(), Watching: s.parts.Board.Watching(), Responses: map[string]int64{},
 		CacheHits: counters.Hits.Load(), CacheMisses: counters.Misses.Load(), SentBytes: counters.SentBytes.Load(),
-		NotStored: l.Cache.NotStored(), OriginBytes: l.Cache.OriginBytes(), OriginErrors: l.Cache.OriginErrors(),
+		NotStored: s.parts.Cache.NotStored(), OriginBytes: s.parts.Cache.OriginBytes(), OriginErrors: s.parts.Cache.OriginErrors(),
 		Evictions: stored.Evictions, DamagedFiles: stored.Damaged, DroppedDecisions: s.parts.Decisions.Dropped(), DroppedAccessLines: s.parts.AccessLog.Dropped(), Video: s.parts.Board.Total(),
 		Prefetch: admin.Prefetch{Mode: c.Prefetch, Totals: s.parts.Prefetcher.Budget.Totals()},
 	}
-	if l.Fleet != nil {
-		status.Prefetch.Neighbours = l.Fleet.Neighbours()
+	if s.fleet != nil {
+		status.Prefetch.Neighbours = s.fleet.Neighbours()
 	}
 	if s.parts.Series != nil {
 		status.Prefetch.Episodes, status.Prefetch.SeriesLessons, status.Prefetch.ForecastLoad = s.parts.Series.Tracker.Figures()
@@ -54,10 +54,10 @@ func (s *Server) status() admin.Status {
 
 func (s *Server) titles(limit int) []catalog.TitleReport {
 	reports, seen := []catalog.TitleReport{}, map[string]bool{}
-	for _, t := range s.library.Catalog.Titles() {
+	for _, t := range s.parts.Catalog.Titles() {
 		if !seen[t.Name] && len(reports) < limit {
 			seen[t.Name] = true
-			reports = append(reports, s.library.Catalog.Report(t, func(url string) bool { return s.library.Store.Has(store.KeyOf(url)) }, s.library.ReadStored))
+			reports = append(reports, s.parts.Catalog.Report(t, func(url string) bool { return s.parts.Cache.Store.Has(store.KeyOf(url)) }, s.parts.Manifests.ReadStored))
 		}
 	}
 	return reports
@@ -72,7 +72,7 @@ func (s *Server) preload(ctx context.Context, order preload.Order, report func(p
 	c := s.current.Load()
 	err := s.parts.Accepting.Err()
 	if err == nil {
-		err = preload.Edge{Library: s.library, PinLimitBytes: int64(c.PinShare * float64(c.CacheBytes))}.Run(ctx, order, report)
+		err = preload.Edge{Keys: s.parts.Keys, Cache: s.parts.Cache, Catalog: s.parts.Catalog, Manifests: s.parts.Manifests, PinLimitBytes: int64(c.PinShare * float64(c.CacheBytes))}.Run(ctx, order, report)
 	}
 	if err != nil && s.parts.Accepting.Err() != nil {
 		return errors.New("the edge is shutting down; the same command goes on from where this one got to")
@@ -82,10 +82,12 @@ func (s *Server) preload(ctx context.Context, order preload.Order, report func(p
 
 // PurgeURL removes all that is stored for a path or URL, and returns the number of objects.
 // In a fleet, every purge is passed on to the other edges.
-func (s *Server) PurgeURL(target string) (int, error) { return s.library.Purge("url", target) }
+func (s *Server) PurgeURL(target string) (int, error) { return s.parts.Purger.Purge("url", target) }
 
 // PurgePrefix removes every object whose path or URL starts with prefix.
-func (s *Server) PurgePrefix(prefix string) (int, error) { return s.library.Purge("prefix", prefix) }
+func (s *Server) PurgePrefix(prefix string) (int, error) {
+	return s.parts.Purger.Purge("prefix", prefix)
+}
 
 // PurgeTitle removes a title's manifests, init segments and media segments. name is as in the decision log.
-func (s *Server) PurgeTitle(name string) (int, error) { return s.library.Purge("title", name) }
+func (s *Server) PurgeTitle(name string) (int, error) { return s.parts.Purger.Purge("title", name) }

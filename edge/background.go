@@ -15,18 +15,16 @@ import (
 const indexFlushInterval = 5 * time.Second
 
 func (s *Server) startBackground() {
-	var ctx context.Context
-	ctx, s.stopBackground = context.WithCancel(context.Background())
-	l, parts := s.library, &s.parts
-	s.every(ctx, link.PollInterval, func(now time.Time) error {
+	parts := &s.parts
+	s.every(link.PollInterval, func(now time.Time) error {
 		s.door.Poll(false)
-		l.Store.Ledger.Settle()
-		l.Agent.Carry(l.Cache.TakeUnmeteredBytes(), library.UnixSec(now))
+		s.parts.Cache.Store.Ledger.Settle()
+		s.parts.Agent.Carry(s.parts.Cache.TakeUnmeteredBytes(), library.UnixSec(now))
 		return nil
 	})
-	s.every(ctx, decisions.FlushInterval, parts.Decisions.Flush)
-	s.every(ctx, indexFlushInterval, func(time.Time) error { return s.flushIndex() })
-	s.every(ctx, decisions.TickInterval, func(now time.Time) error {
+	s.every(decisions.FlushInterval, parts.Decisions.Flush)
+	s.every(indexFlushInterval, func(time.Time) error { return s.flushIndex() })
+	s.every(decisions.TickInterval, func(now time.Time) error {
 		s.tickBoard(now)
 		s.checkGuard(now)
 		parts.Prefetcher.Budget.Sweep(library.UnixSec(now))
@@ -35,12 +33,12 @@ func (s *Server) startBackground() {
 		}
 		return nil
 	})
-	s.background.Go(func() { parts.Prefetcher.Run(ctx) })
+	s.tasks.Go("prefetching", parts.Prefetcher.Run)
 	if parts.Series != nil {
-		s.background.Go(func() { parts.Series.Run(ctx) })
+		s.tasks.Go("following series", parts.Series.Run)
 	}
-	s.background.Go(func() {
-		for _, err := range l.Origins.Unreachable(ctx) {
+	s.tasks.Go("trying the origins", func(ctx context.Context) {
+		for _, err := range s.parts.Cache.Origins.Unreachable(ctx) {
 			if ctx.Err() == nil {
 				s.config.Logger.Error("cannot reach an origin; check --origin. Cached objects are served meanwhile", "error", err)
 			}
@@ -48,9 +46,9 @@ func (s *Server) startBackground() {
 	})
 }
 
-// every repeats work until ctx ends. Of several errors in a row, only the first is logged.
-func (s *Server) every(ctx context.Context, interval time.Duration, work func(now time.Time) error) {
-	s.background.Go(func() {
+// every repeats work until the shutdown. Of several errors in a row, only the first is logged.
+func (s *Server) every(interval time.Duration, work func(now time.Time) error) {
+	s.tasks.Go("background work", func(ctx context.Context) {
 		ticker := time.NewTicker(interval)
 		defer ticker.Stop()
 		for failing := false; ; {
@@ -73,16 +71,16 @@ func (s *Server) every(ctx context.Context, interval time.Duration, work func(no
 }
 
 func (s *Server) tickBoard(now time.Time) {
-	c, counters := s.library.Cache, &s.pipeline.Counters
+	c, counters := s.parts.Cache, &s.pipeline.Counters
 	s.parts.Board.Tick(now, decisions.Traffic{
 		BackhaulBytes: c.OriginBytes(), SentBytes: counters.SentBytes.Load(), OriginErrors: c.OriginErrors(), ServerErrors: counters.ByClass[5].Load(),
 	})
 }
 
 func (s *Server) flushIndex() error {
-	l, final := s.library, s.parts.Accepting.Err() != nil
+	final := s.parts.Accepting.Err() != nil
 	return boltfile.Guard(func() error {
-		err := errors.Join(l.Store.SyncFolders(), l.Store.Ledger.Flush(s.index), l.Catalog.Flush(s.index), s.parts.Board.Flush(s.index, final))
+		err := errors.Join(s.parts.Cache.Store.SyncFolders(), s.parts.Cache.Store.Ledger.Flush(s.index), s.parts.Catalog.Flush(s.index), s.parts.Board.Flush(s.index, final))
 		if series := s.parts.Series; series != nil {
 			err = errors.Join(err, series.Tracker.Flush(s.index, final))
 		}

@@ -13,8 +13,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nearhit/nearhit/internal/base/setting"
 	"github.com/nearhit/nearhit/internal/cache"
-	"github.com/nearhit/nearhit/internal/cache/origin"
+	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
 	"github.com/nearhit/nearhit/internal/serve/fleet"
 	"github.com/nearhit/nearhit/internal/serve/front/link"
@@ -26,114 +27,94 @@ import (
 const NoLimit = -1
 
 // Config sets up a Server. Start from [DefaultConfig]: it gives fields that are added later their defaults.
+//
+// A field is the one declaration of its setting. Its tags give its flag of `nearhit serve`, its default and its meaning, and
+// say "restart" unless [Server.Reconfigure] can change it. A field of the type "inverse" is the opposite of its flag. Patterns may be nil.
 type Config struct {
-	// Origins are URLs, or routes of the form [HOST][/PREFIX]=URL[,FALLBACK].
-	Origins       []string
-	OriginTimeout time.Duration  // for a response, and then for each part of its body
-	OriginRoots   *x509.CertPool // nil for the system's
-	// OriginHosts, as [ORIGIN=]HOST, are sent as Host. OriginHeaders, as [ORIGIN=]Name: value, are added to every request.
-	OriginHosts, OriginHeaders []string
-	// RedirectHosts are those to which the edge follows a redirect itself: HOST, HOST:PORT or *.DOMAIN.
-	RedirectHosts []string
-	OriginProxy   string // the URL of an HTTP proxy, or empty
-	// OriginHTTP2 says when HTTP/2 is offered to an origin with TLS: on, off, or auto, which is when it is far away.
-	OriginHTTP2 string
-	// MaxBackhaulMbps caps all traffic from the origins; 0 is no cap.
-	MaxBackhaulMbps float64
-	// PassUnderscores sends on viewers' header fields whose names have an underscore.
-	PassUnderscores bool
+	Origins       []string      `name:"origin" required:"" sep:" " placeholder:"URL" group:"Origins" help:"Origin URL, or [HOST][/PREFIX]=URL[,FALLBACK]. May be repeated."`
+	OriginTimeout time.Duration `name:"origin-timeout" default:"15s" group:"Origins" help:"Wait for a response, and then for each part of its body."`
+	// OriginRoots is nil for the system's alone.
+	OriginRoots     *x509.CertPool `name:"origin-ca" placeholder:"FILE" group:"Origins" help:"PEM certificates to trust for origins, beside the system's."`
+	OriginHosts     []string       `name:"origin-host" sep:" " placeholder:"[ORIGIN=]HOST" group:"Origins" help:"Host to send to an origin, or to all."`
+	OriginHeaders   []string       `name:"origin-header" sep:"\n" placeholder:"[ORIGIN=]LINE" group:"Origins" help:"Header to send to an origin, or to all, such as 'X-Key: value'. May be repeated."`
+	RedirectHosts   []string       `name:"follow-redirects" placeholder:"HOST" group:"Origins" help:"Follow an origin's redirects to this host, HOST:PORT or *.DOMAIN, and cache the result."`
+	OriginProxy     string         `name:"origin-proxy" placeholder:"URL" group:"Origins" help:"Reach the origins through this HTTP proxy."`
+	OriginHTTP2     string         `name:"origin-http2" env:"NEARHIT_ORIGIN_HTTP2" type:"lower" default:"auto" group:"Origins" help:"Offer HTTP/2 to origins with TLS: on, off, or auto for those 250 ms or more away."`
+	MaxBackhaulMbps float64        `name:"max-backhaul-mbps" group:"Origins" help:"Cap on all traffic from the origins; 0 for none."`
+	PassUnderscores bool           `name:"underscores-in-headers" group:"Origins" help:"Pass on viewers' headers whose names have an underscore. Some origins take X_Forwarded_Host for X-Forwarded-Host."`
 
-	DataDir        string
-	CacheBytes     int64
-	MemoryBytes    int64 // for copies of hot objects
-	MaxObjectBytes int64 // a larger object streams through, as does one above half the cache
-	Eviction       string
-	PinShare       float64 // of the cache, that pinned titles may take
-	// DefaultLifetime and StaleIfError apply where the origin says nothing.
-	DefaultLifetime, StaleIfError time.Duration
-	// DefaultLifetimePaths get DefaultLifetime even if they are not media. It and the next two may be nil.
-	DefaultLifetimePaths *regexp.Regexp
-	// For the paths that these match, the origin's cookies are dropped, and its word on caching is not heeded.
-	IgnoreSetCookie, IgnoreCacheControl *regexp.Regexp
-	// IgnoredParameters are left out of the cache key, but still sent to the origin.
-	IgnoredParameters []string
+	DataDir              string         `name:"data" default:"${data}" restart:"" group:"Cache" help:"Folder for the cache, its index and the decision log."`
+	CacheBytes           int64          `name:"cache-size" type:"size" default:"10GB" restart:"" group:"Cache" help:"Limit on cached bytes."`
+	MemoryBytes          int64          `name:"memory-size" type:"size" default:"256MB" restart:"" group:"Cache" help:"Memory for copies of hot objects."`
+	MaxObjectBytes       int64          `name:"max-object-size" type:"size" default:"256MB" restart:"" group:"Cache" help:"Larger objects stream through, unless they are asked for by range."`
+	Eviction             string         `name:"eviction" type:"lower" default:"policy" restart:"" group:"Cache" help:"policy, utility or lru."`
+	PinShare             float64        `name:"pin-share" default:"0.5" group:"Cache" help:"The share of the cache that pinned titles may take, up to 0.9."`
+	DefaultLifetime      time.Duration  `name:"default-ttl" default:"24h" group:"Cache" help:"Lifetime of media that states none."`
+	StaleIfError         time.Duration  `name:"stale-if-error" default:"24h" group:"Cache" help:"Serve a stale object this long while the origin fails, unless it says otherwise."`
+	DefaultLifetimePaths *regexp.Regexp `name:"default-ttl-path" placeholder:"REGEXP" group:"Cache" help:"Paths that get --default-ttl even if they are not media. Every viewer may then have them."`
+	IgnoreSetCookie      *regexp.Regexp `name:"ignore-set-cookie" placeholder:"REGEXP" group:"Cache" help:"Paths for which the origin's cookies are dropped, so that they can be cached."`
+	IgnoreCacheControl   *regexp.Regexp `name:"ignore-cache-control" placeholder:"REGEXP" group:"Cache" help:"Paths for which the origin's Cache-Control, Expires and the like are not heeded. Every viewer may then have them."`
+	IgnoredParameters    []string       `name:"ignore-param" placeholder:"NAME" restart:"" group:"Cache" help:"Leave this query parameter out of the cache key. Hits then skip the origin's check of it."`
 
-	Policy        string // a3c, rule, exact, lower, closest or highest
-	ModelPath     string // empty for the built-in model
-	RegressorsDir string // empty for the built-in ones
-	// MaxStepUp and MaxStepDown limit a virtual hit's distance from the request, in rungs.
-	MaxStepUp, MaxStepDown int
-	// MissesOnly keeps the policy to misses, and there to the request and what is cached.
-	MissesOnly bool
-	// NoSubstitution and NoSteering each take one lever from the policy.
-	NoSubstitution, NoSteering bool
-	// KeepRanges leaves manifests that address segments by byte range as they are. Their viewers are then neither substituted nor steered.
-	KeepRanges bool
-	// SubstituteAES128 takes a playlist's word that its renditions under AES-128 can stand in for each other.
-	SubstituteAES128 bool
-	// NoCeiling lets a viewer get more than it has ever asked for, and NoFloor less than it asks for with no link short.
-	NoCeiling, NoFloor bool
-	// These move the user agents that they match into a class of players. Each may be nil.
-	TriedAgents, UntriedAgents, RecorderAgents *regexp.Regexp
-	// Requests whose User-Agent or path match get exact bytes. Either may be nil.
-	ExcludeAgents, ExcludePaths *regexp.Regexp
-	// Shadow serves exact bytes, and logs what the policy would have done.
-	Shadow bool
-	// Split is the share of viewers who get the policy.
-	Split float64
-	// Guard falls back to rule, and then to exact, when the policy's share of a split does clearly worse.
-	Guard bool
-	// AskForCMCD adds to MPDs what makes dash.js report its buffer.
-	AskForCMCD bool
+	Policy           string         `name:"policy" type:"lower" default:"a3c" group:"Virtual hits" help:"a3c, rule, exact, lower, closest or highest."`
+	ModelPath        string         `name:"model" placeholder:"FILE" group:"Virtual hits" help:"Policy model to use in place of the built-in one."`
+	RegressorsDir    string         `name:"regressors" placeholder:"DIR" group:"Virtual hits" help:"Folder of throughput models to use in place of the built-in ones, or none."`
+	MaxStepUp        int            `name:"max-step-up" default:"-1" group:"Virtual hits" help:"Most rungs above the request; -1 for any."`
+	MaxStepDown      int            `name:"max-step-down" default:"-1" group:"Virtual hits" help:"Most rungs below the request; -1 for any."`
+	MissesOnly       bool           `name:"misses-only" group:"Virtual hits" help:"Serve every hit as it is, and fetch only what was asked for."`
+	NoSubstitution   bool           `name:"substitute" type:"inverse" default:"true" negatable:"" group:"Virtual hits" help:"Answer with other renditions where that is safe."`
+	NoSteering       bool           `name:"steer" type:"inverse" default:"true" negatable:"" group:"Virtual hits" help:"While the backhaul is short, lead the players that get exact bytes to ask for the policy's rung."`
+	KeepRanges       bool           `name:"split-ranges" type:"inverse" default:"true" negatable:"" restart:"" group:"Virtual hits" help:"Give the byte ranges of single-file titles URLs of their own, so that they can be substituted."`
+	SubstituteAES128 bool           `name:"substitute-aes-128" restart:"" group:"Virtual hits" help:"Substitute MPEG-TS under AES-128, which the edge cannot look into, on the playlist's word."`
+	NoCeiling        bool           `name:"ceiling" type:"inverse" default:"true" negatable:"" group:"Virtual hits" help:"Never send more than the highest rung that the viewer has asked for."`
+	NoFloor          bool           `name:"floor" type:"inverse" default:"true" negatable:"" group:"Virtual hits" help:"Send less than was asked for only if the backhaul or the viewer's link is short."`
+	TriedAgents      *regexp.Regexp `name:"tried-agent" placeholder:"REGEXP" group:"Virtual hits" help:"Further user agents that may get virtual hits, once you have watched them play."`
+	UntriedAgents    *regexp.Regexp `name:"untried-agent" placeholder:"REGEXP" group:"Virtual hits" help:"User agents to count as untried players, which get exact bytes."`
+	RecorderAgents   *regexp.Regexp `name:"recorder-agent" placeholder:"REGEXP" group:"Virtual hits" help:"User agents to count as recorders, which get exact bytes."`
+	ExcludeAgents    *regexp.Regexp `name:"exclude-agent" placeholder:"REGEXP" group:"Virtual hits" help:"User agents that always get exact bytes."`
+	ExcludePaths     *regexp.Regexp `name:"exclude-path" placeholder:"REGEXP" group:"Virtual hits" help:"Segment paths that always get exact bytes."`
+	Shadow           bool           `name:"shadow" group:"Virtual hits" help:"Serve exact bytes, and log what the policy would have done."`
+	Split            float64        `name:"split" default:"1" group:"Virtual hits" help:"Share of viewers who get the policy; the others are a control group."`
+	Guard            bool           `name:"guard" default:"true" negatable:"" group:"Virtual hits" help:"In a split, fall back to rule and then exact if the policy's viewers do clearly worse."`
+	AskForCMCD       bool           `name:"ask-cmcd" restart:"" group:"Virtual hits" help:"Add to MPDs what makes dash.js send CMCD."`
 
-	Prefetch      string // off, next or predict
-	PredictorPath string // empty for the built-in bitrate predictor
-	// PrefetchMbps limits what all prefetches take of the backhaul; 0 is no limit.
-	PrefetchMbps float64
-	// PrefetchByBytes plans for byte hits, not for the number of hits.
-	PrefetchByBytes bool
-	Series          SeriesConfig
-	// Transcoders is how many copies of FFmpeg may run at once; 0 turns transcoding off.
-	Transcoders int
-	FFmpeg      string
-	Fleet       FleetConfig
+	Prefetch        string       `name:"prefetch" type:"lower" default:"off" group:"Prefetch" help:"off, next or predict."`
+	PredictorPath   string       `name:"predictor" placeholder:"FILE" group:"Prefetch" help:"Bitrate predictor to use in place of the built-in one."`
+	PrefetchMbps    float64      `name:"prefetch-mbps" restart:"" group:"Prefetch" help:"Limit on what prefetches take of the backhaul; 0 for none."`
+	PrefetchByBytes bool         `name:"prefetch-by-bytes" restart:"" group:"Prefetch" help:"Plan for byte hits, not for the number of hits."`
+	Series          SeriesConfig `embed:"" restart:"series" group:"Series"`
+	Transcoders     int          `name:"transcoders" restart:"" group:"Prefetch" help:"Copies of ffmpeg that may make lower renditions from cached ones; 0 for none."`
+	FFmpeg          string       `name:"ffmpeg" default:"ffmpeg" restart:"" group:"Prefetch" help:"The ffmpeg to run."`
+	Fleet           FleetConfig  `embed:"" restart:"fleet" group:"Fleet"`
 
-	TLS     *tls.Config // nil for plain HTTP
-	NoHTTP2 bool
-	// HTTP3 makes responses say that it is spoken on the same port. See [Server.ServeHTTP3].
-	HTTP3 bool
-	// AllowedNetworks, unless empty, are the only ones that are served, besides the trusted proxies that they come through.
-	AllowedNetworks []netip.Prefix
-	TrustedProxies  []netip.Prefix
-	// CORSOrigins, if any, are the web origins ("*" for all) that the edge allows in the origin's place.
-	CORSOrigins    []string
-	MaxConnections int
-	ViewerTimeout  time.Duration // for a request to arrive, and for a viewer to take more of a response
+	// TLS is nil for plain HTTP. Its certificates can be reloaded, but turning it on or off needs a restart.
+	TLS     *tls.Config `kong:"-"`
+	NoHTTP2 bool        `name:"http2" env:"NEARHIT_HTTP2" type:"inverse" default:"true" negatable:"" group:"TLS" help:"Offer HTTP/2."`
+	// HTTP3 only makes responses say that it is spoken. See [Server.ServeHTTP3].
+	HTTP3           bool           `name:"http3" env:"NEARHIT_HTTP3" restart:"" group:"TLS" help:"Also serve HTTP/3, on the UDP port of --listen."`
+	AllowedNetworks []netip.Prefix `name:"allow" placeholder:"CIDR" group:"Viewers" help:"Serve only these networks, besides the trusted proxies that they come through."`
+	TrustedProxies  []netip.Prefix `name:"trusted-proxy" placeholder:"CIDR" group:"Viewers" help:"Believe X-Forwarded-For from these addresses."`
+	CORSOrigins     []string       `name:"cors" placeholder:"ORIGIN" group:"Viewers" help:"Answer CORS at the edge for these web origins, or * for all. By default the origin's answer is passed on."`
+	MaxConnections  int            `name:"max-connections" default:"20000" group:"Viewers" help:"Further connections take the place of an idle one, or get 503."`
+	ViewerTimeout   time.Duration  `name:"viewer-timeout" default:"30s" restart:"" group:"Viewers" help:"Drop a viewer that sends no request, or takes no bytes, for this long."`
 
-	LogMaxAge      time.Duration
-	LogMaxBytes    int64
-	PlainAddresses bool // log viewers' addresses without hashing them
-	// AdminToken, if set, must be sent to the admin routes as a bearer token.
-	AdminToken string
-	AccessLog  io.Writer // nil for none
-	Logger     *slog.Logger
+	LogMaxAge      time.Duration `name:"decision-log-age" default:"168h" restart:"" group:"Operating" help:"Keep decisions this long."`
+	LogMaxBytes    int64         `name:"decision-log-size" type:"size" default:"1GB" restart:"" group:"Operating" help:"Keep this much of them."`
+	PlainAddresses bool          `name:"plain-addresses" group:"Operating" help:"Log viewers' addresses without hashing them."`
+	AdminToken     string        `name:"admin-token" placeholder:"SECRET" group:"Operating" help:"Token for the admin routes; needed off loopback."`
+
+	// These stay as they are at the start.
+	AccessLog io.Writer    `kong:"-"` // nil for none
+	Logger    *slog.Logger `kong:"-"`
 	// Reloader, if set, is what the admin route calls in place of [Server.Reload]. It usually ends in [Server.Reconfigure].
-	Reloader func() (needRestart []string, err error)
+	Reloader func() (needRestart []string, err error) `kong:"-"`
 }
 
 // DefaultConfig returns the defaults of `nearhit serve`. Only Origins must be added.
 func DefaultConfig() Config {
-	return Config{
-		OriginTimeout: 15 * time.Second, OriginHTTP2: origin.WhenFar,
-		DataDir: "nearhit-data", CacheBytes: 10e9, MemoryBytes: 256e6, MaxObjectBytes: 256e6, Eviction: "policy", PinShare: 0.5,
-		DefaultLifetime: 24 * time.Hour, StaleIfError: 24 * time.Hour,
-		Policy: "a3c", MaxStepUp: NoLimit, MaxStepDown: NoLimit, Split: 1, Guard: true,
-		Prefetch: prefetch.Off, FFmpeg: "ffmpeg",
-		Series:         SeriesConfig{Opening: 5 * time.Minute, Lifetime: 7 * 24 * time.Hour, CacheShare: 0.3},
-		MaxConnections: 20_000, ViewerTimeout: 30 * time.Second,
-		LogMaxAge: 7 * 24 * time.Hour, LogMaxBytes: 1e9,
-		Logger: slog.Default(),
-	}
+	c := setting.Defaults[Config]()
+	c.DataDir, c.Logger = "nearhit-data", slog.Default()
+	return c
 }
 
 // Check reports the first setting that New would refuse. It reads the models, but does not touch the data directory.
@@ -176,13 +157,15 @@ func (c *Config) checkRanges() error {
 // settings returns the snapshot that requests see. It shares no list with the caller's Config.
 func (c *Config) settings(m *modelSet) pipeline.Settings {
 	return pipeline.Settings{
-		Policy: m.policy, PlainCache: c.Policy == "exact", Predictor: m.predictor,
-		Rules: viewer.Rules{
-			Shadow: c.Shadow, Split: c.Split, PlainAddresses: c.PlainAddresses,
-			TriedAgents: c.TriedAgents, UntriedAgents: c.UntriedAgents, RecorderAgents: c.RecorderAgents,
+		Choice: choice.Rules{
+			Policy: m.policy, Plain: c.isPlain(), Shadow: c.Shadow,
+			MissesOnly: c.MissesOnly, NoCeiling: c.NoCeiling, NoFloor: c.NoFloor, NoSubstitution: c.NoSubstitution, NoSteering: c.NoSteering,
 		},
-		Guard: c.Guard, MissesOnly: c.MissesOnly, NoCeiling: c.NoCeiling, NoFloor: c.NoFloor, NoSubstitution: c.NoSubstitution, NoSteering: c.NoSteering,
-		MaxStepUp: c.MaxStepUp, MaxStepDown: c.MaxStepDown, ExcludeAgents: c.ExcludeAgents, ExcludePaths: c.ExcludePaths,
+		Viewers: viewer.Rules{
+			Shadow: c.Shadow, Split: c.Split, PlainAddresses: c.PlainAddresses,
+			ExcludeAgents: c.ExcludeAgents, TriedAgents: c.TriedAgents, UntriedAgents: c.UntriedAgents, RecorderAgents: c.RecorderAgents,
+		},
+		Predictor: m.predictor, Guard: c.Guard, MaxStepUp: c.MaxStepUp, MaxStepDown: c.MaxStepDown, ExcludePaths: c.ExcludePaths,
 		Prefetch: c.Prefetch, Transcode: c.Transcoders > 0, TrustedProxies: slices.Clone(c.TrustedProxies), CORSOrigins: slices.Clone(c.CORSOrigins),
 		PassUnderscores: c.PassUnderscores, Allowed: slices.Clone(c.AllowedNetworks), HTTP3: c.HTTP3,
 	}
@@ -203,4 +186,6 @@ func (c *Config) cachePolicy() cache.Policy {
 	}
 }
 
-func (c *Config) splitsRanges() bool { return !c.KeepRanges && c.Policy != "exact" }
+func (c *Config) isPlain() bool { return c.Policy == "exact" }
+
+func (c *Config) splitsRanges() bool { return !c.KeepRanges && !c.isPlain() }

@@ -5,32 +5,39 @@ import (
 
 	"github.com/nearhit/nearhit/a3c"
 	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/serve/fleet"
 )
 
 // FleetConfig joins an edge to others that have the same origins. The zero value is an edge alone.
 type FleetConfig struct {
-	NATS      string // the URLs of NATS servers with JetStream, with commas between
-	ServeNATS string // an address on which to run one in this process
-	Listen    string // the address on which neighbours fetch
-	Advertise string // the URL by which they reach it; by default made from Listen
-	Secret    string // the same at every edge
-	Name      string // by default the host's name and the port
+	NATS      string `name:"fleet" placeholder:"URL" help:"URLs of the fleet's NATS servers with JetStream, with commas between."`
+	ServeNATS string `name:"fleet-serve" placeholder:"ADDR" help:"Run the fleet's NATS in this edge."`
+	Listen    string `name:"fleet-listen" placeholder:"ADDR" help:"Address on which neighbours fetch segments."`
+	Advertise string `name:"fleet-advertise" placeholder:"URL" help:"The URL by which they reach it, if that is another."`
+	Secret    string `name:"fleet-secret" placeholder:"SECRET" help:"The fleet's secret, the same at every edge."`
+	Name      string `name:"fleet-name" placeholder:"NAME" help:"This edge's name, which no other may have; by default the address at which neighbours reach it."`
+}
+
+// newMember returns nil for an edge alone.
+func (s *Server) newMember(objects *store.Store) *fleet.Member {
+	c := &s.config
+	if c.Fleet.NATS == "" && c.Fleet.ServeNATS == "" {
+		return nil
+	}
+	member := fleet.New(fleet.Config{Settings: fleet.Settings(c.Fleet), Dir: c.DataDir, Logger: c.Logger, Log: s.parts.Decisions, Holdings: objects.Keys()})
+	objects.OnChange = member.Note
+	return member
 }
 
 func (s *Server) joinFleet() error {
-	settings := fleet.Settings(s.config.Fleet)
-	if settings.NATS == "" && settings.ServeNATS == "" {
+	if s.fleet == nil {
 		return nil
 	}
-	l := s.library
-	l.Fleet = fleet.New(fleet.Config{
-		Settings: settings, Dir: s.config.DataDir, Logger: s.config.Logger, Log: s.parts.Decisions,
-		Holdings: l.Store.Keys(), Open: l.OpenForNeighbour, OnModel: s.takeFleetModel,
-		OnPurge: func(kind, target string) { _, _ = l.PurgeHere(kind, target) }, // a title may be unknown here
+	return s.fleet.Join(fleet.Handlers{
+		Open: s.parts.Neighbours.Open, OnModel: s.takeFleetModel,
+		OnPurge: func(kind, target string) { _, _ = s.parts.Purger.PurgeHere(kind, target) }, // a title may be unknown here
 	})
-	l.Store.OnChange = l.Fleet.Note
-	return l.Fleet.Join()
 }
 
 func (s *Server) takeFleetModel(file []byte) {

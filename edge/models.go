@@ -67,7 +67,7 @@ func (s *Server) useModels(c *Config, m *modelSet) {
 		m.policy = published
 	}
 	s.pipeline.SetSettings(c.settings(m))
-	s.library.Agent.SetRegressors(m.regressors)
+	s.parts.Agent.SetRegressors(m.regressors)
 }
 
 func (s *Server) checkGuard(now time.Time) {
@@ -75,14 +75,14 @@ func (s *Server) checkGuard(now time.Time) {
 	defer s.reloadMu.Unlock()
 	shortfall, worse := s.parts.Guard.Worse(now)
 	settings := s.pipeline.Settings()
-	if !worse || settings.Policy.Name() == "exact" {
+	if !worse || settings.Choice.Policy.Name() == "exact" {
 		return
 	}
 	next := "rule"
-	if settings.Policy.Name() == next {
+	if settings.Choice.Policy.Name() == next {
 		next = "exact"
 	}
-	s.config.Logger.Error("the policy's viewers do clearly worse; falling back until the next reload", "from", settings.Policy.Name(), "to", next, "qoe_shortfall", shortfall)
-	settings.Policy, _ = agent.Written(next) // both names are known
+	s.config.Logger.Error("the policy's viewers do clearly worse; falling back until the next reload", "from", settings.Choice.Policy.Name(), "to", next, "qoe_shortfall", shortfall)
+	settings.Choice.Policy, _ = agent.Written(next) // both names are known
 	s.pipeline.SetSettings(settings)
 }

@@ -29,7 +29,7 @@ func (s *Server) problems() []admin.Problem {
 	for _, p := range s.parts.Board.Timeline(problemsLast, 1) {
 		originErrors, serverErrors = originErrors+p.OriginErrors, serverErrors+p.ServerErrors
 	}
-	for _, base := range s.library.Origins.Failing() {
+	for _, base := range s.parts.Cache.Origins.Failing() {
 		add("origin-down", true, "Check the link and --origin. What is cached is served meanwhile.", "The origin %s failed when it was last asked.", secret.Blank(base))
 	}
 	if serverErrors > 0 {
@@ -75,11 +75,11 @@ func counted(n int64, one, several string) string {
 
 func (s *Server) uncachedTitles() map[httpcache.Refusal][]string {
 	byReason, names := map[httpcache.Refusal][]string{}, map[uint64]string{}
-	uncached := s.library.Cache.UncachedSince(time.Now().Add(-problemsLast))
+	uncached := s.parts.Cache.UncachedSince(time.Now().Add(-problemsLast))
 	if len(uncached) == 0 {
 		return nil
 	}
-	for _, t := range s.library.Catalog.Titles() {
+	for _, t := range s.parts.Catalog.Titles() {
 		names[t.Audience] = t.Name
 	}
 	for _, u := range uncached {

@@ -10,15 +10,14 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/ahead"
 )
 
-// SeriesConfig turns on the prefetching of episodes.
+// SeriesConfig turns on the prefetching of episodes, if Episodes is set.
 type SeriesConfig struct {
-	// Episodes is a manifest's path with {episode} and perhaps {series}, or a catalogue file. If it is empty, nothing is done.
-	Episodes     string
-	BackhaulMbps float64       // the load at which the backhaul is full
-	Opening      time.Duration // how much of an episode to fetch; 0 for all of it
-	Lifetime     time.Duration // the longest that an episode is kept for a viewer who does not come back
-	CacheShare   float64       // for prefetched episodes; at most 0.5
-	ModelPath    string        // empty for the built-in model
+	Episodes     string        `name:"series" placeholder:"PATTERN|FILE" help:"Prefetch episodes: a manifest path with {episode} and perhaps {series}, or a catalogue file."`
+	BackhaulMbps float64       `name:"backhaul-mbps" help:"The load at which the backhaul is full. --series needs it."`
+	Opening      time.Duration `name:"series-opening" default:"5m" help:"How much of an episode to fetch; 0 for all of it."`
+	Lifetime     time.Duration `name:"series-lifetime" default:"168h" help:"The longest that a prefetched episode is kept unwatched."`
+	CacheShare   float64       `name:"series-share" default:"0.3" help:"The share of the cache for prefetched episodes, up to 0.5."`
+	ModelPath    string        `name:"series-model" placeholder:"FILE" help:"The model to start learning from, in place of the built-in one."`
 }
 
 // seriesFiles are what a SeriesConfig names.

@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"net"
 	"path/filepath"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -18,6 +17,7 @@ import (
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/cachepolicy"
 	"github.com/nearhit/nearhit/internal/base/boltfile"
+	"github.com/nearhit/nearhit/internal/base/task"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/datadir"
 	"github.com/nearhit/nearhit/internal/cache/origin"
@@ -29,6 +29,7 @@ import (
 	"github.com/nearhit/nearhit/internal/media/transcode"
 	"github.com/nearhit/nearhit/internal/serve/accesslog"
 	"github.com/nearhit/nearhit/internal/serve/ahead"
+	"github.com/nearhit/nearhit/internal/serve/fleet"
 	"github.com/nearhit/nearhit/internal/serve/front/fast"
 	"github.com/nearhit/nearhit/internal/serve/front/link"
 	"github.com/nearhit/nearhit/internal/serve/front/std"
@@ -44,8 +45,8 @@ type Server struct {
 	startedAt time.Time
 
 	index    *bolt.DB
-	library  *library.Library
 	parts    pipeline.Parts
+	fleet    *fleet.Member // nil for an edge alone
 	pipeline *pipeline.Pipeline
 	door     *link.Door
 	front    *fast.Server
@@ -55,11 +56,10 @@ type Server struct {
 
 	saveFailedAt atomic.Int64 // in Unix seconds
 
-	stopAccepting  context.CancelFunc
-	stopBackground context.CancelFunc
-	background     sync.WaitGroup
-	preloads       sync.RWMutex // each holds it for reading
-	shutdown       sync.Once
+	stopAccepting context.CancelFunc
+	tasks         *task.Group  // all work that no request waits for to its end
+	preloads      sync.RWMutex // each holds it for reading
+	shutdown      sync.Once
 }
 
 // prepared is what a Config names, read and checked.
@@ -100,20 +100,20 @@ func New(config Config) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Server{config: config, startedAt: time.Now(), library: library.New(library.Config{
-		Origins: p.origins, IgnoredParameters: slices.Clone(config.IgnoredParameters), AskForCMCD: config.AskForCMCD, Logger: config.Logger,
-		SplitRanges: config.splitsRanges(),
-	})}
+	s := &Server{config: config, startedAt: time.Now(), tasks: task.NewGroup(config.Logger)}
 	s.current.Store(&s.config)
-	if err := s.openData(p.order); errors.Is(err, boltfile.ErrLocked) {
+	s.parts = pipeline.Parts{Keys: library.NewKeys(p.origins, config.IgnoredParameters), Radios: viewer.NewRadios(), Guard: &trial.Guard{}, Logger: config.Logger}
+	objects, err := s.openData(p.order)
+	if errors.Is(err, boltfile.ErrLocked) {
 		return nil, fmt.Errorf("the data directory %s is locked: it is %w; stop that one, or choose another with --data", config.DataDir, boltfile.ErrLocked)
 	} else if err != nil {
 		return nil, err
 	}
-	if err := s.wire(p); err != nil {
+	if err := s.wire(p, objects); err != nil {
 		s.stopAccepting()
 		s.door.Close()
-		s.library.Cache.Close()
+		s.tasks.Close()
+		s.parts.Cache.Close()
 		s.parts.AccessLog.Close()
 		return nil, errors.Join(err, s.parts.Decisions.Close(), s.index.Close())
 	}
@@ -121,51 +121,57 @@ func New(config Config) (*Server, error) {
 	return s, nil
 }
 
-func (s *Server) openData(order cachepolicy.Order) error {
-	c, l := &s.config, s.library
+// openData makes the parts that are kept on disk.
+func (s *Server) openData(order cachepolicy.Order) (*store.Store, error) {
+	c, parts := &s.config, &s.parts
 	salt, err := datadir.Prepare(c.DataDir)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	s.parts.Viewers = viewer.NewRegistry(salt)
+	parts.Viewers = viewer.NewRegistry(salt)
 	var ledger *cachepolicy.Ledger
 	s.index, err = boltfile.OpenOrReplace(filepath.Join(c.DataDir, "index.db"), c.Logger, func(db *bolt.DB) (err error) {
 		if ledger, err = cachepolicy.Load(db, cachepolicy.Config{Order: order, CapacityBytes: c.CacheBytes, Seed: uint64(time.Now().UnixNano()), Deferred: true}); err != nil {
 			return err
 		}
-		l.Catalog = catalog.New(l.Key, l.Name, c.Logger)
-		l.Catalog.TrustAES128 = c.SubstituteAES128
-		s.parts.Board = decisions.NewBoard(s.startedAt)
-		return errors.Join(l.Catalog.Load(db), s.parts.Board.Load(db))
+		parts.Catalog = catalog.New(catalog.Config{Key: parts.Keys.Of, Name: parts.Keys.Name, Tasks: s.tasks, TrustAES128: c.SubstituteAES128})
+		parts.Board = decisions.NewBoard(s.startedAt)
+		return errors.Join(parts.Catalog.Load(db), parts.Board.Load(db))
 	})
 	if err != nil {
-		return err
+		return nil, err
 	}
-	l.Store, err = store.Open(store.Config{Dir: c.DataDir, CapacityBytes: c.CacheBytes, MemoryBytes: c.MemoryBytes, Ledger: ledger, Logger: c.Logger})
+	objects, err := store.Open(store.Config{Dir: c.DataDir, CapacityBytes: c.CacheBytes, MemoryBytes: c.MemoryBytes, Ledger: ledger, Logger: c.Logger})
 	if err == nil {
-		s.parts.Decisions, err = decisions.Open(c.DataDir, decisions.Retention{MaxAge: c.LogMaxAge, MaxBytes: c.LogMaxBytes}, c.Logger)
+		parts.Decisions, err = decisions.Open(c.DataDir, decisions.Retention{MaxAge: c.LogMaxAge, MaxBytes: c.LogMaxBytes}, c.Logger)
 	}
 	if err != nil {
 		_ = s.index.Close()
 	}
-	return err
+	return objects, err
 }
 
-// wire makes the parts that keep nothing on disk, and joins the fleet.
-func (s *Server) wire(p prepared) error {
-	c, l, parts := &s.config, s.library, &s.parts
-	s.door = link.NewDoor(c.doorRules(), c.ViewerTimeout)
-	l.Agent = agent.New(l.Store.Ledger, p.models.regressors, agent.DefaultReward())
-	l.Agent.SetBackhaulLimit(c.MaxBackhaulMbps)
-	l.Cache = cache.New(cache.Config{
-		Store: l.Store, Origins: l.Origins, Logger: c.Logger, MaxObjectBytes: min(c.MaxObjectBytes, c.CacheBytes/2),
-		Policy: c.cachePolicy(), Key: l.Key, Restarted: l.Catalog.Restarted, Replaced: l.FileChanged,
-		Stored: func(url string, _ int64) { l.Catalog.Changed(url) },
-	})
-	parts.Library, parts.Guard, parts.AccessLog = l, &trial.Guard{}, accesslog.New(c.AccessLog, c.Logger)
+// wire makes the other parts, each from those before it, and joins the fleet.
+func (s *Server) wire(p prepared, objects *store.Store) error {
+	c, parts := &s.config, &s.parts
+	s.door, s.fleet = link.NewDoor(c.doorRules(), c.ViewerTimeout), s.newMember(objects)
 	parts.Accepting, s.stopAccepting = context.WithCancel(context.Background())
-	parts.Transcoder = ahead.NewTranscoder(l, transcode.NewPool(c.FFmpeg, c.Transcoders))
-	parts.Prefetcher = ahead.NewPrefetcher(l, parts.Transcoder, &prefetch.Budget{RoomBytes: c.CacheBytes / 2, LimitMbps: c.PrefetchMbps}, c.PrefetchByBytes)
+	parts.AccessLog = accesslog.New(c.AccessLog, c.Logger)
+	parts.Agent = agent.New(objects.Ledger, p.models.regressors, agent.DefaultReward())
+	parts.Agent.SetBackhaulLimit(c.MaxBackhaulMbps)
+	parts.Cache = cache.New(cache.Config{
+		Store: objects, Origins: p.origins, Logger: c.Logger, MaxObjectBytes: min(c.MaxObjectBytes, c.CacheBytes/2),
+		Policy: c.cachePolicy(), Key: parts.Keys.Of, Restarted: parts.Catalog.Restarted, Replaced: parts.Catalog.Purged, Stored: parts.Catalog.Changed,
+	})
+	parts.Manifests = library.NewManifests(parts.Keys, parts.Cache, parts.Catalog, s.tasks, library.Forms{AskForCMCD: c.AskForCMCD, SplitRanges: c.splitsRanges()})
+	parts.Shapes = library.NewShapes(parts.Catalog)
+	parts.Inquiries = library.NewInquiries(parts.Cache, parts.Shapes, s.tasks)
+	parts.Neighbours = library.NewNeighbours(parts.Keys, parts.Cache, s.fleet)
+	parts.Purger = library.NewPurger(parts.Keys, parts.Cache, parts.Catalog, s.fleet)
+
+	forAhead := ahead.Parts{Cache: parts.Cache, Catalog: parts.Catalog, Manifests: parts.Manifests, Neighbours: parts.Neighbours, Agent: parts.Agent, Tasks: s.tasks}
+	parts.Transcoder = ahead.NewTranscoder(forAhead, parts.Shapes, transcode.NewPool(c.FFmpeg, c.Transcoders))
+	parts.Prefetcher = ahead.NewPrefetcher(forAhead, parts.Transcoder, &prefetch.Budget{RoomBytes: c.CacheBytes / 2, LimitMbps: c.PrefetchMbps}, c.PrefetchByBytes)
 	if err := s.openSeries(p.series); err != nil {
 		return err
 	}
@@ -188,7 +194,6 @@ func (s *Server) ServeHTTP3(socket net.PacketConn) error {
 // Shutdown lets the responses in progress finish until ctx ends, and cuts off those that have not. It then saves and closes everything.
 func (s *Server) Shutdown(ctx context.Context) (err error) {
 	s.shutdown.Do(func() {
-		l := s.library
 		s.stopAccepting()
 		drained := s.door.Close()
 		select {
@@ -197,19 +202,18 @@ func (s *Server) Shutdown(ctx context.Context) (err error) {
 			s.config.Logger.Warn("cutting off the responses that are still in progress")
 			s.door.AbortAll()
 		}
-		s.stopBackground()
-		l.Cache.Close() // this also frees the requests that wait for an origin
+		s.tasks.Close()
+		s.parts.Cache.Close() // this also frees the requests that wait for an origin
 		<-drained
 		s.preloads.Lock()
 		defer s.preloads.Unlock()
-		if l.Fleet != nil {
-			l.Fleet.Close()
+		if s.fleet != nil {
+			s.fleet.Close()
 		}
-		s.background.Wait()
 		s.door.Poll(true)
 		s.tickBoard(time.Now())
 		if err = s.flushIndex(); err == nil {
-			err = l.Store.MarkClean()
+			err = s.parts.Cache.Store.MarkClean()
 		}
 		s.parts.AccessLog.Close()
 		err = errors.Join(err, s.parts.Decisions.Close(), s.index.Close())

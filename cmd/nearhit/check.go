@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -18,9 +19,15 @@ import (
 type checkCommand struct {
 	URL    string   `arg:"" help:"An MPD or a multivariant playlist: its URL at the origin, or a file."`
 	Origin []string `sep:" " help:"Other origins that the title's URLs lead to." placeholder:"URL"`
-	reachFlags
-	overrideFlags
-	aesFlag
+
+	// These mean what they do to serve.
+	OriginHost         []string       `sep:" " placeholder:"[ORIGIN=]HOST" help:"Host to send to an origin, or to all."`
+	OriginHeader       []string       `sep:"\n" placeholder:"[ORIGIN=]LINE" help:"Header to send to an origin, or to all, such as 'X-Key: value'. May be repeated."`
+	OriginProxy        string         `placeholder:"URL" help:"Reach the origins through this HTTP proxy."`
+	IgnoreSetCookie    *regexp.Regexp `placeholder:"REGEXP" help:"Paths for which the origin's cookies are dropped, so that they can be cached."`
+	IgnoreCacheControl *regexp.Regexp `placeholder:"REGEXP" help:"Paths for which the origin's Cache-Control, Expires and the like are not heeded. Every viewer may then have them."`
+	SubstituteAES128   bool           `name:"substitute-aes-128" help:"Substitute MPEG-TS under AES-128, which the edge cannot look into, on the playlist's word."`
+
 	JSON bool `help:"Print JSON."`
 }
 

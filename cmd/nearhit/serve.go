@@ -15,10 +15,12 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/edge"
+	"github.com/nearhit/nearhit/internal/base/setting"
 	"github.com/nearhit/nearhit/internal/base/version"
 	"github.com/nearhit/nearhit/internal/cache/datadir"
 	"github.com/nearhit/nearhit/internal/cli"
 	"github.com/nearhit/nearhit/internal/cli/certs"
+	"github.com/nearhit/nearhit/internal/serve/admin"
 )
 
 type serveCommand struct {
@@ -81,9 +83,9 @@ func (c *serveCommand) Run(ctx context.Context, console cli.Console) (err error)
 }
 
 func (s *service) configFrom(flags *serveFlags) (edge.Config, error) {
-	config, err := flags.config()
-	if err != nil {
-		return config, err
+	config := flags.Edge
+	if flags.Admin != off && config.AdminToken == "" && !admin.IsLoopback(flags.Admin) {
+		return config, fmt.Errorf("the admin address %s is not on loopback, so it needs a token; set --admin-token or NEARHIT_ADMIN_TOKEN", flags.Admin)
 	}
 	files, err := certs.Load(flags.TLSCert, flags.TLSKey, s.logger)
 	if err == nil {
@@ -124,12 +126,7 @@ func (s *service) reconfigure() (needRestart []string, err error) {
 		return nil, err
 	}
 	s.logLevel.Set(flags.LogLevel)
-	atStart := s.flags.fixed()
-	for name, value := range flags.fixed() {
-		if value != atStart[name] {
-			needRestart = append(needRestart, name)
-		}
-	}
+	needRestart = append(needRestart, setting.KeepFixed(flags, s.flags)...)
 	slices.Sort(needRestart)
 	return needRestart, nil
 }
@@ -163,17 +160,17 @@ func (s *service) listen(ctx context.Context, failed chan<- error) error {
 		}
 		plainAddress = plain.String()
 	}
-	if f.HTTP3 {
+	if f.Edge.HTTP3 {
 		socket, err := sockets.ListenPacket(ctx, "udp", viewers.String())
 		if err != nil {
 			return fmt.Errorf("%w; --http3 needs the UDP port of --listen", err)
 		}
 		go func() { failed <- s.server.ServeHTTP3(socket) }()
 	}
-	if err := datadir.SetAdmin(f.Data, adminAddress); err != nil {
+	if err := datadir.SetAdmin(f.Edge.DataDir, adminAddress); err != nil {
 		s.logger.Warn("`nearhit decisions --data` will not find this edge; use --admin", "error", err)
 	}
-	s.logger.Info("serving", "listen", viewers.String(), "admin", adminAddress, "plain", plainAddress, "policy", f.Policy, "version", version.String())
+	s.logger.Info("serving", "listen", viewers.String(), "admin", adminAddress, "plain", plainAddress, "policy", f.Edge.Policy, "version", version.String())
 	if address, ok := viewers.(*net.TCPAddr); ok && s.acme != nil {
 		return s.acme.Start(ctx, address)
 	}

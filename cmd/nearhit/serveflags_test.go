@@ -1,7 +1,9 @@
 package main
 
 import (
+	"fmt"
 	"reflect"
+	"strings"
 	"testing"
 
 	"github.com/alecthomas/kong"
@@ -12,14 +14,13 @@ import (
 
 func TestFlagDefaultsAreTheLibrarys(t *testing.T) {
 	var flags serveFlags
-	if _, err := kong.Must(&flags, cli.Variables()).Parse([]string{"--origin", "http://127.0.0.1:1"}); err != nil {
+	if _, err := kong.Must(&flags, cli.Settings()...).Parse([]string{"--origin", "http://127.0.0.1:1"}); err != nil {
 		t.Fatal(err)
 	}
-	got, err := flags.config()
-	want := edge.DefaultConfig()
+	got, want := flags.Edge, edge.DefaultConfig()
 	want.Origins, want.Logger = got.Origins, got.Logger
-	if err != nil || !reflect.DeepEqual(got, want) {
-		t.Errorf("got\n%+v, %v; want\n%+v", got, err, want)
+	if !reflect.DeepEqual(got, want) {
+		t.Errorf("got\n%+v; want\n%+v", got, want)
 	}
 }
 
@@ -27,8 +28,21 @@ func TestSystemdsFolderIsOnlyADefault(t *testing.T) {
 	t.Setenv("STATE_DIRECTORY", "/var/lib/nearhit")
 	for want, args := range map[string][]string{"/var/lib/nearhit": nil, "/srv/cache": {"--data", "/srv/cache"}} {
 		var flags serveFlags
-		if _, err := kong.Must(&flags, cli.Variables()).Parse(append(args, "--origin", "http://127.0.0.1:1")); err != nil || flags.Data != want {
-			t.Errorf("got %q, %v; want %q", flags.Data, err, want)
+		if _, err := kong.Must(&flags, cli.Settings()...).Parse(append(args, "--origin", "http://127.0.0.1:1")); err != nil || flags.Edge.DataDir != want {
+			t.Errorf("got %q, %v; want %q", flags.Edge.DataDir, err, want)
 		}
+	}
+}
+
+func TestFlagsOfOtherTypesReachTheConfig(t *testing.T) {
+	t.Setenv("NEARHIT_FLOOR", "false")
+	var flags serveFlags
+	parser := kong.Must(&flags, append(cli.Settings(), kong.DefaultEnvars("NEARHIT"))...)
+	if _, err := parser.Parse(strings.Fields("--origin x --no-ceiling --steer --substitute=false --cache-size 2GiB --policy Rule --allow 10.0.0.0/8,::ffff:192.0.2.1 --series-opening 1m")); err != nil {
+		t.Fatal(err)
+	}
+	c := flags.Edge
+	if got := fmt.Sprint(c.NoCeiling, c.NoFloor, c.NoSteering, c.NoSubstitution, c.CacheBytes, c.AllowedNetworks, c.Series.Opening) + c.Policy; got != "true true false true 2147483648 [10.0.0.0/8 192.0.2.1/32] 1m0srule" {
+		t.Errorf("got %s", got)
 	}
 }

@@ -1,6 +1,7 @@
 // Package cache is a shared HTTP cache between the store and the origins: it
 // finds, revalidates or fetches a response, and lets all who want an object read
-// one fetch of it as it arrives. It knows nothing of renditions.
+// one fetch of it as it arrives. It reads manifests only to learn how long they and their
+// segments hold, and never chooses among renditions.
 package cache
 
 import (
@@ -42,7 +43,7 @@ type Config struct {
 	MaxObjectBytes int64
 	Logger         *slog.Logger
 	// Stored, if set, is called after a whole object has been stored under a URL.
-	Stored func(url string, sizeBytes int64)
+	Stored func(url string)
 	// Replaced, if set, is called when a range shows that its file has changed.
 	Replaced func(url string)
 	// Key, if set, turns a URL in a manifest into its cache key.
@@ -147,7 +148,7 @@ type Request struct {
 	AsRange bool
 
 	slice       int64  // its number from 1; 0 for the whole
-	piece       string // the exact range that is asked for, as in httpcache.Response
+	span        string // the exact range that is asked for, as in httpcache.Response
 	lookedTwice bool
 	hashedURL   string
 	hash        store.Key
@@ -164,15 +165,15 @@ func (r *Request) URLKey() store.Key {
 func (r *Request) field(name string) string { return r.Header().Get(name) }
 
 func (r *Request) key() store.Key {
-	if r.slice == 0 && r.piece == "" {
+	if r.slice == 0 && r.span == "" {
 		return r.URLKey()
 	}
 	return store.Member(r.URLKey(), r.partName())
 }
 
 func (r *Request) partName() string {
-	if r.piece != "" {
-		return "bytes=" + r.piece
+	if r.span != "" {
+		return "bytes=" + r.span
 	}
 	return strconv.FormatInt(r.slice, 10)
 }
@@ -203,7 +204,7 @@ func (c *Cache) find(r *Request) (o *store.Object, key store.Key, miss string) {
 		o.Close()
 		o = c.open(key)
 	}
-	if o != nil && (o.Response.Piece != r.piece || (r.piece == "" && o.Response.Offset != max(0, r.slice-1)*sliceBytes) || !r.selects(o.Response)) {
+	if o != nil && (o.Response.Span != r.span || (r.span == "" && o.Response.Offset != max(0, r.slice-1)*sliceBytes) || !r.selects(o.Response)) {
 		o.Close() // two members of the URL's family have one key
 		o = nil
 	}
@@ -212,8 +213,8 @@ func (c *Cache) find(r *Request) (o *store.Object, key store.Key, miss string) {
 
 // Miss says, in the terms of RFC 9211, why the store does not answer r.
 func (c *Cache) Miss(r *Request) string {
-	if piece, _, ok := r.pieceOfSpan(); ok {
-		r = piece
+	if part, _, ok := r.inFile(); ok {
+		r = part
 	}
 	o, _, miss := c.find(r)
 	if o == nil {
@@ -232,8 +233,8 @@ func refusal(stored *store.Object) string {
 
 // Peek returns the stored response for r, fresh or not, or nil. It passes over one that is in doubt.
 func (c *Cache) Peek(r *Request) *Entry {
-	if piece, span, ok := r.pieceOfSpan(); ok {
-		return storedSpan(piece, span, c.Peek)
+	if part, span, ok := r.inFile(); ok {
+		return storedSpan(part, span, c.Peek)
 	}
 	o, _, _ := c.find(r)
 	if o == nil {
@@ -253,8 +254,8 @@ func (c *Cache) inDoubt(r *Request, response *httpcache.Response) bool {
 
 // Lookup returns the response for r if that needs no wait for the origin, or nil.
 func (c *Cache) Lookup(r *Request, now time.Time) *Entry {
-	if piece, span, ok := r.pieceOfSpan(); ok {
-		return storedSpan(piece, span, func(r *Request) *Entry { return c.Lookup(r, now) })
+	if part, span, ok := r.inFile(); ok {
+		return storedSpan(part, span, func(r *Request) *Entry { return c.Lookup(r, now) })
 	}
 	o, _, _ := c.find(r)
 	if o == nil {
@@ -284,10 +285,11 @@ func (c *Cache) usable(r *Request, o *store.Object, now time.Time) bool {
 	return true
 }
 
-// Get returns the response for r, as soon as its head is there.
-func (c *Cache) Get(r *Request) (*Entry, error) {
-	if piece, span, ok := r.pieceOfSpan(); ok {
-		return c.getSpan(piece, span)
+// Get returns the response for r, as soon as its head is there. When ctx ends, so do the waits for the head
+// and for the body, but not the fetch, which others may share.
+func (c *Cache) Get(ctx context.Context, r *Request) (*Entry, error) {
+	if part, span, ok := r.inFile(); ok {
+		return c.getSpan(ctx, part, span)
 	}
 	stale, key, miss := c.find(r)
 	if stale != nil {
@@ -299,14 +301,14 @@ func (c *Cache) Get(r *Request) (*Entry, error) {
 	}
 	e, err := (*Entry)(nil), ErrNotCached
 	if !r.Directives.OnlyIfCached {
-		e, err = c.fetch(r, key, stale)
+		e, err = c.fetch(ctx, r, key, stale)
 	}
 	if errors.Is(err, errJustStored) {
 		again := *r
 		again.lookedTwice = true
-		return c.Get(&again)
+		return c.Get(ctx, &again)
 	}
-	failed := err != nil || origin.IsFailure(e.Response.Status)
+	failed := ctx.Err() == nil && (err != nil || origin.IsFailure(e.Response.Status))
 	if failed && !errors.Is(err, ErrLate) && (stale == nil || !mayStandIn(stale.Response, &r.Directives)) {
 		stale = c.lastResort(r, stale)
 	}
@@ -334,18 +336,16 @@ func mayStandIn(stale *httpcache.Response, d *httpcache.Directives) bool {
 }
 
 // fetch shares a fetch in progress if its response turns out to suit r, and else makes another.
-func (c *Cache) fetch(r *Request, key store.Key, stale *store.Object) (*Entry, error) {
+func (c *Cache) fetch(ctx context.Context, r *Request, key store.Key, stale *store.Object) (*Entry, error) {
 	for share := !r.Directives.NoCache && !r.Directives.NoStore; ; share = false {
 		reader, joined := c.join(r, key, stale, share)
 		if reader == nil {
 			return nil, errJustStored
 		}
-		if r.Patience > 0 && !reader.awaitStart(r.Patience) {
-			reader.close()
-			return nil, ErrLate
+		if err := reader.awaitHead(ctx, r.Patience); err != nil {
+			return nil, err
 		}
 		f := reader.flight
-		<-f.ready
 		switch {
 		case f.err != nil && (!joined || (!f.background && f.neighbour == nil)):
 			reader.close()
@@ -366,15 +366,17 @@ func (c *Cache) fetch(r *Request, key store.Key, stale *store.Object) (*Entry, e
 }
 
 // Forward passes a request to the origin without looking at the store. The response is not stored.
-func (c *Cache) Forward(method string, r *Request, body []byte) (*Entry, error) {
-	if piece, span, ok := r.pieceOfSpan(); ok && method == http.MethodGet {
-		return c.forwardSpan(piece, span)
+func (c *Cache) Forward(ctx context.Context, method string, r *Request, body []byte) (*Entry, error) {
+	if part, span, ok := r.inFile(); ok && method == http.MethodGet {
+		return c.forwardSpan(ctx, part, span)
 	} else if ok && method == http.MethodOptions {
-		r = piece.wholeFile()
+		r = part.wholeFile()
 	}
 	reader := c.begin(&flight{method: method, requestBody: body, bypass: true}, r)
+	if err := reader.awaitHead(ctx, 0); err != nil {
+		return nil, err
+	}
 	f := reader.flight
-	<-f.ready
 	if f.err != nil {
 		reader.close()
 		return nil, f.err
@@ -383,8 +385,8 @@ func (c *Cache) Forward(method string, r *Request, body []byte) (*Entry, error) 
 }
 
 // Fill fetches r into the store, and returns the bytes that this added.
-func (c *Cache) Fill(r *Request) (int64, error) {
-	e, err := c.Get(r)
+func (c *Cache) Fill(ctx context.Context, r *Request) (int64, error) {
+	e, err := c.Get(ctx, r)
 	if err != nil {
 		return 0, err
 	}
@@ -400,8 +402,8 @@ func (c *Cache) Fill(r *Request) (int64, error) {
 
 // Start begins to fetch r into the store, unless it is there or on its way. It does not wait.
 func (c *Cache) Start(r Request) {
-	if piece, _, ok := r.pieceOfSpan(); ok {
-		r = *piece
+	if part, _, ok := r.inFile(); ok {
+		r = *part
 	}
 	r.Background = true
 	if reader, _ := c.join(&r, r.key(), nil, true); reader != nil {

@@ -36,7 +36,7 @@ func TestFillCountsTheBytesThatItAdded(t *testing.T) {
 		url := fmt.Sprint(site.URL, "/", n)
 		r := &cache.Request{Address: url, URL: url, Header: func() httpcache.Header { return nil }, Directives: httpcache.ParseDirectives("")}
 		for _, want := range []int64{sizeBytes, 0} {
-			if got, err := c.Fill(r); got != want || err != nil {
+			if got, err := c.Fill(t.Context(), r); got != want || err != nil {
 				t.Fatalf("%s: added %d bytes (%v), want %d", url, got, err, want)
 			}
 		}

@@ -23,34 +23,64 @@ type readCloser struct {
 	io.Closer
 }
 
+// A replay is a body whose start has been read into a chunk already.
+type replay struct {
+	io.ReadCloser
+	chunk *[chunkBytes]byte
+	start []byte
+	err   error // that came with the start
+}
+
+func (r *replay) Read(p []byte) (n int, err error) {
+	if r.chunk == nil && r.err == nil {
+		return r.ReadCloser.Read(p)
+	}
+	n = copy(p, r.start)
+	if r.start = r.start[n:]; len(r.start) > 0 {
+		return n, nil
+	}
+	if r.chunk != nil {
+		chunks.Put(r.chunk)
+		r.chunk = nil
+	}
+	return n, r.err
+}
+
+// peek reads until the body's start shows what it is.
+func peek(body io.ReadCloser) (*replay, manifest.Content) {
+	r, content := &replay{ReadCloser: body, chunk: takeChunk()}, manifest.Undecided
+	for content == manifest.Undecided {
+		var n int
+		n, r.err = body.Read(r.chunk[len(r.start):])
+		r.start = r.chunk[:len(r.start)+n]
+		content = manifest.Sniff(r.start, r.err != nil)
+	}
+	return r, content
+}
+
 // sniff finds out what a body is, and returns it whole again. Its first bytes count for more than its name or type.
 func (f *flight) sniff(e *httpcache.Exchange, body io.ReadCloser) (manifest.Content, io.ReadCloser, error) {
 	const keyBytes = 16 // of AES-128, which some origins send under any name or type
-	contentType := e.Header.Get("Content-Type")
-	named := manifest.NamedLike(f.url) || manifest.TypedLike(contentType)
-	content := manifest.OtherBytes
-	switch {
-	case f.place.Title != 0:
-		return manifest.Media, body, nil
-	case e.Status != http.StatusOK && e.Status != http.StatusPartialContent:
-		return content, body, nil
-	case named && (f.bypass || e.Header.Get("Content-Encoding") != ""):
-		return manifest.Manifest, body, nil
-	case !f.bypass && e.Header.Get("Content-Encoding") == "":
-		start, room := []byte(nil), make([]byte, 256)
-		for content = manifest.Undecided; content == manifest.Undecided; {
-			n, err := body.Read(room)
-			if err != nil && !errors.Is(err, io.EOF) {
-				return content, body, err
-			}
-			start = append(start, room[:n]...)
-			content = manifest.Sniff(start, err != nil)
+	contentType, listed := e.Header.Get("Content-Type"), f.place.Title != 0
+	named, readable := manifest.NamedLike(f.url) || manifest.TypedLike(contentType), !f.bypass && e.Header.Get("Content-Encoding") == ""
+	succeeded, content := e.Status == http.StatusOK || e.Status == http.StatusPartialContent, manifest.OtherBytes
+	var start []byte
+	if succeeded && readable {
+		var peeked *replay
+		if peeked, content = peek(body); !listed && peeked.err != nil && !errors.Is(peeked.err, io.EOF) {
+			return content, body, peeked.err
 		}
-		body = readCloser{io.MultiReader(bytes.NewReader(start), body), body}
+		start, body = peeked.start, peeked
 	}
 	switch {
-	case named && content == manifest.OtherText:
-		content = manifest.Manifest // though it cannot be read
+	case e.Status == http.StatusOK && !f.bypass && content != manifest.Media && content != manifest.Manifest && f.sizeBytes != 0 &&
+		(listed || manifest.NamedLike(f.url) || manifest.NamedLikeMedia(f.url, "")) && manifest.IsPage(start, contentType):
+		content = manifest.Page
+	case listed:
+		content = manifest.Media
+	case !succeeded:
+	case named && (!readable || content == manifest.OtherText): // though it cannot be read
+		content = manifest.Manifest
 	case manifest.NamedLike(f.url) && content == manifest.Media:
 		content = manifest.OtherBytes // a stream without an end, which must not be played again
 	case content != manifest.Manifest && f.sizeBytes != keyBytes && manifest.NamedLikeMedia(f.url, contentType):

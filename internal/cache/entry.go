@@ -36,7 +36,7 @@ type Entry struct {
 
 	reader    *reader
 	slices    *slicer
-	skipBytes int64 // of the body, if it is a piece that holds more than was asked for
+	skipBytes int64 // of the body, if it is a span that holds more than was asked for
 }
 
 func storedEntry(o *store.Object) *Entry {

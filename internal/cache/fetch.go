@@ -120,7 +120,7 @@ func (f *flight) beginFill() {
 		f.noteRefusal()
 	}
 	// Other errors say nothing of the object, only of the origin or of this request.
-	if f.stale != nil && !f.asksNoStore() && (f.status < http.StatusBadRequest || f.status == http.StatusNotFound || f.status == http.StatusGone) {
+	if f.stale != nil && !f.asksNoStore() && f.refusal != httpcache.Page && (f.status < http.StatusBadRequest || f.status == http.StatusNotFound || f.status == http.StatusGone) {
 		c.Store.Remove(f.key)
 	}
 }
@@ -138,8 +138,8 @@ func (f *flight) requestHeader() httpcache.Header {
 	if f.slice > 0 {
 		header = append(header, httpcache.Field{Name: "Range", Value: fmt.Sprintf("bytes=%d-%d", (f.slice-1)*sliceBytes, f.slice*sliceBytes-1)})
 	}
-	if f.piece != "" {
-		header.Add("Range", "bytes="+f.piece)
+	if f.span != "" {
+		header.Add("Range", "bytes="+f.span)
 	}
 	if f.stale != nil && f.stale.Response.Status < http.StatusMultipleChoices {
 		header = append(header, f.stale.Response.Conditions()...)
@@ -223,7 +223,7 @@ func (f *flight) takeResponse(e *httpcache.Exchange, body io.ReadCloser) (io.Rea
 	}
 	r := f.response
 	if r.Status != http.StatusPartialContent && r.Status < http.StatusMultipleChoices {
-		r.Piece = ""
+		r.Span = ""
 	}
 	switch {
 	case err != nil, f.method == http.MethodHead:
@@ -242,7 +242,7 @@ func (f *flight) takeResponse(e *httpcache.Exchange, body io.ReadCloser) (io.Rea
 	return body, nil
 }
 
-func (f *flight) asksForPart() bool { return f.slice > 0 || f.piece != "" }
+func (f *flight) asksForPart() bool { return f.slice > 0 || f.span != "" }
 
 func (f *flight) asksNoStore() bool {
 	return httpcache.ParseDirectives(f.header.Get("Cache-Control")).NoStore

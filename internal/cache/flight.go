@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -37,7 +38,7 @@ type flight struct {
 	header       httpcache.Header
 	place        cachepolicy.Place
 	slice        int64
-	piece        string
+	span         string
 	background   bool
 	neighbour    func(context.Context, httpcache.Header) (*http.Response, error)
 	onEnd        func(Transfer) // of its Meter, or nil
@@ -86,6 +87,9 @@ type reader struct {
 	flight *flight
 	offset int64 // it needs nothing before this
 	behind bool  // it has fallen so far behind the others that they no longer wait for it
+
+	cancelled error       // set when the request's context ends; needs the flight's lock
+	unwatch   func() bool // stops watching that context; nil if it cannot end
 }
 
 // join returns a reader of the flight for key, and whether another request began that.
@@ -120,7 +124,7 @@ func (c *Cache) begin(f *flight, r *Request) *reader {
 
 func (c *Cache) beginLocked(f *flight, r *Request) *reader {
 	f.cache, f.address, f.url, f.header, f.place, f.slice = c, r.Address, r.URL, r.Header(), r.Place, r.slice
-	f.piece = r.piece
+	f.span = r.span
 	f.background, f.neighbour, f.ready, f.changed.L = r.Background, r.Neighbour, make(chan struct{}), &f.mu
 	first := f.newReader()
 	if f.err = c.ctx.Err(); f.err != nil {
@@ -161,6 +165,9 @@ func (f *flight) newReader() *reader {
 }
 
 func (r *reader) close() {
+	if r.unwatch != nil {
+		r.unwatch()
+	}
 	f := r.flight
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -223,6 +230,9 @@ func (r *reader) next(offset int64, keep, wait bool) (part, error) {
 		if p.length > 0 || err != nil || !wait {
 			return p, err
 		}
+		if r.cancelled != nil {
+			return p, r.cancelled
+		}
 		if len(f.window) >= maxPeekBytes && keep {
 			return p, errPeekTooFar
 		}
@@ -232,6 +242,28 @@ func (r *reader) next(offset int64, keep, wait bool) (part, error) {
 		}
 		f.changed.Wait()
 	}
+}
+
+// awaitHead ties the reader to ctx, and closes it on an error. With a patience above 0, it waits that long for the body to begin.
+func (r *reader) awaitHead(ctx context.Context, patience time.Duration) error {
+	f := r.flight
+	if ctx.Done() != nil {
+		r.unwatch = context.AfterFunc(ctx, func() {
+			f.mu.Lock()
+			defer f.mu.Unlock()
+			r.cancelled = ctx.Err()
+			f.changed.Broadcast()
+		})
+	}
+	if patience == 0 || r.awaitStart(patience) {
+		select {
+		case <-f.ready:
+			return nil
+		case <-ctx.Done():
+		}
+	}
+	r.close()
+	return cmp.Or(ctx.Err(), ErrLate)
 }
 
 // awaitStart reports false if the body has neither begun nor ended in time.
@@ -246,7 +278,7 @@ func (r *reader) awaitStart(patience time.Duration) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for f.arrivedBytes() == 0 && f.ended == nil {
-		if late {
+		if late || r.cancelled != nil {
 			return false
 		}
 		f.changed.Wait()

@@ -57,7 +57,7 @@ func (f *flight) judge(e *httpcache.Exchange, content manifest.Content) {
 	c := f.cache
 	name := c.Origins.Name(f.url)
 	r := e.Response(c.policy.Load().Rules(name[max(0, strings.IndexByte(name, '/')):], content, f.isLive()))
-	f.response, r.Media, r.Piece = r, content == manifest.Media, f.piece
+	f.response, r.Media, r.Span = r, content == manifest.Media, f.span
 	r.Credentialed = f.address != f.url || slices.ContainsFunc(f.header, func(field httpcache.Field) bool { return secret.IsField(field.Name) })
 	if f.stale != nil && r.Status < http.StatusMultipleChoices {
 		r.Preloaded, r.Omitted = f.stale.Response.Preloaded, f.stale.Response.Omitted
@@ -72,6 +72,9 @@ func (f *flight) judge(e *httpcache.Exchange, content manifest.Content) {
 	switch succeeded := r.Status == http.StatusOK || r.Status == http.StatusPartialContent; {
 	case f.bypass:
 		r.Storable = false
+	case content == manifest.Page: // it says nothing of the object, and no cache downstream may keep it either
+		r.Storable, r.Refusal = false, httpcache.Page
+		r.Header = append(r.Header.Without("Cache-Control", "Expires", "Etag", "Last-Modified"), httpcache.Field{Name: "Cache-Control", Value: "no-store"})
 	case !succeeded:
 		f.judgeError()
 	case r.Status == http.StatusOK && c.broadcasts.isGrowing(f.url):

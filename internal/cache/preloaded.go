@@ -46,7 +46,7 @@ func (r *Request) withPatienceFor(stale *httpcache.Response) *Request {
 
 // isOpenToAll reports whether a response was preloaded without credentials, so that the origin would have given it to anyone.
 func isOpenToAll(r *Request, response *httpcache.Response) bool {
-	return response.Preloaded && !response.Credentialed && response.Piece == r.piece && r.slice == 0
+	return response.Preloaded && !response.Credentialed && response.Span == r.span && r.slice == 0
 }
 
 // lastResort returns what was preloaded for r's URL, whatever it varies on, in place of a stale object, which may be nil.

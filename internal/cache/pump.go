@@ -91,7 +91,7 @@ func (f *flight) commit(fill *store.Fill) {
 	}
 	switch err := fill.Commit(f.response, f.place); {
 	case err == nil && f.response.Status == http.StatusOK && c.Stored != nil:
-		c.Stored(f.url, fill.SizeBytes)
+		c.Stored(f.url)
 	case err != nil && !errors.Is(err, store.ErrPurged):
 		c.Logger.Warn("cannot store an object", "error", err)
 	}

@@ -2,6 +2,7 @@ package cache
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"math"
 	"net/http"
@@ -13,11 +14,11 @@ import (
 	"github.com/nearhit/nearhit/internal/media/manifest"
 )
 
-// A range with two ends is fetched and stored exactly as it is asked for, as a piece: players all ask for the
+// A range with two ends is fetched and stored exactly as it is asked for, as a span: players all ask for the
 // ranges that a manifest or an index names, and such a range stays true while its file grows.
 // A range that runs to the end of a large file is cached in slices instead; see slices.go.
 const (
-	maxPieceBytes = 32 << 20
+	maxSpanBytes = 32 << 20
 
 	rangedFileBytes, fileOverheadBytes, maxSpans = 16 << 20, 256, 4096
 	unsliceableFor                               = 10 * time.Minute
@@ -28,7 +29,7 @@ type rangedFile struct {
 	validator        string
 	totalBytes       int64
 	media            bool
-	spans            []httpcache.Range // the pieces fetched, which may have been evicted since
+	spans            []httpcache.Range // those fetched, which may have been evicted since
 	unsliceableUntil time.Time
 }
 
@@ -39,44 +40,44 @@ func (c *Cache) isRangedMedia(url string) bool {
 
 // GetRange returns a response that holds the bytes in want: a 206 of just those, or a 200 of which only they may be sent.
 // It returns [ErrNotSliceable] if the request must go to the origin as it is.
-func (c *Cache) GetRange(r *Request, want httpcache.Range, conditions *httpcache.Conditions) (*Entry, error) {
+func (c *Cache) GetRange(ctx context.Context, r *Request, want httpcache.Range, conditions *httpcache.Conditions) (*Entry, error) {
 	if _, _, isSpan := manifest.CutSpan(r.URL); isSpan {
-		return c.Get(r)
+		return c.Get(ctx, r)
 	}
 	growing := c.broadcasts.isGrowing(r.URL)
 	if !growing {
 		if c.arrivesSoon(r.URL, want) {
-			return c.Get(r)
+			return c.Get(ctx, r)
 		}
-		if e, err := c.getIfStored(r); e != nil || err != nil {
+		if e, err := c.getIfStored(ctx, r); e != nil || err != nil {
 			return e, err
 		}
 	}
 	file, _ := c.files.Get(r.URL)
-	switch small := min(maxPieceBytes, c.MaxObjectBytes); {
+	switch small := min(maxSpanBytes, c.MaxObjectBytes); {
 	case want.First < 0 && -want.First <= small, want.IsClosed() && want.Last-want.First < small, growing:
-		return c.getPiece(r, want, file.spans, conditions)
+		return c.getExactRange(ctx, r, want, file.spans, conditions)
 	case time.Now().Before(file.unsliceableUntil):
 		return nil, ErrNotSliceable
 	}
-	return c.getSlices(r, want, conditions)
+	return c.getSlices(ctx, r, want, conditions)
 }
 
 // getIfStored returns the whole object if that needs no fetch of its body, or else nil.
-func (c *Cache) getIfStored(r *Request) (*Entry, error) {
+func (c *Cache) getIfStored(ctx context.Context, r *Request) (*Entry, error) {
 	if e := c.Lookup(r, time.Now()); e != nil {
 		return e, nil
 	}
 	// Asking whether a large object still holds could bring all of a new one.
 	if sizeBytes, _ := c.Store.Substitute(r.URLKey()); c.Store.Has(r.URLKey()) && (sizeBytes <= sliceBytes || c.Origins.Down(r.Address)) {
-		return c.Get(r)
+		return c.Get(ctx, r)
 	}
 	return nil, nil
 }
 
-// getPart gets a slice or a piece.
-func (c *Cache) getPart(r *Request, conditions *httpcache.Conditions) (*Entry, error) {
-	e, err := c.Get(r)
+// getPart gets a slice or a part.
+func (c *Cache) getPart(ctx context.Context, r *Request, conditions *httpcache.Conditions) (*Entry, error) {
+	e, err := c.Get(ctx, r)
 	switch {
 	case err != nil:
 	case e.Response.Status == http.StatusRequestedRangeNotSatisfiable && *conditions != httpcache.Conditions{}:
@@ -88,12 +89,12 @@ func (c *Cache) getPart(r *Request, conditions *httpcache.Conditions) (*Entry, e
 	return e, err
 }
 
-func (c *Cache) getPiece(r *Request, want httpcache.Range, spans []httpcache.Range, conditions *httpcache.Conditions) (*Entry, error) {
-	piece := *r
-	e, err := c.cutFromPiece(&piece, want, spans), error(nil)
+func (c *Cache) getExactRange(ctx context.Context, r *Request, want httpcache.Range, spans []httpcache.Range, conditions *httpcache.Conditions) (*Entry, error) {
+	part := *r
+	e, err := c.cutFromSpan(&part, want, spans), error(nil)
 	if e == nil {
-		piece.piece = want.String()
-		e, err = c.getPart(&piece, conditions)
+		part.span = want.String()
+		e, err = c.getPart(ctx, &part, conditions)
 	}
 	if err == nil && e.Response.Status == http.StatusPartialContent &&
 		!conditions.AllowsRange(httpcache.Validators{ETag: e.Response.Header.Get("Etag"), LastModified: e.Response.StrongDate()}) {
@@ -103,15 +104,15 @@ func (c *Cache) getPiece(r *Request, want httpcache.Range, spans []httpcache.Ran
 	return e, err
 }
 
-// cutFromPiece answers from a larger piece that is stored, or returns nil.
-func (c *Cache) cutFromPiece(r *Request, want httpcache.Range, spans []httpcache.Range) *Entry {
+// cutFromSpan answers from a larger span that is stored, or returns nil.
+func (c *Cache) cutFromSpan(r *Request, want httpcache.Range, spans []httpcache.Range) *Entry {
 	i := slices.IndexFunc(spans, func(span httpcache.Range) bool {
 		return span != want && want.First >= 0 && span.First <= want.First && want.Last <= span.Last
 	})
 	if i < 0 {
 		return nil
 	}
-	r.piece = spans[i].String()
+	r.span = spans[i].String()
 	e := c.Lookup(r, time.Now())
 	if e == nil {
 		return nil
@@ -129,9 +130,9 @@ func (c *Cache) cutFromPiece(r *Request, want httpcache.Range, spans []httpcache
 func (f *flight) takePart() error {
 	r := f.response
 	offset, length, totalBytes, ok := httpcache.ParseContentRange(r.Header.Get("Content-Range"))
-	want, _ := httpcache.ParseRange("bytes=" + f.piece)
+	want, _ := httpcache.ParseRange("bytes=" + f.span)
 	growing := totalBytes < 0 || f.cache.broadcasts.isGrowing(f.url)
-	if f.piece == "" || (ok && length == totalBytes && !growing) {
+	if f.span == "" || (ok && length == totalBytes && !growing) {
 		err := f.takeSlice()
 		f.noteFile(nil, totalBytes, growing)
 		return err
@@ -193,7 +194,7 @@ func (f *flight) resume(sink Sink, offset, length int64) error {
 	header := append(f.header.Without("Range", "If-Range"), httpcache.Header{
 		{Name: "Range", Value: "bytes=" + rest.String()}, {Name: "If-Range", Value: validator}, {Name: "Accept-Encoding", Value: "identity"},
 	}...)
-	e, err := f.cache.Forward(http.MethodGet, &Request{Address: f.address, URL: f.url, Header: func() httpcache.Header { return header }}, nil)
+	e, err := f.cache.Forward(f.cache.ctx, http.MethodGet, &Request{Address: f.address, URL: f.url, Header: func() httpcache.Header { return header }}, nil)
 	if err != nil {
 		return err
 	}

@@ -57,8 +57,8 @@ func (f *flight) noteRefusal() {
 	const quietFor = time.Hour
 	c, why := f.cache, f.refusal
 	c.refusals.counts[why].Add(1)
-	redirected := f.status/100 == 3 && manifest.NamedLikeMedia(f.url, "")
-	if (!f.response.Media || why == httpcache.BadStatus || why == httpcache.RequestNoStore) && !redirected {
+	replaced := why == httpcache.Page || (f.status/100 == 3 && manifest.NamedLikeMedia(f.url, ""))
+	if (!f.response.Media || why == httpcache.BadStatus || why == httpcache.RequestNoStore) && !replaced {
 		return
 	}
 	name := secret.Blank(c.Origins.Name(f.url))

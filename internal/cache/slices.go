@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net/http"
@@ -35,11 +36,11 @@ func (f *flight) takeSlice() error {
 }
 
 // getSlices returns the response for r, of which only the bytes in want may be sent. Only the slices that hold them are fetched.
-func (c *Cache) getSlices(r *Request, want httpcache.Range, conditions *httpcache.Conditions) (*Entry, error) {
+func (c *Cache) getSlices(ctx context.Context, r *Request, want httpcache.Range, conditions *httpcache.Conditions) (*Entry, error) {
 	header := r.Header()
-	s := &slicer{cache: c, request: *r}
+	s := &slicer{ctx: ctx, cache: c, request: *r}
 	s.request.Header, s.request.slice = func() httpcache.Header { return header }, max(0, want.First)/sliceBytes+1
-	first, err := c.getPart(&s.request, conditions)
+	first, err := c.getPart(ctx, &s.request, conditions)
 	if err != nil || first.Response.Status != http.StatusPartialContent {
 		return first, err
 	}
@@ -78,6 +79,7 @@ var tellsOfTheObject = []int{http.StatusOK, http.StatusPartialContent, http.Stat
 
 // A slicer reads an object slice by slice.
 type slicer struct {
+	ctx     context.Context // of the request
 	cache   *Cache
 	request Request
 	current *Entry
@@ -115,7 +117,7 @@ func (s *slicer) send(sink Sink, offset, length int64) error {
 
 func (s *slicer) open(number int64) error {
 	s.request.slice = number
-	next, err := s.cache.Get(&s.request)
+	next, err := s.cache.Get(s.ctx, &s.request)
 	if err != nil {
 		return err
 	}

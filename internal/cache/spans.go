@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net/http"
@@ -19,77 +20,77 @@ var (
 	errMovedFile = errors.New("the file has moved to a host that would not know the URL of a span")
 )
 
-// pieceOfSpan returns the request for the file's range, if r is for a span.
-func (r *Request) pieceOfSpan() (*Request, httpcache.Range, bool) {
+// inFile returns the request for the file's range, if r is for a span.
+func (r *Request) inFile() (*Request, httpcache.Range, bool) {
 	url, span, ok := manifest.CutSpan(r.URL)
-	if !ok || r.piece != "" {
+	if !ok || r.span != "" {
 		return nil, httpcache.Range{}, false
 	}
-	piece := *r
-	piece.Address, _, _ = manifest.CutSpan(r.Address)
-	piece.URL, piece.piece = url, httpcache.Range(span).String()
-	return &piece, httpcache.Range(span), true
+	part := *r
+	part.Address, _, _ = manifest.CutSpan(r.Address)
+	part.URL, part.span = url, httpcache.Range(span).String()
+	return &part, httpcache.Range(span), true
 }
 
 func (r *Request) wholeFile() *Request {
 	file := *r
-	file.piece = ""
+	file.span = ""
 	return &file
 }
 
-// storedSpan looks for the piece, and then for all of its file.
-func storedSpan(piece *Request, span httpcache.Range, find func(*Request) *Entry) *Entry {
-	e := find(piece)
+// storedSpan looks for the span, and then for all of its file.
+func storedSpan(part *Request, span httpcache.Range, find func(*Request) *Entry) *Entry {
+	e := find(part)
 	if e == nil {
-		e = find(piece.wholeFile())
+		e = find(part.wholeFile())
 	}
-	if e != nil && !piece.AsRange {
+	if e != nil && !part.AsRange {
 		e, _ = e.narrowed(span, span) // a fetch will tell what is wrong
 	}
 	return e
 }
 
-func (c *Cache) getSpan(piece *Request, span httpcache.Range) (*Entry, error) {
-	if e := storedSpan(piece, span, func(r *Request) *Entry { return c.Lookup(r, time.Now()) }); e != nil {
+func (c *Cache) getSpan(ctx context.Context, part *Request, span httpcache.Range) (*Entry, error) {
+	if e := storedSpan(part, span, func(r *Request) *Entry { return c.Lookup(r, time.Now()) }); e != nil {
 		return e, nil
 	}
-	if piece.Neighbour != nil { // neighbours share only whole objects
+	if part.Neighbour != nil { // neighbours share only whole objects
 		return nil, ErrNotCached
 	}
 	e, err := (*Entry)(nil), ErrNotSliceable
-	if span.Last-span.First < min(maxPieceBytes, c.MaxObjectBytes) {
-		e, err = c.Get(piece)
+	if span.Last-span.First < min(maxSpanBytes, c.MaxObjectBytes) {
+		e, err = c.Get(ctx, part)
 	}
-	if errors.Is(err, ErrNotSliceable) && !piece.Directives.OnlyIfCached {
-		e, err = c.forwardRange(piece, span)
+	if errors.Is(err, ErrNotSliceable) && !part.Directives.OnlyIfCached {
+		e, err = c.forwardRange(ctx, part, span)
 	}
-	if err != nil || piece.AsRange {
+	if err != nil || part.AsRange {
 		return e, err
 	}
 	return e.narrowed(span, span)
 }
 
 // forwardSpan takes a Range field to count from the start of the span.
-func (c *Cache) forwardSpan(piece *Request, span httpcache.Range) (*Entry, error) {
+func (c *Cache) forwardSpan(ctx context.Context, part *Request, span httpcache.Range) (*Entry, error) {
 	want := span
-	if within, ok := httpcache.ParseRange(piece.field("Range")); ok {
+	if within, ok := httpcache.ParseRange(part.field("Range")); ok {
 		if offset, length := within.Within(span.Last + 1 - span.First); length > 0 {
 			want = httpcache.Range{First: span.First + offset, Last: span.First + offset + length - 1}
 		}
 	}
-	e, err := c.forwardRange(piece, want)
+	e, err := c.forwardRange(ctx, part, want)
 	if err != nil {
 		return nil, err
 	}
 	return e.narrowed(want, span)
 }
 
-func (c *Cache) forwardRange(piece *Request, want httpcache.Range) (*Entry, error) {
-	file := piece.wholeFile()
+func (c *Cache) forwardRange(ctx context.Context, part *Request, want httpcache.Range) (*Entry, error) {
+	file := part.wholeFile()
 	header := append(file.Header().Without("Range", "If-Range", "Accept-Encoding"),
 		httpcache.Header{{Name: "Range", Value: "bytes=" + want.String()}, {Name: "Accept-Encoding", Value: "identity"}}...)
 	file.Header = func() httpcache.Header { return header }
-	return c.Forward(http.MethodGet, file, nil)
+	return c.Forward(ctx, http.MethodGet, file, nil)
 }
 
 // narrowed makes a response with the bytes in want look like one for the span's URL. If it lacks them, it is closed.

@@ -10,6 +10,7 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"slices"
 	"syscall"
 
 	"github.com/alecthomas/kong"
@@ -65,7 +66,7 @@ func Main[Grammar any](name, description string, grammar *Grammar) {
 }
 
 func newParser[Grammar any](grammar *Grammar, options ...kong.Option) *kong.Kong {
-	return kong.Must(grammar, append(options, kong.DefaultEnvars("NEARHIT"), Variables())...)
+	return kong.Must(grammar, slices.Concat(options, Settings(), []kong.Option{kong.DefaultEnvars("NEARHIT")})...)
 }
 
 // Reread returns what the program's arguments, its variables and its config file say now.
@@ -73,11 +74,6 @@ func Reread[Grammar any]() (*Grammar, error) {
 	grammar := new(Grammar)
 	_, err := newParser(grammar).Parse(os.Args[1:])
 	return grammar, err
-}
-
-// Variables are the defaults that depend on the environment. As defaults, they give way to the config file.
-func Variables() kong.Vars {
-	return kong.Vars{"data": defaultDataDir()}
 }
 
 // defaultDataDir follows STATE_DIRECTORY, which systemd sets.

@@ -34,6 +34,9 @@ type item[K comparable, V any] struct {
 // New returns an empty table. onLeave, if set, is called for each value that is
 // evicted, replaced or removed. It must not change the table.
 func New[K comparable, V any](limit int64, onLeave func(V)) *Table[K, V] {
+	if onLeave == nil {
+		onLeave = func(V) {}
+	}
 	return &Table[K, V]{items: readmap.New[K, *item[K, V]](), limit: limit, onLeave: onLeave}
 }
 
@@ -49,11 +52,10 @@ func (t *Table[K, V]) Get(key K) (value V, ok bool) {
 	return found.value, true
 }
 
-// Add puts a value in, and evicts others to stay within the limit.
+// Add puts a value in, and evicts others to stay within the limit. If it replaces one, readers see the old or the new, and never neither.
 func (t *Table[K, V]) Add(key K, value V, weight int64) {
 	t.writing.Lock()
 	defer t.writing.Unlock()
-	t.remove(key)
 	t.add(key, value, weight)
 }
 
@@ -74,10 +76,13 @@ func (t *Table[K, V]) GetOrAdd(key K, create func() V) V {
 
 func (t *Table[K, V]) add(key K, value V, weight int64) {
 	if weight > t.limit {
-		if t.onLeave != nil {
-			t.onLeave(value)
-		}
+		t.remove(key)
+		t.onLeave(value)
 		return
+	}
+	if old, ok := t.items.Load(key); ok {
+		t.unqueue(old)
+		defer t.onLeave(old.value)
 	}
 	for spared := 0; t.weight+weight > t.limit; {
 		oldest, _ := t.queue.Front().Value.(*item[K, V])
@@ -102,15 +107,15 @@ func (t *Table[K, V]) Remove(key K) {
 }
 
 func (t *Table[K, V]) remove(key K) {
-	left, ok := t.items.LoadAndDelete(key)
-	if !ok {
-		return
-	}
-	t.queue.Remove(left.place)
-	t.weight -= left.weight
-	if t.onLeave != nil {
+	if left, ok := t.items.LoadAndDelete(key); ok {
+		t.unqueue(left)
 		t.onLeave(left.value)
 	}
+}
+
+func (t *Table[K, V]) unqueue(left *item[K, V]) {
+	t.queue.Remove(left.place)
+	t.weight -= left.weight
 }
 
 // Keys returns a copy of the keys.

@@ -47,3 +47,24 @@ func TestUsedValueOutlastsAnUnusedOne(t *testing.T) {
 		t.Error("the used value has left")
 	}
 }
+
+func TestReplacedKeyNeverVanishes(t *testing.T) {
+	table, done := New[string, int](2, nil), make(chan struct{})
+	table.Add("key", 0, 1)
+	go func() {
+		defer close(done)
+		for value := range 20_000 {
+			table.Add("key", value, int64(1+value%2))
+		}
+	}()
+	for missed := false; !missed; {
+		select {
+		case <-done:
+			return
+		default:
+			_, ok := table.Get("key")
+			missed = !ok
+		}
+	}
+	t.Error("a reader found no value while it was being replaced")
+}

@@ -16,6 +16,7 @@ const (
 	Authorized     Refusal = "authorization"
 	VariesOnAll    Refusal = "vary"
 	Personal       Refusal = "token"
+	Page           Refusal = "page"
 	TooLarge       Refusal = "too-large"
 	CannotWrite    Refusal = "disk"
 	BadStatus      Refusal = "status"
@@ -29,6 +30,7 @@ var advice = map[Refusal]string{
 	Authorized:     "the request has Authorization, and the origin does not say public; have it say so, or send the edge's own credentials with --origin-header",
 	VariesOnAll:    "the origin says Vary: *, which no setting overrides",
 	Personal:       "it holds one viewer's token, which no other may get; if that is a parameter of --ignore-param, have the origin leave it out",
+	Page:           "a web page came in its place; the link or the origin may want a login",
 	TooLarge:       "it is larger than --max-object-size, or than half of --cache-size",
 	CannotWrite:    "it could not be written; check the disk of --data, and --cache-size",
 	BadStatus:      "the origin answered with a redirect or an error that states no lifetime; --follow-redirects makes the edge follow the first",

@@ -29,7 +29,7 @@ type Response struct {
 
 	// These are zero in files of the first release.
 	AskedUnixMS int64  // when the request for it, or the last that confirmed it, was sent
-	Piece       string // the range that it answers, such as "0-99", unless it is a whole object or a slice
+	Span        string // the range that it answers, such as "0-99", unless it is a whole object or a slice
 	Media       bool   // it is known to be audio, video or subtitles
 	// MayLackCORS says that it has no CORS field, but was asked for without Origin. Many origins then leave out Vary too.
 	MayLackCORS bool
@@ -67,7 +67,7 @@ func (r *Response) Code(c *wire.Codec) {
 		c.Bool(b)
 	}
 	wire.Int(c, &r.AskedUnixMS)
-	c.String(&r.Piece)
+	c.String(&r.Span)
 	c.Bool(&r.Media)
 	c.Bool(&r.MayLackCORS)
 	c.Bool(&r.Credentialed)

@@ -141,6 +141,8 @@ func (s *Store) load(o *Object, e entry, modifiedNS int64) error {
 		if n, _ := io.Copy(sum, io.NewSectionReader(o.File, 0, o.SizeBytes)); n != o.SizeBytes || sum.Sum32() != o.Checksum {
 			return errDamaged
 		}
+	case e.opened:
+		return nil // there is nothing new to note
 	}
 	s.ifCurrent(o.Key, o.generation, func(e entry) {
 		e.sizeBytes, e.checkedNS, e.opened = o.SizeBytes, modifiedNS, true

@@ -81,6 +81,12 @@ func (s *Store) Has(key Key) bool {
 	return ok
 }
 
+// Size returns that of a stored body. It is approximate until the object has been opened.
+func (s *Store) Size(key Key) (sizeBytes int64, ok bool) {
+	e, ok := s.index.get(key)
+	return e.sizeBytes, ok
+}
+
 // Substitute returns a stored object's size, unless it has been marked unfit.
 func (s *Store) Substitute(key Key) (sizeBytes int64, ok bool) {
 	e, ok := s.index.get(key)

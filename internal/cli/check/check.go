@@ -12,6 +12,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nearhit/nearhit/internal/base/task"
 	"github.com/nearhit/nearhit/internal/cache"
 
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
@@ -92,8 +93,10 @@ func Title(ctx context.Context, target string, options Options, onRendition func
 	if err != nil {
 		return nil, fmt.Errorf("give the whole URL of an MPD or a multivariant playlist: %w", err)
 	}
-	c := &checker{policy: options.Policy, local: local, catalog: catalog.New(routes.Own, routes.Name, slog.Default())}
-	options.Reach.Timeout, c.catalog.TrustAES128 = timeout, options.TrustAES128
+	tasks := task.NewGroup(slog.Default())
+	defer tasks.Close()
+	c := &checker{policy: options.Policy, local: local, catalog: catalog.New(catalog.Config{Key: routes.Own, Name: routes.Name, Tasks: tasks, TrustAES128: options.TrustAES128})}
+	options.Reach.Timeout = timeout
 	if c.client, err = origin.NewClient(routes, options.Reach); err != nil {
 		return nil, err
 	}
@@ -245,8 +248,8 @@ func (c *checker) sample(r *catalog.Rendition) (s sample) {
 		return s
 	}
 	s.ladder = c.catalog.Ladder(&s.match, 2*timeout, func() catalog.Fetch {
-		return func(url string) ([]byte, error) {
-			got, err := c.get(url)
+		return func(ctx context.Context, url string) ([]byte, error) {
+			got, err := c.fetch(ctx, url)
 			return got.body, err
 		}
 	})

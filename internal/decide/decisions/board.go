@@ -106,9 +106,8 @@ func (b *Board) Add(r *Record) {
 }
 
 // See counts a viewer as watching. countedIn is the viewer's own, and begins as 0.
-func (b *Board) See(countedIn *int64) {
-	if window := b.window.Load(); *countedIn != window {
-		*countedIn = window
+func (b *Board) See(countedIn *atomic.Int64) {
+	if window := b.window.Load(); countedIn.Swap(window) != window {
 		b.watching.Add(1)
 	}
 }

@@ -172,3 +172,6 @@ func (b *Budget) Totals() Totals {
 	defer b.mu.Unlock()
 	return b.totals
 }
+
+// TranscodedBytes is the memory for transcoded segments. They never enter the store, which holds only the origin's bytes.
+const TranscodedBytes = 128 << 20

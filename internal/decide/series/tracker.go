@@ -126,8 +126,8 @@ func (t *Tracker) Figures() (episodes, lessons int64, load float64) {
 	return t.state.Episodes, t.state.Learner.Seen, load
 }
 
-// Keep counts an object towards a prefetched episode. It reports false if all of them would then exceed roomBytes.
-func (t *Tracker) Keep(path string, key cachepolicy.Key, sizeBytes, roomBytes int64, now time.Time) bool {
+// Pin counts an object towards a prefetched episode. It reports false if all of them would then exceed roomBytes.
+func (t *Tracker) Pin(path string, key cachepolicy.Key, sizeBytes, roomBytes int64, now time.Time) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	k := t.state.Kept[path]
@@ -149,8 +149,8 @@ func (t *Tracker) Keep(path string, key cachepolicy.Key, sizeBytes, roomBytes in
 	return true
 }
 
-// Kept returns the objects of all prefetched episodes.
-func (t *Tracker) Kept() (keys []cachepolicy.Key) {
+// Pinned returns the objects of all prefetched episodes.
+func (t *Tracker) Pinned() (keys []cachepolicy.Key) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for _, k := range t.state.Kept {

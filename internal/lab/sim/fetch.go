@@ -17,6 +17,8 @@ type fetch struct {
 	flowingSec float64 // when its first byte came
 	startMbps  float64 // its share of the backhaul then
 	delayedSec float64 // by how much it has held up all other fetches together
+	switchable bool    // as the viewer is for whom it was started
+	sourceRung int     // if it is transcoded
 	unhindered bool    // no viewer's link holds it back
 
 	link     scenario.Link // of the viewer who started it, which holds it back unless it is unhindered
@@ -37,7 +39,7 @@ func (s *Sim) startFetch(f *fetch, demandMbps, waitSec float64) {
 
 func (s *Sim) endFetch(f *fetch) {
 	at := f.site
-	at.cache.add(f.object, f.sizeBytes, s.nowSec)
+	at.cache.add(f.object, f.sizeBytes, f.switchable, s.nowSec)
 	at.agent.EndTransfer(f.transfer, f.sizeBytes, s.nowSec)
 	at.agent.NoteFetch(agent.FetchTiming{WaitSec: s.world.OriginDelaySec, SizeBytes: f.sizeBytes, FlowSec: s.ownFlowSec(f)}, s.nowSec)
 	if at.fetching[f.object] == f {
@@ -72,8 +74,8 @@ func (s *Sim) ownFlowSec(f *fetch) float64 {
 }
 
 // probe fetches what a viewer would have waited for; see agent.Turn.
-func (s *Sim) probe(v *viewer, o object) {
+func (s *Sim) probe(v *viewer, o object, demandMbps float64) {
 	if v.site.fetching[o] == nil {
-		s.startFetch(&fetch{site: v.site, object: o, sizeBytes: s.world.SizeBytes(o.title, o.segment, o.rung), unhindered: true}, v.turn.DemandMbps(), s.world.OriginDelaySec)
+		s.startFetch(&fetch{site: v.site, object: o, sizeBytes: s.world.SizeBytes(o.title, o.segment, o.rung), unhindered: true, switchable: v.decision.Switchable()}, demandMbps, s.world.OriginDelaySec)
 	}
 }

@@ -57,7 +57,7 @@ func (s *Sim) expectOnArrival(v *viewer) {
 func (s *Sim) delivery(v *viewer) predict.Delivery {
 	seconds := s.nowSec - v.requestSec
 	return predict.Delivery{
-		RequestedKbps: s.world.LadderKbps[v.requested], SegmentSec: s.world.SegmentSec, SizeBytes: v.sizeBytes,
+		RequestedKbps: s.world.LadderKbps[v.decision.Request.Requested], SegmentSec: s.world.SegmentSec, SizeBytes: v.sizeBytes,
 		Seconds: seconds, EndSec: s.nowSec, BufferSec: max(0, v.bufferSec-seconds) + s.world.SegmentSec,
 	}
 }
@@ -65,7 +65,7 @@ func (s *Sim) delivery(v *viewer) predict.Delivery {
 // expect skips a viewer who was given another rung than it asked for, since its next request will likely go the same way.
 func (s *Sim) expect(v *viewer, rung int, requestSec float64) {
 	next := object{v.object.title, v.object.segment + 1, rung}
-	if v.turn.Served != v.requested || next.segment >= s.world.Titles[next.title].Segments || s.world.PublishedSec(next.segment) > s.nowSec {
+	if v.decision.Overruled() || next.segment >= s.world.Titles[next.title].Segments || s.world.PublishedSec(next.segment) > s.nowSec {
 		return
 	}
 	if v.site.wishes = append(v.site.wishes, wish{next, v, requestSec}); len(v.site.wishes) == 1 {
@@ -82,22 +82,23 @@ func (s *Sim) plan(at *site) {
 			Segment: object{w.title, w.segment, 0}.key(), Place: at.cache.place(w.object), SegmentSec: s.world.SegmentSec, LadderKbps: s.world.LadderKbps, Rung: w.rung,
 			Local: at.cache.held[w.title][w.segment], Nearby: s.nearby(at, w.object),
 		}
+		wishes[i].Place.Switchable = w.viewer.treatment.Switchable()
 	}
 	own := prefetch.Node{Transcodes: s.world.Transcoders - at.transcoding}
 	own.StorageBytes, own.BackhaulBytes = at.budget.Allowance(at.agent.BackhaulBusy(s.nowSec), s.nowSec)
 	for _, task := range prefetch.PlanWindow(wishes, own, false) {
 		w, o := &wishes[task.Wish], open[task.Wish].object
-		work := &fetch{site: at, object: o, sizeBytes: s.world.SizeBytes(o.title, o.segment, o.rung), unhindered: true}
+		work := &fetch{site: at, object: o, sizeBytes: s.world.SizeBytes(o.title, o.segment, o.rung), unhindered: true, sourceRung: task.FromRung, switchable: open[task.Wish].viewer.treatment.Switchable()}
 		work.prefetch = &prefetch.Fetch{Key: o.key(), SizeBytes: w.SizeBytes(), SegmentSec: w.SegmentSec, Nearby: w.Nearby>>o.rung&1 == 1}
 		switch {
 		case task.FromRung != o.rung:
-			if w.Local>>task.FromRung&1 == 1 {
+			if w.Local>>task.FromRung&1 == 1 && work.switchable && !at.hasTranscoded(o) {
 				at.transcoding++
 				s.scheduleFetch(work, transcoding, s.nowSec+transcodeShare*w.SegmentSec)
 			}
 		case !at.budget.Begin(*work.prefetch, s.nowSec):
 		case work.prefetch.Nearby:
-			at.cache.add(o, work.sizeBytes, s.nowSec)
+			at.cache.add(o, work.sizeBytes, work.switchable, s.nowSec)
 			at.budget.End(*work.prefetch, work.sizeBytes, 0, s.nowSec)
 		default:
 			s.startFetch(work, agent.PrefetchDemandMbps(slices.Max(s.world.LadderKbps)), s.world.OriginDelaySec)

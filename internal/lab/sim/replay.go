@@ -20,9 +20,11 @@ type Step struct {
 // Observed is how the edge saw a step.
 type Observed struct {
 	Step
-	Action      agent.Action
-	Joined      bool
-	Observation agent.Observation // empty for a hit
+	Action agent.Action
+	Joined bool
+	// Observation has no options for a plain hit, and Course none unless the viewer was steered.
+	Observation agent.Observation
+	Course      agent.Course
 }
 
 // Replay runs a script in place of players, so that the simulator can be held against the server.
@@ -33,7 +35,8 @@ func Replay(world *scenario.World, edge Edge, script []Step) []Observed {
 	for _, step := range slices.SortedStableFunc(slices.Values(script), func(a, b Step) int { return cmp.Compare(a.AtSec, b.AtSec) }) {
 		v := viewers[step.Viewer]
 		if v == nil {
-			v = &viewer{index: step.Viewer, site: s.sites[0], session: world.Viewer(step.Viewer).NextSession(0)}
+			v = s.newViewer(step.Viewer)
+			v.session = v.draws.NextSession(0)
 			viewers[step.Viewer] = v
 			s.schedule(v, requesting, step.AtSec)
 		}
@@ -49,11 +52,9 @@ func (s *Sim) askByScript(v *viewer) {
 	v.object = object{step.Title, step.Segment, step.Rung}
 	s.decide(v, agent.Report{})
 	s.deliver(v)
-	seen := Observed{Step: step, Action: v.turn.Action, Joined: v.joined}
-	if seen.Action != agent.Hit {
-		seen.Observation = v.turn.Observation
-		seen.Observation.Options = slices.Clone(seen.Observation.Options)
-	}
+	turn := &v.decision.Turn
+	seen := Observed{step, turn.Action, v.joined, turn.Observation, turn.Course}
+	seen.Observation.Options, seen.Course.Observation.Options = slices.Clone(turn.Observation.Options), slices.Clone(turn.Course.Observation.Options)
 	s.observed = append(s.observed, seen)
 	if step.LeaveAfterSec > 0 && v.fetch != nil {
 		heap.Push(&s.queue, &event{atSec: s.nowSec + step.LeaveAfterSec, phase: leaving, viewer: v})
@@ -77,5 +78,5 @@ func (s *Sim) leave(v *viewer) {
 		f.starter = nil
 	}
 	v.fetch, f.joined = nil, slices.DeleteFunc(f.joined, func(other *viewer) bool { return other == v })
-	v.site.agent.Finish(&v.tracked, &v.turn, agent.Delivery{Unmeasured: true, Joined: v.joined}, s.nowSec)
+	v.decision.Finish(agent.Delivery{Unmeasured: true, Joined: v.joined}, s.nowSec)
 }

@@ -9,6 +9,8 @@ import (
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/cachepolicy"
+	"github.com/nearhit/nearhit/internal/base/lru"
+	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/decide/predict"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
 	"github.com/nearhit/nearhit/internal/lab/player"
@@ -53,8 +55,8 @@ type Sim struct {
 	backhaul backhaul
 	tally    *scenario.Tally
 	queue    queue
-	request  agent.Request
-	offers   []agent.Offer
+	rules    choice.Rules
+	holdings holdings
 	arrival  Arrival
 	observed []Observed // in a replay
 	nowSec   float64
@@ -69,25 +71,26 @@ type site struct {
 	budget      prefetch.Budget
 	wishes      []wish
 	transcoding int
+	transcoded  *lru.Table[object, int] // the rung that each was made from; as in the server, they never enter the cache
 }
 
 // A viewer is one person.
 type viewer struct {
-	site    *site
-	index   int
-	draws   *scenario.Viewer
-	session scenario.Session
-	tracked agent.Viewer
-	history *predict.History
-	next    event
-	script  []Step // what is left of it, in a replay; the current step is first
+	site      *site
+	index     int
+	draws     *scenario.Viewer
+	session   scenario.Session
+	tracked   agent.Viewer
+	treatment choice.Treatment
+	history   *predict.History
+	next      event
+	script    []Step // what is left of it, in a replay; the current step is first
 
 	// The current request.
 	object        object
 	sizeBytes     int64
-	turn          agent.Turn
+	decision      choice.Decision
 	requestSec    float64
-	requested     int
 	bufferSec     float64 // as the edge saw it at requestSec
 	fairMbps      float64 // what the backhaul would have given a new fetch at requestSec
 	fetch         *fetch  // that it is waiting for, or nil
@@ -101,7 +104,7 @@ type viewer struct {
 func New(world *scenario.World, edge Edge, seed uint64) *Sim {
 	s := newEmpty(world, edge, seed)
 	for i := range world.Viewers {
-		v := &viewer{index: i, site: s.sites[i%len(s.sites)], draws: world.Viewer(i)}
+		v := s.newViewer(i)
 		s.schedule(v, starting, v.draws.AwakeSec(v.draws.ArrivalSec))
 	}
 	return s
@@ -113,19 +116,28 @@ func newEmpty(world *scenario.World, edge Edge, seed uint64) *Sim {
 		world: world, edge: edge,
 		backhaul: newBackhaul(world),
 		tally:    world.NewTally(),
-		request:  agent.Request{AllRungs: true, DurationSec: world.SegmentSec, NeighbourSecPerMB: neighbourSecPerMB},
-	}
-	for _, kbps := range world.LadderKbps {
-		s.request.Ladder = append(s.request.Ladder, agent.Rung{Kbps: kbps})
+		rules:    choice.Rules{Policy: edge.Policy, Plain: edge.Policy.Name() == "exact", NoSteering: edge.NoSteering},
 	}
 	for range world.Edges {
 		ledger := cachepolicy.New(cachepolicy.Config{Order: edge.Eviction, CapacityBytes: int64(world.CacheBytes), Seed: seed})
 		s.sites = append(s.sites, &site{
-			agent: agent.New(ledger, edge.Regressors, agent.DefaultReward()), cache: newCache(world, ledger, edge.Policy.Name() != "exact" && !edge.NoSubstitution && world.UntriedShare < 1),
+			agent: agent.New(ledger, edge.Regressors, agent.DefaultReward()), cache: newCache(world, ledger), transcoded: lru.New[object, int](prefetch.TranscodedBytes, nil),
 			fetching: map[object]*fetch{}, budget: prefetch.Budget{RoomBytes: int64(world.CacheBytes) / 2},
 		})
 	}
 	return s
+}
+
+func (s *Sim) newViewer(index int) *viewer {
+	v, standing := &viewer{index: index, site: s.sites[index%len(s.sites)], draws: s.world.Viewer(index)}, choice.Standing{}
+	if s.edge.NoSubstitution || s.world.IsUntried(index) {
+		standing.Class = agent.Untried
+	}
+	v.treatment, v.decision.Request = s.rules.Treat(standing), agent.Request{DurationSec: s.world.SegmentSec, NeighbourSecPerMB: neighbourSecPerMB}
+	for _, kbps := range s.world.LadderKbps {
+		v.decision.Request.Ladder = append(v.decision.Request.Ladder, agent.Rung{Kbps: kbps})
+	}
+	return v
 }
 
 // Run runs to the end and returns the results.
@@ -158,7 +170,7 @@ func (s *Sim) Step() bool {
 	case starting:
 		v.session, v.tracked, v.history = v.draws.NextSession(s.nowSec), agent.Viewer{}, nil
 		v.object = object{title: v.session.Title, segment: v.session.FirstSegment}
-		if s.steers(v) {
+		if v.treatment.Steer && !v.treatment.Substitute {
 			v.session.Player.Unlisted = v.site.agent.Thin(s.world.LadderKbps, "", s.edge.Policy, s.nowSec)
 		}
 		s.ask(v)
@@ -174,7 +186,7 @@ func (s *Sim) Step() bool {
 		s.plan(e.site)
 	case transcoding:
 		e.fetch.site.transcoding--
-		e.fetch.site.cache.add(e.fetch.object, e.fetch.sizeBytes, s.nowSec)
+		e.fetch.site.transcoded.Add(e.fetch.object, e.fetch.sourceRung, e.fetch.sizeBytes)
 	}
 	return true
 }
@@ -196,26 +208,19 @@ func (s *Sim) ask(v *viewer) {
 
 // decide takes a request through the decision core, and moves v.object to the rung that is served.
 func (s *Sim) decide(v *viewer, report agent.Report) {
-	req, core := &s.request, v.site.agent
-	req.Requested, req.Place, req.RoundTripSec, req.Report = v.object.rung, v.site.cache.place(v.object), v.session.RoundTripSec, report
-	req.Bounds = agent.Bounds{}
-	if s.edge.NoSubstitution || s.world.IsUntried(v.index) {
-		req.Bounds.Class = agent.Untried
-	}
-	core.Arrive(&v.tracked, req, s.nowSec, &v.turn)
-	s.offers = v.site.cache.appendOffers(s.offers[:0], v.object, s.nearby(v.site, v.object), core.Weighs(&v.tracked, req, s.edge.Policy, s.nowSec))
-	req.SetOffers(s.offers)
-	core.Choose(&v.tracked, req, s.edge.Policy, s.nowSec, &v.turn)
-	core.Commit(&v.tracked, req, s.nowSec, &v.turn)
-
-	v.bufferSec, v.requested, v.requestSec = v.tracked.BufferSec(s.nowSec), req.Requested, s.nowSec
+	d, requested := &v.decision, v.object
+	d.Request.Requested, d.Request.Place, d.Request.RoundTripSec, d.Request.Report = requested.rung, v.site.cache.place(requested), v.session.RoundTripSec, report
+	d.Arrive(v.site.agent, &v.tracked, v.treatment, s.nowSec)
+	d.Choose(s.holdingsOf(v, requested), choice.Healthy)
+	d.Commit()
+	v.bufferSec, v.requestSec = v.tracked.BufferSec(s.nowSec), s.nowSec
 	s.expectOnRequest(v)
-	v.object.rung = v.turn.Served
+	v.object.rung = d.Turn.Served
 	v.sizeBytes = s.world.SizeBytes(v.object.title, v.object.segment, v.object.rung)
-	if v.turn.Probe {
-		s.probe(v, object{v.object.title, v.object.segment, v.requested})
+	if d.Turn.Probe {
+		s.probe(v, requested, d.Turn.DemandMbps())
 	}
-	if s.steers(v) {
+	if !d.Substitute && d.Steers() {
 		s.steer(v)
 	}
 }
@@ -230,17 +235,17 @@ func (s *Sim) deliver(v *viewer) {
 		v.site.budget.Served(v.object.key(), v.site.cache.holds(v.object))
 	}
 	switch underWay := v.site.fetching[v.object]; {
-	case v.turn.Nearby:
+	case v.decision.Turn.Nearby:
 		v.originWaitSec = neighbourSecPerMB * float64(v.sizeBytes) / 1e6
-		v.site.cache.add(v.object, v.sizeBytes, s.nowSec)
+		v.site.cache.add(v.object, v.sizeBytes, v.decision.Switchable(), s.nowSec)
 		s.schedule(v, arriving, v.requestSec+v.originWaitSec+v.hitSec())
-	case v.turn.Action != agent.Fetch:
+	case v.decision.Turn.Action != agent.Fetch:
 		s.schedule(v, arriving, v.requestSec+v.hitSec())
 	case underWay != nil:
 		v.fetch, v.joined, underWay.joined = underWay, true, append(underWay.joined, v)
 	default:
-		v.fetch, v.originWaitSec = &fetch{site: v.site, object: v.object, sizeBytes: v.sizeBytes, link: v.session.Link, starter: v}, s.world.OriginDelaySec
-		s.startFetch(v.fetch, v.turn.DemandMbps(), v.session.RoundTripSec+v.originWaitSec)
+		v.fetch, v.originWaitSec = &fetch{site: v.site, object: v.object, sizeBytes: v.sizeBytes, link: v.session.Link, starter: v, switchable: v.decision.Switchable()}, s.world.OriginDelaySec
+		s.startFetch(v.fetch, v.decision.Turn.DemandMbps(), v.session.RoundTripSec+v.originWaitSec)
 	}
 }
 
@@ -257,15 +262,15 @@ func (s *Sim) arrive(v *viewer) {
 	if s.holdsBack(v) {
 		return
 	}
-	v.site.agent.Finish(&v.tracked, &v.turn, agent.Delivery{SizeBytes: v.sizeBytes, OriginWaitSec: v.originWaitSec, Complete: true, Joined: v.joined, Held: v.held}, s.nowSec)
+	v.decision.Finish(agent.Delivery{SizeBytes: v.sizeBytes, OriginWaitSec: v.originWaitSec, Complete: true, Joined: v.joined, Held: v.held}, s.nowSec)
 	if v.script != nil {
 		s.nextStep(v)
 		return
 	}
 	p := v.session.Player
 	score := p.Arrived(v.object.rung, v.sizeBytes, s.nowSec)
-	action := v.turn.Action
-	if action == agent.Fetch && v.turn.Nearby {
+	action := v.decision.Turn.Action
+	if action == agent.Fetch && v.decision.Turn.Nearby {
 		action = scenario.FromNeighbour
 	}
 	s.tally.AddSegment(v.index, score, action, s.nowSec)
@@ -274,7 +279,7 @@ func (s *Sim) arrive(v *viewer) {
 	v.object.segment = v.session.After(v.object.segment, s.nowSec)
 	last := v.object.segment == v.session.EndSegment
 	if s.OnArrival != nil {
-		s.arrival = Arrival{v.index, &v.turn, score, last, v.turn.Download(v.sizeBytes, s.nowSec), v.delayedSec, served.key(), s, v}
+		s.arrival = Arrival{v.index, &v.decision.Turn, score, last, v.decision.Turn.Download(v.sizeBytes, s.nowSec), v.delayedSec, served.key(), s, v}
 		s.OnArrival(&s.arrival)
 	}
 	if last {

@@ -50,9 +50,9 @@ func TestPinnedAndUntriedViewersGetWhatTheyAskFor(t *testing.T) {
 		links, _ := s.Links(traces.Generate(1, 6))
 		run, raised, lowered := New(s.Draw(links, 1), Edge{Policy: agent.DefaultRule()}, 1), 0, 0
 		run.OnArrival = func(a *Arrival) {
-			if a.Turn.Served > a.viewer.requested {
+			if a.Turn.Served > a.viewer.decision.Request.Requested {
 				raised++
-			} else if a.Turn.Served < a.viewer.requested {
+			} else if a.Turn.Served < a.viewer.decision.Request.Requested {
 				lowered++
 			}
 		}

@@ -1,25 +1,18 @@
 package sim
 
-func (s *Sim) steers(v *viewer) bool {
-	return !s.edge.NoSteering && (s.edge.NoSubstitution || s.world.IsUntried(v.index))
-}
+import "github.com/nearhit/nearhit/agent"
 
 // steer has the policy choose the viewer's next rung. The player knows nothing of it, and sees only how long responses take.
 func (s *Sim) steer(v *viewer) {
-	core, req := v.site.agent, &s.request
-	next := object{v.object.title, v.object.segment + 1, v.object.rung}
-	if next.segment >= s.world.Titles[next.title].Segments || !core.Steers(req, s.edge.Policy, s.nowSec) {
+	d, next := &v.decision, object{v.object.title, v.object.segment + 1, v.object.rung}
+	if next.segment >= s.world.Titles[next.title].Segments {
 		return
 	}
-	if v.session.Player != nil {
-		req.Unlisted = v.session.Player.Unlisted
-	}
-	s.offers = v.site.cache.appendOffers(s.offers[:0], next, 0, true)
-	req.SetOffers(s.offers)
-	core.Steer(&v.tracked, req, s.edge.Policy, s.nowSec, &v.turn)
-	if c := &v.turn.Course; c.Probe && s.world.PublishedSec(next.segment) <= s.nowSec {
+	d.Request.Unlisted = v.session.Player.Unlisted
+	d.Steer(s.holdingsOf(v, next))
+	if c := &d.Turn.Course; c.Probe && s.world.PublishedSec(next.segment) <= s.nowSec {
 		next.rung = c.ProbeRung
-		s.probe(v, next)
+		s.probe(v, next, agent.PrefetchDemandMbps(c.Observation.HighestKbps))
 	}
 }
 
@@ -27,7 +20,7 @@ func (s *Sim) steer(v *viewer) {
 // Its bytes leave evenly, so a link that turns slow near the end delays it further.
 func (s *Sim) holdsBack(v *viewer) bool {
 	const steps = 8
-	holdSec := v.turn.Course.HoldSec(v.sizeBytes)
+	holdSec := v.decision.Turn.Course.HoldSec(v.sizeBytes)
 	endSec := v.requestSec + holdSec + v.session.RoundTripSec
 	if v.held || holdSec == 0 || endSec <= s.nowSec {
 		return false

@@ -8,7 +8,6 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"fmt"
-	"log/slog"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -18,6 +17,7 @@ import (
 
 	"github.com/nearhit/nearhit/internal/base/lru"
 	"github.com/nearhit/nearhit/internal/base/secret"
+	"github.com/nearhit/nearhit/internal/base/task"
 	"github.com/nearhit/nearhit/internal/media/manifest"
 )
 
@@ -26,18 +26,21 @@ const (
 	maxTitles      = 20_000
 	maxWeightBytes = 128 << 20
 	// maxVersions bounds the different manifests that are remembered for one URL.
-	maxVersions = 4
-	maxProbes   = 50_000
+	maxVersions  = 4
+	maxPreambles = 50_000
 )
+
+// Config sets up a Catalog.
+type Config struct {
+	// Key turns a URL into its cache key, and Name into what is shown.
+	Key, Name   func(url string) string
+	Tasks       *task.Group // runs its fetches
+	TrustAES128 bool        // as in manifest.Source
+}
 
 // A Catalog is safe for concurrent use.
 type Catalog struct {
-	// TrustAES128 is as in manifest.Source. It must be set before the catalog is used.
-	TrustAES128 bool
-
-	canonical func(url string) string
-	name      func(url string) string
-	logger    *slog.Logger
+	Config
 
 	mu          *xsync.RBMutex // readers on different cores do not meet
 	titles      map[uint64]*Title
@@ -48,8 +51,10 @@ type Catalog struct {
 	weightBytes int64
 	unsaved     map[string]*record // nil to delete
 
-	probes    *lru.Table[string, *probe]
-	initSpans *lru.Table[string, string] // the probed init segment within a file
+	preambles *lru.Table[string, *preamble]
+	blamed    *lru.Table[string, *facts] // by the segment that has ruled a rendition out
+	purges    atomic.Uint64
+	initSpans *lru.Table[string, string] // the init segment within a file
 	hashed    hashedFolders
 }
 
@@ -111,20 +116,21 @@ type stream struct {
 // A Fingerprint tells one body of a manifest from another.
 type Fingerprint uint64
 
-// New returns an empty catalog. canonical turns a URL into its cache key, and name into what is shown.
-func New(canonical, name func(url string) string, logger *slog.Logger) *Catalog {
+// New returns an empty catalog.
+func New(config Config) *Catalog {
 	return &Catalog{
-		canonical: canonical, name: name, logger: logger, mu: xsync.NewRBMutex(),
+		Config: config, mu: xsync.NewRBMutex(),
 		titles: map[uint64]*Title{}, versions: map[string][]*Title{}, byStem: map[string][]*stream{}, byFamily: map[uint64][]*stream{},
-		playlists: map[string]*stream{}, unsaved: map[string]*record{}, probes: lru.New[string](maxProbes, (*probe).outdate),
-		initSpans: lru.New[string, string](maxProbes, nil),
-		hashed:    hashedFolders{folders: lru.New[string, struct{}](maxTitles, nil)},
+		playlists: map[string]*stream{}, unsaved: map[string]*record{},
+		preambles: lru.New[string](maxPreambles, func(p *preamble) { p.outdated.Store(true) }),
+		initSpans: lru.New[string, string](maxPreambles, nil), blamed: lru.New[string, *facts](maxPreambles, nil),
+		hashed: hashedFolders{folders: lru.New[string, struct{}](maxTitles, nil)},
 	}
 }
 
 // manifestKey leaves out what low-latency players add to each reload.
 func (c *Catalog) manifestKey(url string) string {
-	return manifest.WithoutParameters(c.canonical(url), func(name string) bool { return strings.HasPrefix(name, "_HLS_") })
+	return manifest.WithoutParameters(c.Key(url), func(name string) bool { return strings.HasPrefix(name, "_HLS_") })
 }
 
 // playlist also finds a playlist to whose URL the player added a query. It needs the lock.
@@ -148,7 +154,7 @@ type Manifest struct {
 // All that takes long is done without the lock, so that a huge manifest holds up no request.
 func (c *Catalog) Learn(m Manifest) (uint64, error) {
 	key := c.manifestKey(m.URL)
-	source := manifest.Source{URL: m.URL, Canonical: c.canonical, TrustAES128: c.TrustAES128}
+	source := manifest.Source{URL: m.URL, Canonical: c.Key, TrustAES128: c.TrustAES128}
 	reading := c.mu.RLock()
 	i := slices.IndexFunc(c.versions[key], func(t *Title) bool { return t.body == m.Fingerprint })
 	if i >= 0 {
@@ -229,7 +235,7 @@ func (c *Catalog) Restarted(manifestURL string) (urls []string) {
 			}
 			if first, ok := s.segments.First(); ok {
 				urls = append(urls, first.URL, cmp.Or(first.InitURL, first.URL))
-				c.Changed(c.canonical(first.InitURL))
+				c.Changed(c.Key(first.InitURL))
 			}
 		}
 	}
@@ -250,7 +256,7 @@ func hash(text string) uint64 {
 func (c *Catalog) newTitle(key string, doc *manifest.Document) *Title {
 	const renditionBytes = 1 << 10
 	now := time.Now()
-	t := &Title{URL: key, Name: c.name(key), Live: doc.Live, epoch: doc.Epoch, variables: doc.Variables, learnedNS: now.UnixNano()}
+	t := &Title{URL: key, Name: c.Name(key), Live: doc.Live, epoch: doc.Epoch, variables: doc.Variables, learnedNS: now.UnixNano()}
 	t.touch(now)
 	var identity strings.Builder
 	programme := ""

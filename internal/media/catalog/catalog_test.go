@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -11,6 +12,7 @@ import (
 
 	bolt "go.etcd.io/bbolt"
 
+	"github.com/nearhit/nearhit/internal/base/task"
 	"github.com/nearhit/nearhit/internal/lab/synth"
 )
 
@@ -18,7 +20,7 @@ const site = "http://origin"
 
 func newCatalog() *Catalog {
 	same := func(url string) string { return url }
-	return New(same, same, slog.New(slog.DiscardHandler))
+	return New(Config{Key: same, Name: same, Tasks: task.NewGroup(slog.New(slog.DiscardHandler))})
 }
 
 func learn(t *testing.T, c *Catalog, path, body string) {
@@ -46,7 +48,7 @@ func withTitle(t *testing.T) (*Catalog, *Match) {
 
 func fetching(fetch Fetch) func() Fetch { return func() Fetch { return fetch } }
 
-var fetchInit = fetching(func(string) ([]byte, error) { return synth.Init(), nil })
+var fetchInit = fetching(func(context.Context, string) ([]byte, error) { return synth.Init(), nil })
 
 func TestSubstituteIsTheSameTimeInAnotherRung(t *testing.T) {
 	c, m := withTitle(t)
@@ -58,7 +60,7 @@ func TestSubstituteIsTheSameTimeInAnotherRung(t *testing.T) {
 
 func TestWithoutPatienceOnlyTheOwnInitIsAwaited(t *testing.T) {
 	c, m := withTitle(t)
-	fetcher := fetching(func(url string) ([]byte, error) {
+	fetcher := fetching(func(_ context.Context, url string) ([]byte, error) {
 		if url != m.InitURL() {
 			<-t.Context().Done()
 		}
@@ -69,9 +71,9 @@ func TestWithoutPatienceOnlyTheOwnInitIsAwaited(t *testing.T) {
 	}
 }
 
-func TestPanicInAProbeOnlyRulesOutVirtualHits(t *testing.T) {
+func TestPanicInAFetchOnlyRulesOutVirtualHits(t *testing.T) {
 	c, m := withTitle(t)
-	if ladder := c.Ladder(m, time.Minute, fetching(func(string) ([]byte, error) { panic("broken") })); !strings.Contains(ladder.Reason, "fault") {
+	if ladder := c.Ladder(m, time.Minute, fetching(func(context.Context, string) ([]byte, error) { panic("broken") })); !strings.Contains(ladder.Reason, "fault") {
 		t.Errorf("got %+v", ladder)
 	}
 }

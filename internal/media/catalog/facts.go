@@ -4,6 +4,7 @@ import (
 	"math"
 	"sync/atomic"
 
+	"github.com/nearhit/nearhit/internal/media/manifest"
 	"github.com/nearhit/nearhit/internal/media/splice"
 )
 
@@ -31,11 +32,13 @@ func (f *facts) get() fact {
 
 func (f *facts) forget() { f.known.Store(nil) }
 
-// RuleOut records that m's rendition can take no part in virtual hits.
-func (m *Match) RuleOut(reason string) {
+// RuleOut records that m's segment shows its rendition to be unfit for virtual hits. That holds until the segment is purged.
+func (c *Catalog) RuleOut(m *Match, reason string) {
 	if f := m.stream.facts.get(); f.never == "" {
 		f.never = reason
 		m.stream.facts.known.Store(&f)
+		file, _, _ := manifest.CutSpan(m.URL())
+		c.blamed.Add(file, m.stream.facts, 1)
 	}
 }
 
@@ -55,7 +58,7 @@ func (m *Match) Saw(startSec float64, transport *splice.Transport) {
 	}
 }
 
-// RuledOut returns the reason given to RuleOut, or nothing.
+// RuledOut returns the reason given to [Catalog.RuleOut], or nothing.
 func (m *Match) RuledOut() string { return m.stream.facts.get().never }
 
 // KnowsStreams reports whether the frame rate and audio of m's rendition, which is MPEG-TS, are known at m.

@@ -2,10 +2,12 @@ package catalog
 
 import (
 	"cmp"
+	"errors"
 	"math"
 	"slices"
 	"time"
 
+	"github.com/nearhit/nearhit/internal/base/task"
 	"github.com/nearhit/nearhit/internal/media/manifest"
 	"github.com/nearhit/nearhit/internal/media/splice"
 )
@@ -19,8 +21,8 @@ const (
 
 // A verdict is what the manifest and the init segments allow for one rendition.
 type verdict struct {
-	revision       uint64   // of the title
-	probes         []*probe // that it rests on
+	revision       uint64      // of the title
+	preambles      []*preamble // that it rests on
 	initURL, query string
 	expires        time.Time // zero unless something could not be fetched
 
@@ -58,7 +60,7 @@ func (c *Catalog) Ladder(m *Match, patience time.Duration, fetcher func() Fetch)
 	}
 	// Playlists come in the first round, and the init segments that they name in the second.
 	for round := 0; ; round++ {
-		q := inquiry{catalog: c, fetcher: fetcher}
+		q := comparison{catalog: c, fetcher: fetcher}
 		v = q.conclude(m)
 		if len(q.pending) == 0 {
 			m.verdict.Store(v)
@@ -68,25 +70,26 @@ func (c *Catalog) Ladder(m *Match, patience time.Duration, fetcher func() Fetch)
 			return &v.Ladder
 		}
 		for _, p := range q.pending {
-			p.await(patience)
+			_, _ = p.Await(patience)
 		}
 	}
 }
 
 func (v *verdict) holdsFor(m *Match) bool {
 	return v.revision == m.Set.Title.revision.Load() && v.initURL == m.Segment.InitURL && v.query == m.Query &&
-		(v.expires.IsZero() || time.Now().Before(v.expires)) && !slices.ContainsFunc(v.probes, func(p *probe) bool { return p.outdated.Load() })
+		(v.expires.IsZero() || time.Now().Before(v.expires)) && !slices.ContainsFunc(v.preambles, func(p *preamble) bool { return p.outdated.Load() })
 }
 
-// An inquiry compares one rendition with the others of its set.
-type inquiry struct {
-	catalog       *Catalog
-	fetcher       func() Fetch
-	pending, used []*probe
-	retry         bool // one of them failed, and will be tried again
+// A comparison holds one rendition against the others of its set.
+type comparison struct {
+	catalog *Catalog
+	fetcher func() Fetch
+	pending []*task.Attempt[parsedInit]
+	used    []*preamble
+	retry   bool // one of them failed, and will be tried again
 }
 
-func (q *inquiry) conclude(m *Match) *verdict {
+func (q *comparison) conclude(m *Match) *verdict {
 	v := &verdict{revision: m.Set.Title.revision.Load(), initURL: m.Segment.InitURL, query: m.Query}
 	v.Reason, v.peers = "no other rendition", make([]peer, len(m.Set.Renditions))
 	var own peer
@@ -108,7 +111,7 @@ func (q *inquiry) conclude(m *Match) *verdict {
 	if possible {
 		v.Init, v.Reason = own.init, ""
 	}
-	v.probes, v.Unsettled = q.used, q.retry || len(q.pending) > 0
+	v.preambles, v.Unsettled = q.used, q.retry || len(q.pending) > 0
 	if q.retry {
 		v.expires = time.Now().Add(retryAfter)
 	}
@@ -145,7 +148,7 @@ func initConflict(a, b *splice.Init) string {
 }
 
 // describe finds the init segment that r has at m's time.
-func (q *inquiry) describe(m *Match, r *Rendition) peer {
+func (q *comparison) describe(m *Match, r *Rendition) peer {
 	segment, known := m.Segment, true
 	if r != m.Rendition {
 		segment, known = q.catalog.near(m, r)
@@ -161,19 +164,20 @@ func (q *inquiry) describe(m *Match, r *Rendition) peer {
 	case url == "":
 		return peer{}
 	}
-	p := q.catalog.probe(WithQuery(url, m.Query), isInit, q.fetcher)
-	if !p.finished() {
-		q.pending = append(q.pending, p)
+	p, attempt := q.catalog.preambleAt(WithQuery(url, m.Query), isInit, q.fetcher)
+	parsed, err := attempt.Result()
+	if errors.Is(err, task.ErrPending) {
+		q.pending = append(q.pending, attempt)
 		return peer{conflict: errPending.Error()}
 	}
 	if !slices.Contains(q.used, p) {
 		q.used = append(q.used, p)
 	}
-	q.retry = q.retry || p.retry
-	if p.err != nil {
-		return peer{conflict: p.err.Error()}
+	q.retry = q.retry || err != nil
+	if err = cmp.Or(err, parsed.err); err != nil {
+		return peer{conflict: err.Error()}
 	}
-	return peer{initURL: url, init: p.init}
+	return peer{initURL: url, init: parsed.init}
 }
 
 // near returns r's segment at m's time or, since a live playlist that nobody reloads falls behind, its last.

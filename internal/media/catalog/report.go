@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"cmp"
+	"context"
 	"slices"
 	"time"
 
@@ -51,7 +52,7 @@ func (c *Catalog) walk(r *Rendition, visit func(*Match)) {
 }
 
 // Report says what is known of a title, or can be found out with stored, which must read only what is cached.
-func (c *Catalog) Report(t *Title, cached func(url string) bool, stored Fetch) TitleReport {
+func (c *Catalog) Report(t *Title, cached func(url string) bool, stored func(url string) ([]byte, error)) TitleReport {
 	report := TitleReport{Name: t.Name, Live: t.Live, Sets: []SetReport{}}
 	for _, set := range t.Sets {
 		described := SetReport{Name: set.Name}
@@ -67,7 +68,7 @@ func (c *Catalog) Report(t *Title, cached func(url string) bool, stored Fetch) T
 	return report
 }
 
-func (c *Catalog) describe(r *Rendition, cached func(url string) bool, stored Fetch, live *bool) RenditionReport {
+func (c *Catalog) describe(r *Rendition, cached func(url string) bool, stored func(url string) ([]byte, error), live *bool) RenditionReport {
 	d := RenditionReport{Kbps: r.Kbps, Height: r.Height, Reason: "not requested yet", Coverage: []float64{}}
 	var held []bool
 	never := ""
@@ -100,7 +101,7 @@ func (c *Catalog) describe(r *Rendition, cached func(url string) bool, stored Fe
 }
 
 // judgeFromCache is for a rendition that nobody has asked for since the edge started.
-func (c *Catalog) judgeFromCache(r *Rendition, stored Fetch) (reason string, checked bool) {
+func (c *Catalog) judgeFromCache(r *Rendition, stored func(url string) ([]byte, error)) (reason string, checked bool) {
 	const unchecked = "it is checked at its next request"
 	for _, other := range r.Set.Renditions {
 		first, listed := c.First(other)
@@ -109,7 +110,7 @@ func (c *Catalog) judgeFromCache(r *Rendition, stored Fetch) (reason string, che
 		} else if !listed {
 			return unchecked, false
 		}
-		// A probe that fails would keep viewers from virtual hits for a while, so none is begun that could.
+		// A fetch that fails would keep viewers from virtual hits for a while, so none is begun that could.
 		if url := first.InitURL(); url != "" {
 			if _, err := stored(url); err != nil {
 				return unchecked, false
@@ -117,7 +118,9 @@ func (c *Catalog) judgeFromCache(r *Rendition, stored Fetch) (reason string, che
 		}
 	}
 	first, _ := c.First(r)
-	ladder := c.Ladder(&first, time.Second, func() Fetch { return stored })
+	ladder := c.Ladder(&first, time.Second, func() Fetch {
+		return func(_ context.Context, url string) ([]byte, error) { return stored(url) }
+	})
 	return ladder.Reason, !ladder.Unsettled
 }
 

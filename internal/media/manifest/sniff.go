@@ -21,6 +21,7 @@ const (
 	Media
 	OtherText
 	OtherBytes
+	Page // in place of media or a manifest; see [IsPage]
 )
 
 // SniffBytes is the most that [Sniff] needs.
@@ -89,4 +90,22 @@ func NamedLikeMedia(url, contentType string) bool {
 	contentType = strings.ToLower(contentType)
 	typed := strings.HasPrefix(contentType, "video/") || strings.HasPrefix(contentType, "audio/") || strings.HasPrefix(contentType, "text/vtt")
 	return typed && extension != "key" && !NamedLike(url) && !TypedLike(contentType)
+}
+
+var pageStart = regexp.MustCompile(`(?is)^(?:\x{feff}|\s|<\?xml.*?\?>|<!--.*?-->)*<(?:!doctype\s+html|html|head|body|meta|script|title|form)[\s>]`)
+
+// IsPage reports whether a body is a web page or an API's message, such as a demand to log in. start may be empty if it is compressed.
+// A type alone proves nothing, for some origins give every file the same one.
+func IsPage(start []byte, contentType string) bool {
+	contentType = strings.ToLower(contentType)
+	typed := strings.Contains(contentType, "html") || strings.Contains(contentType, "json")
+	text := bytes.TrimLeft(start[:min(len(start), SniffBytes)], "\ufeff \t\r\n")
+	if len(text) == 0 {
+		return typed
+	}
+	if text[0] != '<' && !typed {
+		return false
+	}
+	isSubtitles := bytes.Contains(text, []byte("www.w3.org/ns/ttml")) || (text[0] >= '0' && text[0] <= '9')
+	return pageStart.Match(text) || (typed && !isSubtitles && Sniff(start, true) == OtherText)
 }

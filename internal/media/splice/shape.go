@@ -22,7 +22,7 @@ type Shape struct {
 // there may be a plan all the same, for a viewer who has had a virtual hit already.
 func Inspect(r io.ReaderAt, init *Init, whole bool) (Shape, error) {
 	if init == nil {
-		transport, err := ProbeTS(r, whole)
+		transport, err := ReadTS(r, whole)
 		if err != nil {
 			return Shape{}, err
 		}

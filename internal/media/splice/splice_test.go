@@ -94,7 +94,7 @@ func FuzzTransportStream(f *testing.F) {
 	}
 	f.Add(stream.Bytes())
 	f.Fuzz(func(t *testing.T, body []byte) {
-		if transport, err := splice.ProbeTS(bytes.NewReader(body), true); err == nil && (transport.StartSec < 0 || transport.Conflict(transport) != "") {
+		if transport, err := splice.ReadTS(bytes.NewReader(body), true); err == nil && (transport.StartSec < 0 || transport.Conflict(transport) != "") {
 			t.Errorf("%+v", transport)
 		}
 	})

@@ -10,9 +10,9 @@ import (
 
 const (
 	packetBytes = 188
-	// The tables and the start of the first picture must lie within maxProbedPackets,
+	// The tables and the start of the first picture must lie within maxLeadPackets,
 	// and the second picture and the start of each audio stream within maxDeepPackets.
-	maxProbedPackets, maxDeepPackets = 1024, 20_000
+	maxLeadPackets, maxDeepPackets = 1024, 20_000
 )
 
 var errNotTS = errors.New("its segments are neither MPEG-TS nor fragmented MP4 with an init segment")
@@ -53,7 +53,7 @@ func (t *Transport) Conflict(other *Transport) string {
 	return ""
 }
 
-type tsProbe struct {
+type tsReader struct {
 	Transport
 	tableID, videoID int // packet ids; -1 until known
 	codec            codec
@@ -63,12 +63,12 @@ type tsProbe struct {
 	sounds           []sound
 }
 
-// ProbeTS reads a segment up to its first picture or, if deep is set, up to its second and its audio.
+// ReadTS reads a segment up to its first picture or, if deep is set, up to its second and its audio.
 // Its error says why the segment cannot be a substitute.
-func ProbeTS(r io.ReaderAt, deep bool) (*Transport, error) {
-	p := &tsProbe{tableID: -1, videoID: -1}
+func ReadTS(r io.ReaderAt, deep bool) (*Transport, error) {
+	p := &tsReader{tableID: -1, videoID: -1}
 	buffer := make([]byte, 64*packetBytes)
-	for offset := int64(0); offset < maxProbedPackets*packetBytes || (p.hasPicture && offset < maxDeepPackets*packetBytes); {
+	for offset := int64(0); offset < maxLeadPackets*packetBytes || (p.hasPicture && offset < maxDeepPackets*packetBytes); {
 		chunk := buffer
 		if !p.hasPicture {
 			chunk = buffer[:4*packetBytes] // no more is waited for than is needed
@@ -99,8 +99,8 @@ func ProbeTS(r io.ReaderAt, deep bool) (*Transport, error) {
 	return nil, errors.New("no H.264 or H.265 picture at the start of its segments")
 }
 
-// result is a copy, which does not hold the probe in memory.
-func (p *tsProbe) result(deep bool) *Transport {
+// result is a copy, which does not hold the reader in memory.
+func (p *tsReader) result(deep bool) *Transport {
 	t := new(p.Transport)
 	t.Deep, t.audio = deep, fmt.Sprint(p.sounds)
 	if len(p.decodeTicks) == 2 {
@@ -109,7 +109,7 @@ func (p *tsProbe) result(deep bool) *Transport {
 	return t
 }
 
-func (p *tsProbe) packets(data []byte) (err error) {
+func (p *tsReader) packets(data []byte) (err error) {
 	for ; len(data) >= packetBytes && err == nil; data = data[packetBytes:] {
 		err = p.packet(data[:packetBytes])
 	}
@@ -119,7 +119,7 @@ func (p *tsProbe) packets(data []byte) (err error) {
 	return err
 }
 
-func (p *tsProbe) packet(packet []byte) error {
+func (p *tsReader) packet(packet []byte) error {
 	if packet[0] != 0x47 {
 		return errNotTS
 	}
@@ -151,7 +151,7 @@ func (p *tsProbe) packet(packet []byte) error {
 	return nil
 }
 
-func (p *tsProbe) video(f fields, starts bool) error {
+func (p *tsReader) video(f fields, starts bool) error {
 	showTicks, decodeTicks, timed := int64(0), int64(0), false
 	if starts {
 		showTicks, decodeTicks, timed = readPES(&f)
@@ -201,7 +201,7 @@ func tableSection(f fields) fields {
 	return fields{rest: f.bytes(max(0, length-9))}
 }
 
-func (p *tsProbe) readProgram(f fields) {
+func (p *tsReader) readProgram(f fields) {
 	p.streams = fmt.Sprint(p.tableID, ":")
 	f.bytes(2)
 	f.bytes(int(f.uint(2) & 0xfff))
@@ -217,7 +217,7 @@ func (p *tsProbe) readProgram(f fields) {
 	}
 }
 
-func (p *tsProbe) firstPicture() (done bool, err error) {
+func (p *tsReader) firstPicture() (done bool, err error) {
 	if len(p.stream) == 0 {
 		return false, nil
 	}

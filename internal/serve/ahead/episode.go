@@ -36,9 +36,9 @@ func (p *Series) fetchEpisodes(ctx context.Context) {
 			// What could not be fetched within the viewer's slot was chosen for a load that has passed.
 			slot, cancel := context.WithDeadline(ctx, job.chosenAt.Add(series.SlotLength))
 			var err error
-			_ = survive.Run(p.library.Logger, "fetching an episode", func() { err = p.fetchEpisode(slot, &job) })
+			_ = survive.Run(p.edge.Cache.Logger, "fetching an episode", func() { err = p.fetchEpisode(slot, &job) })
 			if err != nil && ctx.Err() == nil {
-				p.library.Logger.Info("an episode was not prefetched whole", "title", secret.Blank(job.path), "reason", err)
+				p.edge.Cache.Logger.Info("an episode was not prefetched whole", "title", secret.Blank(job.path), "reason", err)
 			}
 			cancel()
 		}
@@ -47,7 +47,7 @@ func (p *Series) fetchEpisodes(ctx context.Context) {
 
 func (p *Series) fetchEpisode(ctx context.Context, job *episodeJob) error {
 	target := job.path[max(0, strings.IndexByte(job.path, '/')):]
-	address, err := p.library.Origins.Address(job.Host, strings.TrimSuffix(target+"?"+job.Query, "?"))
+	address, err := p.edge.Cache.Origins.Address(job.Host, strings.TrimSuffix(target+"?"+job.Query, "?"))
 	if err != nil {
 		return err
 	}
@@ -55,9 +55,7 @@ func (p *Series) fetchEpisode(ctx context.Context, job *episodeJob) error {
 	if err != nil || title == nil || title.Live {
 		return cmp.Or(err, errors.New("it is no title on demand"))
 	}
-	job.Viewer.Lock()
-	firstKbps, usualKbps := job.Viewer.FirstKbps, job.Viewer.LastKbps
-	job.Viewer.Unlock()
+	firstKbps, usualKbps := job.Viewer.RequestedKbps()
 	// Players start at one rendition and settle at another.
 	const startSegments = 2
 	var segments []catalog.Match
@@ -77,9 +75,9 @@ func (p *Series) fetchEpisode(ctx context.Context, job *episodeJob) error {
 	for _, m := range segments {
 		m.Query = job.AddedQuery
 		if url := m.InitURL(); url != "" {
-			err = p.keep(ctx, job, url, nil)
+			err = p.pin(ctx, job, url, nil)
 		}
-		if err = cmp.Or(err, p.keep(ctx, job, m.URL(), &m)); err != nil {
+		if err = cmp.Or(err, p.pin(ctx, job, m.URL(), &m)); err != nil {
 			return err
 		}
 	}
@@ -106,7 +104,7 @@ func likely(set *catalog.Set, kbps float64) []*catalog.Rendition {
 func (p *Series) appendOpening(segments []catalog.Match, r *catalog.Rendition, most int) []catalog.Match {
 	const maxSegments = 50_000
 	untilSec := cmp.Or(p.Opening.Seconds(), math.Inf(1))
-	for m, ok := p.library.Catalog.First(r); ok && !m.Live && most > 0 && m.Segment.StartSec < untilSec && len(segments) < maxSegments; m, ok = p.library.Catalog.Next(&m) {
+	for m, ok := p.edge.Catalog.First(r); ok && !m.Live && most > 0 && m.Segment.StartSec < untilSec && len(segments) < maxSegments; m, ok = p.edge.Catalog.Next(&m) {
 		segments, most = append(segments, m), most-1
 	}
 	return segments
@@ -114,11 +112,11 @@ func (p *Series) appendOpening(segments []catalog.Match, r *catalog.Rendition, m
 
 // readManifest returns no title for a media playlist.
 func (p *Series) readManifest(ctx context.Context, job *episodeJob, url string) (*catalog.Title, error) {
-	if err := p.keep(ctx, job, url, nil); err != nil {
+	if err := p.pin(ctx, job, url, nil); err != nil {
 		return nil, err
 	}
-	r := p.library.RequestAs(job.Credentials, p.library.Key(url))
-	e, err := p.library.Cache.Get(r)
+	r := job.Credentials.Request(p.edge.Cache.Key(url))
+	e, err := p.edge.Cache.Get(ctx, r)
 	if err != nil {
 		return nil, err
 	}
@@ -126,22 +124,22 @@ func (p *Series) readManifest(ctx context.Context, job *episodeJob, url string) 
 	if !e.Response.Manifest {
 		return nil, errors.New("the origin has no such manifest")
 	}
-	_, id, err := p.library.LearnManifest(r, e, library.WantSplit)
-	return p.library.Catalog.Title(id), err
+	_, id, err := p.edge.Manifests.Learn(r, e, library.WantSplit)
+	return p.edge.Catalog.Title(id), err
 }
 
-// keep fetches an object when the budget allows, and pins it. m is nil unless it is a segment.
-func (p *Series) keep(ctx context.Context, job *episodeJob, url string, m *catalog.Match) error {
-	r := p.library.RequestAs(job.Credentials, p.library.Key(url))
+// pin fetches an object when the budget allows, and pins it. m is nil unless it is a segment.
+func (p *Series) pin(ctx context.Context, job *episodeJob, url string, m *catalog.Match) error {
+	r := job.Credentials.Request(p.edge.Cache.Key(url))
 	f := prefetch.Fetch{Key: r.URLKey(), KeepSec: p.Lifetime.Seconds()}
 	if m != nil {
-		r.Place, f.SegmentSec, f.SizeBytes, f.Nearby = library.PlaceOf(m), m.Segment.DurationSec, int64(m.Kbps*1e3/8*m.Segment.DurationSec), p.library.MayBorrow(r)
+		r.Place, f.SegmentSec, f.SizeBytes, f.Nearby = library.PlaceOf(m), m.Segment.DurationSec, int64(m.Kbps*1e3/8*m.Segment.DurationSec), p.edge.Neighbours.MayLend(r)
 	}
-	for !p.library.Store.Has(f.Key) {
+	for !p.edge.Cache.Store.Has(f.Key) {
 		nowSec := library.UnixSec(time.Now())
-		_, backhaulBytes := p.prefetcher.Budget.Allowance(p.library.Agent.BackhaulBusy(nowSec), nowSec)
+		_, backhaulBytes := p.prefetcher.Budget.Allowance(p.edge.Agent.BackhaulBusy(nowSec), nowSec)
 		if _, _, load := p.Tracker.Figures(); backhaulBytes > 0 && load < series.BusyLoad && len(p.prefetcher.wishes) == 0 && p.prefetcher.Budget.Begin(f, nowSec) {
-			sizeBytes := p.prefetcher.fetch(r, f, m)
+			sizeBytes := p.prefetcher.fetch(ctx, r, f, m)
 			if f.Nearby { // if the neighbour has failed, the origin is next
 				f.Nearby = false
 				continue
@@ -155,13 +153,13 @@ func (p *Series) keep(ctx context.Context, job *episodeJob, url string, m *catal
 		case <-time.After(time.Second):
 		}
 	}
-	switch sizeBytes, _ := p.library.Store.Substitute(f.Key); {
-	case !p.library.Store.Has(f.Key) && m != nil:
+	switch sizeBytes, _ := p.edge.Cache.Store.Substitute(f.Key); {
+	case !p.edge.Cache.Store.Has(f.Key) && m != nil:
 		return errors.New("the origin did not give a segment that can be stored")
-	case !p.library.Store.Has(f.Key): // a manifest that may not be stored can still be read
-	case !p.Tracker.Keep(job.path, f.Key, sizeBytes, p.RoomBytes, time.Now()):
+	case !p.edge.Cache.Store.Has(f.Key): // a manifest that may not be stored can still be read
+	case !p.Tracker.Pin(job.path, f.Key, sizeBytes, p.RoomBytes, time.Now()):
 		return errNoRoom
 	}
-	p.library.Store.Ledger.Pin(f.Key, true)
+	p.edge.Cache.Store.Ledger.Pin(f.Key, true)
 	return ctx.Err()
 }

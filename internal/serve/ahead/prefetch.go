@@ -4,11 +4,11 @@ package ahead
 import (
 	"context"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/base/survive"
+	"github.com/nearhit/nearhit/internal/base/task"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/decide/predict"
@@ -36,20 +36,29 @@ type Wish struct {
 	alone bool // a neighbour has failed to give it
 }
 
+// Parts are what all work ahead needs of an edge.
+type Parts struct {
+	Cache      *cache.Cache
+	Catalog    *catalog.Catalog
+	Manifests  *library.Manifests
+	Neighbours *library.Neighbours
+	Agent      *agent.Agent
+	Tasks      *task.Group
+}
+
 // A Prefetcher gathers wishes for a moment, plans which to fulfil within its budget, and fetches or transcodes them.
 type Prefetcher struct {
 	Budget *prefetch.Budget
 
-	library    *library.Library
+	edge       Parts
 	transcoder *Transcoder
 	byBytes    bool
 	wishes     chan Wish
-	jobs       sync.WaitGroup
 }
 
 // NewPrefetcher returns one that does nothing until it is run. byBytes plans for byte hits, not for the number of hits.
-func NewPrefetcher(l *library.Library, transcoder *Transcoder, budget *prefetch.Budget, byBytes bool) *Prefetcher {
-	return &Prefetcher{Budget: budget, library: l, transcoder: transcoder, byBytes: byBytes, wishes: make(chan Wish, maxWishes)}
+func NewPrefetcher(edge Parts, transcoder *Transcoder, budget *prefetch.Budget, byBytes bool) *Prefetcher {
+	return &Prefetcher{Budget: budget, edge: edge, transcoder: transcoder, byBytes: byBytes, wishes: make(chan Wish, maxWishes)}
 }
 
 // Submit never waits. w may be nil.
@@ -62,9 +71,8 @@ func (p *Prefetcher) Submit(w *Wish) {
 	}
 }
 
-// Run returns when ctx has ended, and with it the jobs that were begun.
+// Run returns when ctx has ended.
 func (p *Prefetcher) Run(ctx context.Context) {
-	defer p.jobs.Wait()
 	for {
 		var window []Wish
 		select {
@@ -77,15 +85,11 @@ func (p *Prefetcher) Run(ctx context.Context) {
 		for range len(p.wishes) {
 			window = append(window, <-p.wishes)
 		}
-		_ = survive.Run(p.library.Logger, "planning prefetches", func() { p.planWindow(ctx, window) })
+		_ = survive.Run(p.edge.Cache.Logger, "planning prefetches", func() { p.planWindow(window) })
 	}
 }
 
-func (p *Prefetcher) start(job func()) {
-	p.jobs.Go(func() { _ = survive.Run(p.library.Logger, "a prefetch", job) })
-}
-
-func (p *Prefetcher) planWindow(ctx context.Context, window []Wish) {
+func (p *Prefetcher) planWindow(window []Wish) {
 	var wishes []prefetch.Wish
 	var open []Wish
 	for _, w := range window {
@@ -94,21 +98,21 @@ func (p *Prefetcher) planWindow(ctx context.Context, window []Wish) {
 		}
 	}
 	own, nowSec := prefetch.Node{Transcodes: p.transcoder.Free()}, library.UnixSec(time.Now())
-	own.StorageBytes, own.BackhaulBytes = p.Budget.Allowance(p.library.Agent.BackhaulBusy(nowSec), nowSec)
+	own.StorageBytes, own.BackhaulBytes = p.Budget.Allowance(p.edge.Agent.BackhaulBusy(nowSec), nowSec)
 	for _, task := range prefetch.PlanWindow(wishes, own, p.byBytes) {
 		w, described := &open[task.Wish], &wishes[task.Wish]
 		if task.FromRung != described.Rung {
 			if w.Switchable {
-				p.start(func() { p.transcoder.Make(ctx, &w.Next, w.Ladder, w.Credentials) })
+				p.edge.Tasks.Go("transcoding", func(ctx context.Context) { p.transcoder.Make(ctx, &w.Next, w.Ladder, w.Credentials) })
 			}
 			continue
 		}
-		r := p.library.RequestAs(w.Credentials, w.Next.URL())
+		r := w.Credentials.Request(w.Next.URL())
 		r.Place = described.Place
-		f := prefetch.Fetch{Key: r.URLKey(), SizeBytes: described.SizeBytes(), SegmentSec: described.SegmentSec, Nearby: !w.alone && p.library.MayBorrow(r)}
+		f := prefetch.Fetch{Key: r.URLKey(), SizeBytes: described.SizeBytes(), SegmentSec: described.SegmentSec, Nearby: !w.alone && p.edge.Neighbours.MayLend(r)}
 		if p.Budget.Begin(f, nowSec) {
-			p.start(func() {
-				if p.fetch(r, f, &w.Next) == 0 && f.Nearby {
+			p.edge.Tasks.Go("a prefetch", func(ctx context.Context) {
+				if p.fetch(ctx, r, f, &w.Next) == 0 && f.Nearby {
 					w.alone = true
 					p.Submit(w)
 				}
@@ -131,21 +135,16 @@ func (p *Prefetcher) describeWish(w *Wish) (d prefetch.Wish, ok bool) {
 	for _, r := range renditions {
 		d.LadderKbps = append(d.LadderKbps, max(1, r.Kbps))
 	}
-	if v := w.Viewer; v != nil {
-		v.Lock()
-		lapsed := v.Requests != w.Request
-		if w.Predictor != nil && !lapsed && v.History != nil {
-			d.Rung = w.Predictor.Best(v.History.Rows(d.LadderKbps))
-		}
-		v.Unlock()
-		if lapsed {
+	if w.Viewer != nil {
+		var open bool
+		if d.Rung, open = w.Viewer.Predict(w.Request, w.Predictor, d.LadderKbps, d.Rung); !open {
 			return d, false
 		}
 		d.Place.Switchable = w.Switchable
 	}
 	from := w.Next
 	for rung, r := range renditions {
-		sibling, listed := p.library.Catalog.Sibling(&from, r.Rung)
+		sibling, listed := p.edge.Catalog.Sibling(&from, r.Rung)
 		if !listed {
 			continue
 		}
@@ -154,11 +153,11 @@ func (p *Prefetcher) describeWish(w *Wish) (d prefetch.Wish, ok bool) {
 			d.Segment = key
 		}
 		if rung == d.Rung {
-			w.Next, ok = sibling, !p.library.Store.Has(key) && !p.library.Cache.Fetching(key)
+			w.Next, ok = sibling, !p.edge.Cache.Store.Has(key) && !p.edge.Cache.Fetching(key)
 		}
-		if p.library.Store.Has(key) {
+		if p.edge.Cache.Store.Has(key) {
 			d.Local |= 1 << rung
-		} else if !w.alone && p.library.Nearby(key) {
+		} else if !w.alone && p.edge.Neighbours.Hold(key) {
 			d.Nearby |= 1 << rung
 		}
 	}
@@ -166,27 +165,27 @@ func (p *Prefetcher) describeWish(w *Wish) (d prefetch.Wish, ok bool) {
 }
 
 // fetch makes a prefetch that the budget has let begin, and returns the bytes stored. m is nil unless it is a segment.
-func (p *Prefetcher) fetch(r *cache.Request, f prefetch.Fetch, m *catalog.Match) (sizeBytes int64) {
+func (p *Prefetcher) fetch(ctx context.Context, r *cache.Request, f prefetch.Fetch, m *catalog.Match) (sizeBytes int64) {
 	startedAt := time.Now()
 	defer func() { p.Budget.End(f, sizeBytes, time.Since(startedAt).Seconds(), library.UnixSec(time.Now())) }()
 	r.Background = true
 	if m != nil && m.Video {
-		r.Meter = transferMeter{p.library, p.library.Origins.Base(r.Address), agent.PrefetchDemandMbps(m.Set.Renditions[len(m.Set.Renditions)-1].Kbps)}
+		r.Meter = transferMeter{p.edge.Agent, p.edge.Cache.Origins.Base(r.Address), agent.PrefetchDemandMbps(m.Set.Renditions[len(m.Set.Renditions)-1].Kbps)}
 	}
 	if f.Nearby {
-		r = p.library.AtNeighbour(r)
+		r = p.edge.Neighbours.Ask(r)
 	}
-	sizeBytes, _ = p.library.Cache.Fill(r) // the viewer's own request will try again
+	sizeBytes, _ = p.edge.Cache.Fill(ctx, r) // the viewer's own request will try again
 	return sizeBytes
 }
 
 // A transferMeter counts a prefetch of video as load on the backhaul.
 type transferMeter struct {
-	library    *library.Library
+	core       *agent.Agent
 	origin     string
 	demandMbps float64
 }
 
 func (m transferMeter) FetchStarted() func(cache.Transfer) {
-	return m.library.StartTransfer(m.origin, m.demandMbps)
+	return library.StartTransfer(m.core, m.origin, m.demandMbps)
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -27,7 +26,7 @@ type SeriesConfig struct {
 // A Series follows viewers through series, and fetches the episodes that they will watch next.
 type Series struct {
 	SeriesConfig
-	library    *library.Library
+	edge       Parts
 	prefetcher *Prefetcher
 	sightings  chan Sighting
 	jobs       chan episodeJob
@@ -41,6 +40,7 @@ type Sighting struct {
 	Credentials library.Credentials
 	Viewer      *viewer.Viewer
 	DeviceID    string
+	Address     string // as logged
 	Title, Host string
 	Query       string // of the manifest
 	AddedQuery  string // what the player adds to the URLs in it, with its "?"
@@ -50,22 +50,10 @@ type Sighting struct {
 // NewSeries returns one that shares the prefetcher's budget, and does nothing until it is run.
 func NewSeries(config SeriesConfig, prefetcher *Prefetcher) *Series {
 	const queued = 256
-	for _, key := range config.Tracker.Kept() {
-		prefetcher.library.Store.Ledger.Pin(key, true)
+	for _, key := range config.Tracker.Pinned() {
+		prefetcher.edge.Cache.Store.Ledger.Pin(key, true)
 	}
-	return &Series{SeriesConfig: config, library: prefetcher.library, prefetcher: prefetcher, sightings: make(chan Sighting, queued), jobs: make(chan episodeJob, queued)}
-}
-
-// SightingIsDue is to be asked at every video segment. It reports true for the third of a playback, and then once a minute.
-func SightingIsDue(v *viewer.Viewer, now time.Time) bool {
-	const settled, every = 3, time.Minute
-	v.Lock()
-	defer v.Unlock()
-	due := v.Requests >= settled && now.Sub(v.SightedAt) >= every
-	if due {
-		v.SightedAt = now
-	}
-	return due
+	return &Series{SeriesConfig: config, edge: prefetcher.edge, prefetcher: prefetcher, sightings: make(chan Sighting, queued), jobs: make(chan episodeJob, queued)}
 }
 
 // Sight never waits.
@@ -78,9 +66,7 @@ func (p *Series) Sight(s Sighting) {
 
 // Run returns when ctx has ended.
 func (p *Series) Run(ctx context.Context) {
-	var fetching sync.WaitGroup
-	defer fetching.Wait()
-	fetching.Go(func() { p.fetchEpisodes(ctx) })
+	p.edge.Tasks.Go("fetching episodes", p.fetchEpisodes)
 	for {
 		select {
 		case <-ctx.Done():
@@ -97,7 +83,7 @@ func (p *Series) chooseEpisodes(s Sighting, now time.Time) {
 		return
 	}
 	p.Log.Append(&decisions.Record{
-		Time: now, Viewer: s.Viewer.ID, Address: s.Viewer.Address, Title: s.Title, Action: decisions.Prefetch, RequestedKbps: s.Kbps, Reason: describeChoice(choice),
+		Time: now, Viewer: s.Viewer.ID, Address: s.Address, Title: s.Title, Action: decisions.Prefetch, RequestedKbps: s.Kbps, Reason: describeChoice(choice),
 	}, now)
 	for _, path := range choice.Paths {
 		select {
@@ -121,10 +107,10 @@ func describeChoice(c series.Choice) string {
 // Tick is to be called every decisions.TickInterval.
 func (p *Series) Tick(now time.Time) {
 	// An episode's object is known to be one only when it has arrived, so the total can fall back.
-	viewersBytes := max(p.countedBytes, p.library.Cache.OriginBytes()-p.fetchedBytes.Load())
+	viewersBytes := max(p.countedBytes, p.edge.Cache.OriginBytes()-p.fetchedBytes.Load())
 	p.Tracker.AddTraffic(viewersBytes-p.countedBytes, decisions.TickInterval.Seconds(), now)
 	p.countedBytes = viewersBytes
 	for _, key := range p.Tracker.Expire(now.Add(-p.Lifetime)) {
-		p.library.Store.Ledger.Pin(key, false)
+		p.edge.Cache.Store.Ledger.Pin(key, false)
 	}
 }

@@ -6,13 +6,11 @@ import (
 
 	"github.com/nearhit/nearhit/internal/base/lru"
 	"github.com/nearhit/nearhit/internal/cache/store"
+	"github.com/nearhit/nearhit/internal/decide/prefetch"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/media/transcode"
 	"github.com/nearhit/nearhit/internal/serve/library"
 )
-
-// madeBytes is the memory for transcoded segments. They never enter the store, which holds only the origin's bytes.
-const madeBytes = 128 << 20
 
 // A Made segment is good for as long as its source is cached.
 type Made struct {
@@ -24,13 +22,14 @@ type Made struct {
 // A Transcoder makes segments from cached ones of a higher rendition. It is safe for concurrent use.
 type Transcoder struct {
 	*transcode.Pool
-	library *library.Library
-	made    *lru.Table[store.Key, Made]
+	edge   Parts
+	shapes *library.Shapes
+	made   *lru.Table[store.Key, Made]
 }
 
 // NewTranscoder returns one that runs its jobs in pool.
-func NewTranscoder(l *library.Library, pool *transcode.Pool) *Transcoder {
-	return &Transcoder{Pool: pool, library: l, made: lru.New[store.Key, Made](madeBytes, nil)}
+func NewTranscoder(edge Parts, shapes *library.Shapes, pool *transcode.Pool) *Transcoder {
+	return &Transcoder{Pool: pool, edge: edge, shapes: shapes, made: lru.New[store.Key, Made](prefetch.TranscodedBytes, nil)}
 }
 
 // Find returns what has been made for m, if its source could stand in for m. It may
@@ -38,7 +37,7 @@ func NewTranscoder(l *library.Library, pool *transcode.Pool) *Transcoder {
 func (t *Transcoder) Find(m *catalog.Match, ladder *catalog.Ladder) (Made, bool) {
 	made, ok := t.made.Get(store.KeyOf(m.URL()))
 	for rung := m.Rung + 1; ok && rung < len(m.Set.Renditions); rung++ {
-		if source, reason := t.library.Catalog.Substitute(m, ladder, rung); reason == "" && source.URL() == made.SourceURL {
+		if source, reason := t.edge.Catalog.Substitute(m, ladder, rung); reason == "" && source.URL() == made.SourceURL {
 			return made, true
 		}
 	}
@@ -51,8 +50,8 @@ func (t *Transcoder) Forget(m *catalog.Match) { t.made.Remove(store.KeyOf(m.URL(
 // source returns the lowest cached rendition above m's that it can be made from.
 func (t *Transcoder) source(m *catalog.Match, ladder *catalog.Ladder) (catalog.Substitute, bool) {
 	for rung := m.Rung + 1; rung < len(m.Set.Renditions); rung++ {
-		if source, reason := t.library.Catalog.Substitute(m, ladder, rung); reason == "" && source.Init.IsPlainH264() {
-			if _, cached := t.library.Store.Substitute(store.KeyOf(source.URL())); cached {
+		if source, reason := t.edge.Catalog.Substitute(m, ladder, rung); reason == "" && source.Init.IsPlainH264() {
+			if _, cached := t.edge.Cache.Store.Substitute(store.KeyOf(source.URL())); cached {
 				return source, true
 			}
 		}
@@ -62,23 +61,22 @@ func (t *Transcoder) source(m *catalog.Match, ladder *catalog.Ladder) (catalog.S
 
 // Make transcodes m's segment, if it can and has not done so yet.
 func (t *Transcoder) Make(ctx context.Context, m *catalog.Match, ladder *catalog.Ladder, viewer library.Credentials) {
-	l := t.library
 	source, ok := t.source(m, ladder)
 	if _, done := t.made.Get(store.KeyOf(m.URL())); !ok || done {
 		return
 	}
-	e := l.Cache.Peek(l.RequestLike(source.URL(), viewer.Header))
+	e := t.edge.Cache.Peek(viewer.Request(source.URL()))
 	if e == nil {
 		return
 	}
 	defer e.Close()
-	if shape := l.ShapeOf(e, source.Init, true); shape.Fault != "" || m.Misfit(shape.StartSec, nil) != "" {
+	if shape := t.shapes.Of(&source.Match, e, source.Init, true); shape.Fault != "" || m.Misfit(shape.StartSec, nil) != "" {
 		return
 	}
 	job := transcode.Job{Width: m.Width, Height: m.Height, Kbps: m.Kbps, DurationSec: m.Segment.DurationSec}
 	var body []byte
 	var err error
-	if job.Init, err = l.Fetcher(viewer.Header)(source.InitURL()); err == nil {
+	if job.Init, err = t.edge.Manifests.Fetcher(viewer)(ctx, source.InitURL()); err == nil {
 		job.Segment, err = e.Bytes(transcode.MaxSourceBytes)
 	}
 	if err == nil {
@@ -87,6 +85,6 @@ func (t *Transcoder) Make(ctx context.Context, m *catalog.Match, ladder *catalog
 	if err == nil {
 		t.made.Add(store.KeyOf(m.URL()), Made{body, source.URL(), e.Object.Version}, int64(len(body)))
 	} else if !errors.Is(err, transcode.ErrBusy) && ctx.Err() == nil {
-		l.Logger.Warn("cannot transcode; the origin is used instead", "error", err)
+		t.edge.Cache.Logger.Warn("cannot transcode; the origin is used instead", "error", err)
 	}
 }

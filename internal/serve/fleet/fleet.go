@@ -61,6 +61,10 @@ type Config struct {
 	Log    decisions.Source
 
 	Holdings iter.Seq[cachepolicy.Key]
+}
+
+// Handlers are what a member calls when it hears from the others.
+type Handlers struct {
 	// Open returns what is stored and fresh under a cache key for a viewer with that Origin field, or nil.
 	Open    func(url, origin string) *cache.Entry
 	OnModel func(file []byte)
@@ -70,6 +74,7 @@ type Config struct {
 // A Member is one edge's place in a fleet. It is safe for concurrent use.
 type Member struct {
 	Config
+	Handlers
 	neighbours
 	purges
 
@@ -91,7 +96,8 @@ func New(config Config) *Member {
 }
 
 // Join starts to work with the fleet. NATS need not be reachable yet.
-func (m *Member) Join() (err error) {
+func (m *Member) Join(handlers Handlers) (err error) {
+	m.Handlers = handlers
 	defer func() {
 		if err != nil {
 			m.Close()

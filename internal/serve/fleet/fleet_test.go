@@ -89,7 +89,7 @@ func join(t *testing.T, s Settings) *Member {
 	}
 	t.Cleanup(func() { log.Close() })
 	m := New(Config{Settings: s, Dir: dir, Logger: logger, Log: log, Holdings: func(func(cachepolicy.Key) bool) {}})
-	if err := m.Join(); err != nil {
+	if err := m.Join(Handlers{}); err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(m.Close)

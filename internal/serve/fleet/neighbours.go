@@ -15,6 +15,7 @@ import (
 	"slices"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nearhit/nearhit/cachepolicy"
@@ -36,10 +37,10 @@ var errNotHeld = errors.New("no neighbour has it")
 type neighbours struct {
 	client  *http.Client
 	holders *lru.Table[cachepolicy.Key, []string]
+	nsPerMB atomic.Int64 // 0 until it is measured
 
-	mu       sync.Mutex
-	alive    map[string]*neighbour
-	secPerMB float64
+	mu    sync.Mutex
+	alive map[string]*neighbour
 }
 
 type neighbour struct {
@@ -48,9 +49,8 @@ type neighbour struct {
 }
 
 func newNeighbours() neighbours {
-	const gigabitSecPerMB = 0.008
 	return neighbours{
-		holders: lru.New[cachepolicy.Key, []string](maxKnownObjects, nil), alive: map[string]*neighbour{}, secPerMB: gigabitSecPerMB,
+		holders: lru.New[cachepolicy.Key, []string](maxKnownObjects, nil), alive: map[string]*neighbour{},
 		client: &http.Client{
 			Timeout: neighbourTimeout, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 			Transport: &http.Transport{DialContext: (&net.Dialer{Timeout: beat}).DialContext, ResponseHeaderTimeout: 2 * beat, DisableCompression: true, MaxIdleConnsPerHost: 16},
@@ -91,9 +91,8 @@ func (n *neighbours) Neighbours() int {
 
 // SecPerMB returns how long fetches from neighbours have been taking.
 func (n *neighbours) SecPerMB() float64 {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	return n.secPerMB
+	const gigabitSecPerMB = 0.008
+	return cmp.Or(time.Duration(n.nsPerMB.Load()).Seconds(), gigabitSecPerMB)
 }
 
 func (n *neighbours) setHolder(key cachepolicy.Key, name string, holds bool) {
@@ -158,7 +157,8 @@ func (m *Member) Fetch(ctx context.Context, key cachepolicy.Key, objectURL, orig
 		return nil, err
 	}
 	const leastBytes = 250e3 // or small objects would pass their round trip off as a rate
-	m.secPerMB += 0.1 * (time.Since(startedAt).Seconds()*1e6/max(float64(response.ContentLength), leastBytes) - m.secPerMB)
+	secPerMB := time.Since(startedAt).Seconds() * 1e6 / max(float64(response.ContentLength), leastBytes)
+	m.nsPerMB.Store(int64(1e9 * (0.9*m.SecPerMB() + 0.1*secPerMB)))
 	return response, nil
 }
 

@@ -4,13 +4,16 @@ import (
 	"bytes"
 	"cmp"
 	"compress/gzip"
+	"context"
 	"fmt"
 	"net/http"
 	"slices"
 	"sync"
 	"sync/atomic"
 
+	"github.com/nearhit/nearhit/internal/base/lru"
 	"github.com/nearhit/nearhit/internal/base/secret"
+	"github.com/nearhit/nearhit/internal/base/task"
 
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
@@ -18,6 +21,36 @@ import (
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/media/manifest"
 )
+
+// Forms say how manifests are changed for viewers.
+type Forms struct {
+	AskForCMCD  bool
+	SplitRanges bool // see manifest.Splitter
+}
+
+// Manifests gives manifests to the catalog, and remembers how they are rendered.
+type Manifests struct {
+	keys    *Keys
+	cache   *cache.Cache
+	catalog *catalog.Catalog
+	tasks   *task.Group
+	forms   Forms
+
+	rendered     *lru.Table[renderingKey, *Rendering]
+	routeChanges atomic.Uint64
+}
+
+type renderingKey struct {
+	key store.Key
+	store.Version
+	routes uint64 // how often they had changed when the manifest was rewritten by them
+}
+
+// NewManifests returns an empty table.
+func NewManifests(keys *Keys, c *cache.Cache, titles *catalog.Catalog, tasks *task.Group, forms Forms) *Manifests {
+	const limitBytes = 48 << 20
+	return &Manifests{keys: keys, cache: c, catalog: titles, tasks: tasks, forms: forms, rendered: lru.New[renderingKey, *Rendering](limitBytes, nil)}
+}
 
 // A Rendering is a manifest as viewers get it.
 type Rendering struct {
@@ -32,15 +65,15 @@ type Rendering struct {
 	unreadable     error
 	hasSpans       bool
 	thinned        atomic.Pointer[thinned] // the last one made
-	splitting      atomic.Pointer[splitting]
+	splitting      task.Shared[splitForm]
 }
 
-// LearnManifest gives a manifest to the catalog, and returns its title's ID or 0.
+// Learn gives a manifest to the catalog, and returns its title's ID or 0.
 // One that cannot be read is served all the same. If wantsSplit agrees, its byte ranges get URLs of their own where they can.
-func (l *Library) LearnManifest(r *cache.Request, e *cache.Entry, wantsSplit func() bool) (*Rendering, uint64, error) {
+func (ms *Manifests) Learn(r *cache.Request, e *cache.Entry, wantsSplit func() bool) (*Rendering, uint64, error) {
 	var body []byte
 	var err error
-	id := objectVersion{key: r.URLKey(), routes: l.routeChanges.Load()}
+	id := renderingKey{key: r.URLKey(), routes: ms.routeChanges.Load()}
 	if e.Object != nil {
 		id.Version = e.Object.Version
 	} else if body, err = e.Bytes(manifest.MaxBytes); err == nil {
@@ -48,30 +81,30 @@ func (l *Library) LearnManifest(r *cache.Request, e *cache.Entry, wantsSplit fun
 	} else {
 		return nil, 0, err
 	}
-	shown, known := l.rendered.Get(id)
+	shown, known := ms.rendered.Get(id)
 	if !known {
 		if e.Object != nil {
 			if body, err = e.Bytes(manifest.MaxBytes); err != nil {
 				return nil, 0, err
 			}
 		}
-		shown = l.render(r.Address, body, body, e.Response.NoTransform)
-		shown.hasSpans = l.SplitRanges && !e.Response.NoTransform && manifest.HasSpans(body)
+		shown = ms.render(r.Address, body, body, e.Response.NoTransform)
+		shown.hasSpans = ms.forms.SplitRanges && !e.Response.NoTransform && manifest.HasSpans(body)
 	}
 	// The catalog has the split form whoever asks, so that it knows the segments of those who ask by range too.
 	personal, waits := shown.hasCredentials || e.Response.IsPersonal(), shown.hasSpans && wantsSplit()
-	split, pending := l.split(r, shown, personal, waits)
+	split, pending := ms.split(r, shown, personal, waits)
 	learnt, title := cmp.Or(split, shown), uint64(0)
 	if shown.unreadable == nil && !pending {
-		title, err = l.learn(r.Address, learnt, personal)
+		title, err = ms.learn(r.Address, learnt, personal)
 	}
 	if !known {
 		shown.unreadable = err
 		if err != nil {
-			l.Logger.Warn("a manifest is served but not indexed", "manifest", l.Name(r.Address), "reason", err)
+			ms.cache.Logger.Warn("a manifest is served but not indexed", "manifest", ms.keys.Name(r.Address), "reason", err)
 		}
 		const overheadBytes = 512
-		l.rendered.Add(id, shown, int64(len(shown.original)+len(learnt.original)+len(learnt.Text)+overheadBytes))
+		ms.rendered.Add(id, shown, int64(len(shown.original)+len(learnt.original)+len(learnt.Text)+overheadBytes))
 	}
 	if waits {
 		return learnt, title, nil
@@ -79,13 +112,13 @@ func (l *Library) LearnManifest(r *cache.Request, e *cache.Entry, wantsSplit fun
 	return shown, title, nil
 }
 
-func (l *Library) learn(address string, m *Rendering, personal bool) (uint64, error) {
-	return l.Catalog.Learn(catalog.Manifest{
+func (ms *Manifests) learn(address string, m *Rendering, personal bool) (uint64, error) {
+	return ms.catalog.Learn(catalog.Manifest{
 		URL: address, Fingerprint: catalog.Fingerprint(int64(len(m.original))<<32 | int64(m.checksum)), Body: func() []byte { return m.original }, Personal: personal,
 	})
 }
 
-// WantSplit is for [Library.LearnManifest], when the edge itself needs the manifest.
+// WantSplit is for [Manifests.Learn], when the edge itself needs the manifest.
 func WantSplit() bool { return true }
 
 type thinned struct {
@@ -94,12 +127,12 @@ type thinned struct {
 }
 
 // Without returns a manifest that lacks some renditions, or nil if it cannot be changed so.
-func (l *Library) Without(address string, shown *Rendering, ids []string) *Rendering {
+func (ms *Manifests) Without(address string, shown *Rendering, ids []string) *Rendering {
 	made := shown.thinned.Load()
 	if made == nil || !slices.Equal(made.ids, ids) {
 		made = &thinned{ids: ids}
 		if body := manifest.Without(shown.original, ids); body != nil {
-			made.Rendering = l.render(address, body, shown.original, false)
+			made.Rendering = ms.render(address, body, shown.original, false)
 		}
 		shown.thinned.Store(made)
 	}
@@ -107,11 +140,11 @@ func (l *Library) Without(address string, shown *Rendering, ids []string) *Rende
 }
 
 // render takes a manifest, and the origin's own, which it may have been made from.
-func (l *Library) render(address string, body, origins []byte, noTransform bool) *Rendering {
+func (ms *Manifests) render(address string, body, origins []byte, noTransform bool) *Rendering {
 	text := body
 	if !noTransform {
-		text = manifest.Rewrite(body, func(ref string) string { return l.Origins.ToEdge(address, ref) })
-		if l.AskForCMCD {
+		text = manifest.Rewrite(body, func(ref string) string { return ms.cache.Origins.ToEdge(address, ref) })
+		if ms.forms.AskForCMCD {
 			text = manifest.AskForCMCD(text)
 		}
 	}
@@ -119,7 +152,7 @@ func (l *Library) render(address string, body, origins []byte, noTransform bool)
 	if !bytes.Equal(text, origins) { // other settings give another text, which needs another tag
 		derivation = fmt.Sprintf("%08x", store.VersionOf(text).Checksum)
 	}
-	return &Rendering{original: body, checksum: store.VersionOf(body).Checksum, hasCredentials: secret.InText(body, l.IgnoredParameters), Text: text, Derivation: derivation, Gzipped: sync.OnceValue(func() []byte {
+	return &Rendering{original: body, checksum: store.VersionOf(body).Checksum, hasCredentials: secret.InText(body, ms.keys.ignored), Text: text, Derivation: derivation, Gzipped: sync.OnceValue(func() []byte {
 		var packed bytes.Buffer
 		w := gzip.NewWriter(&packed)
 		_, _ = w.Write(text) // to memory
@@ -128,36 +161,40 @@ func (l *Library) render(address string, body, origins []byte, noTransform bool)
 	})}
 }
 
-// Fetcher returns a way to get playlists and init segments with a viewer's fields.
-func (l *Library) Fetcher(header httpcache.Header) catalog.Fetch {
-	return func(url string) ([]byte, error) {
-		r := l.RequestLike(url, header)
-		r.Background = true
-		e, err := l.Cache.Get(r)
-		if err != nil {
-			return nil, err
-		}
-		defer e.Close()
-		switch {
-		case e.Response.Status != http.StatusOK:
-			return nil, fmt.Errorf("the origin answered %d", e.Response.Status)
-		case !e.Response.Manifest:
-			return e.Bytes(manifest.MaxBytes)
-		}
-		shown, _, err := l.LearnManifest(r, e, WantSplit)
-		if err != nil {
-			return nil, err
-		}
-		return shown.original, nil
+// Fetcher returns a way to get playlists and init segments in a viewer's name.
+func (ms *Manifests) Fetcher(viewer Credentials) catalog.Fetch {
+	return func(ctx context.Context, url string) ([]byte, error) { return ms.read(ctx, viewer.Request(url)) }
+}
+
+// read returns a small object's body. If that is a manifest, it has been learnt.
+func (ms *Manifests) read(ctx context.Context, r *cache.Request) ([]byte, error) {
+	r.Background = true
+	e, err := ms.cache.Get(ctx, r)
+	if err != nil {
+		return nil, err
 	}
+	defer e.Close()
+	switch {
+	case e.Response.Status != http.StatusOK:
+		return nil, fmt.Errorf("the origin answered %d", e.Response.Status)
+	case e.Response.Refusal == httpcache.Page:
+		return nil, errPage
+	case !e.Response.Manifest:
+		return e.Bytes(manifest.MaxBytes)
+	}
+	shown, _, err := ms.Learn(r, e, WantSplit)
+	if err != nil {
+		return nil, err
+	}
+	return shown.original, nil
 }
 
 // ForgetRenderings is for a change of the routes, which URLs in manifests are rewritten by.
-func (l *Library) ForgetRenderings() { l.routeChanges.Add(1) }
+func (ms *Manifests) ForgetRenderings() { ms.routeChanges.Add(1) }
 
-// ReadStored is a catalog.Fetch that never asks the origin.
-func (l *Library) ReadStored(url string) ([]byte, error) {
-	e := l.Cache.Peek(l.RequestLike(url, nil))
+// ReadStored returns a body without asking the origin.
+func (ms *Manifests) ReadStored(url string) ([]byte, error) {
+	e := ms.cache.Peek(ms.keys.CredentialsOf("", nil).Request(url))
 	if e == nil {
 		return nil, cache.ErrNotCached
 	}

@@ -8,105 +8,104 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/internal/base/secret"
+	"github.com/nearhit/nearhit/internal/cache"
+	"github.com/nearhit/nearhit/internal/serve/fleet"
 
 	"github.com/nearhit/nearhit/internal/cache/store"
 
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
-	"github.com/nearhit/nearhit/internal/cache/origin"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/media/manifest"
 )
 
-// Purge is [Library.PurgeHere] at every edge of the fleet.
-func (l *Library) Purge(kind, target string) (int, error) {
-	if l.Fleet != nil {
-		l.Fleet.Purge(kind, target)
+// A Purger removes objects from the store, from fetches in progress, and from what the catalog has learnt of them.
+type Purger struct {
+	keys    *Keys
+	cache   *cache.Cache
+	catalog *catalog.Catalog
+	fleet   *fleet.Member
+}
+
+// NewPurger takes a nil member for an edge alone.
+func NewPurger(keys *Keys, c *cache.Cache, titles *catalog.Catalog, member *fleet.Member) *Purger {
+	return &Purger{keys, c, titles, member}
+}
+
+// Purge is [Purger.PurgeHere] at every edge of the fleet.
+func (p *Purger) Purge(kind, target string) (int, error) {
+	if p.fleet != nil {
+		p.fleet.Purge(kind, target)
 	}
-	return l.PurgeHere(kind, target)
+	return p.PurgeHere(kind, target)
 }
 
 // PurgeHere removes what is stored for a "url", a "prefix" or a "title", and returns the number of objects.
-func (l *Library) PurgeHere(kind, target string) (count int, err error) {
+func (p *Purger) PurgeHere(kind, target string) (count int, err error) {
 	switch kind {
 	case "prefix":
-		count, err = l.purgePrefix(target)
+		count, err = p.purgePrefix(target)
 	case "title":
-		count, err = l.purgeTitle(target)
+		count, err = p.purgeTitle(target)
 	default:
-		count, err = l.purgeURL(target)
+		count, err = p.purgeURL(target)
 	}
-	l.fileChanges.Add(1)
-	return count, errors.Join(err, l.Store.SyncFolders())
+	return count, errors.Join(err, p.cache.Store.SyncFolders())
 }
 
 // InvalidateAfterWrite is for a URL that a request such as POST has just changed, and those
 // at the same origin that its response names (RFC 9111, section 4.4).
-func (l *Library) InvalidateAfterWrite(url string, response httpcache.Header) {
+func (p *Purger) InvalidateAfterWrite(url string, response httpcache.Header) {
 	site, _, _ := manifest.SplitURL(url)
-	urls := []string{url, l.Key(manifest.Resolve(url, response.Get("Location"))), l.Key(manifest.Resolve(url, response.Get("Content-Location")))}
+	urls := []string{url, p.keys.Of(manifest.Resolve(url, response.Get("Location"))), p.keys.Of(manifest.Resolve(url, response.Get("Content-Location")))}
 	for _, url := range slices.Compact(urls) {
 		if !strings.HasPrefix(url, site+"/") {
 			continue
 		}
-		if l.Fleet != nil && l.Fleet.Holds(store.KeyOf(url)) { // or every beacon would count as a purge
-			l.distrustNeighbours(url)
+		if p.fleet != nil && p.fleet.Holds(store.KeyOf(url)) { // or every beacon would count as a purge
+			p.distrustNeighbours(url)
 		}
-		l.invalidate(url)
+		p.invalidate(url)
 	}
 }
 
 // invalidate removes what is stored or being fetched under a cache key, and returns the number of objects.
-func (l *Library) invalidate(url string) int {
+func (p *Purger) invalidate(url string) int {
 	matches := func(other string) bool { return other == url }
-	l.Cache.DropFetches(matches)
-	l.Catalog.Changed(url)
-	return l.Cache.Forget(matches) + l.Store.Invalidate(url)
+	p.cache.DropFetches(matches)
+	count := p.cache.Forget(matches) + p.cache.Store.Invalidate(url)
+	if count > 0 { // or every beacon would have all manifests split again
+		p.catalog.Purged(url)
+	}
+	return count
 }
 
-func (l *Library) purgeURL(target string) (int, error) {
-	url, err := l.keyOfTarget(target)
+func (p *Purger) purgeURL(target string) (int, error) {
+	url, err := p.keyOfTarget(target)
 	if err != nil {
 		return 0, err
 	}
-	l.distrustNeighbours(url)
-	return l.invalidate(url), nil
+	p.distrustNeighbours(url)
+	defer p.catalog.Purged(url) // also if it had been evicted
+	return p.invalidate(url), nil
 }
 
-func (l *Library) keyOfTarget(target string) (string, error) {
-	address, err := l.AddressOfTarget(target)
-	return l.WithoutIgnored(address), err
+func (p *Purger) keyOfTarget(target string) (string, error) {
+	address, err := p.keys.AddressOfTarget(target)
+	return p.keys.OfAddress(address), err
 }
 
-// AddressOfTarget takes a path, or a URL at the edge or at an origin.
-func (l *Library) AddressOfTarget(target string) (string, error) {
-	host, path := "", target
-	if strings.Contains(target, "://") && !strings.HasPrefix(target, "/") {
-		site, sitePath, query := manifest.SplitURL(target)
-		if own := l.Origins.Own(site + sitePath + query); l.Origins.Name(own) != strings.TrimSuffix(own, query) {
-			return own, nil
-		}
-		_, host, _ = strings.Cut(site, "://")
-		path = sitePath + query
-	}
-	address, err := l.Origins.Address(host, path)
-	if errors.Is(err, origin.ErrNoRoute) {
-		return "", fmt.Errorf("%w: %.200q; give a path that starts with /, or a whole URL", err, target)
-	}
-	return address, err
-}
-
-func (l *Library) purgePrefix(prefix string) (int, error) {
-	start, err := l.keyOfTarget(prefix)
+func (p *Purger) purgePrefix(prefix string) (int, error) {
+	start, err := p.keyOfTarget(prefix)
 	if err != nil {
 		return 0, err
 	}
 	// Stored URLs have no query and no credentials, so a prefix with those purges all that it could stand for.
 	start = secret.BlankURL(start)
-	return l.purge(func(url string) bool { return strings.HasPrefix(secret.BlankURL(url), start) }), nil
+	return p.purge(func(url string) bool { return strings.HasPrefix(secret.BlankURL(url), start) }), nil
 }
 
-func (l *Library) purgeTitle(name string) (int, error) {
-	titles := slices.DeleteFunc(l.Catalog.Titles(), func(t *catalog.Title) bool { return t.Name != name })
+func (p *Purger) purgeTitle(name string) (int, error) {
+	titles := slices.DeleteFunc(p.catalog.Titles(), func(t *catalog.Title) bool { return t.Name != name })
 	if len(titles) == 0 {
 		return 0, fmt.Errorf("no title is named %.200q; give the path of a manifest that has passed through", name)
 	}
@@ -114,25 +113,32 @@ func (l *Library) purgeTitle(name string) (int, error) {
 	files := map[string]bool{}
 	for _, t := range titles {
 		ids = append(ids, t.ID)
-		for _, url := range l.Catalog.Files(t) {
-			path, _, _ := strings.Cut(l.Key(url), "?")
+		for _, url := range p.catalog.Files(t) {
+			path, _, _ := strings.Cut(p.keys.Of(url), "?")
 			files[secret.Blank(path)] = true
 		}
 	}
-	return l.purge(func(url string) bool {
+	return p.purge(func(url string) bool {
 		if path, _, _ := strings.Cut(url, "?"); files[secret.Blank(path)] {
 			return true
 		}
-		m, ok := l.Catalog.Find(url, time.Now(), func() []uint64 { return ids })
+		m, ok := p.catalog.Find(url, time.Now(), func() []uint64 { return ids })
 		return ok && slices.Contains(ids, m.Set.Title.ID)
 	}), nil
 }
 
-func (l *Library) purge(matches func(url string) bool) int {
-	if l.Fleet != nil {
-		l.Fleet.Distrust(matches)
+func (p *Purger) purge(matches func(url string) bool) int {
+	if p.fleet != nil {
+		p.fleet.Distrust(matches)
 	}
-	l.Cache.DropFetches(matches)
-	l.Catalog.ChangedAll(matches)
-	return l.Cache.Forget(matches) + l.Store.Purge(func(r *httpcache.Response) bool { return matches(r.URL) })
+	p.cache.DropFetches(matches)
+	defer p.catalog.PurgedAll(matches)
+	return p.cache.Forget(matches) + p.cache.Store.Purge(func(r *httpcache.Response) bool { return matches(r.URL) })
+}
+
+// distrustNeighbours refuses the copies of a URL that neighbours have now.
+func (p *Purger) distrustNeighbours(url string) {
+	if p.fleet != nil {
+		p.fleet.Distrust(func(other string) bool { return other == url })
+	}
 }

@@ -6,8 +6,10 @@ import (
 	"io"
 	"net/http"
 
+	"github.com/nearhit/nearhit/internal/base/lru"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/media/splice"
 )
@@ -16,27 +18,51 @@ import (
 type Shape struct {
 	splice.Shape
 	Fault  string // why it can take no part in virtual hits
-	Unread bool   // the body broke off, which is no fault of the rendition
+	Unread bool   // the body broke off or was a web page, which is no fault of the rendition
 }
 
+// Shapes remembers those of stored segments.
+type Shapes struct {
+	catalog *catalog.Catalog
+	known   *lru.Table[shapeKey, *Shape]
+}
+
+// NewShapes returns an empty table, which tells c what it finds.
+func NewShapes(c *catalog.Catalog) *Shapes {
+	const limitBytes = 32 << 20
+	return &Shapes{c, lru.New[shapeKey, *Shape](limitBytes, nil)}
+}
+
+var errPage = errors.New("a web page came in its place")
+
 type shapeKey struct {
-	objectVersion
+	key store.Key
+	store.Version
 	within [2]int64
 	init   *splice.Init
 	whole  bool
 }
 
-// ShapeOf returns the shape of a segment that has init, or of MPEG-TS if that is nil. whole is set for a substitute.
-func (l *Library) ShapeOf(e *cache.Entry, init *splice.Init, whole bool) *Shape {
-	if e.Object == nil {
+// Of returns the shape of m, which e holds. init is nil for MPEG-TS, and whole is set for a substitute.
+func (t *Shapes) Of(m *catalog.Match, e *cache.Entry, init *splice.Init, whole bool) *Shape {
+	switch {
+	case e.Response.Refusal == httpcache.Page:
+		return &Shape{Fault: errPage.Error(), Unread: true}
+	case m.Segment.Opaque: // only the response can be judged
+		s := &Shape{Shape: splice.Shape{StartSec: m.Segment.StartSec}}
+		if err := cmp.Or(unusable(e.Response), untouchable(e.Response)); err != nil {
+			s.Fault = err.Error()
+		}
+		return s
+	case e.Object == nil:
 		return readShape(e.Response, e, e.SizeBytes, init, whole)
 	}
 	whole = whole || init == nil // all of a stored one is at hand
-	key := shapeKey{objectVersion{key: e.Object.Key, Version: e.Object.Version}, e.Within(), init, whole}
-	s, ok := l.shapes.Get(key)
+	key := shapeKey{e.Object.Key, e.Object.Version, e.Within(), init, whole}
+	s, ok := t.known.Get(key)
 	if !ok {
 		if s = readShape(e.Response, e, e.SizeBytes, init, whole); !s.Unread {
-			l.shapes.Add(key, s, s.weightBytes())
+			t.known.Add(key, s, s.weightBytes())
 		}
 	}
 	return s
@@ -97,24 +123,12 @@ func readShape(response *httpcache.Response, r io.ReaderAt, sizeBytes int64, ini
 	return s
 }
 
-// ShapeAt is ShapeOf for the segment m. Of one that is encrypted whole, only the response can be judged.
-func (l *Library) ShapeAt(m *catalog.Match, e *cache.Entry, init *splice.Init, whole bool) *Shape {
-	if !m.Segment.Opaque {
-		return l.ShapeOf(e, init, whole)
-	}
-	s := &Shape{Shape: splice.Shape{StartSec: m.Segment.StartSec}}
-	if err := cmp.Or(unusable(e.Response), untouchable(e.Response)); err != nil {
-		s.Fault = err.Error()
-	}
-	return s
-}
-
 // Tell gives the catalog what the shape says of m's rendition.
-func (s *Shape) Tell(m *catalog.Match) {
+func (t *Shapes) Tell(m *catalog.Match, s *Shape) {
 	switch {
 	case s.Unread, m.Segment.Opaque && s.Fault == "":
 	case s.Fault != "":
-		m.RuleOut(s.Fault)
+		t.catalog.RuleOut(m, s.Fault)
 	default:
 		m.Saw(s.StartSec, s.Transport)
 	}

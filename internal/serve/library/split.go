@@ -2,14 +2,14 @@ package library
 
 import (
 	"cmp"
-	"fmt"
-	"net/http"
+	"context"
+	"errors"
 	"slices"
-	"strings"
 	"sync/atomic"
 	"time"
 
 	"github.com/nearhit/nearhit/internal/base/survive"
+	"github.com/nearhit/nearhit/internal/base/task"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/media/manifest"
 )
@@ -21,91 +21,55 @@ const (
 	resplitAfter, resplitPatience = time.Minute, 250 * time.Millisecond
 )
 
-// A splitting is the making of a manifest's form in which byte ranges have URLs of their own.
-type splitting struct {
-	startedAt   time.Time
-	fileChanges uint64 // the library's count then
-	done        chan struct{}
-	made        atomic.Pointer[Rendering] // by the splitting before, until this one is done; nil if none can be
+// A splitForm is a manifest in which byte ranges have URLs of their own.
+type splitForm struct {
+	*Rendering        // nil if none can be made
+	purges     uint64 // the catalog's count then
 }
 
 // split returns that form of a manifest, or nil. If it is still pending, the catalog is told of the manifest when it is known.
-func (l *Library) split(r *cache.Request, shown *Rendering, personal, waits bool) (made *Rendering, pending bool) {
-	if !shown.hasSpans || !l.Catalog.MaySplit(r.Address, shown.original) {
+func (ms *Manifests) split(r *cache.Request, shown *Rendering, personal, waits bool) (made *Rendering, pending bool) {
+	if !shown.hasSpans || !ms.catalog.MaySplit(r.Address, shown.original) {
 		return nil, false
 	}
-	s, changes := shown.splitting.Load(), l.fileChanges.Load()
-	if s == nil || s.fileChanges != changes || time.Since(s.startedAt) > resplitAfter {
-		next := &splitting{startedAt: time.Now(), fileChanges: changes, done: make(chan struct{})}
-		if s != nil && s.fileChanges == changes {
-			next.made.Store(s.made.Load())
+	purges := ms.catalog.Purges()
+	attempt := shown.splitting.Join(func(a *task.Attempt[splitForm]) bool {
+		form, _ := a.Result()
+		return form.purges != purges || time.Since(a.StartedAt) > resplitAfter
+	}, func(before splitForm) *task.Attempt[splitForm] {
+		if before.purges != purges {
+			before = splitForm{purges: purges}
 		}
-		if shown.splitting.CompareAndSwap(s, next) {
-			go l.runSplit(next, r.Address, l.CredentialsOf(r.Address, slices.Clone(r.Header())), shown, personal)
-		}
-		s = shown.splitting.Load()
+		address, viewer := r.Address, ms.keys.CredentialsOf(r.Address, slices.Clone(r.Header()))
+		return task.Start(ms.tasks, "splitting a manifest", before, func(ctx context.Context) (splitForm, error) {
+			made := ms.makeSplit(ctx, address, viewer, shown, before.Rendering)
+			_, _ = ms.learn(address, cmp.Or(made, shown), personal) // the next request reports an error
+			return splitForm{made, purges}, nil
+		})
+	})
+	form, err := attempt.Result()
+	if waits && form.Rendering == nil {
+		form, err = attempt.Await(splitPatience)
+	} else if waits {
+		form, err = attempt.Await(resplitPatience)
 	}
-	patience := splitPatience
-	if s.made.Load() != nil {
-		patience = resplitPatience
-	}
-	if left := patience - time.Since(s.startedAt); waits && left > 0 {
-		select {
-		case <-s.done:
-		case <-time.After(left):
-		}
-	}
-	select {
-	case <-s.done:
-		return s.made.Load(), false
-	default:
-		made = s.made.Load()
-		return made, made == nil
-	}
+	return form.Rendering, form.Rendering == nil && errors.Is(err, task.ErrPending)
 }
 
-// FileChanged is told when what is stored of a file has been purged, or found to be of an earlier version.
-func (l *Library) FileChanged(url string) {
-	l.fileChanges.Add(1)
-	l.Catalog.Changed(url)
-}
-
-func (l *Library) runSplit(s *splitting, address string, viewer Credentials, shown *Rendering, personal bool) {
-	defer close(s.done)
+func (ms *Manifests) makeSplit(ctx context.Context, address string, viewer Credentials, shown, before *Rendering) *Rendering {
 	var failed atomic.Bool
 	read := func(file string, span manifest.Span) (data []byte, err error) {
-		if fault := survive.Run(l.Logger, "reading an index", func() { data, err = l.readSpan(viewer, file, span) }); fault != nil {
-			err = fault
-		}
-		failed.CompareAndSwap(false, err != nil)
-		return data, err
+		fault := survive.Run(ms.cache.Logger, "reading an index", func() { data, err = ms.read(ctx, viewer.RequestListed(manifest.SpanURL(file, span))) })
+		failed.CompareAndSwap(false, fault != nil || err != nil)
+		return data, cmp.Or(fault, err)
 	}
-	_ = survive.Run(l.Logger, "splitting a manifest", func() {
-		reaches := func(url string) bool { return l.Origins.ToEdge(address, url) != url }
-		if body := (manifest.Splitter{URL: address, Reaches: reaches, Read: read}).Split(shown.original); body != nil {
-			made := l.render(address, body, shown.original, false)
-			made.IsSplit = true
-			s.made.Store(made)
-		} else if !failed.Load() { // while the origin is down, what was made before still holds
-			s.made.Store(nil)
-		}
-		_, _ = l.learn(address, cmp.Or(s.made.Load(), shown), personal) // the next request reports an error
-	})
-}
-
-func (l *Library) readSpan(viewer Credentials, file string, span manifest.Span) ([]byte, error) {
-	if strings.Contains(file, "?") {
-		viewer.tokens = "" // it has its own
+	reaches := func(url string) bool { return ms.cache.Origins.ToEdge(address, url) != url }
+	if body := (manifest.Splitter{URL: address, Reaches: reaches, Read: read}).Split(shown.original); body != nil {
+		made := ms.render(address, body, shown.original, false)
+		made.IsSplit = true
+		return made
+	} else if failed.Load() { // while the origin is down, what was made before still holds
+		return before
 	}
-	r := l.RequestAs(viewer, manifest.SpanURL(file, span))
-	r.Background = true
-	e, err := l.Cache.Get(r)
-	if err != nil {
-		return nil, err
-	}
-	defer e.Close()
-	if e.Response.Status != http.StatusOK {
-		return nil, fmt.Errorf("the origin answered %d", e.Response.Status)
-	}
-	return e.Bytes(manifest.MaxBytes)
+	return nil
 }

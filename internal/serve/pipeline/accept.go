@@ -8,13 +8,20 @@ import (
 
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/media/cmcd"
+	"github.com/nearhit/nearhit/internal/serve/front"
+	"github.com/nearhit/nearhit/internal/serve/library"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 )
 
-// accepted is what the edge itself reads of a request.
-type accepted struct {
-	client               viewer.Client
-	requestID            string
+// A query is a request, and what the edge itself reads of it.
+type query struct {
+	*front.Request
+	settings *Settings
+	entries  *entries
+
+	device               viewer.Device
+	id                   string
+	instance             string // of this edge
 	directives           httpcache.Directives
 	conditions           httpcache.Conditions
 	byteRange            httpcache.Range
@@ -24,65 +31,65 @@ type accepted struct {
 	proxyFor             string
 	cmcd                 cmcd.Data
 
-	instance  string           // of this edge
 	forwarded httpcache.Header // nil until it is needed
 }
 
-func (p *Pipeline) accept(x *exchange) {
+func (p *Pipeline) accept(q query) query {
 	var cacheControl, ranges, reported string
-	for _, f := range x.request.Header {
+	for _, f := range q.Header {
 		switch f.Name {
 		case "User-Agent":
-			x.client.UserAgent = f.Value
+			q.device.UserAgent = f.Value
 		case "Range":
 			join(&ranges, f.Value)
 		case "Cache-Control":
 			join(&cacheControl, f.Value)
 		case "Accept-Encoding":
-			join(&x.encodings, f.Value)
+			join(&q.encodings, f.Value)
 		case "Origin":
-			join(&x.webOrigin, f.Value)
+			join(&q.webOrigin, f.Value)
 		case "If-Match":
-			join(&x.conditions.IfMatch, f.Value)
+			join(&q.conditions.IfMatch, f.Value)
 		case "If-None-Match":
-			join(&x.conditions.IfNoneMatch, f.Value)
+			join(&q.conditions.IfNoneMatch, f.Value)
 		case "If-Modified-Since":
-			join(&x.conditions.IfModifiedSince, f.Value)
+			join(&q.conditions.IfModifiedSince, f.Value)
 		case "If-Unmodified-Since":
-			join(&x.conditions.IfUnmodifiedSince, f.Value)
+			join(&q.conditions.IfUnmodifiedSince, f.Value)
 		case "If-Range":
-			join(&x.conditions.IfRange, f.Value)
+			join(&q.conditions.IfRange, f.Value)
 		case "X-Forwarded-For":
-			join(&x.proxyFor, f.Value)
-			x.proxied = true
+			join(&q.proxyFor, f.Value)
+			q.proxied = true
 		case "Forwarded", "X-Real-Ip":
-			x.proxied = true
+			q.proxied = true
 		case "Save-Data":
-			x.savesData = x.savesData || strings.Contains(strings.ToLower(f.Value), "on")
+			q.savesData = q.savesData || strings.Contains(strings.ToLower(f.Value), "on")
 		case "Via":
-			x.proxied, x.looped = true, x.looped || strings.Contains(f.Value, viaPrefix+p.instance)
+			q.proxied, q.looped = true, q.looped || strings.Contains(f.Value, viaPrefix+p.instance)
 		case "X-Request-Id":
 			if len(f.Value) <= 64 && !strings.ContainsFunc(f.Value, func(r rune) bool { return r <= ' ' || r > '~' }) {
-				x.requestID = f.Value
+				q.id = f.Value
 			}
 		case "Cmcd-Object", "Cmcd-Request", "Cmcd-Session", "Cmcd-Status":
 			join(&reported, f.Value)
 		}
 	}
-	x.instance, x.directives = p.instance, httpcache.ParseDirectives(cacheControl)
-	if ranges != "" && x.is(http.MethodGet) {
-		x.byteRange, x.hasRange = httpcache.ParseRange(ranges)
+	q.instance, q.directives = p.instance, httpcache.ParseDirectives(cacheControl)
+	if ranges != "" && q.is(http.MethodGet) {
+		q.byteRange, q.hasRange = httpcache.ParseRange(ranges)
 	}
 	if reported != "" {
-		x.cmcd = cmcd.Parse(reported)
-	} else if _, query, _ := strings.Cut(x.request.Target, "?"); strings.Contains(query, "CMCD=") {
-		x.cmcd = cmcd.FromQuery(query)
+		q.cmcd = cmcd.Parse(reported)
+	} else if _, query, _ := strings.Cut(q.Target, "?"); strings.Contains(query, "CMCD=") {
+		q.cmcd = cmcd.FromQuery(query)
 	}
-	x.client.Address, x.client.SessionID = x.settings.viewerAddress(x.request.Peer, x.proxyFor), x.cmcd.SessionID
-	if x.requestID == "" {
+	q.device.Address, q.device.SessionID = q.settings.viewerAddress(q.Peer, q.proxyFor), q.cmcd.SessionID
+	if q.id == "" {
 		var room [32]byte
-		x.requestID = string(strconv.AppendUint(append(append(room[:0], p.instance...), '-'), p.requests.Add(1), 10))
+		q.id = string(strconv.AppendUint(append(append(room[:0], p.instance...), '-'), p.requests.Add(1), 10))
 	}
+	return q
 }
 
 func join(list *string, value string) {
@@ -92,10 +99,19 @@ func join(list *string, value string) {
 	*list = value
 }
 
-// partial reports whether less than the whole is asked for.
-func (a *accepted) partial() bool { return a.hasRange && !a.byteRange.IsWhole() }
+func (q *query) is(method string) bool { return q.Method == method }
 
-func (a *accepted) conditional() bool { return a.conditions != httpcache.Conditions{} }
+func (q *query) path() string {
+	path, _, _ := strings.Cut(q.Target, "?")
+	return path
+}
+
+func (q *query) nowSec() float64 { return library.UnixSec(q.ArrivedAt) }
+
+// partial reports whether less than the whole is asked for.
+func (q *query) partial() bool { return q.hasRange && !q.byteRange.IsWhole() }
+
+func (q *query) conditional() bool { return q.conditions != httpcache.Conditions{} }
 
 // viewerAddress follows X-Forwarded-For back for as long as trusted proxies wrote it.
 func (s *Settings) viewerAddress(address netip.Addr, proxyFor string) netip.Addr {

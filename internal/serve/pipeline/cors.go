@@ -12,13 +12,13 @@ import (
 const exposedFields = "Age, Cache-Status, CMSD-Dynamic, CMSD-Static, Content-Range, Date, X-Request-Id"
 
 // addCORS adds to what the origin allows or, if the edge has its own list, takes its place.
-func (x *exchange) addCORS(allowedByOrigin string) {
-	allowed, header := allowedByOrigin, &x.head.Header
-	if own := x.settings.CORSOrigins; len(own) > 0 {
+func (q *query) addCORS(header *httpcache.Header, allowedByOrigin string) {
+	allowed := allowedByOrigin
+	if own := q.settings.CORSOrigins; len(own) > 0 {
 		allowed = "*"
 		if !slices.Contains(own, "*") {
 			header.Add("Vary", "Origin")
-			if allowed = x.webOrigin; !slices.ContainsFunc(own, func(o string) bool { return strings.EqualFold(strings.TrimSuffix(o, "/"), allowed) }) {
+			if allowed = q.webOrigin; !slices.ContainsFunc(own, func(o string) bool { return strings.EqualFold(strings.TrimSuffix(o, "/"), allowed) }) {
 				return
 			}
 			header.Set("Access-Control-Allow-Credentials", "true")
@@ -32,14 +32,14 @@ func (x *exchange) addCORS(allowedByOrigin string) {
 }
 
 // isOwnPreflight reports false for a request that is the origin's to answer.
-func (x *exchange) isOwnPreflight() bool {
-	method := x.request.Header.Get("Access-Control-Request-Method")
-	return len(x.settings.CORSOrigins) > 0 && (method == http.MethodGet || method == http.MethodHead)
+func (q *query) isOwnPreflight() bool {
+	method := q.Header.Get("Access-Control-Request-Method")
+	return len(q.settings.CORSOrigins) > 0 && (method == http.MethodGet || method == http.MethodHead)
 }
 
-func (x *exchange) preflightFields() (header httpcache.Header) {
+func (q *query) preflightFields() (header httpcache.Header) {
 	header.Add("Access-Control-Allow-Methods", "GET, HEAD")
-	header.Add("Access-Control-Allow-Headers", x.request.Header.Get("Access-Control-Request-Headers"))
+	header.Add("Access-Control-Allow-Headers", q.Header.Get("Access-Control-Request-Headers"))
 	header.Add("Access-Control-Max-Age", "86400")
 	return header
 }

@@ -1,6 +1,7 @@
 package pipeline
 
 import (
+	"net/http"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -8,9 +9,10 @@ import (
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/base/secret"
+	"github.com/nearhit/nearhit/internal/base/survive"
 	"github.com/nearhit/nearhit/internal/cache"
+	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
-	"github.com/nearhit/nearhit/internal/decide/predict"
 	"github.com/nearhit/nearhit/internal/serve/ahead"
 	"github.com/nearhit/nearhit/internal/serve/front"
 	"github.com/nearhit/nearhit/internal/serve/library"
@@ -20,16 +22,14 @@ import (
 // A delivery follows a video segment from the request until the viewer has it and
 // the fetch that it started, if any, has ended. It outlives its exchange.
 type delivery struct {
-	parts    *Parts
-	settings *Settings
-	viewer   *viewer.Viewer
-	number   int // among the viewer's requests
+	choice.Decision
+	search search // is valid only as long as the exchange
 
-	request  agent.Request
-	rungs    []int // the set's rung for each of the request's
-	turn     agent.Turn
-	learned  *agent.Learned
-	shadowed *shadow // the policy, if it was asked in shadow mode
+	p        *Pipeline
+	viewer   *viewer.Viewer
+	number   int  // among the viewer's requests
+	guarded  bool // the guard is to know its score
+	filling  bool // the viewer will ask again at once
 	measured agent.Delivery
 	record   decisions.Record
 	wish     *ahead.Wish // to submit when the viewer has the segment
@@ -40,34 +40,39 @@ type delivery struct {
 
 var deliveries = sync.Pool{New: func() any { return &delivery{} }}
 
-func (p *Pipeline) newDelivery(x *exchange) *delivery {
-	m, v := &x.match, x.viewer
+// arrive observes the viewer, which happens once, however often the policy is asked.
+func (p *Pipeline) arrive(a *asker) *delivery {
+	m, v := &a.match, a.viewer
 	d, _ := deliveries.Get().(*delivery)
-	d.parts, d.settings, d.viewer = &p.Parts, x.settings, v
-	d.rungs, d.learned, d.measured, d.wish = d.rungs[:0], nil, agent.Delivery{}, nil
+	d.p, d.viewer, d.number, d.measured, d.wish = p, v, a.number, agent.Delivery{}, nil
+	d.guarded = a.settings.Guard && (a.treatment.Group == decisions.Treated || a.treatment.Group == decisions.Control)
+	d.search = search{asker: a, p: p, d: d, want: a.want, rungs: d.search.rungs[:0]}
+	d.search.want.Place.Switchable = a.treatment.Switchable()
 	d.unfinished.Store(1)
-	d.request = agent.Request{
-		AllRungs: !x.settings.MissesOnly, Place: x.want.Place, DurationSec: m.Segment.DurationSec, Ladder: d.request.Ladder[:0], RoundTripSec: x.request.RoundTrip.Seconds(),
-		Report: agent.Report{HasBuffer: x.cmcd.HasBuffer, BufferSec: x.cmcd.BufferMS / 1e3, ThroughputMbps: x.cmcd.ThroughputKbps / 1e3, Urgent: x.cmcd.Urgent},
-		Bounds: agent.Bounds{
-			Class: v.Class, SaveData: x.savesData, Unclear: x.unclear, NoCeiling: x.settings.NoCeiling, NoFloor: x.settings.NoFloor,
-			EvenBaselines: !agent.IsBaseline(x.settings.Policy),
-		},
+	d.Request = agent.Request{
+		Place: a.want.Place, DurationSec: m.Segment.DurationSec, Ladder: d.Request.Ladder[:0], RoundTripSec: a.RoundTrip.Seconds(),
+		Report: agent.Report{HasBuffer: a.cmcd.HasBuffer, BufferSec: a.cmcd.BufferMS / 1e3, ThroughputMbps: a.cmcd.ThroughputKbps / 1e3, Urgent: a.cmcd.Urgent},
+		Origin: p.Cache.Origins.Base(a.want.Address), NeighbourSecPerMB: p.Neighbours.SecPerMB(),
 	}
-	d.record = decisions.Record{
-		Time: x.now, RequestID: x.requestID, Viewer: v.ID, Address: v.Address, Group: v.Group,
-		Title: m.Set.Title.Name, Segment: segmentName(x.want.URL), PositionSec: x.want.Place.PositionSec, DurationSec: m.Segment.DurationSec,
-		RequestedKbps: m.Kbps, LadderKbps: d.record.LadderKbps[:0], CachedKbps: d.record.CachedKbps[:0], Radio: p.Viewers.Radio(x.client.Address, x.now),
+	r := &d.record
+	*r = decisions.Record{
+		Time: a.ArrivedAt, RequestID: a.id, Viewer: v.ID, Address: a.address, Group: a.treatment.Group,
+		Title: m.Set.Title.Name, Segment: segmentName(a.want.URL), PositionSec: a.want.Place.PositionSec, DurationSec: m.Segment.DurationSec,
+		RequestedKbps: m.Kbps, LadderKbps: r.LadderKbps[:0], CachedKbps: r.CachedKbps[:0], Radio: p.Radios.Of(a.device.Address, a.ArrivedAt),
 	}
-	for rung, r := range m.Set.Renditions {
-		if r == m.Rendition {
-			d.request.Requested = len(d.rungs)
+	for rung, rendition := range m.Set.Renditions {
+		if rendition == m.Rendition {
+			d.Request.Requested = len(d.Request.Ladder)
 		}
-		if r.Video {
-			d.rungs, d.record.LadderKbps = append(d.rungs, rung), append(d.record.LadderKbps, r.Kbps)
-			d.request.Ladder = append(d.request.Ladder, agent.Rung{Kbps: max(1, r.Kbps)})
+		if rendition.Video {
+			d.search.rungs, r.LadderKbps = append(d.search.rungs, rung), append(r.LadderKbps, rendition.Kbps)
+			d.Request.Ladder = append(d.Request.Ladder, agent.Rung{Kbps: max(1, rendition.Kbps)})
 		}
 	}
+	v.Track(func(state *agent.Viewer) {
+		d.Arrive(p.Agent, state, a.treatment, a.nowSec())
+		r.BufferSec, r.ThroughputMbps, d.filling = state.BufferSec(a.nowSec()), state.ThroughputMbps(), state.Filling()
+	})
 	return d
 }
 
@@ -79,90 +84,21 @@ func segmentName(url string) string {
 	return secret.Blank(path[strings.LastIndexByte(path[:folder], '/')+1:])
 }
 
-func (d *delivery) arrivedSec() float64 { return library.UnixSec(d.record.Time) }
-
-// arrive observes the viewer. It is called once, however often the policy is asked.
-func (d *delivery) arrive() {
-	v := d.viewer
-	v.Lock()
-	defer v.Unlock()
-	d.parts.Library.Agent.Arrive(&v.State, &d.request, d.arrivedSec(), &d.turn)
-	d.number = v.Requests
-	d.record.BufferSec, d.record.ThroughputMbps = v.State.BufferSec(d.arrivedSec()), v.State.ThroughputMbps()
-}
-
-// weighs reports whether the policy may be offered other rungs on a hit, and fetches of them.
-func (d *delivery) weighs() bool {
-	d.viewer.Lock()
-	defer d.viewer.Unlock()
-	return d.parts.Library.Agent.Weighs(&d.viewer.State, &d.request, d.settings.Policy, d.arrivedSec())
-}
-
-// choose makes the decision, in place of any made before.
-func (d *delivery) choose(offers []agent.Offer, policy agent.Policy) {
-	l, v, r := d.parts.Library, d.viewer, &d.record
-	d.request.SetOffers(offers)
-	if l.Fleet != nil && (len(offers) > 1 || !d.request.Ladder[d.request.Requested].Cached) {
-		d.request.NeighbourSecPerMB = l.Fleet.SecPerMB()
-	}
-	asked := policy
-	if d.settings.Shadow {
-		asked = &shadow{Policy: policy}
-	}
-	v.Lock()
-	defer v.Unlock()
-	l.Agent.Choose(&v.State, &d.request, asked, d.arrivedSec(), &d.turn)
-
-	r.Action, r.ServedKbps = d.turn.Action, r.LadderKbps[d.turn.Served]
-	r.Policy, r.ChosenKbps, r.Observation, d.learned, d.shadowed = "", 0, nil, nil, nil
-	if !d.turn.Decided() {
-		return
-	}
-	r.Policy, r.ChosenKbps, r.Observation = policy.Name(), r.ServedKbps, &d.turn.Observation
-	d.learned, _ = policy.(*agent.Learned)
-	d.shadowed, _ = asked.(*shadow)
-	if d.shadowed != nil {
-		r.ChosenKbps = r.LadderKbps[r.Observation.Options[d.shadowed.chosen].Rung]
-	}
-}
-
-// overruled reports whether the last decision was for another rung than the one asked for.
-func (d *delivery) overruled() bool { return d.turn.Served != d.request.Requested }
-
-// commit makes the last decision count for eviction.
-func (d *delivery) commit() {
-	d.viewer.Lock()
-	defer d.viewer.Unlock()
-	d.parts.Library.Agent.Commit(&d.viewer.State, &d.request, d.arrivedSec(), &d.turn)
-	if d.shadowed != nil {
-		d.shadowed.restore(d.record.Observation)
-	}
-}
-
-// steer takes the offers of the next segment.
-func (d *delivery) steer(offers []agent.Offer) *agent.Course {
-	d.request.SetOffers(offers)
-	d.viewer.Lock()
-	defer d.viewer.Unlock()
-	d.parts.Library.Agent.Steer(&d.viewer.State, &d.request, d.settings.Policy, d.arrivedSec(), &d.turn)
-	return &d.turn.Course
-}
-
 // FetchStarted implements cache.Meter.
 func (d *delivery) FetchStarted() func(cache.Transfer) {
 	d.record.Fetch = decisions.Started
-	return d.countFetch(d.turn.DemandMbps())
+	return d.countFetch(d.Turn.DemandMbps())
 }
 
 // A probeMeter counts a fetch of the next segment towards a delivery.
 type probeMeter struct{ d *delivery }
 
 func (m probeMeter) FetchStarted() func(cache.Transfer) {
-	return m.d.countFetch(agent.PrefetchDemandMbps(m.d.turn.Course.Observation.HighestKbps))
+	return m.d.countFetch(agent.PrefetchDemandMbps(m.d.Turn.Course.Observation.HighestKbps))
 }
 
 func (d *delivery) countFetch(demandMbps float64) func(cache.Transfer) {
-	ended := d.parts.Library.StartTransfer(d.request.Origin, demandMbps)
+	ended := library.StartTransfer(d.p.Agent, d.Request.Origin, demandMbps)
 	d.unfinished.Add(1)
 	return func(t cache.Transfer) {
 		ended(t)
@@ -175,7 +111,7 @@ func (d *delivery) countFetch(demandMbps float64) func(cache.Transfer) {
 func (d *delivery) noteAnswer(e *cache.Entry) {
 	d.measured.OriginWaitSec = time.Since(d.record.Time).Seconds()
 	// A body that did not come the expected way at its own pace says nothing of that way.
-	d.measured.Unmeasured = d.measured.Unmeasured || e.Object != nil || e.FromNeighbour != d.turn.Nearby
+	d.measured.Unmeasured = d.measured.Unmeasured || e.Object != nil || e.FromNeighbour != d.Turn.Nearby
 	d.record.NotStored = string(e.Refusal)
 	if e.FromNeighbour {
 		d.record.Source, d.record.Fetch = decisions.Neighbour, ""
@@ -184,48 +120,72 @@ func (d *delivery) noteAnswer(e *cache.Entry) {
 	}
 }
 
-// Delivered implements front.Receipt. It scores the delivery.
+// noteEdgeWait keeps the time that a cached segment has waited, as for an init segment or a question to the origin,
+// from being taken for the viewer's link. d may be nil.
+func (d *delivery) noteEdgeWait(r *reply, responder front.Responder) {
+	const noticeable = 5 * time.Millisecond
+	if d == nil || r.entry == nil || r.entry.Forward != "" {
+		return
+	}
+	if waited := time.Since(d.record.Time); waited > noticeable && d.measured.OriginWaitSec == 0 {
+		d.measured.EdgeWaitSec = waited.Seconds()
+		responder.Resume()
+	}
+}
+
+// await has the segment scored and logged when the viewer has it, or at once if it never will.
+func (d *delivery) await(conn front.Connection, head *front.Head, sent *receipt, now time.Time) {
+	d.search, d.measured.SizeBytes = search{rungs: d.search.rungs}, sent.bodyBytes
+	if sent.holdSec > 0 {
+		d.record.Steering.HeldSec = sent.holdSec
+	}
+	switch {
+	case head.Status == http.StatusNotModified:
+		d.Delivered(front.End{At: now, Complete: true})
+	case sent.err != nil || head.Status >= http.StatusMultipleChoices:
+		d.Delivered(front.End{At: now})
+	default:
+		if head.LengthBytes >= 0 {
+			d.measured.SizeBytes = head.LengthBytes
+		}
+		d.viewer.NoteSent(conn, now)
+		conn.Await(d, now)
+	}
+}
+
+// Delivered implements front.Receipt.
 func (d *delivery) Delivered(end front.End) {
-	r := &d.record
-	d.measured.Complete, d.measured.Unmeasured = end.Complete, d.measured.Unmeasured || !end.Measured
+	_ = survive.Run(d.p.Logger, "scoring a segment", func() {
+		d.score(end)
+		d.finishPart()
+	})
+}
+
+func (d *delivery) score(end front.End) {
+	r, m := &d.record, &d.measured
+	m.Complete, m.Unmeasured = end.Complete, m.Unmeasured || !end.Measured
 	if s := r.Steering; s != nil && s.HeldSec > 0 {
 		// If it ended well after its pace would have had it, a link was slower still, and has been measured.
 		const slack, slackSec = 1.15, 0.05
-		d.measured.Held = end.At.Sub(r.Time).Seconds() < slack*s.HeldSec+slackSec+2*d.request.RoundTripSec
+		m.Held = end.At.Sub(r.Time).Seconds() < slack*s.HeldSec+slackSec+2*d.Request.RoundTripSec
 	}
-	d.score(end.At)
-	if d.learned != nil {
-		r.Model, r.Value = d.learned.ModelID(), d.learned.Value(r.Observation)
-	}
-	if d.settings.Guard && (r.Group == decisions.Treated || r.Group == decisions.Control) {
-		d.parts.Guard.Add(r.Viewer, r.Group == decisions.Treated, r.Outcome.QoE)
-	}
-	d.finishPart()
-}
-
-func (d *delivery) score(endedAt time.Time) {
-	v, r := d.viewer, &d.record
-	v.Lock()
-	defer v.Unlock()
-	outcome := d.parts.Library.Agent.Finish(&v.State, &d.turn, d.measured, library.UnixSec(endedAt))
-	v.Awaited = nil
-	if d.number == v.Requests {
-		v.Unfinished.Store(!d.measured.Complete)
-	}
+	var outcome agent.Outcome
+	d.viewer.Track(func(*agent.Viewer) { outcome = d.Finish(*m, library.UnixSec(end.At)) })
+	d.viewer.NoteEnd(d.number, m.Complete)
 	r.Outcome = decisions.Outcome{
-		Bytes: d.measured.SizeBytes, Seconds: outcome.Seconds, Complete: d.measured.Complete, Measured: !d.measured.Unmeasured && !d.measured.Held,
-		RoundTripSec: d.request.RoundTripSec, ConcurrentMisses: d.turn.Download(0, 0).ConcurrentMisses,
-		StallSec: outcome.StallSec, QoE: outcome.QoE, Reward: outcome.Reward, EdgeWaitSec: d.measured.EdgeWaitSec,
+		Bytes: m.SizeBytes, Seconds: outcome.Seconds, Complete: m.Complete, Measured: !m.Unmeasured && !m.Held,
+		RoundTripSec: d.Request.RoundTripSec, ConcurrentMisses: d.Turn.Download(0, 0).ConcurrentMisses,
+		StallSec: outcome.StallSec, QoE: outcome.QoE, Reward: outcome.Reward, EdgeWaitSec: m.EdgeWaitSec,
 	}
-	if d.wish != nil && d.measured.Complete {
-		if v.History == nil {
-			v.History = &predict.History{}
-		}
-		v.History.Radio = r.Radio
-		v.History.Add(r.Delivery())
-		if !d.overruled() {
-			d.parts.Prefetcher.Submit(d.wish)
-		}
+	if d.wish != nil && m.Complete {
+		d.viewer.NoteDelivery(r.Delivery(), r.Radio)
+		d.submit(d.wish)
+	}
+	if learned, ok := d.Asked().(*agent.Learned); ok && r.Observation != nil {
+		r.Model, r.Value = learned.ModelID(), learned.Value(r.Observation)
+	}
+	if d.guarded {
+		d.p.Guard.Add(r.Viewer, r.Group == decisions.Treated, outcome.QoE)
 	}
 }
 
@@ -235,7 +195,7 @@ func (d *delivery) finishPart() {
 		return
 	}
 	d.record.Outcome.FetchedBytes = d.fetchedBytes.Swap(0)
-	d.parts.Board.Add(&d.record)
-	d.parts.Decisions.Append(&d.record, time.Now())
+	d.p.Board.Add(&d.record)
+	d.p.Decisions.Append(&d.record, time.Now())
 	deliveries.Put(d)
 }

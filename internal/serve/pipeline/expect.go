@@ -13,66 +13,72 @@ import (
 // This file tells package ahead what viewers will want.
 
 // wishNext returns nil if nothing should be fetched ahead, as at the end of a title.
-func (p *Pipeline) wishNext(x *exchange) *ahead.Wish {
-	l, m := p.Library, &x.match
-	if x.settings.Prefetch == prefetch.Off || x.is(http.MethodHead) || x.directives.NoStore || !p.Viewers.Storable(x.client, m.Set.Title.Audience) {
+func (p *Pipeline) wishNext(t *target) *ahead.Wish {
+	if t.settings.Prefetch == prefetch.Off || t.is(http.MethodHead) || t.directives.NoStore {
 		return nil
 	}
-	next, ok := l.Catalog.Next(m)
-	if hint := x.cmcd.NextObject; hint != "" {
+	m, client := &t.match, p.Viewers.Client(t.device)
+	next, ok := p.Catalog.Next(m)
+	if hint := t.cmcd.NextObject; hint != "" {
 		// Players drop the query from the hint.
-		path, _, _ := strings.Cut(l.Key(manifest.Resolve(x.want.URL, hint)), "?")
-		if hinted, known := l.Catalog.Find(path+m.Query, x.now, func() []uint64 { return p.Viewers.Loaded(x.client) }); known && hinted.Set == m.Set {
+		path, _, _ := strings.Cut(p.Keys.Of(manifest.Resolve(t.want.URL, hint)), "?")
+		if hinted, known := p.Catalog.Find(path+m.Query, t.ArrivedAt, client.Loaded); known && hinted.Set == m.Set {
 			next, ok = hinted, true
 		}
 	}
-	if !ok {
+	if !ok || !client.Household(m.Set.Title.Audience).Storable() {
 		return nil
 	}
-	return &ahead.Wish{Credentials: p.credentials(x), Next: next}
+	return &ahead.Wish{Credentials: p.credentials(t), Next: next}
 }
 
 // expectNext is wishNext for video. It does not wait for a prediction if the viewer will ask again at once.
-// Nothing is fetched for a viewer who is overruled, since its next request will likely go the same way.
-func (p *Pipeline) expectNext(x *exchange) {
-	w, v := p.wishNext(x), x.viewer
+func (s *search) expectNext() {
+	w := s.p.wishNext(s.target)
 	if w == nil {
 		return
 	}
-	v.Lock()
-	w.Viewer, w.Ladder, w.Switchable, w.Request = v, x.ladder, x.switchable(), v.Requests
-	filling := v.State.Filling()
-	v.Unlock()
-	if (x.settings.Prefetch == prefetch.Next || filling) && !x.delivery.overruled() {
-		p.Prefetcher.Submit(w)
+	w.Viewer, w.Ladder, w.Switchable, w.Request = s.viewer, s.ladder, s.treatment.Switchable(), s.number
+	if s.settings.Prefetch == prefetch.Next || s.d.filling {
+		s.d.submit(w)
 	}
-	if x.settings.Prefetch == prefetch.Predict {
-		w.Predictor, x.delivery.wish = x.settings.Predictor, w
+	if s.settings.Prefetch == prefetch.Predict {
+		w.Predictor, s.d.wish = s.settings.Predictor, w
+	}
+}
+
+// submit skips a viewer who is overruled, since its next request will likely go the same way.
+func (d *delivery) submit(w *ahead.Wish) {
+	if !d.Overruled() {
+		d.p.Prefetcher.Submit(w)
 	}
 }
 
 // sight tells the series prefetcher, now and then, who is watching what.
-func (p *Pipeline) sight(x *exchange) {
-	if p.Series == nil || x.match.Live || x.is(http.MethodHead) || !ahead.SightingIsDue(x.viewer, x.now) {
+func (p *Pipeline) sight(a *asker) {
+	if p.Series == nil || a.match.Live || a.is(http.MethodHead) || !a.viewer.SightingIsDue(a.ArrivedAt) {
 		return
 	}
-	title := x.match.Set.Title
+	title := a.match.Set.Title
 	p.Series.Sight(ahead.Sighting{
-		Credentials: p.credentials(x), Viewer: x.viewer, DeviceID: p.Viewers.DeviceID(x.client), Title: title.Name, Host: x.request.Host,
-		Query: p.Viewers.ManifestQuery(x.client, title.Audience), AddedQuery: x.match.Query, Kbps: x.match.Kbps,
+		Credentials: p.credentials(a.target), Viewer: a.viewer, DeviceID: a.client.DeviceID(), Address: a.address, Title: title.Name, Host: a.Host,
+		Query: a.client.Listing(title).Query, AddedQuery: a.match.Query, Kbps: a.match.Kbps,
 	})
 }
 
 // noteServed settles the account of a prefetch when its object is about to be sent, and notes whether more would be of use.
-func (p *Pipeline) noteServed(x *exchange) {
-	e, prefetches := x.entry, x.settings.Prefetch != prefetch.Off
-	if x.listed && e.Forward != "" && e.Response.Status == http.StatusOK && x.is(http.MethodGet) {
-		p.Viewers.NoteStorable(x.client, x.want.Place.Title, e.Response.Storable)
+func (p *Pipeline) noteServed(t *target, r *reply) {
+	e := r.entry
+	if e == nil {
+		return
 	}
-	if prefetches || p.Series != nil {
-		key := x.want.URLKey()
-		if x.substituteURL != "" {
-			key = store.KeyOf(x.substituteURL)
+	if t.listed && e.Forward != "" && e.Response.Status == http.StatusOK && t.is(http.MethodGet) {
+		p.Viewers.Client(t.device).Household(t.want.Place.Title).NoteStorable(e.Response.Storable)
+	}
+	if t.settings.Prefetch != prefetch.Off || p.Series != nil {
+		key := t.want.URLKey()
+		if r.form == virtual {
+			key = store.KeyOf(r.standIn.url)
 		}
 		p.Prefetcher.Budget.Served(key, e.Object != nil || e.Collapsed)
 	}

@@ -27,51 +27,47 @@ var (
 )
 
 // forwardedHeader returns the fields with which the whole object is asked for.
-func (x *exchange) forwardedHeader() httpcache.Header {
-	if x.forwarded == nil {
-		x.forwarded = x.passedHeader().Without(selectingFields...)
+func (q *query) forwardedHeader() httpcache.Header {
+	if q.forwarded == nil {
+		q.forwarded = q.passedHeader().Without(selectingFields...)
 	}
-	return x.forwarded
-}
-
-// borrowedHeader returns the viewer's fields, for requests that the edge makes in its name.
-func (x *exchange) borrowedHeader() httpcache.Header {
-	return x.forwardedHeader().Without("Cache-Control", "Pragma", "X-Request-Id")
+	return q.forwarded
 }
 
 // passedHeader returns the fields of a request that is passed on as it is.
-func (x *exchange) passedHeader() httpcache.Header {
-	peer := x.request.Peer
-	trusted, all := x.settings.TrustedProxies.Hold(peer), make(http.Header, len(x.request.Header))
-	for _, f := range x.request.Header {
+func (q *query) passedHeader() httpcache.Header {
+	peer := q.Peer
+	trusted, all := q.settings.TrustedProxies.Hold(peer), make(http.Header, len(q.Header))
+	for _, f := range q.Header {
 		switch name := f.Name; {
 		case name == "Host", name == "Content-Length", name == "Expect", name == "X-Forwarded-For", strings.HasPrefix(name, "Cmcd-"):
 		case !httpguts.ValidHeaderFieldName(name), !httpguts.ValidHeaderFieldValue(f.Value): // net/http would refuse the whole request
-		case !x.settings.PassUnderscores && strings.Contains(name, "_"): // to CGI and WSGI, X_Forwarded_Host is X-Forwarded-Host
-		case name == "Max-Forwards" && x.is(http.MethodOptions) && x.maxForwards() > 0:
-			all[name] = []string{strconv.Itoa(x.maxForwards() - 1)}
+		case !q.settings.PassUnderscores && strings.Contains(name, "_"): // to CGI and WSGI, X_Forwarded_Host is X-Forwarded-Host
+		case name == "Max-Forwards" && q.is(http.MethodOptions) && q.maxForwards() > 0:
+			all[name] = []string{strconv.Itoa(q.maxForwards() - 1)}
 		case trusted || !slices.Contains(overridingFields, name):
 			all[name] = append(all[name], f.Value)
 		}
 	}
-	header, proxyFor := httpcache.EndToEnd(all), x.proxyFor
+	header, proxyFor := httpcache.EndToEnd(all), q.proxyFor
 	if peer.IsValid() {
 		join(&proxyFor, peer.String())
 		header.Add("X-Forwarded-For", proxyFor)
 	}
-	header.Add("Via", x.request.Version+" "+viaPrefix+x.instance)
+	header.Add("Via", q.Version+" "+viaPrefix+q.instance)
 	return header
 }
 
 // maxForwards is negative if the request sets no limit.
-func (x *exchange) maxForwards() int {
-	hops, err := strconv.Atoi(x.request.Header.Get("Max-Forwards"))
+func (q *query) maxForwards() int {
+	hops, err := strconv.Atoi(q.Header.Get("Max-Forwards"))
 	if err != nil {
 		return -1
 	}
 	return hops
 }
 
-func (p *Pipeline) credentials(x *exchange) library.Credentials {
-	return p.Library.CredentialsOf(x.want.Address, x.borrowedHeader())
+// credentials are for requests that the edge makes in the viewer's name.
+func (p *Pipeline) credentials(t *target) library.Credentials {
+	return p.Keys.CredentialsOf(t.want.Address, t.forwardedHeader().Without("Cache-Control", "Pragma", "X-Request-Id"))
 }

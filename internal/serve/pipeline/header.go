@@ -9,15 +9,15 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/cache/origin"
 )
 
 // copyFields writes the reply's header but for its status, length and range, and returns its validators.
-func (p *Pipeline) copyFields(x *exchange) (v httpcache.Validators) {
-	r, header := x.entry.Response, &x.head.Header
-	virtual, ownCORS := x.virtualKbps > 0, len(x.settings.CORSOrigins) > 0
-	downstream := x.downstreamRule()
+func copyFields(header *httpcache.Header, t *target, r *reply, lead *steering, origins *origin.Client) (v httpcache.Validators) {
+	stored, standsIn, ownCORS := r.entry.Response, r.standsIn(), len(t.settings.CORSOrigins) > 0
+	downstream := r.downstreamRule(lead)
 	var upstreamStatus, allowedOrigin string
-	for _, f := range r.Header {
+	for _, f := range stored.Header {
 		value := f.Value
 		switch f.Name {
 		case "Cache-Status":
@@ -26,19 +26,19 @@ func (p *Pipeline) copyFields(x *exchange) (v httpcache.Validators) {
 		case "Alt-Svc", "X-Request-Id", "Cmsd-Dynamic": // these speak of the origin, of another request, or of another hop at another time
 			continue
 		case "Accept-Ranges":
-			if r.Status == http.StatusOK && !x.verbatim {
+			if stored.Status == http.StatusOK && r.form != passed {
 				continue
 			}
 		case "Etag":
-			if x.derivation != "" {
-				value = httpcache.DerivedTag(value, x.derivation)
+			if r.derivation != "" {
+				value = httpcache.DerivedTag(value, r.derivation)
 			}
-			if virtual || value == "" {
+			if standsIn || value == "" {
 				continue
 			}
 			v.ETag = value
 		case "Last-Modified":
-			if virtual || x.bare || x.undated { // it would confirm another form too
+			if standsIn || r.reach != anyone { // it would confirm another form too
 				continue
 			}
 			v.LastModified = value
@@ -46,26 +46,26 @@ func (p *Pipeline) copyFields(x *exchange) (v httpcache.Validators) {
 			if downstream != "" {
 				continue
 			}
-			value = r.ExpiresFor(x.now)
+			value = stored.ExpiresFor(t.ArrivedAt)
 		case "Cache-Control", "X-Accel-Expires", "Surrogate-Control", "Cdn-Cache-Control":
 			if downstream != "" {
 				continue
 			}
 		case "Date", "Content-Location", "Content-Disposition", "Cmsd-Static":
-			if virtual {
+			if standsIn {
 				continue
 			}
 		case "Content-Md5", "Content-Digest", "Repr-Digest", "Digest", "X-Goog-Hash":
-			if virtual || x.derivation != "" {
+			if standsIn || r.derivation != "" {
 				continue
 			}
 		case "Content-Encoding": // some clients read only one line of it
 			if header.Get(f.Name) != "" {
 				continue
 			}
-			value = r.Header.Get(f.Name)
+			value = stored.Header.Get(f.Name)
 		case "Location":
-			value = p.Library.Origins.LocationAtEdge(x.want.Address, value)
+			value = origins.LocationAtEdge(t.want.Address, value)
 		case "Access-Control-Allow-Origin":
 			allowedOrigin = value
 			if ownCORS {
@@ -79,39 +79,39 @@ func (p *Pipeline) copyFields(x *exchange) (v httpcache.Validators) {
 		*header = append(*header, notForProxies...)
 	}
 	switch {
-	case virtual:
-		header.Add("CMSD-Static", "br="+strconv.Itoa(int(math.Round(x.virtualKbps))))
+	case standsIn:
+		header.Add("CMSD-Static", "br="+strconv.Itoa(int(math.Round(r.standIn.kbps))))
 	default:
-		age := r.Age(x.now)
-		if x.entry.Forward != "" {
-			age = age.Round(time.Second) // x.now is just before the fetch, which would take a second off the origin's Age
+		age := stored.Age(t.ArrivedAt)
+		if r.entry.Forward != "" {
+			age = age.Round(time.Second) // the request came just before the fetch, which would take a second off the origin's Age
 		}
-		if age >= time.Second || x.entry.Forward == "" {
+		if age >= time.Second || r.entry.Forward == "" {
 			header.Add("Age", strconv.Itoa(int(age/time.Second)))
 		}
 	}
-	if r.Status == http.StatusOK && !x.verbatim && !virtual && !x.uncut {
+	if stored.Status == http.StatusOK && r.form == exact && r.cutting != keptWhole {
 		header.Add("Accept-Ranges", "bytes")
 	}
-	if x.gzipped {
+	if r.coding == gzipped {
 		header.Add("Content-Encoding", "gzip")
 	}
-	if x.mayGzip && !strings.Contains(strings.ToLower(r.Header.Get("Vary")), "accept-encoding") {
+	if r.coding != asStored && !strings.Contains(strings.ToLower(stored.Header.Get("Vary")), "accept-encoding") {
 		header.Add("Vary", "Accept-Encoding")
 	}
-	if x.limitKbps > 0 {
-		header.Add("CMSD-Dynamic", cmsdLimit(x.limitKbps))
+	if lead.limitKbps > 0 {
+		header.Add("CMSD-Dynamic", cmsdLimit(lead.limitKbps))
 	}
-	header.Add("Cache-Status", upstreamStatus+x.cacheStatus())
-	header.Add("X-Request-Id", x.requestID)
-	if x.settings.HTTP3 && x.request.Version != "3" {
-		_, port, _ := net.SplitHostPort(x.request.Host) // the port that the viewer sees, which a router may have changed
+	header.Add("Cache-Status", upstreamStatus+r.cacheStatus(t.query))
+	header.Add("X-Request-Id", t.id)
+	if t.settings.HTTP3 && t.Version != "3" {
+		_, port, _ := net.SplitHostPort(t.Host) // the port that the viewer sees, which a router may have changed
 		if _, err := strconv.ParseUint(port, 10, 16); err != nil {
 			port = "443"
 		}
 		header.Add("Alt-Svc", `h3=":`+port+`"; ma=86400`)
 	}
-	x.addCORS(allowedOrigin)
+	t.addCORS(header, allowedOrigin)
 	return v
 }
 
@@ -119,34 +119,34 @@ func (p *Pipeline) copyFields(x *exchange) (v httpcache.Validators) {
 var notForProxies = httpcache.Header{{Name: "X-Accel-Expires", Value: "0"}, {Name: "Surrogate-Control", Value: "no-store"}, {Name: "Cdn-Cache-Control", Value: "no-store"}}
 
 // downstreamRule returns the Cache-Control that takes the place of the origin's, or nothing.
-func (x *exchange) downstreamRule() string {
-	switch {
-	case x.virtualKbps > 0, x.uncut, (x.bare || x.course.TargetKbps > 0) && !x.entry.Response.Storable:
+func (r *reply) downstreamRule(lead *steering) string {
+	switch personal := r.reach == thisViewer || lead.course.TargetKbps > 0; { // the limit in CMSD is for this viewer, now
+	case r.standsIn(), r.cutting == keptWhole, personal && !r.entry.Response.Storable:
 		return "no-store"
-	case x.bare, x.course.TargetKbps > 0: // the limit in CMSD is for this viewer, now
+	case personal:
 		return "private, no-cache"
 	}
 	return ""
 }
 
 // cacheStatus returns this edge's member of Cache-Status (RFC 9211).
-func (x *exchange) cacheStatus() string {
-	e := x.entry
+func (r *reply) cacheStatus(t *query) string {
+	e := r.entry
 	switch {
-	case x.transcoded:
+	case r.form == transcoded:
 		return "nearhit;hit;detail=transcoded"
 	case e.Forward != "":
-	case x.virtualKbps > 0 && x.isHit:
+	case r.form == virtual && r.standIn.askedWasCached:
 		return "nearhit;hit;detail=virtual;nearhit-asked=cached"
-	case x.virtualKbps > 0:
+	case r.form == virtual:
 		return "nearhit;hit;detail=virtual"
-	case e.Response.Staleness(x.now) < 0:
+	case e.Response.Staleness(t.ArrivedAt) < 0:
 		return "nearhit;hit"
 	default:
-		return "nearhit;hit;ttl=" + strconv.Itoa(-1-int(e.Response.Staleness(x.now)/time.Second))
+		return "nearhit;hit;ttl=" + strconv.Itoa(-1-int(e.Response.Staleness(t.ArrivedAt)/time.Second))
 	}
 	status := "nearhit;fwd=" + e.Forward
-	if e.OriginStatus != 0 && (e.OriginStatus != http.StatusOK || x.hasRange || x.conditional()) {
+	if e.OriginStatus != 0 && (e.OriginStatus != http.StatusOK || t.hasRange || t.conditional()) {
 		status += ";fwd-status=" + strconv.Itoa(e.OriginStatus)
 	}
 	if e.Stored {
@@ -156,9 +156,9 @@ func (x *exchange) cacheStatus() string {
 		status += ";collapsed"
 	}
 	switch {
-	case x.virtualKbps > 0:
+	case r.form == virtual:
 		status += ";detail=virtual"
-		if x.isHit {
+		if r.standIn.askedWasCached {
 			status += ";nearhit-asked=cached"
 		}
 	case e.FromNeighbour:

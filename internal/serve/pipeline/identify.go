@@ -4,127 +4,85 @@ import (
 	"cmp"
 	"time"
 
-	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/cache/store"
-	"github.com/nearhit/nearhit/internal/decide/decisions"
+	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/media/catalog"
+	"github.com/nearhit/nearhit/internal/serve/front"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 )
 
 // How long a request waits for playlists and init segments. A hit waits only for its own init segment.
 // After a virtual hit that wait is long, for the segment cannot be decoded without its parameter sets.
-const probePatience, probePatienceAfterVirtual = time.Second, 10 * time.Second
+const preamblePatience, preamblePatienceAfterVirtual = time.Second, 10 * time.Second
 
-// identified is who asks for a video segment, and what could stand in for it.
-type identified struct {
+// An asker is who asks for a video segment, and what that viewer may get.
+type asker struct {
+	*target
 	key       store.Key // of the requested rendition
+	client    *viewer.Client
 	viewer    *viewer.Viewer
-	unclear   bool // the viewer's earlier requests may have been another's
-	continues bool // it goes on from them, so that its buffer is known even so
-	ladder    *catalog.Ladder
-	editable  bool // the segment may get parameter sets, now or in another response
+	address   string // as logged
+	number    int    // among the viewer's requests
+	continues bool   // it goes on from the viewer's last request, so that its buffer is known even if Bounds.Unclear is set
+	treatment choice.Treatment
+	ladder    *catalog.Ladder // nil if the viewer would get exact bytes of any title
 }
 
-// These are the ladders of requests that must have exact bytes whatever the title allows.
-var (
-	ladderOfExact   = &catalog.Ladder{Reason: "the policy is exact"}
-	ladderOfControl = &catalog.Ladder{Reason: "the viewer is in the control group"}
-	ladderOfAgent   = &catalog.Ladder{Reason: "its user agent is excluded"}
-	ladderOfPath    = &catalog.Ladder{Reason: "its path is excluded"}
-	ladderOfSetting = &catalog.Ladder{Reason: "substitution is turned off"}
-	ladderOfRange   = &catalog.Ladder{Reason: "it is asked for by byte range, so the player knows its length"}
-	ladderOfClass   = [...]*catalog.Ladder{
-		agent.Untried: {Reason: "virtual hits have not been tried in this player"}, agent.Recorder: {Reason: "it is a recorder"},
+func (p *Pipeline) identify(t *target, conn front.Connection) asker {
+	m := &t.match
+	a := asker{target: t, key: t.want.URLKey(), client: p.Viewers.Client(t.device)}
+	a.treatment, a.address = t.treat(a.client)
+	household := a.client.Household(m.Set.Title.Audience)
+	ask := viewer.Ask{PositionSec: t.want.Place.PositionSec, DurationSec: m.Segment.DurationSec, Kbps: m.Kbps, Live: m.Live, At: t.ArrivedAt}
+	if !t.proxied {
+		ask.Line = t.Line
 	}
-)
+	if t.kind == segmentPart {
+		a.viewer = household.Anyone(&ask)
+	} else {
+		a.viewer, a.treatment.Bounds.Unclear = household.Follow(&ask)
+		a.continues = ask.Continues
+	}
+	p.Board.See(&a.viewer.CountedIn)
 
-func (p *Pipeline) identify(x *exchange) {
-	x.key = x.want.URLKey()
-	stored := p.Library.Store.Has(x.key)
-	v := p.findViewer(x)
-	v.Lock()
-	v.LastKbps = x.match.Kbps
-	if v.Requests == 0 {
-		v.FirstKbps = v.LastKbps
-	}
-	v.Requests++
-	p.Board.See(&v.CountedIn)
-	awaited, sentAt := v.Awaited, v.SentAt
-	x.viewer = v
-	v.Unlock()
 	// How the last response ended on another connection matters to a decision, and to telling whether the player has waited.
 	const noWait = 100 * time.Millisecond
-	if awaited != nil && awaited != x.responder.Connection() && (x.now.Sub(sentAt) > noWait || !stored) {
-		awaited.Check(x.now)
+	stored := p.Cache.Store.Has(a.key)
+	number, awaited, sentAt := a.viewer.NoteRequest(m.Kbps)
+	if a.number = number; awaited != nil && awaited != conn && (t.ArrivedAt.Sub(sentAt) > noWait || !stored) {
+		awaited.Check(t.ArrivedAt)
 	}
-	x.ladder = p.ladderFor(x, stored)
-	x.editable = !x.settings.PlainCache && !x.settings.NoSubstitution && x.match.Reason() == "" && !x.want.AsRange
-	x.want.Place.Switchable = x.switchable()
-	p.sight(x)
-}
 
-func (p *Pipeline) findViewer(x *exchange) (v *viewer.Viewer) {
-	m := &x.match
-	household := p.Viewers.Find(x.client, m.Set.Title.Audience, &x.settings.Rules)
-	ask := viewer.Ask{PositionSec: x.want.Place.PositionSec, DurationSec: m.Segment.DurationSec, Kbps: m.Kbps, Live: m.Live, At: x.now}
-	if x.kind == segmentPart {
-		return household.Anyone(&ask)
+	if t.want.AsRange {
+		a.treatment.RuleOut("it is asked for by byte range, so the player knows its length")
 	}
-	if !x.proxied {
-		ask.Line = x.request.Line
+	if a.treatment.Substitute {
+		patience := preamblePatience
+		if stored {
+			patience = 0
+		}
+		a.ladder = p.Catalog.Ladder(m, patience, p.fetcher(t))
+		a.treatment.RuleOut(a.ladder.Reason)
 	}
-	v, x.unclear = household.Follow(&ask)
-	x.continues = ask.Continues
-	return v
+	p.sight(&a)
+	return a
 }
 
-func (p *Pipeline) ladderFor(x *exchange, stored bool) *catalog.Ladder {
-	switch refused := cmp.Or(x.leftAlone(x.viewer.Group), x.notSubstituted(x.viewer.Class)); {
-	case refused != nil:
-		return refused
-	case x.want.AsRange:
-		return ladderOfRange
-	case stored:
-		return p.titleLadder(x, 0)
+// treat applies the request's snapshot of the settings to a client. It also returns the address to log.
+func (q *query) treat(c *viewer.Client) (choice.Treatment, string) {
+	own := c.Standing(&q.settings.Viewers)
+	standing := own.Standing
+	if excluded := q.settings.ExcludePaths; excluded != nil && excluded.MatchString(q.path()) {
+		standing.Exemption = cmp.Or(standing.Exemption, "its path is excluded")
 	}
-	return p.titleLadder(x, probePatience)
+	t := q.settings.Choice.Treat(standing)
+	t.Bounds.SaveData = q.savesData
+	return t, own.Address
 }
 
-// leftAlone returns the ladder of a viewer who is neither substituted nor steered, or nil.
-func (x *exchange) leftAlone(group string) *catalog.Ladder {
-	switch s := x.settings; {
-	case s.PlainCache:
-		return ladderOfExact
-	case group == decisions.Control:
-		return ladderOfControl
-	case s.ExcludeAgents != nil && s.ExcludeAgents.MatchString(x.client.UserAgent):
-		return ladderOfAgent
-	case s.ExcludePaths != nil && s.ExcludePaths.MatchString(x.path()):
-		return ladderOfPath
-	}
-	return nil
+func (p *Pipeline) fetcher(t *target) func() catalog.Fetch {
+	return func() catalog.Fetch { return p.Manifests.Fetcher(p.credentials(t)) }
 }
 
-func (x *exchange) notSubstituted(class agent.Class) *catalog.Ladder {
-	switch {
-	case x.settings.NoSubstitution:
-		return ladderOfSetting
-	case class != agent.Tried && !agent.IsBaseline(x.settings.Policy):
-		return ladderOfClass[class]
-	}
-	return nil
-}
-
-// mayBeSubstituted is for a request that is no segment, and so has no viewer.
-func (p *Pipeline) mayBeSubstituted(x *exchange) bool {
-	rules := &x.settings.Rules
-	return !rules.Shadow && !x.directives.NoTransform && x.leftAlone(p.Viewers.GroupOf(x.client, rules)) == nil && x.notSubstituted(rules.ClassOf(x.client.UserAgent)) == nil
-}
-
-// titleLadder is what the title allows, whoever asks.
-func (p *Pipeline) titleLadder(x *exchange, patience time.Duration) *catalog.Ladder {
-	return p.Library.Catalog.Ladder(&x.match, patience, func() catalog.Fetch { return p.Library.Fetcher(x.borrowedHeader()) })
-}
-
-// switchable reports whether the viewer may be sent another rendition of this title.
-func (x *exchange) switchable() bool { return x.ladder.Reason == "" && !x.settings.Shadow }
+// unsettled reports whether the title may turn out to allow this viewer more than is known so far.
+func (a *asker) unsettled() bool { return a.ladder != nil && a.ladder.Unsettled }

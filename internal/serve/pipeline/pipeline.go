@@ -1,20 +1,28 @@
 // Package pipeline is a request's way from the player to the store or the origin, and back.
 //
-// Start reading at [Pipeline.Serve], which names the phases in order. Each is a
-// function over one exchange, and writes only its own part of that.
-// docs/architecture.md draws them.
+// Start reading at [Pipeline.Serve], which names the phases in order. Each returns a value, which later ones only read.
+// Two things gather on the way: the entries that have been opened, and a video segment's delivery, which is its record in the log.
+// docs/architecture.md draws the phases.
 package pipeline
 
 import (
 	"context"
 	"crypto/rand"
+	"log/slog"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/base/lru"
 	"github.com/nearhit/nearhit/internal/base/survive"
+	"github.com/nearhit/nearhit/internal/cache"
+	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
 	"github.com/nearhit/nearhit/internal/decide/trial"
+	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/serve/accesslog"
 	"github.com/nearhit/nearhit/internal/serve/ahead"
 	"github.com/nearhit/nearhit/internal/serve/front"
@@ -24,15 +32,28 @@ import (
 
 // Parts are what a pipeline works with.
 type Parts struct {
-	Library    *library.Library
-	Viewers    *viewer.Registry
+	Keys       *library.Keys
+	Cache      *cache.Cache
+	Catalog    *catalog.Catalog
+	Manifests  *library.Manifests
+	Shapes     *library.Shapes
+	Inquiries  *library.Inquiries
+	Neighbours *library.Neighbours
+	Purger     *library.Purger
+
+	Agent   *agent.Agent
+	Viewers *viewer.Registry
+	Radios  *viewer.Radios
+
 	Prefetcher *ahead.Prefetcher
 	Series     *ahead.Series // nil if off
 	Transcoder *ahead.Transcoder
-	Decisions  *decisions.Log
-	Board      *decisions.Board
-	Guard      *trial.Guard
-	AccessLog  *accesslog.Log // nil if off
+
+	Decisions *decisions.Log
+	Board     *decisions.Board
+	Guard     *trial.Guard
+	AccessLog *accesslog.Log // nil if off
+	Logger    *slog.Logger
 	// Accepting ends when the edge begins to shut down.
 	Accepting context.Context
 }
@@ -47,42 +68,73 @@ type Pipeline struct {
 	startedAt    time.Time
 	requests     atomic.Uint64
 	originWaitNS atomic.Int64 // until the origin's first byte, smoothed
+	// replaced are the objects for which someone has had a virtual hit lately, and may try to resume it.
+	replaced *lru.Table[store.Key, struct{}]
 }
 
 // New returns a pipeline.
 func New(parts Parts, settings Settings) *Pipeline {
-	p := &Pipeline{Parts: parts, instance: strings.ToLower(rand.Text()[:8]), startedAt: time.Now()}
+	const maxReplaced = 100_000
+	p := &Pipeline{Parts: parts, instance: strings.ToLower(rand.Text()[:8]), startedAt: time.Now(), replaced: lru.New[store.Key, struct{}](maxReplaced, nil)}
 	p.SetSettings(settings)
 	return p
 }
 
-// Serve takes one request through all phases.
-func (p *Pipeline) Serve(request *front.Request, responder front.Responder) {
-	x := newExchange(request, responder, p.settings.Load())
-	defer x.release()
-	if fault := survive.Run(p.Library.Logger, "a request", func() { p.answer(x) }); fault != nil {
-		breakOff(x, fault) // send.go
-	}
-	_ = survive.Run(p.Library.Logger, "settling a request", func() { p.settle(x) }) // settle.go
+// An exchange holds what the phases have returned for one request.
+type exchange struct {
+	query    query
+	target   target
+	asker    asker
+	delivery *delivery // nil unless a whole video segment is asked for
+	reply    reply
+	steering steering
+	shaped   shaped
+	receipt  receipt
+
+	entries entries
+	// forwarded is query.forwardedHeader, bound once so that a request need not allocate it.
+	forwarded func() httpcache.Header
 }
 
-func (p *Pipeline) answer(x *exchange) {
-	p.accept(x) // accept.go: reads the request's fields
-	p.route(x)  // route.go: finds the origin, the cache key and the kind of request
-	switch x.kind {
-	case answered: // the edge has a response of its own
-	case pass:
-		p.pass(x, "method") // object.go
-	case object:
-		p.openObject(x) // object.go
-	case segmentPart:
-		p.identify(x) // identify.go: finds the viewer, and the renditions that can stand in
-		p.openPart(x) // resume.go
-	case wholeSegment:
-		p.identify(x)
-		p.chooseAndOpen(x) // choose.go: offers, chooses and opens, until something has opened
-		p.steer(x)         // steer.go: chooses the next rung for a viewer who must have exact bytes
+var exchanges = sync.Pool{New: func() any {
+	x := &exchange{}
+	x.forwarded = x.query.forwardedHeader
+	return x
+}}
+
+// Serve takes one request through all phases.
+func (p *Pipeline) Serve(request *front.Request, responder front.Responder) {
+	x, _ := exchanges.Get().(*exchange)
+	x.query = query{Request: request, settings: p.settings.Load(), entries: &x.entries}
+	if fault := survive.Run(p.Logger, "a request", func() { p.answer(x, responder) }); fault != nil {
+		x.shaped, x.receipt = breakOff(responder, x.shaped, fault) // send.go
 	}
-	p.shape(x) // shape.go: works out the status, the header and the part of the body
-	p.send(x)  // send.go
+	_ = survive.Run(p.Logger, "settling a request", func() { p.settle(x, responder.Connection()) }) // settle.go
+	*x = exchange{shaped: shaped{head: front.Head{Header: x.shaped.head.Header[:0]}}, entries: x.entries[:0], forwarded: x.forwarded}
+	exchanges.Put(x)
+}
+
+func (p *Pipeline) answer(x *exchange, responder front.Responder) {
+	x.query = p.accept(x.query)                        // accept.go: reads the request's fields
+	x.target, x.reply = p.route(&x.query, x.forwarded) // route.go: finds the origin, the cache key and the kind of request
+
+	switch x.target.kind {
+	case answered: // the edge has a reply of its own
+	case pass:
+		x.reply = p.pass(&x.target, "method") // object.go
+	case object:
+		x.reply = p.openObject(&x.target) // object.go
+	case segmentPart:
+		x.asker = p.identify(&x.target, responder.Connection()) // identify.go: finds the viewer, and what it may get
+		x.reply = p.openPart(&x.asker)                          // resume.go
+	case wholeSegment:
+		x.asker = p.identify(&x.target, responder.Connection())
+		x.delivery = p.arrive(&x.asker)                // delivery.go: the decision core observes the viewer
+		x.reply = x.delivery.search.run()              // choose.go: chooses and opens, until something has opened
+		x.steering = x.delivery.search.steer(&x.reply) // steer.go: chooses the next rung for a viewer who must have exact bytes
+	}
+	p.noteServed(&x.target, &x.reply)                                                         // expect.go
+	x.shaped = shape(&x.target, &x.reply, &x.steering, p.Cache.Origins, x.shaped.head.Header) // shape.go: works out the status, the header and the part of the body
+	x.delivery.noteEdgeWait(&x.reply, responder)
+	x.receipt = p.send(responder, &x.query, &x.reply, &x.shaped, x.steering.course) // send.go
 }

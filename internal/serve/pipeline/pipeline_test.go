@@ -13,9 +13,11 @@ import (
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/cachepolicy"
+	"github.com/nearhit/nearhit/internal/base/task"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/origin"
 	"github.com/nearhit/nearhit/internal/cache/store"
+	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
 	"github.com/nearhit/nearhit/internal/lab/synth"
@@ -42,21 +44,25 @@ func start(t *testing.T, policy agent.Policy) (*Pipeline, func(path string) int)
 	dir, logger, ledger := t.TempDir(), slog.New(slog.DiscardHandler), cachepolicy.New(cachepolicy.Config{CapacityBytes: 1e7})
 	origins, err := origin.NewClient(routes, origin.Options{Timeout: time.Minute})
 	check(err)
-	l := library.New(library.Config{Origins: origins, Logger: logger})
-	l.Store, err = store.Open(store.Config{Dir: dir, CapacityBytes: 1e7, Ledger: ledger, Logger: logger})
+	objects, err := store.Open(store.Config{Dir: dir, CapacityBytes: 1e7, Ledger: ledger, Logger: logger})
 	check(err)
-	l.Catalog, l.Agent = catalog.New(l.Key, l.Name, logger), agent.New(ledger, nil, agent.DefaultReward())
-	l.Cache = cache.New(cache.Config{Store: l.Store, Origins: l.Origins, MaxObjectBytes: 1e6, Logger: logger})
 	log, err := decisions.Open(dir, decisions.Retention{MaxAge: time.Hour, MaxBytes: 1e6}, logger)
 	check(err)
-	p := New(Parts{Library: l, Viewers: viewer.NewRegistry(""), Decisions: log, Board: decisions.NewBoard(time.Now())},
-		Settings{Policy: policy, Rules: viewer.Rules{Split: 1, TriedAgents: regexp.MustCompile(".")}, NoCeiling: true, NoFloor: true, MaxStepUp: NoLimit, MaxStepDown: NoLimit, Prefetch: prefetch.Off})
+	keys, tasks, c := library.NewKeys(origins, nil), task.NewGroup(logger), cache.New(cache.Config{Store: objects, Origins: origins, MaxObjectBytes: 1e6, Logger: logger})
+	known := catalog.New(catalog.Config{Key: keys.Of, Name: keys.Name, Tasks: tasks})
+	p := New(Parts{
+		Keys: keys, Cache: c, Catalog: known, Manifests: library.NewManifests(keys, c, known, tasks, library.Forms{}), Shapes: library.NewShapes(known), Neighbours: library.NewNeighbours(keys, c, nil),
+		Agent: agent.New(ledger, nil, agent.DefaultReward()), Viewers: viewer.NewRegistry(""), Radios: viewer.NewRadios(), Decisions: log, Board: decisions.NewBoard(time.Now()), Logger: logger,
+	}, Settings{
+		Choice:  choice.Rules{Policy: policy, NoCeiling: true, NoFloor: true},
+		Viewers: viewer.Rules{Split: 1, TriedAgents: regexp.MustCompile(".")}, MaxStepUp: NoLimit, MaxStepDown: NoLimit, Prefetch: prefetch.Off,
+	})
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	check(err)
 	door := link.NewDoor(link.Rules{MaxConnections: 10}, time.Minute)
 	server := fast.New(fast.Config{Handler: p, Door: door, Logger: logger})
 	go func() { _ = server.Serve(listener, true) }()
-	t.Cleanup(func() { <-door.Close(); l.Cache.Close(); door.Poll(true); log.Close() })
+	t.Cleanup(func() { <-door.Close(); tasks.Close(); c.Close(); door.Poll(true); log.Close() })
 	return p, func(path string) int {
 		response, err := http.Get("http://" + listener.Addr().String() + path)
 		check(err)

@@ -4,6 +4,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 )
 
@@ -12,58 +13,55 @@ const resumeWindow = time.Minute
 
 // openPart answers HEAD and Range for a video segment. A range continues the bytes that this viewer
 // began to get. Where those are unknown or gone it is ignored, as HTTP allows, and the whole is sent.
-func (p *Pipeline) openPart(x *exchange) {
-	l := p.Library
-	last, found, certain := x.viewer.Recall(x.key)
+func (p *Pipeline) openPart(a *asker) reply {
+	last, found, certain := a.viewer.Recall(a.key)
+	lost := false
 	switch {
-	case x.is(http.MethodHead) || x.conditions.IfRange != "": // a virtual hit has no validator to send
+	case a.is(http.MethodHead) || a.conditions.IfRange != "": // a virtual hit has no validator to send
 		found = false
-	case x.byteRange.First == 0 && (!found || !certain): // it continues nothing
+	case a.byteRange.First == 0 && (!found || !certain): // it continues nothing
 		found = false
 	case !certain:
-		x.ignoreRange, found = true, false
-	case !found && (x.ladder.Reason == "" || x.ladder.Unsettled):
-		justRestarted := x.match.Set.Title.Restored && x.now.Sub(p.startedAt) < resumeWindow
-		x.ignoreRange = p.Viewers.Replaced(x.key) || (justRestarted && !l.Store.Has(x.key))
+		lost, found = true, false
+	case !found && (a.treatment.Substitute || a.unsettled()):
+		_, replaced := p.replaced.Get(a.key)
+		lost = replaced || (a.match.Set.Title.Restored && a.ArrivedAt.Sub(p.startedAt) < resumeWindow && !p.Cache.Store.Has(a.key))
 	case found && last.IsVirtual():
-		if p.resumeSubstitute(x, &last) {
-			return
+		if e := p.peek(a.target, last.URL); e != nil && e.Object.Version == last.Version {
+			if shape := p.Shapes.Of(&a.match, e, last.Init, true); shape.Fault == "" {
+				return reply{form: virtual, entry: e, plan: shape.Plan, standIn: standIn{kbps: last.Kbps, url: last.URL}}
+			}
 		}
-		x.ignoreRange, found = true, false
+		lost, found = true, false
 	}
-	var err error
-	if x.entry, err = l.GetNearest(&x.want); err != nil {
-		x.refuseFor(err)
-		return
+
+	want := a.want
+	want.Place.Switchable = a.treatment.Switchable()
+	e, err := p.Neighbours.GetNearest(untilFetched, &want)
+	if err != nil {
+		return refusalFor(err)
 	}
-	l.Store.Ledger.Credit(x.key, 1, true, x.nowSec())
-	if x.entry.Response.Status != http.StatusOK {
-		return
+	a.entries.hold(e)
+	p.Cache.Store.Ledger.Credit(a.key, 1, true, a.nowSec())
+	if e.Response.Status != http.StatusOK {
+		return reply{form: exact, entry: e}
 	}
-	x.uncut = x.ignoreRange && x.proxied
-	if found && last.Init == nil {
-		p.noteBare(x)
-		return
+	r, init := p.exactReply(a, e, !found || last.Init != nil)
+	switch {
+	case lost && a.proxied:
+		r.cutting = keptWhole
+	case lost, found && last.Init != nil && init == nil:
+		r.cutting = sentWhole
 	}
-	init := p.addParameterSets(x)
-	if found && init == nil {
-		x.ignoreRange = true
+	if !found && !a.is(http.MethodHead) {
+		a.viewer.Remember(viewer.Answer{Key: a.key, Init: init})
 	}
-	if !found && !x.is(http.MethodHead) {
-		x.viewer.Remember(viewer.Answer{Key: x.key, Init: init})
-	}
+	return r
 }
 
-func (p *Pipeline) resumeSubstitute(x *exchange, last *viewer.Answer) bool {
-	e := p.peek(x, last.URL)
-	if e == nil {
-		return false
-	}
-	shape := p.Library.ShapeAt(&x.match, e, last.Init, true)
-	if e.Object.Version != last.Version || shape.Fault != "" {
-		e.Close()
-		return false
-	}
-	x.entry, x.plan, x.virtualKbps, x.substituteURL = e, shape.Plan, last.Kbps, last.URL
-	return true
+// peek returns what is stored at another key for this viewer, or nil.
+func (p *Pipeline) peek(t *target, url string) *cache.Entry {
+	r := t.want
+	r.URL = url
+	return t.entries.hold(p.Cache.Peek(&r))
 }

@@ -1,13 +1,10 @@
 package pipeline
 
 import (
-	"errors"
-	"net"
 	"net/http"
 
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
-	"github.com/nearhit/nearhit/internal/cache/origin"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/media/manifest"
 	"github.com/nearhit/nearhit/internal/serve/front"
@@ -25,96 +22,76 @@ const (
 	segmentPart              // HEAD or a range of such a segment
 )
 
-// routed is where a request leads.
-type routed struct {
+// A target is where a request leads.
+type target struct {
+	*query
 	kind   kind
 	want   cache.Request // for the object that is asked for
 	match  catalog.Match // if it is listed
 	listed bool          // as a segment, in a manifest that has passed through
 }
 
-func (p *Pipeline) route(x *exchange) {
-	address, err := p.Library.Origins.Address(x.request.Host, x.request.Target)
+// route returns a reply if the edge answers by itself.
+func (p *Pipeline) route(q *query, forwarded func() httpcache.Header) (t target, own reply) {
+	address, err := p.Cache.Origins.Address(q.Host, q.Target)
 	address = manifest.WithoutParameters(address, func(name string) bool { return name == "CMCD" })
-	x.want = cache.Request{Address: address, URL: p.Library.WithoutIgnored(address), Header: x.forwardedFunc, Directives: x.directives}
-	x.want.WantsCORS = x.webOrigin != "" && len(x.settings.CORSOrigins) == 0
+	t = target{query: q, want: cache.Request{Address: address, URL: p.Keys.OfAddress(address), Header: forwarded, Directives: q.directives}}
+	t.want.WantsCORS = q.webOrigin != "" && len(q.settings.CORSOrigins) == 0
 	switch {
-	case len(x.settings.Allowed) > 0 && !x.settings.Allowed.Hold(x.client.Address): // behind a proxy, or connected before a reload
-		x.refuse(http.StatusForbidden, front.NotAllowed)
-	case x.is(http.MethodConnect), x.is(http.MethodTrace):
-		x.refuse(http.StatusNotImplemented, "this method is not passed on")
+	case len(q.settings.Allowed) > 0 && !q.settings.Allowed.Hold(q.device.Address): // behind a proxy, or connected before a reload
+		own = refusal(http.StatusForbidden, front.NotAllowed)
+	case q.is(http.MethodConnect), q.is(http.MethodTrace):
+		own = refusal(http.StatusNotImplemented, "this method is not passed on")
 	case err != nil:
-		x.refuseFor(err)
-	case x.looped:
-		x.refuse(http.StatusLoopDetected, "this request has been here before; the origin must not lead back to the edge")
-	case x.is(http.MethodOptions) && x.isOwnPreflight():
-		x.own = front.Head{Status: http.StatusNoContent, Header: x.preflightFields()}
-	case x.is(http.MethodOptions) && x.maxForwards() == 0:
-		x.own.Status = http.StatusNoContent
-	case x.is(http.MethodGet), x.is(http.MethodHead):
-		p.routeRead(x)
+		own = refusalFor(err)
+	case q.looped:
+		own = refusal(http.StatusLoopDetected, "this request has been here before; the origin must not lead back to the edge")
+	case q.is(http.MethodOptions) && q.isOwnPreflight():
+		own.own = front.Head{Status: http.StatusNoContent, Header: q.preflightFields()}
+	case q.is(http.MethodOptions) && q.maxForwards() == 0:
+		own.own.Status = http.StatusNoContent
+	case q.is(http.MethodGet), q.is(http.MethodHead):
+		p.routeRead(&t)
 	default:
-		x.kind = pass
+		t.kind = pass
 	}
+	return t, own
 }
 
-func (p *Pipeline) routeRead(x *exchange) {
-	loaded := func() []uint64 { return p.Viewers.Loaded(x.client) }
-	if x.match, x.listed = p.Library.Catalog.Find(x.want.URL, x.now, loaded); !x.listed && p.routeRange(x, loaded) {
+func (p *Pipeline) routeRead(t *target) {
+	loaded := func() []uint64 { return p.Viewers.Client(t.device).Loaded() }
+	if t.match, t.listed = p.Catalog.Find(t.want.URL, t.ArrivedAt, loaded); !t.listed && p.routeRange(t, loaded) {
 		return
 	}
-	if x.listed {
-		x.want.Place = library.PlaceOf(&x.match)
+	if t.listed {
+		t.want.Place = library.PlaceOf(&t.match)
+		t.want.URLKey() // which it remembers
 	} else {
-		p.Library.Catalog.NoteObject(x.want.URL)
+		p.Catalog.NoteObject(t.want.URL)
 	}
 	switch {
-	case !x.listed || !x.match.Video || x.match.Segment.Ranged, x.partial() && x.match.Reason() != "":
-		x.kind = object
-	case x.partial() || x.is(http.MethodHead):
-		x.kind = segmentPart
+	case !t.listed || !t.match.Video || t.match.Segment.Ranged, t.partial() && t.match.Reason() != "":
+		t.kind = object
+	case t.partial() || t.is(http.MethodHead):
+		t.kind = segmentPart
 	default:
-		x.kind = wholeSegment
+		t.kind = wholeSegment
 	}
 }
 
 // routeRange reports whether the request is for just the bytes of a video segment in a single file, and routes it as that segment.
-func (p *Pipeline) routeRange(x *exchange, loaded func() []uint64) bool {
-	if !x.hasRange || !x.byteRange.IsClosed() || !x.is(http.MethodGet) || x.conditions != (httpcache.Conditions{}) {
+func (p *Pipeline) routeRange(t *target, loaded func() []uint64) bool {
+	if !t.hasRange || !t.byteRange.IsClosed() || !t.is(http.MethodGet) || t.conditions != (httpcache.Conditions{}) {
 		return false
 	}
-	span := manifest.Span(x.byteRange)
-	m, listed := p.Library.Catalog.Find(manifest.SpanURL(x.want.URL, span), x.now, loaded)
+	span := manifest.Span(t.byteRange)
+	m, listed := p.Catalog.Find(manifest.SpanURL(t.want.URL, span), t.ArrivedAt, loaded)
 	if !listed || !m.Video {
 		return false
 	}
-	w := &x.want
+	w := &t.want
 	w.Address, w.URL, w.Place, w.AsRange = manifest.SpanURL(w.Address, span), manifest.SpanURL(w.URL, span), library.PlaceOf(&m), true
-	x.kind, x.match, x.listed = wholeSegment, m, true
+	t.kind, t.match, t.listed = wholeSegment, m, true
+	w.URLKey()
 	return true
-}
-
-// refuse makes the reply an error of the edge's own, which has no Cache-Status.
-func (x *exchange) refuse(status int, cause string) {
-	if x.entry != nil {
-		x.entry.Close()
-	}
-	header, text := front.Refusal(cause)
-	x.reply = reply{own: front.Head{Status: status, Header: header}, text: text}
-}
-
-func (x *exchange) refuseFor(err error) {
-	var netErr net.Error
-	switch {
-	case errors.Is(err, origin.ErrNoRoute):
-		x.refuse(http.StatusNotFound, err.Error())
-	case errors.Is(err, origin.ErrDotSegment):
-		x.refuse(http.StatusBadRequest, err.Error())
-	case errors.Is(err, cache.ErrNotCached):
-		x.refuse(http.StatusGatewayTimeout, err.Error())
-	case errors.Is(err, origin.ErrTimeout), errors.As(err, &netErr) && netErr.Timeout():
-		x.refuse(http.StatusGatewayTimeout, "the origin did not answer in time")
-	default:
-		x.refuse(http.StatusBadGateway, "the origin is unreachable or its answer is unusable; the edge's log has the cause")
-	}
 }

@@ -4,72 +4,63 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/serve/front"
 )
 
 // A receipt is how the sending went. Whether it all arrived is known only later.
 type receipt struct {
-	started   bool
-	hasBody   bool
 	holdSec   float64 // above 0 if the body was paced
-	sentBytes int64   // with the head
-	sendErr   error
+	bodyBytes int64   // of an entry's response, with its head; 0 if it had no body
+	err       error
 }
 
-func (p *Pipeline) send(x *exchange) {
-	x.started = true
-	x.noteEdgeWait()
-	x.hasBody = x.responder.Start(x.head) && x.head.LengthBytes != 0
-	sink, err := cache.Sink(x.responder), error(nil)
-	if x.hasBody && x.head.Status < http.StatusMultipleChoices {
-		x.holdSec = x.course.HoldSec(x.head.LengthBytes)
+func (p *Pipeline) send(responder front.Responder, q *query, r *reply, s *shaped, course agent.Steering) (sent receipt) {
+	length := s.head.LengthBytes
+	if !responder.Start(s.head) || length == 0 {
+		_, sent.err = responder.End(nil)
+		return sent
 	}
-	if x.holdSec > 0 {
-		sink = &pacer{Sink: sink, startedAt: x.now, hold: time.Duration(x.holdSec * float64(time.Second)), sizeBytes: x.head.LengthBytes, stop: p.Accepting.Done()}
+	sink, err := cache.Sink(responder), error(nil)
+	if s.head.Status < http.StatusMultipleChoices {
+		sent.holdSec = course.HoldSec(length)
+	}
+	if sent.holdSec > 0 {
+		sink = &pacer{Sink: sink, startedAt: q.ArrivedAt, hold: time.Duration(sent.holdSec * float64(time.Second)), sizeBytes: length, stop: p.Accepting.Done()}
 	}
 	switch {
-	case !x.hasBody:
-	case x.text != nil:
-		sink.Queue(x.text[x.offsetBytes:][:x.head.LengthBytes])
-	case x.plan != nil:
-		err = x.writeEdited(sink)
+	case r.text != nil:
+		sink.Queue(r.text[s.offsetBytes:][:length])
+	case r.plan != nil:
+		err = r.writeEdited(sink, s.offsetBytes, length)
 	default:
-		err = x.entry.Send(sink, x.offsetBytes, x.head.LengthBytes)
+		err = r.entry.Send(sink, s.offsetBytes, length)
 	}
-	if x.holdSec > 0 && err == nil {
+	if sent.holdSec > 0 && err == nil {
 		err = sink.Flush()
 	}
-	x.sentBytes, x.sendErr = x.responder.End(err)
+	if sent.bodyBytes, sent.err = responder.End(err); r.form == ownForm {
+		sent.bodyBytes = 0
+	}
+	return sent
 }
 
-// noteEdgeWait keeps the time that a cached segment has waited, as for an init segment or a question to the origin, from being taken for the viewer's link.
-func (x *exchange) noteEdgeWait() {
-	const noticeable = 5 * time.Millisecond
-	if x.delivery == nil || x.entry == nil || x.entry.Forward != "" {
-		return
-	}
-	if waited, m := time.Since(x.now), &x.delivery.measured; waited > noticeable && m.OriginWaitSec == 0 {
-		m.EdgeWaitSec = waited.Seconds()
-		x.responder.Resume()
-	}
-}
-
-// breakOff ends the response after a panic, with an error if nothing of it has been sent.
-func breakOff(x *exchange, fault error) {
-	if !x.started {
+// breakOff ends the response after a panic, with an error if it had not been shaped yet.
+func breakOff(responder front.Responder, s shaped, fault error) (shaped, receipt) {
+	if s.head.Status == 0 {
 		header, text := front.Refusal(fault.Error() + "; the edge's log has more")
-		x.head = front.Head{Status: http.StatusInternalServerError, Header: header, LengthBytes: int64(len(text))}
-		if x.responder.Start(x.head) {
-			x.responder.Queue(text)
+		s.head = front.Head{Status: http.StatusInternalServerError, Header: header, LengthBytes: int64(len(text))}
+		if responder.Start(s.head) {
+			responder.Queue(text)
 		}
 	}
-	x.sentBytes, x.sendErr = x.responder.End(fault)
+	_, _ = responder.End(fault)
+	return s, receipt{err: fault}
 }
 
-// writeEdited sends the wanted part of the body as the plan changes it.
-func (x *exchange) writeEdited(sink cache.Sink) error {
-	skip, left := x.offsetBytes, x.head.LengthBytes
+// writeEdited sends the body as the plan changes it, but for the first skip bytes, and at most left unless that is −1.
+func (r *reply) writeEdited(sink cache.Sink, skip, left int64) error {
 	// clip returns which part of the next n bytes is wanted.
 	clip := func(n int64) (from, length int64) {
 		from = min(skip, n)
@@ -81,9 +72,9 @@ func (x *exchange) writeEdited(sink cache.Sink) error {
 		return from, length
 	}
 	at := int64(0)
-	for _, edit := range x.plan.Edits {
+	for _, edit := range r.plan.Edits {
 		if from, length := clip(edit.Offset - at); length > 0 {
-			if err := x.entry.Send(sink, at+from, length); err != nil {
+			if err := r.entry.Send(sink, at+from, length); err != nil {
 				return err
 			}
 		}
@@ -94,5 +85,5 @@ func (x *exchange) writeEdited(sink cache.Sink) error {
 	if left == 0 {
 		return nil
 	}
-	return x.entry.Send(sink, at+skip, left)
+	return r.entry.Send(sink, at+skip, left)
 }

@@ -1,51 +1,55 @@
 package pipeline
 
 import (
-	"github.com/nearhit/nearhit/internal/media/catalog"
+	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/media/splice"
 )
 
-// addParameterSets makes the requested rendition, which is in x.entry, decodable after any other.
-// It returns the init segment that they came from, or nil if it added none.
-func (p *Pipeline) addParameterSets(x *exchange) *splice.Init {
-	init := p.planParameterSets(x)
-	if init == nil {
-		p.noteBare(x)
+// exactReply returns the requested rendition, which e holds with status 200. If withSets is set, it is made decodable after any other,
+// where that can be done and is of use. It also returns the init segment whose parameter sets were added, or nil.
+func (p *Pipeline) exactReply(a *asker, e *cache.Entry, withSets bool) (r reply, init *splice.Init) {
+	r = reply{form: exact, entry: e, manyForms: a.editable()}
+	if withSets {
+		r.plan, init = p.planParameterSets(a, e)
 	}
-	return init
+	if r.plan != nil {
+		r.derivation = "sets"
+	} else if m := &a.match; r.manyForms && m.Segment.InitURL != "" && m.RuledOut() == "" {
+		// If its title can take virtual hits, a cache downstream must not hand it to a viewer who has had one.
+		if l := p.Catalog.Ladder(m, 0, p.fetcher(a.target)); l.Unsettled || (l.Reason == "" && l.Init != nil && l.Init.HasParameterSets()) {
+			r.reach = thisViewer
+		}
+	}
+	return r, init
 }
 
-func (p *Pipeline) planParameterSets(x *exchange) *splice.Init {
-	// After a virtual hit the decoder has another rendition's sets, whatever has been learnt about the title since.
-	init, needed := x.ladder.Init, x.viewer.Substituted.Load()
-	if x.ladder.Reason != "" {
-		// While the others are unknown, a virtual hit may yet come between this segment and a repeat of it.
-		if !x.ladder.Unsettled && !needed {
-			return nil
-		}
-		patience := probePatience
+// editable reports whether the segment may get parameter sets, now or in another response.
+func (t *target) editable() bool {
+	rules := &t.settings.Choice
+	return !rules.Plain && !rules.NoSubstitution && t.match.Reason() == "" && !t.want.AsRange
+}
+
+func (p *Pipeline) planParameterSets(a *asker, e *cache.Entry) (plan *splice.Plan, init *splice.Init) {
+	// After a virtual hit the decoder has another rendition's sets, whatever has been learnt or reloaded since.
+	needed := a.viewer.Substituted()
+	switch {
+	case a.treatment.Substitute:
+		init = a.ladder.Init
+	case needed, a.unsettled(): // while the others are unknown, a virtual hit may yet come between this segment and a repeat of it
+		patience := preamblePatience
 		if needed {
-			patience = probePatienceAfterVirtual
+			patience = preamblePatienceAfterVirtual
 		}
-		init = p.Library.Catalog.OwnInit(&x.match, patience, func() catalog.Fetch { return p.Library.Fetcher(x.borrowedHeader()) })
-		if init == nil && x.match.Segment.InitURL != "" {
-			return nil
+		if init = p.Catalog.OwnInit(&a.match, patience, p.fetcher(a.target)); init == nil && a.match.Segment.InitURL != "" {
+			return nil, nil
 		}
+	default:
+		return nil, nil
 	}
-	shape := p.Library.ShapeAt(&x.match, x.entry, init, false)
-	shape.Tell(&x.match)
-	if shape.Plan == nil || len(shape.Plan.Edits) == 0 || (!needed && (shape.Fault != "" || x.settings.Shadow || x.directives.NoTransform)) {
-		return nil
+	shape := p.Shapes.Of(&a.match, e, init, false)
+	p.Shapes.Tell(&a.match, shape)
+	if shape.Plan == nil || len(shape.Plan.Edits) == 0 || (!needed && (shape.Fault != "" || a.treatment.Bounds.Shadow || a.directives.NoTransform)) {
+		return nil, nil
 	}
-	x.plan, x.derivation = shape.Plan, "sets"
-	return init
-}
-
-// noteBare is for a segment that leaves without parameter sets. If its title can take virtual
-// hits, a cache downstream must not hand it to a viewer who has had one.
-func (p *Pipeline) noteBare(x *exchange) {
-	if x.editable && x.match.Segment.InitURL != "" && x.match.RuledOut() == "" {
-		ladder := p.titleLadder(x, 0)
-		x.bare = (ladder.Reason == "" && ladder.Init != nil && ladder.Init.HasParameterSets()) || ladder.Unsettled
-	}
+	return shape.Plan, init
 }

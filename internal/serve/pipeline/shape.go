@@ -6,6 +6,7 @@ import (
 	"strconv"
 
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/cache/origin"
 	"github.com/nearhit/nearhit/internal/media/manifest"
 	"github.com/nearhit/nearhit/internal/serve/front"
 )
@@ -16,31 +17,30 @@ type shaped struct {
 	offsetBytes int64 // of the part of the body to send
 }
 
-// shape applies the request's conditions and range to the reply.
-func (p *Pipeline) shape(x *exchange) {
-	head := &x.head
-	if x.entry == nil {
-		head.Status, head.Header, head.LengthBytes = x.own.Status, append(head.Header[:0], x.own.Header...), int64(len(x.text))
-		x.addCORS("")
-		return
+// shape applies the request's conditions and range to the reply. The header is appended to room.
+func shape(t *target, r *reply, lead *steering, origins *origin.Client, room httpcache.Header) (s shaped) {
+	head := &s.head
+	if r.form == ownForm {
+		*head = front.Head{Status: r.own.Status, Header: append(room, r.own.Header...), LengthBytes: int64(len(r.text))}
+		t.addCORS(&head.Header, "")
+		return s
 	}
-	p.noteServed(x)
-	stored := x.entry.Response
-	validators := p.copyFields(x)
-	head.Status = stored.Status
-	if judged := x.conditions.Status(validators); judged != http.StatusOK && stored.Status < http.StatusMultipleChoices && !x.verbatim {
+	stored := r.entry.Response
+	head.Status, head.Header = stored.Status, room
+	validators := copyFields(&head.Header, t, r, lead, origins)
+	if judged := t.conditions.Status(validators); judged != http.StatusOK && stored.Status < http.StatusMultipleChoices && r.form != passed {
 		head.Status = judged
 	}
 	// A date must not stand for several forms of the body.
-	if x.conditions.IfRange != "" && (x.editable || x.mayGzip || x.derivation != "" || stored.StrongDate() == "") {
+	if t.conditions.IfRange != "" && (r.manyForms || r.derivation != "" || stored.StrongDate() == "") {
 		validators.LastModified = ""
 	}
-	ranged := head.Status == http.StatusOK && x.hasRange && !x.verbatim && !x.ignoreRange && x.conditions.AllowsRange(validators)
-	if ranged && x.partial() {
-		x.entry.AwaitSize()
+	ranged := head.Status == http.StatusOK && t.hasRange && r.form != passed && r.cutting == cuttable && t.conditions.AllowsRange(validators)
+	if ranged && t.partial() {
+		r.entry.AwaitSize()
 	}
-	if head.LengthBytes = x.sizeBytes(); ranged && head.LengthBytes > 0 {
-		x.cutRange()
+	if head.LengthBytes = r.sizeBytes(); ranged && head.LengthBytes > 0 {
+		s.cut(t.byteRange)
 	}
 	switch {
 	case head.Status == http.StatusNotModified:
@@ -49,30 +49,31 @@ func (p *Pipeline) shape(x *exchange) {
 		head.LengthBytes = 0
 		head.Header.Delete("Content-Encoding")
 		head.Header.Set("Cache-Control", "no-store")
-	case x.is(http.MethodHead) && x.verbatim && manifest.TypedLike(stored.Header.Get("Content-Type")):
+	case t.is(http.MethodHead) && r.form == passed && manifest.TypedLike(stored.Header.Get("Content-Type")):
 		head.LengthBytes = -1 // a GET would have the manifest rewritten
 	}
+	return s
 }
 
-func (x *exchange) sizeBytes() int64 {
+func (r *reply) sizeBytes() int64 {
 	switch {
-	case x.text != nil:
-		return int64(len(x.text))
-	case x.plan != nil && x.entry.SizeBytes >= 0:
-		return x.entry.SizeBytes + x.plan.GrowthBytes
+	case r.text != nil:
+		return int64(len(r.text))
+	case r.plan != nil && r.entry.SizeBytes >= 0:
+		return r.entry.SizeBytes + r.plan.GrowthBytes
 	}
-	return x.entry.SizeBytes
+	return r.entry.SizeBytes
 }
 
-func (x *exchange) cutRange() {
-	head := &x.head
+func (s *shaped) cut(want httpcache.Range) {
+	head := &s.head
 	totalBytes := head.LengthBytes
 	head.Header.Delete(httpcache.ContentDigests...)
-	if x.offsetBytes, head.LengthBytes = x.byteRange.Within(totalBytes); head.LengthBytes == 0 {
+	if s.offsetBytes, head.LengthBytes = want.Within(totalBytes); head.LengthBytes == 0 {
 		head.Status = http.StatusRequestedRangeNotSatisfiable
 		head.Header.Set("Content-Range", "bytes */"+strconv.FormatInt(totalBytes, 10))
 		return
 	}
 	head.Status = http.StatusPartialContent
-	head.Header.Set("Content-Range", fmt.Sprintf("bytes %d-%d/%d", x.offsetBytes, x.offsetBytes+head.LengthBytes-1, totalBytes))
+	head.Header.Set("Content-Range", fmt.Sprintf("bytes %d-%d/%d", s.offsetBytes, s.offsetBytes+head.LengthBytes-1, totalBytes))
 }

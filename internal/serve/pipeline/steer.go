@@ -12,116 +12,90 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/library"
 )
 
-// steered is how the response is to lead the player.
-type steered struct {
+// A steering is how a response is to lead the player.
+type steering struct {
 	course agent.Steering // zero if it is not
 	// limitKbps is CMSD's mb, or 0 for none. Players keep the last one, so it has to be lifted with a high one.
 	limitKbps float64
 }
 
 // steer asks the policy which rung the viewer should ask for next, if that cannot simply be sent in place of another.
-func (p *Pipeline) steer(x *exchange) {
-	d, v := x.delivery, x.viewer
-	if x.entry == nil {
-		return
+func (s *search) steer(r *reply) (lead steering) {
+	const noLimitKbps = 1e6
+	if r.entry == nil {
+		return lead
 	}
-	d.request.Bounds.Unclear = x.unclear && !x.continues
-	if !x.settings.NoSteering && x.virtualKbps == 0 && (x.ladder.Reason != "" || x.unfitRungs != 0) &&
-		p.Library.Agent.Steers(&d.request, x.settings.Policy, d.arrivedSec()) && x.leftAlone(v.Group) == nil {
-		p.setCourse(x)
+	d := s.d
+	d.Request.Bounds.Unclear = d.Bounds.Unclear && !s.continues
+	if r.form == exact && (!d.Substitute || slices.ContainsFunc(s.others, func(o other) bool { return o.unfit })) && d.Steers() {
+		lead.course = s.setCourse()
 	}
-	if x.course.TargetKbps > 0 {
-		x.limitKbps = x.course.AboveKbps + x.match.Set.Title.AudioKbps() - 1
-		v.Limited.Store(true)
-	} else if v.Limited.Load() {
-		const noLimitKbps = 1e6
-		x.limitKbps = noLimitKbps
+	if lead.course.TargetKbps > 0 {
+		lead.limitKbps = lead.course.AboveKbps + s.match.Set.Title.AudioKbps() - 1
+		s.viewer.NoteLimit()
+	} else if s.viewer.Limited() {
+		lead.limitKbps = noLimitKbps
 	}
+	return lead
 }
 
-func (p *Pipeline) setCourse(x *exchange) {
-	l, d := p.Library, x.delivery
-	next, ok := l.Catalog.Next(&x.match)
+func (s *search) setCourse() (none agent.Steering) {
+	d, p := s.d, s.p
+	own, ok := p.Catalog.Next(&s.match)
 	if !ok {
-		return
+		return none
 	}
-	d.request.Origin = l.Origins.Base(x.want.Address)
-	unlistedKbps := p.Viewers.Unlisted(x.client, x.match.Set.Title.Audience)
-	for i, kbps := range d.record.LadderKbps {
-		if slices.Contains(unlistedKbps, kbps) {
-			d.request.Unlisted |= 1 << i
+	next := nextSegment{p, make([]catalog.Match, len(s.rungs))}
+	unlistedKbps := s.client.Listing(s.match.Set.Title).UnlistedKbps
+	for i, rung := range s.rungs {
+		next.rungs[i], _ = p.Catalog.Sibling(&own, rung)
+		if slices.Contains(unlistedKbps, d.record.LadderKbps[i]) {
+			d.Request.Unlisted |= 1 << i
 		}
 	}
-	siblings := p.offerNext(x, &next)
-	course := d.steer(x.offers)
+	s.viewer.Track(func(*agent.Viewer) { d.Decision.Steer(next) })
+	course := &d.Turn.Course
 	if course.TargetKbps == 0 {
-		return
+		return none
 	}
-	if target := course.Observation.Options[course.Chosen].Rung; x.ladder.Reason == "" && x.unfitRungs>>target&1 == 0 && target != d.request.Requested {
-		return // it will be substituted
+	if target := course.Observation.Options[course.Chosen].Rung; d.Substitute && !s.others[target].unfit && target != d.Request.Requested {
+		return none // it will be substituted
 	}
-	d.record.Steering = &decisions.Steering{Steering: course.Steering, Policy: x.settings.Policy.Name(), Observation: &course.Observation, UnlistedKbps: unlistedKbps}
-	if learned, ok := x.settings.Policy.(*agent.Learned); ok {
+	d.record.Steering = &decisions.Steering{Steering: course.Steering, Policy: d.Policy.Name(), Observation: &course.Observation, UnlistedKbps: unlistedKbps}
+	if learned, ok := d.Policy.(*agent.Learned); ok {
 		d.record.Steering.Model = learned.ModelID()
 	}
-	if x.settings.Shadow {
-		return
+	if d.Bounds.Shadow {
+		return none
 	}
-	x.course = course.Steering
-	if m := &siblings[course.ProbeRung]; course.Probe && m.Rendition != nil && m.Published(x.now) && p.mayFetchOthers(x) && x.mayFetch(m) {
-		r := l.RequestAs(p.credentials(x), m.URL())
-		r.Place, r.WantsCORS, r.Meter = library.PlaceOf(m), x.want.WantsCORS, probeMeter{d}
-		l.Cache.Start(*r)
+	if m := &next.rungs[course.ProbeRung]; course.Probe && m.Rendition != nil && m.Published(s.ArrivedAt) && s.mayFetch(m) {
+		want := p.credentials(s.target).Request(m.URL())
+		want.Place, want.WantsCORS, want.Meter = library.PlaceOf(m), s.want.WantsCORS, probeMeter{d}
+		p.Cache.Start(*want)
 	}
+	return course.Steering
 }
 
-// offerNext lists the rungs of the next segment as offers, and returns that segment in each. One whose playlist has not been seen counts as not cached.
-func (p *Pipeline) offerNext(x *exchange, next *catalog.Match) []catalog.Match {
-	l, d := p.Library, x.delivery
-	siblings := make([]catalog.Match, len(d.rungs))
-	x.offers = slices.Grow(x.offers[:0], len(d.rungs))
-	for i, rung := range d.rungs {
-		o := agent.Offer{Rung: i, Source: agent.FromOrigin}
-		if m, listed := l.Catalog.Sibling(next, rung); listed {
-			siblings[i], o.Key, o.CachedAhead = m, store.KeyOf(m.URL()), p.cachedAhead(m)
-			o.SizeBytes, _ = l.Store.Substitute(o.Key)
-			if l.Store.Has(o.Key) {
-				o.Source = agent.FromStore
-			} else {
-				o.Arriving = l.Cache.Fetching(o.Key)
-			}
-		}
-		x.offers = append(x.offers, o)
-	}
-	return siblings
+// A nextSegment is the choice.Holdings of the segment that the viewer will ask for next.
+type nextSegment struct {
+	p     *Pipeline
+	rungs []catalog.Match // empty for one whose playlist has not been seen, which counts as not cached
 }
 
-// thin leaves rungs out of the manifest of a viewer who will be steered, if the decision core finds that safe.
-func (p *Pipeline) thin(x *exchange, title *catalog.Title, shown *library.Rendering) *library.Rendering {
-	l, s := p.Library, x.settings
-	var ids []string
-	var droppedKbps []float64
-	if !s.NoSteering && !s.Shadow && !x.directives.NoTransform && !x.entry.Response.NoTransform && l.Agent.Steers(&agent.Request{}, s.Policy, x.nowSec()) && p.willBeSteered(x, title) {
-		origin := l.Origins.Base(x.want.Address)
-		for _, r := range title.Dispensable(func(kbps []float64) uint64 { return l.Agent.Thin(kbps, origin, s.Policy, x.nowSec()) }) {
-			ids, droppedKbps = append(ids, r.ID), append(droppedKbps, r.Kbps)
-		}
+func (n nextSegment) Offer(rung int, source agent.Source) (o agent.Offer, ok bool) {
+	if m := &n.rungs[rung]; m.Rendition != nil {
+		o.Key = store.KeyOf(m.URL())
+		o.SizeBytes, ok = n.p.Cache.Store.Size(o.Key)
+		o.Arriving = !ok && n.p.Cache.Fetching(o.Key)
 	}
-	if len(ids) > 0 {
-		if thinned := l.Without(x.want.Address, shown, ids); thinned != nil {
-			p.Viewers.NoteUnlisted(x.client, title.Audience, droppedKbps)
-			x.bare = true
-			return thinned
-		}
-	}
-	p.Viewers.NoteUnlisted(x.client, title.Audience, nil)
-	return shown
+	return o, ok || source == agent.FromOrigin
 }
 
-func (p *Pipeline) willBeSteered(x *exchange, title *catalog.Title) bool {
-	rules := &x.settings.Rules
-	class := rules.ClassOf(x.client.UserAgent)
-	return class != agent.Recorder && x.leftAlone(p.Viewers.GroupOf(x.client, rules)) == nil && (x.notSubstituted(class) != nil || title.Unswitchable())
+func (n nextSegment) CachedAhead(rung int) uint8 {
+	if n.rungs[rung].Rendition == nil {
+		return 0
+	}
+	return n.p.cachedAhead(n.rungs[rung])
 }
 
 // cmsdLimit is the field that Shaka obeys, and dash.js if it is told to. Shaka allows no space in it.

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"strings"
 	"time"
 
 	"github.com/nearhit/nearhit/internal/cache"
@@ -18,13 +17,9 @@ type lastingError struct{ error }
 var errNotFound = lastingError{errors.New("the origin answered 404")}
 
 func (j *job) request(url string) *cache.Request {
-	l := j.Library
-	r := l.RequestLike(url, j.header)
-	if !strings.Contains(url, "?") { // as a player that hands the manifest's token on
-		r = l.RequestAs(j.credentials, url)
-	}
+	r := j.credentials.RequestListed(url) // as a player that hands the manifest's token on
 	r.Background = true
-	if m, listed := l.Catalog.Find(r.URL, time.Now(), func() []uint64 { return nil }); listed {
+	if m, listed := j.Catalog.Find(r.URL, time.Now(), func() []uint64 { return nil }); listed {
 		r.Place = library.PlaceOf(&m)
 	}
 	return r
@@ -40,7 +35,7 @@ func (j *job) download(url string, read func(*cache.Entry) ([]byte, error)) ([]b
 			return data, j.ctx.Err()
 		}
 		if _, lasts := errors.AsType[lastingError](err); lasts || j.ctx.Err() != nil || time.Since(startedAt).Seconds() >= j.RetrySec {
-			return nil, fmt.Errorf("%s: %w", j.Library.Name(url), err)
+			return nil, fmt.Errorf("%s: %w", j.Keys.Name(url), err)
 		}
 		j.update(func(p *Progress) { p.Waiting = err.Error() })
 		j.sleep(wait)
@@ -48,7 +43,7 @@ func (j *job) download(url string, read func(*cache.Entry) ([]byte, error)) ([]b
 }
 
 func (j *job) attempt(url string, read func(*cache.Entry) ([]byte, error)) ([]byte, error) {
-	e, err := j.Library.Cache.Get(j.request(url))
+	e, err := j.Cache.Get(j.ctx, j.request(url))
 	if errors.Is(err, origin.ErrNoRoute) {
 		return nil, lastingError{errors.New("it lies at no --origin of the edge")}
 	} else if err != nil {

@@ -96,7 +96,7 @@ func (j *job) addRendition(p *plan, r *manifest.Rendition, variables map[string]
 
 func (j *job) addPlaylist(p *plan, playlist *manifest.Playlist, whole bool) {
 	for _, url := range playlist.KeyURLs {
-		if j.Library.Origins.Base(url) != "" && whole {
+		if j.Cache.Origins.Base(url) != "" && whole {
 			p.add(url, beforeAll)
 		} else if whole {
 			j.warn("its keys come from elsewhere, so players need that server too")
@@ -131,7 +131,6 @@ func addSegments(p *plan, segments manifest.Segments, whole bool) error {
 
 // read returns a manifest with its byte ranges as URLs of their own, which are stored as those ranges. It adds the indexes that this took.
 func (j *job) read(p *plan, address string, variables map[string]string) (*manifest.Document, error) {
-	l := j.Library
 	body, err := j.download(address, func(e *cache.Entry) ([]byte, error) {
 		if !e.Response.Manifest {
 			return nil, errors.New("it is neither an MPD nor an HLS playlist")
@@ -141,7 +140,7 @@ func (j *job) read(p *plan, address string, variables map[string]string) (*manif
 	if err != nil {
 		return nil, err
 	}
-	_, _ = l.Fetcher(j.header)(address) // tells the catalog, so that the segments are stored as media of their title
+	_, _ = j.Manifests.Fetcher(j.credentials)(j.ctx, address) // tells the catalog, so that the segments are stored as media of their title
 	if bytes.Contains(body, []byte("<ContentProtection")) {
 		j.warn("it is under DRM, so players need their licence server too")
 	}

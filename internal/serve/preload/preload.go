@@ -20,6 +20,7 @@ import (
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/store"
+	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/serve/library"
 )
 
@@ -52,7 +53,10 @@ type Progress struct {
 
 // An Edge is where orders are carried out.
 type Edge struct {
-	Library       *library.Library
+	Keys          *library.Keys
+	Cache         *cache.Cache
+	Catalog       *catalog.Catalog
+	Manifests     *library.Manifests
 	PinLimitBytes int64
 }
 
@@ -79,11 +83,11 @@ func (e Edge) Run(ctx context.Context, order Order, report func(Progress)) (err 
 	if err = j.readOrder(); err != nil {
 		return err
 	}
-	address, err := e.Library.AddressOfTarget(order.URL)
+	address, err := e.Keys.AddressOfTarget(order.URL)
 	if err != nil {
 		return err
 	}
-	j.credentials = e.Library.CredentialsOf(address, j.header)
+	j.credentials = e.Keys.CredentialsOf(address, j.header)
 	j.RetrySec = 0 // an origin that is away at the start is more likely a mistake than a break
 	p, err := j.plan(address)
 	if err != nil && order.Unpin {
@@ -100,7 +104,7 @@ func (e Edge) Run(ctx context.Context, order Order, report func(Progress)) (err 
 	err = j.fetchAll(address, p)
 	if errors.Is(err, errNoRoomToPin) { // a part of a title is not worth its room
 		for _, key := range j.pinned {
-			e.Library.Store.Ledger.Release(key)
+			e.Cache.Store.Ledger.Release(key)
 		}
 	}
 	return err
@@ -160,18 +164,17 @@ func (j *job) fetchAll(address string, p *plan) error {
 	if err := cmp.Or(workers.Wait(), outer.Err()); err != nil {
 		return err
 	}
-	if slices.ContainsFunc(j.keys, func(key store.Key) bool { return !j.Library.Store.Has(key) }) {
+	if slices.ContainsFunc(j.keys, func(key store.Key) bool { return !j.Cache.Store.Has(key) }) {
 		return errors.New("the cache has evicted some of it already; use --pin, fewer --rungs, or a larger --cache-size")
 	}
-	j.Library.Cache.MarkPreloaded(j.request(address), p.omitted)
+	j.Cache.MarkPreloaded(j.request(address), p.omitted)
 	return nil
 }
 
 func (j *job) unpin(objects []object) {
-	l := j.Library
 	for _, o := range objects {
-		if e := l.Cache.Peek(j.request(o.url)); e != nil {
-			l.Store.Ledger.Release(e.Object.Key)
+		if e := j.Cache.Peek(j.request(o.url)); e != nil {
+			j.Cache.Store.Ledger.Release(e.Object.Key)
 			e.Close()
 		}
 		j.update(func(p *Progress) { p.Done++ })
@@ -182,7 +185,6 @@ var errNoRoomToPin = errors.New("there is no room to pin it")
 
 // store makes sure that an object is on disk, marked, and pinned if that is wanted.
 func (j *job) store(url string, omitted []string) error {
-	l := j.Library
 	var sizeBytes int64
 	_, err := j.download(url, func(e *cache.Entry) ([]byte, error) {
 		if e.Refusal != "" {
@@ -200,12 +202,12 @@ func (j *job) store(url string, omitted []string) error {
 	if err != nil {
 		return err
 	}
-	key, stored := l.Cache.MarkPreloaded(j.request(url), omitted)
+	key, stored := j.Cache.MarkPreloaded(j.request(url), omitted)
 	if !stored {
-		return fmt.Errorf("%s was fetched, but is not on disk: it holds a token, which is never stored, or --cache-size leaves no room for it", l.Name(url))
+		return fmt.Errorf("%s was fetched, but is not on disk: it holds a token, which is never stored, or --cache-size leaves no room for it", j.Keys.Name(url))
 	}
-	pins := j.Pin && !l.Store.Ledger.IsKept(key)
-	if pins && !l.Store.Ledger.Keep(key, j.PinLimitBytes) {
+	pins := j.Pin && !j.Cache.Store.Ledger.IsKept(key)
+	if pins && !j.Cache.Store.Ledger.Keep(key, j.PinLimitBytes) {
 		return fmt.Errorf("%w within %s; choose fewer --rungs, --unpin another title, or raise --pin-share or --cache-size", errNoRoomToPin, bytesize.Size(j.PinLimitBytes))
 	}
 	j.update(func(p *Progress) {

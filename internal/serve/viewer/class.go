@@ -6,6 +6,15 @@ import (
 	"github.com/nearhit/nearhit/agent"
 )
 
+// Rules say how viewers are named and grouped. They must not change once they are in use.
+type Rules struct {
+	Shadow         bool
+	Split          float64 // the share of viewers who get the policy
+	PlainAddresses bool
+	// These exempt the user agents that they match, or move them into a class. Each may be nil.
+	ExcludeAgents, TriedAgents, UntriedAgents, RecorderAgents *regexp.Regexp
+}
+
 var (
 	// triedAgents are those in which the tests play virtual hits: Chromium and Firefox on a computer, and GStreamer.
 	// Phones, TVs and other browsers add words of their own, and so do not match.

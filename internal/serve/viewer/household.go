@@ -25,16 +25,11 @@ const (
 // owns its connection, or else of one that has got exactly that far. The second can be wrong; such a connection is
 // a guest until the playback's older ones have shown that they take turns with it, and is split off if they repeat its segment.
 type Household struct {
-	Address, Group string // as logged
-	Class          agent.Class
-	// Substituted says that one of them has had a virtual hit.
-	Substituted atomic.Bool
-	// Limited says that one of them has been sent a highest bitrate by CMSD, which has to be lifted.
-	Limited atomic.Bool
+	client   *Client
+	audience uint64
+	id       string
 
-	id         string
-	hasSession bool // CMCD names the one playback
-	grew       func(playbacks int)
+	substituted, limited, unstorable atomic.Bool
 
 	mu      sync.Mutex
 	trails  []trail
@@ -79,7 +74,7 @@ func (t *trail) last() *mark { return &t.marks[len(t.marks)-1] }
 
 // stepsDown reports whether a request could replace the last one, which has not arrived, with a lower rung.
 func (t *trail) stepsDown(a *Ask) bool {
-	return a.PositionSec > 0 && !a.Live && a.isAt(t.lastSec) && a.Kbps < t.highestKbps && t.viewer.Unfinished.Load()
+	return a.PositionSec > 0 && !a.Live && a.isAt(t.lastSec) && a.Kbps < t.highestKbps && t.viewer.unfinished.Load()
 }
 
 func (m *mark) isOpen() bool { return m.line != nil && m.line.IsOpen() }
@@ -89,7 +84,7 @@ func (h *Household) Follow(a *Ask) (v *Viewer, unclear bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	var t *trail
-	if h.hasSession && len(h.trails) > 0 {
+	if h.client.key.session != 0 && len(h.trails) > 0 { // CMCD names the one playback
 		t = &h.trails[0]
 	} else if t = h.onKnownLine(a); t == nil {
 		t, unclear = h.onNewLine(a)
@@ -98,10 +93,10 @@ func (h *Household) Follow(a *Ask) (v *Viewer, unclear bool) {
 	if t.stepsDown(a) && len(t.marks) > 1 && (t.givenUp == nil || t.givenUp.IsOpen()) {
 		t.givenUp = t.marks[len(t.marks)-2].line
 	}
-	a.Continues = a.PositionSec > 0 && !a.Live && (a.isAt(m.nextSec) || (a.isAt(t.lastSec) && t.viewer.Unfinished.Load()))
+	a.Continues = a.PositionSec > 0 && !a.Live && (a.isAt(m.nextSec) || (a.isAt(t.lastSec) && t.viewer.unfinished.Load()))
 	t.lastSec, t.nextSec, t.seenAt, t.highestKbps = a.PositionSec, a.PositionSec+a.DurationSec, a.At, max(t.highestKbps, a.Kbps)
 	m.nextSec, m.highestKbps = t.nextSec, max(m.highestKbps, a.Kbps)
-	t.viewer.Unfinished.Store(true)
+	t.viewer.unfinished.Store(true)
 	return t.viewer, unclear || m.highestKbps < t.highestKbps
 }
 
@@ -151,9 +146,7 @@ func (h *Household) splitOffGuest(t *trail, a *Ask) {
 	for _, m := range t.marks {
 		t.highestKbps = max(t.highestKbps, m.highestKbps)
 	}
-	t.viewer.Lock()
-	t.viewer.State.LowerCeiling(t.highestKbps)
-	t.viewer.Unlock()
+	t.viewer.Track(func(state *agent.Viewer) { state.LowerCeiling(t.highestKbps) })
 	guest.guest = false
 	own := h.begin(a, guest)
 	own.lastSec, own.nextSec, own.highestKbps = lastSec, guest.nextSec, guest.highestKbps
@@ -167,7 +160,7 @@ func (h *Household) onNewLine(a *Ask) (t *trail, unclear bool) {
 		if math.Abs(other.nextSec-a.PositionSec) < 2.5*a.DurationSec && a.At.Sub(other.seenAt) < activeFor {
 			nearby++
 		}
-		retries := a.isAt(other.lastSec) && a.Line != nil && other.viewer.Unfinished.Load()
+		retries := a.isAt(other.lastSec) && a.Line != nil && other.viewer.unfinished.Load()
 		if closed || (!a.isAt(other.nextSec) && !retries) {
 			continue
 		}
@@ -195,6 +188,12 @@ func (h *Household) onNewLine(a *Ask) (t *trail, unclear bool) {
 	return t, unclear
 }
 
+func (h *Household) playbacks() int {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return len(h.trails)
+}
+
 func (h *Household) trailOf(v *Viewer) *trail {
 	i := 0
 	for h.trails[i].viewer != v {
@@ -205,6 +204,9 @@ func (h *Household) trailOf(v *Viewer) *trail {
 
 func (h *Household) addMark(t *trail, m mark) {
 	t.marks = append(t.marks, m)
+	if h.owners == nil {
+		h.owners = map[front.Line]*Viewer{}
+	}
 	if m.line != nil {
 		h.owners[m.line] = t.viewer
 	}
@@ -234,9 +236,8 @@ func (h *Household) begin(a *Ask, first mark) *trail {
 	if h.begun > 1 {
 		v.ID += "-" + strconv.Itoa(h.begun)
 	}
-	if h.trails = append(h.trails, trail{viewer: v, seenAt: a.At}); len(h.trails) > max(1, before) {
-		h.grew(len(h.trails))
-	}
+	h.trails = append(h.trails, trail{viewer: v, seenAt: a.At})
+	h.client.grow(len(h.trails) - before)
 	t := &h.trails[len(h.trails)-1]
 	h.addMark(t, first)
 	return t

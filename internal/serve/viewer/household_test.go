@@ -13,7 +13,7 @@ type line struct{ closed bool }
 
 func (l *line) IsOpen() bool { return !l.closed }
 
-func newHousehold() *Household { return NewRegistry("").Find(Client{}, 1, &Rules{Split: 1}) }
+func newHousehold() *Household { return NewRegistry("").Client(Device{}).Household(1) }
 
 // follow asks for a segment of 2 s, which arrives whole. on is nil behind a proxy.
 func follow(h *Household, on *line, number int, kbps float64, live bool) (*Viewer, bool) {
@@ -22,7 +22,7 @@ func follow(h *Household, on *line, number int, kbps float64, live bool) (*Viewe
 		a.Line = on
 	}
 	v, unclear := h.Follow(&a)
-	v.Unfinished.Store(false)
+	v.unfinished.Store(false)
 	return v, unclear
 }
 

@@ -1,73 +1,107 @@
 package viewer
 
 import (
-	"hash/maphash"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/nearhit/nearhit/internal/media/catalog"
 )
 
-// A listing is the renditions that every manifest of one name had when it was sent to one client.
-// Viewers on different plans can look like one client, so only what all of them were shown counts.
-type listing struct {
+// A Listing is a title's manifest as a client was last sent it. Its lists must not be changed.
+type Listing struct {
+	// Query is the one that the client sent. The title's own URL may hold another viewer's token.
+	Query        string
+	UnlistedKbps []float64 // the rungs that the edge left out
+
+	name     string
+	audience uint64
+	// identities are the renditions that every manifest of that name had.
+	// Viewers on different plans can look like one client, so only what all of them were shown counts.
 	identities []uint64
 	at         time.Time
 }
 
-func (r *Registry) listingKey(c Client, t *catalog.Title) playbackKey {
-	return playbackKey{r.keyOf(c), maphash.String(r.seed, t.Name)}
+// NoteManifest records that the client is being sent a title's manifest.
+func (c *Client) NoteManifest(t *catalog.Title, sent Listing, now time.Time) {
+	sent.Query, sent.name, sent.audience, sent.identities, sent.at = strings.Clone(sent.Query), t.Name, t.Audience, t.Identities(), now
+	c.grow(c.addListing(t.ID, sent))
 }
 
-// NoteListing records which renditions a client has been shown.
-func (r *Registry) NoteListing(c Client, t *catalog.Title, now time.Time) {
-	const forgottenAfter = 6 * time.Hour
-	key, identities := r.listingKey(c, t), t.Identities()
-	if old, ok := r.listings.Get(key); ok && now.Sub(old.at) < time.Minute && slices.Equal(old.identities, identities) {
-		return // a live player reloads every few seconds, and need not take the lock
+func (c *Client) addListing(titleID uint64, sent Listing) (growth int) {
+	const forgottenAfter, loadedTitles = 6 * time.Hour, 16
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if !slices.Contains(c.loaded, titleID) {
+		c.loaded = append([]uint64{titleID}, c.loaded[:min(len(c.loaded), loadedTitles-1)]...)
 	}
-	r.listingMu.Lock()
-	defer r.listingMu.Unlock()
-	if old, ok := r.listings.Get(key); ok && now.Sub(old.at) < forgottenAfter {
-		identities = slices.DeleteFunc(slices.Clone(old.identities), func(id uint64) bool {
-			_, listed := slices.BinarySearch(t.Identities(), id)
-			return !listed
-		})
+	for _, old := range c.listings {
+		if old.name == sent.name && sent.at.Sub(old.at) < forgottenAfter && !slices.Equal(old.identities, sent.identities) {
+			sent.identities = slices.DeleteFunc(slices.Clone(sent.identities), func(id uint64) bool {
+				_, listed := slices.BinarySearch(old.identities, id)
+				return !listed
+			})
+		}
 	}
-	r.listings.Add(key, listing{identities, now}, 1)
+	before := weigh(c.listings)
+	c.listings = slices.DeleteFunc(c.listings, func(old Listing) bool { return old.audience == sent.audience })
+	c.listings = append(c.listings[max(0, len(c.listings)+1-maxTitles):], sent)
+	return weigh(c.listings) - before
+}
+
+// sessionless returns the client's record without CMCD, or nil. A player that the MPD asks for CMCD sends none for the MPD.
+func (c *Client) sessionless() *Client {
+	key := c.key
+	key.session = 0
+	if other, _ := c.registry.clients.Get(key); key != c.key {
+		return other
+	}
+	return nil
+}
+
+// Loaded returns the IDs of the titles whose manifests the client has fetched lately.
+func (c *Client) Loaded() []uint64 {
+	c.mu.Lock()
+	loaded := c.loaded
+	c.mu.Unlock()
+	if other := c.sessionless(); loaded == nil && other != nil {
+		return other.Loaded()
+	}
+	return loaded
+}
+
+// latest returns the newest listing that matches.
+func (c *Client) latest(matches func(*Listing) bool) (found Listing, ok bool) {
+	c.mu.Lock()
+	for i := len(c.listings) - 1; i >= 0 && !ok; i-- {
+		if ok = matches(&c.listings[i]); ok {
+			found = c.listings[i]
+		}
+	}
+	c.mu.Unlock()
+	if other := c.sessionless(); !ok && other != nil {
+		return other.latest(matches)
+	}
+	return found, ok
+}
+
+// Listing returns the zero value if the client has not been sent the title's manifest.
+func (c *Client) Listing(t *catalog.Title) Listing {
+	found, _ := c.latest(func(l *Listing) bool { return l.audience == t.Audience })
+	return found
 }
 
 // Lists reports whether a rendition is in the client's own manifest. Where that is unknown, only a manifest for all counts.
-func (r *Registry) Lists(c Client, rendition *catalog.Rendition) bool {
-	t := rendition.Set.Title
-	key := r.listingKey(c, t)
-	own, ok := r.listings.Get(key)
-	if !ok {
-		key.session = 0 // as in Loaded
-		own, ok = r.listings.Get(key)
+func (c *Client) Lists(r *catalog.Rendition) bool {
+	if own, ok := c.latest(func(l *Listing) bool { return l.name == r.Set.Title.Name }); ok {
+		return slices.Contains(own.identities, r.Identity())
 	}
-	if !ok {
-		return !t.Personal
-	}
-	return slices.Contains(own.identities, rendition.Identity())
+	return !r.Set.Title.Personal
 }
 
-// NoteUnlisted records which bitrates the edge has left out of the manifest that a client has just been sent.
-func (r *Registry) NoteUnlisted(c Client, audience uint64, kbps []float64) {
-	if key := (playbackKey{r.keyOf(c), audience}); len(kbps) > 0 {
-		r.unlisted.Add(key, kbps, 1)
-	} else if _, noted := r.unlisted.Get(key); noted {
-		r.unlisted.Remove(key)
+func weigh(listings []Listing) (weight int) {
+	for i := range listings {
+		weight += 1 + len(listings[i].Query)/bytesPerWeight
 	}
-}
-
-// Unlisted returns them. The list must not be changed.
-func (r *Registry) Unlisted(c Client, audience uint64) []float64 {
-	key := playbackKey{r.keyOf(c), audience}
-	kbps, ok := r.unlisted.Get(key)
-	key.session = 0
-	if !ok { // as in Loaded
-		kbps, _ = r.unlisted.Get(key)
-	}
-	return kbps
+	return weight
 }

@@ -1,76 +1,122 @@
 package viewer
 
 import (
+	"cmp"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
-	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/decide/predict"
-	"github.com/nearhit/nearhit/internal/media/splice"
 	"github.com/nearhit/nearhit/internal/serve/front"
 )
 
-// A Viewer is one playback of one title. The fields after the mutex need it.
+// A Viewer is one playback of one title.
 type Viewer struct {
 	ID string // as logged
 	*Household
-	// Unfinished says that its last segment has not arrived whole, so that the player may ask for it again.
-	Unfinished atomic.Bool
+	// CountedIn belongs to decisions.Board, for its count of those who are watching.
+	CountedIn atomic.Int64
 
-	sync.Mutex
-	State               agent.Viewer
-	Requests            int
-	Awaited             front.Connection // of its last response, until that has arrived
-	SentAt              time.Time        // of that response
-	History             *predict.History // nil until it is needed
-	FirstKbps, LastKbps float64          // as requested
-	Unfetchable         []float64        // the bitrates that were fetched in vain in its name
-	CountedIn           int64            // for the count of those who are watching
-	SightedAt           time.Time        // by the series prefetcher
+	// unfinished says that its last segment has not arrived whole, so that the player may ask for it again.
+	unfinished  atomic.Bool
+	unfetchable atomic.Pointer[[]float64]
+
+	mu                  sync.Mutex
+	state               agent.Viewer
+	requests            int
+	awaited             front.Connection // of its last response, until that has arrived
+	sentAt              time.Time        // of that response
+	history             *predict.History // nil until it is needed
+	firstKbps, lastKbps float64          // as requested
+	sightedAt           time.Time
 }
 
-// An Answer is which bytes a viewer was sent for an object.
-type Answer struct {
-	Key  store.Key
-	Init *splice.Init // whose parameter sets were put in, or nil
-
-	// These are set unless it was the requested rendition. URL is empty for a transcoded segment, which no stored object holds.
-	Kbps    float64
-	URL     string
-	Version store.Version
+// Track runs a step of the decision core. Of the viewer's other methods, that may call only Fetchable.
+func (v *Viewer) Track(step func(*agent.Viewer)) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	step(&v.state)
 }
 
-// IsVirtual reports whether the bytes were not the requested rendition's.
-func (a *Answer) IsVirtual() bool { return a.Kbps > 0 }
-
-// Remember notes an answer, so that a range can continue it.
-func (h *Household) Remember(a Answer) {
-	const keptForEach = 8
-	if a.IsVirtual() {
-		h.Substituted.Store(true)
-	}
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if kept := keptForEach * max(1, len(h.trails)); len(h.answers) >= 2*kept {
-		h.answers = slices.Delete(h.answers, 0, len(h.answers)-kept)
-	}
-	h.answers = append(h.answers, a)
+// NoteRequest returns the request's number and, if the last response may still be on its way, its connection and when it was sent.
+func (v *Viewer) NoteRequest(kbps float64) (number int, awaited front.Connection, sentAt time.Time) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.requests++
+	v.firstKbps, v.lastKbps = cmp.Or(v.firstKbps, kbps), kbps
+	return v.requests, v.awaited, v.sentAt
 }
 
-// Recall returns the last answer for an object. A range does not show which of the
-// household's viewers sent it, so certain is false if the object was answered in two ways.
-func (h *Household) Recall(key store.Key) (last Answer, found, certain bool) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	certain = true
-	for _, a := range h.answers {
-		if a.Key == key {
-			certain = certain && (!found || a == last)
-			last, found = a, true
-		}
+// NoteSent records that a response has been handed to a connection.
+func (v *Viewer) NoteSent(on front.Connection, now time.Time) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.awaited, v.sentAt = on, now
+}
+
+// NoteEnd records how the response to a request ended.
+func (v *Viewer) NoteEnd(number int, complete bool) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.awaited = nil; number == v.requests {
+		v.unfinished.Store(!complete)
 	}
-	return last, found, certain
+}
+
+// RequestedKbps returns the bitrates of its first and its last request.
+func (v *Viewer) RequestedKbps() (first, last float64) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.firstKbps, v.lastKbps
+}
+
+// NoteUnfetchable records that a rung was fetched in vain in its name.
+func (v *Viewer) NoteUnfetchable(kbps float64) {
+	all := []float64{kbps}
+	if old := v.unfetchable.Load(); old != nil {
+		all = append(all, *old...)
+	}
+	v.unfetchable.Store(&all)
+}
+
+// Fetchable reports false for such a rung.
+func (v *Viewer) Fetchable(kbps float64) bool {
+	failed := v.unfetchable.Load()
+	return failed == nil || !slices.Contains(*failed, kbps)
+}
+
+// NoteDelivery adds a segment to what predictions are made from.
+func (v *Viewer) NoteDelivery(d predict.Delivery, radio *predict.Radio) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.history == nil {
+		v.history = &predict.History{}
+	}
+	v.history.Radio = radio
+	v.history.Add(d)
+}
+
+// Predict returns the rung that it will ask for after the request with that number, which is same without a model.
+// It reports false if the viewer has asked again already.
+func (v *Viewer) Predict(after int, model predict.Model, ladderKbps []float64, same int) (rung int, ok bool) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if model == nil || v.history == nil || v.requests != after {
+		return same, v.requests == after
+	}
+	return model.Best(v.history.Rows(ladderKbps)), true
+}
+
+// SightingIsDue is to be asked at every segment. It reports true for the third of a playback, and then once a minute.
+func (v *Viewer) SightingIsDue(now time.Time) bool {
+	const settled, every = 3, time.Minute
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	due := v.requests >= settled && now.Sub(v.sightedAt) >= every
+	if due {
+		v.sightedAt = now
+	}
+	return due
 }

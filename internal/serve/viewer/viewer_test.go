@@ -5,8 +5,10 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/nearhit/nearhit/internal/cache/store"
+	"github.com/nearhit/nearhit/internal/media/catalog"
 )
 
 func TestRecallIsCertainOnlyOfOneAnswer(t *testing.T) {
@@ -15,11 +17,11 @@ func TestRecallIsCertainOnlyOfOneAnswer(t *testing.T) {
 	v.Remember(Answer{Key: a})
 	v.Remember(Answer{Key: b})
 	v.Remember(Answer{Key: a})
-	if _, found, certain := v.Recall(a); !found || !certain || v.Substituted.Load() {
+	if _, found, certain := v.Recall(a); !found || !certain || v.Substituted() {
 		t.Errorf("two equal answers: found %t, certain %t", found, certain)
 	}
 	v.Remember(Answer{Key: a, Kbps: 100, URL: "other"})
-	if last, _, certain := v.Recall(a); certain || !last.IsVirtual() || !v.Substituted.Load() {
+	if last, _, certain := v.Recall(a); certain || !last.IsVirtual() || !v.Substituted() {
 		t.Errorf("two different answers: %+v, certain %t", last, certain)
 	}
 	for range 16 {
@@ -31,21 +33,50 @@ func TestRecallIsCertainOnlyOfOneAnswer(t *testing.T) {
 }
 
 func TestNamesDependOnTheSaltAndHideTheAddress(t *testing.T) {
-	client, rules := Client{Address: netip.MustParseAddr("192.0.2.7"), UserAgent: "player"}, &Rules{Split: 1}
-	first, restarted, other := NewRegistry("a").Find(client, 1, rules), NewRegistry("a").Find(client, 1, rules), NewRegistry("b").Find(client, 1, rules)
-	if first.id != restarted.id || first.id == other.id || first.Address == other.Address || strings.Contains(first.Address, "192.") {
-		t.Errorf("got %s at %s, then %s, and elsewhere %s at %s", first.id, first.Address, restarted.id, other.id, other.Address)
+	names := func(salt string) (id, address string) {
+		c := NewRegistry(salt).Client(Device{Address: netip.MustParseAddr("192.0.2.7"), UserAgent: "player"})
+		return c.Household(1).id, c.Standing(&Rules{Split: 1}).Address
+	}
+	id, address := names("a")
+	restartedID, _ := names("a")
+	if otherID, otherAddress := names("b"); id != restartedID || id == otherID || address == otherAddress || strings.Contains(address, "192.") {
+		t.Errorf("got %s at %s, then %s, and elsewhere %s at %s", id, address, restartedID, otherID, otherAddress)
 	}
 }
 
 func TestManifestWithoutCMCDCountsForTheSessionThatFollows(t *testing.T) {
-	r, client := NewRegistry(""), Client{UserAgent: "player"}
-	r.NoteLoaded(client, 7)
-	client.SessionID = "s"
-	if got := r.Loaded(client); !slices.Equal(got, []uint64{7}) {
-		t.Errorf("got %v", got)
+	r, title := NewRegistry(""), &catalog.Title{ID: 7, Audience: 8}
+	r.Client(Device{UserAgent: "player"}).NoteManifest(title, Listing{Query: "a=b"}, time.Now())
+	session := r.Client(Device{UserAgent: "player", SessionID: "s"})
+	if got := session.Loaded(); !slices.Equal(got, []uint64{7}) || session.Listing(title).Query != "a=b" {
+		t.Errorf("got %v and %+v", got, session.Listing(title))
 	}
-	if got := r.Loaded(Client{UserAgent: "another"}); got != nil {
+	if got := r.Client(Device{UserAgent: "another"}).Loaded(); got != nil {
 		t.Errorf("another player has loaded %v", got)
+	}
+}
+
+func TestClientThatWatchesEverythingStaysBounded(t *testing.T) {
+	c := NewRegistry("").Client(Device{})
+	for id := range uint64(3 * maxTitles) {
+		c.NoteManifest(&catalog.Title{ID: id, Audience: id}, Listing{}, time.Now())
+		c.Household(id).Follow(&Ask{DurationSec: 2})
+	}
+	if len(c.households) != maxTitles || len(c.listings) != maxTitles || c.weight.Load() != 2*maxTitles {
+		t.Errorf("%d households and %d listings weigh %d", len(c.households), len(c.listings), c.weight.Load())
+	}
+}
+
+func TestViewerIsSightedAtItsThirdSegmentAndThenOnceAMinute(t *testing.T) {
+	v, start := &Viewer{}, time.Now()
+	var sightedSec []int
+	for sec := 0; sec < 150; sec += 10 {
+		v.NoteRequest(100)
+		if v.SightingIsDue(start.Add(time.Duration(sec) * time.Second)) {
+			sightedSec = append(sightedSec, sec)
+		}
+	}
+	if !slices.Equal(sightedSec, []int{20, 80, 140}) {
+		t.Errorf("got %v", sightedSec)
 	}
 }

@@ -20,7 +20,10 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/internal/decide/decisions"
+	"github.com/nearhit/nearhit/internal/lab/logged"
 	"github.com/nearhit/nearhit/internal/lab/synth"
+	"github.com/nearhit/nearhit/internal/lab/training"
+	"github.com/nearhit/nearhit/internal/serve/admin"
 	"github.com/nearhit/nearhit/internal/test/edgetest"
 )
 
@@ -176,7 +179,7 @@ func TestKillUnderLoad(t *testing.T) {
 func TestServeExportRetrainAndSwapUnderLoad(t *testing.T) {
 	t.Parallel()
 	c, dir := &crowd{catalogue: smallTitles(), pause: 20 * time.Millisecond}, t.TempDir()
-	c.catalogue.Segments = []int{3000, 3000}
+	c.catalogue.Segments = []int{1500, 1500}
 	in := func(line string) *exec.Cmd {
 		words := strings.Fields(strings.ReplaceAll(line, "@", dir+"/"))
 		return command(t, words[0], words[1:]...)
@@ -187,7 +190,12 @@ func TestServeExportRetrainAndSwapUnderLoad(t *testing.T) {
 	p := serve(t, "--tried-agent", "^", "--origin", edgetest.NewOrigin(t, c.catalogue).URL, "--data", dir+"/data", "--cache-size", "60MB",
 		"--model", dir+"/models/policy.json", "--regressors", dir+"/models")
 	c.during(t, p.url, 60, func() {
-		c.more(t, 5000)
+		// How often a hit follows a miss depends on the machine's pace, so the log itself says when there are enough.
+		edgetest.Eventually(t, "enough hits beside misses", func() bool {
+			c.more(t, 2000)
+			playbacks, err := logged.Read(t.Context(), admin.Client{Address: p.admin}, func() {})
+			return err == nil && training.CheckPairs(training.LoggedPairs(playbacks)) == nil
+		})
 		contains(t, output(t, in("nearhit-train throughput --data @data --out @models --rows @rows")), "hit_given_miss")
 		contains(t, output(t, in("nearhit traces export --data @data --out @mine --backhaul-mbps 3 --cache-size 60MB")), "2 titles")
 	})

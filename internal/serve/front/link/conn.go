@@ -32,6 +32,10 @@ type Conn struct {
 	tracker    *Tracker
 	nextListed *Conn // belongs to the tracker
 
+	// telling is held while receipts are told, so that a request finds those before it scored. It is taken before mu.
+	telling sync.Mutex
+	ended   []ended // needs telling
+
 	mu      sync.Mutex // guards what follows
 	awaited []awaited  // in the order in which they were sent
 	mark    mark
@@ -138,10 +142,13 @@ func (c *Conn) Abort() {
 }
 
 // Close ends the connection. The socket stays until a delivery that is awaited has ended.
-func (c *Conn) Close() error {
+func (c *Conn) Close() (err error) {
 	defer c.Leave()
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.settle(func() { err = c.close() })
+	return err
+}
+
+func (c *Conn) close() error {
 	if c.closed {
 		return nil
 	}

@@ -18,6 +18,28 @@ type awaited struct {
 	sentAt   time.Time
 }
 
+// An ended is a response whose receipt has yet to be told.
+type ended struct {
+	receipt front.Receipt
+	end     front.End
+}
+
+// settle runs step under the lock, and then, without that, tells the receipts of the responses that it has ended.
+func (c *Conn) settle(step func()) {
+	c.telling.Lock()
+	defer c.telling.Unlock()
+	c.ended = c.ended[:0]
+	func() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		step()
+	}()
+	defer clear(c.ended)
+	for _, e := range c.ended {
+		e.receipt.Delivered(e.end)
+	}
+}
+
 // A mark is a moment from which the connection is busy until the awaited responses have
 // been acknowledged. The kernel sums the time that it is busy, so the moment of
 // each acknowledgement can be worked out later.
@@ -44,28 +66,23 @@ func (c *Conn) info() (tcpInfo, bool) {
 }
 
 // Begin must be called for each request of HTTP/1. It ends the delivery before, and returns the round trip, or 0.
-func (c *Conn) Begin(now time.Time) time.Duration {
+func (c *Conn) Begin(now time.Time) (roundTrip time.Duration) {
 	c.Work()
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.judge(now, true).RoundTrip
+	c.settle(func() { roundTrip = c.judge(now, true).RoundTrip })
+	return roundTrip
 }
 
 // Resume must be called when sending goes on after a wait for something other than the viewer.
 func (c *Conn) Resume() { c.Begin(time.Now()) }
 
 // Await tells r when all that has been sent has arrived.
-func (c *Conn) Await(r front.Receipt, now time.Time) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.await(r, now)
-}
+func (c *Conn) Await(r front.Receipt, now time.Time) { c.settle(func() { c.await(r, now) }) }
 
 func (c *Conn) await(r front.Receipt, now time.Time) {
 	if !c.mark.known || c.closed {
 		// A write that had to wait for room ran at the viewer's pace. One that did not says nothing.
 		const waited = 50 * time.Millisecond
-		r.Delivered(front.End{At: now, Complete: true, Measured: now.Sub(c.mark.at) > waited})
+		c.ended = append(c.ended, ended{r, front.End{At: now, Complete: true, Measured: now.Sub(c.mark.at) > waited}})
 		return
 	}
 	c.awaited, c.mark.progressAt = append(c.awaited, awaited{r, c.socket.sentBytes.Load(), now}), now
@@ -76,11 +93,7 @@ func (c *Conn) await(r front.Receipt, now time.Time) {
 }
 
 // Check ends the awaited deliveries that have arrived or failed. Any goroutine may call it.
-func (c *Conn) Check(now time.Time) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.check(now, false)
-}
+func (c *Conn) Check(now time.Time) { c.settle(func() { c.check(now, false) }) }
 
 func (c *Conn) check(now time.Time, force bool) {
 	if len(c.awaited) > 0 {
@@ -89,12 +102,13 @@ func (c *Conn) check(now time.Time, force bool) {
 }
 
 // judge ends the deliveries that have arrived or failed or, if force is set, all. It moves the mark to now.
+// It must be the first in its step to end any.
 func (c *Conn) judge(now time.Time, force bool) tcpInfo {
 	info, known := c.info()
 	if info.AckedBytes > c.mark.info.AckedBytes {
 		c.mark.progressAt = now
 	}
-	failed, ended := !known || info.Closed || now.Sub(c.mark.progressAt) > c.socket.timeout, 0
+	failed := !known || info.Closed || now.Sub(c.mark.progressAt) > c.socket.timeout
 	for _, a := range c.awaited {
 		end := front.End{At: now, Complete: !failed} // if it is forced, the next request is pipelined
 		if known && info.AckedBytes >= a.endBytes {
@@ -105,10 +119,9 @@ func (c *Conn) judge(now time.Time, force bool) tcpInfo {
 		if end.At.Before(a.sentAt) {
 			end.At = a.sentAt
 		}
-		a.receipt.Delivered(end)
-		ended++
+		c.ended = append(c.ended, ended{a.receipt, end})
 	}
-	c.awaited, c.mark.at, c.mark.info, c.mark.known = slices.Delete(c.awaited, 0, ended), now, info, known
+	c.awaited, c.mark.at, c.mark.info, c.mark.known = slices.Delete(c.awaited, 0, len(c.ended)), now, info, known
 	if c.closed && len(c.awaited) == 0 {
 		_ = c.socket.Close()
 	}
@@ -128,13 +141,13 @@ func (t *Tracker) add(c *Conn) {
 func (t *Tracker) Poll(final bool) {
 	for next := t.last.Swap(nil); next != nil; {
 		c := next
-		c.mu.Lock()
-		next, c.nextListed = c.nextListed, nil
-		c.check(time.Now(), final) // it marks the time, which has moved on in a long list
-		c.listed = len(c.awaited) > 0
-		if c.listed {
-			t.add(c)
-		}
-		c.mu.Unlock()
+		c.settle(func() {
+			next, c.nextListed = c.nextListed, nil
+			c.check(time.Now(), final) // it marks the time, which has moved on in a long list
+			c.listed = len(c.awaited) > 0
+			if c.listed {
+				t.add(c)
+			}
+		})
 	}
 }

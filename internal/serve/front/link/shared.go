@@ -41,10 +41,9 @@ func (c *Conn) Share() *Shared {
 }
 
 // Begin must be called for each request. It returns the round trip, or 0.
-func (s *Shared) Begin(now time.Time) time.Duration {
-	s.Link.mu.Lock()
-	defer s.Link.mu.Unlock()
-	return s.Link.judge(now, false).RoundTrip
+func (s *Shared) Begin(now time.Time) (roundTrip time.Duration) {
+	s.Link.settle(func() { roundTrip = s.Link.judge(now, false).RoundTrip })
+	return roundTrip
 }
 
 // Check implements front.Connection.
@@ -128,19 +127,19 @@ func (s *Shared) sendFrames(frames *[]byte, receipts []front.Receipt, err error)
 	} else if len(receipts) == 0 {
 		return nil
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	now := time.Now()
-	if c.mark.known {
-		c.judge(now, false)
-	}
-	for _, r := range receipts {
-		if err != nil {
-			r.Delivered(front.End{At: now})
-		} else {
-			c.await(r, now)
+	c.settle(func() {
+		now := time.Now()
+		if c.mark.known {
+			c.judge(now, false)
 		}
-	}
+		for _, r := range receipts {
+			if err != nil {
+				c.ended = append(c.ended, ended{r, front.End{At: now}})
+			} else {
+				c.await(r, now)
+			}
+		}
+	})
 	return err
 }
 

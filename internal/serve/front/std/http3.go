@@ -101,6 +101,7 @@ type quicConn struct {
 	conn *quic.Conn
 	seat link.Seat
 
+	telling  sync.Mutex // as in link.Conn
 	mu       sync.Mutex
 	requests int
 	awaited  []arrival
@@ -151,18 +152,18 @@ func (c *quicConn) Check(now time.Time) { c.deliver(time.Now(), now) }
 
 // deliver ends the deliveries that are due by a time.
 func (c *quicConn) deliver(now, dueBy time.Time) {
+	c.telling.Lock()
+	defer c.telling.Unlock()
 	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.awaited = slices.DeleteFunc(c.awaited, func(a arrival) bool {
-		if a.at.After(dueBy) {
-			return false
+	isDue := func(a arrival) bool { return !a.at.After(dueBy) }
+	all := c.awaited
+	c.awaited = slices.DeleteFunc(slices.Clone(all), isDue)
+	c.mu.Unlock()
+	for _, a := range all {
+		if isDue(a) {
+			a.receipt.Delivered(front.End{At: now.Add(min(0, a.at.Sub(now))), Complete: true, Measured: true})
 		}
-		if a.at.After(now) {
-			a.at = now
-		}
-		a.receipt.Delivered(front.End{At: a.at, Complete: true, Measured: true})
-		return true
-	})
+	}
 }
 
 // Dismiss leaves time to send the last packets again, for nothing is sent after a close.

@@ -2,6 +2,7 @@ package library
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -10,24 +11,16 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nearhit/nearhit/internal/base/survive"
+	"github.com/nearhit/nearhit/internal/base/lru"
+	"github.com/nearhit/nearhit/internal/base/task"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/origin"
 	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/media/catalog"
+	"github.com/nearhit/nearhit/internal/media/manifest"
 	"github.com/nearhit/nearhit/internal/media/splice"
 )
-
-// An inquiry is a small question to the origin, whose answer a virtual hit needs. Requests share it, and wait for it only briefly.
-type inquiry struct {
-	startedAt time.Time
-	done      chan struct{}
-	// These are set when done is closed.
-	yes, answered bool
-	// grantedAt is when an earlier inquiry into the same thing was last answered with yes.
-	grantedAt time.Time
-}
 
 const (
 	inquiryPatience = time.Second // from its start
@@ -36,81 +29,71 @@ const (
 	retryAfter             = 5 * time.Second
 )
 
-func (q *inquiry) finished() bool {
-	select {
-	case <-q.done:
-		return true
-	default:
-		return false
-	}
+// Inquiries are small questions to the origin, whose answers a virtual hit needs. Requests share them, and wait for them only briefly.
+type Inquiries struct {
+	cache  *cache.Cache
+	shapes *Shapes
+	tasks  *task.Group
+	// asked holds when each was last answered with yes, or the zero time after a no.
+	asked *lru.Table[store.Key, *task.Shared[time.Time]]
 }
 
-// inquire reports whether the answer to a question is known to be yes. ask runs in a goroutine of its own.
-func (l *Library) inquire(question string, waits bool, ask func() (yes bool, err error)) bool {
-	key, grantedAt := store.KeyOf(question), time.Time{}
-	if q, ok := l.inquiries.Get(key); ok && q.finished() {
-		if age := time.Since(q.startedAt); age > renewAfter || (!q.answered && age > retryAfter) {
-			grantedAt = q.lastGrant()
-			l.inquiries.Remove(key)
-		}
+// NewInquiries returns those that are asked through c.
+func NewInquiries(c *cache.Cache, shapes *Shapes, tasks *task.Group) *Inquiries {
+	const maxInquiries = 50_000
+	return &Inquiries{c, shapes, tasks, lru.New[store.Key, *task.Shared[time.Time]](maxInquiries, nil)}
+}
+
+// inquire reports whether the answer to a question is known to be yes.
+func (q *Inquiries) inquire(question string, waits bool, ask func(context.Context) (yes bool, err error)) bool {
+	outdated := func(a *task.Attempt[time.Time]) bool {
+		_, err := a.Result()
+		return (err == nil && time.Since(a.StartedAt) > renewAfter) || a.FailedBefore(retryAfter)
 	}
-	q := l.inquiries.GetOrAdd(key, func() *inquiry {
-		q := &inquiry{startedAt: time.Now(), done: make(chan struct{}), grantedAt: grantedAt}
-		go func() {
-			defer close(q.done)
-			_ = survive.Run(l.Logger, "asking the origin about a rendition", func() {
-				yes, err := ask()
-				q.yes, q.answered = yes, err == nil
-			})
-		}()
-		return q
+	attempt := q.asked.GetOrAdd(store.KeyOf(question), func() *task.Shared[time.Time] { return &task.Shared[time.Time]{} }).Join(outdated, func(before time.Time) *task.Attempt[time.Time] {
+		return task.Start(q.tasks, "asking the origin about a rendition", before, func(ctx context.Context) (time.Time, error) {
+			askedAt := time.Now()
+			if yes, err := ask(ctx); !yes {
+				return time.Time{}, err
+			}
+			return askedAt, nil
+		})
 	})
-	if waits && !q.finished() {
-		select {
-		case <-q.done:
-		case <-time.After(time.Until(q.startedAt.Add(inquiryPatience))):
-		}
+	if waits {
+		_, _ = attempt.Await(inquiryPatience)
 	}
-	if q.finished() {
-		return time.Since(q.lastGrant()) < grantHolds
-	}
-	return time.Since(q.grantedAt) < grantHolds
-}
-
-// lastGrant is for an inquiry that has finished.
-func (q *inquiry) lastGrant() time.Time {
-	switch {
-	case !q.answered:
-		return q.grantedAt
-	case q.yes:
-		return q.startedAt
-	}
-	return time.Time{}
+	grantedAt, _ := attempt.Result()
+	return time.Since(grantedAt) < grantHolds
 }
 
 // askRange asks the origin itself for a part of an object.
-func (l *Library) askRange(viewer Credentials, url string, first, last int64) (*cache.Entry, error) {
+func (q *Inquiries) askRange(ctx context.Context, viewer Credentials, url string, first, last int64) (*cache.Entry, error) {
 	viewer.Header = append(slices.Clip(viewer.Header), httpcache.Header{{Name: "Range", Value: fmt.Sprintf("bytes=%d-%d", first, last)}, {Name: "Accept-Encoding", Value: "identity"}}...)
-	return l.Cache.Forward(http.MethodGet, l.RequestAs(viewer, url), nil)
+	return q.cache.Forward(ctx, http.MethodGet, viewer.Request(url), nil)
+}
+
+// isPageInstead reports whether a request for a range got a whole web page, as from a login.
+func isPageInstead(r *httpcache.Response) bool {
+	return r.Status == http.StatusOK && strings.Contains(strings.ToLower(r.Header.Get("Content-Type")), "html")
 }
 
 // Grants reports whether the origin gives m's rendition to a viewer, which it finds out by asking for one byte in the viewer's name.
-func (l *Library) Grants(viewer Credentials, viewerID string, m *catalog.Match, waits bool) bool {
+func (q *Inquiries) Grants(viewer Credentials, viewerID string, m *catalog.Match, waits bool) bool {
 	urls := []string{m.URL()}
 	if m.PlaylistURL != "" {
 		urls = append(urls, catalog.WithQuery(m.PlaylistURL, m.Query))
 	}
 	question := fmt.Sprint("grants", viewerID, viewer.Header.Credentials(), viewer.tokens, m.Set.Title.ID, m.Set.Name, m.Rung, m.Query)
-	return l.inquire(question, waits, func() (bool, error) {
+	return q.inquire(question, waits, func(ctx context.Context) (bool, error) {
 		for _, url := range urls {
-			e, err := l.askRange(viewer, url, 0, 0)
+			e, err := q.askRange(ctx, viewer, url, 0, 0)
 			if err != nil {
 				return false, err
 			}
 			e.Close()
 			if e.Response.Status >= http.StatusInternalServerError {
 				return false, errors.New("the origin fails")
-			} else if e.Response.Status >= http.StatusMultipleChoices {
+			} else if e.Response.Status >= http.StatusMultipleChoices || isPageInstead(e.Response) {
 				return false, nil
 			}
 		}
@@ -119,33 +102,36 @@ func (l *Library) Grants(viewer Credentials, viewerID string, m *catalog.Match, 
 }
 
 // OriginAnswers reports whether the origin of a URL has lately answered, and within a second.
-func (l *Library) OriginAnswers(viewer Credentials, url string) bool {
-	return !l.Origins.Down(url) && l.inquire("answers"+l.Origins.Base(url), true, func() (bool, error) {
-		e, err := l.askRange(viewer, url, 0, 0)
+func (q *Inquiries) OriginAnswers(viewer Credentials, url string) bool {
+	return !q.cache.Origins.Down(url) && q.inquire("answers"+q.cache.Origins.Base(url), true, func(ctx context.Context) (bool, error) {
+		e, err := q.askRange(ctx, viewer, url, 0, 0)
 		if err == nil {
 			e.Close()
 		}
-		return err == nil && !origin.IsFailure(e.Response.Status), nil
+		return err == nil && !origin.IsFailure(e.Response.Status) && !isPageInstead(e.Response), nil
 	})
 }
 
 // Sample tells the catalog what the start of a segment says of its rendition. If that
 // segment is not stored, it asks the origin for its first bytes, and may return before they have come.
-func (l *Library) Sample(viewer Credentials, m catalog.Match, init *splice.Init, waits bool) {
-	if e := l.Cache.Peek(l.RequestAs(viewer, m.URL())); e != nil {
+func (q *Inquiries) Sample(viewer Credentials, m catalog.Match, init *splice.Init, waits bool) {
+	if e := q.cache.Peek(viewer.Request(m.URL())); e != nil {
 		defer e.Close()
 		if e.Response.Status == http.StatusOK {
-			l.ShapeOf(e, init, false).Tell(&m)
+			q.shapes.Tell(&m, q.shapes.Of(&m, e, init, false))
 		}
 		return
 	}
 	path, _, _ := strings.Cut(m.Set.Title.URL, "?")
-	l.inquire(fmt.Sprint("sample", path, m.Set.Name, m.Identity(), m.Segment.Discontinuity), waits, func() (bool, error) {
-		head := &remoteHead{ask: func(first, last int64) (*cache.Entry, error) { return l.askRange(viewer, m.URL(), first, last) }}
+	q.inquire(fmt.Sprint("sample", path, m.Set.Name, m.Identity(), m.Segment.Discontinuity), waits, func(ctx context.Context) (bool, error) {
+		head := &remoteHead{ask: func(first, last int64) (*cache.Entry, error) { return q.askRange(ctx, viewer, m.URL(), first, last) }}
 		if err := head.grow(); err != nil {
 			return false, err
 		}
-		readShape(&head.response, head, -1, init, init == nil).Tell(&m)
+		if manifest.IsPage(head.data, head.response.Header.Get("Content-Type")) {
+			return false, errPage
+		}
+		q.shapes.Tell(&m, readShape(&head.response, head, -1, init, init == nil))
 		return true, nil
 	})
 }

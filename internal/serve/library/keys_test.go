@@ -12,13 +12,13 @@ func TestKeyLeavesOutTokensAndCredentialsPutThemBack(t *testing.T) {
 		t.Fatal(err)
 	}
 	origins, _ := origin.NewClient(routes, origin.Options{})
-	l := New(Config{Origins: origins, IgnoredParameters: []string{"token"}})
-	if got := l.Key("http://second/a.ts?token=1&v=2&CMCD=x"); got != "http://first/a.ts?v=2" {
+	l := NewKeys(origins, []string{"token"})
+	if got := l.Of("http://second/a.ts?token=1&v=2&CMCD=x"); got != "http://first/a.ts?v=2" {
 		t.Errorf("the key is %s", got)
 	}
 	viewer := l.CredentialsOf("http://first/a.ts?v=2&token=mine", nil)
 	for key, address := range map[string]string{"http://first/b.ts": "http://first/b.ts?token=mine", "http://first/b.ts?v=3": "http://first/b.ts?v=3&token=mine"} {
-		if r := l.RequestAs(viewer, key); r.Address != address || r.URL != key {
+		if r := viewer.Request(key); r.Address != address || r.URL != key {
 			t.Errorf("%s is asked for as %s, and stored as %s", key, r.Address, r.URL)
 		}
 	}

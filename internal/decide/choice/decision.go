@@ -1,0 +1,139 @@
+package choice
+
+import (
+	"slices"
+
+	"github.com/nearhit/nearhit/agent"
+)
+
+// Holdings say where the rungs of one segment are to be had, from memory alone.
+type Holdings interface {
+	// Offer reports false unless the source has the rung, and this viewer may have it from there.
+	// It sets the offer's key, its size if that is known, and whether it is arriving.
+	Offer(rung int, source agent.Source) (agent.Offer, bool)
+	// CachedAhead is as in agent.Rung.
+	CachedAhead(rung int) uint8
+}
+
+// An Origin is how the origin is doing, as far as one request knows.
+type Origin uint8
+
+// The states of an origin, from the best to the worst.
+const (
+	Healthy Origin = iota
+	Down           // it has failed other requests
+	Late           // with the first byte for this one
+	Failed         // this one
+)
+
+// A Decision is one request on its way through the decision core. It can be reused.
+// Its caller fills in Request, but for the bounds and what is cached, and calls Arrive, Choose until
+// the answer has opened, Commit, perhaps Steer, and Finish. Calls for one viewer must not overlap.
+type Decision struct {
+	Treatment
+	Request agent.Request
+	Turn    agent.Turn
+	// Offers are those of the last Choose or Steer: the best source for each rung.
+	Offers []agent.Offer
+
+	core   *agent.Agent
+	viewer *agent.Viewer
+	nowSec float64
+	struck []agent.Offer
+}
+
+// Arrive observes the viewer.
+func (d *Decision) Arrive(core *agent.Agent, v *agent.Viewer, t Treatment, nowSec float64) {
+	d.Treatment, d.core, d.viewer, d.nowSec, d.struck = t, core, v, nowSec, d.struck[:0]
+	d.Request.Bounds, d.Request.AllRungs, d.Request.Place.Switchable, d.Request.Unlisted = t.Bounds, t.Substitute && !t.missesOnly, t.Switchable(), 0
+	core.Arrive(v, &d.Request, nowSec, &d.Turn)
+}
+
+// standIn is the policy while the origin fails.
+var standIn, _ = agent.Written("closest")
+
+// Choose returns the offer to open. It reports false if that is the requested rendition, and no source is left for it.
+func (d *Decision) Choose(h Holdings, origin Origin) (agent.Offer, bool) {
+	req := &d.Request
+	d.Offers = d.Offers[:0]
+	own, found := d.offer(h, req.Requested, agent.FromStore, agent.FromTranscoder, agent.FromNeighbour, agent.FromOrigin)
+	req.Bounds.OriginFailing = origin > Down || (origin == Down && own == agent.FromOrigin)
+	wide := !req.Bounds.OriginFailing && d.core.Weighs(d.viewer, req, d.Policy, d.nowSec)
+	switch {
+	case !d.Substitute, found && own == agent.FromTranscoder:
+	case wide:
+		d.offerOthers(h, agent.FromStore, agent.FromNeighbour, agent.FromOrigin)
+	case !found || own != agent.FromStore:
+		d.offerOthers(h, agent.FromStore, agent.FromNeighbour)
+	}
+	req.SetOffers(d.Offers)
+	d.core.Choose(d.viewer, req, d.Asked(), d.nowSec, &d.Turn)
+	if i := slices.IndexFunc(d.Offers, func(o agent.Offer) bool { return o.Rung == d.Turn.Served }); i >= 0 {
+		return d.Offers[i], true
+	}
+	return agent.Offer{}, false
+}
+
+// offer adds the first of the sources that has the rung and has not been struck.
+func (d *Decision) offer(h Holdings, rung int, sources ...agent.Source) (agent.Source, bool) {
+	for _, source := range sources {
+		if slices.ContainsFunc(d.struck, func(s agent.Offer) bool { return s.Rung == rung && s.Source == source }) {
+			continue
+		}
+		if o, ok := h.Offer(rung, source); ok {
+			o.Rung, o.Source = rung, source
+			d.Offers = append(d.Offers, o)
+			return source, true
+		}
+	}
+	return agent.FromOrigin, false
+}
+
+func (d *Decision) offerOthers(h Holdings, sources ...agent.Source) {
+	for rung := range d.Request.Ladder {
+		if rung != d.Request.Requested {
+			d.offer(h, rung, sources...)
+		}
+	}
+	for i := 0; i < len(d.Offers) && len(d.Offers) > 1; i++ {
+		d.Offers[i].CachedAhead = h.CachedAhead(d.Offers[i].Rung)
+	}
+}
+
+// Asked returns the policy that the last Choose had.
+func (d *Decision) Asked() agent.Policy {
+	if d.Request.Bounds.OriginFailing {
+		return standIn
+	}
+	return d.Policy
+}
+
+// Strike keeps a rung from being offered from that source again, for it could not be opened.
+func (d *Decision) Strike(rung int, source agent.Source) {
+	d.struck = append(d.struck, agent.Offer{Rung: rung, Source: source})
+}
+
+// Overruled reports whether the last choice serves another rung than was asked for.
+func (d *Decision) Overruled() bool { return d.Turn.Served != d.Request.Requested }
+
+// Commit makes the last choice count for eviction.
+func (d *Decision) Commit() { d.core.Commit(d.viewer, &d.Request, d.nowSec, &d.Turn) }
+
+// Steers reports whether Steer may do anything.
+func (d *Decision) Steers() bool {
+	return d.Treatment.Steer && !d.Overruled() && d.core.Steers(&d.Request, d.Policy, d.nowSec)
+}
+
+// Steer sets Turn.Course from the holdings of the next segment, which must offer each rung from the origin.
+func (d *Decision) Steer(next Holdings) {
+	d.Offers = d.Offers[:0]
+	d.offer(next, d.Request.Requested, agent.FromStore, agent.FromOrigin)
+	d.offerOthers(next, agent.FromStore, agent.FromOrigin)
+	d.Request.SetOffers(d.Offers)
+	d.core.Steer(d.viewer, &d.Request, d.Policy, d.nowSec, &d.Turn)
+}
+
+// Finish scores the delivery, which ended at nowSec.
+func (d *Decision) Finish(delivery agent.Delivery, nowSec float64) agent.Outcome {
+	return d.core.Finish(d.viewer, &d.Turn, delivery, nowSec)
+}

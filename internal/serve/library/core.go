@@ -1,0 +1,34 @@
+package library
+
+import (
+	"time"
+
+	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/cachepolicy"
+	"github.com/nearhit/nearhit/internal/cache"
+	"github.com/nearhit/nearhit/internal/media/catalog"
+)
+
+// StartTransfer counts a fetch of video from an origin as load on the backhaul, until the function that it returns is called.
+func StartTransfer(core *agent.Agent, origin string, demandMbps float64) func(cache.Transfer) {
+	transfer := core.StartTransfer(demandMbps, UnixSec(time.Now()))
+	return func(t cache.Transfer) {
+		nowSec := UnixSec(time.Now())
+		core.EndTransfer(transfer, t.SizeBytes, nowSec)
+		timing := agent.FetchTiming{Origin: origin, WaitSec: t.Wait.Seconds()}
+		if !t.Paced {
+			timing.SizeBytes, timing.FlowSec = t.SizeBytes, t.Flow.Seconds()
+		}
+		if t.SizeBytes > 0 || t.Wait > time.Second { // a quick failure says nothing of the pace
+			core.NoteFetch(timing, nowSec)
+		}
+	}
+}
+
+// PlaceOf returns where a segment lies, for eviction.
+func PlaceOf(m *catalog.Match) cachepolicy.Place {
+	return cachepolicy.Place{Title: m.Set.Title.Audience, PositionSec: m.PositionSec(), Live: m.Live}
+}
+
+// UnixSec returns a time as the decision core takes it.
+func UnixSec(t time.Time) float64 { return float64(t.UnixMicro()) / 1e6 }

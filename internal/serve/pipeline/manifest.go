@@ -1,0 +1,78 @@
+package pipeline
+
+import (
+	"strings"
+
+	"github.com/nearhit/nearhit/internal/cache"
+	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/media/catalog"
+	"github.com/nearhit/nearhit/internal/serve/library"
+	"github.com/nearhit/nearhit/internal/serve/viewer"
+)
+
+// openManifest returns the text that this viewer gets in place of the origin's, and notes who has loaded the title.
+func (p *Pipeline) openManifest(t *target, e *cache.Entry) reply {
+	const minGzipBytes = 1 << 10
+	shown, titleID, err := p.Manifests.Learn(&t.want, e, func() bool {
+		treatment, _ := t.treat(p.Viewers.Client(t.device))
+		return treatment.Switchable() && !t.directives.NoTransform
+	})
+	if err != nil {
+		return refusalFor(err)
+	}
+	r := reply{form: exact, entry: e}
+	if shown.IsSplit {
+		r.reach = undated
+	}
+	if title := p.Catalog.Title(titleID); title != nil {
+		client, listing := p.Viewers.Client(t.device), viewer.Listing{}
+		fewer := p.withoutOmitted(t, e, title, shown)
+		if fewer == nil && !e.Response.NoTransform {
+			fewer, listing.UnlistedKbps = p.thin(t, client, title, shown)
+		}
+		if fewer != nil {
+			shown, r.reach = fewer, thisViewer
+		}
+		if p.Series != nil {
+			_, listing.Query, _ = strings.Cut(t.want.URL, "?")
+		}
+		client.NoteManifest(title, listing, t.ArrivedAt)
+	}
+	r.text, r.derivation = shown.Text, shown.Derivation
+	if len(shown.Text) >= minGzipBytes && !e.Response.NoTransform {
+		r.coding, r.manyForms = plainThisTime, true
+		if !t.hasRange && httpcache.AcceptsGzip(t.encodings) {
+			r.text, r.coding, r.derivation = shown.Gzipped(), gzipped, r.derivation+"gzip"
+		}
+	}
+	return r
+}
+
+// withoutOmitted returns a manifest that lists only what was preloaded, if the rest cannot be fetched now, or else nil.
+func (p *Pipeline) withoutOmitted(t *target, e *cache.Entry, title *catalog.Title, shown *library.Rendering) *library.Rendering {
+	omitted := e.Response.Omitted
+	if len(omitted) == 0 || !title.HasVideoBesides(omitted) || p.Inquiries.OriginAnswers(p.credentials(t), t.want.URL) {
+		return nil
+	}
+	return p.Manifests.Without(t.want.Address, shown, omitted)
+}
+
+// thin returns a manifest with fewer rungs for a viewer who will be steered, if the decision core finds that safe, or else nil.
+func (p *Pipeline) thin(t *target, client *viewer.Client, title *catalog.Title, shown *library.Rendering) (thinned *library.Rendering, droppedKbps []float64) {
+	treatment, _ := t.treat(client)
+	if !treatment.Steer || treatment.Bounds.Shadow || t.directives.NoTransform || (treatment.Substitute && !title.Unswitchable()) {
+		return nil, nil
+	}
+	var ids []string
+	origin := p.Cache.Origins.Base(t.want.Address)
+	for _, r := range title.Dispensable(func(kbps []float64) uint64 { return p.Agent.Thin(kbps, origin, treatment.Policy, t.nowSec()) }) {
+		ids, droppedKbps = append(ids, r.ID), append(droppedKbps, r.Kbps)
+	}
+	if len(ids) > 0 {
+		thinned = p.Manifests.Without(t.want.Address, shown, ids)
+	}
+	if thinned == nil {
+		return nil, nil
+	}
+	return thinned, droppedKbps
+}

@@ -1,0 +1,99 @@
+package viewer
+
+import (
+	"encoding/binary"
+	"math"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/nearhit/nearhit/internal/decide/choice"
+	"github.com/nearhit/nearhit/internal/decide/decisions"
+)
+
+// maxTitles bounds a client's households, and its manifests. It is large, because one address can hide a whole campus.
+const maxTitles = 512
+
+// A Client is all that is known of one address, user agent and CMCD session.
+type Client struct {
+	registry *Registry
+	key      clientKey
+	device   Device
+	standing atomic.Pointer[Standing]
+	weight   atomic.Int64
+
+	mu         sync.Mutex   // no other lock is taken under it
+	households []*Household // the one last used is last
+	loaded     []uint64     // the IDs of the titles last loaded, newest first; replaced, never changed
+	listings   []Listing    // oldest first
+}
+
+// A Standing is how one set of rules sees a client.
+type Standing struct {
+	choice.Standing
+	Address string // as logged
+
+	rules *Rules
+}
+
+// Standing follows the rules that it is given, so a reload reaches those who are watching already.
+func (c *Client) Standing(rules *Rules) *Standing {
+	if s := c.standing.Load(); s != nil && s.rules == rules {
+		return s
+	}
+	s := &Standing{rules: rules, Address: c.registry.LoggedAddress(c.device.Address, rules)}
+	s.Class = rules.ClassOf(c.device.UserAgent)
+	if rules.ExcludeAgents != nil && rules.ExcludeAgents.MatchString(c.device.UserAgent) {
+		s.Exemption = "its user agent is excluded"
+	}
+	switch {
+	case rules.Shadow:
+		s.Group = decisions.Shadow
+	case rules.Split == 1:
+	case float64(binary.BigEndian.Uint32(c.registry.digest(c.device.name())))/(math.MaxUint32+1) < rules.Split:
+		s.Group = decisions.Treated
+	default:
+		s.Group, s.Exemption = decisions.Control, "the viewer is in the control group"
+	}
+	c.standing.Store(s)
+	return s
+}
+
+// DeviceID returns a name that is the same in every title.
+func (c *Client) DeviceID() string { return c.registry.alias(c.device.name()) }
+
+// grow counts playbacks and manifests that have come or gone towards the registry's limit.
+func (c *Client) grow(by int) {
+	if by != 0 {
+		c.registry.clients.Add(c.key, c, 1+c.weight.Add(int64(by)))
+	}
+}
+
+// Household returns those who watch a title through this client.
+func (c *Client) Household(audience uint64) *Household {
+	h, forgotten := c.findHousehold(audience)
+	if forgotten != nil {
+		c.grow(-forgotten.playbacks())
+	}
+	return h
+}
+
+func (c *Client) findHousehold(audience uint64) (h, forgotten *Household) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for i, known := range slices.Backward(c.households) {
+		if known.audience == audience {
+			c.households = append(slices.Delete(c.households, i, i+1), known)
+			return known, nil
+		}
+	}
+	if len(c.households) == maxTitles {
+		forgotten, c.households = c.households[0], slices.Delete(c.households, 0, 1)
+	}
+	h = &Household{client: c, audience: audience, id: c.device.SessionID}
+	if h.id == "" {
+		h.id = c.registry.alias(c.device.name() + string(binary.BigEndian.AppendUint64(nil, audience)))
+	}
+	c.households = append(c.households, h)
+	return h, forgotten
+}
