@@ -20,6 +20,7 @@ import (
 
 	"github.com/nearhit/nearhit/internal/base/lru"
 	"github.com/nearhit/nearhit/internal/base/readmap"
+	"github.com/nearhit/nearhit/internal/base/task"
 
 	"github.com/nearhit/nearhit/cachepolicy"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
@@ -58,9 +59,7 @@ type Cache struct {
 	Config
 	policy atomic.Pointer[Policy] // in place of Config's
 
-	ctx    context.Context
-	cancel context.CancelFunc
-	pumps  sync.WaitGroup
+	pumps *task.Group
 
 	mu      sync.Mutex
 	flights readmap.Map[store.Key, *flight] // those that further requests may join; reading needs no lock
@@ -77,9 +76,8 @@ type Cache struct {
 
 // New returns a cache, which must be closed.
 func New(config Config) *Cache {
-	ctx, cancel := context.WithCancel(context.Background())
 	c := &Cache{
-		Config: config, ctx: ctx, cancel: cancel, flights: readmap.New[store.Key, *flight](), running: map[*flight]struct{}{},
+		Config: config, pumps: task.NewGroup(config.Logger), flights: readmap.New[store.Key, *flight](), running: map[*flight]struct{}{},
 		volatile: lru.New[store.Key, volatileObject](volatileBytes, nil), files: lru.New[string, rangedFile](rangedFileBytes, nil),
 	}
 	if c.Key == nil {
@@ -96,10 +94,7 @@ func (c *Cache) SetPolicy(p Policy) { c.policy.Store(&p) }
 
 // Close ends the fetches in progress.
 func (c *Cache) Close() {
-	c.mu.Lock()
-	c.cancel()
-	c.mu.Unlock()
-	c.pumps.Wait()
+	c.pumps.Close()
 	c.Origins.Close()
 }
 

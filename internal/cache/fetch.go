@@ -30,10 +30,10 @@ const (
 var errAbandoned = errors.New("nobody is reading")
 
 // run makes the request, and pumps the body to the store and the readers.
-func (f *flight) run() {
+func (f *flight) run(ctx context.Context) {
 	var last []byte
 	var err error
-	f.startedAt = time.Now()
+	f.ctx, f.startedAt = ctx, time.Now()
 	if fault := survive.Run(f.cache.Logger, "a fetch", func() { last, err = f.transfer() }); fault != nil {
 		err = fault
 	}
@@ -150,9 +150,9 @@ func (f *flight) requestHeader() httpcache.Header {
 func (f *flight) send() (response *http.Response, err error) {
 	c := f.cache
 	if f.neighbour != nil {
-		return f.neighbour(c.ctx, f.header)
+		return f.neighbour(f.ctx, f.header)
 	}
-	if response, err = c.Origins.Do(c.ctx, f.method, f.address, f.requestHeader(), f.requestBody); err != nil {
+	if response, err = c.Origins.Do(f.ctx, f.method, f.address, f.requestHeader(), f.requestBody); err != nil {
 		return nil, err
 	}
 	if origin.IsFailure(response.StatusCode) {

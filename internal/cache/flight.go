@@ -45,10 +45,11 @@ type flight struct {
 	stale        *store.Object  // without its body
 
 	// These belong to the goroutine that runs it.
-	plain                  bool   // gzip is not to be asked for
-	orphaned               bool   // it counts among the cache's orphans
-	receivedBytes          int64  // from the origin
-	text                   []byte // of a manifest that is to stay in memory
+	ctx                    context.Context // ends when the cache closes
+	plain                  bool            // gzip is not to be asked for
+	orphaned               bool            // it counts among the cache's orphans
+	receivedBytes          int64           // from the origin
+	text                   []byte          // of a manifest that is to stay in memory
 	startedAt, firstByteAt time.Time
 	paced                  bool // by its readers
 	answered               bool // ready is closed
@@ -127,15 +128,16 @@ func (c *Cache) beginLocked(f *flight, r *Request) *reader {
 	f.span = r.span
 	f.background, f.neighbour, f.ready, f.changed.L = r.Background, r.Neighbour, make(chan struct{}), &f.mu
 	first := f.newReader()
-	if f.err = c.ctx.Err(); f.err != nil {
-		close(f.ready)
-		return first
-	}
 	if r.Meter != nil && r.Neighbour == nil {
 		f.onEnd = r.Meter.FetchStarted()
 	}
-	c.running[f] = struct{}{}
-	c.pumps.Go(f.run)
+	if c.pumps.Go("a fetch", f.run) {
+		c.running[f] = struct{}{}
+	} else {
+		f.err, f.ended, f.startedAt = context.Canceled, context.Canceled, time.Now()
+		f.reportEnd()
+		f.answer()
+	}
 	return first
 }
 

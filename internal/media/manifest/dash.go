@@ -22,7 +22,7 @@ type dashReader struct {
 }
 
 func parseDASH(text []byte, source Source) (*Document, error) {
-	mpd, err := parseXML(text)
+	mpd, err := parseXML(text, false)
 	if err != nil {
 		return nil, err
 	}

@@ -32,7 +32,7 @@ func Skeleton(body []byte) []byte {
 	}
 	var out bytes.Buffer
 	if !bytes.HasPrefix(text, []byte("#EXTM3U")) {
-		if mpd, err := parseXML(text); err == nil {
+		if mpd, err := parseXML(text, false); err == nil {
 			mpd.writeSkeleton(&out)
 		}
 		return out.Bytes()

@@ -1,14 +1,15 @@
 package manifest
 
 import (
-	"errors"
+	"bytes"
+	"cmp"
+	"fmt"
+	"html"
 	"math"
 	"slices"
 	"strconv"
 	"strings"
-
-	"github.com/beevik/etree"
-	"golang.org/x/sync/errgroup"
+	"sync"
 
 	"github.com/nearhit/nearhit/internal/media/splice"
 )
@@ -19,81 +20,72 @@ const (
 	maxSplitFiles = 64
 )
 
-var errUnsplittable = errors.New("its byte ranges cannot be given URLs")
-
 // A singleFile is a representation whose segments are byte ranges.
 type singleFile struct {
-	addressing *etree.Element // its SegmentBase or SegmentList
+	addressing *element // its SegmentBase or SegmentList
+	prefix     string   // of that element's name, with its colon
 	url        string
-	name       string         // refers to url from where its segments' references are resolved
-	list       *etree.Element // to take the place of addressing; nil if that failed
+	name       string // refers to url from where its segments' references are resolved
+	edits      []edit // nil if its ranges cannot be given URLs
 }
 
 // splitMPD changes each adaptation set of video whole, or not at all.
 func (s Splitter) splitMPD(text []byte) []byte {
-	doc := readMPD(text)
-	if doc == nil {
-		return nil
-	}
+	mpd := editableMPD(text)
 	var sets [][]singleFile
-	var readers errgroup.Group
-	count, changed := 0, false
-	for _, set := range doc.Root().FindElements("./Period/AdaptationSet") {
-		files := s.singleFiles(set)
-		count += len(files)
-		if count > maxSplitFiles {
-			break
+	var readers sync.WaitGroup
+	count := 0
+	for _, period := range mpd.all("Period") {
+		for _, set := range period.all("AdaptationSet") {
+			files := s.singleFiles(text, levels{mpd, period, set})
+			if count += len(files); count > maxSplitFiles {
+				break
+			}
+			for i := range files {
+				readers.Go(func() { files[i].edits = s.editsOf(&files[i]) })
+			}
+			sets = append(sets, files)
 		}
-		for i := range files {
-			readers.Go(func() error {
-				files[i].list, _ = s.listOf(&files[i]) // the set then stays as it is
-				return nil
-			})
-		}
-		sets = append(sets, files)
 	}
-	_ = readers.Wait()
+	readers.Wait()
+	var edits []edit
 	for _, files := range sets {
-		if slices.ContainsFunc(files, func(f singleFile) bool { return f.list == nil }) {
-			continue
-		}
-		for _, f := range files {
-			parent := f.addressing.Parent()
-			parent.InsertChildAt(f.addressing.Index(), f.list)
-			parent.RemoveChild(f.addressing)
-			changed = true
+		if !slices.ContainsFunc(files, func(f singleFile) bool { return f.edits == nil }) {
+			for _, f := range files {
+				edits = append(edits, f.edits...)
+			}
 		}
 	}
-	if !changed {
+	if edits == nil {
 		return nil
 	}
 	// The on-demand profile promises a SegmentBase.
-	for _, e := range doc.FindElements("//*[@profiles]") {
-		e.CreateAttr("profiles", strings.ReplaceAll(e.SelectAttrValue("profiles", ""), "profile:isoff-on-demand:2011", "profile:isoff-main:2011"))
-	}
-	return writeMPD(doc)
+	return bytes.ReplaceAll(apply(text, edits), []byte("profile:isoff-on-demand:2011"), []byte("profile:isoff-main:2011"))
 }
 
-// singleFiles returns nothing unless each representation of the set is MP4 video, names its file and addresses it by itself.
-func (s Splitter) singleFiles(set *etree.Element) (files []singleFile) {
-	base, representations := s.URL, set.SelectElements("Representation")
-	for _, level := range []*etree.Element{set.Parent().Parent(), set.Parent(), set} {
-		refs := level.SelectElements("BaseURL")
-		if len(refs) > 1 || addressingOf(level) != nil || len(set.Parent().FindElements("./AdaptationSet/Representation")) < 2 {
+// singleFiles takes an MPD, a period and a set. It returns nothing unless each representation of the set is MP4 video, names its file and addresses it by itself.
+func (s Splitter) singleFiles(text []byte, path levels) (files []singleFile) {
+	base, set := s.URL, path[2]
+	for _, level := range path {
+		refs := level.all("BaseURL")
+		if len(refs) > 1 || addressingOf(level) != nil {
 			return nil
 		}
 		if len(refs) == 1 {
-			base = Resolve(base, refs[0].Text())
+			base = Resolve(base, string(refs[0].text))
 		}
 	}
-	for _, r := range representations {
-		refs, f := r.SelectElements("BaseURL"), singleFile{addressing: addressingOf(r)}
-		if len(refs) != 1 || f.addressing == nil || r.SelectAttrValue("mimeType", set.SelectAttrValue("mimeType", "")) != "video/mp4" {
+	if sets := path[1].all("AdaptationSet"); len(sets) < 2 && len(set.all("Representation")) < 2 {
+		return nil
+	}
+	for _, r := range set.all("Representation") {
+		refs, f := r.all("BaseURL"), singleFile{addressing: addressingOf(r)}
+		if len(refs) != 1 || f.addressing == nil || (levels{r, set}).attr("mimeType") != "video/mp4" {
 			return nil
 		}
-		ref := strings.TrimSpace(refs[0].Text())
-		f.url, f.name = Resolve(base, ref), ref[strings.LastIndexByte(pathOf(ref), '/')+1:]
-		if !s.splittable(base, ref) || hasScheme(f.name) {
+		ref, tag := string(refs[0].text), text[f.addressing.start+1:]
+		f.url, f.name, f.prefix = Resolve(base, ref), ref[strings.LastIndexByte(pathOf(ref), '/')+1:], string(tag[:bytes.Index(tag, []byte(f.addressing.name))])
+		if len(ref) > maxURLBytes || !s.splittable(base, ref) || hasScheme(f.name) {
 			return nil
 		}
 		files = append(files, f)
@@ -101,80 +93,74 @@ func (s Splitter) singleFiles(set *etree.Element) (files []singleFile) {
 	return files
 }
 
-func addressingOf(level *etree.Element) *etree.Element {
+func addressingOf(level *element) *element {
 	for _, kind := range []string{"SegmentTemplate", "SegmentList", "SegmentBase"} {
-		if e := level.SelectElement(kind); e != nil {
-			return e
+		if found := level.all(kind); len(found) > 0 {
+			return found[0]
 		}
 	}
 	return nil
 }
 
-func (s Splitter) listOf(f *singleFile) (*etree.Element, error) {
-	list := f.addressing.Copy()
-	if list.Tag == "SegmentBase" {
-		if err := s.listIndex(f, list); err != nil {
-			return nil, err
-		}
-	} else if !s.answers(f.url, Span{}) {
-		return nil, errUnsplittable
+// urlAttribute is that in which an element of a SegmentList has its URL.
+var urlAttribute = map[string]string{"Initialization": "sourceURL", "SegmentURL": "media"}
+
+// refer returns an Initialization or a SegmentURL that names a span by its URL.
+func (f *singleFile) refer(tag string, span Span) string {
+	return fmt.Sprintf(`<%s%s %s="%s"/>`, f.prefix, tag, urlAttribute[tag], html.EscapeString(SpanURL(f.name, span)))
+}
+
+// spanOf reports false for an Initialization or a SegmentURL that is no range of the file.
+func spanOf(e *element) (Span, bool) {
+	span, ok := parseSpan(cmp.Or(e.attr("range"), e.attr("mediaRange")))
+	return span, ok && e.attr(urlAttribute[e.name]) == ""
+}
+
+func (s Splitter) editsOf(f *singleFile) (edits []edit) {
+	if f.addressing.name == "SegmentBase" {
+		return s.listIndex(f)
 	}
-	if list.Tag != "SegmentList" || list.SelectElement("SegmentURL") == nil {
-		return nil, errUnsplittable
+	if f.addressing.name != "SegmentList" || len(f.addressing.all("SegmentURL")) == 0 || !s.answers(f.url, Span{}) {
+		return nil
 	}
-	for _, e := range list.ChildElements() {
-		names, isAddress := map[string][2]string{"Initialization": {"range", "sourceURL"}, "SegmentURL": {"mediaRange", "media"}}[e.Tag]
-		if !isAddress {
-			continue
+	for _, e := range slices.Concat(f.addressing.all("Initialization"), f.addressing.all("SegmentURL")) {
+		span, ok := spanOf(e)
+		if !ok {
+			return nil
 		}
-		span, ok := parseSpan(e.SelectAttrValue(names[0], ""))
-		if !ok || e.SelectAttr(names[1]) != nil {
-			return nil, errUnsplittable
-		}
-		e.Attr = nil
-		e.CreateAttr(names[1], SpanURL(f.name, span))
+		edits = append(edits, edit{e, f.refer(e.name, span)})
 	}
-	return list, nil
+	return edits
 }
 
 // listIndex turns a SegmentBase into a SegmentList of the ranges in the file's index.
-func (s Splitter) listIndex(f *singleFile, list *etree.Element) error {
-	at, ok := parseSpan(list.SelectAttrValue("indexRange", ""))
-	offsetTicks, err1 := strconv.ParseUint(list.SelectAttrValue("presentationTimeOffset", "0"), 10, 53)
-	timescale, err2 := strconv.ParseUint(list.SelectAttrValue("timescale", "1"), 10, 32)
+func (s Splitter) listIndex(f *singleFile) []edit {
+	base := f.addressing
+	at, ok := parseSpan(base.attr("indexRange"))
+	offsetTicks, err1 := strconv.ParseUint(cmp.Or(base.attr("presentationTimeOffset"), "0"), 10, 53)
+	timescale, err2 := strconv.ParseUint(cmp.Or(base.attr("timescale"), "1"), 10, 32)
+	init := Span{Last: at.First - 1}
+	if stated := base.all("Initialization"); ok && len(stated) > 0 {
+		init, ok = spanOf(stated[0])
+	}
 	if !ok || at.First == 0 || at.Last-at.First > maxIndexBytes || err1 != nil || err2 != nil || timescale == 0 {
-		return errUnsplittable
+		return nil
 	}
 	data, err := s.Read(f.url, at)
-	if err != nil {
-		return err
+	index, parseErr := splice.ParseIndex(data, at.First)
+	if err != nil || parseErr != nil || len(index.Segments) == 0 {
+		return nil
 	}
-	index, err := splice.ParseIndex(data, at.First)
-	if err != nil {
-		return err
-	}
-	number := func(n int64) string { return strconv.FormatInt(n, 10) }
-	add := func(parent *etree.Element, tag string) *etree.Element {
-		e := parent.CreateElement(tag)
-		e.Space = list.Space
-		return e
-	}
-	list.Tag, list.Attr = "SegmentList", nil
-	list.CreateAttr("timescale", number(index.Timescale))
+	var offset, timeline, urls strings.Builder
 	if offsetTicks > 0 {
-		list.CreateAttr("presentationTimeOffset", number(int64(math.Round(float64(offsetTicks)/float64(timescale)*float64(index.Timescale)))))
+		fmt.Fprintf(&offset, ` presentationTimeOffset="%.0f"`, math.Round(float64(offsetTicks)/float64(timescale)*float64(index.Timescale)))
 	}
-	if list.SelectElement("Initialization") == nil {
-		add(list, "Initialization").CreateAttr("range", "0-"+number(at.First-1))
+	start := fmt.Sprintf(` t="%d"`, index.StartTicks)
+	for _, segment := range index.Segments { // an S for each, because dash.js takes a repeated one to have one URL
+		fmt.Fprintf(&timeline, `<%sS%s d="%d"/>`, f.prefix, start, segment.DurationTicks)
+		urls.WriteString(f.refer("SegmentURL", Span{segment.First, segment.Last}))
+		start = ""
 	}
-	timeline := add(list, "SegmentTimeline")
-	for i, segment := range index.Segments {
-		s := add(timeline, "S") // one for each, because dash.js takes a repeated S to have one URL
-		if i == 0 {
-			s.CreateAttr("t", number(index.StartTicks))
-		}
-		s.CreateAttr("d", number(segment.DurationTicks))
-		add(list, "SegmentURL").CreateAttr("mediaRange", number(segment.First)+"-"+number(segment.Last))
-	}
-	return nil
+	return []edit{{base, fmt.Sprintf(`<%[1]sSegmentList timescale="%[2]d"%[3]s>%[4]s<%[1]sSegmentTimeline>%[5]s</%[1]sSegmentTimeline>%[6]s</%[1]sSegmentList>`,
+		f.prefix, index.Timescale, &offset, f.refer("Initialization", init), &timeline, &urls)}}
 }

@@ -2,6 +2,7 @@ package manifest
 
 import (
 	"bytes"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -18,22 +19,28 @@ func Without(body []byte, ids []string) []byte {
 	if bytes.HasPrefix(text, []byte("#EXTM3U")) {
 		return withoutVariants(string(text), ids)
 	}
-	doc := readMPD(text)
-	// Other elements may name a representation.
-	if doc == nil || len(doc.FindElements("//*[@dependencyId]"))+len(doc.FindElements("//*[@associationId]"))+len(doc.FindElements("//Preselection")) > 0 {
+	mpd := editableMPD(text)
+	if mpd == nil || namesRepresentations.Match(text) {
 		return nil
 	}
-	for _, r := range doc.Root().FindElements("./Period/AdaptationSet/Representation") {
-		if slices.Contains(ids, r.SelectAttrValue("id", "")) {
-			set := r.Parent()
-			set.RemoveChild(r)
-			if set.SelectElement("Representation") == nil {
-				set.Parent().RemoveChild(set)
+	var edits []edit
+	for _, set := range levels(mpd.all("Period")).all("AdaptationSet") {
+		var dropped []edit
+		for _, r := range set.all("Representation") {
+			if slices.Contains(ids, r.attr("id")) {
+				dropped = append(dropped, edit{element: r})
 			}
 		}
+		if len(dropped) > 0 && len(dropped) == len(set.all("Representation")) {
+			dropped = []edit{{element: set}}
+		}
+		edits = append(edits, dropped...)
 	}
-	return writeMPD(doc)
+	return apply(text, edits)
 }
+
+// namesRepresentations matches what may refer to one that is left out.
+var namesRepresentations = regexp.MustCompile(`\s(?:dependencyId|associationId)\s*=|<(?:\w+:)?Preselection[\s>/]`)
 
 func withoutVariants(text string, ids []string) (out []byte) {
 	pending, groups := "", map[string]bool{} // that keep a member; a variant may name any of them

@@ -18,14 +18,18 @@ type element struct {
 	attrs    []xml.Attr
 	children map[string][]*element // by name, so that looking for one takes no time however many there are
 	text     []byte
+	// start and end are where it stands in the document, with its tags.
+	start, end int
 }
 
-func parseXML(text []byte) (*element, error) {
+// parseXML forgives what players forgive, unless it is to be strict.
+func parseXML(text []byte, strict bool) (*element, error) {
 	decoder := xml.NewDecoder(bytes.NewReader(text))
-	decoder.Strict = false
+	decoder.Strict = strict
 	decoder.CharsetReader = func(_ string, r io.Reader) (io.Reader, error) { return r, nil } // it is UTF-8 by now
 	open := []*element{{}}
 	for count := 0; ; {
+		start := int(decoder.InputOffset())
 		token, err := decoder.Token()
 		if err != nil {
 			return nil, fmt.Errorf("it is not well-formed XML: %w", err)
@@ -38,9 +42,11 @@ func parseXML(text []byte) (*element, error) {
 				return nil, fmt.Errorf("it has more than %d elements, or nests them more than %d deep", maxElements, maxDepth)
 			}
 			e := newElement(t)
+			e.start = start
 			parent.adopt(e)
 			open = append(open, e)
 		case xml.EndElement:
+			parent.end = int(decoder.InputOffset())
 			if open = open[:len(open)-1]; len(open) == 1 {
 				return parent, nil
 			} else if len(open) == 0 {

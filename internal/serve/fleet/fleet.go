@@ -23,6 +23,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/nearhit/nearhit/cachepolicy"
+	"github.com/nearhit/nearhit/internal/base/task"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
 )
@@ -81,8 +82,7 @@ type Member struct {
 	embedded *server.Server
 	conn     *nats.Conn
 	http     *http.Server
-	stop     context.CancelFunc
-	running  sync.WaitGroup
+	tasks    *task.Group
 
 	changesMu sync.Mutex
 	changes   []byte // of holdings, not yet announced
@@ -92,7 +92,7 @@ type Member struct {
 
 // New returns a member that has not joined yet.
 func New(config Config) *Member {
-	return &Member{Config: config, neighbours: newNeighbours()}
+	return &Member{Config: config, neighbours: newNeighbours(), tasks: task.NewGroup(config.Logger)}
 }
 
 // Join starts to work with the fleet. NATS need not be reachable yet.
@@ -126,9 +126,7 @@ func (m *Member) Join(handlers Handlers) (err error) {
 		return err
 	}
 	m.loadPosition()
-	var ctx context.Context
-	ctx, m.stop = context.WithCancel(context.Background())
-	m.running.Go(func() { m.run(ctx) })
+	m.tasks.Go("the fleet", m.run)
 	return nil
 }
 
@@ -168,10 +166,7 @@ func Serve(address, dir, secret string) (*server.Server, error) {
 
 // Close leaves the fleet.
 func (m *Member) Close() {
-	if m.stop != nil {
-		m.stop()
-		m.running.Wait()
-	}
+	m.tasks.Close()
 	if m.conn != nil {
 		m.conn.Close()
 	}
