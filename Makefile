@@ -10,14 +10,24 @@ VERSION ?= $(shell git describe --tags --always --dirty)
 TARGETS ?= linux-amd64 linux-arm64 darwin-amd64 darwin-arm64
 MODELS := internal/decide/models/default
 
-.PHONY: build test lint compat compat-record players fuzz soak bench bench-go testbed models prefetch-models clip dist
+.PHONY: build test test-slow lint compat compat-record players fuzz soak bench bench-go testbed models prefetch-models clip dist
 
 build:
 	go build -o bin/ ./cmd/...
 
-# Tests that need ffmpeg, a browser, GStreamer, the players or NEARHIT_DATA skip without them, except in CI. Vetting is left to `make lint`.
-test: players
-	go test -race -vet=off -timeout 30m ./...
+# A test that needs a program or NEARHIT_DATA skips without it, except in CI. Vetting is left to `make lint`.
+GO_TEST := GORACE=atexit_sleep_ms=0 go test -race -vet=off
+SLOW := test/e2e test/compat lab/demo lab/study lab/tracefetch
+
+# The quick tier, which needs no browser. Many of its tests wait for a socket, so more run at once than there are cores.
+test:
+	$(GO_TEST) -p 3 -parallel 8 $$(go list ./... | grep -v $(SLOW:%=-e /internal/%))
+
+# Browsers, ffmpeg, real time, the built commands and released files; then the edge's own tests again, over HTTP/2 and HTTP/3.
+test-slow: players
+	$(GO_TEST) -timeout 30m $(SLOW:%=./internal/%)
+	TEST_HTTP=2 $(GO_TEST) -parallel 8 ./edge
+	TEST_HTTP=3 $(GO_TEST) -parallel 8 ./edge
 
 # A minute for each fuzz target.
 fuzz:

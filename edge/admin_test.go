@@ -11,6 +11,7 @@ import (
 	"github.com/nearhit/nearhit/a3c"
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
+	"github.com/nearhit/nearhit/internal/test/edgetest"
 )
 
 func TestAdminAccess(t *testing.T) {
@@ -31,7 +32,7 @@ func TestAdminAccess(t *testing.T) {
 func TestMetricsPagingAndAccessLog(t *testing.T) {
 	t.Parallel()
 	var accessLog bytes.Buffer
-	r := startTitles(t, func(c *config) { c.AccessLog = &accessLog })
+	r := startTitles(t, edgetest.Closest, func(c *config) { c.AccessLog = &accessLog })
 	for number := range 5 {
 		r.Get(segment(number, 0) + "?token=secret")
 		r.Get(segment(number, 1) + "?token=secret")

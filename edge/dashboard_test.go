@@ -8,8 +8,8 @@ import (
 	"testing"
 
 	"github.com/nearhit/nearhit/internal/decide/decisions"
+	"github.com/nearhit/nearhit/internal/lab/shaper"
 	"github.com/nearhit/nearhit/internal/lab/synth"
-	"github.com/nearhit/nearhit/internal/lab/testbed"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/serve/admin"
 	"github.com/nearhit/nearhit/internal/test/edgetest"
@@ -32,7 +32,7 @@ func ask(t *testing.T, r *rig, route string) (b board) {
 func TestFiguresAgreeWithTheOriginsOwnCountAcrossARestart(t *testing.T) {
 	t.Parallel()
 	var sentBytes atomic.Int64
-	r := edgetest.Start(t, testbed.ConstantLink(0).Handler(titles(), 0, func(sizeBytes int) { sentBytes.Add(int64(sizeBytes)) }))
+	r := edgetest.Start(t, shaper.ConstantLink(0).Handler(titles(), 0, func(sizeBytes int) { sentBytes.Add(int64(sizeBytes)) }), edgetest.Closest)
 	r.Get(synth.ManifestPath(0))
 	for number := range 30 {
 		r.Warm(segment(number, 0), segment(number, 1))

@@ -167,7 +167,7 @@ func TestByteLimitHolds(t *testing.T) {
 
 func TestRestartKeepsCacheTitlesAndLog(t *testing.T) {
 	t.Parallel()
-	r := startTitles(t)
+	r := startTitles(t, edgetest.Closest)
 	r.Warm(segment(1, 0))
 	r.Stop()
 	r.Run()

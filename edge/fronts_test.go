@@ -1,8 +1,8 @@
 package edge_test
 
 import (
+	"cmp"
 	"context"
-	"flag"
 	"fmt"
 	"io"
 	"math"
@@ -18,23 +18,14 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/internal/lab/logged"
+	"github.com/nearhit/nearhit/internal/lab/shaper"
 	"github.com/nearhit/nearhit/internal/lab/synth"
-	"github.com/nearhit/nearhit/internal/lab/testbed"
 	"github.com/nearhit/nearhit/internal/test/edgetest"
 )
 
-// TestMain runs every test over HTTP/1.1 and again over HTTP/2 or, with TEST_HTTP=3, over HTTP/3.
+// TestMain has every test speak the version of HTTP in TEST_HTTP: 1, which is the default, 2 or 3.
 func TestMain(m *testing.M) {
-	flag.Parse()
-	switch {
-	case os.Getenv("TEST_HTTP") == "3":
-		edgetest.Front = edgetest.OverHTTP3
-	case m.Run() == 0 && flag.Lookup("test.bench").Value.String() == "":
-		fmt.Println("again, over HTTP/2")
-		edgetest.Front = edgetest.OverHTTP2
-	default:
-		return
-	}
+	edgetest.Front = map[string]func(*config){"2": edgetest.OverHTTP2, "3": edgetest.OverHTTP3}[os.Getenv("TEST_HTTP")]
 	m.Run()
 }
 
@@ -55,7 +46,7 @@ func overEach(t *testing.T, test func(t *testing.T, version int, adjust func(*co
 
 func TestEachProtocolCarriesVirtualHitsAndKeepsItsLimits(t *testing.T) {
 	overEach(t, func(t *testing.T, version int, adjust func(*config)) {
-		r := startTitles(t, adjust)
+		r := startTitles(t, edgetest.Closest, adjust)
 		r.Warm(segment(0, 2))
 		response, err := r.Open("GET", segment(0, 1))
 		if err != nil {
@@ -144,7 +135,7 @@ func TestOnlyAllowedNetworksAreServed(t *testing.T) {
 }
 
 // narrowUDP returns the address of a relay for one client, which passes what comes back through a link with a short queue.
-func narrowUDP(t *testing.T, to string, link *testbed.Link) string {
+func narrowUDP(t *testing.T, to string, link *shaper.Link) string {
 	near, err := net.ListenPacket("udp", "127.0.0.1:0")
 	far, farErr := net.Dial("udp", to)
 	if err != nil || farErr != nil {
@@ -188,7 +179,7 @@ func narrowUDP(t *testing.T, to string, link *testbed.Link) string {
 // throttled returns the URL at which the edge is reached, by that version of HTTP, over a slow link.
 func throttled(t *testing.T, r *rig, version int, mbps float64) string {
 	t.Helper()
-	link := testbed.ConstantLink(mbps)
+	link := shaper.ConstantLink(mbps)
 	if version == 3 {
 		return "https://" + narrowUDP(t, strings.TrimPrefix(r.URL, "https://"), link)
 	}
@@ -230,7 +221,7 @@ func TestWaitForTheOriginsSampleIsNotTakenForTheViewersLink(t *testing.T) {
 				time.Sleep(900 * time.Millisecond)
 			}
 			titles().ServeHTTP(w, q)
-		}, adjust)
+		}, edgetest.Closest, adjust)
 		r.Get(synth.ManifestPath(0))
 		r.Warm(segment(0, 3), segment(1, 3))
 		base := throttled(t, r, version, linkMbps)
@@ -261,4 +252,15 @@ func TestSlowViewerGetsTheEndOfAResponseAcrossAShutdown(t *testing.T) {
 		})
 		wantBody(t, r.Do("GET", base+"/a"), 200, body)
 	})
+}
+
+func TestRigSpeaksTheVersionThatIsAskedFor(t *testing.T) {
+	t.Parallel()
+	response, err := start(t, serving(ten)).Open("GET", "/a")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer response.Body.Close()
+	// Reading the variable within a test also keeps `go test` from taking one version's result for another's.
+	equal(t, "version", fmt.Sprint(response.ProtoMajor), cmp.Or(os.Getenv("TEST_HTTP"), "1"))
 }

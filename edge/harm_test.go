@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/nearhit/nearhit/internal/lab/shaper"
 	"github.com/nearhit/nearhit/internal/lab/synth"
 	"github.com/nearhit/nearhit/internal/lab/testbed"
 	"github.com/nearhit/nearhit/internal/test/edgetest"
@@ -107,7 +108,7 @@ func TestLateOriginIsLeftForASubstituteAndMeasuredAgain(t *testing.T) {
 
 func TestLateOriginIsWaitedForIfNothingMayStandIn(t *testing.T) {
 	t.Parallel()
-	r := edgetest.Start(t, testbed.ConstantLink(0).Handler(titles(), 1500e6, nil), policy("a3c"))
+	r := edgetest.Start(t, shaper.ConstantLink(0).Handler(titles(), 1500e6, nil), policy("a3c"))
 	r.Warm(synth.ManifestPath(0), segment(1, 3))
 	got := r.Get(segment(1, 0), browser...)
 	wantRung(t, got, 0)
@@ -185,7 +186,7 @@ func TestCachesDownstreamKeepNothingThatCouldBreakAPicture(t *testing.T) {
 		w.Header().Set("X-Accel-Expires", "600")
 		w.Header().Set("Last-Modified", "Mon, 06 May 2019 12:00:00 GMT")
 		titles().ServeHTTP(w, q)
-	}, func(c *config) { c.ExcludeAgents = regexp.MustCompile("^tv$") })
+	}, edgetest.Closest, func(c *config) { c.ExcludeAgents = regexp.MustCompile("^tv$") })
 	r.Warm(synth.ManifestPath(0), segment(3, 1))
 	fields := func(got reply) string {
 		return fmt.Sprint(got.Header["Cache-Control"], got.Header["X-Accel-Expires"], got.Header["Surrogate-Control"], got.Header["Cdn-Cache-Control"], len(got.Header["Last-Modified"]))
@@ -199,7 +200,7 @@ func TestCachesDownstreamKeepNothingThatCouldBreakAPicture(t *testing.T) {
 
 func TestRangeBehindABufferingProxyNeverJoinsTwoRenditions(t *testing.T) {
 	t.Parallel()
-	r := startTitles(t)
+	r := startTitles(t, edgetest.Closest)
 	proxy := []string{"Via", "1.1 proxy"}
 	r.Warm(segment(3, 0), segment(4, 0))
 	for number := 3; number <= 4; number++ {
@@ -215,7 +216,7 @@ func TestRangeBehindABufferingProxyNeverJoinsTwoRenditions(t *testing.T) {
 func TestTitlesWithHashListsAreNeverChanged(t *testing.T) {
 	t.Parallel()
 	for prefix, list := range map[string]string{"/static/streaming-playlists/hls": "/favicon.ico", "/bucket": "/bucket/title-0/8a1f-segments-sha256.json"} {
-		r := edgetest.Start(t, http.StripPrefix(prefix, titles()))
+		r := edgetest.Start(t, http.StripPrefix(prefix, titles()), edgetest.Closest)
 		r.Get(prefix + synth.ManifestPath(0))
 		r.Get(list)
 		r.Warm(prefix + segment(3, 1))
@@ -234,7 +235,7 @@ func TestViewerWhoHadAVirtualHitGetsParameterSetsWhateverComesLater(t *testing.T
 			return
 		}
 		titles().ServeHTTP(w, q)
-	})
+	}, edgetest.Closest)
 	r.Warm(synth.ManifestPath(0), segment(3, 1), segment(7, 1))
 	wantRung(t, r.Get(segment(3, 2)), 1)
 	equal(t, "it grew", len(r.Get(segment(6, 2)).Body) > len(open), true)

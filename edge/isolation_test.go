@@ -8,6 +8,8 @@ import (
 	"maps"
 	"net/http"
 	"net/http/httptest"
+	"runtime/pprof"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -74,7 +76,7 @@ func TestHitDoesNotWaitForAnotherRenditionsInit(t *testing.T) {
 		} else {
 			titles().ServeHTTP(w, q)
 		}
-	}, func(c *config) { c.OriginTimeout = time.Hour })
+	}, edgetest.Closest, func(c *config) { c.OriginTimeout = time.Hour })
 	r.Get(synth.ManifestPath(0))
 	r.Warm(segment(0, 0), segment(1, 1))
 	equal(t, "first", r.Get(segment(0, 1)).CacheStatus(), edgetest.Virtual)
@@ -95,12 +97,12 @@ func TestSharedFetchIsCountedOnce(t *testing.T) {
 	t.Parallel()
 	const viewers = 20
 	g := newGate(titles(), segment(0, 3), true)
-	r := edgetest.Start(t, g)
+	r := edgetest.Start(t, g, edgetest.Closest)
 	r.Get(synth.ManifestPath(0))
 	r.Warm(segment(5, 0))
 	var bodies []io.Reader
 	for i := range viewers {
-		bodies = append(bodies, mustOpen(t, r, segment(0, 3), "User-Agent", fmt.Sprint("viewer ", i)))
+		bodies = append(bodies, mustOpen(t, r.Apart(), segment(0, 3), "User-Agent", fmt.Sprint("viewer ", i)))
 	}
 	equal(t, "fetches in flight", r.Decision(r.Get(segment(5, 1))).Observation.MissesInFlight, 1)
 	g.open()
@@ -123,7 +125,7 @@ func TestAbandonedFetchesAreCounted(t *testing.T) {
 	t.Parallel()
 	const fetches = 10
 	g := newGate(titles(), "/title-0/3/1", true)
-	r := edgetest.Start(t, g)
+	r := edgetest.Start(t, g, edgetest.Closest)
 	r.Get(synth.ManifestPath(0))
 	r.Warm(segment(5, 0))
 	wantBytes := int64(0)
@@ -241,35 +243,70 @@ func TestAbandonedFetchesAreLimited(t *testing.T) {
 	edgetest.Eventually(t, "all but 16 fetches to end", func() bool { return running.Load() == 16 })
 }
 
-// The policy's viewers get the lowest rung in place of the highest, which the control group gets.
-func TestGuardFallsBackUntilTheNextReload(t *testing.T) {
-	t.Parallel()
-	r := startTitles(t, func(c *config) { c.Policy, c.Split = "lower", 0.5 })
+// harmTheTreated has the viewers of the policy "lower" get the lowest rung of six segments in place of the highest, which the control group gets.
+func harmTheTreated(t *testing.T, r *rig, first int) {
+	t.Helper()
 	const segments = 5
 	var controls []string
 	for number := range segments + 1 {
-		r.Warm(segment(number, 0))
+		r.Warm(segment(first+number, 0))
 	}
 	for i := range 60 {
-		viewer := fmt.Sprint("viewer ", i)
-		if bytes.Equal(r.Get(segment(0, 0), "User-Agent", viewer).Body, titles().Segment(synth.Label{})) { // only they get the origin's own bytes
+		viewer := fmt.Sprint("viewer ", first, " ", i)
+		if bytes.Equal(r.Get(segment(first, 0), "User-Agent", viewer).Body, titles().Segment(synth.Label{Segment: first})) { // only they get the origin's own bytes
 			controls = append(controls, viewer)
 			continue
 		}
 		for number := range segments {
-			wantRung(t, r.Get(segment(1+number, 3), "User-Agent", viewer), 0)
+			wantRung(t, r.Get(segment(first+1+number, 3), "User-Agent", viewer), 0)
 		}
 	}
 	equal(t, "policy with nothing to compare", r.Status().Policy, "lower")
 	for _, viewer := range controls {
 		for number := range segments {
-			wantRung(t, r.Get(segment(1+number, 3), "User-Agent", viewer), 3)
+			wantRung(t, r.Get(segment(first+1+number, 3), "User-Agent", viewer), 3)
 		}
 	}
+}
+
+func TestGuardFallsBackUntilTheNextReload(t *testing.T) {
+	t.Parallel()
+	r := startTitles(t, func(c *config) { c.Policy, c.Split = "lower", 0.5 })
+	harmTheTreated(t, r, 0)
 	edgetest.Eventually(t, "the guard to fall back", func() bool { return r.Status().Policy == "rule" })
 	equal(t, "configured policy", r.Status().ConfiguredPolicy, "lower")
 	if err := r.Reload(); err != nil {
 		t.Fatal(err)
 	}
 	equal(t, "policy after a reload", r.Status().Policy, "lower")
+}
+
+func TestShutdownEndsAndAwaitsWhatNoViewerWaitsFor(t *testing.T) {
+	t.Parallel()
+	var asking atomic.Int32
+	r := start(t, func(w http.ResponseWriter, q *http.Request) {
+		if q.URL.Path == "/title-0/3/init.mp4" || q.Header.Get("Range") != "" { // an init segment, and a sample
+			asking.Add(1)
+			defer asking.Add(-1)
+			<-q.Context().Done()
+		}
+		titles().ServeHTTP(w, q)
+	}, edgetest.Closest, func(c *config) { c.OriginTimeout = time.Hour })
+	pprof.Do(t.Context(), pprof.Labels("test", t.Name()), func(context.Context) { // which all its goroutines inherit
+		r.Stop()
+		r.Run()
+	})
+	r.Warm(synth.ManifestPath(0), segment(0, 0))
+	r.Get(segment(0, 1))
+	edgetest.Eventually(t, "both questions", func() bool { return asking.Load() >= 2 })
+	working := func() bool {
+		var all strings.Builder
+		_ = pprof.Lookup("goroutine").WriteTo(&all, 1)
+		return slices.ContainsFunc(strings.Split(all.String(), "\n\n"), func(stack string) bool {
+			return strings.Contains(stack, `"test":"`+t.Name()) && strings.Contains(stack, "library.")
+		})
+	}
+	equal(t, "work before the shutdown", working(), true)
+	r.Stop()
+	equal(t, "work after it", working(), false)
 }

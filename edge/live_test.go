@@ -46,7 +46,7 @@ func TestNothingOfAnEarlierBroadcastIsServed(t *testing.T) {
 						return
 					}
 					serving(noise(byte(n), 500), "Cache-Control", "max-age=86400", "Etag", fmt.Sprintf(`"%d"`, n))(w, q)
-				})
+				}, edgetest.Closest)
 				for n := range 2 {
 					broadcast.Store(int32(n))
 					r.Warm(c.manifest)

@@ -42,7 +42,7 @@ func TestManifestFormChangesNothing(t *testing.T) {
 				default:
 					serving(text)(w, q)
 				}
-			})
+			}, edgetest.Closest)
 			packed := r.Get(synth.ManifestPath(0), "Accept-Encoding", "br, gzip")
 			unpacker, err := gzip.NewReader(bytes.NewReader(packed.Body))
 			if err != nil {
@@ -106,7 +106,7 @@ func TestOnlyURLsOfTheOriginAreRewrittenOrFetched(t *testing.T) {
 			return
 		}
 		elsewhere(w, q)
-	})
+	}, edgetest.Closest)
 	wantBody(t, r.Get("/a.m3u8"), 200, fmt.Appendf(nil, playlist, "", stranger.URL))
 	r.Get(synth.ManifestPath(0))
 	wantRung(t, r.Get(segment(0, 0), "CMCD-Request", `nor="`+stranger.URL+segment(1, 0)+`"`), 0)
@@ -126,7 +126,7 @@ func TestHLSPlaylistsThatNoPlayerLoadedAreFetched(t *testing.T) {
 		default:
 			titles().ServeHTTP(w, q)
 		}
-	})
+	}, edgetest.Closest)
 	r.Warm(segment(1, 0) + "?token=t")
 	r.Get("/title-0/master.m3u8?token=t")
 	r.Get("/title-0/1/v.m3u8?token=t")

@@ -101,7 +101,7 @@ func TestPreloadGoesOnAfterABreakAndKeepsItsRate(t *testing.T) {
 
 func TestPinnedTitleStaysWithinItsShareUntilItIsUnpinned(t *testing.T) {
 	t.Parallel()
-	r := startTitles(t, func(c *config) { c.CacheBytes = 3e6 })
+	r := startTitles(t, edgetest.Closest, func(c *config) { c.CacheBytes = 3e6 })
 	o := preload.Order{URL: synth.ManifestPath(0), Rungs: []string{"lowest"}, Pin: true}
 	mustPreload(t, r, o)
 	pinnedBytes := r.Status().PinnedBytes

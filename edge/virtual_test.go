@@ -18,7 +18,7 @@ var anyDecision decisions.Filter
 
 func TestVirtualHitIsMarkedAndLogged(t *testing.T) {
 	t.Parallel()
-	r := startTitles(t)
+	r := startTitles(t, edgetest.Closest)
 	r.Warm(segment(3, 1))
 	got := r.Get(segment(3, 2)+"?CMCD=bl%3D7500%2Csid%3D%22abc%22", "X-Request-Id", "mine-1")
 	wantRung(t, got, 1)
@@ -41,12 +41,12 @@ func TestExactPolicyAndControlsAreByteForByte(t *testing.T) {
 		"the policy is exact":                func(c *config) { c.Policy = "exact" },
 		"shadow mode":                        func(c *config) { c.Shadow = true },
 		"the viewer is in the control group": func(c *config) { c.Split = 0 },
-		"its user agent is excluded":         func(c *config) { c.ExcludeAgents = regexp.MustCompile("^Go-") },
+		"its user agent is excluded":         func(c *config) { c.ExcludeAgents = regexp.MustCompile("^(Go|quic-go)") },
 		"its path is excluded":               func(c *config) { c.ExcludePaths = regexp.MustCompile("^/title-0/") },
 	} {
 		t.Run(reason, func(t *testing.T) {
 			t.Parallel()
-			r := startTitles(t, adjust)
+			r := startTitles(t, edgetest.Closest, adjust)
 			r.Warm(segment(3, 1))
 			miss, original := r.Get(segment(3, 2)), titles().Segment(synth.Label{Segment: 3, Rung: 2})
 			wantBody(t, miss, 200, original)
@@ -62,7 +62,7 @@ func TestExactPolicyAndControlsAreByteForByte(t *testing.T) {
 
 func TestLimitsOnASubstitute(t *testing.T) {
 	t.Parallel()
-	r := startTitles(t, func(c *config) { c.MaxStepUp, c.MaxStepDown = 1, 0 })
+	r := startTitles(t, edgetest.Closest, func(c *config) { c.MaxStepUp, c.MaxStepDown = 1, 0 })
 	for number, c := range []struct {
 		cached, served int
 		query          string
@@ -108,20 +108,20 @@ func TestNeverSubstituted(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			r := start(t, edited(change[0], change[1]))
+			r := start(t, edited(change[0], change[1]), edgetest.Closest)
 			r.Warm(synth.ManifestPath(0), segment(3, 1))
 			wantBody(t, r.Get(segment(3, 2)), 200, titles().Segment(synth.Label{Segment: 3, Rung: 2}))
 		})
 	}
 	t.Run("init", func(t *testing.T) {
-		r := startTitles(t)
+		r := startTitles(t, edgetest.Closest)
 		r.Warm("/title-0/1/init.mp4")
 		got := r.Get("/title-0/2/init.mp4")
 		wantBody(t, got, 200, synth.Init())
 		contains(t, "status", got.CacheStatus(), "uri-miss")
 	})
 	t.Run("not in this viewer's manifest", func(t *testing.T) {
-		r := start(t, edited(`<Representation id="3" bandwidth="800000"/>`, ""))
+		r := start(t, edited(`<Representation id="3" bandwidth="800000"/>`, ""), edgetest.Closest)
 		r.Get(synth.ManifestPath(0), "User-Agent", "basic")
 		r.Get(synth.ManifestPath(0)+"?plain", "User-Agent", "premium")
 		r.Warm(segment(3, 3), segment(4, 3), segment(5, 3))
@@ -137,7 +137,7 @@ func TestNeverSubstituted(t *testing.T) {
 					return
 				}
 				titles().ServeHTTP(w, q)
-			})
+			}, edgetest.Closest)
 			r.Warm(synth.ManifestPath(0), segment(3, 1))
 			wantRung(t, r.Get(segment(3, 2)), 2)
 		})
@@ -153,7 +153,7 @@ func TestSegmentsAreMatchedByTimeNotNumber(t *testing.T) {
 			q.URL.Path = segment(number-100, 1)
 		}
 		shifted(w, q)
-	})
+	}, edgetest.Closest)
 	r.Warm(synth.ManifestPath(0), "/title-0/late/103.m4s")
 	label, _ := synth.ReadLabel(r.Get(segment(3, 2)).Body)
 	equal(t, "served", label, synth.Label{Segment: 3, Rung: 1})
@@ -161,7 +161,7 @@ func TestSegmentsAreMatchedByTimeNotNumber(t *testing.T) {
 
 func TestRangeContinuesTheSameBytes(t *testing.T) {
 	t.Parallel()
-	r := startTitles(t)
+	r := startTitles(t, edgetest.Closest)
 	r.Warm(segment(3, 0))
 	virtual := r.Get(segment(3, 2))
 	r.Warm(segment(3, 2))

@@ -74,3 +74,16 @@ func TestRungThatFailsOrHangsCostsTheViewerNoSegment(t *testing.T) {
 		})
 	}
 }
+
+func TestInitSegmentsAreFetchedWithTheViewersIgnoredToken(t *testing.T) {
+	t.Parallel()
+	r := start(t, func(w http.ResponseWriter, q *http.Request) {
+		if q.URL.RawQuery != "t=good" {
+			w.WriteHeader(http.StatusForbidden)
+			return
+		}
+		titles().ServeHTTP(w, q)
+	}, edgetest.Closest, func(c *config) { c.IgnoredParameters = []string{"t"} })
+	r.Warm(synth.ManifestPath(0)+"?t=good", segment(3, 1)+"?t=good")
+	wantRung(t, r.Get(segment(3, 2)+"?t=good"), 1)
+}

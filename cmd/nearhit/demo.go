@@ -17,7 +17,7 @@ import (
 	"github.com/nearhit/nearhit/internal/cli"
 	"github.com/nearhit/nearhit/internal/lab/demo"
 	"github.com/nearhit/nearhit/internal/lab/scenario"
-	"github.com/nearhit/nearhit/internal/lab/testbed"
+	"github.com/nearhit/nearhit/internal/lab/shaper"
 )
 
 type demoCommand struct {
@@ -72,7 +72,7 @@ func (c *demoCommand) Run(ctx context.Context, console cli.Console) error {
 	if c.Wait {
 		<-ctx.Done()
 	} else if d.Watched() {
-		_ = testbed.Sleep(ctx, 2*time.Second) // for the page to fetch the verdict
+		_ = shaper.Sleep(ctx, 2*time.Second) // for the page to fetch the verdict
 	}
 	return nil
 }

@@ -114,7 +114,7 @@ func (c *Client) newPool(site, sentHost string) *pool {
 		host = ascii
 	}
 	r := c.reach.Load()
-	p, port := &pool{timeout: r.Timeout, proxy: r.proxy, http2: cmp.Or(r.HTTP2, WhenFar), throttle: &c.throttle}, "80"
+	p, port := &pool{timeout: r.Timeout, proxy: r.proxy, http2: cmp.Or(r.HTTP2, WhenFar), throttle: &c.throttle, connect: r.Dial}, "80"
 	if u.Scheme == "https" {
 		name := host
 		if net.ParseIP(host) != nil && sentHost != "" {

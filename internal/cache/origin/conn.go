@@ -29,7 +29,7 @@ var (
 // A conn carries one exchange at a time, on the goroutine that wants its answer.
 type conn struct {
 	net.Conn
-	tcp         *net.TCPConn // beneath any TLS
+	tcp         net.Conn // beneath any TLS
 	pool        *pool
 	idleTimer   *time.Timer
 	throttled   throttledConn

@@ -17,7 +17,7 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/internal/cache/origin"
-	"github.com/nearhit/nearhit/internal/lab/testbed"
+	"github.com/nearhit/nearhit/internal/lab/shaper"
 )
 
 func secureOrigin(tb testing.TB, handler http.HandlerFunc) (server *httptest.Server, connections *atomic.Int32) {
@@ -116,7 +116,7 @@ func longLink(b testing.TB, to string, roundTrip time.Duration, mbps float64) st
 		b.Fatal(err)
 	}
 	b.Cleanup(func() { listener.Close() })
-	link := testbed.ConstantLink(mbps)
+	link := shaper.ConstantLink(mbps)
 	carry := func(to, from net.Conn) {
 		type packet struct {
 			data []byte

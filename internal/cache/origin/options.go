@@ -1,9 +1,11 @@
 package origin
 
 import (
+	"context"
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"net"
 	"net/http"
 	"net/url"
 	"slices"
@@ -29,6 +31,8 @@ type Options struct {
 	HTTP2 string
 	// MaxMbps caps what all origins together may send; 0 is no cap.
 	MaxMbps float64
+	// Dial, if set, takes the place of TCP, as for a test in simulated time.
+	Dial func(ctx context.Context, network, address string) (net.Conn, error)
 }
 
 // The values of Options.HTTP2.

@@ -14,6 +14,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -35,6 +36,7 @@ type pool struct {
 	proxy    *url.URL // or nil
 	http2    string
 	throttle *throttle
+	connect  func(ctx context.Context, network, address string) (net.Conn, error) // nil for TCP
 
 	handshakeNS atomic.Int64 // what the last one took
 
@@ -69,13 +71,16 @@ func (p *pool) roundTrip(ctx context.Context, request *http.Request) (*http.Resp
 	return p.roundTripShared(ctx, shared, request)
 }
 
-func (p *pool) dialTCP(ctx context.Context) (*net.TCPConn, error) {
+func (p *pool) dialTCP(ctx context.Context) (net.Conn, error) {
 	address := p.address
 	if p.proxy != nil {
 		address = net.JoinHostPort(p.proxy.Hostname(), cmp.Or(p.proxy.Port(), "80"))
 	}
-	dialed, err := (&net.Dialer{Timeout: min(p.timeout, connectTimeout)}).DialContext(ctx, "tcp", address)
-	tcp, _ := dialed.(*net.TCPConn)
+	connect := p.connect
+	if connect == nil {
+		connect = (&net.Dialer{Timeout: min(p.timeout, connectTimeout)}).DialContext
+	}
+	tcp, err := connect(ctx, "tcp", address)
 	if err == nil && p.proxy != nil && p.tls != nil {
 		if err = p.tunnel(ctx, tcp); err != nil {
 			_ = tcp.Close()
@@ -139,7 +144,11 @@ func (c *conn) isQuiet() (quiet bool) {
 			return false
 		}
 	}
-	if raw, err := c.tcp.SyscallConn(); err == nil && c.reader.Buffered() == 0 {
+	socket, ok := c.tcp.(syscall.Conn)
+	if !ok {
+		return false
+	}
+	if raw, err := socket.SyscallConn(); err == nil && c.reader.Buffered() == 0 {
 		_ = raw.Control(func(fd uintptr) {
 			_, err := unix.Read(int(fd), one[:])
 			quiet = errors.Is(err, unix.EAGAIN)

@@ -19,7 +19,7 @@ func (p *pool) authorize(header http.Header) {
 }
 
 // tunnel has the proxy at the other end of tcp connect it to the origin.
-func (p *pool) tunnel(ctx context.Context, tcp *net.TCPConn) error {
+func (p *pool) tunnel(ctx context.Context, tcp net.Conn) error {
 	defer context.AfterFunc(ctx, func() { _ = tcp.Close() })()
 	_ = tcp.SetDeadline(time.Now().Add(p.timeout))
 	request := &http.Request{Method: http.MethodConnect, URL: &url.URL{Opaque: p.address}, Host: p.address, Header: http.Header{"User-Agent": {"nearhit"}}}

@@ -13,6 +13,7 @@ import (
 
 	"github.com/nearhit/nearhit/edge"
 	"github.com/nearhit/nearhit/internal/lab/scenario"
+	"github.com/nearhit/nearhit/internal/lab/shaper"
 	"github.com/nearhit/nearhit/internal/lab/synth"
 	"github.com/nearhit/nearhit/internal/lab/testbed"
 	"github.com/nearhit/nearhit/traces"
@@ -118,7 +119,7 @@ func (d *Demo) Run(ctx context.Context, onTick func(left time.Duration)) (Result
 			return err
 		})
 	}
-	for d.left() > 0 && testbed.Sleep(watching, min(d.left(), time.Second)) == nil {
+	for d.left() > 0 && shaper.Sleep(watching, min(d.left(), time.Second)) == nil {
 		onTick(d.left())
 	}
 	r := Result{Nearhit: d.Nearhit.SoFar(), Plain: d.Plain.SoFar()}

@@ -50,8 +50,7 @@ func Replay(world *scenario.World, edge Edge, script []Step) []Observed {
 func (s *Sim) askByScript(v *viewer) {
 	step := v.script[0]
 	v.object = object{step.Title, step.Segment, step.Rung}
-	s.decide(v, agent.Report{})
-	s.deliver(v)
+	s.answer(v, agent.Report{})
 	turn := &v.decision.Turn
 	seen := Observed{step, turn.Action, v.joined, turn.Observation, turn.Course}
 	seen.Observation.Options, seen.Course.Observation.Options = slices.Clone(turn.Observation.Options), slices.Clone(turn.Course.Observation.Options)

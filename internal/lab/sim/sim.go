@@ -202,12 +202,11 @@ func (s *Sim) ask(v *viewer) {
 	if v.session.SendsCMCD {
 		report = v.session.Player.Report()
 	}
-	s.decide(v, report)
-	s.deliver(v)
+	s.answer(v, report)
 }
 
-// decide takes a request through the decision core, and moves v.object to the rung that is served.
-func (s *Sim) decide(v *viewer, report agent.Report) {
+// answer takes a request through the server's steps in the server's order, and moves v.object to the rung that is served.
+func (s *Sim) answer(v *viewer, report agent.Report) {
 	d, requested := &v.decision, v.object
 	d.Request.Requested, d.Request.Place, d.Request.RoundTripSec, d.Request.Report = requested.rung, v.site.cache.place(requested), v.session.RoundTripSec, report
 	d.Arrive(v.site.agent, &v.tracked, v.treatment, s.nowSec)
@@ -217,6 +216,7 @@ func (s *Sim) decide(v *viewer, report agent.Report) {
 	s.expectOnRequest(v)
 	v.object.rung = d.Turn.Served
 	v.sizeBytes = s.world.SizeBytes(v.object.title, v.object.segment, v.object.rung)
+	s.deliver(v)
 	if d.Turn.Probe {
 		s.probe(v, requested, d.Turn.DemandMbps())
 	}

@@ -79,3 +79,23 @@ func TestLoadFollowsTheDayAndTheBackhaulItsTrace(t *testing.T) {
 		t.Errorf("segments by the hour: %v; %d rates of the backhaul", byHour, len(rates))
 	}
 }
+
+func TestTranscodedSegmentsAreServedButNeverEnterTheCache(t *testing.T) {
+	s, _ := scenario.Reference("paper")
+	s.Viewers, s.Videos, s.Transcoders, s.ShareFetches, s.RunSec, s.ScoredSec = 12, 1, 4, true, 900, 900
+	s.BackhaulMbps = 4
+	links, _ := s.Links(traces.Generate(1, 6))
+	lower, _ := agent.Written("lower")
+	run, made, cached := New(s.Draw(links, 1), Edge{Policy: lower, Prefetch: "next"}, 1), 0, 0
+	run.OnArrival = func(a *Arrival) {
+		if at, o := a.viewer.site, objectOf(a.Key); a.Turn.Action == agent.Hit && at.hasTranscoded(o) {
+			made++
+			if at.cache.holds(o) {
+				cached++
+			}
+		}
+	}
+	if run.Run(); made == 0 || cached > made/2 { // another viewer may have had one fetched
+		t.Errorf("%d transcoded segments were served, of which %d were cached", made, cached)
+	}
+}

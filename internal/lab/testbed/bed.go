@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/nearhit/nearhit/internal/lab/scenario"
+	"github.com/nearhit/nearhit/internal/lab/shaper"
 	"github.com/nearhit/nearhit/internal/lab/synth"
 )
 
@@ -62,7 +63,9 @@ func New(ctx context.Context, world *scenario.World, address string) (*Bed, erro
 	}
 	b.Catalogue = catalogue
 	b.SetBackhaul(world.BackhaulMbps)
-	backhaul := &Link{Transfer: func(_ time.Time, sizeBytes int) time.Duration { return timeAt(*b.backhaulMbps.Load(), sizeBytes) }}
+	backhaul := &shaper.Link{Transfer: func(_ time.Time, sizeBytes int) time.Duration {
+		return shaper.TimeAt(*b.backhaulMbps.Load(), sizeBytes)
+	}}
 	shaped := backhaul.Handler(catalogue, duration(world.OriginDelaySec), b.carried)
 	b.origin = &http.Server{ReadHeaderTimeout: time.Minute, Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		b.noteFetch(r.URL.Path, 1)

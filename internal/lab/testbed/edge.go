@@ -15,6 +15,7 @@ import (
 
 	"github.com/nearhit/nearhit/edge"
 	"github.com/nearhit/nearhit/internal/lab/scenario"
+	"github.com/nearhit/nearhit/internal/lab/shaper"
 )
 
 // A Rig is a bed with a real edge in front of it, which keeps its data in a temporary folder.
@@ -81,7 +82,7 @@ func (r *Rig) Warm(ctx context.Context, paths []string) error {
 	fetches.SetLimit(atOnce)
 	for _, path := range paths {
 		fetches.Go(func() error {
-			p := playback{Bed: r.Bed, cacheURL: r.URL, transport: &http.Transport{DisableKeepAlives: true}, link: ConstantLink(0)}
+			p := playback{Bed: r.Bed, cacheURL: r.URL, transport: &http.Transport{DisableKeepAlives: true}, link: shaper.ConstantLink(0)}
 			_, err := p.get(ctx, path, "", io.Discard)
 			return err
 		})

@@ -10,6 +10,7 @@ import (
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/lab/scenario"
+	"github.com/nearhit/nearhit/internal/lab/shaper"
 	"github.com/nearhit/nearhit/internal/lab/synth"
 )
 
@@ -21,7 +22,7 @@ type playback struct {
 	userAgent string
 	cacheURL  string
 	transport *http.Transport
-	link      *Link
+	link      *shaper.Link
 }
 
 // UserAgent returns that of a player which the edge counts as tried, with a name in it.
@@ -43,14 +44,14 @@ func (b *Bed) userAgent(viewer, session int) string {
 
 func (b *Bed) watch(ctx context.Context, viewer int, cacheURL string) error {
 	draws := b.world.Viewer(viewer)
-	err := Sleep(ctx, duration(draws.ArrivalSec))
+	err := shaper.Sleep(ctx, duration(draws.ArrivalSec))
 	for session := 0; err == nil; session++ {
 		p := &playback{
 			Bed: b, Session: draws.NextSession(b.nowSec()), viewer: viewer, cacheURL: cacheURL,
 			userAgent: b.userAgent(viewer, session),
-			transport: &http.Transport{DialContext: NarrowDialer().DialContext, DisableCompression: true},
+			transport: &http.Transport{DialContext: shaper.NarrowDialer().DialContext, DisableCompression: true},
 		}
-		p.link = &Link{Transfer: func(from time.Time, sizeBytes int) time.Duration {
+		p.link = &shaper.Link{Transfer: func(from time.Time, sizeBytes int) time.Duration {
 			return duration(min(b.world.RunSec, p.Link.TransferSec(from.Sub(b.startedAt).Seconds(), float64(sizeBytes)*8/1e6)))
 		}}
 		err = p.play(ctx)
@@ -64,7 +65,7 @@ func (p *playback) play(ctx context.Context) error {
 		return err
 	}
 	for segment := p.FirstSegment; segment < p.EndSegment; segment = p.After(segment, p.nowSec()) {
-		if err := Sleep(ctx, duration(p.Player.WaitSec())); err != nil {
+		if err := shaper.Sleep(ctx, duration(p.Player.WaitSec())); err != nil {
 			return err
 		}
 		if err := p.load(ctx, segment); err != nil {
@@ -74,7 +75,7 @@ func (p *playback) play(ctx context.Context) error {
 	p.mu.Lock()
 	p.tally.EndSession(p.viewer)
 	p.mu.Unlock()
-	return Sleep(ctx, duration(p.Player.BufferSec()))
+	return shaper.Sleep(ctx, duration(p.Player.BufferSec()))
 }
 
 // loadManifest keeps the player to the rungs that the cache lists.
@@ -135,7 +136,7 @@ func (p *playback) get(ctx context.Context, path, cmcd string, body io.Writer) (
 	if cmcd != "" {
 		request.Header.Set("CMCD-Request", cmcd)
 	}
-	if err := Sleep(ctx, duration(p.RoundTripSec)); err != nil {
+	if err := shaper.Sleep(ctx, duration(p.RoundTripSec)); err != nil {
 		return 0, err
 	}
 	response, err := p.transport.RoundTrip(request)

@@ -1,76 +1,90 @@
 package pipeline
 
 import (
-	"io"
+	"errors"
 	"log/slog"
-	"net"
 	"net/http"
-	"net/http/httptest"
 	"net/netip"
 	"regexp"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/cachepolicy"
 	"github.com/nearhit/nearhit/internal/base/task"
 	"github.com/nearhit/nearhit/internal/cache"
-	"github.com/nearhit/nearhit/internal/cache/origin"
+	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
+	"github.com/nearhit/nearhit/internal/decide/models"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
 	"github.com/nearhit/nearhit/internal/lab/synth"
 	"github.com/nearhit/nearhit/internal/media/catalog"
-	"github.com/nearhit/nearhit/internal/serve/front/fast"
-	"github.com/nearhit/nearhit/internal/serve/front/link"
+	"github.com/nearhit/nearhit/internal/serve/front"
 	"github.com/nearhit/nearhit/internal/serve/library"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
+	"github.com/nearhit/nearhit/internal/test/memnet"
 )
 
-// start runs a pipeline of real parts before an origin of one title, and returns a way to ask it.
-func start(t *testing.T, policy agent.Policy) (*Pipeline, func(path string) int) {
+// newPipeline returns one of real parts, for a synctest bubble.
+func newPipeline(t *testing.T, site http.Handler, rules choice.Rules) *Pipeline {
 	t.Helper()
-	check := func(err error) {
-		t.Helper()
-		if err != nil {
-			t.Fatal(err)
-		}
+	const capacityBytes = 10e9
+	dir, logger, ledger := t.TempDir(), slog.New(slog.DiscardHandler), cachepolicy.New(cachepolicy.Config{CapacityBytes: capacityBytes})
+	objects, storeErr := store.Open(store.Config{Dir: dir, CapacityBytes: capacityBytes, Ledger: ledger, Logger: logger})
+	log, logErr := decisions.Open(dir, decisions.Retention{MaxAge: time.Hour, MaxBytes: 1e6}, logger)
+	regressors, modelErr := models.Regressors("")
+	if err := errors.Join(storeErr, logErr, modelErr); err != nil {
+		t.Fatal(err)
 	}
-	titles := httptest.NewServer(&synth.Catalogue{LadderKbps: []float64{100, 200}, SegmentSec: 2, Segments: []int{5}})
-	t.Cleanup(titles.Close)
-	routes, err := origin.ParseRoutes([]string{titles.URL})
-	check(err)
-	dir, logger, ledger := t.TempDir(), slog.New(slog.DiscardHandler), cachepolicy.New(cachepolicy.Config{CapacityBytes: 1e7})
-	origins, err := origin.NewClient(routes, origin.Options{Timeout: time.Minute})
-	check(err)
-	objects, err := store.Open(store.Config{Dir: dir, CapacityBytes: 1e7, Ledger: ledger, Logger: logger})
-	check(err)
-	log, err := decisions.Open(dir, decisions.Retention{MaxAge: time.Hour, MaxBytes: 1e6}, logger)
-	check(err)
-	keys, tasks, c := library.NewKeys(origins, nil), task.NewGroup(logger), cache.New(cache.Config{Store: objects, Origins: origins, MaxObjectBytes: 1e6, Logger: logger})
+	origins := memnet.Origin(t, site)
+	keys, tasks, c := library.NewKeys(origins, nil), task.NewGroup(logger), cache.New(cache.Config{Store: objects, Origins: origins, MaxObjectBytes: 1e7, Logger: logger})
+	t.Cleanup(func() { tasks.Close(); c.Close(); log.Close() })
 	known := catalog.New(catalog.Config{Key: keys.Of, Name: keys.Name, Tasks: tasks})
-	p := New(Parts{
-		Keys: keys, Cache: c, Catalog: known, Manifests: library.NewManifests(keys, c, known, tasks, library.Forms{}), Shapes: library.NewShapes(known), Neighbours: library.NewNeighbours(keys, c, nil),
-		Agent: agent.New(ledger, nil, agent.DefaultReward()), Viewers: viewer.NewRegistry(""), Radios: viewer.NewRadios(), Decisions: log, Board: decisions.NewBoard(time.Now()), Logger: logger,
-	}, Settings{
-		Choice:  choice.Rules{Policy: policy, NoCeiling: true, NoFloor: true},
-		Viewers: viewer.Rules{Split: 1, TriedAgents: regexp.MustCompile(".")}, MaxStepUp: NoLimit, MaxStepDown: NoLimit, Prefetch: prefetch.Off,
-	})
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	check(err)
-	door := link.NewDoor(link.Rules{MaxConnections: 10}, time.Minute)
-	server := fast.New(fast.Config{Handler: p, Door: door, Logger: logger})
-	go func() { _ = server.Serve(listener, true) }()
-	t.Cleanup(func() { <-door.Close(); tasks.Close(); c.Close(); door.Poll(true); log.Close() })
-	return p, func(path string) int {
-		response, err := http.Get("http://" + listener.Addr().String() + path)
-		check(err)
-		defer response.Body.Close()
-		_, _ = io.Copy(io.Discard, response.Body)
-		return response.StatusCode
-	}
+	shapes := library.NewShapes(known)
+	return New(Parts{
+		Keys: keys, Cache: c, Catalog: known, Manifests: library.NewManifests(keys, c, known, tasks, library.Forms{}), Shapes: shapes,
+		Inquiries: library.NewInquiries(c, shapes, tasks), Neighbours: library.NewNeighbours(keys, c, nil),
+		Agent: agent.New(ledger, regressors, agent.DefaultReward()), Viewers: viewer.NewRegistry(""), Radios: viewer.NewRadios(),
+		Decisions: log, Board: decisions.NewBoard(time.Now()), Logger: logger, Accepting: t.Context(),
+	}, Settings{Choice: rules, Viewers: viewer.Rules{Split: 1, TriedAgents: regexp.MustCompile("^browser")}, MaxStepUp: NoLimit, MaxStepDown: NoLimit, Prefetch: prefetch.Off})
 }
+
+// A wire is a viewer's connection, on a link of a steady rate. It implements front.Responder, front.Connection and front.Line.
+type wire struct {
+	cache.WriterSink
+	userAgent string
+	mbps      float64
+	head      front.Head
+	body      []byte
+	freeAt    time.Time // when the link has carried all that was sent
+}
+
+func (w *wire) get(p *Pipeline, path string) {
+	w.WriterSink, w.body = cache.WriterSink{W: w}, nil
+	p.Serve(&front.Request{Method: http.MethodGet, Target: path, Version: "1.1", Header: httpcache.Header{{Name: "User-Agent", Value: w.userAgent}}, Line: w, ArrivedAt: time.Now()}, w)
+}
+
+func (w *wire) Write(p []byte) (int, error) {
+	w.body = append(w.body, p...)
+	w.freeAt = time.Now().Add(max(0, time.Until(w.freeAt)) + time.Duration(float64(len(p))*8e3/w.mbps))
+	return len(p), nil
+}
+
+func (w *wire) Await(r front.Receipt, _ time.Time) {
+	time.Sleep(time.Until(w.freeAt))
+	r.Delivered(front.End{At: time.Now(), Complete: true, Measured: true})
+}
+
+func (w *wire) Start(head front.Head) bool     { w.head = head; return true }
+func (w *wire) End(cause error) (int64, error) { return int64(len(w.body)), cause }
+func (w *wire) Connection() front.Connection   { return w }
+func (*wire) Check(time.Time)                  {}
+func (*wire) IsOpen() bool                     { return true }
+
+var twoRungs = &synth.Catalogue{LadderKbps: []float64{100, 200}, SegmentSec: 2, Segments: []int{5}}
 
 type panicking struct{}
 
@@ -78,22 +92,29 @@ func (panicking) Name() string                  { return "panicking" }
 func (panicking) Choose(*agent.Observation) int { panic("broken") }
 
 func TestPanicIsAnsweredAndSettledOnce(t *testing.T) {
-	p, get := start(t, panicking{})
-	get(synth.ManifestPath(0))
-	get(synth.Label{}.Path())
-	if status := get(synth.Label{Rung: 1}.Path()); status != http.StatusInternalServerError {
-		t.Errorf("the status is %d", status)
-	}
-	if status := get(synth.Label{}.Path()); status != http.StatusOK {
-		t.Errorf("the same viewer's next request got %d", status)
-	}
-	// A request is settled after its last byte has left.
-	for deadline := time.Now().Add(time.Minute); p.Board.Total().Incomplete == 0 && time.Now().Before(deadline); {
-		time.Sleep(time.Millisecond)
-	}
-	if failed, incomplete := p.Counters.ByClass[5].Load(), p.Board.Total().Incomplete; failed != 1 || incomplete != 1 {
-		t.Errorf("%d errors are counted, and %d segments logged as incomplete", failed, incomplete)
-	}
+	synctest.Test(t, func(t *testing.T) {
+		p, w := newPipeline(t, twoRungs, choice.Rules{Policy: panicking{}, NoCeiling: true, NoFloor: true}), &wire{userAgent: "browser", mbps: 10}
+		w.get(p, synth.ManifestPath(0))
+		w.get(p, synth.Label{}.Path())
+		if w.get(p, synth.Label{Rung: 1}.Path()); w.head.Status != http.StatusInternalServerError {
+			t.Errorf("the status is %d", w.head.Status)
+		}
+		if w.get(p, synth.Label{}.Path()); w.head.Status != http.StatusOK {
+			t.Errorf("the same viewer's next request got %d", w.head.Status)
+		}
+		if failed, incomplete := p.Counters.ByClass[5].Load(), p.Board.Total().Incomplete; failed != 1 || incomplete != 1 {
+			t.Errorf("%d errors are counted, and %d segments logged as incomplete", failed, incomplete)
+		}
+	})
+}
+
+func TestPanicInScoringStaysOffTheConnectionAndLeavesTheViewerUsable(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p, w := newPipeline(t, twoRungs, choice.Rules{Policy: agent.DefaultRule()}), &wire{userAgent: "browser", mbps: 10}
+		v := p.Viewers.Client(viewer.Device{UserAgent: w.userAgent}).Household(1).Anyone(&viewer.Ask{})
+		(&delivery{p: p, viewer: v}).Delivered(front.End{}) // it has never arrived, and so has no decision core
+		v.Track(func(*agent.Viewer) {})
+	})
 }
 
 func TestOnlyTrustedProxiesNameTheViewer(t *testing.T) {

@@ -40,6 +40,14 @@ func TestStoredFilesOpenWhole(t *testing.T) {
 		if len(want) < 1000 {
 			t.Errorf("%s has only %d values in its decisions", release, len(want))
 		}
+		if before, err := os.ReadFile(dir + "/data/status.json"); err == nil {
+			_, now := ask(t, "GET", edge.admin+"/api/v1/status", "")
+			flatten("", before, true, want)
+			flatten("", now, true, got)
+			if pinned := got[".pinned_bytes"]; pinned != want[".pinned_bytes"] || pinned == "0" || pinned == "" {
+				t.Errorf("%s had pinned %s bytes, and now %q are", release, want[".pinned_bytes"], pinned)
+			}
+		}
 		// No manifest is asked for and no origin answers, so all of this comes from the data directory.
 		for title, segments := range titles.Segments {
 			for number := range segments {

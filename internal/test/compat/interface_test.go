@@ -177,6 +177,11 @@ func (b build) use(t *testing.T, dir string) (keys []string, decisions []byte) {
 			}
 		}
 	}
+	if bytes.Contains(b.run(t, "", "nearhit --help"), []byte("preload")) { // the first release could not pin
+		b.run(t, dir, "nearhit preload --pin --rungs highest --admin "+edge.admin+" "+synth.ManifestPath(0))
+		_, status := ask(t, "GET", edge.admin+"/api/v1/status", "")
+		_ = os.WriteFile(dir+"/data/status.json", status, 0o600)
+	}
 	leaves := map[string]string{}
 	edgetest.Eventually(t, "the timeline to begin", func() bool {
 		_, body := ask(t, "GET", edge.admin+"/api/v1/timeline", "")

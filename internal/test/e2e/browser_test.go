@@ -114,7 +114,7 @@ func playForcedHits(t *testing.T, play func(*testing.T, string, playback) played
 		for _, m := range titles {
 			t.Run(player+"/"+m.name, func(t *testing.T) {
 				t.Parallel()
-				r := edgetest.Start(t, site(m.dir(t)), trustAES128)
+				r := edgetest.Start(t, site(m.dir(t)), edgetest.Closest, trustAES128)
 				m.force(t, r)
 				shown := play(t, r.URL, playback{Player: player, URL: "/" + m.manifest, Height: heights[1], Rate: 3, Seek: true, Encrypted: strings.Contains(m.options, sealed)}).Heights
 				var up, down int
@@ -162,7 +162,7 @@ func TestLiveStreamsPlayVirtualHits(t *testing.T) {
 			if err := encoder.Start(); err != nil {
 				t.Fatal(err)
 			}
-			r := edgetest.Start(t, site(dir))
+			r := edgetest.Start(t, site(dir), edgetest.Closest)
 			// Of every three segments, one is cached only below the middle rendition and one only above it.
 			warmed := make(chan struct{})
 			t.Cleanup(func() { <-warmed; _ = encoder.Wait() })

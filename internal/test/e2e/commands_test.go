@@ -251,7 +251,7 @@ func TestPrefetchModelsAreTrainedFromAnEdgesOwnData(t *testing.T) {
 	t.Parallel()
 	show, dir := smallTitles(), t.TempDir()
 	show.Segments = slices.Repeat([]int{20}, 6)
-	r := edgetest.Start(t, show, func(c *edge.Config) {
+	r := edgetest.Start(t, show, edgetest.Closest, func(c *edge.Config) {
 		c.Policy, c.Series.Episodes, c.Series.BackhaulMbps = "exact", "/title-{episode}/manifest.mpd", 1000
 	})
 	const viewers, episodes, segments = 10, 4, 10

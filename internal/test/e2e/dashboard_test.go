@@ -42,7 +42,7 @@ func awaitText(page context.Context, t *testing.T, selector, part string) {
 func TestDashboardShowsATrialAndThenThatTheOriginIsDown(t *testing.T) {
 	t.Parallel()
 	titles := smallTitles()
-	r := edgetest.Start(t, titles, func(c *edge.Config) { c.Split, c.Guard = 0.5, false })
+	r := edgetest.Start(t, titles, edgetest.Closest, func(c *edge.Config) { c.Split, c.Guard = 0.5, false })
 	page, viewers := open(t, r.AdminURL), &crowd{catalogue: titles, pause: 500 * time.Millisecond}
 	viewers.during(t, r.URL, 24, func() {
 		viewers.more(t, 200)
@@ -132,7 +132,7 @@ func TestDashboardShowsMarkupAsText(t *testing.T) {
 	for file, body := range map[string][]byte{name: catalogue.Manifest(0), "0/0.m4s": catalogue.Segment(synth.Label{})} {
 		_ = os.WriteFile(filepath.Join(dir, file), body, 0o600)
 	}
-	r := edgetest.Start(t, site(dir))
+	r := edgetest.Start(t, site(dir), edgetest.Closest)
 	rawGet(t, r, "/"+name)
 	r.Get("/0/0.m4s?CMCD=" + url.QueryEscape(`sid="`+markup+`"`))
 	r.Decisions(1, decisions.Filter{})

@@ -43,7 +43,7 @@ func TestRetrainingOnAShortLogSaysHowToGoOn(t *testing.T) {
 
 func TestPurgeThatMatchesNothingGivesAHint(t *testing.T) {
 	t.Parallel()
-	r := edgetest.Start(t, smallTitles())
+	r := edgetest.Start(t, smallTitles(), edgetest.Closest)
 	segment := synth.Label{}.Path()
 	r.Get(synth.ManifestPath(0))
 	r.Get(segment)
@@ -63,7 +63,7 @@ func TestPurgeThatMatchesNothingGivesAHint(t *testing.T) {
 
 func TestSummaryShowsTheBytesThatShadowModeWouldSpare(t *testing.T) {
 	t.Parallel()
-	r := edgetest.Start(t, smallTitles(), func(c *edge.Config) { c.Shadow = true })
+	r := edgetest.Start(t, smallTitles(), edgetest.Closest, func(c *edge.Config) { c.Shadow = true })
 	r.Get(synth.ManifestPath(0))
 	cachedBytes := len(r.Get(synth.Label{}.Path()).Body)
 	sparableBytes := len(r.Get(synth.Label{Rung: 1}.Path()).Body)
@@ -94,7 +94,7 @@ func TestDecisionsAreFoundWhereAnEdgeKeepsThemByDefault(t *testing.T) {
 	if text, err := list(); err == nil || !strings.Contains(text, "--data DIR") {
 		t.Errorf("without an edge: %v, %s", err, text)
 	}
-	r := edgetest.Start(t, smallTitles(), func(c *edge.Config) { c.DataDir = dir + "/nearhit-data" })
+	r := edgetest.Start(t, smallTitles(), edgetest.Closest, func(c *edge.Config) { c.DataDir = dir + "/nearhit-data" })
 	r.Get(synth.ManifestPath(0))
 	r.Get(synth.Label{}.Path())
 	r.Stop()

@@ -38,7 +38,7 @@ func TestEveryDecodedFrameIsThatOfTheRenditionServed(t *testing.T) {
 		t.Run(m.name, func(t *testing.T) {
 			t.Parallel()
 			dir := m.dir(t)
-			r := edgetest.Start(t, forcedOnly(dir))
+			r := edgetest.Start(t, forcedOnly(dir), edgetest.Closest)
 			m.force(t, r)
 			originals := [][]string{originalFrames(t, dir, 0), originalFrames(t, dir, 1), originalFrames(t, dir, 2)}
 			var want []string
@@ -64,7 +64,7 @@ func TestEveryDecodedFrameIsThatOfTheRenditionServed(t *testing.T) {
 // Another MP4 reader must find every size and offset of an edited segment consistent.
 func TestEditedBoxesAddUp(t *testing.T) {
 	for _, m := range []title{dashByNumber, dashChunked} {
-		r := edgetest.Start(t, site(m.dir(t)))
+		r := edgetest.Start(t, site(m.dir(t)), edgetest.Closest)
 		r.Warm("/m.mpd", paths(m.dir(t), 0)[1])
 		for number, wantVirtual := range []bool{false, true} {
 			got := r.Get(paths(m.dir(t), 1)[number])
@@ -105,7 +105,7 @@ func TestCheckAndTheEdgeAgreeOnWhatIsNeverSubstituted(t *testing.T) {
 		t.Run(m.name, func(t *testing.T) {
 			t.Parallel()
 			dir := m.dir(t)
-			r := edgetest.Start(t, site(dir))
+			r := edgetest.Start(t, site(dir), edgetest.Closest)
 			sets, err := check.Title(t.Context(), r.Origin.URL+"/"+m.manifest, check.Options{}, func(int, int) {})
 			if err != nil {
 				t.Fatal(err)

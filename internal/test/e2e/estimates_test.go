@@ -9,7 +9,7 @@ import (
 
 	"github.com/nearhit/nearhit/edge"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
-	"github.com/nearhit/nearhit/internal/lab/testbed"
+	"github.com/nearhit/nearhit/internal/lab/shaper"
 	"github.com/nearhit/nearhit/internal/test/edgetest"
 )
 
@@ -25,7 +25,7 @@ func followDashJS(t *testing.T, protocol func(*edge.Config)) {
 	output(t, ffmpeg(t, dir, encodeArgs("-t "+strconv.Itoa(playSec+40), h264+dash+"-seg_duration 2 "+byNumber)...))
 	r := edgetest.Start(t, site(dir), protocol, func(c *edge.Config) { c.Policy, c.CORSOrigins = "a3c", []string{"*"} })
 	// Between 1 and 2 Mbit/s, over 40 s.
-	link := &testbed.Link{Transfer: func(from time.Time, sizeBytes int) time.Duration {
+	link := &shaper.Link{Transfer: func(from time.Time, sizeBytes int) time.Duration {
 		mbps := 1.5 + 0.5*math.Sin(float64(from.UnixMilli())/40e3*2*math.Pi)
 		return time.Duration(float64(sizeBytes) * 8e3 / mbps)
 	}}

@@ -137,7 +137,7 @@ func freeAddress(t *testing.T) string {
 func TestEmbeddedFleetOffersANeighboursRenditionToThePolicy(t *testing.T) {
 	origin, natsAddress, peerAddress := edgetest.NewOrigin(t, smallTitles()), freeAddress(t), freeAddress(t)
 	member := func(f edge.FleetConfig) *edgetest.Rig {
-		r := edgetest.StartBefore(t, origin, func(c *edge.Config) { c.Fleet, c.Logger = f, slog.New(slog.DiscardHandler) })
+		r := edgetest.StartBefore(t, origin, edgetest.Closest, func(c *edge.Config) { c.Fleet, c.Logger = f, slog.New(slog.DiscardHandler) })
 		r.Get(synth.ManifestPath(0))
 		return r
 	}

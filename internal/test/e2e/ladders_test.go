@@ -143,7 +143,7 @@ func audioJumpSec(t *testing.T, file string) (worst float64) {
 func (c *drawnCase) play(t *testing.T) (virtualHits int) {
 	dir := t.TempDir()
 	manifest := c.encode(t, dir)
-	scout := edgetest.Start(t, site(dir))
+	scout := edgetest.Start(t, site(dir), edgetest.Closest)
 	listed := listing(t, scout, manifest)
 	r := edgetest.StartBefore(t, scout.Origin, trustAES128, func(config *edge.Config) { config.Policy = c.Policy })
 	pathOf := func(rung, number int) string { return strings.TrimPrefix(listed[rung][number].URL, scout.URL) }

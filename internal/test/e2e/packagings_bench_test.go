@@ -28,7 +28,7 @@ func BenchmarkVirtualHitsByPackaging(b *testing.B) {
 			} else {
 				output(b, ffmpeg(b, dir, encodeArgs("-t 5", options)...))
 			}
-			r := edgetest.Start(b, site(dir), trustAES128)
+			r := edgetest.Start(b, site(dir), edgetest.Closest, trustAES128)
 			listed := listing(b, r, "master.m3u8")
 			r.Warm(listed[2][3].URL)
 			conn, err := net.Dial("tcp", strings.TrimPrefix(r.URL, "http://"))

@@ -154,7 +154,7 @@ func TestOtherPackagingsGiveOnlyTrueFramesOnTime(t *testing.T) {
 		t.Run(m.name+"/"+m.manifest, func(t *testing.T) {
 			t.Parallel()
 			dir := m.dir(t)
-			r := edgetest.Start(t, site(dir), trustAES128)
+			r := edgetest.Start(t, site(dir), edgetest.Closest, trustAES128)
 			m.force(t, r)
 			listed := listing(t, r, m.manifest)
 			init := fromDisk(dir, listed[1][0].InitURL)
@@ -249,7 +249,7 @@ func TestSpanURLsWorkWithoutTheirManifest(t *testing.T) {
 			_, _ = w.Write(body)
 		},
 	} {
-		r, url := edgetest.Start(t, origin), manifest.SpanURL("/f.mp4?v=1", manifest.Span{First: 1003, Last: 5002})
+		r, url := edgetest.Start(t, origin, edgetest.Closest), manifest.SpanURL("/f.mp4?v=1", manifest.Span{First: 1003, Last: 5002})
 		for range 2 {
 			if got := r.Get(url); got.Status != http.StatusOK || !bytes.Equal(got.Body, body[1003:5003]) || got.Header.Get("Content-Range") != "" {
 				t.Errorf("%s: %d, %d bytes, %v", name, got.Status, len(got.Body), got.Header)
@@ -276,7 +276,7 @@ func TestRangesStayWhereTheOriginRedirectsTheirFile(t *testing.T) {
 			return
 		}
 		site(dir).ServeHTTP(w, q)
-	}))
+	}), edgetest.Closest)
 	r.Get("/master.m3u8")
 	if moved, other := r.Get("/v1.m3u8").Body, r.Get("/v0.m3u8").Body; !bytes.Equal(moved, fromDisk(dir, "v1.m3u8")) || !bytes.Contains(other, []byte("nearhit-bytes")) {
 		t.Errorf("%s\n%s", moved, other)
@@ -296,7 +296,7 @@ func TestPurgeOfASingleFileRenewsItsRanges(t *testing.T) {
 			body[at+31+8*int(body[at+4])]++ // the first segment is a byte longer
 		}
 		http.ServeContent(w, q, q.URL.Path, time.Unix(1e9, 0), bytes.NewReader(body))
-	}))
+	}), edgetest.Closest)
 	before := listing(t, r, "m.mpd")[1][1].URL
 	replaced.Store(true)
 	r.Do(http.MethodPost, r.AdminURL+"/api/v1/purge?url=/file1.mp4")

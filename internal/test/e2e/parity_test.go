@@ -17,9 +17,9 @@ import (
 	"github.com/nearhit/nearhit/internal/decide/decisions"
 	"github.com/nearhit/nearhit/internal/decide/models"
 	"github.com/nearhit/nearhit/internal/lab/scenario"
+	"github.com/nearhit/nearhit/internal/lab/shaper"
 	"github.com/nearhit/nearhit/internal/lab/sim"
 	"github.com/nearhit/nearhit/internal/lab/synth"
-	"github.com/nearhit/nearhit/internal/lab/testbed"
 	"github.com/nearhit/nearhit/internal/test/edgetest"
 	"github.com/nearhit/nearhit/traces"
 )
@@ -47,8 +47,9 @@ func exactInputs(o *agent.Observation) string {
 	return text
 }
 
-// It is not parallel, for it runs in real time.
-func TestSimulatorAndServerGiveThePolicyTheSameInputs(t *testing.T) {
+// The pipeline's own parity test compares the network's whole input. This one adds the kernel's timing, shared fetches and
+// viewers who leave. It is not parallel, for it runs in real time.
+func TestRealSocketsMeasureWhatTheSimulatorDoes(t *testing.T) {
 	const accessMbps, backhaulMbps = 2, 1
 	// Viewer 0 fills in the lowest rung. Under the policy "lower", asking for rung 1 of those is then a decision.
 	script := []sim.Step{
@@ -71,7 +72,7 @@ func TestSimulatorAndServerGiveThePolicyTheSameInputs(t *testing.T) {
 	simulated := sim.Replay(s.Draw(scenario.Links{{link}}, 1), sim.Edge{Policy: policy, Regressors: regressors}, script)
 
 	titles := &synth.Catalogue{LadderKbps: s.LadderKbps, SegmentSec: s.SegmentSec, Segments: []int{20}}
-	slow := testbed.ConstantLink(backhaulMbps).Handler(titles, 100*time.Millisecond, nil)
+	slow := shaper.ConstantLink(backhaulMbps).Handler(titles, 100*time.Millisecond, nil)
 	r := edgetest.Start(t, slow, func(c *edge.Config) { c.Policy = "lower" })
 	r.Get(synth.ManifestPath(0))
 	for rung := range s.LadderKbps {
@@ -113,14 +114,14 @@ func TestSimulatorAndServerGiveThePolicyTheSameInputs(t *testing.T) {
 func playStep(t *testing.T, edgeURL, id string, step sim.Step, accessMbps float64) {
 	ctx, cancel := context.WithTimeout(t.Context(), time.Duration(cmp.Or(step.LeaveAfterSec, 60)*float64(time.Second)))
 	defer cancel()
-	transport := &http.Transport{DialContext: testbed.NarrowDialer().DialContext}
+	transport := &http.Transport{DialContext: shaper.NarrowDialer().DialContext}
 	t.Cleanup(transport.CloseIdleConnections)
 	request, _ := http.NewRequestWithContext(ctx, http.MethodGet, edgeURL+synth.Label{Segment: step.Segment, Rung: step.Rung}.Path(), nil)
 	request.Header = http.Header{"User-Agent": {fmt.Sprint("viewer ", step.Viewer)}, "X-Request-Id": {id}}
 	response, err := transport.RoundTrip(request)
 	if err == nil {
 		defer response.Body.Close()
-		_, err = testbed.ConstantLink(accessMbps).Copy(ctx, io.Discard, response.Body)
+		_, err = shaper.ConstantLink(accessMbps).Copy(ctx, io.Discard, response.Body)
 	}
 	if (err != nil) != (step.LeaveAfterSec > 0) {
 		t.Errorf("step %s ended with %v", id, err)

@@ -105,7 +105,7 @@ func TestGStreamerDecodesEveryFrameOfTheRenditionServed(t *testing.T) {
 		t.Run(m.name, func(t *testing.T) {
 			t.Parallel()
 			dir := m.dir(t)
-			r, direct := edgetest.Start(t, forcedOnly(dir)), edgetest.NewOrigin(t, site(dir))
+			r, direct := edgetest.Start(t, forcedOnly(dir), edgetest.Closest), edgetest.NewOrigin(t, site(dir))
 			m.force(t, r)
 			var originals [][]string
 			for _, kbps := range linkKbps {

@@ -58,7 +58,7 @@ func startTranscoder(t *testing.T, m title, program string) *edgetest.Rig {
 		whole, _ := os.ReadFile(dir + "/m.mpd")
 		_, _ = w.Write(regexp.MustCompile(`(?s)<Representation id="2".*?</Representation>`).ReplaceAll(whole, nil))
 	})
-	r := edgetest.Start(t, origin, func(c *edge.Config) {
+	r := edgetest.Start(t, origin, edgetest.Closest, func(c *edge.Config) {
 		c.Policy, c.Transcoders, c.FFmpeg, c.Logger = "lower", 2, program, slog.New(slog.DiscardHandler)
 	})
 	r.Get("/m.mpd")

@@ -19,7 +19,7 @@ func TestChromiumPlaysVirtualHitsOverHTTP2AndHTTP3(t *testing.T) {
 	for protocol, adjust := range map[string]func(*edge.Config){"h2": edgetest.OverHTTP2, "h3": edgetest.OverHTTP3} {
 		t.Run(protocol, func(t *testing.T) {
 			t.Parallel()
-			r := edgetest.Start(t, site(dashByNumber.dir(t)), adjust)
+			r := edgetest.Start(t, site(dashByNumber.dir(t)), edgetest.Closest, adjust)
 			dashByNumber.force(t, r)
 			got := play(t, r.URL, playback{Player: "dashjs", URL: "/m.mpd", Height: heights[1], Rate: 3, Seek: true, QUIC: protocol == "h3"})
 			r.Decisions(7, virtualHits)
@@ -65,7 +65,7 @@ func lowLatency(dir string) http.Handler {
 
 func TestChromiumPlaysLowLatencyHLSOverHTTP2(t *testing.T) {
 	t.Parallel()
-	r := edgetest.Start(t, lowLatency(hlsMP4.dir(t)), edgetest.OverHTTP2)
+	r := edgetest.Start(t, lowLatency(hlsMP4.dir(t)), edgetest.Closest, edgetest.OverHTTP2)
 	got := play(t, r.URL, playback{Player: "hlsjs", URL: "/low.m3u8", Rate: 1, ForSec: 5})
 	if reloads, parts := len(r.Origin.Requests("_HLS_part=")), len(r.Origin.Requests("/1-0")); !slices.Equal(got.Protocols, []string{"h2"}) || reloads < 2 || parts < 2 {
 		t.Errorf("over %q, with %d blocking reloads and %d parts", got.Protocols, reloads, parts)

@@ -24,7 +24,7 @@ func TestLiveStreamPlaysAcrossAnEncoderRestart(t *testing.T) {
 		t.Run(m.name, func(t *testing.T) {
 			t.Parallel()
 			dir := t.TempDir()
-			r := edgetest.Start(t, site(dir))
+			r := edgetest.Start(t, site(dir), edgetest.Closest)
 			for _, broadcast := range []struct{ colour, luma string }{{"black", "16"}, {"white", "235"}} {
 				encoder := ffmpeg(t, dir, strings.Fields("-v error -re -t 120 -f lavfi -i color=s=160x90:r=12:c="+broadcast.colour+" -b:v 100k "+h264+"-tune zerolatency "+m.options)...)
 				if err := encoder.Start(); err != nil {

@@ -71,7 +71,11 @@ type Rig struct {
 	admin *httptest.Server
 }
 
-// Start starts both, with the closest policy unless adjust says otherwise. They end with the test.
+// Closest adjusts a Rig so that any miss is answered with the nearest cached rendition, whoever asks.
+// It is for tests of what a virtual hit is made of, and takes no notice of the viewer's bounds.
+func Closest(c *edge.Config) { c.Policy = "closest" }
+
+// Start starts both, with the defaults of `nearhit serve` unless adjust says otherwise. They end with the test.
 func Start(tb testing.TB, origin http.Handler, adjust ...func(*edge.Config)) *Rig {
 	tb.Helper()
 	return StartBefore(tb, NewOrigin(tb, origin), adjust...)
@@ -83,7 +87,7 @@ func StartBefore(tb testing.TB, origin *Origin, adjust ...func(*edge.Config)) *R
 	r := &Rig{Origin: origin, Config: edge.DefaultConfig(), tb: tb, Client: &http.Client{
 		Timeout: time.Minute, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}}
-	r.Config.Origins, r.Config.DataDir, r.Config.Policy = []string{origin.URL}, tb.TempDir(), "closest"
+	r.Config.Origins, r.Config.DataDir = []string{origin.URL}, tb.TempDir()
 	r.Config.Logger = slog.New(slog.NewTextHandler(tb.Output(), &slog.HandlerOptions{Level: slog.LevelWarn}))
 	if Front != nil {
 		Front(&r.Config)

@@ -6,11 +6,11 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/nearhit/nearhit/internal/lab/testbed"
+	"github.com/nearhit/nearhit/internal/lab/shaper"
 )
 
 // Throttled returns the URL of a relay to base, whose connections share one link.
-func Throttled(t testing.TB, base string, link *testbed.Link) string {
+func Throttled(t testing.TB, base string, link *shaper.Link) string {
 	t.Helper()
 	scheme, address, _ := strings.Cut(base, "://")
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
@@ -26,7 +26,7 @@ func Throttled(t testing.TB, base string, link *testbed.Link) string {
 			}
 			go func() {
 				defer near.Close()
-				if far, err := testbed.NarrowDialer().Dial("tcp", address); err == nil {
+				if far, err := shaper.NarrowDialer().Dial("tcp", address); err == nil {
 					go func() { _, _ = io.Copy(far, near); _ = far.Close() }()
 					_, _ = link.Copy(t.Context(), near, far)
 				}

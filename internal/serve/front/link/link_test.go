@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"io"
+	"log/slog"
 	"net"
 	"os"
 	"path/filepath"
@@ -11,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nearhit/nearhit/internal/base/survive"
 	"github.com/nearhit/nearhit/internal/serve/front"
 )
 
@@ -113,5 +115,24 @@ func TestNewcomerTakesThePlaceOfAnIdleConnectionOnly(t *testing.T) {
 	_, _ = io.WriteString(surplus, "GET / HTTP/1.1\r\n\r\n")
 	if said, _ := io.ReadAll(surplus); !bytes.HasPrefix(said, []byte("HTTP/1.1 503")) {
 		t.Errorf("the surplus viewer got %q", said)
+	}
+}
+
+type receiptFunc func(front.End)
+
+func (f receiptFunc) Delivered(end front.End) { f(end) }
+
+func TestReceiptIsToldWithoutTheConnectionsLock(t *testing.T) {
+	l := listen(t, 1, time.Minute)
+	c, _ := connect(t, l)
+	c.Begin(time.Now())
+	open := false
+	c.Await(receiptFunc(func(front.End) {
+		open = c.Line.IsOpen() // which takes that lock
+		panic("broken")
+	}), time.Now())
+	_ = survive.Run(slog.New(slog.DiscardHandler), "polling", func() { l.Door.Poll(true) })
+	if c.Begin(time.Now()); !open {
+		t.Error("the receipt was not told")
 	}
 }

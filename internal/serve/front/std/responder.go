@@ -42,6 +42,8 @@ func (r *responder) Start(h front.Head) (takesBody bool) {
 	}
 	if h.LengthBytes >= 0 && !bodiless {
 		header["Content-Length"] = []string{strconv.FormatInt(h.LengthBytes, 10)}
+	} else if r.toHead {
+		header["Content-Length"] = nil // or quic-go would say 0
 	}
 	r.w.WriteHeader(h.Status)
 	return !bodiless && !r.toHead

@@ -1,4 +1,5 @@
-package testbed
+// Package shaper slows loopback traffic to the rate of a real link.
+package shaper
 
 import (
 	"context"
@@ -9,8 +10,6 @@ import (
 	"syscall"
 	"time"
 )
-
-// This file slows loopback traffic to the rate of a real link.
 
 // chunkBytes is the unit in which flows take turns.
 const chunkBytes = 4 << 10
@@ -26,10 +25,11 @@ type Link struct {
 
 // ConstantLink returns a link of one rate. 0 is unlimited.
 func ConstantLink(mbps float64) *Link {
-	return &Link{Transfer: func(_ time.Time, sizeBytes int) time.Duration { return timeAt(mbps, sizeBytes) }}
+	return &Link{Transfer: func(_ time.Time, sizeBytes int) time.Duration { return TimeAt(mbps, sizeBytes) }}
 }
 
-func timeAt(mbps float64, sizeBytes int) time.Duration {
+// TimeAt returns how long so many bytes take at a rate, of which 0 is unlimited.
+func TimeAt(mbps float64, sizeBytes int) time.Duration {
 	if mbps == 0 {
 		return 0
 	}

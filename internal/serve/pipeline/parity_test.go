@@ -1,0 +1,125 @@
+package pipeline
+
+import (
+	"math"
+	"net/http"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/decide/choice"
+	"github.com/nearhit/nearhit/internal/decide/models"
+	"github.com/nearhit/nearhit/internal/lab/scenario"
+	"github.com/nearhit/nearhit/internal/lab/shaper"
+	"github.com/nearhit/nearhit/internal/lab/sim"
+	"github.com/nearhit/nearhit/internal/lab/synth"
+	"github.com/nearhit/nearhit/internal/media/catalog"
+	"github.com/nearhit/nearhit/traces"
+)
+
+// A spy notes all that the network is given, and what it makes of it.
+type spy struct {
+	*agent.Learned
+	mu    sync.Mutex
+	asked []question
+}
+
+type question struct {
+	inputs []float32
+	chosen int
+}
+
+func (s *spy) Choose(obs *agent.Observation) int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	chosen := s.Learned.Choose(obs)
+	s.asked = append(s.asked, question{slices.Concat(s.Encode(nil, obs)), chosen})
+	return chosen
+}
+
+// parityScript has viewer 0, who is steered, and three who are substituted change rungs in one title, behind a backhaul that cannot carry the top.
+func parityScript() (script []sim.Step) {
+	rungs := [][]int{{0, 3, 3, 2, 1, 1, 2, 1}, {0, 1, 1, 3, 1, 1, 1, 2}, {1, 3, 2, 3, 0, 1, 3, 3}, {0, 0, 2, 2, 2, 1, 0, 2}}
+	for v, startSec := range []float64{41.3, 0, 19.7, 60.1} {
+		for segment := range 24 {
+			script = append(script, sim.Step{AtSec: startSec + max(0, 4*float64(segment-4)) + 0.37*float64(min(segment, 4)), Viewer: v, Segment: segment, Rung: rungs[v][segment%8]})
+		}
+	}
+	return script
+}
+
+// The server runs in simulated time here, so all that differs is how finely a link is shared, and the few bytes of headers and parameter sets.
+func TestSimulatorAndServerGiveTheNetworkTheSameInput(t *testing.T) {
+	const accessMbps, backhaulMbps, originDelay = 40, 3.6, 100 * time.Millisecond
+	const tolerance = 0.06 // of an input, or of 1 if that is more
+	s, _ := scenario.Reference("paper")
+	s.Videos, s.MinVideoSec, s.MaxVideoSec, s.LadderKbps, s.SizeSigma, s.Viewers, s.UntriedShare = 1, 120, 120, []float64{400, 1000, 2400, 5000}, 0, 4, 0.25
+	s.MinRoundTripSec, s.MaxRoundTripSec, s.BackhaulMbps, s.OriginDelaySec, s.ShareFetches = 0, 0, backhaulMbps, originDelay.Seconds(), true
+	link, _ := traces.New([]traces.Sample{{Seconds: 1000, Mbps: accessMbps}})
+	learned, _ := models.Policy("")
+	regressors, _ := models.Regressors("")
+	simulated, served, script := &spy{Learned: learned}, &spy{Learned: learned}, parityScript()
+	var substituted, steered int
+	for _, seen := range sim.Replay(s.Draw(scenario.Links{{link}}, 1), sim.Edge{Policy: simulated, Regressors: regressors}, script) {
+		if seen.Action == agent.Virtual {
+			substituted++
+		} else if seen.Course.PaceMbps > 0 {
+			steered++
+		}
+	}
+
+	synctest.Test(t, func(t *testing.T) {
+		titles := &synth.Catalogue{LadderKbps: s.LadderKbps, SegmentSec: s.SegmentSec, Segments: []int{30}}
+		backhaul := &shaper.Link{Transfer: func(from time.Time, sizeBytes int) time.Duration {
+			return max(0, time.Since(from)) + shaper.TimeAt(backhaulMbps, sizeBytes) // no timer is late here, so it must not catch up
+		}}
+		p := newPipeline(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			if strings.HasSuffix(r.URL.Path, ".m4s") && r.Header.Get("Range") == "" {
+				backhaul.Handler(titles, originDelay, nil).ServeHTTP(w, r)
+			} else { // the simulator has only segments
+				titles.ServeHTTP(w, r)
+			}
+		}), choice.Rules{Policy: served})
+		(&wire{mbps: 1e6}).get(p, synth.ManifestPath(0))
+		for rung := range s.LadderKbps { // it takes every rendition to be known
+			m, _ := p.Catalog.Find("http://origin"+synth.Label{Segment: 1, Rung: rung}.Path(), time.Now(), nil)
+			anyone := p.Keys.CredentialsOf("", nil)
+			p.Inquiries.Sample(anyone, m, p.Catalog.Ladder(&m, time.Minute, func() catalog.Fetch { return p.Manifests.Fetcher(anyone) }).Init, true)
+		}
+		startedAt := time.Now()
+		var viewers sync.WaitGroup
+		for v, userAgent := range []string{"tv", "browser 1", "browser 2", "browser 3"} {
+			viewers.Go(func() {
+				w := &wire{userAgent: userAgent, mbps: accessMbps}
+				for _, step := range script {
+					if step.Viewer == v {
+						time.Sleep(time.Until(startedAt.Add(time.Duration(step.AtSec * float64(time.Second)))))
+						w.get(p, synth.Label{Segment: step.Segment, Rung: step.Rung}.Path())
+					}
+				}
+			})
+		}
+		viewers.Wait()
+	})
+
+	if len(served.asked) != len(simulated.asked) || len(served.asked) < 50 || substituted < 10 || steered < 3 {
+		t.Errorf("the server asked %d times and the simulator %d times, with %d virtual hits and %d paced responses", len(served.asked), len(simulated.asked), substituted, steered)
+	}
+	state, option := agent.WideFeatures()
+	for n, want := range simulated.asked[:min(len(served.asked), len(simulated.asked))] {
+		got := served.asked[n]
+		if len(got.inputs) != len(want.inputs) || got.chosen != want.chosen {
+			t.Fatalf("question %d: the server has %+v, the simulator %+v", n, got, want)
+		}
+		names := slices.Concat(state, slices.Repeat(option, agent.MaxOptions))
+		for i, value := range want.inputs {
+			if math.Abs(float64(got.inputs[i]-value)) > tolerance*max(1, math.Abs(float64(value))) {
+				t.Errorf("question %d: %s is %.3f in the server and %.3f in the simulator", n, names[i], got.inputs[i], value)
+			}
+		}
+	}
+}
