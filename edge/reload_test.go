@@ -37,10 +37,10 @@ type watcher struct {
 }
 
 // next asks for a rung of the next segment, of which another has been cached.
-func (w *watcher) next(cached, asked int, fields ...string) reply {
+func (w *watcher) next(cached, asked int) reply {
 	w.number++
 	w.Warm(segment(w.number, cached))
-	return w.Get(segment(w.number, asked), with(browser, fields...)...)
+	return w.Get(segment(w.number, asked), browser...)
 }
 
 func (w *watcher) record() decisions.Record { return w.Decision(w.next(3, 1)) }

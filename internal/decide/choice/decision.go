@@ -28,12 +28,12 @@ const (
 
 // A Decision is one request on its way through the decision core. It can be reused.
 // Its caller fills in Request, but for the bounds and what is cached, and calls Arrive, Choose until
-// the answer has opened, Commit, perhaps Steer, and Finish. Calls for one viewer must not overlap.
+// the answer has opened, Commit, perhaps SetCourse, and Finish. Calls for one viewer must not overlap.
 type Decision struct {
 	Treatment
 	Request agent.Request
 	Turn    agent.Turn
-	// Offers are those of the last Choose or Steer: the best source for each rung.
+	// Offers are those of the last Choose or SetCourse: the best source for each rung.
 	Offers []agent.Offer
 
 	core   *agent.Agent
@@ -119,13 +119,13 @@ func (d *Decision) Overruled() bool { return d.Turn.Served != d.Request.Requeste
 // Commit makes the last choice count for eviction.
 func (d *Decision) Commit() { d.core.Commit(d.viewer, &d.Request, d.nowSec, &d.Turn) }
 
-// Steers reports whether Steer may do anything.
+// Steers reports whether SetCourse may do anything.
 func (d *Decision) Steers() bool {
-	return d.Treatment.Steer && !d.Overruled() && d.core.Steers(&d.Request, d.Policy, d.nowSec)
+	return d.Steer && !d.Overruled() && d.core.Steers(&d.Request, d.Policy, d.nowSec)
 }
 
-// Steer sets Turn.Course from the holdings of the next segment, which must offer each rung from the origin.
-func (d *Decision) Steer(next Holdings) {
+// SetCourse sets Turn.Course from the holdings of the next segment, which must offer each rung from the origin.
+func (d *Decision) SetCourse(next Holdings) {
 	d.Offers = d.Offers[:0]
 	d.offer(next, d.Request.Requested, agent.FromStore, agent.FromOrigin)
 	d.offerOthers(next, agent.FromStore, agent.FromOrigin)

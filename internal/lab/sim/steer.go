@@ -9,7 +9,7 @@ func (s *Sim) steer(v *viewer) {
 		return
 	}
 	d.Request.Unlisted = v.session.Player.Unlisted
-	d.Steer(s.holdingsOf(v, next))
+	d.SetCourse(s.holdingsOf(v, next))
 	if c := &d.Turn.Course; c.Probe && s.world.PublishedSec(next.segment) <= s.nowSec {
 		next.rung = c.ProbeRung
 		s.probe(v, next, agent.PrefetchDemandMbps(c.Observation.HighestKbps))

@@ -84,7 +84,8 @@ func (s Splitter) singleFiles(text []byte, path levels) (files []singleFile) {
 			return nil
 		}
 		ref, tag := string(refs[0].text), text[f.addressing.start+1:]
-		f.url, f.name, f.prefix = Resolve(base, ref), ref[strings.LastIndexByte(pathOf(ref), '/')+1:], string(tag[:bytes.Index(tag, []byte(f.addressing.name))])
+		prefix, _, _ := bytes.Cut(tag, []byte(f.addressing.name))
+		f.url, f.name, f.prefix = Resolve(base, ref), ref[strings.LastIndexByte(pathOf(ref), '/')+1:], string(prefix)
 		if len(ref) > maxURLBytes || !s.splittable(base, ref) || hasScheme(f.name) {
 			return nil
 		}

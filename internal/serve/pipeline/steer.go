@@ -53,7 +53,7 @@ func (s *search) setCourse() (none agent.Steering) {
 			d.Request.Unlisted |= 1 << i
 		}
 	}
-	s.viewer.Track(func(*agent.Viewer) { d.Decision.Steer(next) })
+	s.viewer.Track(func(*agent.Viewer) { d.SetCourse(next) })
 	course := &d.Turn.Course
 	if course.TargetKbps == 0 {
 		return none
