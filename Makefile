@@ -10,7 +10,7 @@ VERSION ?= $(shell git describe --tags --always --dirty)
 TARGETS ?= linux-amd64 linux-arm64 darwin-amd64 darwin-arm64
 MODELS := internal/decide/models/default
 
-.PHONY: build test test-slow lint compat compat-record players fuzz soak bench bench-go testbed models prefetch-models clip dist
+.PHONY: build test test-slow lint compat compat-record players fuzz soak bench bench-go testbed crowd models prefetch-models clip dist
 
 build:
 	go build -o bin/ ./cmd/...
@@ -47,6 +47,10 @@ bench: build
 testbed: build
 	PATH="$$PATH:/usr/sbin" go run ./internal/lab/bench qoe bin/nearhit $(TRACES)/test scenarios/testbed.json scenarios/testbed-fast.json
 
+# Real players in Chromium, through nearhit and nginx; it also needs ffmpeg. CASES="nearhit nginx" and SEEDS="1 2" run only some.
+crowd: build players
+	PATH="$$PATH:/usr/sbin" go run ./internal/lab/bench crowd bin/nearhit $(TOOLS)/node_modules scenarios/crowd.json $(CASES)
+
 bench-go:
 	go test -p 1 -run '^$$' -bench . -timeout 30m ./... | grep --line-buffered -v 'no test files'
 
@@ -60,15 +64,23 @@ prefetch-models:
 	go run ./cmd/nearhit-train bitrate --logs $(PLAYBACKS) --traces $(TRACES)/train --out $(MODELS)/bitrate.txt
 	go run ./cmd/nearhit-train series --out $(MODELS)/series.json --trade-off docs/series-trade-off.svg
 
-# The demo's clip, which needs ffmpeg. internal/lab/demo/clip.go repeats its figures.
+# The demo's clip and the test card, which need ffmpeg. clip.go and card.go, beside them, repeat their figures.
 CLIP := internal/lab/demo/clip
+CARD := internal/lab/testcard/card
 clip:
 	rm -rf $(CLIP) && mkdir $(CLIP)
 	ffmpeg -v error -f lavfi -t 6 -i mandelbrot=size=960x540:rate=24:start_scale=0.05:end_scale=0.01:end_pts=144:maxiter=1500 \
 		-map 0 -map 0 -map 0 -map 0 -c:v libx264 -preset slow -profile:v main -level 3.1 -pix_fmt yuv420p -bf 0 -g 48 -sc_threshold 0 -x264-params nal-hrd=cbr \
 		$(foreach r,0/192x108/100k 1/320x180/250k 2/576x324/600k 3/960x540/1400k,$(call rung,$(subst /, ,$r))) \
 		-f dash -seg_duration 2 -init_seg_name '$$RepresentationID$$-init.mp4' -media_seg_name '$$RepresentationID$$-$$Number$$.m4s' $(CLIP)/unused.mpd
-	rm $(CLIP)/unused.mpd
+	rm -rf $(CARD) && mkdir $(CARD)
+	ffmpeg -v error $(foreach r,0/320x180 1/640x360 2/1280x720,$(call card,$(subst /, ,$r))) -map 0 -map 1 -map 2 \
+		-c:v libx264 -preset slow -crf 26 -profile:v main -profile:v:0 baseline -level 3.1 -pix_fmt yuv420p -bf 0 -g 48 \
+		-f dash -seg_duration 2 -init_seg_name '$$RepresentationID$$-init.mp4' -media_seg_name '$$RepresentationID$$-$$Number$$.m4s' $(CARD)/unused.mpd
+	rm $(CLIP)/unused.mpd $(CARD)/unused.mpd
+# Eight colour bars, a moving block, and a band whose colour tells the rung.
+channel = 255*if(lt(Y,H/2),$1,if(lt(Y,H*3/4),lt(abs(X/W-0.1-T*0.4),0.06),$2))
+card = -f lavfi -t 2 -i "color=size=$(word 2,$1):rate=24,format=gbrp,geq=r='$(call channel,lt(mod(X*8/W,4),2),not($(word 1,$1)))':g='$(call channel,lt(X*8/W,4),not($(word 1,$1)-1))':b='$(call channel,lt(mod(X*8/W,2),1),not($(word 1,$1)-2))'"
 rung = -s:v:$(word 1,$1) $(word 2,$1) $(foreach option,b minrate maxrate bufsize,-$(option):v:$(word 1,$1) $(word 3,$1))
 
 dist:

@@ -7,7 +7,7 @@
 //	Arrive   once: the viewer is observed
 //	Choose   again for as long as the chosen answer cannot be opened
 //	Commit   once: the choice counts for eviction
-//	Steer    at most once, for a viewer who must have exact bytes
+//	Steer    at most once, for a viewer who must have exact bytes; or else Brake
 //	Finish   once: the delivery is scored
 //
 // They report each fetch by itself, with [Agent.StartTransfer] and [Agent.NoteFetch]. A caller whose
@@ -16,6 +16,7 @@
 package agent
 
 import (
+	"cmp"
 	"sync/atomic"
 
 	"github.com/puzpuzpuz/xsync/v4"
@@ -34,7 +35,9 @@ const MaxOptions = 16
 // A Rung is one rendition of the requested segment.
 type Rung struct {
 	Kbps float64 // as the manifest declares it
-	Key  cachepolicy.Key
+	// AverageKbps is set if the manifest declares a mean beside that peak.
+	AverageKbps float64
+	Key         cachepolicy.Key
 	// Cached says that the rendition is cached and may be served for this request.
 	Cached    bool
 	SizeBytes int64 // if Cached
@@ -46,6 +49,8 @@ type Rung struct {
 	// CachedAhead has bit i set if this rendition of the (i+1)th next segment is cached.
 	CachedAhead uint8
 }
+
+func (r *Rung) meanKbps() float64 { return cmp.Or(r.AverageKbps, r.Kbps) }
 
 // A Request is a viewer's request for a video segment.
 type Request struct {
@@ -65,6 +70,8 @@ type Request struct {
 	Bounds Bounds
 	// Unlisted has a bit for each rung that was left out of the viewer's manifest; see [Agent.Thin].
 	Unlisted uint64
+	// AudioKbps is what players add to a rung's bitrate, for a track that the manifest declares apart.
+	AudioKbps float64
 }
 
 // A Report is what the player said of itself, by CMCD.
@@ -103,6 +110,7 @@ type Turn struct {
 
 	startSec, endPositionSec, segmentSec, roundTripSec float64
 	servedKbps, lowestKbps, lastRequestedKbps          float64
+	requestedKbps                                      float64
 	origin                                             string
 	concurrentMisses, servedOption                     int
 	startsSession                                      bool
@@ -189,7 +197,8 @@ func (a *Agent) Arrive(v *Viewer, req *Request, nowSec float64, turn *Turn) {
 	a.traffic.noteRequest(req.DurationSec, nowSec)
 	turn.startSec, turn.segmentSec, turn.roundTripSec = nowSec, req.DurationSec, req.RoundTripSec
 	turn.endPositionSec, turn.lowestKbps = req.Place.PositionSec+req.DurationSec, req.Ladder[0].Kbps
-	turn.lastRequestedKbps, v.lastRequestedKbps = v.lastRequestedKbps, req.Ladder[req.Requested].Kbps
+	turn.requestedKbps = req.Ladder[req.Requested].Kbps
+	turn.lastRequestedKbps, v.lastRequestedKbps = v.lastRequestedKbps, turn.requestedKbps
 	v.steered.adapts = v.steered.adapts || (turn.lastRequestedKbps > 0 && turn.lastRequestedKbps != v.lastRequestedKbps)
 }
 
@@ -223,10 +232,9 @@ func (a *Agent) ask(v *Viewer, req *Request, policy Policy, nowSec float64, turn
 		turn.Chosen = chosen
 	}
 	if bound && !isExact(policy) {
-		if saving := obs.rescue(turn.Chosen); saving != turn.Chosen {
-			obs.Options[saving].Probability += obs.Options[turn.Chosen].Probability
-			obs.Options[turn.Chosen].Probability = 0
-			turn.Chosen, turn.BoundBy = saving, turn.BoundBy|ByRescue
+		turn.overrule(obs.rescue(turn.Chosen), ByRescue)
+		if heldKbps := v.sent.replacedKbps(req); heldKbps > 0 {
+			turn.overrule(obs.improve(turn.Chosen, heldKbps, req.Place.PositionSec-v.playheadSec), ByReplacement)
 		}
 	}
 	if !req.Bounds.Shadow {
@@ -238,6 +246,14 @@ func (a *Agent) ask(v *Viewer, req *Request, policy Policy, nowSec float64, turn
 		turn.Action = Fetch
 	case turn.servedOption > 0:
 		turn.Action = Virtual
+	}
+}
+
+func (t *Turn) overrule(option int, by BoundBy) {
+	if options := t.Observation.Options; option != t.Chosen {
+		options[option].Probability += options[t.Chosen].Probability
+		options[t.Chosen].Probability = 0
+		t.Chosen, t.BoundBy = option, t.BoundBy|by
 	}
 }
 
@@ -278,7 +294,7 @@ func (a *Agent) Finish(v *Viewer, turn *Turn, d Delivery, nowSec float64) Outcom
 	if turn.hasOwnTransfer {
 		a.EndTransfer(turn.ownTransfer, d.SizeBytes, nowSec)
 	}
-	v.steered.pacedFor = max(0, v.steered.pacedFor-1)
+	v.steered.noteEnd(turn, d.Complete, download.Seconds)
 	if d.Held && d.Complete {
 		v.steered.pacedFor = estimatorMemory
 		v.rates.noteAtLeast(download.Mbps())

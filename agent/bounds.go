@@ -19,7 +19,8 @@ const (
 // Bounds say how far a viewer may be overruled. The zero value is a tried player under the default rules.
 // They hold for every policy but the baselines; see [IsBaseline].
 type Bounds struct {
-	Class Class
+	Class  Class
+	Family Family
 	// SaveData and Unclear each rule out anything above the request, even with NoCeiling.
 	// Unclear says that the request may be of another viewer than the earlier ones.
 	SaveData, Unclear  bool
@@ -51,9 +52,10 @@ const (
 	ByRecorder                        // likewise
 	ByRescue                          // the fetch, which would have stalled the viewer
 	ByEntitlement                     // a rendition that the origin may refuse this viewer; only the server knows
+	ByReplacement                     // no better than what the player holds, and is asking to replace
 )
 
-var boundNames = [...]string{"ceiling", "floor", "save-data", "unclear", "untried", "recorder", "rescue", "entitlement"}
+var boundNames = [...]string{"ceiling", "floor", "save-data", "unclear", "untried", "recorder", "rescue", "entitlement", "replacement"}
 
 // Names returns the rules as the decision log has them.
 func (b BoundBy) Names() (names []string) {

@@ -111,7 +111,7 @@ func (obs *Observation) listOptions(req *Request, wide bool) {
 		o := Option{Rung: i, Kbps: rung.Kbps, Fetch: !rung.Cached, Nearby: rung.Nearby, Arriving: rung.Arriving, SizeBytes: rung.SizeBytes, CachedAhead: rung.CachedAhead}
 		if rung.Cached && rung.SizeBytes > 0 {
 			cachedBytes += float64(rung.SizeBytes)
-			declaredBytes += obs.declaredBytes(rung.Kbps)
+			declaredBytes += obs.declaredBytes(rung.meanKbps())
 		}
 		if i == req.Requested {
 			obs.Options[0] = o
@@ -136,7 +136,7 @@ func (obs *Observation) listOptions(req *Request, wide bool) {
 	for i := range obs.Options {
 		o := &obs.Options[i]
 		if o.Fetch || o.SizeBytes == 0 {
-			o.SizeBytes = int64(obs.declaredBytes(o.Kbps) * complexity)
+			o.SizeBytes = int64(obs.declaredBytes(req.Ladder[o.Rung].meanKbps()) * complexity)
 		}
 		o.DownloadSec = obs.RoundTripSec + megabits(o.SizeBytes)/obs.AccessMbps
 		switch {

@@ -29,13 +29,13 @@ type Offer struct {
 // The server and the simulator both describe a request to the policy with this.
 func (r *Request) SetOffers(offers []Offer) {
 	for i := range r.Ladder {
-		r.Ladder[i] = Rung{Kbps: r.Ladder[i].Kbps}
+		r.Ladder[i] = Rung{Kbps: r.Ladder[i].Kbps, AverageKbps: r.Ladder[i].AverageKbps}
 	}
 	for i := len(offers) - 1; i >= 0; i-- {
 		o := &offers[i]
 		nearby := o.Source == FromNeighbour
 		r.Ladder[o.Rung] = Rung{
-			Kbps: r.Ladder[o.Rung].Kbps, Key: o.Key, SizeBytes: o.SizeBytes, CachedAhead: o.CachedAhead, Nearby: nearby,
+			Kbps: r.Ladder[o.Rung].Kbps, AverageKbps: r.Ladder[o.Rung].AverageKbps, Key: o.Key, SizeBytes: o.SizeBytes, CachedAhead: o.CachedAhead, Nearby: nearby,
 			Fetchable: o.Source == FromOrigin, Arriving: o.Arriving,
 			Cached: o.Source == FromStore || o.Source == FromTranscoder || (nearby && o.Rung != r.Requested),
 		}

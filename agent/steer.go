@@ -15,11 +15,13 @@ type Steering struct {
 	// PaceMbps is the rate to send at, unless that would take longer than MaxSec. Both are 0 if it must not be paced.
 	PaceMbps float64 `json:"pace_mbps"`
 	MaxSec   float64 `json:"max_s"`
+	// WaitSec passes before the response's header is sent. It uses up buffer, and is not in the player's estimate.
+	WaitSec float64 `json:"wait_s,omitempty"`
 }
 
 // HoldSec returns how long after its request a response of that size should end at the earliest.
 func (s Steering) HoldSec(sizeBytes int64) float64 {
-	return min(secondsAt(s.PaceMbps, sizeBytes), s.MaxSec)
+	return s.WaitSec + min(secondsAt(s.PaceMbps, sizeBytes), s.MaxSec)
 }
 
 // A Course is the policy's choice for a steered viewer's next segment.
@@ -27,19 +29,9 @@ type Course struct {
 	Steering
 	Observation Observation // has no options if the policy was not asked
 	Chosen      int
-	// Probe is as in [Turn], for that rung of the next segment.
+	// Probe asks the caller to fetch that rung of the next segment now, with nobody waiting for it.
 	Probe     bool
 	ProbeRung int
-}
-
-// A steered is what steering remembers of a viewer.
-type steered struct {
-	targetKbps    float64 // of the last response, if that was paced
-	ignored       int     // paced responses in a row after which it still asked for more
-	adapts        bool    // it has changed its rung, so nobody has chosen that by hand
-	restsUntilSec float64
-	goalSec       float64 // the buffer at which it was first seen to wait
-	pacedFor      int     // for so many more responses, its own estimate still shows the pace
 }
 
 // Steers reports whether [Agent.Steer] may do anything for req. It takes no lock.
@@ -51,7 +43,7 @@ func (a *Agent) Steers(req *Request, policy Policy, nowSec float64) bool {
 // The policy chooses as if the player had asked for as much as it is likely to when left alone.
 func (a *Agent) Steer(v *Viewer, req *Request, policy Policy, nowSec float64, turn *Turn) {
 	c, unsteered := &turn.Course, *req
-	v.steered.follow(req.Ladder[req.Requested].Kbps, nowSec)
+	v.steered.follow(turn)
 	for rung := req.above(req.Requested); rung > 0 && req.Ladder[rung].Kbps <= min(v.ceilingKbps, 1e3*math.Exp(v.rates.logAccess)); rung = req.above(rung) {
 		unsteered.Requested = rung
 	}
@@ -77,17 +69,17 @@ func (a *Agent) Steer(v *Viewer, req *Request, policy Policy, nowSec float64, tu
 	}
 	c.TargetKbps, c.AboveKbps = target.Kbps, req.Ladder[above].Kbps
 	c.Probe, c.ProbeRung = first.loads() && !target.Fetch && a.traffic.claimProbe(req.Origin, obs.originSec(first.SizeBytes), nowSec), first.Rung
-	if c.MaxSec = v.spareSec(req, nowSec); c.MaxSec > 0 {
-		// The most cautious players use 70% of their estimate, and the boldest all of it.
-		const overTarget, underNext = 1.5, 0.98
-		c.PaceMbps, v.steered.targetKbps = min(overTarget*c.TargetKbps, underNext*c.AboveKbps)/1e3, c.TargetKbps
-		switch {
-		case turn.servedKbps >= c.TargetKbps:
-		case turn.lastRequestedKbps > c.TargetKbps: // a small segment must take as long, to correct so high an estimate
-			c.PaceMbps *= turn.servedKbps / c.TargetKbps
-		default: // it has to climb
-			c.PaceMbps = underNext * c.AboveKbps / 1e3
-		}
+	if own := &req.Ladder[req.Requested]; req.Requested < target.Rung && !target.Fetch && !own.Cached && !own.Arriving {
+		c.Probe, c.ProbeRung = true, req.Requested // it cannot climb to the cached rung on segments that come at the origin's rate
+	}
+	v.pace(req, &req.Ladder[target.Rung], &req.Ladder[above], nowSec, turn)
+}
+
+// Brake is for a viewer who is substituted, and follows Commit. It sets turn.Course if a player
+// with a very deep buffer would fill that with less than it has asked for.
+func (*Agent) Brake(v *Viewer, req *Request, nowSec float64, turn *Turn) {
+	if served := &req.Ladder[turn.Served]; served.Kbps < v.ceilingKbps && v.isDeep(req, nowSec) {
+		turn.Course.Steering = Steering{TargetKbps: served.Kbps, PaceMbps: leastKbps(req, served) / 1e3, MaxSec: v.spareSec(req, nowSec)}
 	}
 }
 
@@ -113,40 +105,6 @@ func (obs *Observation) keepSteerable(req *Request, highest int) {
 	obs.Options = slices.DeleteFunc(obs.Options, func(o Option) bool {
 		return o.Fetch && !o.Arriving && o.Rung != quickest && obs.originSec(o.SizeBytes) > obs.SegmentSec
 	})
-}
-
-// follow gives up, for a while, on a player that takes no notice.
-func (h *steered) follow(askedKbps, nowSec float64) {
-	const patience, restSec = 16, 120
-	h.ignored++
-	if h.targetKbps == 0 || askedKbps <= h.targetKbps {
-		h.ignored = 0
-	} else if h.ignored > patience {
-		h.ignored, h.restsUntilSec = 0, nowSec+restSec
-	}
-	h.targetKbps = 0
-}
-
-// spareSec returns how long a response may be made to take without delaying a start or risking a stall.
-func (v *Viewer) spareSec(req *Request, nowSec float64) float64 {
-	// The tried players start with their first segment. Others may wait for more. Players time out after 20 s or so.
-	const untriedStartSec, longestSec = 12, 15
-	const leastGoalSec = 8 // a player that pauses with less buffer is waiting for something else
-	// A player that asks again for what it has may have thrown that away.
-	bufferSec := max(0, min(v.BufferSec(nowSec), req.Place.PositionSec-v.playheadSec))
-	if v.steered.goalSec == 0 && v.refillBufferSec >= leastGoalSec {
-		v.steered.goalSec = v.refillBufferSec
-	}
-	switch {
-	case !v.steered.adapts, nowSec < v.steered.restsUntilSec, req.Report.Urgent:
-	case v.segments < 2, req.Bounds.Class != Tried && float64(v.segments)*req.DurationSec < untriedStartSec:
-	case req.Report.HasBuffer:
-		return min(bufferSec/2, longestSec)
-	case v.steered.goalSec > 0 && bufferSec > 2*v.steered.goalSec+2*req.DurationSec: // it plays faster than the clock
-	default: // a seek within the buffer would not show
-		return min(bufferSec/2, 2*req.DurationSec, longestSec)
-	}
-	return 0
 }
 
 // above returns the next rung that the viewer's manifest lists, or 0.

@@ -6,6 +6,8 @@ const (
 	// A player that waits this long between requests has as much buffer as it wants.
 	minIdleSec   = 0.3
 	maxBufferSec = 600
+	// leastGoalSec is the least that any player wants. One that pauses with less is waiting for something else.
+	leastGoalSec = 8
 	// A shorter response times the round trip, not the link.
 	minTimedBytes = 4 << 10
 )
@@ -30,6 +32,7 @@ type Viewer struct {
 	lastEndSec      float64
 	bufferAtEndSec  float64
 	idleSec         float64 // before the current request
+	steadyIdles     int     // in a row
 	refillBufferSec float64 // the level at which the player last chose to ask again
 
 	lastKbps, lastRequestedKbps float64
@@ -37,6 +40,7 @@ type Viewer struct {
 	lastFetched                 bool
 	rates                       rates
 	steered                     steered
+	sent                        sent
 }
 
 // BufferSec returns the estimated buffer at nowSec.
@@ -87,20 +91,41 @@ func (v *Viewer) noteRequest(req *Request, nowSec float64) {
 	case !v.playing && v.openTurns == 0, ahead, positionSec+req.DurationSec < earliestSec:
 		// A start or a seek: the buffer is empty, and the wait is no stall.
 		v.playing, v.playheadSec, v.bufferedToSec = false, positionSec, positionSec
-		v.segments, v.stallSec, v.idleSec = 0, 0, 0
+		v.segments, v.stallSec, v.idleSec, v.sent.count = 0, 0, 0, 0
 	case paused:
 		// No player lets its buffer run down unasked, so it was not playing all that time.
 		v.setBuffer(max(v.BufferSec(nowSec), min(v.bufferAtEndSec, max(v.refillBufferSec, v.bufferAtEndSec-req.DurationSec))))
 		v.stallSec = 0
+	case v.openTurns == 0 && positionSec+positionSlackSec < v.bufferedToSec && req.Ladder[req.Requested].Kbps != v.lastRequestedKbps &&
+		(req.Bounds.Family == Media3 || positionSec+req.DurationSec+positionSlackSec > v.bufferedToSec):
+		// It has thrown the rest away, as Media3 does with the end of its buffer, and Shaka with its last segment.
+		v.bufferedToSec = max(positionSec, v.playheadSec)
 	}
+	v.noteIdling(req)
 	if req.Report.HasBuffer {
 		v.setBuffer(req.Report.BufferSec)
 	}
 	if v.idleSec >= minIdleSec {
 		v.refillBufferSec = v.BufferSec(nowSec)
 	}
+	if v.steadyIdles > 0 && v.steered.goalSec == 0 && v.refillBufferSec >= leastGoalSec {
+		v.steered.goalSec, v.steered.goalKbps = v.refillBufferSec, v.lastRequestedKbps
+	}
 	v.ceilingKbps = max(v.ceilingKbps, req.Ladder[req.Requested].Kbps)
 	v.openTurns++
+}
+
+// noteIdling corrects an estimate that is too low, as when the start of the playback was not seen. A player that keeps waiting
+// by itself has all the buffer that it wants. It may instead be waiting for a live segment, or for a new rung's playlist.
+func (v *Viewer) noteIdling(req *Request) {
+	v.steadyIdles++
+	if req.Place.Live || v.idleSec < max(minIdleSec, req.DurationSec/4) || req.Ladder[req.Requested].Kbps != v.lastRequestedKbps {
+		v.steadyIdles = 0
+	}
+	if v.steadyIdles >= 2 && v.BufferSec(v.clockSec) < leastGoalSec {
+		v.setBuffer(max(v.steered.goalSec, leastGoalSec+1))
+		v.stallSec = 0
+	}
 }
 
 func (v *Viewer) setBuffer(sec float64) {
@@ -118,6 +143,9 @@ func (v *Viewer) noteDelivery(turn *Turn, complete bool, nowSec float64) (stallS
 		v.playheadSec = max(v.playheadSec, v.bufferedToSec-maxBufferSec)
 		v.playing = true
 		v.segments++
+	}
+	if complete {
+		v.sent.note(turn)
 	}
 	v.lastEndSec, v.bufferAtEndSec = max(v.lastEndSec, nowSec), v.BufferSec(nowSec)
 	stallSec, v.stallSec = v.stallSec, 0

@@ -186,7 +186,7 @@ func reloads(t *testing.T) map[string]reload {
 		"MaxStepDown":    {policy("closest"), func(c *config) { c.MaxStepDown = 0 }, lowered, "0", "1"},
 		"MissesOnly":     {nil, func(c *config) { c.MissesOnly = true }, func(w *watcher) string { _, rung := w.offered(1, 1); return fmt.Sprint(rung) }, "3", "1"},
 		"NoSubstitution": {nil, func(c *config) { c.NoSubstitution = true }, raised, "3", "1"},
-		"NoSteering": {func(c *config) { c.NoSubstitution, c.MaxBackhaulMbps = true, 1 }, func(c *config) { c.NoSteering = true }, func(w *watcher) string {
+		"NoSteering": {func(c *config) { c.NoSubstitution, c.MaxBackhaulMbps = true, 0.75 }, func(c *config) { c.NoSteering = true }, func(w *watcher) string {
 			w.Warm(segment(w.number+2, 0), segment(w.number+3, 0), segment(w.number+4, 0))
 			return fmt.Sprint(w.Decision(w.next(2, 2)).Steering != nil)
 		}, "true", "false"},
@@ -266,7 +266,8 @@ func TestEveryReloadableSettingReachesAViewerWhoIsWatching(t *testing.T) {
 				}
 			})}
 			w.Get(synth.ManifestPath(0), browser...)
-			w.Warm(segment(28, 1), segment(29, 1)) // which show that its GOPs are closed
+			w.Warm(segment(28, 1), segment(29, 1))
+			w.Get(segment(28, 1), "User-Agent", "GStreamer souphttpsrc 1") // which shows that its GOPs are closed
 			for w.Get(segment(0, 3), browser...); w.number < 4; {
 				w.next(3, 3)
 			}

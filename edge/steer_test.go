@@ -91,3 +91,30 @@ func TestTriedPlayerIsSteeredWhenSubstitutionIsOff(t *testing.T) {
 	wantBody(t, got, http.StatusOK, r.Get(r.Origin.URL+segment(25, 1)).Body)
 	equal(t, "header", got.Header.Get("CMSD-Dynamic"), `"nearhit";mb=399`)
 }
+
+func TestLimitIsLiftedAfterARestartAndInA304(t *testing.T) {
+	t.Parallel()
+	const lifted, tv = `"nearhit";mb=1000000`, "Mozilla/5.0 (SMART-TV; Linux; Tizen 6.0) TV Safari/537.36"
+	r := startTitles(t, policy("exact"))
+	equal(t, "a browser, which may have one from before", r.Get(segment(3, 1), "User-Agent", tv).Header.Get("CMSD-Dynamic"), lifted)
+	tag := r.Get(segment(3, 1), "User-Agent", "app/1").Header.Get("Etag")
+	again := r.Get(segment(3, 1), "User-Agent", "app/1", "If-None-Match", tag)
+	equal(t, "a stored response", fmt.Sprint(again.Status, again.Header.Get("CMSD-Dynamic")), "304"+lifted)
+}
+
+func TestMedia3IsKeptWaitingUntilItsBufferLetsItStepDown(t *testing.T) {
+	t.Parallel()
+	const app = "app/1 (Linux;Android 14) AndroidXMedia3/1.11.0"
+	r, _, ask := congested(t, app)
+	equal(t, "wait at the wanted rung", r.Decision(ask(25)).Steering.WaitSec, 0)
+	r.Warm(segment(26, 2))
+	began := time.Now()
+	response, err := r.Open(http.MethodGet, segment(26, 2), "User-Agent", app, "CMCD-Request", "bl=50000")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer response.Body.Close()
+	if waited := time.Since(began); waited < 500*time.Millisecond {
+		t.Errorf("the header came after %s", waited)
+	}
+}

@@ -8,6 +8,7 @@ type commands struct {
 	Serve     serveCommand     `cmd:"" help:"Run the edge."`
 	Decisions decisionsCommand `cmd:"" help:"Query the decision log."`
 	Check     checkCommand     `cmd:"" help:"Say which renditions of a title can take virtual hits."`
+	Try       tryCommand       `cmd:"" help:"Find out whether a phone, a TV or an app plays virtual hits."`
 	Purge     purgeCommand     `cmd:"" help:"Remove objects from a running edge."`
 	Preload   preloadCommand   `cmd:"" help:"Fill a running edge's cache with whole titles."`
 	Reload    reloadCommand    `cmd:"" help:"Make a running edge read its settings, certificates and models again."`

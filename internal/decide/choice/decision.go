@@ -121,7 +121,7 @@ func (d *Decision) Commit() { d.core.Commit(d.viewer, &d.Request, d.nowSec, &d.T
 
 // Steers reports whether SetCourse may do anything.
 func (d *Decision) Steers() bool {
-	return d.Steer && !d.Overruled() && d.core.Steers(&d.Request, d.Policy, d.nowSec)
+	return !d.Overruled() && d.Brakes()
 }
 
 // SetCourse sets Turn.Course from the holdings of the next segment, which must offer each rung from the origin.
@@ -131,6 +131,24 @@ func (d *Decision) SetCourse(next Holdings) {
 	d.offerOthers(next, agent.FromStore, agent.FromOrigin)
 	d.Request.SetOffers(d.Offers)
 	d.core.Steer(d.viewer, &d.Request, d.Policy, d.nowSec, &d.Turn)
+}
+
+// Brakes reports whether Brake may do anything.
+func (d *Decision) Brakes() bool { return d.Steer && d.core.Steers(&d.Request, d.Policy, d.nowSec) }
+
+// Brake may set Turn.Course for a viewer who is substituted.
+func (d *Decision) Brake() {
+	if d.Brakes() {
+		d.core.Brake(d.viewer, &d.Request, d.nowSec, &d.Turn)
+	}
+}
+
+// LimitKbps returns the highest bitrate with audio that the course leaves the player, or 0 for any.
+func (d *Decision) LimitKbps() float64 {
+	if above := d.Turn.Course.AboveKbps; above > 0 && !d.Bounds.Shadow {
+		return above + d.Request.AudioKbps - 1
+	}
+	return 0
 }
 
 // Finish scores the delivery, which ended at nowSec.

@@ -17,8 +17,9 @@ type Rules struct {
 
 // A Standing is what the rules need to know of a viewer.
 type Standing struct {
-	Class agent.Class
-	Group string // of a trial, or empty
+	Class  agent.Class
+	Family agent.Family
+	Group  string // of a trial, or empty
 	// Exemption says why the viewer must be served as by a plain cache, or is empty.
 	Exemption string
 }
@@ -42,7 +43,7 @@ func (r *Rules) Treat(s Standing) Treatment {
 	blind := agent.IsBaseline(r.Policy)
 	t := Treatment{
 		Policy: r.Policy, Group: s.Group, missesOnly: r.MissesOnly, rescues: !blind && r.Policy.Name() != "exact", Reason: s.Exemption,
-		Bounds: agent.Bounds{Class: s.Class, NoCeiling: r.NoCeiling, NoFloor: r.NoFloor, Shadow: r.Shadow, EvenBaselines: !blind},
+		Bounds: agent.Bounds{Class: s.Class, Family: s.Family, NoCeiling: r.NoCeiling, NoFloor: r.NoFloor, Shadow: r.Shadow, EvenBaselines: !blind},
 	}
 	switch {
 	case r.Plain:

@@ -74,6 +74,7 @@ var boundReasons = map[string]string{
 	"recorder":    "it is a recorder",
 	"rescue":      "the origin was too slow for the viewer's buffer, so the fetch was ruled out",
 	"entitlement": "the origin may refuse this viewer a cached rendition",
+	"replacement": "the player asked for more of a segment that it has, and the policy's choice was no better",
 }
 
 // BoundReason says in words what the named rules did.
@@ -95,6 +96,9 @@ func explainChoice(r *Record) []string {
 
 func explainSteering(r *Record) []string {
 	s := r.Steering
+	if s.AboveKbps == 0 {
+		return []string{fmt.Sprintf("The response was spread over %.2f s, so that the player would not fill minutes of buffer with %s kbit/s.", s.HeldSec, kbps(s.TargetKbps))}
+	}
 	lines := []string{"The backhaul was short, so the policy was asked which rung this viewer should be steered to for the next segment."}
 	if len(s.UnlistedKbps) > 0 {
 		lines = append(lines, "It had long been so, and "+allKbps(s.UnlistedKbps)+" kbit/s had been left out of the viewer's manifest.")
@@ -108,6 +112,9 @@ func explainSteering(r *Record) []string {
 		how = "In shadow mode, nothing was done about it."
 	case s.HeldSec > 0:
 		how = fmt.Sprintf("The response said so in CMSD, and was spread over %.2f s, so that the player would find its link too slow for %s kbit/s.", s.HeldSec, kbps(s.AboveKbps))
+	}
+	if s.WaitSec > 0 && s.HeldSec > 0 {
+		how += fmt.Sprintf(" Of that, %.2f s passed before its header, for this player steps down only once its buffer has shrunk.", s.WaitSec)
 	}
 	return append(lines, fmt.Sprintf("The %s policy chose %s kbit/s. %s", s.Policy, kbps(s.TargetKbps), how))
 }

@@ -185,6 +185,9 @@ func (r *Record) code(c *wire.Codec, unixMicro *int64) {
 		}
 	}
 	c.Micro(&o.EdgeWaitSec)
+	if r.Steering != nil {
+		c.Micro(&r.Steering.WaitSec)
+	}
 }
 
 // codeLaterFields is for the part of an observation that is stored after the record's other fields.

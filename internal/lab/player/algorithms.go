@@ -15,7 +15,7 @@ var algorithms = map[string]func(*Player) int{
 	"mpc":    (*Player).byPlanning,
 }
 
-// Algorithms returns the names of the bitrate algorithms.
+// Algorithms returns the names of the plain algorithms.
 func Algorithms() []string { return slices.Sorted(maps.Keys(algorithms)) }
 
 func (p *Player) lists(rung int) bool { return p.Unlisted>>rung&1 == 0 }

@@ -1,5 +1,8 @@
 // Package player models a video player: its buffer, its choice of bitrate and
 // its score. The simulator and the test bed drive the same model.
+//
+// There are two sorts. The plain algorithms of the papers ask for each segment once, and have the buffer that a scenario sets.
+// The models of real players have their own buffers, give requests up, and may ask again for what they hold.
 package player
 
 import (
@@ -10,11 +13,16 @@ import (
 
 // Config describes a player and what it plays.
 type Config struct {
-	Algorithm      string // one of Algorithms
-	LadderKbps     []float64
-	SegmentSec     float64
-	StartBufferSec float64
-	MaxBufferSec   float64
+	Algorithm  string // one of Algorithms or RealPlayers
+	LadderKbps []float64
+	SegmentSec float64
+
+	// Only the plain algorithms have these two.
+	StartBufferSec, MaxBufferSec float64
+
+	// Only real players know the rest. PeakRatio is a rung's declared bitrate over its mean, or 0 for 1.
+	PeakRatio, AudioKbps, TitleSec float64
+	BrowserKbps                    float64 // the link's rate as a browser reports it
 }
 
 // A Player is one playback. It asks for one segment at a time.
@@ -24,6 +32,8 @@ type Player struct {
 	PinnedKbps float64
 	// Unlisted has a bit for each rung that its manifest leaves out.
 	Unlisted uint64
+	// LimitKbps is the last limit that it was sent by CMSD, or 0.
+	LimitKbps float64
 
 	playing    bool
 	bufferSec  float64
@@ -38,6 +48,11 @@ type Player struct {
 	lastRung    int     // as requested; the player does not know what it was served
 	lastKbps    float64 // as served
 	usingBuffer bool    // dash.js has moved from its throughput rule to BOLA
+
+	logic            logic // nil for a plain algorithm
+	retries          bool  // it has given its last request up
+	held             []heldSegment
+	cursor, buffered int // of held: the one to ask for, and how many are in the buffer or have been played
 }
 
 // A Score is one segment's part of the result.
@@ -50,11 +65,19 @@ type Score struct {
 	QoE       float64
 	// StartupSec is set on the segment that starts playback.
 	StartupSec float64
+	// ShownSec is when a real player will show it, unless it stalls.
+	ShownSec float64
+	// Correction says that the segment has been scored before, and that the figures are changes to that.
+	Correction bool
 }
 
 // New returns a player whose viewer pressed play at nowSec.
 func New(config Config, nowSec float64) *Player {
-	return &Player{Config: config, clockSec: nowSec, startSec: nowSec}
+	p := &Player{Config: config, clockSec: nowSec, startSec: nowSec}
+	if k, ok := kinds[config.Algorithm]; ok {
+		p.logic, p.StartBufferSec = k.start(p), 0
+	}
+	return p
 }
 
 func (p *Player) advance(nowSec float64) {
@@ -73,8 +96,11 @@ func (p *Player) BufferSec() float64 { return p.bufferSec }
 
 // WaitSec returns how long after the last arrival there is room for another segment.
 func (p *Player) WaitSec() float64 {
-	if !p.playing {
+	switch {
+	case !p.playing, p.cursor < p.buffered:
 		return 0
+	case p.logic != nil:
+		return max(0, p.bufferSec-p.logic.goalSec(p))
 	}
 	return max(0, p.bufferSec+p.SegmentSec-p.MaxBufferSec)
 }
@@ -83,21 +109,35 @@ func (p *Player) WaitSec() float64 {
 func (p *Player) Request(nowSec float64) int {
 	p.advance(nowSec)
 	p.requestSec = nowSec
-	if p.PinnedKbps > 0 {
+	switch {
+	case p.PinnedKbps > 0:
 		p.lastRung = p.highestWithin(p.PinnedKbps/1e3 + 1e-9)
-	} else if p.segments > 0 {
+	case p.retries:
+		p.retries = false
+	case p.logic != nil:
+		p.lastRung = p.logic.choose(p)
+	case p.segments > 0:
 		p.lastRung = algorithms[p.Algorithm](p)
 	}
 	return p.lastRung
 }
 
 // Seek empties the buffer. The wait until it plays again is a start-up, and no stall.
-func (p *Player) Seek(nowSec float64) { p.playing, p.bufferSec, p.startSec = false, 0, nowSec }
+func (p *Player) Seek(nowSec float64) {
+	p.playing, p.bufferSec, p.startSec = false, 0, nowSec
+	p.held, p.cursor, p.buffered = p.held[:0], 0, 0
+}
+
+// A Timing is what only real players mind of a download.
+type Timing struct {
+	FirstByteSec float64 // after the request
+	AudioLateSec float64 // for how long the whole segment has waited for its audio
+}
 
 // Arrived takes in the requested segment, served at servedRung, and scores it.
-func (p *Player) Arrived(servedRung int, sizeBytes int64, nowSec float64) Score {
+func (p *Player) Arrived(servedRung int, sizeBytes int64, t Timing, nowSec float64) Score {
 	p.advance(nowSec)
-	seconds := max(nowSec-p.requestSec, 1e-6)
+	seconds := max(nowSec-t.AudioLateSec-p.requestSec, 1e-6)
 	mbps := float64(sizeBytes) * 8 / 1e6 / seconds
 	p.recentMbps[p.segments%len(p.recentMbps)] = mbps
 	if p.Algorithm == "dashjs" {
@@ -105,10 +145,19 @@ func (p *Player) Arrived(servedRung int, sizeBytes int64, nowSec float64) Score 
 		p.slow.add(mbps, seconds/8)
 	}
 	p.segments++
+	shownSec := 0.0
+	if p.logic != nil {
+		p.logic.measure(p, Progress{float64(sizeBytes), float64(sizeBytes), t.FirstByteSec, seconds})
+		if p.Repeats() > 0 {
+			return p.replace(servedRung)
+		}
+		p.held = append(p.held, heldSegment{p.lastRung, servedRung})
+		p.cursor, p.buffered, shownSec = len(p.held), len(p.held), nowSec+p.bufferSec
+	}
 	p.bufferSec += p.SegmentSec
 
 	kbps := p.LadderKbps[servedRung]
-	s := Score{Kbps: kbps, SizeBytes: sizeBytes, Quality: math.Log(kbps / p.LadderKbps[0]), StallSec: p.stallSec}
+	s := Score{Kbps: kbps, SizeBytes: sizeBytes, Quality: math.Log(kbps / p.LadderKbps[0]), StallSec: p.stallSec, ShownSec: shownSec}
 	if p.lastKbps > 0 && p.lastKbps != kbps {
 		s.Variation = math.Abs(math.Log(kbps / p.lastKbps))
 	}

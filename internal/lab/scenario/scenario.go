@@ -3,6 +3,7 @@
 package scenario
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -29,12 +30,15 @@ type Scenario struct {
 	SizeSigma   float64   `json:"size_sigma"`
 	SizeTable   string    `json:"size_table,omitempty"`
 	Live        bool      `json:"live"`
+	PeakRatio   float64   `json:"peak_ratio,omitempty"` // of the declared bitrates to LadderKbps; 0 for 1
+	AudioKbps   float64   `json:"audio_kbps,omitempty"` // of a separate track, which real players fetch
 
 	Viewers         int      `json:"viewers"`
 	ArrivalSec      float64  `json:"arrival_s"`
 	MinRoundTripSec float64  `json:"min_round_trip_s"`
 	MaxRoundTripSec float64  `json:"max_round_trip_s"`
 	Players         []string `json:"players"`
+	PlayersInTurn   bool     `json:"players_in_turn,omitempty"`
 	StartBufferSec  float64  `json:"start_buffer_s"`
 	MaxBufferSec    float64  `json:"max_buffer_s"`
 	CMCDShare       float64  `json:"cmcd_share"`
@@ -81,6 +85,8 @@ func (s *Scenario) Validate() error {
 		{"zipf", s.Zipf, 0, 10},
 		{"the number of rungs in ladder_kbps", float64(len(s.LadderKbps)), 1, maxRungs},
 		{"size_sigma", s.SizeSigma, 0, 2},
+		{"peak_ratio", cmp.Or(s.PeakRatio, 1), 1, 4},
+		{"audio_kbps", s.AudioKbps, 0, 1e4},
 		{"viewers", float64(s.Viewers), 1, 1e5},
 		{"edges", float64(s.Edges), 1, 1000},
 		{"transcoders", float64(s.Transcoders), 0, 1000},
@@ -116,9 +122,12 @@ func (s *Scenario) Validate() error {
 			return errors.New("ladder_kbps must rise, from 1 to 1000000")
 		}
 	}
-	known := player.Algorithms()
-	if len(s.Players) == 0 || slices.ContainsFunc(s.Players, func(name string) bool { return !slices.Contains(known, name) }) {
-		return fmt.Errorf("players is %q; list one or more of %s", s.Players, strings.Join(known, ", "))
+	if s.AudioKbps > 0 && len(s.LadderKbps) > AudioRung {
+		return fmt.Errorf("with audio_kbps, ladder_kbps may have at most %d rungs", AudioRung)
+	}
+	known := append(player.Algorithms(), player.RealPlayers()...)
+	if !s.hasRealMix() && (len(s.Players) == 0 || slices.ContainsFunc(s.Players, func(name string) bool { return !slices.Contains(known, name) })) {
+		return fmt.Errorf("players is %q; list one or more of %s, or else %s alone", s.Players, strings.Join(known, ", "), RealMix)
 	}
 	return nil
 }
@@ -134,11 +143,6 @@ func (s *Scenario) longestSec() float64 {
 // LiveDelaySegments is how many segments are already published when a live viewer joins.
 func (s *Scenario) LiveDelaySegments() int {
 	return max(3, int(math.Ceil(s.StartBufferSec/s.SegmentSec))+1)
-}
-
-// IsUntried reports whether the viewer with that index has a player that gets no virtual hits.
-func (s *Scenario) IsUntried(viewer int) bool {
-	return float64(viewer) < s.UntriedShare*float64(s.Viewers)
 }
 
 // Trimmed returns the scenario with only some rungs in its manifests. They must rise, and begin with 0.

@@ -29,6 +29,10 @@ type Metrics struct {
 	PrefetchMbps   float64 `json:"prefetch_mbps"` // the part of BackhaulMbps that no viewer had asked for yet
 	WasteRatio     float64 `json:"waste_ratio"`   // of the prefetched bytes, over the whole run
 
+	// Of real players: the requests for each segment that were given up or made again, and those that timed out.
+	RepeatRatio  float64 `json:"repeat_ratio"`
+	TimeoutRatio float64 `json:"timeout_ratio"`
+
 	SessionQoE []float64 `json:"-"` // sorted
 }
 
@@ -37,7 +41,7 @@ func (m *Metrics) Values() []*float64 {
 	return []*float64{
 		&m.QoE, &m.Quality, &m.BitrateKbps, &m.Variation, &m.StallSec, &m.HitRatio, &m.RealRatio,
 		&m.VirtualRatio, &m.StartupSec, &m.BackhaulMbps, &m.WorstTenthQoE, &m.Segments,
-		&m.NeighbourRatio, &m.ServedMbps, &m.PrefetchMbps, &m.WasteRatio,
+		&m.NeighbourRatio, &m.ServedMbps, &m.PrefetchMbps, &m.WasteRatio, &m.RepeatRatio, &m.TimeoutRatio,
 	}
 }
 
@@ -64,19 +68,24 @@ func (t *Tally) scored(nowSec float64) bool { return nowSec >= t.fromSec && nowS
 // FromNeighbour is the action to count an exact segment from another edge under.
 const FromNeighbour agent.Action = "neighbour"
 
-// AddSegment counts a segment that reached a viewer at nowSec.
+// AddSegment counts a segment that reached a viewer at nowSec. A real player's counts if it is shown in the scored time.
 func (t *Tally) AddSegment(viewer int, s player.Score, action agent.Action, nowSec float64) {
-	if !t.scored(nowSec) {
+	if !t.scored(max(nowSec, s.ShownSec)) {
 		return
 	}
 	m := &t.sums
-	m.Segments++
 	m.QoE += s.QoE
 	m.ServedMbps += float64(s.SizeBytes) * 8 / 1e6
 	m.Quality += s.Quality
 	m.BitrateKbps += s.Kbps
 	m.Variation += s.Variation
 	m.StallSec += s.StallSec
+	t.sessions[viewer].qoe += s.QoE
+	if s.Correction {
+		m.RepeatRatio++
+		return
+	}
+	m.Segments++
 	switch action {
 	case agent.Hit:
 		m.RealRatio++
@@ -90,8 +99,17 @@ func (t *Tally) AddSegment(viewer int, s player.Score, action agent.Action, nowS
 		m.StartupSec += s.StartupSec
 		t.startups++
 	}
-	t.sessions[viewer].qoe += s.QoE
 	t.sessions[viewer].segments++
+}
+
+// AddGivenUp counts a request that a player gave up at nowSec.
+func (t *Tally) AddGivenUp(why player.Verdict, nowSec float64) {
+	if !t.scored(nowSec) {
+		return
+	}
+	if t.sums.RepeatRatio++; why == player.TimesOut {
+		t.sums.TimeoutRatio++
+	}
 }
 
 // AddBackhaul counts bytes that had crossed the backhaul at nowSec.
@@ -131,7 +149,7 @@ func (t *Tally) Metrics() Metrics {
 		t.EndSession(viewer)
 	}
 	m := t.sums
-	for _, sum := range []*float64{&m.QoE, &m.Quality, &m.BitrateKbps, &m.Variation, &m.StallSec, &m.RealRatio, &m.VirtualRatio, &m.NeighbourRatio} {
+	for _, sum := range []*float64{&m.QoE, &m.Quality, &m.BitrateKbps, &m.Variation, &m.StallSec, &m.RealRatio, &m.VirtualRatio, &m.NeighbourRatio, &m.RepeatRatio, &m.TimeoutRatio} {
 		*sum /= max(1, m.Segments)
 	}
 	m.HitRatio = m.RealRatio + m.VirtualRatio + m.NeighbourRatio

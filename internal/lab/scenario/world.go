@@ -84,9 +84,15 @@ func (s *Scenario) drawSegments(rng *rand.Rand) int {
 	return max(1, int(math.Round((s.MinVideoSec+rng.Float64()*(s.MaxVideoSec-s.MinVideoSec))/s.SegmentSec)))
 }
 
+// AudioRung stands for the audio track, if there is one, where a rung is wanted.
+const AudioRung = 31
+
 // SizeBytes returns the size of one rendition of a segment.
 func (w *World) SizeBytes(title, segment, rung int) int64 {
 	t := &w.Titles[title]
+	if rung >= len(w.LadderKbps) {
+		return max(1, int64(w.AudioKbps*1e3/8*w.SegmentSec))
+	}
 	if w.sizes != nil {
 		return w.sizes.SizesBytes[(t.tableOffset+segment)%len(w.sizes.SizesBytes)][rung]
 	}
@@ -140,11 +146,13 @@ func (v *Viewer) NextSession(nowSec float64) Session {
 		Link:         Link{trace: trace, offsetSec: rng.Float64()*trace.Seconds() - nowSec, scale: w.RateScale},
 		RoundTripSec: w.MinRoundTripSec + rng.Float64()*(w.MaxRoundTripSec-w.MinRoundTripSec),
 		SendsCMCD:    rng.Float64() < w.CMCDShare,
-		Player: player.New(player.Config{
-			Algorithm: w.Players[rng.IntN(len(w.Players))], LadderKbps: w.LadderKbps, SegmentSec: w.SegmentSec,
-			StartBufferSec: w.StartBufferSec, MaxBufferSec: w.MaxBufferSec,
-		}, nowSec),
 	}
+	const mostReportedKbps = 10_000 // by a browser
+	s.Player = player.New(player.Config{
+		Algorithm: w.playerOf(v.index, rng.IntN(len(w.Players))), LadderKbps: w.LadderKbps, SegmentSec: w.SegmentSec,
+		StartBufferSec: w.StartBufferSec, MaxBufferSec: w.MaxBufferSec,
+		PeakRatio: w.PeakRatio, AudioKbps: w.AudioKbps, TitleSec: float64(s.EndSegment) * w.SegmentSec, BrowserKbps: min(1e3*w.RateScale*trace.MeanMbps(), mostReportedKbps),
+	}, nowSec)
 	if w.Live {
 		s.FirstSegment = min(int(nowSec/w.SegmentSec), s.EndSegment-1)
 		s.EndSegment = min(s.EndSegment, s.FirstSegment+w.drawSegments(rng))

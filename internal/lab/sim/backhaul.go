@@ -137,3 +137,13 @@ func (b *backhaul) level(extra int) float64 {
 		level = next
 	}
 }
+
+// carriedShare returns how much of a fetch that has not ended is across at nowSec.
+func (b *backhaul) carriedShare(of *fetch, nowSec float64) float64 {
+	for i := range b.flows {
+		if f := &b.flows[i]; f.fetch == of {
+			return 1 - (f.remainingMbit-b.rate(f)*(nowSec-b.clockSec))/megabits(of.sizeBytes)
+		}
+	}
+	return 0
+}

@@ -38,6 +38,10 @@ func (s *Sim) startFetch(f *fetch, demandMbps, waitSec float64) {
 }
 
 func (s *Sim) endFetch(f *fetch) {
+	if f.object.rung >= len(s.world.LadderKbps) {
+		s.endAudio(f)
+		return
+	}
 	at := f.site
 	at.cache.add(f.object, f.sizeBytes, f.switchable, s.nowSec)
 	at.agent.EndTransfer(f.transfer, f.sizeBytes, s.nowSec)

@@ -9,6 +9,7 @@ const (
 	requesting
 	arriving
 	leaving
+	watching
 	reachingOrigin
 	planning
 	transcoding
@@ -21,6 +22,7 @@ type event struct {
 	viewer *viewer
 	fetch  *fetch
 	site   *site
+	place  int // in the queue, from 1; 0 if it is not there
 }
 
 // A queue is a heap of events by the time they are due.
@@ -28,18 +30,29 @@ type queue []*event
 
 func (q *queue) Len() int           { return len(*q) }
 func (q *queue) Less(i, j int) bool { return (*q)[i].atSec < (*q)[j].atSec }
-func (q *queue) Swap(i, j int)      { (*q)[i], (*q)[j] = (*q)[j], (*q)[i] }
+
+func (q *queue) Swap(i, j int) {
+	(*q)[i], (*q)[j] = (*q)[j], (*q)[i]
+	(*q)[i].place, (*q)[j].place = i+1, j+1
+}
 
 func (q *queue) Push(x any) {
 	e, _ := x.(*event)
 	*q = append(*q, e)
+	e.place = len(*q)
 }
 
 func (q *queue) Pop() any {
 	last := len(*q) - 1
 	e := (*q)[last]
-	*q = (*q)[:last]
+	*q, e.place = (*q)[:last], 0
 	return e
+}
+
+func (q *queue) cancel(e *event) {
+	if e.place > 0 {
+		heap.Remove(q, e.place-1)
+	}
 }
 
 // schedule sets a viewer's next event. It has only one at a time.

@@ -36,7 +36,7 @@ func Replay(world *scenario.World, edge Edge, script []Step) []Observed {
 		v := viewers[step.Viewer]
 		if v == nil {
 			v = s.newViewer(step.Viewer)
-			v.session = v.draws.NextSession(0)
+			s.begin(v)
 			viewers[step.Viewer] = v
 			s.schedule(v, requesting, step.AtSec)
 		}
@@ -65,17 +65,4 @@ func (s *Sim) nextStep(v *viewer) {
 		v.script = v.script[1:]
 		s.schedule(v, requesting, max(s.nowSec, v.script[0].AtSec))
 	}
-}
-
-// leave does nothing if the fetch has ended by now.
-func (s *Sim) leave(v *viewer) {
-	f := v.fetch
-	if f == nil {
-		return
-	}
-	if f.starter == v {
-		f.starter = nil
-	}
-	v.fetch, f.joined = nil, slices.DeleteFunc(f.joined, func(other *viewer) bool { return other == v })
-	v.decision.Finish(agent.Delivery{Unmeasured: true, Joined: v.joined}, s.nowSec)
 }

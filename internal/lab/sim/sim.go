@@ -84,6 +84,8 @@ type viewer struct {
 	treatment choice.Treatment
 	history   *predict.History
 	next      event
+	watch     event  // of a real player, while a download goes on
+	frontier  int    // the first segment that it has not had
 	script    []Step // what is left of it, in a replay; the current step is first
 
 	// The current request.
@@ -97,6 +99,8 @@ type viewer struct {
 	held          bool    // pacing has made it arrive later
 	joined        bool    // another request had started that
 	originWaitSec float64
+	firstByteSec  float64 // after requestSec
+	arrivedSec    float64
 	delayedSec    float64 // of the fetch that it started
 }
 
@@ -129,15 +133,23 @@ func newEmpty(world *scenario.World, edge Edge, seed uint64) *Sim {
 }
 
 func (s *Sim) newViewer(index int) *viewer {
-	v, standing := &viewer{index: index, site: s.sites[index%len(s.sites)], draws: s.world.Viewer(index)}, choice.Standing{}
-	if s.edge.NoSubstitution || s.world.IsUntried(index) {
-		standing.Class = agent.Untried
-	}
-	v.treatment, v.decision.Request = s.rules.Treat(standing), agent.Request{DurationSec: s.world.SegmentSec, NeighbourSecPerMB: neighbourSecPerMB}
+	v := &viewer{index: index, site: s.sites[index%len(s.sites)], draws: s.world.Viewer(index)}
+	v.decision.Request = agent.Request{DurationSec: s.world.SegmentSec, NeighbourSecPerMB: neighbourSecPerMB, AudioKbps: s.world.AudioKbps}
 	for _, kbps := range s.world.LadderKbps {
-		v.decision.Request.Ladder = append(v.decision.Request.Ladder, agent.Rung{Kbps: kbps})
+		v.decision.Request.Ladder = append(v.decision.Request.Ladder, agent.Rung{Kbps: kbps * max(1, s.world.PeakRatio), AverageKbps: kbps})
 	}
 	return v
+}
+
+// begin starts the viewer's next session.
+func (s *Sim) begin(v *viewer) {
+	v.session, v.tracked, v.history = v.draws.NextSession(s.nowSec), agent.Viewer{}, nil
+	v.object.title, v.frontier = v.session.Title, v.session.FirstSegment
+	standing := choice.Standing{Family: v.session.Player.Family()}
+	if s.edge.NoSubstitution || s.world.IsUntried(v.index) {
+		standing.Class = agent.Untried
+	}
+	v.treatment = s.rules.Treat(standing)
 }
 
 // Run runs to the end and returns the results.
@@ -168,8 +180,7 @@ func (s *Sim) Step() bool {
 	e, _ := heap.Pop(&s.queue).(*event)
 	switch v := e.viewer; e.phase {
 	case starting:
-		v.session, v.tracked, v.history = v.draws.NextSession(s.nowSec), agent.Viewer{}, nil
-		v.object = object{title: v.session.Title, segment: v.session.FirstSegment}
+		s.begin(v)
 		if v.treatment.Steer && !v.treatment.Substitute {
 			v.session.Player.Unlisted = v.site.agent.Thin(s.world.LadderKbps, "", s.edge.Policy, s.nowSec)
 		}
@@ -181,7 +192,11 @@ func (s *Sim) Step() bool {
 	case arriving:
 		s.arrive(v)
 	case leaving:
-		s.leave(v)
+		if v.fetch != nil { // else it has its segment by now
+			s.giveUp(v)
+		}
+	case watching:
+		s.watch(v)
 	case planning:
 		s.plan(e.site)
 	case transcoding:
@@ -197,12 +212,20 @@ func (s *Sim) ask(v *viewer) {
 		s.askByScript(v)
 		return
 	}
-	v.object.rung = v.session.Player.Request(s.nowSec)
+	p := v.session.Player
+	v.object.rung = p.Request(s.nowSec)
+	v.object.segment = v.frontier - p.Repeats()
 	var report agent.Report
 	if v.session.SendsCMCD {
-		report = v.session.Player.Report()
+		report = p.Report()
 	}
 	s.answer(v, report)
+	if p.IsReal() && s.world.AudioKbps > 0 {
+		s.fetchAudio(v)
+	}
+	if p.Watches() {
+		s.scheduleWatch(v, v.firstByteSec+player.WatchSec/4)
+	}
 }
 
 // answer takes a request through the server's steps in the server's order, and moves v.object to the rung that is served.
@@ -220,8 +243,14 @@ func (s *Sim) answer(v *viewer, report agent.Report) {
 	if d.Turn.Probe {
 		s.probe(v, requested, d.Turn.DemandMbps())
 	}
-	if !d.Substitute && d.Steers() {
+	if d.Substitute {
+		d.Brake()
+	} else if d.Steers() {
 		s.steer(v)
+	}
+	v.firstByteSec = v.session.RoundTripSec + max(v.originWaitSec, d.Turn.Course.WaitSec)
+	if v.script == nil {
+		v.session.Player.LimitKbps = d.LimitKbps()
 	}
 }
 
@@ -267,8 +296,16 @@ func (s *Sim) arrive(v *viewer) {
 		s.nextStep(v)
 		return
 	}
+	s.queue.cancel(&v.watch)
+	if v.arrivedSec = s.nowSec; !s.awaitsAudio(v) {
+		s.play(v)
+	}
+}
+
+// play hands a segment to its player, and has that go on.
+func (s *Sim) play(v *viewer) {
 	p := v.session.Player
-	score := p.Arrived(v.object.rung, v.sizeBytes, s.nowSec)
+	score := p.Arrived(v.object.rung, v.sizeBytes, player.Timing{FirstByteSec: v.firstByteSec, AudioLateSec: s.nowSec - v.arrivedSec}, s.nowSec)
 	action := v.decision.Turn.Action
 	if action == agent.Fetch && v.decision.Turn.Nearby {
 		action = scenario.FromNeighbour
@@ -276,8 +313,10 @@ func (s *Sim) arrive(v *viewer) {
 	s.tally.AddSegment(v.index, score, action, s.nowSec)
 	s.expectOnArrival(v)
 	served := v.object
-	v.object.segment = v.session.After(v.object.segment, s.nowSec)
-	last := v.object.segment == v.session.EndSegment
+	if !score.Correction {
+		v.frontier = v.session.After(v.frontier, s.nowSec)
+	}
+	last := v.frontier == v.session.EndSegment
 	if s.OnArrival != nil {
 		s.arrival = Arrival{v.index, &v.decision.Turn, score, last, v.decision.Turn.Download(v.sizeBytes, s.nowSec), v.delayedSec, served.key(), s, v}
 		s.OnArrival(&s.arrival)
@@ -287,7 +326,7 @@ func (s *Sim) arrive(v *viewer) {
 		s.schedule(v, starting, v.draws.AwakeSec(s.nowSec+p.BufferSec()))
 		return
 	}
-	s.schedule(v, requesting, max(s.nowSec+p.WaitSec(), s.world.PublishedSec(v.object.segment)))
+	s.schedule(v, requesting, max(s.nowSec+p.WaitSec(), s.world.PublishedSec(v.frontier-p.Repeats())))
 }
 
 // NowSec returns the time of the arrival.

@@ -20,13 +20,13 @@ func (s *Sim) steer(v *viewer) {
 // Its bytes leave evenly, so a link that turns slow near the end delays it further.
 func (s *Sim) holdsBack(v *viewer) bool {
 	const steps = 8
-	holdSec := v.decision.Turn.Course.HoldSec(v.sizeBytes)
+	holdSec, waitSec := v.decision.Turn.Course.HoldSec(v.sizeBytes), v.decision.Turn.Course.WaitSec
 	endSec := v.requestSec + holdSec + v.session.RoundTripSec
 	if v.held || holdSec == 0 || endSec <= s.nowSec {
 		return false
 	}
 	for step := 1.0; step < steps; step++ {
-		atSec := v.requestSec + v.session.RoundTripSec + holdSec*step/steps
+		atSec := v.requestSec + v.session.RoundTripSec + waitSec + (holdSec-waitSec)*step/steps
 		endSec = max(endSec, atSec+v.session.Link.TransferSec(atSec, v.megabits()*(1-step/steps)))
 	}
 	v.held = true

@@ -49,8 +49,8 @@ type fetchState struct {
 
 // New starts the origin on address. The bed must be closed.
 func New(ctx context.Context, world *scenario.World, address string) (*Bed, error) {
-	if world.Live || world.DaySec > 0 || world.TracedBackhaul || world.Viewers > maxViewers {
-		return nil, fmt.Errorf("the test bed plays on-demand scenarios of up to %d viewers, with a steady load and backhaul; use `nearhit eval` for others", maxViewers)
+	if world.Live || world.DaySec > 0 || world.TracedBackhaul || world.HasRealPlayers() || world.Viewers > maxViewers {
+		return nil, fmt.Errorf("the test bed plays on-demand scenarios of up to %d viewers, with plain algorithms and a steady load and backhaul; use `nearhit eval` for others", maxViewers)
 	}
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
 	if err != nil {

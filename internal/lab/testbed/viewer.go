@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/lab/player"
 	"github.com/nearhit/nearhit/internal/lab/scenario"
 	"github.com/nearhit/nearhit/internal/lab/shaper"
 	"github.com/nearhit/nearhit/internal/lab/synth"
@@ -37,7 +38,7 @@ func (b *Bed) userAgent(viewer, session int) string {
 		name = "viewer"
 	}
 	if b.world.IsUntried(viewer) {
-		return "nearhit-testbed " + name
+		return "Mozilla/5.0 (Android 14; Mobile; nearhit-testbed " + name + ") Gecko/140.0 Firefox/140.0"
 	}
 	return UserAgent(name)
 }
@@ -115,7 +116,7 @@ func (p *playback) load(ctx context.Context, segment int) error {
 		action = agent.Virtual
 	}
 	nowSec := p.nowSec()
-	p.tally.AddSegment(p.viewer, p.Player.Arrived(served.Rung, sizeBytes, nowSec), action, nowSec)
+	p.tally.AddSegment(p.viewer, p.Player.Arrived(served.Rung, sizeBytes, player.Timing{}, nowSec), action, nowSec)
 	return nil
 }
 

@@ -54,7 +54,8 @@ type Catalog struct {
 	preambles *lru.Table[string, *preamble]
 	blamed    *lru.Table[string, *facts] // by the segment that has ruled a rendition out
 	purges    atomic.Uint64
-	initSpans *lru.Table[string, string] // the init segment within a file
+	initSpans *lru.Table[string, string]  // the init segment within a file
+	inits     *lru.Table[string, *stream] // by the cache key of their first init segment
 	hashed    hashedFolders
 }
 
@@ -124,7 +125,7 @@ func New(config Config) *Catalog {
 		playlists: map[string]*stream{}, unsaved: map[string]*record{},
 		preambles: lru.New[string](maxPreambles, func(p *preamble) { p.outdated.Store(true) }),
 		initSpans: lru.New[string, string](maxPreambles, nil), blamed: lru.New[string, *facts](maxPreambles, nil),
-		hashed: hashedFolders{folders: lru.New[string, struct{}](maxTitles, nil)},
+		inits: lru.New[string, *stream](maxPreambles, nil), hashed: hashedFolders{folders: lru.New[string, struct{}](maxTitles, nil)},
 	}
 }
 
@@ -267,6 +268,9 @@ func (c *Catalog) newTitle(key string, doc *manifest.Document) *Title {
 			if r.Video && r.Never == "" && peerTubePath.MatchString(key) {
 				r.Never = neverHashed
 			}
+			if r.Ladders == nil {
+				r.Ladders = []string{fmt.Sprint(r.Class)}
+			}
 			s := &stream{segments: r.Segments, live: doc.Live, facts: &facts{}}
 			switch segments := r.Segments.(type) {
 			case *manifest.Template:
@@ -294,7 +298,7 @@ func (c *Catalog) newTitle(key string, doc *manifest.Document) *Title {
 	}
 	for r := range t.renditions() {
 		const leastAudioKbps = 16 // subtitles have less
-		if r.IsCompanion() && r.Kbps >= leastAudioKbps {
+		if r.IsCompanion() && r.PlaylistURL == "" && r.Kbps >= leastAudioKbps {
 			t.audioKbps = min(cmp.Or(t.audioKbps, r.Kbps), r.Kbps)
 		}
 		if r.Video {

@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"cmp"
+	"math"
 	"slices"
 	"strings"
 	"time"
@@ -163,3 +164,21 @@ func (t *Title) Identities() []uint64 { return t.identities }
 
 // AudioKbps returns the lowest bitrate of the audio that players add to that of a rendition. It is 0 for HLS, whose variants include theirs.
 func (t *Title) AudioKbps() float64 { return t.audioKbps }
+
+// Among returns the same segment in the manifest that rank puts highest, of those that the viewer may be playing.
+func (m *Match) Among(rank func(*Match) float64) Match {
+	if !slices.ContainsFunc(m.others, func(other Match) bool { return other.Set.Title.Audience != m.Set.Title.Audience }) {
+		return *m
+	}
+	all := append([]Match{*m}, m.others...)
+	best, highest := 0, math.Inf(-1)
+	for i := range all {
+		if r := rank(&all[i]); r > highest {
+			best, highest = i, r
+		}
+	}
+	all[0].others = nil
+	all[0], all[best] = all[best], all[0]
+	all[0].others = all[1:]
+	return all[0]
+}

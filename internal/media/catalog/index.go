@@ -85,6 +85,9 @@ func (c *Catalog) setPlaylist(s *stream, doc *manifest.Document, fingerprint Fin
 }
 
 func (c *Catalog) index(s *stream) {
+	if url := s.firstInitURL(); url != "" {
+		c.inits.Add(c.Key(url), s, 1)
+	}
 	switch segments := s.segments.(type) {
 	case *manifest.Template:
 		c.byStem[segments.Stem()] = append(c.byStem[segments.Stem()], s)
@@ -96,7 +99,19 @@ func (c *Catalog) index(s *stream) {
 	}
 }
 
+func (s *stream) firstInitURL() string {
+	if s.segments == nil {
+		return ""
+	}
+	first, _ := s.segments.First()
+	return first.InitURL
+}
+
 func (c *Catalog) unindex(s *stream) {
+	key := c.Key(s.firstInitURL())
+	if indexed, _ := c.inits.Get(key); indexed == s {
+		c.inits.Remove(key)
+	}
 	switch segments := s.segments.(type) {
 	case *manifest.Template:
 		unlist(c.byStem, segments.Stem(), s)

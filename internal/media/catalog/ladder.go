@@ -272,3 +272,24 @@ func lists(m *Match, url string) bool {
 		return reason == "" && found.Segment.Never == "" && found.Segment.URL == url
 	})
 }
+
+// LargestBehind returns the size of the largest picture that may be sent behind the init segment with that cache key, within
+// full HD, which nearly every device can decode. It is 0 for any other object, and if the manifest does not say.
+func (c *Catalog) LargestBehind(key string) (width, height int) {
+	const longestSide = 1920
+	s, known := c.inits.Get(key)
+	if !known {
+		return 0, 0
+	}
+	defer c.mu.RUnlock(c.mu.RLock())
+	if len(s.members) == 0 || s.facts.get().never != "" {
+		return 0, 0
+	}
+	own := s.members[len(s.members)-1]
+	for _, r := range own.Set.Renditions {
+		if own.Never == "" && classConflict(own, r) == "" && r.Width > width && min(r.Width, r.Height) > 0 && max(r.Width, r.Height) <= longestSide {
+			width, height = r.Width, r.Height
+		}
+	}
+	return width, height
+}

@@ -17,27 +17,26 @@ func (t *Title) Unswitchable() bool {
 	return refused
 }
 
-// Dispensable returns the renditions that thin marks, which is given each ladder's bitrates. It passes over
-// a ladder whose rungs differ in more than quality, for a player may be unable to play those that would stay.
-func (t *Title) Dispensable(thin func(ladderKbps []float64) (bits uint64)) (dropped []*Rendition) {
+// Dispensable returns the renditions that thin marks in every ladder that they belong to. A ladder is the video of
+// one codec, audio group, host and so on, for a device may be confined to that. thin is given each one, in rising bitrate.
+func (t *Title) Dispensable(thin func(ladder []*Rendition) (bits uint64)) (dropped []*Rendition) {
 	kept := map[string]bool{"": true}
 	for _, set := range t.Sets {
-		video := slices.DeleteFunc(slices.Clone(set.Renditions), func(r *Rendition) bool { return !r.Video })
-		var ladderKbps []float64
-		for _, r := range video {
-			if r.Class == video[0].Class && r.Kbps > 0 {
-				ladderKbps = append(ladderKbps, r.Kbps)
+		ladders := map[string][]*Rendition{}
+		for _, r := range set.Renditions {
+			if !r.Video || r.Kbps == 0 {
+				kept[r.ID] = true
+				continue
+			}
+			dropped = append(dropped, r)
+			for _, name := range r.Ladders {
+				ladders[name] = append(ladders[name], r)
 			}
 		}
-		bits := uint64(0)
-		if len(ladderKbps) == len(video) {
-			bits = thin(ladderKbps)
-		}
-		for _, r := range set.Renditions {
-			if i := slices.Index(video, r); i >= 0 && bits>>i&1 == 1 {
-				dropped = append(dropped, r)
-			} else {
-				kept[r.ID] = true
+		for _, ladder := range ladders {
+			bits := thin(ladder)
+			for i, r := range ladder {
+				kept[r.ID] = kept[r.ID] || bits>>i&1 == 0
 			}
 		}
 	}

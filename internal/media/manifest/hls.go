@@ -85,7 +85,7 @@ func (r *hlsReader) resolve(ref string) (string, error) {
 func (r *hlsReader) multivariant(text string) (*Document, error) {
 	var variants, others []Rendition
 	var pending map[string]string
-	listed, groups := map[string]bool{}, readGroups(text)
+	listed, twins, groups := map[string]int{}, map[string]int{}, readGroups(text)
 	for tag, value := range lines(text) {
 		var rendition Rendition
 		list, ref := &others, value
@@ -123,8 +123,17 @@ func (r *hlsReader) multivariant(text string) (*Document, error) {
 		}
 		rendition.ID = variantID(ref)
 		// One playlist is often listed once for each audio group; its first listing stands for all.
-		if id := fmt.Sprint(list == &variants, rendition.PlaylistURL); !listed[id] {
-			listed[id], *list = true, append(*list, rendition)
+		id := fmt.Sprint(list == &variants, rendition.PlaylistURL)
+		if list == &variants { // a second listing of one bitrate is a backup, as is one at another host
+			host, _, _ := SplitURL(rendition.PlaylistURL)
+			twin := fmt.Sprint(rendition.Ladders[0], host, rendition.Kbps)
+			rendition.Ladders[0] += fmt.Sprint(host, "\n", twins[twin])
+			twins[twin]++
+		}
+		if i, again := listed[id]; again {
+			(*list)[i].Ladders = append((*list)[i].Ladders, rendition.Ladders...)
+		} else {
+			listed[id], *list = len(*list), append(*list, rendition)
 		}
 	}
 	doc := &Document{Variables: maps.Clone(r.variables), Sets: []Set{{"variants", variants}}}
@@ -162,11 +171,15 @@ func readGroups(text string) map[[2]string]group {
 func describeVariant(a map[string]string, groups map[[2]string]group) Rendition {
 	bitsPerSec, _ := strconv.ParseUint(a["BANDWIDTH"], 10, 40)
 	r := Rendition{Kbps: float64(bitsPerSec) / 1e3, Codecs: a["CODECS"]}
+	if mean, _ := strconv.ParseUint(a["AVERAGE-BANDWIDTH"], 10, 40); mean < bitsPerSec {
+		r.AverageKbps = float64(mean) / 1e3
+	}
 	width, height, _ := strings.Cut(strings.ToLower(a["RESOLUTION"]), "x")
 	r.Width, _ = strconv.Atoi(width)
 	r.Height, _ = strconv.Atoi(height)
 	family, families := codecFamilies(r.Codecs)
 	r.Video = family != "" || r.Codecs == "" || r.Width > 0
+	r.Ladders = []string{fmt.Sprint(families, a["VIDEO-RANGE"], a["SUPPLEMENTAL-CODECS"], "\n", a["AUDIO"], "\n", a["PATHWAY-ID"], "\n", a["REQ-VIDEO-LAYOUT"], a["HDCP-LEVEL"])}
 	// A group says something of the variant's own bytes only if its audio is in them, or it has several camera angles.
 	audio, angles := a["AUDIO"], a["VIDEO"]
 	if g := groups[[2]string{"AUDIO", audio}]; g.members > 0 && g.withoutURI == 0 {

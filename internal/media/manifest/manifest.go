@@ -51,6 +51,7 @@ type Set struct {
 type Rendition struct {
 	ID              string
 	Kbps            float64
+	AverageKbps     float64 // if Kbps is a peak, and the mean is declared too
 	Width, Height   int
 	Codecs          string
 	Video           bool   // or not known to be anything else
@@ -59,6 +60,8 @@ type Rendition struct {
 	Subtitles       bool
 	// Class holds what the manifest says that must be equal for one rendition to stand in for another.
 	Class Class
+	// Ladders name the groups of renditions that it is listed in, to one of which a device may be confined.
+	Ladders []string
 	// Never says why it takes no part in virtual hits, or is empty.
 	Never string
 	// A DASH rendition has Segments or, if it is a single file, a FileURL. An HLS variant has a PlaylistURL.

@@ -44,7 +44,18 @@ func readDecoding(kind string, children []byte) (d decoding, err error) {
 	if colour := find(children, "colr"); len(colour) >= 8 && bytes.HasPrefix(colour, []byte("ncl")) {
 		d.picture.noteTransfer(int(binary.BigEndian.Uint16(colour[6:])))
 	}
+	if pixels := find(children, "pasp"); len(pixels) >= 8 {
+		d.picture.notePixels(float64(binary.BigEndian.Uint32(pixels)), float64(binary.BigEndian.Uint32(pixels[4:])))
+	}
+	if err == nil && d.setsInBand() && kind != "avc3" && kind != "hev1" {
+		err = errors.New("its init segment has no parameter sets to compare")
+	}
 	return d, err
+}
+
+// setsInBand reports whether only the key frames have the parameter sets. Each is then held against the picture that the init segment implies.
+func (d *decoding) setsInBand() bool {
+	return (d.codec == h264 || d.codec == h265) && len(d.parameterSets) == 0
 }
 
 func (d *decoding) readNAL(c codec, configuration []byte) error {
@@ -55,14 +66,16 @@ func (d *decoding) readNAL(c codec, configuration []byte) error {
 			units = append(units, f.bytes(int(f.uint(2))))
 		}
 	}
-	d.codec = c
+	d.codec, d.picture = c, picture{chromaFormat: 1}
 	if c == h264 {
 		f.bytes(4)
 		d.nalLengthBytes = int(f.uint(1)&3) + 1
 		readUnits(f.uint(1) & 0x1f)
 		readUnits(f.uint(1))
 	} else {
-		f.bytes(21)
+		f.bytes(16)
+		d.picture = picture{chromaFormat: uint32(f.uint(1) & 3), extraLumaBits: uint32(f.uint(1) & 7), extraChromaBits: uint32(f.uint(1) & 7)}
+		f.bytes(2)
 		d.nalLengthBytes = int(f.uint(1)&3) + 1
 		for range f.uint(1) {
 			f.bytes(1)
@@ -95,7 +108,7 @@ func (d *decoding) takeParameterSets(units [][]byte) error {
 		}
 	}
 	if !hasSPS {
-		return errors.New("its init segment has no parameter sets to compare")
+		d.parameterSets = nil
 	}
 	return nil
 }

@@ -2,6 +2,7 @@ package splice
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"math"
@@ -42,7 +43,7 @@ func (in *Init) Behind(player *Init) *Init {
 	return &adapted
 }
 
-// HasParameterSets reports false for a codec whose key frames need nothing from the init segment.
+// HasParameterSets reports false if its key frames need nothing from the init segment.
 func (in *Init) HasParameterSets() bool { return len(in.parameterSets) > 0 }
 
 // ParseInit reads an init segment. Its error says why the rendition cannot take part in virtual hits.
@@ -71,7 +72,7 @@ func (in *Init) readTrack(trak, mvex []byte) error {
 	header.bytes(2 * timeBytes)
 	id := uint32(header.uint(4))
 	header.bytes(4 + timeBytes + 16)
-	matrix := header.bytes(36)
+	matrix, shown := header.bytes(36), fields{rest: header.rest}
 	media, _, timeBytes := fullBox(find(trak, "mdia", "mdhd"))
 	media.bytes(2 * timeBytes)
 	timescale := uint32(media.uint(4))
@@ -101,7 +102,11 @@ func (in *Init) readTrack(trak, mvex []byte) error {
 		return errKeyRotation
 	}
 	in.framing, in.edits, in.matrix = own, edits, string(matrix)
-	return in.readEntries(entries)
+	err := in.readEntries(entries)
+	if coded := entries[0].payload; in.picture.pixelShape == 0 && len(coded) >= sizeInEntry+4 { // players then go by the size that the track is shown at
+		in.picture.notePixels(float64(shown.uint(4))*float64(binary.BigEndian.Uint16(coded[sizeInEntry+2:])), float64(shown.uint(4))*float64(binary.BigEndian.Uint16(coded[sizeInEntry:])))
+	}
+	return err
 }
 
 // readEntries allows a second description only for a clear lead, where the two differ in nothing but encryption.
@@ -187,7 +192,7 @@ func describeOther(entry box) string {
 
 // IsPlainH264 reports whether the video is clear, progressive 8-bit 4:2:0 H.264 with 4-byte lengths, alone in its file.
 func (in *Init) IsPlainH264() bool {
-	return in != nil && in.setUp == setUp{h264, 4, picture{chromaFormat: 1}} && in.otherTracks == "" && in.protection == protection{} && in.player == nil
+	return in != nil && in.setUp == setUp{h264, 4, picture{chromaFormat: 1}} && in.otherTracks == "" && in.protection == protection{} && in.player == nil && in.HasParameterSets()
 }
 
 // Conflict says why one rendition's segments cannot be played behind the other's init segment, or is empty.

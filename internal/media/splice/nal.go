@@ -2,6 +2,7 @@ package splice
 
 import (
 	"errors"
+	"math"
 
 	avc "github.com/bluenviron/mediacommon/v2/pkg/codecs/h264"
 	hevc "github.com/bluenviron/mediacommon/v2/pkg/codecs/h265"
@@ -65,6 +66,25 @@ type picture struct {
 	chromaFormat, extraLumaBits, extraChromaBits uint32
 	interlaced                                   bool
 	hdrTransfer                                  int // 0 for standard dynamic range
+	pixelShape                                   int // 0 for square; see notePixels
+}
+
+// notePixels takes a pixel's proportions, which are 0 if unknown. Shapes are 4% apart, for scaling to even sizes leaves errors that nobody sees.
+func (p *picture) notePixels(width, height float64) {
+	if width > 0 && height > 0 {
+		p.pixelShape = int(math.Round(math.Log(width/height) / 0.04))
+	}
+}
+
+// noteAspect takes a sequence parameter set's aspect_ratio_idc (H.264, table E-1), and the proportions that follow the last of its values.
+func (p *picture) noteAspect(index uint8, width, height uint16) {
+	listed := [...][2]uint16{
+		2: {12, 11}, {10, 11}, {16, 11}, {40, 33}, {24, 11}, {20, 11}, {32, 11}, {80, 33}, {18, 11}, {15, 11}, {64, 33}, {160, 99}, {4, 3}, {3, 2}, {2, 1},
+	}
+	if int(index) < len(listed) {
+		width, height = listed[index][0], listed[index][1]
+	}
+	p.notePixels(float64(width), float64(height))
 }
 
 func (p *picture) noteTransfer(characteristics int) {
@@ -77,6 +97,9 @@ func (p *picture) noteTransfer(characteristics int) {
 func (p picture) conflict(other picture) string {
 	if p.hdrTransfer != other.hdrTransfer {
 		return "different dynamic ranges"
+	}
+	if p.pixelShape != other.pixelShape {
+		return "different pixel proportions"
 	}
 	return "different bit depths, chroma formats or scan types"
 }
@@ -94,9 +117,10 @@ func (c codec) describe(unit []byte) (p picture, err error) {
 			return p, unreadable
 		}
 		// Profiles that do not state the chroma format have 4:2:0, which is 1.
-		p = picture{max(sps.ChromaFormatIdc, 1), sps.BitDepthLumaMinus8, sps.BitDepthChromaMinus8, !sps.FrameMbsOnlyFlag, 0}
+		p = picture{max(sps.ChromaFormatIdc, 1), sps.BitDepthLumaMinus8, sps.BitDepthChromaMinus8, !sps.FrameMbsOnlyFlag, 0, 0}
 		if sps.VUI != nil {
 			p.noteTransfer(int(sps.VUI.TransferCharacteristics))
+			p.noteAspect(sps.VUI.AspectRatioIdc, sps.VUI.SarWidth, sps.VUI.SarHeight)
 		}
 		return p, nil
 	}
@@ -107,6 +131,7 @@ func (c codec) describe(unit []byte) (p picture, err error) {
 	p = picture{chromaFormat: sps.ChromaFormatIdc, extraLumaBits: sps.BitDepthLumaMinus8, extraChromaBits: sps.BitDepthChromaMinus8}
 	if sps.VUI != nil {
 		p.noteTransfer(int(sps.VUI.TransferCharacteristics))
+		p.noteAspect(sps.VUI.AspectRatioIdc, sps.VUI.SarWidth, sps.VUI.SarHeight)
 	}
 	return p, nil
 }

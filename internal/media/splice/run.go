@@ -1,7 +1,9 @@
 package splice
 
 import (
+	"cmp"
 	"encoding/binary"
+	"errors"
 	"math"
 )
 
@@ -73,6 +75,10 @@ func (f *fragment) rewriteSample(s *sample, t *track, offset int64) (err error) 
 		f.StartSec = (float64(t.decodeTicks) + float64(int64(s.shift)-f.skipTicks)) / float64(f.timescale)
 	}
 	switch {
+	case f.setsInBand():
+		if !f.started || (f.whole && s.flags&notSync == 0) {
+			_, err = f.insert(offset, int64(s.size))
+		}
 	case !f.HasParameterSets() && !f.started:
 		var afresh bool
 		afresh, err = f.startsAfresh(offset, int64(s.size))
@@ -101,7 +107,7 @@ func (in *Init) toPlayer(ticks uint64) uint64 {
 	return ticks/from*to + (ticks%from*to+from/2)/from
 }
 
-// insert puts the parameter sets into the sample at offset, and returns where.
+// insert puts the parameter sets into the sample at offset, and returns where. If they are in band, it only checks them.
 func (f *fragment) insert(offset, size int64) (insertAt int64, err error) {
 	const maxUnits = 32
 	if len(f.Edits)+len(f.insertions) > maxBoxes {
@@ -109,23 +115,49 @@ func (f *fragment) insert(offset, size int64) (insertAt int64, err error) {
 	}
 	insertAt = offset
 	var room [5]byte
+	hasOwn := false
 	for at, units := offset, 0; at+int64(f.nalLengthBytes) < offset+size && units < maxUnits; units++ {
 		head := room[:f.nalLengthBytes+1]
 		if n, err := f.source.ReadAt(head, at); n < len(head) {
 			return 0, noEOF(err)
 		}
-		at += int64(f.nalLengthBytes) + int64((&fields{rest: head}).uint(f.nalLengthBytes))
+		unitBytes := int64((&fields{rest: head}).uint(f.nalLengthBytes))
+		at += int64(f.nalLengthBytes) + unitBytes
 		kind := f.codec.classify(head[f.nalLengthBytes])
 		switch {
 		case at > offset+size:
 			return 0, errMalformed
 		case kind == delimiter && units == 0:
 			insertAt = at
+		case kind == sequenceSet && f.setsInBand():
+			if err := f.checkSequenceSet(at-unitBytes, unitBytes); err != nil {
+				return 0, err
+			}
+			hasOwn = true
 		case kind == closedPicture || kind == otherPicture:
-			f.open = f.open || (kind == otherPicture && !f.started)
-			f.started, f.insertions = true, append(f.insertions, Edit{Offset: insertAt, Insert: f.parameterSets})
+			f.open, f.started = f.open || (kind == otherPicture && !f.started), true
+			if !f.setsInBand() {
+				f.insertions = append(f.insertions, Edit{Offset: insertAt, Insert: f.parameterSets})
+			} else if !hasOwn && !f.open {
+				return 0, errors.New("neither its init segment nor every key frame has parameter sets")
+			}
 			return insertAt, nil
 		}
 	}
 	return 0, errMalformed
+}
+
+func (f *fragment) checkSequenceSet(offset, size int64) error {
+	const mostBytes = 4 << 10
+	unit := make([]byte, min(size, mostBytes))
+	if n, err := f.source.ReadAt(unit, offset); n < len(unit) {
+		return noEOF(err)
+	}
+	own, err := f.codec.describe(unit)
+	// What the set leaves unsaid, the init segment may say.
+	own.hdrTransfer, own.pixelShape = cmp.Or(own.hdrTransfer, f.picture.hdrTransfer), cmp.Or(own.pixelShape, f.picture.pixelShape)
+	if err == nil && own != f.picture {
+		err = errors.New("its segments and its init segment have " + own.conflict(f.picture))
+	}
+	return err
 }

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/media/cmcd"
 	"github.com/nearhit/nearhit/internal/serve/front"
 	"github.com/nearhit/nearhit/internal/serve/library"
@@ -40,6 +41,8 @@ func (p *Pipeline) accept(q query) query {
 		switch f.Name {
 		case "User-Agent":
 			q.device.UserAgent = f.Value
+		case "Sec-Ch-Ua-Platform":
+			q.device.Android = f.Value == `"Android"`
 		case "Range":
 			join(&ranges, f.Value)
 		case "Cache-Control":
@@ -129,4 +132,16 @@ func (s *Settings) viewerAddress(address netip.Addr, proxyFor string) netip.Addr
 		address, list = before.Unmap(), list[:max(0, comma)]
 	}
 	return address
+}
+
+// line is nil behind a proxy, whose connections carry anyone's requests.
+func (q *query) line() front.Line {
+	if q.proxied {
+		return nil
+	}
+	return q.Line
+}
+
+func (q *query) askFor(m *catalog.Match) viewer.Ask {
+	return viewer.Ask{Line: q.line(), PositionSec: m.PositionSec(), DurationSec: m.Segment.DurationSec, Kbps: m.Kbps, Live: m.Live, At: q.ArrivedAt}
 }

@@ -52,7 +52,7 @@ func (p *Pipeline) arrive(a *asker) *delivery {
 	d.Request = agent.Request{
 		Place: a.want.Place, DurationSec: m.Segment.DurationSec, Ladder: d.Request.Ladder[:0], RoundTripSec: a.RoundTrip.Seconds(),
 		Report: agent.Report{HasBuffer: a.cmcd.HasBuffer, BufferSec: a.cmcd.BufferMS / 1e3, ThroughputMbps: a.cmcd.ThroughputKbps / 1e3, Urgent: a.cmcd.Urgent},
-		Origin: p.Cache.Origins.Base(a.want.Address), NeighbourSecPerMB: p.Neighbours.SecPerMB(),
+		Origin: p.Cache.Origins.Base(a.want.Address), NeighbourSecPerMB: p.Neighbours.SecPerMB(), AudioKbps: m.Set.Title.AudioKbps(),
 	}
 	r := &d.record
 	*r = decisions.Record{
@@ -66,7 +66,7 @@ func (p *Pipeline) arrive(a *asker) *delivery {
 		}
 		if rendition.Video {
 			d.search.rungs, r.LadderKbps = append(d.search.rungs, rung), append(r.LadderKbps, rendition.Kbps)
-			d.Request.Ladder = append(d.Request.Ladder, agent.Rung{Kbps: max(1, rendition.Kbps)})
+			d.Request.Ladder = append(d.Request.Ladder, agent.Rung{Kbps: max(1, rendition.Kbps), AverageKbps: rendition.AverageKbps})
 		}
 	}
 	v.Track(func(state *agent.Viewer) {

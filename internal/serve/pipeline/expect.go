@@ -22,7 +22,7 @@ func (p *Pipeline) wishNext(t *target) *ahead.Wish {
 	if hint := t.cmcd.NextObject; hint != "" {
 		// Players drop the query from the hint.
 		path, _, _ := strings.Cut(p.Keys.Of(manifest.Resolve(t.want.URL, hint)), "?")
-		if hinted, known := p.Catalog.Find(path+m.Query, t.ArrivedAt, client.Loaded); known && hinted.Set == m.Set {
+		if hinted, known := p.find(t.query, path+m.Query); known && hinted.Set == m.Set {
 			next, ok = hinted, true
 		}
 	}

@@ -33,10 +33,7 @@ func (p *Pipeline) identify(t *target, conn front.Connection) asker {
 	a := asker{target: t, key: t.want.URLKey(), client: p.Viewers.Client(t.device)}
 	a.treatment, a.address = t.treat(a.client)
 	household := a.client.Household(m.Set.Title.Audience)
-	ask := viewer.Ask{PositionSec: t.want.Place.PositionSec, DurationSec: m.Segment.DurationSec, Kbps: m.Kbps, Live: m.Live, At: t.ArrivedAt}
-	if !t.proxied {
-		ask.Line = t.Line
-	}
+	ask := t.askFor(m)
 	if t.kind == segmentPart {
 		a.viewer = household.Anyone(&ask)
 	} else {

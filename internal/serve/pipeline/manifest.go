@@ -24,8 +24,9 @@ func (p *Pipeline) openManifest(t *target, e *cache.Entry) reply {
 	if shown.IsSplit {
 		r.reach = undated
 	}
-	if title := p.Catalog.Title(titleID); title != nil {
-		client, listing := p.Viewers.Client(t.device), viewer.Listing{}
+	client, title := p.Viewers.Client(t.device), p.Catalog.Title(titleID)
+	if client.NoteLoad(t.line(), title); title != nil {
+		listing := viewer.Listing{}
 		fewer := p.withoutOmitted(t, e, title, shown)
 		if fewer == nil && !e.Response.NoTransform {
 			fewer, listing.UnlistedKbps = p.thin(t, client, title, shown)
@@ -65,7 +66,13 @@ func (p *Pipeline) thin(t *target, client *viewer.Client, title *catalog.Title, 
 	}
 	var ids []string
 	origin := p.Cache.Origins.Base(t.want.Address)
-	for _, r := range title.Dispensable(func(kbps []float64) uint64 { return p.Agent.Thin(kbps, origin, treatment.Policy, t.nowSec()) }) {
+	for _, r := range title.Dispensable(func(ladder []*catalog.Rendition) uint64 {
+		kbps := make([]float64, len(ladder))
+		for i, r := range ladder {
+			kbps[i] = r.Kbps
+		}
+		return p.Agent.Thin(kbps, origin, treatment.Policy, t.nowSec())
+	}) {
 		ids, droppedKbps = append(ids, r.ID), append(droppedKbps, r.Kbps)
 	}
 	if len(ids) > 0 {

@@ -42,7 +42,7 @@ func (p *Pipeline) openObject(t *target) reply {
 	if e.Response.Manifest {
 		return p.openManifest(t, e)
 	}
-	return reply{form: exact, entry: e}
+	return p.withRoom(t, reply{form: exact, entry: e})
 }
 
 // pass sends a request on with its conditions and its range. why is the reason in Cache-Status.

@@ -22,11 +22,8 @@ func (p *pacer) step(n int64) int64 {
 	const stepTime, leastBytes = 50 * time.Millisecond, 2 << 10
 	n = min(n, max(leastBytes, int64(float64(p.sizeBytes)*float64(stepTime)/float64(p.hold))))
 	p.sentBytes += n
-	if wait := time.Until(p.startedAt.Add(time.Duration(float64(p.hold) * float64(p.sentBytes) / float64(p.sizeBytes)))); wait > 0 && p.Flush() == nil {
-		select {
-		case <-time.After(wait):
-		case <-p.stop:
-		}
+	if due := p.startedAt.Add(time.Duration(float64(p.hold) * float64(p.sentBytes) / float64(p.sizeBytes))); time.Until(due) > 0 && p.Flush() == nil {
+		sleepUntil(due, p.stop)
 		p.Resume()
 	}
 	return n
@@ -55,3 +52,12 @@ func (p *pacer) Flush() error {
 	}
 	return p.err
 }
+
+func sleepUntil(due time.Time, stop <-chan struct{}) {
+	select {
+	case <-time.After(time.Until(due)):
+	case <-stop:
+	}
+}
+
+func duration(sec float64) time.Duration { return time.Duration(sec * float64(time.Second)) }

@@ -59,8 +59,7 @@ func (p *Pipeline) route(q *query, forwarded func() httpcache.Header) (t target,
 }
 
 func (p *Pipeline) routeRead(t *target) {
-	loaded := func() []uint64 { return p.Viewers.Client(t.device).Loaded() }
-	if t.match, t.listed = p.Catalog.Find(t.want.URL, t.ArrivedAt, loaded); !t.listed && p.routeRange(t, loaded) {
+	if t.match, t.listed = p.find(t.query, t.want.URL); !t.listed && p.routeRange(t) {
 		return
 	}
 	if t.listed {
@@ -80,12 +79,12 @@ func (p *Pipeline) routeRead(t *target) {
 }
 
 // routeRange reports whether the request is for just the bytes of a video segment in a single file, and routes it as that segment.
-func (p *Pipeline) routeRange(t *target, loaded func() []uint64) bool {
+func (p *Pipeline) routeRange(t *target) bool {
 	if !t.hasRange || !t.byteRange.IsClosed() || !t.is(http.MethodGet) || t.conditions != (httpcache.Conditions{}) {
 		return false
 	}
 	span := manifest.Span(t.byteRange)
-	m, listed := p.Catalog.Find(manifest.SpanURL(t.want.URL, span), t.ArrivedAt, loaded)
+	m, listed := p.find(t.query, manifest.SpanURL(t.want.URL, span))
 	if !listed || !m.Video {
 		return false
 	}
@@ -94,4 +93,13 @@ func (p *Pipeline) routeRange(t *target, loaded func() []uint64) bool {
 	t.kind, t.match, t.listed = wholeSegment, m, true
 	w.URLKey()
 	return true
+}
+
+// find returns a segment as it is in the manifest that this viewer most likely plays.
+func (p *Pipeline) find(q *query, url string) (catalog.Match, bool) {
+	m, listed := p.Catalog.Find(url, q.ArrivedAt, func() []uint64 { return p.Viewers.Client(q.device).Loaded() })
+	return m.Among(func(candidate *catalog.Match) float64 {
+		ask := q.askFor(candidate)
+		return p.Viewers.Client(q.device).Claim(candidate, &ask)
+	}), listed
 }

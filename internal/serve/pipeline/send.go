@@ -2,7 +2,6 @@ package pipeline
 
 import (
 	"net/http"
-	"time"
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/cache"
@@ -17,7 +16,12 @@ type receipt struct {
 }
 
 func (p *Pipeline) send(responder front.Responder, q *query, r *reply, s *shaped, course agent.Steering) (sent receipt) {
-	length := s.head.LengthBytes
+	length, startedAt := s.head.LengthBytes, q.ArrivedAt
+	if course.WaitSec > 0 && length > 0 && s.head.Status < http.StatusMultipleChoices {
+		startedAt = startedAt.Add(duration(course.WaitSec))
+		sleepUntil(startedAt, p.Accepting.Done())
+		responder.Resume()
+	}
 	if !responder.Start(s.head) || length == 0 {
 		_, sent.err = responder.End(nil)
 		return sent
@@ -26,8 +30,8 @@ func (p *Pipeline) send(responder front.Responder, q *query, r *reply, s *shaped
 	if s.head.Status < http.StatusMultipleChoices {
 		sent.holdSec = course.HoldSec(length)
 	}
-	if sent.holdSec > 0 {
-		sink = &pacer{Sink: sink, startedAt: q.ArrivedAt, hold: time.Duration(sent.holdSec * float64(time.Second)), sizeBytes: length, stop: p.Accepting.Done()}
+	if sent.holdSec > course.WaitSec {
+		sink = &pacer{Sink: sink, startedAt: startedAt, hold: duration(sent.holdSec - course.WaitSec), sizeBytes: length, stop: p.Accepting.Done()}
 	}
 	switch {
 	case r.text != nil:

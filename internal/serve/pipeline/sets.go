@@ -1,6 +1,10 @@
 package pipeline
 
 import (
+	"net/http"
+	"strconv"
+	"strings"
+
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/media/splice"
 )
@@ -52,4 +56,28 @@ func (p *Pipeline) planParameterSets(a *asker, e *cache.Entry) (plan *splice.Pla
 		return nil, nil
 	}
 	return shape.Plan, init
+}
+
+// withRoom has an init segment declare the largest size that Chromium may be sent behind it. Any other reply stays as it is.
+func (p *Pipeline) withRoom(t *target, r reply) reply {
+	stored := r.entry.Response
+	if t.listed || t.hasRange || !strings.Contains(t.device.UserAgent, "Chrome/") || stored.Status != http.StatusOK || stored.NoTransform || t.directives.NoTransform {
+		return r
+	}
+	width, height := p.Catalog.LargestBehind(t.want.URL)
+	if width == 0 || r.entry.SizeBytes <= 0 || r.entry.SizeBytes > splice.MaxInitBytes {
+		return r
+	}
+	if treatment, _ := t.treat(p.Viewers.Client(t.device)); !treatment.Switchable() {
+		return r
+	}
+	init, err := r.entry.Bytes(splice.MaxInitBytes)
+	if err != nil {
+		return refusalFor(err)
+	}
+	r.text, r.manyForms = init, true
+	if enlarged := splice.Enlarged(init, width, height); enlarged != nil {
+		r.text, r.derivation, r.reach = enlarged, "size"+strconv.Itoa(height), thisViewer
+	}
+	return r
 }

@@ -119,7 +119,7 @@ func (s *search) patience() time.Duration {
 	if s.origin == choice.Late || !s.treatment.Rescues() || !slices.ContainsFunc(s.d.Offers, func(o agent.Offer) bool { return o.Source != agent.FromOrigin }) {
 		return 0
 	}
-	return min(max(time.Duration(s.d.record.BufferSec/2*float64(time.Second)), leastPatience), mostPatience)
+	return min(max(duration(s.d.record.BufferSec/2), leastPatience), mostPatience)
 }
 
 func (s *search) noteLate() {

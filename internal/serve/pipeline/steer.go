@@ -30,13 +30,25 @@ func (s *search) steer(r *reply) (lead steering) {
 	if r.form == exact && (!d.Substitute || slices.ContainsFunc(s.others, func(o other) bool { return o.unfit })) && d.Steers() {
 		lead.course = s.setCourse()
 	}
-	if lead.course.TargetKbps > 0 {
-		lead.limitKbps = lead.course.AboveKbps + s.match.Set.Title.AudioKbps() - 1
-		s.viewer.NoteLimit()
-	} else if s.viewer.Limited() {
+	if lead.course.TargetKbps == 0 && d.Substitute && !d.Bounds.Shadow && d.Brakes() {
+		lead.course = s.brake()
+	}
+	if lead.course.AboveKbps > 0 {
+		lead.limitKbps = d.LimitKbps()
+		s.client.NoteLimit()
+	} else if s.client.MayHoldLimit() || s.conditional() { // a cache keeps the stored limit through a 304
 		lead.limitKbps = noLimitKbps
 	}
 	return lead
+}
+
+func (s *search) brake() agent.Steering {
+	d := s.d
+	d.Turn.Course.Steering = agent.Steering{}
+	if s.viewer.Track(func(*agent.Viewer) { d.Brake() }); d.Turn.Course.TargetKbps > 0 {
+		d.record.Steering = &decisions.Steering{Steering: d.Turn.Course.Steering, Policy: d.Policy.Name()}
+	}
+	return d.Turn.Course.Steering
 }
 
 func (s *search) setCourse() (none agent.Steering) {

@@ -55,12 +55,6 @@ func (h *Household) Recall(key store.Key) (last Answer, found, certain bool) {
 // Substituted reports whether one of them has had a virtual hit.
 func (h *Household) Substituted() bool { return h.substituted.Load() }
 
-// NoteLimit records that one of them has been sent a highest bitrate by CMSD.
-func (h *Household) NoteLimit() { h.limited.Store(true) }
-
-// Limited reports whether such a limit has to be lifted.
-func (h *Household) Limited() bool { return h.limited.Load() }
-
 // NoteStorable records whether their last miss could be stored.
 func (h *Household) NoteStorable(storable bool) { h.unstorable.Store(!storable) }
 

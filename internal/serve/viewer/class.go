@@ -16,10 +16,14 @@ type Rules struct {
 }
 
 var (
-	// triedAgents are those in which the tests play virtual hits: Chromium and Firefox on a computer, and GStreamer.
-	// Phones, TVs and other browsers add words of their own, and so do not match.
-	triedAgents = regexp.MustCompile(`^Mozilla/5\.0 \((X11|Windows NT|Macintosh)[^)]*\) ` +
-		`(AppleWebKit/537\.36 \(KHTML, like Gecko\) ((HeadlessChrome|Chrome|Chromium)/[\d.]+ )+Safari/537\.36|Gecko/\d+ Firefox/[\d.]+)$|^GStreamer souphttpsrc `)
+	// triedAgents are those in which the tests play virtual hits: Firefox, and Chromium with Edge, Opera and Electron, on
+	// a computer, and GStreamer. Phones, TVs and other browsers add words of their own, and so do not match.
+	triedAgents = regexp.MustCompile(`^Mozilla/5\.0 \((X11|Windows NT|Macintosh)[^)]*\) (Gecko/\d+ Firefox/[\d.]+|AppleWebKit/537\.36 \(KHTML, like Gecko\) ` +
+		`(((HeadlessChrome|Chrome|Chromium)/[\d.]+ )+Safari/537\.36( (Edg|OPR)/[\d.]+)?|(\S+ )*Chrome/[\d.]+ Electron/\S+ Safari/537\.36))$|^GStreamer souphttpsrc `)
+	media3Agents = regexp.MustCompile(`AndroidXMedia3/|ExoPlayerLib/`)
+	browsers     = regexp.MustCompile(`^Mozilla/5\.0 .*(Chrome|CriOS|Firefox|FxiOS|Version)/`)
+	// A TV's own player may send the agent of its browser.
+	televisions  = regexp.MustCompile(`(?i)tv|tizen|web0s|webos|xbox|playstation|netcast`)
 	otherDevices = regexp.MustCompile(`(?i)xbox|tv|mobile`)
 	recorders    = regexp.MustCompile(`(?i)^(lavf|curl|wget|python|aria2|streamlink|gpac|libwww|httpie)|yt-dlp|youtube-dl|ffmpeg|m3u8dl|download`)
 )
@@ -38,4 +42,14 @@ func (r *Rules) ClassOf(userAgent string) agent.Class {
 		return agent.Recorder
 	}
 	return agent.Untried
+}
+
+func familyOf(userAgent string) agent.Family {
+	switch {
+	case media3Agents.MatchString(userAgent):
+		return agent.Media3
+	case browsers.MatchString(userAgent) && !televisions.MatchString(userAgent):
+		return agent.Web
+	}
+	return agent.Unknown
 }

@@ -4,9 +4,11 @@ import (
 	"encoding/binary"
 	"math"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 
+	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
 )
@@ -21,11 +23,13 @@ type Client struct {
 	device   Device
 	standing atomic.Pointer[Standing]
 	weight   atomic.Int64
+	limited  atomic.Bool
 
 	mu         sync.Mutex   // no other lock is taken under it
 	households []*Household // the one last used is last
 	loaded     []uint64     // the IDs of the titles last loaded, newest first; replaced, never changed
 	listings   []Listing    // oldest first
+	loads      []load       // likewise
 }
 
 // A Standing is how one set of rules sees a client.
@@ -42,7 +46,10 @@ func (c *Client) Standing(rules *Rules) *Standing {
 		return s
 	}
 	s := &Standing{rules: rules, Address: c.registry.LoggedAddress(c.device.Address, rules)}
-	s.Class = rules.ClassOf(c.device.UserAgent)
+	s.Class, s.Family = rules.ClassOf(c.device.UserAgent), familyOf(c.device.UserAgent)
+	if vouched := rules.TriedAgents != nil && rules.TriedAgents.MatchString(c.device.UserAgent); c.device.Android && s.Class == agent.Tried && !vouched {
+		s.Class = agent.Untried
+	}
 	if rules.ExcludeAgents != nil && rules.ExcludeAgents.MatchString(c.device.UserAgent) {
 		s.Exemption = "its user agent is excluded"
 	}
@@ -96,4 +103,12 @@ func (c *Client) findHousehold(audience uint64) (h, forgotten *Household) {
 	}
 	c.households = append(c.households, h)
 	return h, forgotten
+}
+
+// NoteLimit records that it has been sent a highest bitrate by CMSD.
+func (c *Client) NoteLimit() { c.limited.Store(true) }
+
+// MayHoldLimit reports whether such a limit has to be lifted. A browser's player may have one from before a restart.
+func (c *Client) MayHoldLimit() bool {
+	return c.limited.Load() || strings.HasPrefix(c.device.UserAgent, "Mozilla/")
 }

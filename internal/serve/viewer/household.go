@@ -29,7 +29,7 @@ type Household struct {
 	audience uint64
 	id       string
 
-	substituted, limited, unstorable atomic.Bool
+	substituted, unstorable atomic.Bool
 
 	mu      sync.Mutex
 	trails  []trail
@@ -43,6 +43,7 @@ type trail struct {
 	// givenUp carried a request that was replaced. Once it has closed, the player is known to do that.
 	givenUp          front.Line
 	lastSec, nextSec float64 // the start and the end of the segment last asked for
+	lastKbps         float64
 	highestKbps      float64
 	seenAt           time.Time
 	viewer           *Viewer
@@ -64,7 +65,7 @@ type Ask struct {
 	Kbps                     float64
 	Live                     bool
 	At                       time.Time
-	// Continues, which Follow sets, says that it follows its connection's last request, or replaces one that was given up.
+	// Continues, which Follow sets, says that it follows its connection's last request, or replaces an earlier one.
 	Continues bool
 }
 
@@ -93,7 +94,8 @@ func (h *Household) Follow(a *Ask) (v *Viewer, unclear bool) {
 	if t.stepsDown(a) && len(t.marks) > 1 && (t.givenUp == nil || t.givenUp.IsOpen()) {
 		t.givenUp = t.marks[len(t.marks)-2].line
 	}
-	a.Continues = a.PositionSec > 0 && !a.Live && (a.isAt(m.nextSec) || (a.isAt(t.lastSec) && t.viewer.unfinished.Load()))
+	a.Continues = a.PositionSec > 0 && !a.Live && (a.isAt(m.nextSec) || (a.isAt(t.lastSec) && t.viewer.unfinished.Load()) || t.repeats(a))
+	t.lastKbps = a.Kbps
 	t.lastSec, t.nextSec, t.seenAt, t.highestKbps = a.PositionSec, a.PositionSec+a.DurationSec, a.At, max(t.highestKbps, a.Kbps)
 	m.nextSec, m.highestKbps = t.nextSec, max(m.highestKbps, a.Kbps)
 	t.viewer.unfinished.Store(true)
@@ -127,6 +129,7 @@ func (h *Household) onKnownLine(a *Ask) *trail {
 			own.guest, own.highestKbps, last.guest, last.highestKbps = false, highestKbps, false, highestKbps
 		}
 	case t.stepsDown(a) && t.givenUp != nil && !t.givenUp.IsOpen(): // as it has done before
+	case t.repeats(a) && a.Kbps > t.lastKbps && a.isAt(t.lastSec) && h.isComplete() && a.At.Sub(t.seenAt) < time.Second: // it steps up
 	case last.guest && last.line != own.line && a.isAt(own.nextSec):
 		h.splitOffGuest(t, a)
 		return h.onKnownLine(a)
@@ -167,9 +170,13 @@ func (h *Household) onNewLine(a *Ask) (t *trail, unclear bool) {
 		// Chromium reads on for a moment after giving a request up, and meanwhile asks for a lower rung.
 		stepsDown := len(h.trails) == 1 && other.stepsDown(a)
 		// One whose connection has closed must come back on another.
-		if closed = !other.last().isOpen(); closed || (t == nil && (!retries || stepsDown)) {
+		if closed = !other.last().isOpen(); closed || (t == nil && (!retries || stepsDown)) || (t != nil && !retries && t.viewer.unfinished.Load()) {
 			t = other
 		}
+	}
+	if t == nil {
+		t = h.repeater(a)
+		closed = t != nil && !t.last().isOpen()
 	}
 	if t == nil {
 		return h.begin(a, mark{line: a.Line}), false

@@ -7,6 +7,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/media/catalog"
 )
 
 type line struct{ closed bool }
@@ -94,10 +95,49 @@ func TestClasses(t *testing.T) {
 		"Mozilla/5.0 (X11; Linux armv7l)" + blink + "Safari/537.36 CrKey/1.56":                   agent.Untried,
 		"Mozilla/5.0 (Linux; Android 10; K)" + blink + "Mobile Safari/537.36":                    agent.Untried,
 		"Mozilla/5.0 (Macintosh) AppleWebKit/605.1.15 (KHTML, like Gecko) Version/18 Safari/605": agent.Untried,
+		"Mozilla/5.0 (Windows NT 10.0; Win64; x64)" + blink + "Safari/537.36 Edg/150.0":          agent.Tried,
+		"Mozilla/5.0 (X11; CrOS x86_64 14541.0.0)" + blink + "Safari/537.36":                     agent.Tried,
+		"Mozilla/5.0 (X11; Linux armv7l)" + blink + "Safari/537.36 OPR/46.0 OMI/4.2":             agent.Untried,
+		"Mozilla/5.0 (Windows NT 10.0; Win64; x64; Xbox)" + blink + "Safari/537.36 Edg/150.0":    agent.Untried,
 		"": agent.Untried, "Lavf/61.7.100": agent.Recorder, "curl/8.5.0": agent.Recorder,
 	} {
 		if got := new(Rules).ClassOf(userAgent); got != want {
 			t.Errorf("%q: %d, want %d", userAgent, got, want)
+		}
+	}
+}
+
+func TestFamilies(t *testing.T) {
+	for userAgent, want := range map[string]agent.Family{
+		"app/1 (Linux;Android 14) AndroidXMedia3/1.11.0": agent.Media3, "app/1 (Linux;Android 9) ExoPlayerLib/2.18.1": agent.Media3,
+		"Mozilla/5.0 (Linux; Android 10; K) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/150.0.0.0 Mobile Safari/537.36": agent.Web,
+		"Mozilla/5.0 (Web0S; Linux/SmartTV) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/94.0 Safari/537.36":             agent.Unknown,
+		"AppleCoreMedia/1.0.0.22A3354 (iPhone; U; CPU OS 18_0 like Mac OS X; en_us)":                                      agent.Unknown, "": agent.Unknown,
+	} {
+		if got := familyOf(userAgent); got != want {
+			t.Errorf("%q: %d, want %d", userAgent, got, want)
+		}
+	}
+}
+
+func TestPlayerThatAsksAgainOnANewConnectionStaysOneViewer(t *testing.T) {
+	for name, back := range map[string]int{"its last segment, as Shaka does": 0, "from further back, as dash.js does": 3} {
+		for _, closes := range []bool{true, false} {
+			h, on := newHousehold(), &line{}
+			h.client.NoteManifest(&catalog.Title{Audience: 1}, Listing{}, time.Now())
+			first, _ := follow(h, on, 0, 100, false)
+			for number, kbps := 1, 100.0; number < 20; number++ {
+				if follow(h, on, number, kbps, false); number%5 == 0 && kbps < 1000 {
+					on.closed, on, kbps, number = closes, &line{}, 2*kbps, number-back
+				}
+				if v, _ := follow(h, on, number, kbps, false); v != first {
+					t.Fatalf("%s, closing %t: segment %d is of %s", name, closes, number, v.ID)
+				}
+			}
+			h.client.NoteManifest(&catalog.Title{Audience: 1}, Listing{}, time.Now())
+			if v, _ := follow(h, &line{}, 0, 100, false); v == first {
+				t.Errorf("%s: a newcomer was taken for it", name)
+			}
 		}
 	}
 }

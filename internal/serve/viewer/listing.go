@@ -20,6 +20,7 @@ type Listing struct {
 	// Viewers on different plans can look like one client, so only what all of them were shown counts.
 	identities []uint64
 	at         time.Time
+	loads      int // how often it has been sent
 }
 
 // NoteManifest records that the client is being sent a title's manifest.
@@ -35,7 +36,11 @@ func (c *Client) addListing(titleID uint64, sent Listing) (growth int) {
 	if !slices.Contains(c.loaded, titleID) {
 		c.loaded = append([]uint64{titleID}, c.loaded[:min(len(c.loaded), loadedTitles-1)]...)
 	}
+	sent.loads = 1
 	for _, old := range c.listings {
+		if old.audience == sent.audience {
+			sent.loads += old.loads
+		}
 		if old.name == sent.name && sent.at.Sub(old.at) < forgottenAfter && !slices.Equal(old.identities, sent.identities) {
 			sent.identities = slices.DeleteFunc(slices.Clone(sent.identities), func(id uint64) bool {
 				_, listed := slices.BinarySearch(old.identities, id)

@@ -21,6 +21,7 @@ type Device struct {
 	Address   netip.Addr
 	UserAgent string
 	SessionID string // from CMCD, or empty
+	Android   bool   // by a client hint; a tablet's agent may be that of a computer
 }
 
 func (d Device) name() string { return d.Address.String() + "\n" + d.UserAgent }
@@ -28,6 +29,7 @@ func (d Device) name() string { return d.Address.String() + "\n" + d.UserAgent }
 type clientKey struct {
 	address            netip.Addr
 	userAgent, session uint64 // hashes; session is 0 without CMCD
+	android            bool
 }
 
 // A Registry holds the clients.
@@ -44,14 +46,14 @@ func NewRegistry(salt string) *Registry {
 
 // Client returns the record of a device, which it begins if need be.
 func (r *Registry) Client(d Device) *Client {
-	key := clientKey{address: d.Address, userAgent: maphash.String(r.seed, d.UserAgent)}
+	key := clientKey{address: d.Address, userAgent: maphash.String(r.seed, d.UserAgent), android: d.Android}
 	if d.SessionID != "" {
 		key.session = maphash.String(r.seed, d.SessionID)
 	}
 	nameBytes := 0
 	c := r.clients.GetOrAdd(key, func() *Client {
 		nameBytes = len(d.UserAgent) + len(d.SessionID)
-		return &Client{registry: r, key: key, device: Device{d.Address, strings.Clone(d.UserAgent), strings.Clone(d.SessionID)}}
+		return &Client{registry: r, key: key, device: Device{d.Address, strings.Clone(d.UserAgent), strings.Clone(d.SessionID), d.Android}}
 	})
 	c.grow(nameBytes / bytesPerWeight)
 	return c

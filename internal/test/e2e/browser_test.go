@@ -61,6 +61,7 @@ type playback struct {
 	Rate, ForSec    float64
 	Seek, Encrypted bool
 	QUIC            bool
+	UserAgent       string // in place of Chromium's own
 }
 
 type played struct {
@@ -90,6 +91,9 @@ func play(t *testing.T, base string, p playback) (result played) {
 	if p.QUIC { // Chromium follows Alt-Svc only with a certificate from a public authority
 		flags = append(flags, chromedp.Flag("origin-to-force-quic-on", strings.TrimPrefix(base, "https://")))
 	}
+	if p.UserAgent != "" {
+		flags = append(flags, chromedp.UserAgent(p.UserAgent))
+	}
 	page := open(t, cmp.Or(p.Page, base)+"/testdata/player.html", flags...)
 	if result = must(t, page, chromedp.Evaluate[played](fmt.Sprintf("play(%s)", options), chromedp.EvalAwaitPromise)); result.Error != "" {
 		t.Fatalf("%s: %s", p.Player, result.Error)
@@ -103,6 +107,22 @@ func TestPlayersPlayVirtualHitsUpAndDownAcrossASeek(t *testing.T) {
 	playForcedHits(t, play, map[string][]title{
 		"dashjs": {dashByNumber, dashByTime, dashChunked}, "shaka": {dashByNumber, dashByTime, hlsTS, hlsMP4}, "hlsjs": {hlsTS, hlsMP4},
 	})
+}
+
+// Players take other paths by the agent. The engine is Chromium's in all of these.
+func TestPlayersPlayThemAsEdgeOperaAndElectron(t *testing.T) {
+	const windows = "Mozilla/5.0 (Windows NT 10.0; Win64; x64) AppleWebKit/537.36 (KHTML, like Gecko) "
+	for name, userAgent := range map[string]string{
+		"edge": "Chrome/150.0.0.0 Safari/537.36 Edg/150.0.0.0", "opera": "Chrome/150.0.0.0 Safari/537.36 OPR/130.0.0.0", "electron": "app/1.0 Chrome/150.0.0.0 Electron/40.0.0 Safari/537.36",
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			playForcedHits(t, func(t *testing.T, base string, p playback) played {
+				p.UserAgent = windows + userAgent
+				return play(t, base, p)
+			}, map[string][]title{"dashjs": {dashByNumber}, "shaka": {dashByNumber}, "hlsjs": {hlsMP4}})
+		})
+	}
 }
 
 func TestFirefoxPlaysThemToo(t *testing.T) {

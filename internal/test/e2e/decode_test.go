@@ -101,7 +101,7 @@ func TestEditedBoxesAddUp(t *testing.T) {
 }
 
 func TestCheckAndTheEdgeAgreeOnWhatIsNeverSubstituted(t *testing.T) {
-	for m, reason := range map[title]string{dashByTime: "", hlsTS: "", hlsMP4: "", openGOP: "key frame", tenBit: "different", hlsSealed: "encrypted", singleFile: ""} {
+	for m, reason := range map[title]string{dashByTime: "", hlsTS: "", hlsMP4: "", openGOP: "key frame", tenBit: "different", widePixels: "pixel proportions", hlsSealed: "encrypted", singleFile: ""} {
 		t.Run(m.name, func(t *testing.T) {
 			t.Parallel()
 			dir := m.dir(t)

@@ -69,6 +69,7 @@ var (
 	dashH265    = title{"dash-h265", "m.mpd", h265 + "0 " + dash + byNumber}
 	openGOP     = title{"dash-open", "m.mpd", h265 + "1 " + dash + byNumber}
 	tenBit      = title{"dash-10bit", "m.mpd", h264 + "-pix_fmt:v:1 yuv420p10le " + dash + byNumber}
+	widePixels  = title{"dash-wide", "m.mpd", h264 + "-s:v:1 240x180 -aspect 16:9 " + dash + byNumber}
 	singleFile  = title{"dash-single", "m.mpd", h264 + dash + "-single_file 1 -use_template 0 m.mpd"}
 	hlsTS       = title{"hls-ts", "master.m3u8", h264 + hls + "-hls_segment_filename %v-%03d.ts v%v.m3u8"}
 	hlsMP4      = title{"hls-fmp4", "master.m3u8", h264 + hls + "-hls_segment_type fmp4 -hls_fmp4_init_filename init%v.mp4 -hls_segment_filename %v-%03d.m4s v%v.m3u8"}

@@ -48,31 +48,37 @@ user_pref("dom.ipc.processPrelaunch.enabled", false);
 user_pref("extensions.webextensions.remote", false);
 `
 
+// openInFirefox shows a page until the test ends.
+func openInFirefox(t *testing.T, page string) {
+	t.Helper()
+	program, profile := testenv.Program(t, "firefox-esr", "firefox"), t.TempDir()
+	if err := os.WriteFile(filepath.Join(profile, "user.js"), []byte(firefoxSettings), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	firefox := exec.Command(program, "--headless", "--no-remote", "--profile", profile, page)
+	firefox.Env, firefox.SysProcAttr = append(os.Environ(), "HOME="+profile), &syscall.SysProcAttr{Setpgid: true}
+	if err := firefox.Start(); err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() {
+		_ = syscall.Kill(-firefox.Process.Pid, syscall.SIGKILL)
+		_ = firefox.Wait()
+	})
+}
+
 // playInFirefox has the players' page post its result, for which it needs no driver.
 func playInFirefox(t *testing.T, base string, p playback) (result played) {
 	t.Helper()
 	needPlayers(t)
-	program, profile, results := testenv.Program(t, "firefox-esr", "firefox"), t.TempDir(), make(chan played, 1)
+	results := make(chan played, 1)
 	listener := edgetest.NewOrigin(t, http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
 		var posted played
 		if json.NewDecoder(r.Body).Decode(&posted) == nil {
 			results <- posted
 		}
 	}))
-	if err := os.WriteFile(filepath.Join(profile, "user.js"), []byte(firefoxSettings), 0o600); err != nil {
-		t.Fatal(err)
-	}
 	options, _ := json.Marshal(p)
-	page := base + "/testdata/player.html?" + url.Values{"play": {string(options)}, "report": {listener.URL}}.Encode()
-	firefox := exec.Command(program, "--headless", "--no-remote", "--profile", profile, page)
-	firefox.Env, firefox.SysProcAttr = append(os.Environ(), "HOME="+profile), &syscall.SysProcAttr{Setpgid: true}
-	if err := firefox.Start(); err != nil {
-		t.Fatal(err)
-	}
-	defer func() {
-		_ = syscall.Kill(-firefox.Process.Pid, syscall.SIGKILL)
-		_ = firefox.Wait()
-	}()
+	openInFirefox(t, base+"/testdata/player.html?"+url.Values{"play": {string(options)}, "report": {listener.URL}}.Encode())
 	select {
 	case result = <-results:
 	case <-time.After(3 * time.Minute):

@@ -1,0 +1,86 @@
+package player
+
+import (
+	"math"
+	"math/bits"
+)
+
+// dashJS is dash.js 5.
+type dashJS struct {
+	means             twoMeans
+	byBuffer          bool    // BOLA has taken over from the throughput rule
+	placeholderSec    float64 // what BOLA adds to the buffer, to keep the rung that it took over
+	abandonedUntilSec float64 // it does not climb until then
+}
+
+const dashJSGoalSec = 18
+
+func (*dashJS) goalSec(p *Player) float64 {
+	const longTitleSec = 600
+	switch {
+	case p.lastRung < p.highest(func(int) bool { return true }):
+		return dashJSGoalSec
+	case p.TitleSec >= longTitleSec:
+		return 60
+	}
+	return 30
+}
+
+func (j *dashJS) measure(_ *Player, d Progress) { j.means.add(d.flowKbps(), d.flowSec(), 3, 8) }
+
+func (j *dashJS) choose(p *Player) int {
+	within := func(kbps float64) int { return p.highest(func(rung int) bool { return p.peakKbps(rung) <= kbps }) }
+	if p.segments == 0 {
+		return within(1000)
+	}
+	estimateKbps := j.means.or(0)
+	rung := within(0.9 * estimateKbps)
+	wasByBuffer := j.byBuffer
+	if j.byBuffer = p.bufferSec >= dashJSGoalSec-1e-6 || (j.byBuffer && p.bufferSec >= dashJSGoalSec/2); j.byBuffer {
+		for j.placeholderSec *= 0.99; !wasByBuffer && j.bola(p) < rung; {
+			j.placeholderSec++
+		}
+		rung = min(j.bola(p), max(rung, p.lastRung))
+	}
+	if p.segments >= 2 {
+		rung = min(rung, within(0.7*estimateKbps*p.bufferSec/p.SegmentSec))
+	}
+	if p.clockSec < j.abandonedUntilSec {
+		rung = min(rung, p.lastRung)
+	}
+	// After a step up, it fetches again all that is not about to be played.
+	if i := p.heldAfter(1.5 * p.SegmentSec); rung > p.lastRung && i < len(p.held) && p.held[i].asked < rung {
+		p.cursor = i
+	}
+	return rung
+}
+
+func (j *dashJS) bola(p *Player) (best int) {
+	const lowSec = 10
+	top, rungs := p.highest(func(int) bool { return true }), len(p.LadderKbps)-bits.OnesCount64(p.Unlisted)
+	gamma := math.Log(p.LadderKbps[top]/p.LadderKbps[0]) / (max(dashJSGoalSec, lowSec+2*float64(rungs))/lowSec - 1)
+	highest := math.Inf(-1)
+	for rung, kbps := range p.LadderKbps {
+		if score := (lowSec/gamma*(math.Log(kbps/p.LadderKbps[0])+gamma) - p.bufferSec - j.placeholderSec) / kbps; score >= highest && p.lists(rung) {
+			best, highest = rung, score
+		}
+	}
+	return best
+}
+
+func (j *dashJS) watch(p *Player, d Progress) (Verdict, int) {
+	if d.Sec > 20 {
+		return TimesOut, p.lastRung
+	}
+	kbps := d.flowKbps()
+	if p.bufferSec > dashJSGoalSec || d.flowSec() <= 0.5 || d.SizeBytes/125/kbps < 1.8*p.SegmentSec {
+		return GoesOn, 0
+	}
+	lower := p.highest(func(rung int) bool { return p.peakKbps(rung) <= kbps })
+	if lower >= p.lastRung || d.leftKbit() <= d.SizeBytes/125*p.LadderKbps[lower]/p.LadderKbps[p.lastRung] {
+		return GoesOn, 0
+	}
+	j.measure(p, d)
+	j.abandonedUntilSec, j.placeholderSec = p.clockSec+10, 0
+	return Abandons, lower
+}
