@@ -56,8 +56,8 @@ bench-go:
 
 models:
 	go run ./cmd/nearhit-train throughput --traces $(TRACES)/train --out $(MODELS)
-	go run ./cmd/nearhit-train policy --traces $(TRACES)/train --out $(MODELS)/policy.json --curve docs/learning-curve.svg \
-		--scenario paper,starved,small-cache,roomy,campus,ship,day
+	go run ./cmd/nearhit-train policy --traces $(TRACES)/train --out $(MODELS)/policy.json --curve docs/learning-curve.svg --workers 2 \
+		--scenario paper:mixed,small-cache:real,roomy:mixed,campus:mixed,ship:mixed,ship:real,day:mixed,roomy,day
 
 # PLAYBACKS is a folder of playback logs; see docs/prefetch.md.
 prefetch-models:

@@ -77,7 +77,7 @@ func (m *Model) Validate() error {
 		if len(n.Weights) != n.weightCount() {
 			return fmt.Errorf("a network has %d weights where its shape needs %d", len(n.Weights), n.weightCount())
 		}
-		for _, w := range slices.Concat(n.Weights, m.Prices) {
+		for _, w := range slices.Concat(n.Weights, m.Prices, m.Base) {
 			if !(math.Abs(float64(w)) <= maxWeight) {
 				return fmt.Errorf("it has the weight %g", w)
 			}
@@ -98,7 +98,7 @@ func (m *Model) Save(path string) error {
 // ID returns a short hash of the weights.
 func (m *Model) ID() string {
 	var data []byte
-	for _, weights := range [][]float32{m.Actor.Weights, m.Critic.Weights, m.Prices} {
+	for _, weights := range [][]float32{m.Actor.Weights, m.Critic.Weights, m.Prices, m.Base} {
 		for _, w := range weights {
 			data = binary.LittleEndian.AppendUint32(data, math.Float32bits(w))
 		}

@@ -19,8 +19,10 @@ type Model struct {
 	// Actor reads the state and one option.
 	Actor Network `json:"actor"`
 	// Prices, if any, weigh each option feature into a term that is added to the
-	// actor's score. They are searched for after training, which ignores them.
+	// actor's score. Training leaves them as they are.
 	Prices []float32 `json:"prices,omitempty"`
+	// Base holds the weights of the written rule that the feature "base" scores options by.
+	Base []float32 `json:"base,omitempty"`
 	// Critic reads what [Model.CriticInput] builds.
 	Critic Network `json:"critic"`
 }
@@ -45,7 +47,7 @@ func NewSized(stateFeatures, optionFeatures []string, hidden1, hidden2 int, seed
 func (m *Model) Clone() *Model {
 	c := *m
 	c.Actor.Weights, c.Critic.Weights = slices.Clone(m.Actor.Weights), slices.Clone(m.Critic.Weights)
-	c.Prices = slices.Clone(m.Prices)
+	c.Prices, c.Base = slices.Clone(m.Prices), slices.Clone(m.Base)
 	return &c
 }
 

@@ -68,10 +68,11 @@ type Request struct {
 	// Origin names where a fetch would go, if there are several such places.
 	Origin string
 	Bounds Bounds
-	// Unlisted has a bit for each rung that was left out of the viewer's manifest; see [Agent.Thin].
+	// Unlisted has a bit for each rung that was left out of the viewer's manifest.
 	Unlisted uint64
 	// AudioKbps is what players add to a rung's bitrate, for a track that the manifest declares apart.
 	AudioKbps float64
+	Guide     Guide
 }
 
 // A Report is what the player said of itself, by CMCD.

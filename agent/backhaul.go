@@ -42,3 +42,6 @@ func (obs *Observation) applyLimit(limitMbps float64, fetches int64) {
 		obs.OriginMbps, obs.SteadyMbps = shareMbps, min(cmp.Or(obs.SteadyMbps, limitMbps), limitMbps)
 	}
 }
+
+// Transfers returns how many fetches are being counted.
+func (a *Agent) Transfers() int { return int(a.traffic.inFlight.Load()) }

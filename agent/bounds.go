@@ -109,7 +109,7 @@ func (obs *Observation) bind(v *Viewer, req *Request) (by BoundBy) {
 
 // backhaulIsShort reports whether fetches have been slowed, or the last ones would take over half of this segment's length.
 func (obs *Observation) backhaulIsShort() bool {
-	return obs.Slowdown > noticeableSlowdown || obs.fetchIsSlow(obs.Options[0].SizeBytes)
+	return obs.AimKbps > 0 || obs.Slowdown > noticeableSlowdown || obs.fetchIsSlow(obs.Options[0].SizeBytes)
 }
 
 func (obs *Observation) fetchIsSlow(sizeBytes int64) bool {
@@ -153,5 +153,5 @@ func (a *Agent) Weighs(v *Viewer, req *Request, policy Policy, nowSec float64) b
 		return true
 	}
 	linkKbps := 1e3 * cmp.Or(req.Report.ThroughputMbps, v.rates.recentMbps(), math.Inf(1))
-	return req.Requested > 0 && (b.NoFloor || int64(nowSec*1e3) < a.traffic.slowUntilMS.Load() || linkKbps < ampleLinkHeadroom*req.Ladder[req.Requested].Kbps)
+	return req.Requested > 0 && (b.NoFloor || req.Guide.AimKbps > 0 || int64(nowSec*1e3) < a.traffic.slowUntilMS.Load() || linkKbps < ampleLinkHeadroom*req.Ladder[req.Requested].Kbps)
 }

@@ -87,6 +87,8 @@ func (v *Viewer) pace(req *Request, target, above *Rung, nowSec float64, turn *T
 			}
 		}
 	case asked == target.Kbps:
+		const wideShare = 0.295 // where the next rung is far above, a faster pace does not tempt the player, and fills its buffer
+		kbps = max(kbps, wideShare*above.meanKbps())
 		if v.isDeep(req, nowSec) {
 			kbps = min(kbps, leastKbps(req, target))
 		}
@@ -169,4 +171,16 @@ func (v *Viewer) longestSec(req *Request) float64 {
 		segments = 1.2
 	}
 	return min(segments*req.DurationSec, everSec)
+}
+
+// survivesLimit reports whether a player that is kept to the rungs up to highest surely has one left. Shaka shuns a
+// rung for 30 s after dropping frames in it, and stops for good if it shuns all that a limit allows.
+func (v *Viewer) survivesLimit(req *Request, highest int, nowSec float64) bool {
+	const shunnedSec = 35
+	for rung := 0; rung <= highest; rung++ {
+		if req.Unlisted>>rung&1 == 0 && rung != req.Requested && !v.sent.hasAsked(req.Ladder[rung].Kbps, req.Place.PositionSec-v.BufferSec(nowSec)-shunnedSec) {
+			return true
+		}
+	}
+	return req.Bounds.Family == Media3
 }

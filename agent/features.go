@@ -22,6 +22,9 @@ type optionFeature struct {
 	value func(*Observation, *Option) float64
 }
 
+// BaseFeature names the feature by which a model builds on a [Rule].
+const BaseFeature = "base"
+
 var stateFeatures = []stateFeature{
 	{"one", true, func(*Observation) float64 { return 1 }},
 	{"requested", true, func(o *Observation) float64 { return math.Log(o.RequestedKbps/o.LowestKbps) - 1 }},
@@ -64,6 +67,8 @@ var stateFeatures = []stateFeature{
 	{"origin_wait", false, func(o *Observation) float64 { return min(4*o.OriginWaitSec/o.SegmentSec, 3) }},
 	{"company", false, func(o *Observation) float64 { return math.Log(o.Viewers)/2 - 1.5 }},
 	{"followers", false, func(o *Observation) float64 { return math.Log1p(o.Followers) }},
+	{"steered", false, func(o *Observation) float64 { return indicator(o.Steered) }},
+	{"planned", false, func(o *Observation) float64 { return indicator(o.AimKbps > 0) * o.heed() }},
 }
 
 var optionFeatures = []optionFeature{
@@ -112,6 +117,11 @@ var optionFeatures = []optionFeature{
 		}
 		return math.Sqrt(obs.Reuse) * o.Reach * math.Log(o.Kbps/cmp.Or(o.BelowKbps, obs.LowestKbps))
 	}},
+	{"over_aim", false, func(obs *Observation, o *Option) float64 { return obs.heed() * obs.overAim(o) }},
+	{"off_plan", false, func(obs *Observation, o *Option) float64 { return obs.heed() * indicator(obs.isOffPlan(o)) }},
+	{"price", false, func(obs *Observation, o *Option) float64 { return obs.price(o) }},
+	// Encode fills it in: by how much the option scores less than the best, under the rule in the model's file.
+	{BaseFeature, false, func(*Observation, *Option) float64 { return 0 }},
 }
 
 // headroom is ln(rate ÷ requested bitrate), within the range met in training.
@@ -129,11 +139,11 @@ func indicator(b bool) float64 {
 // Features returns the names of all features, to make a new model with.
 func Features() (state, option []string) { return featureNames(false) }
 
-// WideFeatures returns the names of the features for a model that chooses among all rungs. None holds a tuned cost.
+// WideFeatures returns the names of the features for a model that chooses among all rungs.
 func WideFeatures() (state, option []string) {
 	return strings.Fields(`one requested last last_requested below_ceiling ceiling_below_top segment live starting buffer buffer_low buffer_reported buffer_deficit idle
-			hit_rate miss_rate access_rate recent_rate unsteadiness origin_rate steady_rate origin_wait in_flight slowdown company reuse followers cache_fill residence`),
-		strings.Fields(`step switch_size asked raised loads first_copy download buffer_risk link_use last_link_use next_cached ahead_cached load rush audience upgrade`)
+			hit_rate miss_rate access_rate recent_rate unsteadiness origin_rate steady_rate origin_wait in_flight slowdown company reuse followers cache_fill residence steered planned`),
+		strings.Fields(`step switch_size asked raised loads first_copy download buffer_risk link_use last_link_use next_cached ahead_cached load rush audience upgrade over_aim off_plan price base`)
 }
 
 // PaperFeatures returns the names of the features that make up the LFBM paper's

@@ -9,7 +9,7 @@ import (
 )
 
 // stackInputs is room for the inputs of MaxOptions options, so that choosing allocates nothing.
-const stackInputs = 352
+const stackInputs = 384
 
 // Learned is the A3C policy. It serves the option that the actor finds most probable.
 type Learned struct {
@@ -17,6 +17,8 @@ type Learned struct {
 	id      string
 	state   []func(*Observation) float64
 	options []func(*Observation, *Option) float64
+	base    Rule
+	baseAt  int // among the options' features, or −1
 }
 
 // NewLearned returns the policy of a model, which must not change afterwards.
@@ -27,7 +29,13 @@ func NewLearned(model *a3c.Model) (*Learned, error) {
 	unknown := func(name string) error {
 		return fmt.Errorf("the model reads the feature %q, which this nearhit does not know; upgrade nearhit or retrain", name)
 	}
-	l := &Learned{model: model, id: model.ID()}
+	l := &Learned{model: model, id: model.ID(), base: Rule{AllRungs: true}, baseAt: slices.Index(model.OptionFeatures, BaseFeature)}
+	for i, weight := range model.Base {
+		if i == len(l.base.Weights()) {
+			return nil, unknown("base, with more weights")
+		}
+		*l.base.Weights()[i] = float64(weight)
+	}
 	for _, name := range model.StateFeatures {
 		i := slices.IndexFunc(stateFeatures, func(f stateFeature) bool { return f.name == name })
 		if i < 0 {
@@ -66,7 +74,18 @@ func (l *Learned) Encode(buffer []float32, obs *Observation) (state, options []f
 			buffer = append(buffer, float32(min(max(value(obs, &obs.Options[i]), -limit), limit)))
 		}
 	}
-	return buffer[start:][:len(l.state)], buffer[start+len(l.state):]
+	state, options = buffer[start:][:len(l.state)], buffer[start+len(l.state):]
+	if l.baseAt >= 0 {
+		audience, best := math.Pow(obs.Reuse, l.base.Reuse), float32(math.Inf(-1))
+		for i := range obs.Options {
+			score := float32(l.base.score(obs, &obs.Options[i], audience))
+			options[i*len(l.options)+l.baseAt], best = score, max(best, score)
+		}
+		for at := l.baseAt; at < len(options); at += len(l.options) {
+			options[at] = max(options[at]-best, -limit/2)
+		}
+	}
+	return state, options
 }
 
 // Choose falls back to [DefaultRule] if the network's output is not a number.

@@ -53,6 +53,10 @@ type Observation struct {
 	ResidenceSec float64 `json:"residence_s"`
 	CacheFill    float64 `json:"cache_fill"`
 
+	Guide `json:"-"`
+	// Steered says that the choice is of the rung to lead the player to, and not of one to send.
+	Steered bool `json:"-"`
+
 	// What a fetch of the requested rung would do to others, as policies without [WidePolicy] price it: the loss of those
 	// who share the backhaul now, and the gain of those who find it cached later.
 	CongestionCost float64 `json:"congestion_cost"`
@@ -89,8 +93,8 @@ func (a *Agent) observe(v *Viewer, req *Request, wide bool, lastRequestedKbps, n
 		RequestedKbps: req.Ladder[req.Requested].Kbps, LowestKbps: req.Ladder[0].Kbps, HighestKbps: req.Ladder[len(req.Ladder)-1].Kbps,
 		LastKbps: v.lastKbps, LastRequestedKbps: lastRequestedKbps, LastFetched: v.lastFetched, Segments: v.segments,
 		BufferSec: v.BufferSec(nowSec), BufferReported: req.Report.HasBuffer, RefillBufferSec: v.refillBufferSec, IdleSec: v.idleSec,
-		RoundTripSec: req.RoundTripSec,
-		Reuse:        outlook.Reuse, Followers: outlook.Followers, ResidenceSec: outlook.ResidenceSec, CacheFill: outlook.Fill,
+		RoundTripSec: req.RoundTripSec, Guide: req.Guide,
+		Reuse: outlook.Reuse, Followers: outlook.Followers, ResidenceSec: outlook.ResidenceSec, CacheFill: outlook.Fill,
 		Options: obs.Options[:0],
 	}
 	v.rates.describe(obs, req.Report.ThroughputMbps, a.regressors.Load())

@@ -51,3 +51,12 @@ func (obs *Observation) improve(chosen int, heldKbps, dueSec float64) int {
 	}
 	return chosen
 }
+
+func (s *sent) hasAsked(kbps, fromSec float64) bool {
+	for _, at := range s.segments[:min(s.count, len(s.segments))] {
+		if at.askedKbps == float32(kbps) && float64(at.endSec) > fromSec {
+			return true
+		}
+	}
+	return false
+}

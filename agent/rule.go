@@ -28,13 +28,20 @@ type Rule struct {
 	Overload float64 `json:"overload,omitempty"` // per ln of the bitrate beyond what the viewer's link carries
 	Strain   float64 `json:"strain,omitempty"`   // per segment length of download time, divided by the buffer in segments
 	Gap      float64 `json:"gap,omitempty"`      // for a fetch whose following segments are cached, which closes a gap
+
+	// These weigh the [Guide].
+	OverAim float64 `json:"over_aim,omitempty"` // per ln of a fetch's bitrate beyond the aim
+	AtAim   float64 `json:"at_aim,omitempty"`   // bonus for the aim
+	OffPlan float64 `json:"off_plan,omitempty"` // for a fetch of a rung that is neither planned nor the aim
+	Price   float64 `json:"price,omitempty"`    // per unit of a fetch's price
 }
 
 // DefaultRule returns the weights that `nearhit-train rule` found.
 func DefaultRule() Rule {
 	return Rule{
-		AllRungs: true, Switch: 0.582, Download: 0.149, Drain: 1.29, Shortfall: 0.371, Margin: 1.59, Ahead: 0.337, Fetch: 0.0446, Later: 0.221,
-		Load: 0.59, Rush: 0.118, Reuse: 0.97, First: 0.523, Overload: 0.182, Strain: 1.21, Gap: 0.048,
+		AllRungs: true, Switch: 0.505, Download: 0.177, Drain: 1.79, Shortfall: 0.371, Margin: 1.59, Ahead: 0.193, Fetch: 0.0446, Later: 0.157,
+		Load: 0.47, Rush: 0.136, Reuse: 0.97, First: 0.523, Overload: 0.182, Strain: 0.918, Gap: 0.048,
+		OverAim: 0.431, AtAim: 0.128, OffPlan: 0.156, Price: 0.0218,
 	}
 }
 
@@ -44,19 +51,29 @@ func (Rule) Name() string { return "rule" }
 // ChoosesAll implements [WidePolicy].
 func (r Rule) ChoosesAll() bool { return r.AllRungs }
 
+// Weights returns the address of every weight. New ones go at the end, for models hold them in this order.
+func (r *Rule) Weights() []*float64 {
+	return []*float64{
+		&r.Switch, &r.Download, &r.Drain, &r.Shortfall, &r.Margin, &r.Ahead, &r.Fetch, &r.Later, &r.Load, &r.Rush, &r.Reuse, &r.First, &r.Overload, &r.Strain, &r.Gap,
+		&r.OverAim, &r.AtAim, &r.OffPlan, &r.Price,
+	}
+}
+
 // Choose serves the option with the best score.
 func (r Rule) Choose(obs *Observation) int {
 	audience := math.Pow(obs.Reuse, r.Reuse)
-	return chooseBest(obs, func(o *Option) float64 {
-		score := r.ownScore(obs, o)
-		switch {
-		case r.AllRungs:
-			score += r.wideScore(obs, o, audience)
-		case o.Fetch:
-			score += r.Later*obs.LaterGain - r.Congestion*obs.CongestionCost - r.Fetch
-		}
-		return score
-	})
+	return chooseBest(obs, func(o *Option) float64 { return r.score(obs, o, audience) })
+}
+
+func (r *Rule) score(obs *Observation, o *Option, audience float64) float64 {
+	score := r.ownScore(obs, o)
+	switch {
+	case r.AllRungs:
+		score += r.wideScore(obs, o) + r.later(obs, o, audience) - r.congestion(obs, o)
+	case o.Fetch:
+		score += r.Later*obs.LaterGain - r.Congestion*obs.CongestionCost - r.Fetch
+	}
+	return score
 }
 
 func (r *Rule) ownScore(obs *Observation, o *Option) float64 {
@@ -68,19 +85,36 @@ func (r *Rule) ownScore(obs *Observation, o *Option) float64 {
 		r.Ahead*o.shareAhead()
 }
 
-func (r *Rule) wideScore(obs *Observation, o *Option, audience float64) float64 {
-	score := -r.Strain * o.DownloadSec / (obs.BufferSec + obs.SegmentSec)
+func (r *Rule) wideScore(obs *Observation, o *Option) float64 {
+	score := r.AtAim*indicator(o.Kbps == obs.AimKbps) - r.Strain*o.DownloadSec/(obs.BufferSec+obs.SegmentSec)
 	if over := o.Kbps / 1e3 / obs.AccessMbps; over > 1 {
 		score -= r.Overload * math.Log(over)
 	}
+	return score
+}
+
+// Others returns what a rule with AllRungs takes an option to cost the other viewers of now, and to give later ones.
+func (r *Rule) Others(obs *Observation, o *Option) (cost, gain float64) {
+	return r.congestion(obs, o), r.later(obs, o, math.Pow(obs.Reuse, r.Reuse))
+}
+
+func (r *Rule) congestion(obs *Observation, o *Option) float64 {
 	if !o.loads() {
-		return score
+		return 0
+	}
+	return r.Fetch + r.Load*obs.Load(o) + r.Rush*obs.loadAt(obs.OriginMbps, o) +
+		obs.heed()*(r.OverAim*max(0, obs.overAim(o))+r.OffPlan*indicator(obs.isOffPlan(o))+r.Price*obs.price(o))
+}
+
+func (r *Rule) later(obs *Observation, o *Option, audience float64) float64 {
+	if !o.loads() {
+		return 0
 	}
 	gain := math.Log(o.Kbps / cmp.Or(o.BelowKbps, obs.LowestKbps))
 	if o.BelowKbps == 0 {
 		gain += r.First
 	}
-	return score + r.Later*audience*o.Reach*gain + r.Gap*o.shareAhead() - r.Load*obs.Load(o) - r.Rush*obs.loadAt(obs.OriginMbps, o) - r.Fetch
+	return r.Later*audience*o.Reach*gain + r.Gap*o.shareAhead()
 }
 
 func (o *Option) shareAhead() float64 { return float64(bits.OnesCount8(o.CachedAhead)) / Lookahead }

@@ -32,11 +32,13 @@ type Course struct {
 	// Probe asks the caller to fetch that rung of the next segment now, with nobody waiting for it.
 	Probe     bool
 	ProbeRung int
+	// Limits says that it is safe to tell the player, as by CMSD, to stay under AboveKbps.
+	Limits bool
 }
 
 // Steers reports whether [Agent.Steer] may do anything for req. It takes no lock.
 func (a *Agent) Steers(req *Request, policy Policy, nowSec float64) bool {
-	return req.Bounds.Class != Recorder && !req.Bounds.Unclear && ChoosesAll(policy) && int64(nowSec*1e3) < a.traffic.slowUntilMS.Load()
+	return req.Bounds.Class != Recorder && !req.Bounds.Unclear && ChoosesAll(policy) && (req.Guide.AimKbps > 0 || int64(nowSec*1e3) < a.traffic.slowUntilMS.Load())
 }
 
 // Steer sets turn.Course, after Commit. req must have the offers of the next segment, with a fetch for each rung that is not cached.
@@ -49,9 +51,9 @@ func (a *Agent) Steer(v *Viewer, req *Request, policy Policy, nowSec float64, tu
 	}
 	obs := &c.Observation
 	a.observe(v, &unsteered, true, req.Ladder[unsteered.Requested].Kbps, nowSec, obs)
-	obs.LastKbps = turn.servedKbps
+	obs.LastKbps, obs.Steered = turn.servedKbps, true
 	first := obs.Options[0]
-	if !obs.fetchIsSlow(first.SizeBytes) || obs.hasRecovered() {
+	if obs.overAim(&first) <= 0 && (!obs.fetchIsSlow(first.SizeBytes) || obs.hasRecovered()) {
 		obs.Options = obs.Options[:0]
 		return
 	}
@@ -68,7 +70,8 @@ func (a *Agent) Steer(v *Viewer, req *Request, policy Policy, nowSec float64, tu
 		return
 	}
 	c.TargetKbps, c.AboveKbps = target.Kbps, req.Ladder[above].Kbps
-	c.Probe, c.ProbeRung = first.loads() && !target.Fetch && a.traffic.claimProbe(req.Origin, obs.originSec(first.SizeBytes), nowSec), first.Rung
+	c.Limits = v.survivesLimit(req, target.Rung, nowSec)
+	c.Probe, c.ProbeRung = obs.overAim(&first) <= 0 && first.loads() && !target.Fetch && a.traffic.claimProbe(req.Origin, obs.originSec(first.SizeBytes), nowSec), first.Rung
 	if own := &req.Ladder[req.Requested]; req.Requested < target.Rung && !target.Fetch && !own.Cached && !own.Arriving {
 		c.Probe, c.ProbeRung = true, req.Requested // it cannot climb to the cached rung on segments that come at the origin's rate
 	}

@@ -97,3 +97,20 @@ func TestSegmentThatIsAskedForAgainAtThePlayheadIsNotHeld(t *testing.T) {
 		t.Errorf("ahead: %+v, again: %+v", ahead.Course.Steering, again.Course.Steering)
 	}
 }
+
+func TestLimitLeavesARungThatShakaCannotHaveShunned(t *testing.T) {
+	a, v, nowSec := newSteeringAgent(), &agent.Viewer{}, 1000.0
+	for number := range 30 {
+		noteFetchAt(a, 0.3, nowSec)
+		rung, special := map[int]int{0: 8, 5: 0}[number]
+		if !special {
+			rung = 1
+		}
+		turn := steered(a, v, agent.Untried, number, rung, nowSec)
+		if recent := number > 5 && number < 14; number > 0 && (recent || number < 5 || number > 17) && turn.Course.Limits == recent {
+			t.Errorf("segment %d: %+v", number, turn.Course.Steering)
+		}
+		a.Finish(v, turn, agent.Delivery{SizeBytes: 1e6, Complete: true}, nowSec+0.1)
+		nowSec += min(4, float64(number)+0.1)
+	}
+}

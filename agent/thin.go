@@ -7,6 +7,8 @@ import "math"
 // Pacing cannot make players with different margins land on the same one of many close rungs, and each rung that they
 // spread over is fetched anew. But a manifest binds a whole viewing. So the lowest and the highest rung always stay, and
 // nothing is left out unless viewers' own links carry the highest, and the origin has long been too slow for it.
+//
+// Deprecated: The edge now lists the rungs of its plan; see [Guide]. This stays for the programs that call it.
 func (a *Agent) Thin(ladderKbps []float64, origin string, policy Policy, nowSec float64) (unlisted uint64) {
 	const lastingSec, mostRungs, linkHeadroom = 600, 64, 2
 	const step, leastStep = 4, 2 // between the bitrates that stay, and from the lowest

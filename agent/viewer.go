@@ -1,5 +1,7 @@
 package agent
 
+import "math"
+
 const (
 	// positionSlackSec absorbs rounding between one segment's end and the next's start.
 	positionSlackSec = 0.5
@@ -24,6 +26,7 @@ type Viewer struct {
 	playing       bool
 	playheadSec   float64 // media time
 	bufferedToSec float64 // media time
+	doubtedToSec  float64 // the player may have kept its buffer up to here, and so may play on
 	clockSec      float64 // when playheadSec held
 	stallSec      float64 // not yet charged to a segment
 	segments      int     // delivered since the start or the last seek
@@ -52,6 +55,14 @@ func (v *Viewer) BufferSec(nowSec float64) float64 {
 // or 0 before the first.
 func (v *Viewer) ThroughputMbps() float64 { return v.rates.recentMbps() }
 
+// LinkMbps returns the estimate of the viewer's own link, or 0 before the first measured delivery.
+func (v *Viewer) LinkMbps() float64 {
+	if v.rates.count == 0 {
+		return 0
+	}
+	return math.Exp(v.rates.logAccess)
+}
+
 // Filling reports whether the last request followed the response before it at once.
 func (v *Viewer) Filling() bool { return v.idleSec < minIdleSec }
 
@@ -65,7 +76,7 @@ func (v *Viewer) advance(nowSec float64) {
 	}
 	if v.playing {
 		elapsedSec := nowSec - v.clockSec
-		playedSec := min(elapsedSec, v.bufferedToSec-v.playheadSec)
+		playedSec := min(elapsedSec, max(v.bufferedToSec, v.doubtedToSec)-v.playheadSec)
 		v.playheadSec += playedSec
 		v.stallSec += elapsedSec - playedSec
 	}
@@ -90,7 +101,7 @@ func (v *Viewer) noteRequest(req *Request, nowSec float64) {
 	switch {
 	case !v.playing && v.openTurns == 0, ahead, positionSec+req.DurationSec < earliestSec:
 		// A start or a seek: the buffer is empty, and the wait is no stall.
-		v.playing, v.playheadSec, v.bufferedToSec = false, positionSec, positionSec
+		v.playing, v.playheadSec, v.bufferedToSec, v.doubtedToSec = false, positionSec, positionSec, 0
 		v.segments, v.stallSec, v.idleSec, v.sent.count = 0, 0, 0, 0
 	case paused:
 		// No player lets its buffer run down unasked, so it was not playing all that time.
@@ -98,7 +109,10 @@ func (v *Viewer) noteRequest(req *Request, nowSec float64) {
 		v.stallSec = 0
 	case v.openTurns == 0 && positionSec+positionSlackSec < v.bufferedToSec && req.Ladder[req.Requested].Kbps != v.lastRequestedKbps &&
 		(req.Bounds.Family == Media3 || positionSec+req.DurationSec+positionSlackSec > v.bufferedToSec):
-		// It has thrown the rest away, as Media3 does with the end of its buffer, and Shaka with its last segment.
+		// It has thrown the rest away, as Media3 does with the end of its buffer, and Shaka with its last segment. dash.js asks alike, but keeps it.
+		if req.Bounds.Family != Media3 {
+			v.doubtedToSec = v.bufferedToSec
+		}
 		v.bufferedToSec = max(positionSec, v.playheadSec)
 	}
 	v.noteIdling(req)

@@ -27,8 +27,9 @@ type Key [16]byte
 type Place struct {
 	Title       uint64
 	PositionSec float64
-	Live        bool // new viewers join at the live edge, not at the start
-	Switchable  bool // the title's other renditions at this position can stand in for it
+	Live        bool    // new viewers join at the live edge, not at the start
+	Switchable  bool    // the title's other renditions at this position can stand in for it
+	Kbps        float64 // of its rendition, if it is video
 }
 
 // Config sets up a Ledger.
@@ -39,6 +40,13 @@ type Config struct {
 	// Deferred is for a ledger that many goroutines use. Credits, and the steps of viewers who are watching already, are then queued,
 	// and neither they nor [Ledger.Outlook] wait for the ledger's lock. Outlook sees them after [Ledger.Settle], and every other method at once.
 	Deferred bool
+	Plan     Plan // for ByPolicy; may be nil
+}
+
+// A Plan knows more of titles than the last hours show. It is called under the ledger's lock.
+type Plan interface {
+	// Prospect returns how often the place's title is watched in the long run, and whether its rendition is of no more use.
+	Prospect(Place) (viewingsPerSec float64, unplanned bool)
 }
 
 // A Ledger lists the cached objects and what is known of demand for them.

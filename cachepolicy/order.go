@@ -104,15 +104,22 @@ func (l *Ledger) worth(e *entry, horizonSec, windowSec, nowSec float64) float64 
 
 // logWorth is the logarithm of the uses that e is expected to have soon, weighted by size and by its siblings.
 func (l *Ledger) logWorth(e *entry, horizonSec, windowSec, nowSec float64) float64 {
+	const unplannedLogCost = 1.45
 	utility, logSize := e.usage.utility.at(nowSec), float64(e.logSize)
-	a := l.audiences[e.place.Title]
+	a, laterUses, worth := l.audiences[e.place.Title], 0.0, -sizeExponent*logSize
+	if l.config.Plan != nil {
+		viewingsPerSec, unplanned := l.config.Plan.Prospect(e.place)
+		if laterUses = viewingsPerSec * horizonSec; unplanned {
+			worth -= unplannedLogCost
+		}
+	}
 	if a == nil {
 		// Nothing is known of its viewers: expect the past rate of use to go on.
-		return math.Log(utility*horizonSec/windowSec) - sizeExponent*logSize
+		return worth + math.Log(utility*horizonSec/windowSec+laterUses)
 	}
 	// Utility over the title's sessions is the share of viewers that this rendition serves.
 	share := (utility + priorUtility) / (1 + sessionWeight*a.sessions.value)
-	worth := shareExponent*math.Log(share) + math.Log(a.reuse(e.place, 0, horizonSec, windowSec, nowSec)) - sizeExponent*logSize
+	worth += shareExponent*math.Log(share) + math.Log(a.reuse(e.place, 0, horizonSec, windowSec, nowSec)+laterUses)
 	if !e.place.Switchable {
 		return worth
 	}

@@ -120,7 +120,7 @@ func (l *Ledger) takeChanges() []change {
 }
 
 func (e *entry) encode() []byte {
-	record := make([]byte, 0, recordBytes)
+	record := make([]byte, 0, recordBytes+8)
 	for _, word := range [...]uint64{
 		uint64(e.sizeBytes), e.place.Title, math.Float64bits(e.place.PositionSec),
 		math.Float64bits(e.usage.utility.value), math.Float64bits(e.usage.utility.atSec), math.Float64bits(e.usage.lastUsedSec),
@@ -138,7 +138,7 @@ func (e *entry) encode() []byte {
 	if e.kept {
 		flags |= keptFlag
 	}
-	return append(record, flags)
+	return binary.LittleEndian.AppendUint64(append(record, flags), math.Float64bits(e.place.Kbps))
 }
 
 func decodeEntry(record []byte) (entry, bool) {
@@ -154,6 +154,9 @@ func decodeEntry(record []byte) (entry, bool) {
 		place:     Place{Title: word(1), PositionSec: float(2), Live: flags&liveFlag != 0, Switchable: flags&switchableFlag != 0},
 		usage:     usage{utility: fading{float(3), float(4)}, lastUsedSec: float(5), requests: binary.LittleEndian.Uint32(record[48:])},
 	}
-	sum := float(2) + float(3) + float(4) + float(5)
+	if len(record) >= recordBytes+8 { // older records end before it
+		e.place.Kbps = math.Float64frombits(binary.LittleEndian.Uint64(record[recordBytes:]))
+	}
+	sum := e.place.Kbps + float(2) + float(3) + float(4) + float(5)
 	return e, e.sizeBytes >= 0 && !math.IsNaN(sum) && !math.IsInf(sum, 0)
 }

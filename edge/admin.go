@@ -18,7 +18,7 @@ import (
 func (s *Server) AdminHandler() http.Handler {
 	backend := admin.Backend{
 		Token: func() string { return s.current.Load().AdminToken }, Preload: s.preload,
-		Log: s.parts.Decisions, Board: s.parts.Board, Status: s.status, Titles: s.titles, Problems: s.problems, Reload: s.config.Reloader, Radio: s.parts.Radios.Note,
+		Log: s.parts.Decisions, Board: s.parts.Board, Status: s.status, Titles: s.titles, Problems: s.problems, Plan: s.parts.Planner.Report, Reload: s.config.Reloader, Radio: s.parts.Radios.Note,
 		Purges: map[string]func(string) (int, error){"url": s.PurgeURL, "prefix": s.PurgePrefix, "title": s.PurgeTitle},
 	}
 	if backend.Reload == nil {

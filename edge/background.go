@@ -8,6 +8,7 @@ import (
 	"github.com/nearhit/nearhit/internal/base/boltfile"
 	"github.com/nearhit/nearhit/internal/base/survive"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
+	"github.com/nearhit/nearhit/internal/decide/plan"
 	"github.com/nearhit/nearhit/internal/serve/front/link"
 	"github.com/nearhit/nearhit/internal/serve/library"
 )
@@ -22,6 +23,15 @@ func (s *Server) startBackground() {
 		s.parts.Agent.Carry(s.parts.Cache.TakeUnmeteredBytes(), library.UnixSec(now))
 		return nil
 	})
+	carriedBytes := parts.Cache.OriginBytes()
+	s.every(plan.IntervalSec*time.Second, func(now time.Time) error {
+		totalBytes := parts.Cache.OriginBytes()
+		parts.Planner.Carry(totalBytes - carriedBytes)
+		carriedBytes = totalBytes
+		parts.Planner.Update(library.UnixSec(now))
+		return nil
+	})
+	s.tasks.Go("reading ahead", parts.Reader.Run)
 	s.every(decisions.FlushInterval, parts.Decisions.Flush)
 	s.every(indexFlushInterval, func(time.Time) error { return s.flushIndex() })
 	s.every(decisions.TickInterval, func(now time.Time) error {
@@ -80,7 +90,8 @@ func (s *Server) tickBoard(now time.Time) {
 func (s *Server) flushIndex() error {
 	final := s.parts.Accepting.Err() != nil
 	return boltfile.Guard(func() error {
-		err := errors.Join(s.parts.Cache.Store.SyncFolders(), s.parts.Cache.Store.Ledger.Flush(s.index), s.parts.Catalog.Flush(s.index), s.parts.Board.Flush(s.index, final))
+		err := errors.Join(s.parts.Cache.Store.SyncFolders(), s.parts.Cache.Store.Ledger.Flush(s.index), s.parts.Catalog.Flush(s.index), s.parts.Board.Flush(s.index, final),
+			s.parts.Planner.Flush(s.index, final))
 		if series := s.parts.Series; series != nil {
 			err = errors.Join(err, series.Tracker.Flush(s.index, final))
 		}

@@ -64,6 +64,7 @@ type Config struct {
 	MissesOnly       bool           `name:"misses-only" group:"Virtual hits" help:"Serve every hit as it is, and fetch only what was asked for."`
 	NoSubstitution   bool           `name:"substitute" type:"inverse" default:"true" negatable:"" group:"Virtual hits" help:"Answer with other renditions where that is safe."`
 	NoSteering       bool           `name:"steer" type:"inverse" default:"true" negatable:"" group:"Virtual hits" help:"While the backhaul is short, lead the players that get exact bytes to ask for the policy's rung."`
+	NoPlan           bool           `name:"plan" type:"inverse" default:"true" negatable:"" group:"Virtual hits" help:"While the backhaul is short, plan each title's rungs, list only those to steered players, and read ahead on them."`
 	KeepRanges       bool           `name:"split-ranges" type:"inverse" default:"true" negatable:"" restart:"" group:"Virtual hits" help:"Give the byte ranges of single-file titles URLs of their own, so that they can be substituted."`
 	SubstituteAES128 bool           `name:"substitute-aes-128" restart:"" group:"Virtual hits" help:"Substitute MPEG-TS under AES-128, which the edge cannot look into, on the playlist's word."`
 	NoCeiling        bool           `name:"ceiling" type:"inverse" default:"true" negatable:"" group:"Virtual hits" help:"Never send more than the highest rung that the viewer has asked for."`
@@ -142,6 +143,8 @@ func (c *Config) checkRanges() error {
 		return fmt.Errorf("the pin share is %g; give a share from 0 to 0.9, so that other titles have room", c.PinShare)
 	case !(c.MaxBackhaulMbps == 0 || (c.MaxBackhaulMbps >= 0.01 && c.MaxBackhaulMbps <= 1e6)):
 		return fmt.Errorf("the cap on the backhaul is %g Mbit/s; give 0.01 to 1000000, or 0 for none", c.MaxBackhaulMbps)
+	case !(c.Series.BackhaulMbps >= 0 && c.Series.BackhaulMbps <= 1e6):
+		return fmt.Errorf("the backhaul's capacity is %g Mbit/s; give up to 1000000, or 0 to have it learnt", c.Series.BackhaulMbps)
 	case c.HTTP3 && c.TLS == nil:
 		return errors.New("HTTP/3 needs a certificate; give --tls-cert or --acme-domain")
 	case c.MaxStepUp < NoLimit || c.MaxStepDown < NoLimit:
@@ -159,7 +162,7 @@ func (c *Config) settings(m *modelSet) pipeline.Settings {
 	return pipeline.Settings{
 		Choice: choice.Rules{
 			Policy: m.policy, Plain: c.isPlain(), Shadow: c.Shadow,
-			MissesOnly: c.MissesOnly, NoCeiling: c.NoCeiling, NoFloor: c.NoFloor, NoSubstitution: c.NoSubstitution, NoSteering: c.NoSteering,
+			MissesOnly: c.MissesOnly, NoCeiling: c.NoCeiling, NoFloor: c.NoFloor, NoSubstitution: c.NoSubstitution, NoSteering: c.NoSteering, NoPlan: c.NoPlan,
 		},
 		Viewers: viewer.Rules{
 			Shadow: c.Shadow, Split: c.Split, PlainAddresses: c.PlainAddresses,
@@ -189,3 +192,9 @@ func (c *Config) cachePolicy() cache.Policy {
 func (c *Config) isPlain() bool { return c.Policy == "exact" }
 
 func (c *Config) splitsRanges() bool { return !c.KeepRanges && !c.isPlain() }
+
+// tellOfBackhaul passes on what the operator knows of it.
+func (c *Config) tellOfBackhaul(parts *pipeline.Parts) {
+	parts.Agent.SetBackhaulLimit(c.MaxBackhaulMbps)
+	parts.Planner.SetCapacity(min(cmp.Or(c.Series.BackhaulMbps, c.MaxBackhaulMbps), cmp.Or(c.MaxBackhaulMbps, c.Series.BackhaulMbps)))
+}

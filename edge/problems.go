@@ -80,7 +80,7 @@ func (s *Server) uncachedTitles() map[httpcache.Refusal][]string {
 		return nil
 	}
 	for _, t := range s.parts.Catalog.Titles() {
-		names[t.Audience] = t.Name
+		names[t.Programme()] = t.Name
 	}
 	for _, u := range uncached {
 		byReason[u.Why] = append(byReason[u.Why], cmp.Or(names[u.Audience], u.Folder, "a title that has been forgotten"))

@@ -27,7 +27,7 @@ func (s *Server) Reconfigure(config Config) (needRestart []string, err error) {
 		s.parts.Manifests.ForgetRenderings()
 	}
 	s.parts.Cache.SetPolicy(config.cachePolicy())
-	s.parts.Agent.SetBackhaulLimit(config.MaxBackhaulMbps)
+	config.tellOfBackhaul(&s.parts)
 	s.door.SetRules(config.doorRules())
 	s.useModels(&config, p.models)
 	config.Origins, config.OriginHosts = slices.Clone(config.Origins), slices.Clone(config.OriginHosts)

@@ -190,6 +190,12 @@ func reloads(t *testing.T) map[string]reload {
 			w.Warm(segment(w.number+2, 0), segment(w.number+3, 0), segment(w.number+4, 0))
 			return fmt.Sprint(w.Decision(w.next(2, 2)).Steering != nil)
 		}, "true", "false"},
+		"NoPlan": {thinBackhaul, func(c *config) { c.NoPlan = true }, func(w *watcher) string {
+			if !w.Config.NoPlan {
+				edgetest.Eventually(w.t, "a plan", func() bool { return planOf(w.rig).PricePerMbps > 0 })
+			}
+			return fmt.Sprint(w.record().Plan != nil, listedTo(w.rig, tv...) < 4)
+		}, "true true", "false false"},
 		"NoCeiling": {nil, func(c *config) { c.NoCeiling = true }, func(w *watcher) string {
 			w.number++
 			l := synth.Label{Title: 1, Segment: w.number}

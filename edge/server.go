@@ -23,6 +23,7 @@ import (
 	"github.com/nearhit/nearhit/internal/cache/origin"
 	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
+	"github.com/nearhit/nearhit/internal/decide/plan"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
 	"github.com/nearhit/nearhit/internal/decide/trial"
 	"github.com/nearhit/nearhit/internal/media/catalog"
@@ -131,12 +132,13 @@ func (s *Server) openData(order cachepolicy.Order) (*store.Store, error) {
 	parts.Viewers = viewer.NewRegistry(salt)
 	var ledger *cachepolicy.Ledger
 	s.index, err = boltfile.OpenOrReplace(filepath.Join(c.DataDir, "index.db"), c.Logger, func(db *bolt.DB) (err error) {
-		if ledger, err = cachepolicy.Load(db, cachepolicy.Config{Order: order, CapacityBytes: c.CacheBytes, Seed: uint64(time.Now().UnixNano()), Deferred: true}); err != nil {
+		parts.Planner = plan.New(c.CacheBytes)
+		if ledger, err = cachepolicy.Load(db, cachepolicy.Config{Plan: parts.Planner, Order: order, CapacityBytes: c.CacheBytes, Seed: uint64(time.Now().UnixNano()), Deferred: true}); err != nil {
 			return err
 		}
 		parts.Catalog = catalog.New(catalog.Config{Key: parts.Keys.Of, Name: parts.Keys.Name, Tasks: s.tasks, TrustAES128: c.SubstituteAES128})
 		parts.Board = decisions.NewBoard(s.startedAt)
-		return errors.Join(parts.Catalog.Load(db), parts.Board.Load(db))
+		return errors.Join(parts.Catalog.Load(db), parts.Board.Load(db), parts.Planner.Load(db))
 	})
 	if err != nil {
 		return nil, err
@@ -158,7 +160,7 @@ func (s *Server) wire(p prepared, objects *store.Store) error {
 	parts.Accepting, s.stopAccepting = context.WithCancel(context.Background())
 	parts.AccessLog = accesslog.New(c.AccessLog, c.Logger)
 	parts.Agent = agent.New(objects.Ledger, p.models.regressors, agent.DefaultReward())
-	parts.Agent.SetBackhaulLimit(c.MaxBackhaulMbps)
+	c.tellOfBackhaul(parts)
 	parts.Cache = cache.New(cache.Config{
 		Store: objects, Origins: p.origins, Logger: c.Logger, MaxObjectBytes: min(c.MaxObjectBytes, c.CacheBytes/2),
 		Policy: c.cachePolicy(), Key: parts.Keys.Of, Restarted: parts.Catalog.Restarted, Replaced: parts.Catalog.Purged, Stored: parts.Catalog.Changed,
@@ -169,7 +171,8 @@ func (s *Server) wire(p prepared, objects *store.Store) error {
 	parts.Neighbours = library.NewNeighbours(parts.Keys, parts.Cache, s.fleet)
 	parts.Purger = library.NewPurger(parts.Keys, parts.Cache, parts.Catalog, s.fleet)
 
-	forAhead := ahead.Parts{Cache: parts.Cache, Catalog: parts.Catalog, Manifests: parts.Manifests, Neighbours: parts.Neighbours, Agent: parts.Agent, Tasks: s.tasks}
+	forAhead := ahead.Parts{Cache: parts.Cache, Catalog: parts.Catalog, Manifests: parts.Manifests, Neighbours: parts.Neighbours, Agent: parts.Agent, Planner: parts.Planner, Tasks: s.tasks}
+	parts.Reader = ahead.NewReader(forAhead)
 	parts.Transcoder = ahead.NewTranscoder(forAhead, parts.Shapes, transcode.NewPool(c.FFmpeg, c.Transcoders))
 	parts.Prefetcher = ahead.NewPrefetcher(forAhead, parts.Transcoder, &prefetch.Budget{RoomBytes: c.CacheBytes / 2, LimitMbps: c.PrefetchMbps}, c.PrefetchByBytes)
 	if err := s.openSeries(p.series); err != nil {

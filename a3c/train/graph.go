@@ -39,6 +39,7 @@ type graph struct {
 	weights []input // the actor's layers, then the critic's
 
 	rows, mask, unused      input // actor
+	priced                  input // per row: what the model's prices add to its score
 	advantages, entropyCoef input // per row; zero where a term does not apply
 	states, targets, used   input // critic
 
@@ -54,8 +55,10 @@ func newGraph(m *a3c.Model) (*graph, error) {
 	g.unused = g.input("unused", batchSteps)
 	g.advantages = g.input("advantages", batchRows)
 	g.entropyCoef = g.input("entropy", batchRows)
+	g.priced = g.input("priced", batchRows)
+	scores := must(gorgonia.Add(g.network("actor", &m.Actor, g.rows), g.priced.node))
 	bound := gorgonia.NewConstant(float32(a3c.LogitBound))
-	logits := must(gorgonia.Mul(must(gorgonia.Tanh(must(gorgonia.Div(g.network("actor", &m.Actor, g.rows), bound)))), bound))
+	logits := must(gorgonia.Mul(must(gorgonia.Tanh(must(gorgonia.Div(scores, bound)))), bound))
 	// An unused decision has no rows; adding 1 to its sum keeps the logarithm finite.
 	sums := must(gorgonia.Add(must(gorgonia.Mul(g.mask.node, must(gorgonia.Exp(logits)))), g.unused.node))
 	logP := must(gorgonia.Sub(logits, must(gorgonia.Mul(must(gorgonia.Log(sums)), g.mask.node))))
@@ -137,7 +140,7 @@ func floats(v gorgonia.Value) []float32 {
 }
 
 func (g *graph) fill(m *a3c.Model, samples []sample, entropyWeight float64) (taken int) {
-	for _, in := range []input{g.rows, g.mask, g.advantages, g.entropyCoef, g.states, g.targets, g.used} {
+	for _, in := range []input{g.rows, g.priced, g.mask, g.advantages, g.entropyCoef, g.states, g.targets, g.used} {
 		clear(in.values)
 	}
 	for i := range g.unused.values {
@@ -153,6 +156,9 @@ func (g *graph) fill(m *a3c.Model, samples []sample, entropyWeight float64) (tak
 		for option := range options {
 			features := g.rows.values[row*m.Actor.Inputs:]
 			copy(features[copy(features, s.State):], s.Options[option*width:][:width])
+			for j, price := range m.Prices {
+				g.priced.values[row] += price * s.Options[option*width+j]
+			}
 			g.mask.values[i*batchRows+row] = 1
 			g.entropyCoef.values[row] = float32(entropyWeight)
 			row++

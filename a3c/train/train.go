@@ -1,10 +1,11 @@
 // Package train fits an a3c.Model by asynchronous advantage actor-critic, with
-// Gorgonia. Each worker has its own environment and its own copy of the
-// weights, and applies its gradients to one shared optimiser without waiting
-// for the others.
+// Gorgonia. Each worker has its own environment and its own copy of the weights, which
+// the others' updates make stale while it acts. They apply their gradients to one
+// shared optimiser in a fixed order, so that a run can be repeated.
 package train
 
 import (
+	"cmp"
 	"context"
 	"math"
 	"sync"
@@ -70,8 +71,8 @@ func (t *Trainer) Steps() int64 {
 }
 
 // Run trains with one worker per environment until untilSteps decisions have
-// been learned from, or ctx ends. It can be called again to go on. With one
-// worker a run is repeatable; with more, the order of updates varies.
+// been learned from, or ctx ends. It can be called again to go on. The
+// same environments give the same weights.
 func (t *Trainer) Run(ctx context.Context, environments []Environment, untilSteps int64) error {
 	// Gorgonia's type inference is not safe for concurrent use: build the graphs first.
 	graphs := make([]*graph, len(environments))
@@ -83,16 +84,31 @@ func (t *Trainer) Run(ctx context.Context, environments []Environment, untilStep
 		defer g.machine.Close()
 		graphs[i] = g
 	}
+	turns, first, firstSteps := make([]chan struct{}, len(environments)), t.Model(), t.Steps()
+	for i := range turns {
+		turns[i] = make(chan struct{}, 1)
+	}
 	workers, ctx := errgroup.WithContext(ctx)
 	for i, environment := range environments {
+		if i == 0 {
+			turns[0] <- struct{}{}
+		}
 		workers.Go(func() error {
-			for t.Steps() < untilSteps {
-				if err := ctx.Err(); err != nil {
+			for local, steps := first, firstSteps; steps < untilSteps; {
+				apply, err := t.learn(graphs[i], environment, local, steps)
+				if err = cmp.Or(err, ctx.Err()); err != nil {
 					return err
 				}
-				if err := t.update(graphs[i], environment); err != nil {
-					return err
+				select {
+				case <-turns[i]:
+				case <-ctx.Done():
+					return ctx.Err()
 				}
+				if t.Steps() < untilSteps {
+					apply()
+				}
+				local, steps = t.Model(), t.Steps()
+				turns[(i+1)%len(turns)] <- struct{}{}
 			}
 			return nil
 		})
@@ -100,13 +116,12 @@ func (t *Trainer) Run(ctx context.Context, environments []Environment, untilStep
 	return workers.Wait()
 }
 
-// update is one round of a worker: copy the weights, act, and apply the gradient.
-func (t *Trainer) update(g *graph, environment Environment) error {
-	local, steps := t.Model(), t.Steps()
+// learn is one round of a worker, with the weights as they were after so many steps. It acts, and returns a way to apply the gradient.
+func (t *Trainer) learn(g *graph, environment Environment, local *a3c.Model, steps int64) (apply func(), err error) {
 	imitate := steps < t.config.ImitationSteps
 	rollouts, err := environment.Collect(local, stepsPerUpdate, imitate)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	var samples []sample
 	for _, r := range rollouts {
@@ -129,15 +144,16 @@ func (t *Trainer) update(g *graph, environment Environment) error {
 	for rest := samples; len(rest) > 0; {
 		taken, err := g.run(local, rest, entropyWeight, gradient)
 		if err != nil {
-			return err
+			return nil, err
 		}
 		rest = rest[taken:]
 	}
 
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.state.Actor.step(t.state.Model.Actor.Weights, gradient[:actorWeights], len(samples), rate)
-	t.state.Critic.step(t.state.Model.Critic.Weights, gradient[actorWeights:], len(samples), rate)
-	t.state.Steps += int64(len(samples))
-	return nil
+	return func() {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		t.state.Actor.step(t.state.Model.Actor.Weights, gradient[:actorWeights], len(samples), rate)
+		t.state.Critic.step(t.state.Model.Critic.Weights, gradient[actorWeights:], len(samples), rate)
+		t.state.Steps += int64(len(samples))
+	}, nil
 }

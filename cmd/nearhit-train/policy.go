@@ -21,17 +21,17 @@ type policyCommand struct {
 	Traces       string   `required:"" help:"Folder of bandwidth traces. A fifth of them are kept for validation." placeholder:"DIR"`
 	Out          string   `required:"" help:"Model file to write." placeholder:"FILE"`
 	Seed         uint64   `default:"1" help:"Seed of the weights and the simulated worlds."`
-	Steps        int64    `default:"15000000" help:"Decisions to learn from."`
-	Checkpoints  int      `default:"5" help:"Times to validate and save. The best checkpoint becomes the model."`
+	Steps        int64    `default:"4000000" help:"Decisions to learn from."`
+	Checkpoints  int      `default:"4" help:"Times to validate and save. The best checkpoint becomes the model."`
 	Calibrations int      `default:"0" help:"Rounds of the final search for the prices that give the whole edge the best QoE; 0 for none."`
-	Workers      int      `help:"Asynchronous workers; one for each core by default. Only a run with one is repeatable."`
+	Workers      int      `help:"Asynchronous workers; one for each core by default. The same number gives the same model."`
 	Scenario     []string `help:"Scenario names or files to train on, beside random ones, and to validate on." placeholder:"FILE"`
 	Regressors   string   `help:"Folder of throughput models to use in place of the built-in ones, or none." placeholder:"DIR"`
 	Curve        string   `help:"Where to draw the learning curve; beside the model by default." placeholder:"FILE.svg"`
 	Restart      bool     `help:"Ignore the checkpoint of an interrupted run."`
 
 	State         string  `default:"full" enum:"full,paper" help:"What the policy sees: full, or the LFBM paper's state."`
-	Imitate       bool    `default:"true" negatable:"" help:"Begin by imitating the rule."`
+	Imitate       bool    `default:"true" negatable:"" help:"Begin with the rule's choices, and not from nothing."`
 	LearningRate  float64 `default:"0.001" help:"Adam's step size at the start."`
 	Entropy       float64 `default:"0.015" help:"Weight of the entropy term at the start."`
 	Lambda        float64 `default:"0.7" help:"1 for plain n-step advantages; less trusts the critic sooner."`
@@ -111,6 +111,9 @@ func (c *policyCommand) Run(ctx context.Context, console cli.Console) error {
 		return err
 	}
 	console.Printf("wrote %s (model %s, validation QoE %.3f) and %s\n", c.Out, run.Best.ID(), run.BestQoE, c.Curve)
+	if warning := run.Warning(); warning != "" {
+		console.Notef("warning: %s", warning)
+	}
 	return os.Remove(checkpoint)
 }
 

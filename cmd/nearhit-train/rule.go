@@ -12,8 +12,8 @@ import (
 
 type ruleCommand struct {
 	Traces        string   `required:"" help:"Folder of bandwidth traces." placeholder:"DIR"`
-	Scenario      []string `default:"paper,starved,small-cache,roomy,campus,ship,day" help:"Scenarios whose mean QoE is to be raised."`
-	Generations   int      `default:"20" help:"Rounds of the search."`
+	Scenario      []string `default:"paper:mixed,small-cache:real,roomy:mixed,campus:mixed,ship:mixed,ship:real,day:mixed,roomy,day" help:"Scenarios whose mean QoE is to be raised."`
+	Generations   int      `default:"12" help:"Rounds of the search."`
 	StallAversion float64  `default:"1" help:"Further cost of stalls beyond 0.002 s a segment, as in choosing a policy."`
 	Seed          uint64   `default:"1" help:"Seed of the search."`
 	cli.UnitFlags

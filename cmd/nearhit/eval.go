@@ -20,7 +20,7 @@ type modelFlags struct {
 
 type evalCommand struct {
 	Traces   string   `required:"" help:"Folder of bandwidth traces." placeholder:"DIR"`
-	Scenario string   `default:"paper" help:"paper, starved, small-cache, roomy, campus, ship, day, or a scenario file."`
+	Scenario string   `default:"paper" help:"paper, starved, small-cache, roomy, campus, ship, day, or a scenario file. Add :mixed for seven in ten steered, :steered, :substituted, or :real for real players."`
 	Policies []string `default:"a3c,rule,trimmed,exact,utility,lower,closest,highest" help:"Policies to compare. POLICY:EVICTION chooses the eviction; exact is a plain cache, and lru and utility are one with that eviction; trimmed is a plain cache with the best part of the ladder; steer is a3c with substitution off."`
 	Seeds    int      `default:"5" help:"Runs for each policy."`
 	Prefetch string   `default:"off" enum:"off,next,predict" help:"Prefetch mode of every policy: off, next or predict." env:"-"`

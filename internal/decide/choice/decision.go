@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/decide/plan"
 )
 
 // Holdings say where the rungs of one segment are to be had, from memory alone.
@@ -35,15 +36,21 @@ type Decision struct {
 	Turn    agent.Turn
 	// Offers are those of the last Choose or SetCourse: the best source for each rung.
 	Offers []agent.Offer
+	// MayRead, which the caller sets between Arrive and Commit, lets the plan fetch ahead in the viewer's name.
+	MayRead bool
 
-	core   *agent.Agent
-	viewer *agent.Viewer
-	nowSec float64
-	struck []agent.Offer
+	core    *agent.Agent
+	viewer  *agent.Viewer
+	viewing *plan.Viewing
+	nowSec  float64
+	struck  []agent.Offer
 }
 
-// Arrive observes the viewer.
-func (d *Decision) Arrive(core *agent.Agent, v *agent.Viewer, t Treatment, nowSec float64) {
+// Arrive observes the viewer. viewing is nil if the plan does not follow it.
+func (d *Decision) Arrive(core *agent.Agent, v *agent.Viewer, viewing *plan.Viewing, t Treatment, nowSec float64) {
+	if d.viewing, d.Request.Guide, d.MayRead = viewing, (agent.Guide{}), false; viewing != nil && (t.Substitute || t.Steer) {
+		d.Request.Guide = viewing.Guide(d.Request.Ladder)
+	}
 	d.Treatment, d.core, d.viewer, d.nowSec, d.struck = t, core, v, nowSec, d.struck[:0]
 	d.Request.Bounds, d.Request.AllRungs, d.Request.Place.Switchable, d.Request.Unlisted = t.Bounds, t.Substitute && !t.missesOnly, t.Switchable(), 0
 	core.Arrive(v, &d.Request, nowSec, &d.Turn)
@@ -116,8 +123,17 @@ func (d *Decision) Strike(rung int, source agent.Source) {
 // Overruled reports whether the last choice serves another rung than was asked for.
 func (d *Decision) Overruled() bool { return d.Turn.Served != d.Request.Requested }
 
-// Commit makes the last choice count for eviction.
-func (d *Decision) Commit() { d.core.Commit(d.viewer, &d.Request, d.nowSec, &d.Turn) }
+// Commit makes the last choice count for eviction and for the plan.
+func (d *Decision) Commit() {
+	req := &d.Request
+	d.core.Commit(d.viewer, req, d.nowSec, &d.Turn)
+	if d.viewing != nil {
+		d.viewing.Note(plan.Step{
+			AtSec: d.nowSec, EndSec: req.Place.PositionSec + req.DurationSec, Bound: !d.Substitute,
+			LinkKbps: 1e3 * d.viewer.LinkMbps(), MayRead: d.MayRead && req.Guide.AimKbps > 0,
+		})
+	}
+}
 
 // Steers reports whether SetCourse may do anything.
 func (d *Decision) Steers() bool {
@@ -145,8 +161,8 @@ func (d *Decision) Brake() {
 
 // LimitKbps returns the highest bitrate with audio that the course leaves the player, or 0 for any.
 func (d *Decision) LimitKbps() float64 {
-	if above := d.Turn.Course.AboveKbps; above > 0 && !d.Bounds.Shadow {
-		return above + d.Request.AudioKbps - 1
+	if d.Turn.Course.Limits && !d.Bounds.Shadow {
+		return d.Turn.Course.AboveKbps + d.Request.AudioKbps - 1
 	}
 	return 0
 }

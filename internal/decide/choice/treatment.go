@@ -12,6 +12,7 @@ type Rules struct {
 	Plain                          bool
 	Shadow                         bool
 	NoSubstitution, NoSteering     bool
+	NoPlan                         bool
 	MissesOnly, NoCeiling, NoFloor bool
 }
 
@@ -31,6 +32,8 @@ type Treatment struct {
 	Bounds agent.Bounds
 	// Substitute and Steer are the levers that the policy has. In shadow mode it is asked as if it had them.
 	Substitute, Steer bool
+	// Planned says that the plan is to know of the request. It guides only viewers for whom the policy has a lever.
+	Planned bool
 	// Reason says why there is no substitution, and BoundBy names that rule if it is one of the core's.
 	Reason  string
 	BoundBy agent.BoundBy
@@ -45,6 +48,7 @@ func (r *Rules) Treat(s Standing) Treatment {
 		Policy: r.Policy, Group: s.Group, missesOnly: r.MissesOnly, rescues: !blind && r.Policy.Name() != "exact", Reason: s.Exemption,
 		Bounds: agent.Bounds{Class: s.Class, Family: s.Family, NoCeiling: r.NoCeiling, NoFloor: r.NoFloor, Shadow: r.Shadow, EvenBaselines: !blind},
 	}
+	t.Planned = !r.NoPlan && !r.MissesOnly && agent.ChoosesAll(r.Policy)
 	switch {
 	case r.Plain:
 		t.Reason = "the policy is exact"
@@ -74,3 +78,6 @@ func (t *Treatment) Switchable() bool { return t.Substitute && !t.Bounds.Shadow 
 
 // Rescues reports whether a cached rendition should stand in when the origin is late. The baselines and exact wait.
 func (t *Treatment) Rescues() bool { return t.Switchable() && t.rescues }
+
+// Lists reports whether the plan may leave rungs out of the viewer's manifest, if it cannot be substituted.
+func (t *Treatment) Lists() bool { return t.Planned && t.Steer && !t.Bounds.Shadow }

@@ -32,6 +32,9 @@ func Explain(r *Record) []string {
 	default:
 		lines = append(lines, fmt.Sprintf("It was not cached, but the cache had %s kbit/s.", allKbps(r.CachedKbps)))
 	}
+	if r.Plan != nil {
+		lines = append(lines, explainPlan(r.Plan))
+	}
 	if r.Observation != nil {
 		lines = append(lines, explainChoice(r)...)
 	}
@@ -86,6 +89,17 @@ func BoundReason(rules []string) string {
 	return strings.Join(reasons, "; ")
 }
 
+func explainPlan(p *Plan) string {
+	text := "The backhaul had no room for everyone's top rung."
+	if len(p.PlannedKbps) > 0 {
+		text += " For how much this title is watched, and what is cached of it, the plan found it worth having at " + allKbps(p.PlannedKbps) + " kbit/s."
+	}
+	if len(p.UnlistedKbps) > 0 {
+		text += " The viewer's manifest left out " + allKbps(p.UnlistedKbps) + " kbit/s."
+	}
+	return text + fmt.Sprintf(" With each Mbit/s costing other viewers %.2f in QoE, the plan aimed at %s kbit/s for this one.", p.PricePerMbps, kbps(p.AimKbps))
+}
+
 func explainChoice(r *Record) []string {
 	policy := "The " + r.Policy + " policy"
 	if r.Model != "" {
@@ -100,18 +114,18 @@ func explainSteering(r *Record) []string {
 		return []string{fmt.Sprintf("The response was spread over %.2f s, so that the player would not fill minutes of buffer with %s kbit/s.", s.HeldSec, kbps(s.TargetKbps))}
 	}
 	lines := []string{"The backhaul was short, so the policy was asked which rung this viewer should be steered to for the next segment."}
-	if len(s.UnlistedKbps) > 0 {
-		lines = append(lines, "It had long been so, and "+allKbps(s.UnlistedKbps)+" kbit/s had been left out of the viewer's manifest.")
+	if len(s.UnlistedKbps) > 0 && r.Plan == nil {
+		lines = append(lines, allKbps(s.UnlistedKbps)+" kbit/s had been left out of the viewer's manifest.")
 	}
 	if s.Observation != nil {
 		lines = append(lines, explainOptions(s.Observation)...)
 	}
-	how := "The response said so in CMSD. It was not paced: the viewer was starting, had little buffer, or has not been following."
+	how := "The response was not paced: the viewer was starting, had little buffer, or has not been following."
 	switch {
 	case r.Group == Shadow:
 		how = "In shadow mode, nothing was done about it."
 	case s.HeldSec > 0:
-		how = fmt.Sprintf("The response said so in CMSD, and was spread over %.2f s, so that the player would find its link too slow for %s kbit/s.", s.HeldSec, kbps(s.AboveKbps))
+		how = fmt.Sprintf("The response was spread over %.2f s, so that the player would find its link too slow for %s kbit/s.", s.HeldSec, kbps(s.AboveKbps))
 	}
 	if s.WaitSec > 0 && s.HeldSec > 0 {
 		how += fmt.Sprintf(" Of that, %.2f s passed before its header, for this player steps down only once its buffer has shrunk.", s.WaitSec)

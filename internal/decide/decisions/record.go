@@ -69,6 +69,9 @@ type Record struct {
 	// Steering is set if the policy wanted the viewer to ask for less than it might next.
 	Steering *Steering `json:"steering,omitempty"`
 
+	// Plan is set while the backhaul is short.
+	Plan *Plan `json:"plan,omitempty"`
+
 	Outcome Outcome `json:"outcome"`
 
 	// Source is set if the bytes came from a neighbour or the transcoder.
@@ -90,6 +93,14 @@ type Steering struct {
 	Policy       string             `json:"policy"`
 	Model        string             `json:"model,omitempty"`
 	Observation  *agent.Observation `json:"observation"`
+}
+
+// A Plan is what the edge's plan wanted for the viewer; see agent.Guide.
+type Plan struct {
+	AimKbps      float64   `json:"aim_kbps"`
+	PlannedKbps  []float64 `json:"planned_kbps,omitempty"`
+	UnlistedKbps []float64 `json:"unlisted_kbps,omitempty"`
+	PricePerMbps float64   `json:"price_per_mbps"`
 }
 
 // An Outcome is how a delivery went. Stall, QoE and reward are the edge's estimates.
@@ -137,12 +148,7 @@ func (r *Record) code(c *wire.Codec, unixMicro *int64) {
 	wire.Int(c, unixMicro)
 	c.String(&r.Viewer, &r.Title, &r.RequestID, (*string)(&r.Action), &r.Address, &r.Group, &r.Segment, &r.Reason, &r.Policy, &r.Model)
 	c.Decimal(&r.PositionSec, &r.DurationSec, &r.RequestedKbps, &r.ServedKbps, &r.ChosenKbps, &r.BufferSec, &r.ThroughputMbps)
-	for _, list := range []*[]float64{&r.LadderKbps, &r.CachedKbps} {
-		wire.Length(c, list)
-		for i := range *list {
-			c.Decimal(&(*list)[i])
-		}
-	}
+	codeLists(c, &r.LadderKbps, &r.CachedKbps)
 	o := &r.Outcome
 	wire.Int(c, &o.Bytes)
 	wire.Int(c, &o.ConcurrentMisses)
@@ -173,10 +179,7 @@ func (r *Record) code(c *wire.Codec, unixMicro *int64) {
 	if codeOptional(c, &r.Steering) {
 		s := r.Steering
 		c.Decimal(&s.TargetKbps, &s.AboveKbps)
-		wire.Length(c, &s.UnlistedKbps)
-		for i := range s.UnlistedKbps {
-			c.Decimal(&s.UnlistedKbps[i])
-		}
+		codeLists(c, &s.UnlistedKbps)
 		c.Micro(&s.PaceMbps, &s.MaxSec, &s.HeldSec)
 		c.String(&s.Policy, &s.Model)
 		if codeOptional(c, &s.Observation) {
@@ -187,6 +190,20 @@ func (r *Record) code(c *wire.Codec, unixMicro *int64) {
 	c.Micro(&o.EdgeWaitSec)
 	if r.Steering != nil {
 		c.Micro(&r.Steering.WaitSec)
+	}
+	if codeOptional(c, &r.Plan) {
+		c.Decimal(&r.Plan.AimKbps)
+		c.Micro(&r.Plan.PricePerMbps)
+		codeLists(c, &r.Plan.PlannedKbps, &r.Plan.UnlistedKbps)
+	}
+}
+
+func codeLists(c *wire.Codec, lists ...*[]float64) {
+	for _, list := range lists {
+		wire.Length(c, list)
+		for i := range *list {
+			c.Decimal(&(*list)[i])
+		}
 	}
 }
 

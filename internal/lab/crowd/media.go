@@ -23,7 +23,7 @@ const widthStep = 32
 
 // Encode writes one title of the scenario into dir, for DASH and HLS alike, padded to its bitrates. It needs ffmpeg.
 func Encode(ctx context.Context, s *scenario.Scenario, dir string) error {
-	const framesPerSec = 4
+	const framesPerSec = 8
 	args := []string{"-v", "error", "-f", "lavfi", "-i", fmt.Sprintf("smptebars=size=320x180:rate=%d:duration=%g", framesPerSec, s.MaxVideoSec)}
 	for rung, kbps := range s.LadderKbps {
 		args = append(args, "-map", "0", fmt.Sprint("-s:v:", rung), fmt.Sprintf("%dx%d", (rung+2)*widthStep, (rung+2)*widthStep*9/16))

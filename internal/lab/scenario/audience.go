@@ -9,6 +9,24 @@ import (
 // RealMix is the name, among a scenario's players, of a fixed mix of real ones.
 const RealMix = "real-mix"
 
+// MixedShare is the share of a mixed audience that is steered.
+const MixedShare = 0.7
+
+// setAudience replaces a scenario's own: with nobody, seven in ten or everyone steered, or with the mix of real players. It reports false for another name.
+func (s *Scenario) setAudience(name string) bool {
+	share, known := map[string]float64{"substituted": 0, "mixed": MixedShare, "steered": 1, "real": 0}[name]
+	if !known {
+		return false
+	}
+	if s.UntriedShare = share; name == "real" {
+		s.Players = []string{RealMix}
+	} else if s.hasRealMix() {
+		s.Players = player.RealPlayers()
+	}
+	s.Name += ":" + name
+	return true
+}
+
 // realMix gives viewers their players in turn. Three in ten are on a computer, and may be substituted. The others have
 // Android apps, Apple devices, a TV with Shaka and a phone's browser. The shares are made up, and must stay as they are.
 var realMix = [...]struct {

@@ -23,14 +23,19 @@ const (
 	maxFileBytes  = 1 << 20
 )
 
-// Load returns the reference scenario of that name, or else reads a scenario file.
+// Load returns the reference scenario of that name, or else reads a scenario file. Either may be followed by an audience, as in campus:mixed.
 func Load(nameOrPath string) (Scenario, error) {
+	if colon := strings.LastIndexByte(nameOrPath, ':'); colon > 0 && new(Scenario).setAudience(strings.ToLower(nameOrPath[colon+1:])) {
+		s, err := Load(nameOrPath[:colon])
+		s.setAudience(strings.ToLower(nameOrPath[colon+1:]))
+		return s, err
+	}
 	if s, ok := Reference(strings.ToLower(nameOrPath)); ok {
 		return s, nil
 	}
 	text, err := textfile.ReadFile(nameOrPath, maxFileBytes)
 	if errors.Is(err, os.ErrNotExist) {
-		return Scenario{}, fmt.Errorf("no scenario %q; use %s, or the path of a scenario file", nameOrPath, strings.Join(ReferenceNames(), ", "))
+		return Scenario{}, fmt.Errorf("no scenario %q; use %s, or the path of a scenario file, and after that perhaps :substituted, :mixed, :steered or :real", nameOrPath, strings.Join(ReferenceNames(), ", "))
 	}
 	if err != nil {
 		return Scenario{}, err

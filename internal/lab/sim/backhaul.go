@@ -62,22 +62,8 @@ func (b *backhaul) advance(nowSec float64) []*fetch {
 }
 
 func (b *backhaul) carry(nowSec float64) {
-	limited := 0.0
 	for i := range b.flows {
-		if b.flows[i].accessMbps >= b.levelMbps {
-			limited++
-		}
-	}
-	for i := range b.flows {
-		f := &b.flows[i]
-		mbit := b.rate(f) * (nowSec - b.clockSec)
-		f.remainingMbit -= mbit
-		// What it carries, the other flows that the backhaul limits would have had.
-		if f.accessMbps >= b.levelMbps {
-			f.fetch.delayedSec += mbit / b.levelMbps * (limited - 1) / limited
-		} else if limited > 0 {
-			f.fetch.delayedSec += mbit / b.levelMbps
-		}
+		b.flows[i].remainingMbit -= b.rate(&b.flows[i]) * (nowSec - b.clockSec)
 	}
 	b.clockSec = nowSec
 }

@@ -16,7 +16,6 @@ type fetch struct {
 	next       event
 	flowingSec float64 // when its first byte came
 	startMbps  float64 // its share of the backhaul then
-	delayedSec float64 // by how much it has held up all other fetches together
 	switchable bool    // as the viewer is for whom it was started
 	sourceRung int     // if it is transcoded
 	unhindered bool    // no viewer's link holds it back
@@ -45,7 +44,11 @@ func (s *Sim) endFetch(f *fetch) {
 	at := f.site
 	at.cache.add(f.object, f.sizeBytes, f.switchable, s.nowSec)
 	at.agent.EndTransfer(f.transfer, f.sizeBytes, s.nowSec)
-	at.agent.NoteFetch(agent.FetchTiming{WaitSec: s.world.OriginDelaySec, SizeBytes: f.sizeBytes, FlowSec: s.ownFlowSec(f)}, s.nowSec)
+	timing := agent.FetchTiming{WaitSec: s.world.OriginDelaySec, SizeBytes: f.sizeBytes, FlowSec: s.ownFlowSec(f)}
+	at.agent.NoteFetch(timing, s.nowSec)
+	at.planner.Carry(f.sizeBytes)
+	at.planner.NoteFetch(timing)
+	defer at.readAhead()
 	if at.fetching[f.object] == f {
 		delete(at.fetching, f.object)
 		at.cache.arriving[f.object.title][f.object.segment] &^= 1 << f.object.rung
@@ -61,7 +64,7 @@ func (s *Sim) endFetch(f *fetch) {
 	}
 	s.tally.AddBackhaul(f.sizeBytes, s.nowSec)
 	if f.starter != nil {
-		f.starter.fetch, f.starter.delayedSec = nil, f.delayedSec
+		f.starter.fetch = nil
 		s.arrive(f.starter)
 	}
 }

@@ -12,6 +12,7 @@ const (
 	watching
 	reachingOrigin
 	planning
+	replanning
 	transcoding
 )
 

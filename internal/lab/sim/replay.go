@@ -28,7 +28,7 @@ type Observed struct {
 }
 
 // Replay runs a script in place of players, so that the simulator can be held against the server.
-// The world gives the titles, the backhaul and each viewer's link. The results are in the order of the requests.
+// The plan guides, but does not list or read ahead. The world gives the titles, the backhaul and each viewer's link. The results are in the order of the requests.
 func Replay(world *scenario.World, edge Edge, script []Step) []Observed {
 	s := newEmpty(world, edge, 0)
 	viewers := map[int]*viewer{}
@@ -49,7 +49,9 @@ func Replay(world *scenario.World, edge Edge, script []Step) []Observed {
 
 func (s *Sim) askByScript(v *viewer) {
 	step := v.script[0]
-	v.object = object{step.Title, step.Segment, step.Rung}
+	if v.object = (object{step.Title, step.Segment, step.Rung}); v.viewing == nil {
+		s.joinPlan(v)
+	}
 	s.answer(v, agent.Report{})
 	turn := &v.decision.Turn
 	seen := Observed{step, turn.Action, v.joined, turn.Observation, turn.Course}

@@ -11,6 +11,7 @@ import (
 	"github.com/nearhit/nearhit/cachepolicy"
 	"github.com/nearhit/nearhit/internal/base/lru"
 	"github.com/nearhit/nearhit/internal/decide/choice"
+	"github.com/nearhit/nearhit/internal/decide/plan"
 	"github.com/nearhit/nearhit/internal/decide/predict"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
 	"github.com/nearhit/nearhit/internal/lab/player"
@@ -27,6 +28,9 @@ type Edge struct {
 	Predictor  predict.Model // for prefetch.Predict
 	// NoSubstitution treats every player as an untried one. NoSteering leaves those alone.
 	NoSubstitution, NoSteering bool
+	// NoPlan leaves each request to itself. CapacityMbps, if above 0, tells the plan of the backhaul before it has learnt that.
+	NoPlan       bool
+	CapacityMbps float64
 }
 
 // An Arrival is a segment that has reached a viewer.
@@ -36,9 +40,6 @@ type Arrival struct {
 	Score    player.Score
 	Last     bool // of its session
 	Download throughput.Download
-	// DelayedSec is by how much the fetch that it started, if any, held up all others together.
-	DelayedSec float64
-	Key        cachepolicy.Key // of what was served
 
 	sim    *Sim
 	viewer *viewer
@@ -49,24 +50,27 @@ type Sim struct {
 	// OnArrival, if set, is called for every segment.
 	OnArrival func(*Arrival)
 
-	world    *scenario.World
-	edge     Edge
-	sites    []*site
-	backhaul backhaul
-	tally    *scenario.Tally
-	queue    queue
-	rules    choice.Rules
-	holdings holdings
-	arrival  Arrival
-	observed []Observed // in a replay
-	nowSec   float64
+	world      *scenario.World
+	edge       Edge
+	ladderKbps []float64 // as declared
+	sites      []*site
+	backhaul   backhaul
+	tally      *scenario.Tally
+	queue      queue
+	rules      choice.Rules
+	holdings   holdings
+	arrival    Arrival
+	observed   []Observed // in a replay
+	nowSec     float64
 }
 
 // A site is one edge.
 type site struct {
-	agent    *agent.Agent
-	cache    *cache
-	fetching map[object]*fetch // those that can be joined
+	agent      *agent.Agent
+	cache      *cache
+	fetching   map[object]*fetch // those that can be joined
+	planner    *plan.Planner
+	replanning event
 
 	budget      prefetch.Budget
 	wishes      []wish
@@ -82,6 +86,7 @@ type viewer struct {
 	session   scenario.Session
 	tracked   agent.Viewer
 	treatment choice.Treatment
+	viewing   *plan.Viewing
 	history   *predict.History
 	next      event
 	watch     event  // of a real player, while a download goes on
@@ -101,7 +106,6 @@ type viewer struct {
 	originWaitSec float64
 	firstByteSec  float64 // after requestSec
 	arrivedSec    float64
-	delayedSec    float64 // of the fetch that it started
 }
 
 // New sets up a run.
@@ -120,14 +124,21 @@ func newEmpty(world *scenario.World, edge Edge, seed uint64) *Sim {
 		world: world, edge: edge,
 		backhaul: newBackhaul(world),
 		tally:    world.NewTally(),
-		rules:    choice.Rules{Policy: edge.Policy, Plain: edge.Policy.Name() == "exact", NoSteering: edge.NoSteering},
+		rules:    choice.Rules{Policy: edge.Policy, Plain: edge.Policy.Name() == "exact", NoSteering: edge.NoSteering, NoPlan: edge.NoPlan},
+	}
+	for _, kbps := range world.LadderKbps {
+		s.ladderKbps = append(s.ladderKbps, kbps*max(1, world.PeakRatio))
 	}
 	for range world.Edges {
-		ledger := cachepolicy.New(cachepolicy.Config{Order: edge.Eviction, CapacityBytes: int64(world.CacheBytes), Seed: seed})
+		planner := plan.New(int64(world.CacheBytes))
+		ledger := cachepolicy.New(cachepolicy.Config{Order: edge.Eviction, CapacityBytes: int64(world.CacheBytes), Seed: seed, Plan: planner})
 		s.sites = append(s.sites, &site{
 			agent: agent.New(ledger, edge.Regressors, agent.DefaultReward()), cache: newCache(world, ledger), transcoded: lru.New[object, int](prefetch.TranscodedBytes, nil),
-			fetching: map[object]*fetch{}, budget: prefetch.Budget{RoomBytes: int64(world.CacheBytes) / 2},
+			fetching: map[object]*fetch{}, planner: planner, budget: prefetch.Budget{RoomBytes: int64(world.CacheBytes) / 2},
 		})
+		if planner.SetCapacity(edge.CapacityMbps); s.rules.Treat(choice.Standing{}).Planned {
+			s.replan(s.sites[len(s.sites)-1])
+		}
 	}
 	return s
 }
@@ -135,8 +146,8 @@ func newEmpty(world *scenario.World, edge Edge, seed uint64) *Sim {
 func (s *Sim) newViewer(index int) *viewer {
 	v := &viewer{index: index, site: s.sites[index%len(s.sites)], draws: s.world.Viewer(index)}
 	v.decision.Request = agent.Request{DurationSec: s.world.SegmentSec, NeighbourSecPerMB: neighbourSecPerMB, AudioKbps: s.world.AudioKbps}
-	for _, kbps := range s.world.LadderKbps {
-		v.decision.Request.Ladder = append(v.decision.Request.Ladder, agent.Rung{Kbps: kbps * max(1, s.world.PeakRatio), AverageKbps: kbps})
+	for rung, kbps := range s.world.LadderKbps {
+		v.decision.Request.Ladder = append(v.decision.Request.Ladder, agent.Rung{Kbps: s.ladderKbps[rung], AverageKbps: kbps})
 	}
 	return v
 }
@@ -181,9 +192,7 @@ func (s *Sim) Step() bool {
 	switch v := e.viewer; e.phase {
 	case starting:
 		s.begin(v)
-		if v.treatment.Steer && !v.treatment.Substitute {
-			v.session.Player.Unlisted = v.site.agent.Thin(s.world.LadderKbps, "", s.edge.Policy, s.nowSec)
-		}
+		s.joinPlan(v)
 		s.ask(v)
 	case requesting:
 		s.ask(v)
@@ -197,6 +206,8 @@ func (s *Sim) Step() bool {
 		}
 	case watching:
 		s.watch(v)
+	case replanning:
+		s.replan(e.site)
 	case planning:
 		s.plan(e.site)
 	case transcoding:
@@ -232,7 +243,8 @@ func (s *Sim) ask(v *viewer) {
 func (s *Sim) answer(v *viewer, report agent.Report) {
 	d, requested := &v.decision, v.object
 	d.Request.Requested, d.Request.Place, d.Request.RoundTripSec, d.Request.Report = requested.rung, v.site.cache.place(requested), v.session.RoundTripSec, report
-	d.Arrive(v.site.agent, &v.tracked, v.treatment, s.nowSec)
+	d.Arrive(v.site.agent, &v.tracked, v.viewing, v.treatment, s.nowSec)
+	d.MayRead = v.script == nil
 	d.Choose(s.holdingsOf(v, requested), choice.Healthy)
 	d.Commit()
 	v.bufferSec, v.requestSec = v.tracked.BufferSec(s.nowSec), s.nowSec
@@ -256,7 +268,7 @@ func (s *Sim) answer(v *viewer, report agent.Report) {
 
 // deliver starts the chosen segment on its way.
 func (s *Sim) deliver(v *viewer) {
-	v.originWaitSec, v.delayedSec, v.joined, v.held = 0, 0, false, false
+	v.originWaitSec, v.joined, v.held = 0, false, false
 	if s.OnArrival != nil {
 		v.fairMbps = s.backhaul.level(1)
 	}
@@ -312,13 +324,12 @@ func (s *Sim) play(v *viewer) {
 	}
 	s.tally.AddSegment(v.index, score, action, s.nowSec)
 	s.expectOnArrival(v)
-	served := v.object
 	if !score.Correction {
 		v.frontier = v.session.After(v.frontier, s.nowSec)
 	}
 	last := v.frontier == v.session.EndSegment
 	if s.OnArrival != nil {
-		s.arrival = Arrival{v.index, &v.decision.Turn, score, last, v.decision.Turn.Download(v.sizeBytes, s.nowSec), v.delayedSec, served.key(), s, v}
+		s.arrival = Arrival{v.index, &v.decision.Turn, score, last, v.decision.Turn.Download(v.sizeBytes, s.nowSec), s, v}
 		s.OnArrival(&s.arrival)
 	}
 	if last {
@@ -331,17 +342,6 @@ func (s *Sim) play(v *viewer) {
 
 // NowSec returns the time of the arrival.
 func (a *Arrival) NowSec() float64 { return a.sim.nowSec }
-
-// NextCachedKbps returns the highest rendition of the segment that is cached below the one served, or 0.
-func (a *Arrival) NextCachedKbps() float64 {
-	for o := objectOf(a.Key); o.rung > 0; {
-		o.rung--
-		if a.viewer.site.cache.holds(o) {
-			return a.sim.world.LadderKbps[o.rung]
-		}
-	}
-	return 0
-}
 
 // Delivery returns the segment as the bitrate predictor sees it.
 func (a *Arrival) Delivery() predict.Delivery { return a.sim.delivery(a.viewer) }

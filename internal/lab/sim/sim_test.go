@@ -88,7 +88,7 @@ func TestTranscodedSegmentsAreServedButNeverEnterTheCache(t *testing.T) {
 	lower, _ := agent.Written("lower")
 	run, made, cached := New(s.Draw(links, 1), Edge{Policy: lower, Prefetch: "next"}, 1), 0, 0
 	run.OnArrival = func(a *Arrival) {
-		if at, o := a.viewer.site, objectOf(a.Key); a.Turn.Action == agent.Hit && at.hasTranscoded(o) {
+		if at, o := a.viewer.site, a.viewer.object; a.Turn.Action == agent.Hit && at.hasTranscoded(o) {
 			made++
 			if at.cache.holds(o) {
 				cached++

@@ -76,6 +76,7 @@ func (v *viewer) audio() object { return object{v.object.title, v.object.segment
 func (s *Sim) endAudio(f *fetch) {
 	f.site.cache.add(f.object, f.sizeBytes, false, s.nowSec)
 	f.site.agent.Carry(f.sizeBytes, s.nowSec)
+	f.site.planner.Carry(f.sizeBytes)
 	s.tally.AddBackhaul(f.sizeBytes, s.nowSec)
 	delete(f.site.fetching, f.object)
 	for _, v := range f.joined {

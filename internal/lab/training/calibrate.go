@@ -22,9 +22,9 @@ func (r *PolicyRun) Calibrate(ctx context.Context, onGeneration func()) error {
 	const scorePerLogWeight = 3
 	priced := func(weights []float64) *a3c.Model {
 		model := r.Best.Clone()
-		model.Prices = make([]float32, len(weights))
+		model.Prices = append(model.Prices, make([]float32, len(weights)-len(model.Prices))...)
 		for i, weight := range weights {
-			model.Prices[i] = float32(scorePerLogWeight * math.Log(weight))
+			model.Prices[i] += float32(scorePerLogWeight * math.Log(weight))
 		}
 		return model
 	}

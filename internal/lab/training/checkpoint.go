@@ -10,7 +10,7 @@ import (
 	"github.com/nearhit/nearhit/internal/base/atomicfile"
 )
 
-const checkpointVersion = 1
+const checkpointVersion = 2
 
 type checkpoint struct {
 	FormatVersion int

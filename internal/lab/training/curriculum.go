@@ -56,6 +56,7 @@ func references() []scenario.Scenario {
 	var all []scenario.Scenario
 	for _, name := range scenario.ReferenceNames() {
 		s, _ := scenario.Reference(name)
+		s.UntriedShare = scenario.MixedShare
 		all = append(all, s)
 	}
 	return all
@@ -119,6 +120,13 @@ func (c *Curriculum) Draw(rng *rand.Rand) *scenario.World {
 			s.Players = s.Players[rng.IntN(len(s.Players)):][:1]
 		}
 	}
+	s.UntriedShare = []float64{0, scenario.MixedShare, scenario.MixedShare, 1}[rng.IntN(4)]
+	if chance(0.3) {
+		s.Players = []string{scenario.RealMix}
+		if chance(0.5) {
+			s.PeakRatio, s.AudioKbps = between(1, 1.6), s.LadderKbps[0]*between(0.2, 0.5)
+		}
+	}
 	if chance(0.3) {
 		s.CMCDShare = min(1, between(0.3, 3))
 	}
@@ -133,7 +141,7 @@ func (c *Curriculum) Draw(rng *rand.Rand) *scenario.World {
 		links = c.whole
 	}
 	s.Live = chance(0.05)
-	s.ShareFetches = s.Live || chance(0.3)
+	s.ShareFetches = s.Live || s.HasRealPlayers() || chance(0.5)
 	// Sized against demand, so that both are scarce about as often at any scale.
 	s.BackhaulMbps = float64(s.Viewers) * s.RateScale * between(0.16, 0.9)
 	if chance(0.07) {
@@ -146,6 +154,9 @@ func (c *Curriculum) Draw(rng *rand.Rand) *scenario.World {
 	}
 	if s.Viewers < 4 && s.BackhaulMbps > 0 { // so few cannot share a rate below the lowest rung
 		s.BackhaulMbps = max(s.BackhaulMbps, 1.5*float64(s.Viewers)*s.LadderKbps[0]/1e3)
+	}
+	if s.Viewers < 8 && !s.Live { // so few can be followed for days
+		s.RunSec, s.DaySec, s.NightShare = 4*24*3600, 24*3600, 0
 	}
 	s.RunSec = min(s.RunSec, 2e5*s.SegmentSec/float64(s.Viewers))
 	s.ScoredSec = s.RunSec / 2

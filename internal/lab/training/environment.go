@@ -7,7 +7,6 @@ import (
 	"github.com/nearhit/nearhit/a3c"
 	"github.com/nearhit/nearhit/a3c/train"
 	"github.com/nearhit/nearhit/agent"
-	"github.com/nearhit/nearhit/internal/lab/gbdt"
 	"github.com/nearhit/nearhit/internal/lab/sim"
 	"github.com/nearhit/nearhit/throughput"
 )
@@ -27,7 +26,7 @@ type environment struct {
 	curriculum *Curriculum
 	regressors *throughput.Regressors
 	reward     agent.Reward
-	later      *gbdt.Model // see fitLaterGain; nil if the reward has no use for it
+	rule       agent.Rule
 	allRungs   bool
 	discount   float64
 	rng        *rand.Rand
@@ -47,7 +46,7 @@ func (e *environment) ChoosesAll() bool { return e.allRungs }
 
 func (e *environment) Choose(obs *agent.Observation) int {
 	if e.imitate {
-		return agent.DefaultRule().Choose(obs)
+		return e.rule.Choose(obs)
 	}
 	e.learned.Choose(obs)
 	draw := e.rng.Float64()
@@ -88,58 +87,52 @@ func (e *environment) Collect(model *a3c.Model, steps int, imitate bool) ([]trai
 	return e.ready, nil
 }
 
-// An episode is the part of a viewer's session that has not been handed over yet.
-type episode struct {
-	steps    train.Rollout
-	lastKbps float64
-}
-
 func (e *environment) newRun() *sim.Sim {
 	world := e.curriculum.Draw(e.rng)
 	run := sim.New(world, sim.Edge{Policy: e, Regressors: e.regressors}, e.rng.Uint64())
-	episodes := make([]episode, world.Viewers)
+	episodes := make([]train.Rollout, world.Viewers) // what of each viewer's session has not been handed over yet
 	run.OnArrival = func(a *sim.Arrival) {
-		ep := &episodes[a.Viewer]
-		if a.Turn.Decided() {
-			e.addStep(ep, a.Turn)
+		steps, turn := &episodes[a.Viewer], a.Turn
+		if turn.Decided() {
+			e.addStep(steps, &turn.Observation, turn.Chosen)
 		}
-		if len(ep.steps) > 0 {
+		if len(*steps) > 0 {
 			// Hits and forced fetches between two decisions count towards the earlier one.
-			qoe := e.reward.QoE(a.Score.Kbps, ep.lastKbps, world.LadderKbps[0], min(a.Score.StallSec, maxStallSec))
-			step := &ep.steps[len(ep.steps)-1]
-			step.Reward += step.Discount * (1 - e.discount) * (qoe - e.fetchCost(a))
+			qoe := a.Score.Quality - e.reward.SwitchWeight*a.Score.Variation - e.reward.StallWeight*min(a.Score.StallSec, maxStallSec)
+			step := &(*steps)[len(*steps)-1]
+			step.Reward += step.Discount * (1 - e.discount) * (qoe - e.fetchCost(turn))
 			step.Discount *= e.discount
 		}
-		ep.lastKbps = a.Score.Kbps
+		if course := &turn.Course; len(course.Observation.Options) > 1 { // which shows from the next segment on
+			e.addStep(steps, &course.Observation, course.Chosen)
+		}
 		if a.Last {
 			// The end of a title is not in the observation, so it only cuts the rollout short.
-			e.handOver(ep.steps)
-			*ep = episode{}
+			e.handOver(*steps)
+			*steps = nil
 		}
 	}
 	return run
 }
 
-// fetchCost prices what a fetch did to others: the time by which it held up their fetches, and the quality that later viewers get from it.
-func (e *environment) fetchCost(a *sim.Arrival) float64 {
-	if a.Turn.Action != agent.Fetch {
+// fetchCost prices what a fetch does to others. One viewer's reward cannot show that, so it is taken from the
+// rule, whose weights were searched for by the QoE of the whole edge. The default reward has them as they are.
+func (e *environment) fetchCost(turn *agent.Turn) float64 {
+	if turn.Action != agent.Fetch {
 		return 0
 	}
-	r, obs := &e.reward, &a.Turn.Observation
-	cost := r.MissRateWeight*math.Log(a.Score.Kbps/obs.LowestKbps) + r.MissPenalty + r.CongestionWeight*a.DelayedSec/obs.SegmentSec
-	if e.later != nil && startedFetch(a.Turn) {
-		cost -= r.LaterWeight * e.later.Predict(laterRow(a.Turn))
-	}
-	return cost
+	r, usual, obs := &e.reward, agent.DefaultReward(), &turn.Observation
+	served := &obs.Options[turn.Chosen]
+	cost, gain := e.rule.Others(obs, served)
+	return r.MissRateWeight*math.Log(served.Kbps/obs.LowestKbps) + r.MissPenalty + cost*r.CongestionWeight/usual.CongestionWeight - gain*r.LaterWeight/usual.LaterWeight
 }
 
-func (e *environment) addStep(ep *episode, turn *agent.Turn) {
-	obs := &turn.Observation
-	state, options := e.learned.Encode(make([]float32, 0, 32+16*len(obs.Options)), obs)
-	step := train.Step{State: state, Options: options, Action: turn.Chosen, Discount: 1}
-	if ep.steps = append(ep.steps, step); len(ep.steps) > rolloutSteps {
-		e.handOver(ep.steps)
-		ep.steps = append(make(train.Rollout, 0, rolloutSteps+1), step)
+func (e *environment) addStep(steps *train.Rollout, obs *agent.Observation, chosen int) {
+	state, options := e.learned.Encode(make([]float32, 0, 32+20*len(obs.Options)), obs)
+	step := train.Step{State: state, Options: options, Action: chosen, Discount: 1}
+	if *steps = append(*steps, step); len(*steps) > rolloutSteps {
+		e.handOver(*steps)
+		*steps = append(make(train.Rollout, 0, rolloutSteps+1), step)
 	}
 }
 

@@ -3,14 +3,15 @@ package training
 import (
 	"context"
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"runtime"
+	"slices"
 
 	"github.com/nearhit/nearhit/a3c"
 	"github.com/nearhit/nearhit/a3c/train"
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/lab/eval"
-	"github.com/nearhit/nearhit/internal/lab/gbdt"
 	"github.com/nearhit/nearhit/internal/lab/scenario"
 	"github.com/nearhit/nearhit/internal/lab/sim"
 	"github.com/nearhit/nearhit/throughput"
@@ -58,7 +59,6 @@ type PolicyRun struct {
 	validation   []setting
 	calibration  []setting
 	regressors   *throughput.Regressors
-	later        *gbdt.Model
 	environments []train.Environment
 }
 
@@ -94,53 +94,79 @@ func NewPolicyRun(s PolicySettings, all []*traces.Trace, own []scenario.Scenario
 		Steps: s.Steps, LearningRate: s.LearningRate, EntropyWeight: s.EntropyWeight,
 		AdvantageScale: 1 / (1 - s.Discount), Lambda: s.Lambda,
 	}
-	if s.Imitate {
-		config.ImitationSteps = min(s.Steps/10, 400e3)
-	}
 	state, option := features()
 	model := a3c.NewSized(state, option, 32, 16, s.Seed) // small enough for nine options in ten microseconds
-	model.AllRungs = !s.PaperState
+	switch model.AllRungs = !s.PaperState; {
+	case !s.Imitate:
+	case s.PaperState:
+		config.ImitationSteps = min(s.Steps/2, 400e3)
+	default:
+		buildOn(model, agent.DefaultRule())
+	}
 	r.trainer = train.New(model, config)
 	return r, nil
+}
+
+// buildOn has a new model choose just as the rule does. Its network then learns corrections to the rule's scores.
+func buildOn(model *a3c.Model, rule agent.Rule) {
+	const sharpness = 8 // of the choice that training samples from
+	for _, weight := range rule.Weights() {
+		model.Base = append(model.Base, float32(*weight))
+	}
+	model.Prices = make([]float32, len(model.OptionFeatures))
+	model.Prices[slices.Index(model.OptionFeatures, agent.BaseFeature)] = sharpness
+	clear(model.Actor.Layers()[2])
 }
 
 // Steps returns the number of decisions learned from. It may be called while Next runs.
 func (r *PolicyRun) Steps() int64 { return r.trainer.Steps() }
 
 // Done reports whether the last checkpoint has been reached.
-func (r *PolicyRun) Done() bool { return len(r.Curve) >= r.settings.Checkpoints }
+func (r *PolicyRun) Done() bool { return len(r.Curve) > r.settings.Checkpoints }
 
 // Next trains up to the next checkpoint and validates it. workers may be 0 for one per core.
 func (r *PolicyRun) Next(ctx context.Context, workers int) error {
 	if workers < 1 {
 		workers = runtime.GOMAXPROCS(0)
 	}
-	reward := r.settings.Reward
-	reward.StallWeight += r.settings.StallAversion
-	if r.later == nil && reward.LaterWeight != 0 {
-		var err error
-		worlds := int(min(max(r.settings.Steps/100e3, 4), 40))
-		if r.later, err = fitLaterGain(ctx, r.curriculum, agent.DefaultRule(), r.regressors, worlds, r.settings.Seed); err != nil {
+	if len(r.Curve) == 0 {
+		if err := r.begin(ctx); err != nil {
 			return err
 		}
 	}
+	reward := r.settings.Reward
+	reward.StallWeight += r.settings.StallAversion
 	for len(r.environments) < workers {
 		r.environments = append(r.environments, &environment{
-			curriculum: r.curriculum, regressors: r.regressors, reward: reward, later: r.later, allRungs: !r.settings.PaperState, discount: r.settings.Discount,
+			curriculum: r.curriculum, regressors: r.regressors, reward: reward, rule: agent.DefaultRule(), allRungs: !r.settings.PaperState, discount: r.settings.Discount,
 			rng: rand.New(rand.NewPCG(r.settings.Seed, uint64(r.Steps())<<16+uint64(len(r.environments)))),
 		})
 	}
-	untilSteps := r.settings.Steps * int64(len(r.Curve)+1) / int64(r.settings.Checkpoints)
+	untilSteps := r.settings.Steps * int64(len(r.Curve)) / int64(r.settings.Checkpoints)
 	if err := r.trainer.Run(ctx, r.environments, untilSteps); err != nil {
 		return err
 	}
-	if len(r.Curve) == 0 {
-		var err error
-		if r.RuleQoE, err = r.validate(ctx, agent.DefaultRule()); err != nil {
-			return err
-		}
+	return r.consider(ctx, r.trainer.Model())
+}
+
+// begin validates the rule and the model that the run starts with, which stays the best unless a later one beats it.
+func (r *PolicyRun) begin(ctx context.Context) (err error) {
+	if r.RuleQoE, err = r.validate(ctx, agent.DefaultRule()); err != nil {
+		return err
 	}
 	return r.consider(ctx, r.trainer.Model())
+}
+
+// Warning says in what way the best model is a disappointment, or is empty.
+func (r *PolicyRun) Warning() string {
+	const noise = 0.005
+	switch {
+	case r.BestQoE < r.RuleQoE-noise:
+		return fmt.Sprintf("this model is worse than the written rule, at a validation QoE of %.3f against %.3f; use --policy rule, or train with more --steps", r.BestQoE, r.RuleQoE)
+	case r.BestQoE <= r.Curve[0].QoE:
+		return "training found nothing better than the model that it began with, so that is what was written; more --steps may help"
+	}
+	return ""
 }
 
 // consider adds a model to the curve, and keeps it if it is the best so far.

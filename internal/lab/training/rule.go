@@ -25,7 +25,7 @@ func TuneRule(ctx context.Context, all []*traces.Trace, scenarios []scenario.Sce
 	}
 	rule := func(weights []float64) agent.Rule {
 		r := agent.Rule{AllRungs: true}
-		for i, weight := range weightsOf(&r) {
+		for i, weight := range r.Weights() {
 			*weight = weights[i]
 		}
 		return r
@@ -38,7 +38,7 @@ func TuneRule(ctx context.Context, all []*traces.Trace, scenarios []scenario.Sce
 		return totalQoE(ctx, tuned, contenders, stallAversion, seed, generation, onRun)
 	}
 	var start []float64
-	for _, weight := range weightsOf(new(agent.DefaultRule())) {
+	for _, weight := range new(agent.DefaultRule()).Weights() {
 		start = append(start, *weight)
 	}
 	best, err := Search{Generations: generations, Pairs: RuleCandidates / 2, Spread: 0.3, Seed: seed, Score: score}.Run(start)
@@ -46,10 +46,6 @@ func TuneRule(ctx context.Context, all []*traces.Trace, scenarios []scenario.Sce
 		return agent.Rule{}, err
 	}
 	return rule(best), nil
-}
-
-func weightsOf(r *agent.Rule) []*float64 {
-	return []*float64{&r.Switch, &r.Download, &r.Drain, &r.Shortfall, &r.Margin, &r.Ahead, &r.Fetch, &r.Later, &r.Load, &r.Rush, &r.Reuse, &r.First, &r.Overload, &r.Strain, &r.Gap}
 }
 
 // merit is QoE, less a price on stalls where they are frequent enough to be noticed.

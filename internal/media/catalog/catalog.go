@@ -79,6 +79,7 @@ type Title struct {
 	learnedNS   int64
 	weightBytes int64
 	usedSec     atomic.Int64
+	sameAs      atomic.Uint64 // the audience of an MPD with the same segments, or 0
 	// revision changes when one of its playlists does, which outdates the verdicts on its renditions.
 	revision atomic.Uint64
 }
@@ -88,6 +89,8 @@ type Set struct {
 	Name       string
 	Title      *Title
 	Renditions []*Rendition
+
+	ladders map[string][]*Rendition // the video, by the names in Rendition.Ladders
 }
 
 // A Rendition is one rung of a set.
@@ -269,7 +272,7 @@ func (c *Catalog) newTitle(key string, doc *manifest.Document) *Title {
 				r.Never = neverHashed
 			}
 			if r.Ladders == nil {
-				r.Ladders = []string{fmt.Sprint(r.Class)}
+				r.Ladders = []string{r.Class.Codecs + r.Class.DynamicRange}
 			}
 			s := &stream{segments: r.Segments, live: doc.Live, facts: &facts{}}
 			switch segments := r.Segments.(type) {
@@ -294,6 +297,7 @@ func (c *Catalog) newTitle(key string, doc *manifest.Document) *Title {
 				programme = path
 			}
 		}
+		set.sortIntoLadders()
 		t.Sets = append(t.Sets, set)
 	}
 	for r := range t.renditions() {

@@ -67,6 +67,9 @@ func (c *Catalog) Find(url string, now time.Time, loaded func() []uint64) (Match
 	if i := strings.IndexByte(url, '?'); i >= 0 && len(matches) == 0 {
 		matches = c.appendMatches(matches, url[:i], url[i:])
 	}
+	if len(matches) > 1 {
+		pairUp(matches)
+	}
 	c.mu.RUnlock(reading)
 	if len(matches) == 0 {
 		return Match{}, false
@@ -181,4 +184,9 @@ func (m *Match) Among(rank func(*Match) float64) Match {
 	all[0], all[best] = all[best], all[0]
 	all[0].others = all[1:]
 	return all[0]
+}
+
+// IsFetchable reports false if its URL may hold another viewer's token.
+func (m *Match) IsFetchable() bool {
+	return !m.PersonalPlaylist || m.Query != "" || strings.Contains(m.PlaylistURL, "?")
 }

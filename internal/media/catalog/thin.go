@@ -17,23 +17,38 @@ func (t *Title) Unswitchable() bool {
 	return refused
 }
 
-// Dispensable returns the renditions that thin marks in every ladder that they belong to. A ladder is the video of
-// one codec, audio group, host and so on, for a device may be confined to that. thin is given each one, in rising bitrate.
+func (s *Set) sortIntoLadders() {
+	s.ladders = map[string][]*Rendition{}
+	for _, r := range s.Renditions {
+		for _, name := range r.Ladders {
+			if r.Video && r.Kbps > 0 && !slices.Contains(s.ladders[name], r) {
+				s.ladders[name] = append(s.ladders[name], r)
+			}
+		}
+	}
+}
+
+// Ladder returns the video that a player of r switches in, in rising bitrate, or nil. That is the video of one codec, audio group,
+// host and so on, for a device may be confined to it.
+func (r *Rendition) Ladder() []*Rendition {
+	if !r.Video || r.Kbps == 0 {
+		return nil
+	}
+	return r.Set.ladders[r.Ladders[0]]
+}
+
+// Dispensable returns the renditions that thin marks in every ladder that they belong to.
 func (t *Title) Dispensable(thin func(ladder []*Rendition) (bits uint64)) (dropped []*Rendition) {
 	kept := map[string]bool{"": true}
 	for _, set := range t.Sets {
-		ladders := map[string][]*Rendition{}
 		for _, r := range set.Renditions {
-			if !r.Video || r.Kbps == 0 {
+			if r.Ladder() == nil {
 				kept[r.ID] = true
-				continue
-			}
-			dropped = append(dropped, r)
-			for _, name := range r.Ladders {
-				ladders[name] = append(ladders[name], r)
+			} else {
+				dropped = append(dropped, r)
 			}
 		}
-		for _, ladder := range ladders {
+		for _, ladder := range set.ladders {
 			bits := thin(ladder)
 			for i, r := range ladder {
 				kept[r.ID] = kept[r.ID] || bits>>i&1 == 0

@@ -42,3 +42,9 @@ func codecNever(family string) string {
 	}
 	return "codec " + family + " is not H.264, H.265, AV1 or VP9"
 }
+
+// VideoFamily returns the family of the video codec in a list, such as h264, or nothing.
+func VideoFamily(codecs string) string {
+	video, _ := codecFamilies(codecs)
+	return video
+}

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/internal/decide/decisions"
+	"github.com/nearhit/nearhit/internal/decide/plan"
 	"github.com/nearhit/nearhit/internal/decide/predict"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
 	"github.com/nearhit/nearhit/internal/media/catalog"
@@ -32,6 +33,7 @@ type Backend struct {
 	Status   func() Status
 	Problems func() []Problem
 	Titles   func(limit int) []catalog.TitleReport
+	Plan     func(limit int) plan.Report
 	Reload   func() (needRestart []string, err error)
 	Preload  func(context.Context, preload.Order, func(preload.Progress)) error
 	Radio    func(netip.Addr, predict.Radio)
@@ -105,6 +107,11 @@ func (b *Backend) Handler() http.Handler {
 	})
 	guarded.HandleFunc("GET /api/v1/timeline", b.timeline)
 	guarded.HandleFunc("GET /api/v1/titles", b.titles)
+	guarded.HandleFunc("GET /api/v1/plan", func(w http.ResponseWriter, r *http.Request) {
+		if most, ok := limit(w, r, 20, 1000); ok {
+			writeJSON(w, http.StatusOK, b.Plan(most))
+		}
+	})
 	guarded.HandleFunc("GET /api/v1/decisions", b.decisions)
 	guarded.HandleFunc("GET /api/v1/decisions/{id}", b.decision)
 	guarded.HandleFunc("GET /api/v1/summary", b.summary)

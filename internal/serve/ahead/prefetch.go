@@ -11,6 +11,7 @@ import (
 	"github.com/nearhit/nearhit/internal/base/task"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/store"
+	"github.com/nearhit/nearhit/internal/decide/plan"
 	"github.com/nearhit/nearhit/internal/decide/predict"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
 	"github.com/nearhit/nearhit/internal/media/catalog"
@@ -43,6 +44,7 @@ type Parts struct {
 	Manifests  *library.Manifests
 	Neighbours *library.Neighbours
 	Agent      *agent.Agent
+	Planner    *plan.Planner
 	Tasks      *task.Group
 }
 
@@ -170,7 +172,7 @@ func (p *Prefetcher) fetch(ctx context.Context, r *cache.Request, f prefetch.Fet
 	defer func() { p.Budget.End(f, sizeBytes, time.Since(startedAt).Seconds(), library.UnixSec(time.Now())) }()
 	r.Background = true
 	if m != nil && m.Video {
-		r.Meter = transferMeter{p.edge.Agent, p.edge.Cache.Origins.Base(r.Address), agent.PrefetchDemandMbps(m.Set.Renditions[len(m.Set.Renditions)-1].Kbps)}
+		r.Meter = p.edge.meterFor(r, m)
 	}
 	if f.Nearby {
 		r = p.edge.Neighbours.Ask(r)
@@ -179,13 +181,17 @@ func (p *Prefetcher) fetch(ctx context.Context, r *cache.Request, f prefetch.Fet
 	return sizeBytes
 }
 
-// A transferMeter counts a prefetch of video as load on the backhaul.
+// A transferMeter counts a fetch of video that nobody waits for as load on the backhaul.
 type transferMeter struct {
-	core       *agent.Agent
+	edge       *Parts
 	origin     string
 	demandMbps float64
 }
 
+func (p *Parts) meterFor(r *cache.Request, m *catalog.Match) transferMeter {
+	return transferMeter{p, p.Cache.Origins.Base(r.Address), agent.PrefetchDemandMbps(m.Set.Renditions[len(m.Set.Renditions)-1].Kbps)}
+}
+
 func (m transferMeter) FetchStarted() func(cache.Transfer) {
-	return library.StartTransfer(m.core, m.origin, m.demandMbps)
+	return library.StartTransfer(m.edge.Agent, m.edge.Planner, m.origin, m.demandMbps)
 }

@@ -6,11 +6,12 @@ import (
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/cachepolicy"
 	"github.com/nearhit/nearhit/internal/cache"
+	"github.com/nearhit/nearhit/internal/decide/plan"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 )
 
 // StartTransfer counts a fetch of video from an origin as load on the backhaul, until the function that it returns is called.
-func StartTransfer(core *agent.Agent, origin string, demandMbps float64) func(cache.Transfer) {
+func StartTransfer(core *agent.Agent, planner *plan.Planner, origin string, demandMbps float64) func(cache.Transfer) {
 	transfer := core.StartTransfer(demandMbps, UnixSec(time.Now()))
 	return func(t cache.Transfer) {
 		nowSec := UnixSec(time.Now())
@@ -21,13 +22,14 @@ func StartTransfer(core *agent.Agent, origin string, demandMbps float64) func(ca
 		}
 		if t.SizeBytes > 0 || t.Wait > time.Second { // a quick failure says nothing of the pace
 			core.NoteFetch(timing, nowSec)
+			planner.NoteFetch(timing)
 		}
 	}
 }
 
 // PlaceOf returns where a segment lies, for eviction.
 func PlaceOf(m *catalog.Match) cachepolicy.Place {
-	return cachepolicy.Place{Title: m.Set.Title.Audience, PositionSec: m.PositionSec(), Live: m.Live}
+	return cachepolicy.Place{Title: m.Set.Title.Programme(), PositionSec: m.PositionSec(), Live: m.Live, Kbps: m.Kbps}
 }
 
 // UnixSec returns a time as the decision core takes it.

@@ -32,6 +32,7 @@ type search struct {
 // the policy is asked again about the rest. Failover from a neighbour or from the origin is this same loop.
 func (s *search) run() reply {
 	d := s.d
+	s.followPlan()
 	pick, ok := s.choose()
 	s.expectNext() // before the pick is opened, which may wait for the origin
 	r, opened := reply{}, false

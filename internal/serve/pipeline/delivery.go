@@ -1,6 +1,7 @@
 package pipeline
 
 import (
+	"cmp"
 	"net/http"
 	"strings"
 	"sync"
@@ -27,9 +28,10 @@ type delivery struct {
 
 	p        *Pipeline
 	viewer   *viewer.Viewer
-	number   int  // among the viewer's requests
-	guarded  bool // the guard is to know its score
-	filling  bool // the viewer will ask again at once
+	planned  viewer.Planned // zero if there is no plan for it
+	number   int            // among the viewer's requests
+	guarded  bool           // the guard is to know its score
+	filling  bool           // the viewer will ask again at once
 	measured agent.Delivery
 	record   decisions.Record
 	wish     *ahead.Wish // to submit when the viewer has the segment
@@ -69,8 +71,11 @@ func (p *Pipeline) arrive(a *asker) *delivery {
 			d.Request.Ladder = append(d.Request.Ladder, agent.Rung{Kbps: max(1, rendition.Kbps), AverageKbps: rendition.AverageKbps})
 		}
 	}
+	if d.planned = (viewer.Planned{}); a.treatment.Planned {
+		d.planned = *cmp.Or(p.viewing(a), &d.planned)
+	}
 	v.Track(func(state *agent.Viewer) {
-		d.Arrive(p.Agent, state, a.treatment, a.nowSec())
+		d.Arrive(p.Agent, state, d.planned.Viewing, a.treatment, a.nowSec())
 		r.BufferSec, r.ThroughputMbps, d.filling = state.BufferSec(a.nowSec()), state.ThroughputMbps(), state.Filling()
 	})
 	return d
@@ -98,7 +103,7 @@ func (m probeMeter) FetchStarted() func(cache.Transfer) {
 }
 
 func (d *delivery) countFetch(demandMbps float64) func(cache.Transfer) {
-	ended := library.StartTransfer(d.p.Agent, d.Request.Origin, demandMbps)
+	ended := library.StartTransfer(d.p.Agent, d.p.Planner, d.Request.Origin, demandMbps)
 	d.unfinished.Add(1)
 	return func(t cache.Transfer) {
 		ended(t)

@@ -73,7 +73,7 @@ func (p *Pipeline) noteServed(t *target, r *reply) {
 		return
 	}
 	if t.listed && e.Forward != "" && e.Response.Status == http.StatusOK && t.is(http.MethodGet) {
-		p.Viewers.Client(t.device).Household(t.want.Place.Title).NoteStorable(e.Response.Storable)
+		p.Viewers.Client(t.device).Household(t.match.Set.Title.Audience).NoteStorable(e.Response.Storable)
 	}
 	if t.settings.Prefetch != prefetch.Off || p.Series != nil {
 		key := t.want.URLKey()

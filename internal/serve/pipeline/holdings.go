@@ -1,7 +1,6 @@
 package pipeline
 
 import (
-	"strings"
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
@@ -127,8 +126,7 @@ func (p *Pipeline) cachedAhead(m catalog.Match) (bits uint8) {
 // mayFetch reports whether another rung may be fetched in the viewer's name. It may not if that is of no use to others or the origin
 // is down, if the rung has failed this viewer before, or if its URLs may hold another viewer's token.
 func (s *search) mayFetch(m *catalog.Match) bool {
-	return !s.directives.NoStore && s.viewer.Storable() && s.origin != choice.Down && s.viewer.Fetchable(m.Kbps) &&
-		(!m.PersonalPlaylist || m.Query != "" || strings.Contains(m.PlaylistURL, "?"))
+	return !s.directives.NoStore && s.viewer.Storable() && s.origin != choice.Down && s.viewer.Fetchable(m.Kbps) && m.IsFetchable()
 }
 
 // needsExact says why this request can only be answered with its own rendition, or is empty.

@@ -57,29 +57,3 @@ func (p *Pipeline) withoutOmitted(t *target, e *cache.Entry, title *catalog.Titl
 	}
 	return p.Manifests.Without(t.want.Address, shown, omitted)
 }
-
-// thin returns a manifest with fewer rungs for a viewer who will be steered, if the decision core finds that safe, or else nil.
-func (p *Pipeline) thin(t *target, client *viewer.Client, title *catalog.Title, shown *library.Rendering) (thinned *library.Rendering, droppedKbps []float64) {
-	treatment, _ := t.treat(client)
-	if !treatment.Steer || treatment.Bounds.Shadow || t.directives.NoTransform || (treatment.Substitute && !title.Unswitchable()) {
-		return nil, nil
-	}
-	var ids []string
-	origin := p.Cache.Origins.Base(t.want.Address)
-	for _, r := range title.Dispensable(func(ladder []*catalog.Rendition) uint64 {
-		kbps := make([]float64, len(ladder))
-		for i, r := range ladder {
-			kbps[i] = r.Kbps
-		}
-		return p.Agent.Thin(kbps, origin, treatment.Policy, t.nowSec())
-	}) {
-		ids, droppedKbps = append(ids, r.ID), append(droppedKbps, r.Kbps)
-	}
-	if len(ids) > 0 {
-		thinned = p.Manifests.Without(t.want.Address, shown, ids)
-	}
-	if thinned == nil {
-		return nil, nil
-	}
-	return thinned, droppedKbps
-}

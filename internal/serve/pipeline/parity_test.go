@@ -13,19 +13,22 @@ import (
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/decide/models"
+	"github.com/nearhit/nearhit/internal/decide/plan"
 	"github.com/nearhit/nearhit/internal/lab/scenario"
 	"github.com/nearhit/nearhit/internal/lab/shaper"
 	"github.com/nearhit/nearhit/internal/lab/sim"
 	"github.com/nearhit/nearhit/internal/lab/synth"
 	"github.com/nearhit/nearhit/internal/media/catalog"
+	"github.com/nearhit/nearhit/internal/serve/library"
 	"github.com/nearhit/nearhit/traces"
 )
 
 // A spy notes all that the network is given, and what it makes of it.
 type spy struct {
 	*agent.Learned
-	mu    sync.Mutex
-	asked []question
+	mu     sync.Mutex
+	asked  []question
+	guided int // of those, by the plan
 }
 
 type question struct {
@@ -38,8 +41,21 @@ func (s *spy) Choose(obs *agent.Observation) int {
 	defer s.mu.Unlock()
 	chosen := s.Learned.Choose(obs)
 	s.asked = append(s.asked, question{slices.Concat(s.Encode(nil, obs)), chosen})
+	if obs.AimKbps > 0 {
+		s.guided++
+	}
 	return chosen
 }
+
+// A promptHeader does not keep the header back for the body's first bytes.
+type promptHeader struct{ http.ResponseWriter }
+
+func (w promptHeader) WriteHeader(status int) {
+	w.ResponseWriter.WriteHeader(status)
+	w.Flush()
+}
+
+func (w promptHeader) Flush() { _ = http.NewResponseController(w.ResponseWriter).Flush() }
 
 // parityScript has viewer 0, who is steered, and three who are substituted change rungs in one title, behind a backhaul that cannot carry the top.
 func parityScript() (script []sim.Step) {
@@ -64,7 +80,7 @@ func TestSimulatorAndServerGiveTheNetworkTheSameInput(t *testing.T) {
 	regressors, _ := models.Regressors("")
 	simulated, served, script := &spy{Learned: learned}, &spy{Learned: learned}, parityScript()
 	var substituted, steered int
-	for _, seen := range sim.Replay(s.Draw(scenario.Links{{link}}, 1), sim.Edge{Policy: simulated, Regressors: regressors}, script) {
+	for _, seen := range sim.Replay(s.Draw(scenario.Links{{link}}, 1), sim.Edge{Policy: simulated, Regressors: regressors, CapacityMbps: backhaulMbps}, script) {
 		if seen.Action == agent.Virtual {
 			substituted++
 		} else if seen.Course.PaceMbps > 0 {
@@ -79,7 +95,7 @@ func TestSimulatorAndServerGiveTheNetworkTheSameInput(t *testing.T) {
 		}}
 		p := newPipeline(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			if strings.HasSuffix(r.URL.Path, ".m4s") && r.Header.Get("Range") == "" {
-				backhaul.Handler(titles, originDelay, nil).ServeHTTP(w, r)
+				backhaul.Handler(titles, originDelay, nil).ServeHTTP(promptHeader{w}, r)
 			} else { // the simulator has only segments
 				titles.ServeHTTP(w, r)
 			}
@@ -92,6 +108,15 @@ func TestSimulatorAndServerGiveTheNetworkTheSameInput(t *testing.T) {
 		}
 		startedAt := time.Now()
 		var viewers sync.WaitGroup
+		p.Planner.SetCapacity(backhaulMbps)
+		p.Planner.Update(library.UnixSec(startedAt))
+		viewers.Go(func() {
+			for carriedBytes := p.Cache.OriginBytes(); time.Since(startedAt) < 3*time.Minute; carriedBytes = p.Cache.OriginBytes() {
+				time.Sleep(plan.IntervalSec * time.Second)
+				p.Planner.Carry(p.Cache.OriginBytes() - carriedBytes)
+				p.Planner.Update(library.UnixSec(time.Now()))
+			}
+		})
 		for v, userAgent := range []string{"tv", "browser 1", "browser 2", "browser 3"} {
 			viewers.Go(func() {
 				w := &wire{userAgent: userAgent, mbps: accessMbps}
@@ -106,8 +131,8 @@ func TestSimulatorAndServerGiveTheNetworkTheSameInput(t *testing.T) {
 		viewers.Wait()
 	})
 
-	if len(served.asked) != len(simulated.asked) || len(served.asked) < 50 || substituted < 10 || steered < 3 {
-		t.Errorf("the server asked %d times and the simulator %d times, with %d virtual hits and %d paced responses", len(served.asked), len(simulated.asked), substituted, steered)
+	if len(served.asked) != len(simulated.asked) || len(served.asked) < 50 || substituted < 10 || steered < 3 || served.guided < 20 {
+		t.Errorf("the server asked %d times and the simulator %d times, with %d virtual hits and %d paced responses; the plan guided %d", len(served.asked), len(simulated.asked), substituted, steered, served.guided)
 	}
 	state, option := agent.WideFeatures()
 	for n, want := range simulated.asked[:min(len(served.asked), len(simulated.asked))] {

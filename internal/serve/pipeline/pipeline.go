@@ -21,6 +21,7 @@ import (
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
+	"github.com/nearhit/nearhit/internal/decide/plan"
 	"github.com/nearhit/nearhit/internal/decide/trial"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/serve/accesslog"
@@ -42,9 +43,11 @@ type Parts struct {
 	Purger     *library.Purger
 
 	Agent   *agent.Agent
+	Planner *plan.Planner
 	Viewers *viewer.Registry
 	Radios  *viewer.Radios
 
+	Reader     *ahead.Reader
 	Prefetcher *ahead.Prefetcher
 	Series     *ahead.Series // nil if off
 	Transcoder *ahead.Transcoder

@@ -19,9 +19,11 @@ import (
 	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
 	"github.com/nearhit/nearhit/internal/decide/models"
+	"github.com/nearhit/nearhit/internal/decide/plan"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
 	"github.com/nearhit/nearhit/internal/lab/synth"
 	"github.com/nearhit/nearhit/internal/media/catalog"
+	"github.com/nearhit/nearhit/internal/serve/ahead"
 	"github.com/nearhit/nearhit/internal/serve/front"
 	"github.com/nearhit/nearhit/internal/serve/library"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
@@ -44,10 +46,13 @@ func newPipeline(t *testing.T, site http.Handler, rules choice.Rules) *Pipeline 
 	t.Cleanup(func() { tasks.Close(); c.Close(); log.Close() })
 	known := catalog.New(catalog.Config{Key: keys.Of, Name: keys.Name, Tasks: tasks})
 	shapes := library.NewShapes(known)
+	core, planner, manifests := agent.New(ledger, regressors, agent.DefaultReward()), plan.New(capacityBytes), library.NewManifests(keys, c, known, tasks, library.Forms{})
+	neighbours := library.NewNeighbours(keys, c, nil)
 	return New(Parts{
-		Keys: keys, Cache: c, Catalog: known, Manifests: library.NewManifests(keys, c, known, tasks, library.Forms{}), Shapes: shapes,
-		Inquiries: library.NewInquiries(c, shapes, tasks), Neighbours: library.NewNeighbours(keys, c, nil),
-		Agent: agent.New(ledger, regressors, agent.DefaultReward()), Viewers: viewer.NewRegistry(""), Radios: viewer.NewRadios(),
+		Planner: planner, Reader: ahead.NewReader(ahead.Parts{Cache: c, Catalog: known, Manifests: manifests, Neighbours: neighbours, Agent: core, Planner: planner, Tasks: tasks}),
+		Keys: keys, Cache: c, Catalog: known, Manifests: manifests, Shapes: shapes,
+		Inquiries: library.NewInquiries(c, shapes, tasks), Neighbours: neighbours,
+		Agent: core, Viewers: viewer.NewRegistry(""), Radios: viewer.NewRadios(),
 		Decisions: log, Board: decisions.NewBoard(time.Now()), Logger: logger, Accepting: t.Context(),
 	}, Settings{Choice: rules, Viewers: viewer.Rules{Split: 1, TriedAgents: regexp.MustCompile("^browser")}, MaxStepUp: NoLimit, MaxStepDown: NoLimit, Prefetch: prefetch.Off})
 }

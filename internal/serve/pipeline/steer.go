@@ -33,7 +33,7 @@ func (s *search) steer(r *reply) (lead steering) {
 	if lead.course.TargetKbps == 0 && d.Substitute && !d.Bounds.Shadow && d.Brakes() {
 		lead.course = s.brake()
 	}
-	if lead.course.AboveKbps > 0 {
+	if lead.course.AboveKbps > 0 && d.LimitKbps() > 0 {
 		lead.limitKbps = d.LimitKbps()
 		s.client.NoteLimit()
 	} else if s.client.MayHoldLimit() || s.conditional() { // a cache keeps the stored limit through a 304
@@ -58,7 +58,7 @@ func (s *search) setCourse() (none agent.Steering) {
 		return none
 	}
 	next := nextSegment{p, make([]catalog.Match, len(s.rungs))}
-	unlistedKbps := s.client.Listing(s.match.Set.Title).UnlistedKbps
+	unlistedKbps := d.planned.UnlistedKbps
 	for i, rung := range s.rungs {
 		next.rungs[i], _ = p.Catalog.Sibling(&own, rung)
 		if slices.Contains(unlistedKbps, d.record.LadderKbps[i]) {

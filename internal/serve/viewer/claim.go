@@ -35,11 +35,12 @@ func (c *Client) hasLoaded(on front.Line, m *catalog.Match) bool {
 	return slices.Contains(c.loads, load{on, m.Set.Title.Audience}) || (m.PlaylistURL != "" && slices.Contains(c.loads, load{line: on}))
 }
 
-// Claim says how surely a request is for m. A playback's own connection counts most, then a manifest's, then a playback's position, and last the latest load.
+// Claim says how surely a request is for m. A playback's own connection counts most, then a manifest's, then one that has lost its connection
+// and got that far, then any that has, and last the latest load.
 func (c *Client) Claim(m *catalog.Match, a *Ask) float64 {
-	owns, expects, isDue := c.Household(m.Set.Title.Audience).knows(a)
+	owns, expects, isDue, isCut := c.Household(m.Set.Title.Audience).knows(a)
 	claim := 1 / (2 + max(0, a.At.Sub(c.Listing(m.Set.Title).at).Seconds()))
-	for i, holds := range []bool{isDue, expects, c.hasLoaded(a.Line, m), owns} {
+	for i, holds := range []bool{isDue, expects, isCut, c.hasLoaded(a.Line, m), owns} {
 		if holds {
 			claim += float64(int(1) << i)
 		}
@@ -47,14 +48,20 @@ func (c *Client) Claim(m *catalog.Match, a *Ask) float64 {
 	return claim
 }
 
-// knows reports whether a request's connection is a playback's, whether one has got that far, and whether that one has nothing on its way.
-func (h *Household) knows(a *Ask) (owns, expects, isDue bool) {
+// knows reports whether a request's connection is a playback's, whether one has got that far, and whether that one has nothing on its way, or has lost its connection.
+func (h *Household) knows(a *Ask) (owns, expects, isDue, isCut bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
+	if h.owners[a.Line] != nil {
+		return true, false, false, false
+	}
 	for i := range h.trails {
 		if t := &h.trails[i]; a.isAt(t.nextSec) && a.At.Sub(t.seenAt) < activeFor {
-			expects, isDue = true, isDue || !t.viewer.unfinished.Load()
+			expects, isDue, isCut = true, isDue || !t.viewer.unfinished.Load(), isCut || !t.last().isOpen()
 		}
 	}
-	return h.owners[a.Line] != nil, expects || h.repeater(a) != nil, isDue
+	if t := h.repeater(a); t != nil {
+		expects, isCut = true, isCut || !t.last().isOpen()
+	}
+	return false, expects, isDue, isCut
 }

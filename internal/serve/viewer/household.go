@@ -174,9 +174,10 @@ func (h *Household) onNewLine(a *Ask) (t *trail, unclear bool) {
 			t = other
 		}
 	}
-	if t == nil {
-		t = h.repeater(a)
-		closed = t != nil && !t.last().isOpen()
+	if !closed {
+		if again := h.repeater(a); again != nil && (t == nil || (a.isAt(again.lastSec) && !again.last().isOpen())) {
+			t, closed = again, !again.last().isOpen()
+		}
 	}
 	if t == nil {
 		return h.begin(a, mark{line: a.Line}), false

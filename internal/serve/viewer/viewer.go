@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/decide/plan"
 	"github.com/nearhit/nearhit/internal/decide/predict"
 	"github.com/nearhit/nearhit/internal/serve/front"
 )
@@ -18,6 +19,8 @@ type Viewer struct {
 	*Household
 	// CountedIn belongs to decisions.Board, for its count of those who are watching.
 	CountedIn atomic.Int64
+	// Planned belongs to the pipeline. It is nil until the plan follows the viewer.
+	Planned atomic.Pointer[Planned]
 
 	// unfinished says that its last segment has not arrived whole, so that the player may ask for it again.
 	unfinished  atomic.Bool
@@ -31,6 +34,15 @@ type Viewer struct {
 	history             *predict.History // nil until it is needed
 	firstKbps, lastKbps float64          // as requested
 	sightedAt           time.Time
+}
+
+// Planned is a viewer's part in the plan, for as long as it stays in one ladder of one title.
+type Planned struct {
+	*plan.Viewing
+	TitleID      uint64
+	Ladder       string
+	UnlistedKbps []float64 // as its manifest was when it began
+	Fetcher      plan.Fetcher
 }
 
 // Track runs a step of the decision core. Of the viewer's other methods, that may call only Fetchable.

@@ -16,6 +16,8 @@
  *   qoe: number, qoe_ci95: number}} Group
  * @typedef {{kbps: number, switchable: boolean, checked: boolean, reason?: string, segments: number, cached_segments: number, coverage: number[]}} Rendition
  * @typedef {{name: string, live: boolean, sets: {name: string, renditions: Rendition[]}[]}} Title
+ * @typedef {{name: string, viewings: number, watching: number, planned_kbps: number[], listed_kbps: number[], why: string}} TitlePlan
+ * @typedef {{capacity_mbps: number, viewers: number, price_per_mbps: number, titles: TitlePlan[]}} Plan
  */
 
 /** @template T @param {string} route @param {Record<string, string>} query @returns {Promise<T>} */

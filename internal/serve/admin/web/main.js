@@ -1,10 +1,11 @@
 // @ts-check
 // Keeps the page's state, and refreshes it.
-/** @import {Decision, Group, Point, Problem, Status, Title} from "./api.js" */
+/** @import {Decision, Group, Plan, Point, Problem, Status, Title} from "./api.js" */
 import { get } from "./api.js";
 import { showDecisions, showViewer } from "./decisions.js";
 import { find } from "./dom.js";
 import { showCharts, showGroups, showMatrix, showProblems, showTiles, showTitles } from "./overview.js";
+import { showPlan } from "./plan.js";
 
 const refreshMs = 2000;
 const summarised = 20000; // decisions, at most, so that an open page costs a busy edge little
@@ -51,8 +52,10 @@ async function refreshDecisions(asked, outdated) {
 
 /** @returns {Promise<void>} */
 async function refreshOverview() {
-  /** @type {[Status, {problems: Problem[]}, {points: Point[]}, {titles: Title[]}]} */
-  const [status, { problems }, { points }, { titles }] = await Promise.all([get("status"), get("problems"), get("timeline", { span: span.value }), get("titles", { limit: "24" })]);
+  /** @type {[Status, {problems: Problem[]}, {points: Point[]}, {titles: Title[]}, Plan]} */
+  const [status, { problems }, { points }, { titles }, plan] = await Promise.all([
+    get("status"), get("problems"), get("timeline", { span: span.value }), get("titles", { limit: "24" }), get("plan", { limit: "12" })]);
+  showPlan(plan, (title) => filterBy("title", title));
   showProblems(problems);
   showTiles(status, points);
   showCharts(points);

@@ -1,0 +1,34 @@
+package agent
+
+// A Guide is what the edge's plan wants for a viewer. It is zero while the backhaul has room.
+type Guide struct {
+	// AimKbps is the highest planned rung that the viewer can be given.
+	AimKbps float64
+	// Planned has a bit for each rung that the title should have in the long run.
+	Planned uint32
+	// PricePerMbps is what other viewers now lose for each Mbit/s that is fetched, in ln bitrate.
+	PricePerMbps float64
+	// Bound is the share of the site's viewers who can be given only what they ask for. It is for their sake that the others keep to the plan.
+	Bound float64
+}
+
+// heed returns how much the plan counts for this viewer, from 0 to 1.
+func (obs *Observation) heed() float64 {
+	if obs.Steered {
+		return 1
+	}
+	return min(1, 0.2+1.2*obs.Bound)
+}
+
+// overAim returns by how much, in ln bitrate, an option lies above the aim. It is 0 without one.
+func (obs *Observation) overAim(o *Option) float64 { return logChange(o.Kbps, obs.AimKbps) }
+
+// isOffPlan reports whether an option would fetch a rung that the plan has no use for.
+func (obs *Observation) isOffPlan(o *Option) bool {
+	return obs.AimKbps > 0 && o.loads() && o.Kbps != obs.AimKbps && obs.Planned>>o.Rung&1 == 0
+}
+
+// price returns what an option's fetch would cost other viewers.
+func (obs *Observation) price(o *Option) float64 {
+	return indicator(o.loads()) * obs.PricePerMbps * megabits(o.SizeBytes) / obs.SegmentSec
+}

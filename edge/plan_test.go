@@ -1,0 +1,79 @@
+package edge_test
+
+import (
+	"encoding/json"
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/nearhit/nearhit/internal/decide/plan"
+	"github.com/nearhit/nearhit/internal/lab/synth"
+	"github.com/nearhit/nearhit/internal/test/edgetest"
+)
+
+var tv = []string{"User-Agent", "SomeTV/1.0"}
+
+// thinBackhaul is enough for one viewer of the second rung.
+func thinBackhaul(c *config) { c.Policy, c.Series.BackhaulMbps = "a3c", 0.3 }
+
+func planOf(r *rig) (report plan.Report) {
+	_ = json.Unmarshal(r.Get(r.AdminURL+"/api/v1/plan").Body, &report)
+	return report
+}
+
+// awaitPlan has a TV begin the first title, and waits until the plan has priced the backhaul.
+func awaitPlan(t *testing.T, r *rig) {
+	t.Helper()
+	r.Get(synth.ManifestPath(0), tv...)
+	for number := range 4 {
+		r.Get(segment(number, 0), tv...)
+	}
+	edgetest.Eventually(t, "a plan", func() bool { return planOf(r).PricePerMbps > 0 })
+}
+
+func listedTo(r *rig, fields ...string) int {
+	return strings.Count(string(r.Get(synth.ManifestPath(1), fields...).Body), "<Representation ")
+}
+
+func TestThePlanListsReadsAheadExplainsAndRemembers(t *testing.T) {
+	t.Parallel()
+	r := startTitles(t, thinBackhaul)
+	equal(t, "rungs before anyone has watched", listedTo(r, tv...), 4)
+	awaitPlan(t, r)
+	if listed := listedTo(r, "User-Agent", "OtherTV/1.0"); listed < 1 || listed > 2 {
+		t.Errorf("%d rungs are listed to a TV", listed)
+	}
+	contains(t, "the lowest rung", string(r.Get(synth.ManifestPath(1), tv...).Body), `bandwidth="100000"`)
+	equal(t, "rungs for a browser, which is substituted", listedTo(r, browser...), 4)
+	equal(t, "rungs for a recorder", listedTo(r, "User-Agent", "Lavf/60.3.100"), 4)
+
+	d := r.Decision(r.Get(segment(4, 0), tv...))
+	contains(t, "explain", string(r.Get(fmt.Sprint(r.AdminURL, "/api/v1/decisions/", d.ID)).Body), "the plan aimed at")
+	edgetest.Eventually(t, "a read ahead", func() bool { return len(r.Origin.Requests("/20.m4s")) == 1 })
+	read := r.Origin.Requests("/20.m4s")[0]
+	equal(t, "what was read", read.URL.Path, segment(20, map[float64]int{100: 0, 200: 1, 400: 2}[d.Plan.AimKbps]))
+
+	r.Stop()
+	r.Run()
+	if titles := planOf(r).Titles; len(titles) != 1 || titles[0].Name != synth.ManifestPath(0) || titles[0].Viewings < 0.5 {
+		t.Errorf("after a restart: %+v", titles)
+	}
+}
+
+func TestThePlanChangesNothingForThoseWhoAreLeftAlone(t *testing.T) {
+	t.Parallel()
+	for name, adjust := range map[string]func(*config){
+		"shadow":  func(c *config) { c.Shadow = true },
+		"control": func(c *config) { c.Split = 0 },
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			r := startTitles(t, thinBackhaul, adjust)
+			awaitPlan(t, r)
+			r.Get(segment(4, 0), tv...)
+			edgetest.Eventually(t, "the next update", func() bool { return planOf(r).Titles[0].Viewings > 0.99 })
+			equal(t, "rungs", listedTo(r, tv...), 4)
+			equal(t, "segments fetched", len(r.Origin.Requests(".m4s")), 5)
+		})
+	}
+}

@@ -1,0 +1,188 @@
+package plan
+
+import (
+	"fmt"
+	"math/bits"
+	"path/filepath"
+	"reflect"
+	"slices"
+	"testing"
+
+	bolt "go.etcd.io/bbolt"
+	"pgregory.net/rapid"
+
+	"github.com/nearhit/nearhit/agent"
+)
+
+var ladderKbps = []float64{235, 375, 560, 750, 1050, 1750, 2350, 3000, 4300}
+
+const segmentSec, titleSec = 4, 1200
+
+// A testShelf is one title's cache, and fetches into it at once.
+type testShelf map[[2]int]bool
+
+func (s testShelf) Look(rung int, atSec float64) Stock {
+	switch {
+	case atSec >= titleSec:
+		return Absent
+	case s[[2]int{rung, int(atSec / segmentSec)}]:
+		return Held
+	}
+	return Missing
+}
+
+func (s testShelf) Fetch(rung int, atSec float64) { s[[2]int{rung, int(atSec / segmentSec)}] = true }
+
+func title(id uint64) Title {
+	return Title{ID: id, Name: fmt.Sprint("title ", id), LadderKbps: ladderKbps, SegmentSec: segmentSec, Shelf: testShelf{}}
+}
+
+// watch has one viewer on a fast link play each of the titles for so long.
+func watch(p *Planner, fromSec, forSec float64, titles ...Title) (viewings []*Viewing) {
+	for _, t := range titles {
+		shelf, _ := t.Shelf.(testShelf)
+		viewings = append(viewings, p.Begin(t, 1<<len(t.LadderKbps)-1, shelf))
+	}
+	for sec := 0.0; sec < forSec; sec += segmentSec {
+		for _, v := range viewings {
+			v.Note(Step{AtSec: fromSec + sec, EndSec: sec + segmentSec, LinkKbps: 50e3, Bound: true, MayRead: true})
+		}
+		p.Update(fromSec + sec)
+	}
+	return viewings
+}
+
+// audience has ten viewers on title 1, and one on each of ten others.
+func audience() []Title {
+	titles := slices.Repeat([]Title{title(1)}, 10)
+	for id := range uint64(10) {
+		titles = append(titles, title(2+id))
+	}
+	return titles
+}
+
+func planned(capacityMbps float64) *Planner {
+	p := New(100e9)
+	p.SetCapacity(capacityMbps)
+	return p
+}
+
+func TestNothingIsPlannedWithRoomOrBeforeTheBackhaulIsKnown(t *testing.T) {
+	for _, capacityMbps := range []float64{0, 100} {
+		p := planned(capacityMbps)
+		v := watch(p, 0, 600, audience()...)[0]
+		if guide := v.Guide(nil); p.IsShort() || p.Unlisted(title(2)) != 0 || guide != (agent.Guide{}) || p.StartRead(0) {
+			t.Errorf("at %g Mbit/s: %+v", capacityMbps, p.Report(1))
+		}
+	}
+}
+
+func TestAPopularTitleIsWorthAHigherRung(t *testing.T) {
+	p := planned(12)
+	watch(p, 0, 600, audience()...)
+	titles := p.Report(2).Titles
+	if popular, other := slices.Max(titles[0].PlannedKbps), slices.Max(titles[1].PlannedKbps); titles[0].Name != "title 1" || popular < 2*other {
+		t.Errorf("%+v", titles)
+	}
+}
+
+func TestWhatIsCachedIsPlanned(t *testing.T) {
+	p, titles := planned(12), audience()
+	shelf, _ := titles[10].Shelf.(testShelf)
+	for sec := 0.0; sec < titleSec; sec += segmentSec {
+		shelf.Fetch(7, sec)
+	}
+	watch(p, 0, 600, titles...)
+	if cached, other := bits.Len32(p.rungs(titles[10]))-1, bits.Len32(p.rungs(titles[11]))-1; cached != 7 || other >= 7 {
+		t.Errorf("the top rung is %d for the cached title, and %d for one like it", cached, other)
+	}
+}
+
+func TestCapacityIsLearntFromFetches(t *testing.T) {
+	p := New(1e9)
+	for sec := 0.0; sec < 600; sec += IntervalSec { // 6 Mbit/s are carried, and a fetch gets the 4 that are left
+		p.Carry(3e6)
+		p.NoteFetch(agent.FetchTiming{SizeBytes: 3e6, FlowSec: 6})
+		p.Update(sec)
+	}
+	if mbps := p.Report(0).CapacityMbps; mbps < 9.5 || mbps > 10.5 {
+		t.Errorf("%.2f Mbit/s", mbps)
+	}
+}
+
+func TestReadsWaitForAnIdleBackhaulAndStayNearTheirViewers(t *testing.T) {
+	p, titles := planned(12), audience()
+	aimKbps := watch(p, 0, 100, titles...)[0].Guide(make([]agent.Rung, len(ladderKbps))).AimKbps
+	if p.StartRead(1) {
+		t.Error("it read beside a fetch")
+	}
+	for p.StartRead(0) {
+		continue
+	}
+	shelf, _ := titles[0].Shelf.(testShelf)
+	for at := range shelf {
+		if sec := float64(at[1] * segmentSec); ladderKbps[at[0]] != aimKbps || sec < 100 || sec > 100+aheadSec {
+			t.Errorf("it read rung %d at %g s", at[0], sec)
+		}
+	}
+	if len(shelf) < 50 {
+		t.Errorf("it read %d segments", len(shelf))
+	}
+}
+
+func TestEveryListingKeepsTheLowestRungAndAllThatArePlanned(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		p, titles := planned(rapid.Float64Range(0.1, 50).Draw(t, "mbps")), audience()
+		own := slices.Sorted(slices.Values(rapid.SliceOfNDistinct(rapid.Float64Range(50, 40e3), 1, maxRungs, rapid.ID).Draw(t, "ladder")))
+		titles[19].LadderKbps, titles[19].Live = own, rapid.Bool().Draw(t, "live")
+		watch(p, 0, rapid.Float64Range(1, 130).Draw(t, "sec"), titles...)
+		if unlisted := p.Unlisted(titles[19]); unlisted&1 == 1 || unlisted&uint64(p.rungs(titles[19])) != 0 || unlisted>>len(own) != 0 {
+			t.Fatalf("unlisted: %b, planned: %b", unlisted, p.rungs(titles[19]))
+		}
+	})
+}
+
+func TestDemandOutlastsARestartAndAClockThatJumps(t *testing.T) {
+	db, err := bolt.Open(filepath.Join(t.TempDir(), "index.db"), 0o600, nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer db.Close()
+	before, after := planned(12), planned(12)
+	watch(before, 0, 600, audience()...)
+	if err := before.Flush(db, true); err != nil {
+		t.Fatal(err)
+	}
+	_ = db.Update(func(tx *bolt.Tx) error { return tx.Bucket(bucketName).Put([]byte("12345678"), []byte("damaged")) })
+	if err := after.Load(db); err != nil {
+		t.Fatal(err)
+	}
+	viewings := func(p *Planner) (all []string) {
+		for _, t := range p.Report(100).Titles {
+			all = append(all, fmt.Sprintf("%s %.2f", t.Name, t.Viewings))
+		}
+		return all
+	}
+	if got, want := viewings(after), viewings(before); len(want) != 11 || !reflect.DeepEqual(got, want) {
+		t.Errorf("got %v, want %v", got, want)
+	}
+	after.Update(365 * 24 * 3600)
+	if top := after.Report(1).Titles[0]; top.Viewings < 1.5 {
+		t.Errorf("after a year in one step: %+v", top)
+	}
+}
+
+func TestDemandIsBounded(t *testing.T) {
+	p := New(1e9)
+	watch(p, 0, 40, title(0))
+	for batch := range uint64(5) {
+		var titles []Title
+		for id := range uint64(maxTitles / 4) {
+			titles = append(titles, title(1+batch*maxTitles+id))
+		}
+		watch(p, 100*float64(batch+1), 1, titles...)
+	}
+	if len(p.demand.titles) > maxTitles || p.demand.titles[0] == nil {
+		t.Errorf("%d titles are kept; the most watched is %v", len(p.demand.titles), p.demand.titles[0])
+	}
+}

@@ -1,0 +1,47 @@
+package training_test
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/lab/scenario"
+	"github.com/nearhit/nearhit/internal/lab/training"
+	"github.com/nearhit/nearhit/traces"
+)
+
+func train(t *testing.T, adjust func(*training.PolicySettings)) *training.PolicyRun {
+	t.Helper()
+	s, _ := scenario.Reference("starved")
+	s.Viewers, s.Videos, s.BackhaulMbps, s.CacheBytes, s.RunSec, s.ScoredSec = 8, 4, 2, 200e6, 600, 300
+	settings := training.PolicySettings{Seed: 1, Steps: 600, Checkpoints: 2, Imitate: true, Reward: agent.DefaultReward(), LearningRate: 0.001, Lambda: 0.7, Discount: 0.9}
+	adjust(&settings)
+	run, err := training.NewPolicyRun(settings, traces.Generate(1, 10), []scenario.Scenario{s}, nil)
+	for err == nil && !run.Done() {
+		err = run.Next(t.Context(), 2)
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+	return run
+}
+
+func TestTheSameCommandGivesTheSameModel(t *testing.T) {
+	t.Parallel()
+	fromNothing := func(s *training.PolicySettings) { s.Imitate, s.LearningRate = false, 0.01 }
+	first, second := train(t, fromNothing), train(t, fromNothing)
+	if first.Best.ID() != second.Best.ID() || first.Curve[2] != second.Curve[2] || first.Curve[2].QoE == first.Curve[0].QoE {
+		t.Errorf("%v and %v", first.Curve, second.Curve)
+	}
+	if !strings.Contains(first.Warning(), "worse than the written rule") {
+		t.Errorf("at %.3f against the rule's %.3f, the warning is %q", first.BestQoE, first.RuleQoE, first.Warning())
+	}
+}
+
+func TestARunThatCollapsesEndsWithItsStart(t *testing.T) {
+	t.Parallel()
+	run := train(t, func(s *training.PolicySettings) { s.LearningRate, s.EntropyWeight = 10, 10 })
+	if run.Curve[2].QoE >= run.Curve[0].QoE || run.BestQoE < run.Curve[0].QoE || run.BestQoE < run.RuleQoE-0.005 {
+		t.Errorf("the curve is %v, the best %.3f and the rule %.3f", run.Curve, run.BestQoE, run.RuleQoE)
+	}
+}

@@ -1,0 +1,87 @@
+package pipeline
+
+import (
+	"slices"
+
+	"github.com/nearhit/nearhit/internal/decide/decisions"
+	"github.com/nearhit/nearhit/internal/media/catalog"
+	"github.com/nearhit/nearhit/internal/serve/ahead"
+	"github.com/nearhit/nearhit/internal/serve/library"
+	"github.com/nearhit/nearhit/internal/serve/viewer"
+)
+
+// This file is where requests meet the plan.
+
+// viewing returns the viewer's part in the plan, which it begins if need be. It is nil if the manifest states no bitrate.
+func (p *Pipeline) viewing(a *asker) *viewer.Planned {
+	m, own := &a.match, a.viewer.Planned.Load()
+	if m.Kbps == 0 {
+		return nil
+	}
+	// One that asks for a rung that it was not shown has another's manifest.
+	if own != nil && own.TitleID == m.Set.Title.ID && own.Ladder == m.Ladders[0] && own.Fits(len(m.Ladder())) && !slices.Contains(own.UnlistedKbps, m.Kbps) {
+		return own
+	}
+	title, listed := p.Reader.TitleOf(m.Ladder(), m.Segment.DurationSec, m.Live, m.Query), uint32(0)
+	own = &viewer.Planned{TitleID: m.Set.Title.ID, Ladder: m.Ladders[0], Fetcher: p.Reader.Follow(title, a.viewer)}
+	if unlistedKbps := a.client.Listing(m.Set.Title).UnlistedKbps; !slices.Contains(unlistedKbps, m.Kbps) {
+		own.UnlistedKbps = unlistedKbps
+	}
+	for rung, kbps := range title.LadderKbps {
+		if !slices.Contains(own.UnlistedKbps, kbps) {
+			listed |= 1 << rung
+		}
+	}
+	own.Viewing = p.Planner.Begin(title, listed, own.Fetcher)
+	a.viewer.Planned.Store(own)
+	return own
+}
+
+// followPlan logs the plan for this request, and says whether the edge may read ahead of the viewer.
+func (s *search) followPlan() {
+	d, guide := s.d, s.d.Request.Guide
+	if guide.AimKbps == 0 {
+		return
+	}
+	d.record.Plan = &decisions.Plan{AimKbps: guide.AimKbps, PricePerMbps: guide.PricePerMbps, UnlistedKbps: s.d.planned.UnlistedKbps}
+	for rung, kbps := range d.record.LadderKbps {
+		if guide.Planned>>rung&1 == 1 {
+			d.record.Plan.PlannedKbps = append(d.record.Plan.PlannedKbps, kbps)
+		}
+	}
+	follower, _ := d.planned.Fetcher.(*ahead.Follower)
+	if d.MayRead = !d.Bounds.Shadow && !s.directives.NoStore && s.viewer.Storable() && s.viewer.Fetchable(guide.AimKbps) && !s.p.Cache.Origins.Down(s.want.Address); !d.MayRead {
+		return
+	}
+	follower.AskAs(&ahead.Asker{Credentials: s.p.credentials(s.target), WantsCORS: s.want.WantsCORS, Switchable: d.Switchable()})
+	for _, r := range s.match.Ladder() {
+		if r.Kbps == guide.AimKbps {
+			s.p.Catalog.LoadPlaylist(r, s.match.Query, s.p.fetcher(s.target))
+		}
+	}
+}
+
+// thin returns a manifest with only the planned rungs, and some to fall back on, for a viewer who will be steered. It is nil if all are to stay.
+func (p *Pipeline) thin(t *target, client *viewer.Client, title *catalog.Title, shown *library.Rendering) (thinned *library.Rendering, droppedKbps []float64) {
+	if !p.Planner.IsShort() {
+		return nil, nil
+	}
+	treatment, _ := t.treat(client)
+	if !treatment.Lists() || t.directives.NoTransform || (treatment.Substitute && !title.Unswitchable()) {
+		return nil, nil
+	}
+	var ids []string
+	for _, r := range title.Dispensable(func(ladder []*catalog.Rendition) uint64 {
+		first, _ := p.Catalog.First(ladder[0])
+		return p.Planner.Unlisted(p.Reader.TitleOf(ladder, first.Segment.DurationSec, first.Live, ""))
+	}) {
+		ids, droppedKbps = append(ids, r.ID), append(droppedKbps, r.Kbps)
+	}
+	if len(ids) > 0 {
+		thinned = p.Manifests.Without(t.want.Address, shown, ids)
+	}
+	if thinned == nil {
+		return nil, nil
+	}
+	return thinned, droppedKbps
+}
