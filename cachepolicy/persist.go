@@ -3,6 +3,7 @@ package cachepolicy
 import (
 	"encoding/binary"
 	"fmt"
+	"hash/crc32"
 	"math"
 	"slices"
 
@@ -33,7 +34,7 @@ func Load(db *bolt.DB, config Config) (*Ledger, error) {
 			if len(key) != len(Key{}) {
 				return nil
 			}
-			if e, ok := decodeEntry(record); ok {
+			if e, ok := decodeEntry(record); ok && isSound(key, record) {
 				l.insert(Key(key), e.sizeBytes, e.place, e.usage)
 				l.setKept(Key(key), e.kept)
 			}
@@ -120,7 +121,7 @@ func (l *Ledger) takeChanges() []change {
 }
 
 func (e *entry) encode() []byte {
-	record := make([]byte, 0, recordBytes+8)
+	record := make([]byte, 0, recordBytes+12)
 	for _, word := range [...]uint64{
 		uint64(e.sizeBytes), e.place.Title, math.Float64bits(e.place.PositionSec),
 		math.Float64bits(e.usage.utility.value), math.Float64bits(e.usage.utility.atSec), math.Float64bits(e.usage.lastUsedSec),
@@ -138,7 +139,18 @@ func (e *entry) encode() []byte {
 	if e.kept {
 		flags |= keptFlag
 	}
-	return binary.LittleEndian.AppendUint64(append(record, flags), math.Float64bits(e.place.Kbps))
+	record = binary.LittleEndian.AppendUint64(append(record, flags), math.Float64bits(e.place.Kbps))
+	return binary.LittleEndian.AppendUint32(record, checksum(e.key[:], record))
+}
+
+func checksum(key, record []byte) uint32 {
+	return crc32.Update(crc32.ChecksumIEEE(key), crc32.IEEETable, record)
+}
+
+// isSound passes the older records, which end before the checksum.
+func isSound(key, record []byte) bool {
+	const checkedBytes = recordBytes + 8
+	return len(record) < checkedBytes+4 || binary.LittleEndian.Uint32(record[checkedBytes:]) == checksum(key, record[:checkedBytes])
 }
 
 func decodeEntry(record []byte) (entry, bool) {

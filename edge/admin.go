@@ -11,13 +11,14 @@ import (
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/serve/admin"
 	"github.com/nearhit/nearhit/internal/serve/preload"
+	"github.com/nearhit/nearhit/internal/serve/shelf"
 )
 
 // AdminHandler returns the dashboard, the metrics and the other routes of docs/admin.md.
 // Without Config.AdminToken, all but the health checks answer only on loopback.
 func (s *Server) AdminHandler() http.Handler {
 	backend := admin.Backend{
-		Token: func() string { return s.current.Load().AdminToken }, Preload: s.preload,
+		Token: func() string { return s.current.Load().AdminToken }, Preload: s.preload, Preloaded: s.preloaded,
 		Log: s.parts.Decisions, Board: s.parts.Board, Status: s.status, Titles: s.titles, Problems: s.problems, Plan: s.parts.Planner.Report, Reload: s.config.Reloader, Radio: s.parts.Radios.Note,
 		Purges: map[string]func(string) (int, error){"url": s.PurgeURL, "prefix": s.PurgePrefix, "title": s.PurgeTitle},
 	}
@@ -72,7 +73,7 @@ func (s *Server) preload(ctx context.Context, order preload.Order, report func(p
 	c := s.current.Load()
 	err := s.parts.Accepting.Err()
 	if err == nil {
-		err = preload.Edge{Keys: s.parts.Keys, Cache: s.parts.Cache, Catalog: s.parts.Catalog, Manifests: s.parts.Manifests, PinLimitBytes: int64(c.PinShare * float64(c.CacheBytes))}.Run(ctx, order, report)
+		err = preload.Edge{Keys: s.parts.Keys, Cache: s.parts.Cache, Catalog: s.parts.Catalog, Manifests: s.parts.Manifests, Shelf: s.parts.Shelf, PinLimitBytes: int64(c.PinShare * float64(c.CacheBytes))}.Run(ctx, order, report)
 	}
 	if err != nil && s.parts.Accepting.Err() != nil {
 		return errors.New("the edge is shutting down; the same command goes on from where this one got to")
@@ -91,3 +92,10 @@ func (s *Server) PurgePrefix(prefix string) (int, error) {
 
 // PurgeTitle removes a title's manifests, init segments and media segments. name is as in the decision log.
 func (s *Server) PurgeTitle(name string) (int, error) { return s.parts.Purger.Purge("title", name) }
+
+func (s *Server) preloaded(ctx context.Context, checks bool) []shelf.Title {
+	if checks {
+		s.parts.Shelf.Check(ctx, s.parts.Cache.Store)
+	}
+	return s.parts.Shelf.Titles()
+}

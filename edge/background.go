@@ -5,12 +5,13 @@ import (
 	"errors"
 	"time"
 
-	"github.com/nearhit/nearhit/internal/base/boltfile"
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/nearhit/nearhit/internal/base/clock"
 	"github.com/nearhit/nearhit/internal/base/survive"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
 	"github.com/nearhit/nearhit/internal/decide/plan"
 	"github.com/nearhit/nearhit/internal/serve/front/link"
-	"github.com/nearhit/nearhit/internal/serve/library"
 )
 
 const indexFlushInterval = 5 * time.Second
@@ -20,7 +21,7 @@ func (s *Server) startBackground() {
 	s.every(link.PollInterval, func(now time.Time) error {
 		s.door.Poll(false)
 		s.parts.Cache.Store.Ledger.Settle()
-		s.parts.Agent.Carry(s.parts.Cache.TakeUnmeteredBytes(), library.UnixSec(now))
+		s.parts.Agent.Carry(s.parts.Cache.TakeUnmeteredBytes(), clock.SteadySec(now))
 		return nil
 	})
 	carriedBytes := parts.Cache.OriginBytes()
@@ -28,7 +29,7 @@ func (s *Server) startBackground() {
 		totalBytes := parts.Cache.OriginBytes()
 		parts.Planner.Carry(totalBytes - carriedBytes)
 		carriedBytes = totalBytes
-		parts.Planner.Update(library.UnixSec(now))
+		parts.Planner.Update(clock.SteadySec(now))
 		return nil
 	})
 	s.tasks.Go("reading ahead", parts.Reader.Run)
@@ -37,12 +38,14 @@ func (s *Server) startBackground() {
 	s.every(decisions.TickInterval, func(now time.Time) error {
 		s.tickBoard(now)
 		s.checkGuard(now)
-		parts.Prefetcher.Budget.Sweep(library.UnixSec(now))
+		parts.Prefetcher.Budget.Sweep(clock.SteadySec(now))
 		if parts.Series != nil {
 			parts.Series.Tick(now)
 		}
 		return nil
 	})
+	s.tasks.Go("checking the cached files", parts.Cache.Store.Scrub)
+	s.tasks.Go("checking the preloaded titles", func(ctx context.Context) { parts.Shelf.Watch(ctx, parts.Cache.Store) })
 	s.tasks.Go("prefetching", parts.Prefetcher.Run)
 	if parts.Series != nil {
 		s.tasks.Go("following series", parts.Series.Run)
@@ -88,13 +91,13 @@ func (s *Server) tickBoard(now time.Time) {
 }
 
 func (s *Server) flushIndex() error {
-	final := s.parts.Accepting.Err() != nil
-	return boltfile.Guard(func() error {
-		err := errors.Join(s.parts.Cache.Store.SyncFolders(), s.parts.Cache.Store.Ledger.Flush(s.index), s.parts.Catalog.Flush(s.index), s.parts.Board.Flush(s.index, final),
-			s.parts.Planner.Flush(s.index, final))
-		if series := s.parts.Series; series != nil {
-			err = errors.Join(err, series.Tracker.Flush(s.index, final))
-		}
-		return err
-	})
+	final, parts := s.parts.Accepting.Err() != nil, &s.parts
+	err := errors.Join(parts.Cache.Store.SyncFolders(), s.index.Use(parts.Cache.Store.Ledger.Flush), s.index.Use(parts.Catalog.Flush),
+		s.index.Use(func(db *bolt.DB) error {
+			return errors.Join(parts.Board.Flush(db, final), parts.Planner.Flush(db, final))
+		}))
+	if parts.Series != nil {
+		err = errors.Join(err, s.index.Use(func(db *bolt.DB) error { return parts.Series.Tracker.Flush(db, final) }))
+	}
+	return err
 }

@@ -8,10 +8,10 @@ import (
 	"strings"
 	"time"
 
-	"golang.org/x/sys/unix"
-
+	"github.com/nearhit/nearhit/internal/base/boltfile"
 	"github.com/nearhit/nearhit/internal/base/bytesize"
 	"github.com/nearhit/nearhit/internal/base/secret"
+	"github.com/nearhit/nearhit/internal/cache/datadir"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/serve/admin"
 )
@@ -38,24 +38,37 @@ func (s *Server) problems() []admin.Problem {
 	if originErrors > 0 {
 		add("origin-errors", false, "The edge's log has the causes.", "%s from an origin failed in the last five minutes.", counted(originErrors, "fetch", "fetches"))
 	}
-	const leastFreeBytes = 100e6
-	var disk unix.Statfs_t
-	if unix.Statfs(s.config.DataDir, &disk) == nil {
-		if freeBytes := float64(disk.Bavail) * float64(disk.Bsize); freeBytes < leastFreeBytes {
-			add("disk", true, "Free some space, or lower --cache-size.", "The disk of the data directory is full: %s is free.", bytesize.Size(freeBytes))
+	if freeBytes, full := datadir.FreeBytes(s.config.DataDir); full {
+		add("disk", true, "Free some space, or lower --cache-size.", "The disk of the data directory is full: %s is free.", bytesize.Size(freeBytes))
+	}
+	for _, file := range []*boltfile.File{s.index, s.parts.Decisions.File} {
+		if path := file.SetAside(7 * 24 * time.Hour); path != "" {
+			add("damage", false, "Check the disk, and delete that file. `nearhit preload --list` shows which pins are whole.", "A damaged file has been set aside as %s, and a new one begun.", path)
 		}
+	}
+	for _, path := range s.parts.Shelf.Damaged() {
+		add("pins", true, "Preload the title that `nearhit preload --list` lacks again, or delete that file.", "The record of a preloaded or pinned title cannot be read: %s.", path)
+	}
+	var broken, outdated []string
+	for _, t := range s.parts.Shelf.Titles() {
+		if t.Pinned && t.Missing > 0 {
+			broken = append(broken, t.Name)
+		} else if t.Outdated {
+			outdated = append(outdated, t.Name)
+		}
+	}
+	if len(broken) > 0 {
+		add("pins", true, "`nearhit preload --verify` mends them.", "These pinned titles are not whole: %s.", someOf(broken))
+	}
+	if len(outdated) > 0 {
+		add("pins", false, "Preload them again. Until then, the old version is kept for when the origin is away.", "The origin has changed or removed these pinned titles: %s.", someOf(outdated))
 	}
 	if time.Since(time.Unix(s.saveFailedAt.Load(), 0)) < time.Minute {
 		add("disk", true, "The edge's log has the cause.", "The index or the decision log cannot be saved.")
 	}
 	uncached := s.uncachedTitles()
 	for _, why := range slices.Sorted(maps.Keys(uncached)) {
-		const mostNamed = 3
-		names := slices.Compact(slices.Sorted(slices.Values(uncached[why])))
-		if len(names) > mostNamed {
-			names = append(names[:mostNamed], fmt.Sprintf("and %d more", len(names)-mostNamed))
-		}
-		add("not-cached", why == httpcache.CannotWrite, "The reason: "+why.Advice()+".", "Video is not being cached: %s.", strings.Join(names, ", "))
+		add("not-cached", why == httpcache.CannotWrite, "The reason: "+why.Advice()+".", "Video is not being cached: %s.", someOf(uncached[why]))
 	}
 	if status.Policy != status.ConfiguredPolicy {
 		add("guard", true, "`nearhit reload` tries it again.", "The viewers of %s did clearly worse in the trial, so the edge has fallen back to %s.", status.ConfiguredPolicy, status.Policy)
@@ -86,4 +99,12 @@ func (s *Server) uncachedTitles() map[httpcache.Refusal][]string {
 		byReason[u.Why] = append(byReason[u.Why], cmp.Or(names[u.Audience], u.Folder, "a title that has been forgotten"))
 	}
 	return byReason
+}
+
+func someOf(names []string) string {
+	const mostNamed = 3
+	if names = slices.Compact(slices.Sorted(slices.Values(names))); len(names) > mostNamed {
+		names = append(names[:mostNamed], fmt.Sprintf("and %d more", len(names)-mostNamed))
+	}
+	return strings.Join(names, ", ")
 }

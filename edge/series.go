@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"time"
 
+	bolt "go.etcd.io/bbolt"
+
 	"github.com/nearhit/nearhit/internal/decide/models"
 	"github.com/nearhit/nearhit/internal/decide/series"
 	"github.com/nearhit/nearhit/internal/serve/ahead"
@@ -46,9 +48,12 @@ func (s *Server) openSeries(f seriesFiles) error {
 		return nil
 	}
 	c := s.config.Series
-	tracker, err := series.Load(s.index, f.episodes, c.BackhaulMbps, f.learner)
-	if err != nil {
-		return fmt.Errorf("cannot read the series history: %w; delete index.db to begin a new one", err)
+	var tracker *series.Tracker
+	if err := s.index.Use(func(db *bolt.DB) (err error) {
+		tracker, err = series.Load(db, f.episodes, c.BackhaulMbps, f.learner)
+		return err
+	}); err != nil {
+		return fmt.Errorf("cannot read the series history: %w", err)
 	}
 	s.parts.Series = ahead.NewSeries(ahead.SeriesConfig{
 		Tracker: tracker, Log: s.parts.Decisions, Opening: c.Opening, Lifetime: c.Lifetime, RoomBytes: int64(c.CacheShare * float64(s.config.CacheBytes)),

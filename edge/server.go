@@ -36,6 +36,7 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/front/std"
 	"github.com/nearhit/nearhit/internal/serve/library"
 	"github.com/nearhit/nearhit/internal/serve/pipeline"
+	"github.com/nearhit/nearhit/internal/serve/shelf"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 )
 
@@ -45,7 +46,7 @@ type Server struct {
 	current   atomic.Pointer[Config] // as after the last Reconfigure
 	startedAt time.Time
 
-	index    *bolt.DB
+	index    *boltfile.File
 	parts    pipeline.Parts
 	fleet    *fleet.Member // nil for an edge alone
 	pipeline *pipeline.Pipeline
@@ -136,14 +137,21 @@ func (s *Server) openData(order cachepolicy.Order) (*store.Store, error) {
 		if ledger, err = cachepolicy.Load(db, cachepolicy.Config{Plan: parts.Planner, Order: order, CapacityBytes: c.CacheBytes, Seed: uint64(time.Now().UnixNano()), Deferred: true}); err != nil {
 			return err
 		}
-		parts.Catalog = catalog.New(catalog.Config{Key: parts.Keys.Of, Name: parts.Keys.Name, Tasks: s.tasks, TrustAES128: c.SubstituteAES128})
+		parts.Catalog = catalog.New(catalog.Config{
+			Key: parts.Keys.Of, Name: parts.Keys.Name, Tasks: s.tasks, TrustAES128: c.SubstituteAES128,
+			Read: func(read func(*bolt.DB) error) error { return s.index.Use(read) },
+		})
 		parts.Board = decisions.NewBoard(s.startedAt)
 		return errors.Join(parts.Catalog.Load(db), parts.Board.Load(db), parts.Planner.Load(db))
 	})
 	if err != nil {
 		return nil, err
 	}
-	objects, err := store.Open(store.Config{Dir: c.DataDir, CapacityBytes: c.CacheBytes, MemoryBytes: c.MemoryBytes, Ledger: ledger, Logger: c.Logger})
+	parts.Catalog.WakeLatest()
+	parts.Shelf = shelf.New(filepath.Join(c.DataDir, "titles"), c.Logger)
+	objects, err := store.Open(store.Config{
+		Dir: c.DataDir, CapacityBytes: c.CacheBytes, MemoryBytes: c.MemoryBytes, Ledger: ledger, Logger: c.Logger, Pinned: parts.Shelf.Load,
+	})
 	if err == nil {
 		parts.Decisions, err = decisions.Open(c.DataDir, decisions.Retention{MaxAge: c.LogMaxAge, MaxBytes: c.LogMaxBytes}, c.Logger)
 	}
@@ -163,13 +171,13 @@ func (s *Server) wire(p prepared, objects *store.Store) error {
 	c.tellOfBackhaul(parts)
 	parts.Cache = cache.New(cache.Config{
 		Store: objects, Origins: p.origins, Logger: c.Logger, MaxObjectBytes: min(c.MaxObjectBytes, c.CacheBytes/2),
-		Policy: c.cachePolicy(), Key: parts.Keys.Of, Restarted: parts.Catalog.Restarted, Replaced: parts.Catalog.Purged, Stored: parts.Catalog.Changed,
+		Policy: c.cachePolicy(), Key: parts.Keys.Of, Restarted: parts.Catalog.Restarted, Replaced: parts.Catalog.Purged, Stored: parts.Catalog.Changed, Outdated: parts.Shelf.NoteOutdated,
 	})
 	parts.Manifests = library.NewManifests(parts.Keys, parts.Cache, parts.Catalog, s.tasks, library.Forms{AskForCMCD: c.AskForCMCD, SplitRanges: c.splitsRanges()})
 	parts.Shapes = library.NewShapes(parts.Catalog)
 	parts.Inquiries = library.NewInquiries(parts.Cache, parts.Shapes, s.tasks)
 	parts.Neighbours = library.NewNeighbours(parts.Keys, parts.Cache, s.fleet)
-	parts.Purger = library.NewPurger(parts.Keys, parts.Cache, parts.Catalog, s.fleet)
+	parts.Purger = library.NewPurger(parts.Keys, parts.Cache, parts.Catalog, parts.Shelf, s.fleet)
 
 	forAhead := ahead.Parts{Cache: parts.Cache, Catalog: parts.Catalog, Manifests: parts.Manifests, Neighbours: parts.Neighbours, Agent: parts.Agent, Planner: parts.Planner, Tasks: s.tasks}
 	parts.Reader = ahead.NewReader(forAhead)
@@ -215,7 +223,9 @@ func (s *Server) Shutdown(ctx context.Context) (err error) {
 		}
 		s.door.Poll(true)
 		s.tickBoard(time.Now())
-		if err = s.flushIndex(); err == nil {
+		if err = s.flushIndex(); errors.Is(err, boltfile.ErrDamaged) {
+			err = nil // it has been set aside, and the next start reads the files
+		} else if err == nil {
 			err = s.parts.Cache.Store.MarkClean()
 		}
 		s.parts.AccessLog.Close()

@@ -1,8 +1,11 @@
 package main
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"text/tabwriter"
 	"time"
 
 	"github.com/nearhit/nearhit/internal/base/bytesize"
@@ -13,7 +16,7 @@ import (
 )
 
 type preloadCommand struct {
-	URLs      []string      `arg:"" name:"url" help:"The path or URL of an MPD or an HLS playlist."`
+	URLs      []string      `arg:"" optional:"" name:"url" help:"The path or URL of an MPD or an HLS playlist."`
 	Rungs     []string      `default:"all" help:"Which video to fetch: all, lowest, highest, or the best up to a height or a bitrate, such as 720p,400k."`
 	Audio     []string      `default:"all" help:"Languages of audio, such as en,de, or all."`
 	Subtitles []string      `default:"all" help:"Languages of subtitles, all or none."`
@@ -22,13 +25,36 @@ type preloadCommand struct {
 	RetryFor  time.Duration `default:"10m" help:"How long to go on trying when the link breaks."`
 	Pin       bool          `xor:"pin" help:"Keep the titles from eviction."`
 	Unpin     bool          `xor:"pin" help:"Let the titles be evicted again."`
+	List      bool          `xor:"pin" help:"Show each preloaded title, and whether it is whole."`
+	Verify    bool          `xor:"pin" help:"Read the titles back, or all that are pinned, and fetch what they lack."`
 	adminFlags
 }
 
 func (c *preloadCommand) Run(ctx context.Context, console cli.Console) error {
+	names := map[string]string{}
+	switch {
+	case c.List:
+		return c.list(ctx, console)
+	case len(c.URLs) > 0:
+	case !c.Verify:
+		return errors.New("name a manifest, such as /film/manifest.mpd, or give --list or --verify")
+	default:
+		titles, err := c.client().Preloaded(ctx)
+		if err != nil {
+			return err
+		}
+		for _, t := range titles {
+			if t.Pinned {
+				c.URLs, names[t.ID] = append(c.URLs, t.ID), t.Name
+			}
+		}
+		if len(c.URLs) == 0 {
+			console.Printf("No title is pinned.\n")
+		}
+	}
 	failed := 0
 	for _, url := range c.URLs {
-		name := textfile.Printable(secret.BlankURL(url))
+		name := textfile.Printable(cmp.Or(names[url], secret.BlankURL(url)))
 		err := c.preloadTitle(ctx, console, url, name)
 		if ctx.Err() != nil {
 			console.Notef("The same command goes on from here.")
@@ -48,7 +74,7 @@ func (c *preloadCommand) preloadTitle(ctx context.Context, console cli.Console, 
 	const steps = 1000
 	bar, waiting := console.Progress(name, steps), false
 	done, err := c.client().Preload(ctx, preload.Order{
-		URL: url, Rungs: c.Rungs, Audio: c.Audio, Subtitles: c.Subtitles, Headers: c.Header, Mbps: c.Mbps, RetrySec: c.RetryFor.Seconds(), Pin: c.Pin, Unpin: c.Unpin,
+		URL: url, Rungs: c.Rungs, Audio: c.Audio, Subtitles: c.Subtitles, Headers: c.Header, Mbps: c.Mbps, RetrySec: c.RetryFor.Seconds(), Pin: c.Pin, Unpin: c.Unpin, Verify: c.Verify,
 	}, func(p preload.Progress) {
 		if p.Waiting != "" && !waiting {
 			bar.Clear()
@@ -62,7 +88,7 @@ func (c *preloadCommand) preloadTitle(ctx context.Context, console cli.Console, 
 		console.Notef("%s: %s", name, warning)
 	}
 	state := "cached"
-	if c.Pin {
+	if done.Pinned {
 		state = "pinned"
 	}
 	if err == nil && c.Unpin {
@@ -71,4 +97,26 @@ func (c *preloadCommand) preloadTitle(ctx context.Context, console cli.Console, 
 		console.Printf("%s: %s in %d objects is %s; %s was fetched now\n", name, bytesize.Size(done.StoredBytes), done.Objects, state, bytesize.Size(done.FetchedBytes))
 	}
 	return err
+}
+
+func (c *preloadCommand) list(ctx context.Context, console cli.Console) error {
+	titles, err := c.client().Preloaded(ctx)
+	if err != nil {
+		return err
+	}
+	table := tabwriter.NewWriter(console.Out, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(table, "title\tsize\tkept\tstate")
+	for _, t := range titles {
+		kept, state := "cached", "whole"
+		if t.Pinned {
+			kept = "pinned"
+		}
+		if t.Missing > 0 {
+			state = fmt.Sprintf("lacks %d of %d objects", t.Missing, t.Objects)
+		} else if t.Outdated {
+			state = "whole, but changed at the origin"
+		}
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", textfile.Printable(t.Name), bytesize.Size(t.SizeBytes), kept, state)
+	}
+	return table.Flush()
 }

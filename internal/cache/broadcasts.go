@@ -93,7 +93,8 @@ func (f *flight) follow(doc *manifest.Document, received time.Time) {
 	b.anyLive.Store(true)
 	now := broadcast{mark: doc.Mark(), seenAt: received, sinceMS: before.sinceMS, growing: doc.GrowingFiles()}
 	urls := doc.MediaURLs(newest)
-	if !known || !doc.Continues(before.mark, received.Sub(before.seenAt)) {
+	ahead := func(ms int64) bool { return ms > received.UnixMilli()+1000 } // the clock has gone back
+	if !known || ahead(before.sinceMS) || !doc.Continues(before.mark, received.Sub(before.seenAt)) {
 		now.sinceMS, urls = received.UnixMilli()+1, doc.MediaURLs(math.MaxInt)
 		time.Sleep(time.Until(time.UnixMilli(now.sinceMS))) // so that no millisecond has requests of both broadcasts
 		f.response.AskedUnixMS = now.sinceMS                // the manifest itself is of the new broadcast
@@ -103,7 +104,11 @@ func (f *flight) follow(doc *manifest.Document, received time.Time) {
 	}
 	for _, url := range append(urls, path+"?_HLS_msn=") {
 		key := stemKey(c.Key(url))
-		if old, _ := b.stems.Get(key); old.sinceMS < now.sinceMS || old.live != doc.Live {
+		old, _ := b.stems.Get(key)
+		if ahead(old.sinceMS) {
+			old.sinceMS = 0
+		}
+		if old.sinceMS < now.sinceMS || old.live != doc.Live {
 			b.stems.Add(strings.Clone(key), stem{max(old.sinceMS, now.sinceMS), doc.Live}, 1)
 		}
 	}

@@ -18,6 +18,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/nearhit/nearhit/internal/base/clock"
 	"github.com/nearhit/nearhit/internal/base/lru"
 	"github.com/nearhit/nearhit/internal/base/readmap"
 	"github.com/nearhit/nearhit/internal/base/task"
@@ -47,6 +48,8 @@ type Config struct {
 	Stored func(url string)
 	// Replaced, if set, is called when a range shows that its file has changed.
 	Replaced func(url string)
+	// Outdated, if set, is called when the origin no longer has the bytes of a pinned object, which stays.
+	Outdated func(store.Key)
 	// Key, if set, turns a URL in a manifest into its cache key.
 	Key func(url string) string
 	// Restarted, if set, is called when a live manifest may be of another broadcast than before.
@@ -133,6 +136,8 @@ type Request struct {
 	WantsCORS bool
 	// Background says that no viewer is waiting for it.
 	Background bool
+	// Preloads lets the response take the place of a pinned one with other bytes. Listed says that it is media, whatever it looks like.
+	Preloads, Listed bool
 	// Neighbour, if set, is asked in place of the origin.
 	Neighbour func(context.Context, httpcache.Header) (*http.Response, error)
 	// Meter, if set, is told of each fetch from the origin that this request starts, as opposed to joins.
@@ -427,5 +432,5 @@ func (c *Cache) DropFetches(matches func(url string) bool) {
 
 // credit counts a use of an object, for eviction.
 func (c *Cache) credit(r *Request) {
-	c.Store.Ledger.Credit(r.key(), 1, true, float64(time.Now().UnixMicro())/1e6)
+	c.Store.Ledger.Credit(r.key(), 1, true, clock.NowSec())
 }

@@ -61,7 +61,7 @@ func peek(body io.ReadCloser) (*replay, manifest.Content) {
 // sniff finds out what a body is, and returns it whole again. Its first bytes count for more than its name or type.
 func (f *flight) sniff(e *httpcache.Exchange, body io.ReadCloser) (manifest.Content, io.ReadCloser, error) {
 	const keyBytes = 16 // of AES-128, which some origins send under any name or type
-	contentType, listed := e.Header.Get("Content-Type"), f.place.Title != 0
+	contentType, listed := e.Header.Get("Content-Type"), f.listed
 	named, readable := manifest.NamedLike(f.url) || manifest.TypedLike(contentType), !f.bypass && e.Header.Get("Content-Encoding") == ""
 	succeeded, content := e.Status == http.StatusOK || e.Status == http.StatusPartialContent, manifest.OtherBytes
 	var start []byte
@@ -96,7 +96,7 @@ func (f *flight) contentOf(stored *httpcache.Response) manifest.Content {
 	switch {
 	case stored.Manifest:
 		return manifest.Manifest
-	case stored.Media, f.place.Title != 0, stored.AskedUnixMS == 0 && manifest.NamedLikeMedia(f.url, stored.Header.Get("Content-Type")):
+	case stored.Media, f.listed, stored.AskedUnixMS == 0 && manifest.NamedLikeMedia(f.url, stored.Header.Get("Content-Type")):
 		return manifest.Media
 	}
 	return manifest.OtherBytes

@@ -121,7 +121,7 @@ func (f *flight) beginFill() {
 	}
 	// Other errors say nothing of the object, only of the origin or of this request.
 	if f.stale != nil && !f.asksNoStore() && f.refusal != httpcache.Page && (f.status < http.StatusBadRequest || f.status == http.StatusNotFound || f.status == http.StatusGone) {
-		c.Store.Remove(f.key)
+		f.dropStale()
 	}
 }
 
@@ -253,7 +253,9 @@ func (f *flight) mustAskAgain(e *httpcache.Exchange) bool {
 	notModified := e.Status == http.StatusNotModified
 	switch {
 	case notModified && f.stale != nil && f.stale.Response.IsOtherThan(e.Header): // RFC 9111, section 4.3.4
-		f.cache.Store.Remove(f.key)
+		if !f.cache.Store.Ledger.IsKept(f.key) {
+			f.cache.Store.Remove(f.key)
+		}
 		f.stale = nil
 		return true
 	case notModified, f.bypass, f.plain, !manifest.NamedLike(f.url), e.Header.Get("Content-Encoding") == "":
@@ -275,7 +277,7 @@ func (f *flight) confirm(notModified *httpcache.Exchange) {
 	f.response.Manifest, f.response.Offset, f.response.TotalBytes = old.Manifest, old.Offset, old.TotalBytes
 	if o := f.cache.Store.Get(f.key); o != nil {
 		if !f.response.Storable && !f.asksNoStore() {
-			f.cache.Store.Remove(f.key)
+			f.dropStale()
 		} else if f.response.Storable && o.Version == f.stale.Version {
 			f.cache.Store.Refresh(o, f.response)
 		}

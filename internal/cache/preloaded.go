@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"net/http"
-	"slices"
 	"strings"
 	"time"
 
@@ -12,27 +11,74 @@ import (
 	"github.com/nearhit/nearhit/internal/cache/store"
 )
 
-// preloadedPatience is how long a viewer waits for the origin to confirm what was preloaded.
-const preloadedPatience = 2 * time.Second
+// PreloadedPatience is how long a viewer waits for the origin to confirm what was preloaded.
+const PreloadedPatience = 2 * time.Second
 
-// MarkPreloaded marks what is stored for r, and returns its key. It reports false if that is not on disk.
-// omitted is for a manifest. Of two marks, only the renditions that both omit stay omitted.
-func (c *Cache) MarkPreloaded(r *Request, omitted []string) (store.Key, bool) {
-	e := c.Peek(r)
-	if e == nil {
-		return store.Key{}, false
+// MarkPreloaded marks a stored object, and reports false if there is none.
+func (c *Cache) MarkPreloaded(key store.Key) bool {
+	o := c.Store.Get(key)
+	if o == nil {
+		return false
 	}
-	defer e.Close()
-	o := e.Object
-	marked := *o.Response
-	if marked.Preloaded {
-		omitted = slices.DeleteFunc(slices.Clone(omitted), func(id string) bool { return !slices.Contains(marked.Omitted, id) })
-	}
-	if !marked.Preloaded || len(omitted) != len(marked.Omitted) {
-		marked.Preloaded, marked.Omitted = true, omitted
+	defer o.Close()
+	if marked := *o.Response; !marked.Preloaded {
+		marked.Preloaded = true
 		c.Store.Refresh(o, &marked)
 	}
-	return o.Key, c.Store.Has(o.Key)
+	return c.Store.Has(key)
+}
+
+// EntryOf returns an entry for a body that is in no store.
+func EntryOf(key store.Key, response *httpcache.Response, body []byte) *Entry {
+	return storedEntry(&store.Object{Key: key, Version: store.VersionOf(body), Response: response, Bytes: body})
+}
+
+// Doubt has each viewer wait for the origin's word on an object. It is still served while the origin is away.
+func (c *Cache) Doubt(key store.Key) {
+	if o := c.Store.Get(key); o != nil {
+		defer o.Close()
+		if doubted := *o.Response; doubted.Lifetime > 0 {
+			doubted.Lifetime, doubted.StaleWhileRevalidate = 0, 0
+			c.Store.Refresh(o, &doubted)
+		}
+	}
+}
+
+// dropStale is for an answer that cannot take the stored one's place. That says nothing of a preloaded object if it may be about the viewer.
+func (f *flight) dropStale() {
+	gone := f.status == http.StatusNotFound || f.status == http.StatusGone
+	switch preloaded := f.stale.Response.Preloaded; {
+	case preloaded && (f.response.Credentialed || f.response.Header.Get("Set-Cookie") != "") && !gone:
+	case preloaded && f.response.Credentialed:
+		f.cache.Doubt(f.key)
+	case f.cache.Store.Ledger.IsKept(f.key):
+		f.keepOutdated(gone)
+	default:
+		f.cache.Store.Remove(f.key)
+	}
+}
+
+func (f *flight) keepOutdated(tell bool) {
+	if f.cache.Doubt(f.key); tell && f.cache.Outdated != nil {
+		f.cache.Outdated(f.key)
+	}
+}
+
+// wouldMixVersions keeps a pinned title whole when its origin has published other bytes under the same names, or stores an error.
+func (f *flight) wouldMixVersions(fill *store.Fill) bool {
+	if f.response.Manifest || !f.cache.Store.Ledger.IsKept(f.key) {
+		return false
+	}
+	o := f.cache.Store.Get(f.key)
+	if o == nil {
+		return false
+	}
+	defer o.Close()
+	if succeeded := f.response.Status < http.StatusMultipleChoices; succeeded && (f.preloads || (o.Version == fill.Version && f.response.Preloaded)) {
+		return false
+	}
+	f.keepOutdated(o.Version != fill.Version && !f.response.Credentialed)
+	return true
 }
 
 func (r *Request) withPatienceFor(stale *httpcache.Response) *Request {
@@ -40,7 +86,7 @@ func (r *Request) withPatienceFor(stale *httpcache.Response) *Request {
 		return r
 	}
 	hurried := *r
-	hurried.Patience = min(cmp.Or(r.Patience, preloadedPatience), preloadedPatience)
+	hurried.Patience = min(cmp.Or(r.Patience, PreloadedPatience), PreloadedPatience)
 	return &hurried
 }
 
@@ -83,13 +129,8 @@ func (f *flight) guardPreloaded(e *httpcache.Exchange) error {
 	switch e.Status {
 	case http.StatusUnauthorized, http.StatusForbidden, http.StatusUnavailableForLegalReasons:
 		// One viewer's bad token must not delete it. But from now on, each viewer waits for the origin's word.
-		if o := f.cache.Store.Get(f.key); o != nil {
-			defer o.Close()
-			doubted := *o.Response
-			doubted.Lifetime, doubted.StaleWhileRevalidate = 0, 0
-			if o.Response.Lifetime > 0 && o.Response.Staleness(time.Now()) >= 0 {
-				f.cache.Store.Refresh(o, &doubted)
-			}
+		if f.stale.Response.Staleness(time.Now()) >= 0 {
+			f.cache.Doubt(f.key)
 		}
 	case http.StatusFound, http.StatusSeeOther, http.StatusTemporaryRedirect, http.StatusNetworkAuthenticationRequired:
 		return errPortal

@@ -85,7 +85,7 @@ func (f *flight) commit(fill *store.Fill) {
 	c := f.cache
 	f.committing.Lock()
 	defer f.committing.Unlock()
-	if f.dropped {
+	if f.dropped || f.wouldMixVersions(fill) {
 		fill.Abort()
 		return
 	}

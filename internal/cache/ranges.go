@@ -166,7 +166,10 @@ func (f *flight) noteFile(span *httpcache.Range, totalBytes int64, growing bool)
 		return
 	}
 	file, known := c.files.Get(f.url)
-	validator := cmp.Or(r.Header.Get("Etag"), r.Header.Get("Last-Modified"))
+	if !known {
+		file, known = c.storedFile(f.url)
+	}
+	validator := validatorOf(r)
 	grown := growing || (f.cache.broadcasts.stemOf(f.url).sinceMS > 0 && totalBytes >= file.totalBytes)
 	if known && file.totalBytes != 0 && !grown && (validator != file.validator || totalBytes != file.totalBytes) {
 		c.Store.Invalidate(f.url)
@@ -204,4 +207,20 @@ func (f *flight) resume(sink Sink, offset, length int64) error {
 		return errLeftBehind
 	}
 	return cmp.Or(e.Send(sink, 0, length), sink.Flush())
+}
+
+func validatorOf(r *httpcache.Response) string {
+	return cmp.Or(r.Header.Get("Etag"), r.Header.Get("Last-Modified"))
+}
+
+// storedFile returns what a stored part says of its file, for after a restart.
+func (c *Cache) storedFile(url string) (rangedFile, bool) {
+	for _, key := range c.Store.Family(url) {
+		if o := c.Store.Get(key); o != nil {
+			if o.Close(); o.Response.Status == http.StatusPartialContent && o.Response.Lifetime > 0 {
+				return rangedFile{validator: validatorOf(o.Response), totalBytes: o.Response.TotalBytes, media: o.Response.Media}, true
+			}
+		}
+	}
+	return rangedFile{}, false
 }

@@ -4,16 +4,11 @@ package boltfile
 import (
 	"errors"
 	"fmt"
-	"io/fs"
-	"log/slog"
 	"runtime/debug"
-	"syscall"
 	"time"
 
 	bolt "go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
-
-	"github.com/nearhit/nearhit/internal/base/atomicfile"
 )
 
 var (
@@ -40,6 +35,9 @@ func Guard(work func() error) (err error) {
 // opening in a goroutine of its own, where a damaged page cannot be recovered from.
 func Open(path string, readOnly bool, load func(*bolt.DB) error) (db *bolt.DB, err error) {
 	err = Guard(func() (err error) {
+		if err = checkFile(path); err != nil {
+			return err
+		}
 		db, err = bolt.Open(path, 0o600, &bolt.Options{
 			Timeout: 200 * time.Millisecond, ReadOnly: readOnly, FreelistType: bolt.FreelistMapType,
 			InitialMmapSize: 1 << 28, // remapping waits for all readers
@@ -59,19 +57,4 @@ func Open(path string, readOnly bool, load func(*bolt.DB) error) (db *bolt.DB, e
 		err = ErrLocked
 	}
 	return nil, fmt.Errorf("%s: %w", path, err)
-}
-
-// OpenOrReplace is Open for writing. A damaged file is renamed to end in .damaged, and a new one is begun.
-func OpenOrReplace(path string, logger *slog.Logger, load func(*bolt.DB) error) (*bolt.DB, error) {
-	db, err := Open(path, false, load)
-	var pathErr *fs.PathError
-	var errno syscall.Errno
-	if err == nil || errors.Is(err, ErrLocked) || errors.As(err, &pathErr) || errors.As(err, &errno) {
-		return db, err
-	}
-	if err := atomicfile.Rename(path, path+".damaged"); err != nil {
-		return nil, err
-	}
-	logger.Warn("set a damaged file aside", "kept_as", path+".damaged", "cause", err)
-	return Open(path, false, load)
 }

@@ -10,6 +10,8 @@ import (
 	"path/filepath"
 	"strings"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/nearhit/nearhit/internal/base/atomicfile"
 )
 
@@ -59,4 +61,15 @@ func SetAdmin(dir, address string) error {
 func Admin(dir string) string {
 	text, _ := os.ReadFile(filepath.Join(dir, adminFile))
 	return strings.TrimSpace(string(text))
+}
+
+// FreeBytes returns what is left of a folder's disk, and whether that is so little that writes may fail.
+func FreeBytes(dir string) (freeBytes int64, full bool) {
+	const leastBytes = 100e6
+	var disk unix.Statfs_t
+	if unix.Statfs(dir, &disk) != nil {
+		return 0, false
+	}
+	free := float64(disk.Bavail) * float64(disk.Bsize)
+	return int64(free), free < leastBytes
 }

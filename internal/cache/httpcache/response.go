@@ -37,7 +37,7 @@ type Response struct {
 	Credentialed bool
 	// Preloaded says that the operator wants it served for as long as the origin is away, however stale it is.
 	Preloaded bool
-	// Omitted are the IDs of the renditions that a preloaded manifest lists, but that were not preloaded with it.
+	// Omitted are the IDs of the renditions that were not preloaded with a manifest. Only releases that kept no record of a title wrote it.
 	Omitted []string
 
 	// These are not stored.
@@ -78,8 +78,12 @@ func (r *Response) Code(c *wire.Codec) {
 	}
 }
 
-// Age returns how old the response is.
+// Age returns how old the response is. After the clock has gone back past its birth, it counts as just stale.
 func (r *Response) Age(now time.Time) time.Duration {
+	const slackMS = 1000
+	if r.BornUnixMS > now.UnixMilli()+slackMS && r.BornUnixMS > time.Now().UnixMilli()+slackMS { // now may be when a slow request began
+		return r.Lifetime
+	}
 	return time.Duration(max(0, now.UnixMilli()-r.BornUnixMS)) * time.Millisecond
 }
 

@@ -7,6 +7,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/nearhit/nearhit/internal/base/clock"
 )
 
 const (
@@ -26,7 +28,7 @@ type health struct {
 	failed []string // since the last success
 }
 
-func (h *health) isDown() bool { return h.downUntilNS.Load() > time.Now().UnixNano() }
+func (h *health) isDown() bool { return h.downUntilNS.Load() > int64(1e9*clock.NowSec()) }
 
 func (h *health) takeOver(before *health) {
 	h.downUntilNS.Store(before.downUntilNS.Load())
@@ -49,7 +51,7 @@ func (h *health) noteFailure(target string, err error) {
 	}
 	if len(h.failed) == downAfterURLs || errors.Is(err, errNoConnection) {
 		h.silent.Store(err != nil)
-		h.downUntilNS.Store(time.Now().Add(downTime).UnixNano())
+		h.downUntilNS.Store(int64(1e9*clock.NowSec()) + int64(downTime))
 	}
 }
 

@@ -10,6 +10,7 @@ import (
 	"syscall"
 
 	"github.com/nearhit/nearhit/cachepolicy"
+	"github.com/nearhit/nearhit/internal/base/clock"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 )
 
@@ -88,7 +89,7 @@ func createRegular(path string) (*os.File, error) {
 func (s *Store) noteFailure(err error) error {
 	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
 		for range 4 {
-			if key, ok := s.Ledger.Victim(nowSec()); ok && !s.Ledger.IsKept(key) {
+			if key, ok := s.Ledger.Victim(clock.NowSec()); ok && !s.Ledger.IsKept(key) {
 				s.evict(key)
 			}
 		}
@@ -162,10 +163,6 @@ func (f *Fill) Commit(r *httpcache.Response, place cachepolicy.Place) error {
 func (f *Fill) publish(fileBytes int64, place cachepolicy.Place) error {
 	s := f.store
 	_ = f.File.Chmod(finishedMode) // a file system without modes leaves it to the checksums
-	info, err := f.File.Stat()
-	if err != nil {
-		return err
-	}
 	stripe := &s.stripes[f.key[0]]
 	stripe.Lock()
 	defer stripe.Unlock()
@@ -180,8 +177,8 @@ func (f *Fill) publish(fileBytes int64, place cachepolicy.Place) error {
 	}
 	delete(stripe.inPlace, f.key)
 	s.memory.Remove(f.key)
-	s.index.put(f.key, entry{sizeBytes: f.SizeBytes, checkedNS: info.ModTime().UnixNano()})
-	s.Ledger.Add(f.key, diskBytes(fileBytes), place, nowSec())
+	s.index.put(f.key, entry{sizeBytes: f.SizeBytes})
+	s.Ledger.Add(f.key, diskBytes(fileBytes), place, clock.NowSec())
 	if s.OnChange != nil {
 		s.OnChange(f.key, true)
 	}

@@ -3,6 +3,7 @@ package store
 import (
 	"iter"
 	"maps"
+	"math/rand/v2"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -93,12 +94,12 @@ func (x *index) count() (objects int) {
 	return objects
 }
 
-// Keys yields the keys of the stored objects. No lock is held while the caller has one,
+// Keys yields the keys of the stored objects, in a new order each time. No lock is held while the caller has one,
 // so an object that comes or goes meanwhile may or may not be among them.
 func (s *Store) Keys() iter.Seq[Key] {
 	return func(yield func(Key) bool) {
 		var keys []Key
-		for i := range s.index.shards {
+		for _, i := range rand.Perm(len(s.index.shards)) {
 			shard := &s.index.shards[i]
 			shard.RLock()
 			keys = slices.AppendSeq(keys[:0], maps.Keys(shard.entries))

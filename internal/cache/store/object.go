@@ -137,8 +137,7 @@ func (s *Store) load(o *Object, e entry, modifiedNS int64) error {
 		o.holders.Store(1)
 		s.memoryBytes.Add(o.memoryWeight())
 	case e.checkedNS != modifiedNS:
-		sum := crc32.New(castagnoli)
-		if n, _ := io.Copy(sum, io.NewSectionReader(o.File, 0, o.SizeBytes)); n != o.SizeBytes || sum.Sum32() != o.Checksum {
+		if !o.isSound() {
 			return errDamaged
 		}
 	case e.opened:
@@ -153,6 +152,13 @@ func (s *Store) load(o *Object, e entry, modifiedNS int64) error {
 		}
 	})
 	return nil
+}
+
+// isSound reads the body from its file.
+func (o *Object) isSound() bool {
+	sum := crc32.New(castagnoli)
+	n, _ := io.Copy(sum, io.NewSectionReader(o.File, 0, o.SizeBytes))
+	return n == o.SizeBytes && sum.Sum32() == o.Checksum
 }
 
 // openFile reads all but the body. It needs the key's stripe.

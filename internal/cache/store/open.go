@@ -4,11 +4,14 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"math"
 	"os"
 	"path/filepath"
 	"strings"
 
 	"github.com/nearhit/nearhit/cachepolicy"
+	"github.com/nearhit/nearhit/internal/base/bytesize"
+	"github.com/nearhit/nearhit/internal/base/clock"
 	"github.com/nearhit/nearhit/internal/base/lru"
 )
 
@@ -23,7 +26,7 @@ const (
 func Open(config Config) (*Store, error) {
 	s := &Store{Config: config, objectsDir: filepath.Join(config.Dir, "objects")}
 	s.memory = lru.New[Key](config.MemoryBytes, (*Object).Close)
-	clean := os.Remove(filepath.Join(s.objectsDir, cleanMark)) == nil
+	clean := os.Remove(filepath.Join(s.objectsDir, cleanMark)) == nil && s.Ledger.UsedBytes() <= s.CapacityBytes // nothing is evicted on its word alone
 	listed := s.Ledger.Sizes()
 	for folder := range s.stripes {
 		s.stripes[folder].inPlace = map[Key]*Fill{}
@@ -35,6 +38,16 @@ func Open(config Config) (*Store, error) {
 	}
 	for key := range listed {
 		s.Ledger.Remove(key)
+	}
+	if config.Pinned != nil {
+		for key := range config.Pinned {
+			if !s.Ledger.IsKept(key) && s.isPreloaded(key) { // else it has been lost, and what a viewer has fetched since may be anything
+				s.Ledger.Keep(key, math.MaxInt64)
+			}
+		}
+	}
+	if keptBytes := s.Ledger.KeptBytes(); keptBytes > s.CapacityBytes {
+		return nil, fmt.Errorf("the pinned titles take %s, which is more than --cache-size; start with a larger one, and `nearhit preload --unpin` some first", bytesize.Size(keptBytes))
 	}
 	return s, s.reserve(0) // the limit may have been lowered
 }
@@ -72,7 +85,7 @@ func (s *Store) scan(dir string, listed map[Key]int64, clean bool) error {
 			}
 			if !known || diskBytes(info.Size()) != sizeBytes {
 				sizeBytes = diskBytes(info.Size())
-				s.Ledger.Add(key, sizeBytes, cachepolicy.Place{}, nowSec())
+				s.Ledger.Add(key, sizeBytes, cachepolicy.Place{}, clock.NowSec())
 			}
 		}
 		delete(listed, key)
@@ -87,4 +100,13 @@ func (s *Store) MarkClean() error {
 		return err
 	}
 	return os.WriteFile(filepath.Join(s.objectsDir, cleanMark), nil, 0o600)
+}
+
+func (s *Store) isPreloaded(key Key) bool {
+	o, _, err := s.openFile(key)
+	if err != nil {
+		return false
+	}
+	o.Close()
+	return o.Response.Preloaded
 }

@@ -1,6 +1,10 @@
 package store
 
-import "errors"
+import (
+	"errors"
+
+	"github.com/nearhit/nearhit/internal/base/clock"
+)
 
 // ErrNoRoom is returned when fills in progress take up all of the cache that is not pinned.
 var ErrNoRoom = errors.New("no room in the cache")
@@ -32,7 +36,7 @@ func (s *Store) reserve(sizeBytes int64) error {
 // takeVictims strikes objects from the ledger until what is reserved fits. It needs roomMu.
 func (s *Store) takeVictims() (victims []Key) {
 	for s.Ledger.UsedBytes()+s.reservedBytes > s.CapacityBytes {
-		if key, ok := s.Ledger.Victim(nowSec()); ok {
+		if key, ok := s.Ledger.Victim(clock.NowSec()); ok {
 			s.Ledger.Remove(key)
 			victims = append(victims, key)
 		}

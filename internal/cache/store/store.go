@@ -9,11 +9,11 @@ package store
 import (
 	"errors"
 	"io/fs"
+	"iter"
 	"log/slog"
 	"os"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/nearhit/nearhit/cachepolicy"
 	"github.com/nearhit/nearhit/internal/base/atomicfile"
@@ -30,6 +30,8 @@ type Config struct {
 	CapacityBytes, MemoryBytes int64
 	Ledger                     *cachepolicy.Ledger
 	Logger                     *slog.Logger
+	// Pinned, if set, yields keys that are to be kept, whatever the ledger remembers.
+	Pinned iter.Seq[Key]
 }
 
 // A Store is safe for concurrent use. Its locks are taken in the order they are declared.
@@ -61,8 +63,6 @@ type stripe struct {
 	// unsynced is set when a file of the stripe's folder has been replaced or purged since the last SyncFolders.
 	unsynced atomic.Bool
 }
-
-func nowSec() float64 { return float64(time.Now().UnixMicro()) / 1e6 }
 
 func diskBytes(fileBytes int64) int64 { return (fileBytes + blockBytes - 1) / blockBytes * blockBytes }
 
@@ -121,9 +121,22 @@ func (s *Store) remove(key Key) {
 	}
 }
 
+// Family returns the keys of all that is stored for a URL.
+func (s *Store) Family(url string) []Key { return s.index.familyOf(KeyOf(url)) }
+
+// Sync makes an object outlast a loss of power, from the next SyncFolders on.
+func (s *Store) Sync(key Key) error {
+	f, err := openRegular(s.path(key), os.O_RDONLY)
+	if err != nil {
+		return err
+	}
+	s.stripes[key[0]].unsynced.Store(true)
+	return errors.Join(f.Sync(), f.Close())
+}
+
 // Invalidate deletes all that is stored for a URL, and returns the number of objects.
 func (s *Store) Invalidate(url string) int {
-	keys := s.index.familyOf(KeyOf(url))
+	keys := s.Family(url)
 	for _, key := range keys {
 		s.Remove(key)
 		s.stripes[key[0]].unsynced.Store(true)

@@ -32,26 +32,21 @@ const (
 // The buckets' names carry their format version.
 var blocksBucket, tagsBucket = []byte("blocks.v1"), []byte("tags.v1")
 
-// Retention bounds a log. The oldest records go first.
-type Retention struct {
-	MaxAge   time.Duration
-	MaxBytes int64
-}
-
 // A Log is safe for concurrent use.
 type Log struct {
-	db        *bolt.DB
+	File      *boltfile.File
 	retention Retention
 	dropped   atomic.Uint64
 
 	lastID, queued atomic.Int64
 	queue          striped.Set[batch]
 
-	flushMu     sync.Mutex
-	taken       []batch // from each stripe, which gets it back empty at the next flush
-	epoch       int64
-	epochBlocks int
-	epochTags   map[tag]bool
+	flushMu                sync.Mutex
+	taken                  []batch // from each stripe, which gets it back empty at the next flush
+	epoch                  int64
+	epochBlocks            int
+	epochTags              map[tag]bool
+	flushedAt, steadySince time.Time // the clock has not jumped between the two
 }
 
 // Open opens the log in a data directory for writing.
@@ -59,17 +54,20 @@ func Open(dir string, retention Retention, logger *slog.Logger) (*Log, error) {
 	l := &Log{retention: retention, queue: striped.New[batch]()}
 	l.taken = make([]batch, len(l.queue))
 	var err error
-	l.db, err = boltfile.OpenOrReplace(filepath.Join(dir, fileName), logger, func(db *bolt.DB) error {
+	l.File, err = boltfile.OpenOrReplace(filepath.Join(dir, fileName), logger, func(db *bolt.DB) error {
 		return db.Update(func(tx *bolt.Tx) error {
-			blocks, err := tx.CreateBucketIfNotExists(blocksBucket)
+			blocks, _, err := bucketsOf(tx)
 			if err != nil {
 				return err
 			}
-			if key, _ := blocks.Cursor().Last(); key != nil {
+			key, _ := blocks.Cursor().Last()
+			if key != nil {
 				l.lastID.Store(keyID(key))
 			}
-			_, err = tx.CreateBucketIfNotExists(tagsBucket)
-			return err
+			if id := l.lastID.Load(); id < 0 || id > 1<<60 {
+				return boltfile.ErrDamaged
+			}
+			return nil
 		})
 	})
 	if err != nil {
@@ -78,19 +76,25 @@ func Open(dir string, retention Retention, logger *slog.Logger) (*Log, error) {
 	return l, nil
 }
 
+func bucketsOf(tx *bolt.Tx) (blocks, tags *bolt.Bucket, err error) {
+	blocks, blocksErr := tx.CreateBucketIfNotExists(blocksBucket)
+	tags, err = tx.CreateBucketIfNotExists(tagsBucket)
+	return blocks, tags, cmp.Or(blocksErr, err)
+}
+
 // OpenReadOnly opens the log of an edge that is not running. If it is, the error wraps boltfile.ErrLocked.
 func OpenReadOnly(dir string) (*Log, error) {
-	db, err := boltfile.Open(filepath.Join(dir, fileName), true, func(*bolt.DB) error { return nil })
+	file, err := boltfile.OpenToRead(filepath.Join(dir, fileName))
 	if errors.Is(err, os.ErrNotExist) {
 		return nil, fmt.Errorf("there is no decision log in %s; pass the --data of `nearhit serve`, or its --admin address", dir)
 	} else if err != nil {
 		return nil, err
 	}
-	return &Log{db: db}, nil
+	return &Log{File: file}, nil
 }
 
 // Close writes what is queued and closes the file.
-func (l *Log) Close() error { return errors.Join(l.Flush(time.Now()), l.db.Close()) }
+func (l *Log) Close() error { return errors.Join(l.Flush(time.Now()), l.File.Close()) }
 
 // Dropped returns how many records were lost because they could not be written in time.
 func (l *Log) Dropped() uint64 { return l.dropped.Load() }
@@ -132,13 +136,18 @@ func (l *Log) takeQueued() draft {
 
 // Flush writes what is queued, and deletes what retention no longer allows.
 func (l *Log) Flush(now time.Time) error {
-	if l.db.IsReadOnly() {
+	if l.File.IsReadOnly() {
 		return nil
 	}
 	l.flushMu.Lock()
 	defer l.flushMu.Unlock()
 	drafts := slices.Collect(slices.Chunk(l.takeQueued(), recordsPerBlock))
-	err := boltfile.Guard(func() error { return l.write(drafts, now) })
+	write := func(db *bolt.DB) error { return l.write(db, drafts, now) }
+	err := l.File.Use(write)
+	if errors.Is(err, boltfile.ErrDamaged) { // there is a new file now
+		l.epochTags = nil
+		err = l.File.Use(write)
+	}
 	if err != nil {
 		for _, d := range drafts {
 			l.dropped.Add(uint64(len(d)))
@@ -149,13 +158,16 @@ func (l *Log) Flush(now time.Time) error {
 	return nil
 }
 
-func (l *Log) write(drafts []draft, now time.Time) error {
-	tx, err := l.db.Begin(true)
+func (l *Log) write(db *bolt.DB, drafts []draft, now time.Time) error {
+	tx, err := db.Begin(true)
 	if err != nil {
 		return err
 	}
 	defer func() { _ = tx.Rollback() }() // does nothing after Commit
-	blocks, tags := tx.Bucket(blocksBucket), tx.Bucket(tagsBucket)
+	blocks, tags, err := bucketsOf(tx)
+	if err != nil {
+		return err
+	}
 	blocks.FillPercent = 1 // keys only rise
 	addedBytes := 0
 	for _, d := range drafts {
@@ -166,56 +178,20 @@ func (l *Log) write(drafts []draft, now time.Time) error {
 		b := seal(d, l.epoch)
 		addedBytes += len(b)
 		err = errors.Join(err, blocks.Put(idKey(d[len(d)-1].id), b))
+		if id := d[len(d)-1].id; isSkewed(id, b) {
+			err = errors.Join(err, blocks.SetSequence(uint64(id)))
+		}
 		for t := range b.tags() {
 			if !l.epochTags[t] {
 				l.epochTags[t], err = true, errors.Join(err, tags.Put(tagKey(t, l.epoch), nil))
 			}
 		}
 	}
-	stats := l.db.Stats()
-	usedBytes := tx.Size() - int64(stats.FreePageN+stats.PendingPageN)*int64(l.db.Info().PageSize) + int64(addedBytes)
-	expired, expireErr := l.expire(blocks, tags, usedBytes-l.retention.MaxBytes, now.Add(-l.retention.MaxAge).UnixMicro())
-	if err = errors.Join(err, expireErr); err != nil || (len(drafts) == 0 && !expired) {
+	stats := db.Stats()
+	usedBytes := tx.Size() - int64(stats.FreePageN+stats.PendingPageN)*int64(db.Info().PageSize) + int64(addedBytes)
+	expired := l.expired(blocks, usedBytes-l.retention.MaxBytes, now)
+	if err = errors.Join(err, l.expire(blocks, tags, expired)); err != nil || len(drafts)+len(expired) == 0 {
 		return err
 	}
 	return tx.Commit()
-}
-
-// expire deletes the oldest blocks. A tag's index entry goes with the last block of its epoch that has it.
-func (l *Log) expire(blocks, tags *bolt.Bucket, excessBytes, oldestID int64) (expired bool, err error) {
-	const maxBlocksAtOnce = 4 * maxQueuedBlocks
-	type entry struct {
-		tag   tag
-		epoch int64
-	}
-	gone := map[entry]bool{}
-	var keys [][]byte
-	cursor := blocks.Cursor()
-	key, value := cursor.First()
-	for ; key != nil && len(keys) < maxBlocksAtOnce && (excessBytes > 0 || keyID(key) < oldestID); key, value = cursor.Next() {
-		keys, excessBytes = append(keys, key), excessBytes-int64(len(value))
-		if b := block(value); b.wellFormed() {
-			for t := range b.tags() {
-				gone[entry{t, b.epoch()}] = true
-			}
-		}
-	}
-	for n := 0; key != nil && len(gone) > 0 && n < blocksPerEpoch; key, value = cursor.Next() {
-		n++
-		if block(value).wellFormed() {
-			for t := range block(value).tags() {
-				delete(gone, entry{t, block(value).epoch()})
-			}
-		}
-	}
-	for _, key := range keys {
-		err = errors.Join(err, blocks.Delete(key))
-	}
-	for e := range gone {
-		err = errors.Join(err, tags.Delete(tagKey(e.tag, e.epoch)))
-		if e.epoch == l.epoch {
-			delete(l.epochTags, e.tag)
-		}
-	}
-	return len(keys) > 0, err
 }

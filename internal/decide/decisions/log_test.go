@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	bolt "go.etcd.io/bbolt"
 	"pgregory.net/rapid"
 
 	"github.com/nearhit/nearhit/agent"
@@ -20,8 +21,8 @@ func openLog(tb testing.TB, retention Retention) *Log {
 	if err != nil {
 		tb.Fatal(err)
 	}
-	l.db.NoSync = true
-	tb.Cleanup(func() { l.db.Close() })
+	_ = l.File.Use(func(db *bolt.DB) error { db.NoSync = true; return nil })
+	tb.Cleanup(func() { l.File.Close() })
 	return l
 }
 

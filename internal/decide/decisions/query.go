@@ -4,14 +4,13 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"errors"
 	"math"
 	"slices"
 	"strconv"
 	"time"
 
 	bolt "go.etcd.io/bbolt"
-
-	"github.com/nearhit/nearhit/internal/base/boltfile"
 )
 
 const (
@@ -48,10 +47,13 @@ func (l *Log) Scan(ctx context.Context, f Filter, order Order, visit func(*Recor
 	if f.Before > 0 {
 		all.high = f.Before - 1
 	}
-	if !f.Until.IsZero() {
+	skewed := false
+	err := l.view(func(tx *bolt.Tx) { skewed = hasSkewed(tx.Bucket(blocksBucket)) })
+	if !f.Until.IsZero() && !skewed {
 		all.high = min(all.high, f.Until.Add(maxDelivery).UnixMicro())
 	}
-	spans, err := l.spans(&f, all)
+	spans, spansErr := l.spans(&f, all)
+	err = cmp.Or(err, spansErr)
 	if order == NewestFirst {
 		slices.Reverse(spans)
 	}
@@ -72,8 +74,11 @@ func (l *Log) Scan(ctx context.Context, f Filter, order Order, visit func(*Recor
 }
 
 func (l *Log) view(do func(*bolt.Tx)) error {
-	return boltfile.Guard(func() error {
-		return l.db.View(func(tx *bolt.Tx) error {
+	return l.File.Use(func(db *bolt.DB) error {
+		return db.View(func(tx *bolt.Tx) error {
+			if tx.Bucket(blocksBucket) == nil || tx.Bucket(tagsBucket) == nil {
+				return errors.New("the decision log is empty, for a damaged one has been set aside")
+			}
 			do(tx)
 			return nil
 		})

@@ -44,11 +44,13 @@ func merge(points []Point, p Point, step time.Duration) []Point {
 }
 
 func (t *track) add(p Point) {
+	const mostAhead = 2 * time.Hour // what is later still is from a clock that was wrong
+	t.points = t.points[:len(t.points)-len(t.since(p.End.Add(mostAhead)))]
 	before := len(t.points)
 	p.End = p.End.Round(0) // only the wall clock means anything after a restart
 	t.points = merge(t.points, p, t.step)
 	t.unsaved = max(1, t.unsaved+len(t.points)-before)
-	t.points = t.since(p.End.Add(-t.kept))
+	t.points = t.points[max(0, len(t.points)-int(t.kept/t.step)-1):] // by count, so that a clock that jumps ahead erases nothing
 	t.unsaved = min(t.unsaved, len(t.points))
 }
 
@@ -106,8 +108,11 @@ func (b *Board) Load(db *bolt.DB) error {
 func (b *Board) Flush(db *bolt.DB, final bool) error {
 	const mostIdlePoints = 150
 	b.mu.Lock()
-	tracks, now := [...]track{b.fine, b.coarse}, b.tickedAt
+	tracks, oldest := [...]track{b.fine, b.coarse}, [2]time.Time{time.Unix(0, 0), time.Unix(0, 0)}
 	for i, t := range tracks {
+		if len(t.points) > 0 {
+			oldest[i] = t.points[0].End
+		}
 		tracks[i].points = slices.Clone(t.points[len(t.points)-t.unsaved:])
 	}
 	recent := tracks[0].points
@@ -117,7 +122,9 @@ func (b *Board) Flush(db *bolt.DB, final bool) error {
 	}
 	b.fine.unsaved, b.coarse.unsaved = 0, 0
 	b.mu.Unlock()
-	err := db.Update(func(tx *bolt.Tx) error { return errors.Join(tracks[0].save(tx, now), tracks[1].save(tx, now)) })
+	err := db.Update(func(tx *bolt.Tx) error {
+		return errors.Join(tracks[0].save(tx, oldest[0]), tracks[1].save(tx, oldest[1]))
+	})
 	if err != nil {
 		b.mu.Lock()
 		defer b.mu.Unlock()
@@ -126,13 +133,13 @@ func (b *Board) Flush(db *bolt.DB, final bool) error {
 	return err
 }
 
-func (t *track) save(tx *bolt.Tx, now time.Time) error {
+func (t *track) save(tx *bolt.Tx, first time.Time) error {
 	bucket, err := tx.CreateBucketIfNotExists(t.bucket())
 	if err != nil {
 		return err
 	}
 	var expired [][]byte
-	cursor, oldest := bucket.Cursor(), t.key(now.Add(-t.kept))
+	cursor, oldest := bucket.Cursor(), t.key(first)
 	for key, _ := cursor.First(); key != nil && slices.Compare(key, oldest) < 0; key, _ = cursor.Next() {
 		expired = append(expired, key)
 	}

@@ -21,7 +21,9 @@ func Load(db *bolt.DB, catalogue Catalogue, limitMbps float64, start *Learner) (
 	t := &Tracker{catalogue: catalogue, limitMbps: limitMbps, state: state{Followed: map[string]*followed{}, Kept: map[string]*kept{}}}
 	err := db.View(func(tx *bolt.Tx) error {
 		if bucket := tx.Bucket(stateBucket); bucket != nil {
-			return json.Unmarshal(bucket.Get(stateKey), &t.state)
+			if saved := (state{Followed: map[string]*followed{}, Kept: map[string]*kept{}}); json.Unmarshal(bucket.Get(stateKey), &saved) == nil { // else it begins anew
+				t.state = saved
+			}
 		}
 		return nil
 	})

@@ -10,10 +10,12 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/puzpuzpuz/xsync/v4"
+	bolt "go.etcd.io/bbolt"
 
 	"github.com/nearhit/nearhit/internal/base/lru"
 	"github.com/nearhit/nearhit/internal/base/secret"
@@ -21,7 +23,7 @@ import (
 	"github.com/nearhit/nearhit/internal/media/manifest"
 )
 
-// The limits of the catalog. Past them, the titles unused for longest are forgotten.
+// The limits of what is held in memory. Past them, the titles unused for longest leave it; see cards.go.
 const (
 	maxTitles      = 20_000
 	maxWeightBytes = 128 << 20
@@ -36,20 +38,25 @@ type Config struct {
 	Key, Name   func(url string) string
 	Tasks       *task.Group // runs its fetches
 	TrustAES128 bool        // as in manifest.Source
+	// Read, if set, runs a function on the database that Flush is given.
+	Read func(func(*bolt.DB) error) error
 }
 
 // A Catalog is safe for concurrent use.
 type Catalog struct {
 	Config
 
-	mu          *xsync.RBMutex // readers on different cores do not meet
-	titles      map[uint64]*Title
-	versions    map[string][]*Title  // by manifest URL, oldest first
-	byStem      map[string][]*stream // templates
-	byFamily    map[uint64][]*stream // listed segments
-	playlists   map[string]*stream
-	weightBytes int64
-	unsaved     map[string]*record // nil to delete
+	mu              *xsync.RBMutex // readers on different cores do not meet
+	titles          map[uint64]*Title
+	versions        map[string][]*Title  // by manifest URL, oldest first
+	byStem          map[string][]*stream // templates
+	byFamily        map[uint64][]*stream // listed segments
+	playlists       map[string]*stream
+	weightBytes     int64
+	unsaved, saving map[string]*record // nil to delete
+	cards           map[uint64]*card   // by title
+	asleep          map[uint64][]*card // by prefix
+	waking          sync.Mutex
 
 	preambles *lru.Table[string, *preamble]
 	blamed    *lru.Table[string, *facts] // by the segment that has ruled a rendition out
@@ -125,7 +132,7 @@ func New(config Config) *Catalog {
 	return &Catalog{
 		Config: config, mu: xsync.NewRBMutex(),
 		titles: map[uint64]*Title{}, versions: map[string][]*Title{}, byStem: map[string][]*stream{}, byFamily: map[uint64][]*stream{},
-		playlists: map[string]*stream{}, unsaved: map[string]*record{},
+		playlists: map[string]*stream{}, unsaved: map[string]*record{}, cards: map[uint64]*card{}, asleep: map[uint64][]*card{},
 		preambles: lru.New[string](maxPreambles, func(p *preamble) { p.outdated.Store(true) }),
 		initSpans: lru.New[string, string](maxPreambles, nil), blamed: lru.New[string, *facts](maxPreambles, nil),
 		inits: lru.New[string, *stream](maxPreambles, nil), hashed: hashedFolders{folders: lru.New[string, struct{}](maxTitles, nil)},
@@ -201,7 +208,10 @@ func (c *Catalog) Learn(m Manifest) (uint64, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.add(t)
-	c.markUnsaved(titleRecord(t), saved)
+	c.markUnsaved(titleRecord(t.ID), saved)
+	if !m.restored {
+		c.fileCard(t)
+	}
 	c.trim()
 	return t.ID, nil
 }
@@ -212,7 +222,10 @@ func (c *Catalog) takePlaylist(key string, doc *manifest.Document, fingerprint F
 	if s := c.playlist(key); s != nil {
 		s.personal = s.personal || personal
 		c.setPlaylist(s, doc, fingerprint)
-		c.markUnsaved(playlistRecord(s), saved)
+		c.markUnsaved(playlistRecord(s.name), saved)
+		for i := 0; saved != nil && !doc.Live && i < len(s.members); i++ {
+			c.fileCard(s.members[i].Set.Title)
+		}
 		c.trim()
 	}
 }
@@ -280,7 +293,7 @@ func (c *Catalog) newTitle(key string, doc *manifest.Document) *Title {
 				s.name = segments.String()
 				t.weightBytes += segments.WeightBytes()
 			case *manifest.List:
-				s.name = segments.All[0].URL
+				s.name = segments.Nth(0).URL
 				if doc.Live {
 					s.name = r.ID
 				}

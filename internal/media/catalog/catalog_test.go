@@ -23,14 +23,14 @@ func newCatalog() *Catalog {
 	return New(Config{Key: same, Name: same, Tasks: task.NewGroup(slog.New(slog.DiscardHandler))})
 }
 
-func learn(t *testing.T, c *Catalog, path, body string) {
+func learn(t testing.TB, c *Catalog, path, body string) {
 	t.Helper()
 	if _, err := c.Learn(Manifest{URL: site + path, Fingerprint: Fingerprint(hash(body)), Body: func() []byte { return []byte(body) }}); err != nil {
 		t.Fatal(err)
 	}
 }
 
-func find(t *testing.T, c *Catalog, path string) *Match {
+func find(t testing.TB, c *Catalog, path string) *Match {
 	t.Helper()
 	m, ok := c.Find(site+path, time.Now(), func() []uint64 { return nil })
 	if !ok {
@@ -108,6 +108,7 @@ func TestFailedFlushKeepsItsChanges(t *testing.T) {
 	closed.Close()
 	defer db.Close()
 	restored := newCatalog()
+	restored.Read = func(read func(*bolt.DB) error) error { return read(db) }
 	if c.Flush(closed) == nil {
 		t.Fatal("a closed database took the flush")
 	}

@@ -61,17 +61,32 @@ func (m *Match) PositionSec() float64 {
 // Find returns the segment that a canonical URL is. If several manifests list it,
 // loaded is asked for the IDs of those that this viewer has fetched.
 func (c *Catalog) Find(url string, now time.Time, loaded func() []uint64) (Match, bool) {
+	return c.find(url, now, loaded, true)
+}
+
+// FindAwake is Find among the titles in memory.
+func (c *Catalog) FindAwake(url string, now time.Time, loaded func() []uint64) (Match, bool) {
+	return c.find(url, now, loaded, false)
+}
+
+func (c *Catalog) find(url string, now time.Time, loaded func() []uint64, mayWake bool) (Match, bool) {
 	var room [2]Match
 	reading := c.mu.RLock()
 	matches := c.appendMatches(room[:0], url, "")
 	if i := strings.IndexByte(url, '?'); i >= 0 && len(matches) == 0 {
 		matches = c.appendMatches(matches, url[:i], url[i:])
 	}
+	var sleepers []*card
 	if len(matches) > 1 {
 		pairUp(matches)
+	} else if len(matches) == 0 && mayWake {
+		sleepers = c.sleepersAt(url)
 	}
 	c.mu.RUnlock(reading)
-	if len(matches) == 0 {
+	if len(sleepers) > 0 {
+		c.wake(sleepers)
+		return c.find(url, now, loaded, false)
+	} else if len(matches) == 0 {
 		return Match{}, false
 	}
 	if len(matches) > 1 {

@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"cmp"
 	"iter"
 	"slices"
 
@@ -47,13 +48,17 @@ func (c *Catalog) add(t *Title) {
 		r.stream.members = append(r.stream.members, r)
 	}
 	if replaced != nil {
-		c.remove(replaced)
+		if orphaned := c.remove(replaced); replaced.ID != t.ID {
+			c.dropRecords(replaced.ID, orphaned)
+		}
 	}
+	c.rouse(c.cards[t.ID])
 	c.titles[t.ID], c.versions[t.URL] = t, append(c.versions[t.URL], t)
 	c.weightBytes += t.weightBytes
 }
 
-func (c *Catalog) remove(t *Title) {
+// remove takes a title out of memory, and returns the playlists that no other there has.
+func (c *Catalog) remove(t *Title) (playlists []string) {
 	for r := range t.renditions() {
 		s := r.stream
 		if s.members = without(s.members, r); len(s.members) > 0 {
@@ -62,13 +67,13 @@ func (c *Catalog) remove(t *Title) {
 		c.unindex(s)
 		if r.PlaylistURL != "" {
 			delete(c.playlists, s.name)
-			c.unsaved[playlistRecord(s)] = nil
+			playlists = append(playlists, playlistRecord(s.name))
 		}
 	}
 	delete(c.titles, t.ID)
 	unlist(c.versions, t.URL, t)
 	c.weightBytes -= t.weightBytes
-	c.unsaved[titleRecord(t)] = nil
+	return playlists
 }
 
 func (c *Catalog) setPlaylist(s *stream, doc *manifest.Document, fingerprint Fingerprint) {
@@ -134,14 +139,14 @@ func unlist[K, T comparable](lists map[K][]T, key K, item T) {
 	}
 }
 
-// trim forgets the longest unused of a few titles, until the limits hold.
+// trim takes the longest unused of a few titles out of memory, until the limits hold.
 func (c *Catalog) trim() {
 	const sampled = 16
 	for len(c.titles) > maxTitles || (c.weightBytes > maxWeightBytes && len(c.titles) > 0) {
 		var oldest *Title
 		seen := 0
 		for _, t := range c.titles {
-			if oldest == nil || t.usedSec.Load() < oldest.usedSec.Load() {
+			if oldest == nil || cmp.Or(cmp.Compare(t.usedSec.Load(), oldest.usedSec.Load()), cmp.Compare(t.learnedNS, oldest.learnedNS)) < 0 {
 				oldest = t
 			}
 			seen++
@@ -149,6 +154,11 @@ func (c *Catalog) trim() {
 				break
 			}
 		}
-		c.remove(oldest)
+		c.fileCard(oldest)
+		if playlists := c.remove(oldest); oldest.sleeps() && c.Read != nil {
+			c.lull(c.cards[oldest.ID])
+		} else {
+			c.dropRecords(oldest.ID, playlists)
+		}
 	}
 }

@@ -190,8 +190,8 @@ func (c *Catalog) near(m *Match, r *Rendition) (manifest.Segment, bool) {
 	if segment, ok := s.segments.At(m.Segment.StartSec + m.Segment.DurationSec/2); ok {
 		return segment, true
 	}
-	if s.playlist != nil && len(s.playlist.All) > 0 {
-		return s.playlist.All[len(s.playlist.All)-1], true
+	if s.playlist != nil {
+		return s.playlist.Last()
 	}
 	return s.segments.First()
 }

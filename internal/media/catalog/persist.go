@@ -1,9 +1,12 @@
 package catalog
 
 import (
+	"bytes"
+	"compress/gzip"
 	"crypto/sha256"
 	"fmt"
 	"hash/crc32"
+	"io"
 	"maps"
 	"strings"
 
@@ -23,6 +26,7 @@ var bucketName = []byte("manifests.v1")
 type record struct {
 	URL, Body   string
 	Fingerprint Fingerprint // 0 for a skeleton
+	card        []byte      // if set, it is saved in place of the rest
 }
 
 // code reports whether the record matches its checksum.
@@ -35,9 +39,63 @@ func (r *record) code(c *wire.Codec) bool {
 	return got == want && !c.Failed
 }
 
-// Titles sort first, for a playlist is only taken in once a title names it.
-func titleRecord(t *Title) string     { return fmt.Sprintf("1%016x", t.ID) }
-func playlistRecord(s *stream) string { return fmt.Sprintf("2%.16x", sha256.Sum256([]byte(s.name))) }
+// Cards sort first, and then titles, for a playlist is only taken in once a title names it.
+func cardRecord(titleID uint64) string  { return fmt.Sprintf("0%016x", titleID) }
+func titleRecord(titleID uint64) string { return fmt.Sprintf("1%016x", titleID) }
+func playlistRecord(name string) string { return fmt.Sprintf("2%.16x", sha256.Sum256([]byte(name))) }
+
+func (r *record) encode(packer *gzip.Writer) []byte {
+	if r.card != nil {
+		return r.card
+	}
+	var body bytes.Buffer
+	packer.Reset(&body)
+	_, _ = io.WriteString(packer, r.Body) // to memory
+	_ = packer.Close()
+	var codec wire.Codec
+	(&record{URL: r.URL, Body: body.String(), Fingerprint: r.Fingerprint}).code(&codec)
+	return codec.Data
+}
+
+// decodeRecord returns nil for a damaged one. The bodies of the first releases are not packed.
+func decodeRecord(value []byte) *record {
+	r, codec := &record{}, wire.Reader(value)
+	if !r.code(&codec) {
+		return nil
+	}
+	if unpacker, err := gzip.NewReader(strings.NewReader(r.Body)); err == nil {
+		body, _ := io.ReadAll(io.LimitReader(unpacker, manifest.MaxBytes))
+		r.Body = string(body)
+	}
+	return r
+}
+
+// read returns nil if there is no such record.
+func (c *Catalog) read(key string) *record {
+	reading := c.mu.RLock()
+	r, ok := c.unsaved[key]
+	if !ok {
+		r, ok = c.saving[key]
+	}
+	c.mu.RUnlock(reading)
+	if !ok && c.Read != nil {
+		_ = c.Read(func(db *bolt.DB) error { // the manifest is learnt again when it next passes
+			return db.View(func(tx *bolt.Tx) error {
+				if bucket := tx.Bucket(bucketName); bucket != nil {
+					r = decodeRecord(bucket.Get([]byte(key)))
+				}
+				return nil
+			})
+		})
+	}
+	return r
+}
+
+func (c *Catalog) restore(r *record) {
+	if r != nil {
+		_, _ = c.Learn(Manifest{URL: r.URL, Fingerprint: r.Fingerprint, Body: func() []byte { return []byte(r.Body) }, Personal: r.Fingerprint == 0, restored: true})
+	}
+}
 
 // recordOf returns what may be saved of a manifest, or nil.
 func recordOf(m Manifest, key string, text []byte) *record {
@@ -57,49 +115,68 @@ func (c *Catalog) markUnsaved(key string, r *record) {
 	}
 }
 
-// Load takes in the manifests saved in db.
+// Load takes in the cards saved in db, and the manifests that have none. It comes before any other use.
 func (c *Catalog) Load(db *bolt.DB) error {
 	return db.View(func(tx *bolt.Tx) error {
 		bucket := tx.Bucket(bucketName)
 		if bucket == nil {
 			return nil
 		}
-		loaded := map[string]bool{}
+		used, loaded := map[string]bool{}, []string{}
 		err := bucket.ForEach(func(key, value []byte) error {
-			var r record
-			if codec := wire.Reader(value); r.code(&codec) {
-				_, _ = c.Learn(Manifest{URL: r.URL, Fingerprint: r.Fingerprint, Body: func() []byte { return []byte(r.Body) }, Personal: r.Fingerprint == 0, restored: true})
+			k, codec := &card{}, wire.Reader(value)
+			switch {
+			case key[0] == '0' && k.code(&codec) && string(key) == cardRecord(k.id):
+				c.cards[k.id], used[titleRecord(k.id)] = k, true
+				c.lull(k)
+				for _, playlist := range k.playlists {
+					used[playlist] = true
+				}
+			case !used[string(key)]:
+				c.restore(decodeRecord(value))
+				loaded = append(loaded, string(key))
 			}
-			loaded[string(key)] = true
 			return nil
 		})
 		// With other settings, a manifest can have another key now, or no origin.
 		for _, t := range c.titles {
-			delete(loaded, titleRecord(t))
+			used[titleRecord(t.ID)] = true
+			c.fileCard(t)
 		}
-		for _, s := range c.playlists {
-			delete(loaded, playlistRecord(s))
+		for name := range c.playlists {
+			used[playlistRecord(name)] = true
 		}
-		for key := range loaded {
-			c.unsaved[key] = nil
+		for _, key := range loaded {
+			if !used[key] {
+				c.unsaved[key] = nil
+			}
 		}
 		return err
 	})
+}
+
+// WakeLatest brings a few titles into memory, so that a new start has some to show.
+func (c *Catalog) WakeLatest() {
+	const count = 24
+	reading := c.mu.RLock()
+	cards := c.cardsByUse()
+	c.mu.RUnlock(reading)
+	c.wake(cards[:min(count, len(cards))])
 }
 
 // Flush saves what has changed. After an error the changes remain to be saved. Only one Flush may run at a time.
 func (c *Catalog) Flush(db *bolt.DB) error {
 	c.mu.Lock()
 	changes := c.unsaved
-	c.unsaved = map[string]*record{}
+	c.unsaved, c.saving = map[string]*record{}, changes
 	c.mu.Unlock()
 	if len(changes) == 0 {
 		return nil
 	}
 	err := boltfile.Guard(func() error { return save(db, changes) })
-	if err != nil {
-		c.mu.Lock()
-		defer c.mu.Unlock()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.saving = nil; err != nil {
 		maps.Copy(changes, c.unsaved) // what has changed since then wins
 		c.unsaved = changes
 	}
@@ -109,15 +186,14 @@ func (c *Catalog) Flush(db *bolt.DB) error {
 func save(db *bolt.DB, changes map[string]*record) error {
 	return db.Update(func(tx *bolt.Tx) error {
 		bucket, err := tx.CreateBucketIfNotExists(bucketName)
+		packer, _ := gzip.NewWriterLevel(nil, gzip.BestSpeed) // the level is valid
 		for key, r := range changes {
 			switch {
 			case err != nil:
 			case r == nil:
 				err = bucket.Delete([]byte(key))
 			default:
-				var codec wire.Codec
-				r.code(&codec)
-				err = bucket.Put([]byte(key), codec.Data)
+				err = bucket.Put([]byte(key), r.encode(packer))
 			}
 		}
 		return err

@@ -16,11 +16,11 @@ func pairUp(matches []Match) {
 		if hls.stream.playlist == nil || hls.Set.Title.sameAs.Load() != 0 {
 			continue
 		}
-		all := hls.stream.playlist.All
+		all := hls.stream.playlist
 		for j := range matches {
 			dash := &matches[j]
-			_, early := dash.stream.segments.Find(all[len(all)/3].URL)
-			if _, late := dash.stream.segments.Find(all[2*len(all)/3].URL); early && late && dash.stream.playlist == nil {
+			_, early := dash.stream.segments.Find(all.Nth(all.Len() / 3).URL)
+			if _, late := dash.stream.segments.Find(all.Nth(2 * all.Len() / 3).URL); early && late && dash.stream.playlist == nil {
 				hls.Set.Title.sameAs.Store(dash.Set.Title.Audience)
 			}
 		}

@@ -20,9 +20,9 @@ type Mark struct {
 func (d *Document) Mark() Mark {
 	m := Mark{ended: !d.Live, epoch: d.Epoch}
 	if p := d.Playlist; p != nil {
-		m.sequence = p.firstSequence + int64(len(p.All)) - 1
-		if len(p.All) > 0 {
-			m.last = p.All[len(p.All)-1]
+		m.sequence = p.firstSequence + int64(p.Len()) - 1
+		if p.Len() > 0 {
+			m.last = p.Nth(p.Len() - 1)
 		}
 	}
 	for r := range d.renditions() {
@@ -59,11 +59,11 @@ func (d *Document) Continues(before Mark, elapsed time.Duration) bool {
 		return true
 	}
 	i := before.sequence - p.firstSequence
-	if i < 0 || i >= int64(len(p.All)) {
+	if i < 0 || i >= int64(p.Len()) {
 		return false
 	}
 	const sameClockSec = 0.5
-	same := p.All[i]
+	same := p.Nth(int(i))
 	if pathOf(same.URL) != pathOf(before.last.URL) || same.DurationSec != before.last.DurationSec ||
 		(p.Clock == WallClock && math.Abs(same.StartSec-before.last.StartSec) > sameClockSec) {
 		return false
@@ -84,7 +84,7 @@ func (d *Document) MediaURLs(most int) (urls []string) {
 		}
 	}
 	if p := d.Playlist; p != nil {
-		note(p.All...)
+		note(slices.Collect(p.Each())...)
 		for _, part := range p.Parts[max(0, len(p.Parts)-most):] {
 			urls = append(urls, part.URL)
 		}
@@ -92,7 +92,7 @@ func (d *Document) MediaURLs(most int) (urls []string) {
 	for r := range d.renditions() {
 		switch segments := r.Segments.(type) {
 		case *List:
-			note(segments.All...)
+			note(slices.Collect(segments.Each())...)
 		case *Template:
 			if first, ok := segments.First(); ok {
 				note(first)
@@ -120,8 +120,8 @@ func (d *Document) GrowingFiles() (urls []string) {
 	if p == nil {
 		return urls
 	}
-	if len(p.All) > 0 && p.All[len(p.All)-1].Ranged {
-		urls = append(urls, p.All[len(p.All)-1].URL)
+	if p.Len() > 0 && p.Nth(p.Len()-1).Ranged {
+		urls = append(urls, p.Nth(p.Len()-1).URL)
 	}
 	for _, part := range p.Parts {
 		if whole, listed := p.Find(part.URL); part.Ranged && (!listed || whole.Ranged) {

@@ -75,7 +75,7 @@ func TestRenditionsAreLeftOutByID(t *testing.T) {
 func TestAES128SegmentsMatchOnlyWithTheSameKeyAndIV(t *testing.T) {
 	first := func(sequence int, attributes string, trust bool) manifest.Segment {
 		text := fmt.Sprintf("#EXTM3U\n#EXT-X-MEDIA-SEQUENCE:%d\n#EXT-X-KEY:METHOD=AES-128,%s\n#EXTINF:2,\ns.ts\n#EXT-X-ENDLIST", sequence, attributes)
-		return read(t, []byte(text), trust).Playlist.All[0]
+		return read(t, []byte(text), trust).Playlist.Nth(0)
 	}
 	base := first(0, `URI="k"`, true)
 	if base.Never != "" || first(0, `URI="/t/k"`, true) != base || first(0, `URI="k",IV=0xA1`, true) != first(5, `URI="k",IV=0xa1`, true) {

@@ -47,6 +47,9 @@ func parseDASH(text []byte, source Source) (*Document, error) {
 			if err != nil {
 				return nil, err
 			}
+			for k := range sets {
+				sets[k].Period = i
+			}
 			doc.addSets(sets, set, joined)
 		}
 	}
@@ -72,7 +75,7 @@ func (doc *Document) addSets(sets []Set, e *element, joined map[string]int) {
 	}
 	at, ok := joined[id]
 	if !ok {
-		at, doc.Sets = len(doc.Sets), append(doc.Sets, Set{Name: sets[0].Name})
+		at, doc.Sets = len(doc.Sets), append(doc.Sets, Set{Name: sets[0].Name, Period: sets[0].Period})
 	}
 	for _, r := range sets[0].Renditions {
 		r.Class.AdaptationSet = sets[0].Name
@@ -123,7 +126,8 @@ func (r *dashReader) readSet(name string, set, period *element) ([]Set, error) {
 				return nil, err
 			}
 			rendition := describeRepresentation(l[:2])
-			if err := r.budget.spend(0, 0, rendition.Codecs); err != nil {
+			rendition.textOffset, rendition.AddedQuery = representation.start, addedQuery(append(l, r.mpd), r.source.URL)
+			if err := r.budget.spend(0, 0, rendition.Codecs+rendition.AddedQuery); err != nil {
 				return nil, err
 			}
 			segments, err := r.readSegments(l, base, &rendition)
@@ -191,6 +195,7 @@ func describeRepresentation(l levels) Rendition {
 	case !r.Video:
 		r.Never, r.Language = neverNotVideo, l.attr("lang")
 		r.Subtitles = strings.HasPrefix(kind, "text") || strings.HasPrefix(kind, "application")
+		r.Images = strings.HasPrefix(kind, "image")
 	case len(protections) > 0 && !slices.ContainsFunc(protections, func(e *element) bool { return e.attr("value") == "cenc" || e.attr("value") == "cbcs" }):
 		r.Never = neverEncrypted
 	case strings.HasSuffix(strings.ToLower(l.attr("mimeType")), "/webm"):

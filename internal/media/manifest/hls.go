@@ -136,9 +136,9 @@ func (r *hlsReader) multivariant(text string) (*Document, error) {
 			listed[id], *list = len(*list), append(*list, rendition)
 		}
 	}
-	doc := &Document{Variables: maps.Clone(r.variables), Sets: []Set{{"variants", variants}}}
+	doc := &Document{Variables: maps.Clone(r.variables), Sets: []Set{{Name: "variants", Renditions: variants}}}
 	if len(others) > 0 {
-		doc.Sets = append(doc.Sets, Set{"audio, subtitles and I-frames", others})
+		doc.Sets = append(doc.Sets, Set{Name: "audio, subtitles and I-frames", Renditions: others})
 	}
 	return doc, nil
 }

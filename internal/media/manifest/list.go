@@ -1,6 +1,7 @@
 package manifest
 
 import (
+	"cmp"
 	"hash/maphash"
 	"iter"
 	"slices"
@@ -8,30 +9,93 @@ import (
 	"strings"
 )
 
-// A List is segments that are named one by one.
+// A List is segments that are named one by one, in order of time. It is packed, for a film has thousands in each rendition.
 type List struct {
-	All []Segment // in order of time; read only
 	// Families holds the Family of every URL, once. Numbered segments have one between them.
 	Families []uint64
-	byURL    map[string]int32
+
+	urls    string // all in a row
+	entries []entry
+	shapes  []Segment // what stretches of segments have in common
+	byURL   []int32
+}
+
+type entry struct {
+	startSec, durationSec float64
+	urlEnd, shape         int32
 }
 
 func newList(segments []Segment) *List {
-	l := &List{All: segments, byURL: make(map[string]int32, len(segments))}
+	l := &List{entries: make([]entry, len(segments)), byURL: make([]int32, len(segments))}
+	sizeBytes := 0
+	for i := range segments {
+		l.byURL[i], sizeBytes = int32(i), sizeBytes+len(segments[i].URL)
+	}
+	slices.SortFunc(l.byURL, func(a, b int32) int {
+		return cmp.Or(strings.Compare(segments[a].URL, segments[b].URL), cmp.Compare(a, b))
+	})
+	l.byURL = slices.CompactFunc(l.byURL, func(a, b int32) bool {
+		first := &segments[min(a, b)]
+		same := first.URL == segments[max(a, b)].URL
+		if same { // a request does not say which of the places it is for
+			first.Never = cmp.Or(first.Never, "listed more than once")
+		}
+		return same
+	})
+	var urls strings.Builder
+	urls.Grow(sizeBytes)
 	for i, s := range segments {
 		if family := Family(s.URL); i == 0 || family != l.Families[len(l.Families)-1] {
 			l.Families = append(l.Families, family)
 		}
-		if first, ok := l.byURL[s.URL]; !ok {
-			l.byURL[s.URL] = int32(i)
-		} else if segments[first].Never == "" {
-			// A request does not say which of the places it is for.
-			segments[first].Never = "listed more than once"
+		urls.WriteString(s.URL)
+		shape := s
+		if shape.URL, shape.StartSec, shape.DurationSec = "", 0, 0; i == 0 || shape != l.shapes[len(l.shapes)-1] {
+			l.shapes = append(l.shapes, shape)
 		}
+		l.entries[i] = entry{s.StartSec, s.DurationSec, int32(urls.Len()), int32(len(l.shapes) - 1)}
 	}
 	slices.Sort(l.Families)
-	l.Families = slices.Compact(l.Families)
+	l.urls, l.Families = urls.String(), slices.Compact(l.Families)
 	return l
+}
+
+// Len returns the number of segments.
+func (l *List) Len() int { return len(l.entries) }
+
+func (l *List) url(i int32) string {
+	if i == 0 {
+		return l.urls[:l.entries[0].urlEnd]
+	}
+	return l.urls[l.entries[i-1].urlEnd:l.entries[i].urlEnd]
+}
+
+// Nth returns a segment, counting from 0.
+func (l *List) Nth(i int) Segment {
+	e := &l.entries[i]
+	s := l.shapes[e.shape]
+	s.URL, s.StartSec, s.DurationSec = l.url(int32(i)), e.startSec, e.durationSec
+	return s
+}
+
+// Last returns the latest segment.
+func (l *List) Last() (Segment, bool) {
+	if l.Len() == 0 {
+		return Segment{}, false
+	}
+	return l.Nth(l.Len() - 1), true
+}
+
+// CommonPrefix returns how all of its URLs begin.
+func (l *List) CommonPrefix() string {
+	if l.Len() == 0 {
+		return ""
+	}
+	first, last, n := l.url(l.byURL[0]), l.url(l.byURL[len(l.byURL)-1]), 0
+	for n < min(len(first), len(last)) && first[n] == last[n] {
+		n++
+	}
+	return first[:n]
 }
 
 var familySeed = maphash.MakeSeed()
@@ -70,36 +134,39 @@ func numberIn(url string) (start, end int) {
 
 // Find implements Segments.
 func (l *List) Find(url string) (Segment, bool) {
-	if i, ok := l.byURL[url]; ok {
-		return l.All[i], true
+	if at, ok := slices.BinarySearchFunc(l.byURL, url, func(i int32, url string) int { return strings.Compare(l.url(i), url) }); ok {
+		return l.Nth(int(l.byURL[at])), true
 	}
 	return Segment{}, false
 }
 
 // At implements Segments.
 func (l *List) At(atSec float64) (Segment, bool) {
-	i := sort.Search(len(l.All), func(i int) bool { return l.All[i].StartSec > atSec }) - 1
-	if i < 0 || atSec >= l.All[i].StartSec+l.All[i].DurationSec {
+	i := sort.Search(l.Len(), func(i int) bool { return l.entries[i].startSec > atSec }) - 1
+	if i < 0 || atSec >= l.entries[i].startSec+l.entries[i].durationSec {
 		return Segment{}, false
 	}
-	return l.All[i], true
+	return l.Nth(i), true
 }
 
 // First implements Segments.
 func (l *List) First() (Segment, bool) {
-	if len(l.All) == 0 {
+	if l.Len() == 0 {
 		return Segment{}, false
 	}
-	return l.All[0], true
+	return l.Nth(0), true
 }
 
 // WeightBytes estimates the memory that the list takes, with an index of it.
-func (l *List) WeightBytes() (sum int64) {
-	for i := range l.All {
-		sum += int64(200 + len(l.All[i].URL))
-	}
-	return sum
+func (l *List) WeightBytes() int64 {
+	return int64(len(l.urls) + 28*l.Len() + 200*len(l.shapes) + 64*len(l.Families))
 }
 
 // Each implements Segments.
-func (l *List) Each() iter.Seq[Segment] { return slices.Values(l.All) }
+func (l *List) Each() iter.Seq[Segment] {
+	return func(yield func(Segment) bool) {
+		for i := 0; i < l.Len() && yield(l.Nth(i)); i++ {
+			continue
+		}
+	}
+}

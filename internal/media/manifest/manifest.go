@@ -44,6 +44,7 @@ type Document struct {
 // one period with those that it is linked to, or the variants of a multivariant playlist.
 type Set struct {
 	Name       string
+	Period     int
 	Renditions []Rendition
 }
 
@@ -67,6 +68,11 @@ type Rendition struct {
 	// A DASH rendition has Segments or, if it is a single file, a FileURL. An HLS variant has a PlaylistURL.
 	Segments             Segments
 	PlaylistURL, FileURL string
+	// AddedQuery is what an MPD has players add to the URLs of its segments.
+	AddedQuery string
+	Images     bool // it is thumbnails
+
+	textOffset int // in its MPD
 }
 
 // A Class is comparable.
@@ -84,6 +90,7 @@ type Segment struct {
 	StartSec, DurationSec float64
 	Discontinuity         int64
 	Ranged                bool // it is a byte range of the file at URL
+	Gap                   bool // players do not ask for it
 	// Key tells apart the keys, and with AES-128 the IVs, that a playlist names. Opaque says that all of the segment is encrypted.
 	Key    string
 	Opaque bool

@@ -109,7 +109,7 @@ func TestWidthIsAMinimumBothWays(t *testing.T) {
 
 func TestByteRangesAreNeverSubstituted(t *testing.T) {
 	doc, _ := manifest.Parse([]byte("#EXTM3U\n#EXTINF:2,\n#EXT-X-BYTERANGE:100@0\nall.ts\n#EXTINF:2,\n#EXT-X-BYTERANGE:50\nall.ts\n"), source)
-	if got := doc.Playlist.All; len(got) != 2 || slices.ContainsFunc(got, func(s manifest.Segment) bool { return !strings.Contains(s.Never, "byte range") }) {
+	if got := slices.Collect(doc.Playlist.Each()); len(got) != 2 || slices.ContainsFunc(got, func(s manifest.Segment) bool { return !strings.Contains(s.Never, "byte range") }) {
 		t.Errorf("%+v", got)
 	}
 }

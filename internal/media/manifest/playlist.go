@@ -36,7 +36,7 @@ type Playlist struct {
 	// KeyURLs are those of its EXT-X-KEY tags.
 	KeyURLs []string
 
-	firstSequence int64 // of All[0]
+	firstSequence int64 // of the first segment
 	skipped       int64 // segments before it that a delta update left out
 }
 
@@ -170,7 +170,7 @@ func (s *playlistState) protect(sequence int64, trustAES128 bool) {
 
 func (s *playlistState) take() Segment {
 	segment := s.next
-	segment.Ranged = s.byteRange
+	segment.Ranged, segment.Gap = s.byteRange, s.gap
 	switch {
 	case s.iFrames:
 		segment.Never = neverTrickPlay
@@ -210,29 +210,29 @@ func (p *Playlist) place(segments []Segment, state *playlistState, live bool) {
 // nil: its times go on from there, and a few segments that have left the window stay known.
 func (p *Playlist) Following(previous *Playlist) *Playlist {
 	const keptBehind = 8
-	if previous == nil || len(p.All) == 0 || len(previous.All) == 0 {
+	if previous == nil || p.Len() == 0 || previous.Len() == 0 {
 		return p
 	}
 	// The two are joined at the last segment of previous, if the new one still lists it.
-	last := previous.All[len(previous.All)-1]
-	joint := previous.firstSequence + int64(len(previous.All)-1) - p.firstSequence
-	if joint >= int64(len(p.All)) {
-		if _, ok := previous.Find(p.All[len(p.All)-1].URL); ok {
+	last := previous.Nth(previous.Len() - 1)
+	joint := previous.firstSequence + int64(previous.Len()-1) - p.firstSequence
+	if joint >= int64(p.Len()) {
+		if _, ok := previous.Find(p.Nth(p.Len() - 1).URL); ok {
 			return previous // an older copy
 		}
 		return p
 	}
-	if joint < 0 || p.All[joint].DurationSec != last.DurationSec || pathOf(p.All[joint].URL) != pathOf(last.URL) {
+	if joint < 0 || p.Nth(int(joint)).DurationSec != last.DurationSec || pathOf(p.Nth(int(joint)).URL) != pathOf(last.URL) {
 		return p
 	}
-	behind := max(0, len(previous.All)-1-int(joint))
+	behind := max(0, previous.Len()-1-int(joint))
 	kept := min(behind, keptBehind+int(min(p.skipped, maxSegments)))
-	joined := slices.Concat(previous.All[behind-kept:behind], p.All)
+	joined := slices.Concat(slices.Collect(previous.Each())[behind-kept:behind], slices.Collect(p.Each()))
 	next := &Playlist{Clock: p.Clock, Imports: p.Imports, Continues: true, firstSequence: p.firstSequence - int64(kept)}
 	if p.Clock != WallClock || previous.Clock != WallClock {
 		next.Clock = previous.Clock
 		for i := kept; i < len(joined); i++ {
-			joined[i].StartSec += last.StartSec - p.All[joint].StartSec
+			joined[i].StartSec += last.StartSec - p.Nth(int(joint)).StartSec
 		}
 	}
 	next.List = newList(joined)

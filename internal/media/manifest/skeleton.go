@@ -10,7 +10,6 @@ import (
 	"strings"
 
 	"github.com/nearhit/nearhit/internal/base/secret"
-	"github.com/nearhit/nearhit/internal/base/textfile"
 )
 
 var (
@@ -18,18 +17,14 @@ var (
 	placingTags = strings.Fields(`#EXTM3U #EXTINF #EXT-X-STREAM-INF #EXT-X-MAP #EXT-X-TARGETDURATION #EXT-X-MEDIA-SEQUENCE #EXT-X-DISCONTINUITY
 		#EXT-X-DISCONTINUITY-SEQUENCE #EXT-X-PROGRAM-DATE-TIME #EXT-X-PLAYLIST-TYPE #EXT-X-ENDLIST #EXT-X-BYTERANGE #EXT-X-GAP #EXT-X-I-FRAMES-ONLY #EXT-X-PART-INF`)
 	placingAttributes = strings.Fields(`id type start duration mediaPresentationDuration availabilityStartTime bandwidth codecs mimeType contentType width height
-		timescale presentationTimeOffset startNumber t d r n media initialization sourceURL mediaRange range startWithSAP`)
+		timescale presentationTimeOffset startNumber endNumber t d r n media initialization sourceURL mediaRange range startWithSAP`)
 	uriAttribute = regexp.MustCompile(`URI="[^"]*"`)
 )
 
 // Skeleton returns as much of a manifest as places its segments, without queries and credentials,
 // so that it may be kept on disk whoever it was made for. It is nil for a manifest that cannot be read.
 func Skeleton(body []byte) []byte {
-	text, err := textfile.Normalize(body)
-	text = bytes.TrimSpace(text)
-	if err != nil {
-		return nil
-	}
+	text := plainText(body)
 	var out bytes.Buffer
 	if !bytes.HasPrefix(text, []byte("#EXTM3U")) {
 		if mpd, err := parseXML(text, false); err == nil {

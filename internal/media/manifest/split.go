@@ -6,8 +6,6 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
-
-	"github.com/nearhit/nearhit/internal/base/textfile"
 )
 
 // A Splitter gives the byte ranges of a manifest URLs of their own; see [SpanURL].
@@ -26,14 +24,10 @@ func HasSpans(body []byte) bool { return hasSpans.Match(body) }
 
 // Split returns nil if there is nothing that it can change. It leaves live manifests alone.
 func (s Splitter) Split(body []byte) []byte {
-	text, err := textfile.Normalize(body)
-	text = bytes.TrimSpace(text)
-	switch {
-	case err != nil:
-		return nil
-	case bytes.HasPrefix(text, []byte("#EXTM3U")):
+	text := plainText(body)
+	if bytes.HasPrefix(text, []byte("#EXTM3U")) {
 		text = s.splitPlaylist(string(text))
-	default:
+	} else {
 		text = s.splitMPD(text)
 	}
 	if len(text) > MaxBytes {

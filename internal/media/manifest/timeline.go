@@ -36,6 +36,7 @@ func newTimeline(addressing levels, periodStartSec, periodSec float64, b *budget
 		endTicks = t.offsetTicks + int64(min(math.Round(periodSec*t.timescale), maxTicks-float64(t.offsetTicks)))
 	}
 	next := run{number: min(addressing.integer("startNumber", 1), maxTicks)}
+	endNumber := min(addressing.integer("endNumber", maxTicks), maxTicks) + 1 // the first that is not there
 	entries := addressing.nearest("SegmentTimeline").nearest("S")
 	t.listed = len(entries) > 0
 	if len(entries) == 0 {
@@ -43,7 +44,7 @@ func newTimeline(addressing levels, periodStartSec, periodSec float64, b *budget
 		if next.duration == 0 {
 			return nil, errors.New("no segment durations")
 		}
-		next.count = ceilDivide(endTicks-next.time, next.duration)
+		next.count = min(ceilDivide(endTicks-next.time, next.duration), max(0, endNumber-next.number))
 		t.runs = []run{next}
 		return t, nil
 	}
@@ -62,7 +63,7 @@ func newTimeline(addressing levels, periodStartSec, periodSec float64, b *budget
 			untilTicks := entries[i+1:min(i+2, len(entries))].integer("t", endTicks)
 			r.count = ceilDivide(untilTicks-r.time, r.duration)
 		}
-		r.count = min(r.count, (maxTicks-r.time)/r.duration)
+		r.count = min(r.count, (maxTicks-r.time)/r.duration, max(0, endNumber-r.number))
 		t.runs = append(t.runs, r)
 		next = run{number: r.number + r.count, time: r.time + r.count*r.duration}
 	}

@@ -79,7 +79,8 @@ const maxDescriptors = 64
 var readKinds = map[string]bool{
 	"MPD": false, "Period": false, "AdaptationSet": false, "Representation": false, "S": false, "SegmentURL": false,
 	"BaseURL": true, "SegmentBase": true, "SegmentList": true, "SegmentTemplate": true, "SegmentTimeline": true, "Initialization": true,
-	"EssentialProperty": true, "SupplementalProperty": true, "ContentProtection": true,
+	"EssentialProperty": true, "SupplementalProperty": true, "ContentProtection": true, "UrlQueryInfo": true, "ExtUrlQueryInfo": true,
+	"Location": true, "PatchLocation": true, "ContentSteering": true, "Preselection": true, "EventStream": true,
 }
 
 func (e *element) adopt(child *element) {

@@ -20,6 +20,7 @@ import (
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/serve/preload"
+	"github.com/nearhit/nearhit/internal/serve/shelf"
 )
 
 //go:embed web
@@ -36,7 +37,9 @@ type Backend struct {
 	Plan     func(limit int) plan.Report
 	Reload   func() (needRestart []string, err error)
 	Preload  func(context.Context, preload.Order, func(preload.Progress)) error
-	Radio    func(netip.Addr, predict.Radio)
+	// Preloaded lists the titles as they were last found, or after a new check.
+	Preloaded func(ctx context.Context, checks bool) []shelf.Title
+	Radio     func(netip.Addr, predict.Radio)
 	// Purges holds a way to purge for each parameter of that route.
 	Purges map[string]func(target string) (int, error)
 }
@@ -115,6 +118,9 @@ func (b *Backend) Handler() http.Handler {
 	guarded.HandleFunc("GET /api/v1/decisions", b.decisions)
 	guarded.HandleFunc("GET /api/v1/decisions/{id}", b.decision)
 	guarded.HandleFunc("GET /api/v1/summary", b.summary)
+	guarded.HandleFunc("GET /api/v1/preloaded", func(w http.ResponseWriter, r *http.Request) {
+		writeJSON(w, http.StatusOK, preloaded{b.Preloaded(r.Context(), r.FormValue("check") != "false")})
+	})
 	guarded.HandleFunc("POST /api/v1/preload", b.preload)
 	guarded.HandleFunc("POST /api/v1/purge", b.purge)
 	guarded.HandleFunc("POST /api/v1/radio", b.radio)

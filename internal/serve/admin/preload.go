@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/internal/serve/preload"
+	"github.com/nearhit/nearhit/internal/serve/shelf"
 )
 
 // A preloadLine is one of the answer's lines. The last has Finished or Error set.
@@ -69,4 +70,20 @@ func (c Client) Preload(ctx context.Context, order preload.Order, report func(pr
 		}
 		report(line.Progress)
 	}
+}
+
+type preloaded struct {
+	Titles []shelf.Title `json:"titles"`
+}
+
+// Preloaded returns the preloaded titles, as they are now.
+func (c Client) Preloaded(ctx context.Context) ([]shelf.Title, error) {
+	body, err := c.open(ctx, http.MethodGet, "preloaded", nil)
+	if err != nil {
+		return nil, err
+	}
+	defer body.Close()
+	var all preloaded
+	err = json.NewDecoder(body).Decode(&all)
+	return all.Titles, err
 }

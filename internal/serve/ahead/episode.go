@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nearhit/nearhit/internal/base/clock"
 	"github.com/nearhit/nearhit/internal/base/secret"
 	"github.com/nearhit/nearhit/internal/base/survive"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
@@ -136,7 +137,7 @@ func (p *Series) pin(ctx context.Context, job *episodeJob, url string, m *catalo
 		r.Place, f.SegmentSec, f.SizeBytes, f.Nearby = library.PlaceOf(m), m.Segment.DurationSec, int64(m.Kbps*1e3/8*m.Segment.DurationSec), p.edge.Neighbours.MayLend(r)
 	}
 	for !p.edge.Cache.Store.Has(f.Key) {
-		nowSec := library.UnixSec(time.Now())
+		nowSec := clock.NowSec()
 		_, backhaulBytes := p.prefetcher.Budget.Allowance(p.edge.Agent.BackhaulBusy(nowSec), nowSec)
 		if _, _, load := p.Tracker.Figures(); backhaulBytes > 0 && load < series.BusyLoad && len(p.prefetcher.wishes) == 0 && p.prefetcher.Budget.Begin(f, nowSec) {
 			sizeBytes := p.prefetcher.fetch(ctx, r, f, m)

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/base/clock"
 	"github.com/nearhit/nearhit/internal/base/survive"
 	"github.com/nearhit/nearhit/internal/base/task"
 	"github.com/nearhit/nearhit/internal/cache"
@@ -99,7 +100,7 @@ func (p *Prefetcher) planWindow(window []Wish) {
 			wishes, open = append(wishes, described), append(open, w)
 		}
 	}
-	own, nowSec := prefetch.Node{Transcodes: p.transcoder.Free()}, library.UnixSec(time.Now())
+	own, nowSec := prefetch.Node{Transcodes: p.transcoder.Free()}, clock.NowSec()
 	own.StorageBytes, own.BackhaulBytes = p.Budget.Allowance(p.edge.Agent.BackhaulBusy(nowSec), nowSec)
 	for _, task := range prefetch.PlanWindow(wishes, own, p.byBytes) {
 		w, described := &open[task.Wish], &wishes[task.Wish]
@@ -169,7 +170,7 @@ func (p *Prefetcher) describeWish(w *Wish) (d prefetch.Wish, ok bool) {
 // fetch makes a prefetch that the budget has let begin, and returns the bytes stored. m is nil unless it is a segment.
 func (p *Prefetcher) fetch(ctx context.Context, r *cache.Request, f prefetch.Fetch, m *catalog.Match) (sizeBytes int64) {
 	startedAt := time.Now()
-	defer func() { p.Budget.End(f, sizeBytes, time.Since(startedAt).Seconds(), library.UnixSec(time.Now())) }()
+	defer func() { p.Budget.End(f, sizeBytes, time.Since(startedAt).Seconds(), clock.NowSec()) }()
 	r.Background = true
 	if m != nil && m.Video {
 		r.Meter = p.edge.meterFor(r, m)

@@ -25,6 +25,7 @@ import (
 	"github.com/nearhit/nearhit/cachepolicy"
 	"github.com/nearhit/nearhit/internal/base/task"
 	"github.com/nearhit/nearhit/internal/cache"
+	"github.com/nearhit/nearhit/internal/cache/datadir"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
 )
 
@@ -159,6 +160,9 @@ func Serve(address, dir, secret string) (*server.Server, error) {
 	s.Start()
 	if !s.ReadyForConnections(3 * time.Second) {
 		s.Shutdown()
+		if _, full := datadir.FreeBytes(filepath.Dir(dir)); full {
+			return nil, fmt.Errorf("cannot run NATS, for the disk of %s is full; free some space, or lower --cache-size", dir)
+		}
 		return nil, fmt.Errorf("cannot run NATS on %s; choose another address with --fleet-serve", address)
 	}
 	return s, nil

@@ -5,6 +5,7 @@ import (
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/cachepolicy"
+	"github.com/nearhit/nearhit/internal/base/clock"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/decide/plan"
 	"github.com/nearhit/nearhit/internal/media/catalog"
@@ -12,9 +13,9 @@ import (
 
 // StartTransfer counts a fetch of video from an origin as load on the backhaul, until the function that it returns is called.
 func StartTransfer(core *agent.Agent, planner *plan.Planner, origin string, demandMbps float64) func(cache.Transfer) {
-	transfer := core.StartTransfer(demandMbps, UnixSec(time.Now()))
+	transfer := core.StartTransfer(demandMbps, clock.NowSec())
 	return func(t cache.Transfer) {
-		nowSec := UnixSec(time.Now())
+		nowSec := clock.NowSec()
 		core.EndTransfer(transfer, t.SizeBytes, nowSec)
 		timing := agent.FetchTiming{Origin: origin, WaitSec: t.Wait.Seconds()}
 		if !t.Paced {
@@ -31,6 +32,3 @@ func StartTransfer(core *agent.Agent, planner *plan.Planner, origin string, dema
 func PlaceOf(m *catalog.Match) cachepolicy.Place {
 	return cachepolicy.Place{Title: m.Set.Title.Programme(), PositionSec: m.PositionSec(), Live: m.Live, Kbps: m.Kbps}
 }
-
-// UnixSec returns a time as the decision core takes it.
-func UnixSec(t time.Time) float64 { return float64(t.UnixMicro()) / 1e6 }

@@ -101,3 +101,6 @@ func (c Credentials) RequestListed(url string) *cache.Request {
 	}
 	return c.Request(url)
 }
+
+// HasCredentials reports whether a text has something that must not reach the disk.
+func (k *Keys) HasCredentials(text []byte) bool { return secret.InText(text, k.ignored) }

@@ -12,7 +12,6 @@ import (
 	"sync/atomic"
 
 	"github.com/nearhit/nearhit/internal/base/lru"
-	"github.com/nearhit/nearhit/internal/base/secret"
 	"github.com/nearhit/nearhit/internal/base/task"
 
 	"github.com/nearhit/nearhit/internal/cache"
@@ -152,7 +151,7 @@ func (ms *Manifests) render(address string, body, origins []byte, noTransform bo
 	if !bytes.Equal(text, origins) { // other settings give another text, which needs another tag
 		derivation = fmt.Sprintf("%08x", store.VersionOf(text).Checksum)
 	}
-	return &Rendering{original: body, checksum: store.VersionOf(body).Checksum, hasCredentials: secret.InText(body, ms.keys.ignored), Text: text, Derivation: derivation, Gzipped: sync.OnceValue(func() []byte {
+	return &Rendering{original: body, checksum: store.VersionOf(body).Checksum, hasCredentials: ms.keys.HasCredentials(body), Text: text, Derivation: derivation, Gzipped: sync.OnceValue(func() []byte {
 		var packed bytes.Buffer
 		w := gzip.NewWriter(&packed)
 		_, _ = w.Write(text) // to memory

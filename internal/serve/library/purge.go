@@ -10,6 +10,7 @@ import (
 	"github.com/nearhit/nearhit/internal/base/secret"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/serve/fleet"
+	"github.com/nearhit/nearhit/internal/serve/shelf"
 
 	"github.com/nearhit/nearhit/internal/cache/store"
 
@@ -23,12 +24,13 @@ type Purger struct {
 	keys    *Keys
 	cache   *cache.Cache
 	catalog *catalog.Catalog
+	shelf   *shelf.Shelf
 	fleet   *fleet.Member
 }
 
 // NewPurger takes a nil member for an edge alone.
-func NewPurger(keys *Keys, c *cache.Cache, titles *catalog.Catalog, member *fleet.Member) *Purger {
-	return &Purger{keys, c, titles, member}
+func NewPurger(keys *Keys, c *cache.Cache, titles *catalog.Catalog, preloaded *shelf.Shelf, member *fleet.Member) *Purger {
+	return &Purger{keys, c, titles, preloaded, member}
 }
 
 // Purge is [Purger.PurgeHere] at every edge of the fleet.
@@ -61,6 +63,12 @@ func (p *Purger) InvalidateAfterWrite(url string, response httpcache.Header) {
 		if !strings.HasPrefix(url, site+"/") {
 			continue
 		}
+		if kept := slices.DeleteFunc(p.cache.Store.Family(url), func(key store.Key) bool { return !p.cache.Store.Ledger.IsKept(key) }); len(kept) > 0 {
+			for _, key := range kept { // no viewer can remove a pin
+				p.cache.Doubt(key)
+			}
+			continue
+		}
 		if p.fleet != nil && p.fleet.Holds(store.KeyOf(url)) { // or every beacon would count as a purge
 			p.distrustNeighbours(url)
 		}
@@ -86,7 +94,7 @@ func (p *Purger) purgeURL(target string) (int, error) {
 	}
 	p.distrustNeighbours(url)
 	defer p.catalog.Purged(url) // also if it had been evicted
-	return p.invalidate(url), nil
+	return p.invalidate(url), p.shelf.Forget(p.cache.Store, func(title string) bool { return title == url })
 }
 
 func (p *Purger) keyOfTarget(target string) (string, error) {
@@ -101,12 +109,14 @@ func (p *Purger) purgePrefix(prefix string) (int, error) {
 	}
 	// Stored URLs have no query and no credentials, so a prefix with those purges all that it could stand for.
 	start = secret.BlankURL(start)
-	return p.purge(func(url string) bool { return strings.HasPrefix(secret.BlankURL(url), start) }), nil
+	matches := func(url string) bool { return strings.HasPrefix(secret.BlankURL(url), start) }
+	return p.purge(matches), p.shelf.Forget(p.cache.Store, matches)
 }
 
 func (p *Purger) purgeTitle(name string) (int, error) {
-	titles := slices.DeleteFunc(p.catalog.Titles(), func(t *catalog.Title) bool { return t.Name != name })
-	if len(titles) == 0 {
+	titles := p.catalog.Named(name)
+	preloaded, err := p.shelf.Purge(p.cache.Store, name)
+	if len(titles) == 0 && preloaded == 0 && err == nil {
 		return 0, fmt.Errorf("no title is named %.200q; give the path of a manifest that has passed through", name)
 	}
 	var ids []uint64
@@ -118,13 +128,13 @@ func (p *Purger) purgeTitle(name string) (int, error) {
 			files[secret.Blank(path)] = true
 		}
 	}
-	return p.purge(func(url string) bool {
+	return preloaded + p.purge(func(url string) bool {
 		if path, _, _ := strings.Cut(url, "?"); files[secret.Blank(path)] {
 			return true
 		}
-		m, ok := p.catalog.Find(url, time.Now(), func() []uint64 { return ids })
+		m, ok := p.catalog.FindAwake(url, time.Now(), func() []uint64 { return ids })
 		return ok && slices.Contains(ids, m.Set.Title.ID)
-	}), nil
+	}), err
 }
 
 func (p *Purger) purge(matches func(url string) bool) int {

@@ -6,11 +6,11 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/nearhit/nearhit/internal/base/clock"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/media/cmcd"
 	"github.com/nearhit/nearhit/internal/serve/front"
-	"github.com/nearhit/nearhit/internal/serve/library"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 )
 
@@ -109,7 +109,7 @@ func (q *query) path() string {
 	return path
 }
 
-func (q *query) nowSec() float64 { return library.UnixSec(q.ArrivedAt) }
+func (q *query) nowSec() float64 { return clock.SteadySec(q.ArrivedAt) }
 
 // partial reports whether less than the whole is asked for.
 func (q *query) partial() bool { return q.hasRange && !q.byteRange.IsWhole() }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/base/clock"
 	"github.com/nearhit/nearhit/internal/base/secret"
 	"github.com/nearhit/nearhit/internal/base/survive"
 	"github.com/nearhit/nearhit/internal/cache"
@@ -175,7 +176,7 @@ func (d *delivery) score(end front.End) {
 		m.Held = end.At.Sub(r.Time).Seconds() < slack*s.HeldSec+slackSec+2*d.Request.RoundTripSec
 	}
 	var outcome agent.Outcome
-	d.viewer.Track(func(*agent.Viewer) { outcome = d.Finish(*m, library.UnixSec(end.At)) })
+	d.viewer.Track(func(*agent.Viewer) { outcome = d.Finish(*m, clock.SteadySec(end.At)) })
 	d.viewer.NoteEnd(d.number, m.Complete)
 	r.Outcome = decisions.Outcome{
 		Bytes: m.SizeBytes, Seconds: outcome.Seconds, Complete: m.Complete, Measured: !m.Unmeasured && !m.Held,

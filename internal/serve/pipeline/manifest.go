@@ -49,10 +49,10 @@ func (p *Pipeline) openManifest(t *target, e *cache.Entry) reply {
 	return r
 }
 
-// withoutOmitted returns a manifest that lists only what was preloaded, if the rest cannot be fetched now, or else nil.
+// withoutOmitted is for a title that a release without records has preloaded. It returns a manifest that lists only that much, if the rest cannot be fetched now.
 func (p *Pipeline) withoutOmitted(t *target, e *cache.Entry, title *catalog.Title, shown *library.Rendering) *library.Rendering {
 	omitted := e.Response.Omitted
-	if len(omitted) == 0 || !title.HasVideoBesides(omitted) || p.Inquiries.OriginAnswers(p.credentials(t), t.want.URL) {
+	if len(omitted) == 0 || p.Shelf.Page(t.want.URLKey()) != nil || !title.HasVideoBesides(omitted) || p.Inquiries.OriginAnswers(p.credentials(t), t.want.URL) {
 		return nil
 	}
 	return p.Manifests.Without(t.want.Address, shown, omitted)

@@ -7,13 +7,18 @@ import (
 
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/cache/origin"
 	"github.com/nearhit/nearhit/internal/media/manifest"
+	"github.com/nearhit/nearhit/internal/serve/shelf"
 )
 
 // openObject opens anything but a video segment. There is no choice of rendition to make.
 func (p *Pipeline) openObject(t *target) reply {
 	if t.listed && !t.partial() && !t.match.Segment.Ranged {
 		p.Prefetcher.Submit(p.wishNext(t))
+	}
+	if page := p.Shelf.Page(t.want.URLKey()); page != nil && !t.directives.OnlyIfCached {
+		return p.openPreloaded(t, page)
 	}
 	var e *cache.Entry
 	var err error
@@ -35,6 +40,34 @@ func (p *Pipeline) openObject(t *target) reply {
 	} else if err != nil {
 		return refusalFor(err)
 	}
+	return p.replyWith(t, e)
+}
+
+// openPreloaded answers with the origin's manifest while the origin answers, and else with one that names only what was preloaded.
+func (p *Pipeline) openPreloaded(t *target, page *shelf.Page) reply {
+	own := cache.EntryOf(page.Key, &page.Response, []byte(page.Text))
+	if p.Cache.Origins.Down(t.want.Address) {
+		return p.replyWith(t, own)
+	}
+	want := t.want
+	if !page.Response.Credentialed {
+		want.Patience = cache.PreloadedPatience
+	}
+	e, err := p.Cache.Get(untilFetched, &want)
+	if err != nil {
+		return p.replyWith(t, own)
+	}
+	r := e.Response
+	toPortal := r.Status/100 == 3 && page.Response.Status == http.StatusOK && !manifest.NamedLike(r.Header.Get("Location"))
+	if origin.IsFailure(r.Status) || r.Status == http.StatusNetworkAuthenticationRequired || r.Refusal == httpcache.Page || toPortal || e.Detail != "" ||
+		(e.Object != nil && e.OriginStatus == 0 && e.Object.Version != own.Object.Version && !p.Inquiries.OriginAnswers(p.credentials(t), t.want.URL)) {
+		e.Close()
+		e = own
+	}
+	return p.replyWith(t, e)
+}
+
+func (p *Pipeline) replyWith(t *target, e *cache.Entry) reply {
 	t.entries.hold(e)
 	if e.Response.Storable && e.Response.Status != http.StatusPartialContent {
 		p.Cache.Store.Ledger.Credit(t.want.URLKey(), 1, true, t.nowSec())

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/base/clock"
 	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/decide/models"
 	"github.com/nearhit/nearhit/internal/decide/plan"
@@ -19,7 +20,6 @@ import (
 	"github.com/nearhit/nearhit/internal/lab/sim"
 	"github.com/nearhit/nearhit/internal/lab/synth"
 	"github.com/nearhit/nearhit/internal/media/catalog"
-	"github.com/nearhit/nearhit/internal/serve/library"
 	"github.com/nearhit/nearhit/traces"
 )
 
@@ -47,15 +47,21 @@ func (s *spy) Choose(obs *agent.Observation) int {
 	return chosen
 }
 
-// A promptHeader does not keep the header back for the body's first bytes.
-type promptHeader struct{ http.ResponseWriter }
-
-func (w promptHeader) WriteHeader(status int) {
-	w.ResponseWriter.WriteHeader(status)
-	w.Flush()
+// A prompt sends the first byte of a body alone, so that the wait for it is the origin's delay and nothing else. The rest
+// follows in small pieces, so that the link is shared almost as evenly as in the simulator.
+type prompt struct {
+	http.ResponseWriter
+	begun bool
 }
 
-func (w promptHeader) Flush() { _ = http.NewResponseController(w.ResponseWriter).Flush() }
+func (w *prompt) Write(p []byte) (n int, err error) {
+	for n < len(p) && err == nil {
+		pieceBytes := min(len(p)-n, map[bool]int{false: 1, true: 1 << 10}[w.begun])
+		_, err = w.ResponseWriter.Write(p[n:][:pieceBytes])
+		n, w.begun = n+pieceBytes, true
+	}
+	return n, err
+}
 
 // parityScript has viewer 0, who is steered, and three who are substituted change rungs in one title, behind a backhaul that cannot carry the top.
 func parityScript() (script []sim.Step) {
@@ -95,7 +101,7 @@ func TestSimulatorAndServerGiveTheNetworkTheSameInput(t *testing.T) {
 		}}
 		p := newPipeline(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			if strings.HasSuffix(r.URL.Path, ".m4s") && r.Header.Get("Range") == "" {
-				backhaul.Handler(titles, originDelay, nil).ServeHTTP(promptHeader{w}, r)
+				backhaul.Handler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { titles.ServeHTTP(&prompt{ResponseWriter: w}, r) }), originDelay, nil).ServeHTTP(w, r)
 			} else { // the simulator has only segments
 				titles.ServeHTTP(w, r)
 			}
@@ -109,12 +115,12 @@ func TestSimulatorAndServerGiveTheNetworkTheSameInput(t *testing.T) {
 		startedAt := time.Now()
 		var viewers sync.WaitGroup
 		p.Planner.SetCapacity(backhaulMbps)
-		p.Planner.Update(library.UnixSec(startedAt))
+		p.Planner.Update(clock.SteadySec(startedAt))
 		viewers.Go(func() {
 			for carriedBytes := p.Cache.OriginBytes(); time.Since(startedAt) < 3*time.Minute; carriedBytes = p.Cache.OriginBytes() {
 				time.Sleep(plan.IntervalSec * time.Second)
 				p.Planner.Carry(p.Cache.OriginBytes() - carriedBytes)
-				p.Planner.Update(library.UnixSec(time.Now()))
+				p.Planner.Update(clock.NowSec())
 			}
 		})
 		for v, userAgent := range []string{"tv", "browser 1", "browser 2", "browser 3"} {

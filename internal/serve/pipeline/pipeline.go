@@ -28,6 +28,7 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/ahead"
 	"github.com/nearhit/nearhit/internal/serve/front"
 	"github.com/nearhit/nearhit/internal/serve/library"
+	"github.com/nearhit/nearhit/internal/serve/shelf"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 )
 
@@ -41,6 +42,7 @@ type Parts struct {
 	Inquiries  *library.Inquiries
 	Neighbours *library.Neighbours
 	Purger     *library.Purger
+	Shelf      *shelf.Shelf
 
 	Agent   *agent.Agent
 	Planner *plan.Planner

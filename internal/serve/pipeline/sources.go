@@ -8,11 +8,11 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/base/clock"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/origin"
 	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
-	"github.com/nearhit/nearhit/internal/serve/library"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 )
 
@@ -124,7 +124,7 @@ func (s *search) patience() time.Duration {
 
 func (s *search) noteLate() {
 	s.origin, s.d.measured.Unmeasured = choice.Late, true
-	s.p.Agent.NoteFetch(agent.FetchTiming{Origin: s.d.Request.Origin, WaitSec: time.Since(s.ArrivedAt).Seconds()}, library.UnixSec(time.Now()))
+	s.p.Agent.NoteFetch(agent.FetchTiming{Origin: s.d.Request.Origin, WaitSec: time.Since(s.ArrivedAt).Seconds()}, clock.NowSec())
 }
 
 // noteFailure keeps what the origin gave, to be passed on if nothing can stand in.

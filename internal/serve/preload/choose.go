@@ -11,6 +11,7 @@ import (
 	"golang.org/x/text/language"
 
 	"github.com/nearhit/nearhit/internal/media/manifest"
+	"github.com/nearhit/nearhit/internal/serve/shelf"
 )
 
 // A rungChoice is one item of Order.Rungs: the highest rung within both limits, or else the lowest.
@@ -46,7 +47,7 @@ func chooseVideo(set []manifest.Rendition, choices []rungChoice, chosen map[stri
 	for _, r := range set {
 		if kind := [2]string{r.Class.Codecs, r.Class.DynamicRange}; r.Video {
 			ladders[kind] = append(ladders[kind], r)
-			chosen[r.ID] = chosen[r.ID] || len(choices) == 0
+			chosen[r.Address()] = chosen[r.Address()] || len(choices) == 0
 		}
 	}
 	for _, ladder := range ladders {
@@ -61,7 +62,7 @@ func chooseVideo(set []manifest.Rendition, choices []rungChoice, chosen map[stri
 					best = r
 				}
 			}
-			chosen[best.ID] = true
+			chosen[best.Address()] = true
 		}
 	}
 	return nil
@@ -85,30 +86,55 @@ func usualForm(code string) string {
 	return code
 }
 
-// choose returns the IDs of the renditions to fetch.
-func (o *Order) choose(doc *manifest.Document, rungs []rungChoice) (map[string]bool, error) {
-	chosen, spoken := map[string]bool{}, map[string]bool{} // spoken is by group of audio
+// choose marks the addresses of the renditions that a choice takes, among those that can be had. It returns what an operator should know of that.
+func choose(sets []manifest.Set, choice shelf.Choice, chosen map[string]bool) (warnings []string, err error) {
+	rungs, err := parseRungs(choice.Rungs)
+	type group struct {
+		period int
+		name   string
+	}
 	var offered []string
-	for _, set := range doc.Sets {
-		if err := chooseVideo(set.Renditions, rungs, chosen); err != nil {
-			return nil, err
-		}
+	spoken, first, heard := map[group]bool{}, map[group]*manifest.Rendition{}, false
+	for _, set := range sets {
+		err = cmp.Or(err, chooseVideo(set.Renditions, rungs, chosen))
 		for _, r := range set.Renditions {
-			switch {
-			case r.Subtitles:
-				chosen[r.ID] = speaks(&r, o.Subtitles)
-			case r.IsCompanion():
-				chosen[r.ID], offered = speaks(&r, o.Audio), append(offered, r.Language)
-				spoken[r.Group] = spoken[r.Group] || chosen[r.ID]
-			case r.MediaType == "VIDEO": // a camera angle, which a chosen variant may need
-				chosen[r.ID] = true
+			wanted := r.Images || r.MediaType == "VIDEO" // a camera angle, which a chosen variant may need
+			if g := (group{set.Period, r.Group}); r.Subtitles {
+				wanted = speaks(&r, choice.Subtitles)
+			} else if r.IsCompanion() && !r.Images {
+				wanted, offered = speaks(&r, choice.Audio), append(offered, r.Language)
+				spoken[g], first[g], heard = spoken[g] || wanted, cmp.Or(first[g], &r), heard || wanted
 			}
+			chosen[r.Address()] = chosen[r.Address()] || wanted
 		}
 	}
-	for _, heard := range spoken {
-		if !heard {
-			return nil, fmt.Errorf("it has no audio in %.80q, or not for every rung; it has %.200q", o.Audio, slices.Compact(slices.Sorted(slices.Values(offered))))
+	if len(offered) > 0 && !heard {
+		return nil, fmt.Errorf("it has no audio in %.80q; it has %.200q", choice.Audio, slices.Compact(slices.Sorted(slices.Values(offered))))
+	}
+	for g, r := range first {
+		if !spoken[g] {
+			chosen[r.Address()] = true
+			warnings = append(warnings, fmt.Sprintf("a part of it has no audio in %.80q, and gets %.20q", choice.Audio, r.Language))
 		}
 	}
-	return chosen, nil
+	return warnings, err
+}
+
+// usable leaves out the renditions that cannot be had, and backups of others.
+func usable(all []manifest.Set, reaches func(url string) bool) (sets []manifest.Set, unreachable int) {
+	for _, set := range all {
+		seen := map[string]bool{}
+		set.Renditions = slices.DeleteFunc(slices.Clone(set.Renditions), func(r manifest.Rendition) bool {
+			if address := r.Address(); address != "" && !reaches(address) {
+				unreachable++
+				return true
+			}
+			likeness := fmt.Sprint(r.Kbps, r.Height, r.Codecs, r.Class.DynamicRange)
+			isBackup := r.Video && r.PlaylistURL != "" && r.Kbps > 0 && seen[likeness]
+			seen[likeness] = true
+			return isBackup
+		})
+		sets = append(sets, set)
+	}
+	return sets, unreachable
 }

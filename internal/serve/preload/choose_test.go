@@ -22,7 +22,7 @@ func TestLanguagesMatchInAnyOfTheirCodes(t *testing.T) {
 
 func TestRungsAreChosenForEachCodec(t *testing.T) {
 	rung := func(id, codec string, height int, kbps float64) manifest.Rendition {
-		return manifest.Rendition{ID: id, Video: true, Height: height, Kbps: kbps, Class: manifest.Class{Codecs: codec}}
+		return manifest.Rendition{PlaylistURL: id, Video: true, Height: height, Kbps: kbps, Class: manifest.Class{Codecs: codec}}
 	}
 	set := []manifest.Rendition{rung("c", "avc", 1080, 4000), rung("a", "avc", 360, 500), rung("b", "avc", 720, 1500), rung("x", "hevc", 720, 900), rung("y", "hevc", 2160, 9000)}
 	for words, want := range map[string]string{"all": "abcxy", "720p": "bx", "240p": "ax", "highest,lowest": "acxy", "1499 kbit/s": "ax", "1500KBPS,1080p": "bcx"} {

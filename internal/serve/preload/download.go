@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/internal/cache"
+	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/origin"
 	"github.com/nearhit/nearhit/internal/serve/library"
 )
@@ -18,7 +19,7 @@ var errNotFound = lastingError{errors.New("the origin answered 404")}
 
 func (j *job) request(url string) *cache.Request {
 	r := j.credentials.RequestListed(url) // as a player that hands the manifest's token on
-	r.Background = true
+	r.Background, r.Preloads = true, true
 	if m, listed := j.Catalog.Find(r.URL, time.Now(), func() []uint64 { return nil }); listed {
 		r.Place = library.PlaceOf(&m)
 	}
@@ -26,24 +27,24 @@ func (j *job) request(url string) *cache.Request {
 }
 
 // download gets an object through the cache and gives it to read. While the link or the origin fails, it tries again.
-func (j *job) download(url string, read func(*cache.Entry) ([]byte, error)) ([]byte, error) {
+func (j *job) download(r *cache.Request, read func(*cache.Entry) ([]byte, error)) ([]byte, error) {
 	const firstWait, longestWait = 250 * time.Millisecond, 30 * time.Second
 	startedAt := time.Now()
 	for wait := firstWait; ; wait = min(2*wait, longestWait) {
-		data, err := j.attempt(url, read)
+		data, err := j.attempt(r, read)
 		if err == nil {
 			return data, j.ctx.Err()
 		}
-		if _, lasts := errors.AsType[lastingError](err); lasts || j.ctx.Err() != nil || time.Since(startedAt).Seconds() >= j.RetrySec {
-			return nil, fmt.Errorf("%s: %w", j.Keys.Name(url), err)
+		if isLasting(err) || j.ctx.Err() != nil || time.Since(startedAt).Seconds() >= j.RetrySec {
+			return nil, fmt.Errorf("%s: %w", j.Keys.Name(r.URL), err)
 		}
 		j.update(func(p *Progress) { p.Waiting = err.Error() })
 		j.sleep(wait)
 	}
 }
 
-func (j *job) attempt(url string, read func(*cache.Entry) ([]byte, error)) ([]byte, error) {
-	e, err := j.Cache.Get(j.ctx, j.request(url))
+func (j *job) attempt(r *cache.Request, read func(*cache.Entry) ([]byte, error)) ([]byte, error) {
+	e, err := j.Cache.Get(j.ctx, r)
 	if errors.Is(err, origin.ErrNoRoute) {
 		return nil, lastingError{errors.New("it lies at no --origin of the edge")}
 	} else if err != nil {
@@ -52,7 +53,9 @@ func (j *job) attempt(url string, read func(*cache.Entry) ([]byte, error)) ([]by
 	defer e.Close()
 	if status := e.Response.Status; status == http.StatusNotFound {
 		return nil, errNotFound
-	} else if status != http.StatusOK {
+	} else if e.Refusal == httpcache.Page {
+		return nil, errors.New("a web page came in its place; the link may want a login")
+	} else if status != http.StatusOK && (r.Listed || !isRedirect(e.Response)) {
 		err = fmt.Errorf("the origin answered %d", status)
 		if status < http.StatusInternalServerError && status != http.StatusTooManyRequests {
 			err = lastingError{err}
@@ -86,4 +89,13 @@ func (j *job) sleep(d time.Duration) {
 	case <-time.After(d):
 	case <-j.ctx.Done():
 	}
+}
+
+func isRedirect(r *httpcache.Response) bool {
+	return r.Status/100 == 3 && r.Header.Get("Location") != ""
+}
+
+func isLasting(err error) bool {
+	_, lasts := errors.AsType[lastingError](err)
+	return lasts
 }

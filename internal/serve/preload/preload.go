@@ -4,28 +4,26 @@ package preload
 import (
 	"cmp"
 	"context"
+	"encoding/hex"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
+	"reflect"
 	"slices"
 	"strings"
 	"sync"
 	"time"
 
 	"golang.org/x/net/http/httpguts"
-	"golang.org/x/sync/errgroup"
 
-	"github.com/nearhit/nearhit/internal/base/bytesize"
+	"github.com/nearhit/nearhit/internal/base/secret"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/serve/library"
+	"github.com/nearhit/nearhit/internal/serve/shelf"
 )
-
-// fetchesAtOnce keeps a long link busy, and leaves most of a shared one to viewers.
-const fetchesAtOnce = 3
 
 // An Order says what to preload. An empty list means all.
 type Order struct {
@@ -39,6 +37,8 @@ type Order struct {
 	RetrySec float64 `json:"retry_s,omitempty"`
 	Pin      bool    `json:"pin,omitempty"`
 	Unpin    bool    `json:"unpin,omitempty"` // fetches no segment
+	// Verify reads a preloaded title back, and fetches what it lacks. URL may then be the ID of its record.
+	Verify bool `json:"verify,omitempty"`
 }
 
 // Progress is how far an order has got.
@@ -49,6 +49,7 @@ type Progress struct {
 	FetchedBytes int64    `json:"fetched_bytes"`     // the rest was cached already
 	Waiting      string   `json:"waiting,omitempty"` // why a fetch is being tried again
 	Warnings     []string `json:"warnings,omitempty"`
+	Pinned       bool     `json:"pinned,omitempty"`
 }
 
 // An Edge is where orders are carried out.
@@ -57,6 +58,7 @@ type Edge struct {
 	Cache         *cache.Cache
 	Catalog       *catalog.Catalog
 	Manifests     *library.Manifests
+	Shelf         *shelf.Shelf
 	PinLimitBytes int64
 }
 
@@ -66,52 +68,119 @@ type job struct {
 	ctx         context.Context
 	header      httpcache.Header
 	credentials library.Credentials
-	rungs       []rungChoice
 	report      func(Progress)
+	leftOut     map[string]error // extras whose objects cannot be had, by address
 
-	mu          sync.Mutex
+	mu          sync.Mutex // is held to change these while objects are fetched
+	record      shelf.Record
 	progress    Progress
 	nextFetchAt time.Time
-	keys        []store.Key
 	pinned      []store.Key // by this job
 }
 
 // Run carries an order out. What is cached already is not fetched again, so the same order resumes one that broke off.
-// Calls of report do not overlap.
+// A title's record changes only once the title is whole. Calls of report do not overlap.
 func (e Edge) Run(ctx context.Context, order Order, report func(Progress)) (err error) {
-	j := &job{Edge: e, Order: order, ctx: ctx, report: report, nextFetchAt: time.Now()}
+	j := &job{Edge: e, Order: order, ctx: ctx, report: report, nextFetchAt: time.Now(), leftOut: map[string]error{}}
 	if err = j.readOrder(); err != nil {
 		return err
 	}
-	address, err := e.Keys.AddressOfTarget(order.URL)
+	address, before, err := j.findTitle()
 	if err != nil {
 		return err
 	}
-	j.credentials = e.Keys.CredentialsOf(address, j.header)
-	j.RetrySec = 0 // an origin that is away at the start is more likely a mistake than a break
-	p, err := j.plan(address)
-	if err != nil && order.Unpin {
-		return fmt.Errorf("%w; without its manifest, free its room with `nearhit purge prefix FOLDER`", err)
-	} else if err != nil {
-		return err
+	defer func() { e.Shelf.Release(e.Cache.Store, j.pinned) }() // those that no record has come to name
+	switch {
+	case order.Unpin && before != nil:
+		j.record, j.record.Pinned = *before, false
+		return e.Shelf.Put(e.Cache.Store, &j.record)
+	case order.Unpin:
+		return j.unpinUnrecorded(address)
+	case order.Verify && before == nil:
+		return errors.New("it has no record; preload it")
+	case order.Verify:
+		return j.verify(address, before)
 	}
-	j.RetrySec = order.RetrySec
-	j.update(func(progress *Progress) { progress.Objects = len(p.objects) + 1 })
-	if order.Unpin {
-		j.unpin(append(p.objects, object{url: address}))
-		return nil
-	}
-	err = j.fetchAll(address, p)
-	if errors.Is(err, errNoRoomToPin) { // a part of a title is not worth its room
-		for _, key := range j.pinned {
-			e.Cache.Store.Ledger.Release(key)
+	for tried := -1; tried < len(j.leftOut) && (tried < 0 || err != nil); {
+		tried, j.RetrySec = len(j.leftOut), 0 // an origin that is away at the start is more likely a mistake than a break
+		j.begin(address, before)
+		if err = j.addManifest(address, nil, 0, false); err == nil {
+			j.RetrySec = order.RetrySec
+			err = j.fetchAll(address, before)
 		}
 	}
 	return err
 }
 
+// findTitle returns the address of the manifest, and its record if it has one.
+func (j *job) findTitle() (address string, before *shelf.Record, err error) {
+	var key store.Key
+	if id, _ := hex.DecodeString(j.URL); len(id) == len(key) {
+		if before = j.Shelf.Record(store.Key(id)); before != nil && !before.HasSecret {
+			address = before.URL
+		} else if before != nil && !j.Unpin {
+			return "", nil, errors.New("its URL had a token, which was not stored; give that URL")
+		}
+	} else if address, err = j.Keys.AddressOfTarget(j.URL); err == nil {
+		before = j.Shelf.Record(store.KeyOf(j.Keys.OfAddress(address)))
+	}
+	j.credentials = j.Keys.CredentialsOf(address, j.header)
+	return address, before, err
+}
+
+// begin starts a new record. It keeps what earlier orders have pinned, or have left in the cache.
+func (j *job) begin(address string, before *shelf.Record) {
+	url := j.Keys.OfAddress(address)
+	j.record = shelf.Record{Key: store.KeyOf(url), Name: j.Keys.Name(url), URL: url, Pinned: j.Pin}
+	if path, _, _ := strings.Cut(url, "?"); j.Keys.HasCredentials([]byte(url)) || secret.Blank(path) != path {
+		j.record.URL, j.record.HasSecret = secret.BlankURL(url), true
+	}
+	own := shelf.Choice{Rungs: j.Rungs, Audio: j.Audio, Subtitles: j.Subtitles}
+	if before != nil && (before.Pinned || (!j.Pin && before.Missing(j.Cache.Store) == 0)) {
+		j.record.Pinned = j.Pin || before.Pinned
+		j.record.Choices = slices.DeleteFunc(slices.Clone(before.Choices), func(c shelf.Choice) bool { return reflect.DeepEqual(c, own) })
+	}
+	j.record.Choices, j.progress.Warnings = append(j.record.Choices, own), nil
+}
+
+func (j *job) verify(address string, before *shelf.Record) error {
+	j.record, j.progress.Warnings = *before, slices.Clone(before.Warnings)
+	for i := 0; i < len(before.Objects) && j.ctx.Err() == nil; i++ {
+		j.Cache.Store.Verify(before.Objects[i])
+		j.update(func(p *Progress) { p.Objects, p.Done = len(before.Objects), i+1 })
+	}
+	if j.ctx.Err() == nil && before.Missing(j.Cache.Store) == 0 {
+		j.update(func(p *Progress) { p.StoredBytes, p.Pinned = before.SizeBytes, before.Pinned })
+		return nil
+	}
+	return j.fetchAll(address, before)
+}
+
+// unpinUnrecorded is for a title that an earlier release has pinned, or whose preload was cut off.
+func (j *job) unpinUnrecorded(address string) error {
+	j.begin(address, nil)
+	var objects []object
+	err := j.addManifest(address, nil, 0, false)
+	if err == nil {
+		objects, err = j.objectsAt(address)
+	}
+	if err != nil {
+		return fmt.Errorf("%w; without its manifest, free its room with `nearhit purge prefix FOLDER`", err)
+	}
+	for i := range j.record.Pages {
+		j.pinned = append(j.pinned, j.record.Pages[i].Key)
+	}
+	for _, o := range objects {
+		if e := j.Cache.Peek(j.request(o.url)); e != nil {
+			j.pinned = append(j.pinned, e.Object.Key)
+			e.Close()
+		}
+	}
+	return nil
+}
+
 func (j *job) readOrder() (err error) {
-	if j.Mbps < 0 || j.RetrySec < 0 || (j.Pin && j.Unpin) {
+	if j.Mbps < 0 || j.RetrySec < 0 || (j.Unpin && (j.Pin || j.Verify)) {
 		return errors.New("a rate and a time cannot be negative, and a title is either pinned or unpinned")
 	}
 	for _, line := range j.Headers {
@@ -123,7 +192,7 @@ func (j *job) readOrder() (err error) {
 		j.header.Add(name, value)
 	}
 	j.header.Set("User-Agent", cmp.Or(j.header.Get("User-Agent"), "nearhit-preload"))
-	j.rungs, err = parseRungs(j.Rungs)
+	_, err = parseRungs(j.Rungs)
 	return err
 }
 
@@ -140,81 +209,4 @@ func (j *job) warn(text string) {
 			p.Warnings = append(p.Warnings, text)
 		}
 	})
-}
-
-func (j *job) fetchAll(address string, p *plan) error {
-	// The manifest comes first so that it is safe from eviction, but only at the end does it say which renditions are whole.
-	if err := j.store(address, p.ids); err != nil {
-		return err
-	}
-	outer := j.ctx
-	workers, ctx := errgroup.WithContext(outer)
-	j.ctx = ctx
-	workers.SetLimit(fetchesAtOnce)
-	for i := 0; i < len(p.objects) && ctx.Err() == nil; i++ {
-		workers.Go(func() error {
-			err := j.store(p.objects[i].url, nil)
-			if p.objects[i].mayLack && errors.Is(err, errNotFound) {
-				j.update(func(p *Progress) { p.Objects-- })
-				return nil
-			}
-			return err
-		})
-	}
-	if err := cmp.Or(workers.Wait(), outer.Err()); err != nil {
-		return err
-	}
-	if slices.ContainsFunc(j.keys, func(key store.Key) bool { return !j.Cache.Store.Has(key) }) {
-		return errors.New("the cache has evicted some of it already; use --pin, fewer --rungs, or a larger --cache-size")
-	}
-	j.Cache.MarkPreloaded(j.request(address), p.omitted)
-	return nil
-}
-
-func (j *job) unpin(objects []object) {
-	for _, o := range objects {
-		if e := j.Cache.Peek(j.request(o.url)); e != nil {
-			j.Cache.Store.Ledger.Release(e.Object.Key)
-			e.Close()
-		}
-		j.update(func(p *Progress) { p.Done++ })
-	}
-}
-
-var errNoRoomToPin = errors.New("there is no room to pin it")
-
-// store makes sure that an object is on disk, marked, and pinned if that is wanted.
-func (j *job) store(url string, omitted []string) error {
-	var sizeBytes int64
-	_, err := j.download(url, func(e *cache.Entry) ([]byte, error) {
-		if e.Refusal != "" {
-			return nil, lastingError{fmt.Errorf("it cannot be cached: %s", e.Refusal.Advice())}
-		}
-		if e.Response.Credentialed && e.Response.IsPersonal() {
-			j.warn("some of it varies on the credentials that were sent, so only viewers who send the same can play it without the origin")
-		} else if e.Response.Credentialed {
-			j.warn("it was fetched with credentials, but any viewer gets it while it is fresh or the origin is away")
-		}
-		e.AwaitSize()
-		sizeBytes = e.SizeBytes
-		return nil, e.Copy(io.Discard)
-	})
-	if err != nil {
-		return err
-	}
-	key, stored := j.Cache.MarkPreloaded(j.request(url), omitted)
-	if !stored {
-		return fmt.Errorf("%s was fetched, but is not on disk: it holds a token, which is never stored, or --cache-size leaves no room for it", j.Keys.Name(url))
-	}
-	pins := j.Pin && !j.Cache.Store.Ledger.IsKept(key)
-	if pins && !j.Cache.Store.Ledger.Keep(key, j.PinLimitBytes) {
-		return fmt.Errorf("%w within %s; choose fewer --rungs, --unpin another title, or raise --pin-share or --cache-size", errNoRoomToPin, bytesize.Size(j.PinLimitBytes))
-	}
-	j.update(func(p *Progress) {
-		p.Done, p.StoredBytes, j.keys = p.Done+1, p.StoredBytes+sizeBytes, append(j.keys, key)
-		if pins {
-			j.pinned = append(j.pinned, key)
-		}
-	})
-	return nil
 }

@@ -17,6 +17,7 @@
  * @typedef {{kbps: number, switchable: boolean, checked: boolean, reason?: string, segments: number, cached_segments: number, coverage: number[]}} Rendition
  * @typedef {{name: string, live: boolean, sets: {name: string, renditions: Rendition[]}[]}} Title
  * @typedef {{name: string, viewings: number, watching: number, planned_kbps: number[], listed_kbps: number[], why: string}} TitlePlan
+ * @typedef {{name: string, pinned: boolean, objects: number, missing: number, size_bytes: number, outdated: boolean, warnings?: string[]}} Preloaded
  * @typedef {{capacity_mbps: number, viewers: number, price_per_mbps: number, titles: TitlePlan[]}} Plan
  */
 

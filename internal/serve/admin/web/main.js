@@ -1,11 +1,12 @@
 // @ts-check
 // Keeps the page's state, and refreshes it.
-/** @import {Decision, Group, Plan, Point, Problem, Status, Title} from "./api.js" */
+/** @import {Decision, Group, Plan, Point, Preloaded, Problem, Status, Title} from "./api.js" */
 import { get } from "./api.js";
 import { showDecisions, showViewer } from "./decisions.js";
 import { find } from "./dom.js";
 import { showCharts, showGroups, showMatrix, showProblems, showTiles, showTitles } from "./overview.js";
 import { showPlan } from "./plan.js";
+import { showPreloaded } from "./preloaded.js";
 
 const refreshMs = 2000;
 const summarised = 20000; // decisions, at most, so that an open page costs a busy edge little
@@ -52,20 +53,23 @@ async function refreshDecisions(asked, outdated) {
 
 /** @returns {Promise<void>} */
 async function refreshOverview() {
-  /** @type {[Status, {problems: Problem[]}, {points: Point[]}, {titles: Title[]}, Plan]} */
-  const [status, { problems }, { points }, { titles }, plan] = await Promise.all([
-    get("status"), get("problems"), get("timeline", { span: span.value }), get("titles", { limit: "24" }), get("plan", { limit: "12" })]);
+  /** @type {[Status, {problems: Problem[]}, {points: Point[]}, {titles: Title[]}, Plan, {titles: Preloaded[]}]} */
+  const [status, { problems }, { points }, { titles }, plan, preloaded] = await Promise.all([
+    get("status"), get("problems"), get("timeline", { span: span.value }), get("titles", { limit: "24" }), get("plan", { limit: "12" }),
+    get("preloaded", { check: "false" })]);
+  showPreloaded(preloaded.titles);
   showPlan(plan, (title) => filterBy("title", title));
   showProblems(problems);
   showTiles(status, points);
   showCharts(points);
   showTitles(titles, (title) => filterBy("title", title));
 
-  // The log is asked for just the time that the points cover, so that its counts are theirs. An id is the microsecond at which a delivery ended.
+  // The log is asked for just the time that the points cover, so that its counts are theirs. An id is the microsecond at which a delivery ended, unless the clock has gone back.
   const [first, last] = [points[0], points.at(-1)];
   /** @param {string} by @returns {Promise<{groups: Group[]}>} */
   const summary = async (by) => (first && last ? get("summary", {
-    by, limit: String(summarised), after: (1e3 * Date.parse(first.end) - 1e6 * first.seconds).toFixed(0), before: String(1e3 * Date.parse(last.end)) }) : { groups: [] });
+    by, limit: String(summarised), after: (1e3 * Date.parse(first.end) - 1e6 * first.seconds).toFixed(0), until: last.end,
+    since: new Date(Date.parse(first.end) - 1e3 * (first.seconds + 900)).toISOString() }) : { groups: [] });
   const [renditions, trial] = await Promise.all([summary("rendition"), status.shadow || status.split < 1 ? summary("group") : { groups: [] }]);
   const count = renditions.groups.reduce((total, g) => total + g.segments, 0);
   const scope = `${count < summarised ? "" : "the last "}${count} segments`;

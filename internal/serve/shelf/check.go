@@ -1,0 +1,92 @@
+package shelf
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/nearhit/nearhit/internal/cache/store"
+)
+
+// Watch checks the titles now and then, until ctx ends. It takes at most a fiftieth of a core.
+func (s *Shelf) Watch(ctx context.Context, objects *store.Store) {
+	const leastRest, restTimes = 2 * time.Second, 50
+	for ctx.Err() == nil {
+		startedAt := time.Now()
+		s.Check(ctx, objects)
+		select {
+		case <-ctx.Done():
+		case <-time.After(max(leastRest, restTimes*time.Since(startedAt))):
+		}
+	}
+}
+
+// NoteOutdated is told of a pinned object whose bytes the origin no longer has.
+func (s *Shelf) NoteOutdated(key store.Key) {
+	const most = 1000
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.outdated) < most {
+		s.outdated[key] = true
+	}
+}
+
+// Check counts what each title lacks.
+func (s *Shelf) Check(ctx context.Context, objects *store.Store) {
+	s.mu.Lock()
+	outdated := s.outdated
+	s.outdated = map[store.Key]bool{}
+	s.mu.Unlock()
+	for _, t := range s.Titles() {
+		if ctx.Err() == nil {
+			s.check(objects, t.key, outdated)
+		}
+	}
+}
+
+func (s *Shelf) check(objects *store.Store, key store.Key, outdated map[store.Key]bool) {
+	s.changing.Lock()
+	defer s.changing.Unlock()
+	r := s.readFile(s.path(key))
+	missing := r.Missing(objects)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	switch t := s.titles[key]; {
+	case t == nil:
+	case r == nil:
+		t.Missing = t.Objects
+	default:
+		if t.Pinned && missing > t.Missing {
+			s.logger.Error("a pinned title is not whole; `nearhit preload --verify` mends it", "title", t.Name, "missing_objects", missing)
+		}
+		t.Missing = missing
+		t.Outdated = t.Outdated || slices.ContainsFunc(r.Objects, func(object store.Key) bool { return outdated[object] })
+	}
+}
+
+// Damaged returns the files that cannot be read, and have been neither replaced nor deleted.
+func (s *Shelf) Damaged() []string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.damaged = slices.DeleteFunc(s.damaged, func(path string) bool {
+		data, err := os.ReadFile(path)
+		if err == nil {
+			_, err = decode(data)
+		}
+		return err == nil || errors.Is(err, fs.ErrNotExist)
+	})
+	return slices.Clone(s.damaged)
+}
+
+// Missing counts the objects that are not stored, or have lost their pin. r may be nil.
+func (r *Record) Missing(objects *store.Store) (count int) {
+	for i := 0; r != nil && i < len(r.Objects); i++ {
+		if !objects.Has(r.Objects[i]) || (r.Pinned && !objects.Ledger.IsKept(r.Objects[i])) {
+			count++
+		}
+	}
+	return count
+}

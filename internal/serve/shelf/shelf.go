@@ -1,0 +1,250 @@
+// Package shelf keeps one durable record of each preloaded title, in a file of its own, and watches whether the title is whole.
+// The records, and not the index, are the truth about pins.
+package shelf
+
+import (
+	"cmp"
+	"encoding/hex"
+	"errors"
+	"io/fs"
+	"log/slog"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/nearhit/nearhit/internal/base/atomicfile"
+	"github.com/nearhit/nearhit/internal/base/lru"
+	"github.com/nearhit/nearhit/internal/base/readmap"
+	"github.com/nearhit/nearhit/internal/cache/store"
+)
+
+const suffix = ".title"
+
+// A Shelf is safe for concurrent use.
+type Shelf struct {
+	dir    string
+	logger *slog.Logger
+	pages  readmap.Map[store.Key, []store.Key] // the titles that have each, the newest last
+	opened *lru.Table[store.Key, *Record]
+
+	changing sync.Mutex // is held while a record and its pins change together
+
+	mu       sync.Mutex
+	titles   map[store.Key]*Title
+	damaged  []string // files
+	outdated map[store.Key]bool
+}
+
+// A Title is the state of a record. docs/admin.md describes its JSON.
+type Title struct {
+	Name      string   `json:"name"`
+	Pinned    bool     `json:"pinned"`
+	Objects   int      `json:"objects"`
+	Missing   int      `json:"missing"`
+	SizeBytes int64    `json:"size_bytes"`
+	Outdated  bool     `json:"outdated"` // the origin has other bytes now
+	Warnings  []string `json:"warnings,omitempty"`
+	ID        string   `json:"id"` // the name of its file
+
+	key   store.Key
+	url   string
+	pages []store.Key
+}
+
+// New returns a shelf in a folder. It is empty until it is loaded.
+func New(dir string, logger *slog.Logger) *Shelf {
+	const openedBytes = 8 << 20
+	return &Shelf{
+		dir: dir, logger: logger, pages: readmap.New[store.Key, []store.Key](), opened: lru.New[store.Key, *Record](openedBytes, nil),
+		titles: map[store.Key]*Title{}, outdated: map[store.Key]bool{},
+	}
+}
+
+func (s *Shelf) path(key store.Key) string {
+	return filepath.Join(s.dir, hex.EncodeToString(key[:])+suffix)
+}
+
+// Load reads the records, and yields the keys of the pinned objects.
+func (s *Shelf) Load(yield func(store.Key) bool) {
+	files, _ := os.ReadDir(s.dir) // there is none before the first preload
+	for _, file := range files {
+		if !strings.HasSuffix(file.Name(), suffix) {
+			continue
+		}
+		r := s.readFile(filepath.Join(s.dir, file.Name()))
+		if r == nil {
+			continue
+		}
+		s.list(r.Key, r)
+		for i := 0; r.Pinned && i < len(r.Objects); i++ {
+			if !yield(r.Objects[i]) {
+				return
+			}
+		}
+	}
+}
+
+func (s *Shelf) readFile(path string) (r *Record) {
+	data, err := os.ReadFile(path)
+	if err == nil {
+		r, err = decode(data)
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err != nil && !errors.Is(err, fs.ErrNotExist) && !slices.Contains(s.damaged, path) {
+		s.logger.Error("cannot read the record of a preloaded title, which may have been pinned", "path", path, "error", err)
+		s.damaged = append(s.damaged, path)
+	}
+	return r
+}
+
+// Record returns that of the manifest with a key, or nil. It must not be changed.
+func (s *Shelf) Record(key store.Key) *Record {
+	r, ok := s.opened.Get(key)
+	if ok {
+		return r
+	}
+	s.changing.Lock()
+	defer s.changing.Unlock()
+	if r = s.readFile(s.path(key)); r != nil {
+		weightBytes := len(key) * len(r.Objects)
+		for i := range r.Pages {
+			weightBytes += 1<<10 + len(r.Pages[i].Text)
+		}
+		s.opened.Add(key, r, int64(weightBytes))
+	}
+	return r
+}
+
+// Page returns the one with a key, or nil. It must not be changed.
+func (s *Shelf) Page(key store.Key) *Page {
+	if titles, ok := s.pages.Load(key); ok {
+		return s.Record(titles[len(titles)-1]).Page(key)
+	}
+	return nil
+}
+
+// Page returns nil if the record, which may be nil, has none with that key.
+func (r *Record) Page(key store.Key) *Page {
+	for i := 0; r != nil && i < len(r.Pages); i++ {
+		if r.Pages[i].Key == key {
+			return &r.Pages[i]
+		}
+	}
+	return nil
+}
+
+// list notes a record, or with nil that it is gone.
+func (s *Shelf) list(key store.Key, r *Record) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.opened.Remove(key)
+	for _, page := range cmp.Or(s.titles[key], &Title{}).pages {
+		titles, _ := s.pages.Load(page)
+		if titles = slices.DeleteFunc(slices.Clone(titles), func(other store.Key) bool { return other == key }); len(titles) > 0 {
+			s.pages.Store(page, titles)
+		} else {
+			s.pages.Delete(page)
+		}
+	}
+	if delete(s.titles, key); r == nil {
+		return
+	}
+	t := &Title{Name: r.Name, Pinned: r.Pinned, Objects: len(r.Objects), SizeBytes: r.SizeBytes, Warnings: r.Warnings, ID: hex.EncodeToString(key[:]), key: key, url: r.URL}
+	for i := range r.Pages {
+		page := r.Pages[i].Key
+		titles, _ := s.pages.Load(page)
+		s.pages.Store(page, append(slices.Clip(titles), key))
+		t.pages = append(t.pages, page)
+	}
+	s.titles[key] = t
+}
+
+// Put saves a record in place of any other of its title, whose further pins it releases. The caller has pinned the objects.
+func (s *Shelf) Put(objects *store.Store, r *Record) error {
+	s.changing.Lock()
+	defer s.changing.Unlock()
+	before := s.readFile(s.path(r.Key))
+	if err := atomicfile.Write(s.path(r.Key), r.encode()); err != nil {
+		return err
+	}
+	s.list(r.Key, r)
+	if before != nil && before.Pinned {
+		s.release(objects, before.Objects)
+	}
+	return nil
+}
+
+// Release unpins those of the objects that no pinned title needs.
+func (s *Shelf) Release(objects *store.Store, keys []store.Key) {
+	s.changing.Lock()
+	defer s.changing.Unlock()
+	s.release(objects, keys)
+}
+
+// release returns those that it has unpinned.
+func (s *Shelf) release(objects *store.Store, keys []store.Key) map[store.Key]bool {
+	free := map[store.Key]bool{}
+	for _, key := range keys {
+		free[key] = true
+	}
+	for _, t := range s.Titles() {
+		if !t.Pinned || len(free) == 0 {
+			continue
+		}
+		for _, key := range cmp.Or(s.readFile(s.path(t.key)), &Record{}).Objects {
+			delete(free, key)
+		}
+	}
+	for key := range free {
+		objects.Ledger.Release(key)
+	}
+	return free
+}
+
+// remove returns the objects that no pinned title needs any longer.
+func (s *Shelf) remove(objects *store.Store, matches func(*Title) bool) (free []store.Key, err error) {
+	s.changing.Lock()
+	defer s.changing.Unlock()
+	for _, t := range s.Titles() {
+		if matches(&t) {
+			free = append(free, cmp.Or(s.readFile(s.path(t.key)), &Record{}).Objects...)
+			err = errors.Join(err, os.Remove(s.path(t.key)), atomicfile.SyncFolder(s.dir))
+			s.list(t.key, nil)
+		}
+	}
+	return slices.Collect(maps.Keys(s.release(objects, free))), err
+}
+
+// Forget removes the records whose manifest's URL matches, and their pins.
+func (s *Shelf) Forget(objects *store.Store, matches func(url string) bool) error {
+	_, err := s.remove(objects, func(t *Title) bool { return matches(t.url) })
+	return err
+}
+
+// Purge removes the titles with a name and their objects, and returns the number of those.
+func (s *Shelf) Purge(objects *store.Store, name string) (count int, err error) {
+	free, err := s.remove(objects, func(t *Title) bool { return t.Name == name })
+	for _, key := range free {
+		if objects.Has(key) {
+			objects.Remove(key)
+			count++
+		}
+	}
+	return count, err
+}
+
+// Titles returns all by name, as they were when last checked.
+func (s *Shelf) Titles() []Title {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	titles := make([]Title, 0, len(s.titles))
+	for _, t := range s.titles {
+		titles = append(titles, *t)
+	}
+	slices.SortFunc(titles, func(a, b Title) int { return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.url, b.url)) })
+	return titles
+}
