@@ -10,7 +10,7 @@ VERSION ?= $(shell git describe --tags --always --dirty)
 TARGETS ?= linux-amd64 linux-arm64 darwin-amd64 darwin-arm64
 MODELS := internal/decide/models/default
 
-.PHONY: build test test-slow lint compat compat-record players fuzz soak bench bench-go testbed crowd models prefetch-models clip dist
+.PHONY: build test test-slow lint compat compat-record players fuzz soak bench bench-go testbed crowd regressors models prefetch-models clip dist
 
 build:
 	go build -o bin/ ./cmd/...
@@ -55,9 +55,11 @@ crowd: build players
 bench-go:
 	go test -p 1 -run '^$$' -bench . -timeout 30m ./... | grep --line-buffered -v 'no test files'
 
-models:
+regressors:
 	go run ./cmd/nearhit-train throughput --traces $(TRACES)/train --out $(MODELS)
-	go run ./cmd/nearhit-train policy --traces $(TRACES)/train --out $(MODELS)/policy.json --curve docs/learning-curve.svg --workers 2 \
+
+models:
+	go run ./cmd/nearhit-train policy --traces $(TRACES)/train --out $(MODELS)/policy.json --curve docs/learning-curve.svg --workers 2 --calibrations 6 \
 		--scenario paper:mixed,small-cache:real,roomy:mixed,campus:mixed,ship:mixed,ship:real,day:mixed,roomy,day
 
 # PLAYBACKS is a folder of playback logs; see docs/prefetch.md.

@@ -39,9 +39,9 @@ type Rule struct {
 // DefaultRule returns the weights that `nearhit-train rule` found.
 func DefaultRule() Rule {
 	return Rule{
-		AllRungs: true, Switch: 0.505, Download: 0.177, Drain: 1.79, Shortfall: 0.371, Margin: 1.59, Ahead: 0.193, Fetch: 0.0446, Later: 0.157,
-		Load: 0.47, Rush: 0.136, Reuse: 0.97, First: 0.523, Overload: 0.182, Strain: 0.918, Gap: 0.048,
-		OverAim: 0.431, AtAim: 0.128, OffPlan: 0.156, Price: 0.0218,
+		AllRungs: true, Switch: 0.448, Download: 0.135, Drain: 3.63, Shortfall: 0.581, Margin: 1.76, Ahead: 0.303, Fetch: 0.0441, Later: 0.167,
+		Load: 0.424, Rush: 0.154, Reuse: 1.18, First: 0.763, Overload: 0.238, Strain: 0.97, Gap: 0.0794,
+		OverAim: 0.322, AtAim: 0.116, OffPlan: 0.263, Price: 0.0148,
 	}
 }
 

@@ -18,7 +18,7 @@ import (
 // Without Config.AdminToken, all but the health checks answer only on loopback.
 func (s *Server) AdminHandler() http.Handler {
 	backend := admin.Backend{
-		Token: func() string { return s.current.Load().AdminToken }, Preload: s.preload, Preloaded: s.preloaded,
+		Token: func() string { return s.current.Load().AdminToken }, Preload: s.preload, Preloaded: s.preloaded, Fill: s.filler.Report,
 		Log: s.parts.Decisions, Board: s.parts.Board, Status: s.status, Titles: s.titles, Problems: s.problems, Plan: s.parts.Planner.Report, Reload: s.config.Reloader, Radio: s.parts.Radios.Note,
 		Purges: map[string]func(string) (int, error){"url": s.PurgeURL, "prefix": s.PurgePrefix, "title": s.PurgeTitle},
 	}
@@ -39,7 +39,7 @@ func (s *Server) status() admin.Status {
 		CacheHits: counters.Hits.Load(), CacheMisses: counters.Misses.Load(), SentBytes: counters.SentBytes.Load(),
 		NotStored: s.parts.Cache.NotStored(), OriginBytes: s.parts.Cache.OriginBytes(), OriginErrors: s.parts.Cache.OriginErrors(),
 		Evictions: stored.Evictions, DamagedFiles: stored.Damaged, DroppedDecisions: s.parts.Decisions.Dropped(), DroppedAccessLines: s.parts.AccessLog.Dropped(), Video: s.parts.Board.Total(),
-		Prefetch: admin.Prefetch{Mode: c.Prefetch, Totals: s.parts.Prefetcher.Budget.Totals()},
+		FilledBytes: s.filler.FetchedBytes.Load(), Prefetch: admin.Prefetch{Mode: c.Prefetch, Totals: s.parts.Prefetcher.Budget.Totals()},
 	}
 	if s.fleet != nil {
 		status.Prefetch.Neighbours = s.fleet.Neighbours()
@@ -70,10 +70,9 @@ func (s *Server) preload(ctx context.Context, order preload.Order, report func(p
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(s.parts.Accepting, cancel)()
-	c := s.current.Load()
 	err := s.parts.Accepting.Err()
 	if err == nil {
-		err = preload.Edge{Keys: s.parts.Keys, Cache: s.parts.Cache, Catalog: s.parts.Catalog, Manifests: s.parts.Manifests, Shelf: s.parts.Shelf, PinLimitBytes: int64(c.PinShare * float64(c.CacheBytes))}.Run(ctx, order, report)
+		err = s.preloader().Run(ctx, order, report)
 	}
 	if err != nil && s.parts.Accepting.Err() != nil {
 		return errors.New("the edge is shutting down; the same command goes on from where this one got to")
@@ -98,4 +97,9 @@ func (s *Server) preloaded(ctx context.Context, checks bool) []shelf.Title {
 		s.parts.Shelf.Check(ctx, s.parts.Cache.Store)
 	}
 	return s.parts.Shelf.Titles()
+}
+
+func (s *Server) preloader() preload.Edge {
+	c, parts := s.current.Load(), &s.parts
+	return preload.Edge{Keys: parts.Keys, Cache: parts.Cache, Catalog: parts.Catalog, Manifests: parts.Manifests, Shelf: parts.Shelf, PinLimitBytes: int64(c.PinShare * float64(c.CacheBytes))}
 }

@@ -26,7 +26,7 @@ func (s *Server) startBackground() {
 	})
 	carriedBytes := parts.Cache.OriginBytes()
 	s.every(plan.IntervalSec*time.Second, func(now time.Time) error {
-		totalBytes := parts.Cache.OriginBytes()
+		totalBytes := max(carriedBytes, parts.Cache.OriginBytes()-s.filler.FetchedBytes.Load())
 		parts.Planner.Carry(totalBytes - carriedBytes)
 		carriedBytes = totalBytes
 		parts.Planner.Update(clock.SteadySec(now))
@@ -46,6 +46,7 @@ func (s *Server) startBackground() {
 	})
 	s.tasks.Go("checking the cached files", parts.Cache.Store.Scrub)
 	s.tasks.Go("checking the preloaded titles", func(ctx context.Context) { parts.Shelf.Watch(ctx, parts.Cache.Store) })
+	s.tasks.Go("filling", s.filler.Run)
 	s.tasks.Go("prefetching", parts.Prefetcher.Run)
 	if parts.Series != nil {
 		s.tasks.Go("following series", parts.Series.Run)

@@ -16,7 +16,9 @@ import (
 	"github.com/nearhit/nearhit/internal/base/setting"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/decide/choice"
+	"github.com/nearhit/nearhit/internal/decide/filling"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
+	"github.com/nearhit/nearhit/internal/serve/filler"
 	"github.com/nearhit/nearhit/internal/serve/fleet"
 	"github.com/nearhit/nearhit/internal/serve/front/link"
 	"github.com/nearhit/nearhit/internal/serve/pipeline"
@@ -79,6 +81,9 @@ type Config struct {
 	Guard            bool           `name:"guard" default:"true" negatable:"" group:"Virtual hits" help:"In a split, fall back to rule and then exact if the policy's viewers do clearly worse."`
 	AskForCMCD       bool           `name:"ask-cmcd" restart:"" group:"Virtual hits" help:"Add to MPDs what makes dash.js send CMCD."`
 
+	Fill            string       `name:"fill" type:"lower" default:"off" placeholder:"WHEN" group:"Prefetch" help:"Fetch what is most watched while the backhaul is idle: off, idle, or hours in local time such as 22:00-06:00."`
+	FillBudget      string       `name:"fill-budget" placeholder:"SIZE/day" group:"Prefetch" help:"The most that filling may fetch, such as 20GB/day or 500GB/month."`
+	FillFrom        string       `name:"fill-from" placeholder:"FILE|URL" group:"Prefetch" help:"Further titles to fill, one manifest on each line."`
 	Prefetch        string       `name:"prefetch" type:"lower" default:"off" group:"Prefetch" help:"off, next or predict."`
 	PredictorPath   string       `name:"predictor" placeholder:"FILE" group:"Prefetch" help:"Bitrate predictor to use in place of the built-in one."`
 	PrefetchMbps    float64      `name:"prefetch-mbps" restart:"" group:"Prefetch" help:"Limit on what prefetches take of the backhaul; 0 for none."`
@@ -154,15 +159,17 @@ func (c *Config) checkRanges() error {
 	case c.Transcoders < 0 || !(c.PrefetchMbps >= 0):
 		return errors.New("the number of transcoders and the prefetch rate cannot be negative")
 	}
-	return cmp.Or(prefetch.CheckMode(c.Prefetch), fleet.Settings(c.Fleet).Check())
+	_, err := c.fillSettings(false)
+	return cmp.Or(err, prefetch.CheckMode(c.Prefetch), fleet.Settings(c.Fleet).Check())
 }
 
 // settings returns the snapshot that requests see. It shares no list with the caller's Config.
 func (c *Config) settings(m *modelSet) pipeline.Settings {
+	fill, _ := filling.Parse(c.Fill, c.FillBudget) // it has been checked
 	return pipeline.Settings{
 		Choice: choice.Rules{
 			Policy: m.policy, Plain: c.isPlain(), Shadow: c.Shadow,
-			MissesOnly: c.MissesOnly, NoCeiling: c.NoCeiling, NoFloor: c.NoFloor, NoSubstitution: c.NoSubstitution, NoSteering: c.NoSteering, NoPlan: c.NoPlan,
+			MissesOnly: c.MissesOnly, NoCeiling: c.NoCeiling, NoFloor: c.NoFloor, NoSubstitution: c.NoSubstitution, NoSteering: c.NoSteering, NoPlan: c.NoPlan, Fills: fill.On,
 		},
 		Viewers: viewer.Rules{
 			Shadow: c.Shadow, Split: c.Split, PlainAddresses: c.PlainAddresses,
@@ -197,4 +204,18 @@ func (c *Config) splitsRanges() bool { return !c.KeepRanges && !c.isPlain() }
 func (c *Config) tellOfBackhaul(parts *pipeline.Parts) {
 	parts.Agent.SetBackhaulLimit(c.MaxBackhaulMbps)
 	parts.Planner.SetCapacity(min(cmp.Or(c.Series.BackhaulMbps, c.MaxBackhaulMbps), cmp.Or(c.MaxBackhaulMbps, c.Series.BackhaulMbps)))
+}
+
+// fillSettings is told whether viewers follow the plan.
+func (c *Config) fillSettings(leads bool) (s filler.Settings, err error) {
+	s.From, s.Leads = c.FillFrom, leads
+	switch s.Rules, err = filling.Parse(c.Fill, c.FillBudget); {
+	case err != nil, c.FillFrom == "":
+	case !s.Rules.On:
+		err = errors.New("--fill-from has no effect without --fill; add --fill idle")
+	case !filler.IsURL(c.FillFrom):
+		_, err = filler.ReadFile(c.FillFrom)
+	}
+	s.Rules.On = s.Rules.On && !c.Shadow
+	return s, err
 }

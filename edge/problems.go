@@ -66,6 +66,9 @@ func (s *Server) problems() []admin.Problem {
 	if time.Since(time.Unix(s.saveFailedAt.Load(), 0)) < time.Minute {
 		add("disk", true, "The edge's log has the cause.", "The index or the decision log cannot be saved.")
 	}
+	if why := s.filler.Problem(); why != "" {
+		add("fill", false, "", "The list of titles to fill cannot be read: %s.", why)
+	}
 	uncached := s.uncachedTitles()
 	for _, why := range slices.Sorted(maps.Keys(uncached)) {
 		add("not-cached", why == httpcache.CannotWrite, "The reason: "+why.Advice()+".", "Video is not being cached: %s.", someOf(uncached[why]))

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/nearhit/nearhit/internal/base/setting"
+	"github.com/nearhit/nearhit/internal/serve/filler"
 )
 
 // Reconfigure puts other settings to work, and reads the models again. Connections and responses in progress go on.
@@ -30,6 +31,7 @@ func (s *Server) Reconfigure(config Config) (needRestart []string, err error) {
 	config.tellOfBackhaul(&s.parts)
 	s.door.SetRules(config.doorRules())
 	s.useModels(&config, p.models)
+	s.filler.Set(s.fillSettings(&config))
 	config.Origins, config.OriginHosts = slices.Clone(config.Origins), slices.Clone(config.OriginHosts)
 	s.current.Store(&config)
 	return needRestart, nil
@@ -45,4 +47,11 @@ func (c *Config) keepFixed(start *Config) []string {
 		changed, c.TLS = append(changed, "tls-cert"), nil // an edge with TLS goes on with its latest certificates
 	}
 	return changed
+}
+
+// fillSettings takes a Config that has been checked, and is in use.
+func (s *Server) fillSettings(c *Config) filler.Settings {
+	rules := s.pipeline.Settings().Choice
+	settings, _ := c.fillSettings(rules.Plans())
+	return settings
 }

@@ -230,6 +230,14 @@ func reloads(t *testing.T) map[string]reload {
 			return w.Status().Policy
 		}, "lower", "rule"},
 
+		"Fill":       {nil, func(c *config) { c.Fill = "idle" }, func(w *watcher) string { return fmt.Sprint(fillOf(w.rig).On) }, "false", "true"},
+		"FillBudget": {func(c *config) { c.Fill = "idle" }, func(c *config) { c.FillBudget = "1kB/day" }, func(w *watcher) string { return fmt.Sprint(fillOf(w.rig).BudgetBytes) }, "0", "1000"},
+		"FillFrom": {func(c *config) { c.Fill = "idle" }, func(c *config) { c.FillFrom = c.Origins[0] + "/list" }, func(w *watcher) string {
+			if w.Config.FillFrom != "" {
+				edgetest.Eventually(w.t, "the list to be read", func() bool { return len(w.Origin.Requests("/list")) > 0 })
+			}
+			return fmt.Sprint(len(w.Origin.Requests("/list")))
+		}, "0", "1"},
 		"Prefetch":      {policy("exact"), prefetching("next"), prefetched, "0 fetched", "3"},
 		"PredictorPath": {func(c *config) { c.Policy, c.Prefetch = "exact", "predict" }, func(c *config) { c.PredictorPath = lowest }, prefetched, "3", "0"},
 

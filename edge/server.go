@@ -30,6 +30,7 @@ import (
 	"github.com/nearhit/nearhit/internal/media/transcode"
 	"github.com/nearhit/nearhit/internal/serve/accesslog"
 	"github.com/nearhit/nearhit/internal/serve/ahead"
+	"github.com/nearhit/nearhit/internal/serve/filler"
 	"github.com/nearhit/nearhit/internal/serve/fleet"
 	"github.com/nearhit/nearhit/internal/serve/front/fast"
 	"github.com/nearhit/nearhit/internal/serve/front/link"
@@ -50,6 +51,7 @@ type Server struct {
 	parts    pipeline.Parts
 	fleet    *fleet.Member // nil for an edge alone
 	pipeline *pipeline.Pipeline
+	filler   *filler.Filler
 	door     *link.Door
 	front    *fast.Server
 
@@ -187,6 +189,7 @@ func (s *Server) wire(p prepared, objects *store.Store) error {
 		return err
 	}
 	s.pipeline = pipeline.New(*parts, c.settings(p.models))
+	s.filler = filler.New(filler.Edge{Edge: s.preloader(), Planner: parts.Planner, Episodes: p.series.episodes, Tasks: s.tasks}, s.fillSettings(c), filepath.Join(c.DataDir, "fill.json"))
 	s.front = fast.New(fast.Config{Handler: s.pipeline, Door: s.door, HTTP2: std.NewHTTP2(s.pipeline, s.door, c.Logger).Serve, Logger: c.Logger})
 	return s.joinFleet()
 }

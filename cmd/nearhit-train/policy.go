@@ -21,7 +21,7 @@ type policyCommand struct {
 	Traces       string   `required:"" help:"Folder of bandwidth traces. A fifth of them are kept for validation." placeholder:"DIR"`
 	Out          string   `required:"" help:"Model file to write." placeholder:"FILE"`
 	Seed         uint64   `default:"1" help:"Seed of the weights and the simulated worlds."`
-	Steps        int64    `default:"4000000" help:"Decisions to learn from."`
+	Steps        int64    `default:"1000000" help:"Decisions to learn from."`
 	Checkpoints  int      `default:"4" help:"Times to validate and save. The best checkpoint becomes the model."`
 	Calibrations int      `default:"0" help:"Rounds of the final search for the prices that give the whole edge the best QoE; 0 for none."`
 	Workers      int      `help:"Asynchronous workers; one for each core by default. The same number gives the same model."`
@@ -32,9 +32,9 @@ type policyCommand struct {
 
 	State         string  `default:"full" enum:"full,paper" help:"What the policy sees: full, or the LFBM paper's state."`
 	Imitate       bool    `default:"true" negatable:"" help:"Begin with the rule's choices, and not from nothing."`
-	LearningRate  float64 `default:"0.001" help:"Adam's step size at the start."`
-	Entropy       float64 `default:"0.015" help:"Weight of the entropy term at the start."`
-	Lambda        float64 `default:"0.7" help:"1 for plain n-step advantages; less trusts the critic sooner."`
+	LearningRate  float64 `default:"0.0001" help:"Adam's step size at the start."`
+	Entropy       float64 `default:"0.002" help:"Weight of the entropy term at the start."`
+	Lambda        float64 `default:"0.9" help:"1 for plain n-step advantages; less trusts the critic sooner."`
 	StallAversion float64 `default:"10" help:"Further cost of a second of stall, in the reward and in choosing the model."`
 	Discount      float64 `default:"0.9" help:"Discount for each segment."`
 	rewardFlags

@@ -7,6 +7,7 @@ import (
 
 	"github.com/nearhit/nearhit/internal/base/atomicfile"
 	"github.com/nearhit/nearhit/internal/cli"
+	"github.com/nearhit/nearhit/internal/decide/filling"
 	"github.com/nearhit/nearhit/internal/decide/models"
 	"github.com/nearhit/nearhit/internal/lab/eval"
 	"github.com/nearhit/nearhit/internal/lab/scenario"
@@ -19,13 +20,15 @@ type modelFlags struct {
 }
 
 type evalCommand struct {
-	Traces   string   `required:"" help:"Folder of bandwidth traces." placeholder:"DIR"`
-	Scenario string   `default:"paper" help:"paper, starved, small-cache, roomy, campus, ship, day, or a scenario file. Add :mixed for seven in ten steered, :steered, :substituted, or :real for real players."`
-	Policies []string `default:"a3c,rule,trimmed,exact,utility,lower,closest,highest" help:"Policies to compare. POLICY:EVICTION chooses the eviction; exact is a plain cache, and lru and utility are one with that eviction; trimmed is a plain cache with the best part of the ladder; steer is a3c with substitution off."`
-	Seeds    int      `default:"5" help:"Runs for each policy."`
-	Prefetch string   `default:"off" enum:"off,next,predict" help:"Prefetch mode of every policy: off, next or predict." env:"-"`
-	JSON     bool     `help:"Print JSON."`
-	HTML     string   `help:"Also write a page with charts to this file." placeholder:"FILE"`
+	Traces     string   `required:"" help:"Folder of bandwidth traces." placeholder:"DIR"`
+	Scenario   string   `default:"paper" help:"paper, starved, small-cache, roomy, campus, ship, day, school, or a scenario file. Add :mixed for seven in ten steered, :steered, :substituted, or :real for real players."`
+	Policies   []string `default:"a3c,rule,trimmed,exact,utility,lower,closest,highest" help:"Policies to compare. POLICY:EVICTION chooses the eviction; exact is a plain cache, and lru and utility are one with that eviction; trimmed is a plain cache with the best part of the ladder; steer is a3c with substitution off."`
+	Seeds      int      `default:"5" help:"Runs for each policy."`
+	Prefetch   string   `default:"off" enum:"off,next,predict" help:"Prefetch mode of every policy: off, next or predict." env:"-"`
+	Fill       string   `default:"off" help:"Filling for every policy: off, idle, or hours such as 22:00-06:00." env:"-"`
+	FillBudget string   `placeholder:"SIZE/day" help:"The most that filling may fetch, such as 20GB/day." env:"-"`
+	JSON       bool     `help:"Print JSON."`
+	HTML       string   `help:"Also write a page with charts to this file." placeholder:"FILE"`
 	modelFlags
 	cli.UnitFlags
 }
@@ -42,8 +45,12 @@ func (c *evalCommand) Run(ctx context.Context, console cli.Console) error {
 	if err != nil {
 		return err
 	}
+	fill, err := filling.Parse(c.Fill, c.FillBudget)
+	if err != nil {
+		return err
+	}
 	for i := range contenders {
-		contenders[i].Edge.Prefetch, contenders[i].Edge.Predictor = c.Prefetch, predictor
+		contenders[i].Edge.Prefetch, contenders[i].Edge.Predictor, contenders[i].Edge.Fill = c.Prefetch, predictor, fill
 	}
 	job, err := loadJob(console, c.UnitFlags, c.Traces, c.Scenario)
 	if err != nil {

@@ -64,9 +64,11 @@ type Cache struct {
 
 	pumps *task.Group
 
-	mu      sync.Mutex
-	flights readmap.Map[store.Key, *flight] // those that further requests may join; reading needs no lock
-	running map[*flight]struct{}
+	mu       sync.Mutex
+	flights  readmap.Map[store.Key, *flight] // those that further requests may join; reading needs no lock
+	running  map[*flight]struct{}
+	needed   int       // of those, the ones that do not yield
+	neededAt time.Time // when the last of these ended
 
 	volatile   *lru.Table[store.Key, volatileObject]
 	broadcasts broadcasts
@@ -110,6 +112,16 @@ func (c *Cache) OriginErrors() int64 { return c.originErrors.Load() }
 // TakeUnmeteredBytes returns the bytes that fetches without a [Meter] have received since the last call.
 func (c *Cache) TakeUnmeteredBytes() int64 { return c.unmeteredBytes.Swap(0) }
 
+// QuietFor returns for how long no fetch has been under way but those that yield.
+func (c *Cache) QuietFor() time.Duration {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.needed > 0 {
+		return 0
+	}
+	return time.Since(c.neededAt)
+}
+
 // A Meter counts fetches where they cross the backhaul.
 type Meter interface {
 	// FetchStarted is called before the call that starts the fetch returns. The function that it returns
@@ -138,6 +150,10 @@ type Request struct {
 	Background bool
 	// Preloads lets the response take the place of a pinned one with other bytes. Listed says that it is media, whatever it looks like.
 	Preloads, Listed bool
+	// Yields says that the fetch ends when its readers have left, and does not count against [Cache.QuietFor].
+	Yields bool
+	// MostBytes, if above 0, makes a larger body fail with ErrTooLarge.
+	MostBytes int64
 	// Neighbour, if set, is asked in place of the origin.
 	Neighbour func(context.Context, httpcache.Header) (*http.Response, error)
 	// Meter, if set, is told of each fetch from the origin that this request starts, as opposed to joins.

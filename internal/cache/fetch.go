@@ -70,7 +70,7 @@ func (f *flight) transfer() (last []byte, err error) {
 	body, err := f.open()
 	switch {
 	case err != nil:
-		if !errors.Is(err, context.Canceled) && f.neighbour == nil {
+		if !errors.Is(err, context.Canceled) && !errors.Is(err, ErrTooLarge) && f.neighbour == nil {
 			c.originErrors.Add(1)
 			c.Logger.Warn("a fetch failed", "object", secret.Blank(c.Origins.Name(f.address)), "error", err)
 		}
@@ -192,6 +192,10 @@ func (f *flight) open() (io.ReadCloser, error) {
 		URL: f.url, Request: f.header, Header: httpcache.EndToEnd(response.Header), Status: response.StatusCode, SentAt: sentAt, Received: time.Now(),
 	}
 	f.status, f.sizeBytes = response.StatusCode, response.ContentLength
+	if f.mostBytes > 0 && f.sizeBytes > f.mostBytes {
+		_ = response.Body.Close()
+		return nil, ErrTooLarge
+	}
 	if f.mustAskAgain(&exchange) {
 		_ = response.Body.Close()
 		return f.open()

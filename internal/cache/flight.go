@@ -32,18 +32,19 @@ var (
 // A flight is one request to the origin. Its body is in a file up to fileBytes,
 // and what follows passes through a window in memory.
 type flight struct {
-	cache            *Cache
-	key              store.Key
-	address, url     string
-	header           httpcache.Header
-	place            cachepolicy.Place
-	slice            int64
-	span             string
-	background       bool
-	preloads, listed bool
-	neighbour        func(context.Context, httpcache.Header) (*http.Response, error)
-	onEnd            func(Transfer) // of its Meter, or nil
-	stale            *store.Object  // without its body
+	cache                    *Cache
+	key                      store.Key
+	address, url             string
+	header                   httpcache.Header
+	place                    cachepolicy.Place
+	slice                    int64
+	span                     string
+	background               bool
+	preloads, listed, yields bool
+	mostBytes                int64
+	neighbour                func(context.Context, httpcache.Header) (*http.Response, error)
+	onEnd                    func(Transfer) // of its Meter, or nil
+	stale                    *store.Object  // without its body
 
 	// These belong to the goroutine that runs it.
 	ctx                    context.Context // ends when the cache closes
@@ -128,12 +129,15 @@ func (c *Cache) beginLocked(f *flight, r *Request) *reader {
 	f.cache, f.address, f.url, f.header, f.place, f.slice = c, r.Address, r.URL, r.Header(), r.Place, r.slice
 	f.span, f.preloads, f.listed = r.span, r.Preloads, r.Listed || r.Place.Title != 0
 	f.background, f.neighbour, f.ready, f.changed.L = r.Background, r.Neighbour, make(chan struct{}), &f.mu
+	f.yields, f.mostBytes = r.Yields, r.MostBytes
 	first := f.newReader()
 	if r.Meter != nil && r.Neighbour == nil {
 		f.onEnd = r.Meter.FetchStarted()
 	}
 	if c.pumps.Go("a fetch", f.run) {
-		c.running[f] = struct{}{}
+		if c.running[f] = (struct{}{}); !f.yields {
+			c.needed++
+		}
 	} else {
 		f.err, f.ended, f.startedAt = context.Canceled, context.Canceled, time.Now()
 		f.reportEnd()
@@ -389,7 +393,9 @@ func (f *flight) pass(p []byte) bool {
 func (f *flight) end(last []byte, err error) {
 	f.unlist()
 	f.cache.mu.Lock()
-	delete(f.cache.running, f)
+	if delete(f.cache.running, f); !f.yields {
+		f.cache.needed, f.cache.neededAt = f.cache.needed-1, time.Now()
+	}
 	f.cache.mu.Unlock()
 	f.mu.Lock()
 	defer f.mu.Unlock()

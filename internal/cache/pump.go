@@ -36,6 +36,8 @@ func (f *flight) pump(body io.Reader) (last []byte, err error) {
 			fill = nil
 		}
 		switch {
+		case f.mostBytes > 0 && totalBytes+chunkBytes > f.mostBytes && f.sizeBytes < 0 && err == nil:
+			return nil, ErrTooLarge
 		case fill == nil && err != nil:
 			return slices.Clone(chunk[:n]), err
 		case fill == nil:
@@ -52,7 +54,7 @@ func (f *flight) pump(body io.Reader) (last []byte, err error) {
 			return nil, err
 		default:
 			hasReaders := f.publish(totalBytes, chunk[:n])
-			if !f.setOrphaned(!hasReaders) || (!hasReaders && f.toComeBytes(totalBytes) > maxOrphanBytes) {
+			if !f.setOrphaned(!hasReaders) || (!hasReaders && (f.yields || f.toComeBytes(totalBytes) > maxOrphanBytes)) {
 				return nil, errAbandoned
 			}
 		}

@@ -48,7 +48,7 @@ type Decision struct {
 
 // Arrive observes the viewer. viewing is nil if the plan does not follow it.
 func (d *Decision) Arrive(core *agent.Agent, v *agent.Viewer, viewing *plan.Viewing, t Treatment, nowSec float64) {
-	if d.viewing, d.Request.Guide, d.MayRead = viewing, (agent.Guide{}), false; viewing != nil && (t.Substitute || t.Steer) {
+	if d.viewing, d.Request.Guide, d.MayRead = viewing, (agent.Guide{}), false; viewing != nil && t.Guided && (t.Substitute || t.Steer) {
 		d.Request.Guide = viewing.Guide(d.Request.Ladder)
 	}
 	d.Treatment, d.core, d.viewer, d.nowSec, d.struck = t, core, v, nowSec, d.struck[:0]

@@ -13,6 +13,7 @@ type Rules struct {
 	Shadow                         bool
 	NoSubstitution, NoSteering     bool
 	NoPlan                         bool
+	Fills                          bool // demand must then be known under any policy
 	MissesOnly, NoCeiling, NoFloor bool
 }
 
@@ -32,8 +33,8 @@ type Treatment struct {
 	Bounds agent.Bounds
 	// Substitute and Steer are the levers that the policy has. In shadow mode it is asked as if it had them.
 	Substitute, Steer bool
-	// Planned says that the plan is to know of the request. It guides only viewers for whom the policy has a lever.
-	Planned bool
+	// Planned says that the plan is to know of the request. Guided says that it may have a say, if the policy has a lever.
+	Planned, Guided bool
 	// Reason says why there is no substitution, and BoundBy names that rule if it is one of the core's.
 	Reason  string
 	BoundBy agent.BoundBy
@@ -48,7 +49,8 @@ func (r *Rules) Treat(s Standing) Treatment {
 		Policy: r.Policy, Group: s.Group, missesOnly: r.MissesOnly, rescues: !blind && r.Policy.Name() != "exact", Reason: s.Exemption,
 		Bounds: agent.Bounds{Class: s.Class, Family: s.Family, NoCeiling: r.NoCeiling, NoFloor: r.NoFloor, Shadow: r.Shadow, EvenBaselines: !blind},
 	}
-	t.Planned = !r.NoPlan && !r.MissesOnly && agent.ChoosesAll(r.Policy)
+	t.Guided = r.Plans()
+	t.Planned = t.Guided || r.Fills
 	switch {
 	case r.Plain:
 		t.Reason = "the policy is exact"
@@ -80,4 +82,7 @@ func (t *Treatment) Switchable() bool { return t.Substitute && !t.Bounds.Shadow 
 func (t *Treatment) Rescues() bool { return t.Switchable() && t.rescues }
 
 // Lists reports whether the plan may leave rungs out of the viewer's manifest, if it cannot be substituted.
-func (t *Treatment) Lists() bool { return t.Planned && t.Steer && !t.Bounds.Shadow }
+func (t *Treatment) Lists() bool { return t.Guided && t.Steer && !t.Bounds.Shadow }
+
+// Plans reports whether viewers follow the plan.
+func (r *Rules) Plans() bool { return !r.NoPlan && !r.MissesOnly && agent.ChoosesAll(r.Policy) }

@@ -38,6 +38,7 @@ type record struct {
 	Title
 	watchedSec float64 // fades
 	watching   float64 // viewers now
+	seenSec    float64 // when it was last asked for
 	reachedSec float64 // the furthest that anyone has got
 
 	cached    []float64 // the share of each rung, when it was last looked at
@@ -85,6 +86,7 @@ func (d *demand) note(viewings []*Viewing, capacityKbps, nowSec float64) {
 		}
 		r.Title, r.watchedSec, r.isWatched, d.unsaved[v.title.ID] = v.title, r.watchedSec+v.newSec, true, true
 		v.record.Store(r)
+		r.seenSec = max(r.seenSec, v.seen.AtSec)
 		r.watching, d.watched = r.watching+1, append(d.watched, r)
 		if !r.Live {
 			r.reachedSec = max(r.reachedSec, v.seen.EndSec)

@@ -99,6 +99,9 @@ func (p *Planner) Update(nowSec float64) {
 	switch expected := p.demand.expectedViewers(nowSec); {
 	case next.capacityKbps == 0 || topKbps*expected <= max(next.capacityKbps, measuredKbps)*viewers:
 		p.pricedSec = math.Inf(-1)
+		if len(p.viewings) == 0 { // what is filled at night must not push out what the day needs
+			next.seenSec = p.prices.Load().seenSec
+		}
 		p.prices.Store(next)
 	case math.Abs(nowSec-p.pricedSec) >= repriceSec || math.Abs(expected-p.pricedViewers) > 0.15*expected:
 		p.pricedSec, p.pricedViewers = nowSec, expected

@@ -76,7 +76,7 @@ func (r *record) cachedShares() []float64 {
 	if r.Shelf == nil || r.Live {
 		return nil
 	}
-	shares := make([]float64, len(r.LadderKbps))
+	shares, seen := make([]float64, len(r.LadderKbps)), false
 	for rung := range shares {
 		held, present := 0.0, 0.0
 		for i := range samples {
@@ -88,9 +88,19 @@ func (r *record) cachedShares() []float64 {
 			case Absent:
 			}
 		}
-		shares[rung] = held / max(present, 1)
+		shares[rung], seen = held/max(present, 1), seen || present > 0
+	}
+	if !seen {
+		return nil
 	}
 	return shares
+}
+
+// look keeps what was last seen of a title whose manifest is not in memory.
+func (r *record) look() {
+	if shares := r.cachedShares(); shares != nil {
+		r.cached = shares
+	}
 }
 
 // reprice finds the price, at which the plans of all titles together fit the backhaul.
@@ -117,7 +127,8 @@ func (p *Planner) reprice(next *prices, viewers, nowSec float64) {
 	for _, id := range slices.Sorted(maps.Keys(d.titles)) {
 		r := d.titles[id]
 		if r.Shelf != nil && (r.cached == nil || math.Abs(nowSec-r.lookedSec) > lookEverySec || r.isWatched) {
-			r.cached, r.lookedSec, r.isWatched = r.cachedShares(), nowSec, false
+			r.look()
+			r.lookedSec, r.isWatched = nowSec, false
 		}
 		// What is taken from a title as chance goes to others like it, which nobody has watched yet.
 		knownSec := r.viewings() * r.reachedSec
@@ -126,7 +137,7 @@ func (p *Planner) reprice(next *prices, viewers, nowSec float64) {
 		unseen.reuses = next.reuses*(1-chanceViewings) + followerReuses*max(0, r.watching-1)
 		titles = append(titles, unseen)
 	}
-	next.perKbps = lowestPrice(plannedShare*next.capacityKbps, func(price float64) (kbps float64) {
+	next.perKbps = lowestPrice(plannedShare*next.capacityKbps, 1e-6, 1e-1, 8, func(price float64) (kbps float64) {
 		for i := range titles {
 			_, loadKbps := titles[i].best(price)
 			kbps += viewers * titles[i].share * loadKbps
@@ -192,14 +203,12 @@ func (p *prices) listed(ladderKbps []float64, planned uint32) uint32 {
 }
 
 // lowestPrice returns about the lowest price at which the load is within the budget, which is 0 if there is room. The load must fall as the price rises.
-func lowestPrice(budgetKbps float64, loadKbps func(price float64) float64) float64 {
-	const steps = 8
-	if loadKbps(0) <= budgetKbps {
+func lowestPrice(budget, low, high float64, steps int, load func(price float64) float64) float64 {
+	if load(0) <= budget {
 		return 0
 	}
-	low, high := 1e-6, 1e-1
 	for range steps {
-		if middle := math.Sqrt(low * high); loadKbps(middle) > budgetKbps {
+		if middle := math.Sqrt(low * high); load(middle) > budget {
 			low = middle
 		} else {
 			high = middle

@@ -42,3 +42,11 @@ const (
 	widestStep, youngSec = 15.2, 600
 	evictionShare        = 0.3 // of the forecast viewings, that eviction counts on
 )
+
+// What to fill.
+const (
+	fillBaseTimes  = 3.0  // of a viewer's share at the busiest hour, that it gets without filling
+	fillDays       = 2.5  // of filling, that are planned at once
+	fillDiskShare  = 0.7  // the rest is for what viewers fetch themselves
+	leastIdleShare = 0.05 // of the time
+)

@@ -50,6 +50,9 @@ func WriteTable(w io.Writer, results []Result) error {
 		if r.LadderKbps != nil {
 			_, _ = fmt.Fprintf(table, "%s: a plain cache that evicts by %s, with only %s kbit/s in its manifests\n", r.Policy, r.Eviction, strings.Trim(fmt.Sprint(r.LadderKbps), "[]"))
 		}
+		if r.FillGBPerDay > 0 {
+			_, _ = fmt.Fprintf(table, "%s: filling took %.1f GB a day\n", r.Label(), r.FillGBPerDay)
+		}
 		if r.PrefetchMbps+r.NeighbourRatio > 0 {
 			_, _ = fmt.Fprintf(table, "%s: hit ratio %.1f%%, %.1f%% from neighbours; backhaul saving %.1f%%, or %.1f%% if prefetches are not counted; %.1f%% of prefetched bytes wasted\n",
 				r.Label(), 100*r.HitRatio, 100*r.NeighbourRatio, 100*(1-r.BackhaulMbps/r.ServedMbps), 100*(1-(r.BackhaulMbps-r.PrefetchMbps)/r.ServedMbps), 100*r.WasteRatio)

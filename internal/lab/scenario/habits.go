@@ -42,6 +42,16 @@ func (s *Session) After(segment int, nowSec float64) int {
 // AwakeSec returns the first time from nowSec on at which the viewer would start a title. The day begins at its low.
 func (v *Viewer) AwakeSec(nowSec float64) float64 {
 	w := v.world
+	if w.OpenHours != nil {
+		const arrivalSec = 900
+		opensSec := math.Floor(nowSec/daySec)*daySec + 3600*w.OpenHours[0]
+		if nowSec >= opensSec+3600*(w.OpenHours[1]-w.OpenHours[0]) {
+			opensSec += daySec
+		}
+		if nowSec < opensSec {
+			return opensSec + arrivalSec*(float64(v.index)+0.5)/float64(w.Viewers)
+		}
+	}
 	rank := float64(v.index) / float64(w.Viewers)
 	if w.DaySec == 0 || rank <= w.NightShare {
 		return nowSec

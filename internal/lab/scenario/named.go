@@ -2,7 +2,7 @@ package scenario
 
 // ReferenceNames returns the names of the fixed benchmark scenarios.
 func ReferenceNames() []string {
-	return []string{"paper", "starved", "small-cache", "roomy", "campus", "ship", "day"}
+	return []string{"paper", "starved", "small-cache", "roomy", "campus", "ship", "day", "school"}
 }
 
 // Reference returns a fixed benchmark scenario.
@@ -38,6 +38,11 @@ func Reference(name string) (Scenario, bool) {
 		s.Videos, s.Viewers, s.CacheBytes, s.BackhaulMbps, s.OriginDelaySec = 100, 60, 20e9, 25, 0.1
 		s.LeaveShare, s.SeekShare, s.PinShare, s.TracedBackhaul = 0.4, 0.3, 0.1, true
 		s.DaySec, s.NightShare, s.RunSec, s.ScoredSec = 14400, 0.1, 21600, 14400
+	case "school": // five days, of which the last three are scored
+		s.fastViewers()
+		s.Videos, s.MinVideoSec, s.MaxVideoSec, s.SegmentSec, s.TurnoverPerDay = 1000, 180, 1800, 6, 0.1
+		s.Viewers, s.OpenHours, s.UntriedShare, s.Players, s.LeaveShare, s.SeekShare = 24, []float64{8, 16}, MixedShare, []string{"rate", "bola", "dashjs"}, 0.4, 0.3
+		s.CacheBytes, s.BackhaulMbps, s.OriginDelaySec, s.RunSec, s.ScoredSec = 1e12, 10, 0.1, 5*daySec, 3*daySec
 	default:
 		return Scenario{}, false
 	}

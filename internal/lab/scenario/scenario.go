@@ -51,6 +51,10 @@ type Scenario struct {
 	// DaySec, if above 0, is the period of the load. At its low, NightShare of the viewers are awake.
 	DaySec     float64 `json:"day_s,omitempty"`
 	NightShare float64 `json:"night_share,omitempty"`
+	// OpenHours, if set, are the two hours of a day between which viewers start titles.
+	OpenHours []float64 `json:"open_hours,omitempty"`
+	// TurnoverPerDay is how often each rank of popularity passes to a new title.
+	TurnoverPerDay float64 `json:"turnover_per_day,omitempty"`
 
 	MinTraceMbps float64 `json:"min_trace_mbps"`
 	FloorMbps    float64 `json:"floor_mbps"`
@@ -104,13 +108,14 @@ func (s *Scenario) Validate() error {
 		{"pin_share", s.PinShare, 0, 1},
 		{"day_s", s.DaySec, 0, 1e7},
 		{"night_share", s.NightShare, 0, 1},
+		{"turnover_per_day", s.TurnoverPerDay, 0, 100},
 		{"min_trace_mbps", s.MinTraceMbps, 0, 1e5},
 		{"floor_mbps", s.FloorMbps, 0, 1e5},
 		{"rate_scale", s.RateScale, 1e-3, 1e4},
 		{"cache_size", float64(s.CacheBytes), 0, 1e18},
 		{"backhaul_mbps", s.BackhaulMbps, 0, 1e9},
 		{"origin_delay_s", s.OriginDelaySec, 0, 60},
-		{"the number of segments in the catalogue", float64(s.Videos*s.Edges) * s.longestSec() / s.SegmentSec, 0, maxSegments},
+		{"the number of segments in the catalogue", float64(s.Videos*s.Edges) * float64(s.generations()) * s.longestSec() / s.SegmentSec, 0, maxSegments},
 		{"the number of requests in a run", float64(s.Viewers) * s.RunSec / s.SegmentSec, 0, maxRequests},
 	} {
 		if !(limit.value >= limit.low && limit.value <= limit.high) {
@@ -122,6 +127,9 @@ func (s *Scenario) Validate() error {
 			return errors.New("ladder_kbps must rise, from 1 to 1000000")
 		}
 	}
+	if h := s.OpenHours; h != nil && (len(h) != 2 || !(h[0] >= 0 && h[0] < h[1] && h[1] <= 24) || s.DaySec > 0) {
+		return errors.New("open_hours must be two rising hours from 0 to 24, such as [8, 16], and excludes day_s")
+	}
 	if s.AudioKbps > 0 && len(s.LadderKbps) > AudioRung {
 		return fmt.Errorf("with audio_kbps, ladder_kbps may have at most %d rungs", AudioRung)
 	}
@@ -131,6 +139,11 @@ func (s *Scenario) Validate() error {
 	}
 	return nil
 }
+
+const daySec = 24 * 3600
+
+// generations is how many titles hold each rank in a run.
+func (s *Scenario) generations() int { return 1 + int(math.Ceil(s.RunSec/daySec*s.TurnoverPerDay)) }
 
 // longestSec is the length of the longest title. A live one lasts the whole run.
 func (s *Scenario) longestSec() float64 {

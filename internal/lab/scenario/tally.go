@@ -29,6 +29,8 @@ type Metrics struct {
 	PrefetchMbps   float64 `json:"prefetch_mbps"` // the part of BackhaulMbps that no viewer had asked for yet
 	WasteRatio     float64 `json:"waste_ratio"`   // of the prefetched bytes, over the whole run
 
+	FillGBPerDay float64 `json:"fill_gb_per_day"` // is part of BackhaulMbps
+
 	// Of real players: the requests for each segment that were given up or made again, and those that timed out.
 	RepeatRatio  float64 `json:"repeat_ratio"`
 	TimeoutRatio float64 `json:"timeout_ratio"`
@@ -41,7 +43,7 @@ func (m *Metrics) Values() []*float64 {
 	return []*float64{
 		&m.QoE, &m.Quality, &m.BitrateKbps, &m.Variation, &m.StallSec, &m.HitRatio, &m.RealRatio,
 		&m.VirtualRatio, &m.StartupSec, &m.BackhaulMbps, &m.WorstTenthQoE, &m.Segments,
-		&m.NeighbourRatio, &m.ServedMbps, &m.PrefetchMbps, &m.WasteRatio, &m.RepeatRatio, &m.TimeoutRatio,
+		&m.NeighbourRatio, &m.ServedMbps, &m.PrefetchMbps, &m.WasteRatio, &m.RepeatRatio, &m.TimeoutRatio, &m.FillGBPerDay,
 	}
 }
 
@@ -127,6 +129,14 @@ func (t *Tally) AddPrefetch(sizeBytes int64, nowSec float64) {
 	}
 }
 
+// AddFill is AddBackhaul for filling.
+func (t *Tally) AddFill(sizeBytes int64, nowSec float64) {
+	t.AddBackhaul(sizeBytes, nowSec)
+	if t.scored(nowSec) {
+		t.sums.FillGBPerDay += float64(sizeBytes) / 1e9 * daySec
+	}
+}
+
 // EndSession closes a viewer's session.
 func (t *Tally) EndSession(viewer int) {
 	if s := t.sessions[viewer]; s.segments >= minSessionSegments {
@@ -154,7 +164,7 @@ func (t *Tally) Metrics() Metrics {
 	}
 	m.HitRatio = m.RealRatio + m.VirtualRatio + m.NeighbourRatio
 	m.StartupSec /= max(1, t.startups)
-	for _, sum := range []*float64{&m.BackhaulMbps, &m.ServedMbps, &m.PrefetchMbps} {
+	for _, sum := range []*float64{&m.BackhaulMbps, &m.ServedMbps, &m.PrefetchMbps, &m.FillGBPerDay} {
 		*sum /= t.toSec - t.fromSec
 	}
 	slices.Sort(m.SessionQoE)

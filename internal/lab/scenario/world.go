@@ -42,7 +42,8 @@ type World struct {
 	links      Links
 	backhaul   Link // if it is traced
 	seed       uint64
-	popularity []float64 // cumulative
+	popularity []float64 // cumulative, by rank
+	phases     []float64 // of each rank's turnover
 }
 
 // A Title is one video or live channel.
@@ -58,7 +59,7 @@ func (s *Scenario) Draw(links Links, seed uint64) *World {
 	w := &World{Scenario: *s, links: links, seed: seed}
 	rng := rand.New(rand.NewPCG(seed, 0))
 	total := 0.0
-	for rank := range s.Videos {
+	for rank := range s.Videos * s.generations() {
 		title := Title{Segments: s.drawSegments(rng)}
 		if s.Live {
 			title.Segments = int(s.longestSec()/s.SegmentSec) + s.LiveDelaySegments()
@@ -71,8 +72,13 @@ func (s *Scenario) Draw(links Links, seed uint64) *World {
 				title.factors[i] = float32(math.Exp(s.SizeSigma*rng.NormFloat64() - s.SizeSigma*s.SizeSigma/2))
 			}
 		}
-		total += math.Pow(float64(rank+1), -s.Zipf)
-		w.Titles, w.popularity = append(w.Titles, title), append(w.popularity, total)
+		if w.Titles = append(w.Titles, title); rank < s.Videos {
+			total += math.Pow(float64(rank+1), -s.Zipf)
+			w.popularity = append(w.popularity, total)
+		}
+	}
+	for range s.Videos {
+		w.phases = append(w.phases, rng.Float64())
 	}
 	if s.TracedBackhaul {
 		w.drawBackhaul()
@@ -139,6 +145,7 @@ type Session struct {
 func (v *Viewer) NextSession(nowSec float64) Session {
 	w, rng := v.world, v.rng
 	title := sort.SearchFloat64s(w.popularity, rng.Float64()*w.popularity[len(w.popularity)-1])
+	title += w.Videos * min(int(nowSec/daySec*w.TurnoverPerDay+w.phases[title]), w.generations()-1)
 	family := w.links[rng.IntN(len(w.links))]
 	trace := family[rng.IntN(len(family))]
 	s := Session{

@@ -8,6 +8,7 @@ import (
 
 // A fetch is one object on its way into a site's cache. It goes on whether or not anyone still waits for it.
 type fetch struct {
+	fills      bool
 	site       *site
 	object     object
 	sizeBytes  int64
@@ -37,6 +38,11 @@ func (s *Sim) startFetch(f *fetch, demandMbps, waitSec float64) {
 }
 
 func (s *Sim) endFetch(f *fetch) {
+	if f.fills {
+		s.endFill(f)
+		return
+	}
+	f.site.filler.busySec = s.nowSec
 	if f.object.rung >= len(s.world.LadderKbps) {
 		s.endAudio(f)
 		return

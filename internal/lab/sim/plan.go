@@ -49,6 +49,7 @@ func (s *Sim) joinPlan(v *viewer) {
 func (s *Sim) replan(at *site) {
 	at.planner.Update(s.nowSec)
 	at.readAhead()
+	s.fill(at)
 	at.replanning = event{atSec: s.nowSec + plan.IntervalSec, phase: replanning, site: at}
 	heap.Push(&s.queue, &at.replanning)
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/nearhit/nearhit/cachepolicy"
 	"github.com/nearhit/nearhit/internal/base/lru"
 	"github.com/nearhit/nearhit/internal/decide/choice"
+	"github.com/nearhit/nearhit/internal/decide/filling"
 	"github.com/nearhit/nearhit/internal/decide/plan"
 	"github.com/nearhit/nearhit/internal/decide/predict"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
@@ -31,6 +32,7 @@ type Edge struct {
 	// NoPlan leaves each request to itself. CapacityMbps, if above 0, tells the plan of the backhaul before it has learnt that.
 	NoPlan       bool
 	CapacityMbps float64
+	Fill         filling.Rules
 }
 
 // An Arrival is a segment that has reached a viewer.
@@ -71,6 +73,7 @@ type site struct {
 	fetching   map[object]*fetch // those that can be joined
 	planner    *plan.Planner
 	replanning event
+	filler     filler
 
 	budget      prefetch.Budget
 	wishes      []wish
@@ -124,7 +127,7 @@ func newEmpty(world *scenario.World, edge Edge, seed uint64) *Sim {
 		world: world, edge: edge,
 		backhaul: newBackhaul(world),
 		tally:    world.NewTally(),
-		rules:    choice.Rules{Policy: edge.Policy, Plain: edge.Policy.Name() == "exact", NoSteering: edge.NoSteering, NoPlan: edge.NoPlan},
+		rules:    choice.Rules{Policy: edge.Policy, Plain: edge.Policy.Name() == "exact", NoSteering: edge.NoSteering, NoPlan: edge.NoPlan, Fills: edge.Fill.On},
 	}
 	for _, kbps := range world.LadderKbps {
 		s.ladderKbps = append(s.ladderKbps, kbps*max(1, world.PeakRatio))

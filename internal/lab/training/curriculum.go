@@ -56,8 +56,9 @@ func references() []scenario.Scenario {
 	var all []scenario.Scenario
 	for _, name := range scenario.ReferenceNames() {
 		s, _ := scenario.Reference(name)
-		s.UntriedShare = scenario.MixedShare
-		all = append(all, s)
+		if s.UntriedShare = scenario.MixedShare; s.OpenHours == nil { // a run of days takes too long
+			all = append(all, s)
+		}
 	}
 	return all
 }

@@ -19,6 +19,7 @@ import (
 	"github.com/nearhit/nearhit/internal/decide/predict"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
 	"github.com/nearhit/nearhit/internal/media/catalog"
+	"github.com/nearhit/nearhit/internal/serve/filler"
 	"github.com/nearhit/nearhit/internal/serve/preload"
 	"github.com/nearhit/nearhit/internal/serve/shelf"
 )
@@ -39,6 +40,7 @@ type Backend struct {
 	Preload  func(context.Context, preload.Order, func(preload.Progress)) error
 	// Preloaded lists the titles as they were last found, or after a new check.
 	Preloaded func(ctx context.Context, checks bool) []shelf.Title
+	Fill      func(limit int) filler.Report
 	Radio     func(netip.Addr, predict.Radio)
 	// Purges holds a way to purge for each parameter of that route.
 	Purges map[string]func(target string) (int, error)
@@ -70,6 +72,7 @@ type Status struct {
 	CacheMisses        int64            `json:"cache_misses"`
 	SentBytes          int64            `json:"sent_bytes"`
 	OriginBytes        int64            `json:"origin_bytes"`
+	FilledBytes        int64            `json:"filled_bytes"`
 	OriginErrors       int64            `json:"origin_errors"`
 	Evictions          uint64           `json:"evictions"`
 	DamagedFiles       uint64           `json:"damaged_files"`
@@ -113,6 +116,11 @@ func (b *Backend) Handler() http.Handler {
 	guarded.HandleFunc("GET /api/v1/plan", func(w http.ResponseWriter, r *http.Request) {
 		if most, ok := limit(w, r, 20, 1000); ok {
 			writeJSON(w, http.StatusOK, b.Plan(most))
+		}
+	})
+	guarded.HandleFunc("GET /api/v1/fill", func(w http.ResponseWriter, r *http.Request) {
+		if most, ok := limit(w, r, 20, 1000); ok {
+			writeJSON(w, http.StatusOK, b.Fill(most))
 		}
 	})
 	guarded.HandleFunc("GET /api/v1/decisions", b.decisions)

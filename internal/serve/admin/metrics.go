@@ -47,6 +47,7 @@ func (b *Backend) collect(out chan<- prometheus.Metric) {
 	counter("sent_bytes", "Bytes of responses with a body.", float64(s.SentBytes))
 	counter("origin_bytes", "Body bytes received from origins.", float64(s.OriginBytes))
 	counter("origin_errors", "Fetches that got no answer, a server error or only part of a body.", float64(s.OriginErrors))
+	counter("fill_bytes", "Bytes fetched by filling.", float64(s.FilledBytes))
 	counter("prefetch_fetched_bytes", "Bytes prefetched.", float64(s.Prefetch.FetchedBytes))
 	counter("prefetch_used_bytes", "Prefetched bytes that a viewer then asked for.", float64(s.Prefetch.UsedBytes))
 	counter("prefetch_wasted_bytes", "Prefetched bytes that nobody asked for in time.", float64(s.Prefetch.WastedBytes))

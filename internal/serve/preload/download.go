@@ -1,9 +1,12 @@
 package preload
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net/http"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/nearhit/nearhit/internal/cache"
@@ -19,7 +22,7 @@ var errNotFound = lastingError{errors.New("the origin answered 404")}
 
 func (j *job) request(url string) *cache.Request {
 	r := j.credentials.RequestListed(url) // as a player that hands the manifest's token on
-	r.Background, r.Preloads = true, true
+	r.Background, r.Preloads = true, j.gate == nil
 	if m, listed := j.Catalog.Find(r.URL, time.Now(), func() []uint64 { return nil }); listed {
 		r.Place = library.PlaceOf(&m)
 	}
@@ -31,11 +34,11 @@ func (j *job) download(r *cache.Request, read func(*cache.Entry) ([]byte, error)
 	const firstWait, longestWait = 250 * time.Millisecond, 30 * time.Second
 	startedAt := time.Now()
 	for wait := firstWait; ; wait = min(2*wait, longestWait) {
-		data, err := j.attempt(r, read)
+		data, err := j.gated(r, read)
 		if err == nil {
 			return data, j.ctx.Err()
 		}
-		if isLasting(err) || j.ctx.Err() != nil || time.Since(startedAt).Seconds() >= j.RetrySec {
+		if IsLasting(err) || j.ctx.Err() != nil || time.Since(startedAt).Seconds() >= j.RetrySec {
 			return nil, fmt.Errorf("%s: %w", j.Keys.Name(r.URL), err)
 		}
 		j.update(func(p *Progress) { p.Waiting = err.Error() })
@@ -43,8 +46,19 @@ func (j *job) download(r *cache.Request, read func(*cache.Entry) ([]byte, error)
 	}
 }
 
-func (j *job) attempt(r *cache.Request, read func(*cache.Entry) ([]byte, error)) ([]byte, error) {
-	e, err := j.Cache.Get(j.ctx, r)
+func (j *job) gated(r *cache.Request, read func(*cache.Entry) ([]byte, error)) (data []byte, err error) {
+	if j.gate == nil {
+		return j.attempt(j.ctx, r, read)
+	}
+	err = j.gate(j.ctx, r, func(ctx context.Context) (err error) {
+		data, err = j.attempt(ctx, r, read)
+		return err
+	})
+	return data, err
+}
+
+func (j *job) attempt(ctx context.Context, r *cache.Request, read func(*cache.Entry) ([]byte, error)) ([]byte, error) {
+	e, err := j.Cache.Get(ctx, r)
 	if errors.Is(err, origin.ErrNoRoute) {
 		return nil, lastingError{errors.New("it lies at no --origin of the edge")}
 	} else if err != nil {
@@ -53,14 +67,18 @@ func (j *job) attempt(r *cache.Request, read func(*cache.Entry) ([]byte, error))
 	defer e.Close()
 	if status := e.Response.Status; status == http.StatusNotFound {
 		return nil, errNotFound
+	} else if j.gate != nil && (status == http.StatusUnauthorized || status == http.StatusForbidden) {
+		return nil, ErrRefused
+	} else if j.gate != nil && e.Detail != "" {
+		return nil, errors.New("the origin could not confirm it")
 	} else if e.Refusal == httpcache.Page {
 		return nil, errors.New("a web page came in its place; the link may want a login")
 	} else if status != http.StatusOK && (r.Listed || !isRedirect(e.Response)) {
 		err = fmt.Errorf("the origin answered %d", status)
 		if status < http.StatusInternalServerError && status != http.StatusTooManyRequests {
-			err = lastingError{err}
+			return nil, lastingError{err}
 		}
-		return nil, err
+		return nil, BusyError{err, retryAfter(e.Response.Header.Get("Retry-After"))}
 	}
 	data, err := read(e)
 	if err == nil && e.Object == nil {
@@ -95,7 +113,17 @@ func isRedirect(r *httpcache.Response) bool {
 	return r.Status/100 == 3 && r.Header.Get("Location") != ""
 }
 
-func isLasting(err error) bool {
+// IsLasting reports whether another attempt would fail in the same way.
+func IsLasting(err error) bool {
 	_, lasts := errors.AsType[lastingError](err)
 	return lasts
+}
+
+func retryAfter(field string) time.Duration {
+	const longest = 24 * time.Hour
+	if at, err := http.ParseTime(field); err == nil {
+		return min(time.Until(at), longest)
+	}
+	sec, _ := strconv.ParseUint(strings.TrimSpace(field), 10, 32)
+	return min(time.Duration(sec)*time.Second, longest)
 }

@@ -60,10 +60,10 @@ func (j *job) fetchAll(address string, before *shelf.Record) error {
 // forgive passes over an object that the title may lack, and notes an extra that must be left out.
 func (j *job) forgive(o object, err error) error {
 	switch {
-	case o.mayLack && (errors.Is(err, errNotFound) || (o.atSec == beforeAll && isLasting(err))):
+	case o.mayLack && (errors.Is(err, errNotFound) || (o.atSec == beforeAll && IsLasting(err))):
 		j.update(func(p *Progress) { p.Objects-- })
 		return nil
-	case o.extra != "" && isLasting(err):
+	case o.extra != "" && IsLasting(err):
 		j.update(func(*Progress) { j.leftOut[o.extra] = err })
 	}
 	return err

@@ -135,7 +135,7 @@ func (j *job) optionally(what, url string, add func() error) (added bool, err er
 	if err = j.leftOut[url]; err == nil {
 		err = add()
 	}
-	if isLasting(err) {
+	if IsLasting(err) {
 		j.record.Pages = j.record.Pages[:before]
 		j.warn(fmt.Sprintf("%s is left out (%s): %s", what, j.Keys.Name(url), err))
 		return false, nil

@@ -69,6 +69,7 @@ type job struct {
 	header      httpcache.Header
 	credentials library.Credentials
 	report      func(Progress)
+	gate        Gate             // nil unless it fills
 	leftOut     map[string]error // extras whose objects cannot be had, by address
 
 	mu          sync.Mutex // is held to change these while objects are fetched

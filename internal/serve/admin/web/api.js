@@ -18,6 +18,9 @@
  * @typedef {{name: string, live: boolean, sets: {name: string, renditions: Rendition[]}[]}} Title
  * @typedef {{name: string, viewings: number, watching: number, planned_kbps: number[], listed_kbps: number[], why: string}} TitlePlan
  * @typedef {{name: string, pinned: boolean, objects: number, missing: number, size_bytes: number, outdated: boolean, warnings?: string[]}} Preloaded
+ * @typedef {{name: string, kbps: number, missing_bytes?: number, fetched_bytes?: number, watched?: boolean, skipped?: string}} Filled
+ * @typedef {{on: boolean, state: string, budget_bytes: number, spent_bytes: number, gain_qoe: number, missing_bytes: number, filled_bytes: number,
+ *   watched_bytes: number, filled: Filled[], next: Filled[], skipped: Filled[]}} Fill
  * @typedef {{capacity_mbps: number, viewers: number, price_per_mbps: number, titles: TitlePlan[]}} Plan
  */
 

@@ -1,9 +1,10 @@
 // @ts-check
 // Keeps the page's state, and refreshes it.
-/** @import {Decision, Group, Plan, Point, Preloaded, Problem, Status, Title} from "./api.js" */
+/** @import {Decision, Fill, Group, Plan, Point, Preloaded, Problem, Status, Title} from "./api.js" */
 import { get } from "./api.js";
 import { showDecisions, showViewer } from "./decisions.js";
 import { find } from "./dom.js";
+import { showFill } from "./fill.js";
 import { showCharts, showGroups, showMatrix, showProblems, showTiles, showTitles } from "./overview.js";
 import { showPlan } from "./plan.js";
 import { showPreloaded } from "./preloaded.js";
@@ -53,10 +54,11 @@ async function refreshDecisions(asked, outdated) {
 
 /** @returns {Promise<void>} */
 async function refreshOverview() {
-  /** @type {[Status, {problems: Problem[]}, {points: Point[]}, {titles: Title[]}, Plan, {titles: Preloaded[]}]} */
-  const [status, { problems }, { points }, { titles }, plan, preloaded] = await Promise.all([
+  /** @type {[Status, {problems: Problem[]}, {points: Point[]}, {titles: Title[]}, Plan, {titles: Preloaded[]}, Fill]} */
+  const [status, { problems }, { points }, { titles }, plan, preloaded, fill] = await Promise.all([
     get("status"), get("problems"), get("timeline", { span: span.value }), get("titles", { limit: "24" }), get("plan", { limit: "12" }),
-    get("preloaded", { check: "false" })]);
+    get("preloaded", { check: "false" }), get("fill", { limit: "6" })]);
+  showFill(fill);
   showPreloaded(preloaded.titles);
   showPlan(plan, (title) => filterBy("title", title));
   showProblems(problems);

@@ -1,0 +1,61 @@
+package sim
+
+import (
+	"math"
+
+	"github.com/nearhit/nearhit/internal/decide/plan"
+)
+
+// A filler is one site's filling.
+type filler struct {
+	fills      []plan.Fill
+	segment    int // of the first of those
+	plannedSec float64
+	busySec    float64 // when a viewer last needed the backhaul
+	fetching   bool
+	period     int64
+	spentBytes int64
+}
+
+// fill starts the next fetch of what the plan values most, if the backhaul is idle.
+func (s *Sim) fill(at *site) {
+	const replanSec = 1800
+	f, rules := &at.filler, &s.edge.Fill
+	if at.agent.Transfers() > 0 {
+		f.busySec = s.nowSec
+	}
+	if f.fetching || !rules.Allows(math.Mod(s.nowSec, 24*3600)) || s.nowSec < f.busySec+plan.QuietSec {
+		return
+	}
+	if period := int64(s.nowSec / rules.PeriodSec()); period != f.period {
+		f.period, f.spentBytes = period, 0
+	}
+	if s.nowSec > f.plannedSec+replanSec && (rules.BudgetBytes == 0 || float64(f.spentBytes) < 0.99*float64(rules.BudgetBytes)) {
+		f.fills, f.segment, f.plannedSec = at.planner.Fills(plan.FillLimit{BytesPerDay: rules.BytesPerDay(), TopOnly: !s.leads(), Binds: true}), 0, s.nowSec
+	}
+	for ; len(f.fills) > 0; f.fills, f.segment = f.fills[1:], 0 {
+		wish := &f.fills[0]
+		own, _ := wish.Shelf.(*shelf)
+		for ; float64(f.segment)*s.world.SegmentSec < wish.UntilSec; f.segment++ {
+			if own.Look(wish.Rung, (float64(f.segment)+0.5)*s.world.SegmentSec) != plan.Missing {
+				continue
+			}
+			o := object{own.title, f.segment, wish.Rung}
+			sizeBytes := s.world.SizeBytes(o.title, o.segment, o.rung)
+			if rules.BudgetBytes == 0 || f.spentBytes+sizeBytes <= rules.BudgetBytes {
+				f.fetching, f.spentBytes, f.segment = true, f.spentBytes+sizeBytes, f.segment+1
+				s.scheduleFetch(&fetch{site: at, object: o, sizeBytes: sizeBytes, unhindered: true, switchable: s.leads(), fills: true}, reachingOrigin, s.nowSec+s.world.OriginDelaySec)
+			}
+			return
+		}
+	}
+}
+
+func (s *Sim) leads() bool { return s.rules.Plans() }
+
+func (s *Sim) endFill(f *fetch) {
+	f.site.cache.add(f.object, f.sizeBytes, f.switchable, s.nowSec)
+	s.tally.AddFill(f.sizeBytes, s.nowSec)
+	f.site.filler.fetching = false
+	s.fill(f.site)
+}

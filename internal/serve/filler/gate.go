@@ -1,0 +1,140 @@
+package filler
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+	"time"
+
+	"github.com/nearhit/nearhit/internal/base/clock"
+	"github.com/nearhit/nearhit/internal/cache"
+	"github.com/nearhit/nearhit/internal/decide/plan"
+)
+
+// This file keeps filling out of everyone's way.
+
+const pollInterval = 50 * time.Millisecond
+
+// errPaused ends a title's turn. It goes on from where it was once filling may.
+var errPaused = errors.New("filling is paused")
+
+func sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-ctx.Done():
+	case <-time.After(d):
+	}
+	return ctx.Err() == nil
+}
+
+// mayFill says why not, or returns nothing.
+func (f *Filler) mayFill(now time.Time) string {
+	hour, minute, second := now.Clock()
+	switch rules := f.settings.Load().Rules; {
+	case !rules.On:
+		return "off"
+	case !rules.Allows(float64(3600*hour + 60*minute + second)):
+		return "outside its hours"
+	}
+	return ""
+}
+
+// pass implements preload.Gate. It gives a fetch up as soon as any other begins.
+func (f *Filler) pass(ctx context.Context, r *cache.Request, fetch func(context.Context) error) error {
+	c := f.edge.Cache
+	if e := c.Lookup(r, time.Now()); e != nil {
+		e.Close()
+		return fetch(ctx)
+	}
+	for {
+		if err := f.awaitTurn(ctx); err != nil {
+			return err
+		}
+		own, cancel := context.WithCancel(ctx)
+		m := &meter{ended: make(chan cache.Transfer, 4)}
+		r.Meter, r.Yields, r.MostBytes = m, true, f.roomBytes()
+		f.edge.Tasks.Go("yielding", func(context.Context) {
+			for sleep(own, pollInterval) && c.QuietFor() > 0 {
+				continue
+			}
+			cancel()
+		})
+		err := fetch(own)
+		yielded := own.Err() != nil
+		cancel()
+		for range m.started.Load() {
+			f.settle(ctx, <-m.ended, err == nil)
+		}
+		if errors.Is(err, cache.ErrTooLarge) {
+			f.mu.Lock()
+			f.largestBytes *= 2
+			f.mu.Unlock()
+		} else if err == nil || !yielded || ctx.Err() != nil {
+			return err
+		}
+	}
+}
+
+func (f *Filler) awaitTurn(ctx context.Context) error {
+	for f.edge.Cache.QuietFor() < plan.QuietSec*time.Second {
+		if f.setState("waiting for the backhaul to be idle"); !sleep(ctx, 10*pollInterval) {
+			return ctx.Err()
+		}
+	}
+	why := f.mayFill(time.Now())
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if why == "" {
+		// A larger object than this leaves room for is refused by its header.
+		if fits, err := f.budget.reserve(&f.settings.Load().Rules, 2*f.largestBytes, clock.NowSec()); err != nil {
+			why = "its budget cannot be saved: " + err.Error()
+		} else if !fits {
+			why = "its budget is spent"
+		}
+	}
+	if f.state = why; why != "" {
+		return errPaused
+	}
+	f.state = "filling"
+	return nil
+}
+
+// roomBytes returns the size of the largest object that the saved budget covers, or 0 for any.
+func (f *Filler) roomBytes() int64 {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.settings.Load().Rules.BudgetBytes == 0 {
+		return 0
+	}
+	return max(1, f.budget.saved.ReservedBytes-f.budget.spentBytes)
+}
+
+// settle counts a fetch, and rests after it. A fetch that is slow or late shows that other traffic needs the link, and filling then takes a tenth of the time.
+func (f *Filler) settle(ctx context.Context, t cache.Transfer, whole bool) {
+	const timedBytes, slowShare, lateBy, usualRest, longRest, forgetting = 32 << 10, 0.7, 100 * time.Millisecond, 0.1, 9, 0.999
+	rest := usualRest
+	f.mu.Lock()
+	f.budget.spentBytes, f.largestBytes = f.budget.spentBytes+t.SizeBytes, max(f.largestBytes, t.SizeBytes)
+	f.current.FetchedBytes += t.SizeBytes
+	f.FetchedBytes.Add(t.SizeBytes)
+	if whole && t.SizeBytes >= timedBytes && t.Flow > 0 {
+		mbps := float64(t.SizeBytes) * 8 / 1e6 / t.Flow.Seconds()
+		if f.bestMbps = max(mbps, f.bestMbps*forgetting); f.leastWait == 0 || t.Wait < f.leastWait {
+			f.leastWait = t.Wait
+		}
+		if mbps < slowShare*max(f.bestMbps, f.edge.Planner.CapacityMbps()) || t.Wait > 2*f.leastWait+lateBy {
+			rest, f.state = longRest, "leaving room for other traffic"
+		}
+	}
+	f.mu.Unlock()
+	sleep(ctx, min(time.Minute, time.Duration(rest*float64(t.Flow))))
+}
+
+type meter struct {
+	started atomic.Int64
+	ended   chan cache.Transfer
+}
+
+func (m *meter) FetchStarted() func(cache.Transfer) {
+	m.started.Add(1)
+	return func(t cache.Transfer) { m.ended <- t }
+}

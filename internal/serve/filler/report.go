@@ -1,0 +1,78 @@
+package filler
+
+import (
+	"slices"
+	"time"
+)
+
+// A Report is filling as an operator sees it. docs/admin.md describes its JSON.
+type Report struct {
+	On          bool   `json:"on"`
+	State       string `json:"state"`
+	Problem     string `json:"problem,omitempty"`
+	BudgetBytes int64  `json:"budget_bytes"`
+	SpentBytes  int64  `json:"spent_bytes"`
+	// GainQoE is a rough forecast of what fetching MissingBytes would add.
+	GainQoE      float64 `json:"gain_qoe"`
+	MissingBytes int64   `json:"missing_bytes"`
+	// These are of the last 24 hours. WatchedBytes are those of the titles that have been watched since they were filled.
+	FilledBytes  int64   `json:"filled_bytes"`
+	WatchedBytes int64   `json:"watched_bytes"`
+	Filled       []Title `json:"filled"`
+	Next         []Title `json:"next"`
+	Skipped      []Title `json:"skipped"`
+}
+
+// A Title is one that has been filled, is to be, or cannot be.
+type Title struct {
+	Name         string    `json:"name"`
+	Kbps         float64   `json:"kbps"`
+	At           time.Time `json:"at,omitzero"`
+	MissingBytes int64     `json:"missing_bytes,omitempty"`
+	FetchedBytes int64     `json:"fetched_bytes,omitempty"`
+	Watched      bool      `json:"watched,omitempty"`
+	Skipped      string    `json:"skipped,omitempty"` // why
+}
+
+// Problem says why the operator's list cannot be read, or is empty.
+func (f *Filler) Problem() string {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.listProblem
+}
+
+// Report lists at most limit titles of each kind.
+func (f *Filler) Report(limit int) Report {
+	rules := f.settings.Load().Rules
+	f.mu.Lock()
+	r := Report{On: rules.On, State: f.state, Problem: f.listProblem, BudgetBytes: rules.BudgetBytes, SpentBytes: f.budget.spentBytes, Filled: []Title{}, Next: []Title{}, Skipped: []Title{}}
+	filled := slices.Clone(f.filled)
+	f.mu.Unlock()
+	add := func(list *[]Title, t Title) {
+		if len(*list) < limit {
+			*list = append(*list, t)
+		}
+	}
+	watchedAgo := f.edge.Planner.WatchedAgo()
+	for _, t := range slices.Backward(filled) {
+		if ago, ever := watchedAgo[t.Name]; time.Since(t.At) < 24*time.Hour {
+			if t.Watched = ever && ago < time.Since(t.At); t.Watched {
+				r.WatchedBytes += t.FetchedBytes
+			}
+			r.FilledBytes, t.MissingBytes = r.FilledBytes+t.FetchedBytes, 0
+			add(&r.Filled, t)
+		}
+	}
+	for _, fill := range f.plannedFills() {
+		if w := wishOf(&fill); fill.MissingBytes > 0 && !f.isDone(w) {
+			r.GainQoE, r.MissingBytes = r.GainQoE+fill.Gain, r.MissingBytes+fill.MissingBytes
+			add(&r.Next, w.Title)
+		}
+	}
+	for _, name := range f.tried.Keys() {
+		if last, _ := f.tried.Get(name); last.Skipped != "" {
+			add(&r.Skipped, last.Title)
+		}
+	}
+	return r
+}
