@@ -18,6 +18,7 @@ import (
 	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/decide/filling"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
+	"github.com/nearhit/nearhit/internal/media/token"
 	"github.com/nearhit/nearhit/internal/serve/filler"
 	"github.com/nearhit/nearhit/internal/serve/fleet"
 	"github.com/nearhit/nearhit/internal/serve/front/link"
@@ -56,6 +57,8 @@ type Config struct {
 	DefaultLifetimePaths *regexp.Regexp `name:"default-ttl-path" placeholder:"REGEXP" group:"Cache" help:"Paths that get --default-ttl even if they are not media. Every viewer may then have them."`
 	IgnoreSetCookie      *regexp.Regexp `name:"ignore-set-cookie" placeholder:"REGEXP" group:"Cache" help:"Paths for which the origin's cookies are dropped, so that they can be cached."`
 	IgnoreCacheControl   *regexp.Regexp `name:"ignore-cache-control" placeholder:"REGEXP" group:"Cache" help:"Paths for which the origin's Cache-Control, Expires and the like are not heeded. Every viewer may then have them."`
+	ViewerParameters     []string       `name:"viewer-param" placeholder:"NAME" restart:"" group:"Cache" help:"A query parameter that holds a viewer's token, such as sig or X-Amz-*. Viewers then share objects, and the origin still checks each one."`
+	ViewerPaths          []string       `name:"viewer-path" sep:"\n" placeholder:"REGEXP" restart:"" group:"Cache" help:"The same for a part of the path or name, such as /token=[^/]*. May be repeated."`
 	IgnoredParameters    []string       `name:"ignore-param" placeholder:"NAME" restart:"" group:"Cache" help:"Leave this query parameter out of the cache key. Hits then skip the origin's check of it."`
 
 	Policy           string         `name:"policy" type:"lower" default:"a3c" group:"Virtual hits" help:"a3c, rule, exact, lower, closest or highest."`
@@ -189,9 +192,9 @@ func (c *Config) doorRules() link.Rules {
 	return rules
 }
 
-func (c *Config) cachePolicy() cache.Policy {
+func (c *Config) cachePolicy(tokens *token.Rules) cache.Policy {
 	return cache.Policy{
-		Lifetime: c.DefaultLifetime, StaleIfError: c.StaleIfError, GuessPaths: c.DefaultLifetimePaths,
+		Tokens: tokens, Lifetime: c.DefaultLifetime, StaleIfError: c.StaleIfError, GuessPaths: c.DefaultLifetimePaths,
 		IgnoreSetCookie: c.IgnoreSetCookie, IgnoreCacheControl: c.IgnoreCacheControl, IgnoredParameters: slices.Clone(c.IgnoredParameters),
 	}
 }

@@ -69,6 +69,10 @@ func (s *Server) problems() []admin.Problem {
 	if why := s.filler.Problem(); why != "" {
 		add("fill", false, "", "The list of titles to fill cannot be read: %s.", why)
 	}
+	for _, lines := range s.parts.Cache.SharingAdvice(time.Now().Add(-time.Hour)) {
+		add("not-shared", false, "If they differ by a viewer's token, add "+lines+" to the settings, and restart. Unlike --ignore-param, that has the origin check each viewer.",
+			"Different URLs keep bringing the same video, so viewers do not share it.")
+	}
 	uncached := s.uncachedTitles()
 	for _, why := range slices.Sorted(maps.Keys(uncached)) {
 		add("not-cached", why == httpcache.CannotWrite, "The reason: "+why.Advice()+".", "Video is not being cached: %s.", someOf(uncached[why]))

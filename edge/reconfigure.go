@@ -27,7 +27,7 @@ func (s *Server) Reconfigure(config Config) (needRestart []string, err error) {
 	if !slices.Equal(config.Origins, s.current.Load().Origins) || !slices.Equal(config.OriginHosts, s.current.Load().OriginHosts) {
 		s.parts.Manifests.ForgetRenderings()
 	}
-	s.parts.Cache.SetPolicy(config.cachePolicy())
+	s.parts.Cache.SetPolicy(config.cachePolicy(p.tokens))
 	config.tellOfBackhaul(&s.parts)
 	s.door.SetRules(config.doorRules())
 	s.useModels(&config, p.models)

@@ -27,6 +27,7 @@ import (
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
 	"github.com/nearhit/nearhit/internal/decide/trial"
 	"github.com/nearhit/nearhit/internal/media/catalog"
+	"github.com/nearhit/nearhit/internal/media/token"
 	"github.com/nearhit/nearhit/internal/media/transcode"
 	"github.com/nearhit/nearhit/internal/serve/accesslog"
 	"github.com/nearhit/nearhit/internal/serve/ahead"
@@ -72,6 +73,7 @@ type prepared struct {
 	order   cachepolicy.Order
 	models  *modelSet
 	series  seriesFiles
+	tokens  *token.Rules
 }
 
 func (c *Config) prepare() (p prepared, err error) {
@@ -86,6 +88,9 @@ func (c *Config) prepare() (p prepared, err error) {
 		Timeout: c.OriginTimeout, Roots: c.OriginRoots, Hosts: c.OriginHosts, Headers: c.OriginHeaders, RedirectHosts: c.RedirectHosts, Proxy: c.OriginProxy,
 		HTTP2: c.OriginHTTP2, MaxMbps: c.MaxBackhaulMbps,
 	}); err != nil {
+		return p, err
+	}
+	if p.tokens, err = token.New(c.ViewerParameters, c.ViewerPaths); err != nil {
 		return p, err
 	}
 	if p.order, err = cachepolicy.ParseOrder(c.Eviction); err != nil {
@@ -106,7 +111,7 @@ func New(config Config) (*Server, error) {
 	}
 	s := &Server{config: config, startedAt: time.Now(), tasks: task.NewGroup(config.Logger)}
 	s.current.Store(&s.config)
-	s.parts = pipeline.Parts{Keys: library.NewKeys(p.origins, config.IgnoredParameters), Radios: viewer.NewRadios(), Guard: &trial.Guard{}, Logger: config.Logger}
+	s.parts = pipeline.Parts{Keys: library.NewKeys(p.origins, config.IgnoredParameters, p.tokens), Radios: viewer.NewRadios(), Guard: &trial.Guard{}, Logger: config.Logger}
 	objects, err := s.openData(p.order)
 	if errors.Is(err, boltfile.ErrLocked) {
 		return nil, fmt.Errorf("the data directory %s is locked: it is %w; stop that one, or choose another with --data", config.DataDir, boltfile.ErrLocked)
@@ -140,7 +145,7 @@ func (s *Server) openData(order cachepolicy.Order) (*store.Store, error) {
 			return err
 		}
 		parts.Catalog = catalog.New(catalog.Config{
-			Key: parts.Keys.Of, Name: parts.Keys.Name, Tasks: s.tasks, TrustAES128: c.SubstituteAES128,
+			Key: parts.Keys.Of, Name: parts.Keys.Name, Tasks: s.tasks, TrustAES128: c.SubstituteAES128, Tokens: parts.Keys.Tokens,
 			Read: func(read func(*bolt.DB) error) error { return s.index.Use(read) },
 		})
 		parts.Board = decisions.NewBoard(s.startedAt)
@@ -173,9 +178,9 @@ func (s *Server) wire(p prepared, objects *store.Store) error {
 	c.tellOfBackhaul(parts)
 	parts.Cache = cache.New(cache.Config{
 		Store: objects, Origins: p.origins, Logger: c.Logger, MaxObjectBytes: min(c.MaxObjectBytes, c.CacheBytes/2),
-		Policy: c.cachePolicy(), Key: parts.Keys.Of, Restarted: parts.Catalog.Restarted, Replaced: parts.Catalog.Purged, Stored: parts.Catalog.Changed, Outdated: parts.Shelf.NoteOutdated,
+		Policy: c.cachePolicy(p.tokens), Key: parts.Keys.Of, Restarted: parts.Catalog.Restarted, Replaced: parts.Catalog.Purged, Stored: parts.Catalog.Changed, Outdated: parts.Shelf.NoteOutdated,
 	})
-	parts.Manifests = library.NewManifests(parts.Keys, parts.Cache, parts.Catalog, s.tasks, library.Forms{AskForCMCD: c.AskForCMCD, SplitRanges: c.splitsRanges()})
+	parts.Manifests = library.NewManifests(parts.Keys, parts.Cache, parts.Catalog, s.tasks, library.Forms{AskForCMCD: c.AskForCMCD, DropPatches: !c.isPlain(), SplitRanges: c.splitsRanges()})
 	parts.Shapes = library.NewShapes(parts.Catalog)
 	parts.Inquiries = library.NewInquiries(parts.Cache, parts.Shapes, s.tasks)
 	parts.Neighbours = library.NewNeighbours(parts.Keys, parts.Cache, s.fleet)

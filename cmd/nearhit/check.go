@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/origin"
+	"github.com/nearhit/nearhit/internal/media/token"
 
 	"github.com/nearhit/nearhit/internal/base/textfile"
 	"github.com/nearhit/nearhit/internal/cli"
@@ -18,6 +20,7 @@ import (
 
 type checkCommand struct {
 	URL    string   `arg:"" help:"An MPD or a multivariant playlist: its URL at the origin, or a file."`
+	Second string   `arg:"" optional:"" name:"url2" help:"The same title with another viewer's token."`
 	Origin []string `sep:" " help:"Other origins that the title's URLs lead to." placeholder:"URL"`
 
 	// These mean what they do to serve.
@@ -26,18 +29,38 @@ type checkCommand struct {
 	OriginProxy        string         `placeholder:"URL" help:"Reach the origins through this HTTP proxy."`
 	IgnoreSetCookie    *regexp.Regexp `placeholder:"REGEXP" help:"Paths for which the origin's cookies are dropped, so that they can be cached."`
 	IgnoreCacheControl *regexp.Regexp `placeholder:"REGEXP" help:"Paths for which the origin's Cache-Control, Expires and the like are not heeded. Every viewer may then have them."`
+	OriginCA           string         `name:"origin-ca" placeholder:"FILE" help:"PEM certificates to trust for origins, beside the system's."`
+	FollowRedirects    []string       `placeholder:"HOST" help:"Follow an origin's redirects to this host."`
+	ViewerParam        []string       `placeholder:"NAME" help:"A query parameter that holds a viewer's token."`
+	ViewerPath         []string       `sep:"\n" placeholder:"REGEXP" help:"A part of the path that holds a viewer's token."`
+	IgnoreParam        []string       `placeholder:"NAME" help:"A query parameter to leave out of the cache key."`
 	SubstituteAES128   bool           `name:"substitute-aes-128" help:"Substitute MPEG-TS under AES-128, which the edge cannot look into, on the playlist's word."`
 
-	JSON bool `help:"Print JSON."`
+	JSON        bool `xor:"output" help:"Print JSON."`
+	PrintConfig bool `xor:"output" help:"Load the title as two viewers, and print a settings file with which they share it safely."`
 }
 
 func (c *checkCommand) Run(ctx context.Context, console cli.Console) error {
 	const percent = 100
+	tokens, tokensErr := token.New(c.ViewerParam, c.ViewerPath)
+	roots, err := cli.Roots("--origin-ca", c.OriginCA)
+	if err = cmp.Or(tokensErr, err); err != nil {
+		return err
+	}
+	options := check.Options{
+		OtherOrigins: c.Origin, Second: c.Second, TrustAES128: c.SubstituteAES128,
+		Reach:  origin.Options{Hosts: c.OriginHost, Headers: c.OriginHeader, Proxy: c.OriginProxy, Roots: roots, RedirectHosts: c.FollowRedirects},
+		Policy: cache.Policy{IgnoreSetCookie: c.IgnoreSetCookie, IgnoreCacheControl: c.IgnoreCacheControl, IgnoredParameters: c.IgnoreParam, Tokens: tokens},
+	}
+	if c.PrintConfig {
+		sharing, err := check.Share(ctx, c.URL, options)
+		if err == nil {
+			console.Printf("%s", sharing.Config())
+		}
+		return err
+	}
 	progress := console.Progress("checking", percent)
-	sets, err := check.Title(ctx, c.URL, check.Options{
-		OtherOrigins: c.Origin, Reach: origin.Options{Hosts: c.OriginHost, Headers: c.OriginHeader, Proxy: c.OriginProxy},
-		Policy: cache.Policy{IgnoreSetCookie: c.IgnoreSetCookie, IgnoreCacheControl: c.IgnoreCacheControl}, TrustAES128: c.SubstituteAES128,
-	}, func(done, total int) { progress.Set(int64(percent * done / total)) })
+	sets, err := check.Title(ctx, c.URL, options, func(done, total int) { progress.Set(int64(percent * done / total)) })
 	progress.Clear()
 	if err != nil {
 		return err

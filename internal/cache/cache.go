@@ -74,6 +74,7 @@ type Cache struct {
 	broadcasts broadcasts
 	files      *lru.Table[string, rangedFile] // by URL
 	refusals   refusals
+	twins      twins
 
 	orphans                                   atomic.Int64 // fetches that go on without a reader
 	originBytes, unmeteredBytes, originErrors atomic.Int64
@@ -91,10 +92,11 @@ func New(config Config) *Cache {
 	c.SetPolicy(config.Policy)
 	c.broadcasts.init()
 	c.refusals.init()
+	c.twins.init()
 	return c
 }
 
-// SetPolicy holds for the responses that come from now on. It cannot change IgnoredParameters.
+// SetPolicy holds for the responses that come from now on. It cannot change IgnoredParameters or Tokens.
 func (c *Cache) SetPolicy(p Policy) { c.policy.Store(&p) }
 
 // Close ends the fetches in progress.
@@ -144,6 +146,8 @@ type Request struct {
 	Header     func() httpcache.Header
 	Directives httpcache.Directives
 	Place      cachepolicy.Place
+	// Guarded says that Address has a viewer's token, which the origin must accept before others get the response.
+	Guarded bool
 	// WantsCORS says that the viewer needs the origin's CORS fields.
 	WantsCORS bool
 	// Background says that no viewer is waiting for it.

@@ -144,7 +144,7 @@ func (f *flight) takeManifest(body io.ReadCloser, e *httpcache.Exchange) (io.Rea
 	}
 	r.Manifest, f.sizeBytes = true, int64(len(text))
 	// A token that nothing in the key accounts for was made for this viewer, unless the origin says that it is for all.
-	if f.repeatsToken(text) || (r.Guessed && secret.InText(text, nil) && !secret.InText([]byte(f.url), nil)) {
+	if f.guarded || f.repeatsToken(text) || (r.Guessed && secret.InText(text, nil) && !secret.InText([]byte(f.url), nil)) {
 		r.Refuse(httpcache.Personal)
 	}
 	if live := f.limitByContent(text, e); live || f.holdsCredentials(text) {

@@ -72,7 +72,7 @@ func (f *flight) transfer() (last []byte, err error) {
 	case err != nil:
 		if !errors.Is(err, context.Canceled) && !errors.Is(err, ErrTooLarge) && f.neighbour == nil {
 			c.originErrors.Add(1)
-			c.Logger.Warn("a fetch failed", "object", secret.Blank(c.Origins.Name(f.address)), "error", err)
+			c.Logger.Warn("a fetch failed", "object", secret.Blank(c.Origins.Name(f.url)), "error", err)
 		}
 		f.err = err
 		return nil, io.EOF
@@ -90,7 +90,7 @@ func (f *flight) transfer() (last []byte, err error) {
 	last, err = f.pump(body)
 	if !errors.Is(err, io.EOF) && !errors.Is(err, errAbandoned) && !errors.Is(err, context.Canceled) {
 		c.originErrors.Add(1)
-		c.Logger.Warn("a response broke off", "object", secret.Blank(c.Origins.Name(f.address)), "error", err)
+		c.Logger.Warn("a response broke off", "object", secret.Blank(c.Origins.Name(f.url)), "error", err)
 	}
 	return last, err
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/origin"
 	"github.com/nearhit/nearhit/internal/media/manifest"
+	"github.com/nearhit/nearhit/internal/media/token"
 )
 
 const (
@@ -33,6 +34,7 @@ type Policy struct {
 	IgnoreSetCookie, IgnoreCacheControl *regexp.Regexp
 	// IgnoredParameters are left out of cache keys, so a response that repeats one is not shared.
 	IgnoredParameters []string
+	Tokens            *token.Rules // likewise; may be nil
 }
 
 // Rules returns those for an object with a path and a content.
@@ -59,6 +61,7 @@ func (f *flight) judge(e *httpcache.Exchange, content manifest.Content) {
 	r := e.Response(c.policy.Load().Rules(name[max(0, strings.IndexByte(name, '/')):], content, f.isLive()))
 	f.response, r.Media, r.Span = r, content == manifest.Media, f.span
 	r.Credentialed = f.address != f.url || slices.ContainsFunc(f.header, func(field httpcache.Field) bool { return secret.IsField(field.Name) })
+	r.Guarded = f.guarded || (f.neighbour != nil && r.Header.Get(CredentialedField) != "" && c.Tokens != nil)
 	if f.stale != nil && r.Status < http.StatusMultipleChoices {
 		r.Preloaded, r.Omitted = f.stale.Response.Preloaded, f.stale.Response.Omitted
 	}
@@ -104,10 +107,13 @@ func (f *flight) judgeError() {
 // repeatsToken reports whether a text of the response has a parameter that the key leaves out, or the value of one.
 func (f *flight) repeatsToken(text []byte) bool {
 	names := f.cache.IgnoredParameters
-	if len(names) == 0 {
+	const minTokenBytes = 6 // a shorter one could be there by chance
+	if _, own := f.cache.Tokens.Cut(f.address); f.cache.Tokens.InText(text) ||
+		slices.ContainsFunc(own.Values(), func(value string) bool { return len(value) >= 2*minTokenBytes && bytes.Contains(text, []byte(value)) }) {
+		return true
+	} else if len(names) == 0 {
 		return false
 	}
-	const minTokenBytes = 6 // a shorter one could be there by chance
 	_, query, _ := strings.Cut(f.address, "?")
 	for parameter := range strings.SplitSeq(query, "&") {
 		name, value, _ := strings.Cut(parameter, "=")

@@ -91,6 +91,9 @@ func (f *flight) commit(fill *store.Fill) {
 		fill.Abort()
 		return
 	}
+	if f.response.Media && f.response.Status == http.StatusOK {
+		c.noteBody(f.url, fill.Version)
+	}
 	switch err := fill.Commit(f.response, f.place); {
 	case err == nil && f.response.Status == http.StatusOK && c.Stored != nil:
 		c.Stored(f.url)

@@ -40,6 +40,9 @@ type Response struct {
 	// Omitted are the IDs of the renditions that were not preloaded with a manifest. Only releases that kept no record of a title wrote it.
 	Omitted []string
 
+	// Guarded says that it was fetched with a viewer's token, so that others need the origin's word.
+	Guarded bool
+
 	// These are not stored.
 	Refusal Refusal // why it is not Storable
 	// Guessed says that the origin stated no lifetime.
@@ -76,6 +79,7 @@ func (r *Response) Code(c *wire.Codec) {
 	for i := range r.Omitted {
 		c.String(&r.Omitted[i])
 	}
+	c.Bool(&r.Guarded)
 }
 
 // Age returns how old the response is. After the clock has gone back past its birth, it counts as just stale.

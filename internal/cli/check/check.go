@@ -10,6 +10,7 @@ import (
 	"log/slog"
 	"net/http"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/nearhit/nearhit/internal/base/task"
@@ -61,14 +62,17 @@ type Options struct {
 	Reach        origin.Options
 	Policy       cache.Policy
 	TrustAES128  bool
+	// Second is another viewer's URL of the title, or empty.
+	Second string
 }
 
 type checker struct {
-	policy  cache.Policy
-	local   bool // the manifest is a file
-	client  *origin.Client
-	catalog *catalog.Catalog
-	get     func(url string) (download, error)
+	policy   cache.Policy
+	unshared string // why two viewers would not share its segments, or empty
+	local    bool   // the manifest is a file
+	client   *origin.Client
+	catalog  *catalog.Catalog
+	get      func(url string) (download, error)
 }
 
 type download struct {
@@ -77,31 +81,64 @@ type download struct {
 	body   []byte
 }
 
-// Title checks the manifest at a URL or in a file. It connects to that URL's host and to the other origins only.
-// onRendition is called as the work goes on.
-func Title(ctx context.Context, target string, options Options, onRendition func(done, total int)) ([]Set, error) {
+// with runs work with a checker for the manifest at a URL or in a file. It connects to that URL's host and to the other origins only.
+func with(ctx context.Context, target string, options Options, work func(c *checker, url string) error) error {
 	url, local, err := localURL(target)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	site, _, _ := manifest.SplitURL(url)
 	specs := []string{site}
 	for i, other := range options.OtherOrigins {
+		if match, urls, routed := strings.Cut(other, "="); routed && !strings.Contains(match, "://") {
+			other = urls // as serve takes it
+		}
 		specs = append(specs, fmt.Sprintf("host%d=%s", i, other))
 	}
 	routes, err := origin.ParseRoutes(specs)
 	if err != nil {
-		return nil, fmt.Errorf("give the whole URL of an MPD or a multivariant playlist: %w", err)
+		return fmt.Errorf("give the whole URL of an MPD or a multivariant playlist: %w", err)
 	}
 	tasks := task.NewGroup(slog.Default())
 	defer tasks.Close()
 	c := &checker{policy: options.Policy, local: local, catalog: catalog.New(catalog.Config{Key: routes.Own, Name: routes.Name, Tasks: tasks, TrustAES128: options.TrustAES128})}
 	options.Reach.Timeout = timeout
 	if c.client, err = origin.NewClient(routes, options.Reach); err != nil {
-		return nil, err
+		return err
 	}
 	defer c.client.Close()
 	c.get = func(url string) (download, error) { return c.fetch(ctx, url) }
+	return cmp.Or(work(c, url), ctx.Err())
+}
+
+// Share finds out how two viewers can share a title, whatever the settings are now.
+func Share(ctx context.Context, target string, options Options) (s Sharing, err error) {
+	err = with(ctx, target, options, func(c *checker, url string) error {
+		if c.local {
+			return errors.New("--print-config needs the title's URL at its origin, not a file")
+		}
+		s, err = c.compare(url, cmp.Or(options.Second, url), func(url string) string { return url })
+		return err
+	})
+	return s, err
+}
+
+// Title checks a title. onRendition is called as the work goes on.
+func Title(ctx context.Context, target string, options Options, onRendition func(done, total int)) (sets []Set, err error) {
+	err = with(ctx, target, options, func(c *checker, url string) error {
+		shared := func(url string) string {
+			return manifest.WithoutParameters(c.policy.Tokens.Shared(url), func(name string) bool { return slices.Contains(c.policy.IgnoredParameters, name) })
+		}
+		if s, err := c.compare(url, cmp.Or(options.Second, url), shared); err == nil && !s.Tokens.IsZero() && !c.local { // other faults show below
+			c.unshared = "each viewer has URLs of its own; add " + strings.Join(s.Tokens.Lines(), " and ") + " to the settings, or run `nearhit check --print-config`"
+		}
+		sets, err = c.title(url, onRendition)
+		return err
+	})
+	return sets, err
+}
+
+func (c *checker) title(url string, onRendition func(done, total int)) ([]Set, error) {
 	got, err := c.get(url)
 	if err != nil {
 		return nil, err
@@ -124,7 +161,7 @@ func Title(ctx context.Context, target string, options Options, onRendition func
 			onRendition(done, total)
 		}))
 	}
-	return sets, ctx.Err()
+	return sets, nil
 }
 
 func (c *checker) learn(url string, body []byte) (uint64, error) {
@@ -167,10 +204,14 @@ func (c *checker) judge(set *catalog.Set, step func()) Set {
 	for i, r := range set.Renditions {
 		if samples[i].reason == "" {
 			samples[i] = c.sample(r)
-		} else if first, ok := c.catalog.First(r); ok && !first.Segment.Ranged {
+		} else if first, ok := c.first(r); ok && !first.Segment.Ranged {
 			if got, err := c.get(first.URL()); err == nil {
 				samples[i].notCached = c.whyNotCached(got)
 			}
+		}
+		if c.unshared != "" {
+			samples[i].reason = cmp.Or(samples[i].reason, "viewers would not share its segments")
+			samples[i].notCached = strings.TrimSuffix(c.unshared+". Also, "+samples[i].notCached, ". Also, ")
 		}
 		step()
 	}
@@ -202,10 +243,19 @@ func (c *checker) judge(set *catalog.Set, step func()) Set {
 	return verdict
 }
 
+// first passes over gaps.
+func (c *checker) first(r *catalog.Rendition) (catalog.Match, bool) {
+	m, ok := c.catalog.First(r)
+	for ok && m.Segment.Gap {
+		m, ok = c.catalog.Next(&m)
+	}
+	return m, ok
+}
+
 // steerable reports whether the edge can tell the rendition's segments from others, and a player has another to go to.
 func (c *checker) steerable(r *catalog.Rendition) bool {
 	first, listed := c.catalog.First(r)
-	return r.Video && listed && !first.Segment.Ranged &&
+	return r.Video && listed && c.unshared == "" && !first.Segment.Ranged &&
 		slices.ContainsFunc(r.Set.Renditions, func(other *catalog.Rendition) bool { return other.Video && other.Kbps != r.Kbps })
 }
 
@@ -227,7 +277,7 @@ func (c *checker) whyNotCached(segment download) string {
 // sample reads a rendition's second segment, for the first starts with a key frame even where no other does.
 func (c *checker) sample(r *catalog.Rendition) (s sample) {
 	var ok bool
-	if s.match, ok = c.catalog.First(r); !ok {
+	if s.match, ok = c.first(r); !ok {
 		return sample{reason: "it lists no segments"}
 	}
 	if second, ok := c.catalog.Next(&s.match); ok {

@@ -21,6 +21,7 @@ import (
 	"github.com/nearhit/nearhit/internal/base/secret"
 	"github.com/nearhit/nearhit/internal/base/task"
 	"github.com/nearhit/nearhit/internal/media/manifest"
+	"github.com/nearhit/nearhit/internal/media/token"
 )
 
 // The limits of what is held in memory. Past them, the titles unused for longest leave it; see cards.go.
@@ -36,8 +37,9 @@ const (
 type Config struct {
 	// Key turns a URL into its cache key, and Name into what is shown.
 	Key, Name   func(url string) string
-	Tasks       *task.Group // runs its fetches
-	TrustAES128 bool        // as in manifest.Source
+	Tasks       *task.Group  // runs its fetches
+	TrustAES128 bool         // as in manifest.Source
+	Tokens      *token.Rules // may be nil
 	// Read, if set, runs a function on the database that Flush is given.
 	Read func(func(*bolt.DB) error) error
 }
@@ -166,6 +168,14 @@ type Manifest struct {
 func (c *Catalog) Learn(m Manifest) (uint64, error) {
 	key := c.manifestKey(m.URL)
 	source := manifest.Source{URL: m.URL, Canonical: c.Key, TrustAES128: c.TrustAES128}
+	signed := c.Tokens.Shared(m.URL) != m.URL
+	if c.Tokens != nil { // the catalog keeps no viewer's token
+		source.Shared = func(url string) string {
+			shared := c.Tokens.Shared(url)
+			signed = signed || shared != url
+			return shared
+		}
+	}
 	reading := c.mu.RLock()
 	i := slices.IndexFunc(c.versions[key], func(t *Title) bool { return t.body == m.Fingerprint })
 	if i >= 0 {
@@ -196,6 +206,9 @@ func (c *Catalog) Learn(m Manifest) (uint64, error) {
 		return 0, err
 	}
 	saved, personal := recordOf(m, key, text), m.Personal || strings.Contains(key, "?") || secret.Blank(key) != key
+	if signed = signed || c.Tokens.InText(text); signed {
+		saved, personal = nil, doc.Playlist == nil
+	}
 	if doc.Playlist != nil {
 		if doc.Live {
 			doc.Playlist = doc.Playlist.Following(previous)

@@ -78,7 +78,7 @@ func (c *Catalog) remove(t *Title) (playlists []string) {
 
 func (c *Catalog) setPlaylist(s *stream, doc *manifest.Document, fingerprint Fingerprint) {
 	playlist := doc.Playlist
-	if s.playlist != nil && playlist != s.playlist && !playlist.Continues {
+	if s.playlist != nil && playlist != s.playlist && !playlist.Continues && !playlist.Equal(s.playlist.List) {
 		s.facts.forget()
 	}
 	c.unindex(s)

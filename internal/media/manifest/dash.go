@@ -137,7 +137,7 @@ func (r *dashReader) readSet(name string, set, period *element) ([]Set, error) {
 			if err != nil {
 				rendition.Never = cmp.Or(rendition.Never, err.Error())
 				if err.Error() == neverByteRange {
-					rendition.FileURL = base
+					rendition.FileURL = r.source.shared(base)
 				}
 			} else {
 				rendition.Segments = segments
@@ -243,7 +243,7 @@ func (r *dashReader) readSegments(l levels, base string, rendition *Rendition) (
 		return nil, errors.New(neverByteRange)
 	}
 	if initURL != "" {
-		initURL = Resolve(base, initURL)
+		initURL = r.source.shared(Resolve(base, initURL))
 	}
 	if name == "SegmentList" {
 		return r.readList(addressing.nearest("SegmentURL"), base, initURL, line)

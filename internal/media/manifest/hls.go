@@ -71,14 +71,16 @@ func (r *hlsReader) define(list string) {
 	}
 }
 
+// maxUses bounds the variables in one reference.
+const maxUses = 32
+
 func (r *hlsReader) resolve(ref string) (string, error) {
-	const maxUses = 32
 	if uses := strings.Count(ref, "{$"); uses > maxUses {
 		return "", errTooLarge
 	} else if uses > 0 {
 		ref = variablePattern.ReplaceAllStringFunc(ref, func(use string) string { return r.variables[use[2:len(use)-1]] })
 	}
-	resolved := Resolve(r.source.URL, ref)
+	resolved := r.source.shared(Resolve(r.source.URL, ref))
 	return resolved, r.budget.spend(0, 1, resolved)
 }
 
@@ -201,4 +203,12 @@ func describeVariant(a map[string]string, groups map[[2]string]group) Rendition 
 		r.Never = codecNever(family)
 	}
 	return r
+}
+
+// fill puts in the variables that have a value here, if a reference has few enough.
+func (r *hlsReader) fill(ref string) string {
+	if strings.Count(ref, "{$") > maxUses {
+		return ref
+	}
+	return variablePattern.ReplaceAllStringFunc(ref, func(use string) string { return cmp.Or(r.variables[use[2:len(use)-1]], use) })
 }

@@ -170,3 +170,8 @@ func (l *List) Each() iter.Seq[Segment] {
 		}
 	}
 }
+
+// Equal reports whether two lists have the same segments.
+func (l *List) Equal(other *List) bool {
+	return l.urls == other.urls && slices.Equal(l.entries, other.entries) && slices.Equal(l.shapes, other.shapes)
+}

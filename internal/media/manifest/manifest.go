@@ -128,6 +128,8 @@ type Source struct {
 	// Canonical, if set, is applied to the URL of every media segment. Those of
 	// playlists and init segments stay whole, so that they can be fetched.
 	Canonical func(url string) string
+	// Shared, if set, is applied to every URL.
+	Shared func(url string) string
 	// Imports are the variables of the multivariant playlist that named this one.
 	Imports map[string]string
 	// TrustAES128 lets MPEG-TS segments under AES-128 take part in virtual hits.
@@ -195,4 +197,11 @@ func NamedLike(url string) bool {
 func TypedLike(contentType string) bool {
 	contentType = strings.ToLower(contentType)
 	return strings.Contains(contentType, "dash+xml") || strings.Contains(contentType, "mpegurl")
+}
+
+func (s Source) shared(url string) string {
+	if s.Shared == nil {
+		return url
+	}
+	return s.Shared(url)
 }

@@ -3,6 +3,7 @@ package manifest
 import (
 	"bytes"
 	"cmp"
+	"encoding/json"
 	"regexp"
 	"slices"
 	"strings"
@@ -10,7 +11,7 @@ import (
 
 // A reference pattern's matching group is a reference that is absolute or starts at the root.
 var (
-	hlsReference  = regexp.MustCompile(`(?m)^[ \t]*((?i:https?:)?/[^\r\n]*)|[:,](?:URI|SERVER-URI|X-ASSET-URI|X-ASSET-LIST)="((?i:https?:)?/[^"\r\n]*)"|^#EXT-X-DEFINE:[^\r\n]*VALUE="((?i:https?:)//[^"/\r\n]*/[^"\r\n]*)"`)
+	hlsReference  = regexp.MustCompile(`(?m)^[ \t]*((?i:https?:)?/[^\r\n]*)|[:,](?:URI|SERVER-URI|X-ASSET-URI|X-ASSET-LIST)="((?i:https?:)?/[^"\r\n]*)"|^#EXT-X-DEFINE:[^\r\n]*VALUE="((?i:https?:)//[^"\r\n]*)"`)
 	dashReference = regexp.MustCompile(`<(?:\w+:)?BaseURL(?:\s[^<>]*)?>\s*(?:<!\[CDATA\[)?((?i:https?:)?/[^<\s\]]*)` +
 		`|\s(?:media|initialization|index|sourceURL)\s*=\s*["']((?i:https?:)?/[^"']*)` +
 		`|(?:<(?:\w+:)?(?:Location|PatchLocation)(?:\s[^<>]*)?>\s*(?:<!\[CDATA\[)?|\sxlink:href\s*=\s*["'])((?i:https?:)?/[^<\s\]"']*)`)
@@ -23,6 +24,9 @@ type reference struct {
 	group       int // of its pattern
 	replacement string
 }
+
+// variableGroup is one of hlsReference.
+const variableGroup = 3
 
 // The groups of dashReference.
 const (
@@ -38,9 +42,20 @@ func Rewrite(body []byte, replace func(ref string) string) []byte {
 		pattern = hlsReference
 	}
 	var refs []reference
+	var variables *hlsReader
 	for _, match := range pattern.FindAllSubmatchIndex(body, -1) {
 		at := 2 + slices.IndexFunc(match[2:], func(offset int) bool { return offset >= 0 })
-		refs = append(refs, reference{match[at], match[at+1], at / 2, replace(string(body[match[at]:match[at+1]]))})
+		ref := string(body[match[at]:match[at+1]])
+		replacement := replace(ref)
+		if pattern == hlsReference && strings.Contains(ref, "{$") && replacement == ref { // a variable may hold the host
+			variables = cmp.Or(variables, readerOf(string(body), Source{}))
+			if filled := variables.fill(ref); replace(filled) != filled {
+				replacement = replace(filled)
+			}
+		} else if pattern == hlsReference && at/2 == variableGroup && !strings.HasSuffix(ref, "/") { // what uses it adds the slash
+			replacement = strings.TrimSuffix(replacement, "/")
+		}
+		refs = append(refs, reference{match[at], match[at+1], at / 2, replacement})
 	}
 	if pattern == dashReference {
 		refs = withoutForeign(body, refs)
@@ -105,6 +120,29 @@ func withoutForeign(mpd []byte, refs []reference) []reference {
 		}
 	}
 	return kept
+}
+
+var (
+	patchLocation = regexp.MustCompile(`(?s)<(?:\w+:)?PatchLocation[\s>].*?</(?:\w+:)?PatchLocation>`)
+	reloadURI     = regexp.MustCompile(`("RELOAD-URI"\s*:\s*)("(?:[^"\\]|\\.)*")`)
+)
+
+// WithoutPatches returns an MPD that does not say where its patches are.
+func WithoutPatches(mpd []byte) []byte {
+	if !bytes.Contains(mpd, []byte("PatchLocation")) {
+		return mpd
+	}
+	return patchLocation.ReplaceAll(mpd, nil)
+}
+
+// RewriteReloadURI is Rewrite for the JSON of content steering. It returns nil if nothing changes.
+func RewriteReloadURI(body []byte, replace func(ref string) string) []byte {
+	at, ref := reloadURI.FindSubmatchIndex(body), ""
+	if at == nil || json.Unmarshal(body[at[4]:at[5]], &ref) != nil || replace(ref) == ref {
+		return nil
+	}
+	quoted, _ := json.Marshal(replace(ref)) // a string
+	return slices.Concat(body[:at[4]], quoted, body[at[5]:])
 }
 
 const cmcdReporting = `<ClientDataReporting><CMCDParameters schemeIdUri="urn:mpeg:dash:cta-5004:2023" version="1" mode="query" ` +

@@ -31,16 +31,21 @@ func newTimeline(addressing levels, periodStartSec, periodSec float64, b *budget
 		timescale: float64(max(1, addressing.integer("timescale", 1))), periodStartSec: periodStartSec,
 		offsetTicks: min(addressing.integer("presentationTimeOffset", 0), maxTicks),
 	}
+	entries := addressing.nearest("SegmentTimeline").nearest("S")
+	durationTicks := min(addressing.integer("duration", 0), maxTicks)
+	if exact := addressing.decimal("duration"); len(entries) == 0 && exact > 0 && exact != math.Round(exact) && max(float64(t.offsetTicks), exact) < 1<<40 {
+		const finer = 1_000_000
+		t.timescale, t.offsetTicks, durationTicks = finer*t.timescale, finer*t.offsetTicks, int64(math.Round(finer*exact))
+	}
 	endTicks := int64(maxTicks)
 	if !math.IsNaN(periodSec) {
 		endTicks = t.offsetTicks + int64(min(math.Round(periodSec*t.timescale), maxTicks-float64(t.offsetTicks)))
 	}
 	next := run{number: min(addressing.integer("startNumber", 1), maxTicks)}
 	endNumber := min(addressing.integer("endNumber", maxTicks), maxTicks) + 1 // the first that is not there
-	entries := addressing.nearest("SegmentTimeline").nearest("S")
 	t.listed = len(entries) > 0
 	if len(entries) == 0 {
-		next.time, next.duration = t.offsetTicks, min(addressing.integer("duration", 0), maxTicks)
+		next.time, next.duration = t.offsetTicks, durationTicks
 		if next.duration == 0 {
 			return nil, errors.New("no segment durations")
 		}

@@ -129,8 +129,20 @@ func (l levels) attr(name string) string {
 func (l levels) integer(name string, fallback int64) int64 {
 	if n, err := strconv.ParseInt(l.attr(name), 10, 63); err == nil && n >= 0 {
 		return n
+	} else if x := l.decimal(name); x >= 0 { // such as 2000.0
+		return int64(math.Round(x))
 	}
 	return fallback
+}
+
+// decimal is NaN for an attribute that is missing or no such number.
+func (l levels) decimal(name string) float64 {
+	if text := l.attr(name); strings.Contains(text, ".") {
+		if x, err := strconv.ParseFloat(text, 64); err == nil && x < 1<<53 {
+			return x
+		}
+	}
+	return math.NaN()
 }
 
 // all returns the children of that name from every level.

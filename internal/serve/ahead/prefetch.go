@@ -110,6 +110,9 @@ func (p *Prefetcher) planWindow(window []Wish) {
 			}
 			continue
 		}
+		if !w.Credentials.Signs(w.Next.URL()) {
+			continue
+		}
 		r := w.Credentials.Request(w.Next.URL())
 		r.Place = described.Place
 		f := prefetch.Fetch{Key: r.URLKey(), SizeBytes: described.SizeBytes(), SegmentSec: described.SegmentSec, Nearby: !w.alone && p.edge.Neighbours.MayLend(r)}

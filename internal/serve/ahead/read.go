@@ -124,7 +124,7 @@ func (f *Follower) Fetch(rung int, atSec float64) {
 			}
 		}()
 		m, ok := f.shelf.find(rung, atSec)
-		if !ok || asker == nil || !m.IsFetchable() || m.Segment.Ranged {
+		if !ok || asker == nil || !m.IsFetchable() || m.Segment.Ranged || !asker.Signs(m.URL()) {
 			return
 		}
 		r := asker.Request(m.URL())

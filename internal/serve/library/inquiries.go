@@ -35,13 +35,14 @@ type Inquiries struct {
 	shapes *Shapes
 	tasks  *task.Group
 	// asked holds when each was last answered with yes, or the zero time after a no.
-	asked *lru.Table[store.Key, *task.Shared[time.Time]]
+	asked      *lru.Table[store.Key, *task.Shared[time.Time]]
+	admissions *lru.Table[store.Key, *admission]
 }
 
 // NewInquiries returns those that are asked through c.
 func NewInquiries(c *cache.Cache, shapes *Shapes, tasks *task.Group) *Inquiries {
 	const maxInquiries = 50_000
-	return &Inquiries{c, shapes, tasks, lru.New[store.Key, *task.Shared[time.Time]](maxInquiries, nil)}
+	return &Inquiries{c, shapes, tasks, lru.New[store.Key, *task.Shared[time.Time]](maxInquiries, nil), lru.New[store.Key, *admission](maxInquiries, nil)}
 }
 
 // inquire reports whether the answer to a question is known to be yes.
@@ -68,6 +69,9 @@ func (q *Inquiries) inquire(question string, waits bool, ask func(context.Contex
 
 // askRange asks the origin itself for a part of an object.
 func (q *Inquiries) askRange(ctx context.Context, viewer Credentials, url string, first, last int64) (*cache.Entry, error) {
+	if !viewer.awaitSigned(url) {
+		return nil, errUnsigned
+	}
 	viewer.Header = append(slices.Clip(viewer.Header), httpcache.Header{{Name: "Range", Value: fmt.Sprintf("bytes=%d-%d", first, last)}, {Name: "Accept-Encoding", Value: "identity"}}...)
 	return q.cache.Forward(ctx, http.MethodGet, viewer.Request(url), nil)
 }
@@ -83,7 +87,7 @@ func (q *Inquiries) Grants(viewer Credentials, viewerID string, m *catalog.Match
 	if m.PlaylistURL != "" {
 		urls = append(urls, catalog.WithQuery(m.PlaylistURL, m.Query))
 	}
-	question := fmt.Sprint("grants", viewerID, viewer.Header.Credentials(), viewer.tokens, m.Set.Title.ID, m.Set.Name, m.Rung, m.Query)
+	question := fmt.Sprint("grants", viewerID, viewer.Header.Credentials(), viewer.identity(), m.Set.Title.ID, m.Set.Name, m.Rung, m.Query)
 	return q.inquire(question, waits, func(ctx context.Context) (bool, error) {
 		for _, url := range urls {
 			e, err := q.askRange(ctx, viewer, url, 0, 0)

@@ -12,7 +12,7 @@ func TestKeyLeavesOutTokensAndCredentialsPutThemBack(t *testing.T) {
 		t.Fatal(err)
 	}
 	origins, _ := origin.NewClient(routes, origin.Options{})
-	l := NewKeys(origins, []string{"token"})
+	l := NewKeys(origins, []string{"token"}, nil)
 	if got := l.Of("http://second/a.ts?token=1&v=2&CMCD=x"); got != "http://first/a.ts?v=2" {
 		t.Errorf("the key is %s", got)
 	}

@@ -24,6 +24,7 @@ import (
 // Forms say how manifests are changed for viewers.
 type Forms struct {
 	AskForCMCD  bool
+	DropPatches bool // so that players reload the whole MPD, which the edge can read
 	SplitRanges bool // see manifest.Splitter
 }
 
@@ -37,6 +38,7 @@ type Manifests struct {
 
 	rendered     *lru.Table[renderingKey, *Rendering]
 	routeChanges atomic.Uint64
+	books        books
 }
 
 type renderingKey struct {
@@ -47,8 +49,11 @@ type renderingKey struct {
 
 // NewManifests returns an empty table.
 func NewManifests(keys *Keys, c *cache.Cache, titles *catalog.Catalog, tasks *task.Group, forms Forms) *Manifests {
-	const limitBytes = 48 << 20
-	return &Manifests{keys: keys, cache: c, catalog: titles, tasks: tasks, forms: forms, rendered: lru.New[renderingKey, *Rendering](limitBytes, nil)}
+	const limitBytes, bookBytes = 48 << 20, 48 << 20
+	return &Manifests{
+		keys: keys, cache: c, catalog: titles, tasks: tasks, forms: forms, rendered: lru.New[renderingKey, *Rendering](limitBytes, nil),
+		books: books{byClient: lru.New[string, []*book](bookBytes, nil)},
+	}
 }
 
 // A Rendering is a manifest as viewers get it.
@@ -143,6 +148,9 @@ func (ms *Manifests) render(address string, body, origins []byte, noTransform bo
 	text := body
 	if !noTransform {
 		text = manifest.Rewrite(body, func(ref string) string { return ms.cache.Origins.ToEdge(address, ref) })
+		if ms.forms.DropPatches {
+			text = manifest.WithoutPatches(text)
+		}
 		if ms.forms.AskForCMCD {
 			text = manifest.AskForCMCD(text)
 		}
@@ -162,7 +170,12 @@ func (ms *Manifests) render(address string, body, origins []byte, noTransform bo
 
 // Fetcher returns a way to get playlists and init segments in a viewer's name.
 func (ms *Manifests) Fetcher(viewer Credentials) catalog.Fetch {
-	return func(ctx context.Context, url string) ([]byte, error) { return ms.read(ctx, viewer.Request(url)) }
+	return func(ctx context.Context, url string) ([]byte, error) {
+		if !viewer.awaitSigned(url) {
+			return nil, errUnsigned
+		}
+		return ms.read(ctx, viewer.Request(url))
+	}
 }
 
 // read returns a small object's body. If that is a manifest, it has been learnt.

@@ -69,5 +69,11 @@ func (q *query) maxForwards() int {
 
 // credentials are for requests that the edge makes in the viewer's name.
 func (p *Pipeline) credentials(t *target) library.Credentials {
-	return p.Keys.CredentialsOf(t.want.Address, t.forwardedHeader().Without("Cache-Control", "Pragma", "X-Request-Id"))
+	own := p.Keys.CredentialsOf(t.want.Address, t.forwardedHeader().Without("Cache-Control", "Pragma", "X-Request-Id"))
+	if t.want.Guarded {
+		return p.Manifests.Of(t.clientName(), own, t.want.Address)
+	}
+	return own
 }
+
+func (q *query) clientName() string { return q.device.Address.String() + q.device.UserAgent }

@@ -1,11 +1,15 @@
 package pipeline
 
 import (
+	"errors"
+	"io"
+	"net/http"
 	"strings"
 
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/media/catalog"
+	"github.com/nearhit/nearhit/internal/media/manifest"
 	"github.com/nearhit/nearhit/internal/serve/library"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 )
@@ -19,6 +23,9 @@ func (p *Pipeline) openManifest(t *target, e *cache.Entry) reply {
 	})
 	if err != nil {
 		return refusalFor(err)
+	}
+	if p.Keys.Tokens != nil {
+		p.Manifests.NoteURLs(t.clientName(), t.want.Address, shown)
 	}
 	r := reply{form: exact, entry: e}
 	if shown.IsSplit {
@@ -56,4 +63,20 @@ func (p *Pipeline) withoutOmitted(t *target, e *cache.Entry, title *catalog.Titl
 		return nil
 	}
 	return p.Manifests.Without(t.want.Address, shown, omitted)
+}
+
+// steeringManifest returns a content steering server's answer, with its reload URL leading to the edge. It is nil for anything else.
+func (p *Pipeline) steeringManifest(t *target, e *cache.Entry) []byte {
+	const mostBytes = 16 << 10
+	r := e.Response
+	if r.Media || r.NoTransform || r.Status != http.StatusOK || t.partial() || e.SizeBytes > mostBytes ||
+		!strings.Contains(r.Header.Get("Content-Type"), "json") || r.Header.Get("Content-Encoding") != "" {
+		return nil
+	}
+	body := make([]byte, mostBytes+1)
+	n, err := e.ReadAt(body, 0)
+	if !errors.Is(err, io.EOF) {
+		return nil
+	}
+	return manifest.RewriteReloadURI(body[:n], func(ref string) string { return p.Cache.Origins.ToEdge(t.want.Address, ref) })
 }

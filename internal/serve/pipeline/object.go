@@ -2,12 +2,14 @@ package pipeline
 
 import (
 	"errors"
+	"fmt"
 	"net/http"
 	"slices"
 
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/origin"
+	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/media/manifest"
 	"github.com/nearhit/nearhit/internal/serve/shelf"
 )
@@ -74,6 +76,9 @@ func (p *Pipeline) replyWith(t *target, e *cache.Entry) reply {
 	}
 	if e.Response.Manifest {
 		return p.openManifest(t, e)
+	}
+	if text := p.steeringManifest(t, e); text != nil {
+		return reply{form: exact, entry: e, text: text, derivation: fmt.Sprintf("%08x", store.VersionOf(text).Checksum)}
 	}
 	return p.withRoom(t, reply{form: exact, entry: e})
 }

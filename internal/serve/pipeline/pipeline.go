@@ -138,6 +138,7 @@ func (p *Pipeline) answer(x *exchange, responder front.Responder) {
 		x.reply = x.delivery.search.run()              // choose.go: chooses and opens, until something has opened
 		x.steering = x.delivery.search.steer(&x.reply) // steer.go: chooses the next rung for a viewer who must have exact bytes
 	}
+	x.reply = p.admit(&x.target, x.reply)                                                     // admit.go: has the origin check a viewer's token
 	p.noteServed(&x.target, &x.reply)                                                         // expect.go
 	x.shaped = shape(&x.target, &x.reply, &x.steering, p.Cache.Origins, x.shaped.head.Header) // shape.go: works out the status, the header and the part of the body
 	x.delivery.noteEdgeWait(&x.reply, responder)

@@ -43,7 +43,7 @@ func newPipeline(t *testing.T, site http.Handler, rules choice.Rules) *Pipeline 
 		t.Fatal(err)
 	}
 	origins := memnet.Origin(t, site)
-	keys, tasks, c := library.NewKeys(origins, nil), task.NewGroup(logger), cache.New(cache.Config{Store: objects, Origins: origins, MaxObjectBytes: 1e7, Logger: logger})
+	keys, tasks, c := library.NewKeys(origins, nil, nil), task.NewGroup(logger), cache.New(cache.Config{Store: objects, Origins: origins, MaxObjectBytes: 1e7, Logger: logger})
 	t.Cleanup(func() { tasks.Close(); c.Close(); log.Close() })
 	known := catalog.New(catalog.Config{Key: keys.Of, Name: keys.Name, Tasks: tasks})
 	shapes := library.NewShapes(known)

@@ -29,7 +29,7 @@ func (p *Pipeline) settle(x *exchange, conn front.Connection) {
 	if p.AccessLog != nil {
 		p.AccessLog.Add(&accesslog.Line{
 			Time: q.ArrivedAt.UTC(), RequestID: q.id, Address: p.Viewers.LoggedAddress(q.device.Address, &q.settings.Viewers), Session: q.device.SessionID,
-			Method: q.Method, Path: secret.Blank(q.path()), Status: head.Status, SentBytes: x.receipt.bodyBytes, Seconds: now.Sub(q.ArrivedAt).Seconds(),
+			Method: q.Method, Path: secret.Blank(p.Keys.Tokens.Shared(q.path())), Status: head.Status, SentBytes: x.receipt.bodyBytes, Seconds: now.Sub(q.ArrivedAt).Seconds(),
 			CacheStatus: head.Header.Get("Cache-Status"), UserAgent: q.device.UserAgent,
 		})
 	}
