@@ -2,10 +2,15 @@ package edge
 
 import (
 	"context"
+	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net/http"
+	"time"
 
+	"github.com/nearhit/nearhit/internal/base/survive"
 	"github.com/nearhit/nearhit/internal/base/version"
 	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/media/catalog"
@@ -18,7 +23,7 @@ import (
 // Without Config.AdminToken, all but the health checks answer only on loopback.
 func (s *Server) AdminHandler() http.Handler {
 	backend := admin.Backend{
-		Token: func() string { return s.current.Load().AdminToken }, Preload: s.preload, Preloaded: s.preloaded, Fill: s.filler.Report,
+		Token: func() string { return s.current.Load().AdminToken }, Preload: s.preload, Preloaded: s.preloaded, Fill: s.filler.Report, Counters: &s.pipeline.Counters,
 		Log: s.parts.Decisions, Board: s.parts.Board, Status: s.status, Titles: s.titles, Problems: s.problems, Plan: s.parts.Planner.Report, Reload: s.config.Reloader, Radio: s.parts.Radios.Note,
 		Purges: map[string]func(string) (int, error){"url": s.PurgeURL, "prefix": s.PurgePrefix, "title": s.PurgeTitle},
 	}
@@ -41,6 +46,10 @@ func (s *Server) status() admin.Status {
 		Evictions: stored.Evictions, DamagedFiles: stored.Damaged, DroppedDecisions: s.parts.Decisions.Dropped(), DroppedAccessLines: s.parts.AccessLog.Dropped(), Video: s.parts.Board.Total(),
 		FilledBytes: s.filler.FetchedBytes.Load(), Prefetch: admin.Prefetch{Mode: c.Prefetch, Totals: s.parts.Prefetcher.Budget.Totals()},
 	}
+	if c.Trial {
+		status.Trial = new(s.parts.Periods.Verdict())
+	}
+	status.OriginsUp, status.CertificateExpires = s.parts.Cache.Origins.Answering(), certificateExpiry(c.TLS)
 	if s.fleet != nil {
 		status.Prefetch.Neighbours = s.fleet.Neighbours()
 	}
@@ -102,4 +111,23 @@ func (s *Server) preloaded(ctx context.Context, checks bool) []shelf.Title {
 func (s *Server) preloader() preload.Edge {
 	c, parts := s.current.Load(), &s.parts
 	return preload.Edge{Keys: parts.Keys, Cache: parts.Cache, Catalog: parts.Catalog, Manifests: parts.Manifests, Shelf: parts.Shelf, PinLimitBytes: int64(c.PinShare * float64(c.CacheBytes))}
+}
+
+// certificateExpiry returns that of the certificate for viewers who name no host, or the zero time.
+func certificateExpiry(config *tls.Config) (first time.Time) {
+	if config == nil {
+		return first
+	}
+	var certificate *tls.Certificate
+	if len(config.Certificates) > 0 {
+		certificate = &config.Certificates[0]
+	} else if config.GetCertificate != nil {
+		_ = survive.Run(slog.New(slog.DiscardHandler), "", func() { certificate, _ = config.GetCertificate(&tls.ClientHelloInfo{}) }) // it may expect a connection
+	}
+	if certificate != nil && len(certificate.Certificate) > 0 {
+		if leaf, err := x509.ParseCertificate(certificate.Certificate[0]); err == nil {
+			return leaf.NotAfter
+		}
+	}
+	return first
 }

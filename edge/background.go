@@ -34,10 +34,13 @@ func (s *Server) startBackground() {
 	})
 	s.tasks.Go("reading ahead", parts.Reader.Run)
 	s.every(decisions.FlushInterval, parts.Decisions.Flush)
+	s.every(time.Second, func(now time.Time) error {
+		s.tickTrial(now)
+		return nil
+	})
 	s.every(indexFlushInterval, func(time.Time) error { return s.flushIndex() })
 	s.every(decisions.TickInterval, func(now time.Time) error {
 		s.tickBoard(now)
-		s.checkGuard(now)
 		parts.Prefetcher.Budget.Sweep(clock.SteadySec(now))
 		if parts.Series != nil {
 			parts.Series.Tick(now)
@@ -88,6 +91,7 @@ func (s *Server) tickBoard(now time.Time) {
 	c, counters := s.parts.Cache, &s.pipeline.Counters
 	s.parts.Board.Tick(now, decisions.Traffic{
 		BackhaulBytes: c.OriginBytes(), SentBytes: counters.SentBytes.Load(), OriginErrors: c.OriginErrors(), ServerErrors: counters.ByClass[5].Load(),
+		Refusals: counters.ByClass[4].Load(), Successes: counters.ByClass[2].Load(),
 	})
 }
 

@@ -81,7 +81,9 @@ type Config struct {
 	ExcludePaths     *regexp.Regexp `name:"exclude-path" placeholder:"REGEXP" group:"Virtual hits" help:"Segment paths that always get exact bytes."`
 	Shadow           bool           `name:"shadow" group:"Virtual hits" help:"Serve exact bytes, and log what the policy would have done."`
 	Split            float64        `name:"split" default:"1" group:"Virtual hits" help:"Share of viewers who get the policy; the others are a control group."`
-	Guard            bool           `name:"guard" default:"true" negatable:"" group:"Virtual hits" help:"In a split, fall back to rule and then exact if the policy's viewers do clearly worse."`
+	Trial            bool           `name:"trial" group:"Virtual hits" help:"Switch the whole edge between the policy and a plain cache in randomised periods, and compare those."`
+	TrialPeriod      time.Duration  `name:"trial-period" default:"1h" group:"Virtual hits" help:"The length of those periods. It should be a few times that of a viewing."`
+	Guard            bool           `name:"guard" default:"true" negatable:"" group:"Virtual hits" help:"In a trial or a split, fall back to rule and then exact if the policy's viewers do clearly worse."`
 	AskForCMCD       bool           `name:"ask-cmcd" restart:"" group:"Virtual hits" help:"Add to MPDs what makes dash.js send CMCD."`
 
 	Fill            string       `name:"fill" type:"lower" default:"off" placeholder:"WHEN" group:"Prefetch" help:"Fetch what is most watched while the backhaul is idle: off, idle, or hours in local time such as 22:00-06:00."`
@@ -159,6 +161,8 @@ func (c *Config) checkRanges() error {
 		return errors.New("a step limit is a number of rungs, or -1 for none")
 	case c.Shadow && c.Split < 1:
 		return errors.New("shadow mode and a split exclude each other; choose one")
+	case c.Trial && (c.Shadow || c.Split < 1 || c.TrialPeriod < time.Second):
+		return errors.New("--trial excludes --shadow and --split, and needs a --trial-period of at least 1s")
 	case c.Transcoders < 0 || !(c.PrefetchMbps >= 0):
 		return errors.New("the number of transcoders and the prefetch rate cannot be negative")
 	}

@@ -66,23 +66,9 @@ func (s *Server) useModels(c *Config, m *modelSet) {
 	if published := s.fleetPolicy.Load(); published != nil && c.Policy == "a3c" {
 		m.policy = published
 	}
-	s.pipeline.SetSettings(c.settings(m))
+	if s.pipeline.Settings().Choice.Policy.Name() != m.policy.Name() || c.TrialPeriod != s.current.Load().TrialPeriod {
+		s.parts.Periods.Reset()
+	}
+	s.pipeline.SetSettings(s.inPeriod(c, c.settings(m), time.Now()))
 	s.parts.Agent.SetRegressors(m.regressors)
-}
-
-func (s *Server) checkGuard(now time.Time) {
-	s.reloadMu.Lock()
-	defer s.reloadMu.Unlock()
-	shortfall, worse := s.parts.Guard.Worse(now)
-	settings := s.pipeline.Settings()
-	if !worse || settings.Choice.Policy.Name() == "exact" {
-		return
-	}
-	next := "rule"
-	if settings.Choice.Policy.Name() == next {
-		next = "exact"
-	}
-	s.config.Logger.Error("the policy's viewers do clearly worse; falling back until the next reload", "from", settings.Choice.Policy.Name(), "to", next, "qoe_shortfall", shortfall)
-	settings.Choice.Policy, _ = agent.Written(next) // both names are known
-	s.pipeline.SetSettings(settings)
 }

@@ -25,15 +25,24 @@ func (s *Server) problems() []admin.Problem {
 	add := func(kind string, urgent bool, advice, format string, args ...any) {
 		problems = append(problems, admin.Problem{Kind: kind, Urgent: urgent, Text: fmt.Sprintf(format, args...), Advice: advice})
 	}
-	var originErrors, serverErrors int64
+	var originErrors, serverErrors, refusals, successes int64
 	for _, p := range s.parts.Board.Timeline(problemsLast, 1) {
 		originErrors, serverErrors = originErrors+p.OriginErrors, serverErrors+p.ServerErrors
+		refusals, successes = refusals+p.Refusals, successes+p.Successes
 	}
 	for _, base := range s.parts.Cache.Origins.Failing() {
 		add("origin-down", true, "Check the link and --origin. What is cached is served meanwhile.", "The origin %s failed when it was last asked.", secret.Blank(base))
 	}
 	if serverErrors > 0 {
 		add("server-errors", true, "", "Viewers got %s (5xx) in the last five minutes.", counted(serverErrors, "error", "errors"))
+	}
+	const leastRefusals = 5
+	if refusals >= leastRefusals && refusals > successes/4 {
+		add("refusals", true, "The origin may want a token, a header or another host name; `nearhit check URL` shows its answer.",
+			"Viewers were refused (4xx) %d times in the last five minutes, and served %d times.", refusals, successes)
+	}
+	if expires := status.CertificateExpires; !expires.IsZero() && time.Until(expires) < 7*24*time.Hour {
+		add("certificate", time.Until(expires) < 24*time.Hour, "Renew it, and reload.", "The certificate is valid until %s.", expires.Format(time.DateOnly))
 	}
 	if originErrors > 0 {
 		add("origin-errors", false, "The edge's log has the causes.", "%s from an origin failed in the last five minutes.", counted(originErrors, "fetch", "fetches"))

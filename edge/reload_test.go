@@ -219,6 +219,14 @@ func reloads(t *testing.T) map[string]reload {
 			func(c *config) { c.Shadow = true }, func(c *config) { c.Shadow, c.Split = false, 0 },
 			trial, "shadow200", "control200",
 		},
+		"Trial": {nil, func(c *config) { c.Trial = true }, func(w *watcher) string { return fmt.Sprint(w.record().Group != "") }, "false", "true"},
+		"TrialPeriod": {func(c *config) { c.Trial, c.TrialPeriod = true, 1000*time.Hour }, func(c *config) { c.TrialPeriod = 3 * time.Second }, func(w *watcher) string {
+			period := w.record().Period
+			for period == 0 && w.Config.TrialPeriod < time.Hour && w.number < 25 {
+				period = w.record().Period
+			}
+			return fmt.Sprint(period > 1e6)
+		}, "false", "true"},
 		"Guard": {func(c *config) { c.Policy, c.Split, c.Guard = "lower", 0.5, false }, func(c *config) { c.Guard = true }, func(w *watcher) string {
 			harmTheTreated(w.t, w.rig, w.number+1)
 			w.number += 6

@@ -47,6 +47,7 @@ type Server struct {
 	config    Config                 // as at the start
 	current   atomic.Pointer[Config] // as after the last Reconfigure
 	startedAt time.Time
+	salt      string
 
 	index    *boltfile.File
 	parts    pipeline.Parts
@@ -111,7 +112,7 @@ func New(config Config) (*Server, error) {
 	}
 	s := &Server{config: config, startedAt: time.Now(), tasks: task.NewGroup(config.Logger)}
 	s.current.Store(&s.config)
-	s.parts = pipeline.Parts{Keys: library.NewKeys(p.origins, config.IgnoredParameters, p.tokens), Radios: viewer.NewRadios(), Guard: &trial.Guard{}, Logger: config.Logger}
+	s.parts = pipeline.Parts{Keys: library.NewKeys(p.origins, config.IgnoredParameters, p.tokens), Radios: viewer.NewRadios(), Guard: &trial.Guard{}, Periods: &trial.Periods{}, Logger: config.Logger}
 	objects, err := s.openData(p.order)
 	if errors.Is(err, boltfile.ErrLocked) {
 		return nil, fmt.Errorf("the data directory %s is locked: it is %w; stop that one, or choose another with --data", config.DataDir, boltfile.ErrLocked)
@@ -137,7 +138,7 @@ func (s *Server) openData(order cachepolicy.Order) (*store.Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	parts.Viewers = viewer.NewRegistry(salt)
+	s.salt, parts.Viewers = salt, viewer.NewRegistry(salt)
 	var ledger *cachepolicy.Ledger
 	s.index, err = boltfile.OpenOrReplace(filepath.Join(c.DataDir, "index.db"), c.Logger, func(db *bolt.DB) (err error) {
 		parts.Planner = plan.New(c.CacheBytes)
@@ -193,7 +194,7 @@ func (s *Server) wire(p prepared, objects *store.Store) error {
 	if err := s.openSeries(p.series); err != nil {
 		return err
 	}
-	s.pipeline = pipeline.New(*parts, c.settings(p.models))
+	s.pipeline = pipeline.New(*parts, s.inPeriod(c, c.settings(p.models), time.Now()))
 	s.filler = filler.New(filler.Edge{Edge: s.preloader(), Planner: parts.Planner, Episodes: p.series.episodes, Tasks: s.tasks}, s.fillSettings(c), filepath.Join(c.DataDir, "fill.json"))
 	s.front = fast.New(fast.Config{Handler: s.pipeline, Door: s.door, HTTP2: std.NewHTTP2(s.pipeline, s.door, c.Logger).Serve, Logger: c.Logger})
 	return s.joinFleet()

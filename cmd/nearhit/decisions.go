@@ -26,6 +26,7 @@ type listCommand struct {
 	Until     string `help:"Up to this time or age." placeholder:"TIME"`
 	Viewer    string `help:"Of this viewer." placeholder:"ID"`
 	Title     string `help:"Of this title: the path of its manifest." placeholder:"PATH"`
+	Address   string `help:"Of the viewers at this address, although it is logged as a hash." placeholder:"IP" env:"-"`
 	Action    string `help:"Only hit, virtual, fetch or prefetch; several with commas."`
 	RequestID string `help:"With this X-Request-Id." placeholder:"ID"`
 	Group     string `help:"Of this group: policy, control or shadow."`
@@ -34,14 +35,14 @@ type listCommand struct {
 	Before    int64  `help:"The page before this id." placeholder:"ID"`
 	Limit     int    `default:"-1" help:"Most decisions to show; 0 for all. By default a table shows the last 50, and the other formats all." placeholder:"N"`
 	Follow    bool   `short:"f" xor:"follow" help:"Go on showing new decisions."`
-	By        string `xor:"follow" help:"Summarise by all, action, kind, viewer, title, group, edge, reason, bound, model, rendition, minute or hour." placeholder:"KEY"`
+	By        string `xor:"follow" help:"Summarise by all, action, kind, viewer, device, title, group, edge, reason, bound, model, rendition, minute, hour or day." placeholder:"KEY"`
 	Format    string `default:"table" enum:"table,json,csv" help:"table, json (an object a line) or csv."`
 }
 
 func (c *listCommand) Run(ctx context.Context, console cli.Console, parent *decisionsCommand) error {
 	filter, err := decisions.ParseFilter(url.Values{
 		"since": {c.Since}, "until": {c.Until}, "viewer": {c.Viewer}, "title": {c.Title}, "action": {c.Action}, "request_id": {c.RequestID},
-		"group": {c.Group}, "decided": {strconv.FormatBool(c.Decided)}, "after": {fmt.Sprint(c.After)}, "before": {fmt.Sprint(c.Before)},
+		"address": {c.Address}, "group": {c.Group}, "decided": {strconv.FormatBool(c.Decided)}, "after": {fmt.Sprint(c.After)}, "before": {fmt.Sprint(c.Before)},
 	}, time.Now())
 	if err != nil {
 		return err
@@ -101,7 +102,8 @@ func (c *listCommand) summarise(ctx context.Context, console cli.Console, source
 		return err
 	}
 	if strings.EqualFold(c.By, "group") {
-		defer console.Notef("QoE is the edge's estimate. The groups share one cache and one backhaul, so each affects the other.")
+		defer console.Notef("QoE is the edge's estimate. The groups share one cache and one backhaul, so each affects the other. " +
+			"While players are steered, the control group of a --split takes the room that this frees, and the difference can have the wrong sign; use --trial and `nearhit report`.")
 	}
 	return decisions.SummaryPrinter(console.Out, c.Format).Print(groups)
 }

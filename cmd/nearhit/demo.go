@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"runtime"
+	"sync/atomic"
 	"text/tabwriter"
 	"time"
 
@@ -40,11 +41,19 @@ func (c *demoCommand) Run(ctx context.Context, console cli.Console) error {
 	defer d.Close()
 	dashboard := adminServer(d.Nearhit.Edge)
 	defer dashboard.Close()
+	var lookedAt atomic.Int64
+	noting := func(next http.Handler) http.Handler {
+		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			lookedAt.Store(time.Now().Unix())
+			next.ServeHTTP(w, r)
+		})
+	}
+	dashboard.Handler = noting(dashboard.Handler)
 	dashboardURL, err := serveNear(ctx, dashboard, c.Dashboard)
 	if err != nil {
 		return err
 	}
-	page := &http.Server{Handler: d.Page(dashboardURL), ReadHeaderTimeout: 10 * time.Second}
+	page := &http.Server{Handler: noting(d.Page(dashboardURL)), ReadHeaderTimeout: 10 * time.Second}
 	defer page.Close()
 	pageURL, err := serveNear(ctx, page, c.Page)
 	if err != nil {
@@ -72,7 +81,11 @@ func (c *demoCommand) Run(ctx context.Context, console cli.Console) error {
 	if c.Wait {
 		<-ctx.Done()
 	} else if d.Watched() {
-		_ = shaper.Sleep(ctx, 2*time.Second) // for the page to fetch the verdict
+		console.Notef("The page and the dashboard stay up while either is open, or until Ctrl-C.")
+		const goneSec = 5
+		for time.Now().Unix()-lookedAt.Load() < goneSec && shaper.Sleep(ctx, time.Second) == nil {
+			continue
+		}
 	}
 	return nil
 }

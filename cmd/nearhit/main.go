@@ -7,6 +7,8 @@ type commands struct {
 	Demo      demoCommand      `cmd:"" help:"Play video through the edge and through a plain cache, side by side, for a minute."`
 	Serve     serveCommand     `cmd:"" help:"Run the edge."`
 	Decisions decisionsCommand `cmd:"" help:"Query the decision log."`
+	Forecast  forecastCommand  `cmd:"" help:"Say from a server's access log what nearhit would gain there."`
+	Report    reportCommand    `cmd:"" help:"Write one page on what viewers have got."`
 	Check     checkCommand     `cmd:"" help:"Say which renditions of a title can take virtual hits."`
 	Try       tryCommand       `cmd:"" help:"Find out whether a phone, a TV or an app plays virtual hits."`
 	Purge     purgeCommand     `cmd:"" help:"Remove objects from a running edge."`

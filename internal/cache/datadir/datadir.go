@@ -73,3 +73,11 @@ func FreeBytes(dir string) (freeBytes int64, full bool) {
 	free := float64(disk.Bavail) * float64(disk.Bsize)
 	return int64(free), free < leastBytes
 }
+
+// Salt returns what Prepare did, or nothing if that cannot be read.
+func Salt(dir string) string {
+	var f format
+	text, _ := os.ReadFile(filepath.Join(dir, formatFile))
+	_ = json.Unmarshal(text, &f)
+	return f.Salt
+}

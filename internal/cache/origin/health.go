@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/internal/base/clock"
+	"github.com/nearhit/nearhit/internal/base/secret"
 )
 
 const (
@@ -84,4 +85,13 @@ func (r *route) inOrder() []*server {
 		}
 	}
 	return slices.Concat(up, down)
+}
+
+// Answering says of each origin whether it is not among the failing.
+func (c *Client) Answering() map[string]bool {
+	up := map[string]bool{}
+	for s := range c.all().servers() {
+		up[secret.Blank(s.base)] = s.health.downUntilNS.Load() == 0
+	}
+	return up
 }

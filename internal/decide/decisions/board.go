@@ -16,6 +16,7 @@ type Sums struct {
 	Hits        int64   `json:"hits"`
 	Virtual     int64   `json:"virtual"`
 	Fetches     int64   `json:"fetches"`
+	Steered     int64   `json:"steered"`
 	Incomplete  int64   `json:"incomplete"`
 	ServedBytes int64   `json:"served_bytes"`
 	Kbps        float64 `json:"kbps_sum"`
@@ -33,10 +34,12 @@ type Traffic struct {
 	SentBytes     int64 `json:"sent_bytes"`
 	OriginErrors  int64 `json:"origin_errors"`
 	ServerErrors  int64 `json:"server_errors"` // responses with a 5xx status
+	Refusals      int64 `json:"refusals"`      // with a 4xx
+	Successes     int64 `json:"successes"`     // with a 2xx
 }
 
 func (s *Sums) fields() ([]*int64, []*float64) {
-	return []*int64{&s.Hits, &s.Virtual, &s.Fetches, &s.Incomplete, &s.ServedBytes, &s.BackhaulBytes, &s.SentBytes, &s.OriginErrors, &s.ServerErrors},
+	return []*int64{&s.Hits, &s.Virtual, &s.Fetches, &s.Incomplete, &s.ServedBytes, &s.BackhaulBytes, &s.SentBytes, &s.OriginErrors, &s.ServerErrors, &s.Steered, &s.Refusals, &s.Successes},
 		[]*float64{&s.Seconds, &s.Kbps, &s.StallSec, &s.QoE, &s.DeliveredSec, &s.DeliveredKbit}
 }
 
@@ -67,9 +70,9 @@ type Board struct {
 
 // runningSums are the totals since the start. Every delivery adds to them, so they take no lock.
 type runningSums struct {
-	hits, virtual, fetches, incomplete, servedBytes atomic.Int64
-	bitsPerSec, stallMicro, qoeMicro                atomic.Int64
-	deliveredMS, deliveredBits                      atomic.Int64
+	hits, virtual, fetches, incomplete, steered, servedBytes atomic.Int64
+	bitsPerSec, stallMicro, qoeMicro                         atomic.Int64
+	deliveredMS, deliveredBits                               atomic.Int64
 }
 
 // watchWindow is longer than the time between two requests of a player whose buffer is full.
@@ -99,6 +102,9 @@ func (b *Board) Add(r *Record) {
 	} else {
 		s.incomplete.Add(1)
 	}
+	if r.Steering != nil && r.Group != Shadow {
+		s.steered.Add(1)
+	}
 	s.servedBytes.Add(r.Outcome.Bytes)
 	s.bitsPerSec.Add(int64(r.ServedKbps * 1e3))
 	s.stallMicro.Add(int64(r.Outcome.StallSec * 1e6))
@@ -122,7 +128,7 @@ func (b *Board) Watching() int64 {
 func (s *runningSums) read(seconds float64, traffic Traffic) Sums {
 	return Sums{
 		Seconds: seconds, Hits: s.hits.Load(), Virtual: s.virtual.Load(), Fetches: s.fetches.Load(), Incomplete: s.incomplete.Load(),
-		ServedBytes: s.servedBytes.Load(), Traffic: traffic,
+		Steered: s.steered.Load(), ServedBytes: s.servedBytes.Load(), Traffic: traffic,
 		Kbps: float64(s.bitsPerSec.Load()) / 1e3, StallSec: float64(s.stallMicro.Load()) / 1e6, QoE: float64(s.qoeMicro.Load()) / 1e6,
 		DeliveredSec: float64(s.deliveredMS.Load()) / 1e3, DeliveredKbit: float64(s.deliveredBits.Load()) / 1e3,
 	}

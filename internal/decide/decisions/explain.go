@@ -18,7 +18,7 @@ func Explain(r *Record) []string {
 	if r.Action == Prefetch {
 		return []string{fmt.Sprintf("At %s, viewer %s was watching %s at %s kbit/s.", r.Time.Format(time.DateTime+" MST"), r.Viewer, r.Title, kbps(r.RequestedKbps)), "Series prefetch: " + r.Reason + "."}
 	}
-	lines := []string{fmt.Sprintf("At %s, viewer %s asked for %s kbit/s of %s, %.1f s in (%s).",
+	lines := []string{because(r), fmt.Sprintf("At %s, viewer %s asked for %s kbit/s of %s, %.1f s in (%s).",
 		r.Time.Format(time.DateTime+" MST"), r.Viewer, kbps(r.RequestedKbps), r.Title, r.PositionSec, r.Segment)}
 	switch {
 	case r.Source == Transcoded:
@@ -58,6 +58,31 @@ func Explain(r *Record) []string {
 		lines = append(lines, "It was not stored for later viewers: "+httpcache.Refusal(r.NotStored).Advice()+".")
 	}
 	return lines
+}
+
+func because(r *Record) string {
+	got, why := "The viewer got the "+kbps(r.ServedKbps)+" kbit/s that it asked for", "that was cached"
+	if r.ServedKbps != r.RequestedKbps {
+		got = fmt.Sprintf("The viewer got %s kbit/s in place of %s", kbps(r.ServedKbps), kbps(r.RequestedKbps))
+	}
+	switch {
+	case !r.Outcome.Complete:
+		return "The viewer did not get this segment whole, because it gave the request up, or the edge or the origin answered with an error."
+	case r.Source != "":
+		why = "the edge could have it without the origin"
+	case r.Action == agent.Virtual && r.ServedKbps > r.RequestedKbps:
+		why = "that better rung was cached"
+	case r.Action == agent.Virtual:
+		why = "that was cached, and would arrive sooner"
+	case r.Action == agent.Hit:
+	case r.ServedKbps != r.RequestedKbps:
+		why = "that rung was worth more to fetch, for this viewer and for the others"
+	case r.Reason != "":
+		got, why = got+" from the origin", r.Reason
+	default:
+		got, why = got+" from the origin", "nothing that was cached would have served it better"
+	}
+	return got + ", because " + why + "."
 }
 
 func allKbps(values []float64) string {

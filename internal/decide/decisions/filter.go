@@ -3,6 +3,7 @@ package decisions
 import (
 	"cmp"
 	"fmt"
+	"net/netip"
 	"net/url"
 	"slices"
 	"strconv"
@@ -16,9 +17,13 @@ import (
 type Filter struct {
 	Since, Until                    time.Time // of the request; Until is not included
 	Viewer, Title, RequestID, Group string
-	Actions                         []agent.Action
-	Decided                         bool  // only those that the policy was asked about
-	After, Before                   int64 // IDs, not included
+	// Address is a viewer's, as it is or as it is logged. TitlePart matches in any letter case.
+	Address, TitlePart string
+	Actions            []agent.Action
+	Decided            bool  // only those that the policy was asked about
+	After, Before      int64 // IDs, not included
+
+	alias string // of Address, where the salt is known
 }
 
 // Selects applies all but After and Before.
@@ -26,12 +31,17 @@ func (f *Filter) Selects(r *Record) bool {
 	is := func(want, got string) bool { return want == "" || want == got }
 	return !r.Time.Before(f.Since) && (f.Until.IsZero() || r.Time.Before(f.Until)) &&
 		is(f.Viewer, r.Viewer) && is(f.Title, r.Title) && is(f.RequestID, r.RequestID) && is(f.Group, r.Group) &&
+		(is(f.Address, r.Address) || (f.alias != "" && f.alias == r.Address)) && (f.TitlePart == "" || strings.Contains(strings.ToLower(r.Title), strings.ToLower(f.TitlePart))) &&
 		(len(f.Actions) == 0 || slices.Contains(f.Actions, r.Action)) && (!f.Decided || r.Observation != nil)
 }
 
 // ParseFilter reads the parameters of the admin route.
 func ParseFilter(q url.Values, now time.Time) (Filter, error) {
 	f := Filter{Viewer: q.Get("viewer"), Title: q.Get("title"), RequestID: q.Get("request_id"), Group: q.Get("group"), Decided: q.Get("decided") == "true"}
+	f.Address, f.TitlePart = strings.TrimSpace(q.Get("address")), q.Get("title_part")
+	if address, err := netip.ParseAddr(strings.Trim(f.Address, "[]")); err == nil {
+		f.Address = address.Unmap().String()
+	}
 	var err error
 	for name, at := range map[string]*time.Time{"since": &f.Since, "until": &f.Until} {
 		if *at, err = parseTime(q.Get(name), now); err != nil {
@@ -68,6 +78,8 @@ func (f *Filter) Values() url.Values {
 	set("viewer", f.Viewer, true)
 	set("title", f.Title, true)
 	set("request_id", f.RequestID, true)
+	set("address", f.Address, true)
+	set("title_part", f.TitlePart, true)
 	set("group", f.Group, true)
 	set("action", strings.ReplaceAll(strings.Trim(fmt.Sprint(f.Actions), "[]"), " ", ","), true)
 	set("decided", "true", f.Decided)

@@ -35,6 +35,7 @@ var blocksBucket, tagsBucket = []byte("blocks.v1"), []byte("tags.v1")
 // A Log is safe for concurrent use.
 type Log struct {
 	File      *boltfile.File
+	dir       string
 	retention Retention
 	dropped   atomic.Uint64
 
@@ -51,7 +52,7 @@ type Log struct {
 
 // Open opens the log in a data directory for writing.
 func Open(dir string, retention Retention, logger *slog.Logger) (*Log, error) {
-	l := &Log{retention: retention, queue: striped.New[batch]()}
+	l := &Log{dir: dir, retention: retention, queue: striped.New[batch]()}
 	l.taken = make([]batch, len(l.queue))
 	var err error
 	l.File, err = boltfile.OpenOrReplace(filepath.Join(dir, fileName), logger, func(db *bolt.DB) error {
@@ -90,7 +91,7 @@ func OpenReadOnly(dir string) (*Log, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	return &Log{File: file}, nil
+	return &Log{File: file, dir: dir}, nil
 }
 
 // Close writes what is queued and closes the file.

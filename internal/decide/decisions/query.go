@@ -11,6 +11,8 @@ import (
 	"time"
 
 	bolt "go.etcd.io/bbolt"
+
+	"github.com/nearhit/nearhit/internal/cache/datadir"
 )
 
 const (
@@ -40,6 +42,9 @@ type span struct{ low, high int64 }
 
 // Scan implements Source. visit is not called within a transaction, so it may be slow.
 func (l *Log) Scan(ctx context.Context, f Filter, order Order, visit func(*Record) bool) error {
+	if f.Address != "" {
+		f.alias = Alias(datadir.Salt(l.dir), f.Address)
+	}
 	all := span{f.After + 1, math.MaxInt64}
 	if !f.Since.IsZero() {
 		all.low = max(all.low, f.Since.UnixMicro())

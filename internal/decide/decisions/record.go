@@ -2,6 +2,8 @@
 package decisions
 
 import (
+	"crypto/sha256"
+	"encoding/hex"
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
@@ -40,6 +42,10 @@ type Record struct {
 	Viewer    string    `json:"viewer"`
 	Address   string    `json:"address"`
 	Group     string    `json:"group,omitempty"`
+	// Period numbers that of a trial by periods. It is 0 in its first third.
+	Period int64  `json:"period,omitempty"`
+	Device string `json:"device,omitempty"`
+	Tried  bool   `json:"tried,omitempty"` // its player may get virtual hits
 
 	Title       string  `json:"title"`
 	Segment     string  `json:"segment"`
@@ -196,6 +202,9 @@ func (r *Record) code(c *wire.Codec, unixMicro *int64) {
 		c.Micro(&r.Plan.PricePerMbps)
 		codeLists(c, &r.Plan.PlannedKbps, &r.Plan.UnlistedKbps)
 	}
+	wire.Int(c, &r.Period)
+	c.String(&r.Device)
+	c.Bool(&r.Tried)
 }
 
 func codeLists(c *wire.Codec, lists ...*[]float64) {
@@ -256,4 +265,10 @@ func codeObservation(c *wire.Codec, o *agent.Observation) {
 		c.Decimal(&option.Kbps)
 		c.Micro(&option.DownloadSec, &option.Probability)
 	}
+}
+
+// Alias returns the name that an address or a viewer has in the logs of the edge with that salt.
+func Alias(salt, text string) string {
+	sum := sha256.Sum256([]byte(salt + text))
+	return hex.EncodeToString(sum[:6])
 }

@@ -26,6 +26,8 @@ var groupings = map[string]func(*Record) string{
 	"viewer":    func(r *Record) string { return r.Viewer },
 	"title":     func(r *Record) string { return r.Title },
 	"group":     func(r *Record) string { return r.Group },
+	"device":    func(r *Record) string { return r.Device },
+	"day":       func(r *Record) string { return r.Time.Format(time.DateOnly) },
 	"edge":      func(r *Record) string { return r.Edge },
 	"reason":    func(r *Record) string { return r.Reason },
 	"bound":     func(r *Record) string { return strings.Join(r.BoundBy, " ") },
@@ -47,12 +49,14 @@ type Summary struct {
 	Fetches  int    `json:"fetches"`
 	Joined   int    `json:"joined"` // the part of Fetches that read a fetch which was already under way
 	// WouldSubstitute counts the fetches in shadow mode that the policy would have spared.
-	WouldSubstitute int     `json:"would_substitute"`
-	FetchedBytes    int64   `json:"fetched_bytes"`
-	SparableBytes   int64   `json:"sparable_bytes"`
-	MeanKbps        float64 `json:"mean_kbps"`
-	StallSec        float64 `json:"stall_s"` // per segment
-	QoE             float64 `json:"qoe"`
+	WouldSubstitute int `json:"would_substitute"`
+	// WouldSteer counts the requests in shadow mode at which a player would have been led to another rung.
+	WouldSteer    int     `json:"would_steer"`
+	FetchedBytes  int64   `json:"fetched_bytes"`
+	SparableBytes int64   `json:"sparable_bytes"`
+	MeanKbps      float64 `json:"mean_kbps"`
+	StallSec      float64 `json:"stall_s"` // per segment
+	QoE           float64 `json:"qoe"`
 	// QoEInterval is half the 95% interval, taking viewers and not segments as independent. It is 0 for one viewer.
 	QoEInterval float64 `json:"qoe_ci95"`
 
@@ -111,6 +115,12 @@ func (s *Summary) add(r *Record) {
 			s.SparableBytes += r.BackhaulBytes()
 		}
 	}
+	if r.Group == Shadow && r.ChosenKbps > 0 && r.ChosenKbps != r.RequestedKbps && !slices.Contains(r.CachedKbps, r.ChosenKbps) {
+		s.SparableBytes += r.BackhaulBytes() - int64(125*r.ChosenKbps*r.DurationSec) // it would have fetched another rung
+	}
+	if r.Group == Shadow && r.Steering != nil {
+		s.WouldSteer++
+	}
 	s.FetchedBytes += r.BackhaulBytes()
 	s.MeanKbps += r.ServedKbps
 	s.StallSec += r.Outcome.StallSec
@@ -122,7 +132,7 @@ func (s *Summary) add(r *Record) {
 func (s *Summary) finish() {
 	segments, viewers := float64(s.Segments), float64(len(s.viewers))
 	s.Viewers, s.MeanKbps, s.StallSec, s.QoE = len(s.viewers), s.MeanKbps/segments, s.StallSec/segments, s.QoE/segments
-	if s.Viewers < 2 {
+	if s.SparableBytes = max(0, s.SparableBytes); s.Viewers < 2 {
 		return
 	}
 	squares := 0.0

@@ -35,6 +35,9 @@ func (p *Planner) Report(limit int) Report {
 		watching[v.title.ID]++
 	}
 	report := Report{prices.capacityKbps / 1e3, len(p.viewings), 1e3 * prices.perKbps, []TitleReport{}}
+	if limit == 0 {
+		return report
+	}
 	records := p.demand.mostWatched()
 	for _, r := range records[:min(limit, len(records))] {
 		t := TitleReport{

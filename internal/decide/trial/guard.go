@@ -5,6 +5,7 @@ import (
 	"hash/maphash"
 	"math"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"gonum.org/v1/gonum/stat"
@@ -28,6 +29,9 @@ const (
 type Guard struct {
 	recent [64]striped.Stripe[groups] // by viewer, until Worse adds them up
 
+	// led is set when a viewer has been steered or planned for. The control group then takes the room that this frees, so only stalls can be compared.
+	led atomic.Bool
+
 	mu     sync.Mutex
 	since  time.Time
 	groups groups
@@ -41,23 +45,22 @@ func (g *groups) add(group int, viewer string, more sum) {
 		g[group] = map[string]sum{}
 	}
 	if s, known := g[group][viewer]; known || len(g[group]) < maxViewers {
-		g[group][viewer] = sum{s.qoe + more.qoe, s.segments + more.segments}
+		g[group][viewer] = sum{s.qoe + more.qoe, s.stallCost + more.stallCost, s.segments + more.segments}
 	}
 }
 
 var seed = maphash.MakeSeed()
 
-type sum struct{ qoe, segments float64 }
+type sum struct{ qoe, stallCost, segments float64 }
 
-// Add counts one segment.
-func (g *Guard) Add(viewer string, treated bool, qoe float64) {
-	group := 0
-	if treated {
-		group = 1
+// Add counts one segment. stallCost is the part of its QoE that a stall has taken.
+func (g *Guard) Add(viewer string, treated, led bool, qoe, stallCost float64) {
+	if led && !g.led.Load() {
+		g.led.Store(true)
 	}
 	stripe := striped.Set[groups](g.recent[:]).Lock(maphash.String(seed, viewer))
 	defer stripe.Unlock()
-	stripe.Value.add(group, viewer, sum{max(qoe, worstQoE), 1})
+	stripe.Value.add(index(treated), viewer, sum{max(qoe, worstQoE), min(stallCost, -worstQoE), 1})
 }
 
 func (g *Guard) takeRecent() {
@@ -88,6 +91,9 @@ func (g *Guard) Worse(now time.Time) (shortfall float64, worse bool) {
 	for i, sign := range []float64{1, -1} {
 		var means []float64
 		for _, s := range g.groups[i] {
+			if g.led.Load() {
+				s.qoe = -s.stallCost
+			}
 			if s.segments >= minSegments {
 				means = append(means, s.qoe/s.segments)
 			}
@@ -101,6 +107,7 @@ func (g *Guard) Worse(now time.Time) (shortfall float64, worse bool) {
 	worse = shortfall > margin+standardErrors*math.Sqrt(variance)
 	if worse || now.Sub(g.since) > window {
 		g.since, g.groups = now, groups{}
+		g.led.Store(false)
 	}
 	return shortfall, worse
 }

@@ -92,9 +92,10 @@ func Scenario(playbacks []Playback) scenario.Scenario {
 	s.Name, s.BackhaulMbps, s.MinTraceMbps, s.FloorMbps, s.ShareFetches = "logged", 0, 0, 0.05, true
 	sessions, lengthsSec, mediaSecByMinute := map[string]float64{}, map[string]float64{}, map[int64]float64{}
 	var roundTripsSec []float64
-	var observed, reported, live float64
+	var observed, reported, live, untried float64
 	for _, p := range playbacks {
 		sessions[p[0].Title]++
+		untried += count(p[0].Device != "" && !p[0].Tried)
 		roundTripsSec = append(roundTripsSec, p[0].Outcome.RoundTripSec)
 		for i := range p {
 			r := &p[i]
@@ -114,7 +115,7 @@ func Scenario(playbacks []Playback) scenario.Scenario {
 	s.Videos, s.Zipf = len(sessions), zipf(slices.Sorted(maps.Values(sessions)))
 	s.Viewers = min(len(playbacks), int(math.Ceil(slices.Max(slices.Collect(maps.Values(mediaSecByMinute)))/60)))
 	s.CMCDShare, s.Live = reported/max(1, observed), live > observed/2
-	if !s.Live {
+	if s.UntriedShare = untried / float64(len(playbacks)); !s.Live {
 		s.MinVideoSec, s.MaxVideoSec = usualRange(slices.Collect(maps.Values(lengthsSec)))
 		s.MinVideoSec, s.MaxVideoSec = max(s.MinVideoSec, s.SegmentSec), max(s.MaxVideoSec, s.SegmentSec)
 	}

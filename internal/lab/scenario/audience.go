@@ -41,7 +41,9 @@ func (s *Scenario) hasRealMix() bool { return len(s.Players) == 1 && s.Players[0
 
 // IsUntried reports whether the viewer with that index has a player that gets no virtual hits.
 func (s *Scenario) IsUntried(viewer int) bool {
-	if s.hasRealMix() {
+	if s.replay != nil {
+		return s.replay.byViewer[viewer][0].Untried
+	} else if s.hasRealMix() {
 		return !realMix[viewer%len(realMix)].tried
 	}
 	return float64(viewer) < s.UntriedShare*float64(s.Viewers)

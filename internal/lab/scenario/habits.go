@@ -42,6 +42,9 @@ func (s *Session) After(segment int, nowSec float64) int {
 // AwakeSec returns the first time from nowSec on at which the viewer would start a title. The day begins at its low.
 func (v *Viewer) AwakeSec(nowSec float64) float64 {
 	w := v.world
+	if w.replay != nil {
+		return max(nowSec, v.next().StartSec)
+	}
 	if w.OpenHours != nil {
 		const arrivalSec = 900
 		opensSec := math.Floor(nowSec/daySec)*daySec + 3600*w.OpenHours[0]

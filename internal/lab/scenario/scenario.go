@@ -72,7 +72,8 @@ type Scenario struct {
 	ScoredSec float64 `json:"scored_s"`
 
 	sizes          *traces.VideoSizes // from SizeTable
-	fullLadderKbps []float64          // before Trimmed
+	replay         *Replay
+	fullLadderKbps []float64 // before Trimmed
 }
 
 // Validate reports the first setting that is out of range.

@@ -61,7 +61,9 @@ func (s *Scenario) Draw(links Links, seed uint64) *World {
 	total := 0.0
 	for rank := range s.Videos * s.generations() {
 		title := Title{Segments: s.drawSegments(rng)}
-		if s.Live {
+		if s.replay != nil {
+			title.Segments = s.replay.Segments[rank]
+		} else if s.Live {
 			title.Segments = int(s.longestSec()/s.SegmentSec) + s.LiveDelaySegments()
 		}
 		if s.sizes != nil {
@@ -117,8 +119,8 @@ func (w *World) PublishedSec(segment int) float64 {
 type Viewer struct {
 	ArrivalSec float64
 
-	world *World
-	index int
+	world           *World
+	index, sessions int
 	// habits has a stream of its own, so that they change no other draw.
 	rng, habits *rand.Rand
 }
@@ -154,9 +156,15 @@ func (v *Viewer) NextSession(nowSec float64) Session {
 		RoundTripSec: w.MinRoundTripSec + rng.Float64()*(w.MaxRoundTripSec-w.MinRoundTripSec),
 		SendsCMCD:    rng.Float64() < w.CMCDShare,
 	}
+	algorithm := w.playerOf(v.index, rng.IntN(len(w.Players)))
+	if w.replay != nil {
+		own := v.next()
+		s.Title, s.FirstSegment, s.EndSegment, algorithm = own.Title, own.FirstSegment, own.EndSegment, own.Player
+	}
+	v.sessions++
 	const mostReportedKbps = 10_000 // by a browser
 	s.Player = player.New(player.Config{
-		Algorithm: w.playerOf(v.index, rng.IntN(len(w.Players))), LadderKbps: w.LadderKbps, SegmentSec: w.SegmentSec,
+		Algorithm: algorithm, LadderKbps: w.LadderKbps, SegmentSec: w.SegmentSec,
 		StartBufferSec: w.StartBufferSec, MaxBufferSec: w.MaxBufferSec,
 		PeakRatio: w.PeakRatio, AudioKbps: w.AudioKbps, TitleSec: float64(s.EndSegment) * w.SegmentSec, BrowserKbps: min(1e3*w.RateScale*trace.MeanMbps(), mostReportedKbps),
 	}, nowSec)

@@ -159,6 +159,10 @@ func (s *Sim) newViewer(index int) *viewer {
 func (s *Sim) begin(v *viewer) {
 	v.session, v.tracked, v.history = v.draws.NextSession(s.nowSec), agent.Viewer{}, nil
 	v.object.title, v.frontier = v.session.Title, v.session.FirstSegment
+	s.treat(v)
+}
+
+func (s *Sim) treat(v *viewer) {
 	standing := choice.Standing{Family: v.session.Player.Family()}
 	if s.edge.NoSubstitution || s.world.IsUntried(v.index) {
 		standing.Class = agent.Untried

@@ -18,8 +18,10 @@ import (
 	"github.com/nearhit/nearhit/internal/decide/plan"
 	"github.com/nearhit/nearhit/internal/decide/predict"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
+	"github.com/nearhit/nearhit/internal/decide/trial"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/serve/filler"
+	"github.com/nearhit/nearhit/internal/serve/pipeline"
 	"github.com/nearhit/nearhit/internal/serve/preload"
 	"github.com/nearhit/nearhit/internal/serve/shelf"
 )
@@ -41,6 +43,7 @@ type Backend struct {
 	// Preloaded lists the titles as they were last found, or after a new check.
 	Preloaded func(ctx context.Context, checks bool) []shelf.Title
 	Fill      func(limit int) filler.Report
+	Counters  *pipeline.Counters
 	Radio     func(netip.Addr, predict.Radio)
 	// Purges holds a way to purge for each parameter of that route.
 	Purges map[string]func(target string) (int, error)
@@ -57,6 +60,10 @@ type Status struct {
 	Model            string  `json:"model"`
 	Shadow           bool    `json:"shadow"`
 	Split            float64 `json:"split"`
+	// Trial is what a trial by periods has shown since the start.
+	Trial              *trial.Verdict  `json:"trial,omitempty"`
+	OriginsUp          map[string]bool `json:"origins_up"`
+	CertificateExpires time.Time       `json:"certificate_expires,omitzero"`
 
 	CapacityBytes int64 `json:"capacity_bytes"`
 	UsedBytes     int64 `json:"used_bytes"`

@@ -2,10 +2,13 @@ package admin
 
 import (
 	"net/http"
+	"strconv"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/nearhit/nearhit/internal/serve/pipeline"
 )
 
 // No label takes its values from a request, so the number of series is fixed.
@@ -41,6 +44,25 @@ func (b *Backend) collect(out chan<- prometheus.Metric) {
 	counters("not_stored", "Responses that could not be cached. By reason, the setting to look at is: set-cookie, --ignore-set-cookie; private, --ignore-cache-control; "+
 		"no-lifetime, --default-ttl-path; authorization, --origin-header; token, --ignore-param; too-large, --max-object-size; disk, --data; status, --follow-redirects.", "reason", s.NotStored)
 	counters("video_segments", "Video segments, by how they were answered.", "action", map[string]int64{"hit": s.Video.Hits, "virtual": s.Video.Virtual, "fetch": s.Video.Fetches})
+	counter("video_steered", "Video segments at which the player was led to a rung.", float64(s.Video.Steered))
+	plan := b.Plan(0)
+	gauge("plan_capacity_bits_per_second", "What the backhaul is taken to carry; 0 while that is unknown.", 1e6*plan.CapacityMbps)
+	gauge("plan_price", "What a Mbit/s of the backhaul costs other viewers, in QoE; 0 while there is room.", plan.PricePerMbps)
+	for base, up := range s.OriginsUp {
+		put(prometheus.GaugeValue, "origin_up", "Whether an origin has answered since it last failed.", map[bool]float64{true: 1}[up], prometheus.Labels{"origin": base})
+	}
+	problems := map[[2]string]float64{{"any", "true"}: 0, {"any", "false"}: 0}
+	for _, p := range b.Problems() {
+		problems[[2]string{p.Kind, strconv.FormatBool(p.Urgent)}]++
+		problems[[2]string{"any", strconv.FormatBool(p.Urgent)}]++
+	}
+	for labels, count := range problems {
+		put(prometheus.GaugeValue, "problems", "What the dashboard shows as wrong, by kind; the kind any has the sum.", count, prometheus.Labels{"kind": labels[0], "urgent": labels[1]})
+	}
+	if !s.CertificateExpires.IsZero() {
+		gauge("certificate_expiry_timestamp_seconds", "When the default certificate expires.", float64(s.CertificateExpires.Unix()))
+	}
+	out <- b.durations()
 	counter("video_incomplete", "Video segments that failed or were abandoned.", float64(s.Video.Incomplete))
 	counter("video_stall_seconds", "Estimated stalls.", s.Video.StallSec)
 	counter("video_kbps", "Served bitrates, summed over video segments.", s.Video.Kbps)
@@ -59,4 +81,15 @@ func (b *Backend) collect(out chan<- prometheus.Metric) {
 	counter("damaged_files", "Cached files dropped because they failed their checksum.", float64(s.DamagedFiles))
 	counter("access_lines_dropped", "Lines that the access log could not write in time.", float64(s.DroppedAccessLines))
 	counter("decisions_dropped", "Decisions that the log could not write in time.", float64(s.DroppedDecisions))
+}
+
+func (b *Backend) durations() prometheus.Metric {
+	count, upTo := uint64(0), map[float64]uint64{}
+	for i := range b.Counters.ByDuration {
+		if count += uint64(b.Counters.ByDuration[i].Load()); i < len(pipeline.DurationBounds) {
+			upTo[pipeline.DurationBounds[i].Seconds()] = count
+		}
+	}
+	description := prometheus.NewDesc("nearhit_response_seconds", "From a request to its last byte being handed to the network, with any pacing.", nil, nil)
+	return prometheus.MustNewConstHistogram(description, count, float64(b.Counters.DurationNS.Load())/1e9, upTo)
 }

@@ -74,6 +74,9 @@ func (b *Backend) decision(w http.ResponseWriter, r *http.Request) {
 	case record == nil:
 		writeError(w, http.StatusNotFound, "there is no decision with this id; it may have left the log")
 	default:
+		if minutes, err := strconv.ParseInt(r.FormValue("utc_offset_min"), 10, 12); err == nil {
+			record.Time = record.Time.In(time.FixedZone("", int(minutes)*60))
+		}
 		writeJSON(w, http.StatusOK, struct {
 			Decision    *decisions.Record `json:"decision"`
 			Explanation []string          `json:"explanation"`

@@ -48,7 +48,7 @@ func (p *Pipeline) arrive(a *asker) *delivery {
 	m, v := &a.match, a.viewer
 	d, _ := deliveries.Get().(*delivery)
 	d.p, d.viewer, d.number, d.measured, d.wish = p, v, a.number, agent.Delivery{}, nil
-	d.guarded = a.settings.Guard && (a.treatment.Group == decisions.Treated || a.treatment.Group == decisions.Control)
+	d.guarded = a.settings.Guard && a.settings.Viewers.Group == "" && (a.treatment.Group == decisions.Treated || a.treatment.Group == decisions.Control)
 	d.search = search{asker: a, p: p, d: d, want: a.want, rungs: d.search.rungs[:0]}
 	d.search.want.Place.Switchable = a.treatment.Switchable()
 	d.unfinished.Store(1)
@@ -60,6 +60,7 @@ func (p *Pipeline) arrive(a *asker) *delivery {
 	r := &d.record
 	*r = decisions.Record{
 		Time: a.ArrivedAt, RequestID: a.id, Viewer: v.ID, Address: a.address, Group: a.treatment.Group,
+		Period: a.settings.Period, Device: a.client.Standing(&a.settings.Viewers).Device, Tried: a.treatment.Bounds.Class == agent.Tried,
 		Title: m.Set.Title.Name, Segment: segmentName(a.want.URL), PositionSec: a.want.Place.PositionSec, DurationSec: m.Segment.DurationSec,
 		RequestedKbps: m.Kbps, LadderKbps: r.LadderKbps[:0], CachedKbps: r.CachedKbps[:0], Radio: p.Radios.Of(a.device.Address, a.ArrivedAt),
 	}
@@ -191,7 +192,9 @@ func (d *delivery) score(end front.End) {
 		r.Model, r.Value = learned.ModelID(), learned.Value(r.Observation)
 	}
 	if d.guarded {
-		d.p.Guard.Add(r.Viewer, r.Group == decisions.Treated, outcome.QoE)
+		d.p.Guard.Add(r.Viewer, r.Group == decisions.Treated, r.Plan != nil || r.Steering != nil, outcome.QoE, agent.PaperReward().StallWeight*outcome.StallSec)
+	} else if r.Period != 0 {
+		d.p.Periods.Add(r.Period, r.Group == decisions.Treated, outcome.QoE)
 	}
 }
 

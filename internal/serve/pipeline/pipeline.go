@@ -57,6 +57,7 @@ type Parts struct {
 	Decisions *decisions.Log
 	Board     *decisions.Board
 	Guard     *trial.Guard
+	Periods   *trial.Periods
 	AccessLog *accesslog.Log // nil if off
 	Logger    *slog.Logger
 	// Accepting ends when the edge begins to shut down.

@@ -20,6 +20,7 @@ type Settings struct {
 	Predictor predict.Model // nil unless Prefetch is prefetch.Predict
 
 	Guard                   bool
+	Period                  int64 // as in decisions.Record
 	MaxStepUp, MaxStepDown  int
 	ExcludePaths            *regexp.Regexp
 	Prefetch                string

@@ -1,6 +1,7 @@
 package pipeline
 
 import (
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -13,13 +14,23 @@ import (
 type Counters struct {
 	ByClass                 [6]atomic.Int64 // of status: 2 for 2xx
 	Hits, Misses, SentBytes atomic.Int64
+	// ByDuration counts those that took up to each of DurationBounds, and no less than the one before. The last has the rest.
+	ByDuration [len(DurationBounds) + 1]atomic.Int64
+	DurationNS atomic.Int64
 }
+
+// DurationBounds rise.
+var DurationBounds = [...]time.Duration{time.Millisecond, 10 * time.Millisecond, 100 * time.Millisecond, 300 * time.Millisecond, time.Second, 3 * time.Second, 10 * time.Second}
 
 // settle ends an exchange once nothing more will be sent. It runs exactly once, also after a panic.
 func (p *Pipeline) settle(x *exchange, conn front.Connection) {
 	q, head, c, now := &x.query, &x.shaped.head, &p.Counters, time.Now()
 	x.entries.closeAll()
 	c.ByClass[min(head.Status/100, len(c.ByClass)-1)].Add(1)
+	took := now.Sub(q.ArrivedAt)
+	bucket, _ := slices.BinarySearch(DurationBounds[:], took)
+	c.ByDuration[bucket].Add(1)
+	c.DurationNS.Add(int64(took))
 	c.SentBytes.Add(x.receipt.bodyBytes)
 	if e := x.reply.entry; e != nil && e.Forward == "" {
 		c.Hits.Add(1)
@@ -29,7 +40,7 @@ func (p *Pipeline) settle(x *exchange, conn front.Connection) {
 	if p.AccessLog != nil {
 		p.AccessLog.Add(&accesslog.Line{
 			Time: q.ArrivedAt.UTC(), RequestID: q.id, Address: p.Viewers.LoggedAddress(q.device.Address, &q.settings.Viewers), Session: q.device.SessionID,
-			Method: q.Method, Path: secret.Blank(p.Keys.Tokens.Shared(q.path())), Status: head.Status, SentBytes: x.receipt.bodyBytes, Seconds: now.Sub(q.ArrivedAt).Seconds(),
+			Method: q.Method, Path: secret.Blank(p.Keys.Tokens.Shared(q.path())), Status: head.Status, SentBytes: x.receipt.bodyBytes, Seconds: took.Seconds(),
 			CacheStatus: head.Header.Get("Cache-Status"), UserAgent: q.device.UserAgent,
 		})
 	}

@@ -11,6 +11,8 @@ type Rules struct {
 	Shadow         bool
 	Split          float64 // the share of viewers who get the policy
 	PlainAddresses bool
+	// Group, if set, is everyone's, as in a trial by periods.
+	Group string
 	// These exempt the user agents that they match, or move them into a class. Each may be nil.
 	ExcludeAgents, TriedAgents, UntriedAgents, RecorderAgents *regexp.Regexp
 }
@@ -44,7 +46,8 @@ func (r *Rules) ClassOf(userAgent string) agent.Class {
 	return agent.Untried
 }
 
-func familyOf(userAgent string) agent.Family {
+// FamilyOf goes by the user agent alone.
+func FamilyOf(userAgent string) agent.Family {
 	switch {
 	case media3Agents.MatchString(userAgent):
 		return agent.Media3
@@ -52,4 +55,25 @@ func familyOf(userAgent string) agent.Family {
 		return agent.Web
 	}
 	return agent.Unknown
+}
+
+var (
+	handhelds = regexp.MustCompile(`(?i)iphone|ipad|ipod|android|mobile`)
+	tvBoxes   = regexp.MustCompile(`(?i)roku|crkey|bravia|\bAFT[A-Z]`)
+	computers = regexp.MustCompile(`X11|Windows NT|Macintosh|^GStreamer|^VLC`)
+)
+
+// kind names a device for people.
+func (d Device) kind(class agent.Class) string {
+	switch {
+	case class == agent.Recorder:
+		return "recorder"
+	case televisions.MatchString(d.UserAgent), tvBoxes.MatchString(d.UserAgent):
+		return "tv"
+	case d.Android, handhelds.MatchString(d.UserAgent):
+		return "phone"
+	case computers.MatchString(d.UserAgent):
+		return "computer"
+	}
+	return "other"
 }

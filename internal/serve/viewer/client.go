@@ -35,7 +35,7 @@ type Client struct {
 // A Standing is how one set of rules sees a client.
 type Standing struct {
 	choice.Standing
-	Address string // as logged
+	Address, Device string // as logged
 
 	rules *Rules
 }
@@ -46,18 +46,20 @@ func (c *Client) Standing(rules *Rules) *Standing {
 		return s
 	}
 	s := &Standing{rules: rules, Address: c.registry.LoggedAddress(c.device.Address, rules)}
-	s.Class, s.Family = rules.ClassOf(c.device.UserAgent), familyOf(c.device.UserAgent)
+	s.Class, s.Family = rules.ClassOf(c.device.UserAgent), FamilyOf(c.device.UserAgent)
 	if vouched := rules.TriedAgents != nil && rules.TriedAgents.MatchString(c.device.UserAgent); c.device.Android && s.Class == agent.Tried && !vouched {
 		s.Class = agent.Untried
 	}
 	if rules.ExcludeAgents != nil && rules.ExcludeAgents.MatchString(c.device.UserAgent) {
 		s.Exemption = "its user agent is excluded"
 	}
-	switch {
+	switch s.Device = c.device.kind(s.Class); {
 	case rules.Shadow:
 		s.Group = decisions.Shadow
-	case rules.Split == 1:
-	case float64(binary.BigEndian.Uint32(c.registry.digest(c.device.name())))/(math.MaxUint32+1) < rules.Split:
+	case rules.Group == decisions.Treated:
+		s.Group = rules.Group
+	case rules.Split == 1 && rules.Group == "":
+	case rules.Group == "" && float64(binary.BigEndian.Uint32(c.registry.digest(c.device.name())))/(math.MaxUint32+1) < rules.Split:
 		s.Group = decisions.Treated
 	default:
 		s.Group, s.Exemption = decisions.Control, "the viewer is in the control group"

@@ -114,7 +114,7 @@ func TestFamilies(t *testing.T) {
 		"Mozilla/5.0 (Web0S; Linux/SmartTV) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/94.0 Safari/537.36":             agent.Unknown,
 		"AppleCoreMedia/1.0.0.22A3354 (iPhone; U; CPU OS 18_0 like Mac OS X; en_us)":                                      agent.Unknown, "": agent.Unknown,
 	} {
-		if got := familyOf(userAgent); got != want {
+		if got := FamilyOf(userAgent); got != want {
 			t.Errorf("%q: %d, want %d", userAgent, got, want)
 		}
 	}

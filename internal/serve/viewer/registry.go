@@ -4,12 +4,12 @@ package viewer
 
 import (
 	"crypto/sha256"
-	"encoding/hex"
 	"hash/maphash"
 	"net/netip"
 	"strings"
 
 	"github.com/nearhit/nearhit/internal/base/lru"
+	"github.com/nearhit/nearhit/internal/decide/decisions"
 )
 
 // maxWeight bounds the playbacks and manifests of all clients together. Past it, the clients unseen for longest are forgotten.
@@ -65,7 +65,7 @@ func (r *Registry) digest(text string) []byte {
 	return sum[:]
 }
 
-func (r *Registry) alias(text string) string { return hex.EncodeToString(r.digest(text)[:6]) }
+func (r *Registry) alias(text string) string { return decisions.Alias(r.salt, text) }
 
 // LoggedAddress returns an address as the logs have it.
 func (r *Registry) LoggedAddress(address netip.Addr, rules *Rules) string {

@@ -5,11 +5,14 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"net/http"
+	"net/http/httputil"
 	"net/url"
 	"os"
 	"path/filepath"
 	"regexp"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -158,4 +161,46 @@ func rawGet(t *testing.T, r *edgetest.Rig, path string) {
 	defer conn.Close()
 	_, _ = fmt.Fprintf(conn, "GET %s HTTP/1.0\r\n\r\n", path)
 	_, _ = io.Copy(io.Discard, conn)
+}
+
+func TestDashboardKeepsItsPlaceAndShowsAHungEdge(t *testing.T) {
+	t.Parallel()
+	r := edgetest.Start(t, smallTitles(), edgetest.Closest)
+	r.Warm(synth.ManifestPath(0), synth.Label{}.Path())
+	r.Get(synth.Label{}.Path())
+	var hung atomic.Bool
+	var refreshes atomic.Int64
+	target, _ := url.Parse(r.AdminURL)
+	front := edgetest.NewOrigin(t, http.HandlerFunc(func(w http.ResponseWriter, request *http.Request) {
+		if strings.HasSuffix(request.URL.Path, "/status") {
+			refreshes.Add(1)
+		}
+		if hung.Load() {
+			<-request.Context().Done()
+		} else {
+			httputil.NewSingleHostReverseProxy(target).ServeHTTP(w, request)
+		}
+	}))
+	page := open(t, front.URL)
+	holds := func(what, script string) {
+		t.Helper()
+		edgetest.Eventually(t, what, func() bool { return must(t, page, chromedp.Evaluate[bool](script)) })
+	}
+	must(t, page, chromedp.WaitVisible(chromedp.CSS("#titles button")))
+	for _, part := range []string{"#decisions", "#titles"} {
+		holds("a button", fmt.Sprintf(`(window.focused = document.querySelector("%s button"))?.focus(), !!focused`, part))
+		before := refreshes.Load()
+		edgetest.Eventually(t, "two refreshes", func() bool { return refreshes.Load() > before+2 })
+		holds("the focus to stay in "+part, `document.activeElement === focused`)
+	}
+	const filter = `document.querySelector("[name=title_part]").value`
+	holds("a click on a title to filter", `focused.click(), `+filter+` !== ""`)
+	must(t, page, chromedp.Reload())
+	holds("the filter to last", filter+` !== ""`)
+	holds("Back", `history.back(), true`)
+	holds("Back to undo the filter", filter+` === ""`)
+	awaitText(page, t, "#problems", "Nothing is wrong")
+	hung.Store(true)
+	awaitText(page, t, "#trouble", "does not answer")
+	holds("no reassurance", `!document.querySelector("main").innerText.includes("Nothing is wrong")`)
 }

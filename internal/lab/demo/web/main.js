@@ -70,3 +70,8 @@ for (const { id, player } of players) {
 }
 slider.disabled = true;
 find("#left").textContent = "Ended";
+
+for (;;) { // the demo stays up for as long as it is asked
+  await sleep(1000);
+  if (!await getState().catch(() => false)) break;
+}

@@ -4,15 +4,15 @@
 /**
  * @typedef {{end: string, seconds: number, hits: number, virtual: number, fetches: number, served_bytes: number, backhaul_bytes: number,
  *   kbps_sum: number, stall_s_sum: number, qoe_sum: number, incomplete: number, delivered_s: number, delivered_kbit: number, sent_bytes: number,
- *   origin_errors: number, server_errors: number}} Point
+ *   origin_errors: number, server_errors: number, refusals: number, successes: number}} Point
  * @typedef {{kind: string, urgent: boolean, text: string, advice?: string}} Problem
  * @typedef {{version: string, policy: string, configured_policy: string, model: string, shadow: boolean, split: number, capacity_bytes: number,
- *   used_bytes: number, pinned_bytes: number, watching: number, objects: number, dropped_decisions: number, prefetch: Prefetch}} Status
+ *   used_bytes: number, pinned_bytes: number, watching: number, objects: number, dropped_decisions: number, prefetch: Prefetch, trial?: {text: string}}} Status
  * @typedef {{mode: string, fetched_bytes: number, used_bytes: number, wasted_bytes: number, episodes: number, neighbours: number, neighbour_bytes: number}} Prefetch
  * @typedef {{kbps: number, fetch: boolean, probability: number}} Option
  * @typedef {{id: number, time: string, viewer: string, title: string, position_s: number, action: string, requested_kbps: number, served_kbps: number,
- *   buffer_s: number, reason?: string, source?: string, bound_by?: string[], steering?: {target_kbps: number}, observation?: {options: Option[]}, outcome: {qoe: number}}} Decision
- * @typedef {{key: string, segments: number, viewers: number, would_substitute: number, sparable_bytes: number, mean_kbps: number, stall_s: number,
+ *   buffer_s: number, reason?: string, source?: string, bound_by?: string[], steering?: {target_kbps: number}, observation?: {options: Option[]}, device?: string, outcome: {qoe: number, complete: boolean}}} Decision
+ * @typedef {{key: string, segments: number, viewers: number, would_substitute: number, would_steer: number, sparable_bytes: number, mean_kbps: number, stall_s: number,
  *   qoe: number, qoe_ci95: number}} Group
  * @typedef {{kbps: number, switchable: boolean, checked: boolean, reason?: string, segments: number, cached_segments: number, coverage: number[]}} Rendition
  * @typedef {{name: string, live: boolean, sets: {name: string, renditions: Rendition[]}[]}} Title
@@ -24,10 +24,12 @@
  * @typedef {{capacity_mbps: number, viewers: number, price_per_mbps: number, titles: TitlePlan[]}} Plan
  */
 
+const patienceMs = 8000; // a hung edge must not look well
+
 /** @template T @param {string} route @param {Record<string, string>} query @returns {Promise<T>} */
 export async function get(route, query = {}) {
   // A page opened with a password in its address may not fetch relative to that.
-  const response = await fetch(`${location.origin}${location.pathname}api/v1/${route}?${new URLSearchParams(query)}`);
+  const response = await fetch(`${location.origin}${location.pathname}api/v1/${route}?${new URLSearchParams(query)}`, { signal: AbortSignal.timeout(patienceMs) });
   const body = await response.json();
   if (!response.ok) throw new Error(body.error);
   return body;

@@ -3,13 +3,14 @@
 /** @import {Decision} from "./api.js" */
 import { get } from "./api.js";
 import { chart } from "./chart.js";
-import { clock, el, empty, find, link, table } from "./dom.js";
+import { clock, el, empty, find, link, swap, table } from "./dom.js";
 
 /** @param {string} action @returns {string} */
 const toneOf = (action) => (["hit", "virtual", "fetch"].includes(action) ? action : "plain");
 
 /** @param {Decision} d @returns {string} */
 function kindOf(d) {
+  if (!d.outcome.complete && d.action !== "prefetch") return "failed";
   if (d.action === "fetch" && d.served_kbps !== d.requested_kbps) return "other fetch";
   if (d.steering) return `steered ${d.action}`;
   return d.action === "virtual" && d.observation?.options[0].fetch === false ? "virtual on a hit" : d.action;
@@ -21,14 +22,14 @@ async function explain(id) {
   const box = find("#explanation div");
   try {
     /** @type {{decision: Decision, explanation: string[]}} */
-    const { decision, explanation } = await get(`decisions/${id}`);
+    const { decision, explanation } = await get(`decisions/${id}`, { utc_offset_min: String(-new Date().getTimezoneOffset()) });
     const bars = (decision.observation?.options ?? []).map((option) => {
       const bar = el("i", "");
       bar.style.width = `${100 * option.probability}%`;
       return el("div", "option", `${option.fetch ? "fetch" : "cached"} ${option.kbps.toFixed(0)} kbit/s`,
         el("div", `strip ${option.fetch ? "fetch" : "virtual"}`, bar), el("b", "", `${(100 * option.probability).toFixed(1)}%`));
     });
-    box.replaceChildren(...bars, ...explanation.map((line) => el("p", "", line)), el("p", "soft", `Decision ${id}`));
+    box.replaceChildren(el("p", "", el("b", "", explanation[0])), ...bars, ...explanation.slice(1).map((line) => el("p", "", line)), el("p", "soft", `Decision ${id}`));
   } catch (error) {
     box.replaceChildren(empty(String(error)));
   }
@@ -38,10 +39,11 @@ async function explain(id) {
 /** @param {Decision[]} decisions @param {boolean} filtered @param {(viewer: string) => void} onPick @returns {void} */
 export function showDecisions(decisions, filtered, onPick) {
   find("#decisions").replaceChildren(decisions.length === 0 ? empty(filtered ? "No decision matches." : "Decisions appear when a player fetches video through the edge.") : table(
-    ["Time", "", "Action", "Asked", "Served", "Buffer", "QoE", "Viewer", "Title", "At", "Note"],
+    ["Time", "Viewer", "", "Action", "Asked", "Served", "Buffer", "QoE", "Device", "Title", "At", "Note"],
     decisions.map((d) => [
-      clock(d.time), link("Why?", () => explain(d.id)), el("span", `chip ${toneOf(d.action)}`, kindOf(d)), d.requested_kbps.toFixed(0), d.served_kbps.toFixed(0),
-      `${d.buffer_s.toFixed(1)} s`, d.outcome.qoe.toFixed(2), link(d.viewer, () => onPick(d.viewer)), d.title, `${d.position_s.toFixed(0)} s`, el("span", "soft", d.reason ?? d.source ?? d.bound_by?.join(", ") ?? "")])));
+      clock(d.time), link(d.viewer, () => onPick(d.viewer)), link("Why?", () => explain(d.id)),
+      el("span", `chip ${kindOf(d) === "failed" ? "bad" : toneOf(d.action)}`, kindOf(d)), d.requested_kbps.toFixed(0), d.served_kbps.toFixed(0),
+      `${d.buffer_s.toFixed(1)} s`, d.outcome.qoe.toFixed(2), d.device ?? "", d.title, `${d.position_s.toFixed(0)} s`, el("span", "soft", d.reason ?? d.source ?? d.bound_by?.join(", ") ?? "")])));
 }
 
 /** @param {Decision[]} all of one viewer @returns {void} */
@@ -54,13 +56,13 @@ export function showViewer(all) {
     return;
   }
   const timesMs = decisions.map((d) => Date.parse(d.time));
-  box.replaceChildren(
+  swap(box, false,
     chart({
       timesMs, legend: false,
       series: [
         { name: "served", tone: "soft", steps: true, values: decisions.map((d) => d.served_kbps) },
         { name: "requested", tone: "plain", steps: true, values: decisions.map((d) => d.requested_kbps) }],
-      dots: decisions.map((d, i) => ({ timeMs: timesMs[i], value: d.served_kbps, tone: d.action, label: `${kindOf(d)}: ${d.served_kbps} kbit/s`, onClick: () => explain(d.id) })),
+      dots: decisions.map((d, i) => ({ timeMs: timesMs[i], value: d.served_kbps, tone: d.outcome.complete ? d.action : "bad", label: `${kindOf(d)}: ${d.served_kbps} kbit/s`, onClick: () => explain(d.id) })),
     }, box.clientWidth),
     el("p", "legend", el("span", "plain", "requested kbit/s"), el("span", "hit", "real hit"), el("span", "virtual", "virtual hit"), el("span", "fetch", "fetch")),
     chart({ timesMs, heightPx: 90, series: [{ name: "buffer, seconds", tone: "plain", values: decisions.map((d) => d.buffer_s) }] }, box.clientWidth));

@@ -22,6 +22,14 @@ export function svg(tag, attributes, ...children) {
 /** @param {string} selector @returns {HTMLElement} */
 export const find = (selector) => /** @type {HTMLElement} */ (document.querySelector(selector));
 
+/**
+ * Replaces what a box shows, unless that would take it from under a click or the keyboard's focus.
+ * @param {HTMLElement} box @param {boolean} asked by the user @param {...Child} children @returns {void}
+ */
+export function swap(box, asked, ...children) {
+  if (asked || !box.matches(":active, :has(:focus-visible)")) box.replaceChildren(...children);
+}
+
 /** @param {string} text @returns {HTMLElement} */
 export const empty = (text) => el("p", "empty", text);
 

@@ -27,17 +27,34 @@ function filterBy(name, value) {
   turnTo("");
 }
 
-/** @param {string} id @returns {void} */
-function turnTo(id) {
+/** @returns {Record<string, string>} */
+const readFilters = () => Object.fromEntries([...new FormData(form)].map(([name, value]) => [name, String(value).trim()]).filter(([, value]) => value));
+
+/** Notes the state in the page's address, for Back and for bookmarks. @param {string} id @param {boolean} typing @returns {void} */
+function turnTo(id, typing = false) {
   before = id;
+  const state = new URLSearchParams({ span: span.value, ...readFilters(), ...(before && { before }) });
+  history[typing && history.state?.typing ? "replaceState" : "pushState"]({ typing }, "", `#${state}`);
   refresh(true);
+}
+
+/** @returns {void} */
+function restore() {
+  const state = new URLSearchParams(location.hash.slice(1));
+  for (const field of /** @type {HTMLInputElement[]} */ ([...form.querySelectorAll("[name]")])) {
+    if (field.type === "checkbox") field.checked = state.has(field.name);
+    else field.value = state.get(field.name) ?? "";
+  }
+  span.value = state.get("span") ?? "";
+  if (!span.value) span.selectedIndex = 0;
+  before = state.get("before") ?? "";
 }
 
 /** @param {boolean} asked by the user @param {() => boolean} outdated @returns {Promise<void>} */
 async function refreshDecisions(asked, outdated) {
-  const filters = Object.fromEntries([...new FormData(form)].map(([name, value]) => [name, String(value).trim()]).filter(([, value]) => value));
+  const filters = readFilters();
   // Rows must not move under a pointer that is about to click one.
-  if (asked || !(before || find("#decisions").matches(":hover, :focus-within"))) {
+  if (asked || !(before || find("#explanation").hasAttribute("open") || find("#decisions").matches(":hover, :focus-within"))) {
     /** @type {{decisions: Decision[], next?: string}} */
     const page = await get("decisions", { ...filters, before, limit: "12" });
     if (outdated()) return;
@@ -60,11 +77,11 @@ async function refreshOverview() {
     get("preloaded", { check: "false" }), get("fill", { limit: "6" })]);
   showFill(fill);
   showPreloaded(preloaded.titles);
-  showPlan(plan, (title) => filterBy("title", title));
+  showPlan(plan, (title) => filterBy("title_part", title));
   showProblems(problems);
   showTiles(status, points);
   showCharts(points);
-  showTitles(titles, (title) => filterBy("title", title));
+  showTitles(titles, (title) => filterBy("title_part", title));
 
   // The log is asked for just the time that the points cover, so that its counts are theirs. An id is the microsecond at which a delivery ended, unless the clock has gone back.
   const [first, last] = [points[0], points.at(-1)];
@@ -72,7 +89,7 @@ async function refreshOverview() {
   const summary = async (by) => (first && last ? get("summary", {
     by, limit: String(summarised), after: (1e3 * Date.parse(first.end) - 1e6 * first.seconds).toFixed(0), until: last.end,
     since: new Date(Date.parse(first.end) - 1e3 * (first.seconds + 900)).toISOString() }) : { groups: [] });
-  const [renditions, trial] = await Promise.all([summary("rendition"), status.shadow || status.split < 1 ? summary("group") : { groups: [] }]);
+  const [renditions, trial] = await Promise.all([summary("rendition"), status.shadow || status.split < 1 || status.trial ? summary("group") : { groups: [] }]);
   const count = renditions.groups.reduce((total, g) => total + g.segments, 0);
   const scope = `${count < summarised ? "" : "the last "}${count} segments`;
   find("#matrix-scope").textContent = `kbit/s; ${scope}`;
@@ -94,13 +111,15 @@ async function refresh(asked) {
   }
 }
 
-form.addEventListener("input", () => turnTo(""));
+restore();
+addEventListener("popstate", () => { restore(); refresh(true); });
+form.addEventListener("input", () => turnTo("", true));
 form.addEventListener("submit", (event) => event.preventDefault());
 form.addEventListener("reset", () => setTimeout(() => turnTo("")));
-span.addEventListener("change", () => refresh(true));
+span.addEventListener("change", () => turnTo(before));
 older.addEventListener("click", () => turnTo(nextBefore));
 newest.addEventListener("click", () => turnTo(""));
-for (;;) {
-  if (!document.hidden) await refresh(false);
+for (let first = true; ; first = false) {
+  if (!document.hidden) await refresh(first);
   await new Promise((resolve) => setTimeout(resolve, refreshMs));
 }

@@ -3,7 +3,7 @@
 /** @import {Group, Point, Problem, Status, Title} from "./api.js" */
 /** @import {Figure, Series} from "./chart.js" */
 import { chart } from "./chart.js";
-import { el, empty, find, link, percent, size, table } from "./dom.js";
+import { el, empty, find, link, percent, size, swap, table } from "./dom.js";
 
 /** @param {Point} p @returns {number} */
 const segments = (p) => p.hits + p.virtual + p.fetches;
@@ -13,6 +13,7 @@ export function showTiles(status, points) {
   const chips = [el("span", "chip virtual", `policy ${status.policy}`)];
   if (status.model) chips.push(el("span", "chip", `model ${status.model}`));
   if (status.shadow) chips.push(el("span", "chip plain", "shadow mode"));
+  if (status.trial) chips.push(el("span", "chip plain", "trial by periods"));
   if (status.split < 1) chips.push(el("span", "chip plain", `${percent(status.split)} of viewers`));
   if (status.prefetch.mode !== "off") chips.push(el("span", "chip", `prefetch ${status.prefetch.mode}`));
   if (status.prefetch.neighbours) chips.push(el("span", "chip", `${status.prefetch.neighbours} neighbours`));
@@ -30,7 +31,7 @@ export function showTiles(status, points) {
     tile("bitrate", "", "Bitrate", deliveredSec ? `${(sum((p) => p.delivered_kbit) / deliveredSec).toFixed(0)} kbit/s` : "–",
       count ? `on average; QoE ${(sum((p) => p.qoe_sum) / count).toFixed(2)}` : "no video in this time"),
     tile("stalls", stallSec > 0.01 * deliveredSec ? "bad" : "", "Stalled, by estimate", deliveredSec ? `${(100 * stallSec / (deliveredSec + stallSec)).toFixed(1)}%` : "–", "of the viewing time"),
-    tile("spared", "hit", "Backhaul spared", sentBytes ? percent(Math.max(0, 1 - backhaulBytes / sentBytes)) : "–", `${size(sentBytes)} sent, ${size(backhaulBytes)} fetched`),
+    tile("spared", "hit", "Backhaul spared", sum((p) => p.successes) >= sum((p) => p.refusals + p.server_errors) && sentBytes ? percent(Math.max(0, 1 - backhaulBytes / sentBytes)) : "–", `${size(sentBytes)} sent, ${size(backhaulBytes)} fetched`),
     tile("answers", "virtual", "Virtual hits", count ? percent(sum((p) => p.virtual) / count) : "–", count ? `of ${count} segments; ${percent(sum((p) => p.hits) / count)} real hits` : "no segments"),
     tile("cache", "", "Cache now", size(status.used_bytes), `of ${size(status.capacity_bytes)}${status.pinned_bytes ? `; ${size(status.pinned_bytes)} pinned` : ""}`),
     fetched ? tile("prefetch", "plain", "Prefetch used since the start", percent(used / fetched), `of ${size(fetched)}, ${percent(wasted / fetched)} wasted${episodes ? `, ${episodes} episodes` : ""}`) : "");
@@ -105,12 +106,12 @@ function trialVerdict(policy, control) {
   if (!policy || !control || Math.min(policy.viewers, control.viewers) < 2) return "Each group needs at least two viewers before they can be compared.";
   const lead = policy.qoe - control.qoe, interval = Math.hypot(policy.qoe_ci95, control.qoe_ci95);
   const finding = Math.abs(lead) <= interval ? "It is too early to tell the groups apart" : `The policy's viewers do ${lead > 0 ? "better" : "worse"}`;
-  return `${finding}: their QoE differs by ${lead.toFixed(2)} ± ${interval.toFixed(2)}. Both share one cache and one backhaul, so the control group gains from the policy too.`;
+  return `${finding}: their QoE differs by ${lead.toFixed(2)} ± ${interval.toFixed(2)}. Both share one cache and one backhaul, so the control group gains from the policy too. While players are steered, it even takes the room that this frees, and the sign can be wrong; --trial does not mislead so.`;
 }
 
 /** @param {Group[]} groups @param {Status} status @param {string} scope @returns {void} */
 export function showGroups(groups, status, scope) {
-  find("#groups").hidden = !status.shadow && status.split === 1;
+  find("#groups").hidden = !status.shadow && status.split === 1 && !status.trial;
   const names = status.shadow ? { shadow: "Shadow mode" } : { policy: "With the policy", control: "Control: exact bytes" };
   const sides = Object.keys(names).map((key) => groups.find((g) => g.key === key));
   /** @param {string} name @param {(g: Group) => string} of @returns {(HTMLElement | string)[]} */
@@ -119,8 +120,8 @@ export function showGroups(groups, status, scope) {
   find("#groups div").replaceChildren(table(["", ...Object.values(names)], [
     row("Viewers", (g) => String(g.viewers)), row("Segments", (g) => String(g.segments)), row("Bitrate", (g) => `${g.mean_kbps.toFixed(0)} kbit/s`),
     row("Stall a segment", (g) => `${g.stall_s.toFixed(3)} s`), row("QoE, 95% interval", (g) => `${g.qoe.toFixed(2)} ± ${g.qoe_ci95.toFixed(2)}`),
-    ...(status.shadow ? [row("Would have spared", (g) => `${g.would_substitute} fetches, ${size(g.sparable_bytes)}`)] : [])]));
-  find("#groups p").textContent = status.shadow ? "Every viewer gets exact bytes, and the policy's choices are only logged." : trialVerdict(sides[0], sides[1]);
+    ...(status.shadow ? [row("Would have spared", (g) => `${g.would_substitute} fetches, ${size(g.sparable_bytes)} net`), row("Would have steered", (g) => `${g.would_steer} segments`)] : [])]));
+  find("#groups p").textContent = status.shadow ? "Every viewer gets exact bytes, and the policy's choices are only logged." : status.trial?.text ?? trialVerdict(sides[0], sides[1]);
 }
 
 /** @param {Title[]} titles @param {(title: string) => void} onPick @returns {void} */
@@ -141,5 +142,5 @@ export function showTitles(titles, onPick) {
     return el("div", "", el("h3", "", link(title.name, () => onPick(title.name)), " ",
       el("span", switchable ? "chip virtual" : "chip", switchable ? "takes virtual hits" : renditions.some((r) => r.checked) ? "exact bytes only" : "not checked yet"), title.live ? el("span", "chip bad", "live") : ""), ...rows);
   });
-  find("#titles").replaceChildren(...(cards.length ? cards : [empty("A title appears when a player loads its manifest through the edge.")]));
+  swap(find("#titles"), false, ...(cards.length ? cards : [empty("A title appears when a player loads its manifest through the edge.")]));
 }

@@ -1,0 +1,48 @@
+package scenario
+
+import (
+	"math"
+	"slices"
+)
+
+// A Replay has viewings that have taken place, in place of drawn ones.
+type Replay struct {
+	Segments []int     // of each title
+	Viewings []Viewing // by their start
+
+	byViewer [][]Viewing
+}
+
+// A Viewing is one of a replay.
+type Viewing struct {
+	StartSec                        float64
+	Title, FirstSegment, EndSegment int
+	Player                          string
+	Untried                         bool
+}
+
+// Replaying returns the scenario with those titles and viewings, and as many viewers as keep them from waiting for each other.
+func (s Scenario) Replaying(r *Replay) Scenario {
+	const spareTimes, spareSec = 1.5, 60
+	var freeSec []float64
+	for _, v := range r.Viewings {
+		viewer := 0
+		for viewer < len(freeSec) && (freeSec[viewer] > v.StartSec || r.byViewer[viewer][0].Untried != v.Untried) {
+			viewer++
+		}
+		if viewer == len(freeSec) {
+			freeSec, r.byViewer = append(freeSec, 0), append(r.byViewer, nil)
+		}
+		freeSec[viewer], r.byViewer[viewer] = v.StartSec+spareSec+spareTimes*float64(v.EndSegment-v.FirstSegment)*s.SegmentSec, append(r.byViewer[viewer], v)
+	}
+	s.replay, s.Videos, s.Viewers, s.MinVideoSec, s.MaxVideoSec = r, len(r.Segments), len(freeSec), s.SegmentSec, float64(slices.Max(r.Segments))*s.SegmentSec
+	return s
+}
+
+// next returns the viewer's next viewing in a replay. After the last, that never starts.
+func (v *Viewer) next() Viewing {
+	if own := v.world.replay.byViewer[v.index]; v.sessions < len(own) {
+		return own[v.sessions]
+	}
+	return Viewing{StartSec: math.MaxFloat64}
+}

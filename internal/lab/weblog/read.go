@@ -1,0 +1,112 @@
+package weblog
+
+import (
+	"bufio"
+	"compress/gzip"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+)
+
+// A Reader goes through files, and counts their lines.
+type Reader struct {
+	Format            Format
+	Visit             func(*Line)
+	OnBytes           func(total int64) // that have been read of the files
+	Lines, Unreadable int64
+	// Notes say which files end early.
+	Notes []string
+
+	readBytes int64
+}
+
+// Files returns the files at paths, which may be folders, each once, and their total size.
+func Files(paths []string) (files []string, sizeBytes int64, err error) {
+	seen := map[string]bool{}
+	for _, path := range paths {
+		inside := []string{path}
+		if entries, err := os.ReadDir(path); err == nil {
+			inside = nil
+			for _, e := range entries {
+				inside = append(inside, filepath.Join(path, e.Name()))
+			}
+		}
+		for _, file := range inside {
+			info, err := os.Stat(file)
+			if err != nil {
+				return nil, 0, err
+			}
+			if whole, _ := filepath.Abs(file); !info.IsDir() && !seen[whole] {
+				seen[whole], files, sizeBytes = true, append(files, file), sizeBytes+info.Size()
+			}
+		}
+	}
+	return files, sizeBytes, nil
+}
+
+type counted struct {
+	io.Reader
+	r *Reader
+}
+
+func (c counted) Read(p []byte) (int, error) {
+	n, err := c.Reader.Read(p)
+	c.r.readBytes += int64(n)
+	c.r.OnBytes(c.r.readBytes)
+	return n, err
+}
+
+// ReadFile takes text, gzipped or not.
+func (r *Reader) ReadFile(ctx context.Context, path string) error {
+	const bufferBytes = 1 << 16
+	file, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	raw := bufio.NewReaderSize(counted{file, r}, bufferBytes)
+	text := io.Reader(raw)
+	switch start, _ := raw.Peek(4); {
+	case strings.HasPrefix(string(start), "\x1f\x8b"):
+		if text, err = gzip.NewReader(raw); err != nil {
+			return fmt.Errorf("%s: %w", path, err)
+		}
+	case strings.HasPrefix(string(start), "BZh"), string(start) == "\x28\xb5\x2f\xfd", string(start) == "\xfd7zX", string(start) == "PK\x03\x04":
+		return fmt.Errorf("%s is packed, and not by gzip; unpack it first", path)
+	}
+	lines := bufio.NewReaderSize(transform.NewReader(text, unicode.BOMOverride(transform.Nop)), bufferBytes)
+	for err == nil && ctx.Err() == nil {
+		var line []byte
+		if line, err = lines.ReadSlice('\n'); errors.Is(err, bufio.ErrBufferFull) {
+			err = nil // its pieces count as unreadable
+		}
+		r.take(string(line))
+	}
+	if errors.Is(err, io.ErrUnexpectedEOF) {
+		r.Notes = append(r.Notes, "A packed file ends early, and was read as far as it goes.")
+	} else if !errors.Is(err, io.EOF) && ctx.Err() == nil {
+		return fmt.Errorf("%s: %w", path, err)
+	}
+	return ctx.Err()
+}
+
+func (r *Reader) take(text string) {
+	for part := range strings.SplitSeq(text, "\r") {
+		if strings.TrimSpace(part) == "" || part[0] == '#' {
+			continue
+		}
+		r.Lines++
+		if line, ok := r.Format.Parse(part); ok {
+			r.Visit(&line)
+		} else {
+			r.Unreadable++
+		}
+	}
+}
