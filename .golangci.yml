@@ -24,7 +24,7 @@ linters:
             - pkg: github.com/nearhit/nearhit/internal/cli
             - pkg: github.com/nearhit/nearhit/internal/test
         core:
-          files: ["${base-path}/agent/**", "${base-path}/a3c/**", "${base-path}/throughput/**", "${base-path}/cachepolicy/**", "${base-path}/traces/**", "!$test"]
+          files: ["${base-path}/agent/**", "${base-path}/a3c/**", "${base-path}/throughput/**", "${base-path}/cachepolicy/**", "${base-path}/traces/**", "!${base-path}/agent/simulate/**", "!$test"]
           deny:
             - pkg: github.com/nearhit/nearhit/internal/media
             - pkg: github.com/nearhit/nearhit/internal/cache
@@ -75,7 +75,7 @@ linters:
             - pkg: github.com/nearhit/nearhit/internal/cli
             - pkg: github.com/nearhit/nearhit/internal/test
         lab:
-          files: ["${base-path}/internal/lab/**", "!$test"]
+          files: ["${base-path}/internal/lab/**", "${base-path}/agent/simulate/**", "!$test"]
           deny:
             - pkg: github.com/nearhit/nearhit/internal/cli
             - pkg: github.com/nearhit/nearhit/internal/test

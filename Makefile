@@ -10,7 +10,7 @@ VERSION ?= $(shell git describe --tags --always --dirty)
 TARGETS ?= linux-amd64 linux-arm64 darwin-amd64 darwin-arm64
 MODELS := internal/decide/models/default
 
-.PHONY: build test test-slow lint compat compat-record players fuzz soak bench bench-go testbed crowd regressors models prefetch-models clip dist
+.PHONY: build test test-slow test-python lint compat compat-record players fuzz soak bench bench-go testbed crowd regressors models prefetch-models clip dist
 
 build:
 	go build -o bin/ ./cmd/...
@@ -24,10 +24,15 @@ test:
 	$(GO_TEST) -p 3 -parallel 8 $$(go list ./... | grep -v $(SLOW:%=-e /internal/%))
 
 # Browsers, ffmpeg, real time, the built commands and released files; then the edge's own tests again, over HTTP/2 and HTTP/3.
-test-slow: players
+test-slow: players test-python
 	$(GO_TEST) -timeout 30m $(SLOW:%=./internal/%)
 	TEST_HTTP=2 $(GO_TEST) -parallel 8 ./edge
 	TEST_HTTP=3 $(GO_TEST) -parallel 8 ./edge
+
+# It needs gymnasium, pytest, mypy and ruff.
+test-python: build
+	cd python && ruff check --no-cache && ruff format --no-cache --check && mypy --cache-dir $(TOOLS)/mypy nearhit example.py
+	cd python && PATH="$(CURDIR)/bin:$$PATH" PYTHONPATH=. PYTHONDONTWRITEBYTECODE=1 pytest -q -p no:cacheprovider
 
 # A minute for each fuzz target.
 fuzz:

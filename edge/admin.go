@@ -36,9 +36,13 @@ func (s *Server) AdminHandler() http.Handler {
 func (s *Server) status() admin.Status {
 	counters, c := &s.pipeline.Counters, s.current.Load()
 	policy, stored := s.pipeline.Settings().Choice.Policy, s.parts.Cache.Store.Stats()
+	configured := c.Policy
+	if c.OwnPolicy != nil {
+		configured = c.OwnPolicy.Name()
+	}
 	status := admin.Status{
 		Version: version.String(), StartedAt: s.startedAt, Ready: s.parts.Accepting.Err() == nil,
-		Policy: policy.Name(), ConfiguredPolicy: c.Policy, Model: modelID(policy), Shadow: c.Shadow, Split: c.Split,
+		Policy: policy.Name(), ConfiguredPolicy: configured, Model: modelID(policy), Shadow: c.Shadow, Split: c.Split,
 		CapacityBytes: s.config.CacheBytes, UsedBytes: stored.UsedBytes, PinnedBytes: s.parts.Cache.Store.Ledger.KeptBytes(), MemoryBytes: stored.MemoryBytes, Objects: stored.Objects,
 		Connections: s.door.Count(), Watching: s.parts.Board.Watching(), Responses: map[string]int64{},
 		CacheHits: counters.Hits.Load(), CacheMisses: counters.Misses.Load(), SentBytes: counters.SentBytes.Load(),

@@ -13,6 +13,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/base/setting"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/decide/choice"
@@ -97,6 +98,9 @@ type Config struct {
 	Transcoders     int          `name:"transcoders" restart:"" group:"Prefetch" help:"Copies of ffmpeg that may make lower renditions from cached ones; 0 for none."`
 	FFmpeg          string       `name:"ffmpeg" default:"ffmpeg" restart:"" group:"Prefetch" help:"The ffmpeg to run."`
 	Fleet           FleetConfig  `embed:"" restart:"fleet" group:"Fleet"`
+
+	// OwnPolicy, if set, takes the place of Policy. Many requests call it at once. The edge's rules still bound what it is offered.
+	OwnPolicy agent.Policy `kong:"-"`
 
 	// TLS is nil for plain HTTP. Its certificates can be reloaded, but turning it on or off needs a restart.
 	TLS     *tls.Config `kong:"-"`
@@ -203,7 +207,7 @@ func (c *Config) cachePolicy(tokens *token.Rules) cache.Policy {
 	}
 }
 
-func (c *Config) isPlain() bool { return c.Policy == "exact" }
+func (c *Config) isPlain() bool { return c.Policy == "exact" && c.OwnPolicy == nil }
 
 func (c *Config) splitsRanges() bool { return !c.KeepRanges && !c.isPlain() }
 

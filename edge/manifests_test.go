@@ -142,12 +142,13 @@ func TestPublishedManifestsAreServed(t *testing.T) {
 	dir := testenv.Data(t, "manifests")
 	r := start(t, http.FileServer(http.Dir(dir)).ServeHTTP)
 	paths, _ := filepath.Glob(filepath.Join(dir, "*", "*.m*"))
+	patch := regexp.MustCompile(`(?s)<PatchLocation.*?</PatchLocation>`) // the edge could not follow patches
 	if len(paths) < 20 {
 		t.Fatalf("only %d manifests", len(paths))
 	}
 	for _, path := range paths {
 		text, _ := os.ReadFile(path)
-		wantBody(t, r.Get(strings.TrimPrefix(path, dir)), 200, text)
+		wantBody(t, r.Get(strings.TrimPrefix(path, dir)), 200, patch.ReplaceAll(text, nil))
 	}
 }
 

@@ -30,7 +30,9 @@ func (c *Config) loadModels() (*modelSet, error) {
 	if m.policy, err = models.Policy(c.ModelPath); err != nil {
 		return nil, err
 	}
-	if c.Policy != "a3c" {
+	if c.OwnPolicy != nil {
+		m.policy = c.OwnPolicy
+	} else if c.Policy != "a3c" {
 		if m.policy, err = agent.Written(c.Policy); err != nil {
 			return nil, err
 		}
@@ -63,7 +65,7 @@ func (s *Server) Reload() error {
 
 // useModels needs reloadMu.
 func (s *Server) useModels(c *Config, m *modelSet) {
-	if published := s.fleetPolicy.Load(); published != nil && c.Policy == "a3c" {
+	if published := s.fleetPolicy.Load(); published != nil && c.Policy == "a3c" && c.OwnPolicy == nil {
 		m.policy = published
 	}
 	if s.pipeline.Settings().Choice.Policy.Name() != m.policy.Name() || c.TrialPeriod != s.current.Load().TrialPeriod {

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
 	"slices"
 
 	"github.com/nearhit/nearhit/internal/base/textfile"
@@ -19,10 +18,9 @@ type VideoSizes struct {
 	SizesBytes   [][]int64 // by segment, then by rung
 }
 
-// LoadSizes reads a Sabre movie file (JSON, sizes in bits), or a Pensieve
-// folder of video_size_N files (bytes, one file a rung). The folder states no
-// duration or bitrates: its segments are taken to last 4 s, as Pensieve's do,
-// and each rung's bitrate is its mean.
+// LoadSizes reads a Sabre movie file (JSON, sizes in bits), or a folder with one file of bytes for each rung. Those are named
+// like Pensieve's video_size_N, and then have their mean bitrate, or end in their bitrate, like Comyco's 640x480_1050k.
+// A folder's segments are taken to last 4 s, as in both of those.
 func LoadSizes(path string) (*VideoSizes, error) {
 	info, err := os.Stat(path)
 	if err != nil {
@@ -30,7 +28,7 @@ func LoadSizes(path string) (*VideoSizes, error) {
 	}
 	load := loadSabreSizes
 	if info.IsDir() {
-		load = loadPensieveSizes
+		load = loadFolderSizes
 	}
 	sizes, err := load(path)
 	if err == nil {
@@ -81,43 +79,15 @@ func loadSabreSizes(path string) (*VideoSizes, error) {
 	return v, nil
 }
 
-func loadPensieveSizes(dir string) (*VideoSizes, error) {
-	type rung struct {
-		kbps       float64
-		sizesBytes []float64
+func loadFolderSizes(dir string) (*VideoSizes, error) {
+	rungs, err := loadRungs(dir)
+	if err != nil {
+		return nil, err
 	}
-	v := &VideoSizes{SegmentSec: 4}
-	var rungs []rung
-	for {
-		name := fmt.Sprintf("video_size_%d", len(rungs))
-		text, err := textfile.ReadFile(filepath.Join(dir, name), maxFileBytes)
-		if errors.Is(err, os.ErrNotExist) && len(rungs) > 0 {
-			break
-		}
-		if err != nil {
-			return nil, err
-		}
-		var r rung
-		t, err := splitTable(string(text))
-		if err == nil {
-			r.sizesBytes, err = t.numbers(0, "size", false)
-		}
-		if err != nil {
-			return nil, fmt.Errorf("%s: %w", name, err)
-		}
-		if len(rungs) > 0 && len(r.sizesBytes) != len(rungs[0].sizesBytes) {
-			return nil, fmt.Errorf("%s lists %d segments, video_size_0 lists %d", name, len(r.sizesBytes), len(rungs[0].sizesBytes))
-		}
-		for _, size := range r.sizesBytes {
-			r.kbps += size * 8 / 1e3 / v.SegmentSec / float64(len(r.sizesBytes))
-		}
-		rungs = append(rungs, r)
-	}
-	slices.SortFunc(rungs, func(a, b rung) int { return cmp.Compare(a.kbps, b.kbps) })
-	v.SizesBytes = make([][]int64, len(rungs[0].sizesBytes))
+	v := &VideoSizes{SegmentSec: 4, SizesBytes: make([][]int64, len(rungs[0].values))}
 	for _, r := range rungs {
-		v.BitratesKbps = append(v.BitratesKbps, r.kbps)
-		for i, size := range r.sizesBytes {
+		v.BitratesKbps = append(v.BitratesKbps, cmp.Or(r.kbps, r.mean*8/1e3/v.SegmentSec))
+		for i, size := range r.values {
 			v.SizesBytes[i] = append(v.SizesBytes[i], int64(size))
 		}
 	}

@@ -28,6 +28,7 @@ type policyCommand struct {
 	Scenario     []string `help:"Scenario names or files to train on, beside random ones, and to validate on." placeholder:"FILE"`
 	Regressors   string   `help:"Folder of throughput models to use in place of the built-in ones, or none." placeholder:"DIR"`
 	Curve        string   `help:"Where to draw the learning curve; beside the model by default." placeholder:"FILE.svg"`
+	Init         string   `help:"Fine-tune this model, or builtin." placeholder:"FILE"`
 	Restart      bool     `help:"Ignore the checkpoint of an interrupted run."`
 
 	State         string  `default:"full" enum:"full,paper" help:"What the policy sees: full, or the LFBM paper's state."`
@@ -72,6 +73,7 @@ func (c *policyCommand) Run(ctx context.Context, console cli.Console) error {
 	if err != nil {
 		return err
 	}
+	console.Notef("QoE is %s", run.Score())
 	checkpoint := c.Out + ".checkpoint"
 	if !c.Restart {
 		resumed, err := run.Resume(checkpoint)
@@ -134,7 +136,7 @@ func (c *policyCommand) prepare(console cli.Console) (*training.PolicyRun, error
 		return nil, err
 	}
 	return training.NewPolicyRun(training.PolicySettings{
-		Seed: c.Seed, Steps: c.Steps, Checkpoints: c.Checkpoints, PaperState: c.State == "paper", Imitate: c.Imitate,
+		Seed: c.Seed, Steps: c.Steps, Checkpoints: c.Checkpoints, PaperState: c.State == "paper", Imitate: c.Imitate, Init: c.Init,
 		Reward: c.weights(), LearningRate: c.LearningRate, EntropyWeight: c.Entropy, Lambda: c.Lambda, Discount: c.Discount, Calibrations: c.Calibrations, StallAversion: c.StallAversion,
 	}, all, own, regressors)
 }
@@ -155,6 +157,9 @@ func (c *policyCommand) next(ctx context.Context, run *training.PolicyRun, progr
 func (c *policyCommand) write(run *training.PolicyRun) error {
 	run.Best.Training = fmt.Sprintf("nearhit-train policy --seed %d --steps %d --state %s --reward %s --stall-aversion %g --discount %g --calibrations %d; %+v",
 		c.Seed, c.Steps, c.State, c.Reward, c.StallAversion, c.Discount, c.Calibrations, c.weights())
+	if run.Best.Training += "; QoE is " + run.Score(); c.Init != "" {
+		run.Best.Training += "; fine-tuned from " + filepath.Base(c.Init)
+	}
 	if err := run.Best.Save(c.Out); err != nil {
 		return err
 	}

@@ -17,6 +17,7 @@ type commands struct {
 	Publish   publishCommand   `cmd:"" help:"Hand a policy model to every edge of a fleet."`
 	Testbed   testbedCommand   `cmd:"" help:"Play a scenario against real caches over loopback."`
 	Eval      evalCommand      `cmd:"" help:"Compare policies in the simulator."`
+	Env       envCommand       `cmd:"" help:"Let another program be the simulator's policy, on standard input and output."`
 	Plan      planCommand      `cmd:"" help:"Measure the prefetch planner against an integer-program solver."`
 	Traces    tracesCommand    `cmd:"" help:"Inspect, download and make bandwidth traces."`
 	cli.Flags

@@ -49,6 +49,9 @@ func (c *testbedCommand) Run(ctx context.Context, console cli.Console) error {
 	if err != nil {
 		return err
 	}
+	if len(c.Model) > 1 || slices.ContainsFunc(contenders, func(c eval.Contender) bool { return c.Command.Line != "" }) {
+		return errors.New("the test bed takes one --model, and no command as a policy; `nearhit eval` takes both")
+	}
 	job, err := loadJob(console, c.UnitFlags, c.Traces, c.Scenario)
 	if err != nil {
 		return err
@@ -85,7 +88,7 @@ func (c *testbedCommand) Run(ctx context.Context, console cli.Console) error {
 		for i, name := range names {
 			rig, err := testbed.NewRig(ctx, world, func(config *edge.Config) {
 				config.Policy, config.Eviction = contender.Edge.Policy.Name(), contender.Edge.Eviction.String()
-				config.ModelPath, config.RegressorsDir = c.Model, c.Regressors
+				config.ModelPath, config.RegressorsDir = strings.Join(c.Model, ""), c.Regressors
 			})
 			if err != nil {
 				return err

@@ -19,35 +19,42 @@ import (
 //go:embed default
 var files embed.FS
 
+// Builtin may stand for the path of a policy.
+const Builtin = "builtin"
+
 // Policy loads the model file at path, or the default if path is empty.
 func Policy(path string) (*agent.Learned, error) {
-	if path == "" {
+	if path == "" || path == Builtin {
 		return defaultPolicy()
 	}
-	model, err := a3c.Load(path)
+	return loadPolicy(path)
+}
+
+// The built-in policy and regressors never change, so all edges of a process share one copy.
+var (
+	defaultPolicy     = sync.OnceValues(func() (*agent.Learned, error) { return loadPolicy(Builtin) })
+	defaultRegressors = sync.OnceValues(loadDefaultRegressors)
+)
+
+func loadPolicy(path string) (*agent.Learned, error) {
+	model, err := Network(path)
 	if err != nil {
 		return nil, err
 	}
 	return agent.NewLearned(model)
 }
 
-// The built-in policy and regressors never change, so all edges of a process share one copy.
-var (
-	defaultPolicy     = sync.OnceValues(loadDefaultPolicy)
-	defaultRegressors = sync.OnceValues(loadDefaultRegressors)
-)
-
-func loadDefaultPolicy() (*agent.Learned, error) {
+// Network loads a policy's weights.
+func Network(path string) (*a3c.Model, error) {
+	if path != Builtin {
+		return a3c.Load(path)
+	}
 	f, err := files.Open("default/policy.json")
 	if err != nil {
 		return nil, fmt.Errorf("this build has no default policy: %w", err)
 	}
 	defer f.Close()
-	model, err := a3c.Read(f)
-	if err != nil {
-		return nil, err
-	}
-	return agent.NewLearned(model)
+	return a3c.Read(f)
 }
 
 func loadDefaultRegressors() (*throughput.Regressors, error) {

@@ -118,7 +118,7 @@ func FromRadioTraces(dir string, seed uint64) (with, without []Session, err erro
 				mbit := ladderKbps[rung] / 1e3 * segmentSec * math.Exp(0.2*rng.NormFloat64())
 				d := predict.Delivery{RequestedKbps: ladderKbps[rung], SegmentSec: segmentSec, SizeBytes: int64(mbit * 1e6 / 8), Seconds: roundTripSec + trace.TransferSec(nowSec, mbit)}
 				nowSec += d.Seconds
-				p.Arrived(rung, d.SizeBytes, player.Timing{}, nowSec)
+				p.Arrived(0, rung, d.SizeBytes, player.Timing{}, nowSec)
 				d.EndSec, d.BufferSec, h.Radio = nowSec, p.BufferSec(), cmp.Or(reports[int(nowSec)], radio)
 				h.Add(d)
 			}

@@ -8,7 +8,7 @@ import (
 
 // A Conclusion is what a run shows, in words.
 type Conclusion struct {
-	// Headline is one sentence. It compares nearhit with the best plain cache, if the run has both.
+	// Headline compares nearhit with the best plain cache, if the run has both, and names any other that came first.
 	Headline string
 	// Details give the bitrates and stalls behind it, and name any stronger rival.
 	Details []string
@@ -38,6 +38,12 @@ func Conclude(results []Result) Conclusion {
 	c.Headline = fmt.Sprintf("In this simulation, %s %s.", subject.inSentence(), compare(subject, baseline))
 	c.Details = []string{fmt.Sprintf("Its viewers got %.0f kbit/s against %.0f, stalled for %.4f s a segment against %.4f, and waited %.1f s to start against %.1f.",
 		subject.BitrateKbps, baseline.BitrateKbps, subject.StallSec, baseline.StallSec, subject.StartupSec, baseline.StartupSec)}
+	if first := best(results, func(*Result) bool { return true }); results[first].QoE > max(subject.QoE, baseline.QoE) {
+		c.Headline += fmt.Sprintf(" The highest QoE, %.3f, went to %s.", results[first].QoE, results[first].inSentence())
+	}
+	if (subject.QoE-baseline.QoE)*(subject.BitrateKbps-baseline.BitrateKbps) < 0 {
+		c.Details[0] += " So the higher QoE is not that of the higher mean bitrate, for QoE also counts stalls, switches and how evenly viewers are served."
+	}
 	rival := best(results, func(r *Result) bool { return r != subject && !r.isNearhit() && r.QoE > baseline.QoE })
 	if rival >= 0 {
 		c.Details = append(c.Details, fmt.Sprintf("Against the strongest baseline in this run, it %s.", compare(subject, &results[rival])))

@@ -10,6 +10,7 @@ import (
 	"runtime"
 	"slices"
 	"strings"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 	"gonum.org/v1/gonum/stat"
@@ -18,6 +19,7 @@ import (
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/cachepolicy"
 	"github.com/nearhit/nearhit/internal/decide/models"
+	"github.com/nearhit/nearhit/internal/lab/outside"
 	"github.com/nearhit/nearhit/internal/lab/scenario"
 	"github.com/nearhit/nearhit/internal/lab/sim"
 	"github.com/nearhit/nearhit/throughput"
@@ -29,12 +31,17 @@ type Contender struct {
 	Edge sim.Edge
 	// Rungs, if any, are all that its manifests list. [Job.Trim] finds them for the contender named trimmed.
 	Rungs []int
+	// Command, if it has a line, stands for the policy.
+	Command outside.Command
 }
 
 // ParseContender reads POLICY or POLICY:EVICTION. lru and utility name the exact
 // policy with that eviction, and steer is a3c without substitution. Unless told otherwise, exact evicts as a plain cache
 // does, the paper's baselines as in the paper, and rule and a3c as the server does.
 func ParseContender(name string, learned *agent.Learned, regressors *throughput.Regressors) (Contender, error) {
+	if line, ok := strings.CutPrefix(strings.TrimSpace(name), "exec:"); ok && line != "" {
+		return Contender{Name: "exec:" + line, Edge: sim.Edge{Regressors: regressors}, Command: outside.Command{Line: line, Patience: time.Minute}}, nil
+	}
 	name = strings.ToLower(strings.TrimSpace(name))
 	policyName, evictionName, hasEviction := strings.Cut(name, ":")
 	c := Contender{Name: name, Edge: sim.Edge{Policy: learned, Eviction: cachepolicy.ByPolicy, Regressors: regressors}}
@@ -51,7 +58,7 @@ func ParseContender(name string, learned *agent.Learned, regressors *throughput.
 	var err error
 	if policyName != "a3c" {
 		if c.Edge.Policy, err = agent.Written(policyName); err != nil {
-			return Contender{}, fmt.Errorf("%w, or lru, utility, trimmed or steer", err)
+			return Contender{}, fmt.Errorf("%w, or lru, utility, trimmed, steer or exec:COMMAND", err)
 		}
 	}
 	if policyName != "a3c" && policyName != "rule" {
@@ -92,12 +99,13 @@ type Job struct {
 	FirstSeed uint64
 	Seeds     int
 	OnRun     func() // called after each run, concurrently, if set
+	Raw       *Raw   // or nil
 }
 
 // Run uses all cores. Every contender meets the same worlds.
 func (j Job) Run(ctx context.Context, contenders ...Contender) ([]Result, error) {
 	runs := make([][]scenario.Metrics, len(contenders))
-	var workers errgroup.Group
+	workers, ctx := errgroup.WithContext(ctx)
 	workers.SetLimit(runtime.GOMAXPROCS(0))
 	for i, c := range contenders {
 		s := j.Scenario
@@ -106,16 +114,11 @@ func (j Job) Run(ctx context.Context, contenders ...Contender) ([]Result, error)
 		}
 		runs[i] = make([]scenario.Metrics, j.Seeds)
 		for n := range j.Seeds {
-			workers.Go(func() error {
-				if err := ctx.Err(); err != nil {
-					return err
-				}
-				seed := j.FirstSeed + uint64(n)
-				runs[i][n] = sim.New(s.Draw(j.Links, seed), c.Edge, seed).Run()
-				if j.OnRun != nil {
+			workers.Go(func() (err error) {
+				if runs[i][n], err = j.runOnce(ctx, &s, c, j.FirstSeed+uint64(n)); j.OnRun != nil {
 					j.OnRun()
 				}
-				return nil
+				return err
 			})
 		}
 	}
@@ -131,6 +134,23 @@ func (j Job) Run(ctx context.Context, contenders ...Contender) ([]Result, error)
 		}
 	}
 	return results, nil
+}
+
+func (j Job) runOnce(ctx context.Context, s *scenario.Scenario, c Contender, seed uint64) (m scenario.Metrics, err error) {
+	play := func(policy agent.Policy) {
+		c.Edge.Policy = policy
+		run := sim.New(s.Draw(j.Links, seed), c.Edge, seed)
+		if j.Raw != nil {
+			defer j.Raw.follow(run, c.Name, seed, s.Viewers)()
+		}
+		m = run.Run()
+	}
+	if err = ctx.Err(); err == nil && c.Command.Line != "" {
+		err = c.Command.Lend(ctx, s, play)
+	} else if err == nil {
+		play(c.Edge.Policy)
+	}
+	return m, err
 }
 
 // Summarise averages runs, and pools their sessions.

@@ -6,9 +6,10 @@ import (
 	"strings"
 )
 
-// policyName returns the result's policy without its eviction.
+// policyName returns the result's policy without its eviction or its model.
 func (r *Result) policyName() string {
 	name, _, _ := strings.Cut(r.Policy, ":")
+	name, _, _ = strings.Cut(name, "@")
 	return name
 }
 
@@ -53,6 +54,8 @@ func (r *Result) inSentence() string {
 	switch {
 	case r.isNearhit():
 		return r.fullName()
+	case r.policyName() == "exec":
+		return "your policy (" + r.Policy + ")"
 	case r.isPlainCache():
 		return "a " + r.Label()
 	}
@@ -64,6 +67,7 @@ var descriptions = map[string]string{
 	"rule":    "nearhit with its written rule in place of the learned policy.",
 	"steer":   "nearhit with virtual hits turned off. It only leads players to ask for the rung that it prefers.",
 	Trimmed:   "A plain cache whose manifests list only the best subset of the rungs, found by search with hindsight.",
+	"exec":    "A policy of your own, which ran as this command.",
 	"lower":   "A baseline that answers a miss with the nearest cached rung below the one asked for.",
 	"closest": "A baseline that answers a miss with the cached rung nearest to the one asked for.",
 	"highest": "A baseline that answers a miss with the highest cached rung.",

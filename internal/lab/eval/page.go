@@ -30,7 +30,6 @@ type page struct {
 	TracesDir   string
 	TraceSets   []traceSet
 	Ladder      string
-	StallWeight float64
 	SweepSeeds  int
 	Baseline    string // the name of what every panel is compared with
 	Bars        []bar
@@ -85,7 +84,7 @@ func (j Job) Page(ctx context.Context, tracesDir string, contenders []Contender,
 	}
 	p := page{
 		Job: j, Conclusion: Conclude(results), TracesDir: tracesDir, TraceSets: traceSets(j.Links, tracesDir),
-		Ladder: listKbps(j.Scenario.LadderKbps), StallWeight: agent.PaperReward().StallWeight,
+		Ladder: listKbps(j.Scenario.LadderKbps),
 		SweepSeeds: min(j.Seeds, maxSweepSeeds), Bars: ranking(results), Rows: Rows(results), Leads: Leads(results),
 	}
 	for i := range results {
@@ -102,7 +101,7 @@ func (j Job) Page(ctx context.Context, tracesDir string, contenders []Contender,
 		p.Figures = append(p.Figures, f)
 	}
 	var b bytes.Buffer
-	err = template.Must(template.New("").Parse(pageSource)).Execute(&b, p)
+	err = template.Must(template.New("").Parse(pageSource)).Execute(&b, &p)
 	return b.Bytes(), err
 }
 

@@ -1,15 +1,14 @@
 package player
 
-import (
-	"math"
-
-	"github.com/nearhit/nearhit/agent"
-)
+import "math"
 
 // This file keeps what a real player has loaded since its start or its last seek, for it may load some of that again.
 
 // A heldSegment has the rung that was asked for, which is all that the player knows, and the one that will be shown.
-type heldSegment struct{ asked, shown int }
+type heldSegment struct {
+	asked, shown int
+	quality      float64
+}
 
 // Repeats returns how many segments before the first new one the last request lies.
 func (p *Player) Repeats() int { return len(p.held) - p.cursor }
@@ -26,7 +25,7 @@ func (p *Player) discardFrom(i int) {
 }
 
 // replace takes in a segment that has been scored before, and returns what it changes.
-func (p *Player) replace(servedRung int) Score {
+func (p *Player) replace(servedRung int, quality float64) Score {
 	i := p.cursor
 	p.cursor++
 	p.held[i].asked = p.lastRung
@@ -36,18 +35,17 @@ func (p *Player) replace(servedRung int) Score {
 	untilSec := float64(i)*p.SegmentSec - p.playedSec()
 	s := Score{Correction: true, StallSec: p.stallSec, ShownSec: p.clockSec + untilSec}
 	if untilSec >= -1e-6 {
-		oldKbps, kbps := p.LadderKbps[p.held[i].shown], p.LadderKbps[servedRung]
-		s.Kbps, s.Quality = kbps-oldKbps, math.Log(kbps/oldKbps)
+		old := &p.held[i]
+		s.Kbps, s.Quality = p.LadderKbps[servedRung]-p.LadderKbps[old.shown], quality-old.quality
 		for _, beside := range []int{i - 1, i + 1} {
 			if beside >= 0 && beside < len(p.held) {
-				besideKbps := p.LadderKbps[p.held[beside].shown]
-				s.Variation += math.Abs(math.Log(kbps/besideKbps)) - math.Abs(math.Log(oldKbps/besideKbps))
+				s.Variation += math.Abs(quality-p.held[beside].quality) - math.Abs(old.quality-p.held[beside].quality)
 			}
 		}
-		p.held[i].shown = servedRung
+		old.shown, old.quality = servedRung, quality
 	}
-	reward := agent.PaperReward()
-	s.QoE = s.Quality - reward.SwitchWeight*s.Variation - reward.StallWeight*s.StallSec
-	p.lastKbps, p.stallSec = p.LadderKbps[p.held[len(p.held)-1].shown], 0
+	s.QoE = p.Scoring.qoe(&s)
+	last := p.held[len(p.held)-1]
+	p.lastKbps, p.lastQuality, p.stallSec = p.LadderKbps[last.shown], last.quality, 0
 	return s
 }

@@ -6,6 +6,7 @@
 package player
 
 import (
+	"cmp"
 	"math"
 
 	"github.com/nearhit/nearhit/agent"
@@ -16,6 +17,7 @@ type Config struct {
 	Algorithm  string // one of Algorithms or RealPlayers
 	LadderKbps []float64
 	SegmentSec float64
+	Scoring    *Scoring // nil for the usual one
 
 	// Only the plain algorithms have these two.
 	StartBufferSec, MaxBufferSec float64
@@ -47,6 +49,7 @@ type Player struct {
 	segments    int
 	lastRung    int     // as requested; the player does not know what it was served
 	lastKbps    float64 // as served
+	lastQuality float64
 	usingBuffer bool    // dash.js has moved from its throughput rule to BOLA
 
 	logic            logic // nil for a plain algorithm
@@ -55,25 +58,10 @@ type Player struct {
 	cursor, buffered int // of held: the one to ask for, and how many are in the buffer or have been played
 }
 
-// A Score is one segment's part of the result.
-type Score struct {
-	Kbps      float64
-	SizeBytes int64
-	Quality   float64 // ln(rate ÷ lowest)
-	Variation float64
-	StallSec  float64
-	QoE       float64
-	// StartupSec is set on the segment that starts playback.
-	StartupSec float64
-	// ShownSec is when a real player will show it, unless it stalls.
-	ShownSec float64
-	// Correction says that the segment has been scored before, and that the figures are changes to that.
-	Correction bool
-}
-
 // New returns a player whose viewer pressed play at nowSec.
 func New(config Config, nowSec float64) *Player {
 	p := &Player{Config: config, clockSec: nowSec, startSec: nowSec}
+	p.Scoring = cmp.Or(p.Scoring, usualScoring)
 	if k, ok := kinds[config.Algorithm]; ok {
 		p.logic, p.StartBufferSec = k.start(p), 0
 	}
@@ -135,7 +123,7 @@ type Timing struct {
 }
 
 // Arrived takes in the requested segment, served at servedRung, and scores it.
-func (p *Player) Arrived(servedRung int, sizeBytes int64, t Timing, nowSec float64) Score {
+func (p *Player) Arrived(segment, servedRung int, sizeBytes int64, t Timing, nowSec float64) Score {
 	p.advance(nowSec)
 	seconds := max(nowSec-t.AudioLateSec-p.requestSec, 1e-6)
 	mbps := float64(sizeBytes) * 8 / 1e6 / seconds
@@ -145,27 +133,27 @@ func (p *Player) Arrived(servedRung int, sizeBytes int64, t Timing, nowSec float
 		p.slow.add(mbps, seconds/8)
 	}
 	p.segments++
-	shownSec := 0.0
+	shownSec, quality := 0.0, p.qualityOf(segment, servedRung)
 	if p.logic != nil {
 		p.logic.measure(p, Progress{float64(sizeBytes), float64(sizeBytes), t.FirstByteSec, seconds})
 		if p.Repeats() > 0 {
-			return p.replace(servedRung)
+			return p.replace(servedRung, quality)
 		}
-		p.held = append(p.held, heldSegment{p.lastRung, servedRung})
+		p.held = append(p.held, heldSegment{p.lastRung, servedRung, quality})
 		p.cursor, p.buffered, shownSec = len(p.held), len(p.held), nowSec+p.bufferSec
 	}
 	p.bufferSec += p.SegmentSec
 
 	kbps := p.LadderKbps[servedRung]
-	s := Score{Kbps: kbps, SizeBytes: sizeBytes, Quality: math.Log(kbps / p.LadderKbps[0]), StallSec: p.stallSec, ShownSec: shownSec}
-	if p.lastKbps > 0 && p.lastKbps != kbps {
-		s.Variation = math.Abs(math.Log(kbps / p.lastKbps))
+	s := Score{Kbps: kbps, SizeBytes: sizeBytes, Quality: quality, StallSec: p.stallSec, ShownSec: shownSec}
+	if p.lastKbps > 0 {
+		s.Variation = math.Abs(quality - p.lastQuality)
 	}
-	s.QoE = agent.PaperReward().QoE(kbps, p.lastKbps, p.LadderKbps[0], s.StallSec)
+	s.QoE = p.Scoring.qoe(&s)
 	if !p.playing && p.bufferSec >= min(p.StartBufferSec, p.MaxBufferSec-p.SegmentSec)-1e-9 {
 		p.playing, s.StartupSec = true, nowSec-p.startSec
 	}
-	p.lastKbps, p.stallSec = kbps, 0
+	p.lastKbps, p.lastQuality, p.stallSec = kbps, quality, 0
 	return s
 }
 

@@ -16,7 +16,7 @@ func TestStartupIsNoStallAndAnEmptyBufferIs(t *testing.T) {
 	var scores []Score
 	for _, step := range [][3]float64{{0, 5, 0}, {5, 10, 0}, {10, 21, 1}} { // asked at, arrived at, rung
 		p.Request(step[0])
-		scores = append(scores, p.Arrived(int(step[2]), 250_000, Timing{}, step[1]))
+		scores = append(scores, p.Arrived(0, int(step[2]), 250_000, Timing{}, step[1]))
 	}
 	if scores[0].StallSec+scores[1].StallSec != 0 || scores[1].StartupSec != 10 {
 		t.Errorf("the start: %+v", scores[:2])
@@ -35,7 +35,7 @@ func TestEveryAlgorithmSettlesOnASteadyLink(t *testing.T) {
 			rung = p.Request(nowSec)
 			mbit := p.LadderKbps[rung] / 1e3 * p.SegmentSec
 			nowSec += mbit / mbps
-			if score := p.Arrived(rung, int64(mbit*1e6/8), Timing{}, nowSec); score.StallSec > 0 || p.BufferSec() > p.MaxBufferSec+1e-9 {
+			if score := p.Arrived(0, rung, int64(mbit*1e6/8), Timing{}, nowSec); score.StallSec > 0 || p.BufferSec() > p.MaxBufferSec+1e-9 {
 				t.Fatalf("%+v with %g s of buffer", score, p.BufferSec())
 			}
 			nowSec += p.WaitSec()

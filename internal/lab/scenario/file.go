@@ -81,16 +81,22 @@ func parse(text []byte, path string) (Scenario, error) {
 	for i, name := range s.Players {
 		s.Players[i] = strings.ToLower(name)
 	}
-	if table := s.SizeTable; table != "" {
-		if !filepath.IsAbs(table) {
-			table = filepath.Join(filepath.Dir(path), table)
+	beside := func(table string) string {
+		if filepath.IsAbs(table) {
+			return table
 		}
-		if s.sizes, err = traces.LoadSizes(table); err != nil {
+		return filepath.Join(filepath.Dir(path), table)
+	}
+	if s.SizeTable != "" {
+		if s.sizes, err = traces.LoadSizes(beside(s.SizeTable)); err != nil {
 			return Scenario{}, err
 		}
 		s.LadderKbps, s.SegmentSec = s.sizes.BitratesKbps, s.sizes.SegmentSec
 	}
-	return s, s.Validate()
+	if err = s.Validate(); err == nil {
+		err = s.loadScore(beside)
+	}
+	return s, err
 }
 
 // tidy writes 3.0 as 3. It refuses what encoding/json would pass over: a null, and a setting that is given twice.

@@ -71,7 +71,14 @@ type Scenario struct {
 	RunSec    float64 `json:"run_s"`
 	ScoredSec float64 `json:"scored_s"`
 
+	Quality      string   `json:"quality,omitempty"`
+	QualityTable string   `json:"quality_table,omitempty"`
+	SwitchWeight *float64 `json:"switch_weight,omitempty"`
+	StallWeight  *float64 `json:"stall_weight,omitempty"`
+
 	sizes          *traces.VideoSizes // from SizeTable
+	qualities      [][]float64        // from QualityTable, by segment and rung
+	qualityUnit    float64            // 0 for ln bitrate
 	replay         *Replay
 	fullLadderKbps []float64 // before Trimmed
 }
@@ -163,13 +170,17 @@ func (s *Scenario) LiveDelaySegments() int {
 func (s Scenario) Trimmed(rungs []int) Scenario {
 	s.fullLadderKbps, s.LadderKbps = s.LadderKbps, subset(s.LadderKbps, rungs)
 	if s.sizes != nil {
-		sizes := traces.VideoSizes{SegmentSec: s.sizes.SegmentSec, BitratesKbps: s.LadderKbps}
-		for _, row := range s.sizes.SizesBytes {
-			sizes.SizesBytes = append(sizes.SizesBytes, subset(row, rungs))
-		}
-		s.sizes = &sizes
+		s.sizes = &traces.VideoSizes{SegmentSec: s.sizes.SegmentSec, BitratesKbps: s.LadderKbps, SizesBytes: columns(s.sizes.SizesBytes, rungs)}
+		s.qualities = columns(s.qualities, rungs)
 	}
 	return s
+}
+
+func columns[T float64 | int64](table [][]T, indices []int) (some [][]T) {
+	for _, row := range table {
+		some = append(some, subset(row, indices))
+	}
+	return some
 }
 
 func subset[T float64 | int64](all []T, indices []int) (some []T) {

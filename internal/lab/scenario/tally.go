@@ -11,7 +11,7 @@ import (
 // that arrived in the scored time.
 type Metrics struct {
 	QoE           float64 `json:"qoe"`
-	Quality       float64 `json:"quality"` // mean ln(rate ÷ lowest)
+	Quality       float64 `json:"quality"`
 	BitrateKbps   float64 `json:"bitrate_kbps"`
 	Variation     float64 `json:"variation"`
 	StallSec      float64 `json:"stall_s"`
@@ -70,9 +70,12 @@ func (t *Tally) scored(nowSec float64) bool { return nowSec >= t.fromSec && nowS
 // FromNeighbour is the action to count an exact segment from another edge under.
 const FromNeighbour agent.Action = "neighbour"
 
-// AddSegment counts a segment that reached a viewer at nowSec. A real player's counts if it is shown in the scored time.
+// Scores reports whether a segment that came at nowSec counts. A real player's does if it is shown in the scored time.
+func (t *Tally) Scores(s player.Score, nowSec float64) bool { return t.scored(max(nowSec, s.ShownSec)) }
+
+// AddSegment counts a segment that reached a viewer at nowSec.
 func (t *Tally) AddSegment(viewer int, s player.Score, action agent.Action, nowSec float64) {
-	if !t.scored(max(nowSec, s.ShownSec)) {
+	if !t.Scores(s, nowSec) {
 		return
 	}
 	m := &t.sums

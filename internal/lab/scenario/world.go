@@ -164,7 +164,7 @@ func (v *Viewer) NextSession(nowSec float64) Session {
 	v.sessions++
 	const mostReportedKbps = 10_000 // by a browser
 	s.Player = player.New(player.Config{
-		Algorithm: algorithm, LadderKbps: w.LadderKbps, SegmentSec: w.SegmentSec,
+		Algorithm: algorithm, LadderKbps: w.LadderKbps, SegmentSec: w.SegmentSec, Scoring: w.scoring(s.Title),
 		StartBufferSec: w.StartBufferSec, MaxBufferSec: w.MaxBufferSec,
 		PeakRatio: w.PeakRatio, AudioKbps: w.AudioKbps, TitleSec: float64(s.EndSegment) * w.SegmentSec, BrowserKbps: min(1e3*w.RateScale*trace.MeanMbps(), mostReportedKbps),
 	}, nowSec)

@@ -324,7 +324,7 @@ func (s *Sim) arrive(v *viewer) {
 // play hands a segment to its player, and has that go on.
 func (s *Sim) play(v *viewer) {
 	p := v.session.Player
-	score := p.Arrived(v.object.rung, v.sizeBytes, player.Timing{FirstByteSec: v.firstByteSec, AudioLateSec: s.nowSec - v.arrivedSec}, s.nowSec)
+	score := p.Arrived(v.object.segment, v.object.rung, v.sizeBytes, player.Timing{FirstByteSec: v.firstByteSec, AudioLateSec: s.nowSec - v.arrivedSec}, s.nowSec)
 	action := v.decision.Turn.Action
 	if action == agent.Fetch && v.decision.Turn.Nearby {
 		action = scenario.FromNeighbour
@@ -349,6 +349,15 @@ func (s *Sim) play(v *viewer) {
 
 // NowSec returns the time of the arrival.
 func (a *Arrival) NowSec() float64 { return a.sim.nowSec }
+
+// Asked returns what the player asked for.
+func (a *Arrival) Asked() (title, segment int, kbps float64) {
+	v := a.viewer
+	return v.object.title, v.object.segment, a.sim.world.LadderKbps[v.decision.Request.Requested]
+}
+
+// IsScored reports whether it counts towards the run's figures.
+func (a *Arrival) IsScored() bool { return a.sim.tally.Scores(a.Score, a.sim.nowSec) }
 
 // Delivery returns the segment as the bitrate predictor sees it.
 func (a *Arrival) Delivery() predict.Delivery { return a.sim.delivery(a.viewer) }

@@ -116,7 +116,7 @@ func (p *playback) load(ctx context.Context, segment int) error {
 		action = agent.Virtual
 	}
 	nowSec := p.nowSec()
-	p.tally.AddSegment(p.viewer, p.Player.Arrived(served.Rung, sizeBytes, player.Timing{}, nowSec), action, nowSec)
+	p.tally.AddSegment(p.viewer, p.Player.Arrived(served.Segment, served.Rung, sizeBytes, player.Timing{}, nowSec), action, nowSec)
 	return nil
 }
 

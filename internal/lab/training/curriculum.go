@@ -3,8 +3,10 @@
 package training
 
 import (
+	"errors"
 	"math"
 	"math/rand/v2"
+	"slices"
 
 	"github.com/nearhit/nearhit/internal/base/bytesize"
 	"github.com/nearhit/nearhit/internal/lab/player"
@@ -64,9 +66,12 @@ func references() []scenario.Scenario {
 }
 
 // NewCurriculum returns random scenarios over the traces. If own scenarios are
-// given, half of the draws are those, with their backhaul and cache varied.
+// given, half of the draws are those, with their backhaul and cache varied. If they have a score of their own, all are.
 func NewCurriculum(all []*traces.Trace, own []scenario.Scenario) (*Curriculum, error) {
 	c := &Curriculum{}
+	if slices.ContainsFunc(own, func(s scenario.Scenario) bool { return s.Score() != own[0].Score() }) {
+		return nil, errors.New("the scenarios differ in their quality or weights; give all the same ones")
+	}
 	var err error
 	if c.own, err = settings(own, all); err != nil {
 		return nil, err
@@ -92,7 +97,7 @@ func fastestMbps(all []*traces.Trace) (mbps float64) {
 func (c *Curriculum) Draw(rng *rand.Rand) *scenario.World {
 	between := func(low, high float64) float64 { return low * math.Pow(high/low, rng.Float64()) }
 	chance := func(p float64) bool { return rng.Float64() < p }
-	if len(c.own) > 0 && chance(0.5) {
+	if len(c.own) > 0 && (c.own[0].scenario.HasOwnScore() || chance(0.5)) {
 		own := c.own[rng.IntN(len(c.own))]
 		own.scenario.BackhaulMbps *= between(0.7, 1.4)
 		own.scenario.CacheBytes = bytesize.Size(float64(own.scenario.CacheBytes) * between(0.7, 1.4))

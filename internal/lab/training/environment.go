@@ -31,6 +31,9 @@ type environment struct {
 	discount   float64
 	rng        *rand.Rand
 
+	stallAversion float64
+	ageEvents     int // by which each world starts older than the last
+
 	runs    []*sim.Sim
 	turn    int
 	learned *agent.Learned
@@ -69,7 +72,7 @@ func (e *environment) Collect(model *a3c.Model, steps int, imitate bool) ([]trai
 		// Start at different ages, so that cold and warm caches are always both present.
 		e.imitate = true
 		run := e.newRun()
-		for range len(e.runs) * 25000 {
+		for range len(e.runs) * e.ageEvents {
 			run.Step()
 		}
 		e.runs = append(e.runs, run)
@@ -91,6 +94,9 @@ func (e *environment) newRun() *sim.Sim {
 	world := e.curriculum.Draw(e.rng)
 	run := sim.New(world, sim.Edge{Policy: e, Regressors: e.regressors}, e.rng.Uint64())
 	episodes := make([]train.Rollout, world.Viewers) // what of each viewer's session has not been handed over yet
+	// Fetches are priced in ln bitrate, so another quality is brought to that scale.
+	weights, unit := world.Weights(e.reward), world.QualityUnit()
+	weights.StallWeight += e.stallAversion * unit
 	run.OnArrival = func(a *sim.Arrival) {
 		steps, turn := &episodes[a.Viewer], a.Turn
 		if turn.Decided() {
@@ -98,7 +104,7 @@ func (e *environment) newRun() *sim.Sim {
 		}
 		if len(*steps) > 0 {
 			// Hits and forced fetches between two decisions count towards the earlier one.
-			qoe := a.Score.Quality - e.reward.SwitchWeight*a.Score.Variation - e.reward.StallWeight*min(a.Score.StallSec, maxStallSec)
+			qoe := (a.Score.Quality - weights.SwitchWeight*a.Score.Variation - weights.StallWeight*min(a.Score.StallSec, maxStallSec)) / unit
 			step := &(*steps)[len(*steps)-1]
 			step.Reward += step.Discount * (1 - e.discount) * (qoe - e.fetchCost(turn))
 			step.Discount *= e.discount

@@ -11,6 +11,7 @@ import (
 	"github.com/nearhit/nearhit/a3c"
 	"github.com/nearhit/nearhit/a3c/train"
 	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/decide/models"
 	"github.com/nearhit/nearhit/internal/lab/eval"
 	"github.com/nearhit/nearhit/internal/lab/scenario"
 	"github.com/nearhit/nearhit/internal/lab/sim"
@@ -25,6 +26,7 @@ type PolicySettings struct {
 	Checkpoints   int
 	PaperState    bool
 	Imitate       bool
+	Init          string // the model to start from, if any
 	Reward        agent.Reward
 	LearningRate  float64
 	EntropyWeight float64
@@ -97,6 +99,10 @@ func NewPolicyRun(s PolicySettings, all []*traces.Trace, own []scenario.Scenario
 	state, option := features()
 	model := a3c.NewSized(state, option, 32, 16, s.Seed) // small enough for nine options in ten microseconds
 	switch model.AllRungs = !s.PaperState; {
+	case s.Init != "":
+		if model, err = models.Network(s.Init); err != nil {
+			return nil, err
+		}
 	case !s.Imitate:
 	case s.PaperState:
 		config.ImitationSteps = min(s.Steps/2, 400e3)
@@ -118,6 +124,9 @@ func buildOn(model *a3c.Model, rule agent.Rule) {
 	clear(model.Actor.Layers()[2])
 }
 
+// Score names the QoE that it is trained and validated for.
+func (r *PolicyRun) Score() string { return r.validation[0].scenario.Score() }
+
 // Steps returns the number of decisions learned from. It may be called while Next runs.
 func (r *PolicyRun) Steps() int64 { return r.trainer.Steps() }
 
@@ -134,11 +143,10 @@ func (r *PolicyRun) Next(ctx context.Context, workers int) error {
 			return err
 		}
 	}
-	reward := r.settings.Reward
-	reward.StallWeight += r.settings.StallAversion
 	for len(r.environments) < workers {
 		r.environments = append(r.environments, &environment{
-			curriculum: r.curriculum, regressors: r.regressors, reward: reward, rule: agent.DefaultRule(), allRungs: !r.settings.PaperState, discount: r.settings.Discount,
+			curriculum: r.curriculum, regressors: r.regressors, reward: r.settings.Reward, stallAversion: r.settings.StallAversion, ageEvents: int(min(25000, r.settings.Steps/2)),
+			rule: agent.DefaultRule(), allRungs: r.Best.AllRungs, discount: r.settings.Discount,
 			rng: rand.New(rand.NewPCG(r.settings.Seed, uint64(r.Steps())<<16+uint64(len(r.environments)))),
 		})
 	}
@@ -196,7 +204,7 @@ func (r *PolicyRun) validate(ctx context.Context, policy agent.Policy) (float64,
 		if err != nil {
 			return 0, err
 		}
-		qoe += merit(&results[0], r.settings.StallAversion) / float64(len(r.validation))
+		qoe += merit(&results[0], r.settings.StallAversion*v.scenario.QualityUnit()) / float64(len(r.validation))
 	}
 	return qoe, nil
 }

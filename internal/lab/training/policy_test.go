@@ -45,3 +45,11 @@ func TestARunThatCollapsesEndsWithItsStart(t *testing.T) {
 		t.Errorf("the curve is %v, the best %.3f and the rule %.3f", run.Curve, run.BestQoE, run.RuleQoE)
 	}
 }
+
+func TestFineTuningStartsFromTheGivenModel(t *testing.T) {
+	t.Parallel()
+	run := train(t, func(s *training.PolicySettings) { s.Init, s.LearningRate, s.EntropyWeight = models.Builtin, 10, 10 })
+	if builtin, _ := models.Policy(""); run.Best.ID() != builtin.ModelID() {
+		t.Errorf("a run that collapses should end with the model that it was given; its curve is %v", run.Curve)
+	}
+}

@@ -64,7 +64,7 @@ func totalQoE(ctx context.Context, all []setting, contenders []eval.Contender, s
 			return nil, err
 		}
 		for i := range results {
-			totals[i] += merit(&results[i], stallAversion)
+			totals[i] += merit(&results[i], stallAversion*s.scenario.QualityUnit())
 		}
 	}
 	return totals, nil
