@@ -21,6 +21,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
 	"github.com/nearhit/nearhit/internal/decide/models"
 	"github.com/nearhit/nearhit/internal/lab/synth"
@@ -219,7 +220,8 @@ func reloads(t *testing.T) map[string]reload {
 			func(c *config) { c.Shadow = true }, func(c *config) { c.Shadow, c.Split = false, 0 },
 			trial, "shadow200", "control200",
 		},
-		"Trial": {nil, func(c *config) { c.Trial = true }, func(w *watcher) string { return fmt.Sprint(w.record().Group != "") }, "false", "true"},
+		"OwnPolicy": {nil, func(c *config) { c.OwnPolicy, _ = agent.Written("highest") }, func(w *watcher) string { return w.Status().Policy }, "rule", "highest"},
+		"Trial":     {nil, func(c *config) { c.Trial = true }, func(w *watcher) string { return fmt.Sprint(w.record().Group != "") }, "false", "true"},
 		"TrialPeriod": {func(c *config) { c.Trial, c.TrialPeriod = true, 1000*time.Hour }, func(c *config) { c.TrialPeriod = 3 * time.Second }, func(w *watcher) string {
 			period := w.record().Period
 			for period == 0 && w.Config.TrialPeriod < time.Hour && w.number < 25 {

@@ -16,8 +16,8 @@ import (
 
 type modelFlags struct {
 	Model      []string `sep:"none" help:"Policy model to use in place of the built-in one. eval compares several, of which one may be builtin." placeholder:"FILE"`
-	Regressors string `help:"Folder of throughput models to use in place of the built-in ones, or none." placeholder:"DIR"`
-	Predictor  string `help:"Bitrate predictor to use in place of the built-in one." placeholder:"FILE"`
+	Regressors string   `help:"Folder of throughput models to use in place of the built-in ones, or none." placeholder:"DIR"`
+	Predictor  string   `help:"Bitrate predictor to use in place of the built-in one." placeholder:"FILE"`
 }
 
 type evalCommand struct {

@@ -9,7 +9,6 @@ import (
 	"path/filepath"
 	"slices"
 
-	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/base/bytesize"
 	"github.com/nearhit/nearhit/internal/lab/chart"
 	"github.com/nearhit/nearhit/internal/lab/scenario"
@@ -27,15 +26,15 @@ const maxSweepSeeds = 3
 type page struct {
 	Job
 	Conclusion
-	TracesDir   string
-	TraceSets   []traceSet
-	Ladder      string
-	SweepSeeds  int
-	Baseline    string // the name of what every panel is compared with
-	Bars        []bar
-	Rows        [][]string
-	Leads       []string
-	Figures     []figure
+	TracesDir  string
+	TraceSets  []traceSet
+	Ladder     string
+	SweepSeeds int
+	Baseline   string // the name of what every panel is compared with
+	Bars       []bar
+	Rows       [][]string
+	Leads      []string
+	Figures    []figure
 }
 
 // A traceSet is the traces of one family.
@@ -84,7 +83,7 @@ func (j Job) Page(ctx context.Context, tracesDir string, contenders []Contender,
 	}
 	p := page{
 		Job: j, Conclusion: Conclude(results), TracesDir: tracesDir, TraceSets: traceSets(j.Links, tracesDir),
-		Ladder: listKbps(j.Scenario.LadderKbps),
+		Ladder:     listKbps(j.Scenario.LadderKbps),
 		SweepSeeds: min(j.Seeds, maxSweepSeeds), Bars: ranking(results), Rows: Rows(results), Leads: Leads(results),
 	}
 	for i := range results {

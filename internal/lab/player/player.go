@@ -50,7 +50,7 @@ type Player struct {
 	lastRung    int     // as requested; the player does not know what it was served
 	lastKbps    float64 // as served
 	lastQuality float64
-	usingBuffer bool    // dash.js has moved from its throughput rule to BOLA
+	usingBuffer bool // dash.js has moved from its throughput rule to BOLA
 
 	logic            logic // nil for a plain algorithm
 	retries          bool  // it has given its last request up

@@ -1,8 +1,14 @@
 package scenario
 
 import (
+	"math"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
+
+	"github.com/nearhit/nearhit/internal/lab/player"
+	"github.com/nearhit/nearhit/traces"
 )
 
 func TestWholeNumbersMayHaveAPoint(t *testing.T) {
@@ -56,15 +62,15 @@ func TestAScenarioSetsItsOwnScore(t *testing.T) {
 	for settings, wantQoE := range map[string]float64{
 		`"quality": "log"`: -2.14, `"quality": "Linear"`: 4.3 - 2*4.065, `"quality_table": "vmaf"`: 90 - 70 - 70,
 		`"quality_table": "vmaf", "switch_weight": 0, "stall_weight": 5`: 85,
-		`"quality_table": "short"`: math.NaN(), `"quality": "vmaf"`: math.NaN(), `"stall_weight": -1`: math.NaN(),
+		`"quality_table": "short"`:                                       math.NaN(), `"quality": "vmaf"`: math.NaN(), `"stall_weight": -1`: math.NaN(),
 	} {
 		_ = os.WriteFile(dir+"/s.json", []byte(`{"size_table": "size", "start_buffer_s": 0, `+settings+"}"), 0o600)
-		s, err := scenario.Load(dir + "/s.json")
+		s, err := Load(dir + "/s.json")
 		if (err != nil) != math.IsNaN(wantQoE) {
 			t.Errorf("%s: %v", settings, err)
 		} else if err == nil {
 			s = s.Trimmed([]int{0, 2})
-			p := s.Draw(scenario.Links{{link}}, 1).Viewer(0).NextSession(0).Player
+			p := s.Draw(Links{{link}}, 1).Viewer(0).NextSession(0).Player
 			p.Arrived(0, 0, 1, player.Timing{}, 0)
 			if got := p.Arrived(1, 1, 1, player.Timing{}, 5).QoE; math.Abs(got-wantQoE) > 1e-9 {
 				t.Errorf("%s: got %g, want %g", settings, got, wantQoE)

@@ -12,10 +12,12 @@ import (
 	"github.com/nearhit/nearhit/traces"
 )
 
-// worst answers with the lowest rung that it may.
+// worst answers with the lowest rung. It does harm only without the floor and the plan.
 type worst struct{}
 
 func (worst) Name() string { return "worst" }
+
+func (worst) ChoosesAll() bool { return true }
 
 func (worst) Choose(obs *agent.Observation) (chosen int) {
 	for i := range obs.Options {
@@ -33,6 +35,9 @@ func runTrial(policy agent.Policy, untriedShare float64, seed uint64) (v trial.V
 	s.Viewers, s.Videos, s.BackhaulMbps, s.UntriedShare, s.CacheBytes, s.RunSec = 12, 12, 7, untriedShare, 500e6, 2*pairs*periodSec
 	link, _ := traces.New([]traces.Sample{{Seconds: 1000, Mbps: 40 / s.RateScale}})
 	run := New(s.Draw(scenario.Links{{link}}, seed), Edge{Policy: policy, Eviction: cachepolicy.ByPolicy, CapacityMbps: s.BackhaulMbps}, seed)
+	if policy == (worst{}) {
+		run.rules.NoFloor, run.rules.NoPlan = true, true
+	}
 	schedule, periods, last := trial.Schedule{PeriodSec: periodSec, Secret: fmt.Sprint(seed)}, trial.Periods{}, int64(0)
 	run.OnArrival = func(a *Arrival) {
 		period, treated, settled := schedule.At(run.nowSec)

@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/decide/models"
 	"github.com/nearhit/nearhit/internal/lab/scenario"
 	"github.com/nearhit/nearhit/internal/lab/training"
 	"github.com/nearhit/nearhit/traces"

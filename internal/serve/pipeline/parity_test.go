@@ -64,9 +64,10 @@ func (w *prompt) Write(p []byte) (n int, err error) {
 }
 
 // parityScript has viewer 0, who is steered, and three who are substituted change rungs in one title, behind a backhaul that cannot carry the top.
+// If two events all but coincide, the two sides may order them differently, and then part. After a change of the policy, other starts may be needed.
 func parityScript() (script []sim.Step) {
 	rungs := [][]int{{0, 3, 3, 2, 1, 1, 2, 1}, {0, 1, 1, 3, 1, 1, 1, 2}, {1, 3, 2, 3, 0, 1, 3, 3}, {0, 0, 2, 2, 2, 1, 0, 2}}
-	for v, startSec := range []float64{41.3, 0, 19.7, 60.1} {
+	for v, startSec := range []float64{50.2, 0, 14.9, 60.1} {
 		for segment := range 24 {
 			script = append(script, sim.Step{AtSec: startSec + max(0, 4*float64(segment-4)) + 0.37*float64(min(segment, 4)), Viewer: v, Segment: segment, Rung: rungs[v][segment%8]})
 		}

@@ -13,7 +13,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nearhit/nearhit/edge"
 	"github.com/nearhit/nearhit/internal/test/edgetest"
 	"github.com/nearhit/nearhit/internal/test/testenv"
 )
