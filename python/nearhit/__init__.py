@@ -64,8 +64,8 @@ class Env(gymnasium.Env[_Arrays, int]):
         self._most: int = self._simulator.greeting["max_options"]
         self._count = 0
         limit = float(np.finfo(np.float32).max) / 2
-        self.action_space = spaces.Discrete(self._most)  # type: ignore[assignment]
-        self.observation_space = spaces.Dict(  # type: ignore[assignment]
+        self.action_space = spaces.Discrete(self._most)
+        self.observation_space = spaces.Dict(
             state=spaces.Box(-limit, limit, (len(self.state_features),)),
             options=spaces.Box(-limit, limit, (self._most, len(self.option_features))),
             action_mask=spaces.MultiBinary(self._most),

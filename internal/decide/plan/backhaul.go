@@ -40,6 +40,7 @@ func (p *Planner) Carry(sizeBytes int64) {
 // NoteFetch takes the timing of a fetch of video, whose bytes are counted by Carry.
 func (p *Planner) NoteFetch(f agent.FetchTiming) {
 	const leastBytes = 16 << 10
+	defer p.Prompt()
 	m := &p.backhaul
 	m.mu.Lock()
 	defer m.mu.Unlock()

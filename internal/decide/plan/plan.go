@@ -51,6 +51,7 @@ type Planner struct {
 	prices     atomic.Pointer[prices]
 	backhaul   meter
 	demand     demand
+	readsDue   chan struct{}
 
 	arrivalsMu sync.Mutex
 	arrivals   []*Viewing
@@ -76,13 +77,14 @@ type prices struct {
 
 // New returns a planner for a cache of that size.
 func New(cacheBytes int64) *Planner {
-	p := &Planner{cacheBytes: float64(cacheBytes), demand: demand{titles: map[uint64]*record{}, unsaved: map[uint64]bool{}}, pricedSec: math.Inf(-1)}
+	p := &Planner{cacheBytes: float64(cacheBytes), demand: demand{titles: map[uint64]*record{}, unsaved: map[uint64]bool{}}, pricedSec: math.Inf(-1), readsDue: make(chan struct{}, 1)}
 	p.prices.Store(&prices{})
 	return p
 }
 
 // Update takes in what the viewers have done, and plans anew if that is due. Only one may run at a time.
 func (p *Planner) Update(nowSec float64) {
+	defer p.Prompt()
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.arrivalsMu.Lock()

@@ -6,6 +6,17 @@ type Fetcher interface {
 	Fetch(rung int, atSec float64)
 }
 
+// ReadsDue signals when to try StartRead: after an update or a fetch, which is when the simulator does, and after Prompt.
+func (p *Planner) ReadsDue() <-chan struct{} { return p.readsDue }
+
+// Prompt makes reads due.
+func (p *Planner) Prompt() {
+	select {
+	case p.readsDue <- struct{}{}:
+	default:
+	}
+}
+
 // StartRead fetches a missing segment ahead of a viewer, if no fetch is under way, and reports whether it did.
 // Reading while the backhaul is in use would take from viewers who need it now, for segments that may never be watched.
 func (p *Planner) StartRead(fetches int) bool {

@@ -20,25 +20,21 @@ import (
 
 // A Reader carries out the plan's reads: it fetches ahead of viewers, on the rung that they are to have.
 type Reader struct {
-	edge  Parts
-	ended chan struct{}
+	edge Parts
 	// reading counts the reads under way, which the decision core counts only once they have reached the origin.
 	reading atomic.Int64
 }
 
 // NewReader returns one that does nothing until it is run.
-func NewReader(edge Parts) *Reader { return &Reader{edge: edge, ended: make(chan struct{}, 1)} }
+func NewReader(edge Parts) *Reader { return &Reader{edge: edge} }
 
 // Run returns when ctx has ended.
 func (r *Reader) Run(ctx context.Context) {
-	ticker := time.NewTicker(200 * time.Millisecond)
-	defer ticker.Stop()
 	for {
 		select {
 		case <-ctx.Done():
 			return
-		case <-ticker.C:
-		case <-r.ended:
+		case <-r.edge.Planner.ReadsDue():
 		}
 		_ = survive.Run(r.edge.Cache.Logger, "reading ahead", func() {
 			for r.edge.Planner.StartRead(max(r.edge.Agent.Transfers(), int(r.reading.Load()))) {
@@ -118,10 +114,7 @@ func (f *Follower) Fetch(rung int, atSec float64) {
 	edge.Tasks.Go("a read ahead", func(ctx context.Context) {
 		defer func() {
 			f.reader.reading.Add(-1)
-			select {
-			case f.reader.ended <- struct{}{}:
-			default:
-			}
+			edge.Planner.Prompt()
 		}()
 		m, ok := f.shelf.find(rung, atSec)
 		if !ok || asker == nil || !m.IsFetchable() || m.Segment.Ranged || !asker.Signs(m.URL()) {
