@@ -1,4 +1,5 @@
 GOLANGCI_LINT_VERSION := 2.12.2
+NFPM_VERSION := v2.45.2
 APIDIFF_VERSION := v0.0.0-20261121134650-e1094eeca1b5
 PUBLIC := edge agent a3c throughput cachepolicy traces
 RELEASES := internal/test/compat/testdata
@@ -91,14 +92,22 @@ channel = 255*if(lt(Y,H/2),$1,if(lt(Y,H*3/4),lt(abs(X/W-0.1-T*0.4),0.06),$2))
 card = -f lavfi -t 2 -i "color=size=$(word 2,$1):rate=24,format=gbrp,geq=r='$(call channel,lt(mod(X*8/W,4),2),not($(word 1,$1)))':g='$(call channel,lt(X*8/W,4),not($(word 1,$1)-1))':b='$(call channel,lt(mod(X*8/W,2),1),not($(word 1,$1)-2))'"
 rung = -s:v:$(word 1,$1) $(word 2,$1) $(foreach option,b minrate maxrate bufsize,-$(option):v:$(word 1,$1) $(word 3,$1))
 
-dist:
+# A package's version must begin with a digit.
+PACKAGE_VERSION ?= $(shell echo $(VERSION) | sed -nE 's/^v([0-9])/\\1/p' | grep . || echo 0.$$(git rev-list --count HEAD).0)
+dist: $(TOOLS)/nfpm
 	rm -rf dist
-	for target in $(TARGETS); do \
-		name=nearhit-$(VERSION)-$$target; \
-		CGO_ENABLED=0 GOOS=$${target%-*} GOARCH=$${target#*-} go build -trimpath \
-			-ldflags '-s -X github.com/nearhit/nearhit/internal/base/version.release=$(VERSION)' -o dist/$$name/ ./cmd/... && \
-		cp -R README.md LICENSE docs deploy scenarios dist/$$name/ && tar -czf dist/$$name.tar.gz -C dist $$name && rm -r dist/$$name || exit 1; \
+	for target in $(TARGETS); do \\
+		name=nearhit-$(VERSION)-$$target; \\
+		CGO_ENABLED=0 GOOS=$${target%-*} GOARCH=$${target#*-} go build -trimpath \\
+			-ldflags '-s -X github.com/nearhit/nearhit/internal/base/version.release=$(VERSION)' -o dist/$$name/ ./cmd/... || exit 1; \\
+		for format in $$(test $${target%-*} != linux || echo deb rpm); do \\
+			ARCH=$${target#*-} BUILT=dist/$$name VERSION=$(PACKAGE_VERSION) $(TOOLS)/nfpm package -f deploy/package/nfpm.yml -p $$format -t dist || exit 1; \\
+		done; \\
+		cp -R README.md LICENSE docs deploy scenarios python dist/$$name/ && tar -czf dist/$$name.tar.gz -C dist $$name && rm -r dist/$$name || exit 1; \\
 	done
+
+$(TOOLS)/nfpm:
+	GOBIN=$(TOOLS) go install github.com/goreleaser/nfpm/v2/cmd/nfpm@$(NFPM_VERSION)
 
 # The linter's cache holds absolute paths, so one that is shared gives false reports once another clone is deleted.
 lint: $(TOOLS)/golangci-lint

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/base/memory"
 	"github.com/nearhit/nearhit/internal/base/setting"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/decide/choice"
@@ -35,7 +36,7 @@ const NoLimit = -1
 // A field is the one declaration of its setting. Its tags give its flag of `nearhit serve`, its default and its meaning, and
 // say "restart" unless [Server.Reconfigure] can change it. A field of the type "inverse" is the opposite of its flag. Patterns may be nil.
 type Config struct {
-	Origins       []string      `name:"origin" required:"" sep:" " placeholder:"URL" group:"Origins" help:"Origin URL, or [HOST][/PREFIX]=URL[,FALLBACK]. May be repeated."`
+	Origins       []string      `name:"origin" required:"" sep:" " placeholder:"URL" group:"Most sites need only these" help:"Origin URL, or [HOST][/PREFIX]=URL[,FALLBACK]. May be repeated."`
 	OriginTimeout time.Duration `name:"origin-timeout" default:"15s" group:"Origins" help:"Wait for a response, and then for each part of its body."`
 	// OriginRoots is nil for the system's alone.
 	OriginRoots     *x509.CertPool `name:"origin-ca" placeholder:"FILE" group:"Origins" help:"PEM certificates to trust for origins, beside the system's."`
@@ -44,12 +45,12 @@ type Config struct {
 	RedirectHosts   []string       `name:"follow-redirects" placeholder:"HOST" group:"Origins" help:"Follow an origin's redirects to this host, HOST:PORT or *.DOMAIN, and cache the result."`
 	OriginProxy     string         `name:"origin-proxy" placeholder:"URL" group:"Origins" help:"Reach the origins through this HTTP proxy."`
 	OriginHTTP2     string         `name:"origin-http2" env:"NEARHIT_ORIGIN_HTTP2" type:"lower" default:"auto" group:"Origins" help:"Offer HTTP/2 to origins with TLS: on, off, or auto for those 250 ms or more away."`
-	MaxBackhaulMbps float64        `name:"max-backhaul-mbps" group:"Origins" help:"Cap on all traffic from the origins; 0 for none."`
+	MaxBackhaulMbps float64        `name:"max-backhaul-mbps" group:"Most sites need only these" help:"Cap on all traffic from the origins; 0 for none."`
 	PassUnderscores bool           `name:"underscores-in-headers" group:"Origins" help:"Pass on viewers' headers whose names have an underscore. Some origins take X_Forwarded_Host for X-Forwarded-Host."`
 
-	DataDir              string         `name:"data" default:"${data}" restart:"" group:"Cache" help:"Folder for the cache, its index and the decision log."`
-	CacheBytes           int64          `name:"cache-size" type:"size" default:"10GB" restart:"" group:"Cache" help:"Limit on cached bytes."`
-	MemoryBytes          int64          `name:"memory-size" type:"size" default:"256MB" restart:"" group:"Cache" help:"Memory for copies of hot objects."`
+	DataDir              string         `name:"data" default:"${data}" restart:"" group:"Most sites need only these" help:"Folder for the cache, its index and the decision log."`
+	CacheBytes           int64          `name:"cache-size" type:"size" default:"10GB" restart:"" group:"Most sites need only these" help:"Limit on cached bytes."`
+	MemoryBytes          int64          `name:"memory-size" type:"size" default:"${memory}" restart:"" group:"Cache" help:"Memory for copies of hot objects: by default 256MB, or an eighth of a small machine's."`
 	MaxObjectBytes       int64          `name:"max-object-size" type:"size" default:"256MB" restart:"" group:"Cache" help:"Larger objects stream through, unless they are asked for by range."`
 	Eviction             string         `name:"eviction" type:"lower" default:"policy" restart:"" group:"Cache" help:"policy, utility or lru."`
 	PinShare             float64        `name:"pin-share" default:"0.5" group:"Cache" help:"The share of the cache that pinned titles may take, up to 0.9."`
@@ -82,12 +83,12 @@ type Config struct {
 	ExcludePaths     *regexp.Regexp `name:"exclude-path" placeholder:"REGEXP" group:"Virtual hits" help:"Segment paths that always get exact bytes."`
 	Shadow           bool           `name:"shadow" group:"Virtual hits" help:"Serve exact bytes, and log what the policy would have done."`
 	Split            float64        `name:"split" default:"1" group:"Virtual hits" help:"Share of viewers who get the policy; the others are a control group."`
-	Trial            bool           `name:"trial" group:"Virtual hits" help:"Switch the whole edge between the policy and a plain cache in randomised periods, and compare those."`
+	Trial            bool           `name:"trial" group:"Most sites need only these" help:"Switch the whole edge between the policy and a plain cache in randomised periods, and compare those."`
 	TrialPeriod      time.Duration  `name:"trial-period" default:"1h" group:"Virtual hits" help:"The length of those periods. It should be a few times that of a viewing."`
 	Guard            bool           `name:"guard" default:"true" negatable:"" group:"Virtual hits" help:"In a trial or a split, fall back to rule and then exact if the policy's viewers do clearly worse."`
 	AskForCMCD       bool           `name:"ask-cmcd" restart:"" group:"Virtual hits" help:"Add to MPDs what makes dash.js send CMCD."`
 
-	Fill            string       `name:"fill" type:"lower" default:"off" placeholder:"WHEN" group:"Prefetch" help:"Fetch what is most watched while the backhaul is idle: off, idle, or hours in local time such as 22:00-06:00."`
+	Fill            string       `name:"fill" type:"lower" default:"off" placeholder:"WHEN" group:"Most sites need only these" help:"Fetch what is most watched while the backhaul is idle: off, idle, or hours in local time such as 22:00-06:00."`
 	FillBudget      string       `name:"fill-budget" placeholder:"SIZE/day" group:"Prefetch" help:"The most that filling may fetch, such as 20GB/day or 500GB/month."`
 	FillFrom        string       `name:"fill-from" placeholder:"FILE|URL" group:"Prefetch" help:"Further titles to fill, one manifest on each line."`
 	Prefetch        string       `name:"prefetch" type:"lower" default:"off" group:"Prefetch" help:"off, next or predict."`
@@ -128,7 +129,7 @@ type Config struct {
 // DefaultConfig returns the defaults of `nearhit serve`. Only Origins must be added.
 func DefaultConfig() Config {
 	c := setting.Defaults[Config]()
-	c.DataDir, c.Logger = "nearhit-data", slog.Default()
+	c.DataDir, c.Logger, c.MemoryBytes = "nearhit-data", slog.Default(), memory.ForObjects()
 	return c
 }
 

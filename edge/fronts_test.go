@@ -62,7 +62,9 @@ func TestEachProtocolCarriesVirtualHitsAndKeepsItsLimits(t *testing.T) {
 		}
 		equal(t, "a long header", r.Get("/a", "X-Long", strings.Repeat("a", 20_000)).Status, http.StatusRequestHeaderFieldsTooLarge)
 		if version == 3 {
-			contains(t, "Alt-Svc", r.Get(r.PlainURL+segment(0, 2), "Host", "edge.test:8443").Header.Get("Alt-Svc"), `h3=":8443"`)
+			equal(t, "Alt-Svc without TLS", r.Get(r.PlainURL+segment(0, 2)).Header.Get("Alt-Svc"), "")
+			r.Client.Transport = &http.Transport{TLSClientConfig: edgetest.Trust(), DisableKeepAlives: true}
+			contains(t, "Alt-Svc", r.Get(segment(0, 2), "Host", "edge.test:8443").Header.Get("Alt-Svc"), `h3=":8443"`)
 		}
 	})
 }

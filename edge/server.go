@@ -4,6 +4,7 @@ package edge
 
 import (
 	"context"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"net"
@@ -62,10 +63,10 @@ type Server struct {
 
 	saveFailedAt atomic.Int64 // in Unix seconds
 
-	stopAccepting context.CancelFunc
-	tasks         *task.Group  // all work that no request waits for to its end
-	preloads      sync.RWMutex // each holds it for reading
-	shutdown      sync.Once
+	stopAccepting     context.CancelFunc
+	tasks             *task.Group  // all work that no request waits for to its end
+	preloads          sync.RWMutex // each holds it for reading
+	shutdown, release sync.Once
 }
 
 // prepared is what a Config names, read and checked.
@@ -208,36 +209,62 @@ func (s *Server) ServePlain(listener net.Listener) error { return s.front.Serve(
 
 // ServeHTTP3 is Serve for a UDP socket, which should have the number of the TLS port. It needs Config.TLS.
 func (s *Server) ServeHTTP3(socket net.PacketConn) error {
-	return std.ServeHTTP3(socket, s.pipeline, s.door)
+	return std.ServeHTTP3(socket, s.pipeline, s.door, sha256.Sum256([]byte("stateless reset "+s.salt)))
 }
 
 // Shutdown lets the responses in progress finish until ctx ends, and cuts off those that have not. It then saves and closes everything.
 func (s *Server) Shutdown(ctx context.Context) (err error) {
 	s.shutdown.Do(func() {
-		s.stopAccepting()
-		drained := s.door.Close()
+		drained := s.drain(ctx)
 		select {
 		case <-drained:
-		case <-ctx.Done():
+		default:
 			s.config.Logger.Warn("cutting off the responses that are still in progress")
 			s.door.AbortAll()
 		}
 		s.tasks.Close()
 		s.parts.Cache.Close() // this also frees the requests that wait for an origin
 		<-drained
+		s.door.Poll(true)
+		err = s.closeData()
+		s.parts.AccessLog.Close()
+	})
+	return err
+}
+
+// Release stops accepting, waits for the responses in progress until ctx ends, and then frees the data directory for another Server.
+// Those that have not finished go on, but are neither stored nor in the decision log. [Server.Shutdown] must follow.
+func (s *Server) Release(ctx context.Context) error {
+	s.drain(ctx)
+	s.tasks.Close()
+	s.door.Poll(false)
+	return s.closeData()
+}
+
+func (s *Server) drain(ctx context.Context) <-chan struct{} {
+	s.stopAccepting()
+	drained := s.door.Close()
+	select {
+	case <-drained:
+	case <-ctx.Done():
+	}
+	return drained
+}
+
+func (s *Server) closeData() (err error) {
+	s.release.Do(func() {
 		s.preloads.Lock()
 		defer s.preloads.Unlock()
 		if s.fleet != nil {
 			s.fleet.Close()
 		}
-		s.door.Poll(true)
+		s.parts.Cache.Store.Detach()
 		s.tickBoard(time.Now())
 		if err = s.flushIndex(); errors.Is(err, boltfile.ErrDamaged) {
 			err = nil // it has been set aside, and the next start reads the files
 		} else if err == nil {
 			err = s.parts.Cache.Store.MarkClean()
 		}
-		s.parts.AccessLog.Close()
 		err = errors.Join(err, s.parts.Decisions.Close(), s.index.Close())
 	})
 	return err

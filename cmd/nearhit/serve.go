@@ -5,21 +5,18 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net"
-	"net/http"
 	"os"
 	"os/signal"
 	"slices"
 	"sync"
 	"syscall"
-	"time"
 
 	"github.com/nearhit/nearhit/edge"
+	"github.com/nearhit/nearhit/internal/base/memory"
 	"github.com/nearhit/nearhit/internal/base/setting"
-	"github.com/nearhit/nearhit/internal/base/version"
-	"github.com/nearhit/nearhit/internal/cache/datadir"
 	"github.com/nearhit/nearhit/internal/cli"
 	"github.com/nearhit/nearhit/internal/cli/certs"
+	"github.com/nearhit/nearhit/internal/cli/handover"
 	"github.com/nearhit/nearhit/internal/serve/admin"
 )
 
@@ -31,55 +28,85 @@ type serveCommand struct {
 // A service is an edge, with the parts that the command keeps for it.
 type service struct {
 	flags     *serveFlags // as at the start
-	server    *edge.Server
 	logger    *slog.Logger
 	logLevel  slog.LevelVar
 	accessLog *cli.RotatingLog
 	acme      *certs.ACME // or nil
-	reloading sync.Mutex
+	sockets   *handover.Sockets
+
+	failed      chan error // of the present server's listeners
+	stopServing func()
+	draining    sync.WaitGroup
+
+	reloading sync.Mutex // guards what follows
+	config    edge.Config
+	server    *edge.Server // nil once it has been stopped for an upgrade
 }
 
 func (c *serveCommand) Run(ctx context.Context, console cli.Console) (err error) {
-	hangups := make(chan os.Signal, 1)
-	signal.Notify(hangups, syscall.SIGHUP)
+	signals := make(chan os.Signal, 2)
+	signal.Notify(signals, syscall.SIGHUP, syscall.SIGUSR2)
+	memory.LimitHeap()
 	s := &service{flags: &c.serveFlags}
 	s.logLevel.Set(c.LogLevel)
 	s.logger = c.logger(console.Err, &s.logLevel)
 	if s.acme, err = c.acme(s.logger); err != nil {
 		return err
 	}
-	config, err := s.configFrom(s.flags)
-	if err != nil {
+	if s.config, err = s.configFrom(s.flags); err != nil {
 		return err
 	}
 	if c.Check {
-		if err = config.Check(); err == nil {
+		if err = s.config.Check(); err == nil {
 			console.Printf("The settings are usable.\n")
 		}
 		return err
 	}
-	if s.accessLog, err = cli.OpenRotatingLog(c.AccessLog); err != nil {
-		return err
-	} else if s.accessLog != nil {
-		config.AccessLog = s.accessLog
+	if s.accessLog, err = cli.OpenRotatingLog(c.AccessLog); err == nil {
+		err = s.inherit(ctx)
 	}
-	if s.server, err = edge.New(config); err != nil {
-		return err
+	if err == nil {
+		err = s.start(ctx)
 	}
-	failed := make(chan error, 4)
-	err = s.listen(ctx, failed)
-	for err == nil && ctx.Err() == nil {
+	for replaced := false; err == nil && !replaced && ctx.Err() == nil; {
 		select {
-		case err = <-failed:
+		case err = <-s.failed:
 		case <-ctx.Done():
 			s.logger.Info("draining")
-		case <-hangups:
-			_, _ = s.reload() // it logs the outcome
+		case got := <-signals:
+			if got == syscall.SIGUSR2 {
+				replaced, err = s.upgrade(ctx)
+			} else {
+				_, _ = s.reload() // it logs the outcome
+			}
 		}
 	}
-	drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), c.DrainTimeout)
+	if s.sockets != nil {
+		s.sockets.Close()
+	}
+	if s.server != nil {
+		err = errors.Join(err, s.drain(ctx, s.server))
+	}
+	s.draining.Wait()
+	return err
+}
+
+func (s *service) start(ctx context.Context) (err error) {
+	s.reloading.Lock()
+	defer s.reloading.Unlock()
+	if s.accessLog != nil {
+		s.config.AccessLog = s.accessLog
+	}
+	if s.server, err = edge.New(s.config); err != nil {
+		return err
+	}
+	return s.listen(ctx)
+}
+
+func (s *service) drain(ctx context.Context, server *edge.Server) error {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), s.flags.DrainTimeout)
 	defer cancel()
-	return errors.Join(err, s.server.Shutdown(drain))
+	return server.Shutdown(ctx)
 }
 
 func (s *service) configFrom(flags *serveFlags) (edge.Config, error) {
@@ -122,61 +149,16 @@ func (s *service) reconfigure() (needRestart []string, err error) {
 	if err != nil {
 		return nil, err
 	}
+	if s.server == nil {
+		return nil, errors.New("the edge is being upgraded; try again")
+	}
 	if needRestart, err = s.server.Reconfigure(config); err != nil {
 		return nil, err
 	}
+	setting.KeepFixed(&config, &s.config)
+	s.config = config
 	s.logLevel.Set(flags.LogLevel)
 	needRestart = append(needRestart, setting.KeepFixed(flags, s.flags)...)
 	slices.Sort(needRestart)
 	return needRestart, nil
-}
-
-func (s *service) listen(ctx context.Context, failed chan<- error) error {
-	f, sockets := s.flags, &net.ListenConfig{}
-	open := func(flag, address string, serve func(net.Listener) error) (net.Addr, error) {
-		listener, err := sockets.Listen(ctx, "tcp", address)
-		if err != nil {
-			return nil, fmt.Errorf("%w; choose another address with %s", err, flag)
-		}
-		go func() { failed <- serve(listener) }()
-		return listener.Addr(), nil
-	}
-	viewers, err := open("--listen", f.Listen, s.server.Serve)
-	if err != nil {
-		return err
-	}
-	adminAddress, plainAddress := "", ""
-	if f.Admin != off {
-		operators, err := open("--admin, or turn it off", f.Admin, adminServer(s.server).Serve)
-		if err != nil {
-			return err
-		}
-		adminAddress = operators.String()
-	}
-	if f.ListenPlain != "" {
-		plain, err := open("--listen-plain", f.ListenPlain, s.server.ServePlain)
-		if err != nil {
-			return err
-		}
-		plainAddress = plain.String()
-	}
-	if f.Edge.HTTP3 {
-		socket, err := sockets.ListenPacket(ctx, "udp", viewers.String())
-		if err != nil {
-			return fmt.Errorf("%w; --http3 needs the UDP port of --listen", err)
-		}
-		go func() { failed <- s.server.ServeHTTP3(socket) }()
-	}
-	if err := datadir.SetAdmin(f.Edge.DataDir, adminAddress); err != nil {
-		s.logger.Warn("`nearhit decisions --data` will not find this edge; use --admin", "error", err)
-	}
-	s.logger.Info("serving", "listen", viewers.String(), "admin", adminAddress, "plain", plainAddress, "policy", f.Edge.Policy, "version", version.String())
-	if address, ok := viewers.(*net.TCPAddr); ok && s.acme != nil {
-		return s.acme.Start(ctx, address)
-	}
-	return nil
-}
-
-func adminServer(server *edge.Server) *http.Server {
-	return &http.Server{Handler: server.AdminHandler(), ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute}
 }

@@ -18,12 +18,12 @@ const off = "off"
 type serveFlags struct {
 	Edge edge.Config `embed:""`
 
-	Listen       string        `name:"listen" default:":8080" restart:"" group:"Viewers" help:"Address for players."`
+	Listen       string        `name:"listen" default:":8080" restart:"" group:"Most sites need only these" help:"Address for players."`
 	ListenPlain  string        `name:"listen-plain" placeholder:"ADDR" restart:"" group:"Viewers" help:"A further address, without TLS."`
 	DrainTimeout time.Duration `name:"drain-timeout" default:"30s" restart:"" group:"Viewers" help:"After SIGTERM, wait this long for responses in progress."`
 
-	TLSCert       []string `name:"tls-cert" sep:"\n" placeholder:"FILE" group:"TLS" help:"Serve HTTPS with this PEM certificate chain. May be repeated; the name that a viewer asks for chooses."`
-	TLSKey        []string `name:"tls-key" sep:"\n" placeholder:"FILE" group:"TLS" help:"Its private key."`
+	TLSCert       []string `name:"tls-cert" sep:"\n" placeholder:"FILE" group:"Most sites need only these" help:"Serve HTTPS with this PEM certificate chain. May be repeated; the name that a viewer asks for chooses."`
+	TLSKey        []string `name:"tls-key" sep:"\n" placeholder:"FILE" group:"Most sites need only these" help:"Its private key."`
 	ACMEDomain    []string `name:"acme-domain" placeholder:"HOST" restart:"" group:"TLS" help:"Obtain and renew a certificate for this name. By this you accept the authority's terms."`
 	ACMEEmail     string   `name:"acme-email" placeholder:"ADDRESS" restart:"" group:"TLS" help:"Where the authority can reach you."`
 	ACMEDirectory string   `name:"acme-directory" default:"https://acme-v02.api.letsencrypt.org/directory" restart:"" group:"TLS" help:"The authority."`

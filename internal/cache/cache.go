@@ -20,6 +20,7 @@ import (
 
 	"github.com/nearhit/nearhit/internal/base/clock"
 	"github.com/nearhit/nearhit/internal/base/lru"
+	"github.com/nearhit/nearhit/internal/base/memory"
 	"github.com/nearhit/nearhit/internal/base/readmap"
 	"github.com/nearhit/nearhit/internal/base/task"
 
@@ -84,7 +85,7 @@ type Cache struct {
 func New(config Config) *Cache {
 	c := &Cache{
 		Config: config, pumps: task.NewGroup(config.Logger), flights: readmap.New[store.Key, *flight](), running: map[*flight]struct{}{},
-		volatile: lru.New[store.Key, volatileObject](volatileBytes, nil), files: lru.New[string, rangedFile](rangedFileBytes, nil),
+		volatile: lru.New[store.Key, volatileObject](memory.Scaled(volatileBytes), nil), files: lru.New[string, rangedFile](memory.Scaled(rangedFileBytes), nil),
 	}
 	if c.Key == nil {
 		c.Key = c.Origins.Own

@@ -18,7 +18,7 @@ import (
 const (
 	// A body that is not being stored is held in memory this far ahead of its slowest reader, or up to
 	// maxPeekBytes for one that looks ahead or reads faster. Beyond that, the slow ones are left behind.
-	windowBytes  = 128 << 10
+	windowBytes  = chunkBytes
 	maxPeekBytes = 4 << 20
 	// Copying a body up to this size costs less than reading it back from its file.
 	smallBytes = chunkBytes

@@ -10,12 +10,13 @@ import (
 	"github.com/alecthomas/kong"
 
 	"github.com/nearhit/nearhit/internal/base/bytesize"
+	"github.com/nearhit/nearhit/internal/base/memory"
 )
 
 // Settings teach kong the types of package setting, and the defaults that depend on the environment.
 func Settings() []kong.Option {
 	return []kong.Option{
-		kong.Vars{"data": defaultDataDir()},
+		kong.Vars{"data": defaultDataDir(), "memory": fmt.Sprintf("%dMB", memory.ForObjects()/1e6)},
 		kong.NamedMapper("inverse", inverse{}),
 		kong.NamedMapper("lower", fromText(func(text string) (string, error) { return strings.ToLower(text), nil })),
 		kong.NamedMapper("size", fromText(func(text string) (int64, error) {

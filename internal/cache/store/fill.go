@@ -64,6 +64,9 @@ func (f *Fill) createFile() (err error) {
 	stripe := &s.stripes[f.key[0]]
 	stripe.Lock()
 	defer stripe.Unlock()
+	if s.detached.Load() {
+		return ErrNoRoom
+	}
 	if f.aside = s.Has(f.key) || stripe.inPlace[f.key] != nil; !f.aside {
 		if f.File, err = createRegular(path); err == nil {
 			stripe.inPlace[f.key] = f
@@ -166,7 +169,7 @@ func (f *Fill) publish(fileBytes int64, place cachepolicy.Place) error {
 	stripe := &s.stripes[f.key[0]]
 	stripe.Lock()
 	defer stripe.Unlock()
-	if !f.aside && stripe.inPlace[f.key] != f {
+	if s.detached.Load() || (!f.aside && stripe.inPlace[f.key] != f) {
 		return ErrPurged
 	}
 	if f.aside {

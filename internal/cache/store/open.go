@@ -94,6 +94,20 @@ func (s *Store) scan(dir string, listed map[Key]int64, clean bool) error {
 	return err
 }
 
+// Detach leaves the folder to another process. What is open can still be read and written, but no file comes, goes or changes its name.
+func (s *Store) Detach() {
+	s.detached.Store(true)
+	for i := range s.stripes {
+		stripe := &s.stripes[i]
+		stripe.Lock()
+		for key := range stripe.inPlace {
+			_ = os.Remove(s.path(key)) // else the next Open does
+		}
+		clear(stripe.inPlace)
+		stripe.Unlock()
+	}
+}
+
 // MarkClean lets the next Open trust the ledger's sizes. Call it last, once the ledger is saved.
 func (s *Store) MarkClean() error {
 	if err := os.MkdirAll(s.objectsDir, 0o700); err != nil {

@@ -53,6 +53,7 @@ type Store struct {
 	memoryBytes atomic.Int64 // including copies that have left memory but are still being sent
 
 	fills, evictions, damaged atomic.Uint64
+	detached                  atomic.Bool
 }
 
 // A stripe is held while a key's file, entry and memory copy change together.
@@ -70,7 +71,7 @@ func diskBytes(fileBytes int64) int64 { return (fileBytes + blockBytes - 1) / bl
 func (s *Store) ifCurrent(key Key, generation uint32, do func(entry)) {
 	s.stripes[key[0]].Lock()
 	defer s.stripes[key[0]].Unlock()
-	if e, ok := s.index.get(key); ok && e.generation == generation {
+	if e, ok := s.index.get(key); ok && e.generation == generation && !s.detached.Load() {
 		do(e)
 	}
 }
@@ -109,6 +110,9 @@ func (s *Store) Remove(key Key) {
 }
 
 func (s *Store) remove(key Key) {
+	if s.detached.Load() {
+		return
+	}
 	s.index.remove(key)
 	s.memory.Remove(key)
 	delete(s.stripes[key[0]].inPlace, key)

@@ -5,6 +5,7 @@ import (
 	"iter"
 	"slices"
 
+	"github.com/nearhit/nearhit/internal/base/memory"
 	"github.com/nearhit/nearhit/internal/media/manifest"
 )
 
@@ -142,7 +143,7 @@ func unlist[K, T comparable](lists map[K][]T, key K, item T) {
 // trim takes the longest unused of a few titles out of memory, until the limits hold.
 func (c *Catalog) trim() {
 	const sampled = 16
-	for len(c.titles) > maxTitles || (c.weightBytes > maxWeightBytes && len(c.titles) > 0) {
+	for len(c.titles) > maxTitles || (c.weightBytes > memory.Scaled(maxWeightBytes) && len(c.titles) > 0) {
 		var oldest *Title
 		seen := 0
 		for _, t := range c.titles {

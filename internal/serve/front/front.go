@@ -26,6 +26,7 @@ type Request struct {
 	Body         []byte
 
 	Peer      netip.Addr
+	Plain     bool // it came without TLS
 	Line      Line
 	ArrivedAt time.Time
 	RoundTrip time.Duration // 0 if unknown

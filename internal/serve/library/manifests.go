@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 
 	"github.com/nearhit/nearhit/internal/base/lru"
+	"github.com/nearhit/nearhit/internal/base/memory"
 	"github.com/nearhit/nearhit/internal/base/task"
 
 	"github.com/nearhit/nearhit/internal/cache"
@@ -51,8 +52,8 @@ type renderingKey struct {
 func NewManifests(keys *Keys, c *cache.Cache, titles *catalog.Catalog, tasks *task.Group, forms Forms) *Manifests {
 	const limitBytes, bookBytes = 48 << 20, 48 << 20
 	return &Manifests{
-		keys: keys, cache: c, catalog: titles, tasks: tasks, forms: forms, rendered: lru.New[renderingKey, *Rendering](limitBytes, nil),
-		books: books{byClient: lru.New[string, []*book](bookBytes, nil)},
+		keys: keys, cache: c, catalog: titles, tasks: tasks, forms: forms, rendered: lru.New[renderingKey, *Rendering](memory.Scaled(limitBytes), nil),
+		books: books{byClient: lru.New[string, []*book](memory.Scaled(bookBytes), nil)},
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"net/http"
 
 	"github.com/nearhit/nearhit/internal/base/lru"
+	"github.com/nearhit/nearhit/internal/base/memory"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/store"
@@ -30,7 +31,7 @@ type Shapes struct {
 // NewShapes returns an empty table, which tells c what it finds.
 func NewShapes(c *catalog.Catalog) *Shapes {
 	const limitBytes = 32 << 20
-	return &Shapes{c, lru.New[shapeKey, *Shape](limitBytes, nil)}
+	return &Shapes{c, lru.New[shapeKey, *Shape](memory.Scaled(limitBytes), nil)}
 }
 
 var errPage = errors.New("a web page came in its place")

@@ -104,7 +104,7 @@ func copyFields(header *httpcache.Header, t *target, r *reply, lead *steering, o
 	}
 	header.Add("Cache-Status", upstreamStatus+r.cacheStatus(t.query))
 	header.Add("X-Request-Id", t.id)
-	if t.settings.HTTP3 && t.Version != "3" {
+	if t.settings.HTTP3 && !t.Plain && t.Version != "3" {
 		_, port, _ := net.SplitHostPort(t.Host) // the port that the viewer sees, which a router may have changed
 		if _, err := strconv.ParseUint(port, 10, 16); err != nil {
 			port = "443"

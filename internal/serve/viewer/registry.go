@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/nearhit/nearhit/internal/base/lru"
+	"github.com/nearhit/nearhit/internal/base/memory"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
 )
 
@@ -41,7 +42,7 @@ type Registry struct {
 
 // NewRegistry returns an empty one. salt keeps the logged names of viewers from being traced back.
 func NewRegistry(salt string) *Registry {
-	return &Registry{salt: salt, seed: maphash.MakeSeed(), clients: lru.New[clientKey, *Client](maxWeight, nil)}
+	return &Registry{salt: salt, seed: maphash.MakeSeed(), clients: lru.New[clientKey, *Client](memory.Scaled(maxWeight), nil)}
 }
 
 // Client returns the record of a device, which it begins if need be.

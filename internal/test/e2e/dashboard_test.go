@@ -109,7 +109,7 @@ func checkDashboardExplains(page context.Context, t *testing.T, address string) 
 	edgetest.Eventually(t, "a list of only virtual hits", func() bool {
 		return must(t, page, chromedp.Evaluate[bool](`!!document.querySelector("#decisions .chip.virtual") && !document.querySelector("#decisions .chip:not(.virtual)")`))
 	})
-	must(t, page, chromedp.Evaluate[bool](`document.querySelector("#decisions button").click(), true`))
+	must(t, page, chromedp.Evaluate[bool](`document.querySelector("#decisions td:nth-child(3) button").click(), true`))
 	must(t, page, chromedp.WaitVisible(chromedp.CSS("dialog[open] .option")))
 	shown := must(t, page, chromedp.Text(chromedp.CSS("dialog")))
 	d, err := decisions.Find(t.Context(), admin.Client{Address: address}, regexp.MustCompile(`Decision (\d+)`).FindStringSubmatch(shown)[1])
@@ -141,7 +141,7 @@ func TestDashboardShowsMarkupAsText(t *testing.T) {
 	r.Decisions(1, decisions.Filter{})
 	page := open(t, r.AdminURL)
 	must(t, page, chromedp.WaitVisible(chromedp.CSS("#titles h3")))
-	must(t, page, chromedp.Click(chromedp.CSS("#decisions button")))
+	must(t, page, chromedp.Click(chromedp.CSS("#decisions td:nth-child(3) button")))
 	must(t, page, chromedp.WaitVisible(chromedp.CSS("dialog[open] p")))
 	for _, part := range []chromedp.CSS{"#decisions", "dialog"} {
 		contains(t, must(t, page, chromedp.TextContent(part)), markup, name)

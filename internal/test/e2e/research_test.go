@@ -14,6 +14,7 @@ import (
 	"testing"
 
 	"github.com/nearhit/nearhit/internal/lab/synth"
+	"github.com/nearhit/nearhit/internal/lab/testbed"
 	"github.com/nearhit/nearhit/internal/test/edgetest"
 	"github.com/nearhit/nearhit/internal/test/testenv"
 )
@@ -43,13 +44,14 @@ func TestAnOutsideModuleScoresAndServesItsPolicyAndPythonAgrees(t *testing.T) {
 
 	r := edgetest.StartBefore(t, origin).Apart()
 	r.URL = "http://" + said[2]
-	r.Get(synth.ManifestPath(0))
+	get := func(path string) []byte { return r.Get(path, "User-Agent", testbed.UserAgent("a viewer")).Body }
+	get(synth.ManifestPath(0))
 	segment := 0
 	edgetest.Eventually(t, "the highest cached rung in place of a lower one", func() bool {
-		segment = (segment + 1) % 8
-		r.Get(synth.Label{Rung: 1}.InitPath())
-		r.Get(synth.Label{Segment: segment, Rung: 1}.Path())
-		served, _ := synth.ReadLabel(r.Get(synth.Label{Segment: segment}.Path()).Body)
+		segment = (segment + 2) % 100
+		r.Apart().Get(synth.Label{Segment: segment + 1, Rung: 1}.Path())
+		get(synth.Label{Segment: segment, Rung: 1}.Path())
+		served, _ := synth.ReadLabel(get(synth.Label{Segment: segment + 1}.Path()))
 		return served.Rung == 1
 	})
 

@@ -22,12 +22,16 @@ export function svg(tag, attributes, ...children) {
 /** @param {string} selector @returns {HTMLElement} */
 export const find = (selector) => /** @type {HTMLElement} */ (document.querySelector(selector));
 
+let byKeyboard = true; // a click leaves the focus behind too, but nobody needs it there
+addEventListener("pointerdown", () => { byKeyboard = false; });
+addEventListener("keydown", () => { byKeyboard = true; });
+
 /**
  * Replaces what a box shows, unless that would take it from under a click or the keyboard's focus.
  * @param {HTMLElement} box @param {boolean} asked by the user @param {...Child} children @returns {void}
  */
 export function swap(box, asked, ...children) {
-  if (asked || !box.matches(":active, :has(:focus-visible)")) box.replaceChildren(...children);
+  if (asked || !(box.matches(":active") || (byKeyboard && box.contains(document.activeElement)))) box.replaceChildren(...children);
 }
 
 /** @param {string} text @returns {HTMLElement} */

@@ -5,6 +5,7 @@ package fast
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -82,7 +83,8 @@ func (a *acceptor) Accept() (net.Conn, error) {
 func (s *Server) handle(ctx *fasthttp.RequestCtx) {
 	c, _ := ctx.Conn().(*conn)
 	c.read(ctx)
-	c.request.Line = c.Line
+	_, secure := c.Conn.Conn.(*tls.Conn)
+	c.request.Line, c.request.Plain = c.Line, !secure
 	c.responder.begin(&c.request, ctx.Request.Header.ConnectionClose())
 	s.config.Handler.Serve(&c.request, &c.responder)
 	c.forgetRequest()

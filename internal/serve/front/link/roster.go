@@ -9,6 +9,9 @@ import (
 // idleGrace is how long a connection must have been without a request before a newcomer may take its place.
 const idleGrace = 2 * time.Second
 
+// firstGrace is for a new connection's request to arrive while draining. Clients repeat a request only if its connection had been used before.
+const firstGrace = time.Second
+
 // An Occupant is a connection of any protocol, as a Roster needs it. Neither method may block.
 type Occupant interface {
 	// Dismiss ends a connection that is idle. What has been sent on it still arrives.
@@ -22,7 +25,7 @@ type Seat struct {
 	roster      *Roster
 	occupant    Occupant
 	idleSinceNS atomic.Int64 // 0 while a request is being answered
-	left        atomic.Bool
+	used, left  atomic.Bool
 }
 
 // A Roster holds the open connections of all listeners, within a limit. It is safe for concurrent use.
@@ -96,7 +99,9 @@ func (r *Roster) Drain() <-chan struct{} {
 	defer r.mu.Unlock()
 	r.draining.Store(true)
 	for s := range r.seats {
-		if s.idleSinceNS.Load() != 0 {
+		if sinceNS := s.idleSinceNS.Load(); !s.used.Load() && time.Since(time.Unix(0, sinceNS)) < firstGrace {
+			s.WhenIdle(firstGrace, s.occupant.Dismiss)
+		} else if sinceNS != 0 {
 			s.occupant.Dismiss()
 		}
 	}
@@ -125,6 +130,7 @@ func (s *Seat) Work() { s.idleSinceNS.Store(0) }
 
 // Rest must be called when no request is being answered any more. It reports false if the connection is to be closed now.
 func (s *Seat) Rest(now time.Time) bool {
+	s.used.Store(true)
 	s.idleSinceNS.Store(now.UnixNano())
 	return !s.roster.Draining()
 }

@@ -19,7 +19,8 @@ import (
 )
 
 // ServeHTTP3 answers viewers on a UDP socket until the door is closed and their connections have ended. It then closes the socket and returns nil.
-func ServeHTTP3(socket net.PacketConn, handler front.Handler, door *link.Door) error {
+// resetKey must be secret, and outlast a restart: with it, viewers are told at once that their connection is gone.
+func ServeHTTP3(socket net.PacketConn, handler front.Handler, door *link.Door, resetKey quic.StatelessResetKey) error {
 	defer socket.Close()
 	secure := door.TLS(http3.NextProtoH3)
 	if secure == nil {
@@ -27,7 +28,7 @@ func ServeHTTP3(socket net.PacketConn, handler front.Handler, door *link.Door) e
 	}
 	// Past this many handshakes a second, a newcomer must first show that its address is its own.
 	unverified := rate.NewLimiter(100, 100)
-	transport := &quic.Transport{Conn: socket, VerifySourceAddress: func(net.Addr) bool { return !unverified.Allow() }}
+	transport := &quic.Transport{Conn: socket, StatelessResetKey: &resetKey, VerifySourceAddress: func(net.Addr) bool { return !unverified.Allow() }}
 	defer transport.Close()
 	config := &quic.Config{MaxIdleTimeout: door.Timeout, KeepAlivePeriod: door.Timeout / 2, MaxIncomingStreams: maxStreams}
 	listener, err := transport.Listen(secure, &quic.Config{GetConfigForClient: func(client *quic.ClientInfo) (*quic.Config, error) {
