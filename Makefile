@@ -93,17 +93,17 @@ card = -f lavfi -t 2 -i "color=size=$(word 2,$1):rate=24,format=gbrp,geq=r='$(ca
 rung = -s:v:$(word 1,$1) $(word 2,$1) $(foreach option,b minrate maxrate bufsize,-$(option):v:$(word 1,$1) $(word 3,$1))
 
 # A package's version must begin with a digit.
-PACKAGE_VERSION ?= $(shell echo $(VERSION) | sed -nE 's/^v([0-9])/\\1/p' | grep . || echo 0.$$(git rev-list --count HEAD).0)
+PACKAGE_VERSION ?= $(shell echo $(VERSION) | sed -nE 's/^v([0-9])/\1/p' | grep . || echo 0.$$(git rev-list --count HEAD).0)
 dist: $(TOOLS)/nfpm
 	rm -rf dist
-	for target in $(TARGETS); do \\
-		name=nearhit-$(VERSION)-$$target; \\
-		CGO_ENABLED=0 GOOS=$${target%-*} GOARCH=$${target#*-} go build -trimpath \\
-			-ldflags '-s -X github.com/nearhit/nearhit/internal/base/version.release=$(VERSION)' -o dist/$$name/ ./cmd/... || exit 1; \\
-		for format in $$(test $${target%-*} != linux || echo deb rpm); do \\
-			ARCH=$${target#*-} BUILT=dist/$$name VERSION=$(PACKAGE_VERSION) $(TOOLS)/nfpm package -f deploy/package/nfpm.yml -p $$format -t dist || exit 1; \\
-		done; \\
-		cp -R README.md LICENSE docs deploy scenarios python dist/$$name/ && tar -czf dist/$$name.tar.gz -C dist $$name && rm -r dist/$$name || exit 1; \\
+	for target in $(TARGETS); do \
+		name=nearhit-$(VERSION)-$$target; \
+		CGO_ENABLED=0 GOOS=$${target%-*} GOARCH=$${target#*-} go build -trimpath \
+			-ldflags '-s -X github.com/nearhit/nearhit/internal/base/version.release=$(VERSION)' -o dist/$$name/ ./cmd/... || exit 1; \
+		for format in $$(test $${target%-*} != linux || echo deb rpm); do \
+			ARCH=$${target#*-} BUILT=dist/$$name VERSION=$(PACKAGE_VERSION) $(TOOLS)/nfpm package -f deploy/package/nfpm.yml -p $$format -t dist || exit 1; \
+		done; \
+		cp -R README.md LICENSE docs deploy scenarios python dist/$$name/ && tar -czf dist/$$name.tar.gz -C dist $$name && rm -r dist/$$name || exit 1; \
 	done
 
 $(TOOLS)/nfpm:
