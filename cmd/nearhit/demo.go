@@ -34,6 +34,19 @@ func (c *demoCommand) Run(ctx context.Context, console cli.Console) error {
 	if c.Duration < time.Second || c.Duration > 24*time.Hour {
 		return errors.New("--duration must be from 1s to 24h")
 	}
+	for ; ; c.Browser = false {
+		round, end := context.WithCancelCause(ctx)
+		err := c.play(round, console, func() { end(errAgain) })
+		if end(nil); !errors.Is(context.Cause(round), errAgain) {
+			return err
+		}
+	}
+}
+
+var errAgain = errors.New("the page asks to play again")
+
+// play is one round, with new caches. The next has the same addresses.
+func (c *demoCommand) play(ctx context.Context, console cli.Console, again func()) error {
 	d, err := demo.New(ctx, c.Duration, c.Seed)
 	if err != nil {
 		return err
@@ -49,13 +62,13 @@ func (c *demoCommand) Run(ctx context.Context, console cli.Console) error {
 		})
 	}
 	dashboard.Handler = noting(dashboard.Handler)
-	dashboardURL, err := serveNear(ctx, dashboard, c.Dashboard)
+	dashboardURL, err := serveNear(ctx, dashboard, &c.Dashboard)
 	if err != nil {
 		return err
 	}
-	page := &http.Server{Handler: noting(d.Page(dashboardURL)), ReadHeaderTimeout: 10 * time.Second}
+	page := &http.Server{Handler: noting(d.Page(dashboardURL, again)), ReadHeaderTimeout: 10 * time.Second}
 	defer page.Close()
-	pageURL, err := serveNear(ctx, page, c.Page)
+	pageURL, err := serveNear(ctx, page, &c.Page)
 	if err != nil {
 		return err
 	}
@@ -90,16 +103,17 @@ func (c *demoCommand) Run(ctx context.Context, console cli.Console) error {
 	return nil
 }
 
-// serveNear serves on an address or, if that is taken, on a free port. It returns the URL.
-func serveNear(ctx context.Context, server *http.Server, address string) (string, error) {
-	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
+// serveNear serves on an address or, if that is taken, on a free port, and notes which. It returns the URL.
+func serveNear(ctx context.Context, server *http.Server, address *string) (string, error) {
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", *address)
 	if err != nil {
 		if listener, err = new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0"); err != nil {
 			return "", err
 		}
 	}
 	go func() { _ = server.Serve(listener) }()
-	return "http://" + listener.Addr().String() + "/", nil
+	*address = listener.Addr().String()
+	return "http://" + *address + "/", nil
 }
 
 // openInBrowser does nothing where there is no desktop, for a text browser would take the terminal over.

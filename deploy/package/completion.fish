@@ -1,0 +1,1 @@
+complete -f -c nearhit -a '(COMP_LINE=(commandline -cp) /usr/bin/nearhit)'

@@ -40,6 +40,7 @@ var crowdCases = []crowdCase{
 	{name: "nearhit-phones", nearhit: true, phones: true},
 	{name: "nearhit-one-address", nearhit: true, together: true},
 	{name: "nginx"},
+	{name: "nginx-phones", phones: true},
 	{name: "nginx-trimmed", unlisted: []int{1, 3, 4}}, // the best choice for this crowd
 }
 
@@ -52,7 +53,7 @@ type crowdRun struct {
 	real, simulated scenario.Metrics
 }
 
-// measureCrowd plays each case for SEEDS, which is 1 to 3 unless set, two runs at a time. KEEP may name a folder for what each run saw.
+// measureCrowd plays each case for SEEDS, which is 1 to 3 unless set, two runs at a time. KEEP may name a folder for what each run saw, and nginx's logs.
 func measureCrowd(ctx context.Context, dir, nearhit, playersDir, scenarioPath string, names []string) error {
 	s, err := scenario.Load(scenarioPath)
 	if err == nil {
@@ -60,7 +61,7 @@ func measureCrowd(ctx context.Context, dir, nearhit, playersDir, scenarioPath st
 	}
 	cases := slices.DeleteFunc(slices.Clone(crowdCases), func(c crowdCase) bool { return len(names) > 0 && !slices.Contains(names, c.name) })
 	if err != nil || len(cases) < max(1, len(names)) {
-		return cmp.Or(err, errors.New("the cases are nearhit, nearhit-phones, nearhit-one-address, nginx and nginx-trimmed"))
+		return cmp.Or(err, errors.New("the cases are nearhit, nearhit-phones, nearhit-one-address, nginx, nginx-phones and nginx-trimmed"))
 	}
 	seeds := strings.Fields(cmp.Or(os.Getenv("SEEDS"), "1 2 3"))
 	runs := make([][]crowdRun, len(cases))
@@ -110,7 +111,12 @@ func (c crowdCase) play(ctx context.Context, s scenario.Scenario, seed uint64, s
 	}
 	defer setup.Origin.Close()
 	data, origin := fmt.Sprint(setup.MediaDir, "/", c.name, seed), setup.Origin.Addr().String()
-	command := nginxCache(data, origin, int64(s.CacheBytes), "")
+	logging := ""
+	if keep := os.Getenv("KEEP"); keep != "" {
+		path, _ := filepath.Abs(fmt.Sprint(keep, "/", c.name, "-", seed, ".log")) // else nginx says what is wrong
+		logging = fmt.Sprintf("access_log %q;", path)
+	}
+	command := nginxCache(data, origin, int64(s.CacheBytes), logging)
 	if c.nearhit {
 		command = func(address string) ([]string, error) {
 			return []string{nearhit, "serve", "--origin", "http://" + origin, "--listen", address, "--admin", "127.0.0.1:0", "--data", data}, nil

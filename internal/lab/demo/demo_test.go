@@ -61,7 +61,7 @@ func TestControlChangesBothBackhauls(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer d.Close()
-	page := httptest.NewServer(d.Page(""))
+	page := httptest.NewServer(d.Page("", func() {}))
 	defer page.Close()
 	for value, want := range map[string]int{"0.5": 200, "0": 400, "NaN": 400} {
 		response, err := http.PostForm(page.URL+"/backhaul", url.Values{"mbps": {value}})

@@ -37,7 +37,7 @@ func describe(rig *testbed.Rig) side {
 }
 
 // Page returns the page with the two players, which links to the dashboard.
-func (d *Demo) Page(dashboardURL string) http.Handler {
+func (d *Demo) Page(dashboardURL string, again func()) http.Handler {
 	mux := http.NewServeMux()
 	files, _ := fs.Sub(web, "web") // it is embedded
 	mux.Handle("GET /", http.FileServerFS(files))
@@ -53,6 +53,7 @@ func (d *Demo) Page(dashboardURL string) http.Handler {
 		w.Header().Set("Cache-Control", "no-store")
 		_ = json.NewEncoder(w).Encode(s) // the page has been closed
 	})
+	mux.HandleFunc("POST /again", func(http.ResponseWriter, *http.Request) { again() })
 	mux.HandleFunc("POST /backhaul", d.setBackhaul)
 	return http.NewCrossOriginProtection().Handler(mux)
 }

@@ -97,10 +97,18 @@ func TestBothDemoPlayersPlayAndNearhitsDoesBetter(t *testing.T) {
 		nearhit.VirtualHits == 0 || plain.VirtualHits > 0 || nearhit.OwnKbps <= plain.OwnKbps || nearhit.CrowdStalledSec >= plain.CrowdStalledSec {
 		t.Errorf("got %+v", sides)
 	}
-	address = must(t, page, chromedp.Evaluate[string](`document.querySelector("#dashboard").href`))
-	must(t, page, chromedp.Navigate(address))
+	dashboard := must(t, page, chromedp.Evaluate[string](`document.querySelector("#dashboard").href`))
+	must(t, page, chromedp.Navigate(dashboard))
 	photograph(page, t, "dashboard", 1280, 800)
-	checkDashboardExplains(page, t, address)
+	checkDashboardExplains(page, t, dashboard)
+
+	must(t, page, chromedp.Navigate(address))
+	awaitText(page, t, "#verdict", "40 simulated viewers got")
+	must(t, page, chromedp.Click(chromedp.CSS("#again")))
+	edgetest.Eventually(t, "a second round", func() bool {
+		playing, _ := chromedp.Run(page, chromedp.Evaluate[bool](`document.querySelector("video").currentTime > 0`)) // it fails while the page reloads
+		return playing
+	})
 }
 
 func checkDashboardExplains(page context.Context, t *testing.T, address string) {

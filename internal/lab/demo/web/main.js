@@ -47,6 +47,13 @@ slider.addEventListener("input", showBackhaul);
 slider.addEventListener("change", () => fetch("backhaul", { method: "POST", body: new URLSearchParams({ mbps: slider.value }) }));
 find("#viewers").textContent = String(state.viewers);
 find("#dashboard").setAttribute("href", state.dashboard);
+find("#again").addEventListener("click", async () => {
+  const old = state.sides.nearhit.manifest; // a new round has new caches, on other ports
+  await fetch("again", { method: "POST" }).catch(() => undefined);
+  for (let tries = 0; tries < 120 && await getState().then((now) => now.sides.nearhit.manifest === old, () => true); tries++) await sleep(250);
+  location.reload();
+});
+if (state.verdict) find("#sides").style.display = "none"; // it was opened too late to see anything
 
 const players = Object.entries(state.sides).map(([id, side]) => {
   const player = new Player(/** @type {HTMLVideoElement} */ (find(`#${id} video`)));
