@@ -114,7 +114,7 @@ func (c crowdCase) play(ctx context.Context, s scenario.Scenario, seed uint64, s
 	logging := ""
 	if keep := os.Getenv("KEEP"); keep != "" {
 		path, _ := filepath.Abs(fmt.Sprint(keep, "/", c.name, "-", seed, ".log")) // else nginx says what is wrong
-		logging = fmt.Sprintf("access_log %q;", path)
+		logging = fmt.Sprintf("; access_log %q", path)                            // after the listen directive
 	}
 	command := nginxCache(data, origin, int64(s.CacheBytes), logging)
 	if c.nearhit {
