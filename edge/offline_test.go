@@ -186,7 +186,8 @@ func TestWhateverIsPreloadedPlaysWithoutItsOrigin(t *testing.T) {
 		}
 	}, policy("exact"))
 	rapid.Check(t, func(t *rapid.T) {
-		s, title := site{}, ""
+		var title string
+		s := site{}
 		if rapid.Bool().Draw(t, "HLS") {
 			title = s.drawHLS(t)
 		} else {
@@ -197,7 +198,7 @@ func TestWhateverIsPreloadedPlaysWithoutItsOrigin(t *testing.T) {
 		}
 		choice := func(name string, words ...string) []string { return []string{rapid.SampledFrom(words).Draw(t, name)} }
 		o := preload.Order{URL: title, Rungs: choice("rungs", "all", "lowest", "highest", "200k"), Audio: choice("audio", "all", "en", "de"), Subtitles: choice("subtitles", "all", "none", "de")}
-		_, _ = r.Server.PurgePrefix("/")
+		_, _ = r.PurgePrefix("/")
 		current.Store(&s)
 		if _, err := orderAt(r, o); err != nil {
 			t.Fatal(err)

@@ -164,7 +164,7 @@ func TestVerifyMendsAndANewVersionReplacesOnlyWhenWhole(t *testing.T) {
 	r.Run()
 	mustPreload(t, r, preload.Order{URL: pinFilm.URL, Unpin: true})
 	equal(t, "pinned bytes after an unpin without the origin", r.Status().PinnedBytes, 0)
-	count, err := r.Server.PurgeTitle(pinFilm.URL)
+	count, err := r.PurgeTitle(pinFilm.URL)
 	equal(t, "purged", fmt.Sprint(count, err, shelved(t, r)), "6 <nil> []")
 }
 

@@ -50,7 +50,9 @@ func (s signer) with(plain string, viewer int, signature string) string {
 	return fmt.Sprintf("%s?X-Who=%d&X-Sig=%s", plain, viewer, signature)
 }
 
-func (s signer) sign(plain string, viewer int) string { return s.with(plain, viewer, s.signature(plain, viewer)) }
+func (s signer) sign(plain string, viewer int) string {
+	return s.with(plain, viewer, s.signature(plain, viewer))
+}
 
 // accepts returns the URL without its token.
 func (s signer) accepts(url string) (plain string, viewer int, ok bool) {
@@ -88,7 +90,9 @@ func (s signer) ServeHTTP(w http.ResponseWriter, q *http.Request) {
 	_, _ = w.Write([]byte(text))
 }
 
-func asViewer(viewer int) []string { return []string{"User-Agent", fmt.Sprint(browser[1], " ", viewer)} }
+func asViewer(viewer int) []string {
+	return []string{"User-Agent", fmt.Sprint(browser[1], " ", viewer)}
+}
 
 func (s signer) begin(r *rig, viewer, title, rung int) {
 	for _, name := range []string{"top.m3u8", fmt.Sprint(rung, "/v.m3u8"), fmt.Sprint(rung, "/init.mp4")} {

@@ -65,15 +65,16 @@ func (j *job) attempt(ctx context.Context, r *cache.Request, read func(*cache.En
 		return nil, err
 	}
 	defer e.Close()
-	if status := e.Response.Status; status == http.StatusNotFound {
+	switch status := e.Response.Status; {
+	case status == http.StatusNotFound:
 		return nil, errNotFound
-	} else if j.gate != nil && (status == http.StatusUnauthorized || status == http.StatusForbidden) {
+	case j.gate != nil && (status == http.StatusUnauthorized || status == http.StatusForbidden):
 		return nil, ErrRefused
-	} else if j.gate != nil && e.Detail != "" {
+	case j.gate != nil && e.Detail != "":
 		return nil, errors.New("the origin could not confirm it")
-	} else if e.Refusal == httpcache.Page {
+	case e.Refusal == httpcache.Page:
 		return nil, errors.New("a web page came in its place; the link may want a login")
-	} else if status != http.StatusOK && (r.Listed || !isRedirect(e.Response)) {
+	case status != http.StatusOK && (r.Listed || !isRedirect(e.Response)):
 		err = fmt.Errorf("the origin answered %d", status)
 		if status < http.StatusInternalServerError && status != http.StatusTooManyRequests {
 			return nil, lastingError{err}

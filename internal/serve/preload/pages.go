@@ -195,11 +195,12 @@ func checkPlayable(sets []manifest.Set, kept map[string]bool) error {
 	for _, set := range sets {
 		for _, r := range set.Renditions {
 			t := track{set.Period, "video"}
-			if kept[r.Address()] && r.Address() == "" && !r.Images {
+			switch {
+			case kept[r.Address()] && r.Address() == "" && !r.Images:
 				return fmt.Errorf("the segments of rendition %.80q cannot be listed: %s", r.ID, r.Never)
-			} else if !r.Video && (!r.IsCompanion() || r.Subtitles || r.Images) {
+			case !r.Video && (!r.IsCompanion() || r.Subtitles || r.Images):
 				continue
-			} else if !r.Video {
+			case !r.Video:
 				t.kind = "audio"
 			}
 			some[t] = some[t] || kept[r.Address()]

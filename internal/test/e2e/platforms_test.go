@@ -61,9 +61,11 @@ func statusOf(method, url string, body []byte) int {
 // printedEdge runs one with just the file that `check` prints, and the given flags.
 func printedEdge(t *testing.T, urls []string, args ...string) (process, func() admin.Status) {
 	t.Helper()
-	text, err := command(t, "nearhit", append([]string{"check", "--print-config"}, urls...)...).Output()
+	check := command(t, "nearhit", append([]string{"check", "--print-config"}, urls...)...)
+	check.Stderr = t.Output()
+	text, err := check.Output()
 	if err != nil {
-		t.Fatalf("%v: %s", err, err.(*exec.ExitError).Stderr)
+		t.Fatal(err)
 	}
 	t.Log(string(text))
 	file := filepath.Join(t.TempDir(), "edge.toml")
