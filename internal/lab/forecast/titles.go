@@ -151,7 +151,7 @@ func (t *Traffic) guessSegmentSec() float64 {
 
 // usualTitle returns the one whose ladder most video is watched in.
 func (t *Traffic) usualTitle(titles []title) title {
-	const mostRungs = 16
+	const fewRungs, mostRungs, leastStep = 3, 16, 1.3
 	for _, s := range t.streams {
 		if s.kbps > 0 {
 			titles[s.title].requests += s.count
@@ -164,6 +164,19 @@ func (t *Traffic) usualTitle(titles []title) title {
 		byLadder[key(&titles[i])] += titles[i].requests
 	}
 	usual := slices.MaxFunc(titles, func(a, b title) int { return cmp.Compare(byLadder[key(&a)], byLadder[key(&b)]) })
+	if !usual.listed && len(usual.ladderKbps) < fewRungs { // too little of it was watched, so the others stand in
+		var all []float64
+		for i := range titles {
+			all = append(all, titles[i].ladderKbps...)
+		}
+		slices.Sort(all)
+		usual.ladderKbps = all[:1:1]
+		for _, kbps := range all {
+			if kbps > leastStep*slices.Max(usual.ladderKbps) {
+				usual.ladderKbps = append(usual.ladderKbps, kbps)
+			}
+		}
+	}
 	usual.ladderKbps = usual.ladderKbps[:min(len(usual.ladderKbps), mostRungs)]
 	return usual
 }

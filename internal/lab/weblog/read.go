@@ -9,6 +9,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 
 	"golang.org/x/text/encoding/unicode"
@@ -97,7 +98,13 @@ func (r *Reader) ReadFile(ctx context.Context, path string) error {
 	return ctx.Err()
 }
 
+// colourCode is in a log that was saved from a terminal, as no-break spaces are in one from a web page.
+var colourCode = regexp.MustCompile("\x1b\\[[0-9;]*m")
+
 func (r *Reader) take(text string) {
+	if text = strings.ReplaceAll(text, "\u00a0", " "); strings.Contains(text, "\x1b") {
+		text = colourCode.ReplaceAllString(text, "")
+	}
 	for part := range strings.SplitSeq(text, "\r") {
 		if strings.TrimSpace(part) == "" || part[0] == '#' {
 			continue

@@ -56,7 +56,7 @@ func TestFilesAreReadHoweverTheyWereSaved(t *testing.T) {
 	_ = w.Close()
 	for name, saved := range map[string]string{
 		"plain": text, "marked": "\ufeff" + text, "wide": wide, "windows": strings.ReplaceAll(text, "\n", "\r\n"), "mac": strings.ReplaceAll(text, "\n", "\r"),
-		"packed": packed.String(), "cut": packed.String()[:packed.Len()-4],
+		"pasted": strings.ReplaceAll(text, " ", "\u00a0"), "coloured": "\x1b[32m" + text + "\x1b[0m", "packed": packed.String(), "cut": packed.String()[:packed.Len()-4],
 	} {
 		path, sumBytes := filepath.Join(t.TempDir(), name), int64(0)
 		_ = os.WriteFile(path, []byte(saved), 0o600)
