@@ -115,7 +115,8 @@ func checkDashboardExplains(page context.Context, t *testing.T, address string) 
 	t.Helper()
 	must(t, page, chromedp.SendKeys(chromedp.CSS("select[name=action]"), "V"))
 	edgetest.Eventually(t, "a list of only virtual hits", func() bool {
-		return must(t, page, chromedp.Evaluate[bool](`!!document.querySelector("#decisions .chip.virtual") && !document.querySelector("#decisions .chip:not(.virtual)")`))
+		return must(t, page, chromedp.Evaluate[bool](`document.querySelector("select[name=action]").value === "virtual" && !!document.querySelector("#decisions .chip") &&
+			!document.querySelector("#decisions .chip:not(.virtual, .bad)") && performance.getEntriesByType("resource").some((r) => r.name.includes("action=virtual"))`))
 	})
 	must(t, page, chromedp.Evaluate[bool](`document.querySelector("#decisions td:nth-child(3) button").click(), true`))
 	must(t, page, chromedp.WaitVisible(chromedp.CSS("dialog[open] .option")))
