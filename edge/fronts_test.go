@@ -3,6 +3,7 @@ package edge_test
 import (
 	"cmp"
 	"context"
+	"flag"
 	"fmt"
 	"io"
 	"math"
@@ -26,6 +27,9 @@ import (
 // TestMain has every test speak the version of HTTP in TEST_HTTP: 1, which is the default, 2 or 3.
 func TestMain(m *testing.M) {
 	edgetest.Front = map[string]func(*config){"2": edgetest.OverHTTP2, "3": edgetest.OverHTTP3}[os.Getenv("TEST_HTTP")]
+	if os.Getenv("SOAK") == "" { // each draw of a property goes through a whole edge
+		_ = flag.Set("rapid.checks", "25")
+	}
 	m.Run()
 }
 

@@ -26,7 +26,7 @@ type Pair struct {
 // NewPair returns one for loopback and the names.
 func NewPair(names ...string) (p Pair) {
 	key, _ := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	template := &x509.Certificate{DNSNames: names, IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}, NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(24 * time.Hour)}
+	template := &x509.Certificate{DNSNames: names, IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}, NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().AddDate(1, 0, 0)}
 	cert, _ := x509.CreateCertificate(rand.Reader, template, template, &key.PublicKey, key)
 	secret, _ := x509.MarshalPKCS8PrivateKey(key)
 	p.CertPEM, p.KeyPEM = pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert}), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: secret})
