@@ -82,46 +82,48 @@ func offlineVersions(r *rig, become func(http.HandlerFunc)) (versions []string) 
 func TestPinnedTitleIsWholeOrReportedWhateverHappens(t *testing.T) {
 	t.Parallel()
 	for seed := range uint64(6) {
-		rng := rand.New(rand.NewPCG(seed, 0))
-		r, become := changing(t, func(c *config) { c.CacheBytes, c.IgnoredParameters = 1e6, []string{"token"} })
-		mustPreload(t, r, pinFilm)
-		faults := []http.HandlerFunc{
-			film(0, 0), film(0, 1), film(1, 0), answering(http.StatusNotFound), answering(http.StatusGone), answering(http.StatusForbidden), answering(http.StatusNoContent),
-			serving([]byte("<!DOCTYPE html><p>Log in"), "Content-Type", "text/html"), http.RedirectHandler("/login", http.StatusMovedPermanently).ServeHTTP,
-			func(w http.ResponseWriter, q *http.Request) { w.Header().Set("Set-Cookie", "a=1"); film(0, 0)(w, q) },
-		}
-		harmed := false
-		for range 40 {
-			path := fmt.Sprintf("/film/0-%d.ts", rng.IntN(filmSegments))
-			switch become(faults[rng.IntN(len(faults))]); rng.IntN(12) {
-			case 0: // a kill loses all that the index has not saved
-				r.Stop()
-				_ = os.Remove(filepath.Join(r.Config.DataDir, "index.db"))
-				r.Run()
-			case 1:
-				reconfigure(t, r, func(c *config) { c.PinShare = rng.Float64() * 0.9 })
-			case 2:
-				become(film(0, 0))
-				for n := range 60 {
-					r.Get(fmt.Sprintf("/other/%d.ts", n))
-				}
-			case 3:
-				r.Do(http.MethodPost, path)
-			case 4:
-				if seed%3 == 0 {
-					harmed, _ = true, os.Truncate(fileOf(r, path), 100)
-				}
-			default:
-				fields := [][]string{nil, {"Authorization", "Bearer 1"}, {"Cookie", "a=1"}, {"Cache-Control", "no-cache"}, {"Range", "bytes=0-9"}}[rng.IntN(5)]
-				r.Get(pinFilm.URL, fields...)
-				r.Get(path+[]string{"", "?token=1"}[rng.IntN(2)], fields...)
+		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			t.Parallel()
+			rng := rand.New(rand.NewPCG(seed, 0))
+			r, become := changing(t, func(c *config) { c.CacheBytes, c.IgnoredParameters = 1e6, []string{"token"} })
+			mustPreload(t, r, pinFilm)
+			faults := []http.HandlerFunc{
+				film(0, 0), film(0, 1), film(1, 0), answering(http.StatusNotFound), answering(http.StatusGone), answering(http.StatusForbidden), answering(http.StatusNoContent),
+				serving([]byte("<!DOCTYPE html><p>Log in"), "Content-Type", "text/html"), http.RedirectHandler("/login", http.StatusMovedPermanently).ServeHTTP,
+				func(w http.ResponseWriter, q *http.Request) { w.Header().Set("Set-Cookie", "a=1"); film(0, 0)(w, q) },
 			}
-		}
-		versions, titles := offlineVersions(r, become), shelved(t, r)
-		if whole := slices.Equal(versions, slices.Repeat([]string{"0"}, filmSegments)); !whole && (!harmed || !strings.Contains(problemsOf(r), "pinned titles")) {
-			t.Errorf("seed %d: the versions are %v, and the shelf has %+v", seed, versions, titles)
-		}
-		r.Stop()
+			harmed := false
+			for range 40 {
+				path := fmt.Sprintf("/film/0-%d.ts", rng.IntN(filmSegments))
+				switch become(faults[rng.IntN(len(faults))]); rng.IntN(12) {
+				case 0: // a kill loses all that the index has not saved
+					r.Stop()
+					_ = os.Remove(filepath.Join(r.Config.DataDir, "index.db"))
+					r.Run()
+				case 1:
+					reconfigure(t, r, func(c *config) { c.PinShare = rng.Float64() * 0.9 })
+				case 2:
+					become(film(0, 0))
+					for n := range 60 {
+						r.Get(fmt.Sprintf("/other/%d.ts", n))
+					}
+				case 3:
+					r.Do(http.MethodPost, path)
+				case 4:
+					if seed%3 == 0 {
+						harmed, _ = true, os.Truncate(fileOf(r, path), 100)
+					}
+				default:
+					fields := [][]string{nil, {"Authorization", "Bearer 1"}, {"Cookie", "a=1"}, {"Cache-Control", "no-cache"}, {"Range", "bytes=0-9"}}[rng.IntN(5)]
+					r.Get(pinFilm.URL, fields...)
+					r.Get(path+[]string{"", "?token=1"}[rng.IntN(2)], fields...)
+				}
+			}
+			versions, titles := offlineVersions(r, become), shelved(t, r)
+			if whole := slices.Equal(versions, slices.Repeat([]string{"0"}, filmSegments)); !whole && (!harmed || !strings.Contains(problemsOf(r), "pinned titles")) {
+				t.Errorf("the versions are %v, and the shelf has %+v", versions, titles)
+			}
+		})
 	}
 }
 

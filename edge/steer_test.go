@@ -28,30 +28,30 @@ func congested(t *testing.T, userAgent string, adjust ...func(*config)) (r *rig,
 	}
 	fields := []string{"User-Agent", userAgent, "CMCD-Request", "bl=20000"}
 	r.Get(synth.ManifestPath(0), fields...)
-	for number := range 24 {
+	for number := range 34 {
 		r.Get(segment(number, 1), fields...)
 	}
 	slow.Store(true)
-	r.Get(segment(24, 3), fields...)
+	r.Get(segment(34, 3), fields...)
 	return r, slow, func(number int) reply { return r.Get(segment(number, 1), fields...) }
 }
 
 func TestUntriedPlayerIsSteeredUntilTheBackhaulHasRoom(t *testing.T) {
 	t.Parallel()
 	r, slow, ask := congested(t, "SomeTV/1.0")
-	got := ask(25)
-	wantBody(t, got, http.StatusOK, r.Get(r.Origin.URL+segment(25, 1)).Body)
+	got := ask(35)
+	wantBody(t, got, http.StatusOK, r.Get(r.Origin.URL+segment(35, 1)).Body)
 	equal(t, "header", got.Header.Get("CMSD-Dynamic")+" "+got.Header.Get("Cache-Control"), `"nearhit";mb=399 private, no-cache`)
 	d := r.Decision(got)
 	if s := d.Steering; s == nil || s.TargetKbps != 200 || s.HeldSec < 0.3 || d.Outcome.Seconds < s.HeldSec || d.Kind() != "steered hit" {
 		t.Fatalf("%+v, steered as %+v", d, s)
 	}
 	contains(t, "explain", string(r.Get(fmt.Sprint(r.AdminURL, "/api/v1/decisions/", d.ID)).Body), "too slow for 400 kbit/s")
-	if next := r.Decision(ask(26)); next.Steering.Observation.AccessMbps < 3 {
+	if next := r.Decision(ask(36)); next.Steering.Observation.AccessMbps < 3 {
 		t.Errorf("after a paced response, the link is taken to carry %.2f Mbit/s", next.Steering.Observation.AccessMbps)
 	}
 	slow.Store(false)
-	number := 26
+	number := 36
 	edgetest.Eventually(t, "the limit to be lifted", func() bool {
 		number++
 		got = ask(number)
@@ -75,7 +75,7 @@ func TestWhoIsNotSteered(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			r, _, ask := congested(t, "SomeTV/1.0", adjust)
-			got := ask(25)
+			got := ask(35)
 			s := r.Decision(got).Steering
 			if got.Header.Get("CMSD-Dynamic") != "" || (s != nil) != (name == "shadow") || (s != nil && s.HeldSec > 0) {
 				t.Errorf("%v, steered as %+v", got.Header, s)
@@ -87,8 +87,8 @@ func TestWhoIsNotSteered(t *testing.T) {
 func TestTriedPlayerIsSteeredWhenSubstitutionIsOff(t *testing.T) {
 	t.Parallel()
 	r, _, ask := congested(t, browser[1], func(c *config) { c.NoSubstitution = true })
-	got := ask(25)
-	wantBody(t, got, http.StatusOK, r.Get(r.Origin.URL+segment(25, 1)).Body)
+	got := ask(35)
+	wantBody(t, got, http.StatusOK, r.Get(r.Origin.URL+segment(35, 1)).Body)
 	equal(t, "header", got.Header.Get("CMSD-Dynamic"), `"nearhit";mb=399`)
 }
 
@@ -106,10 +106,10 @@ func TestMedia3IsKeptWaitingUntilItsBufferLetsItStepDown(t *testing.T) {
 	t.Parallel()
 	const app = "app/1 (Linux;Android 14) AndroidXMedia3/1.11.0"
 	r, _, ask := congested(t, app)
-	equal(t, "wait at the wanted rung", r.Decision(ask(25)).Steering.WaitSec, 0)
-	r.Warm(segment(26, 2))
+	equal(t, "wait at the wanted rung", r.Decision(ask(35)).Steering.WaitSec, 0)
+	r.Warm(segment(36, 2))
 	began := time.Now()
-	response, err := r.Open(http.MethodGet, segment(26, 2), "User-Agent", app, "CMCD-Request", "bl=50000")
+	response, err := r.Open(http.MethodGet, segment(36, 2), "User-Agent", app, "CMCD-Request", "bl=50000")
 	if err != nil {
 		t.Fatal(err)
 	}
