@@ -27,6 +27,7 @@ test:
 # Browsers, ffmpeg, real time, the built commands and released files; then the edge's own tests again, over HTTP/2 and HTTP/3.
 test-slow: players test-python
 	$(GO_TEST) -timeout 30m $(SLOW:%=./internal/%)
+	go test -vet=off ./internal/lab/sim -run TestATrial
 	TEST_HTTP=2 $(GO_TEST) -parallel 8 ./edge
 	TEST_HTTP=3 $(GO_TEST) -parallel 8 ./edge
 

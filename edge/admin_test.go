@@ -35,7 +35,7 @@ func TestMetricsPagingAndAccessLog(t *testing.T) {
 	r := startTitles(t, edgetest.Closest, func(c *config) { c.AccessLog = &accessLog })
 	for number := range 5 {
 		r.Get(segment(number, 0) + "?token=secret")
-		r.Get(segment(number, 1) + "?token=secret")
+		r.Decision(r.Get(segment(number, 1) + "?token=secret")) // the log has them as they ended
 	}
 	r.Decisions(10, anyDecision)
 	metrics := string(r.Get(r.AdminURL + "/metrics").Body)

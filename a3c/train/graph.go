@@ -2,6 +2,7 @@ package train
 
 import (
 	"fmt"
+	"sync"
 
 	"gorgonia.org/gorgonia"
 	"gorgonia.org/tensor"
@@ -46,7 +47,12 @@ type graph struct {
 	logProbabilities, values, loss gorgonia.Value
 }
 
+// building is held while a graph is made, for Gorgonia then writes to constants that all graphs share.
+var building sync.Mutex
+
 func newGraph(m *a3c.Model) (*graph, error) {
+	building.Lock()
+	defer building.Unlock()
 	g := &graph{expr: gorgonia.NewGraph()}
 	must := gorgonia.Must
 

@@ -1,3 +1,7 @@
+// The simulator has one goroutine, and the race detector would make these trials ten times as slow. `make test-slow` runs them.
+
+//go:build !race
+
 package sim
 
 import (

@@ -214,7 +214,7 @@ func (r *Rig) Status() (status admin.Status) {
 	return status
 }
 
-// Decisions waits until the log has at least so many selected records, and returns all, oldest first.
+// Decisions waits until the log has at least so many selected records, and returns all, in the order of their requests.
 func (r *Rig) Decisions(atLeast int, f decisions.Filter) (records []decisions.Record) {
 	r.tb.Helper()
 	Eventually(r.tb, "the decisions to be logged", func() bool {
@@ -225,6 +225,7 @@ func (r *Rig) Decisions(atLeast int, f decisions.Filter) (records []decisions.Re
 		return len(records) >= atLeast
 	})
 	slices.Reverse(records)
+	slices.SortStableFunc(records, func(a, b decisions.Record) int { return a.Time.Compare(b.Time) }) // the log has them as they ended
 	return records
 }
 

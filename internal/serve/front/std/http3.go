@@ -151,19 +151,19 @@ func (c *quicConn) Await(r front.Receipt, now time.Time) {
 
 func (c *quicConn) Check(now time.Time) { c.deliver(time.Now(), now) }
 
-// deliver ends the deliveries that are due by a time.
+// deliver ends the deliveries that are due by a time, and those sent before them, whose round trip was then guessed too long.
 func (c *quicConn) deliver(now, dueBy time.Time) {
 	c.telling.Lock()
 	defer c.telling.Unlock()
 	c.mu.Lock()
-	isDue := func(a arrival) bool { return !a.at.After(dueBy) }
-	all := c.awaited
-	c.awaited = slices.DeleteFunc(slices.Clone(all), isDue)
+	due := c.awaited
+	for len(due) > 0 && due[len(due)-1].at.After(dueBy) {
+		due = due[:len(due)-1]
+	}
+	c.awaited = slices.Clone(c.awaited[len(due):])
 	c.mu.Unlock()
-	for _, a := range all {
-		if isDue(a) {
-			a.receipt.Delivered(front.End{At: now.Add(min(0, a.at.Sub(now))), Complete: true, Measured: true})
-		}
+	for _, a := range due {
+		a.receipt.Delivered(front.End{At: now.Add(min(0, a.at.Sub(now))), Complete: true, Measured: true})
 	}
 }
 
