@@ -38,7 +38,7 @@ func TestWhatIsWatchedIsFilledWithoutTheViewersCredentials(t *testing.T) {
 	r := startTitles(t, thinBackhaul, func(c *config) { c.Series.BackhaulMbps = 0.1 })
 	for viewer := range 3 {
 		for number := range 10 {
-			r.Get(segment(number, 0), "User-Agent", fmt.Sprint("TV ", viewer), "Cookie", "secret=1")
+			r.Get(segment(number, 0), "User-Agent", fmt.Sprint("TV ", viewer), "Cookie", "secret=1", "Cache-Control", "no-store") // so nothing is read ahead in their name
 		}
 	}
 	edgetest.Eventually(t, "a forecast", func() bool { return fillOf(r).GainQoE > 0.1 })

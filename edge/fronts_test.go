@@ -25,6 +25,8 @@ import (
 )
 
 // TestMain has every test speak the version of HTTP in TEST_HTTP: 1, which is the default, 2 or 3.
+//
+// The edge takes a starved test for a slow link. So a test that depends on what it measures is not parallel, and runs before the others.
 func TestMain(m *testing.M) {
 	edgetest.Front = map[string]func(*config){"2": edgetest.OverHTTP2, "3": edgetest.OverHTTP3}[os.Getenv("TEST_HTTP")]
 	if os.Getenv("SOAK") == "" { // each draw of a property goes through a whole edge
@@ -39,7 +41,6 @@ func overEach(t *testing.T, test func(t *testing.T, version int, adjust func(*co
 	if edgetest.Front != nil {
 		return // it has had its turn
 	}
-	t.Parallel()
 	for i, adjust := range []func(*config){edgetest.OverTLS, edgetest.OverHTTP2, edgetest.OverHTTP3} {
 		t.Run(fmt.Sprint("HTTP", i+1), func(t *testing.T) {
 			t.Parallel()
@@ -49,6 +50,7 @@ func overEach(t *testing.T, test func(t *testing.T, version int, adjust func(*co
 }
 
 func TestEachProtocolCarriesVirtualHitsAndKeepsItsLimits(t *testing.T) {
+	t.Parallel()
 	overEach(t, func(t *testing.T, version int, adjust func(*config)) {
 		r := startTitles(t, edgetest.Closest, adjust)
 		r.Warm(segment(0, 2))
@@ -74,6 +76,7 @@ func TestEachProtocolCarriesVirtualHitsAndKeepsItsLimits(t *testing.T) {
 }
 
 func TestBrokenBodyCannotPassForWholeInAnyProtocol(t *testing.T) {
+	t.Parallel()
 	overEach(t, func(t *testing.T, _ int, adjust func(*config)) {
 		r := start(t, func(w http.ResponseWriter, _ *http.Request) {
 			_, _ = w.Write(noise(1, 100_000))
@@ -86,6 +89,7 @@ func TestBrokenBodyCannotPassForWholeInAnyProtocol(t *testing.T) {
 }
 
 func TestStalledResponseIsDroppedAndHoldsUpNoOther(t *testing.T) {
+	t.Parallel()
 	overEach(t, func(t *testing.T, _ int, adjust func(*config)) {
 		body := noise(1, 40<<20)
 		r := start(t, serving(body), adjust, func(c *config) { c.ViewerTimeout = 3 * time.Second })
@@ -103,6 +107,7 @@ func TestStalledResponseIsDroppedAndHoldsUpNoOther(t *testing.T) {
 }
 
 func TestConnectionLimitAndDrainingHoldInEachProtocol(t *testing.T) {
+	t.Parallel()
 	overEach(t, func(t *testing.T, _ int, adjust func(*config)) {
 		release, body, got := make(chan struct{}), noise(1, 300_000), make(chan reply)
 		r := start(t, func(w http.ResponseWriter, q *http.Request) {
@@ -124,6 +129,7 @@ func TestConnectionLimitAndDrainingHoldInEachProtocol(t *testing.T) {
 }
 
 func TestOnlyAllowedNetworksAreServed(t *testing.T) {
+	t.Parallel()
 	overEach(t, func(t *testing.T, version int, adjust func(*config)) {
 		campus, loopback := []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8")}, []netip.Prefix{netip.MustParsePrefix("127.0.0.0/8")}
 		r := start(t, serving(ten), adjust, func(c *config) { c.AllowedNetworks = loopback })
@@ -246,6 +252,7 @@ func TestWaitForTheOriginsSampleIsNotTakenForTheViewersLink(t *testing.T) {
 }
 
 func TestSlowViewerGetsTheEndOfAResponseAcrossAShutdown(t *testing.T) {
+	t.Parallel()
 	overEach(t, func(t *testing.T, version int, adjust func(*config)) {
 		body := noise(1, 300_000)
 		r := start(t, serving(body), adjust)

@@ -192,8 +192,8 @@ func TestBlockedAccessLogHoldsUpNobody(t *testing.T) {
 	unread, blocked := io.Pipe()
 	defer unread.Close()
 	r := start(t, serving([]byte("x"), "Cache-Control", "max-age=60"), func(c *config) { c.AccessLog = blocked })
-	for range 1500 {
-		wantBody(t, r.Get("/a", "User-Agent", strings.Repeat("x", 12_000)), 200, []byte("x"))
+	for range 250 {
+		wantBody(t, r.Get("/a", "User-Agent", strings.Repeat("<", 12_000)), 200, []byte("x")) // JSON makes six bytes of each
 	}
 	if r.Status().DroppedAccessLines == 0 {
 		t.Error("18 MB of lines are waiting, and none has been dropped")

@@ -115,7 +115,6 @@ func TestOnlyURLsOfTheOriginAreRewrittenOrFetched(t *testing.T) {
 }
 
 func TestHLSPlaylistsThatNoPlayerLoadedAreFetched(t *testing.T) {
-	t.Parallel()
 	r := start(t, func(w http.ResponseWriter, q *http.Request) {
 		switch {
 		case q.URL.Query().Get("token") == "":

@@ -6,6 +6,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -23,7 +24,6 @@ func awaitObjects(t *testing.T, r *rig, count int) {
 }
 
 func TestPrefetchHasTheViewersKeyAndToken(t *testing.T) {
-	t.Parallel()
 	for _, mode := range []string{"next", "predict"} {
 		r := startTitles(t, prefetching(mode), func(c *config) { c.Policy, c.IgnoredParameters = "exact", []string{"token"} })
 		r.Get(segment(4, 1) + "?token=a")
@@ -36,7 +36,6 @@ func TestPrefetchHasTheViewersKeyAndToken(t *testing.T) {
 }
 
 func TestPrefetchFollowsOnlyAHintThatTheManifestConfirms(t *testing.T) {
-	t.Parallel()
 	r := startTitles(t, prefetching("next"), func(c *config) { c.Policy = "exact" })
 	for i, hint := range []string{"../2/20.m4s", "/secret", "http://elsewhere.invalid/title-0/1/9.m4s", "999.m4s"} {
 		r.Get(segment(2*i, 1) + "?CMCD=" + url.QueryEscape(`nor="`+hint+`"`))
@@ -49,11 +48,11 @@ func TestPrefetchFollowsOnlyAHintThatTheManifestConfirms(t *testing.T) {
 	for _, q := range r.Origin.Requests("") {
 		asked = append(asked, strings.TrimPrefix(strings.TrimSuffix(q.URL.Path, ".m4s"), "/title-0/"))
 	}
-	equal(t, "fetched", strings.Join(asked, " "), "manifest.mpd 1/0 2/20 1/2 1/3 1/4 1/5 1/6 1/7 1/29 1/10 1/11")
+	slices.Sort(asked) // a prefetch may overtake its request
+	equal(t, "fetched", strings.Join(asked, " "), "1/0 1/10 1/11 1/2 1/29 1/3 1/4 1/5 1/6 1/7 2/20 manifest.mpd")
 }
 
 func TestNothingIsPrefetchedForAViewerWhoWasGivenAnotherRung(t *testing.T) {
-	t.Parallel()
 	for _, mode := range []string{"next", "predict"} {
 		r := startTitles(t, prefetching(mode), policy("closest"))
 		r.Get(segment(4, 0), "User-Agent", "first")

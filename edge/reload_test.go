@@ -272,7 +272,6 @@ func reloads(t *testing.T) map[string]reload {
 }
 
 func TestEveryReloadableSettingReachesAViewerWhoIsWatching(t *testing.T) {
-	t.Parallel()
 	cases := reloads(t)
 	for field := range reflect.TypeFor[config]().Fields() {
 		if _, fixed := field.Tag.Lookup("restart"); fixed || slices.Contains([]string{"AccessLog", "Logger", "Reloader"}, field.Name) {

@@ -37,7 +37,6 @@ func congested(t *testing.T, userAgent string, adjust ...func(*config)) (r *rig,
 }
 
 func TestUntriedPlayerIsSteeredUntilTheBackhaulHasRoom(t *testing.T) {
-	t.Parallel()
 	r, slow, ask := congested(t, "SomeTV/1.0")
 	got := ask(35)
 	wantBody(t, got, http.StatusOK, r.Get(r.Origin.URL+segment(35, 1)).Body)

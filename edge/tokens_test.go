@@ -140,7 +140,6 @@ func (b *lockedBuffer) Write(p []byte) (int, error) {
 }
 
 func TestViewersWithTokensShareATitleAtLittleCostAndLeaveNoTrace(t *testing.T) {
-	t.Parallel()
 	for _, s := range []signer{{"query", "title"}, {"query", "object"}, {"folder", "title"}, {"name", "rung"}} {
 		t.Run(s.place+" for each "+s.covers, func(t *testing.T) {
 			t.Parallel()

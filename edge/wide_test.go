@@ -23,7 +23,6 @@ func risen(t *testing.T, origin http.Handler, fields []string, adjust ...func(*c
 }
 
 func TestAnotherRungIsFetchedWithTheViewersOwnCredentials(t *testing.T) {
-	t.Parallel()
 	viewer := with(browser, "Cookie", "who=me")
 	r := risen(t, titles(), viewer)
 	got := r.Get(segment(5, 1)+"?t=mine", viewer...)
@@ -38,7 +37,6 @@ func TestAnotherRungIsFetchedWithTheViewersOwnCredentials(t *testing.T) {
 }
 
 func TestHitIsRaisedOnlyWhereThatIsAllowed(t *testing.T) {
-	t.Parallel()
 	for missesOnly, rung := range map[bool]int{false: 3, true: 1} {
 		r := risen(t, titles(), browser, func(c *config) { c.MissesOnly = missesOnly })
 		r.Warm(segment(5, 1), segment(5, 3), segment(6, 1))
@@ -53,7 +51,6 @@ func TestHitIsRaisedOnlyWhereThatIsAllowed(t *testing.T) {
 }
 
 func TestRungThatFailsOrHangsCostsTheViewerNoSegment(t *testing.T) {
-	t.Parallel()
 	for name, fail := range map[string]http.HandlerFunc{
 		"refused":   func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusForbidden) },
 		"no video":  serving(noise(1, 5000)),
