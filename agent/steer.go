@@ -78,10 +78,13 @@ func (a *Agent) Steer(v *Viewer, req *Request, policy Policy, nowSec float64, tu
 	v.pace(req, &req.Ladder[target.Rung], &req.Ladder[above], nowSec, turn)
 }
 
-// Brake is for a viewer who is substituted, and follows Commit. It sets turn.Course if a player
-// with a very deep buffer would fill that with less than it has asked for.
+// Brake follows Commit, for a viewer who has no course. It sets one if a player with a very deep buffer
+// would fill that with a substitute that is less than it has asked for, or from a backhaul that others need now.
 func (*Agent) Brake(v *Viewer, req *Request, nowSec float64, turn *Turn) {
-	if served := &req.Ladder[turn.Served]; served.Kbps < v.ceilingKbps && v.isDeep(req, nowSec) {
+	served, aimKbps := &req.Ladder[turn.Served], req.Guide.AimKbps
+	stopgap := (req.AllRungs || turn.Served != req.Requested) && served.Kbps < v.ceilingKbps
+	greedy := aimKbps > 0 && served.Kbps >= aimKbps && turn.crossesBackhaul()
+	if (stopgap || greedy) && v.isDeep(req, nowSec) {
 		turn.Course.Steering = Steering{TargetKbps: served.Kbps, PaceMbps: leastKbps(req, served) / 1e3, MaxSec: v.spareSec(req, nowSec)}
 	}
 }

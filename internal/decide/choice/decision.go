@@ -152,7 +152,7 @@ func (d *Decision) SetCourse(next Holdings) {
 // Brakes reports whether Brake may do anything.
 func (d *Decision) Brakes() bool { return d.Steer && d.core.Steers(&d.Request, d.Policy, d.nowSec) }
 
-// Brake may set Turn.Course for a viewer who is substituted.
+// Brake may set Turn.Course for a viewer who has none.
 func (d *Decision) Brake() {
 	if d.Brakes() {
 		d.core.Brake(d.viewer, &d.Request, d.nowSec, &d.Turn)

@@ -11,6 +11,8 @@ type dashJS struct {
 	byBuffer          bool    // BOLA has taken over from the throughput rule
 	placeholderSec    float64 // what BOLA adds to the buffer, to keep the rung that it took over
 	abandonedUntilSec float64 // it does not climb until then
+
+	choices, droppedAt, droppedFrom int // its last step down, among its choices
 }
 
 const dashJSGoalSec = 18
@@ -26,7 +28,12 @@ func (*dashJS) goalSec(p *Player) float64 {
 	return 30
 }
 
-func (j *dashJS) measure(_ *Player, d Progress) { j.means.add(d.flowKbps(), d.flowSec(), 3, 8) }
+func (j *dashJS) measure(p *Player, d Progress) {
+	j.means.add(d.flowKbps(), d.flowSec(), 3, 8)
+	if p.Repeats() > 0 { // a segment that replaces another adds no buffer, which BOLA makes up for
+		j.placeholderSec += p.SegmentSec
+	}
+}
 
 func (j *dashJS) choose(p *Player) int {
 	within := func(kbps float64) int { return p.highest(func(rung int) bool { return p.peakKbps(rung) <= kbps }) }
@@ -48,9 +55,22 @@ func (j *dashJS) choose(p *Player) int {
 	if p.clockSec < j.abandonedUntilSec {
 		rung = min(rung, p.lastRung)
 	}
+	rung = j.heedDrops(p, rung)
 	// After a step up, it fetches again all that is not about to be played.
 	if i := p.heldAfter(1.5 * p.SegmentSec); rung > p.lastRung && i < len(p.held) && p.held[i].asked < rung {
 		p.cursor = i
+	}
+	return rung
+}
+
+// heedDrops is its SwitchHistoryRule: for eight choices after it has stepped down, it stays below the rung that it left.
+func (j *dashJS) heedDrops(p *Player, rung int) int {
+	const remembered = 8
+	if j.choices++; j.droppedFrom > 0 && j.choices > remembered && j.choices <= j.droppedAt+remembered {
+		rung = min(rung, p.highest(func(r int) bool { return r < j.droppedFrom }))
+	}
+	if rung < p.lastRung {
+		j.droppedAt, j.droppedFrom = j.choices, p.lastRung
 	}
 	return rung
 }

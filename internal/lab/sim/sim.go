@@ -262,10 +262,11 @@ func (s *Sim) answer(v *viewer, report agent.Report) {
 	if d.Turn.Probe {
 		s.probe(v, requested, d.Turn.DemandMbps())
 	}
-	if d.Substitute {
-		d.Brake()
-	} else if d.Steers() {
+	if !d.Substitute && d.Steers() {
 		s.steer(v)
+	}
+	if d.Turn.Course.TargetKbps == 0 {
+		d.Brake()
 	}
 	v.firstByteSec = v.session.RoundTripSec + max(v.originWaitSec, d.Turn.Course.WaitSec)
 	if v.script == nil {

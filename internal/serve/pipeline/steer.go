@@ -30,7 +30,7 @@ func (s *search) steer(r *reply) (lead steering) {
 	if r.form == exact && (!d.Substitute || slices.ContainsFunc(s.others, func(o other) bool { return o.unfit })) && d.Steers() {
 		lead.course = s.setCourse()
 	}
-	if lead.course.TargetKbps == 0 && d.Substitute && !d.Bounds.Shadow && d.Brakes() {
+	if lead.course.TargetKbps == 0 && !d.Bounds.Shadow && d.Brakes() {
 		lead.course = s.brake()
 	}
 	if lead.course.AboveKbps > 0 && d.LimitKbps() > 0 {
