@@ -11,7 +11,7 @@ VERSION ?= $(shell git describe --tags --always --dirty)
 TARGETS ?= linux-amd64 linux-arm64 darwin-amd64 darwin-arm64
 MODELS := internal/decide/models/default
 
-.PHONY: build test test-slow test-python lint compat compat-record players fuzz soak bench bench-go testbed crowd regressors models prefetch-models clip dist
+.PHONY: build test test-slow test-python lint compat compat-record players fuzz soak bench bench-go testbed crowd filling regressors models prefetch-models clip dist
 
 build:
 	go build -o bin/ ./cmd/...
@@ -58,6 +58,9 @@ testbed: build
 # Real players in Chromium, through nearhit and nginx; it also needs ffmpeg. CASES="nearhit nginx" and SEEDS="1 2" run only some.
 crowd: build players
 	PATH="$$PATH:/usr/sbin" go run ./internal/lab/bench crowd bin/nearhit $(TOOLS)/node_modules scenarios/crowd.json $(CASES)
+
+filling:
+	go run ./internal/lab/bench filling
 
 bench-go:
 	go test -p 1 -run '^$$' -bench . -timeout 30m ./... | grep --line-buffered -v 'no test files'

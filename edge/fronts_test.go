@@ -3,6 +3,7 @@ package edge_test
 import (
 	"cmp"
 	"context"
+	"errors"
 	"flag"
 	"fmt"
 	"io"
@@ -17,6 +18,9 @@ import (
 	"sync/atomic"
 	"testing"
 	"time"
+
+	"github.com/quic-go/quic-go"
+	"github.com/quic-go/quic-go/http3"
 
 	"github.com/nearhit/nearhit/internal/lab/logged"
 	"github.com/nearhit/nearhit/internal/lab/shaper"
@@ -276,4 +280,63 @@ func TestRigSpeaksTheVersionThatIsAskedFor(t *testing.T) {
 	defer response.Body.Close()
 	// Reading the variable within a test also keeps `go test` from taking one version's result for another's.
 	equal(t, "version", fmt.Sprint(response.ProtoMajor), cmp.Or(os.Getenv("TEST_HTTP"), "1"))
+}
+
+// A mutable socket loses what is sent once it is mute, as that of a killed process does.
+type mutable struct {
+	net.PacketConn
+	mute atomic.Bool
+}
+
+func (m *mutable) WriteTo(p []byte, to net.Addr) (int, error) {
+	if m.mute.Load() {
+		return len(p), nil
+	}
+	return m.PacketConn.WriteTo(p, to)
+}
+
+func TestHTTP3ViewerLearnsAtOnceOfARestart(t *testing.T) {
+	t.Parallel()
+	r := startTitles(t, edgetest.OverHTTP3)
+	address := "127.0.0.1:0"
+	serve := func() (*mutable, chan error) {
+		socket, err := net.ListenPacket("udp", address)
+		if err != nil {
+			t.Fatal(err)
+		}
+		m, ended, server := &mutable{PacketConn: socket}, make(chan error, 1), r.Server
+		go func() { ended <- server.ServeHTTP3(m) }()
+		address = socket.LocalAddr().String()
+		return m, ended
+	}
+	socket, ended := serve()
+	secure := edgetest.Trust()
+	secure.NextProtos = []string{http3.NextProtoH3}
+	conn, err := quic.DialAddr(t.Context(), address, secure, &quic.Config{MaxIdleTimeout: time.Minute})
+	if err != nil {
+		t.Fatal(err)
+	}
+	request, _ := http.NewRequestWithContext(t.Context(), http.MethodGet, "https://"+address+synth.ManifestPath(0), nil)
+	viewer := new(http3.Transport).NewClientConn(conn)
+	ask := func() error {
+		response, err := viewer.RoundTrip(request)
+		if err == nil {
+			_, err = io.Copy(io.Discard, response.Body)
+			response.Body.Close()
+		}
+		return err
+	}
+	if err := ask(); err != nil {
+		t.Fatal(err)
+	}
+	socket.mute.Store(true)
+	r.Stop()
+	<-ended
+	r.Run()
+	serve()
+	_ = ask()
+	<-conn.Context().Done()
+	if cause := context.Cause(conn.Context()); !errors.As(cause, new(*quic.StatelessResetError)) {
+		t.Errorf("the connection ended with %v", cause)
+	}
 }

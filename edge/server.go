@@ -39,6 +39,7 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/front/std"
 	"github.com/nearhit/nearhit/internal/serve/library"
 	"github.com/nearhit/nearhit/internal/serve/pipeline"
+	"github.com/nearhit/nearhit/internal/serve/queue"
 	"github.com/nearhit/nearhit/internal/serve/shelf"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 )
@@ -54,6 +55,7 @@ type Server struct {
 	parts    pipeline.Parts
 	fleet    *fleet.Member // nil for an edge alone
 	pipeline *pipeline.Pipeline
+	queue    queue.Queue
 	filler   *filler.Filler
 	door     *link.Door
 	front    *fast.Server
@@ -188,7 +190,7 @@ func (s *Server) wire(p prepared, objects *store.Store) error {
 	parts.Neighbours = library.NewNeighbours(parts.Keys, parts.Cache, s.fleet)
 	parts.Purger = library.NewPurger(parts.Keys, parts.Cache, parts.Catalog, parts.Shelf, s.fleet)
 
-	forAhead := ahead.Parts{Cache: parts.Cache, Catalog: parts.Catalog, Manifests: parts.Manifests, Neighbours: parts.Neighbours, Agent: parts.Agent, Planner: parts.Planner, Tasks: s.tasks}
+	forAhead := ahead.Parts{Cache: parts.Cache, Catalog: parts.Catalog, Manifests: parts.Manifests, Neighbours: parts.Neighbours, Agent: parts.Agent, Planner: parts.Planner, Queue: &s.queue, Tasks: s.tasks}
 	parts.Reader = ahead.NewReader(forAhead)
 	parts.Transcoder = ahead.NewTranscoder(forAhead, parts.Shapes, transcode.NewPool(c.FFmpeg, c.Transcoders))
 	parts.Prefetcher = ahead.NewPrefetcher(forAhead, parts.Transcoder, &prefetch.Budget{RoomBytes: c.CacheBytes / 2, LimitMbps: c.PrefetchMbps}, c.PrefetchByBytes)

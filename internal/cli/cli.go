@@ -44,7 +44,7 @@ func Main[Grammar any](name, description string, grammar *Grammar) {
 	context.AfterFunc(ctx, stop)
 	console := Console{os.Stdout, os.Stderr}
 	parser := newParser(grammar, kong.Name(name), kong.Description(description), kong.Vars{"version": name + " " + version.String()},
-		kong.ConfigureHelp(kong.HelpOptions{Compact: true}), kong.BindTo(ctx, (*context.Context)(nil)), kong.Bind(console))
+		kong.ConfigureHelp(kong.HelpOptions{Compact: true}), kong.Help(printHelp), kong.BindTo(ctx, (*context.Context)(nil)), kong.Bind(console))
 	kongplete.Complete(parser)
 	args := os.Args[1:]
 	if len(args) == 0 {
@@ -78,3 +78,16 @@ func Reread[Grammar any]() (*Grammar, error) {
 
 // defaultDataDir follows STATE_DIRECTORY, which systemd sets.
 func defaultDataDir() string { return cmp.Or(os.Getenv("STATE_DIRECTORY"), "nearhit-data") }
+
+// printHelp mends how kong shows a number's type, and a separator that is a line break.
+func printHelp(options kong.HelpOptions, ctx *kong.Context) error {
+	for _, flag := range ctx.Flags() {
+		if flag.Tag.Sep == '\n' {
+			flag.Tag.Sep = ' '
+		}
+		if flag.FormatPlaceHolder() == "FLOAT-64" {
+			flag.PlaceHolder = "N"
+		}
+	}
+	return kong.DefaultHelpPrinter(options, ctx)
+}

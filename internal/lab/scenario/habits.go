@@ -46,7 +46,7 @@ func (v *Viewer) AwakeSec(nowSec float64) float64 {
 		return max(nowSec, v.next().StartSec)
 	}
 	if w.OpenHours != nil {
-		const arrivalSec = 900
+		arrivalSec := min(900, 3600*(w.OpenHours[1]-w.OpenHours[0])/4)
 		opensSec := math.Floor(nowSec/daySec)*daySec + 3600*w.OpenHours[0]
 		if nowSec >= opensSec+3600*(w.OpenHours[1]-w.OpenHours[0]) {
 			opensSec += daySec

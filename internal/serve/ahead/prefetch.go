@@ -17,6 +17,7 @@ import (
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/serve/library"
+	"github.com/nearhit/nearhit/internal/serve/queue"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 )
 
@@ -46,6 +47,7 @@ type Parts struct {
 	Neighbours *library.Neighbours
 	Agent      *agent.Agent
 	Planner    *plan.Planner
+	Queue      *queue.Queue
 	Tasks      *task.Group
 }
 
@@ -118,7 +120,7 @@ func (p *Prefetcher) planWindow(window []Wish) {
 		f := prefetch.Fetch{Key: r.URLKey(), SizeBytes: described.SizeBytes(), SegmentSec: described.SegmentSec, Nearby: !w.alone && p.edge.Neighbours.MayLend(r)}
 		if p.Budget.Begin(f, nowSec) {
 			p.edge.Tasks.Go("a prefetch", func(ctx context.Context) {
-				if p.fetch(ctx, r, f, &w.Next) == 0 && f.Nearby {
+				if p.fetch(ctx, queue.Segment, r, f, &w.Next) == 0 && f.Nearby {
 					w.alone = true
 					p.Submit(w)
 				}
@@ -171,7 +173,7 @@ func (p *Prefetcher) describeWish(w *Wish) (d prefetch.Wish, ok bool) {
 }
 
 // fetch makes a prefetch that the budget has let begin, and returns the bytes stored. m is nil unless it is a segment.
-func (p *Prefetcher) fetch(ctx context.Context, r *cache.Request, f prefetch.Fetch, m *catalog.Match) (sizeBytes int64) {
+func (p *Prefetcher) fetch(ctx context.Context, from queue.Source, r *cache.Request, f prefetch.Fetch, m *catalog.Match) (sizeBytes int64) {
 	startedAt := time.Now()
 	defer func() { p.Budget.End(f, sizeBytes, time.Since(startedAt).Seconds(), clock.NowSec()) }()
 	r.Background = true
@@ -181,7 +183,10 @@ func (p *Prefetcher) fetch(ctx context.Context, r *cache.Request, f prefetch.Fet
 	if f.Nearby {
 		r = p.edge.Neighbours.Ask(r)
 	}
-	sizeBytes, _ = p.edge.Cache.Fill(ctx, r) // the viewer's own request will try again
+	_ = p.edge.Queue.Add(from)(ctx, func() {
+		startedAt = time.Now()
+		sizeBytes, _ = p.edge.Cache.Fill(ctx, r) // the viewer's own request will try again
+	})
 	return sizeBytes
 }
 

@@ -15,15 +15,12 @@ import (
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/media/manifest"
 	"github.com/nearhit/nearhit/internal/serve/library"
+	"github.com/nearhit/nearhit/internal/serve/queue"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 )
 
 // A Reader carries out the plan's reads: it fetches ahead of viewers, on the rung that they are to have.
-type Reader struct {
-	edge Parts
-	// reading counts the reads under way, which the decision core counts only once they have reached the origin.
-	reading atomic.Int64
-}
+type Reader struct{ edge Parts }
 
 // NewReader returns one that does nothing until it is run.
 func NewReader(edge Parts) *Reader { return &Reader{edge: edge} }
@@ -37,7 +34,7 @@ func (r *Reader) Run(ctx context.Context) {
 		case <-r.edge.Planner.ReadsDue():
 		}
 		_ = survive.Run(r.edge.Cache.Logger, "reading ahead", func() {
-			for r.edge.Planner.StartRead(max(r.edge.Agent.Transfers(), int(r.reading.Load()))) {
+			for r.edge.Planner.StartRead(max(r.edge.Agent.Transfers(), r.edge.Queue.Before(queue.Read))) {
 				continue
 			}
 		})
@@ -107,35 +104,38 @@ func (r *Reader) Follow(t plan.Title, v *viewer.Viewer) *Follower {
 // AskAs must be called before the plan may read for the viewer.
 func (f *Follower) AskAs(a *Asker) { f.asker.Store(a) }
 
-// Fetch gives up on a rung for this viewer if the origin does not give it, or does not let it be stored.
+// Fetch implements plan.Fetcher.
 func (f *Follower) Fetch(rung int, atSec float64) {
 	edge, asker := &f.reader.edge, f.asker.Load()
-	f.reader.reading.Add(1)
+	inTurn := edge.Queue.Add(queue.Read) // the decision core counts it only once it has reached the origin
 	edge.Tasks.Go("a read ahead", func(ctx context.Context) {
-		defer func() {
-			f.reader.reading.Add(-1)
-			edge.Planner.Prompt()
-		}()
-		m, ok := f.shelf.find(rung, atSec)
-		if !ok || asker == nil || !m.IsFetchable() || m.Segment.Ranged || !asker.Signs(m.URL()) {
+		defer edge.Planner.Prompt()
+		_ = inTurn(ctx, func() { f.read(ctx, asker, rung, atSec) })
+	})
+}
+
+// read gives up on a rung for this viewer if the origin does not give it, or does not let it be stored.
+func (f *Follower) read(ctx context.Context, asker *Asker, rung int, atSec float64) {
+	edge := &f.reader.edge
+	m, ok := f.shelf.find(rung, atSec)
+	if !ok || asker == nil || !m.IsFetchable() || m.Segment.Ranged || !asker.Signs(m.URL()) {
+		return
+	}
+	r := asker.Request(m.URL())
+	r.Place, r.WantsCORS, r.Background = library.PlaceOf(&m), asker.WantsCORS, true
+	r.Place.Switchable, r.Meter = asker.Switchable, edge.meterFor(r, &m)
+	if edge.Neighbours.MayLend(r) {
+		if sizeBytes, _ := edge.Cache.Fill(ctx, edge.Neighbours.Ask(r)); sizeBytes > 0 {
 			return
 		}
-		r := asker.Request(m.URL())
-		r.Place, r.WantsCORS, r.Background = library.PlaceOf(&m), asker.WantsCORS, true
-		r.Place.Switchable, r.Meter = asker.Switchable, edge.meterFor(r, &m)
-		if edge.Neighbours.MayLend(r) {
-			if sizeBytes, _ := edge.Cache.Fill(ctx, edge.Neighbours.Ask(r)); sizeBytes > 0 {
-				return
-			}
+	}
+	e, err := edge.Cache.Get(ctx, r)
+	if err == nil {
+		defer e.Close()
+		if e.Response.Status == http.StatusOK && e.Response.Storable {
+			_ = e.Copy(io.Discard) // the viewer's own request will try again
+			return
 		}
-		e, err := edge.Cache.Get(ctx, r)
-		if err == nil {
-			defer e.Close()
-			if e.Response.Status == http.StatusOK && e.Response.Storable {
-				_ = e.Copy(io.Discard) // the viewer's own request will try again
-				return
-			}
-		}
-		f.viewer.NoteUnfetchable(m.Kbps)
-	})
+	}
+	f.viewer.NoteUnfetchable(m.Kbps)
 }

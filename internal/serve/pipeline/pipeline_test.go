@@ -26,6 +26,7 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/ahead"
 	"github.com/nearhit/nearhit/internal/serve/front"
 	"github.com/nearhit/nearhit/internal/serve/library"
+	"github.com/nearhit/nearhit/internal/serve/queue"
 	"github.com/nearhit/nearhit/internal/serve/shelf"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 	"github.com/nearhit/nearhit/internal/test/memnet"
@@ -50,7 +51,7 @@ func newPipeline(t *testing.T, site http.Handler, rules choice.Rules) *Pipeline 
 	core, planner, manifests := agent.New(ledger, regressors, agent.DefaultReward()), plan.New(capacityBytes), library.NewManifests(keys, c, known, tasks, library.Forms{})
 	neighbours := library.NewNeighbours(keys, c, nil)
 	return New(Parts{
-		Shelf: shelf.New(dir, logger), Planner: planner, Reader: ahead.NewReader(ahead.Parts{Cache: c, Catalog: known, Manifests: manifests, Neighbours: neighbours, Agent: core, Planner: planner, Tasks: tasks}),
+		Shelf: shelf.New(dir, logger), Planner: planner, Reader: ahead.NewReader(ahead.Parts{Cache: c, Catalog: known, Manifests: manifests, Neighbours: neighbours, Agent: core, Planner: planner, Queue: &queue.Queue{}, Tasks: tasks}),
 		Keys: keys, Cache: c, Catalog: known, Manifests: manifests, Shapes: shapes,
 		Inquiries: library.NewInquiries(c, shapes, tasks), Neighbours: neighbours,
 		Agent: core, Viewers: viewer.NewRegistry(""), Radios: viewer.NewRadios(),

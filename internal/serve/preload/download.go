@@ -1,6 +1,7 @@
 package preload
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,6 +14,7 @@ import (
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/origin"
 	"github.com/nearhit/nearhit/internal/serve/library"
+	"github.com/nearhit/nearhit/internal/serve/queue"
 )
 
 // A lastingError is one that another attempt would not mend.
@@ -47,45 +49,51 @@ func (j *job) download(r *cache.Request, read func(*cache.Entry) ([]byte, error)
 }
 
 func (j *job) gated(r *cache.Request, read func(*cache.Entry) ([]byte, error)) (data []byte, err error) {
-	if j.gate == nil {
-		return j.attempt(j.ctx, r, read)
+	var fetchedBytes int64
+	inTurn := func(ctx context.Context, from queue.Source) (err error) {
+		ended := j.Queue.Add(from)(ctx, func() { data, fetchedBytes, err = j.attempt(ctx, r, read) })
+		return cmp.Or(ended, err)
 	}
-	err = j.gate(j.ctx, r, func(ctx context.Context) (err error) {
-		data, err = j.attempt(ctx, r, read)
-		return err
-	})
+	if j.gate == nil {
+		err = inTurn(j.ctx, queue.Preload)
+	} else {
+		err = j.gate(j.ctx, r, func(ctx context.Context) error { return inTurn(ctx, queue.Fill) })
+	}
+	if err == nil && fetchedBytes > 0 {
+		j.pay(fetchedBytes)
+	}
 	return data, err
 }
 
-func (j *job) attempt(ctx context.Context, r *cache.Request, read func(*cache.Entry) ([]byte, error)) ([]byte, error) {
+func (j *job) attempt(ctx context.Context, r *cache.Request, read func(*cache.Entry) ([]byte, error)) (data []byte, fetchedBytes int64, err error) {
 	e, err := j.Cache.Get(ctx, r)
 	if errors.Is(err, origin.ErrNoRoute) {
-		return nil, lastingError{errors.New("it lies at no --origin of the edge")}
+		return nil, 0, lastingError{errors.New("it lies at no --origin of the edge")}
 	} else if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 	defer e.Close()
 	switch status := e.Response.Status; {
 	case status == http.StatusNotFound:
-		return nil, errNotFound
+		return nil, 0, errNotFound
 	case j.gate != nil && (status == http.StatusUnauthorized || status == http.StatusForbidden):
-		return nil, ErrRefused
+		return nil, 0, ErrRefused
 	case j.gate != nil && e.Detail != "":
-		return nil, errors.New("the origin could not confirm it")
+		return nil, 0, errors.New("the origin could not confirm it")
 	case e.Refusal == httpcache.Page:
-		return nil, errors.New("a web page came in its place; the link may want a login")
+		return nil, 0, errors.New("a web page came in its place; the link may want a login")
 	case status != http.StatusOK && (r.Listed || !isRedirect(e.Response)):
 		err = fmt.Errorf("the origin answered %d", status)
 		if status < http.StatusInternalServerError && status != http.StatusTooManyRequests {
-			return nil, lastingError{err}
+			return nil, 0, lastingError{err}
 		}
-		return nil, BusyError{err, retryAfter(e.Response.Header.Get("Retry-After"))}
+		return nil, 0, BusyError{err, retryAfter(e.Response.Header.Get("Retry-After"))}
 	}
-	data, err := read(e)
-	if err == nil && e.Object == nil {
-		j.pay(max(e.SizeBytes, int64(len(data))))
+	data, err = read(e)
+	if e.Object == nil {
+		fetchedBytes = max(e.SizeBytes, int64(len(data)))
 	}
-	return data, err
+	return data, fetchedBytes, err
 }
 
 // pay counts fetched bytes, and waits until the rate allows for them. A fetch itself is never slowed, for a viewer may be sharing it.

@@ -22,6 +22,7 @@ import (
 	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/serve/library"
+	"github.com/nearhit/nearhit/internal/serve/queue"
 	"github.com/nearhit/nearhit/internal/serve/shelf"
 )
 
@@ -59,6 +60,7 @@ type Edge struct {
 	Catalog       *catalog.Catalog
 	Manifests     *library.Manifests
 	Shelf         *shelf.Shelf
+	Queue         *queue.Queue
 	PinLimitBytes int64
 }
 

@@ -18,6 +18,27 @@ type conn struct {
 	*link.Conn
 	request   front.Request
 	responder responder
+
+	early  [1 << 10]byte // as long as most requests
+	unread []byte        // of early
+}
+
+// Read takes a whole request while fasthttp asks for its first byte, which saves a system call.
+// Only then does fasthttp take its buffers, so that a connection holds none while it waits.
+func (c *conn) Read(p []byte) (int, error) {
+	if len(c.unread) == 0 {
+		if len(p) > 1 {
+			return c.Conn.Read(p)
+		}
+		n, err := c.Conn.Read(c.early[:])
+		if n == 0 {
+			return 0, err
+		}
+		c.unread = c.early[:n]
+	}
+	n := copy(p, c.unread)
+	c.unread = c.unread[n:]
+	return n, nil
 }
 
 var goOn = []byte("HTTP/1.1 100 Continue\r\n\r\n")

@@ -40,8 +40,8 @@ func New(config Config) *Server {
 	s := &Server{config: config}
 	s.http = &fasthttp.Server{
 		Handler: s.handle, ErrorHandler: refuse, Logger: quietLogger{config.Logger},
-		Concurrency:    math.MaxInt32, // the door has the limit
-		ReadBufferSize: front.MaxHeaderBytes, MaxRequestBodySize: front.MaxRequestBodyBytes,
+		Concurrency:       math.MaxInt32, // the door has the limit
+		ReduceMemoryUsage: true, ReadBufferSize: front.MaxHeaderBytes, MaxRequestBodySize: front.MaxRequestBodyBytes,
 		ReadTimeout: config.Door.Timeout, IdleTimeout: config.Door.Timeout,
 		NoDefaultServerHeader: true, NoDefaultContentType: true, NoDefaultDate: true, DisablePreParseMultipartForm: true, SecureErrorLogMessage: true,
 	}
