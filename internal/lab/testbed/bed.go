@@ -34,6 +34,7 @@ type Bed struct {
 
 	backhaulMbps atomic.Pointer[float64]
 	world        *scenario.World
+	draws        []*scenario.Viewer // a second run goes on with them
 	origin       *http.Server
 
 	mu        sync.Mutex
@@ -60,6 +61,9 @@ func New(ctx context.Context, world *scenario.World, address string) (*Bed, erro
 	catalogue := &synth.Catalogue{LadderKbps: world.LadderKbps, SegmentSec: world.SegmentSec, SizeBytes: world.SizeBytes}
 	for _, title := range world.Titles {
 		catalogue.Segments = append(catalogue.Segments, title.Segments)
+	}
+	for viewer := range world.Viewers {
+		b.draws = append(b.draws, world.Viewer(viewer))
 	}
 	b.Catalogue = catalogue
 	b.SetBackhaul(world.BackhaulMbps)

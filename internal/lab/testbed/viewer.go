@@ -44,7 +44,7 @@ func (b *Bed) userAgent(viewer, session int) string {
 }
 
 func (b *Bed) watch(ctx context.Context, viewer int, cacheURL string) error {
-	draws := b.world.Viewer(viewer)
+	draws := b.draws[viewer]
 	err := shaper.Sleep(ctx, duration(draws.ArrivalSec))
 	for session := 0; err == nil; session++ {
 		p := &playback{

@@ -2,6 +2,7 @@ package link
 
 import (
 	"net"
+	"runtime"
 	"sync"
 	"time"
 
@@ -99,6 +100,7 @@ func (s *Shared) startSending() {
 }
 
 func (s *Shared) send() {
+	runtime.Gosched() // a response's frames come from several goroutines, one after the other
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for s.collected != nil || len(s.ended) > 0 {
