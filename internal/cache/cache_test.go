@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"net/http"
+	"runtime"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -225,5 +226,41 @@ func TestDroppedFetchIsReadButNotStored(t *testing.T) {
 		time.AfterFunc(15*time.Second, func() { s.DropFetches(func(string) bool { return true }) })
 		s.want(request("/a.ts"), slowBody, 1)
 		s.want(request("/a.ts"), slowBody, 2)
+	})
+}
+
+// The viewer comes at the moment at which the fetch finds that it has no reader.
+func TestViewerWhoJoinsAFetchThatIsBeingGivenUpGetsItWhole(t *testing.T) {
+	const parts, partBytes = 3, 2000
+	inSimulatedTime(t, func(w http.ResponseWriter, _ *http.Request) {
+		for range parts {
+			_, _ = w.Write(make([]byte, partBytes))
+			w.(http.Flusher).Flush()
+			time.Sleep(time.Second)
+		}
+	}, func(t *testing.T, s *site) {
+		for n := range 600 {
+			path := fmt.Sprint("/", n, ".ts")
+			yielding := request(path)
+			yielding.Yields = true
+			first, err := s.Get(t.Context(), yielding)
+			if err != nil {
+				t.Fatal(err)
+			}
+			synctest.Wait()
+			first.Close()
+			time.Sleep(time.Second)
+			for range n % 60 {
+				runtime.Gosched()
+			}
+			e, err := s.Get(t.Context(), request(path))
+			if err != nil {
+				t.Fatal(err)
+			}
+			if body, err := e.Bytes(1e7); len(body) != parts*partBytes {
+				t.Fatalf("%d: got %d bytes: %v", n, len(body), err)
+			}
+			e.Close()
+		}
 	})
 }

@@ -155,6 +155,18 @@ func (f *flight) unlist() {
 	}
 }
 
+// unlistIfUnread reports false if a request has joined. Otherwise none can any more, and the fetch may be given up.
+func (f *flight) unlistIfUnread() bool {
+	f.cache.mu.Lock()
+	defer f.cache.mu.Unlock()
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if listed, _ := f.cache.flights.Load(f.key); listed == f && len(f.readers) == 0 {
+		f.cache.flights.Delete(f.key)
+	}
+	return len(f.readers) == 0
+}
+
 // drop returns once the body is either in the store, where a purge will find it, or never will be.
 func (f *flight) drop() {
 	f.unlist()

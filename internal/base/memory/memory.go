@@ -16,7 +16,7 @@ import (
 const ampleBytes = 2e9
 
 // heapShare leaves the rest to sockets' buffers and the files in use.
-const heapShare = 0.7
+const heapShare = 0.75
 
 var availableBytes = sync.OnceValue(func() float64 {
 	return min(boxBytes(os.DirFS("/")), float64(debug.SetMemoryLimit(-1))/heapShare)
@@ -28,7 +28,8 @@ func Scaled(usual int64) int64 {
 }
 
 // ForObjects returns how much to spend on copies of hot objects, in bytes that make whole MB.
-func ForObjects() int64 { return Scaled(256) * 1e6 }
+// On a small machine it shrinks faster than the tables, for a file in the kernel's cache is nearly as quick.
+func ForObjects() int64 { return Scaled(Scaled(256)) * 1e6 }
 
 // LimitHeap has garbage collected sooner as memory runs out, unless GOMEMLIMIT is set.
 func LimitHeap() {
