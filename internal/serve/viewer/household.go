@@ -128,6 +128,7 @@ func (h *Household) onKnownLine(a *Ask) *trail {
 			highestKbps := max(own.highestKbps, last.highestKbps)
 			own.guest, own.highestKbps, last.guest, last.highestKbps = false, highestKbps, false, highestKbps
 		}
+	case a.isAt(t.lastSec) && t.viewer.unfinished.Load() && !last.isOpen(): // it has given that request up
 	case t.stepsDown(a) && t.givenUp != nil && !t.givenUp.IsOpen(): // as it has done before
 	case t.repeats(a) && a.Kbps > t.lastKbps && a.isAt(t.lastSec) && h.isComplete() && a.At.Sub(t.seenAt) < time.Second: // it steps up
 	case last.guest && last.line != own.line && a.isAt(own.nextSec):

@@ -141,3 +141,16 @@ func TestPlayerThatAsksAgainOnANewConnectionStaysOneViewer(t *testing.T) {
 		}
 	}
 }
+
+// hls.js does this at its start, when Chromium has two connections open.
+func TestPlayerThatGivesARequestUpAndRepeatsItOnItsFirstConnectionStaysOneViewer(t *testing.T) {
+	h, first, second := newHousehold(), &line{}, &line{}
+	v, _ := follow(h, first, 0, 235, false)
+	follow(h, second, 1, 235, false)
+	v.unfinished.Store(true)
+	second.closed = true
+	again, _ := follow(h, first, 1, 235, false)
+	if next, _ := follow(h, &line{}, 2, 560, false); again != v || next != v || h.playbacks() != 1 {
+		t.Errorf("it is %s, and then %s", again.ID, next.ID)
+	}
+}
