@@ -7,7 +7,7 @@
 //	Arrive   once: the viewer is observed
 //	Choose   again for as long as the chosen answer cannot be opened
 //	Commit   once: the choice counts for eviction
-//	Steer    at most once, for a viewer who must have exact bytes; or else Brake
+//	Steer    at most once, for a viewer who must have exact bytes; or else Nudge
 //	Finish   once: the delivery is scored
 //
 // They report each fetch by itself, with [Agent.StartTransfer] and [Agent.NoteFetch]. A caller whose

@@ -78,10 +78,15 @@ func (a *Agent) Steer(v *Viewer, req *Request, policy Policy, nowSec float64, tu
 	v.pace(req, &req.Ladder[target.Rung], &req.Ladder[above], nowSec, turn)
 }
 
-// Brake follows Commit, for a viewer who has no course. It sets one if a player with a very deep buffer
-// would fill that with a substitute that is less than it has asked for, or from a backhaul that others need now.
-func (*Agent) Brake(v *Viewer, req *Request, nowSec float64, turn *Turn) {
+// Nudge follows Commit, for a viewer who has no course, and sets turn.Course in two cases.
+//
+// A substituted player that has only seen the backhaul's rate never asks for the plan's rung, and so may not be sent it. Its next
+// segment is then fetched ahead. And a player with a very deep buffer is paced, if it would fill that
+// with a substitute that is less than it has asked for, or from a backhaul that others need now.
+func (*Agent) Nudge(v *Viewer, req *Request, nowSec float64, turn *Turn) {
 	served, aimKbps := &req.Ladder[turn.Served], req.Guide.AimKbps
+	turn.Course.Steering, turn.Course.ProbeRung = Steering{}, turn.Served
+	turn.Course.Probe = req.AllRungs && turn.crossesBackhaul() && served.Kbps >= v.ceilingKbps && served.Kbps < aimKbps
 	stopgap := (req.AllRungs || turn.Served != req.Requested) && served.Kbps < v.ceilingKbps
 	greedy := aimKbps > 0 && served.Kbps >= aimKbps && turn.crossesBackhaul()
 	if (stopgap || greedy) && v.isDeep(req, nowSec) {

@@ -137,7 +137,7 @@ func (d *Decision) Commit() {
 
 // Steers reports whether SetCourse may do anything.
 func (d *Decision) Steers() bool {
-	return !d.Overruled() && d.Brakes()
+	return !d.Overruled() && d.Nudges()
 }
 
 // SetCourse sets Turn.Course from the holdings of the next segment, which must offer each rung from the origin.
@@ -149,13 +149,13 @@ func (d *Decision) SetCourse(next Holdings) {
 	d.core.Steer(d.viewer, &d.Request, d.Policy, d.nowSec, &d.Turn)
 }
 
-// Brakes reports whether Brake may do anything.
-func (d *Decision) Brakes() bool { return d.Steer && d.core.Steers(&d.Request, d.Policy, d.nowSec) }
+// Nudges reports whether Nudge may do anything.
+func (d *Decision) Nudges() bool { return d.Steer && d.core.Steers(&d.Request, d.Policy, d.nowSec) }
 
-// Brake may set Turn.Course for a viewer who has none.
-func (d *Decision) Brake() {
-	if d.Brakes() {
-		d.core.Brake(d.viewer, &d.Request, d.nowSec, &d.Turn)
+// Nudge may set Turn.Course for a viewer who has none.
+func (d *Decision) Nudge() {
+	if d.Nudges() {
+		d.core.Nudge(d.viewer, &d.Request, d.nowSec, &d.Turn)
 	}
 }
 

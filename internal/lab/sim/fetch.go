@@ -87,8 +87,8 @@ func (s *Sim) ownFlowSec(f *fetch) float64 {
 }
 
 // probe fetches what a viewer would have waited for; see agent.Turn.
-func (s *Sim) probe(v *viewer, o object, demandMbps float64) {
+func (s *Sim) probe(v *viewer, o object, demandMbps, afterSec float64) {
 	if v.site.fetching[o] == nil {
-		s.startFetch(&fetch{site: v.site, object: o, sizeBytes: s.world.SizeBytes(o.title, o.segment, o.rung), unhindered: true, switchable: v.decision.Switchable()}, demandMbps, s.world.OriginDelaySec)
+		s.startFetch(&fetch{site: v.site, object: o, sizeBytes: s.world.SizeBytes(o.title, o.segment, o.rung), unhindered: true, switchable: v.decision.Switchable()}, demandMbps, afterSec+s.world.OriginDelaySec)
 	}
 }

@@ -127,6 +127,23 @@ func TestStopgapDoesNotFillMinutesOfBuffer(t *testing.T) {
 	}
 }
 
+func TestSubstitutedPlayerIsNotHeldUnderItsCeilingByTheBackhaulsRate(t *testing.T) {
+	t.Parallel()
+	s, _ := scenario.Load("../../../scenarios/crowd.json")
+	link, _ := traces.New([]traces.Sample{{Seconds: 1, Mbps: 25}})
+	const seeds = 12
+	gain := 0.0
+	for seed := range uint64(seeds) {
+		for sign, alone := range map[float64]bool{1: false, -1: true} {
+			edge := Edge{Policy: agent.DefaultRule(), CapacityMbps: s.BackhaulMbps, NoSteering: alone}
+			gain += sign * New(s.Draw(scenario.Links{{link}}, seed), edge, seed).Run().QoE / seeds
+		}
+	}
+	if gain < 0.07 {
+		t.Errorf("nudging gains %.3f", gain)
+	}
+}
+
 func TestRealPlayersAreScoredByWhatTheyShow(t *testing.T) {
 	t.Parallel()
 	for _, name := range player.RealPlayers() {

@@ -260,14 +260,15 @@ func (s *Sim) answer(v *viewer, report agent.Report) {
 	v.sizeBytes = s.world.SizeBytes(v.object.title, v.object.segment, v.object.rung)
 	s.deliver(v)
 	if d.Turn.Probe {
-		s.probe(v, requested, d.Turn.DemandMbps())
+		s.probe(v, requested, d.Turn.DemandMbps(), 0)
 	}
 	if !d.Substitute && d.Steers() {
 		s.steer(v)
 	}
 	if d.Turn.Course.TargetKbps == 0 {
-		d.Brake()
+		d.Nudge()
 	}
+	s.probeNext(v)
 	v.firstByteSec = v.session.RoundTripSec + max(v.originWaitSec, d.Turn.Course.WaitSec)
 	if v.script == nil {
 		v.session.Player.LimitKbps = d.LimitKbps()

@@ -1,6 +1,10 @@
 package sim
 
-import "github.com/nearhit/nearhit/agent"
+import (
+	"slices"
+
+	"github.com/nearhit/nearhit/agent"
+)
 
 // steer has the policy choose the viewer's next rung. The player knows nothing of it, and sees only how long responses take.
 func (s *Sim) steer(v *viewer) {
@@ -10,9 +14,14 @@ func (s *Sim) steer(v *viewer) {
 	}
 	d.Request.Unlisted = v.session.Player.Unlisted
 	d.SetCourse(s.holdingsOf(v, next))
-	if c := &d.Turn.Course; c.Probe && s.world.PublishedSec(next.segment) <= s.nowSec {
-		next.rung = c.ProbeRung
-		s.probe(v, next, agent.PrefetchDemandMbps(c.Observation.HighestKbps))
+}
+
+// probeNext fetches the next segment, if the viewer's course asks for that.
+func (s *Sim) probeNext(v *viewer) {
+	c := &v.decision.Turn.Course
+	next := object{v.object.title, v.object.segment + 1, c.ProbeRung}
+	if c.Probe && next.segment < s.world.Titles[next.title].Segments && s.world.PublishedSec(next.segment) <= s.nowSec && !v.site.cache.holds(next) {
+		s.probe(v, next, agent.PrefetchDemandMbps(slices.Max(s.ladderKbps)), v.originWaitSec) // the server sets the course once the origin has answered
 	}
 }
 

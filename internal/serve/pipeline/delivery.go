@@ -3,6 +3,7 @@ package pipeline
 import (
 	"cmp"
 	"net/http"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -101,7 +102,7 @@ func (d *delivery) FetchStarted() func(cache.Transfer) {
 type probeMeter struct{ d *delivery }
 
 func (m probeMeter) FetchStarted() func(cache.Transfer) {
-	return m.d.countFetch(agent.PrefetchDemandMbps(m.d.Turn.Course.Observation.HighestKbps))
+	return m.d.countFetch(agent.PrefetchDemandMbps(slices.Max(m.d.record.LadderKbps)))
 }
 
 func (d *delivery) countFetch(demandMbps float64) func(cache.Transfer) {

@@ -69,7 +69,7 @@ func (w *prompt) Write(p []byte) (n int, err error) {
 // Once the two sides order two close events differently, they part. With most other starts that happens sooner or later, so a new policy may need new ones.
 func parityScript() (script []sim.Step) {
 	rungs := [][]int{{0, 3, 3, 2, 1, 1, 2, 1}, {0, 1, 1, 3, 1, 1, 1, 2}, {1, 3, 2, 3, 0, 1, 3, 3}, {0, 0, 2, 2, 2, 1, 0, 2}}
-	for v, startSec := range []float64{18.6, 0, 18.2, 25.7} {
+	for v, startSec := range []float64{46.2, 0, 44.6, 47.8} {
 		for segment := range 18 {
 			script = append(script, sim.Step{AtSec: startSec + max(0, 4*float64(segment-4)) + 0.37*float64(min(segment, 4)), Viewer: v, Segment: segment, Rung: rungs[v][segment%8]})
 		}

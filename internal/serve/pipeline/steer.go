@@ -30,8 +30,8 @@ func (s *search) steer(r *reply) (lead steering) {
 	if r.form == exact && (!d.Substitute || slices.ContainsFunc(s.others, func(o other) bool { return o.unfit })) && d.Steers() {
 		lead.course = s.setCourse()
 	}
-	if lead.course.TargetKbps == 0 && !d.Bounds.Shadow && d.Brakes() {
-		lead.course = s.brake()
+	if lead.course.TargetKbps == 0 && !d.Bounds.Shadow && d.Nudges() {
+		lead.course = s.nudge()
 	}
 	if lead.course.AboveKbps > 0 && d.LimitKbps() > 0 {
 		lead.limitKbps = d.LimitKbps()
@@ -42,13 +42,31 @@ func (s *search) steer(r *reply) (lead steering) {
 	return lead
 }
 
-func (s *search) brake() agent.Steering {
+func (s *search) nudge() agent.Steering {
 	d := s.d
-	d.Turn.Course.Steering = agent.Steering{}
-	if s.viewer.Track(func(*agent.Viewer) { d.Brake() }); d.Turn.Course.TargetKbps > 0 {
+	if s.viewer.Track(func(*agent.Viewer) { d.Nudge() }); d.Turn.Course.TargetKbps > 0 {
 		d.record.Steering = &decisions.Steering{Steering: d.Turn.Course.Steering, Policy: d.Policy.Name()}
 	}
+	s.probeNext()
 	return d.Turn.Course.Steering
+}
+
+// probeNext fetches the next segment, if the viewer's course asks for that.
+func (s *search) probeNext() {
+	p, course := s.p, &s.d.Turn.Course
+	if !course.Probe {
+		return
+	}
+	own, ok := p.Catalog.Next(&s.match)
+	if !ok {
+		return
+	}
+	if m, listed := p.Catalog.Sibling(&own, s.rungs[course.ProbeRung]); listed && m.Published(s.ArrivedAt) && s.mayFetch(&m) {
+		want := p.credentials(s.target).Request(m.URL())
+		want.Place, want.WantsCORS, want.Meter = library.PlaceOf(&m), s.want.WantsCORS, probeMeter{s.d}
+		want.Place.Switchable = s.d.Switchable()
+		p.Cache.Start(*want)
+	}
 }
 
 func (s *search) setCourse() (none agent.Steering) {
@@ -80,11 +98,7 @@ func (s *search) setCourse() (none agent.Steering) {
 	if d.Bounds.Shadow {
 		return none
 	}
-	if m := &next.rungs[course.ProbeRung]; course.Probe && m.Rendition != nil && m.Published(s.ArrivedAt) && s.mayFetch(m) {
-		want := p.credentials(s.target).Request(m.URL())
-		want.Place, want.WantsCORS, want.Meter = library.PlaceOf(m), s.want.WantsCORS, probeMeter{d}
-		p.Cache.Start(*want)
-	}
+	s.probeNext()
 	return course.Steering
 }
 
