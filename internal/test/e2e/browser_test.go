@@ -199,7 +199,7 @@ func TestLiveStreamsPlayVirtualHits(t *testing.T) {
 				}
 			}()
 			edgetest.Eventually(t, "the stream to start", func() bool { return len(paths(dir, 1)) > 4 })
-			shown := play(t, r.URL, playback{Player: player, URL: manifest, Height: heights[1], Rate: 1, ForSec: 5}).Heights
+			shown := play(t, r.URL, playback{Player: player, URL: manifest, Height: heights[1], Rate: 1, ForSec: 10}).Heights
 			if d := r.Decisions(2, virtualHits)[0]; !d.Observation.Live || len(shown) < 2 {
 				t.Errorf("heights %v, first virtual hit %+v", shown, d)
 			}
