@@ -88,7 +88,7 @@ func (*Agent) Nudge(v *Viewer, req *Request, nowSec float64, turn *Turn) {
 	turn.Course.Steering, turn.Course.ProbeRung = Steering{}, turn.Served
 	turn.Course.Probe = req.AllRungs && turn.crossesBackhaul() && served.Kbps >= v.ceilingKbps && served.Kbps < aimKbps
 	stopgap := (req.AllRungs || turn.Served != req.Requested) && served.Kbps < v.ceilingKbps
-	greedy := aimKbps > 0 && served.Kbps >= aimKbps && turn.crossesBackhaul()
+	greedy := aimKbps > 0 && turn.crossesBackhaul()
 	if (stopgap || greedy) && v.isDeep(req, nowSec) {
 		turn.Course.Steering = Steering{TargetKbps: served.Kbps, PaceMbps: leastKbps(req, served) / 1e3, MaxSec: v.spareSec(req, nowSec)}
 	}

@@ -3,8 +3,13 @@ package edge_test
 import (
 	"encoding/json"
 	"fmt"
+	"net/http"
+	"path"
+	"strconv"
 	"strings"
+	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/nearhit/nearhit/internal/decide/plan"
 	"github.com/nearhit/nearhit/internal/lab/synth"
@@ -49,15 +54,46 @@ func TestThePlanListsReadsAheadExplainsAndRemembers(t *testing.T) {
 
 	d := r.Decision(r.Get(segment(4, 0), tv...))
 	contains(t, "explain", string(r.Get(fmt.Sprint(r.AdminURL, "/api/v1/decisions/", d.ID)).Body), "the plan aimed at")
-	edgetest.Eventually(t, "a read ahead", func() bool { return len(r.Origin.Requests("/20.m4s")) == 1 })
-	read := r.Origin.Requests("/20.m4s")[0]
-	equal(t, "what was read", read.URL.Path, segment(20, map[float64]int{100: 0, 200: 1, 400: 2}[d.Plan.AimKbps]))
+	edgetest.Eventually(t, "a read ahead", func() bool { return len(r.Origin.Requests("/6.m4s")) == 1 })
+	read := r.Origin.Requests("/6.m4s")[0]
+	equal(t, "what was read", read.URL.Path, segment(6, map[float64]int{100: 0, 200: 1, 400: 2}[d.Plan.AimKbps]))
 
 	r.Stop()
 	r.Run()
 	if titles := planOf(r).Titles; len(titles) != 1 || titles[0].Name != synth.ManifestPath(0) || titles[0].Viewings < 0.5 {
 		t.Errorf("after a restart: %+v", titles)
 	}
+}
+
+func TestReadsRunSideBySideAsFarAsTheBackhaulHasRoom(t *testing.T) {
+	t.Parallel()
+	const viewers, apart = 5, 6
+	var held atomic.Int32
+	release, origin := make(chan struct{}), titles()
+	r := edgetest.Start(t, http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
+		if number, _ := strconv.Atoi(strings.TrimSuffix(path.Base(req.URL.Path), ".m4s")); number%apart == apart-1 {
+			held.Add(1)
+			select {
+			case <-release:
+			case <-req.Context().Done():
+			}
+		}
+		origin.ServeHTTP(w, req)
+	}), thinBackhaul, func(c *config) { c.Series.BackhaulMbps = 1.5 }) // a fetch counts as 0.48
+	for v := range viewers {
+		r.Get(synth.ManifestPath(v%2), "User-Agent", fmt.Sprint("SomeTV/", v))
+	}
+	for number := range 4 {
+		for v := range viewers {
+			r.Get(synth.Label{Title: v % 2, Segment: v*apart + number}.Path(), "User-Agent", fmt.Sprint("SomeTV/", v))
+		}
+		edgetest.Eventually(t, "a plan", func() bool { return number < 2 || planOf(r).PricePerMbps > 0 })
+	}
+	edgetest.Eventually(t, "three reads at once", func() bool { return held.Load() >= 3 })
+	time.Sleep(100 * time.Millisecond)
+	equal(t, "reads at once", held.Load(), 3)
+	close(release)
+	edgetest.Eventually(t, "the other reads", func() bool { return held.Load() == viewers })
 }
 
 func TestThePlanChangesNothingForThoseWhoAreLeftAlone(t *testing.T) {

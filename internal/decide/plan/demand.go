@@ -127,7 +127,7 @@ func (d *demand) mostWatched() []*record {
 
 // expectedViewers returns how many viewers a viewing that begins now will have beside it. What was usual counts only as far as it shows today.
 func (d *demand) expectedViewers(nowSec float64) float64 {
-	const aheadSec, mostTimesNow = 900, 3
+	const aheadSec = 900
 	growing := d.viewers + growthShare*max(0, d.viewers-d.recentViewers-2)
 	return max(1, growing, min(max(d.lateViewers, d.hours.usual(nowSec+aheadSec).viewers), mostTimesNow*d.viewers))
 }

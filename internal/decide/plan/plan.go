@@ -1,8 +1,8 @@
 // Package plan decides which rungs each title should have at this site, so that all levers pull one way.
 //
 // It remembers what has been watched, and learns what the backhaul carries. From those it finds one price for the backhaul, and
-// at that price the rungs that each title is worth. Manifests list those, the policy sees them, and idle moments of the backhaul
-// go to reading ahead on them. While the backhaul has room for everything, it does nothing.
+// at that price the rungs that each title is worth. Manifests list those, the policy sees them, and what the backhaul has to spare
+// goes to reading ahead on them. While the backhaul has room for everything, it does nothing.
 //
 // The server and the simulator both use it. Time is an argument, in seconds.
 package plan
@@ -64,6 +64,7 @@ type Planner struct {
 // prices are all that a title's plan needs to know of the others. They do not change once they are published.
 type prices struct {
 	capacityKbps float64
+	fetchKbps    float64 // what one fetch would take of an idle backhaul
 	// perKbps is what the backhaul costs, in ln bitrate. It is 0 while there is room.
 	perKbps float64
 	// reuses turns a title's viewings into how often a fetched segment is used again, and liveReuses the seconds that a live one has been watched.

@@ -38,14 +38,21 @@ func title(id uint64) Title {
 }
 
 // watch has one viewer on a fast link play each of the titles for so long.
-func watch(p *Planner, fromSec, forSec float64, titles ...Title) (viewings []*Viewing) {
+func watch(p *Planner, fromSec, forSec float64, titles ...Title) []*Viewing {
+	return watchAs(p, fromSec, forSec, func(*Step) {}, titles...)
+}
+
+// watchAs lets adjust say what each step is served.
+func watchAs(p *Planner, fromSec, forSec float64, adjust func(*Step), titles ...Title) (viewings []*Viewing) {
 	for _, t := range titles {
 		shelf, _ := t.Shelf.(testShelf)
 		viewings = append(viewings, p.Begin(t, 1<<len(t.LadderKbps)-1, shelf))
 	}
 	for sec := 0.0; sec < forSec; sec += segmentSec {
 		for _, v := range viewings {
-			v.Note(Step{AtSec: fromSec + sec, EndSec: sec + segmentSec, LinkKbps: 50e3, Bound: true, MayRead: true})
+			step := Step{AtSec: fromSec + sec, EndSec: sec + segmentSec, LinkKbps: 50e3, Bound: true, MayRead: true}
+			adjust(&step)
+			v.Note(step)
 		}
 		p.Update(fromSec + sec)
 	}
@@ -107,26 +114,6 @@ func TestCapacityIsLearntFromFetches(t *testing.T) {
 	}
 	if mbps := p.Report(0).CapacityMbps; mbps < 9.5 || mbps > 10.5 {
 		t.Errorf("%.2f Mbit/s", mbps)
-	}
-}
-
-func TestReadsWaitForAnIdleBackhaulAndStayNearTheirViewers(t *testing.T) {
-	p, titles := planned(12), audience()
-	aimKbps := watch(p, 0, 100, titles...)[0].Guide(make([]agent.Rung, len(ladderKbps))).AimKbps
-	if p.StartRead(1) {
-		t.Error("it read beside a fetch")
-	}
-	for p.StartRead(0) {
-		continue
-	}
-	shelf, _ := titles[0].Shelf.(testShelf)
-	for at := range shelf {
-		if sec := float64(at[1] * segmentSec); ladderKbps[at[0]] != aimKbps || sec < 100 || sec > 100+aheadSec {
-			t.Errorf("it read rung %d at %g s", at[0], sec)
-		}
-	}
-	if len(shelf) < 50 {
-		t.Errorf("it read %d segments", len(shelf))
 	}
 }
 

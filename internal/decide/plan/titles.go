@@ -115,7 +115,7 @@ func (p *Planner) reprice(next *prices, viewers, nowSec float64) {
 	seenSec, diskSec := watchedSec/viewers+priorSec, diskTurns*p.cacheBytes/125/next.capacityKbps
 	keptSec := min(diskSec, horizonSec+horizonShare*watchedSec/viewers)
 	next.reuses, next.rent = keptSec/seenSec, rentShare*keptSec/diskSec
-	next.seenSec, next.bound = seenSec, d.lateBound
+	next.seenSec, next.bound, next.fetchKbps = seenSec, d.lateBound, fetchKbps(p.viewings)
 	next.liveReuses, next.reach = viewers/watchedSec, d.links.shares()
 
 	type demanded struct {

@@ -26,8 +26,19 @@ const (
 	plannedShare = 0.618 // of the backhaul; the rest goes to first viewings and to peaks
 	fairShare    = 0.802 // the price never pushes a title below this much of a viewer's equal share
 	linkShare    = 0.493 // of a viewer's link, for the bitrate that it carries for good
+)
+
+// What to read ahead.
+const (
+	readShare = 0.7 // of the backhaul, that the fetches under way may want when a read begins
 	// A viewer is read ahead for on the highest planned rung within aimShare of its link, if the link has readHeadroom times that.
 	aimShare, readHeadroom = 0.8, 1.5
+	// Reads go up to aheadSec past a viewer, and no further than lastingTimes the time that it has been read for on its rung.
+	aheadSec, lastingTimes = 429, 1
+	nearSec                = 60  // a read that lies this far ahead is worth half of the next segment
+	followerWorth          = 0.5 // of a read, for each other viewer who is on the title now
+	// For a viewer who has yet to climb to its rung, reads begin climbLeadSec ahead, and all count as lying climbSec ahead.
+	climbLeadSec, climbSec = 60, 190
 )
 
 // How far to look.
@@ -36,8 +47,7 @@ const (
 	companyMemorySec  = 5200
 	capacityMemorySec = 1600
 	growthShare       = 0.3 // of the last minute's rise in viewers, that is expected to follow
-	// Reads go aheadSec past a viewer. One that lies nearSec ahead is worth half of the next segment.
-	aheadSec, nearSec = 429, 60
+	mostTimesNow      = 2   // the viewers of now, that the usual audience may count for
 	// Listed rungs are at most widestStep apart. An edge that has seen youngSec of demand allows the root of that.
 	widestStep, youngSec = 15.2, 600
 	evictionShare        = 0.3 // of the forecast viewings, that eviction counts on

@@ -19,23 +19,26 @@ type Viewing struct {
 	listed  uint32 // a bit for each rung that it can be given
 	record  atomic.Pointer[record]
 
-	mu           sync.Mutex
-	latest       Step
-	watchedSec   float64 // since the last update
-	active       bool    // the planner has it
-	firstPlanned uint32  // until its title has been priced
+	mu              sync.Mutex
+	latest          Step
+	watchedSec      float64 // since the last update
+	steps, switches int
+	active          bool   // the planner has it
+	firstPlanned    uint32 // until its title has been priced
 
 	// The rest belongs to the planner.
-	seen      Step
-	newSec    float64
-	readRung  int
-	readToSec float64
+	seen     Step
+	newSec   float64
+	isPinned bool // it has had one rung from the start, as when that was chosen by hand
+	read     cursor
 }
 
 // A Step is a viewer's request for a segment.
 type Step struct {
 	AtSec    float64
 	EndSec   float64 // of the segment, in the title
+	Kbps     float64 // of the rung that is served
+	Hit      bool    // that was cached
 	LinkKbps float64 // 0 if unknown
 	Bound    bool    // the viewer can be given only what it asks for
 	MayRead  bool    // allows fetches in the viewer's name
@@ -104,6 +107,9 @@ func (v *Viewing) Note(s Step) {
 	if steps := (s.EndSec - v.latest.EndSec) / v.title.SegmentSec; steps > 0.5 || steps < -16 { // else it asks again
 		v.watchedSec += v.title.SegmentSec
 	}
+	if v.steps++; v.steps > 1 && s.Kbps != v.latest.Kbps {
+		v.switches++
+	}
 	arrives := !v.active
 	v.latest, v.active = s, true
 	v.mu.Unlock()
@@ -116,10 +122,11 @@ func (v *Viewing) Note(s Step) {
 
 // sync gives the planner its copy of the latest step, and reports false if the viewer has paused or left.
 func (v *Viewing) sync(nowSec float64) bool {
-	const graceSec = 12
+	const graceSec, settlingSteps = 12, 8
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	v.seen, v.newSec, v.watchedSec = v.latest, v.watchedSec, 0
+	v.isPinned = v.steps > settlingSteps && v.switches == 0
 	v.active = math.Abs(nowSec-v.seen.AtSec) < graceSec+2*v.title.SegmentSec
 	return v.active
 }

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/internal/base/survive"
+	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/decide/plan"
 	"github.com/nearhit/nearhit/internal/media/catalog"
@@ -20,7 +21,10 @@ import (
 )
 
 // A Reader carries out the plan's reads: it fetches ahead of viewers, on the rung that they are to have.
-type Reader struct{ edge Parts }
+type Reader struct {
+	edge    Parts
+	counted atomic.Int64 // reads that have reached the origin, from when the decision core counts them too
+}
 
 // NewReader returns one that does nothing until it is run.
 func NewReader(edge Parts) *Reader { return &Reader{edge: edge} }
@@ -34,10 +38,25 @@ func (r *Reader) Run(ctx context.Context) {
 		case <-r.edge.Planner.ReadsDue():
 		}
 		_ = survive.Run(r.edge.Cache.Logger, "reading ahead", func() {
-			for r.edge.Planner.StartRead(max(r.edge.Agent.Transfers(), r.edge.Queue.Before(queue.Read))) {
+			for r.edge.Planner.StartRead(r.edge.Agent.Transfers() + r.edge.Queue.Before(queue.Read) - int(r.counted.Load())) {
 				continue
 			}
 		})
+	}
+}
+
+// A readMeter keeps [Reader.counted].
+type readMeter struct {
+	transferMeter
+	counted *atomic.Int64
+}
+
+func (m readMeter) FetchStarted() func(cache.Transfer) {
+	end := m.transferMeter.FetchStarted()
+	m.counted.Add(1)
+	return func(t cache.Transfer) {
+		m.counted.Add(-1)
+		end(t)
 	}
 }
 
@@ -107,7 +126,7 @@ func (f *Follower) AskAs(a *Asker) { f.asker.Store(a) }
 // Fetch implements plan.Fetcher.
 func (f *Follower) Fetch(rung int, atSec float64) {
 	edge, asker := &f.reader.edge, f.asker.Load()
-	inTurn := edge.Queue.Add(queue.Read) // the decision core counts it only once it has reached the origin
+	inTurn := edge.Queue.Add(queue.Read)
 	edge.Tasks.Go("a read ahead", func(ctx context.Context) {
 		defer edge.Planner.Prompt()
 		_ = inTurn(ctx, func() { f.read(ctx, asker, rung, atSec) })
@@ -123,7 +142,7 @@ func (f *Follower) read(ctx context.Context, asker *Asker, rung int, atSec float
 	}
 	r := asker.Request(m.URL())
 	r.Place, r.WantsCORS, r.Background = library.PlaceOf(&m), asker.WantsCORS, true
-	r.Place.Switchable, r.Meter = asker.Switchable, edge.meterFor(r, &m)
+	r.Place.Switchable, r.Meter = asker.Switchable, readMeter{edge.meterFor(r, &m), &f.reader.counted}
 	if edge.Neighbours.MayLend(r) {
 		if sizeBytes, _ := edge.Cache.Fill(ctx, edge.Neighbours.Ask(r)); sizeBytes > 0 {
 			return

@@ -29,7 +29,7 @@ var rules = [...]struct {
 	Segment: {atOnce: math.MaxInt}, // their budget bounds them
 	Preload: {atOnce: 6},
 	Episode: {1, []Source{Preload}},
-	Read:    {1, []Source{Segment, Preload, Episode}},
+	Read:    {32, []Source{Segment, Preload, Episode}}, // the plan allows fewer, but for a very wide backhaul
 	Fill:    {1, []Source{Segment, Preload, Episode, Read}},
 }
 
