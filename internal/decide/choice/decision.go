@@ -129,7 +129,7 @@ func (d *Decision) Commit() {
 	d.core.Commit(d.viewer, req, d.nowSec, &d.Turn)
 	if d.viewing != nil {
 		d.viewing.Note(plan.Step{
-			AtSec: d.nowSec, EndSec: req.Place.PositionSec + req.DurationSec, Bound: !d.Substitute,
+			AtSec: d.nowSec, BufferSec: d.viewer.BufferSec(d.nowSec), EndSec: req.Place.PositionSec + req.DurationSec, Bound: !d.Substitute,
 			Kbps: req.Ladder[d.Turn.Served].Kbps, Hit: d.Turn.Action != agent.Fetch,
 			LinkKbps: 1e3 * d.viewer.LinkMbps(), MayRead: d.MayRead && req.Guide.AimKbps > 0,
 		})

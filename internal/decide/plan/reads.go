@@ -70,7 +70,7 @@ func (v *Viewing) readRung() (int, bool) {
 	if own := slices.Index(v.title.LadderKbps, v.seen.Kbps); v.isPinned && own >= 0 {
 		rung = own
 	}
-	return rung, v.seen.MayRead && planned != 0 && v.seen.LinkKbps >= readHeadroom*v.title.LadderKbps[rung]
+	return rung, v.seen.MayRead && planned != 0 && v.seen.BufferSec <= deepSec && v.seen.LinkKbps >= readHeadroom*v.title.LadderKbps[rung]
 }
 
 // nextRead moves the cursor on to the first segment that is missing, and returns what that is worth for each bit: 0 if there is none.

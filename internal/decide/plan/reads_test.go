@@ -19,6 +19,16 @@ func TestReadsBeginOnlyWhileEachFetchHasRoom(t *testing.T) {
 	}
 }
 
+func TestNothingIsReadForAPlayerThatHoardsIt(t *testing.T) {
+	for bufferSec, want := range map[float64]bool{60: true, 200: false} {
+		p := planned(12)
+		watchAs(p, 1, 100, func(s *Step) { s.BufferSec = bufferSec }, audience()...)
+		if got := p.StartRead(0); got != want {
+			t.Errorf("with %g s of buffer, a read begins: %t", bufferSec, got)
+		}
+	}
+}
+
 func TestWhatIsReadForAViewer(t *testing.T) {
 	const watchedSec = 100
 	afterLowest := func(kbps float64, hit bool) func(*Step) {

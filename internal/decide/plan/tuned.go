@@ -33,6 +33,7 @@ const (
 	readShare = 0.7 // of the backhaul, that the fetches under way may want when a read begins
 	// A viewer is read ahead for on the highest planned rung within aimShare of its link, if the link has readHeadroom times that.
 	aimShare, readHeadroom = 0.8, 1.5
+	deepSec                = 96 // a player with more in its buffer takes all that is read at once, and so would draw minutes more
 	// Reads go up to aheadSec past a viewer, and no further than lastingTimes the time that it has been read for on its rung.
 	aheadSec, lastingTimes = 429, 1
 	nearSec                = 60  // a read that lies this far ahead is worth half of the next segment

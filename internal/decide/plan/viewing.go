@@ -35,13 +35,14 @@ type Viewing struct {
 
 // A Step is a viewer's request for a segment.
 type Step struct {
-	AtSec    float64
-	EndSec   float64 // of the segment, in the title
-	Kbps     float64 // of the rung that is served
-	Hit      bool    // that was cached
-	LinkKbps float64 // 0 if unknown
-	Bound    bool    // the viewer can be given only what it asks for
-	MayRead  bool    // allows fetches in the viewer's name
+	AtSec     float64
+	BufferSec float64
+	EndSec    float64 // of the segment, in the title
+	Kbps      float64 // of the rung that is served
+	Hit       bool    // that was cached
+	LinkKbps  float64 // 0 if unknown
+	Bound     bool    // the viewer can be given only what it asks for
+	MayRead   bool    // allows fetches in the viewer's name
 }
 
 // Begin returns a viewing that takes part from its first step on, or nil for a ladder that is too long to plan.
