@@ -96,6 +96,43 @@ func TestReadsRunSideBySideAsFarAsTheBackhaulHasRoom(t *testing.T) {
 	edgetest.Eventually(t, "the other reads", func() bool { return held.Load() == viewers })
 }
 
+func TestTheFirstViewerOfOneFormatHasThePlanThatTheOtherHasEarned(t *testing.T) {
+	t.Parallel()
+	formats := [][]string{{"/title-%d/manifest.mpd"}, {"/title-%d/master.m3u8", "/title-%d/0/list.m3u8"}}
+	for i, watched := range formats {
+		other := formats[1-i][0]
+		t.Run(path.Base(other), func(t *testing.T) {
+			t.Parallel()
+			const viewers = 6
+			r := start(t, bothFormats, thinBackhaul, func(c *config) { c.Series.BackhaulMbps = 1 })
+			for v := range viewers {
+				agent := []string{"User-Agent", fmt.Sprint("SomeTV/", v)}
+				for _, manifest := range watched {
+					r.Get(fmt.Sprintf(manifest, 0), agent...)
+				}
+				r.Get(segment(0, 0), agent...)
+			}
+			edgetest.Eventually(t, "a plan", func() bool { return planOf(r).PricePerMbps > 0 })
+			listsTop := func(title int) bool {
+				return strings.Contains(string(r.Get(fmt.Sprintf(other, title), "User-Agent", "OtherTV/1.0").Body), "800000")
+			}
+			equal(t, "the top rung of the watched title is listed", listsTop(0), true)
+			equal(t, "that of another is", listsTop(1), false)
+		})
+	}
+}
+
+func TestAPlaylistIsFetchedToPairItOnlyWhereThereIsAnMPD(t *testing.T) {
+	t.Parallel()
+	r := start(t, bothFormats, thinBackhaul)
+	for _, url := range []string{"/title-0/master.m3u8", "/title-0/0/list.m3u8", segment(0, 0)} {
+		r.Get(url, tv...)
+	}
+	edgetest.Eventually(t, "a plan", func() bool { return planOf(r).PricePerMbps > 0 })
+	r.Get("/title-1/master.m3u8", tv...)
+	equal(t, "playlists fetched", len(r.Origin.Requests("/title-1/0/list.m3u8")), 0)
+}
+
 func TestThePlanChangesNothingForThoseWhoAreLeftAlone(t *testing.T) {
 	t.Parallel()
 	for name, adjust := range map[string]func(*config){

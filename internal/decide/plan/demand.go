@@ -19,7 +19,8 @@ const (
 type demand struct {
 	mu       sync.RWMutex // is held to change titles, and by others than an update to read them
 	titles   map[uint64]*record
-	watched  []*record // those with viewers
+	renamed  map[uint64]uint64 // from a former ID to today's
+	watched  []*record         // those with viewers
 	clockSec float64
 	fadedSec float64
 	savedSec float64
@@ -75,16 +76,14 @@ func (d *demand) note(viewings []*Viewing, capacityKbps, nowSec float64) {
 	}
 	d.watched = d.watched[:0]
 	for _, v := range viewings {
-		r := d.titles[v.title.ID]
-		if r == nil {
-			r = &record{reachedSec: v.title.SegmentSec}
-			d.titles[v.title.ID] = r
-		}
+		r := d.recordOf(&v.title)
 		if len(r.LadderKbps) != len(v.title.LadderKbps) {
 			r.cached = nil
 			r.planned.Store(0)
 		}
-		r.Title, r.watchedSec, r.isWatched, d.unsaved[v.title.ID] = v.title, r.watchedSec+v.newSec, true, true
+		title := v.title
+		title.ID, title.FormerID = r.ID, r.FormerID
+		r.Title, r.watchedSec, r.isWatched, d.unsaved[r.ID] = title, r.watchedSec+v.newSec, true, true
 		v.record.Store(r)
 		r.seenSec = max(r.seenSec, v.seen.AtSec)
 		r.watching, d.watched = r.watching+1, append(d.watched, r)
@@ -97,10 +96,40 @@ func (d *demand) note(viewings []*Viewing, capacityKbps, nowSec float64) {
 	}
 	if len(d.titles) > maxTitles {
 		for _, r := range d.mostWatched()[maxTitles*9/10:] {
-			delete(d.titles, r.ID)
-			d.unsaved[r.ID] = true
+			d.forget(r)
 		}
 	}
+}
+
+func (d *demand) forget(r *record) {
+	delete(d.titles, r.ID)
+	delete(d.renamed, r.FormerID)
+	d.unsaved[r.ID] = true
+}
+
+// find returns the record of a title by its ID or its former one, or nil.
+func (d *demand) find(id uint64) *record { return d.titles[cmp.Or(d.renamed[id], id)] }
+
+// recordOf makes the title's record if need be, and adds to it what was noted under the former ID.
+func (d *demand) recordOf(t *Title) *record {
+	r := d.find(t.ID)
+	if r == nil {
+		r = &record{Title: Title{ID: t.ID, LadderKbps: t.LadderKbps}, reachedSec: t.SegmentSec}
+		d.titles[t.ID] = r
+	}
+	if t.FormerID == 0 || t.FormerID == r.FormerID {
+		return r
+	}
+	if former := d.titles[t.FormerID]; former != nil {
+		r.watchedSec, r.reachedSec = r.watchedSec+former.watchedSec, max(r.reachedSec, former.reachedSec)
+		if len(former.LadderKbps) == len(r.LadderKbps) {
+			r.planned.CompareAndSwap(0, former.planned.Load())
+		}
+		d.forget(former)
+	}
+	delete(d.renamed, r.FormerID)
+	r.FormerID, d.renamed[t.FormerID] = t.FormerID, r.ID
+	return r
 }
 
 // age fades what has been watched, in steps. A clock that jumps must not wipe it out, so a step is at most a week.

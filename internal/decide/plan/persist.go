@@ -25,6 +25,9 @@ func (r *record) code(c *wire.Codec, fadedSec *float64) {
 			c.Decimal(&(*list)[i])
 		}
 	}
+	if len(c.Data) > 0 { // a record may end before it
+		wire.Int(c, &r.FormerID)
+	}
 }
 
 func (r *record) isSound() bool {
@@ -58,7 +61,9 @@ func (p *Planner) Load(db *bolt.DB) error {
 			r, codec, fadedSec := &record{}, wire.Reader(value), 0.0
 			if r.code(&codec, &fadedSec); len(key) == 8 && !codec.Failed && r.isSound() {
 				r.ID, r.watchedSec = binary.BigEndian.Uint64(key), r.watchedSec*fade(d.fadedSec-fadedSec)
-				d.titles[r.ID] = r
+				if d.titles[r.ID] = r; r.FormerID != 0 {
+					d.renamed[r.FormerID] = r.ID
+				}
 			}
 			return nil
 		})

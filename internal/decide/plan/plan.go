@@ -23,6 +23,7 @@ const maxRungs = 32
 // A Title is one video, with the ladder that its viewers switch in.
 type Title struct {
 	ID         uint64
+	FormerID   uint64 // what it was known by until it was found to be that title, or 0
 	Name       string
 	LadderKbps []float64 // rising
 	SegmentSec float64
@@ -78,7 +79,7 @@ type prices struct {
 
 // New returns a planner for a cache of that size.
 func New(cacheBytes int64) *Planner {
-	p := &Planner{cacheBytes: float64(cacheBytes), demand: demand{titles: map[uint64]*record{}, unsaved: map[uint64]bool{}}, pricedSec: math.Inf(-1), readsDue: make(chan struct{}, 1)}
+	p := &Planner{cacheBytes: float64(cacheBytes), demand: demand{titles: map[uint64]*record{}, renamed: map[uint64]uint64{}, unsaved: map[uint64]bool{}}, pricedSec: math.Inf(-1), readsDue: make(chan struct{}, 1)}
 	p.prices.Store(&prices{})
 	return p
 }

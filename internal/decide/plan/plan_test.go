@@ -1,7 +1,9 @@
 package plan
 
 import (
+	"cmp"
 	"fmt"
+	"math"
 	"math/bits"
 	"path/filepath"
 	"reflect"
@@ -156,6 +158,29 @@ func TestDemandOutlastsARestartAndAClockThatJumps(t *testing.T) {
 	after.Update(365 * 24 * 3600)
 	if top := after.Report(1).Titles[0]; top.Viewings < 1.5 {
 		t.Errorf("after a year in one step: %+v", top)
+	}
+}
+
+func TestTwoTitlesThatProveToBeOneShareTheirDemandForGood(t *testing.T) {
+	db, err := bolt.Open(filepath.Join(t.TempDir(), "index.db"), 0o600, nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer db.Close()
+	before, after, renamed := planned(12), planned(12), title(99)
+	renamed.FormerID = 1
+	watch(before, 0, 600, audience()...)
+	if got, want := before.rungs(renamed), before.rungs(title(1)); got != want || got == before.rungs(title(98)) {
+		t.Errorf("its first viewer is planned %b, and not %b", got, want)
+	}
+	watch(before, 600, 600, title(1), renamed)
+	if err := cmp.Or(before.Flush(db, true), after.Load(db)); err != nil {
+		t.Fatal(err)
+	}
+	for _, p := range []*Planner{before, after} {
+		if r := p.demand.find(1); len(p.demand.titles) != 11 || r.ID != 99 || math.Abs(r.watchedSec-12*600) > 60 {
+			t.Errorf("%d titles, and %+v", len(p.demand.titles), r)
+		}
 	}
 }
 

@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"cmp"
 	"maps"
 	"math"
 	"math/bits"
@@ -162,7 +163,7 @@ func (p *Planner) rungs(t Title) uint32 {
 	}
 	r := record{Title: t, reachedSec: 1}
 	p.demand.mu.RLock()
-	known := p.demand.titles[t.ID]
+	known := cmp.Or(p.demand.find(t.ID), p.demand.find(t.FormerID))
 	if known != nil {
 		r.watchedSec, r.reachedSec, r.watching = known.watchedSec, known.reachedSec, known.watching
 		r.planned.Store(known.planned.Load())
@@ -222,7 +223,7 @@ func (p *Planner) Prospect(at cachepolicy.Place) (viewingsPerSec float64, unplan
 	prices := p.prices.Load()
 	p.demand.mu.RLock()
 	defer p.demand.mu.RUnlock()
-	r := p.demand.titles[at.Title]
+	r := p.demand.find(at.Title)
 	if r == nil || r.Live || prices.seenSec == 0 {
 		return 0, false
 	}

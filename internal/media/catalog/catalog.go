@@ -80,15 +80,16 @@ type Title struct {
 	Personal bool
 	Sets     []*Set
 
-	identities  []uint64
-	audioKbps   float64
-	epoch       time.Time // of live DASH
-	body        Fingerprint
-	variables   map[string]string
-	learnedNS   int64
-	weightBytes int64
-	usedSec     atomic.Int64
-	sameAs      atomic.Uint64 // the audience of an MPD with the same segments, or 0
+	listsSegments bool // as an MPD does, and a master playlist does not
+	identities    []uint64
+	audioKbps     float64
+	epoch         time.Time // of live DASH
+	body          Fingerprint
+	variables     map[string]string
+	learnedNS     int64
+	weightBytes   int64
+	usedSec       atomic.Int64
+	pair          atomic.Pointer[pair]
 	// revision changes when one of its playlists does, which outdates the verdicts on its renditions.
 	revision atomic.Uint64
 }
@@ -300,6 +301,7 @@ func (c *Catalog) newTitle(key string, doc *manifest.Document) *Title {
 			if r.Ladders == nil {
 				r.Ladders = []string{r.Class.Codecs + r.Class.DynamicRange}
 			}
+			t.listsSegments = t.listsSegments || r.Segments != nil
 			s := &stream{segments: r.Segments, live: doc.Live, facts: &facts{}}
 			switch segments := r.Segments.(type) {
 			case *manifest.Template:

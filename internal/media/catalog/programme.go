@@ -1,27 +1,78 @@
 package catalog
 
 import (
-	"cmp"
+	"time"
 
 	"github.com/nearhit/nearhit/internal/media/manifest"
 )
 
-// Programme is like Audience, but is also shared by an MPD and a playlist that have been found to list the same segments.
-func (t *Title) Programme() uint64 { return cmp.Or(t.sameAs.Load(), t.Audience) }
+// A pair is the audiences of an MPD and of a master playlist that have been found to list the same segments.
+type pair struct{ dash, hls uint64 }
+
+// Programme is like Audience, but is also shared by a pair of an MPD and a playlist.
+func (t *Title) Programme() uint64 {
+	if p := t.pair.Load(); p != nil {
+		return p.dash
+	}
+	return t.Audience
+}
+
+// FormerProgramme returns what Programme was for the pair's playlist before the two were paired, or 0.
+func (t *Title) FormerProgramme() uint64 {
+	if p := t.pair.Load(); p != nil {
+		return p.hls
+	}
+	return 0
+}
+
+// Pair looks for the other of a pair before any segment has been asked for. A master playlist names no segment.
+// So if there is an MPD that could be its pair, and none of its playlists has been read, one is fetched, within patience.
+func (c *Catalog) Pair(t *Title, patience time.Duration, fetcher func() Fetch) {
+	if unread := c.pairByFirstSegments(t); unread != nil {
+		_, attempt := c.preambleAt(unread.PlaylistURL, false, fetcher)
+		_, _ = attempt.Await(patience) // without it, the title stays by itself for now
+		c.pairByFirstSegments(t)
+	}
+}
+
+// pairByFirstSegments returns the rendition whose playlist is worth reading, if it has no segment to go by.
+func (c *Catalog) pairByFirstSegments(t *Title) (unread *Rendition) {
+	defer c.mu.RUnlock(c.mu.RLock())
+	isRead := false
+	for r := range t.renditions() {
+		switch {
+		case !r.Video || t.Live || t.pair.Load() != nil:
+		case r.stream.segments != nil:
+			first, _ := r.stream.segments.First()
+			pairUp(c.appendMatches(nil, first.URL, ""))
+			isRead = true
+		case unread == nil && r.PlaylistURL != "":
+			unread = r
+		}
+	}
+	if unread == nil || isRead {
+		return nil
+	}
+	for _, other := range c.titles {
+		if other.listsSegments && !other.Live && len(other.identities) == len(t.identities) {
+			return unread
+		}
+	}
+	return nil
+}
 
 // pairUp takes the manifests that list one segment. That may be a trailer or an advertisement, so two more are compared. It needs the lock.
 func pairUp(matches []Match) {
 	for i := range matches {
-		hls := &matches[i]
-		if hls.stream.playlist == nil || hls.Set.Title.sameAs.Load() != 0 {
-			continue
-		}
-		all := hls.stream.playlist
 		for j := range matches {
-			dash := &matches[j]
-			_, early := dash.stream.segments.Find(all.Nth(all.Len() / 3).URL)
-			if _, late := dash.stream.segments.Find(all.Nth(2 * all.Len() / 3).URL); early && late && dash.stream.playlist == nil {
-				hls.Set.Title.sameAs.Store(dash.Set.Title.Audience)
+			all, hls, dash := matches[i].stream.playlist, matches[i].Set.Title, matches[j].Set.Title
+			if all == nil || matches[j].stream.playlist != nil || (hls.pair.Load() != nil && dash.pair.Load() != nil) {
+				continue
+			}
+			_, early := matches[j].stream.segments.Find(all.Nth(all.Len() / 3).URL)
+			if _, late := matches[j].stream.segments.Find(all.Nth(2 * all.Len() / 3).URL); early && late {
+				hls.pair.CompareAndSwap(nil, &pair{dash.Audience, hls.Audience})
+				dash.pair.CompareAndSwap(nil, &pair{dash.Audience, hls.Audience})
 			}
 		}
 	}

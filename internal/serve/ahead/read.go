@@ -70,12 +70,15 @@ type shelf struct {
 // TitleOf returns a ladder as the plan knows it. query is what its player adds to URLs.
 func (r *Reader) TitleOf(ladder []*catalog.Rendition, segmentSec float64, live bool, query string) plan.Title {
 	lowest := ladder[0]
-	id := lowest.Set.Title.Programme()
+	id, formerID := lowest.Set.Title.Programme(), lowest.Set.Title.FormerProgramme()
 	if family := manifest.VideoFamily(lowest.Codecs); family != "" && family != "h264" { // another codec has an audience of its own
-		id ^= uint64(crc32.ChecksumIEEE([]byte(family)))
+		codec := uint64(crc32.ChecksumIEEE([]byte(family)))
+		if id ^= codec; formerID != 0 {
+			formerID ^= codec
+		}
 	}
 	t := plan.Title{
-		ID: id, Name: lowest.Set.Title.Name, SegmentSec: segmentSec, Live: live,
+		ID: id, FormerID: formerID, Name: lowest.Set.Title.Name, SegmentSec: segmentSec, Live: live,
 		Shelf: &shelf{&r.edge, lowest.Set.Title.ID, lowest.Ladders[0], strings.Clone(query)},
 	}
 	for _, rung := range ladder {

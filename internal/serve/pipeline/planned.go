@@ -70,6 +70,7 @@ func (p *Pipeline) thin(t *target, client *viewer.Client, title *catalog.Title, 
 	if !treatment.Lists() || t.directives.NoTransform || (treatment.Substitute && !title.Unswitchable()) {
 		return nil, nil
 	}
+	p.Catalog.Pair(title, preamblePatience, p.fetcher(t))
 	var ids []string
 	for _, r := range title.Dispensable(func(ladder []*catalog.Rendition) uint64 {
 		first, _ := p.Catalog.First(ladder[0])
