@@ -122,6 +122,26 @@ func TestTheFirstViewerOfOneFormatHasThePlanThatTheOtherHasEarned(t *testing.T) 
 	}
 }
 
+func TestAMasterPlaylistListsWhatTheMPDHasHadCached(t *testing.T) {
+	t.Parallel()
+	for _, rung := range []int{0, 3} {
+		t.Run(fmt.Sprint("rung ", rung), func(t *testing.T) {
+			t.Parallel()
+			recorder := []string{"User-Agent", "Lavf/60.3.100"}
+			r := start(t, bothFormats, thinBackhaul, func(c *config) { c.Series.BackhaulMbps = 0.1 })
+			r.Get(synth.ManifestPath(0), recorder...)
+			for number := range 30 {
+				r.Get(segment(number, rung), recorder...)
+			}
+			r.Get(synth.ManifestPath(1), tv...)
+			r.Get(synth.Label{Title: 1}.Path(), tv...)
+			edgetest.Eventually(t, "a plan", func() bool { return planOf(r).PricePerMbps > 0 })
+			master := string(r.Get("/title-0/master.m3u8", "User-Agent", "OtherTV/1.0").Body)
+			equal(t, "the top rung is listed", strings.Contains(master, "800000"), rung == 3)
+		})
+	}
+}
+
 func TestAPlaylistIsFetchedToPairItOnlyWhereThereIsAnMPD(t *testing.T) {
 	t.Parallel()
 	r := start(t, bothFormats, thinBackhaul)

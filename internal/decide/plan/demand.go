@@ -42,7 +42,7 @@ type record struct {
 	seenSec    float64 // when it was last asked for
 	reachedSec float64 // the furthest that anyone has got
 
-	cached    []float64 // the share of each rung, when it was last looked at
+	cached    []float64 // the share of each rung, when it was last looked at; it is replaced, and never changed
 	lookedSec float64
 	isWatched bool          // since then
 	planned   atomic.Uint32 // a bit for each rung, or 0 before it has been priced

@@ -92,7 +92,7 @@ func (p *Planner) Fills(limit FillLimit) (fills []Fill) {
 		if totalSec += r.watchedSec; r.Live || busyKbps == 0 || len(r.LadderKbps) > maxRungs {
 			continue
 		}
-		r.look()
+		d.look(r)
 		c := candidate{record: r, share: r.viewings() * r.reachedSec, untilSec: r.reachedSec, base: math.Log(max(fillBaseTimes*busyKbps, r.LadderKbps[0]))}
 		all = append(all, c)
 	}
@@ -133,8 +133,12 @@ func (p *Planner) NoteFilled(f *Fill) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if r := p.demand.titles[f.ID]; r != nil && f.Rung < len(r.LadderKbps) {
-		r.cached = append(r.cached, make([]float64, len(r.LadderKbps)-len(r.cached))...)
-		r.cached[f.Rung], p.demand.unsaved[f.ID] = 1, true
+		cached := make([]float64, len(r.LadderKbps))
+		copy(cached, r.cached)
+		cached[f.Rung] = 1
+		p.demand.mu.Lock()
+		defer p.demand.mu.Unlock()
+		r.cached, p.demand.unsaved[f.ID] = cached, true
 	}
 }
 

@@ -35,6 +35,16 @@ func (s testShelf) Look(rung int, atSec float64) Stock {
 
 func (s testShelf) Fetch(rung int, atSec float64) { s[[2]int{rung, int(atSec / segmentSec)}] = true }
 
+// unread is a title of whose playlists at most the lowest is in memory.
+type unread struct{ lowest testShelf }
+
+func (u unread) Look(rung int, atSec float64) Stock {
+	if rung > 0 || u.lowest == nil {
+		return Absent
+	}
+	return u.lowest.Look(rung, atSec)
+}
+
 func title(id uint64) Title {
 	return Title{ID: id, Name: fmt.Sprint("title ", id), LadderKbps: ladderKbps, SegmentSec: segmentSec, Shelf: testShelf{}}
 }
@@ -104,6 +114,16 @@ func TestWhatIsCachedIsPlanned(t *testing.T) {
 	watch(p, 0, 600, titles...)
 	if cached, other := bits.Len32(p.rungs(titles[10]))-1, bits.Len32(p.rungs(titles[11]))-1; cached != 7 || other >= 7 {
 		t.Errorf("the top rung is %d for the cached title, and %d for one like it", cached, other)
+	}
+	titles[10].Shelf = unread{}
+	watch(p, 600, 120, titles...)
+	if top := bits.Len32(p.rungs(titles[10])) - 1; top != 7 {
+		t.Errorf("the top rung is %d once its playlists have left memory", top)
+	}
+	titles[10].Shelf = unread{lowest: shelf}
+	watch(p, 720, 120, titles...)
+	if top := bits.Len32(p.rungs(titles[10])) - 1; top != 7 {
+		t.Errorf("the top rung is %d with only the lowest playlist read", top)
 	}
 }
 

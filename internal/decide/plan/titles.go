@@ -71,13 +71,15 @@ func (o *outlook) best(price float64) (rungs uint32, loadKbps float64) {
 	return from[0].rungs, from[0].loadKbps
 }
 
-// cachedShares samples the part of a title that has been watched. It returns nil if that cannot be told.
+// cachedShares samples the part of a title that has been watched. For a rung whose manifest is not in memory, it keeps what was last seen.
+// It returns nil if nothing can be told.
 func (r *record) cachedShares() []float64 {
 	const samples = 16
 	if r.Shelf == nil || r.Live {
-		return nil
+		return r.cached
 	}
-	shares, seen := make([]float64, len(r.LadderKbps)), false
+	shares, seen := make([]float64, len(r.LadderKbps)), r.cached != nil
+	copy(shares, r.cached)
 	for rung := range shares {
 		held, present := 0.0, 0.0
 		for i := range samples {
@@ -89,7 +91,9 @@ func (r *record) cachedShares() []float64 {
 			case Absent:
 			}
 		}
-		shares[rung], seen = held/max(present, 1), seen || present > 0
+		if present > 0 {
+			shares[rung], seen = held/present, true
+		}
 	}
 	if !seen {
 		return nil
@@ -97,11 +101,12 @@ func (r *record) cachedShares() []float64 {
 	return shares
 }
 
-// look keeps what was last seen of a title whose manifest is not in memory.
-func (r *record) look() {
-	if shares := r.cachedShares(); shares != nil {
-		r.cached = shares
-	}
+// look brings a record's cached shares up to date. It needs the planner's lock.
+func (d *demand) look(r *record) {
+	shares := r.cachedShares()
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	r.cached = shares
 }
 
 // reprice finds the price, at which the plans of all titles together fit the backhaul.
@@ -128,7 +133,7 @@ func (p *Planner) reprice(next *prices, viewers, nowSec float64) {
 	for _, id := range slices.Sorted(maps.Keys(d.titles)) {
 		r := d.titles[id]
 		if r.Shelf != nil && (r.cached == nil || math.Abs(nowSec-r.lookedSec) > lookEverySec || r.isWatched) {
-			r.look()
+			d.look(r)
 			r.lookedSec, r.isWatched = nowSec, false
 		}
 		// What is taken from a title as chance goes to others like it, which nobody has watched yet.
@@ -167,6 +172,9 @@ func (p *Planner) rungs(t Title) uint32 {
 	if known != nil {
 		r.watchedSec, r.reachedSec, r.watching = known.watchedSec, known.reachedSec, known.watching
 		r.planned.Store(known.planned.Load())
+		if len(known.cached) == len(t.LadderKbps) {
+			r.cached = known.cached
+		}
 	}
 	p.demand.mu.RUnlock()
 	o := prices.outlookOf(&r, r.cachedShares(), 1)
