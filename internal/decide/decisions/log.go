@@ -61,13 +61,14 @@ func Open(dir string, retention Retention, logger *slog.Logger) (*Log, error) {
 			if err != nil {
 				return err
 			}
-			key, _ := blocks.Cursor().Last()
-			if key != nil {
-				l.lastID.Store(keyID(key))
+			var lastID int64
+			if key, _ := blocks.Cursor().Last(); key != nil {
+				lastID = keyID(key)
 			}
-			if id := l.lastID.Load(); id < 0 || id > 1<<60 {
+			if lastID < 0 || lastID > 1<<60 {
 				return boltfile.ErrDamaged
 			}
+			l.lastID.Store(lastID)
 			return nil
 		})
 	})

@@ -1,6 +1,7 @@
 package decisions
 
 import (
+	"errors"
 	"fmt"
 	"log/slog"
 	"slices"
@@ -108,6 +109,26 @@ func TestWhatCannotBeWrittenIsCounted(t *testing.T) {
 	}
 	if l.Dropped() != 5 {
 		t.Errorf("dropped %d", l.Dropped())
+	}
+}
+
+func TestALogWithAnImpossibleIDIsSetAside(t *testing.T) {
+	for _, key := range [][]byte{idKey(-1), idKey(1 << 61), {1}} {
+		damaged := openLog(t, roomy)
+		err := damaged.File.Use(func(db *bolt.DB) error {
+			return db.Update(func(tx *bolt.Tx) error { return tx.Bucket(blocksBucket).Put(key, []byte{0}) })
+		})
+		if err = errors.Join(err, damaged.File.Close()); err != nil {
+			t.Fatal(err)
+		}
+		l, err := Open(damaged.dir, roomy, slog.Default())
+		if err != nil {
+			t.Fatal(err)
+		}
+		r := nth(0)
+		if l.Append(&r, epoch); r.ID != epoch.UnixMicro() || l.File.SetAside(time.Minute) == "" || l.Close() != nil {
+			t.Errorf("after the key %x, the next ID is %d", key, r.ID)
+		}
 	}
 }
 

@@ -104,10 +104,11 @@ func StartBefore(tb testing.TB, origin *Origin, adjust ...func(*edge.Config)) *R
 // Run starts the edge again after Stop, on new ports.
 func (r *Rig) Run() {
 	r.tb.Helper()
-	var err error
-	if r.Server, err = edge.New(r.Config); err != nil {
+	server, err := edge.New(r.Config)
+	if err != nil {
 		r.tb.Fatal(err)
 	}
+	r.Server = server
 	r.admin = httptest.NewServer(r.AdminHandler())
 	r.PlainURL, r.AdminURL = "http://"+r.listen(r.ServePlain, false), r.admin.URL
 	r.URL = r.PlainURL
