@@ -154,3 +154,35 @@ func TestPlayerThatGivesARequestUpAndRepeatsItOnItsFirstConnectionStaysOneViewer
 		t.Errorf("it is %s, and then %s", again.ID, next.ID)
 	}
 }
+
+// Shaka does this, and its new connection may be there before the old one has closed.
+func TestTheFirstSegmentIsAskedForAgainOnlyIfNoNewcomerIsExpected(t *testing.T) {
+	for _, kbps := range []float64{560, 3000} {
+		for loads, wantSame := range map[int]bool{1: true, 2: false} {
+			h := newHousehold()
+			for range loads {
+				h.client.NoteManifest(&catalog.Title{Audience: 1}, Listing{}, time.Now())
+			}
+			first, _ := follow(h, &line{}, 0, 1050, false)
+			first.unfinished.Store(kbps < 1050)
+			if v, unclear := follow(h, &line{}, 0, kbps, false); (v == first) != wantSame || unclear != wantSame {
+				t.Errorf("%g kbit/s after %d manifests is of %s, unclear %t", kbps, loads, v.ID, unclear)
+			}
+		}
+	}
+}
+
+func TestARepeatIsClaimedByWhoHasJustAskedForItAndNotByWhoIsFurtherOn(t *testing.T) {
+	client := NewRegistry("").Client(Device{})
+	claims := map[int]float64{}
+	for i, last := range []int{36, 42} { // the second has loaded its manifest later, which would break a tie
+		title := &catalog.Title{Audience: uint64(last)}
+		client.NoteManifest(title, Listing{}, time.Unix(int64(i), 0))
+		follow(client.Household(title.Audience), &line{}, last, 560, false)
+		m := catalog.Match{Rendition: &catalog.Rendition{Set: &catalog.Set{Title: title}}}
+		claims[last] = client.Claim(&m, &Ask{Line: &line{}, PositionSec: 2 * 36, DurationSec: 2, Kbps: 1750, At: time.Unix(1, 0)})
+	}
+	if claims[36] <= claims[42] || claims[42] < 1 {
+		t.Errorf("claims by the last segment: %v", claims)
+	}
+}

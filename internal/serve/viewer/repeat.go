@@ -15,7 +15,8 @@ func (h *Household) isComplete() bool {
 	return listing.loads > 0 && h.begun >= listing.loads
 }
 
-// repeater returns the playback that is likeliest to be asking again on a new connection, or nil. A player closes its connection to give a request up.
+// repeater returns the playback that is likeliest to be asking again on a new connection, or nil. A player closes its connection to give a request up,
+// but its next request may arrive first.
 func (h *Household) repeater(a *Ask) (likeliest *trail) {
 	mostSigns := 0
 	for i := range h.trails {
@@ -23,13 +24,13 @@ func (h *Household) repeater(a *Ask) (likeliest *trail) {
 		if !t.repeats(a) {
 			continue
 		}
-		signs, all := 0, []bool{h.isComplete(), a.isAt(t.lastSec), !t.last().isOpen()}
-		for _, holds := range all {
+		signs, noNewcomer, isLast := 0, h.isComplete(), a.isAt(t.lastSec)
+		for _, holds := range []bool{noNewcomer, isLast, !t.last().isOpen()} {
 			if holds {
 				signs++
 			}
 		}
-		if atStart := a.PositionSec == 0; signs > mostSigns && (!atStart || signs == len(all)) { // at the start, a newcomer asks for just the same
+		if signs > mostSigns && (a.PositionSec > 0 || (noNewcomer && isLast)) { // at the start, a newcomer asks for just the same
 			likeliest, mostSigns = t, signs
 		}
 	}
