@@ -11,7 +11,7 @@ VERSION ?= $(shell git describe --tags --always --dirty)
 TARGETS ?= linux-amd64 linux-arm64 darwin-amd64 darwin-arm64
 MODELS := internal/decide/models/default
 
-.PHONY: build test test-slow test-python lint compat compat-record players fuzz soak bench bench-go testbed crowd filling regressors models prefetch-models clip dist
+.PHONY: build test test-slow test-python lint compat compat-record players fuzz soak bench bench-counts bench-go testbed crowd filling regressors models prefetch-models clip dist
 
 build:
 	go build -o bin/ ./cmd/...
@@ -47,10 +47,14 @@ soak: players
 	SOAK=1 go test ./internal/test/e2e -v -timeout 90m -parallel 1 -run 'TestKillUnderLoad|TestManyViewers|TestEstimates|TestPrefetchTurns|TestDrawnLadders'
 	SOAK=1 go test ./edge -v -timeout 30m -run 'WithDamagedFiles|WhateverIsPreloaded|WhateverHappens|NobodyGetsWhat'
 
-# These two need nginx; the first also Varnish, wrk, h2load and openssl. BASELINE=PATH measures another build in the same run,
+# These need nginx; the first also Varnish, wrk, h2load and openssl. BASELINE=PATH measures another build in the same run,
 # and LOADS="hit-1MB mix" only some of the loads.
 bench: build
 	PATH="$$PATH:/usr/sbin" go run ./internal/lab/bench speed bin/nearhit $(LOADS)
+
+# Instructions and system calls for each small request. It needs valgrind and strace too.
+bench-counts: build
+	PATH="$$PATH:/usr/sbin" go run ./internal/lab/bench count bin/nearhit
 
 testbed: build
 	PATH="$$PATH:/usr/sbin" go run ./internal/lab/bench qoe bin/nearhit $(TRACES)/test scenarios/testbed.json scenarios/testbed-fast.json

@@ -18,8 +18,6 @@ import (
 	"time"
 )
 
-const turnSec = 2
-
 // The script goes round the requests in a file or, with a first number, asks for ever new segments.
 // Viewers share the connections, so where that matters they name themselves: one who is unclear is never stepped up.
 const script = `local title, first, named, n, prepared = %d, %d, %t, 0, {}
@@ -77,19 +75,13 @@ func warm(ctx context.Context, base string, l load) error {
 
 // drive fails on any error that the load generator counts. Where the policy chooses to fetch, that counts against the virtual load.
 func drive(ctx context.Context, dir string, s *server, l load, round int) (r result, err error) {
-	base, generate := "https://"+s.address, runWrk
-	switch l.protocol {
-	case "http":
-		base = "http://" + s.address
-	case "h2":
-		generate = runH2load
-	}
-	if err := warm(ctx, base, l); err != nil {
+	const turnSec = 2
+	if err := warm(ctx, l.base(s), l); err != nil {
 		return r, err
 	}
 	syscall.Sync() // or this server would pay for writing out the files of the one before
 	beforeSec := cpuSec(s.cmd.Process.Pid)
-	if r, err = generate(ctx, dir, base, l, round); err != nil {
+	if r, err = generate(ctx, dir, s, l, round, turnSec); err != nil {
 		return r, err
 	}
 	r.cpuSec = cpuSec(s.cmd.Process.Pid) - beforeSec
@@ -98,6 +90,20 @@ func drive(ctx context.Context, dir string, s *server, l load, round int) (r res
 		r.deletingSec = cpuSec(s.cmd.Process.Pid) - beforeSec - r.cpuSec
 	}
 	return r, err
+}
+
+func (l load) base(s *server) string {
+	if l.protocol == "http" {
+		return "http://" + s.address
+	}
+	return "https://" + s.address
+}
+
+func generate(ctx context.Context, dir string, s *server, l load, round, turnSec int) (result, error) {
+	if l.protocol == "h2" {
+		return runH2load(ctx, dir, l.base(s), l, turnSec)
+	}
+	return runWrk(ctx, dir, l.base(s), l, round, turnSec)
 }
 
 // slack allows for folders and indexes, which no limit counts.
@@ -132,7 +138,7 @@ func onLoadCore(ctx context.Context, args ...string) (string, error) {
 	return string(text), nil
 }
 
-func runWrk(ctx context.Context, dir, base string, l load, round int) (r result, err error) {
+func runWrk(ctx context.Context, dir, base string, l load, round, turnSec int) (r result, err error) {
 	first, list := 0, []byte(nil)
 	if l.kind == misses {
 		first = (round + 1) * 1e6
@@ -160,7 +166,7 @@ func runWrk(ctx context.Context, dir, base string, l load, round int) (r result,
 var h2loadSays = regexp.MustCompile(`(?s)Application protocol: h2.* (\d+) succeeded, 0 failed, 0 errored, 0 timeout.*traffic: \S+ \((\d+)\) total`)
 
 // runH2load has each connection go through the title, with one request at a time.
-func runH2load(ctx context.Context, dir, base string, l load, _ int) (r result, err error) {
+func runH2load(ctx context.Context, dir, base string, l load, turnSec int) (r result, err error) {
 	var list []byte
 	for _, label := range l.cached() {
 		list = fmt.Appendln(list, base+label.Path())
@@ -179,6 +185,6 @@ func runH2load(ctx context.Context, dir, base string, l load, _ int) (r result, 
 	}
 	r.requests, _ = strconv.ParseFloat(figures[1], 64)
 	r.sizeBytes, _ = strconv.ParseFloat(figures[2], 64)
-	r.seconds = turnSec
+	r.seconds = float64(turnSec)
 	return r, nil
 }

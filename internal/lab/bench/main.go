@@ -1,6 +1,7 @@
 // Command bench measures nearhit beside nginx and Varnish, on Linux with two cores or more.
 //
 //	bench speed NEARHIT [CASE...]              requests per second, with wrk and h2load; BASELINE in the environment may name an earlier nearhit
+//	bench count NEARHIT                        instructions and system calls for each small request, with valgrind and strace
 //	bench qoe NEARHIT TRACES SCENARIO...       viewers' QoE on the test bed, in real time
 //	bench filling                              what filling gains and takes, on sockets and in the simulator
 //	bench crowd NEARHIT PLAYERS SCENARIO [CASE...]   the same with real web players in Chromium; PLAYERS is npm's folder of them
@@ -37,6 +38,8 @@ func run(ctx context.Context, args []string) error {
 	switch {
 	case len(args) >= 2 && args[0] == "speed":
 		return measureSpeed(ctx, dir, args[1], os.Getenv("BASELINE"), args[2:])
+	case len(args) == 2 && args[0] == "count":
+		return countWork(ctx, dir, args[1])
 	case len(args) == 1 && args[0] == "filling":
 		return measureFilling(ctx, dir)
 	case len(args) >= 4 && args[0] == "qoe":
@@ -44,5 +47,5 @@ func run(ctx context.Context, args []string) error {
 	case len(args) >= 4 && args[0] == "crowd":
 		return measureCrowd(ctx, dir, args[1], args[2], args[3], args[4:])
 	}
-	return errors.New("run it with `make bench`, `make testbed`, `make filling` or `make crowd`")
+	return errors.New("run it with `make bench`, `make bench-counts`, `make testbed`, `make filling` or `make crowd`")
 }

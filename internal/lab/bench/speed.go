@@ -20,9 +20,27 @@ const (
 
 // A bench starts each server when a load first needs it.
 type bench struct {
-	dir, origin string
-	builds      map[string]string // the binary of each
-	servers     map[string]*server
+	dir     string
+	origin  *server
+	builds  map[string]string // the binary of each
+	servers map[string]*server
+	wrapper []string // a command to run them under
+}
+
+func newBench(ctx context.Context, dir string, builds map[string]string) (*bench, error) {
+	if text, err := exec.CommandContext(ctx, "openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-subj", "/CN=bench",
+		"-addext", "subjectAltName=IP:127.0.0.1", "-keyout", dir+"/key.pem", "-out", dir+"/cert.pem").CombinedOutput(); err != nil {
+		return nil, fmt.Errorf("openssl: %w: %s", err, text)
+	}
+	origin, err := startOrigin(ctx, dir+"/origin")
+	return &bench{dir: dir, origin: origin, builds: builds, servers: map[string]*server{}}, err
+}
+
+func (b *bench) stop() {
+	for _, s := range b.servers {
+		s.stop()
+	}
+	b.origin.stop()
 }
 
 // server returns an instance of its own for TLS, and for the virtual load, which lifts the ceiling by a variable that an old build passes over.
@@ -34,7 +52,7 @@ func (b *bench) server(ctx context.Context, name string, l load) (s *server, err
 	}
 	dir := b.dir + "/" + id
 	command := func(address string) ([]string, error) {
-		args := []string{"env", fmt.Sprint("NEARHIT_CEILING=", l.kind != virtual), b.builds[name], "serve", "--listen", address, "--origin", "http://" + b.origin,
+		args := []string{"env", fmt.Sprint("NEARHIT_CEILING=", l.kind != virtual), b.builds[name], "serve", "--listen", address, "--origin", "http://" + b.origin.address,
 			"--data", dir, "--cache-size", fmt.Sprint(int64(cacheBytes)), "--admin", "off", "--log-level", "warn"}
 		if secure {
 			args = append(args, "--tls-cert", b.dir+"/cert.pem", "--tls-key", b.dir+"/key.pem")
@@ -44,13 +62,22 @@ func (b *bench) server(ctx context.Context, name string, l load) (s *server, err
 	switch {
 	case name == "varnish":
 		command = func(address string) ([]string, error) {
-			return []string{"varnishd", "-F", "-a", address, "-b", b.origin, "-n", dir, "-s", "malloc,1g", "-T", "none"}, nil
+			return []string{"varnishd", "-F", "-a", address, "-b", b.origin.address, "-n", dir, "-s", "malloc,1g", "-T", "none"}, nil
 		}
 	case name == "nginx" && secure: // with the protocol and the cipher that nearhit agrees on
-		command = nginxCache(dir, b.origin, cacheBytes, fmt.Sprintf(
+		command = nginxCache(dir, b.origin.address, cacheBytes, fmt.Sprintf(
 			"ssl http2; ssl_certificate %s/cert.pem; ssl_certificate_key %[1]s/key.pem; ssl_protocols TLSv1.3; ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256", b.dir))
 	case name == "nginx":
-		command = nginxCache(dir, b.origin, cacheBytes, "")
+		command = nginxCache(dir, b.origin.address, cacheBytes, "")
+	}
+	if plain := command; b.wrapper != nil {
+		command = func(address string) ([]string, error) {
+			args, err := plain(address)
+			if name == "nginx" {
+				args = append(args, "-g", "master_process off;")
+			}
+			return slices.Concat(b.wrapper, args), err
+		}
 	}
 	if s, err = start(ctx, name, serverCore, command); err == nil {
 		s.dir, b.servers[id] = dir, s
@@ -73,21 +100,11 @@ func measureSpeed(ctx context.Context, dir, nearhit, baseline string, only []str
 			return fmt.Errorf("there is no load %q; choose among %s", name, strings.Join(known, " "))
 		}
 	}
-	if text, err := exec.CommandContext(ctx, "openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-subj", "/CN=bench",
-		"-addext", "subjectAltName=IP:127.0.0.1", "-keyout", dir+"/key.pem", "-out", dir+"/cert.pem").CombinedOutput(); err != nil {
-		return fmt.Errorf("openssl: %w: %s", err, text)
-	}
-	origin, err := startOrigin(ctx, dir+"/origin")
+	b, err := newBench(ctx, dir, map[string]string{"nearhit": nearhit, "baseline": baseline})
 	if err != nil {
 		return err
 	}
-	defer origin.stop()
-	b := &bench{dir: dir, origin: origin.address, builds: map[string]string{"nearhit": nearhit, "baseline": baseline}, servers: map[string]*server{}}
-	defer func() {
-		for _, s := range b.servers {
-			s.stop()
-		}
-	}()
+	defer b.stop()
 	results := map[[2]string][]result{}
 	// Misses come last, for they evict the hot segments. Within a phase, the rounds take turns, so that drift hits all alike.
 	for _, missing := range []bool{false, true} {
