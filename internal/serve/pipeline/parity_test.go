@@ -24,7 +24,7 @@ import (
 	"github.com/nearhit/nearhit/traces"
 )
 
-// A spy notes all that the network is given, and what it makes of it.
+// A spy notes all that the network is given. It chooses as the rule does, so that a retrained network does not change the course of the test.
 type spy struct {
 	*agent.Learned
 	mu     sync.Mutex
@@ -41,7 +41,7 @@ type question struct {
 func (s *spy) Choose(obs *agent.Observation) int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	chosen := s.Learned.Choose(obs)
+	chosen := agent.DefaultRule().Choose(obs)
 	s.asked = append(s.asked, question{slices.Concat(s.Encode(nil, obs)), chosen, obs.Steered})
 	if obs.AimKbps > 0 {
 		s.guided++
@@ -66,10 +66,10 @@ func (w *prompt) Write(p []byte) (n int, err error) {
 }
 
 // parityScript has viewer 0, who is steered, and three who are substituted change rungs in one title, behind a backhaul that cannot carry the top.
-// Once the two sides order two close events differently, they part. With most other starts that happens sooner or later, so a new policy may need new ones.
+// Once the two sides order two close events differently, they part. With most other starts that happens sooner or later, so a new rule may need new ones.
 func parityScript() (script []sim.Step) {
 	rungs := [][]int{{0, 3, 3, 2, 1, 1, 2, 1}, {0, 1, 1, 3, 1, 1, 1, 2}, {1, 3, 2, 3, 0, 1, 3, 3}, {0, 0, 2, 2, 2, 1, 0, 2}}
-	for v, startSec := range []float64{46.2, 0, 44.6, 47.8} {
+	for v, startSec := range []float64{47.3, 0, 44.4, 48.7} {
 		for segment := range 18 {
 			script = append(script, sim.Step{AtSec: startSec + max(0, 4*float64(segment-4)) + 0.37*float64(min(segment, 4)), Viewer: v, Segment: segment, Rung: rungs[v][segment%8]})
 		}
