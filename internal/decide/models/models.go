@@ -16,7 +16,7 @@ import (
 	"github.com/nearhit/nearhit/throughput"
 )
 
-//go:embed default
+//go:embed default/*.json default/*.txt
 var files embed.FS
 
 // Builtin may stand for the path of a policy.
