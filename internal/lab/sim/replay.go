@@ -15,6 +15,8 @@ type Step struct {
 	Viewer, Title, Segment, Rung int
 	// LeaveAfterSec, if above 0, is when the viewer gives up waiting for a fetch, and leaves for good.
 	LeaveAfterSec float64
+	// PauseSec is the least time between the viewer's last response and this request.
+	PauseSec float64
 }
 
 // Observed is how the edge saw a step.
@@ -65,6 +67,6 @@ func (s *Sim) askByScript(v *viewer) {
 func (s *Sim) nextStep(v *viewer) {
 	if left := v.script[0].LeaveAfterSec > 0; !left && len(v.script) > 1 {
 		v.script = v.script[1:]
-		s.schedule(v, requesting, max(s.nowSec, v.script[0].AtSec))
+		s.schedule(v, requesting, max(s.nowSec+v.script[0].PauseSec, v.script[0].AtSec))
 	}
 }

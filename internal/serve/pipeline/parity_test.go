@@ -66,12 +66,13 @@ func (w *prompt) Write(p []byte) (n int, err error) {
 }
 
 // parityScript has viewer 0, who is steered, and three who are substituted change rungs in one title, behind a backhaul that cannot carry the top.
+// Their pauses differ, so that those who shared a fetch do not ask again at the same instant.
 // Once the two sides order two close events differently, they part. With most other starts that happens sooner or later, so a new rule may need new ones.
 func parityScript() (script []sim.Step) {
 	rungs := [][]int{{0, 3, 3, 2, 1, 1, 2, 1}, {0, 1, 1, 3, 1, 1, 1, 2}, {1, 3, 2, 3, 0, 1, 3, 3}, {0, 0, 2, 2, 2, 1, 0, 2}}
-	for v, startSec := range []float64{47.3, 0, 44.4, 48.7} {
+	for v, startSec := range []float64{45.1, 0, 48.3, 48.4} {
 		for segment := range 18 {
-			script = append(script, sim.Step{AtSec: startSec + max(0, 4*float64(segment-4)) + 0.37*float64(min(segment, 4)), Viewer: v, Segment: segment, Rung: rungs[v][segment%8]})
+			script = append(script, sim.Step{AtSec: startSec + max(0, 4*float64(segment-4)) + 0.37*float64(min(segment, 4)), PauseSec: 0.07 * float64(1+v), Viewer: v, Segment: segment, Rung: rungs[v][segment%8]})
 		}
 	}
 	return script
@@ -126,12 +127,12 @@ func TestSimulatorAndServerGiveTheNetworkTheSameInput(t *testing.T) {
 				p.Planner.Update(clock.NowSec())
 			}
 		})
-		for v, userAgent := range []string{"tv", "browser 1", "browser 2", "browser 3"} {
+		for v, userAgent := range []string{"Mozilla/5.0 (Linux; Android 10; K) Chrome/130.0 Mobile", "browser 1", "browser 2", "browser 3"} {
 			viewers.Go(func() {
 				w := &wire{userAgent: userAgent, mbps: accessMbps}
 				for _, step := range script {
 					if step.Viewer == v {
-						time.Sleep(time.Until(startedAt.Add(time.Duration(step.AtSec * float64(time.Second)))))
+						time.Sleep(time.Duration(max(step.PauseSec*min(1, float64(step.Segment)), step.AtSec-time.Since(startedAt).Seconds()) * float64(time.Second)))
 						w.get(p, synth.Label{Segment: step.Segment, Rung: step.Rung}.Path())
 					}
 				}
