@@ -53,9 +53,10 @@ const (
 	ByRescue                          // the fetch, which would have stalled the viewer
 	ByEntitlement                     // a rendition that the origin may refuse this viewer; only the server knows
 	ByReplacement                     // no better than what the player holds, and is asking to replace
+	ByLink                            // above the request, just after a response that was given up, or too large for the link as it last was
 )
 
-var boundNames = [...]string{"ceiling", "floor", "save-data", "unclear", "untried", "recorder", "rescue", "entitlement", "replacement"}
+var boundNames = [...]string{"ceiling", "floor", "save-data", "unclear", "untried", "recorder", "rescue", "entitlement", "replacement", "link"}
 
 // Names returns the rules as the decision log has them.
 func (b BoundBy) Names() (names []string) {
@@ -98,6 +99,8 @@ func (obs *Observation) bind(v *Viewer, req *Request) (by BoundBy) {
 			rule = ByUnclear
 		case o.Kbps > v.ceilingKbps && !b.NoCeiling:
 			rule = ByCeiling
+		case !b.NoCeiling && !b.OriginFailing && (v.gaveUp || (v.rates.lastTimedLink && obs.outlastsBuffer(&o))):
+			rule = ByLink
 		}
 		if !o.Fetch {
 			by |= rule
@@ -105,6 +108,11 @@ func (obs *Observation) bind(v *Viewer, req *Request) (by BoundBy) {
 		return rule != 0
 	})
 	return by
+}
+
+// outlastsBuffer reports whether an option might stall the viewer at the rate of its last segment. The smoothed rate lags when a link collapses.
+func (obs *Observation) outlastsBuffer(o *Option) bool {
+	return rescueMargin*megabits(o.SizeBytes)/obs.HitMbps > max(obs.BufferSec, obs.SegmentSec)
 }
 
 // backhaulIsShort reports whether fetches have been slowed, or the last ones would take over half of this segment's length.

@@ -69,6 +69,37 @@ func TestNoPolicyBreaksABound(t *testing.T) {
 	})
 }
 
+func TestAViewerWhoseLinkCollapsesGetsNoMoreThanItAsksFor(t *testing.T) {
+	for name, c := range map[string]struct {
+		lastSec                float64
+		givesUp, originFailing bool
+		want                   int
+	}{
+		"a fast link":              {lastSec: 0.1, want: 3},
+		"a link of 3.2 Mbit/s":     {lastSec: 1, want: 3},
+		"a link of 800 kbit/s":     {lastSec: 4, want: 2},
+		"a link of 200 kbit/s":     {lastSec: 16, want: 0},
+		"a response given up":      {lastSec: 1, givesUp: true, want: 0},
+		"one that the origin lost": {lastSec: 1, givesUp: true, originFailing: true, want: 3},
+	} {
+		var viewer agent.Viewer
+		var turn agent.Turn
+		core, highest, nowSec := newCore(), wilful{new(int)}, 0.0
+		for number, sec := range []float64{0.5, 0.5, 0.5, c.lastSec} {
+			givesUp := c.givesUp && number == 3
+			core.Begin(&viewer, requestFor(number, 3, 0b1111), highest, nowSec, &turn)
+			nowSec += sec
+			core.Finish(&viewer, &turn, agent.Delivery{SizeBytes: 400e3, Complete: !givesUp, Unmeasured: givesUp}, nowSec)
+		}
+		req := requestFor(4, 0, 0b1111)
+		req.AllRungs, req.Bounds.OriginFailing, req.Report = true, c.originFailing, agent.Report{HasBuffer: true, BufferSec: 3}
+		core.Begin(&viewer, req, highest, nowSec, &turn)
+		if turn.Served != c.want || (turn.BoundBy == agent.ByLink) != (c.want < 3) {
+			t.Errorf("%s: rung %d, bound by %v; want rung %d", name, turn.Served, turn.BoundBy.Names(), c.want)
+		}
+	}
+}
+
 func TestBaselinesAreBlindUnlessTheyStandIn(t *testing.T) {
 	highest, _ := agent.Written("highest")
 	for standsIn, want := range map[bool]int{false: 3, true: 1} {

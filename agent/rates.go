@@ -8,9 +8,10 @@ import (
 
 // rates is what a viewer's deliveries say of its link.
 type rates struct {
-	last        throughput.Download
-	lastFetched bool
-	lastHitMbps float64 // measured, or estimated if it was fetched
+	last          throughput.Download
+	lastFetched   bool
+	lastHitMbps   float64 // measured, or estimated if it was fetched
+	lastTimedLink bool    // the backhaul cannot have held it back
 
 	observedMbps [5]float64 // a ring
 	count        int
@@ -24,7 +25,7 @@ type rates struct {
 // note takes in a delivery, and returns what it says of the shared links.
 // originMbps is what fetches from its origin run at, or 0. A fetch that runs at ampleMbps counts as not slowed, however fast the viewer's link is.
 func (r *rates) note(d throughput.Download, fetched bool, originWaitSec, originMbps, ampleMbps float64, models *throughput.Regressors, nowSec float64) (sample linkSample) {
-	r.last, r.lastFetched, r.lastHitMbps = d, fetched, d.Mbps()
+	r.last, r.lastFetched, r.lastHitMbps, r.lastTimedLink = d, fetched, d.Mbps(), true
 	r.observedMbps[r.count%len(r.observedMbps)] = d.Mbps()
 	r.count++
 
@@ -44,7 +45,7 @@ func (r *rates) note(d throughput.Download, fetched bool, originWaitSec, originM
 			sample.slowdown, sample.hasSlowdown = min(r.logAccess, logAmple)-min(logRate, logAmple), true
 		}
 		sample.fetchMbps = d.Mbps()
-		r.lastHitMbps = max(d.Mbps(), models.HitMbps(d))
+		r.lastHitMbps, r.lastTimedLink = max(d.Mbps(), models.HitMbps(d)), false
 		if logRate < r.logAccess || r.count == 1 {
 			// The backhaul may have been the limit: lean on the estimate, and lightly.
 			logRate, weight = max(logRate, math.Log(r.lastHitMbps)), doubtfulLinkWeight

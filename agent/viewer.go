@@ -41,6 +41,7 @@ type Viewer struct {
 	lastKbps, lastRequestedKbps float64
 	ceilingKbps                 float64 // the highest that it has asked for
 	lastFetched                 bool
+	gaveUp                      bool // the last response did not arrive whole
 	rates                       rates
 	steered                     steered
 	sent                        sent
@@ -158,6 +159,7 @@ func (v *Viewer) noteDelivery(turn *Turn, complete bool, nowSec float64) (stallS
 		v.playing = true
 		v.segments++
 	}
+	v.gaveUp = !complete
 	if complete {
 		v.sent.note(turn)
 	}

@@ -74,7 +74,7 @@ type Config struct {
 	NoPlan           bool           `name:"plan" type:"inverse" default:"true" negatable:"" group:"Virtual hits" help:"While the backhaul is short, plan each title's rungs, list only those to steered players, and read ahead on them."`
 	KeepRanges       bool           `name:"split-ranges" type:"inverse" default:"true" negatable:"" restart:"" group:"Virtual hits" help:"Give the byte ranges of single-file titles URLs of their own, so that they can be substituted."`
 	SubstituteAES128 bool           `name:"substitute-aes-128" restart:"" group:"Virtual hits" help:"Substitute MPEG-TS under AES-128, which the edge cannot look into, on the playlist's word."`
-	NoCeiling        bool           `name:"ceiling" type:"inverse" default:"true" negatable:"" group:"Virtual hits" help:"Never send more than the highest rung that the viewer has asked for."`
+	NoCeiling        bool           `name:"ceiling" type:"inverse" default:"true" negatable:"" group:"Virtual hits" help:"Never send more than the highest rung that the viewer has asked for, nor more than it asks for while its link fails."`
 	NoFloor          bool           `name:"floor" type:"inverse" default:"true" negatable:"" group:"Virtual hits" help:"Send less than was asked for only if the backhaul or the viewer's link is short."`
 	TriedAgents      *regexp.Regexp `name:"tried-agent" placeholder:"REGEXP" group:"Virtual hits" help:"Further user agents that may get virtual hits, once you have watched them play."`
 	UntriedAgents    *regexp.Regexp `name:"untried-agent" placeholder:"REGEXP" group:"Virtual hits" help:"User agents to count as untried players, which get exact bytes."`

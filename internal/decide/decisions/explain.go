@@ -103,6 +103,7 @@ var boundReasons = map[string]string{
 	"rescue":      "the origin was too slow for the viewer's buffer, so the fetch was ruled out",
 	"entitlement": "the origin may refuse this viewer a cached rendition",
 	"replacement": "the player asked for more of a segment that it has, and the policy's choice was no better",
+	"link":        "a cached rendition is above the request, and the last response was given up or came too slowly for it",
 }
 
 // BoundReason says in words what the named rules did.
