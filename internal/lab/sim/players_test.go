@@ -131,7 +131,7 @@ func TestSubstitutedPlayerIsNotHeldUnderItsCeilingByTheBackhaulsRate(t *testing.
 	t.Parallel()
 	s, _ := scenario.Load("../../../scenarios/crowd.json")
 	link, _ := traces.New([]traces.Sample{{Seconds: 1, Mbps: 25}})
-	const seeds = 36 // the mean of a dozen varies by 0.02
+	const seeds = 120 // the mean of a dozen varies by 0.02
 	gain := 0.0
 	for seed := range uint64(seeds) {
 		for sign, alone := range map[float64]bool{1: false, -1: true} {
@@ -139,7 +139,7 @@ func TestSubstitutedPlayerIsNotHeldUnderItsCeilingByTheBackhaulsRate(t *testing.
 			gain += sign * New(s.Draw(scenario.Links{{link}}, seed), edge, seed).Run().QoE / seeds
 		}
 	}
-	if gain < 0.04 { // it is 0.07 over 120 seeds, and 0 without nudging
+	if gain < 0.07 {
 		t.Errorf("nudging gains %.3f", gain)
 	}
 }
