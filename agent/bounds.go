@@ -112,7 +112,7 @@ func (obs *Observation) bind(v *Viewer, req *Request) (by BoundBy) {
 
 // outlastsBuffer reports whether an option might stall the viewer at the rate of its last segment. The smoothed rate lags when a link collapses.
 func (obs *Observation) outlastsBuffer(o *Option) bool {
-	return rescueMargin*megabits(o.SizeBytes)/obs.HitMbps > max(obs.BufferSec, obs.SegmentSec)
+	return rescueMargin*secondsAt(obs.HitMbps, o.SizeBytes) > max(obs.BufferSec, obs.SegmentSec)
 }
 
 // backhaulIsShort reports whether fetches have been slowed, or the last ones would take over half of this segment's length.

@@ -72,9 +72,12 @@ func (c counter) perRequest(ctx context.Context, b *bench, name string, l load) 
 		s.stop()
 		clear(b.servers)
 		text, err := os.ReadFile(path)
+		if err != nil {
+			return 0, fmt.Errorf("nothing was counted (%w); on Debian: apt-get install valgrind strace", err)
+		}
 		total := c.total.FindSubmatch(text)
 		if total == nil {
-			return 0, fmt.Errorf("nothing was counted (%w); on Debian: apt-get install valgrind strace", err)
+			return 0, fmt.Errorf("the output of %q has no total", c.command)
 		}
 		requests[i] = r.requests
 		counts[i], _ = strconv.ParseFloat(string(total[1]), 64)
