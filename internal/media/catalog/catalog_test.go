@@ -71,6 +71,21 @@ func TestWithoutPatienceOnlyTheOwnInitIsAwaited(t *testing.T) {
 	}
 }
 
+func TestPlaylistThatArrivesDuringTheComparisonCounts(t *testing.T) {
+	c := newCatalog()
+	learn(t, c, "/master.m3u8", "#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH=100000\nlow/v.m3u8\n#EXT-X-STREAM-INF:BANDWIDTH=200000\nhigh/v.m3u8\n")
+	const playlist = "#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXTINF:2,\n0.ts\n#EXT-X-ENDLIST\n"
+	learn(t, c, "/high/v.m3u8", playlist)
+	c.Tasks.Close() // so that a fetch has ended as soon as it is started
+	ladder := c.Ladder(find(t, c, "/high/0.ts"), time.Minute, func() Fetch {
+		learn(t, c, "/low/v.m3u8", playlist)
+		return nil
+	})
+	if ladder.Reason != "" || ladder.Unsettled {
+		t.Errorf("got %+v", ladder)
+	}
+}
+
 func TestPanicInAFetchOnlyRulesOutVirtualHits(t *testing.T) {
 	c, m := withTitle(t)
 	if ladder := c.Ladder(m, time.Minute, fetching(func(context.Context, string) ([]byte, error) { panic("broken") })); !strings.Contains(ladder.Reason, "fault") {

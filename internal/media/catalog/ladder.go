@@ -62,7 +62,7 @@ func (c *Catalog) Ladder(m *Match, patience time.Duration, fetcher func() Fetch)
 	for round := 0; ; round++ {
 		q := comparison{catalog: c, fetcher: fetcher}
 		v = q.conclude(m)
-		if len(q.pending) == 0 {
+		if len(q.pending) == 0 && v.revision == m.Set.Title.revision.Load() { // else a playlist has come since it was missed
 			m.verdict.Store(v)
 			return &v.Ladder
 		}
