@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"maps"
 	"net"
 	"net/http"
 	"net/http/httputil"
@@ -11,6 +12,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -73,7 +75,8 @@ func TestDashboardShowsATrialAndThenThatTheOriginIsDown(t *testing.T) {
 // A demoSide is what the demo's page shows of one cache.
 type demoSide struct {
 	PlayedSec, OwnKbps, CrowdStalledSec float64
-	Frames, VirtualHits                 int
+	Frames                              int
+	History                             string // the bitrate of each segment, and a "v" if it is drawn as a virtual hit
 }
 
 func TestBothDemoPlayersPlayAndNearhitsDoesBetter(t *testing.T) {
@@ -90,14 +93,16 @@ func TestBothDemoPlayersPlayAndNearhitsDoesBetter(t *testing.T) {
 	photograph(page, t, "demo-ended", 390, 1300)
 	sides := must(t, page, chromedp.Evaluate[[]demoSide](`[...document.querySelectorAll("section")].map((side) => ({
 		PlayedSec: side.querySelector("video").currentTime, Frames: side.querySelector("video").getVideoPlaybackQuality().totalVideoFrames,
-		VirtualHits: side.querySelectorAll(".history .virtual").length, OwnKbps: Number(side.querySelector(".own").textContent.match(/\d+/)[0]),
+		History: [...side.querySelectorAll(".history i")].map((bar) => parseInt(bar.title) + (bar.className === "virtual" ? "v " : " ")).join(""),
+		OwnKbps: Number(side.querySelector(".own").textContent.match(/\d+/)[0]),
 		CrowdStalledSec: Number(side.querySelector(".crowd").textContent.match(/\d+/g)[1])}))`))
 	t.Logf("%+v", sides)
 	if nearhit, plain := sides[0], sides[1]; min(nearhit.PlayedSec, plain.PlayedSec) < 4 || min(nearhit.Frames, plain.Frames) < 48 ||
-		nearhit.VirtualHits == 0 || plain.VirtualHits > 0 || nearhit.OwnKbps <= plain.OwnKbps || nearhit.CrowdStalledSec >= plain.CrowdStalledSec {
+		nearhit.History == "" || strings.Contains(plain.History, "v") || nearhit.OwnKbps <= plain.OwnKbps || nearhit.CrowdStalledSec >= plain.CrowdStalledSec {
 		t.Errorf("got %+v", sides)
 	}
 	dashboard := must(t, page, chromedp.Evaluate[string](`document.querySelector("#dashboard").href`))
+	checkHistoryIsLogged(t, dashboard, sides[0].History)
 	must(t, page, chromedp.Navigate(dashboard))
 	photograph(page, t, "dashboard", 1280, 800)
 	checkDashboardExplains(page, t, dashboard)
@@ -108,6 +113,28 @@ func TestBothDemoPlayersPlayAndNearhitsDoesBetter(t *testing.T) {
 	edgetest.Eventually(t, "a second round", func() bool {
 		playing, _ := chromedp.Run(page, chromedp.Evaluate[bool](`document.querySelector("video").currentTime > 0`)) // it fails while the page reloads
 		return playing
+	})
+}
+
+// checkHistoryIsLogged wants virtual hits in the page's title, and the page to draw just those that its player was sent.
+// That may be none, if viewers ahead of it have fetched all that it asks for.
+func checkHistoryIsLogged(t *testing.T, address, drawn string) {
+	t.Helper()
+	edgetest.Eventually(t, "virtual hits, and a viewer who was sent "+drawn, func() bool {
+		records, err := decisions.Page(t.Context(), admin.Client{Address: address}, decisions.Filter{Title: synth.ManifestPath(0)}, 100_000)
+		if err != nil {
+			t.Fatal(err)
+		}
+		slices.SortStableFunc(records, func(a, b decisions.Record) int { return a.Time.Compare(b.Time) })
+		histories, anyVirtual := map[string]string{}, false
+		for _, r := range records {
+			mark := " "
+			if r.ServedKbps != r.RequestedKbps {
+				mark, anyVirtual = "v ", true
+			}
+			histories[r.Viewer] += fmt.Sprint(r.ServedKbps, mark)
+		}
+		return anyVirtual && slices.ContainsFunc(slices.Collect(maps.Values(histories)), func(logged string) bool { return strings.HasPrefix(logged, drawn) })
 	})
 }
 
