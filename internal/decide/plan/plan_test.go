@@ -105,6 +105,24 @@ func TestAPopularTitleIsWorthAHigherRung(t *testing.T) {
 	}
 }
 
+// A last digit that differs is enough to send a simulated day, and a training on it, another way.
+func TestTheSameDemandGivesExactlyTheSamePrices(t *testing.T) {
+	priced := func() prices {
+		p := planned(12)
+		for id := range uint64(30) {
+			watch(p, float64(700*id), float64(40+4*id), title(1+id))
+		}
+		watch(p, 22_000, 120, audience()...)
+		return *p.prices.Load()
+	}
+	first := priced()
+	for range 20 {
+		if again := priced(); again != first || again.perKbps == 0 {
+			t.Fatalf("%+v, and then %+v", first, again)
+		}
+	}
+}
+
 func TestWhatIsCachedIsPlanned(t *testing.T) {
 	p, titles := planned(12), audience()
 	shelf, _ := titles[10].Shelf.(testShelf)

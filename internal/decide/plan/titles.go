@@ -113,9 +113,10 @@ func (d *demand) look(r *record) {
 func (p *Planner) reprice(next *prices, viewers, nowSec float64) {
 	const lookEverySec = 600
 	d := &p.demand
-	watchedSec := 1.0
-	for _, r := range d.titles {
-		watchedSec += r.watchedSec
+	// A sum in the map's order would round differently each time, and a seeded run would not repeat.
+	ids, watchedSec := slices.Sorted(maps.Keys(d.titles)), 1.0
+	for _, id := range ids {
+		watchedSec += d.titles[id].watchedSec
 	}
 	// A new edge has seen too little to project from.
 	seenSec, diskSec := watchedSec/viewers+priorSec, diskTurns*p.cacheBytes/125/next.capacityKbps
@@ -130,7 +131,7 @@ func (p *Planner) reprice(next *prices, viewers, nowSec float64) {
 		share  float64
 	}
 	titles := make([]demanded, 0, 2*len(d.titles))
-	for _, id := range slices.Sorted(maps.Keys(d.titles)) {
+	for _, id := range ids {
 		r := d.titles[id]
 		if r.Shelf != nil && (r.cached == nil || math.Abs(nowSec-r.lookedSec) > lookEverySec || r.isWatched) {
 			d.look(r)
