@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"runtime/debug"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -308,4 +309,32 @@ func TestPurge(t *testing.T) {
 		equal(t, "kept after "+query, kept, want)
 	}
 	equal(t, "an unknown title", r.Do("POST", r.AdminURL+"/api/v1/purge?title=x").Status, 400)
+}
+
+// It is not parallel, for it lowers the limit of the whole process.
+func TestFetchesStopPilingUpWhenMemoryIsShort(t *testing.T) {
+	release := make(chan struct{})
+	r := start(t, func(w http.ResponseWriter, q *http.Request) {
+		if strings.HasPrefix(q.URL.Path, "/slow") {
+			<-release
+		}
+		serving(ten)(w, q)
+	}, func(c *config) { c.OriginTimeout, c.ViewerTimeout = time.Hour, time.Hour })
+	var waiting sync.WaitGroup
+	finish := sync.OnceFunc(func() { close(release); waiting.Wait() })
+	defer finish()
+	const slow = 8
+	for i := range slow {
+		waiting.Go(func() { equal(t, "a fetch that had begun", r.Do("GET", fmt.Sprint("/slow", i)).Status, 200) })
+	}
+	edgetest.Eventually(t, "their fetches", func() bool { return len(r.Origin.Requests("/slow")) == slow })
+	wantBody(t, r.Get("/stored"), 200, ten)
+
+	defer debug.SetMemoryLimit(debug.SetMemoryLimit(2e6))
+	refused := r.Get("/new")
+	equal(t, "a further miss", refused.Status, http.StatusServiceUnavailable)
+	contains(t, "its text", string(refused.Body), "memory")
+	wantBody(t, r.Get("/stored"), 200, ten)
+	finish()
+	wantBody(t, r.Get("/new"), 200, ten)
 }

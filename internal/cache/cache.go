@@ -36,6 +36,9 @@ var ErrNotCached = errors.New("not cached, and the request says only-if-cached")
 // ErrLate is returned when the first byte has not come within a request's Patience. The fetch goes on.
 var ErrLate = errors.New("the origin's first byte is late")
 
+// ErrBusy is returned in place of a further fetch while many are in progress and memory is short.
+var ErrBusy = errors.New("the edge has no memory for another fetch; try again, or give it more")
+
 var errJustStored = errors.New("a fetch ended after the store was looked at")
 
 // Config sets up a Cache.

@@ -11,8 +11,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nearhit/nearhit/internal/base/memory"
 	"github.com/nearhit/nearhit/internal/base/secret"
-
 	"github.com/nearhit/nearhit/internal/base/survive"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/origin"
@@ -25,6 +25,8 @@ const (
 	// maxOrphanBytes are still to come or maxOrphans others are doing so already.
 	maxOrphanBytes = 32 << 20
 	maxOrphans     = 16
+	// fetchBytes is about what a fetch and its request hold. Thousands pile up behind a slow origin.
+	fetchBytes = 100_000
 )
 
 var errAbandoned = errors.New("nobody is reading")
@@ -66,6 +68,9 @@ func (f *flight) reportEnd() {
 
 // transfer returns as pump does.
 func (f *flight) transfer() (last []byte, err error) {
+	if !memory.HasRoom(f.others * fetchBytes) {
+		return nil, ErrBusy
+	}
 	c := f.cache
 	body, err := f.open()
 	switch {

@@ -42,6 +42,7 @@ type flight struct {
 	background                        bool
 	preloads, listed, yields, guarded bool
 	mostBytes                         int64
+	others                            int // flights in progress when it began
 	neighbour                         func(context.Context, httpcache.Header) (*http.Response, error)
 	onEnd                             func(Transfer) // of its Meter, or nil
 	stale                             *store.Object  // without its body
@@ -105,45 +106,60 @@ func (c *Cache) join(r *Request, key store.Key, stale *store.Object, share bool)
 	if !share {
 		return c.begin(fresh, r), false
 	}
-	r.Header() // it is slow the first time, and need not be so under the lock
+	first := c.prepare(fresh, r)
 	c.mu.Lock()
-	defer c.mu.Unlock()
 	if f, ok := c.flights.Load(key); ok {
+		defer c.mu.Unlock()
 		return f.newReader(), true
 	}
 	if stale == nil && !r.lookedTwice && (c.Store.Has(key) || c.inMemory(key) != nil) {
+		c.mu.Unlock()
 		return nil, false
 	}
-	first := c.beginLocked(fresh, r)
 	c.flights.Store(key, fresh)
+	fresh.countLocked()
+	c.mu.Unlock()
+	fresh.start(r)
 	return first, false
 }
 
+// begin starts a flight that no other request can join.
 func (c *Cache) begin(f *flight, r *Request) *reader {
+	first := c.prepare(f, r)
 	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.beginLocked(f, r)
+	f.countLocked()
+	c.mu.Unlock()
+	f.start(r)
+	return first
 }
 
-func (c *Cache) beginLocked(f *flight, r *Request) *reader {
+// prepare and start run without the cache's lock. Whoever allocates may be made to collect garbage, and every miss would wait for that.
+func (c *Cache) prepare(f *flight, r *Request) *reader {
 	f.cache, f.address, f.url, f.header, f.place, f.slice = c, r.Address, r.URL, r.Header(), r.Place, r.slice
 	f.span, f.preloads, f.listed = r.span, r.Preloads, r.Listed || r.Place.Title != 0
 	f.background, f.neighbour, f.ready, f.changed.L = r.Background, r.Neighbour, make(chan struct{}), &f.mu
 	f.yields, f.mostBytes, f.guarded = r.Yields, r.MostBytes, r.Guarded
-	first := f.newReader()
+	return f.newReader()
+}
+
+func (f *flight) countLocked() {
+	c := f.cache
+	f.others = len(c.running)
+	if c.running[f] = (struct{}{}); !f.yields {
+		c.needed++
+	}
+}
+
+func (f *flight) start(r *Request) {
 	if r.Meter != nil && r.Neighbour == nil {
 		f.onEnd = r.Meter.FetchStarted()
 	}
-	if c.pumps.Go("a fetch", f.run) {
-		if c.running[f] = (struct{}{}); !f.yields {
-			c.needed++
-		}
-	} else {
-		f.err, f.ended, f.startedAt = context.Canceled, context.Canceled, time.Now()
+	if !f.cache.pumps.Go("a fetch", f.run) {
+		f.err, f.startedAt = context.Canceled, time.Now()
 		f.reportEnd()
+		f.end(nil, f.err)
 		f.answer()
 	}
-	return first
 }
 
 // unlist keeps further requests from joining. It must come before any byte leaves the window, and before the end.

@@ -7,6 +7,7 @@ import (
 	"os"
 	"path"
 	"runtime/debug"
+	"runtime/metrics"
 	"strconv"
 	"strings"
 	"sync"
@@ -36,6 +37,20 @@ func LimitHeap() {
 	if limit := availableBytes() * heapShare; limit < 1<<60 && os.Getenv("GOMEMLIMIT") == "" {
 		debug.SetMemoryLimit(int64(limit))
 	}
+}
+
+// Of Go's limit, work in progress may always take workShare. With more than fullShare in use, collecting garbage takes over the processor.
+const workShare, fullShare = 0.1, 0.75
+
+// HasRoom reports whether more may be begun beside work that holds so many bytes. What is in use is known as of the last collection.
+func HasRoom(heldBytes int) bool {
+	limitBytes := float64(debug.SetMemoryLimit(-1))
+	if float64(heldBytes) < workShare*limitBytes {
+		return true
+	}
+	used := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/memory/classes/heap/stacks:bytes"}}
+	metrics.Read(used)
+	return float64(used[0].Value.Uint64()+used[1].Value.Uint64()) < fullShare*limitBytes
 }
 
 // boxBytes returns the least of the machine's memory and the limits of the process's cgroups. It is infinite but on Linux.

@@ -96,6 +96,8 @@ func refusalFor(err error) reply {
 		return refusal(http.StatusBadRequest, err.Error())
 	case errors.Is(err, cache.ErrNotCached):
 		return refusal(http.StatusGatewayTimeout, err.Error())
+	case errors.Is(err, cache.ErrBusy):
+		return refusal(http.StatusServiceUnavailable, err.Error())
 	case errors.Is(err, origin.ErrTimeout), errors.As(err, &netErr) && netErr.Timeout():
 		return refusal(http.StatusGatewayTimeout, "the origin did not answer in time")
 	default:
