@@ -156,8 +156,8 @@ func TestDecidingAgainKeepsTheStall(t *testing.T) {
 	}, func(c *config) { c.Policy = "lower" })
 	r.Get(synth.ManifestPath(0))
 	r.Warm(segment(0, 0), segment(1, 1))
-	r.Get(segment(0, 0))
-	time.Sleep(3 * time.Second) // the two seconds of buffer run out
+	r.Decision(r.Get(segment(0, 0))) // once it is logged, the edge has seen it arrive
+	time.Sleep(3 * time.Second)      // the two seconds of buffer run out
 	record := r.Decision(r.Get(segment(1, 0)))
 	equal(t, "action", record.Action, agent.Virtual)
 	contains(t, "reason", record.Reason, "origin is down")
