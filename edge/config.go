@@ -44,7 +44,7 @@ type Config struct {
 	OriginHeaders   []string       `name:"origin-header" sep:"\n" placeholder:"[ORIGIN=]LINE" group:"Origins" help:"Header to send to an origin, or to all, such as 'X-Key: value'. May be repeated."`
 	RedirectHosts   []string       `name:"follow-redirects" placeholder:"HOST" group:"Origins" help:"Follow an origin's redirects to this host, HOST:PORT or *.DOMAIN, and cache the result."`
 	OriginProxy     string         `name:"origin-proxy" placeholder:"URL" group:"Origins" help:"Reach the origins through this HTTP proxy."`
-	OriginHTTP2     string         `name:"origin-http2" env:"NEARHIT_ORIGIN_HTTP2" type:"lower" default:"auto" group:"Origins" help:"Offer HTTP/2 to origins with TLS: on, off, or auto for those 250 ms or more away."`
+	OriginHTTP2     string         `name:"origin-http2" env:"NEARHIT_ORIGIN_HTTP2" type:"lower" default:"auto" group:"Origins" help:"Offer HTTP/2 to origins with TLS: on, off or auto. Only on does, because one shared connection is slow on a lossy link."`
 	MaxBackhaulMbps float64        `name:"max-backhaul-mbps" group:"Most sites need only these" help:"Cap on all traffic from the origins; 0 for none."`
 	PassUnderscores bool           `name:"underscores-in-headers" group:"Origins" help:"Pass on viewers' headers whose names have an underscore. Some origins take X_Forwarded_Host for X-Forwarded-Host."`
 

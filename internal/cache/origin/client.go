@@ -47,7 +47,7 @@ type reach struct {
 // NewClient returns a client, which takes over the routes. It makes no connection yet.
 func NewClient(routes *Routes, options Options) (c *Client, err error) {
 	c, r := &Client{Routes: routes}, &reach{Options: options}
-	if !slices.Contains([]string{"", WhenFar, Always, Never}, options.HTTP2) {
+	if !slices.Contains([]string{"", Auto, Always, Never}, options.HTTP2) {
 		return nil, fmt.Errorf("--origin-http2 is %.40q; use auto, on or off", options.HTTP2)
 	}
 	for _, setting := range options.Hosts {
@@ -114,7 +114,7 @@ func (c *Client) newPool(site, sentHost string) *pool {
 		host = ascii
 	}
 	r := c.reach.Load()
-	p, port := &pool{timeout: r.Timeout, proxy: r.proxy, http2: cmp.Or(r.HTTP2, WhenFar), throttle: &c.throttle, connect: r.Dial}, "80"
+	p, port := &pool{timeout: r.Timeout, proxy: r.proxy, http2: r.HTTP2, throttle: &c.throttle, connect: r.Dial}, "80"
 	if u.Scheme == "https" {
 		name := host
 		if net.ParseIP(host) != nil && sentHost != "" {

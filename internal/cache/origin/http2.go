@@ -10,15 +10,9 @@ import (
 	"time"
 )
 
-// On a long link, a new connection costs two round trips and a slow start, which HTTP/2 spares all fetches but the first.
-// On a short one that is nothing, and HTTP/1.1 takes less processor time. BenchmarkFetchesOnALongLink compares them.
-const farRoundTrip = 250 * time.Millisecond
-
-// tlsFor takes the time that connecting took. A proxy or a satellite modem answers that itself, so the last TLS handshake counts too.
-func (p *pool) tlsFor(connecting time.Duration) *tls.Config {
-	roundTrip := max(connecting, time.Duration(p.handshakeNS.Load()))
-	// Under a cap, an origin would fill the windows of HTTP/2 with what is read in turn, and an urgent fetch would wait behind that.
-	if p.http2 == Never || (p.http2 == WhenFar && (roundTrip < farRoundTrip || p.throttle.limiter.Load() != nil)) {
+// offeredTLS offers HTTP/2 only on the operator's word. It puts all fetches on one TCP connection, which every lost packet slows.
+func (p *pool) offeredTLS() *tls.Config {
+	if p.http2 != Always {
 		return p.tls
 	}
 	config := p.tls.Clone()

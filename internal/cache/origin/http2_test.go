@@ -9,7 +9,6 @@ import (
 	"net"
 	"net/http"
 	"net/http/httptest"
-	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -17,7 +16,6 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/internal/cache/origin"
-	"github.com/nearhit/nearhit/internal/lab/shaper"
 )
 
 func secureOrigin(tb testing.TB, handler http.HandlerFunc) (server *httptest.Server, connections *atomic.Int32) {
@@ -92,92 +90,27 @@ func TestHTTP2SharesAConnectionAndFailsAsHTTP1Does(t *testing.T) {
 	}
 }
 
-func TestHTTP2IsOfferedByDefaultToAFarOriginUnlessThereIsACap(t *testing.T) {
+func TestFetchesDoNotShareAConnectionByDefault(t *testing.T) {
 	t.Parallel()
-	server, _ := secureOrigin(t, func(w http.ResponseWriter, r *http.Request) {
-		w.Header().Set("Connection", "close")
+	const fetches = 4
+	var begun sync.WaitGroup
+	begun.Add(fetches)
+	server, connections := secureOrigin(t, func(w http.ResponseWriter, r *http.Request) {
+		begun.Done()
+		begun.Wait()
 		_, _ = fmt.Fprint(w, r.Proto)
 	})
-	url := longLink(t, server.URL, 300*time.Millisecond, 0)
-	for capMbps, want := range map[float64]string{0: "HTTP/2.0", 5: "HTTP/1.1"} {
-		c := secureClient(t, server, url, origin.Options{Timeout: time.Minute, MaxMbps: capMbps})
-		_, _ = readAll(t, c, "GET", url+"/", "") // which shows how far it is
-		if got, err := readAll(t, c, "GET", url+"/", ""); got != want {
-			t.Errorf("with a cap of %g: %q, %v", capMbps, got, err)
-		}
-	}
-}
-
-// longLink returns the URL of a relay that delays each direction by half a round trip, and a new connection by a whole one.
-// Its connections share one rate. It has neither loss nor slow start.
-func longLink(b testing.TB, to string, roundTrip time.Duration, mbps float64) string {
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		b.Fatal(err)
-	}
-	b.Cleanup(func() { listener.Close() })
-	link := shaper.ConstantLink(mbps)
-	carry := func(to, from net.Conn) {
-		type packet struct {
-			data []byte
-			due  time.Time
-		}
-		inFlight := make(chan packet, 1024)
-		go func() {
-			defer to.Close()
-			for p := range inFlight {
-				time.Sleep(time.Until(p.due))
-				_, _ = to.Write(p.data)
+	c := secureClient(t, server, server.URL, origin.Options{Timeout: time.Minute, HTTP2: origin.Auto})
+	var ended sync.WaitGroup
+	for range fetches {
+		ended.Go(func() {
+			if got, err := readAll(t, c, "GET", server.URL+"/", ""); got != "HTTP/1.1" {
+				t.Errorf("got %q, %v", got, err)
 			}
-		}()
-		defer close(inFlight)
-		for buffer := make([]byte, 4<<10); ; {
-			n, err := from.Read(buffer)
-			if err != nil || link.Carry(b.Context(), n) != nil {
-				return
-			}
-			inFlight <- packet{slices.Clone(buffer[:n]), time.Now().Add(roundTrip / 2)}
-		}
-	}
-	go func() {
-		for near, err := listener.Accept(); err == nil; near, err = listener.Accept() {
-			go func() {
-				time.Sleep(roundTrip)
-				if far, err := net.Dial("tcp", strings.TrimPrefix(to, "https://")); err == nil {
-					go carry(far, near)
-					carry(near, far)
-				}
-			}()
-		}
-	}()
-	return "https://" + listener.Addr().String()
-}
-
-// BenchmarkFetchesOnALongLink times six fetches of 250 kB that follow a manifest, as when viewers arrive at an idle edge.
-func BenchmarkFetchesOnALongLink(b *testing.B) {
-	server, _ := secureOrigin(b, func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(make([]byte, 250_000)) })
-	for _, roundTrip := range []time.Duration{10 * time.Millisecond, 100 * time.Millisecond, 250 * time.Millisecond, 600 * time.Millisecond} {
-		b.Run(roundTrip.String(), func(b *testing.B) {
-			url, tookNS := longLink(b, server.URL, roundTrip, 20), map[string]*atomic.Int64{origin.Never: {}, origin.Always: {}}
-			for b.Loop() {
-				for mode, total := range tookNS {
-					c := secureClient(b, server, url, origin.Options{Timeout: time.Minute, HTTP2: mode})
-					_, _ = readAll(b, c, "HEAD", url+"/", "")
-					var fetches sync.WaitGroup
-					for range 6 {
-						fetches.Go(func() {
-							startedAt := time.Now()
-							if _, err := readAll(b, c, "GET", url+"/", ""); err != nil {
-								b.Error(err)
-							}
-							total.Add(int64(time.Since(startedAt)))
-						})
-					}
-					fetches.Wait()
-				}
-			}
-			b.ReportMetric(float64(tookNS[origin.Always].Load())/float64(tookNS[origin.Never].Load()), "http2/http1-time")
-			b.ReportMetric(0, "ns/op")
 		})
+	}
+	ended.Wait()
+	if connections.Load() != fetches {
+		t.Errorf("%d connections for %d fetches at once", connections.Load(), fetches)
 	}
 }

@@ -27,7 +27,7 @@ type Options struct {
 	// RedirectHosts are those to which a redirect is followed: HOST, HOST:PORT or *.DOMAIN.
 	RedirectHosts []string
 	Proxy         string // the URL of an HTTP proxy, or empty
-	// HTTP2 says when HTTP/2 is offered to an origin with TLS: [Always], [Never] or, by default, [WhenFar].
+	// HTTP2 says when HTTP/2 is offered to an origin with TLS: [Always], [Never] or [Auto], which is the default.
 	HTTP2 string
 	// MaxMbps caps what all origins together may send; 0 is no cap.
 	MaxMbps float64
@@ -37,9 +37,9 @@ type Options struct {
 
 // The values of Options.HTTP2.
 const (
-	WhenFar = "auto"
-	Always  = "on"
-	Never   = "off"
+	Auto   = "auto" // keeps to HTTP/1.1
+	Always = "on"
+	Never  = "off"
 )
 
 // serversFor returns those that a setting of the form [ORIGIN=]VALUE is for, and the value.

@@ -13,7 +13,6 @@ import (
 	"os"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -37,8 +36,6 @@ type pool struct {
 	http2    string
 	throttle *throttle
 	connect  func(ctx context.Context, network, address string) (net.Conn, error) // nil for TCP
-
-	handshakeNS atomic.Int64 // what the last one took
 
 	mu     sync.Mutex
 	idle   []*conn            // the last used is last
@@ -90,7 +87,6 @@ func (p *pool) dialTCP(ctx context.Context) (net.Conn, error) {
 }
 
 func (p *pool) dial(ctx context.Context) (*conn, error) {
-	dialedAt := time.Now()
 	tcp, err := p.dialTCP(ctx)
 	if err != nil {
 		return nil, err
@@ -100,14 +96,12 @@ func (p *pool) dial(ctx context.Context) (*conn, error) {
 	c.shut = shut
 	c.reader = bufio.NewReaderSize(c, readBufferBytes)
 	if p.tls != nil {
-		secure := tls.Client(tcp, p.tlsFor(time.Since(dialedAt)))
-		greetedAt := time.Now()
+		secure := tls.Client(tcp, p.offeredTLS())
 		_ = tcp.SetDeadline(time.Now().Add(p.timeout))
 		if err := secure.HandshakeContext(ctx); err != nil {
 			c.abort()
 			return nil, err
 		}
-		p.handshakeNS.Store(int64(time.Since(greetedAt)))
 		c.Conn, c.speaksHTTP2 = secure, secure.ConnectionState().NegotiatedProtocol == "h2"
 	}
 	c.throttled = throttledConn{c.Conn, p.throttle, open}
