@@ -4,11 +4,11 @@ linters:
   enable: [bodyclose, copyloopvar, depguard, errorlint, gocritic, intrange, misspell, nilerr, nolintlint, revive, unconvert, unparam, usestdlibvars, wastedassign]
   settings:
     # A group imports only itself and those to its left:
-    # base < core < media < cache < decide < serve < edge < lab < cli < cmd. Tests may import any.
+    # base < backhaul < core < media < cache < decide < serve < edge < lab < cli < cmd. Tests may import any.
     depguard:
       rules:
         base:
-          files: ["${base-path}/internal/base/**", "!$test"]
+          files: ["${base-path}/internal/base/**", "${base-path}/internal/backhaul/**", "!$test"]
           deny:
             - pkg: github.com/nearhit/nearhit/agent
             - pkg: github.com/nearhit/nearhit/a3c
@@ -23,6 +23,10 @@ linters:
             - pkg: github.com/nearhit/nearhit/internal/lab
             - pkg: github.com/nearhit/nearhit/internal/cli
             - pkg: github.com/nearhit/nearhit/internal/test
+        below-backhaul:
+          files: ["${base-path}/internal/base/**", "!$test"]
+          deny:
+            - pkg: github.com/nearhit/nearhit/internal/backhaul
         core:
           files: ["${base-path}/agent/**", "${base-path}/a3c/**", "${base-path}/throughput/**", "${base-path}/cachepolicy/**", "${base-path}/traces/**", "!${base-path}/agent/simulate/**", "!$test"]
           deny:

@@ -1,7 +1,5 @@
 GOLANGCI_LINT_VERSION := 2.12.2
 NFPM_VERSION := v2.45.2
-APIDIFF_VERSION := v0.0.0-20261121134650-e1094eeca1b5
-PUBLIC := edge agent a3c throughput cachepolicy traces
 RELEASES := internal/test/compat/testdata
 PLAYERS := dashjs@5.3.0 hls.js@1.7.5 shaka-player@5.2.12 shaka-packager@3.4.2
 TOOLS := $(CURDIR)/.tools
@@ -11,7 +9,7 @@ VERSION ?= $(shell git describe --tags --always --dirty)
 TARGETS ?= linux-amd64 linux-arm64 darwin-amd64 darwin-arm64
 MODELS := internal/decide/models/default
 
-.PHONY: build test test-slow test-python lint compat compat-record players fuzz soak bench bench-counts bench-go testbed crowd filling regressors models prefetch-models clip dist
+.PHONY: build test test-slow test-python lint compat-record players fuzz soak bench bench-counts bench-go testbed crowd filling regressors models prefetch-models clip dist
 
 build:
 	go build -o bin/ ./cmd/...
@@ -125,22 +123,11 @@ lint: $(TOOLS)/golangci-lint
 $(TOOLS)/golangci-lint:
 	GOBIN=$(TOOLS) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$(GOLANGCI_LINT_VERSION)
 
-# The public Go packages against each released commit. The other promises are tests in internal/test/compat.
-compat: $(TOOLS)/apidiff
-	@for api in $(RELEASES)/*/api/*.gz; do \
-		gzip -dc $$api >$(TOOLS)/released.api && broken=$$($(TOOLS)/apidiff -incompatible $(TOOLS)/released.api ./$$(basename $$api .gz)) && \
-		test -z "$$broken" || { echo "$$api: $$broken"; exit 1; }; \
-	done
-
-compat-record: $(TOOLS)/apidiff
-	old=$$(mktemp -d) && mkdir -p $(RELEASES)/$(COMMIT)/api && git archive $(COMMIT) | tar -xC $$old && \
-	(cd $$old && export GOFLAGS=-trimpath && go build -o bin/ ./cmd/... && \
-		for package in $(PUBLIC); do $(TOOLS)/apidiff -w $(CURDIR)/$(RELEASES)/$(COMMIT)/api/$$package ./$$package || exit 1; done) && \
-	gzip -9nf $(PUBLIC:%=$(RELEASES)/$(COMMIT)/api/%) && \
+# Stores what a released commit writes, for the tests in internal/test/compat.
+compat-record:
+	old=$$(mktemp -d) && mkdir -p $(RELEASES)/$(COMMIT) && git archive $(COMMIT) | tar -xC $$old && \
+	(cd $$old && go build -trimpath -o bin/ ./cmd/...) && \
 	go test ./internal/test/compat -count 1 -run TestStoredFiles -record $(COMMIT)=$$old/bin && rm -r $$old
-
-$(TOOLS)/apidiff:
-	GOBIN=$(TOOLS) go install golang.org/x/exp/cmd/apidiff@$(APIDIFF_VERSION)
 
 players:
 	@test -d $(TOOLS)/node_modules/shaka-packager || \

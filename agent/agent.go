@@ -66,8 +66,9 @@ type Request struct {
 	// NeighbourSecPerMB is how much longer a Nearby rendition takes than a cached one.
 	NeighbourSecPerMB float64
 	// Origin names where a fetch would go, if there are several such places.
-	Origin string
-	Bounds Bounds
+	Origin   string
+	Backhaul Backhaul
+	Bounds   Bounds
 	// Unlisted has a bit for each rung that was left out of the viewer's manifest.
 	Unlisted uint64
 	// AudioKbps is what players add to a rung's bitrate, for a track that the manifest declares apart.
@@ -138,12 +139,17 @@ type Delivery struct {
 	// Joined says that the bytes came by a fetch that was already under way.
 	// Only the delivery that started a fetch tells how fast the backhaul is.
 	Joined bool
+	// KeptUp says that the viewer had the last byte of a fetch soon after the edge did, so its own link was not the limit.
+	KeptUp bool
 	// Held says that pacing, and no link, set when it ended.
 	Held bool
 	// EdgeWaitSec is how long a cached answer waited in the edge before its first byte.
 	// The viewer waited that long too, but not for its link.
 	EdgeWaitSec float64
 }
+
+// KeptUp returns [Delivery.KeptUp] for a fetch that took fetchSec, and whose viewer had the last byte lagSec after the edge.
+func KeptUp(fetchSec, lagSec, roundTripSec float64) bool { return lagSec-roundTripSec < fetchSec/4 }
 
 // An Outcome scores a delivery from the edge's estimates.
 type Outcome struct {
@@ -195,6 +201,7 @@ func (a *Agent) Arrive(v *Viewer, req *Request, nowSec float64, turn *Turn) {
 	if v.steered.pacedFor > 0 {
 		req.Report.ThroughputMbps = 0
 	}
+	a.traffic.noteSharing(req.Backhaul.IsShared)
 	a.traffic.noteRequest(req.DurationSec, nowSec)
 	turn.startSec, turn.segmentSec, turn.roundTripSec = nowSec, req.DurationSec, req.RoundTripSec
 	turn.endPositionSec, turn.lowestKbps = req.Place.PositionSec+req.DurationSec, req.Ladder[0].Kbps
@@ -301,7 +308,7 @@ func (a *Agent) Finish(v *Viewer, turn *Turn, d Delivery, nowSec float64) Outcom
 		v.rates.noteAtLeast(download.Mbps())
 	} else if !d.Held && !d.Unmeasured && d.SizeBytes >= minTimedBytes {
 		obs := &turn.Observation
-		sample := v.rates.note(turn.Download(d.SizeBytes, nowSec-d.EdgeWaitSec), fetched, d.OriginWaitSec, min(obs.OriginMbps, obs.SteadyMbps), ampleTimesTop*obs.HighestKbps/1e3, a.regressors.Load(), nowSec)
+		sample := v.rates.note(turn.Download(d.SizeBytes, nowSec-d.EdgeWaitSec), fetched, d.KeptUp, d.OriginWaitSec, min(obs.OriginMbps, obs.SteadyMbps), ampleTimesTop*obs.HighestKbps/1e3, a.regressors.Load(), nowSec)
 		if d.Joined {
 			sample = linkSample{logAccess: sample.logAccess}
 		}
@@ -329,5 +336,5 @@ func (a *Agent) noteOwnFetch(turn *Turn, d Delivery, seconds, nowSec float64) {
 	if flowSec < clearRatio*megabits(d.SizeBytes)/turn.Observation.AccessMbps {
 		flowSec = 0
 	}
-	a.NoteFetch(FetchTiming{turn.origin, d.OriginWaitSec, d.SizeBytes, flowSec}, nowSec)
+	a.NoteFetch(FetchTiming{Origin: turn.origin, WaitSec: d.OriginWaitSec, SizeBytes: d.SizeBytes, FlowSec: flowSec}, nowSec)
 }

@@ -1,7 +1,5 @@
 package agent
 
-import "cmp"
-
 // A Transfer is one fetch of a video segment on its way across the backhaul.
 type Transfer struct{ demandMbps float64 }
 
@@ -28,18 +26,26 @@ func (t *Turn) DemandMbps() float64 { return t.Observation.demandMbps() }
 // highestKbps is the top of its ladder.
 func PrefetchDemandMbps(highestKbps float64) float64 { return demandShareOfTop * highestKbps / 1e3 }
 
-// BackhaulBusy reports whether viewers' fetches are being slowed by the backhaul.
-func (a *Agent) BackhaulBusy(nowSec float64) bool { return a.traffic.busy(nowSec) }
+// A Backhaul is what the edge knows of its link to the origins. The zero value is a link that is near, and may be full.
+type Backhaul struct {
+	CapacityMbps float64 `json:"capacity_mbps"` // 0 if no limit is known
+	// IsFar says that a fetch is slow for its round trips, even where the link has room for more of them at once.
+	IsFar bool `json:"is_far"`
+	// IsShared says that other traffic holds a long queue on the link.
+	IsShared bool `json:"is_shared"`
+	// HasRoom says that a fetch takes nothing from other viewers, however slow it is.
+	HasRoom bool `json:"has_room"`
+}
 
-// SetBackhaulLimit tells of a cap on all fetches together; 0 is none. A fetch is then
-// expected to get no more than its share of that, before any has been seen to be slow.
-func (a *Agent) SetBackhaulLimit(mbps float64) { a.traffic.limitMbps.set(mbps) }
-
-func (obs *Observation) applyLimit(limitMbps float64, fetches int64) {
-	shareMbps := limitMbps / float64(fetches+1)
+// applyCapacity expects a fetch to get no more than its share of the link, until one has been measured on that link.
+func (obs *Observation) applyCapacity(fetches int64) {
+	capacityMbps := obs.Backhaul.CapacityMbps
+	shareMbps := capacityMbps / float64(fetches+1)
 	// Without a measurement, the viewer's own rate stands for that of a fetch.
-	if limitMbps > 0 && shareMbps < cmp.Or(obs.OriginMbps, obs.MissMbps) {
-		obs.OriginMbps, obs.SteadyMbps = shareMbps, min(cmp.Or(obs.SteadyMbps, limitMbps), limitMbps)
+	isUnmeasured := obs.OriginMbps == 0 && shareMbps < obs.MissMbps
+	isOutdated := obs.OriginMbps > 2*capacityMbps
+	if capacityMbps > 0 && (isUnmeasured || isOutdated) {
+		obs.OriginMbps, obs.SteadyMbps = shareMbps, capacityMbps
 	}
 }
 

@@ -116,8 +116,13 @@ func (obs *Observation) outlastsBuffer(o *Option) bool {
 }
 
 // backhaulIsShort reports whether fetches have been slowed, or the last ones would take over half of this segment's length.
+// On a link with room, a slow fetch harms nobody else, so it counts only if it would eat much of the viewer's buffer.
 func (obs *Observation) backhaulIsShort() bool {
-	return obs.AimKbps > 0 || obs.Slowdown > noticeableSlowdown || obs.fetchIsSlow(obs.Options[0].SizeBytes)
+	sizeBytes := obs.Options[0].SizeBytes
+	if obs.Backhaul.HasRoom {
+		return obs.originSec(sizeBytes) > max(obs.BufferSec, obs.SegmentSec)/2
+	}
+	return obs.AimKbps > 0 || obs.Slowdown > noticeableSlowdown || obs.fetchIsSlow(sizeBytes)
 }
 
 func (obs *Observation) fetchIsSlow(sizeBytes int64) bool {

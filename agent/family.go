@@ -64,6 +64,9 @@ func (v *Viewer) pace(req *Request, target, above *Rung, nowSec float64, turn *T
 		h.above = 0
 	}
 	spareSec := v.spareSec(req, nowSec)
+	if v.opensOnAHit(req, turn) && !req.Report.Urgent {
+		spareSec = openingHoldSec
+	}
 	if spareSec == 0 || h.above >= ignoredFor {
 		return
 	}

@@ -35,13 +35,14 @@ type Observation struct {
 	RoundTripSec float64 `json:"round_trip_s"`
 
 	// The backhaul.
-	Viewers          float64 `json:"viewers"`
-	MissesInFlight   int     `json:"misses_in_flight"`
-	BackhaulMbps     float64 `json:"backhaul_mbps"`
-	BackhaulPeakMbps float64 `json:"backhaul_peak_mbps"`
-	FetchMbps        float64 `json:"fetch_mbps"` // of anyone's recent fetches
-	Slowdown         float64 `json:"slowdown"`   // mean ln(access rate ÷ rate of a fetch)
-	Crowding         float64 `json:"crowding"`   // the demand of the misses in flight ÷ its mean over a minute
+	Backhaul         Backhaul `json:"backhaul"`
+	Viewers          float64  `json:"viewers"`
+	MissesInFlight   int      `json:"misses_in_flight"`
+	BackhaulMbps     float64  `json:"backhaul_mbps"`
+	BackhaulPeakMbps float64  `json:"backhaul_peak_mbps"`
+	FetchMbps        float64  `json:"fetch_mbps"` // of anyone's recent fetches
+	Slowdown         float64  `json:"slowdown"`   // mean ln(access rate ÷ rate of a fetch)
+	Crowding         float64  `json:"crowding"`   // the demand of the misses in flight ÷ its mean over a minute
 	// What fetches from this origin have lately taken: until the first byte, and from then on. Each is 0 if unknown.
 	OriginWaitSec float64 `json:"origin_wait_s"`
 	OriginMbps    float64 `json:"origin_mbps"`
@@ -93,7 +94,7 @@ func (a *Agent) observe(v *Viewer, req *Request, wide bool, lastRequestedKbps, n
 		RequestedKbps: req.Ladder[req.Requested].Kbps, LowestKbps: req.Ladder[0].Kbps, HighestKbps: req.Ladder[len(req.Ladder)-1].Kbps,
 		LastKbps: v.lastKbps, LastRequestedKbps: lastRequestedKbps, LastFetched: v.lastFetched, Segments: v.segments,
 		BufferSec: v.BufferSec(nowSec), BufferReported: req.Report.HasBuffer, RefillBufferSec: v.refillBufferSec, IdleSec: v.idleSec,
-		RoundTripSec: req.RoundTripSec, Guide: req.Guide,
+		RoundTripSec: req.RoundTripSec, Guide: req.Guide, Backhaul: req.Backhaul,
 		Reuse: outlook.Reuse, Followers: outlook.Followers, ResidenceSec: outlook.ResidenceSec, CacheFill: outlook.Fill,
 		Options: obs.Options[:0],
 	}

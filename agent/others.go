@@ -1,6 +1,8 @@
 package agent
 
-import "math"
+import (
+	"math"
+)
 
 // This file is about what a fetch does to other viewers.
 
@@ -34,7 +36,7 @@ func (o *Option) loads() bool { return o.Fetch && !o.Nearby && !o.Arriving }
 func (obs *Observation) Load(o *Option) float64 { return obs.loadAt(obs.SteadyMbps, o) }
 
 func (obs *Observation) loadAt(mbps float64, o *Option) float64 {
-	if !o.loads() {
+	if !o.loads() || obs.Backhaul.HasRoom {
 		return 0
 	}
 	return secondsAt(mbps, o.SizeBytes) / obs.SegmentSec * (1 - 1/obs.Viewers)

@@ -38,6 +38,7 @@ type pace struct {
 	waitSec, secPerMbit        float64
 	notedSec, flowedSec        float64 // when each of the two was last measured
 	steadySecPerMbit           float64 // a slower mean
+	flows                      float64 // that have been measured
 	probedSec                  float64
 	slowSinceSec, slowUntilSec float64 // the latest run of slow fetches
 	hasWait, hasFlowRate       bool
@@ -65,7 +66,8 @@ func (p *pace) note(f FetchTiming, nowSec float64) {
 		if recovered := nowSec-p.flowedSec > 3 && 10*sample < p.secPerMbit; p.hasFlowRate && !recovered {
 			weight = max(leastWeight, 1-math.Exp((p.flowedSec-nowSec)/steadyMemorySec))
 		}
-		p.steadySecPerMbit += weight * (sample - p.steadySecPerMbit)
+		p.flows++
+		p.steadySecPerMbit += max(weight, 1/p.flows) * (sample - p.steadySecPerMbit)
 		follow(&p.secPerMbit, sample, &p.hasFlowRate, &p.flowedSec)
 	}
 }

@@ -12,6 +12,7 @@ type rates struct {
 	lastFetched   bool
 	lastHitMbps   float64 // measured, or estimated if it was fetched
 	lastTimedLink bool    // the backhaul cannot have held it back
+	everTimedLink bool    // that has been so for some delivery
 
 	observedMbps [5]float64 // a ring
 	count        int
@@ -24,7 +25,7 @@ type rates struct {
 
 // note takes in a delivery, and returns what it says of the shared links.
 // originMbps is what fetches from its origin run at, or 0. A fetch that runs at ampleMbps counts as not slowed, however fast the viewer's link is.
-func (r *rates) note(d throughput.Download, fetched bool, originWaitSec, originMbps, ampleMbps float64, models *throughput.Regressors, nowSec float64) (sample linkSample) {
+func (r *rates) note(d throughput.Download, fetched, keptUp bool, originWaitSec, originMbps, ampleMbps float64, models *throughput.Regressors, nowSec float64) (sample linkSample) {
 	r.last, r.lastFetched, r.lastHitMbps, r.lastTimedLink = d, fetched, d.Mbps(), true
 	r.observedMbps[r.count%len(r.observedMbps)] = d.Mbps()
 	r.count++
@@ -33,7 +34,7 @@ func (r *rates) note(d throughput.Download, fetched bool, originWaitSec, originM
 	logRate := math.Log(d.Mbps() * d.Seconds / max(d.Seconds-d.RoundTripSec-originWaitSec, d.Seconds/4))
 	weight := linkWeight
 	switch {
-	case fetched && originMbps > clearRatio*math.Exp(logRate): // the viewer's own link was the limit
+	case fetched && !keptUp && originMbps > clearRatio*math.Exp(logRate): // the viewer's own link was the limit
 		sample.fetchMbps, sample.hasSlowdown = d.Mbps(), true
 		if r.measured {
 			r.unsteadiness += unsteadinessWeight * (math.Abs(logRate-r.logAccess) - r.unsteadiness)
@@ -50,6 +51,9 @@ func (r *rates) note(d throughput.Download, fetched bool, originWaitSec, originM
 			// The backhaul may have been the limit: lean on the estimate, and lightly.
 			logRate, weight = max(logRate, math.Log(r.lastHitMbps)), doubtfulLinkWeight
 		}
+		if keptUp && r.count > 1 {
+			logRate = max(logRate, r.logAccess)
+		}
 	default:
 		if r.measured {
 			r.unsteadiness += unsteadinessWeight * (math.Abs(logRate-r.logAccess) - r.unsteadiness)
@@ -63,6 +67,7 @@ func (r *rates) note(d throughput.Download, fetched bool, originWaitSec, originM
 	}
 	r.logAccess += weight * (logRate - r.logAccess)
 	sample.logAccess = r.logAccess
+	r.everTimedLink = r.everTimedLink || r.lastTimedLink
 	return sample
 }
 

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"math"
 	"slices"
+
+	"github.com/nearhit/nearhit/internal/backhaul"
 )
 
 // Steering leads a player that gets exact bytes to ask for the rung that the policy wants. The response is
@@ -38,7 +40,8 @@ type Course struct {
 
 // Steers reports whether [Agent.Steer] may do anything for req. It takes no lock.
 func (a *Agent) Steers(req *Request, policy Policy, nowSec float64) bool {
-	return req.Bounds.Class != Recorder && !req.Bounds.Unclear && ChoosesAll(policy) && (req.Guide.AimKbps > 0 || int64(nowSec*1e3) < a.traffic.slowUntilMS.Load())
+	isSlow := int64(nowSec*1e3) < a.traffic.slowUntilMS.Load()
+	return req.Bounds.Class != Recorder && !req.Bounds.Unclear && ChoosesAll(policy) && (req.Guide.AimKbps > 0 || isSlow)
 }
 
 // Steer sets turn.Course, after Commit. req must have the offers of the next segment, with a fetch for each rung that is not cached.
@@ -46,7 +49,12 @@ func (a *Agent) Steers(req *Request, policy Policy, nowSec float64) bool {
 func (a *Agent) Steer(v *Viewer, req *Request, policy Policy, nowSec float64, turn *Turn) {
 	c, unsteered := &turn.Course, *req
 	v.steered.follow(turn)
-	for rung := req.above(req.Requested); rung > 0 && req.Ladder[rung].Kbps <= min(v.ceilingKbps, 1e3*math.Exp(v.rates.logAccess)); rung = req.above(rung) {
+	mostKbps := min(v.ceilingKbps, 1e3*math.Exp(v.rates.logAccess))
+	if v.opensOnAHit(req, turn) {
+		mostKbps = req.Ladder[len(req.Ladder)-1].Kbps
+		unsteered.Report.ThroughputMbps = backhaul.AmpleMbps(mostKbps)
+	}
+	for rung := req.above(req.Requested); rung > 0 && req.Ladder[rung].Kbps <= mostKbps; rung = req.above(rung) {
 		unsteered.Requested = rung
 	}
 	obs := &c.Observation
@@ -66,27 +74,38 @@ func (a *Agent) Steer(v *Viewer, req *Request, policy Policy, nowSec float64, tu
 	}
 	target := &obs.Options[c.Chosen]
 	above := req.above(target.Rung)
-	if above == 0 || target.Kbps >= v.ceilingKbps {
+	if above == 0 || (target.Kbps >= v.ceilingKbps && !v.opensOnAHit(req, turn)) {
 		return
 	}
 	c.TargetKbps, c.AboveKbps = target.Kbps, req.Ladder[above].Kbps
 	c.Limits = v.survivesLimit(req, target.Rung, nowSec)
 	c.Probe, c.ProbeRung = obs.overAim(&first) <= 0 && first.loads() && !target.Fetch && a.traffic.claimProbe(req.Origin, obs.originSec(first.SizeBytes), nowSec), first.Rung
-	if own := &req.Ladder[req.Requested]; req.Requested < target.Rung && !target.Fetch && !own.Cached && !own.Arriving {
-		c.Probe, c.ProbeRung = true, req.Requested // it cannot climb to the cached rung on segments that come at the origin's rate
+	// A player cannot climb to a cached rung on segments that come at the origin's rate, nor keep its rung behind a far origin.
+	own := &req.Ladder[req.Requested]
+	needsHits := (req.Requested < target.Rung && !target.Fetch) || (req.Requested <= target.Rung && req.Backhaul.IsFar)
+	if needsHits && !own.Cached && !own.Arriving {
+		c.Probe, c.ProbeRung = true, req.Requested
 	}
 	v.pace(req, &req.Ladder[target.Rung], &req.Ladder[above], nowSec, turn)
+}
+
+// opensOnAHit reports whether a viewer's first segment is cached, and its origin is far. Left alone, the player would take the
+// speed of that hit for the link's, and ask for its top rung with one segment in its buffer. It would stall if that is not cached.
+func (v *Viewer) opensOnAHit(req *Request, turn *Turn) bool {
+	return v.segments == 0 && turn.Action == Hit && req.Backhaul.IsFar
 }
 
 // Nudge follows Commit, for a viewer who has no course, and sets turn.Course in two cases.
 //
 // A substituted player that has only seen the backhaul's rate never asks for the plan's rung, and so may not be sent it. Its next
-// segment is then fetched ahead. And a player with a very deep buffer is paced, if it would fill that
-// with a substitute that is less than it has asked for, or from a backhaul that others need now.
+// segment is then fetched ahead. Behind a far origin, so is that of any player below the plan's rung, because only hits
+// let it climb. And a player with a very deep buffer is paced, if it would fill that with a substitute that is less
+// than it has asked for, or from a backhaul that others need now.
 func (*Agent) Nudge(v *Viewer, req *Request, nowSec float64, turn *Turn) {
 	served, aimKbps := &req.Ladder[turn.Served], req.Guide.AimKbps
 	turn.Course.Steering, turn.Course.ProbeRung = Steering{}, turn.Served
-	turn.Course.Probe = req.AllRungs && turn.crossesBackhaul() && served.Kbps >= v.ceilingKbps && served.Kbps < aimKbps
+	heldBack := served.Kbps < aimKbps && (served.Kbps >= v.ceilingKbps || !req.AllRungs)
+	turn.Course.Probe = heldBack && (req.Backhaul.IsFar || (req.AllRungs && turn.crossesBackhaul()))
 	stopgap := (req.AllRungs || turn.Served != req.Requested) && served.Kbps < v.ceilingKbps
 	greedy := aimKbps > 0 && turn.crossesBackhaul()
 	if (stopgap || greedy) && v.isDeep(req, nowSec) {
@@ -111,10 +130,19 @@ func (obs *Observation) keepSteerable(req *Request, highest int) {
 			floor = max(floor, o.Rung)
 		}
 	}
+	// Behind a far origin a fetch is slow without taking much from others, and fetching ahead hides that. The plan alone rations.
+	isPlanned := func(o Option) bool {
+		return obs.Backhaul.IsFar && o.Kbps <= min(obs.AimKbps, 1e3*obs.AccessMbps/shortLinkHeadroom) && plannedFetchMargin*obs.originSec(o.SizeBytes) < obs.BufferSec
+	}
+	for _, o := range obs.Options {
+		if isPlanned(o) {
+			floor = max(floor, o.Rung)
+		}
+	}
 	obs.Options = slices.DeleteFunc(obs.Options, func(o Option) bool { return o.Rung < floor })
 	quickest := slices.MinFunc(obs.Options, func(a, b Option) int { return cmp.Compare(a.DownloadSec, b.DownloadSec) }).Rung
 	obs.Options = slices.DeleteFunc(obs.Options, func(o Option) bool {
-		return o.Fetch && !o.Arriving && o.Rung != quickest && obs.originSec(o.SizeBytes) > obs.SegmentSec
+		return o.Fetch && !o.Arriving && o.Rung != quickest && !isPlanned(o) && obs.originSec(o.SizeBytes) > obs.SegmentSec
 	})
 }
 

@@ -23,10 +23,10 @@ type traffic struct {
 	inFlight       atomic.Int64 // fetches
 	nextTickMS     atomic.Int64
 	slowUntilMS    atomic.Int64 // until when a slow fetch is remembered
+	isShared       atomic.Bool  // as in Backhaul
 	requestedMicro atomic.Int64 // media time that is yet to be added to viewers
 
-	limitMbps sharedFloat
-	links     viewerLinks
+	links viewerLinks
 
 	mu       *xsync.RBMutex
 	clockSec float64
@@ -68,12 +68,6 @@ func (t *traffic) advance(nowSec float64) {
 	t.meanDemandMbps += (1 - calm) * (t.demandMbps - t.meanDemandMbps)
 }
 
-func (t *traffic) busy(nowSec float64) bool {
-	t.tick(nowSec)
-	defer t.mu.RUnlock(t.mu.RLock())
-	return t.slowdown > noticeableSlowdown
-}
-
 // tick is advance for a caller without the lock, which it takes only ten times a second.
 func (t *traffic) tick(nowSec float64) {
 	if int64(nowSec*1e3) >= t.nextTickMS.Load() {
@@ -81,6 +75,18 @@ func (t *traffic) tick(nowSec float64) {
 		t.advance(nowSec)
 		t.mu.Unlock()
 	}
+}
+
+// noteSharing forgets how fetches have gone when other traffic begins or ends, because the link is then another one.
+func (t *traffic) noteSharing(isShared bool) {
+	if t.isShared.Load() == isShared {
+		return
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.isShared.Store(isShared)
+	clear(t.paces.byOrigin)
+	t.slowdown, t.fetchMbps = 0, 0
 }
 
 func (t *traffic) noteRequest(segmentSec, nowSec float64) {
@@ -132,7 +138,7 @@ func (t *traffic) describe(obs *Observation, origin string, nowSec float64) popu
 	t.tick(nowSec)
 	defer t.mu.RUnlock(t.mu.RLock())
 	t.paces.byOrigin[origin].describe(obs, nowSec)
-	obs.applyLimit(t.limitMbps.get(), t.inFlight.Load())
+	obs.applyCapacity(t.inFlight.Load())
 	othersThanThis := t.viewers + float64(t.requestedMicro.Load())/1e6/loadWindowSec - obs.SegmentSec/loadWindowSec
 	obs.MissesInFlight, obs.Viewers = int(t.inFlight.Load()), max(1, othersThanThis)
 	obs.BackhaulMbps, obs.BackhaulPeakMbps = t.backhaulMbps, max(t.peakMbps, t.backhaulMbps)

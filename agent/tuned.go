@@ -9,11 +9,15 @@ const (
 	shortLinkHeadroom  = 1.5  // a viewer's link, over the bitrate that it asks for
 	ampleLinkHeadroom  = 3    // the same, above which no lower rung is worth weighing
 	rescueMargin       = 1.25 // on the expected time of a fetch
+	plannedFetchMargin = 3    // a buffer this many times as long as a fetch can afford the plan's rung
 	clearRatio         = 1.5  // of two rates, from which the slower is taken to be the limit
 	ampleTimesTop      = 2    // a fetch this much faster than the top rung has not been slowed
 	// A very fast viewer's fetch is soon over, so its demand counts as at most this share of the ladder's top.
 	demandShareOfTop = 0.6
 )
+
+// openingHoldSec is the longest that pacing may delay a start. A miss behind a far origin would take about as long.
+const openingHoldSec = 1
 
 // How far one sample moves a running mean.
 const (

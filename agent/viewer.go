@@ -64,6 +64,9 @@ func (v *Viewer) LinkMbps() float64 {
 	return math.Exp(v.rates.logAccess)
 }
 
+// HasShownLink reports whether a delivery has run at the pace of the viewer's own link. Until then, LinkMbps may be far too low.
+func (v *Viewer) HasShownLink() bool { return v.rates.everTimedLink }
+
 // Filling reports whether the last request followed the response before it at once.
 func (v *Viewer) Filling() bool { return v.idleSec < minIdleSec }
 

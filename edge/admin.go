@@ -50,6 +50,7 @@ func (s *Server) status() admin.Status {
 		Evictions: stored.Evictions, DamagedFiles: stored.Damaged, DroppedDecisions: s.parts.Decisions.Dropped(), DroppedAccessLines: s.parts.AccessLog.Dropped(), Video: s.parts.Board.Total(),
 		FilledBytes: s.filler.FetchedBytes.Load(), Prefetch: admin.Prefetch{Mode: c.Prefetch, Totals: s.parts.Prefetcher.Budget.Totals()},
 	}
+	status.Backhaul = s.parts.Cache.Origins.Link.Report()
 	if c.Trial {
 		status.Trial = new(s.parts.Periods.Verdict())
 	}

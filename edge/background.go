@@ -24,11 +24,7 @@ func (s *Server) startBackground() {
 		s.parts.Agent.Carry(s.parts.Cache.TakeUnmeteredBytes(), clock.SteadySec(now))
 		return nil
 	})
-	carriedBytes := parts.Cache.OriginBytes()
 	s.every(plan.IntervalSec*time.Second, func(now time.Time) error {
-		totalBytes := max(carriedBytes, parts.Cache.OriginBytes()-s.filler.FetchedBytes.Load())
-		parts.Planner.Carry(totalBytes - carriedBytes)
-		carriedBytes = totalBytes
 		parts.Planner.Update(clock.SteadySec(now))
 		return nil
 	})

@@ -212,12 +212,6 @@ func (c *Config) isPlain() bool { return c.Policy == "exact" && c.OwnPolicy == n
 
 func (c *Config) splitsRanges() bool { return !c.KeepRanges && !c.isPlain() }
 
-// tellOfBackhaul passes on what the operator knows of it.
-func (c *Config) tellOfBackhaul(parts *pipeline.Parts) {
-	parts.Agent.SetBackhaulLimit(c.MaxBackhaulMbps)
-	parts.Planner.SetCapacity(min(cmp.Or(c.Series.BackhaulMbps, c.MaxBackhaulMbps), cmp.Or(c.MaxBackhaulMbps, c.Series.BackhaulMbps)))
-}
-
 // fillSettings is told whether viewers follow the plan.
 func (c *Config) fillSettings(leads bool) (s filler.Settings, err error) {
 	s.From, s.Leads = c.FillFrom, leads

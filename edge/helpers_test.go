@@ -88,7 +88,7 @@ func raw(t *testing.T, r *rig, request string) string {
 }
 
 func titles() *synth.Catalogue {
-	return &synth.Catalogue{LadderKbps: []float64{100, 200, 400, 800}, SegmentSec: 2, Segments: []int{30, 30}}
+	return &synth.Catalogue{LadderKbps: []float64{100, 200, 400, 800}, SegmentSec: 2, Segments: []int{30, 30, 30}}
 }
 
 // startTitles starts an edge that has seen the first title's manifest.

@@ -104,7 +104,7 @@ func TestTheFirstViewerOfOneFormatHasThePlanThatTheOtherHasEarned(t *testing.T) 
 		t.Run(path.Base(other), func(t *testing.T) {
 			t.Parallel()
 			const viewers = 6
-			r := start(t, bothFormats, thinBackhaul, func(c *config) { c.Series.BackhaulMbps = 1 })
+			r := start(t, bothFormats, thinBackhaul, func(c *config) { c.Series.BackhaulMbps = 1.4 })
 			for v := range viewers {
 				agent := []string{"User-Agent", fmt.Sprint("SomeTV/", v)}
 				for _, manifest := range watched {
@@ -112,6 +112,11 @@ func TestTheFirstViewerOfOneFormatHasThePlanThatTheOtherHasEarned(t *testing.T) 
 				}
 				r.Get(segment(0, 0), agent...)
 			}
+			// Those six share their fetches, so the link is short only once someone watches something else.
+			for _, manifest := range watched {
+				r.Get(fmt.Sprintf(manifest, 2), tv...)
+			}
+			r.Get(synth.Label{Title: 2}.Path(), tv...)
 			edgetest.Eventually(t, "a plan", func() bool { return planOf(r).PricePerMbps > 0 })
 			listsTop := func(title int) bool {
 				return strings.Contains(string(r.Get(fmt.Sprintf(other, title), "User-Agent", "OtherTV/1.0").Body), "800000")

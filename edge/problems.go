@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nearhit/nearhit/internal/backhaul"
 	"github.com/nearhit/nearhit/internal/base/boltfile"
 	"github.com/nearhit/nearhit/internal/base/bytesize"
 	"github.com/nearhit/nearhit/internal/base/secret"
@@ -47,6 +48,7 @@ func (s *Server) problems() []admin.Problem {
 	if originErrors > 0 {
 		add("origin-errors", false, "The edge's log has the causes.", "%s from an origin failed in the last five minutes.", counted(originErrors, "fetch", "fetches"))
 	}
+	problems = append(problems, s.connectionProblems(status.Backhaul)...)
 	if freeBytes, full := datadir.FreeBytes(s.config.DataDir); full {
 		add("disk", true, "Free some space, or lower --cache-size.", "The disk of the data directory is full: %s is free.", bytesize.Size(freeBytes))
 	}
@@ -91,6 +93,31 @@ func (s *Server) problems() []admin.Problem {
 	}
 	if status.DroppedDecisions > 0 {
 		add("log", false, "The disk may be too slow.", "%s could not be logged since the start.", counted(int64(status.DroppedDecisions), "decision", "decisions"))
+	}
+	return problems
+}
+
+// connectionProblems names the origins whose connections, and not the link, are too slow for their video.
+func (s *Server) connectionProblems(link backhaul.Report) (problems []admin.Problem) {
+	for _, o := range link.Origins {
+		text := fmt.Sprintf("One connection to %s carries only %.2g Mbit/s, although the link has room for more", o.Address, o.ConnectionMbps)
+		var advice string
+		switch o.LimitedBy {
+		case backhaul.ByLoss:
+			text += fmt.Sprintf(": it loses %.2g%% of its packets, at a round trip of %.0f ms.", 100*link.LossShare, 1e3*o.RoundTripSec)
+			advice = "BBR at the origin would help, if it is not in use yet (on Linux, net.ipv4.tcp_congestion_control=bbr)."
+		case backhaul.ByOrigin:
+			text += "."
+			advice = "The origin seems to limit the rate of each response."
+		default:
+			continue
+		}
+		if s.parts.Cache.Origins.TakesRanges(o.Address) {
+			advice += " Meanwhile each segment is fetched in several ranges at once."
+		} else {
+			advice += " Segments could be fetched in several ranges at once, if the origin answered Range requests over HTTP/1.1 with a strong ETag."
+		}
+		problems = append(problems, admin.Problem{Kind: "slow-connections", Text: text, Advice: advice})
 	}
 	return problems
 }

@@ -28,7 +28,9 @@ func (s *Server) Reconfigure(config Config) (needRestart []string, err error) {
 		s.parts.Manifests.ForgetRenderings()
 	}
 	s.parts.Cache.SetPolicy(config.cachePolicy(p.tokens))
-	config.tellOfBackhaul(&s.parts)
+	if s.parts.Series != nil {
+		s.parts.Series.Tracker.SetCapacity(config.Series.BackhaulMbps)
+	}
 	s.door.SetRules(config.doorRules())
 	s.useModels(&config, p.models)
 	s.filler.Set(s.fillSettings(&config))
@@ -39,7 +41,10 @@ func (s *Server) Reconfigure(config Config) (needRestart []string, err error) {
 
 // keepFixed gives the settings that need a restart their values from the start, and returns the flags of those that had changed.
 func (c *Config) keepFixed(start *Config) []string {
+	statedMbps := c.Series.BackhaulMbps
+	c.Series.BackhaulMbps = start.Series.BackhaulMbps // it is the one setting of that group that can change
 	changed := setting.KeepFixed(c, start)
+	c.Series.BackhaulMbps = statedMbps
 	if c.splitsRanges() && !start.splitsRanges() { // an edge that starts as a plain cache splits none
 		changed = append(changed, "split-ranges")
 	}

@@ -167,7 +167,7 @@ func reloads(t *testing.T) map[string]reload {
 		"OriginHeaders":   {nil, func(c *config) { c.OriginHeaders = []string{"X-Key: 1"} }, func(w *watcher) string { return w.sentOn("X-Key") }, "", "1"},
 		"PassUnderscores": {nil, func(c *config) { c.PassUnderscores = true }, func(w *watcher) string { return w.sentOn("X_a", "X_a", "1") }, "", "1"},
 		"RedirectHosts":   {nil, func(c *config) { c.RedirectHosts = []string{other.Listener.Addr().String()} }, status(".ts", "to="+other.URL+"/a.ts"), "302", "200"},
-		"MaxBackhaulMbps": {nil, func(c *config) { c.MaxBackhaulMbps = 0.9 }, func(w *watcher) string { return fmt.Sprint(w.record().Observation.OriginMbps == 0.9) }, "false", "true"},
+		"MaxBackhaulMbps": {nil, func(c *config) { c.MaxBackhaulMbps = 0.9 }, func(w *watcher) string { return fmt.Sprint(w.record().Observation.Backhaul.CapacityMbps == 0.9) }, "false", "true"},
 
 		"PinShare": {nil, func(c *config) { c.PinShare = 0 }, func(w *watcher) string {
 			w.number++

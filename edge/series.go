@@ -15,7 +15,7 @@ import (
 // SeriesConfig turns on the prefetching of episodes, if Episodes is set.
 type SeriesConfig struct {
 	Episodes     string        `name:"series" placeholder:"PATTERN|FILE" help:"Prefetch episodes: a manifest path with {episode} and perhaps {series}, or a catalogue file."`
-	BackhaulMbps float64       `name:"backhaul-mbps" group:"Most sites need only these" help:"What the backhaul can carry, so that the plan need not learn it first. It caps nothing. --series needs it."`
+	BackhaulMbps float64       `name:"backhaul-mbps" group:"Most sites need only these" help:"What the backhaul can carry, so that the plan need not learn it first. It holds unless the link proves to be full below it, and caps nothing. --series needs it."`
 	Opening      time.Duration `name:"series-opening" default:"5m" help:"How much of an episode to fetch; 0 for all of it."`
 	Lifetime     time.Duration `name:"series-lifetime" default:"168h" help:"The longest that a prefetched episode is kept unwatched."`
 	CacheShare   float64       `name:"series-share" default:"0.3" help:"The share of the cache for prefetched episodes, up to 0.5."`

@@ -17,6 +17,7 @@ import (
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/cachepolicy"
+	"github.com/nearhit/nearhit/internal/backhaul"
 	"github.com/nearhit/nearhit/internal/base/boltfile"
 	"github.com/nearhit/nearhit/internal/base/task"
 	"github.com/nearhit/nearhit/internal/cache"
@@ -90,7 +91,7 @@ func (c *Config) prepare() (p prepared, err error) {
 	}
 	if p.origins, err = origin.NewClient(routes, origin.Options{
 		Timeout: c.OriginTimeout, Roots: c.OriginRoots, Hosts: c.OriginHosts, Headers: c.OriginHeaders, RedirectHosts: c.RedirectHosts, Proxy: c.OriginProxy,
-		HTTP2: c.OriginHTTP2, MaxMbps: c.MaxBackhaulMbps,
+		HTTP2: c.OriginHTTP2, CapacityMbps: c.Series.BackhaulMbps, MaxMbps: c.MaxBackhaulMbps,
 	}); err != nil {
 		return p, err
 	}
@@ -116,7 +117,7 @@ func New(config Config) (*Server, error) {
 	s := &Server{config: config, startedAt: time.Now(), tasks: task.NewGroup(config.Logger)}
 	s.current.Store(&s.config)
 	s.parts = pipeline.Parts{Keys: library.NewKeys(p.origins, config.IgnoredParameters, p.tokens), Radios: viewer.NewRadios(), Guard: &trial.Guard{}, Periods: &trial.Periods{}, Logger: config.Logger}
-	objects, err := s.openData(p.order)
+	objects, err := s.openData(p.order, p.origins.Link)
 	if errors.Is(err, boltfile.ErrLocked) {
 		return nil, fmt.Errorf("the data directory %s is locked: it is %w; stop that one, or choose another with --data", config.DataDir, boltfile.ErrLocked)
 	} else if err != nil {
@@ -135,7 +136,7 @@ func New(config Config) (*Server, error) {
 }
 
 // openData makes the parts that are kept on disk.
-func (s *Server) openData(order cachepolicy.Order) (*store.Store, error) {
+func (s *Server) openData(order cachepolicy.Order, link *backhaul.Link) (*store.Store, error) {
 	c, parts := &s.config, &s.parts
 	salt, err := datadir.Prepare(c.DataDir)
 	if err != nil {
@@ -144,7 +145,7 @@ func (s *Server) openData(order cachepolicy.Order) (*store.Store, error) {
 	s.salt, parts.Viewers = salt, viewer.NewRegistry(salt)
 	var ledger *cachepolicy.Ledger
 	s.index, err = boltfile.OpenOrReplace(filepath.Join(c.DataDir, "index.db"), c.Logger, func(db *bolt.DB) (err error) {
-		parts.Planner = plan.New(c.CacheBytes)
+		parts.Planner = plan.New(c.CacheBytes, link.Estimate)
 		if ledger, err = cachepolicy.Load(db, cachepolicy.Config{Plan: parts.Planner, Order: order, CapacityBytes: c.CacheBytes, Seed: uint64(time.Now().UnixNano()), Deferred: true}); err != nil {
 			return err
 		}
@@ -179,7 +180,6 @@ func (s *Server) wire(p prepared, objects *store.Store) error {
 	parts.Accepting, s.stopAccepting = context.WithCancel(context.Background())
 	parts.AccessLog = accesslog.New(c.AccessLog, c.Logger)
 	parts.Agent = agent.New(objects.Ledger, p.models.regressors, agent.DefaultReward())
-	c.tellOfBackhaul(parts)
 	parts.Cache = cache.New(cache.Config{
 		Store: objects, Origins: p.origins, Logger: c.Logger, MaxObjectBytes: min(c.MaxObjectBytes, c.CacheBytes/2),
 		Policy: c.cachePolicy(p.tokens), Key: parts.Keys.Of, Restarted: parts.Catalog.Restarted, Replaced: parts.Catalog.Purged, Stored: parts.Catalog.Changed, Outdated: parts.Shelf.NoteOutdated,

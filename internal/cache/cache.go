@@ -18,6 +18,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/nearhit/nearhit/internal/backhaul"
 	"github.com/nearhit/nearhit/internal/base/clock"
 	"github.com/nearhit/nearhit/internal/base/lru"
 	"github.com/nearhit/nearhit/internal/base/memory"
@@ -139,7 +140,7 @@ type Meter interface {
 type Transfer struct {
 	SizeBytes  int64
 	Wait, Flow time.Duration // until the first byte of the body, and from then on
-	Paced      bool          // it was not being stored, so its readers may have held it back
+	Paced      bool          // it was held back for more urgent fetches or, as it was not being stored, by its readers
 }
 
 // A Request asks for one whole object.
@@ -166,6 +167,10 @@ type Request struct {
 	Neighbour func(context.Context, httpcache.Header) (*http.Response, error)
 	// Meter, if set, is told of each fetch from the origin that this request starts, as opposed to joins.
 	Meter Meter
+	// Need says how urgent a fetch for it is.
+	Need backhaul.Need
+	// ExpectedBytes, if above 0, is about the object's size, and says that the origin has all of it. It can then be fetched in ranges.
+	ExpectedBytes int64
 	// Patience, if above 0, is how long to wait for the first byte of the body.
 	Patience time.Duration
 	// AsRange is for the URL of a span. The response is then as from [Cache.GetRange].
@@ -304,6 +309,7 @@ func (c *Cache) usable(r *Request, o *store.Object, now time.Time) bool {
 	}
 	refresh := *r
 	refresh.Background, refresh.Meter = true, nil
+	refresh.Need.Class = max(refresh.Need.Class, backhaul.Ahead)
 	reader, _ := c.join(&refresh, o.Key, o, true)
 	reader.close()
 	return true
@@ -430,6 +436,7 @@ func (c *Cache) Start(r Request) {
 		r = *part
 	}
 	r.Background = true
+	r.Need.Class = max(r.Need.Class, backhaul.Next)
 	if reader, _ := c.join(&r, r.key(), nil, true); reader != nil {
 		reader.close()
 	}

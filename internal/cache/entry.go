@@ -5,6 +5,7 @@ import (
 	"io"
 	"math"
 	"os"
+	"time"
 
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/store"
@@ -72,6 +73,20 @@ func (e *Entry) ReadAt(p []byte, offset int64) (n int, err error) {
 		err = io.EOF
 	}
 	return n, err
+}
+
+// FetchedAt returns when the last of a body came from the origin. It is zero unless the body was fetched at the origin's own pace.
+func (e *Entry) FetchedAt() time.Time {
+	if e.reader == nil || e.slices != nil {
+		return time.Time{}
+	}
+	f := e.reader.flight
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.paced || f.fileBytes != f.sizeBytes {
+		return time.Time{}
+	}
+	return f.grewAt
 }
 
 // Within returns where the body lies in e.Object, which may hold more.

@@ -36,7 +36,7 @@ func (f *flight) run(ctx context.Context) {
 	var last []byte
 	var err error
 	f.ctx, f.startedAt = ctx, time.Now()
-	if fault := survive.Run(f.cache.Logger, "a fetch", func() { last, err = f.transfer() }); fault != nil {
+	if fault := survive.Run(f.cache.Logger, "a fetch", func() { last, err = f.download() }); fault != nil {
 		err = fault
 	}
 	f.setOrphaned(false)
@@ -62,12 +62,12 @@ func (f *flight) reportEnd() {
 		f.onEnd = nil
 		now := time.Now()
 		firstByteAt := cmp.Or(f.firstByteAt, now)
-		ended(Transfer{f.receivedBytes, firstByteAt.Sub(f.startedAt), now.Sub(firstByteAt), f.paced})
+		ended(Transfer{f.receivedBytes, firstByteAt.Sub(f.startedAt), now.Sub(firstByteAt), f.paced || f.transfer.HasYielded()})
 	}
 }
 
-// transfer returns as pump does.
-func (f *flight) transfer() (last []byte, err error) {
+// download returns as pump does.
+func (f *flight) download() (last []byte, err error) {
 	if !memory.HasRoom(f.others * fetchBytes) {
 		return nil, ErrBusy
 	}
@@ -157,7 +157,12 @@ func (f *flight) send() (response *http.Response, err error) {
 	if f.neighbour != nil {
 		return f.neighbour(f.ctx, f.header)
 	}
-	if response, err = c.Origins.Do(f.ctx, f.method, f.address, f.requestHeader(), f.requestBody); err != nil {
+	if f.bypass {
+		response, err = c.Origins.Do(f.ctx, f.method, f.address, f.requestHeader(), f.requestBody)
+	} else {
+		response, err = c.Origins.Get(f.ctx, f.address, f.requestHeader(), &f.transfer, f.splittableBytes())
+	}
+	if err != nil {
 		return nil, err
 	}
 	if origin.IsFailure(response.StatusCode) {
@@ -165,6 +170,22 @@ func (f *flight) send() (response *http.Response, err error) {
 	}
 	response.Body = countedBody{response.Body, f}
 	return response, nil
+}
+
+// splittableBytes returns about how much is asked for, or 0 if it must be asked for in one request.
+func (f *flight) splittableBytes() int64 {
+	span, isSpan := httpcache.ParseRange("bytes=" + f.span)
+	switch {
+	case f.stale != nil, f.cache.broadcasts.isGrowing(f.url), f.expectedBytes > maxSpanBytes:
+		return 0
+	case f.slice > 0:
+		return sliceBytes
+	case isSpan && span.IsClosed():
+		return span.Last + 1 - span.First
+	case isSpan:
+		return 0
+	}
+	return f.expectedBytes
 }
 
 type countedBody struct {

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/cachepolicy"
+	"github.com/nearhit/nearhit/internal/backhaul"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/store"
 )
@@ -41,7 +42,8 @@ type flight struct {
 	span                              string
 	background                        bool
 	preloads, listed, yields, guarded bool
-	mostBytes                         int64
+	mostBytes, expectedBytes          int64
+	transfer                          backhaul.Transfer
 	others                            int // flights in progress when it began
 	neighbour                         func(context.Context, httpcache.Header) (*http.Response, error)
 	onEnd                             func(Transfer) // of its Meter, or nil
@@ -78,8 +80,9 @@ type flight struct {
 	changed     sync.Cond
 	fill        *store.Fill
 	fileBytes   int64
-	small       []byte // a copy of the file in one of the chunks, if the body is small; it only grows
-	window      []byte // its bytes never change, for readers send them without the lock
+	grewAt      time.Time // when the file last did
+	small       []byte    // a copy of the file in one of the chunks, if the body is small; it only grows
+	window      []byte    // its bytes never change, for readers send them without the lock
 	windowAt    int64
 	wantedBytes int64
 	readers     []*reader
@@ -89,6 +92,7 @@ type flight struct {
 // A reader is one request's view of a flight.
 type reader struct {
 	flight *flight
+	need   backhaul.Need
 	offset int64 // it needs nothing before this
 	behind bool  // it has fallen so far behind the others that they no longer wait for it
 
@@ -110,7 +114,7 @@ func (c *Cache) join(r *Request, key store.Key, stale *store.Object, share bool)
 	c.mu.Lock()
 	if f, ok := c.flights.Load(key); ok {
 		defer c.mu.Unlock()
-		return f.newReader(), true
+		return f.newReader(r.Need), true
 	}
 	if stale == nil && !r.lookedTwice && (c.Store.Has(key) || c.inMemory(key) != nil) {
 		c.mu.Unlock()
@@ -139,7 +143,8 @@ func (c *Cache) prepare(f *flight, r *Request) *reader {
 	f.span, f.preloads, f.listed = r.span, r.Preloads, r.Listed || r.Place.Title != 0
 	f.background, f.neighbour, f.ready, f.changed.L = r.Background, r.Neighbour, make(chan struct{}), &f.mu
 	f.yields, f.mostBytes, f.guarded = r.Yields, r.MostBytes, r.Guarded
-	return f.newReader()
+	f.expectedBytes = r.ExpectedBytes
+	return f.newReader(r.Need)
 }
 
 func (f *flight) countLocked() {
@@ -191,12 +196,23 @@ func (f *flight) drop() {
 	f.dropped = true
 }
 
-func (f *flight) newReader() *reader {
+func (f *flight) newReader(need backhaul.Need) *reader {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	r := &reader{flight: f}
+	r := &reader{flight: f, need: need}
 	f.readers = append(f.readers, r)
+	f.updateNeed()
 	return r
+}
+
+// updateNeed makes the fetch as urgent as its most urgent reader. It needs the lock.
+func (f *flight) updateNeed() {
+	need := f.transfer.Need()
+	need.Class = max(need.Class, backhaul.Next) // if all have left, one of them may still ask again
+	if len(f.readers) > 0 {
+		need = slices.MinFunc(f.readers, func(a, b *reader) int { return a.need.Compare(b.need) }).need
+	}
+	f.transfer.SetNeed(need)
 }
 
 func (r *reader) close() {
@@ -207,6 +223,7 @@ func (r *reader) close() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.readers = slices.DeleteFunc(f.readers, func(other *reader) bool { return other == r })
+	f.updateNeed()
 	f.closeIfUnused()
 	f.changed.Broadcast()
 }
@@ -386,7 +403,7 @@ func (f *flight) publish(fileBytes int64, last []byte) bool {
 		}
 		f.small = append(f.small, last...)
 	}
-	f.fileBytes, f.windowAt = fileBytes, fileBytes
+	f.fileBytes, f.windowAt, f.grewAt = fileBytes, fileBytes, time.Now()
 	f.changed.Broadcast()
 	return len(f.readers) > 0
 }

@@ -83,6 +83,7 @@ type slicer struct {
 	cache   *Cache
 	request Request
 	current *Entry
+	askedTo int64 // the last slice that has been fetched ahead
 }
 
 func (s *slicer) hasAll(offset, length int64) bool {
@@ -105,6 +106,7 @@ func (s *slicer) send(sink Sink, offset, length int64) error {
 				return err
 			}
 		}
+		s.fetchAhead((end-1)/sliceBytes + 1)
 		within := offset % sliceBytes
 		part := min(end-offset, sliceBytes-within)
 		if err := s.current.Send(sink, within, part); err != nil {
@@ -113,6 +115,19 @@ func (s *slicer) send(sink Sink, offset, length int64) error {
 		offset += part
 	}
 	return nil
+}
+
+// fetchAhead starts the fetches of the next slices, up to the last one that is wanted, so that the link is not idle between two.
+func (s *slicer) fetchAhead(last int64) {
+	if !s.current.Response.Storable || s.request.Directives.OnlyIfCached {
+		return
+	}
+	next := s.request
+	ahead := s.cache.Origins.Link.Estimate().ObjectsAhead(sliceBytes)
+	for next.slice = max(s.askedTo, s.request.slice) + 1; next.slice <= min(last, s.request.slice+ahead); next.slice++ {
+		s.cache.Start(next)
+		s.askedTo = next.slice
+	}
 }
 
 func (s *slicer) open(number int64) error {

@@ -18,6 +18,8 @@ import (
 
 	"golang.org/x/net/idna"
 
+	"github.com/nearhit/nearhit/internal/backhaul"
+	"github.com/nearhit/nearhit/internal/base/memory"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/media/manifest"
 )
@@ -27,12 +29,17 @@ var ErrTimeout = errors.New("the origin stopped sending")
 
 // A Client fetches from the origins. It is safe for concurrent use.
 //
-// In HTTP/1.1, net/http writes and parses the messages, and reports a body that ends early. Its
-// Transport is not used, for that hands each exchange between three goroutines.
+// In HTTP/1.1, net/http writes and parses the messages, and reports a body that ends early. Its Transport is not used.
+// That may take bytes that follow one response for the next, and hides the names in a Connection field that says close.
 type Client struct {
 	*Routes
-	reach    atomic.Pointer[reach]
-	throttle throttle
+	// Link drives all of its connections.
+	Link *backhaul.Link
+
+	reach atomic.Pointer[reach]
+	// pieceBytes is the memory that ranges hold until it is their turn.
+	pieceBytes    atomic.Int64
+	maxPieceBytes int64
 	// retired are the routes before the last Adopt, for requests that were routed by them.
 	retired atomic.Pointer[table]
 }
@@ -46,7 +53,9 @@ type reach struct {
 
 // NewClient returns a client, which takes over the routes. It makes no connection yet.
 func NewClient(routes *Routes, options Options) (c *Client, err error) {
-	c, r := &Client{Routes: routes}, &reach{Options: options}
+	const usualPieceBytes = 64 << 20
+	c = &Client{Routes: routes, Link: backhaul.NewLink(), maxPieceBytes: memory.Scaled(usualPieceBytes)}
+	r := &reach{Options: options}
 	if !slices.Contains([]string{"", Auto, Always, Never}, options.HTTP2) {
 		return nil, fmt.Errorf("--origin-http2 is %.40q; use auto, on or off", options.HTTP2)
 	}
@@ -72,7 +81,7 @@ func NewClient(routes *Routes, options Options) (c *Client, err error) {
 
 func (c *Client) use(routes table, r *reach) {
 	c.reach.Store(r)
-	c.throttle.set(r.MaxMbps)
+	c.Link.SetLimits(r.CapacityMbps, r.MaxMbps)
 	for s := range routes.servers() {
 		s.pool = c.newPool(s.base, s.host)
 	}
@@ -114,7 +123,8 @@ func (c *Client) newPool(site, sentHost string) *pool {
 		host = ascii
 	}
 	r := c.reach.Load()
-	p, port := &pool{timeout: r.Timeout, proxy: r.proxy, http2: r.HTTP2, throttle: &c.throttle, connect: r.Dial}, "80"
+	p := &pool{timeout: r.Timeout, proxy: r.proxy, http2: r.HTTP2, connect: r.Dial, slots: make(chan struct{}, maxConns)}
+	port := "80"
 	if u.Scheme == "https" {
 		name := host
 		if net.ParseIP(host) != nil && sentHost != "" {
@@ -123,6 +133,7 @@ func (c *Client) newPool(site, sentHost string) *pool {
 		p.tls, port = &tls.Config{ServerName: name, RootCAs: r.Roots, MinVersion: tls.VersionTLS12, ClientSessionCache: tls.NewLRUClientSessionCache(1)}, "443"
 	}
 	p.address = net.JoinHostPort(host, cmp.Or(u.Port(), port))
+	p.link, p.path = c.Link, c.Link.Path(p.address)
 	return p
 }
 
@@ -138,9 +149,32 @@ func closePools(routes table, r *reach) {
 	}
 }
 
-// Do sends a request for an address. A GET, HEAD or OPTIONS that gets no answer, or a
+// A request is what an origin is asked.
+type request struct {
+	method string
+	rest   string // of the URL, after the origin's base
+	header httpcache.Header
+	body   []byte
+
+	transfer      *backhaul.Transfer
+	expectedBytes int64 // of the response; 0 if unknown
+}
+
+// Do sends a request for an address, as for a viewer who waits for it. A GET, HEAD or OPTIONS that gets no answer, or a
 // server error, goes on to the route's next origin.
 func (c *Client) Do(ctx context.Context, method, address string, header httpcache.Header, body []byte) (*http.Response, error) {
+	return c.do(ctx, address, &request{method: method, header: header, body: body, transfer: &backhaul.Transfer{}})
+}
+
+// Get is Do for a GET, whose share of the link follows the transfer's need.
+//
+// If expectedBytes is above 0, the object may be fetched as several ranges, which the response hides. The origin must then have
+// all of the object already, and the header may have no condition, and no Range but one with two ends.
+func (c *Client) Get(ctx context.Context, address string, header httpcache.Header, t *backhaul.Transfer, expectedBytes int64) (*http.Response, error) {
+	return c.do(ctx, address, &request{method: http.MethodGet, header: header, transfer: t, expectedBytes: expectedBytes})
+}
+
+func (c *Client) do(ctx context.Context, address string, r *request) (*http.Response, error) {
 	route, rest := c.locate(address)
 	if route == nil {
 		route, rest = c.retired.Load().locate(address)
@@ -151,9 +185,9 @@ func (c *Client) Do(ctx context.Context, method, address string, header httpcach
 	if strings.Count(route.servers[0].base, "/") > len("///") && climbs(rest) {
 		return nil, ErrDotSegment
 	}
-	servers := route.inOrder()
-	for ; ; servers = servers[1:] {
-		response, err := c.sendFollowing(ctx, servers[0], method, rest, header, body)
+	r.rest = rest
+	for servers := route.inOrder(); ; servers = servers[1:] {
+		response, err := c.sendInRanges(ctx, servers[0], r)
 		if ctx.Err() != nil {
 			return response, err
 		}
@@ -162,7 +196,7 @@ func (c *Client) Do(ctx context.Context, method, address string, header httpcach
 			return response, nil
 		}
 		servers[0].health.noteFailure(rest, err)
-		if len(servers) == 1 || !mayRepeat(method) {
+		if len(servers) == 1 || !mayRepeat(r.method) {
 			return response, err
 		}
 		if err == nil {
@@ -175,15 +209,15 @@ func mayRepeat(method string) bool {
 	return method == http.MethodGet || method == http.MethodHead || method == http.MethodOptions
 }
 
-func (c *Client) send(ctx context.Context, to *server, via *pool, method, target string, header httpcache.Header, body []byte) (*http.Response, error) {
+func (c *Client) send(ctx context.Context, to *server, via *pool, target string, r *request) (*http.Response, error) {
 	site, path, query := manifest.SplitURL(target)
-	request, err := http.NewRequestWithContext(ctx, method, site, bytes.NewReader(body))
+	request, err := http.NewRequestWithContext(ctx, r.method, site, bytes.NewReader(r.body))
 	if err != nil {
 		return nil, err
 	}
 	setTarget(request.URL, path, query)
 	request.Host = cmp.Or(to.host, request.Host)
-	for _, f := range header {
+	for _, f := range r.header {
 		request.Header[f.Name] = append(request.Header[f.Name], f.Value)
 	}
 	for _, f := range to.header { // the operator's fields take the place of the viewer's
@@ -199,7 +233,7 @@ func (c *Client) send(ctx context.Context, to *server, via *pool, method, target
 		request.URL.Opaque = "//" + request.URL.Host + path // the absolute form
 		via.authorize(request.Header)
 	}
-	response, err := via.roundTrip(ctx, request)
+	response, err := via.roundTrip(ctx, request, r.transfer, r.expectedBytes)
 	if err != nil {
 		return nil, fmt.Errorf("origin %s: %w", site, err)
 	}
@@ -229,7 +263,7 @@ func setTarget(u *url.URL, path, query string) {
 // Unreachable tries to connect to every origin, and returns why those failed that did.
 func (c *Client) Unreachable(ctx context.Context) (failures []error) {
 	for s := range c.all().servers() {
-		conn, err := s.pool.dialTCP(ctx)
+		conn, err := s.pool.dialTCP(ctx) // this also times the link while it is likely to be idle
 		if err != nil {
 			s.health.noteFailure("", errNoConnection)
 			failures = append(failures, fmt.Errorf("origin %s: %w", s.base, err))

@@ -12,6 +12,8 @@ import (
 	"net/textproto"
 	"os"
 	"time"
+
+	"github.com/nearhit/nearhit/internal/backhaul"
 )
 
 const (
@@ -29,11 +31,9 @@ var (
 // A conn carries one exchange at a time, on the goroutine that wants its answer.
 type conn struct {
 	net.Conn
-	tcp         net.Conn // beneath any TLS
+	wire        *backhaul.Conn // beneath any TLS
 	pool        *pool
 	idleTimer   *time.Timer
-	throttled   throttledConn
-	shut        context.CancelFunc // ends a wait for the throttle
 	speaksHTTP2 bool
 
 	reader        *bufio.Reader
@@ -48,9 +48,9 @@ func (c *conn) Read(p []byte) (n int, err error) {
 	switch {
 	case c.inBody:
 		_ = c.SetDeadline(time.Now().Add(c.pool.timeout))
-		n, err = c.throttled.Read(p)
+		n, err = c.Conn.Read(p)
 	case c.headLeftBytes > 0:
-		n, err = c.throttled.Read(p[:min(len(p), c.headLeftBytes)])
+		n, err = c.Conn.Read(p[:min(len(p), c.headLeftBytes)])
 		c.headLeftBytes -= n
 		if len(c.head) > 0 {
 			c.head = append(c.head, p[:n]...)
@@ -79,6 +79,8 @@ func (c *conn) roundTrip(ctx context.Context, request *http.Request) (*http.Resp
 		return nil, b.end(err)
 	}
 	b.Reader, b.reusable = response.Body, !response.Close
+	b.sized = response.ContentLength >= 0
+	c.wire.Expect(max(0, response.ContentLength))
 	if response.Body == http.NoBody {
 		_ = b.end(io.EOF)
 	}
@@ -100,6 +102,7 @@ func (c *conn) exchange(request *http.Request, text []byte) (*http.Response, err
 	} else if err != nil {
 		return nil, fmt.Errorf("%w: %w", errHungUp, err)
 	}
+	c.wire.Answered()
 	for {
 		response, err := c.readHead(request)
 		switch { // a line that was cut short passes for a malformed one
@@ -138,8 +141,7 @@ func (c *conn) readHead(request *http.Request) (*http.Response, error) {
 
 // abort does not wait to say goodbye in TLS.
 func (c *conn) abort() {
-	c.shut()
-	_ = c.tcp.Close()
+	_ = c.wire.Close()
 }
 
 // A body is for one goroutine. Closing it does not wait for the rest.
@@ -149,6 +151,7 @@ type body struct {
 	detach   func() bool // from ctx
 	conn     *conn
 	reusable bool
+	sized    bool // the origin has stated its length, so it is not still making it
 	ended    error
 }
 
@@ -177,10 +180,12 @@ func (b *body) end(cause error) error {
 	if !attached && !whole {
 		b.ended = b.ctx.Err()
 	}
+	b.conn.wire.End(whole && b.sized)
 	if whole && attached && b.reusable {
 		b.conn.pool.put(b.conn)
 	} else {
 		b.conn.abort()
 	}
+	<-b.conn.pool.slots
 	return b.ended
 }

@@ -8,6 +8,8 @@ import (
 	"net/http"
 	"slices"
 	"time"
+
+	"github.com/nearhit/nearhit/internal/backhaul"
 )
 
 // offeredTLS offers HTTP/2 only on the operator's word. It puts all fetches on one TCP connection, which every lost packet slows.
@@ -22,7 +24,7 @@ func (p *pool) offeredTLS() *tls.Config {
 
 // A sharedConn is a conn as net/http gets it.
 type sharedConn struct {
-	throttledConn
+	net.Conn
 	abort func()
 }
 
@@ -34,10 +36,11 @@ func (c sharedConn) Close() error {
 // share starts HTTP/2 on a new connection, and keeps that for other fetches too.
 func (p *pool) share(ctx context.Context, c *conn) (*http.ClientConn, error) {
 	_ = c.SetDeadline(time.Time{})
+	c.wire.Begin(&backhaul.Transfer{}, 0) // to the link, it is one long exchange
 	transport := &http.Transport{
 		Protocols: &http.Protocols{}, DisableCompression: true, IdleConnTimeout: idleTimeout, MaxResponseHeaderBytes: maxHeaderBytes,
 		HTTP2:       &http.HTTP2Config{SendPingTimeout: p.timeout / 3, PingTimeout: p.timeout, WriteByteTimeout: p.timeout},
-		DialContext: func(context.Context, string, string) (net.Conn, error) { return sharedConn{c.throttled, c.abort}, nil },
+		DialContext: func(context.Context, string, string) (net.Conn, error) { return sharedConn{c.Conn, c.abort}, nil },
 	}
 	transport.Protocols.SetUnencryptedHTTP2(true) // to net/http, for TLS lies beneath what it is given
 	shared, err := transport.NewClientConn(ctx, "http", p.address)

@@ -29,8 +29,8 @@ type Options struct {
 	Proxy         string // the URL of an HTTP proxy, or empty
 	// HTTP2 says when HTTP/2 is offered to an origin with TLS: [Always], [Never] or [Auto], which is the default.
 	HTTP2 string
-	// MaxMbps caps what all origins together may send; 0 is no cap.
-	MaxMbps float64
+	// CapacityMbps is what the operator says that the link carries, and MaxMbps caps what all origins together may send. 0 is none.
+	CapacityMbps, MaxMbps float64
 	// Dial, if set, takes the place of TCP, as for a test in simulated time.
 	Dial func(ctx context.Context, network, address string) (net.Conn, error)
 }

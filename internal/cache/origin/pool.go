@@ -17,25 +17,30 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/nearhit/nearhit/internal/backhaul"
 )
 
 const (
 	connectTimeout = 5 * time.Second
 	idleTimeout    = time.Minute
-	maxIdleConns   = 1024
+	// maxConns bounds the requests to one origin that are under way in HTTP/1.1, and the connections that are kept for it.
+	maxConns = 1024
 )
 
 var errNoConnection = errors.New("no connection")
 
 // A pool makes the connections to one origin, and keeps those that are idle.
 type pool struct {
-	address  string      // host:port
-	tls      *tls.Config // nil for plain HTTP
-	timeout  time.Duration
-	proxy    *url.URL // or nil
-	http2    string
-	throttle *throttle
-	connect  func(ctx context.Context, network, address string) (net.Conn, error) // nil for TCP
+	address string      // host:port
+	tls     *tls.Config // nil for plain HTTP
+	timeout time.Duration
+	proxy   *url.URL // or nil
+	http2   string
+	link    *backhaul.Link
+	path    *backhaul.Path
+	slots   chan struct{}                                                        // holds one for each request that is under way
+	connect func(ctx context.Context, network, address string) (net.Conn, error) // nil for TCP
 
 	mu     sync.Mutex
 	idle   []*conn            // the last used is last
@@ -44,31 +49,68 @@ type pool struct {
 }
 
 // roundTrip sends a request. If the origin closed an idle connection just as it was taken, one that may be repeated gets a new one.
-func (p *pool) roundTrip(ctx context.Context, request *http.Request) (*http.Response, error) {
+func (p *pool) roundTrip(ctx context.Context, request *http.Request, t *backhaul.Transfer, expectedBytes int64) (*http.Response, error) {
 	if shared := p.reserveShared(); shared != nil {
 		if response, err := p.roundTripShared(ctx, shared, request); err == nil || errors.Is(err, ErrTimeout) || ctx.Err() != nil || !mayRepeat(request.Method) {
 			return response, err
 		}
-	} else if c := p.take(); c != nil {
-		if response, err := c.roundTrip(ctx, request); !errors.Is(err, errHungUp) || !mayRepeat(request.Method) {
+	}
+	for mayReuse := true; ; mayReuse = false {
+		c, reused, err := p.acquire(ctx, mayReuse, expectedBytes)
+		if err != nil {
+			return nil, err
+		}
+		if c.speaksHTTP2 {
+			<-p.slots
+			shared, err := p.share(ctx, c)
+			if err != nil {
+				return nil, err
+			}
+			return p.roundTripShared(ctx, shared, request)
+		}
+		c.wire.Begin(t, expectedBytes)
+		response, err := c.roundTrip(ctx, request)
+		if !reused || !errors.Is(err, errHungUp) || !mayRepeat(request.Method) {
 			return response, err
 		}
 	}
-	c, err := p.dial(ctx)
-	if err != nil {
-		return nil, fmt.Errorf("%w: %w", errNoConnection, err)
-	}
-	if !c.speaksHTTP2 {
-		return c.roundTrip(ctx, request)
-	}
-	shared, err := p.share(ctx, c)
-	if err != nil {
-		return nil, err
-	}
-	return p.roundTripShared(ctx, shared, request)
 }
 
-func (p *pool) dialTCP(ctx context.Context) (net.Conn, error) {
+// acquire takes a slot, and returns a connection for it. The end of the exchange frees the slot.
+func (p *pool) acquire(ctx context.Context, mayReuse bool, expectedBytes int64) (c *conn, reused bool, err error) {
+	if err := p.awaitSlot(ctx); err != nil {
+		return nil, false, err
+	}
+	if mayReuse {
+		c = p.take(expectedBytes)
+	}
+	if c != nil {
+		return c, true, nil
+	}
+	if c, err = p.dial(ctx); err != nil {
+		<-p.slots
+		return nil, false, fmt.Errorf("%w: %w", errNoConnection, err)
+	}
+	return c, false, nil
+}
+
+func (p *pool) awaitSlot(ctx context.Context) error {
+	select {
+	case p.slots <- struct{}{}: // this spares the usual request a timer
+		return nil
+	default:
+	}
+	select {
+	case p.slots <- struct{}{}:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	case <-time.After(p.timeout):
+		return fmt.Errorf("%w: all %d connections to it are in use", ErrTimeout, maxConns)
+	}
+}
+
+func (p *pool) dialTCP(ctx context.Context) (*backhaul.Conn, error) {
 	address := p.address
 	if p.proxy != nil {
 		address = net.JoinHostPort(p.proxy.Hostname(), cmp.Or(p.proxy.Port(), "80"))
@@ -77,48 +119,70 @@ func (p *pool) dialTCP(ctx context.Context) (net.Conn, error) {
 	if connect == nil {
 		connect = (&net.Dialer{Timeout: min(p.timeout, connectTimeout)}).DialContext
 	}
+	dialedAt := time.Now()
 	tcp, err := connect(ctx, "tcp", address)
-	if err == nil && p.proxy != nil && p.tls != nil {
-		if err = p.tunnel(ctx, tcp); err != nil {
-			_ = tcp.Close()
-		}
-	}
-	return tcp, err
-}
-
-func (p *pool) dial(ctx context.Context) (*conn, error) {
-	tcp, err := p.dialTCP(ctx)
 	if err != nil {
 		return nil, err
 	}
-	c := &conn{Conn: tcp, tcp: tcp, pool: p}
-	open, shut := context.WithCancel(context.Background())
-	c.shut = shut
+	wire := p.path.Adopt(tcp, time.Since(dialedAt))
+	if p.proxy != nil && p.tls != nil {
+		if err := p.tunnel(ctx, wire); err != nil {
+			_ = wire.Close()
+			return nil, err
+		}
+	}
+	return wire, nil
+}
+
+func (p *pool) dial(ctx context.Context) (*conn, error) {
+	wire, err := p.dialTCP(ctx)
+	if err != nil {
+		return nil, err
+	}
+	c := &conn{Conn: wire, wire: wire, pool: p}
 	c.reader = bufio.NewReaderSize(c, readBufferBytes)
 	if p.tls != nil {
-		secure := tls.Client(tcp, p.offeredTLS())
-		_ = tcp.SetDeadline(time.Now().Add(p.timeout))
+		secure := tls.Client(wire, p.offeredTLS())
+		_ = wire.SetDeadline(time.Now().Add(p.timeout))
 		if err := secure.HandshakeContext(ctx); err != nil {
 			c.abort()
 			return nil, err
 		}
 		c.Conn, c.speaksHTTP2 = secure, secure.ConnectionState().NegotiatedProtocol == "h2"
 	}
-	c.throttled = throttledConn{c.Conn, p.throttle, open}
 	return c, nil
 }
 
+// choose returns the index of the idle connection to use. It needs the lock, and at least one.
+//
+// That is the one that was used last, so that the others can expire. Where round trips are long, a large response gets
+// the one on which the origin's window is widest, and a small one leaves that free.
+func (p *pool) choose(expectedBytes int64) int {
+	const considered = 16
+	best := len(p.idle) - 1
+	if !p.link.Estimate().IsFar() {
+		return best
+	}
+	for i := best - 1; i >= max(0, len(p.idle)-considered); i-- {
+		order := cmp.Compare(p.idle[i].wire.SendWindowBytes(), p.idle[best].wire.SendWindowBytes())
+		if (expectedBytes > 0 && order > 0) || (expectedBytes == 0 && order < 0) {
+			best = i
+		}
+	}
+	return best
+}
+
 // take returns an idle connection, or nil.
-func (p *pool) take() *conn {
+func (p *pool) take(expectedBytes int64) *conn {
 	for {
 		p.mu.Lock()
-		last := len(p.idle) - 1
-		if last < 0 {
+		if len(p.idle) == 0 {
 			p.mu.Unlock()
 			return nil
 		}
-		c := p.idle[last]
-		p.idle = slices.Delete(p.idle, last, last+1)
+		i := p.choose(expectedBytes)
+		c := p.idle[i]
+		p.idle = slices.Delete(p.idle, i, i+1)
 		p.mu.Unlock()
 		c.idleTimer.Stop()
 		if c.isQuiet() {
@@ -138,7 +202,7 @@ func (c *conn) isQuiet() (quiet bool) {
 			return false
 		}
 	}
-	socket, ok := c.tcp.(syscall.Conn)
+	socket, ok := c.wire.Conn.(syscall.Conn)
 	if !ok {
 		return false
 	}
@@ -154,7 +218,7 @@ func (c *conn) isQuiet() (quiet bool) {
 func (p *pool) put(c *conn) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.closed || len(p.idle) == maxIdleConns {
+	if p.closed || len(p.idle) == maxConns {
 		c.abort()
 		return
 	}

@@ -9,7 +9,6 @@ import (
 	"strings"
 
 	"github.com/nearhit/nearhit/internal/base/lru"
-	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/media/manifest"
 )
 
@@ -65,11 +64,11 @@ func (r *redirects) mayFollow(from, target string) bool {
 func isRedirect(status int) bool { return slices.Contains([]int{301, 302, 303, 307, 308}, status) }
 
 // sendFollowing is send, and goes on to where a redirect leads if that host is listed. Any other redirect is the response.
-func (c *Client) sendFollowing(ctx context.Context, first *server, method, rest string, header httpcache.Header, body []byte) (*http.Response, error) {
-	at := first.base + rest
+func (c *Client) sendFollowing(ctx context.Context, first *server, r *request) (*http.Response, error) {
+	at := first.base + r.rest
 	firstSite, _, _ := manifest.SplitURL(at)
-	response, err := c.send(ctx, first, first.pool, method, at, header, body)
-	for hops := 0; err == nil && isRedirect(response.StatusCode) && (method == http.MethodGet || method == http.MethodHead); hops++ {
+	response, err := c.send(ctx, first, first.pool, at, r)
+	for hops := 0; err == nil && isRedirect(response.StatusCode) && (r.method == http.MethodGet || r.method == http.MethodHead); hops++ {
 		target := manifest.Resolve(at, response.Header.Get("Location"))
 		if response.Header.Get("Location") == "" || !c.reach.Load().redirects.mayFollow(at, target) {
 			if hops > 0 {
@@ -83,13 +82,16 @@ func (c *Client) sendFollowing(ctx context.Context, first *server, method, rest 
 		}
 		site, _, _ := manifest.SplitURL(target)
 		at, site = target, normalSite(site)
+		onward := *r
+		onward.body = nil
 		if site == firstSite {
-			response, err = c.send(ctx, first, first.pool, method, at, header, nil)
+			response, err = c.send(ctx, first, first.pool, at, &onward)
 			continue
 		}
 		// Another host gets neither the viewer's credentials nor the operator's.
 		elsewhere := c.reach.Load().redirects.pools.GetOrAdd(site, func() *pool { return c.newPool(site, "") })
-		response, err = c.send(ctx, &server{}, elsewhere, method, at, header.Without("Authorization", "Cookie"), nil)
+		onward.header = r.header.Without("Authorization", "Cookie")
+		response, err = c.send(ctx, &server{}, elsewhere, at, &onward)
 	}
 	return response, err
 }

@@ -42,6 +42,7 @@ type server struct {
 	header  httpcache.Header
 	pool    *pool
 	health  health
+	ranges  rangeSupport
 }
 
 func (s *server) addAliases(site string) {

@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/backhaul"
 	"github.com/nearhit/nearhit/internal/decide/plan"
 )
 
@@ -47,9 +48,18 @@ type Decision struct {
 }
 
 // Arrive observes the viewer. viewing is nil if the plan does not follow it.
-func (d *Decision) Arrive(core *agent.Agent, v *agent.Viewer, viewing *plan.Viewing, t Treatment, nowSec float64) {
-	if d.viewing, d.Request.Guide, d.MayRead = viewing, (agent.Guide{}), false; viewing != nil && t.Guided && (t.Substitute || t.Steer) {
+func (d *Decision) Arrive(core *agent.Agent, v *agent.Viewer, viewing *plan.Viewing, t Treatment, link backhaul.Estimate, nowSec float64) {
+	d.viewing, d.Request.Guide, d.MayRead = viewing, agent.Guide{}, false
+	isGuided := viewing != nil && t.Guided && (t.Substitute || t.Steer)
+	if isGuided {
 		d.Request.Guide = viewing.Guide(d.Request.Ladder)
+	}
+	// A plan that sets no aim has found room for everyone, even if that keeps the link busy.
+	d.Request.Backhaul = agent.Backhaul{
+		CapacityMbps: link.AvailableMbps(),
+		IsFar:        link.IsFar(),
+		IsShared:     link.Shared,
+		HasRoom:      d.Request.Guide.PricePerMbps == 0 && (!link.IsBusy() || (isGuided && viewing.HasRoom())),
 	}
 	d.Treatment, d.core, d.viewer, d.nowSec, d.struck = t, core, v, nowSec, d.struck[:0]
 	d.Request.Bounds, d.Request.AllRungs, d.Request.Place.Switchable, d.Request.Unlisted = t.Bounds, t.Substitute && !t.missesOnly, t.Switchable(), 0
@@ -131,7 +141,7 @@ func (d *Decision) Commit() {
 		d.viewing.Note(plan.Step{
 			AtSec: d.nowSec, BufferSec: d.viewer.BufferSec(d.nowSec), EndSec: req.Place.PositionSec + req.DurationSec, Bound: !d.Substitute,
 			Kbps: req.Ladder[d.Turn.Served].Kbps, Hit: d.Turn.Action != agent.Fetch,
-			LinkKbps: 1e3 * d.viewer.LinkMbps(), MayRead: d.MayRead && req.Guide.AimKbps > 0,
+			LinkKbps: 1e3 * d.viewer.LinkMbps(), LinkShown: d.viewer.HasShownLink(), MayRead: d.MayRead && req.Guide.AimKbps > 0,
 		})
 	}
 }

@@ -116,6 +116,10 @@ func BoundReason(rules []string) string {
 }
 
 func explainPlan(p *Plan) string {
+	if p.PricePerMbps == 0 {
+		const text = "The backhaul had room, but a long round trip, so the plan aimed at %s kbit/s and could read that ahead."
+		return fmt.Sprintf(text, kbps(p.AimKbps))
+	}
 	text := "The backhaul had no room for everyone's top rung."
 	if len(p.PlannedKbps) > 0 {
 		text += " For how much this title is watched, and what is cached of it, the plan found it worth having at " + allKbps(p.PlannedKbps) + " kbit/s."
@@ -139,7 +143,7 @@ func explainSteering(r *Record) []string {
 	if s.AboveKbps == 0 {
 		return []string{fmt.Sprintf("The response was spread over %.2f s, so that the player would not fill minutes of buffer with %s kbit/s.", s.HeldSec, kbps(s.TargetKbps))}
 	}
-	lines := []string{"The backhaul was short, so the policy was asked which rung this viewer should be steered to for the next segment."}
+	lines := []string{"The backhaul was short or slow, so the policy was asked which rung this viewer should be steered to for the next segment."}
 	if len(s.UnlistedKbps) > 0 && r.Plan == nil {
 		lines = append(lines, allKbps(s.UnlistedKbps)+" kbit/s had been left out of the viewer's manifest.")
 	}

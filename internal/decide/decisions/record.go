@@ -205,6 +205,19 @@ func (r *Record) code(c *wire.Codec, unixMicro *int64) {
 	wire.Int(c, &r.Period)
 	c.String(&r.Device)
 	c.Bool(&r.Tried)
+	if r.Observation != nil {
+		codeBackhaul(c, &r.Observation.Backhaul)
+	}
+	if r.Steering != nil && r.Steering.Observation != nil {
+		codeBackhaul(c, &r.Steering.Observation.Backhaul)
+	}
+}
+
+func codeBackhaul(c *wire.Codec, b *agent.Backhaul) {
+	c.Micro(&b.CapacityMbps)
+	c.Bool(&b.IsFar)
+	c.Bool(&b.IsShared)
+	c.Bool(&b.HasRoom)
 }
 
 func codeLists(c *wire.Codec, lists ...*[]float64) {

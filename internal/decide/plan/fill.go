@@ -74,7 +74,7 @@ func (p *Planner) busyKbps() (kbps, idleBytes float64) {
 			busiest = h
 		}
 	}
-	capacityKbps := p.backhaul.capacityKbps(busiest.capacityKbps)
+	capacityKbps := cmp.Or(1e3*p.link().CapacityMbps, busiest.capacityKbps)
 	return capacityKbps / max(1, busiest.viewers), 125 * capacityKbps * 24 * 3600 * max(leastIdleShare, idleSec/max(1, seenSec))
 }
 
@@ -149,9 +149,6 @@ func (p *Planner) CarriedKbps() float64 {
 	reach := p.demand.links.shares()
 	return 64 * math.Exp2(float64(max(0, slices.IndexFunc(append(reach[:], 0), func(share float64) bool { return share < 0.5 })-1))/4)
 }
-
-// CapacityMbps returns what the backhaul is taken to carry, or 0 while that is unknown.
-func (p *Planner) CapacityMbps() float64 { return p.prices.Load().capacityKbps / 1e3 }
 
 // WatchedAgo returns how long ago each title was last watched, of those that have been since the start.
 func (p *Planner) WatchedAgo() map[string]time.Duration {

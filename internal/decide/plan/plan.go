@@ -12,6 +12,8 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+
+	"github.com/nearhit/nearhit/internal/backhaul"
 )
 
 // IntervalSec is how often [Planner.Update] should be called.
@@ -50,8 +52,9 @@ const (
 type Planner struct {
 	cacheBytes float64
 	prices     atomic.Pointer[prices]
-	backhaul   meter
+	link       func() backhaul.Estimate
 	demand     demand
+	capacity   usualCapacity // needs mu
 	readsDue   chan struct{}
 
 	arrivalsMu sync.Mutex
@@ -68,6 +71,9 @@ type prices struct {
 	fetchKbps    float64 // what one fetch would take of an idle backhaul
 	// perKbps is what the backhaul costs, in ln bitrate. It is 0 while there is room.
 	perKbps float64
+	// isTight says that the present viewers could not all have their top rungs, but for what is cached.
+	isTight bool
+	isFar   bool // as backhaul.Estimate says
 	// reuses turns a title's viewings into how often a fetched segment is used again, and liveReuses the seconds that a live one has been watched.
 	reuses, liveReuses float64
 	rent               float64 // what keeping a cached segment costs, as a share of fetching it
@@ -77,9 +83,12 @@ type prices struct {
 	seenSec            float64 // for how long this many viewers would have to watch to make up the demand
 }
 
-// New returns a planner for a cache of that size.
-func New(cacheBytes int64) *Planner {
-	p := &Planner{cacheBytes: float64(cacheBytes), demand: demand{titles: map[uint64]*record{}, renamed: map[uint64]uint64{}, unsaved: map[uint64]bool{}}, pricedSec: math.Inf(-1), readsDue: make(chan struct{}, 1)}
+// guides reports whether viewers have a planned rung. Behind a far origin they do even while there is room, so that it can be read ahead.
+func (p *prices) guides() bool { return p.perKbps > 0 || p.isFar }
+
+// New returns a planner for a cache of that size. link says what is known of the backhaul.
+func New(cacheBytes int64, link func() backhaul.Estimate) *Planner {
+	p := &Planner{cacheBytes: float64(cacheBytes), link: link, demand: demand{titles: map[uint64]*record{}, renamed: map[uint64]uint64{}, unsaved: map[uint64]bool{}}, pricedSec: math.Inf(-1), readsDue: make(chan struct{}, 1)}
 	p.prices.Store(&prices{})
 	return p
 }
@@ -94,25 +103,37 @@ func (p *Planner) Update(nowSec float64) {
 	p.arrivalsMu.Unlock()
 	p.viewings = slices.DeleteFunc(p.viewings, func(v *Viewing) bool { return !v.sync(nowSec) })
 
-	measuredKbps := p.backhaul.measure(nowSec)
-	p.demand.note(p.viewings, measuredKbps, nowSec)
-	next, viewers, topKbps := &prices{capacityKbps: p.backhaul.capacityKbps(p.demand.hours.usual(nowSec).capacityKbps)}, float64(len(p.viewings)), 0.0
+	link := p.link()
+	p.demand.note(p.viewings, 1e3*link.CapacityMbps, nowSec)
+	next, viewers, topKbps := &prices{capacityKbps: p.capacity.follow(link), isFar: link.IsFar()}, float64(len(p.viewings)), 0.0
 	for _, v := range p.viewings {
 		topKbps += slices.Max(v.title.LadderKbps)
 	}
-	switch expected := p.demand.expectedViewers(nowSec); {
-	case next.capacityKbps == 0 || topKbps*expected <= max(next.capacityKbps, measuredKbps)*viewers:
-		p.pricedSec = math.Inf(-1)
+	expected, last := p.demand.expectedViewers(nowSec), p.prices.Load()
+	hasRoom := next.capacityKbps == 0 || topKbps*expected <= next.capacityKbps*viewers
+	if next.isFar && next.capacityKbps == 0 {
+		next.capacityKbps = boundlessKbps
+	}
+	switch {
+	case viewers == 0 || (hasRoom && !next.isFar):
+		p.pricedSec, next.isFar = math.Inf(-1), false
 		if len(p.viewings) == 0 { // what is filled at night must not push out what the day needs
-			next.seenSec = p.prices.Load().seenSec
+			next.seenSec = last.seenSec
 		}
 		p.prices.Store(next)
-	case math.Abs(nowSec-p.pricedSec) >= repriceSec || math.Abs(expected-p.pricedViewers) > 0.15*expected:
+	case math.Abs(nowSec-p.pricedSec) >= repriceSec, next.isFar != last.isFar,
+		hasMoved(p.pricedViewers, expected), hasMoved(last.capacityKbps, next.capacityKbps):
 		p.pricedSec, p.pricedViewers = nowSec, expected
 		p.reprice(next, expected, nowSec)
 		p.prices.Store(next)
 	}
 }
+
+// boundlessKbps stands for the capacity of a link that has never been full.
+const boundlessKbps = 1e6
+
+// hasMoved reports whether a figure has changed enough for new prices.
+func hasMoved(before, now float64) bool { return math.Abs(now-before) > 0.15*now }
 
 // IsShort reports whether the backhaul is too thin for every title's top rung, or is about to be.
 func (p *Planner) IsShort() bool { return p.prices.Load().perKbps > 0 }

@@ -14,6 +14,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/backhaul"
 )
 
 var ladderKbps = []float64{235, 375, 560, 750, 1050, 1750, 2350, 3000, 4300}
@@ -81,9 +82,11 @@ func audience() []Title {
 }
 
 func planned(capacityMbps float64) *Planner {
-	p := New(100e9)
-	p.SetCapacity(capacityMbps)
-	return p
+	return behind(&backhaul.Estimate{CapacityMbps: capacityMbps})
+}
+
+func behind(link *backhaul.Estimate) *Planner {
+	return New(100e9, func() backhaul.Estimate { return *link })
 }
 
 func TestNothingIsPlannedWithRoomOrBeforeTheBackhaulIsKnown(t *testing.T) {
@@ -145,15 +148,39 @@ func TestWhatIsCachedIsPlanned(t *testing.T) {
 	}
 }
 
-func TestCapacityIsLearntFromFetches(t *testing.T) {
-	p := New(1e9)
-	for sec := 0.0; sec < 600; sec += IntervalSec { // 6 Mbit/s are carried, and a fetch gets the 4 that are left
-		p.Carry(3e6)
-		p.NoteFetch(agent.FetchTiming{SizeBytes: 3e6, FlowSec: 6})
-		p.Update(sec)
+func TestThoseWhoShareATitleAreNotRationedWhileItsTopRungFits(t *testing.T) {
+	for capacityMbps, wantShort := range map[float64]bool{9.5: false, 8: true} {
+		p := planned(capacityMbps)
+		watch(p, 0, 120, slices.Repeat([]Title{title(1), title(2)}, 6)...) // 8.6 Mbit/s, if each is fetched once
+		if p.IsShort() != wantShort || (!wantShort && p.Unlisted(title(1)) != 0) {
+			t.Errorf("at %g Mbit/s: %+v", capacityMbps, p.Report(2))
+		}
 	}
-	if mbps := p.Report(0).CapacityMbps; mbps < 9.5 || mbps > 10.5 {
-		t.Errorf("%.2f Mbit/s", mbps)
+}
+
+func TestOtherTrafficStopsReadsAndThinsNoManifest(t *testing.T) {
+	link := &backhaul.Estimate{CapacityMbps: 12, Shared: true}
+	p := behind(link)
+	watch(p, 0, 120, audience()...)
+	if !p.IsShort() || p.Unlisted(title(2)) != 0 || p.StartRead(0) {
+		t.Errorf("beside other traffic: %+v", p.Report(2))
+	}
+	link.Shared = false
+	watch(p, 120, 8, audience()...)
+	if p.Unlisted(title(2)) == 0 || !p.StartRead(0) {
+		t.Errorf("after it: %+v", p.Report(2))
+	}
+}
+
+func TestAFarOriginWithRoomIsReadOnlyALittleAhead(t *testing.T) {
+	p, own := behind(&backhaul.Estimate{RoundTripSec: 0.6}), title(1)
+	watch(p, 0, 120, own)
+	reads := 0
+	for p.StartRead(0) {
+		reads++
+	}
+	if p.IsShort() || p.Unlisted(own) != 0 || reads < 1 || reads > roomySegments {
+		t.Errorf("%d reads: %+v", reads, p.Report(1))
 	}
 }
 
@@ -223,7 +250,7 @@ func TestTwoTitlesThatProveToBeOneShareTheirDemandForGood(t *testing.T) {
 }
 
 func TestDemandIsBounded(t *testing.T) {
-	p := New(1e9)
+	p := planned(0)
 	watch(p, 0, 40, title(0))
 	for batch := range uint64(5) {
 		var titles []Title

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/backhaul"
 )
 
 // A Fetcher gets segments into the cache in one viewer's name.
@@ -29,7 +30,7 @@ func (p *Planner) Prompt() {
 // A read on a busy backhaul would take from viewers who need it now, for a segment that may never be watched.
 func (p *Planner) StartRead(fetches int) bool {
 	prices := p.prices.Load()
-	if prices.perKbps == 0 || float64(fetches)*prices.fetchKbps > readShare*prices.capacityKbps {
+	if !prices.guides() || p.link().Shared || float64(fetches)*prices.fetchKbps > readShare*prices.capacityKbps {
 		return false
 	}
 	p.mu.Lock()
@@ -49,9 +50,13 @@ func (p *Planner) StartRead(fetches int) bool {
 }
 
 // fetchKbps returns what a typical fetch for these viewers would take of an idle backhaul.
-func fetchKbps(viewings []*Viewing) (kbps float64) {
+func fetchKbps(viewings []*Viewing, roundTripSec float64) (kbps float64) {
 	for _, v := range viewings {
 		mostKbps := 1e3 * agent.PrefetchDemandMbps(slices.Max(v.title.LadderKbps))
+		if _, rung := v.aim(v.seen.LinkKbps); roundTripSec > 0 {
+			kbit := v.title.LadderKbps[rung] * v.title.SegmentSec
+			mostKbps = min(mostKbps, kbit/(roundTripSec+backhaul.SlowStartSec(roundTripSec, 125*kbit)))
+		}
 		kbps += min(mostKbps, cmp.Or(v.seen.LinkKbps, mostKbps)) / float64(len(viewings))
 	}
 	return kbps
@@ -81,7 +86,7 @@ func (v *Viewing) nextRead(p *prices) float64 {
 	}
 	s, t, c := &v.seen, &v.title, &v.read
 	// A viewer who plays a lower rung from the cache climbs only to a long run of the higher one. Reads that it kept overtaking would leave holes.
-	climbs := s.Hit && s.Kbps < t.LadderKbps[rung]
+	climbs := p.perKbps > 0 && s.Hit && s.Kbps < t.LadderKbps[rung]
 	if rung != c.rung || c.sinceSec == 0 {
 		*c = cursor{rung: rung, sinceSec: s.AtSec}
 	}
@@ -91,7 +96,11 @@ func (v *Viewing) nextRead(p *prices) float64 {
 		}
 	}
 	// The longer a viewer and its plan have lasted, the longer they are likely to.
-	for endSec := s.EndSec + min(aheadSec, 2*t.SegmentSec+lastingTimes*(s.AtSec-c.sinceSec)); c.toSec < endSec; c.toSec += t.SegmentSec {
+	mostSec := float64(aheadSec)
+	if p.perKbps == 0 {
+		mostSec = roomySegments * t.SegmentSec
+	}
+	for endSec := s.EndSec + min(mostSec, 2*t.SegmentSec+lastingTimes*(s.AtSec-c.sinceSec)); c.toSec < endSec; c.toSec += t.SegmentSec {
 		switch t.Shelf.Look(rung, c.toSec+t.SegmentSec/2) {
 		case Missing:
 			r, distanceSec := v.record.Load(), c.toSec-s.EndSec

@@ -34,7 +34,7 @@ func (p *Planner) Report(limit int) Report {
 	for _, v := range p.viewings {
 		watching[v.title.ID]++
 	}
-	report := Report{prices.capacityKbps / 1e3, len(p.viewings), 1e3 * prices.perKbps, []TitleReport{}}
+	report := Report{p.link().CapacityMbps, len(p.viewings), 1e3 * prices.perKbps, []TitleReport{}}
 	if limit == 0 {
 		return report
 	}

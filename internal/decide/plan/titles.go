@@ -71,6 +71,23 @@ func (o *outlook) best(price float64) (rungs uint32, loadKbps float64) {
 	return from[0].rungs, from[0].loadKbps
 }
 
+// presentKbps returns what the present viewers take of the backhaul, if their titles have those rungs and nothing is cached ahead
+// of them. Each rung is fetched once, however many of them are on it.
+func presentKbps(viewings []*Viewing, planned map[*record]uint32) (kbps float64) {
+	fetched := map[*record]uint32{}
+	for _, v := range viewings {
+		r, linkKbps := v.record.Load(), 0.0
+		if v.seen.LinkShown {
+			linkKbps = v.seen.LinkKbps
+		}
+		if rung := v.highestCarried(planned[r], linkKbps); fetched[r]>>rung&1 == 0 {
+			fetched[r] |= 1 << rung
+			kbps += v.title.LadderKbps[rung]
+		}
+	}
+	return kbps
+}
+
 // cachedShares samples the part of a title that has been watched. For a rung whose manifest is not in memory, it keeps what was last seen.
 // It returns nil if nothing can be told.
 func (r *record) cachedShares() []float64 {
@@ -122,7 +139,7 @@ func (p *Planner) reprice(next *prices, viewers, nowSec float64) {
 	seenSec, diskSec := watchedSec/viewers+priorSec, diskTurns*p.cacheBytes/125/next.capacityKbps
 	keptSec := min(diskSec, horizonSec+horizonShare*watchedSec/viewers)
 	next.reuses, next.rent = keptSec/seenSec, rentShare*keptSec/diskSec
-	next.seenSec, next.bound, next.fetchKbps = seenSec, d.lateBound, fetchKbps(p.viewings)
+	next.seenSec, next.bound, next.fetchKbps = seenSec, d.lateBound, fetchKbps(p.viewings, p.link().TripSec())
 	next.liveReuses, next.reach = viewers/watchedSec, d.links.shares()
 
 	type demanded struct {
@@ -151,8 +168,22 @@ func (p *Planner) reprice(next *prices, viewers, nowSec float64) {
 		}
 		return kbps
 	})
+	// What is being watched now is certain, so it needs no such margin as a forecast does.
+	presentPrice := lowestPrice(presentShare*next.capacityKbps, 1e-6, 1e-1, 8, func(price float64) float64 {
+		planned := map[*record]uint32{}
+		for i := range titles {
+			if t := &titles[i]; t.record != nil && t.record.watching > 0 {
+				planned[t.record], _ = t.best(price)
+			}
+		}
+		return presentKbps(p.viewings, planned) * viewers / float64(len(p.viewings))
+	})
+	next.perKbps, next.isTight = min(next.perKbps, presentPrice), presentPrice > 0
 	next.perKbps = min(next.perKbps, viewers/next.capacityKbps/fairShare)
 	next.widestStep = math.Pow(widestStep, watchedSec/(watchedSec+viewers*youngSec))
+	if next.isFar {
+		next.widestStep = min(next.widestStep, widestFarStep)
+	}
 	for i := range titles {
 		if r := titles[i].record; r != nil {
 			planned, _ := titles[i].best(next.perKbps)
@@ -164,7 +195,7 @@ func (p *Planner) reprice(next *prices, viewers, nowSec float64) {
 // rungs returns a bit for each rung that a title should have for a viewer who begins it now, or 0 if the backhaul has room for any.
 func (p *Planner) rungs(t Title) uint32 {
 	prices := p.prices.Load()
-	if prices.perKbps == 0 || len(t.LadderKbps) > maxRungs {
+	if !prices.guides() || len(t.LadderKbps) > maxRungs {
 		return 0
 	}
 	r := record{Title: t, reachedSec: 1}
@@ -177,7 +208,12 @@ func (p *Planner) rungs(t Title) uint32 {
 			r.cached = known.cached
 		}
 	}
+	isWatched := r.watching > 0 && len(known.LadderKbps) == len(t.LadderKbps)
 	p.demand.mu.RUnlock()
+	// Whoever joins a title shares the fetches of those who are watching it only on their rungs.
+	if planned := r.planned.Load(); planned != 0 && isWatched {
+		return planned
+	}
 	o := prices.outlookOf(&r, r.cachedShares(), 1)
 	rungs, _ := o.best(prices.perKbps)
 	if known != nil {
@@ -189,7 +225,7 @@ func (p *Planner) rungs(t Title) uint32 {
 // Unlisted returns a bit for each rung that a manifest of the title should leave out now.
 func (p *Planner) Unlisted(t Title) uint64 {
 	planned := p.rungs(t)
-	if planned == 0 {
+	if planned == 0 || !p.IsShort() || p.link().Shared { // a manifest binds a whole viewing, and the other traffic may end at any moment
 		return 0
 	}
 	return uint64(^p.prices.Load().listed(t.LadderKbps, planned)) & (1<<len(t.LadderKbps) - 1)

@@ -24,6 +24,7 @@ const (
 // How much of the links to count on.
 const (
 	plannedShare = 0.618 // of the backhaul; the rest goes to first viewings and to peaks
+	presentShare = 0.98  // the same for what is being watched now
 	fairShare    = 0.802 // the price never pushes a title below this much of a viewer's equal share
 	linkShare    = 0.493 // of a viewer's link, for the bitrate that it carries for good
 )
@@ -36,6 +37,7 @@ const (
 	deepSec                = 96 // a player with more in its buffer takes all that is read at once, and so would draw minutes more
 	// Reads go up to aheadSec past a viewer, and no further than lastingTimes the time that it has been read for on its rung.
 	aheadSec, lastingTimes = 429, 1
+	roomySegments          = 3   // while there is room, reads only hide a far origin, and go no further than this
 	nearSec                = 60  // a read that lies this far ahead is worth half of the next segment
 	followerWorth          = 0.5 // of a read, for each other viewer who is on the title now
 	// For a viewer who has yet to climb to its rung, reads begin climbLeadSec ahead, and all count as lying climbSec ahead.
@@ -46,11 +48,12 @@ const (
 const (
 	repriceSec        = 60
 	companyMemorySec  = 5200
-	capacityMemorySec = 1600
+	capacityMemorySec = 600
 	growthShare       = 0.3 // of the last minute's rise in viewers, that is expected to follow
 	mostTimesNow      = 2   // the viewers of now, that the usual audience may count for
 	// Listed rungs are at most widestStep apart. An edge that has seen youngSec of demand allows the root of that.
 	widestStep, youngSec = 15.2, 600
+	widestFarStep        = 2.3 // the same behind a far origin, where a player climbs only in small steps
 	evictionShare        = 0.3 // of the forecast viewings, that eviction counts on
 )
 

@@ -41,6 +41,7 @@ type Step struct {
 	Kbps      float64 // of the rung that is served
 	Hit       bool    // that was cached
 	LinkKbps  float64 // 0 if unknown
+	LinkShown bool    // LinkKbps has been measured, and is not only what the backhaul has let through
 	Bound     bool    // the viewer can be given only what it asks for
 	MayRead   bool    // allows fetches in the viewer's name
 }
@@ -71,19 +72,27 @@ func (v *Viewing) aim(linkKbps float64) (planned uint32, aim int) {
 	if top := bits.Len32(planned) - 1; v.listed>>top&1 == 0 {
 		open = v.listed
 	}
+	return planned, v.highestCarried(open, linkKbps)
+}
+
+// highestCarried returns the highest of some rungs that a link carries, or else the lowest rung. A link of 0 is unknown, and carries any.
+func (v *Viewing) highestCarried(rungs uint32, linkKbps float64) (highest int) {
 	for rung, kbps := range v.title.LadderKbps {
-		if open>>rung&1 == 1 && (linkKbps == 0 || kbps <= aimShare*linkKbps) {
-			aim = rung
+		if rungs>>rung&1 == 1 && (linkKbps == 0 || kbps <= aimShare*linkKbps) {
+			highest = rung
 		}
 	}
-	return planned, aim
+	return highest
 }
+
+// HasRoom reports whether the backhaul could carry the top rungs of everyone who is watching.
+func (v *Viewing) HasRoom() bool { return !v.planner.prices.Load().isTight }
 
 // Guide returns the plan as the policy sees it. The request's ladder may have more rungs than the viewing's.
 func (v *Viewing) Guide(ladder []agent.Rung) (guide agent.Guide) {
 	prices := v.planner.prices.Load()
 	price := prices.perKbps
-	if price == 0 {
+	if !prices.guides() {
 		return guide
 	}
 	planned, aim := v.aim(0)

@@ -15,12 +15,12 @@ const maxFollowed = 2000
 // A Tracker follows viewers from episode to episode. It is safe for concurrent use.
 type Tracker struct {
 	catalogue Catalogue
-	limitMbps float64
 
-	mu      sync.Mutex
-	state   state
-	unsaved []Visit
-	dirty   bool
+	mu        sync.Mutex
+	limitMbps float64
+	state     state
+	unsaved   []Visit
+	dirty     bool
 }
 
 type state struct {
@@ -176,4 +176,11 @@ func (t *Tracker) Expire(oldest time.Time) (keys []cachepolicy.Key) {
 		}
 	}
 	return keys
+}
+
+// SetCapacity changes what the backhaul is said to carry.
+func (t *Tracker) SetCapacity(mbps float64) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.limitMbps = mbps
 }

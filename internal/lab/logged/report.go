@@ -68,7 +68,7 @@ func Report(ctx context.Context, log decisions.Source, f decisions.Filter, onPro
 		if r.Period != 0 {
 			periods.Add(r.Period, r.Group == decisions.Treated, r.Outcome.QoE)
 		}
-		for name, holds := range map[string]bool{"all": true, "short": r.Plan != nil, "shadow": r.Group == decisions.Shadow, "trial": r.Period != 0, "untried": r.Device != "" && !r.Tried, r.NotStored: true} {
+		for name, holds := range map[string]bool{"all": true, "short": r.Plan != nil && r.Plan.PricePerMbps > 0, "shadow": r.Group == decisions.Shadow, "trial": r.Period != 0, "untried": r.Device != "" && !r.Tried, r.NotStored: true} {
 			counts[name] += count(holds)
 		}
 		return true

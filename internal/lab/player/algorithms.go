@@ -1,9 +1,7 @@
 package player
 
 import (
-	"maps"
 	"math"
-	"slices"
 
 	"github.com/nearhit/nearhit/agent"
 )
@@ -13,10 +11,14 @@ var algorithms = map[string]func(*Player) int{
 	"bola":   (*Player).byBuffer,
 	"dashjs": (*Player).likeDashJS,
 	"mpc":    (*Player).byPlanning,
+	Cautious: (*Player).withMargin,
 }
 
-// Algorithms returns the names of the plain algorithms.
-func Algorithms() []string { return slices.Sorted(maps.Keys(algorithms)) }
+// Cautious names a plain algorithm that is none of the papers'. It leaves a margin, as most real players do.
+const Cautious = "cautious"
+
+// Algorithms returns the names of the papers' plain algorithms.
+func Algorithms() []string { return []string{"bola", "dashjs", "mpc", "rate"} }
 
 func (p *Player) lists(rung int) bool { return p.Unlisted>>rung&1 == 0 }
 
@@ -31,6 +33,16 @@ func (p *Player) highestWithin(mbps float64) (highest int) {
 
 // byRate takes the highest rung not above the harmonic mean of five throughputs.
 func (p *Player) byRate() int { return p.highestWithin(p.harmonicMbps()) }
+
+// withMargin takes the highest rung within 85% of the harmonic mean of four throughputs.
+func (p *Player) withMargin() int {
+	const share, samples = 0.85, 4
+	inverses, n := 0.0, min(p.segments, samples)
+	for back := range n {
+		inverses += 1 / p.recentMbps[(p.segments-1-back)%len(p.recentMbps)]
+	}
+	return p.highestWithin(share * float64(n) / inverses)
+}
 
 // byBuffer is BOLA (Spiteri et al. 2016) with its guard against oscillation: it
 // does not step up beyond what the throughput supports.

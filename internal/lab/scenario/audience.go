@@ -62,5 +62,5 @@ func (s *Scenario) playerOf(viewer, drawn int) string {
 
 // HasRealPlayers reports whether some viewers have more than a plain algorithm.
 func (s *Scenario) HasRealPlayers() bool {
-	return slices.ContainsFunc(s.Players, func(name string) bool { return !slices.Contains(player.Algorithms(), name) })
+	return slices.ContainsFunc(s.Players, func(name string) bool { return name == RealMix || slices.Contains(player.RealPlayers(), name) })
 }

@@ -147,5 +147,5 @@ func explain(err error) error {
 	want := map[reflect.Kind]string{
 		reflect.Int: "a whole number", reflect.Float64: "a number", reflect.Bool: "true or false", reflect.Slice: "a list in [brackets]",
 	}[mismatch.Type.Kind()]
-	return fmt.Errorf("%s has a value of the wrong kind (%s); write %s", strings.TrimPrefix(mismatch.Field, "Scenario."), mismatch.Value, cmp.Or(want, "text in quotes"))
+	return fmt.Errorf("%s has a value of the wrong kind (%s); write %s", mismatch.Field[strings.LastIndexByte(mismatch.Field, '.')+1:], mismatch.Value, cmp.Or(want, "text in quotes"))
 }

@@ -59,6 +59,8 @@ type Scenario struct {
 	MinTraceMbps float64 `json:"min_trace_mbps"`
 	FloorMbps    float64 `json:"floor_mbps"`
 	RateScale    float64 `json:"rate_scale"`
+	// AccessMbps, if above 0, is the rate of every viewer's own link, in place of the traces.
+	AccessMbps float64 `json:"access_mbps,omitempty"`
 
 	Edges          int           `json:"edges"`       // each with a cache of CacheBytes; they share the backhaul
 	Transcoders    int           `json:"transcoders"` // at each edge
@@ -67,6 +69,7 @@ type Scenario struct {
 	TracedBackhaul bool          `json:"traced_backhaul,omitempty"`
 	OriginDelaySec float64       `json:"origin_delay_s"`
 	ShareFetches   bool          `json:"share_fetches"`
+	RealLink
 
 	RunSec    float64 `json:"run_s"`
 	ScoredSec float64 `json:"scored_s"`
@@ -123,6 +126,11 @@ func (s *Scenario) Validate() error {
 		{"cache_size", float64(s.CacheBytes), 0, 1e18},
 		{"backhaul_mbps", s.BackhaulMbps, 0, 1e9},
 		{"origin_delay_s", s.OriginDelaySec, 0, 60},
+		{"backhaul_round_trip_s", s.RoundTripSec, 0, 10},
+		{"backhaul_loss", s.LossShare, 0, 0.2},
+		{"backhaul_queue_s", s.QueueSec, 0, 60},
+		{"origin_limit_mbps", s.OriginLimitMbps, 0, 1e9},
+		{"access_mbps", s.AccessMbps, 0, 1e5},
 		{"the number of segments in the catalogue", float64(s.Videos*s.Edges) * float64(s.generations()) * s.longestSec() / s.SegmentSec, 0, maxSegments},
 		{"the number of requests in a run", float64(s.Viewers) * s.RunSec / s.SegmentSec, 0, maxRequests},
 	} {
@@ -141,11 +149,11 @@ func (s *Scenario) Validate() error {
 	if s.AudioKbps > 0 && len(s.LadderKbps) > AudioRung {
 		return fmt.Errorf("with audio_kbps, ladder_kbps may have at most %d rungs", AudioRung)
 	}
-	known := append(player.Algorithms(), player.RealPlayers()...)
+	known := slices.Concat(player.Algorithms(), []string{player.Cautious}, player.RealPlayers())
 	if !s.hasRealMix() && (len(s.Players) == 0 || slices.ContainsFunc(s.Players, func(name string) bool { return !slices.Contains(known, name) })) {
 		return fmt.Errorf("players is %q; list one or more of %s, or else %s alone", s.Players, strings.Join(known, ", "), RealMix)
 	}
-	return nil
+	return s.validate(s.BackhaulMbps)
 }
 
 const daySec = 24 * 3600

@@ -15,6 +15,10 @@ type Links [][]*traces.Trace
 
 // Links selects and lifts traces as the scenario says.
 func (s *Scenario) Links(all []*traces.Trace) (Links, error) {
+	if s.AccessMbps > 0 {
+		steady, err := traces.New([]traces.Sample{{Seconds: daySec, Mbps: s.AccessMbps / s.RateScale}})
+		return Links{{steady}}, err
+	}
 	var links Links
 	families := map[string]int{}
 	for _, t := range all {

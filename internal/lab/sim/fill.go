@@ -44,7 +44,7 @@ func (s *Sim) fill(at *site) {
 			sizeBytes := s.world.SizeBytes(o.title, o.segment, o.rung)
 			if rules.BudgetBytes == 0 || f.spentBytes+sizeBytes <= rules.BudgetBytes {
 				f.fetching, f.spentBytes, f.segment = true, f.spentBytes+sizeBytes, f.segment+1
-				s.scheduleFetch(&fetch{site: at, object: o, sizeBytes: sizeBytes, unhindered: true, switchable: s.leads(), fills: true}, reachingOrigin, s.nowSec+s.world.OriginDelaySec)
+				s.scheduleFetch(&fetch{site: at, object: o, sizeBytes: sizeBytes, unhindered: true, switchable: s.leads(), fills: true}, reachingOrigin, s.nowSec+s.link.waitSec(s.nowSec))
 			}
 			return
 		}

@@ -1,10 +1,12 @@
 package sim
 
 import (
+	"cmp"
 	"container/heap"
 	"slices"
 
 	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/backhaul"
 	"github.com/nearhit/nearhit/internal/decide/plan"
 )
 
@@ -30,7 +32,7 @@ func (h *shelf) Look(rung int, atSec float64) plan.Stock {
 func (h *shelf) Fetch(rung int, atSec float64) {
 	s, o := h.sim, object{h.title, int(atSec / h.sim.world.SegmentSec), rung}
 	f := &fetch{site: h.site, object: o, sizeBytes: s.world.SizeBytes(o.title, o.segment, o.rung), unhindered: true, switchable: h.switchable}
-	s.startFetch(f, agent.PrefetchDemandMbps(slices.Max(s.world.LadderKbps)), s.world.OriginDelaySec)
+	s.startFetch(f, agent.PrefetchDemandMbps(slices.Max(s.world.LadderKbps)), s.link.waitSec(s.nowSec))
 }
 
 // joinPlan gives a viewer who begins its manifest, and has the plan follow it.
@@ -58,4 +60,12 @@ func (at *site) readAhead() {
 	for at.planner.StartRead(at.agent.Transfers()) {
 		continue
 	}
+}
+
+// estimate returns what each edge knows of the backhaul. Several edges each measure their part of it.
+func (s *Sim) estimate() backhaul.Estimate {
+	e := s.link.estimate()
+	e.CapacityMbps /= float64(len(s.sites))
+	e.CapacityMbps = cmp.Or(e.CapacityMbps, s.edge.CapacityMbps)
+	return e
 }

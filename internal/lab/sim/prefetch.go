@@ -49,7 +49,7 @@ func (s *Sim) expectOnArrival(v *viewer) {
 		v.history = &predict.History{}
 	}
 	v.history.Add(s.delivery(v))
-	if _, backhaulBytes := v.site.budget.Allowance(v.site.agent.BackhaulBusy(s.nowSec), s.nowSec); backhaulBytes > 0 || len(s.sites)+s.world.Transcoders > 1 {
+	if _, backhaulBytes := v.site.budget.Allowance(s.estimate().LeavesNoRoom(), s.nowSec); backhaulBytes > 0 || len(s.sites)+s.world.Transcoders > 1 {
 		s.expect(v, s.edge.Predictor.Best(v.history.Rows(s.world.LadderKbps)), v.requestSec)
 	}
 }
@@ -85,10 +85,10 @@ func (s *Sim) plan(at *site) {
 		wishes[i].Place.Switchable = w.viewer.treatment.Switchable()
 	}
 	own := prefetch.Node{Transcodes: s.world.Transcoders - at.transcoding}
-	own.StorageBytes, own.BackhaulBytes = at.budget.Allowance(at.agent.BackhaulBusy(s.nowSec), s.nowSec)
+	own.StorageBytes, own.BackhaulBytes = at.budget.Allowance(s.estimate().LeavesNoRoom(), s.nowSec)
 	for _, task := range prefetch.PlanWindow(wishes, own, false) {
 		w, o := &wishes[task.Wish], open[task.Wish].object
-		work := &fetch{site: at, object: o, sizeBytes: s.world.SizeBytes(o.title, o.segment, o.rung), unhindered: true, sourceRung: task.FromRung, switchable: open[task.Wish].viewer.treatment.Switchable()}
+		work := &fetch{site: at, object: o, sizeBytes: s.world.SizeBytes(o.title, o.segment, o.rung), unhindered: true, isNext: true, sourceRung: task.FromRung, switchable: open[task.Wish].viewer.treatment.Switchable()}
 		work.prefetch = &prefetch.Fetch{Key: o.key(), SizeBytes: w.SizeBytes(), SegmentSec: w.SegmentSec, Nearby: w.Nearby>>o.rung&1 == 1}
 		switch {
 		case task.FromRung != o.rung:
@@ -101,7 +101,7 @@ func (s *Sim) plan(at *site) {
 			at.cache.add(o, work.sizeBytes, work.switchable, s.nowSec)
 			at.budget.End(*work.prefetch, work.sizeBytes, 0, s.nowSec)
 		default:
-			s.startFetch(work, agent.PrefetchDemandMbps(slices.Max(s.world.LadderKbps)), s.world.OriginDelaySec)
+			s.startFetch(work, agent.PrefetchDemandMbps(slices.Max(s.world.LadderKbps)), s.link.waitSec(s.nowSec))
 		}
 	}
 }

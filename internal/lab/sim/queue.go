@@ -63,6 +63,9 @@ func (s *Sim) schedule(v *viewer, next phase, atSec float64) {
 }
 
 func (s *Sim) scheduleFetch(f *fetch, next phase, atSec float64) {
+	if next == reachingOrigin && s.world.IsReal() {
+		s.link.fetches[f] = struct{}{}
+	}
 	f.next = event{atSec: atSec, phase: next, fetch: f}
 	heap.Push(&s.queue, &f.next)
 }

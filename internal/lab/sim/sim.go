@@ -56,7 +56,7 @@ type Sim struct {
 	edge       Edge
 	ladderKbps []float64 // as declared
 	sites      []*site
-	backhaul   backhaul
+	link       *link
 	tally      *scenario.Tally
 	queue      queue
 	rules      choice.Rules
@@ -125,21 +125,21 @@ func New(world *scenario.World, edge Edge, seed uint64) *Sim {
 func newEmpty(world *scenario.World, edge Edge, seed uint64) *Sim {
 	s := &Sim{
 		world: world, edge: edge,
-		backhaul: newBackhaul(world),
-		tally:    world.NewTally(),
-		rules:    choice.Rules{Policy: edge.Policy, Plain: edge.Policy.Name() == "exact", NoSteering: edge.NoSteering, NoPlan: edge.NoPlan, Fills: edge.Fill.On},
+		link:  newLink(world, edge.Policy.Name() != "exact", seed),
+		tally: world.NewTally(),
+		rules: choice.Rules{Policy: edge.Policy, Plain: edge.Policy.Name() == "exact", NoSteering: edge.NoSteering, NoPlan: edge.NoPlan, Fills: edge.Fill.On},
 	}
 	for _, kbps := range world.LadderKbps {
 		s.ladderKbps = append(s.ladderKbps, kbps*max(1, world.PeakRatio))
 	}
 	for range world.Edges {
-		planner := plan.New(int64(world.CacheBytes))
+		planner := plan.New(int64(world.CacheBytes), s.estimate)
 		ledger := cachepolicy.New(cachepolicy.Config{Order: edge.Eviction, CapacityBytes: int64(world.CacheBytes), Seed: seed, Plan: planner})
 		s.sites = append(s.sites, &site{
 			agent: agent.New(ledger, edge.Regressors, agent.DefaultReward()), cache: newCache(world, ledger), transcoded: lru.New[object, int](prefetch.TranscodedBytes, nil),
 			fetching: map[object]*fetch{}, planner: planner, budget: prefetch.Budget{RoomBytes: int64(world.CacheBytes) / 2},
 		})
-		if planner.SetCapacity(edge.CapacityMbps); s.rules.Treat(choice.Standing{}).Planned {
+		if s.rules.Treat(choice.Standing{}).Planned {
 			s.replan(s.sites[len(s.sites)-1])
 		}
 	}
@@ -185,12 +185,12 @@ func (s *Sim) Step() bool {
 	if len(s.queue) > 0 {
 		viewerSec = s.queue[0].atSec
 	}
-	s.nowSec = min(viewerSec, s.backhaul.nextEventSec)
+	s.nowSec = min(viewerSec, s.link.nextEventSec)
 	if s.nowSec > s.world.RunSec {
 		return false
 	}
-	if s.backhaul.nextEventSec <= viewerSec {
-		for _, f := range s.backhaul.advance(s.nowSec) {
+	if s.link.nextEventSec <= viewerSec {
+		for _, f := range s.link.advance(s.nowSec) {
 			s.endFetch(f)
 		}
 		return true
@@ -204,7 +204,7 @@ func (s *Sim) Step() bool {
 	case requesting:
 		s.ask(v)
 	case reachingOrigin:
-		s.backhaul.add(e.fetch, s.nowSec)
+		s.link.add(e.fetch, s.nowSec)
 	case arriving:
 		s.arrive(v)
 	case leaving:
@@ -250,7 +250,7 @@ func (s *Sim) ask(v *viewer) {
 func (s *Sim) answer(v *viewer, report agent.Report) {
 	d, requested := &v.decision, v.object
 	d.Request.Requested, d.Request.Place, d.Request.RoundTripSec, d.Request.Report = requested.rung, v.site.cache.place(requested), v.session.RoundTripSec, report
-	d.Arrive(v.site.agent, &v.tracked, v.viewing, v.treatment, s.nowSec)
+	d.Arrive(v.site.agent, &v.tracked, v.viewing, v.treatment, s.estimate(), s.nowSec)
 	d.MayRead = v.script == nil
 	d.Choose(s.holdingsOf(v, requested), choice.Healthy)
 	d.Commit()
@@ -279,7 +279,7 @@ func (s *Sim) answer(v *viewer, report agent.Report) {
 func (s *Sim) deliver(v *viewer) {
 	v.originWaitSec, v.joined, v.held = 0, false, false
 	if s.OnArrival != nil {
-		v.fairMbps = s.backhaul.level(1)
+		v.fairMbps = s.link.level(1)
 	}
 	if s.prefetches() {
 		v.site.budget.Served(v.object.key(), v.site.cache.holds(v.object))
@@ -293,8 +293,9 @@ func (s *Sim) deliver(v *viewer) {
 		s.schedule(v, arriving, v.requestSec+v.hitSec())
 	case underWay != nil:
 		v.fetch, v.joined, underWay.joined = underWay, true, append(underWay.joined, v)
+		s.link.reshare(s.nowSec)
 	default:
-		v.fetch, v.originWaitSec = &fetch{site: v.site, object: v.object, sizeBytes: v.sizeBytes, link: v.session.Link, starter: v, switchable: v.decision.Switchable()}, s.world.OriginDelaySec
+		v.fetch, v.originWaitSec = &fetch{site: v.site, object: v.object, sizeBytes: v.sizeBytes, link: v.session.Link, starter: v, switchable: v.decision.Switchable()}, s.link.waitSec(s.nowSec)
 		s.startFetch(v.fetch, v.decision.Turn.DemandMbps(), v.session.RoundTripSec+v.originWaitSec)
 	}
 }
@@ -312,7 +313,7 @@ func (s *Sim) arrive(v *viewer) {
 	if s.holdsBack(v) {
 		return
 	}
-	v.decision.Finish(agent.Delivery{SizeBytes: v.sizeBytes, OriginWaitSec: v.originWaitSec, Complete: true, Joined: v.joined, Held: v.held}, s.nowSec)
+	v.decision.Finish(agent.Delivery{SizeBytes: v.sizeBytes, OriginWaitSec: v.originWaitSec, Complete: true, Joined: v.joined, Held: v.held, KeptUp: s.keptUp(v)}, s.nowSec)
 	if v.script != nil {
 		s.nextStep(v)
 		return
@@ -372,7 +373,7 @@ func (a *Arrival) OtherPathMbps() float64 {
 	if a.Turn.Action == agent.Fetch {
 		return v.megabits() / v.hitSec()
 	}
-	atSec := v.requestSec + v.session.RoundTripSec + a.sim.world.OriginDelaySec
+	atSec := v.requestSec + v.session.RoundTripSec + a.sim.link.waitSec(v.requestSec)
 	for mbit := v.megabits(); ; {
 		mbps, holdsSec := v.session.Link.At(atSec)
 		if mbps = min(mbps, v.fairMbps); mbps*holdsSec >= mbit {

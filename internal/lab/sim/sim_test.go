@@ -37,7 +37,7 @@ func TestRunsRepeatAndKeepTheirLimits(t *testing.T) {
 }
 
 func TestBackhaulIsSharedMaxMin(t *testing.T) {
-	b := backhaul{capacityMbps: 10, flows: []flow{{accessMbps: 1}, {accessMbps: 2.8}, {accessMbps: 8}, {accessMbps: 9}}}
+	b := link{capacityMbps: 10, flows: []flow{{limitMbps: 1}, {limitMbps: 2.8}, {limitMbps: 8}, {limitMbps: 9}}}
 	if got := b.level(0); math.Abs(got-3.1) > 1e-9 {
 		t.Errorf("the two fast flows get %g Mbit/s each, want 3.1", got)
 	}
@@ -72,7 +72,7 @@ func TestLoadFollowsTheDayAndTheBackhaulItsTrace(t *testing.T) {
 	var byHour [24]int
 	run.OnArrival = func(a *Arrival) {
 		byHour[int(a.NowSec()/100)%24]++
-		rates[run.backhaul.capacityMbps] = true
+		rates[run.link.capacityMbps] = true
 	}
 	run.Run()
 	if byHour[12] < 4*byHour[0] || byHour[0] == 0 || len(rates) < 10 {

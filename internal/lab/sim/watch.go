@@ -43,7 +43,7 @@ func (s *Sim) receivedShare(v *viewer) float64 {
 		share = min(share, (sec-roundTripSec-course.WaitSec)/(holdSec-course.WaitSec))
 	}
 	if v.fetch != nil {
-		share = min(share, s.backhaul.carriedShare(v.fetch, s.nowSec))
+		share = min(share, s.link.carriedShare(v.fetch, s.nowSec))
 	}
 	return max(0, share)
 }
@@ -67,7 +67,7 @@ func (s *Sim) fetchAudio(v *viewer) {
 		at.cache.ledger.Credit(o.key(), 1, true, s.nowSec)
 	} else if at.fetching[o] == nil {
 		at.fetching[o] = &fetch{site: at, object: o, sizeBytes: s.world.SizeBytes(o.title, o.segment, o.rung), unhindered: true}
-		s.scheduleFetch(at.fetching[o], reachingOrigin, s.nowSec+s.world.OriginDelaySec)
+		s.scheduleFetch(at.fetching[o], reachingOrigin, s.nowSec+s.link.waitSec(s.nowSec))
 	}
 }
 
@@ -76,7 +76,6 @@ func (v *viewer) audio() object { return object{v.object.title, v.object.segment
 func (s *Sim) endAudio(f *fetch) {
 	f.site.cache.add(f.object, f.sizeBytes, false, s.nowSec)
 	f.site.agent.Carry(f.sizeBytes, s.nowSec)
-	f.site.planner.Carry(f.sizeBytes)
 	s.tally.AddBackhaul(f.sizeBytes, s.nowSec)
 	delete(f.site.fetching, f.object)
 	for _, v := range f.joined {

@@ -153,6 +153,16 @@ func (m *Match) Published(now time.Time) bool {
 	return !t.Live || (!t.epoch.IsZero() && now.Sub(t.epoch).Seconds() >= m.Segment.StartSec+m.Segment.DurationSec)
 }
 
+// IsBeingMade reports whether the encoder is still at work on the segment, which a low-latency player may ask for already.
+func (m *Match) IsBeingMade() bool {
+	return m.Live && !m.Set.Title.epoch.IsZero() && !m.Published(time.Now())
+}
+
+// ExpectedBytes returns the segment's size at its declared bitrate.
+func (m *Match) ExpectedBytes() int64 {
+	return int64(cmp.Or(m.AverageKbps, m.Kbps) * 1e3 / 8 * m.Segment.DurationSec)
+}
+
 // Sibling returns the segment of another rung that has m's start and duration, whether or not it could stand in for m.
 func (c *Catalog) Sibling(m *Match, rung int) (Match, bool) {
 	r := m.Set.Renditions[rung]

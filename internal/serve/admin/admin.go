@@ -14,6 +14,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nearhit/nearhit/internal/backhaul"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
 	"github.com/nearhit/nearhit/internal/decide/plan"
 	"github.com/nearhit/nearhit/internal/decide/predict"
@@ -62,6 +63,7 @@ type Status struct {
 	Split            float64 `json:"split"`
 	// Trial is what a trial by periods has shown since the start.
 	Trial              *trial.Verdict  `json:"trial,omitempty"`
+	Backhaul           backhaul.Report `json:"backhaul"`
 	OriginsUp          map[string]bool `json:"origins_up"`
 	CertificateExpires time.Time       `json:"certificate_expires,omitzero"`
 

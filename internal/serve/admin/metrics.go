@@ -45,11 +45,19 @@ func (b *Backend) collect(out chan<- prometheus.Metric) {
 		"no-lifetime, --default-ttl-path; authorization, --origin-header; token, --ignore-param; too-large, --max-object-size; disk, --data; status, --follow-redirects.", "reason", s.NotStored)
 	counters("video_segments", "Video segments, by how they were answered.", "action", map[string]int64{"hit": s.Video.Hits, "virtual": s.Video.Virtual, "fetch": s.Video.Fetches})
 	counter("video_steered", "Video segments at which the player was led to a rung.", float64(s.Video.Steered))
+	link := s.Backhaul
+	gauge("backhaul_carried_bits_per_second", "What the edge has lately received from its origins.", 1e6*link.CarriedMbps)
+	gauge("backhaul_round_trip_seconds", "The round trip to the origins, without a queue.", link.RoundTripSec)
+	gauge("backhaul_queue_seconds", "The delay beyond that round trip.", link.QueueSec)
+	gauge("backhaul_loss_ratio", "The share of packets from the origins that are lost.", link.LossShare)
+	gauge("backhaul_busy_ratio", "The share of the last 20 seconds for which the edge kept the backhaul full.", link.BusyShare)
+	gauge("backhaul_shared", "Whether other traffic holds a long queue on the backhaul.", indicator(link.Shared))
+	gauge("backhaul_connections", "Connections to the origins that carry a request.", float64(link.Connections))
 	plan := b.Plan(0)
 	gauge("plan_capacity_bits_per_second", "What the backhaul is taken to carry; 0 while that is unknown.", 1e6*plan.CapacityMbps)
 	gauge("plan_price", "What a Mbit/s of the backhaul costs other viewers, in QoE; 0 while there is room.", plan.PricePerMbps)
 	for base, up := range s.OriginsUp {
-		put(prometheus.GaugeValue, "origin_up", "Whether an origin has answered since it last failed.", map[bool]float64{true: 1}[up], prometheus.Labels{"origin": base})
+		put(prometheus.GaugeValue, "origin_up", "Whether an origin has answered since it last failed.", indicator(up), prometheus.Labels{"origin": base})
 	}
 	problems := map[[2]string]float64{{"any", "true"}: 0, {"any", "false"}: 0}
 	for _, p := range b.Problems() {
@@ -92,4 +100,11 @@ func (b *Backend) durations() prometheus.Metric {
 	}
 	description := prometheus.NewDesc("nearhit_response_seconds", "From a request to its last byte being handed to the network, with any pacing.", nil, nil)
 	return prometheus.MustNewConstHistogram(description, count, float64(b.Counters.DurationNS.Load())/1e9, upTo)
+}
+
+func indicator(holds bool) float64 {
+	if holds {
+		return 1
+	}
+	return 0
 }

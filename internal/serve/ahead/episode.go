@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nearhit/nearhit/internal/backhaul"
 	"github.com/nearhit/nearhit/internal/base/clock"
 	"github.com/nearhit/nearhit/internal/base/secret"
 	"github.com/nearhit/nearhit/internal/base/survive"
@@ -134,12 +135,14 @@ func (p *Series) readManifest(ctx context.Context, job *episodeJob, url string) 
 func (p *Series) pin(ctx context.Context, job *episodeJob, url string, m *catalog.Match) error {
 	r := job.Credentials.Request(p.edge.Cache.Key(url))
 	f := prefetch.Fetch{Key: r.URLKey(), KeepSec: p.Lifetime.Seconds()}
+	r.Need.Class = backhaul.Idle
 	if m != nil {
-		r.Place, f.SegmentSec, f.SizeBytes, f.Nearby = library.PlaceOf(m), m.Segment.DurationSec, int64(m.Kbps*1e3/8*m.Segment.DurationSec), p.edge.Neighbours.MayLend(r)
+		library.ForSegment(r, m, backhaul.Idle)
+		f.SegmentSec, f.SizeBytes, f.Nearby = m.Segment.DurationSec, m.ExpectedBytes(), p.edge.Neighbours.MayLend(r)
 	}
 	for !p.edge.Cache.Store.Has(f.Key) {
 		nowSec := clock.NowSec()
-		_, backhaulBytes := p.prefetcher.Budget.Allowance(p.edge.Agent.BackhaulBusy(nowSec), nowSec)
+		_, backhaulBytes := p.prefetcher.Budget.Allowance(p.edge.Cache.Origins.Link.Estimate().LeavesNoRoom(), nowSec)
 		if _, _, load := p.Tracker.Figures(); backhaulBytes > 0 && load < series.BusyLoad && len(p.prefetcher.wishes)+p.edge.Queue.Before(queue.Episode) == 0 && p.prefetcher.Budget.Begin(f, nowSec) {
 			sizeBytes := p.prefetcher.fetch(ctx, queue.Episode, r, f, m)
 			if f.Nearby { // if the neighbour has failed, the origin is next

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/backhaul"
 	"github.com/nearhit/nearhit/internal/base/clock"
 	"github.com/nearhit/nearhit/internal/base/survive"
 	"github.com/nearhit/nearhit/internal/base/task"
@@ -103,7 +104,7 @@ func (p *Prefetcher) planWindow(window []Wish) {
 		}
 	}
 	own, nowSec := prefetch.Node{Transcodes: p.transcoder.Free()}, clock.NowSec()
-	own.StorageBytes, own.BackhaulBytes = p.Budget.Allowance(p.edge.Agent.BackhaulBusy(nowSec), nowSec)
+	own.StorageBytes, own.BackhaulBytes = p.Budget.Allowance(p.edge.Cache.Origins.Link.Estimate().LeavesNoRoom(), nowSec)
 	for _, task := range prefetch.PlanWindow(wishes, own, p.byBytes) {
 		w, described := &open[task.Wish], &wishes[task.Wish]
 		if task.FromRung != described.Rung {
@@ -116,6 +117,7 @@ func (p *Prefetcher) planWindow(window []Wish) {
 			continue
 		}
 		r := w.Credentials.Request(w.Next.URL())
+		library.ForSegment(r, &w.Next, backhaul.Next)
 		r.Place = described.Place
 		f := prefetch.Fetch{Key: r.URLKey(), SizeBytes: described.SizeBytes(), SegmentSec: described.SegmentSec, Nearby: !w.alone && p.edge.Neighbours.MayLend(r)}
 		if p.Budget.Begin(f, nowSec) {

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/nearhit/nearhit/internal/backhaul"
 	"github.com/nearhit/nearhit/internal/base/survive"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/store"
@@ -144,7 +145,8 @@ func (f *Follower) read(ctx context.Context, asker *Asker, rung int, atSec float
 		return
 	}
 	r := asker.Request(m.URL())
-	r.Place, r.WantsCORS, r.Background = library.PlaceOf(&m), asker.WantsCORS, true
+	library.ForSegment(r, &m, backhaul.Ahead)
+	r.WantsCORS, r.Background = asker.WantsCORS, true
 	r.Place.Switchable, r.Meter = asker.Switchable, readMeter{edge.meterFor(r, &m), &f.reader.counted}
 	if edge.Neighbours.MayLend(r) {
 		if sizeBytes, _ := edge.Cache.Fill(ctx, edge.Neighbours.Ask(r)); sizeBytes > 0 {

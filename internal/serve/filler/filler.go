@@ -54,7 +54,6 @@ type Filler struct {
 	listProblem  string
 	largestBytes int64
 	bestMbps     float64
-	leastWait    time.Duration
 }
 
 // An attempt is the last turn that a title has had.

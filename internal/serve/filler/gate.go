@@ -15,6 +15,8 @@ import (
 
 const pollInterval = 50 * time.Millisecond
 
+const leavingRoom = "leaving room for other traffic"
+
 // errPaused ends a title's turn. It goes on from where it was once filling may.
 var errPaused = errors.New("filling is paused")
 
@@ -108,21 +110,23 @@ func (f *Filler) roomBytes() int64 {
 	return max(1, f.budget.saved.ReservedBytes-f.budget.spentBytes)
 }
 
-// settle counts a fetch, and rests after it. A fetch that is slow or late shows that other traffic needs the link, and filling then takes a tenth of the time.
+// settle counts a fetch, and rests after it.
+//
+// Where the edge can see the link's queue, the link itself holds filling back for other traffic. Behind a proxy it cannot. There,
+// a fetch that is much slower than the best shows that others need the link, and filling then takes a tenth of the time.
 func (f *Filler) settle(ctx context.Context, t cache.Transfer, whole bool) {
-	const timedBytes, slowShare, lateBy, usualRest, longRest, forgetting = 32 << 10, 0.7, 100 * time.Millisecond, 0.1, 9, 0.999
-	rest := usualRest
+	const timedBytes, slowShare, usualRest, longRest, forgetting = 32 << 10, 0.7, 0.1, 9, 0.999
+	link, rest := f.edge.Cache.Origins.Link.Estimate(), 0.0
 	f.mu.Lock()
-	f.budget.spentBytes, f.largestBytes = f.budget.spentBytes+t.SizeBytes, max(f.largestBytes, t.SizeBytes)
+	f.budget.spentBytes += t.SizeBytes
+	f.largestBytes = max(f.largestBytes, t.SizeBytes)
 	f.current.FetchedBytes += t.SizeBytes
 	f.FetchedBytes.Add(t.SizeBytes)
-	if whole && t.SizeBytes >= timedBytes && t.Flow > 0 {
+	if !link.ShowsQueue() && whole && t.SizeBytes >= timedBytes && t.Flow > 0 {
 		mbps := float64(t.SizeBytes) * 8 / 1e6 / t.Flow.Seconds()
-		if f.bestMbps = max(mbps, f.bestMbps*forgetting); f.leastWait == 0 || t.Wait < f.leastWait {
-			f.leastWait = t.Wait
-		}
-		if mbps < slowShare*max(f.bestMbps, f.edge.Planner.CapacityMbps()) || t.Wait > 2*f.leastWait+lateBy {
-			rest, f.state = longRest, "leaving room for other traffic"
+		f.bestMbps, rest = max(mbps, f.bestMbps*forgetting), usualRest
+		if mbps < slowShare*max(f.bestMbps, link.CapacityMbps) {
+			rest, f.state = longRest, leavingRoom
 		}
 	}
 	f.mu.Unlock()

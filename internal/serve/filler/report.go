@@ -48,6 +48,9 @@ func (f *Filler) Report(limit int) Report {
 	r := Report{On: rules.On, State: f.state, Problem: f.listProblem, BudgetBytes: rules.BudgetBytes, SpentBytes: f.budget.spentBytes, Filled: []Title{}, Next: []Title{}, Skipped: []Title{}}
 	filled := slices.Clone(f.filled)
 	f.mu.Unlock()
+	if r.State == "filling" && f.edge.Cache.Origins.Link.Estimate().Shared {
+		r.State = leavingRoom
+	}
 	add := func(list *[]Title, t Title) {
 		if len(*list) < limit {
 			*list = append(*list, t)

@@ -5,6 +5,7 @@ import (
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/cachepolicy"
+	"github.com/nearhit/nearhit/internal/backhaul"
 	"github.com/nearhit/nearhit/internal/base/clock"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/decide/plan"
@@ -23,12 +24,22 @@ func StartTransfer(core *agent.Agent, planner *plan.Planner, origin string, dema
 		}
 		if t.SizeBytes > 0 || t.Wait > time.Second { // a quick failure says nothing of the pace
 			core.NoteFetch(timing, nowSec)
-			planner.NoteFetch(timing)
 		}
+		planner.Prompt()
 	}
 }
 
 // PlaceOf returns where a segment lies, for eviction.
 func PlaceOf(m *catalog.Match) cachepolicy.Place {
 	return cachepolicy.Place{Title: m.Set.Title.Programme(), PositionSec: m.PositionSec(), Live: m.Live, Kbps: m.Kbps}
+}
+
+// ForSegment says in a request which segment it is for, and who waits for it.
+func ForSegment(r *cache.Request, m *catalog.Match, class backhaul.Class) {
+	r.Place = PlaceOf(m)
+	r.Need = backhaul.Need{Class: class, AmpleMbps: backhaul.AmpleMbps(m.Set.Renditions[len(m.Set.Renditions)-1].Kbps)}
+	r.ExpectedBytes = 0
+	if !m.IsBeingMade() {
+		r.ExpectedBytes = m.ExpectedBytes()
+	}
 }

@@ -28,15 +28,16 @@ type delivery struct {
 	choice.Decision
 	search search // is valid only as long as the exchange
 
-	p        *Pipeline
-	viewer   *viewer.Viewer
-	planned  viewer.Planned // zero if there is no plan for it
-	number   int            // among the viewer's requests
-	guarded  bool           // the guard is to know its score
-	filling  bool           // the viewer will ask again at once
-	measured agent.Delivery
-	record   decisions.Record
-	wish     *ahead.Wish // to submit when the viewer has the segment
+	p         *Pipeline
+	viewer    *viewer.Viewer
+	planned   viewer.Planned // zero if there is no plan for it
+	number    int            // among the viewer's requests
+	guarded   bool           // the guard is to know its score
+	filling   bool           // the viewer will ask again at once
+	measured  agent.Delivery
+	fetchedAt time.Time // when the origin had sent all of it, or zero
+	record    decisions.Record
+	wish      *ahead.Wish // to submit when the viewer has the segment
 
 	unfinished   atomic.Int32 // the response, and each fetch
 	fetchedBytes atomic.Int64
@@ -78,9 +79,10 @@ func (p *Pipeline) arrive(a *asker) *delivery {
 		d.planned = *cmp.Or(p.viewing(a), &d.planned)
 	}
 	v.Track(func(state *agent.Viewer) {
-		d.Arrive(p.Agent, state, d.planned.Viewing, a.treatment, a.nowSec())
+		d.Arrive(p.Agent, state, d.planned.Viewing, a.treatment, p.Cache.Origins.Link.Estimate(), a.nowSec())
 		r.BufferSec, r.ThroughputMbps, d.filling = state.BufferSec(a.nowSec()), state.ThroughputMbps(), state.Filling()
 	})
+	d.search.want.Need.Due = a.ArrivedAt.Add(duration(r.BufferSec))
 	return d
 }
 
@@ -144,6 +146,7 @@ func (d *delivery) noteEdgeWait(r *reply, responder front.Responder) {
 // await has the segment scored and logged when the viewer has it, or at once if it never will.
 func (d *delivery) await(conn front.Connection, head *front.Head, sent *receipt, now time.Time) {
 	d.search, d.measured.SizeBytes = search{rungs: d.search.rungs}, sent.bodyBytes
+	d.fetchedAt = sent.fetchedAt
 	if sent.holdSec > 0 {
 		d.record.Steering.HeldSec = sent.holdSec
 	}
@@ -177,6 +180,7 @@ func (d *delivery) score(end front.End) {
 		const slack, slackSec = 1.15, 0.05
 		m.Held = end.At.Sub(r.Time).Seconds() < slack*s.HeldSec+slackSec+2*d.Request.RoundTripSec
 	}
+	m.KeptUp = !d.fetchedAt.IsZero() && agent.KeptUp(d.fetchedAt.Sub(r.Time).Seconds(), end.At.Sub(d.fetchedAt).Seconds(), d.Request.RoundTripSec)
 	var outcome agent.Outcome
 	d.viewer.Track(func(*agent.Viewer) { outcome = d.Finish(*m, clock.SteadySec(end.At)) })
 	d.viewer.NoteEnd(d.number, m.Complete)

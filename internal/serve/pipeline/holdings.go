@@ -1,8 +1,6 @@
 package pipeline
 
 import (
-	"time"
-
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/decide/choice"
@@ -155,6 +153,5 @@ func (s *search) transcodingIsQuicker() bool {
 	obs := &s.d.Turn.Observation
 	fetch := obs.Options[0]
 	sendSec := obs.RoundTripSec + float64(fetch.SizeBytes)*8/1e6/obs.AccessMbps
-	originSec := max(fetch.DownloadSec, time.Duration(s.p.originWaitNS.Load()).Seconds()+sendSec)
-	return s.p.Transcoder.ExpectedSec(obs.SegmentSec)+sendSec < originSec
+	return s.p.Transcoder.ExpectedSec(obs.SegmentSec)+sendSec < fetch.DownloadSec
 }

@@ -118,12 +118,11 @@ func TestSimulatorAndServerGiveTheNetworkTheSameInput(t *testing.T) {
 		}
 		startedAt := time.Now()
 		var viewers sync.WaitGroup
-		p.Planner.SetCapacity(backhaulMbps)
+		p.Cache.Origins.Link.SetLimits(backhaulMbps, 0)
 		p.Planner.Update(clock.SteadySec(startedAt))
 		viewers.Go(func() {
-			for carriedBytes := p.Cache.OriginBytes(); time.Since(startedAt) < 3*time.Minute; carriedBytes = p.Cache.OriginBytes() {
+			for time.Since(startedAt) < 3*time.Minute {
 				time.Sleep(plan.IntervalSec * time.Second)
-				p.Planner.Carry(p.Cache.OriginBytes() - carriedBytes)
 				p.Planner.Update(clock.NowSec())
 			}
 		})

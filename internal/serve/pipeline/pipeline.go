@@ -69,11 +69,10 @@ type Pipeline struct {
 	Parts
 	Counters Counters
 
-	settings     atomic.Pointer[Settings]
-	instance     string // tells this process from others, in Via and in request ids
-	startedAt    time.Time
-	requests     atomic.Uint64
-	originWaitNS atomic.Int64 // until the origin's first byte, smoothed
+	settings  atomic.Pointer[Settings]
+	instance  string // tells this process from others, in Via and in request ids
+	startedAt time.Time
+	requests  atomic.Uint64
 	// replaced are the objects for which someone has had a virtual hit lately, and may try to resume it.
 	replaced *lru.Table[store.Key, struct{}]
 }

@@ -48,7 +48,7 @@ func newPipeline(t *testing.T, site http.Handler, rules choice.Rules) *Pipeline 
 	t.Cleanup(func() { tasks.Close(); c.Close(); log.Close() })
 	known := catalog.New(catalog.Config{Key: keys.Of, Name: keys.Name, Tasks: tasks})
 	shapes := library.NewShapes(known)
-	core, planner, manifests := agent.New(ledger, regressors, agent.DefaultReward()), plan.New(capacityBytes), library.NewManifests(keys, c, known, tasks, library.Forms{})
+	core, planner, manifests := agent.New(ledger, regressors, agent.DefaultReward()), plan.New(capacityBytes, origins.Link.Estimate), library.NewManifests(keys, c, known, tasks, library.Forms{})
 	neighbours := library.NewNeighbours(keys, c, nil)
 	return New(Parts{
 		Shelf: shelf.New(dir, logger), Planner: planner, Reader: ahead.NewReader(ahead.Parts{Cache: c, Catalog: known, Manifests: manifests, Neighbours: neighbours, Agent: core, Planner: planner, Queue: &queue.Queue{}, Tasks: tasks}),

@@ -3,6 +3,7 @@ package pipeline
 import (
 	"net/http"
 
+	"github.com/nearhit/nearhit/internal/backhaul"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/media/catalog"
@@ -64,7 +65,7 @@ func (p *Pipeline) routeRead(t *target) {
 		return
 	}
 	if t.listed {
-		t.want.Place = library.PlaceOf(&t.match)
+		library.ForSegment(&t.want, &t.match, backhaul.Waiting)
 		t.want.URLKey() // which it remembers
 	} else {
 		p.Catalog.NoteObject(t.want.URL)
@@ -90,7 +91,8 @@ func (p *Pipeline) routeRange(t *target) bool {
 		return false
 	}
 	w := &t.want
-	w.Address, w.URL, w.Place, w.AsRange = manifest.SpanURL(w.Address, span), manifest.SpanURL(w.URL, span), library.PlaceOf(&m), true
+	w.Address, w.URL, w.AsRange = manifest.SpanURL(w.Address, span), manifest.SpanURL(w.URL, span), true
+	library.ForSegment(w, &m, backhaul.Waiting)
 	t.kind, t.match, t.listed = wholeSegment, m, true
 	w.URLKey()
 	return true

@@ -2,6 +2,7 @@ package pipeline
 
 import (
 	"net/http"
+	"time"
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/cache"
@@ -13,6 +14,7 @@ type receipt struct {
 	holdSec   float64 // above 0 if the body was paced
 	bodyBytes int64   // of an entry's response, with its head; 0 if it had no body
 	err       error
+	fetchedAt time.Time // as in cache.Entry, or zero
 }
 
 func (p *Pipeline) send(responder front.Responder, q *query, r *reply, s *shaped, course agent.Steering) (sent receipt) {
@@ -40,6 +42,9 @@ func (p *Pipeline) send(responder front.Responder, q *query, r *reply, s *shaped
 		err = r.writeEdited(sink, s.offsetBytes, length)
 	default:
 		err = r.entry.Send(sink, s.offsetBytes, length)
+	}
+	if r.entry != nil {
+		sent.fetchedAt = r.entry.FetchedAt()
 	}
 	if sent.holdSec > 0 && err == nil {
 		err = sink.Flush()

@@ -80,10 +80,7 @@ func (s *search) fromOrigin() *cache.Entry {
 		return nil
 	}
 	if s.entries.hold(e); !origin.IsFailure(e.Response.Status) {
-		if d.noteAnswer(e); !d.measured.Unmeasured && !d.measured.Joined {
-			oldNS := s.p.originWaitNS.Load()
-			s.p.originWaitNS.Store(oldNS + (int64(d.measured.OriginWaitSec*1e9)-oldNS)/4)
-		}
+		d.noteAnswer(e)
 	}
 	return e
 }

@@ -6,6 +6,7 @@ import (
 	"strconv"
 
 	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/backhaul"
 	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
 	"github.com/nearhit/nearhit/internal/media/catalog"
@@ -63,7 +64,8 @@ func (s *search) probeNext() {
 	}
 	if m, listed := p.Catalog.Sibling(&own, s.rungs[course.ProbeRung]); listed && m.Published(s.ArrivedAt) && s.mayFetch(&m) {
 		want := p.credentials(s.target).Request(m.URL())
-		want.Place, want.WantsCORS, want.Meter = library.PlaceOf(&m), s.want.WantsCORS, probeMeter{s.d}
+		library.ForSegment(want, &m, backhaul.Next)
+		want.WantsCORS, want.Meter = s.want.WantsCORS, probeMeter{s.d}
 		want.Place.Switchable = s.d.Switchable()
 		p.Cache.Start(*want)
 	}

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/backhaul"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
@@ -54,6 +55,8 @@ func (s *search) openOther(m *catalog.Substitute, source agent.Source) (r reply,
 // fetchOther asks the origin with this viewer's own credentials. A rendition that fails is not fetched for this viewer again.
 func (s *search) fetchOther(m *catalog.Substitute) (r reply, cause string) {
 	d, want := s.d, s.p.credentials(s.target).Request(m.URL())
+	library.ForSegment(want, &m.Match, backhaul.Waiting)
+	want.Need = s.want.Need
 	want.Place, want.WantsCORS, want.Meter, want.Patience = s.want.Place, s.want.WantsCORS, d, cmp.Or(s.patience(), mostPatience)
 	want.Background = true // nobody asked for it, so an error is not stored
 	switch e, err := s.p.Cache.Get(untilFetched, want); {

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nearhit/nearhit/internal/backhaul"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/origin"
@@ -25,8 +26,9 @@ var errNotFound = lastingError{errors.New("the origin answered 404")}
 func (j *job) request(url string) *cache.Request {
 	r := j.credentials.RequestListed(url) // as a player that hands the manifest's token on
 	r.Background, r.Preloads = true, j.gate == nil
+	r.Need.Class = backhaul.Idle
 	if m, listed := j.Catalog.Find(r.URL, time.Now(), func() []uint64 { return nil }); listed {
-		r.Place = library.PlaceOf(&m)
+		library.ForSegment(r, &m, backhaul.Idle)
 	}
 	return r
 }

@@ -1,6 +1,5 @@
 // Package compat holds this tree to the promises of each released commit, which has a folder in testdata:
 //
-//	api/          the public Go packages, which `make compat` gives to apidiff
 //	flags.txt     every command's flags
 //	keys.txt      the keys of the admin routes' JSON, of the access log and of eval
 //	files.tar.gz  a small data directory, the decisions that it held, models and a scenario

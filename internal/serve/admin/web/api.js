@@ -7,7 +7,10 @@
  *   origin_errors: number, server_errors: number, refusals: number, successes: number}} Point
  * @typedef {{kind: string, urgent: boolean, text: string, advice?: string}} Problem
  * @typedef {{version: string, policy: string, configured_policy: string, model: string, shadow: boolean, split: number, capacity_bytes: number,
- *   used_bytes: number, pinned_bytes: number, watching: number, objects: number, dropped_decisions: number, prefetch: Prefetch, trial?: {text: string}}} Status
+ *   used_bytes: number, pinned_bytes: number, watching: number, objects: number, dropped_decisions: number, prefetch: Prefetch, trial?: {text: string},
+ *   backhaul: Backhaul}} Status
+ * @typedef {{capacity_mbps: number, carried_mbps: number, round_trip_s: number, queue_s: number, loss: number, busy_share: number,
+ *   shared: boolean, connections: number, fetches: number, origins: {wait_s: number}[]}} Backhaul
  * @typedef {{mode: string, fetched_bytes: number, used_bytes: number, wasted_bytes: number, episodes: number, neighbours: number, neighbour_bytes: number}} Prefetch
  * @typedef {{kbps: number, fetch: boolean, probability: number}} Option
  * @typedef {{id: number, time: string, viewer: string, title: string, position_s: number, action: string, requested_kbps: number, served_kbps: number,

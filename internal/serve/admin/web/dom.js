@@ -44,6 +44,13 @@ export function link(text, onClick) {
   return button;
 }
 
+/** @param {string} id @param {string} tone @param {string} name @param {string} value @param {string} note @returns {HTMLElement} */
+export function tile(id, tone, name, value, note) {
+  const node = el("div", `tile ${tone}`, el("span", "", name), el("b", "", value), el("span", "", note));
+  node.id = `tile-${id}`;
+  return node;
+}
+
 /** @param {string[]} headings @param {Child[][]} rows @returns {HTMLElement} */
 export function table(headings, rows) {
   return el("table", "",

@@ -2,6 +2,7 @@
 // Keeps the page's state, and refreshes it.
 /** @import {Decision, Fill, Group, Plan, Point, Preloaded, Problem, Status, Title} from "./api.js" */
 import { get } from "./api.js";
+import { showBackhaul } from "./backhaul.js";
 import { showDecisions, showViewer } from "./decisions.js";
 import { find } from "./dom.js";
 import { showFill } from "./fill.js";
@@ -80,6 +81,7 @@ async function refreshOverview() {
   showPlan(plan, (title) => filterBy("title_part", title));
   showProblems(problems);
   showTiles(status, points);
+  showBackhaul(status.backhaul);
   showCharts(points);
   showTitles(titles, (title) => filterBy("title_part", title));
 

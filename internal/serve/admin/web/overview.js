@@ -3,7 +3,7 @@
 /** @import {Group, Point, Problem, Status, Title} from "./api.js" */
 /** @import {Figure, Series} from "./chart.js" */
 import { chart } from "./chart.js";
-import { el, empty, find, link, percent, size, swap, table } from "./dom.js";
+import { el, empty, find, link, percent, size, swap, table, tile } from "./dom.js";
 
 /** @param {Point} p @returns {number} */
 const segments = (p) => p.hits + p.virtual + p.fetches;
@@ -23,8 +23,6 @@ export function showTiles(status, points) {
   const sum = (of) => points.reduce((total, p) => total + of(p), 0);
   const count = sum(segments), deliveredSec = sum((p) => p.delivered_s), stallSec = sum((p) => p.stall_s_sum);
   const sentBytes = sum((p) => p.sent_bytes), backhaulBytes = sum((p) => p.backhaul_bytes);
-  /** @param {string} id @param {string} tone @param {string} name @param {string} value @param {string} note @returns {HTMLElement} */
-  const tile = (id, tone, name, value, note) => Object.assign(el("div", `tile ${tone}`, el("span", "", name), el("b", "", value), el("span", "", note)), { id: `tile-${id}` });
   const { fetched_bytes: fetched, used_bytes: used, wasted_bytes: wasted, episodes } = status.prefetch;
   find("#tiles").replaceChildren(
     tile("watching", "", "Watching now", String(status.watching), status.watching === 1 ? "viewer" : "viewers"),
