@@ -9,7 +9,7 @@ VERSION ?= $(shell git describe --tags --always --dirty)
 TARGETS ?= linux-amd64 linux-arm64 darwin-amd64 darwin-arm64
 MODELS := internal/decide/models/default
 
-.PHONY: build test test-slow test-python lint compat-record players fuzz soak bench bench-counts bench-go testbed crowd filling regressors models prefetch-models clip dist
+.PHONY: build test test-slow test-python lint compat-record players fuzz soak bench bench-counts bench-go testbed real-link crowd filling regressors models prefetch-models clip dist
 
 build:
 	go build -o bin/ ./cmd/...
@@ -56,6 +56,15 @@ bench-counts: build
 
 testbed: build
 	PATH="$$PATH:/usr/sbin" go run ./internal/lab/bench qoe bin/nearhit $(TRACES)/test scenarios/testbed.json scenarios/testbed-fast.json
+
+# nearhit and nginx behind bottlenecks with a round trip, a queue and loss, in a network namespace of their own.
+# It needs Linux, nginx and iproute2. SITES="ship office" runs only some.
+SITES ?= ship lossy-ship low-orbit far slow-flows office download
+NAMESPACE := unshare --net $(if $(filter 0,$(shell id -u)),,--map-current-user --keep-caps)
+real-link: build
+	go build -o $(TOOLS)/bench ./internal/lab/bench
+	PATH="$$PATH:/usr/sbin" $(NAMESPACE) sh -c \
+		'ip link set lo up && $(TOOLS)/bench real-link bin/nearhit $(SITES:%=scenarios/real-link/%.json)'
 
 # Real players in Chromium, through nearhit and nginx; it also needs ffmpeg. CASES="nearhit nginx" and SEEDS="1 2" run only some.
 crowd: build players

@@ -98,12 +98,14 @@ http {
 	}
 }
 
-// nginxCache is proxy_cache as its manual recommends it. listenOptions follow its address.
+// nginxCache is proxy_cache, tuned for a long link: it keeps its connections to the origin, and viewers share a fetch
+// even if that is slow. listenOptions follow its address.
 func nginxCache(dir, origin string, sizeBytes int64, listenOptions string) func(string) ([]string, error) {
 	return nginx(dir, fmt.Sprintf(`proxy_cache_path DIR/cache levels=1:2 keys_zone=video:64m max_size=%d inactive=1d use_temp_path=off manager_files=10000 manager_sleep=1ms;
 upstream origin { server %s; keepalive 256; }
 server { listen LISTEN %s; location / {
   proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection "";
   proxy_cache video; proxy_cache_key $uri; proxy_cache_lock on;
+  proxy_cache_lock_timeout 30s; proxy_cache_lock_age 30s;
 } }`, sizeBytes, origin, listenOptions))
 }

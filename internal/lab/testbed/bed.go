@@ -15,6 +15,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/nearhit/nearhit/internal/lab/bottleneck"
 	"github.com/nearhit/nearhit/internal/lab/scenario"
 	"github.com/nearhit/nearhit/internal/lab/shaper"
 	"github.com/nearhit/nearhit/internal/lab/synth"
@@ -36,11 +37,13 @@ type Bed struct {
 	world        *scenario.World
 	draws        []*scenario.Viewer // a second run goes on with them
 	origin       *http.Server
+	bottleneck   *bottleneck.Bottleneck // nil if the backhaul is ideal
 
-	mu        sync.Mutex
-	startedAt time.Time
-	tally     *scenario.Tally
-	fetches   map[string]fetchState // by path
+	mu         sync.Mutex
+	startedAt  time.Time
+	tally      *scenario.Tally
+	fetches    map[string]fetchState // by path
+	callDelays []time.Duration
 }
 
 type fetchState struct {
@@ -48,7 +51,8 @@ type fetchState struct {
 	endedAt time.Time
 }
 
-// New starts the origin on address. The bed must be closed.
+// New starts the origin on address. Behind a backhaul with a round trip, it keeps only the port of that address.
+// The bed must be closed.
 func New(ctx context.Context, world *scenario.World, address string) (*Bed, error) {
 	if world.Live || world.DaySec > 0 || world.TracedBackhaul || world.HasRealPlayers() || world.Viewers > maxViewers {
 		return nil, fmt.Errorf("the test bed plays on-demand scenarios of up to %d viewers, with plain algorithms and a steady load and backhaul; use `nearhit eval` for others", maxViewers)
@@ -67,20 +71,35 @@ func New(ctx context.Context, world *scenario.World, address string) (*Bed, erro
 	}
 	b.Catalogue = catalogue
 	b.SetBackhaul(world.BackhaulMbps)
-	backhaul := &shaper.Link{Transfer: func(_ time.Time, sizeBytes int) time.Duration {
-		return shaper.TimeAt(*b.backhaulMbps.Load(), sizeBytes)
-	}}
-	shaped := backhaul.Handler(catalogue, duration(world.OriginDelaySec), b.carried)
-	b.origin = &http.Server{ReadHeaderTimeout: time.Minute, Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		b.noteFetch(r.URL.Path, 1)
-		defer b.noteFetch(r.URL.Path, -1)
-		shaped.ServeHTTP(w, r)
-	})}
+	if world.IsReal() {
+		if listener, err = b.behindBottleneck(ctx, listener); err != nil {
+			return nil, err
+		}
+	}
+	b.origin = &http.Server{ReadHeaderTimeout: time.Minute, Handler: b.originHandler()}
 	go func() { _ = b.origin.Serve(listener) }()
 	return b, nil
 }
 
-// SetBackhaul changes the backhaul's rate, also during a run. 0 is unlimited.
+func (b *Bed) originHandler() http.Handler {
+	ideal := &shaper.Link{Transfer: func(_ time.Time, sizeBytes int) time.Duration {
+		return shaper.TimeAt(*b.backhaulMbps.Load(), sizeBytes)
+	}}
+	routes := http.NewServeMux()
+	routes.HandleFunc(downloadPath, serveDownload)
+	routes.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {
+		b.noteFetch(r.URL.Path, 1)
+		defer b.noteFetch(r.URL.Path, -1)
+		link := ideal
+		if b.world.IsReal() {
+			link = shaper.ConstantLink(b.world.OriginLimitMbps)
+		}
+		link.Handler(b.Catalogue, duration(b.world.OriginDelaySec), b.carried).ServeHTTP(w, r)
+	})
+	return routes
+}
+
+// SetBackhaul changes an ideal backhaul's rate, also during a run. 0 is unlimited.
 func (b *Bed) SetBackhaul(mbps float64) { b.backhaulMbps.Store(&mbps) }
 
 // SoFar returns the results of a run up to now.
@@ -112,11 +131,15 @@ func (b *Bed) noteFetch(path string, change int) {
 // Run plays the scenario against the cache at cacheURL. Any failed or wrong response ends it with an error.
 func (b *Bed) Run(ctx context.Context, cacheURL string) (scenario.Metrics, error) {
 	b.mu.Lock()
-	b.startedAt, b.tally = time.Now(), b.world.NewTally()
+	b.startedAt, b.tally, b.callDelays = time.Now(), b.world.NewTally(), nil
 	b.mu.Unlock()
 	running, stop := context.WithTimeout(ctx, duration(b.world.RunSec))
 	defer stop()
 	viewers, watching := errgroup.WithContext(running)
+	if b.world.IsReal() {
+		go b.timeCall(watching)
+		viewers.Go(func() error { return b.download(watching) })
+	}
 	for i := range b.world.Viewers {
 		viewers.Go(func() error {
 			if err := b.watch(watching, i, cacheURL); watching.Err() == nil {
