@@ -20,7 +20,9 @@ const (
 	initialWindowBytes = 10 * packetBytes
 	// shareBesideOthers is what the edge plans to take of a link on which other traffic holds a queue.
 	shareBesideOthers = 0.55
-	bytesPerMbit      = 1e6 / 8
+	// mostBesideOthers is all that it may take. Being below 1, it also drains the queue once the other traffic has ended.
+	mostBesideOthers = 0.8
+	bytesPerMbit     = 1e6 / 8
 )
 
 // BusyMemorySec is the memory of Estimate.BusyShare.

@@ -145,7 +145,7 @@ func (e *Estimator) tripSec() float64 { return e.roundTripSec + e.delaySec }
 
 func (e *Estimator) enter(p phase) {
 	e.phase, e.phaseSec = p, e.nowSec
-	e.longQueue = longQueue{}
+	e.longQueue = longQueue{capacityBefore: e.capacity}
 	e.gain = 1
 }
 
@@ -205,7 +205,7 @@ func (e *Estimator) Budget() Budget {
 	case e.phase == yielding:
 		b.Rate, b.QueueSec = e.test.rate/2, min(e.delaySec, e.test.delaySec)
 	case e.phase == sharing:
-		b.QueueSec = e.delaySec
+		b.Rate, b.QueueSec = cmp.Or(mostBesideOthers*e.capacity, b.Rate), e.delaySec
 	case e.capacity > 0:
 		b.Rate = gain * e.capacity
 	}

@@ -89,7 +89,7 @@ func (e *Estimator) beginYield() {
 
 // judgeYield ends the test once the queue has drained, or has had time to.
 func (e *Estimator) judgeYield(r Round) {
-	const longestTrips, longestSec = 10, 3
+	const longestSec = 30
 	test := &e.test
 	tripSec := max(e.roundTripSec+test.delaySec, r.Sec)
 	test.rateSince.add(r.Bytes, r.Sec, tripSec/2)
@@ -108,7 +108,7 @@ func (e *Estimator) judgeYield(r Round) {
 			e.floorSec = 0
 		}
 		e.enter(steady)
-	case test.slowedSec > 1.5*tripSec, e.nowSec-e.phaseSec > max(longestTrips*tripSec, longestSec):
+	case test.slowedSec > 1.5*tripSec, e.nowSec-e.phaseSec > longestSec:
 		e.acceptDelay(test.capacityBefore)
 	}
 }
@@ -125,7 +125,6 @@ func (e *Estimator) acceptDelay(capacityBefore float64) {
 		next = sharing
 	}
 	e.enter(next)
-	e.longQueue.capacityBefore = capacityBefore
 }
 
 // watchOthers measures the link beside other traffic, and notices when that has ended.
@@ -134,10 +133,11 @@ func (e *Estimator) watchOthers(r Round) {
 	o := &e.others
 	o.leastSec, o.mostSec = min(o.leastSec, e.delaySec), max(o.mostSec, e.delaySec)
 	// A burst stays together in the queue, and so leaves it at the link's rate. An origin that paces its packets sends no such bursts.
-	if r.TrainRate > e.carriedRate()/shareBesideOthers {
+	if r.TrainRate > 0 {
 		o.trainRates.add(r.TrainRate, e.nowSec)
 	}
-	if trainRate := o.trainRates.quantile(0.75); trainRate > e.capacity*rateTolerance {
+	trainRate := o.trainRates.quantile(0.75)
+	if trainRate > e.carriedRate()/shareBesideOthers && trainRate > e.capacity*rateTolerance {
 		e.capacity = trainRate
 	}
 	if !r.Unbroken {
