@@ -1,6 +1,7 @@
 package choice
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/nearhit/nearhit/agent"
@@ -64,6 +65,22 @@ func (d *Decision) Arrive(core *agent.Agent, v *agent.Viewer, viewing *plan.View
 	d.Treatment, d.core, d.viewer, d.nowSec, d.struck = t, core, v, nowSec, d.struck[:0]
 	d.Request.Bounds, d.Request.AllRungs, d.Request.Place.Switchable, d.Request.Unlisted = t.Bounds, t.Substitute && !t.missesOnly, t.Switchable(), 0
 	core.Arrive(v, &d.Request, nowSec, &d.Turn)
+}
+
+// SpareSec returns how long the viewer can wait for a fetch, which sets that fetch's share of the backhaul. It follows Arrive.
+//
+// A player that gets exact bytes climbs only if they come fast. On a busy link it would stay below its planned rung, and keep
+// the link busy with a rung that nobody shares. So its fetches go before those of viewers with full buffers.
+func (d *Decision) SpareSec() float64 {
+	const climbingSec = 4
+	req := &d.Request
+	bufferSec := d.viewer.BufferSec(d.nowSec)
+	aimKbps := cmp.Or(req.Guide.AimKbps, req.Ladder[len(req.Ladder)-1].Kbps)
+	isClimbing := d.Steer && !d.Substitute && req.Ladder[req.Requested].Kbps < aimKbps
+	if isClimbing && !req.Backhaul.IsShared {
+		return min(bufferSec, climbingSec)
+	}
+	return bufferSec
 }
 
 // standIn is the policy while the origin fails.

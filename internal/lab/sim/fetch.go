@@ -51,10 +51,10 @@ func (f *fetch) need() backhaul.Need {
 // dueSec returns when the first of those who wait for the fetch will stall, or 0 if nobody waits.
 func (f *fetch) dueSec() (sec float64) {
 	if f.starter != nil {
-		sec = f.starter.requestSec + f.starter.bufferSec
+		sec = f.starter.requestSec + f.starter.spareSec
 	}
 	for _, v := range f.joined {
-		own := v.requestSec + v.bufferSec
+		own := v.requestSec + v.spareSec
 		sec = min(cmp.Or(sec, own), own)
 	}
 	return sec

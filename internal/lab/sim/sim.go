@@ -102,6 +102,7 @@ type viewer struct {
 	decision      choice.Decision
 	requestSec    float64
 	bufferSec     float64 // as the edge saw it at requestSec
+	spareSec      float64 // as choice.Decision said then
 	fairMbps      float64 // what the backhaul would have given a new fetch at requestSec
 	fetch         *fetch  // that it is waiting for, or nil
 	held          bool    // pacing has made it arrive later
@@ -252,6 +253,7 @@ func (s *Sim) answer(v *viewer, report agent.Report) {
 	d.Request.Requested, d.Request.Place, d.Request.RoundTripSec, d.Request.Report = requested.rung, v.site.cache.place(requested), v.session.RoundTripSec, report
 	d.Arrive(v.site.agent, &v.tracked, v.viewing, v.treatment, s.estimate(), s.nowSec)
 	d.MayRead = v.script == nil
+	v.spareSec = d.SpareSec()
 	d.Choose(s.holdingsOf(v, requested), choice.Healthy)
 	d.Commit()
 	v.bufferSec, v.requestSec = v.tracked.BufferSec(s.nowSec), s.nowSec

@@ -81,8 +81,8 @@ func (p *Pipeline) arrive(a *asker) *delivery {
 	v.Track(func(state *agent.Viewer) {
 		d.Arrive(p.Agent, state, d.planned.Viewing, a.treatment, p.Cache.Origins.Link.Estimate(), a.nowSec())
 		r.BufferSec, r.ThroughputMbps, d.filling = state.BufferSec(a.nowSec()), state.ThroughputMbps(), state.Filling()
+		d.search.want.Need.Due = a.ArrivedAt.Add(duration(d.SpareSec()))
 	})
-	d.search.want.Need.Due = a.ArrivedAt.Add(duration(r.BufferSec))
 	return d
 }
 
