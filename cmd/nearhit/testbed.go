@@ -116,7 +116,7 @@ func (c *testbedCommand) Run(ctx context.Context, console cli.Console) error {
 	if c.JSON {
 		return json.NewEncoder(console.Out).Encode(map[string][]eval.Result{"results": measured, "simulated": simulated})
 	}
-	console.Printf("Measured over loopback: scenario %q, seed %d.\n", world.Name, c.Seed)
+	console.Printf("Measured on sockets: scenario %q, seed %d.\n", world.Name, c.Seed)
 	if err := eval.WriteTable(console.Out, measured); err != nil {
 		return err
 	}

@@ -244,7 +244,7 @@ func TestTestBedWarnsOfABusyMachine(t *testing.T) {
 	if err := cmd.Wait(); err != nil {
 		t.Error(err)
 	}
-	contains(t, said.String(), "too busy", "Measured over loopback", "Simulated")
+	contains(t, said.String(), "too busy", "Measured on sockets", "Simulated")
 }
 
 func TestPrefetchModelsAreTrainedFromAnEdgesOwnData(t *testing.T) {
