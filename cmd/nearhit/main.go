@@ -15,7 +15,7 @@ type commands struct {
 	Preload   preloadCommand   `cmd:"" help:"Fill a running edge's cache with whole titles."`
 	Reload    reloadCommand    `cmd:"" help:"Make a running edge read its settings, certificates and models again."`
 	Publish   publishCommand   `cmd:"" help:"Hand a policy model to every edge of a fleet."`
-	Testbed   testbedCommand   `cmd:"" help:"Play a scenario against real caches over loopback."`
+	Testbed   testbedCommand   `cmd:"" help:"Play a scenario against real caches, on sockets of this machine."`
 	Eval      evalCommand      `cmd:"" help:"Compare policies in the simulator."`
 	Env       envCommand       `cmd:"" help:"Let another program be the simulator's policy, on standard input and output."`
 	Plan      planCommand      `cmd:"" help:"Measure the prefetch planner against an integer-program solver."`

@@ -37,6 +37,7 @@ type Bed struct {
 	world        *scenario.World
 	draws        []*scenario.Viewer // a second run goes on with them
 	origin       *http.Server
+	local        net.Listener
 	bottleneck   *bottleneck.Bottleneck // nil if the backhaul is ideal
 
 	mu         sync.Mutex
@@ -61,7 +62,7 @@ func New(ctx context.Context, world *scenario.World, address string) (*Bed, erro
 	if err != nil {
 		return nil, fmt.Errorf("start the test bed's origin: %w", err)
 	}
-	b := &Bed{OriginURL: "http://" + listener.Addr().String(), world: world, tally: world.NewTally(), fetches: map[string]fetchState{}, startedAt: time.Now()}
+	b := &Bed{OriginURL: "http://" + listener.Addr().String(), local: listener, world: world, tally: world.NewTally(), fetches: map[string]fetchState{}, startedAt: time.Now()}
 	catalogue := &synth.Catalogue{LadderKbps: world.LadderKbps, SegmentSec: world.SegmentSec, SizeBytes: world.SizeBytes}
 	for _, title := range world.Titles {
 		catalogue.Segments = append(catalogue.Segments, title.Segments)
@@ -73,7 +74,7 @@ func New(ctx context.Context, world *scenario.World, address string) (*Bed, erro
 	b.SetBackhaul(world.BackhaulMbps)
 	if world.IsReal() {
 		if listener, err = b.behindBottleneck(ctx, listener); err != nil {
-			return nil, err
+			return nil, errors.Join(err, b.local.Close())
 		}
 	}
 	b.origin = &http.Server{ReadHeaderTimeout: time.Minute, Handler: b.originHandler()}
@@ -110,7 +111,10 @@ func (b *Bed) SoFar() scenario.Metrics {
 }
 
 // Close stops the origin.
-func (b *Bed) Close() { _ = b.origin.Close() }
+func (b *Bed) Close() {
+	_ = b.origin.Close()
+	_ = b.local.Close()
+}
 
 func duration(sec float64) time.Duration { return time.Duration(sec * float64(time.Second)) }
 

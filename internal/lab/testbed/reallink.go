@@ -16,9 +16,8 @@ import (
 
 const downloadPath = "/download"
 
-// behindBottleneck returns a listener behind the scenario's backhaul, on the port of one that it closes.
+// behindBottleneck returns a listener behind the scenario's backhaul. It takes the port of a local one, which no other bed has.
 func (b *Bed) behindBottleneck(ctx context.Context, local net.Listener) (_ net.Listener, err error) {
-	defer local.Close()
 	link := bottleneck.Link{
 		Mbps:      b.world.BackhaulMbps,
 		RoundTrip: duration(b.world.RealLink.RoundTripSec),
