@@ -115,7 +115,10 @@ func (s *Server) preloaded(ctx context.Context, checks bool) []shelf.Title {
 
 func (s *Server) preloader() preload.Edge {
 	c, parts := s.current.Load(), &s.parts
-	return preload.Edge{Keys: parts.Keys, Cache: parts.Cache, Catalog: parts.Catalog, Manifests: parts.Manifests, Shelf: parts.Shelf, Queue: &s.queue, PinLimitBytes: int64(c.PinShare * float64(c.CacheBytes))}
+	return preload.Edge{
+		Keys: parts.Keys, Cache: parts.Cache, Guard: parts.Guard, Catalog: parts.Catalog, Manifests: parts.Manifests,
+		Shelf: parts.Shelf, Queue: &s.queue, PinLimitBytes: int64(c.PinShare * float64(c.CacheBytes)),
+	}
 }
 
 // certificateExpiry returns that of the certificate for viewers who name no host, or the zero time.

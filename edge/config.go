@@ -56,9 +56,9 @@ type Config struct {
 	PinShare             float64        `name:"pin-share" default:"0.5" group:"Cache" help:"The share of the cache that pinned titles may take, up to 0.9."`
 	DefaultLifetime      time.Duration  `name:"default-ttl" default:"24h" group:"Cache" help:"Lifetime of media that states none."`
 	StaleIfError         time.Duration  `name:"stale-if-error" default:"24h" group:"Cache" help:"Serve a stale object this long while the origin fails, unless it says otherwise."`
-	DefaultLifetimePaths *regexp.Regexp `name:"default-ttl-path" placeholder:"REGEXP" group:"Cache" help:"Paths that get --default-ttl even if they are not media. Every viewer may then have them."`
+	DefaultLifetimePaths *regexp.Regexp `name:"default-ttl-path" placeholder:"REGEXP" group:"Cache" help:"Paths that get --default-ttl even if they are not media."`
 	IgnoreSetCookie      *regexp.Regexp `name:"ignore-set-cookie" placeholder:"REGEXP" group:"Cache" help:"Paths for which the origin's cookies are dropped, so that they can be cached."`
-	IgnoreCacheControl   *regexp.Regexp `name:"ignore-cache-control" placeholder:"REGEXP" group:"Cache" help:"Paths for which the origin's Cache-Control, Expires and the like are not heeded. Every viewer may then have them."`
+	IgnoreCacheControl   *regexp.Regexp `name:"ignore-cache-control" placeholder:"REGEXP" group:"Cache" help:"Paths for which the origin's Cache-Control, Expires and the like are not heeded."`
 	ViewerParameters     []string       `name:"viewer-param" placeholder:"NAME" restart:"" group:"Cache" help:"A query parameter that holds a viewer's token, such as sig or X-Amz-*. Viewers then share objects, and the origin still checks each one."`
 	ViewerPaths          []string       `name:"viewer-path" sep:"\n" placeholder:"REGEXP" restart:"" group:"Cache" help:"The same for a part of the path or name, such as /token=[^/]*. May be repeated."`
 	IgnoredParameters    []string       `name:"ignore-param" placeholder:"NAME" restart:"" group:"Cache" help:"Leave this query parameter out of the cache key. Hits then skip the origin's check of it."`

@@ -69,3 +69,18 @@ func TestPurgeOfABrokenSegmentGivesItsRenditionAnotherChance(t *testing.T) {
 		wantRung(t, r.Get(segment(7, 2)), 1)
 	}
 }
+
+func TestAnErrorsTextWithStatus200IsNotKeptAsVideo(t *testing.T) {
+	t.Parallel()
+	for text, contentType := range map[string]string{
+		"Service temporarily unavailable\n": "video/mp4", "Error": "text/plain", "": "video/mp4",
+		`<?xml version="1.0"?><Error><Code>InternalError</Code></Error>`: "application/xml",
+	} {
+		r, become := fickle(t)
+		r.Get(synth.ManifestPath(0))
+		become(serving([]byte(text), "Content-Type", contentType, "Cache-Control", "max-age=600"))
+		wantBody(t, r.Get(segment(0, 0)), http.StatusOK, []byte(text))
+		become(titles().ServeHTTP)
+		wantRung(t, r.Get(segment(0, 0)), 0)
+	}
+}

@@ -38,6 +38,7 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/front/fast"
 	"github.com/nearhit/nearhit/internal/serve/front/link"
 	"github.com/nearhit/nearhit/internal/serve/front/std"
+	"github.com/nearhit/nearhit/internal/serve/guard"
 	"github.com/nearhit/nearhit/internal/serve/library"
 	"github.com/nearhit/nearhit/internal/serve/pipeline"
 	"github.com/nearhit/nearhit/internal/serve/queue"
@@ -116,7 +117,7 @@ func New(config Config) (*Server, error) {
 	}
 	s := &Server{config: config, startedAt: time.Now(), tasks: task.NewGroup(config.Logger)}
 	s.current.Store(&s.config)
-	s.parts = pipeline.Parts{Keys: library.NewKeys(p.origins, config.IgnoredParameters, p.tokens), Radios: viewer.NewRadios(), Guard: &trial.Guard{}, Periods: &trial.Periods{}, Logger: config.Logger}
+	s.parts = pipeline.Parts{Keys: library.NewKeys(p.origins, config.IgnoredParameters, p.tokens), Radios: viewer.NewRadios(), TrialGuard: &trial.Guard{}, Periods: &trial.Periods{}, Logger: config.Logger}
 	objects, err := s.openData(p.order, p.origins.Link)
 	if errors.Is(err, boltfile.ErrLocked) {
 		return nil, fmt.Errorf("the data directory %s is locked: it is %w; stop that one, or choose another with --data", config.DataDir, boltfile.ErrLocked)
@@ -185,6 +186,7 @@ func (s *Server) wire(p prepared, objects *store.Store) error {
 		Policy: c.cachePolicy(p.tokens), Key: parts.Keys.Of, Restarted: parts.Catalog.Restarted, Replaced: parts.Catalog.Purged, Stored: parts.Catalog.Changed, Outdated: parts.Shelf.NoteOutdated,
 	})
 	parts.Manifests = library.NewManifests(parts.Keys, parts.Cache, parts.Catalog, s.tasks, library.Forms{AskForCMCD: c.AskForCMCD, DropPatches: !c.isPlain(), SplitRanges: c.splitsRanges()})
+	parts.Guard = guard.New(parts.Cache, s.tasks)
 	parts.Shapes = library.NewShapes(parts.Catalog)
 	parts.Inquiries = library.NewInquiries(parts.Cache, parts.Shapes, s.tasks)
 	parts.Neighbours = library.NewNeighbours(parts.Keys, parts.Cache, s.fleet)

@@ -165,7 +165,7 @@ func TestViewersWithTokensShareATitleAtLittleCostAndLeaveNoTrace(t *testing.T) {
 			before := len(r.Origin.Requests(".m4s"))
 			equal(t, "hits", watch(2, 2), 12)
 			checks := r.Origin.Requests(".m4s")[before:]
-			if equal(t, "checks", len(checks), map[bool]int{true: 12, false: 2}[s.covers == "object"]); checks[0].Header.Get("Range") != "bytes=0-0" {
+			if equal(t, "checks", len(checks), 12); checks[0].Header.Get("Range") != "bytes=0-0" {
 				t.Errorf("a check is %v", checks[0].Header)
 			}
 			if virtual := watch(3, 1); virtual < 10 || refused.Load() > 0 {

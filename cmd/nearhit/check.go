@@ -28,7 +28,7 @@ type checkCommand struct {
 	OriginHeader       []string       `sep:"\n" placeholder:"[ORIGIN=]LINE" help:"Header to send to an origin, or to all, such as 'X-Key: value'. May be repeated."`
 	OriginProxy        string         `placeholder:"URL" help:"Reach the origins through this HTTP proxy."`
 	IgnoreSetCookie    *regexp.Regexp `placeholder:"REGEXP" help:"Paths for which the origin's cookies are dropped, so that they can be cached."`
-	IgnoreCacheControl *regexp.Regexp `placeholder:"REGEXP" help:"Paths for which the origin's Cache-Control, Expires and the like are not heeded. Every viewer may then have them."`
+	IgnoreCacheControl *regexp.Regexp `placeholder:"REGEXP" help:"Paths for which the origin's Cache-Control, Expires and the like are not heeded."`
 	OriginCA           string         `name:"origin-ca" placeholder:"FILE" help:"PEM certificates to trust for origins, beside the system's."`
 	FollowRedirects    []string       `placeholder:"HOST" help:"Follow an origin's redirects to this host."`
 	ViewerParam        []string       `placeholder:"NAME" help:"A query parameter that holds a viewer's token."`

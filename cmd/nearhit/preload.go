@@ -24,6 +24,7 @@ type preloadCommand struct {
 	Header    []string      `sep:"\n" placeholder:"LINE" help:"Header to send, such as 'Origin: https://player.example'. May be repeated."`
 	RetryFor  time.Duration `default:"10m" help:"How long to go on trying when the link breaks."`
 	Pin       bool          `xor:"pin" help:"Keep the titles from eviction."`
+	Open      bool          `help:"Give the titles to everyone who can reach the edge, although the origin wants a login for them."`
 	Unpin     bool          `xor:"pin" help:"Let the titles be evicted again."`
 	List      bool          `xor:"pin" help:"Show each preloaded title, and whether it is whole."`
 	Verify    bool          `xor:"pin" help:"Read the titles back, or all that are pinned, and fetch what they lack."`
@@ -74,7 +75,8 @@ func (c *preloadCommand) preloadTitle(ctx context.Context, console cli.Console, 
 	const steps = 1000
 	bar, waiting := console.Progress(name, steps), false
 	done, err := c.client().Preload(ctx, preload.Order{
-		URL: url, Rungs: c.Rungs, Audio: c.Audio, Subtitles: c.Subtitles, Headers: c.Header, Mbps: c.Mbps, RetrySec: c.RetryFor.Seconds(), Pin: c.Pin, Unpin: c.Unpin, Verify: c.Verify,
+		URL: url, Rungs: c.Rungs, Audio: c.Audio, Subtitles: c.Subtitles, Headers: c.Header, Mbps: c.Mbps, RetrySec: c.RetryFor.Seconds(),
+		Pin: c.Pin, Open: c.Open, Unpin: c.Unpin, Verify: c.Verify,
 	}, func(p preload.Progress) {
 		if p.Waiting != "" && !waiting {
 			bar.Clear()

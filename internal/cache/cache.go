@@ -65,6 +65,8 @@ type Config struct {
 // A Cache is safe for concurrent use.
 type Cache struct {
 	Config
+	// Guard may be set before the cache is used.
+	Guard  Guard
 	policy atomic.Pointer[Policy] // in place of Config's
 
 	pumps *task.Group
@@ -78,6 +80,7 @@ type Cache struct {
 	volatile   *lru.Table[store.Key, volatileObject]
 	broadcasts broadcasts
 	files      *lru.Table[string, rangedFile] // by URL
+	mirrored   *lru.Table[string, struct{}]   // folders
 	refusals   refusals
 	twins      twins
 
@@ -91,6 +94,8 @@ func New(config Config) *Cache {
 		Config: config, pumps: task.NewGroup(config.Logger), flights: readmap.New[store.Key, *flight](), running: map[*flight]struct{}{},
 		volatile: lru.New[store.Key, volatileObject](memory.Scaled(volatileBytes), nil), files: lru.New[string, rangedFile](memory.Scaled(rangedFileBytes), nil),
 	}
+	const mostFolders = 10_000
+	c.mirrored = lru.New[string, struct{}](mostFolders, nil)
 	if c.Key == nil {
 		c.Key = c.Origins.Own
 	}
@@ -151,8 +156,8 @@ type Request struct {
 	Header     func() httpcache.Header
 	Directives httpcache.Directives
 	Place      cachepolicy.Place
-	// Guarded says that Address has a viewer's token, which the origin must accept before others get the response.
-	Guarded bool
+	// HasToken says that Address has a viewer's token, which URL leaves out.
+	HasToken bool
 	// WantsCORS says that the viewer needs the origin's CORS fields.
 	WantsCORS bool
 	// Background says that no viewer is waiting for it.
@@ -278,7 +283,7 @@ func (c *Cache) Peek(r *Request) *Entry {
 
 // inDoubt reports whether the origin must confirm a response for r, however fresh it is.
 func (c *Cache) inDoubt(r *Request, response *httpcache.Response) bool {
-	return (r.WantsCORS && response.MayLackCORS) || c.broadcasts.predates(r.URL, response)
+	return (r.WantsCORS && response.MayLackCORS) || r.mayLockOut(response) || c.broadcasts.predates(r.URL, response)
 }
 
 // Lookup returns the response for r if that needs no wait for the origin, or nil.
@@ -299,6 +304,9 @@ func (c *Cache) Lookup(r *Request, now time.Time) *Entry {
 
 // usable begins to revalidate an object that may be served while that goes on.
 func (c *Cache) usable(r *Request, o *store.Object, now time.Time) bool {
+	if o.Response.OpenedByOperator && !r.Preloads { // the origin would refuse most who ask it
+		return true
+	}
 	d, doubted := &r.Directives, c.inDoubt(r, o.Response)
 	if (!doubted && o.Response.Satisfies(d, now)) || (o.Response.Preloaded && c.Origins.Down(r.Address)) {
 		return true
@@ -310,6 +318,9 @@ func (c *Cache) usable(r *Request, o *store.Object, now time.Time) bool {
 	refresh := *r
 	refresh.Background, refresh.Meter = true, nil
 	refresh.Need.Class = max(refresh.Need.Class, backhaul.Ahead)
+	if isOpenToAll(r, o.Response) { // it must not become guarded, for the origin may go away at any time
+		refresh.Header = func() httpcache.Header { return r.Header().WithoutCredentials() }
+	}
 	reader, _ := c.join(&refresh, o.Key, o, true)
 	reader.close()
 	return true

@@ -18,6 +18,9 @@ import (
 // unreadableLifetime caps that of a manifest which may be live for all we know.
 const unreadableLifetime = time.Second
 
+// keyBytes is the size of an AES-128 key, which some origins send under any name or type.
+const keyBytes = 16
+
 type readCloser struct {
 	io.Reader
 	io.Closer
@@ -60,7 +63,6 @@ func peek(body io.ReadCloser) (*replay, manifest.Content) {
 
 // sniff finds out what a body is, and returns it whole again. Its first bytes count for more than its name or type.
 func (f *flight) sniff(e *httpcache.Exchange, body io.ReadCloser) (manifest.Content, io.ReadCloser, error) {
-	const keyBytes = 16 // of AES-128, which some origins send under any name or type
 	contentType, listed := e.Header.Get("Content-Type"), f.listed
 	named, readable := manifest.NamedLike(f.url) || manifest.TypedLike(contentType), !f.bypass && e.Header.Get("Content-Encoding") == ""
 	succeeded, content := e.Status == http.StatusOK || e.Status == http.StatusPartialContent, manifest.OtherBytes
@@ -73,8 +75,8 @@ func (f *flight) sniff(e *httpcache.Exchange, body io.ReadCloser) (manifest.Cont
 		start, body = peeked.start, peeked
 	}
 	switch {
-	case e.Status == http.StatusOK && !f.bypass && content != manifest.Media && content != manifest.Manifest && f.sizeBytes != 0 &&
-		(listed || manifest.NamedLike(f.url) || manifest.NamedLikeMedia(f.url, "")) && manifest.IsPage(start, contentType):
+	case e.Status == http.StatusOK && !f.bypass && content != manifest.Media && content != manifest.Manifest &&
+		f.isMessageInstead(start, contentType, readable):
 		content = manifest.Page
 	case listed:
 		content = manifest.Media
@@ -89,6 +91,20 @@ func (f *flight) sniff(e *httpcache.Exchange, body io.ReadCloser) (manifest.Cont
 		content = manifest.Media
 	}
 	return content, body, nil
+}
+
+// isMessageInstead reports whether a web page or an error's text has come with status 200, where video should be.
+func (f *flight) isMessageInstead(start []byte, contentType string, readable bool) bool {
+	namedLikeMedia := manifest.NamedLikeMedia(f.url, "")
+	switch {
+	case !f.listed && !namedLikeMedia && !manifest.NamedLike(f.url):
+		return false
+	case f.sizeBytes != 0 && manifest.IsPage(start, contentType):
+		return true
+	case !readable || f.sizeBytes == keyBytes || manifest.NamedLike(f.url) || manifest.NamedLikeSubtitles(f.url):
+		return false
+	}
+	return manifest.IsMessage(start, contentType, f.listed || (f.stale != nil && f.stale.Response.Media))
 }
 
 // contentOf is sniff for a stored response that the origin has confirmed.
@@ -144,10 +160,12 @@ func (f *flight) takeManifest(body io.ReadCloser, e *httpcache.Exchange) (io.Rea
 	}
 	r.Manifest, f.sizeBytes = true, int64(len(text))
 	// A token that nothing in the key accounts for was made for this viewer, unless the origin says that it is for all.
-	if f.guarded || f.repeatsToken(text) || (r.Guessed && secret.InText(text, nil) && !secret.InText([]byte(f.url), nil)) {
+	if f.hasToken || f.repeatsToken(text) || (r.Guessed && secret.InText(text, nil) && !secret.InText([]byte(f.url), nil)) {
 		r.Refuse(httpcache.Personal)
 	}
-	if live := f.limitByContent(text, e); live || f.holdsCredentials(text) {
+	live := f.limitByContent(text, e)
+	r.Incomparable = live
+	if live || f.holdsCredentials(text) {
 		f.text = text
 	}
 	return body, nil

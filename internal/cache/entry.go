@@ -89,6 +89,17 @@ func (e *Entry) FetchedAt() time.Time {
 	return f.grewAt
 }
 
+// WholeBytes returns the size of the body that the entry is cut from, or −1.
+func (e *Entry) WholeBytes() int64 {
+	switch {
+	case e.slices != nil:
+		return e.SizeBytes
+	case e.Object != nil:
+		return e.Object.SizeBytes
+	}
+	return e.reader.flight.sizeBytes
+}
+
 // Within returns where the body lies in e.Object, which may hold more.
 func (e *Entry) Within() [2]int64 { return [2]int64{e.skipBytes, e.SizeBytes} }
 

@@ -87,6 +87,7 @@ func (f *flight) download() (last []byte, err error) {
 	defer body.Close()
 	if f.text != nil && f.response.Storable {
 		f.keepInMemory()
+		f.tellStored()
 		f.storing = true
 		return f.text, io.EOF
 	}
@@ -125,7 +126,11 @@ func (f *flight) beginFill() {
 		f.noteRefusal()
 	}
 	// Other errors say nothing of the object, only of the origin or of this request.
-	if f.stale != nil && !f.asksNoStore() && f.refusal != httpcache.Page && (f.status < http.StatusBadRequest || f.status == http.StatusNotFound || f.status == http.StatusGone) {
+	tellsOfObject := f.status < http.StatusBadRequest || f.status == http.StatusNotFound || f.status == http.StatusGone
+	if f.stale == nil || f.asksNoStore() || f.refusal == httpcache.Page || !tellsOfObject {
+		return
+	}
+	if f.status < http.StatusMultipleChoices || !f.stale.Response.IsGuarded() {
 		f.dropStale()
 	}
 }
@@ -228,12 +233,17 @@ func (f *flight) open() (io.ReadCloser, error) {
 	}
 	if f.status == http.StatusNotModified && f.stale != nil {
 		_ = response.Body.Close()
+		f.sizeBytes = f.stale.Version.SizeBytes
 		f.confirm(&exchange)
+		f.tellAccepted(sentAt)
+		f.tellStored()
 		return nil, nil
 	}
 	body, err := f.takeResponse(&exchange, response.Body)
 	if body == nil {
 		_ = response.Body.Close()
+	} else {
+		f.tellAccepted(sentAt)
 	}
 	return body, err
 }

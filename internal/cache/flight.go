@@ -33,21 +33,21 @@ var (
 // A flight is one request to the origin. Its body is in a file up to fileBytes,
 // and what follows passes through a window in memory.
 type flight struct {
-	cache                             *Cache
-	key                               store.Key
-	address, url                      string
-	header                            httpcache.Header
-	place                             cachepolicy.Place
-	slice                             int64
-	span                              string
-	background                        bool
-	preloads, listed, yields, guarded bool
-	mostBytes, expectedBytes          int64
-	transfer                          backhaul.Transfer
-	others                            int // flights in progress when it began
-	neighbour                         func(context.Context, httpcache.Header) (*http.Response, error)
-	onEnd                             func(Transfer) // of its Meter, or nil
-	stale                             *store.Object  // without its body
+	cache                              *Cache
+	key                                store.Key
+	address, url                       string
+	header                             httpcache.Header
+	place                              cachepolicy.Place
+	slice                              int64
+	span                               string
+	background                         bool
+	preloads, listed, yields, hasToken bool
+	mostBytes, expectedBytes           int64
+	transfer                           backhaul.Transfer
+	others                             int // flights in progress when it began
+	neighbour                          func(context.Context, httpcache.Header) (*http.Response, error)
+	onEnd                              func(Transfer) // of its Meter, or nil
+	stale                              *store.Object  // without its body
 
 	// These belong to the goroutine that runs it.
 	ctx                    context.Context // ends when the cache closes
@@ -142,7 +142,7 @@ func (c *Cache) prepare(f *flight, r *Request) *reader {
 	f.cache, f.address, f.url, f.header, f.place, f.slice = c, r.Address, r.URL, r.Header(), r.Place, r.slice
 	f.span, f.preloads, f.listed = r.span, r.Preloads, r.Listed || r.Place.Title != 0
 	f.background, f.neighbour, f.ready, f.changed.L = r.Background, r.Neighbour, make(chan struct{}), &f.mu
-	f.yields, f.mostBytes, f.guarded = r.Yields, r.MostBytes, r.Guarded
+	f.yields, f.mostBytes, f.hasToken = r.Yields, r.MostBytes, r.HasToken
 	f.expectedBytes = r.ExpectedBytes
 	return f.newReader(r.Need)
 }

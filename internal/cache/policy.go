@@ -23,9 +23,6 @@ const (
 	missingLifetime = time.Second
 )
 
-// CredentialedField carries httpcache.Response.Credentialed from one edge to its neighbour.
-const CredentialedField = "Nearhit-Credentialed"
-
 // A Policy is the operator's word on what is stored. Its patterns match an object's path as viewers ask for it, and may be nil.
 type Policy struct {
 	// Lifetime and StaleIfError apply where the origin says nothing. Lifetime is only for media, and for GuessPaths.
@@ -58,19 +55,30 @@ func (f *flight) isLive() bool { return f.place.Live || f.cache.broadcasts.stemO
 func (f *flight) judge(e *httpcache.Exchange, content manifest.Content) {
 	c := f.cache
 	name := c.Origins.Name(f.url)
-	r := e.Response(c.policy.Load().Rules(name[max(0, strings.IndexByte(name, '/')):], content, f.isLive()))
+	rules := c.policy.Load().Rules(name[max(0, strings.IndexByte(name, '/')):], content, f.isLive())
+	rules.Guardable = f.isGuardable(e, content, rules)
+	r := e.Response(rules)
 	f.response, r.Media, r.Span = r, content == manifest.Media, f.span
-	r.Credentialed = f.address != f.url || slices.ContainsFunc(f.header, func(field httpcache.Field) bool { return secret.IsField(field.Name) })
-	r.Guarded = f.guarded || (f.neighbour != nil && r.Header.Get(CredentialedField) != "" && c.Tokens != nil)
+	if !f.bypass {
+		r.Access = f.access(rules.Guardable)
+	}
 	if f.stale != nil && r.Status < http.StatusMultipleChoices {
-		r.Preloaded, r.Omitted = f.stale.Response.Preloaded, f.stale.Response.Omitted
+		old := f.stale.Response
+		r.Preloaded, r.Omitted, r.Holders = old.Preloaded, old.Omitted, old.Holders
+		r.OpenedByOperator = old.OpenedByOperator
+		if old.Preloaded && !old.IsGuarded() && r.IsGuarded() && !f.preloads {
+			r.Refuse(httpcache.RequestNoStore) // one viewer's cookie must not lock a title for the others at sea
+		}
 	}
 	if f.neighbour != nil {
-		r.AskedUnixMS, r.Credentialed = r.BornUnixMS, r.Header.Get(CredentialedField) != ""
-		r.Header.Delete(CredentialedField)
+		r.AskedUnixMS = r.BornUnixMS
+		r.Header.Delete(AccessField)
 	}
-	if content != manifest.Media && (r.Lifetime == 0 || (content == manifest.Manifest && r.Guessed)) {
-		r.VaryOnCredentials(f.header) // nothing says that it is the same for all
+	// Nothing says that these are the same for all.
+	if content == manifest.Manifest && (r.Lifetime == 0 || r.Guessed) {
+		r.VaryOnCredentials(f.header)
+	} else if content != manifest.Media && r.Lifetime == 0 {
+		r.VaryOn("Cookie", f.header)
 	}
 	switch succeeded := r.Status == http.StatusOK || r.Status == http.StatusPartialContent; {
 	case f.bypass:
@@ -83,6 +91,7 @@ func (f *flight) judge(e *httpcache.Exchange, content manifest.Content) {
 	case r.Status == http.StatusOK && c.broadcasts.isGrowing(f.url):
 		r.Lifetime, r.StaleWhileRevalidate = 0, 0 // more is to come
 	}
+	f.keepSecretsOff()
 	if r.Storable && slices.ContainsFunc(r.Header, func(field httpcache.Field) bool { return f.repeatsToken([]byte(field.Value)) }) {
 		r.Refuse(httpcache.Personal)
 	}
@@ -93,7 +102,7 @@ func (f *flight) judgeError() {
 	r := f.response
 	onDemand := f.place.Title != 0 && !f.isLive()
 	switch {
-	case f.address != f.url: // it may be about the token, which the key leaves out
+	case f.address != f.url, f.mayConcernViewer(): // it may be about credentials, which the key leaves out
 		r.Refuse(httpcache.BadStatus)
 	case f.background, origin.IsFailure(r.Status) && f.stale != nil && f.stale.Response.Status < http.StatusMultipleChoices:
 		r.Refuse(httpcache.BadStatus) // a viewer gets an attempt of its own, and a stale copy is worth more

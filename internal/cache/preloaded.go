@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 
@@ -14,17 +15,16 @@ import (
 // PreloadedPatience is how long a viewer waits for the origin to confirm what was preloaded.
 const PreloadedPatience = 2 * time.Second
 
-// MarkPreloaded marks a stored object, and reports false if there is none.
-func (c *Cache) MarkPreloaded(key store.Key) bool {
-	o := c.Store.Get(key)
-	if o == nil {
-		return false
-	}
-	defer o.Close()
-	if marked := *o.Response; !marked.Preloaded {
-		marked.Preloaded = true
-		c.Store.Refresh(o, &marked)
-	}
+// MarkPreloaded marks a stored object, and reports false if there is none. The other arguments are as in httpcache.Response.
+func (c *Cache) MarkPreloaded(key store.Key, openedByOperator bool, holders []string) bool {
+	c.amend(key, func(o *store.Object, r *httpcache.Response) bool {
+		r.Preloaded, r.OpenedByOperator = true, openedByOperator
+		if len(holders) > 0 {
+			r.Holders = holders
+		}
+		old := o.Response
+		return !old.Preloaded || old.OpenedByOperator != r.OpenedByOperator || !slices.Equal(old.Holders, r.Holders)
+	})
 	return c.Store.Has(key)
 }
 
@@ -35,13 +35,10 @@ func EntryOf(key store.Key, response *httpcache.Response, body []byte) *Entry {
 
 // Doubt has each viewer wait for the origin's word on an object. It is still served while the origin is away.
 func (c *Cache) Doubt(key store.Key) {
-	if o := c.Store.Get(key); o != nil {
-		defer o.Close()
-		if doubted := *o.Response; doubted.Lifetime > 0 {
-			doubted.Lifetime, doubted.StaleWhileRevalidate = 0, 0
-			c.Store.Refresh(o, &doubted)
-		}
-	}
+	c.amend(key, func(o *store.Object, r *httpcache.Response) bool {
+		r.Lifetime, r.StaleWhileRevalidate = 0, 0
+		return o.Response.Lifetime > 0
+	})
 }
 
 // dropStale is for an answer that cannot take the stored one's place. That says nothing of a preloaded object if it may be about the viewer.
@@ -90,9 +87,10 @@ func (r *Request) withPatienceFor(stale *httpcache.Response) *Request {
 	return &hurried
 }
 
-// isOpenToAll reports whether a response was preloaded without credentials, so that the origin would have given it to anyone.
+// isOpenToAll reports whether a response was preloaded, and the origin would have given it to anyone.
 func isOpenToAll(r *Request, response *httpcache.Response) bool {
-	return response.Preloaded && !response.Credentialed && response.Span == r.span && r.slice == 0
+	isOpen := !response.IsGuarded() && !response.VariesOnCredentials()
+	return response.Preloaded && isOpen && response.Span == r.span && r.slice == 0
 }
 
 // lastResort returns what was preloaded for r's URL, whatever it varies on, in place of a stale object, which may be nil.

@@ -88,6 +88,7 @@ func (f *flight) commit(fill *store.Fill) {
 	c := f.cache
 	f.committing.Lock()
 	defer f.committing.Unlock()
+	f.noteMirrors(fill.Version)
 	if f.dropped || f.wouldMixVersions(fill) {
 		fill.Abort()
 		return
@@ -101,5 +102,6 @@ func (f *flight) commit(fill *store.Fill) {
 	case err != nil && !errors.Is(err, store.ErrPurged):
 		c.Logger.Warn("cannot store an object", "error", err)
 	}
+	f.tellStored()
 	f.unlist()
 }

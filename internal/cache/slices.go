@@ -54,7 +54,7 @@ func (c *Cache) getSlices(ctx context.Context, r *Request, want httpcache.Range,
 		c.files.Add(r.URL, rangedFile{unsliceableUntil: time.Now().Add(unsliceableFor)}, fileOverheadBytes+int64(len(r.URL)))
 		return nil, ErrNotSliceable
 	}
-	s.current, whole.Status = first, http.StatusOK
+	s.current, s.isChecked, whole.Status = first, whole.IsGuarded(), http.StatusOK
 	e := *first
 	e.Response, e.SizeBytes, e.Object, e.slices = &whole, whole.TotalBytes, nil, s
 	if e.Forward == "" && !s.hasAll(offset, length) {
@@ -79,11 +79,12 @@ var tellsOfTheObject = []int{http.StatusOK, http.StatusPartialContent, http.Stat
 
 // A slicer reads an object slice by slice.
 type slicer struct {
-	ctx     context.Context // of the request
-	cache   *Cache
-	request Request
-	current *Entry
-	askedTo int64 // the last slice that has been fetched ahead
+	ctx       context.Context // of the request
+	cache     *Cache
+	request   Request
+	current   *Entry
+	isChecked bool  // the origin has accepted the viewer, or is going to be asked
+	askedTo   int64 // the last slice that has been fetched ahead
 }
 
 func (s *slicer) hasAll(offset, length int64) bool {
@@ -133,6 +134,14 @@ func (s *slicer) fetchAhead(last int64) {
 func (s *slicer) open(number int64) error {
 	s.request.slice = number
 	next, err := s.cache.Get(s.ctx, &s.request)
+	// A viewer is checked only if its first slice is guarded. The origin may have begun to guard the file since then.
+	if err == nil && next.Response.IsGuarded() && !s.isChecked {
+		next.Close()
+		confirmed := s.request
+		confirmed.Directives.NoCache = true
+		next, err = s.cache.Get(s.ctx, &confirmed)
+		s.isChecked = true
+	}
 	if err != nil {
 		return err
 	}

@@ -10,16 +10,21 @@ import (
 )
 
 // Write stores data at path, creating its folder if need be.
-func Write(path string, data []byte) error {
-	if err := write(path, data); err != nil {
+func Write(path string, data []byte) error { return writeAs(path, data, 0o644, 0o755) }
+
+// WritePrivate is Write for a file that other users must not read.
+func WritePrivate(path string, data []byte) error { return writeAs(path, data, 0o600, 0o700) }
+
+func writeAs(path string, data []byte, mode, folderMode os.FileMode) error {
+	if err := write(path, data, mode, folderMode); err != nil {
 		return fmt.Errorf("write %s: %w", path, err)
 	}
 	return nil
 }
 
-func write(path string, data []byte) error {
+func write(path string, data []byte, mode, folderMode os.FileMode) error {
 	dir := filepath.Dir(path)
-	if err := os.MkdirAll(dir, 0o755); err != nil {
+	if err := os.MkdirAll(dir, folderMode); err != nil {
 		return err
 	}
 	f, err := os.CreateTemp(dir, "."+filepath.Base(path)+".*")
@@ -28,7 +33,7 @@ func write(path string, data []byte) error {
 	}
 	defer os.Remove(f.Name())
 	_, err = f.Write(data)
-	if err = errors.Join(err, f.Chmod(0o644), f.Sync(), f.Close()); err != nil {
+	if err = errors.Join(err, f.Chmod(mode), f.Sync(), f.Close()); err != nil {
 		return err
 	}
 	return Rename(f.Name(), path)

@@ -10,19 +10,24 @@ import (
 )
 
 // names are how the parameters that carry credentials end, in any letter case.
-const names = `(?:token|hmac|sig|signature|hdnts|hdntl|hdnea|policy|jwt|auth|auth_key|key|secret|session|sessionid|session_id|md5|credential)`
+const names = `(?:token|__token__|tokenhash|hmac|sig|signature|hdnts|hdntl|hdnea|policy|jwt|auth|auth_key|key|secret|session|sessionid|session_id|md5|credential)`
 
 var (
 	pathToken = regexp.MustCompile(`(?i)[^/]*(?:` + names + `(?:=|%3D)|eyJ[\w-]{10,}\.)[^/]*`)
 	// In some layouts the name is a folder, and the token the next one.
 	folderToken = regexp.MustCompile(`(?i)/(token|sig|signature|session)/[^/]{8,}/`)
-	tokenName   = regexp.MustCompile(`(?i)` + names + `$`)
+	// Wowza puts its token, in base64, into the names of playlists and segments.
+	wowzaToken = regexp.MustCompile(`_tk[A-Za-z0-9=%-]{24,}`)
+	tokenName  = regexp.MustCompile(`(?i)` + names + `$`)
 )
 
 // Blank replaces the parts of a path that look like credentials. The query must have been cut off.
 func Blank(path string) string {
 	if lower := strings.ToLower(path); strings.Contains(lower, "/token/") || strings.Contains(lower, "/sig") || strings.Contains(lower, "/session/") {
 		path = folderToken.ReplaceAllString(path, "/$1/(token)/")
+	}
+	if strings.Contains(path, "_tk") {
+		path = wowzaToken.ReplaceAllLiteralString(path, "_tk(token)")
 	}
 	if !strings.ContainsAny(path, "=%") && !strings.Contains(path, "eyJ") {
 		return path
@@ -37,6 +42,12 @@ func BlankURL(url string) string {
 		return Blank(path) + "?"
 	}
 	return Blank(path)
+}
+
+// InURL reports whether a URL has something that looks like a credential.
+func InURL(url string) bool {
+	path, query, _ := strings.Cut(url, "?")
+	return Blank(path) != path || (query != "" && InText([]byte("?"+query), nil))
 }
 
 // InText reports whether a text such as a manifest has something that looks like a credential,
@@ -80,11 +91,3 @@ func parameters(text []byte) iter.Seq2[[]byte, []byte] {
 		}
 	}
 }
-
-// IsField reports whether a request header of that name is likely to say who the viewer is.
-func IsField(name string) bool {
-	lower := strings.ToLower(name)
-	return lower == "cookie" || slices.ContainsFunc(fieldWords, func(word string) bool { return strings.Contains(lower, word) })
-}
-
-var fieldWords = []string{"auth", "token", "key", "secret", "signature", "jwt", "credential", "entitlement"}

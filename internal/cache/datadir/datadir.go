@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
@@ -32,6 +33,7 @@ func Prepare(dir string) (salt string, err error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return "", fmt.Errorf("cannot create the data directory: %w; choose another with --data", err)
 	}
+	hideFromOthers(dir)
 	path := filepath.Join(dir, formatFile)
 	text, err := os.ReadFile(path)
 	if err != nil && !errors.Is(err, os.ErrNotExist) {
@@ -46,10 +48,22 @@ func Prepare(dir string) (salt string, err error) {
 	}
 	f = format{formatVersion, rand.Text()}
 	text, _ = json.Marshal(f) // a number and a string
-	if err = atomicfile.Write(path, append(text, '\n')); err == nil {
-		err = os.Chmod(path, 0o600)
+	return f.Salt, atomicfile.WritePrivate(path, append(text, '\n'))
+}
+
+// hideFromOthers is for the files that earlier releases left readable. The directory itself may be the operator's, and stays as it is.
+func hideFromOthers(dir string) {
+	for _, name := range []string{"titles", "fill.json", "fleet-position", "nats", "acme"} {
+		_ = filepath.WalkDir(filepath.Join(dir, name), func(path string, entry fs.DirEntry, err error) error {
+			if err != nil {
+				return err // it is not there
+			}
+			if info, err := entry.Info(); err == nil && info.Mode().Perm()&0o077 != 0 && entry.Type() != fs.ModeSymlink {
+				_ = os.Chmod(path, info.Mode().Perm()&0o700) // a disk without modes refuses
+			}
+			return nil
+		})
 	}
-	return f.Salt, err
 }
 
 // SetAdmin notes where the edge that holds the directory can be asked.

@@ -16,6 +16,8 @@ type Rules struct {
 	Lifetime, StaleIfError time.Duration
 	// IgnoreSetCookie drops the origin's cookies. IgnoreCacheControl takes the origin to have said nothing on caching.
 	IgnoreSetCookie, IgnoreCacheControl bool
+	// Guardable says that the origin can be asked about each viewer, so that the request's credentials do not keep it out.
+	Guardable bool
 }
 
 // An Exchange is one request to the origin and the head of its response.
@@ -49,7 +51,7 @@ func (e *Exchange) Response(rules Rules) *Response {
 	if !rules.IgnoreCacheControl {
 		var targeted, stated bool
 		d, targeted = sharedDirectives(e.Header, date)
-		r.NoTransform = r.NoTransform || d.NoTransform
+		r.NoTransform, r.Public = r.NoTransform || d.NoTransform, d.Public
 		r.Lifetime, stated = d.lifetime()
 		if !stated && !targeted {
 			r.Lifetime, stated = expiresLifetime(e.Header, date)
@@ -94,10 +96,10 @@ func (e *Exchange) refusal(r *Response, d *Directives, rules Rules) Refusal {
 		return Private
 	case r.Header.Get("Set-Cookie") != "":
 		return SetsCookie
-	case e.Request.Get("Authorization") != "" && !d.Public && d.SharedMaxAge == Absent && !d.MustRevalidate:
-		return Authorized
 	case r.Guessed && !rules.MayGuess:
 		return NoLifetime
+	case e.Request.HasPlainCredentials() && !d.Public && !rules.Guardable:
+		return Authorized
 	}
 	return ""
 }

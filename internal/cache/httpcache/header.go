@@ -89,7 +89,22 @@ func AcceptsGzip(accepted string) bool {
 	return false
 }
 
-// Credentials returns the fields of a request that are likely to say who the viewer is.
-func (h Header) Credentials() Header {
-	return slices.DeleteFunc(slices.Clone(h), func(f Field) bool { return !secret.IsField(f.Name) })
+// Credentials returns the fields of a request that may say who the viewer is.
+func (h Header) Credentials() (found Header) {
+	for _, f := range h {
+		if secret.MayBeCredential(f.Name) {
+			found = append(found, f)
+		}
+	}
+	return found
+}
+
+// WithoutCredentials returns a copy that lacks those fields.
+func (h Header) WithoutCredentials() Header {
+	return slices.DeleteFunc(slices.Clone(h), func(f Field) bool { return secret.MayBeCredential(f.Name) })
+}
+
+// HasPlainCredentials reports whether a request has a cookie, or a field that is named like a token.
+func (h Header) HasPlainCredentials() bool {
+	return slices.ContainsFunc(h, func(f Field) bool { return secret.IsCredential(f.Name) })
 }

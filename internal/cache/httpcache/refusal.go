@@ -25,9 +25,9 @@ const (
 
 var advice = map[Refusal]string{
 	SetsCookie:     "the origin sets a cookie; if viewers do not need that, pass --ignore-set-cookie with these paths",
-	Private:        "the origin says private or no-store; if all viewers may have the same bytes, pass --ignore-cache-control with these paths",
-	NoLifetime:     "the origin states no lifetime, and it is not known to be media; if all viewers may have it, pass --default-ttl-path with these paths",
-	Authorized:     "the request has Authorization, and the origin does not say public; have it say so, or send the edge's own credentials with --origin-header",
+	Private:        "the origin says private or no-store; if it sends all who may have it the same bytes, pass --ignore-cache-control with these paths",
+	NoLifetime:     "the origin states no lifetime, and it is not known to be media; if it is the same for all who may have it, pass --default-ttl-path with these paths",
+	Authorized:     "it is no video, the request has credentials, and the origin does not say public; have it say so, or pass --default-ttl-path with these paths",
 	VariesOnAll:    "the origin says Vary: *, which no setting overrides",
 	Personal:       "it holds one viewer's token, which no other may get; if that is a parameter of --ignore-param, have the origin leave it out",
 	Page:           "a web page came in its place; the link or the origin may want a login",

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nearhit/nearhit/internal/base/secret"
 	"github.com/nearhit/nearhit/internal/base/wire"
 )
 
@@ -33,20 +34,25 @@ type Response struct {
 	Media       bool   // it is known to be audio, video or subtitles
 	// MayLackCORS says that it has no CORS field, but was asked for without Origin. Many origins then leave out Vary too.
 	MayLackCORS bool
-	// Credentialed says that it was asked for with cookies or a token, so that the origin may refuse it to others.
-	Credentialed bool
+	Access
 	// Preloaded says that the operator wants it served for as long as the origin is away, however stale it is.
 	Preloaded bool
 	// Omitted are the IDs of the renditions that were not preloaded with a manifest. Only releases that kept no record of a title wrote it.
 	Omitted []string
 
-	// Guarded says that it was fetched with a viewer's token, so that others need the origin's word.
-	Guarded bool
+	// OpenedByOperator says that a preloaded response is for everyone, whatever the origin says.
+	OpenedByOperator bool
+	// Holders are digests of the credentials that it was preloaded with. Whoever has them may have it while the origin is away.
+	Holders []string
 
 	// These are not stored.
 	Refusal Refusal // why it is not Storable
 	// Guessed says that the origin stated no lifetime.
-	Guessed                 bool
+	Guessed bool
+	// Incomparable says that its text may rightly differ from what the origin has now, as that of a live manifest does.
+	Incomparable bool
+	// Public says that the origin has said so.
+	Public                  bool
 	noCache, mustRevalidate bool
 }
 
@@ -79,7 +85,13 @@ func (r *Response) Code(c *wire.Codec) {
 	for i := range r.Omitted {
 		c.String(&r.Omitted[i])
 	}
-	c.Bool(&r.Guarded)
+	c.Bool(&r.HadToken)
+	c.Bool(&r.Open)
+	c.Bool(&r.OpenedByOperator)
+	wire.Length(c, &r.Holders)
+	for i := range r.Holders {
+		c.String(&r.Holders[i])
+	}
 }
 
 // Age returns how old the response is. After the clock has gone back past its birth, it counts as just stale.
@@ -131,6 +143,11 @@ func (r *Response) VaryOnCredentials(request Header) {
 	for _, f := range request.Credentials() {
 		r.VaryOn(f.Name, request)
 	}
+}
+
+// VariesOnCredentials reports whether it fits only requests with the credentials that it was asked for with.
+func (r *Response) VariesOnCredentials() bool {
+	return slices.ContainsFunc(r.Vary, func(f Field) bool { return f.Value != "" && secret.MayBeCredential(f.Name) })
 }
 
 // Refuse keeps the response from being stored or shared. The first reason stays.

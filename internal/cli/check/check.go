@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net/http"
+	"net/http/cookiejar"
 	"slices"
 	"strings"
 	"time"
@@ -71,6 +72,7 @@ type checker struct {
 	unshared string // why two viewers would not share its segments, or empty
 	local    bool   // the manifest is a file
 	client   *origin.Client
+	cookies  http.CookieJar
 	catalog  *catalog.Catalog
 	get      func(url string) (download, error)
 }
@@ -102,6 +104,7 @@ func with(ctx context.Context, target string, options Options, work func(c *chec
 	tasks := task.NewGroup(slog.Default())
 	defer tasks.Close()
 	c := &checker{policy: options.Policy, local: local, catalog: catalog.New(catalog.Config{Key: routes.Own, Name: routes.Name, Tasks: tasks, TrustAES128: options.TrustAES128})}
+	c.cookies, _ = cookiejar.New(nil) // it cannot fail
 	options.Reach.Timeout = timeout
 	if c.client, err = origin.NewClient(routes, options.Reach); err != nil {
 		return err

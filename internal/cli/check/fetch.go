@@ -10,6 +10,7 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
@@ -70,7 +71,7 @@ func readFile(address string, span manifest.Span) ([]byte, error) {
 
 func (c *checker) follow(ctx context.Context, address string, header httpcache.Header, span manifest.Span) (download, error) {
 	for range maxRedirects {
-		response, err := c.client.Do(ctx, http.MethodGet, address, header, nil)
+		response, err := c.doWithCookies(ctx, address, header)
 		if errors.Is(err, origin.ErrNoRoute) {
 			site, _, _ := manifest.SplitURL(address)
 			return download{}, fmt.Errorf("it lies at %.80q; add that with --origin", site)
@@ -87,6 +88,26 @@ func (c *checker) follow(ctx context.Context, address string, header httpcache.H
 		address = manifest.Resolve(address, location)
 	}
 	return download{}, errors.New("the origin redirects in a circle")
+}
+
+// doWithCookies keeps cookies as a browser does, because some CDNs move a manifest's token into one.
+func (c *checker) doWithCookies(ctx context.Context, address string, header httpcache.Header) (*http.Response, error) {
+	parsed, err := url.Parse(address)
+	if err != nil {
+		return c.client.Do(ctx, http.MethodGet, address, header, nil) // an origin may take what is no proper URL
+	}
+	var cookies []string
+	for _, cookie := range c.cookies.Cookies(parsed) {
+		cookies = append(cookies, cookie.String())
+	}
+	if len(cookies) > 0 {
+		header = append(slices.Clip(header), httpcache.Field{Name: "Cookie", Value: strings.Join(cookies, "; ")})
+	}
+	response, err := c.client.Do(ctx, http.MethodGet, address, header, nil)
+	if err == nil {
+		c.cookies.SetCookies(parsed, response.Cookies())
+	}
+	return response, err
 }
 
 func readBody(response *http.Response, span manifest.Span) (body []byte, err error) {

@@ -175,11 +175,9 @@ func (s *Sharing) Config() string {
 		say("# The origin sets a cookie with each segment. What it gives up: viewers no longer get those cookies.", "ignore-set-cookie = "+quoted(s.IgnoreSetCookie))
 	}
 	if s.IgnoreCacheControl != "" {
-		guard := "everyone who reaches the edge may have them, whatever cookies they lack."
-		if !s.Tokens.IsZero() {
-			guard = "they are kept on disk, and one that changes under its name is noticed late."
-		}
-		say("# The origin says that its segments are not to be shared or kept.", "# What it gives up: "+guard, "ignore-cache-control = "+quoted(s.IgnoreCacheControl))
+		say("# The origin says that its segments are not to be shared or kept. It still checks each viewer's credentials.",
+			"# What it gives up: they are kept on disk, and one that changes under its name is noticed late.",
+			"ignore-cache-control = "+quoted(s.IgnoreCacheControl))
 	}
 	for _, note := range s.Notes {
 		say("# " + note)

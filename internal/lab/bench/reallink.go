@@ -81,7 +81,7 @@ func (c *siteCase) play(ctx context.Context, run int, dir, nearhit string) error
 		command = func(address string) ([]string, error) {
 			return []string{
 				nearhit, "serve", "--origin", bed.OriginURL, "--listen", address, "--admin", "127.0.0.1:0",
-				"--data", dir, "--cache-size", fmt.Sprintf("%.0f", world.CacheBytes),
+				"--data", dir, "--cache-size", fmt.Sprint(int64(world.CacheBytes)),
 			}, nil
 		}
 	}

@@ -109,3 +109,24 @@ func IsPage(start []byte, contentType string) bool {
 	isSubtitles := bytes.Contains(text, []byte("www.w3.org/ns/ttml")) || (text[0] >= '0' && text[0] <= '9')
 	return pageStart.Match(text) || (typed && !isSubtitles && Sniff(start, true) == OtherText)
 }
+
+// NamedLikeSubtitles reports whether a URL ends like a file of subtitles, which may be any text, or empty.
+func NamedLikeSubtitles(url string) bool {
+	file, _, _ := strings.Cut(strings.ToLower(url), "?")
+	return slices.Contains(strings.Fields(".vtt .webvtt .ttml .dfxp .xml .srt .ass .ssa .smi .sami .txt"), path.Ext(file))
+}
+
+// IsMessage reports whether the start of what should be audio or video is nothing, or a short text such as an error's.
+// Unless it is known to be video, its type or its markup must say so too.
+func IsMessage(start []byte, contentType string, isKnownVideo bool) bool {
+	const longestBytes = 1 << 10
+	text := bytes.TrimSpace(start)
+	if len(start) == 0 {
+		return isKnownVideo
+	} else if Sniff(start, true) != OtherText || bytes.Contains(text, []byte("www.w3.org/ns/ttml")) || bytes.Contains(text, []byte(" --> ")) {
+		return false
+	}
+	isTyped, hasWords := strings.HasPrefix(strings.ToLower(contentType), "text/"), bytes.Contains(text, []byte(" "))
+	isMessage := bytes.HasPrefix(text, []byte("<")) || (isTyped && hasWords) || (isKnownVideo && (isTyped || hasWords))
+	return len(start) < longestBytes && isMessage
+}

@@ -39,8 +39,11 @@ const leastTokenBytes = 6
 var (
 	plainName = regexp.MustCompile(`^[\w.~-]{1,40}$`)
 	// companion matches the parameters that go with a signature, and may be alike in two URLs by chance.
-	companion   = regexp.MustCompile(`(?i)^(?:e|st|exp|expires?|expiry|key-pair-id|awsaccesskeyid|keyname|validfrom|validto)$`)
-	signedQuery = regexp.MustCompile(`(?i)^x-(?:amz|goog)-`)
+	companion = regexp.MustCompile(`(?i)^(?:e|st|exp|expires?|expiry|key-pair-id|awsaccesskeyid|keyname|validfrom|validto)$`)
+	// azureSAS matches the parameters of a shared access signature, which is known by its sig and sv.
+	azureSAS    = regexp.MustCompile(`^(?:s[eiprstv]|s(?:ip|pr|rt|dd|es|kt|ke|ks|kv|cid|koid|ktid|aoid|uoid))$`)
+	signedQuery = regexp.MustCompile(`(?i)^(?:x-(?:amz|goog)-|wowzatoken)`)
+	wowzaToken  = regexp.MustCompile(`_tk[A-Za-z0-9=%_-]{16,}`)
 	namedFolder = regexp.MustCompile(`^[A-Za-z_-]{1,30}=`)
 	namePart    = regexp.MustCompile(`[_.~-]?[^_.~-]*`)
 	lettered    = regexp.MustCompile(`^([_.~-]?[A-Za-z]{0,4})\d+$`)
@@ -55,8 +58,12 @@ func Suggest(a, b string) (s Suggestion) {
 	isToken := func(name string) bool {
 		return own[name] != theirs[name] || secret.InText([]byte("?"+name+"="+own[name]), nil)
 	}
+	isCompanion := func(name string) bool {
+		isSAS := own["sig"] != "" && own["sv"] != "" && azureSAS.MatchString(name)
+		return isSAS || ((companion.MatchString(name) || signedQuery.MatchString(name)) && slices.ContainsFunc(names, isToken))
+	}
 	for _, name := range names {
-		if !plainName.MatchString(name) || (!isToken(name) && (!companion.MatchString(name) || !slices.ContainsFunc(names, isToken))) {
+		if !plainName.MatchString(name) || (!isToken(name) && !isCompanion(name)) {
 			continue
 		}
 		if prefix := signedQuery.FindString(name); prefix != "" {
@@ -106,6 +113,12 @@ func folderPatterns(foldersBefore int, a, b string) []string {
 }
 
 func namePatterns(a, b string) (patterns []string) {
+	// Wowza's token may hold underscores, and a segment's rendition and number follow it.
+	if wowzaToken.MatchString(a) && wowzaToken.MatchString(b) {
+		patterns = []string{`(_tk[^/.]{16,}?)(?:_\d+|_mpd)?\.`}
+		rules, _ := New(nil, patterns) // it is sound
+		a, b = rules.Shared("/" + a)[1:], rules.Shared("/" + b)[1:]
+	}
 	partsA, partsB := namePart.FindAllString(a, -1), namePart.FindAllString(b, -1)
 	for i := 0; i < len(partsA) && len(partsA) == len(partsB); i++ {
 		own, theirs := lettered.FindStringSubmatch(partsA[i]), lettered.FindStringSubmatch(partsB[i])

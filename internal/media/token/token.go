@@ -82,6 +82,14 @@ func (t *Token) Values() (values []string) {
 	return values
 }
 
+// InPath returns those of its parts that are not parameters.
+func (t *Token) InPath() (parts []string) {
+	for _, p := range t.pieces {
+		parts = append(parts, p.text)
+	}
+	return parts
+}
+
 // Cut takes an absolute URL or a path, and returns it without its token.
 func (r *Rules) Cut(url string) (shared string, t Token) {
 	if r == nil {

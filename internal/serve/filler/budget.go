@@ -59,7 +59,7 @@ func (b *budget) reserve(rules *filling.Rules, sizeBytes int64, nowSec float64) 
 		return fits, nil
 	}
 	text, _ := json.Marshal(next) // numbers and a string
-	if err := atomicfile.Write(b.path, text); err != nil {
+	if err := atomicfile.WritePrivate(b.path, text); err != nil {
 		return false, err
 	}
 	b.saved, b.seenSec = next, nowSec

@@ -60,7 +60,7 @@ func (m *Member) loadPosition() {
 
 func (m *Member) savePosition(id int64) {
 	m.lastDecision = id
-	_ = atomicfile.Write(m.positionPath(), strconv.AppendInt(nil, id, 10)) // only a restart needs it, and the store reports a full disk
+	_ = atomicfile.WritePrivate(m.positionPath(), strconv.AppendInt(nil, id, 10)) // only a restart needs it, and the store reports a full disk
 }
 
 // A Log is the decisions of the whole fleet.

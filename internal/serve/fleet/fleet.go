@@ -8,6 +8,7 @@ package fleet
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"iter"
@@ -104,14 +105,23 @@ func (m *Member) Join(handlers Handlers) (err error) {
 			m.Close()
 		}
 	}()
+	id, err := identityOf(m.Secret)
+	if err != nil {
+		return err
+	}
+	m.client = newClient(id)
 	listener, err := new(net.ListenConfig).Listen(context.Background(), "tcp", m.Listen)
 	if err != nil {
 		return fmt.Errorf("%w; choose another address with --fleet-listen", err)
 	}
-	m.http = &http.Server{Handler: http.HandlerFunc(m.serveNeighbour), ReadHeaderTimeout: neighbourTimeout, WriteTimeout: neighbourTimeout, IdleTimeout: time.Minute}
-	go func() { _ = m.http.Serve(listener) }() // until Close
-	m.Advertise = cmp.Or(m.Advertise, "http://"+listener.Addr().String())
-	m.Name = cmp.Or(m.Name, strings.TrimPrefix(m.Advertise, "http://")) // machines made from one image share a host name
+	m.http = &http.Server{
+		Handler: http.HandlerFunc(m.serveNeighbour), ErrorLog: slog.NewLogLogger(m.Logger.Handler(), slog.LevelDebug),
+		ReadHeaderTimeout: neighbourTimeout, WriteTimeout: neighbourTimeout, IdleTimeout: time.Minute,
+	}
+	go func() { _ = m.http.Serve(tls.NewListener(listener, id.tlsConfig())) }() // until Close
+	address := withoutScheme(cmp.Or(m.Advertise, listener.Addr().String()))
+	m.Advertise = "https://" + address
+	m.Name = cmp.Or(m.Name, address) // machines made from one image share a host name
 	if m.ServeNATS != "" {
 		if m.embedded, err = Serve(m.ServeNATS, filepath.Join(m.Dir, "nats"), m.Secret); err != nil {
 			return err
@@ -131,9 +141,20 @@ func (m *Member) Join(handlers Handlers) (err error) {
 	return nil
 }
 
-// connect sends the secret as the token, unless the URL has credentials of its own.
+// connect uses TLS if the server asks for it, as an edge's own does. It sends the secret as the token, unless the URL has credentials.
 func connect(urls, secret string, options ...nats.Option) (*nats.Conn, error) {
-	conn, err := nats.Connect(urls, append(options, nats.Name("nearhit"), nats.Token(secret))...)
+	id, err := identityOf(secret)
+	if err != nil {
+		return nil, err
+	}
+	options = append(options, nats.Name("nearhit"), nats.Token(secret))
+	switch {
+	case strings.Contains(urls, "tls://"):
+		options = append(options, nats.Secure(id.natsConfig(urls)))
+	case !strings.Contains(urls, "ws://") && !strings.Contains(urls, "wss://"):
+		options = append(options, nats.SetCustomDialer(natsDialer{id.natsConfig(urls)}))
+	}
+	conn, err := nats.Connect(urls, options...)
 	if err != nil {
 		return nil, fmt.Errorf("cannot reach NATS: %w; check --fleet and --fleet-secret", err)
 	}
@@ -149,10 +170,14 @@ func Serve(address, dir, secret string) (*server.Server, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%w; write --fleet-serve as HOST:PORT", err)
 	}
+	id, err := identityOf(secret)
+	if err != nil {
+		return nil, err
+	}
 	host, _, _ := net.SplitHostPort(address)
 	s, err := server.NewServer(&server.Options{
 		Host: host, Port: cmp.Or(at.Port, server.RANDOM_PORT), Authorization: secret, JetStream: true, StoreDir: dir, NoSigs: true, NoLog: true,
-		MaxPayload: maxMessageBytes,
+		MaxPayload: maxMessageBytes, TLSConfig: id.tlsConfig(), TLSTimeout: neighbourTimeout.Seconds(),
 	})
 	if err != nil {
 		return nil, fmt.Errorf("cannot set up NATS: %w", err)
@@ -180,5 +205,7 @@ func (m *Member) Close() {
 	if m.embedded != nil {
 		m.embedded.Shutdown()
 	}
-	m.client.CloseIdleConnections()
+	if m.client != nil {
+		m.client.CloseIdleConnections()
+	}
 }

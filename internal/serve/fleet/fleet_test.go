@@ -1,9 +1,11 @@
 package fleet
 
 import (
+	"bufio"
 	"io"
 	"log/slog"
 	"net"
+	"net/http"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -12,6 +14,7 @@ import (
 	"github.com/nats-io/nats-server/v2/server"
 
 	"github.com/nearhit/nearhit/cachepolicy"
+	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
 )
 
@@ -89,7 +92,7 @@ func join(t *testing.T, s Settings) *Member {
 	}
 	t.Cleanup(func() { log.Close() })
 	m := New(Config{Settings: s, Dir: dir, Logger: logger, Log: log, Holdings: func(func(cachepolicy.Key) bool) {}})
-	if err := m.Join(Handlers{}); err != nil {
+	if err := m.Join(Handlers{Open: func(_, _ string) *cache.Entry { return nil }, OnModel: func([]byte) {}}); err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(m.Close)
@@ -106,7 +109,7 @@ func TestNeighboursAreKeptWhileNATSIsSilent(t *testing.T) {
 			t.Fatal("the two did not meet")
 		}
 	}
-	if want := strings.TrimPrefix(second.Advertise, "http://"); second.Name != want {
+	if want := strings.TrimPrefix(second.Advertise, "https://"); second.Name != want {
 		t.Errorf("it is named %q, not by its address %q, which no other edge can have", second.Name, want)
 	}
 	shut.Store(true)
@@ -121,5 +124,39 @@ func TestLargestModelCanBePublished(t *testing.T) {
 	m := join(t, Settings{ServeNATS: "127.0.0.1:0"})
 	if err := PublishModel(t.Context(), "nats://"+m.embedded.Addr().String(), m.Secret, make([]byte, 16<<20)); err != nil {
 		t.Error(err)
+	}
+}
+
+func TestLinksAreEncryptedAndClosedToStrangers(t *testing.T) {
+	t.Parallel()
+	m := join(t, Settings{ServeNATS: "127.0.0.1:0"})
+	natsAddress := m.embedded.Addr().String()
+	for secret, isMember := range map[string]bool{m.Secret: true, "another secret, as long": false} {
+		id, err := identityOf(secret)
+		if err != nil {
+			t.Fatal(err)
+		}
+		client := newClient(id)
+		client.Transport.(*http.Transport).TLSClientConfig.VerifyConnection = nil // a stranger trusts anyone
+		response, err := client.Get(m.Advertise + "/v1/object?url=none")
+		if err == nil {
+			_ = response.Body.Close()
+		}
+		if publishErr := PublishModel(t.Context(), natsAddress, secret, []byte("a model")); (err == nil) != isMember || (publishErr == nil) != isMember {
+			t.Errorf("with %q: %v, and %v", secret, err, publishErr)
+		}
+	}
+	if response, err := http.Get("http://" + m.Name + "/v1/object?url=none"); err == nil {
+		if _ = response.Body.Close(); response.StatusCode != http.StatusBadRequest {
+			t.Errorf("without TLS: %s", response.Status)
+		}
+	}
+	conn, err := net.Dial("tcp", natsAddress)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer conn.Close()
+	if greeting, _ := bufio.NewReader(conn).ReadString('\n'); !strings.Contains(greeting, `"tls_required":true`) {
+		t.Errorf("NATS says %s", greeting)
 	}
 }

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"crypto/subtle"
 	"errors"
 	"fmt"
 	"io"
@@ -49,11 +48,16 @@ type neighbour struct {
 }
 
 func newNeighbours() neighbours {
-	return neighbours{
-		holders: lru.New[cachepolicy.Key, []string](maxKnownObjects, nil), alive: map[string]*neighbour{},
-		client: &http.Client{
-			Timeout: neighbourTimeout, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
-			Transport: &http.Transport{DialContext: (&net.Dialer{Timeout: beat}).DialContext, ResponseHeaderTimeout: 2 * beat, DisableCompression: true, MaxIdleConnsPerHost: 16},
+	return neighbours{holders: lru.New[cachepolicy.Key, []string](maxKnownObjects, nil), alive: map[string]*neighbour{}}
+}
+
+func newClient(id *identity) *http.Client {
+	return &http.Client{
+		Timeout:       neighbourTimeout,
+		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+		Transport: &http.Transport{
+			DialContext: (&net.Dialer{Timeout: beat}).DialContext, TLSClientConfig: id.tlsConfig(), TLSHandshakeTimeout: 2 * beat,
+			ResponseHeaderTimeout: 2 * beat, DisableCompression: true, MaxIdleConnsPerHost: 16,
 		},
 	}
 }
@@ -167,7 +171,6 @@ func (m *Member) get(ctx context.Context, address string) (*http.Response, error
 	if err != nil {
 		return nil, errors.New("its advertised URL is malformed")
 	}
-	request.Header.Set("Authorization", "Bearer "+m.Secret)
 	response, err := m.client.Do(request)
 	if err != nil {
 		return nil, errors.Unwrap(err) // without the URL, which may hold a token
@@ -177,7 +180,7 @@ func (m *Member) get(ctx context.Context, address string) (*http.Response, error
 	case response.StatusCode == http.StatusNotFound:
 		return nil, errNotHeld
 	case response.StatusCode != http.StatusOK || response.ContentLength < 0 || response.ContentLength > maxObjectBytes:
-		return nil, fmt.Errorf("it answered %s; do all edges have the same --fleet-secret?", response.Status)
+		return nil, fmt.Errorf("it answered %s", response.Status)
 	}
 	body := make([]byte, response.ContentLength)
 	_, err = io.ReadFull(response.Body, body)
@@ -188,10 +191,6 @@ func (m *Member) get(ctx context.Context, address string) (*http.Response, error
 
 // serveNeighbour answers from the store alone, so no request can go round in a loop.
 func (m *Member) serveNeighbour(w http.ResponseWriter, r *http.Request) {
-	if subtle.ConstantTimeCompare([]byte(r.Header.Get("Authorization")), []byte("Bearer "+m.Secret)) != 1 {
-		http.Error(w, "this port is for the edges of one fleet", http.StatusUnauthorized)
-		return
-	}
 	query := r.URL.Query()
 	e := m.Open(query.Get("url"), query.Get("origin"))
 	if e != nil {

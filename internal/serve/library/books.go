@@ -6,7 +6,6 @@ import (
 	"slices"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/nearhit/nearhit/internal/base/lru"
@@ -20,7 +19,6 @@ var errUnsigned = errors.New("this viewer's manifests have no URL for it")
 
 // A book has one viewing's URLs, by their cache key. Those that follow from the manifest's own token are left out.
 type book struct {
-	id     uint64
 	client string
 
 	mu        sync.RWMutex
@@ -33,7 +31,6 @@ type book struct {
 }
 
 type books struct {
-	count    atomic.Uint64
 	mu       sync.Mutex
 	byClient *lru.Table[string, []*book] // the newest last
 }
@@ -89,7 +86,7 @@ func (ms *Manifests) NoteURLs(client, address string, shown *Rendering) {
 	if ms.keys.Tokens.InText(shown.original) {
 		b := ms.books.find(client, ms.keys.OfAddress(address), address)
 		if b == nil {
-			b = &book{id: ms.books.count.Add(1), client: strings.Clone(client), addresses: map[string]string{}}
+			b = &book{client: strings.Clone(client), addresses: map[string]string{}}
 		}
 		ms.enter(b, address, shown.original)
 	}
@@ -177,8 +174,10 @@ func (c Credentials) Signs(url string) bool {
 }
 
 // awaitSigned is Signs for work that nobody waits for.
-func (c Credentials) awaitSigned(url string) bool {
-	const patience = 10 * time.Second
+func (c Credentials) awaitSigned(url string) bool { return c.SignsWithin(10*time.Second, url) }
+
+// SignsWithin is Signs, but waits for the viewer's other playlists.
+func (c Credentials) SignsWithin(patience time.Duration, url string) bool {
 	if !c.Signs(url) {
 		_, _ = c.readOthers().Await(patience)
 	}

@@ -35,14 +35,13 @@ type Inquiries struct {
 	shapes *Shapes
 	tasks  *task.Group
 	// asked holds when each was last answered with yes, or the zero time after a no.
-	asked      *lru.Table[store.Key, *task.Shared[time.Time]]
-	admissions *lru.Table[store.Key, *admission]
+	asked *lru.Table[store.Key, *task.Shared[time.Time]]
 }
 
 // NewInquiries returns those that are asked through c.
 func NewInquiries(c *cache.Cache, shapes *Shapes, tasks *task.Group) *Inquiries {
 	const maxInquiries = 50_000
-	return &Inquiries{c, shapes, tasks, lru.New[store.Key, *task.Shared[time.Time]](maxInquiries, nil), lru.New[store.Key, *admission](maxInquiries, nil)}
+	return &Inquiries{c, shapes, tasks, lru.New[store.Key, *task.Shared[time.Time]](maxInquiries, nil)}
 }
 
 // inquire reports whether the answer to a question is known to be yes.
@@ -79,30 +78,6 @@ func (q *Inquiries) askRange(ctx context.Context, viewer Credentials, url string
 // isPageInstead reports whether a request for a range got a whole web page, as from a login.
 func isPageInstead(r *httpcache.Response) bool {
 	return r.Status == http.StatusOK && strings.Contains(strings.ToLower(r.Header.Get("Content-Type")), "html")
-}
-
-// Grants reports whether the origin gives m's rendition to a viewer, which it finds out by asking for one byte in the viewer's name.
-func (q *Inquiries) Grants(viewer Credentials, viewerID string, m *catalog.Match, waits bool) bool {
-	urls := []string{m.URL()}
-	if m.PlaylistURL != "" {
-		urls = append(urls, catalog.WithQuery(m.PlaylistURL, m.Query))
-	}
-	question := fmt.Sprint("grants", viewerID, viewer.Header.Credentials(), viewer.identity(), m.Set.Title.ID, m.Set.Name, m.Rung, m.Query)
-	return q.inquire(question, waits, func(ctx context.Context) (bool, error) {
-		for _, url := range urls {
-			e, err := q.askRange(ctx, viewer, url, 0, 0)
-			if err != nil {
-				return false, err
-			}
-			e.Close()
-			if e.Response.Status >= http.StatusInternalServerError {
-				return false, errors.New("the origin fails")
-			} else if e.Response.Status >= http.StatusMultipleChoices || isPageInstead(e.Response) {
-				return false, nil
-			}
-		}
-		return true, nil
-	})
 }
 
 // OriginAnswers reports whether the origin of a URL has lately answered, and within a second.

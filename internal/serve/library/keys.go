@@ -84,11 +84,6 @@ func (k *Keys) CredentialsOf(address string, header httpcache.Header) Credential
 	return Credentials{Header: header, keys: k, tokens: tokens, own: own}
 }
 
-// Any reports whether the origin could tell this viewer from others.
-func (c Credentials) Any() bool {
-	return c.tokens != "" || !c.own.IsZero() || len(c.Header.Credentials()) > 0
-}
-
 // Request returns the request that the viewer would make for a URL. One that has a token of its own keeps that.
 func (c Credentials) Request(url string) *cache.Request {
 	address := c.keys.origins.Own(url)
@@ -104,7 +99,7 @@ func (c Credentials) Request(url string) *cache.Request {
 	default:
 		address += "?" + c.tokens
 	}
-	return &cache.Request{Address: address, URL: key, Guarded: c.keys.Tokens.Shared(address) != address, Header: func() httpcache.Header { return c.Header }, Directives: httpcache.ParseDirectives("")}
+	return &cache.Request{Address: address, URL: key, HasToken: c.keys.Tokens.Shared(address) != address, Header: func() httpcache.Header { return c.Header }, Directives: httpcache.ParseDirectives("")}
 }
 
 func (c Credentials) sign(key string) string {
@@ -114,14 +109,6 @@ func (c Credentials) sign(key string) string {
 		}
 	}
 	return c.own.Sign(key)
-}
-
-// identity is the same for all requests of one viewing.
-func (c Credentials) identity() string {
-	if c.book != nil {
-		return fmt.Sprint(c.book.id)
-	}
-	return c.tokens + c.own.String()
 }
 
 // RequestListed is Request for a URL from a manifest. If that has a query, which may be signed, nothing is added to it.

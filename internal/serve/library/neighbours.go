@@ -44,9 +44,9 @@ func (n *Neighbours) Open(url, origin string) *cache.Entry {
 		e.Close()
 		return nil
 	}
-	if e != nil && e.Response.Credentialed {
+	if e != nil {
 		marked := *e.Response
-		marked.Header = append(slices.Clip(marked.Header), httpcache.Field{Name: cache.CredentialedField, Value: "?1"})
+		marked.Header = append(slices.Clip(marked.Header), httpcache.Field{Name: cache.AccessField, Value: marked.Text()})
 		e.Response = &marked
 	}
 	return e

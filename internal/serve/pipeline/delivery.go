@@ -32,7 +32,7 @@ type delivery struct {
 	viewer    *viewer.Viewer
 	planned   viewer.Planned // zero if there is no plan for it
 	number    int            // among the viewer's requests
-	guarded   bool           // the guard is to know its score
+	inTrial   bool           // the trial's guard is to know its score
 	filling   bool           // the viewer will ask again at once
 	measured  agent.Delivery
 	fetchedAt time.Time // when the origin had sent all of it, or zero
@@ -50,7 +50,7 @@ func (p *Pipeline) arrive(a *asker) *delivery {
 	m, v := &a.match, a.viewer
 	d, _ := deliveries.Get().(*delivery)
 	d.p, d.viewer, d.number, d.measured, d.wish = p, v, a.number, agent.Delivery{}, nil
-	d.guarded = a.settings.Guard && a.settings.Viewers.Group == "" && (a.treatment.Group == decisions.Treated || a.treatment.Group == decisions.Control)
+	d.inTrial = a.settings.Guard && a.settings.Viewers.Group == "" && (a.treatment.Group == decisions.Treated || a.treatment.Group == decisions.Control)
 	d.search = search{asker: a, p: p, d: d, want: a.want, rungs: d.search.rungs[:0]}
 	d.search.want.Place.Switchable = a.treatment.Switchable()
 	d.unfinished.Store(1)
@@ -196,8 +196,8 @@ func (d *delivery) score(end front.End) {
 	if learned, ok := d.Asked().(*agent.Learned); ok && r.Observation != nil {
 		r.Model, r.Value = learned.ModelID(), learned.Value(r.Observation)
 	}
-	if d.guarded {
-		d.p.Guard.Add(r.Viewer, r.Group == decisions.Treated, r.Plan != nil || r.Steering != nil, outcome.QoE, agent.PaperReward().StallWeight*outcome.StallSec)
+	if d.inTrial {
+		d.p.TrialGuard.Add(r.Viewer, r.Group == decisions.Treated, r.Plan != nil || r.Steering != nil, outcome.QoE, agent.PaperReward().StallWeight*outcome.StallSec)
 	} else if r.Period != 0 {
 		d.p.Periods.Add(r.Period, r.Group == decisions.Treated, outcome.QoE)
 	}

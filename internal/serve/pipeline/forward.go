@@ -70,7 +70,7 @@ func (q *query) maxForwards() int {
 // credentials are for requests that the edge makes in the viewer's name.
 func (p *Pipeline) credentials(t *target) library.Credentials {
 	own := p.Keys.CredentialsOf(t.want.Address, t.forwardedHeader().Without("Cache-Control", "Pragma", "X-Request-Id"))
-	if t.want.Guarded {
+	if t.want.HasToken {
 		return p.Manifests.Of(t.clientName(), own, t.want.Address)
 	}
 	return own

@@ -125,7 +125,7 @@ func (p *Pipeline) cachedAhead(m catalog.Match) (bits uint8) {
 // is down, if the rung has failed this viewer before, or if its URLs may hold another viewer's token.
 func (s *search) mayFetch(m *catalog.Match) bool {
 	return !s.directives.NoStore && s.viewer.Storable() && s.origin != choice.Down && s.viewer.Fetchable(m.Kbps) && m.IsFetchable() &&
-		(!s.want.Guarded || s.p.credentials(s.target).Signs(m.URL()))
+		(!s.want.HasToken || s.p.credentials(s.target).Signs(m.URL()))
 }
 
 // needsExact says why this request can only be answered with its own rendition, or is empty.

@@ -11,6 +11,7 @@ import (
 	"github.com/nearhit/nearhit/internal/cache/origin"
 	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/media/manifest"
+	"github.com/nearhit/nearhit/internal/serve/guard"
 	"github.com/nearhit/nearhit/internal/serve/shelf"
 )
 
@@ -47,12 +48,14 @@ func (p *Pipeline) openObject(t *target) reply {
 
 // openPreloaded answers with the origin's manifest while the origin answers, and else with one that names only what was preloaded.
 func (p *Pipeline) openPreloaded(t *target, page *shelf.Page) reply {
-	own := cache.EntryOf(page.Key, &page.Response, []byte(page.Text))
-	if p.Cache.Origins.Down(t.want.Address) {
+	response := page.Response
+	response.Preloaded, response.Incomparable = true, true
+	own := cache.EntryOf(page.Key, &response, []byte(page.Text))
+	if page.Response.OpenedByOperator || p.Cache.Origins.Down(t.want.Address) {
 		return p.replyWith(t, own)
 	}
 	want := t.want
-	if !page.Response.Credentialed {
+	if !page.Response.IsGuarded() {
 		want.Patience = cache.PreloadedPatience
 	}
 	e, err := p.Cache.Get(untilFetched, &want)
@@ -65,6 +68,9 @@ func (p *Pipeline) openPreloaded(t *target, page *shelf.Page) reply {
 		(e.Object != nil && e.OriginStatus == 0 && e.Object.Version != own.Object.Version && !p.Inquiries.OriginAnswers(p.credentials(t), t.want.URL)) {
 		e.Close()
 		e = own
+	} else if r.IsGuarded() && e.OriginStatus == 0 && p.Guard.Judge(&t.want, e) == guard.Unanswered {
+		e.Close()
+		e = own // which the guard gives to those who have the credentials that it was preloaded with
 	}
 	return p.replyWith(t, e)
 }

@@ -27,6 +27,7 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/accesslog"
 	"github.com/nearhit/nearhit/internal/serve/ahead"
 	"github.com/nearhit/nearhit/internal/serve/front"
+	"github.com/nearhit/nearhit/internal/serve/guard"
 	"github.com/nearhit/nearhit/internal/serve/library"
 	"github.com/nearhit/nearhit/internal/serve/shelf"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
@@ -39,6 +40,7 @@ type Parts struct {
 	Catalog    *catalog.Catalog
 	Manifests  *library.Manifests
 	Shapes     *library.Shapes
+	Guard      *guard.Guard
 	Inquiries  *library.Inquiries
 	Neighbours *library.Neighbours
 	Purger     *library.Purger
@@ -54,12 +56,12 @@ type Parts struct {
 	Series     *ahead.Series // nil if off
 	Transcoder *ahead.Transcoder
 
-	Decisions *decisions.Log
-	Board     *decisions.Board
-	Guard     *trial.Guard
-	Periods   *trial.Periods
-	AccessLog *accesslog.Log // nil if off
-	Logger    *slog.Logger
+	Decisions  *decisions.Log
+	Board      *decisions.Board
+	TrialGuard *trial.Guard
+	Periods    *trial.Periods
+	AccessLog  *accesslog.Log // nil if off
+	Logger     *slog.Logger
 	// Accepting ends when the edge begins to shut down.
 	Accepting context.Context
 }
@@ -138,7 +140,7 @@ func (p *Pipeline) answer(x *exchange, responder front.Responder) {
 		x.reply = x.delivery.search.run()              // choose.go: chooses and opens, until something has opened
 		x.steering = x.delivery.search.steer(&x.reply) // steer.go: chooses the next rung for a viewer who must have exact bytes
 	}
-	x.reply = p.admit(&x.target, x.reply)                                                     // admit.go: has the origin check a viewer's token
+	x.reply = p.admit(&x.target, &x.asker, x.reply)                                           // admit.go: has the origin check a viewer's credentials
 	p.noteServed(&x.target, &x.reply)                                                         // expect.go
 	x.shaped = shape(&x.target, &x.reply, &x.steering, p.Cache.Origins, x.shaped.head.Header) // shape.go: works out the status, the header and the part of the body
 	x.delivery.noteEdgeWait(&x.reply, responder)

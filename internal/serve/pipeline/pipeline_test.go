@@ -25,6 +25,7 @@ import (
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/serve/ahead"
 	"github.com/nearhit/nearhit/internal/serve/front"
+	"github.com/nearhit/nearhit/internal/serve/guard"
 	"github.com/nearhit/nearhit/internal/serve/library"
 	"github.com/nearhit/nearhit/internal/serve/queue"
 	"github.com/nearhit/nearhit/internal/serve/shelf"
@@ -53,7 +54,7 @@ func newPipeline(t *testing.T, site http.Handler, rules choice.Rules) *Pipeline 
 	return New(Parts{
 		Shelf: shelf.New(dir, logger), Planner: planner, Reader: ahead.NewReader(ahead.Parts{Cache: c, Catalog: known, Manifests: manifests, Neighbours: neighbours, Agent: core, Planner: planner, Queue: &queue.Queue{}, Tasks: tasks}),
 		Keys: keys, Cache: c, Catalog: known, Manifests: manifests, Shapes: shapes,
-		Inquiries: library.NewInquiries(c, shapes, tasks), Neighbours: neighbours,
+		Guard: guard.New(c, tasks), Inquiries: library.NewInquiries(c, shapes, tasks), Neighbours: neighbours,
 		Agent: core, Viewers: viewer.NewRegistry(""), Radios: viewer.NewRadios(),
 		Decisions: log, Board: decisions.NewBoard(time.Now()), Logger: logger, Accepting: t.Context(),
 	}, Settings{Choice: rules, Viewers: viewer.Rules{Split: 1, TriedAgents: regexp.MustCompile("^browser")}, MaxStepUp: NoLimit, MaxStepDown: NoLimit, Prefetch: prefetch.Off})
@@ -63,6 +64,7 @@ func newPipeline(t *testing.T, site http.Handler, rules choice.Rules) *Pipeline 
 type wire struct {
 	cache.WriterSink
 	userAgent string
+	cookie    string
 	mbps      float64
 	head      front.Head
 	body      []byte
@@ -71,7 +73,11 @@ type wire struct {
 
 func (w *wire) get(p *Pipeline, path string) {
 	w.WriterSink, w.body = cache.WriterSink{W: w}, nil
-	p.Serve(&front.Request{Method: http.MethodGet, Target: path, Version: "1.1", Header: httpcache.Header{{Name: "User-Agent", Value: w.userAgent}}, Line: w, ArrivedAt: time.Now()}, w)
+	header := httpcache.Header{{Name: "User-Agent", Value: w.userAgent}}
+	if w.cookie != "" {
+		header.Add("Cookie", w.cookie)
+	}
+	p.Serve(&front.Request{Method: http.MethodGet, Target: path, Version: "1.1", Header: header, Line: w, ArrivedAt: time.Now()}, w)
 }
 
 func (w *wire) Write(p []byte) (int, error) {

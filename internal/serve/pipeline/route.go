@@ -37,7 +37,7 @@ func (p *Pipeline) route(q *query, forwarded func() httpcache.Header) (t target,
 	address, err := p.Cache.Origins.Address(q.Host, q.Target)
 	address = manifest.WithoutParameters(address, func(name string) bool { return name == "CMCD" })
 	t = target{query: q, want: cache.Request{Address: address, URL: p.Keys.OfAddress(address), Header: forwarded, Directives: q.directives}}
-	t.want.Guarded = p.Keys.Tokens.Shared(address) != address
+	t.want.HasToken = p.Keys.Tokens.Shared(address) != address
 	t.want.WantsCORS = q.webOrigin != "" && len(q.settings.CORSOrigins) == 0
 	switch {
 	case len(q.settings.Allowed) > 0 && !q.settings.Allowed.Hold(q.device.Address): // behind a proxy, or connected before a reload

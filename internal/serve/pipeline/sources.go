@@ -100,7 +100,7 @@ func (s *search) fromTranscoder() (reply, bool) {
 		t.Forget(&s.match)
 		return reply{}, false
 	}
-	if cause := s.refusedByOrigin(&s.match, e); cause != "" {
+	if cause := s.refusedByOrigin(&s.match, e, false); cause != "" {
 		s.strikeCause = cause
 		return reply{}, false
 	}

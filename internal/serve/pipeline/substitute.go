@@ -85,7 +85,7 @@ func (s *search) useOther(m *catalog.Substitute, e *cache.Entry) (r reply, cause
 	if cause = shape.Fault; cause == "" {
 		s.p.Shapes.Tell(&m.Match, shape)
 		if fetchedForIt := e.OriginStatus != 0 && !e.Collapsed; !fetchedForIt || m.PersonalPlaylist {
-			cause = s.refusedByOrigin(&m.Match, e)
+			cause = s.refusedByOrigin(&m.Match, e, true)
 		}
 	} else if cause == splice.ErrOpenStart.Error() {
 		s.p.Catalog.RuleOut(&m.Match, cause)
@@ -110,17 +110,6 @@ func (s *search) useOther(m *catalog.Substitute, e *cache.Entry) (r reply, cause
 func (s *search) remember(answer viewer.Answer) {
 	s.p.replaced.GetOrAdd(s.key, func() struct{} { return struct{}{} })
 	s.viewer.Remember(answer)
-}
-
-// refusedByOrigin says why the viewer may not have m, which is or was made from what is stored in e, or is empty.
-// Where there are credentials, that one viewer got a rendition proves nothing of another.
-func (s *search) refusedByOrigin(m *catalog.Match, e *cache.Entry) string {
-	own := s.p.credentials(s.target)
-	if (!own.Any() && !e.Response.Credentialed && !m.PersonalPlaylist) || s.p.Inquiries.Grants(own, s.device.Address.String(), m, !s.hit) {
-		return ""
-	}
-	s.boundBy |= agent.ByEntitlement
-	return "the origin has not granted this viewer that rendition"
 }
 
 // misfit says why the substitute would not join up with the segments around it, or is empty.

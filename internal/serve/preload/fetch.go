@@ -20,6 +20,8 @@ import (
 // fetchesAtOnce keeps a long link busy, and leaves most of a shared one to viewers.
 const fetchesAtOnce = 3
 
+const needsCredentials = "it was fetched with credentials, so viewers need theirs too; --open gives it to everyone who can reach the edge"
+
 // fetchAll stores all that the record's pages name, and then the record. before may be nil.
 func (j *job) fetchAll(address string, before *shelf.Record) error {
 	objects, err := j.objectsAt(address)
@@ -76,10 +78,10 @@ func nameFullDisk(err error) error {
 	return err
 }
 
-// requestFor takes an object for media, since a manifest names it. A key is so only if anyone could have had it.
+// requestFor takes an object for media, since a manifest names it.
 func (j *job) requestFor(o object) *cache.Request {
 	r := j.request(o.url)
-	r.Listed = !o.isKey || !j.credentials.Any()
+	r.Listed = true
 	return r
 }
 
@@ -93,10 +95,10 @@ func (j *job) store(o object, limitBytes int64) error {
 			return nil, j.whyNotStored()
 		case e.Refusal != "":
 			return nil, lastingError{fmt.Errorf("it cannot be cached: %s", e.Refusal.Advice())}
-		case e.Response.Credentialed && e.Response.IsPersonal():
+		case e.Response.VariesOnCredentials():
 			j.warn("some of it varies on the credentials that were sent, so only viewers who send the same can play it without the origin")
-		case e.Response.Credentialed:
-			j.warn("it was fetched with credentials, but any viewer gets it while it is fresh or the origin is away")
+		case e.Response.IsGuarded() && !j.Open:
+			j.warn(needsCredentials)
 		}
 		e.AwaitSize()
 		sizeBytes = e.SizeBytes
@@ -111,7 +113,7 @@ func (j *job) store(o object, limitBytes int64) error {
 	}
 	e.Close()
 	key, ledger := e.Object.Key, j.Cache.Store.Ledger
-	if !j.Cache.MarkPreloaded(key) {
+	if !j.Cache.MarkPreloaded(key, j.Open, j.Guard.Digests(r)) {
 		return j.whyNotStored()
 	}
 	pins := j.record.Pinned && !ledger.IsKept(key)

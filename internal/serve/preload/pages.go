@@ -58,9 +58,13 @@ func (j *job) addPage(address string, from *httpcache.Response, text []byte) err
 		return nil
 	}
 	page := shelf.Page{Key: r.URLKey(), Text: string(text), Response: httpcache.Response{
-		URL: secret.BlankURL(r.URL), Status: from.Status, Manifest: from.Manifest, Storable: true, Credentialed: from.Credentialed, BornUnixMS: from.BornUnixMS,
+		URL: secret.BlankURL(r.URL), Status: from.Status, Manifest: from.Manifest, Storable: true, BornUnixMS: from.BornUnixMS,
+		Access: from.Access, OpenedByOperator: j.Open, Holders: j.Guard.Digests(r),
 		Header: httpcache.Header{{Name: "Cache-Control", Value: "no-store"}},
 	}}
+	if !from.Storable && from.Credentialed { // the cache has not had to guard it
+		page.Response.Open = false
+	}
 	for _, f := range from.Header {
 		if slices.Contains([]string{"Content-Type", "Location", "Access-Control-Allow-Origin", "Access-Control-Allow-Credentials", "Access-Control-Expose-Headers"}, f.Name) {
 			page.Response.Header.Add(f.Name, f.Value)

@@ -21,6 +21,7 @@ import (
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/media/catalog"
+	"github.com/nearhit/nearhit/internal/serve/guard"
 	"github.com/nearhit/nearhit/internal/serve/library"
 	"github.com/nearhit/nearhit/internal/serve/queue"
 	"github.com/nearhit/nearhit/internal/serve/shelf"
@@ -38,6 +39,8 @@ type Order struct {
 	RetrySec float64 `json:"retry_s,omitempty"`
 	Pin      bool    `json:"pin,omitempty"`
 	Unpin    bool    `json:"unpin,omitempty"` // fetches no segment
+	// Open gives the title to everyone who can reach the edge, although the origin wants credentials for it.
+	Open bool `json:"open,omitempty"`
 	// Verify reads a preloaded title back, and fetches what it lacks. URL may then be the ID of its record.
 	Verify bool `json:"verify,omitempty"`
 }
@@ -57,6 +60,7 @@ type Progress struct {
 type Edge struct {
 	Keys          *library.Keys
 	Cache         *cache.Cache
+	Guard         *guard.Guard
 	Catalog       *catalog.Catalog
 	Manifests     *library.Manifests
 	Shelf         *shelf.Shelf
@@ -102,7 +106,10 @@ func (e Edge) Run(ctx context.Context, order Order, report func(Progress)) (err 
 	case order.Verify && before == nil:
 		return errors.New("it has no record; preload it")
 	case order.Verify:
+		j.Open = before.IsOpened()
 		return j.verify(address, before)
+	case order.Open && before != nil && len(order.Headers) == 0 && !order.Pin:
+		return j.open(before)
 	}
 	for tried := -1; tried < len(j.leftOut) && (tried < 0 || err != nil); {
 		tried, j.RetrySec = len(j.leftOut), 0 // an origin that is away at the start is more likely a mistake than a break
@@ -159,6 +166,26 @@ func (j *job) verify(address string, before *shelf.Record) error {
 	return j.fetchAll(address, before)
 }
 
+// open is for a title that is there already, so it needs neither the origin nor credentials.
+func (j *job) open(before *shelf.Record) error {
+	j.record = *before
+	j.record.Pages = slices.Clone(before.Pages)
+	for i := range j.record.Pages {
+		j.record.Pages[i].Response.OpenedByOperator = true
+	}
+	j.record.Warnings = slices.DeleteFunc(slices.Clone(before.Warnings), func(text string) bool { return text == needsCredentials })
+	for _, key := range before.Objects {
+		if !j.Cache.MarkPreloaded(key, true, nil) {
+			return errors.New("it is not whole; preload it again with --open and its --header")
+		}
+	}
+	j.update(func(p *Progress) {
+		p.Objects, p.Done = len(before.Objects), len(before.Objects)
+		p.StoredBytes, p.Pinned = before.SizeBytes, before.Pinned
+	})
+	return nameFullDisk(j.Shelf.Put(j.Cache.Store, &j.record))
+}
+
 // unpinUnrecorded is for a title that an earlier release has pinned, or whose preload was cut off.
 func (j *job) unpinUnrecorded(address string) error {
 	j.begin(address, nil)
@@ -183,7 +210,7 @@ func (j *job) unpinUnrecorded(address string) error {
 }
 
 func (j *job) readOrder() (err error) {
-	if j.Mbps < 0 || j.RetrySec < 0 || (j.Unpin && (j.Pin || j.Verify)) {
+	if j.Mbps < 0 || j.RetrySec < 0 || (j.Unpin && (j.Pin || j.Verify || j.Open)) {
 		return errors.New("a rate and a time cannot be negative, and a title is either pinned or unpinned")
 	}
 	for _, line := range j.Headers {

@@ -109,3 +109,6 @@ func decode(data []byte) (*Record, error) {
 	}
 	return r, nil
 }
+
+// IsOpened reports whether the operator has opened the title to everyone.
+func (r *Record) IsOpened() bool { return len(r.Pages) > 0 && r.Pages[0].Response.OpenedByOperator }

@@ -168,7 +168,7 @@ func (s *Shelf) Put(objects *store.Store, r *Record) error {
 	s.changing.Lock()
 	defer s.changing.Unlock()
 	before := s.readFile(s.path(r.Key))
-	if err := atomicfile.Write(s.path(r.Key), r.encode()); err != nil {
+	if err := atomicfile.WritePrivate(s.path(r.Key), r.encode()); err != nil {
 		return err
 	}
 	s.list(r.Key, r)

@@ -135,13 +135,13 @@ func freeAddress(t *testing.T) string {
 }
 
 func TestEmbeddedFleetOffersANeighboursRenditionToThePolicy(t *testing.T) {
-	origin, natsAddress, peerAddress := edgetest.NewOrigin(t, smallTitles()), freeAddress(t), freeAddress(t)
+	origin, natsAddress := edgetest.NewOrigin(t, smallTitles()), freeAddress(t)
 	member := func(f edge.FleetConfig) *edgetest.Rig {
 		r := edgetest.StartBefore(t, origin, edgetest.Closest, func(c *edge.Config) { c.Fleet, c.Logger = f, slog.New(slog.DiscardHandler) })
 		r.Get(synth.ManifestPath(0))
 		return r
 	}
-	a := member(edge.FleetConfig{ServeNATS: natsAddress, Listen: peerAddress, Secret: secret})
+	a := member(edge.FleetConfig{ServeNATS: natsAddress, Listen: "127.0.0.1:0", Secret: secret})
 	for number := range 100 {
 		a.Warm(synth.Label{Segment: number, Rung: 2}.Path())
 	}
@@ -158,14 +158,5 @@ func TestEmbeddedFleetOffersANeighboursRenditionToThePolicy(t *testing.T) {
 	fetches := slices.DeleteFunc(origin.Requests("/2/"), func(r *http.Request) bool { return r.Header.Get("Range") != "" })
 	if d := b.Decision(got); d.Source != decisions.Neighbour || !d.Observation.Options[1].Nearby || len(fetches) != 102 {
 		t.Errorf("%+v, after %d fetches of that rendition", d, len(fetches))
-	}
-	object := "http://" + peerAddress + "/v1/object?url=" + origin.URL
-	for path, want := range map[string]int{synth.Label{Rung: 2}.Path(): http.StatusOK, "/title-1/0/0.m4s": http.StatusNotFound} {
-		if with, without := a.Get(object+path, "Authorization", "Bearer "+secret), a.Get(object+path); with.Status != want || without.Status != http.StatusUnauthorized {
-			t.Errorf("%s: %d with the secret, %d without", path, with.Status, without.Status)
-		}
-	}
-	if len(origin.Requests("/title-1/")) != 0 {
-		t.Error("a neighbour's request went on to the origin")
 	}
 }

@@ -49,11 +49,21 @@ func TestPrefetchTurnsAFirstViewingIntoHits(t *testing.T) {
 const transcoded = "nearhit;hit;detail=transcoded"
 
 // startTranscoder has the top rendition of every other segment, and an origin that it has found slow.
-func startTranscoder(t *testing.T, m title, program string) *edgetest.Rig {
+// With a login, which is a field and its value, the origin wants that for segments.
+func startTranscoder(t *testing.T, m title, program string, login ...string) *edgetest.Rig {
 	t.Helper()
 	dir := m.dir(t)
 	origin := http.NewServeMux()
-	origin.Handle("/", delayed(2*time.Second, site(dir)))
+	origin.HandleFunc("/", func(w http.ResponseWriter, q *http.Request) {
+		switch {
+		case login != nil && strings.HasSuffix(q.URL.Path, ".m4s") && q.Header.Get(login[0]) != login[1]:
+			w.WriteHeader(http.StatusForbidden)
+		case q.Header.Get("Range") == "bytes=0-0":
+			site(dir).ServeHTTP(w, q)
+		default:
+			delayed(2*time.Second, site(dir)).ServeHTTP(w, q)
+		}
+	})
 	origin.HandleFunc("/without-top.mpd", func(w http.ResponseWriter, _ *http.Request) {
 		whole, _ := os.ReadFile(dir + "/m.mpd")
 		_, _ = w.Write(regexp.MustCompile(`(?s)<Representation id="2".*?</Representation>`).ReplaceAll(whole, nil))
@@ -64,7 +74,10 @@ func startTranscoder(t *testing.T, m title, program string) *edgetest.Rig {
 	r.Get("/m.mpd")
 	warmed := make(chan struct{})
 	for number := 1; number < segments; number += 2 {
-		go func() { r.Do("GET", paths(dir, 2)[number], "User-Agent", fmt.Sprint(number)); warmed <- struct{}{} }()
+		go func() {
+			r.Do("GET", paths(dir, 2)[number], append([]string{"User-Agent", fmt.Sprint(number)}, login...)...)
+			warmed <- struct{}{}
+		}()
 	}
 	for range segments / 2 {
 		<-warmed
@@ -110,6 +123,19 @@ func TestTranscodedSegmentGoesOnlyToViewersWhoMayHaveItsSource(t *testing.T) {
 	r.Get("/without-top.mpd", "User-Agent", "limited")
 	if got := r.Get(path, "User-Agent", "limited").CacheStatus(); !strings.Contains(got, "fwd=uri-miss") {
 		t.Error(got)
+	}
+}
+
+func TestTranscodedSegmentIsGuardedAsItsSourceIs(t *testing.T) {
+	t.Parallel()
+	r, path := startTranscoder(t, dashByNumber, "ffmpeg", "Cookie", "paid"), paths(dashByNumber.dir(t), 1)[3]
+	if got := r.Get(path, "Cookie", "paid").CacheStatus(); got != transcoded {
+		t.Fatal(got)
+	}
+	for _, fields := range [][]string{nil, {"Cookie", "unpaid"}} {
+		if got := r.Get(path, fields...); got.Status != http.StatusForbidden {
+			t.Errorf("%v: %d, %s", fields, got.Status, got.CacheStatus())
+		}
 	}
 }
 
