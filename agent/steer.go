@@ -79,7 +79,11 @@ func (a *Agent) Steer(v *Viewer, req *Request, policy Policy, nowSec float64, tu
 	}
 	c.TargetKbps, c.AboveKbps = target.Kbps, req.Ladder[above].Kbps
 	c.Limits = v.survivesLimit(req, target.Rung, nowSec)
-	c.Probe, c.ProbeRung = obs.overAim(&first) <= 0 && first.loads() && !target.Fetch && a.traffic.claimProbe(req.Origin, obs.originSec(first.SizeBytes), nowSec), first.Rung
+	// While viewers are held on cached rungs nothing is fetched, so only a probe can show that the link has recovered.
+	if first.loads() && !target.Fetch {
+		c.Probe = a.traffic.claimProbe(req.Origin, obs.originSec(first.SizeBytes), nowSec)
+		c.ProbeRung = first.Rung
+	}
 	// A player cannot climb to a cached rung on segments that come at the origin's rate, nor keep its rung behind a far origin.
 	own := &req.Ladder[req.Requested]
 	needsHits := (req.Requested < target.Rung && !target.Fetch) || (req.Requested <= target.Rung && req.Backhaul.IsFar)

@@ -233,7 +233,7 @@ func (f *flight) open() (io.ReadCloser, error) {
 	}
 	if f.status == http.StatusNotModified && f.stale != nil {
 		_ = response.Body.Close()
-		f.sizeBytes = f.stale.Version.SizeBytes
+		f.sizeBytes = f.stale.SizeBytes
 		f.confirm(&exchange)
 		f.tellAccepted(sentAt)
 		f.tellStored()

@@ -20,7 +20,7 @@ const downloadPath = "/download"
 func (b *Bed) behindBottleneck(ctx context.Context, local net.Listener) (_ net.Listener, err error) {
 	link := bottleneck.Link{
 		Mbps:      b.world.BackhaulMbps,
-		RoundTrip: duration(b.world.RealLink.RoundTripSec),
+		RoundTrip: duration(b.world.RoundTripSec),
 		Queue:     duration(b.world.QueueSec),
 		LossShare: b.world.LossShare,
 	}
@@ -44,7 +44,7 @@ func serveDownload(w http.ResponseWriter, _ *http.Request) {
 func (b *Bed) download(ctx context.Context) error {
 	times := b.world.DownloadSec
 	if times == nil || shaper.Sleep(ctx, duration(times[0])) != nil {
-		return nil //nolint:nilerr // the run has ended first
+		return nil // the run has ended first
 	}
 	ctx, stop := context.WithTimeout(ctx, duration(times[1]-times[0]))
 	defer stop()
@@ -58,7 +58,7 @@ func (b *Bed) download(ctx context.Context) error {
 		_, err = io.Copy(io.Discard, response.Body)
 	}
 	if ctx.Err() != nil {
-		return nil //nolint:nilerr // it was to end so
+		return nil // it was to end so
 	}
 	return err
 }
