@@ -90,7 +90,7 @@ prefetch-models:
 
 # The demo's clip and the test card, which need ffmpeg. clip.go and card.go, beside them, repeat their figures.
 CLIP := internal/lab/demo/clip
-CARD := internal/lab/testcard/card
+CARD := internal/serve/devicetest/card
 clip:
 	rm -rf $(CLIP) && mkdir $(CLIP)
 	ffmpeg -v error -f lavfi -t 6 -i mandelbrot=size=960x540:rate=24:start_scale=0.05:end_scale=0.01:end_pts=144:maxiter=1500 \

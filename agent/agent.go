@@ -115,6 +115,7 @@ type Turn struct {
 	requestedKbps                                      float64
 	origin                                             string
 	concurrentMisses, servedOption                     int
+	isBound                                            bool // the policy has to keep to the request's bounds
 	startsSession                                      bool
 	watched                                            bool // the ledger knows where the viewer is
 	// ownTransfer is the fetch that Begin has counted, if hasOwnTransfer is set.
@@ -206,8 +207,8 @@ func (a *Agent) Arrive(v *Viewer, req *Request, nowSec float64, turn *Turn) {
 	turn.startSec, turn.segmentSec, turn.roundTripSec = nowSec, req.DurationSec, req.RoundTripSec
 	turn.endPositionSec, turn.lowestKbps = req.Place.PositionSec+req.DurationSec, req.Ladder[0].Kbps
 	turn.requestedKbps = req.Ladder[req.Requested].Kbps
-	turn.lastRequestedKbps, v.lastRequestedKbps = v.lastRequestedKbps, turn.requestedKbps
-	v.steered.adapts = v.steered.adapts || (turn.lastRequestedKbps > 0 && turn.lastRequestedKbps != v.lastRequestedKbps)
+	turn.lastRequestedKbps = v.lastRequestedKbps
+	v.noteRung(turn.requestedKbps)
 }
 
 // Choose decides how to answer req, and writes that to turn in place of any
@@ -231,6 +232,7 @@ func (a *Agent) ask(v *Viewer, req *Request, policy Policy, nowSec float64, turn
 	obs := &turn.Observation
 	a.observe(v, req, req.AllRungs && ChoosesAll(policy), turn.lastRequestedKbps, nowSec, obs)
 	bound := len(obs.Options) > 1 && (req.Bounds.EvenBaselines || !IsBaseline(policy))
+	turn.isBound = bound
 	if bound {
 		turn.BoundBy = obs.bind(v, req)
 	}
@@ -268,6 +270,9 @@ func (t *Turn) overrule(option int, by BoundBy) {
 // Commit credits the eviction ledger with the turn's last choice. req must be as it was for that choice.
 func (a *Agent) Commit(v *Viewer, req *Request, nowSec float64, turn *Turn) {
 	turn.Probe = false
+	if turn.Served < req.Requested && turn.isBound && !req.Bounds.NoFloor && !req.Bounds.OriginFailing {
+		v.paceLowered(req, nowSec, turn)
+	}
 	if obs := &turn.Observation; turn.Action == Virtual && obs.Options[0].Fetch && !obs.Options[0].Nearby {
 		expectedSec := obs.originSec(obs.Options[0].SizeBytes)
 		turn.Probe = expectedSec > obs.SegmentSec/2 && a.traffic.claimProbe(req.Origin, expectedSec, nowSec)
@@ -303,6 +308,9 @@ func (a *Agent) Finish(v *Viewer, turn *Turn, d Delivery, nowSec float64) Outcom
 		a.EndTransfer(turn.ownTransfer, d.SizeBytes, nowSec)
 	}
 	v.steered.noteEnd(turn, d.Complete, download.Seconds)
+	if d.Complete {
+		v.noteResponse(turn, d.SizeBytes, download.Seconds, nowSec)
+	}
 	if d.Held && d.Complete {
 		v.steered.pacedFor = estimatorMemory
 		v.rates.noteAtLeast(download.Mbps())

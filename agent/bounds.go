@@ -54,9 +54,10 @@ const (
 	ByEntitlement                     // a rendition that the origin may refuse this viewer; only the server knows
 	ByReplacement                     // no better than what the player holds, and is asking to replace
 	ByLink                            // above the request, just after a response that was given up, or too large for the link as it last was
+	ByHand                            // below the request of a player that has not shown that it chooses its rung by itself
 )
 
-var boundNames = [...]string{"ceiling", "floor", "save-data", "unclear", "untried", "recorder", "rescue", "entitlement", "replacement", "link"}
+var boundNames = [...]string{"ceiling", "floor", "save-data", "unclear", "untried", "recorder", "rescue", "entitlement", "replacement", "link", "by-hand"}
 
 // Names returns the rules as the decision log has them.
 func (b BoundBy) Names() (names []string) {
@@ -90,7 +91,9 @@ func (obs *Observation) bind(v *Viewer, req *Request) (by BoundBy) {
 		case b.Class != Tried:
 			rule = b.Class.Rule()
 		case o.Rung < req.Requested:
-			if !mayLower {
+			if !v.IsAutomatic() && !b.NoFloor && !b.OriginFailing {
+				rule = ByHand
+			} else if !mayLower {
 				rule = ByFloor
 			}
 		case b.SaveData:

@@ -106,7 +106,7 @@ func TestBaselinesAreBlindUnlessTheyStandIn(t *testing.T) {
 		req, turn := requestFor(0, 1, 0b1001), agent.Turn{}
 		req.Bounds.EvenBaselines = standsIn
 		newCore().Begin(&agent.Viewer{}, req, highest, 0, &turn)
-		if turn.Served != want || slices.Equal(turn.BoundBy.Names(), []string{"ceiling", "floor"}) != standsIn {
+		if turn.Served != want || slices.Equal(turn.BoundBy.Names(), []string{"ceiling", "by-hand"}) != standsIn {
 			t.Errorf("rung %d, bound by %v", turn.Served, turn.BoundBy.Names())
 		}
 	}
@@ -119,9 +119,12 @@ func TestExpectedFetchFollowsItsOwnOriginDownAndUp(t *testing.T) {
 		req := requestFor(int(nowSec), 3, 0b0111)
 		req.Origin, req.Report = origin, agent.Report{HasBuffer: true, BufferSec: 3, ThroughputMbps: 100}
 		core.Begin(&viewer, req, wilful{&fetches}, nowSec, &turn)
-		core.Finish(&viewer, &turn, agent.Delivery{Unmeasured: true, Complete: true}, nowSec)
+		core.Finish(&viewer, &turn, agent.Delivery{SizeBytes: 1e5, Unmeasured: true, Complete: true}, nowSec)
 		return turn
 	}
+	var first agent.Turn // from which it steps up, as an automatic player does
+	core.Begin(&viewer, requestFor(0, 0, 0b0001), wilful{&fetches}, 0, &first)
+	core.Finish(&viewer, &first, agent.Delivery{Unmeasured: true, Complete: true}, 0)
 	for range 50 {
 		core.NoteFetch(agent.FetchTiming{Origin: "slow", SizeBytes: 400e3, FlowSec: 0.01}, 1)
 	}

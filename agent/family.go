@@ -20,7 +20,6 @@ type steered struct {
 	// above and below count the paced responses in a row after which it asked for more than that, or for less.
 	above, below int
 	lifts        int     // how often its pace has been raised, for it wants more to spare than its family does
-	adapts       bool    // it has changed its rung, so nobody has chosen that by hand
 	stumbled     bool    // it has given a request up
 	patient      bool    // it has waited for longer than video.js would
 	goalSec      float64 // the buffer at which it was first seen to wait
@@ -152,7 +151,7 @@ func (v *Viewer) spareSec(req *Request, nowSec float64) float64 {
 		goalSec *= max(1, h.goalKbps/req.Ladder[req.Requested].Kbps)
 	}
 	switch {
-	case !h.adapts, req.Report.Urgent:
+	case !v.responsiveness.hasSwitched, req.Report.Urgent:
 	case !h.stumbled && (v.segments < 2 || (req.Bounds.Class != Tried && float64(v.segments)*req.DurationSec < untriedStartSec)):
 	case !req.Report.HasBuffer && goalSec > 0 && bufferSec > 2*goalSec+2*req.DurationSec: // it plays faster than the clock
 	default:

@@ -107,12 +107,15 @@ func (v *Viewer) opensOnAHit(req *Request, turn *Turn) bool {
 // than it has asked for, or from a backhaul that others need now.
 func (*Agent) Nudge(v *Viewer, req *Request, nowSec float64, turn *Turn) {
 	served, aimKbps := &req.Ladder[turn.Served], req.Guide.AimKbps
-	turn.Course.Steering, turn.Course.ProbeRung = Steering{}, turn.Served
+	turn.Course.ProbeRung = turn.Served
+	if turn.Served >= req.Requested {
+		turn.Course.Steering = Steering{}
+	}
 	heldBack := served.Kbps < aimKbps && (served.Kbps >= v.ceilingKbps || !req.AllRungs)
 	turn.Course.Probe = heldBack && (req.Backhaul.IsFar || (req.AllRungs && turn.crossesBackhaul()))
 	stopgap := (req.AllRungs || turn.Served != req.Requested) && served.Kbps < v.ceilingKbps
 	greedy := aimKbps > 0 && turn.crossesBackhaul()
-	if (stopgap || greedy) && v.isDeep(req, nowSec) {
+	if (stopgap || greedy) && turn.Course.TargetKbps == 0 && v.isDeep(req, nowSec) {
 		turn.Course.Steering = Steering{TargetKbps: served.Kbps, PaceMbps: leastKbps(req, served) / 1e3, MaxSec: v.spareSec(req, nowSec)}
 	}
 }

@@ -43,6 +43,7 @@ type Viewer struct {
 	lastFetched                 bool
 	gaveUp                      bool // the last response did not arrive whole
 	rates                       rates
+	responsiveness              responsiveness
 	steered                     steered
 	sent                        sent
 }

@@ -51,6 +51,7 @@ func (s *Server) status() admin.Status {
 		FilledBytes: s.filler.FetchedBytes.Load(), Prefetch: admin.Prefetch{Mode: c.Prefetch, Totals: s.parts.Prefetcher.Budget.Totals()},
 	}
 	status.Backhaul = s.parts.Cache.Origins.Link.Report()
+	status.DeviceTest = s.parts.DeviceTests.Summary(time.Now())
 	if c.Trial {
 		status.Trial = new(s.parts.Periods.Verdict())
 	}

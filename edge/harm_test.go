@@ -31,7 +31,8 @@ func TestEachBoundIsKeptAndLogged(t *testing.T) {
 		bound             string
 	}{
 		"pinned":         {1, 3, browser, func(*config) {}, "ceiling"},
-		"idle backhaul":  {1, 0, browser, func(*config) {}, "floor"},
+		"idle backhaul":  {3, 0, browser, func(*config) {}, "floor"},
+		"one rung only":  {1, 0, browser, func(*config) {}, "by-hand"},
 		"saving data":    {3, 3, with(browser, "Save-Data", "on"), func(c *config) { c.NoCeiling = true }, "save-data"},
 		"a TV":           {3, 3, []string{"User-Agent", "Roku/DVP-14"}, func(*config) {}, "untried"},
 		"a recorder":     {3, 3, []string{"User-Agent", "Wget/1.21"}, func(*config) {}, "recorder"},

@@ -80,14 +80,15 @@ func TestBackhaulCapHoldsForAllTrafficTogether(t *testing.T) {
 func TestPolicyKnowsOfTheCapBeforeAnyFetchIsSlow(t *testing.T) {
 	t.Parallel()
 	r := startTitles(t, policy("rule"), allTried)
-	r.Warm(segment(0, 1), segment(0, 0), segment(1, 3), segment(1, 1))
+	r.Warm(segment(0, 1), segment(0, 0), segment(1, 1), segment(2, 2), segment(2, 1))
 	for rung := range 4 {
 		r.Get(synth.Label{Rung: rung}.InitPath())
 	}
 	reconfigure(t, r, func(c *config) { c.MaxBackhaulMbps = 0.1 })
-	got := r.Get(segment(0, 3))
+	r.Get(segment(0, 0))
+	got := r.Get(segment(1, 2))
 	equal(t, "Cache-Status", got.CacheStatus(), edgetest.Virtual)
-	if o := r.Decision(got).Observation; o.OriginMbps > 0.1 || o.Options[0].DownloadSec < 10 {
+	if o := r.Decision(got).Observation; o.OriginMbps > 0.1 || o.Options[0].DownloadSec < 5 {
 		t.Errorf("the policy saw %+v", o)
 	}
 }

@@ -33,6 +33,7 @@ import (
 	"github.com/nearhit/nearhit/internal/media/transcode"
 	"github.com/nearhit/nearhit/internal/serve/accesslog"
 	"github.com/nearhit/nearhit/internal/serve/ahead"
+	"github.com/nearhit/nearhit/internal/serve/devicetest"
 	"github.com/nearhit/nearhit/internal/serve/filler"
 	"github.com/nearhit/nearhit/internal/serve/fleet"
 	"github.com/nearhit/nearhit/internal/serve/front/fast"
@@ -117,7 +118,7 @@ func New(config Config) (*Server, error) {
 	}
 	s := &Server{config: config, startedAt: time.Now(), tasks: task.NewGroup(config.Logger)}
 	s.current.Store(&s.config)
-	s.parts = pipeline.Parts{Keys: library.NewKeys(p.origins, config.IgnoredParameters, p.tokens), Radios: viewer.NewRadios(), TrialGuard: &trial.Guard{}, Periods: &trial.Periods{}, Logger: config.Logger}
+	s.parts = pipeline.Parts{Keys: library.NewKeys(p.origins, config.IgnoredParameters, p.tokens), Radios: viewer.NewRadios(), DeviceTests: devicetest.NewResults(), TrialGuard: &trial.Guard{}, Periods: &trial.Periods{}, Logger: config.Logger}
 	objects, err := s.openData(p.order, p.origins.Link)
 	if errors.Is(err, boltfile.ErrLocked) {
 		return nil, fmt.Errorf("the data directory %s is locked: it is %w; stop that one, or choose another with --data", config.DataDir, boltfile.ErrLocked)

@@ -10,7 +10,7 @@ import (
 
 	"github.com/nearhit/nearhit/internal/base/textfile"
 	"github.com/nearhit/nearhit/internal/cli"
-	"github.com/nearhit/nearhit/internal/lab/testcard"
+	"github.com/nearhit/nearhit/internal/serve/devicetest"
 )
 
 type tryCommand struct {
@@ -23,8 +23,9 @@ func (c *tryCommand) Run(ctx context.Context, console cli.Console) error {
 	if err != nil {
 		return fmt.Errorf("%w; choose another address with --listen", err)
 	}
-	results := make(chan testcard.Result)
-	server := &http.Server{ReadHeaderTimeout: 10 * time.Second, Handler: testcard.Handler(!c.WithoutParameterSets, func(r testcard.Result) {
+	results := make(chan devicetest.Result)
+	card := devicetest.Card{WithoutSets: c.WithoutParameterSets}
+	server := &http.Server{ReadHeaderTimeout: 10 * time.Second, Handler: devicetest.Standalone(card, func(r devicetest.Result) {
 		select {
 		case results <- r:
 		case <-ctx.Done():
@@ -36,7 +37,7 @@ func (c *tryCommand) Run(ctx context.Context, console cli.Console) error {
 	if address, ok := listener.Addr().(*net.TCPAddr); ok && address.IP.IsUnspecified() {
 		base = fmt.Sprint("http://THIS-MACHINE:", address.Port)
 	}
-	console.Printf("In the device's browser, open %s/\nIn an app or on a TV, play %[1]s%s or %[1]s%[3]s\nStop with Ctrl-C.\n", base, testcard.DASHPath, testcard.HLSPath)
+	console.Printf("In the device's browser, open %s/\nIn an app or on a TV, play %[1]s%s or %[1]s%[3]s\nStop with Ctrl-C.\n", base, devicetest.DASHPath, devicetest.HLSPath)
 	for passed := []string{}; ; {
 		select {
 		case <-ctx.Done():
@@ -48,16 +49,16 @@ func (c *tryCommand) Run(ctx context.Context, console cli.Console) error {
 }
 
 // printTry returns the user agents that have passed so far.
-func printTry(console cli.Console, r testcard.Result, passed []string) []string {
+func printTry(console cli.Console, r devicetest.Result, passed []string) []string {
 	passed = slices.DeleteFunc(passed, func(userAgent string) bool { return userAgent == r.UserAgent })
 	switch name := textfile.Printable(r.UserAgent); r.Verdict {
-	case testcard.Failed:
-		console.Printf("\nFail: %s\n  %s\n", name, textfile.Printable(r.Fault))
-	case testcard.Passed:
+	case devicetest.Failed:
+		console.Printf("\nFail: %s\n  %s\n", name, textfile.Printable(r.Detail))
+	case devicetest.Passed:
 		passed = append(passed, r.UserAgent)
-		console.Printf("\nPass: %s\nThis line of the settings file covers all that have passed, and any device that sends the same agent:\n  %s\n", name, testcard.Setting(passed))
-	case testcard.Played:
-		console.Printf("\nFetched to the end: %s\nOnly if its picture stays clean, with colour bars and a moving block, use:\n  %s\n", name, testcard.Setting(append(slices.Clone(passed), r.UserAgent)))
+		console.Printf("\nPass: %s\nIt played %s.\nThis line of the settings file covers all that have passed, and any device that sends the same agent:\n  %s\n", name, textfile.Printable(r.Detail), devicetest.Setting(passed))
+	case devicetest.Played:
+		console.Printf("\nFetched to the end: %s\nOnly if its picture stays clean, with colour bars and a moving block, use:\n  %s\n", name, devicetest.Setting(append(slices.Clone(passed), r.UserAgent)))
 	}
 	return passed
 }

@@ -129,3 +129,15 @@ func (t *Table[K, V]) Keys() []K {
 	}
 	return keys
 }
+
+// Values returns a copy of the values, and marks none as used.
+func (t *Table[K, V]) Values() []V {
+	t.writing.Lock()
+	defer t.writing.Unlock()
+	values := make([]V, 0, t.queue.Len())
+	for place := t.queue.Front(); place != nil; place = place.Next() {
+		it, _ := place.Value.(*item[K, V])
+		values = append(values, it.value)
+	}
+	return values
+}

@@ -41,11 +41,12 @@ type Decision struct {
 	// MayRead, which the caller sets between Arrive and Commit, lets the plan fetch ahead in the viewer's name.
 	MayRead bool
 
-	core    *agent.Agent
-	viewer  *agent.Viewer
-	viewing *plan.Viewing
-	nowSec  float64
-	struck  []agent.Offer
+	core        *agent.Agent
+	viewer      *agent.Viewer
+	viewing     *plan.Viewing
+	nowSec      float64
+	isAutomatic bool
+	struck      []agent.Offer
 }
 
 // Arrive observes the viewer. viewing is nil if the plan does not follow it.
@@ -65,6 +66,7 @@ func (d *Decision) Arrive(core *agent.Agent, v *agent.Viewer, viewing *plan.View
 	d.Treatment, d.core, d.viewer, d.nowSec, d.struck = t, core, v, nowSec, d.struck[:0]
 	d.Request.Bounds, d.Request.AllRungs, d.Request.Place.Switchable, d.Request.Unlisted = t.Bounds, t.Substitute && !t.missesOnly, t.Switchable(), 0
 	core.Arrive(v, &d.Request, nowSec, &d.Turn)
+	d.isAutomatic = v.IsAutomatic() || t.Bounds.NoFloor
 }
 
 // SpareSec returns how long the viewer can wait for a fetch, which sets that fetch's share of the backhaul. It follows Arrive.
@@ -82,6 +84,13 @@ func (d *Decision) SpareSec() float64 {
 	}
 	return bufferSec
 }
+
+// Rescues reports whether a cached rendition should stand in when the origin is late. The baselines and exact wait,
+// and so does a viewer whose quality may have been picked by hand.
+func (d *Decision) Rescues() bool { return d.Switchable() && d.rescues && d.isAutomatic }
+
+// MayLower reports whether the viewer can be sent a lower rung. If not, it has to be steered there.
+func (d *Decision) MayLower() bool { return d.Substitute && d.isAutomatic }
 
 // standIn is the policy while the origin fails.
 var standIn, _ = agent.Written("closest")

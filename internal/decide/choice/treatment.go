@@ -78,9 +78,6 @@ func (t *Treatment) RuleOut(reason string) {
 // Switchable reports whether the viewer may really be sent another rendition.
 func (t *Treatment) Switchable() bool { return t.Substitute && !t.Bounds.Shadow }
 
-// Rescues reports whether a cached rendition should stand in when the origin is late. The baselines and exact wait.
-func (t *Treatment) Rescues() bool { return t.Switchable() && t.rescues }
-
 // Lists reports whether the plan may leave rungs out of the viewer's manifest, if it cannot be substituted.
 func (t *Treatment) Lists() bool { return t.Guided && t.Steer && !t.Bounds.Shadow }
 

@@ -103,6 +103,7 @@ var boundReasons = map[string]string{
 	"rescue":      "the origin was too slow for the viewer's buffer, so the fetch was ruled out",
 	"entitlement": "the origin may refuse this viewer a cached rendition",
 	"replacement": "the player asked for more of a segment that it has, and the policy's choice was no better",
+	"by-hand":     "a cached rendition is below the request, and the quality may have been picked by hand or be for a download",
 	"link":        "a cached rendition is above the request, and the last response was given up or came too slowly for it",
 }
 
@@ -140,6 +141,10 @@ func explainChoice(r *Record) []string {
 
 func explainSteering(r *Record) []string {
 	s := r.Steering
+	if s.AboveKbps == 0 && r.ServedKbps < r.RequestedKbps {
+		const text = "The response was spread over %.2f s. An automatic player steps down after that; any other gets exact bytes again."
+		return []string{fmt.Sprintf(text, s.HeldSec)}
+	}
 	if s.AboveKbps == 0 {
 		return []string{fmt.Sprintf("The response was spread over %.2f s, so that the player would not fill minutes of buffer with %s kbit/s.", s.HeldSec, kbps(s.TargetKbps))}
 	}

@@ -53,7 +53,7 @@ func titles(dir string, unlisted []int) http.Handler {
 			return
 		}
 		if name == "m.mpd" || name == "master.m3u8" {
-			body = manifest.Without(body, ids)
+			body = manifest.Without(body, ids, "")
 		}
 		w.Header().Set("Content-Type", cmp.Or(map[string]string{".mpd": "application/dash+xml", ".m3u8": "application/vnd.apple.mpegurl"}[path.Ext(name)], "video/mp4"))
 		w.Header().Set("Cache-Control", "max-age=86400")

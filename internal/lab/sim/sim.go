@@ -264,10 +264,10 @@ func (s *Sim) answer(v *viewer, report agent.Report) {
 	if d.Turn.Probe {
 		s.probe(v, requested, d.Turn.DemandMbps(), 0)
 	}
-	if !d.Substitute && d.Steers() {
+	if !d.MayLower() && d.Steers() {
 		s.steer(v)
 	}
-	if d.Turn.Course.TargetKbps == 0 {
+	if d.Turn.Course.TargetKbps == 0 || d.Overruled() {
 		d.Nudge()
 	}
 	s.probeNext(v)

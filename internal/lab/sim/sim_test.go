@@ -57,7 +57,7 @@ func TestPinnedAndUntriedViewersGetWhatTheyAskFor(t *testing.T) {
 			}
 		}
 		run.Run()
-		if (raised > 0) != (name == "free") || (lowered > 0) == (name == "untried") {
+		if (raised > 0) != (name == "free") || (lowered > 0) != (name == "free") {
 			t.Errorf("%s: %d segments were raised and %d lowered", name, raised, lowered)
 		}
 	}

@@ -110,6 +110,7 @@ type Rendition struct {
 	Rung int
 
 	identity uint64
+	position int // among all of its title's renditions, in the order of the manifest
 	stream   *stream
 	verdict  atomic.Pointer[verdict]
 }
@@ -290,16 +291,17 @@ func (c *Catalog) newTitle(key string, doc *manifest.Document) *Title {
 	t := &Title{URL: key, Name: c.Name(key), Live: doc.Live, epoch: doc.Epoch, variables: doc.Variables, learnedNS: now.UnixNano()}
 	t.touch(now)
 	var identity strings.Builder
-	programme := ""
+	programme, positions := "", 0
 	for _, described := range doc.Sets {
 		set := &Set{Name: described.Name, Title: t}
-		slices.SortStableFunc(described.Renditions, func(a, b manifest.Rendition) int { return cmp.Compare(a.Kbps, b.Kbps) })
-		for rung, r := range described.Renditions {
+		for _, rendition := range described.Renditions {
+			set.Renditions = append(set.Renditions, &Rendition{Rendition: rendition, Set: set, position: positions})
+			positions++
+		}
+		slices.SortStableFunc(set.Renditions, func(a, b *Rendition) int { return cmp.Compare(a.Kbps, b.Kbps) })
+		for rung, r := range set.Renditions {
 			if r.Video && r.Never == "" && peerTubePath.MatchString(key) {
 				r.Never = neverHashed
-			}
-			if r.Ladders == nil {
-				r.Ladders = []string{r.Class.Codecs + r.Class.DynamicRange}
 			}
 			t.listsSegments = t.listsSegments || r.Segments != nil
 			s := &stream{segments: r.Segments, live: doc.Live, facts: &facts{}}
@@ -318,7 +320,8 @@ func (c *Catalog) newTitle(key string, doc *manifest.Document) *Title {
 					s.name = c.manifestKey(r.PlaylistURL)
 				}
 			}
-			set.Renditions = append(set.Renditions, &Rendition{Rendition: r, Set: set, Rung: rung, stream: s})
+			r.Rung = rung
+			r.stream = s
 			t.weightBytes += renditionBytes + int64(len(s.name))
 			fmt.Fprintln(&identity, set.Name, s.name, r.Kbps, r.Never, r.Class)
 			if path, _, _ := strings.Cut(s.name, "?"); programme == "" && r.Video && !doc.Live {

@@ -123,6 +123,8 @@ func classConflict(requested, other *Rendition) string {
 	switch {
 	case other.Never != "":
 		return "the other renditions: " + other.Never
+	case requested.Picture != other.Picture:
+		return "different pictures, such as one with sign language"
 	case a.Codecs != b.Codecs:
 		return "different codecs"
 	case a.AdaptationSet != b.AdaptationSet:

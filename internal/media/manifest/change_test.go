@@ -66,7 +66,7 @@ func TestWhatIsNotSplit(t *testing.T) {
 func TestRenditionsAreLeftOutByID(t *testing.T) {
 	variants := "#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH=1000\na\n#EXT-X-STREAM-INF:BANDWIDTH=2000\nb\n#EXT-X-STREAM-INF:BANDWIDTH=1100,AUDIO=\"x\"\na"
 	for _, text := range []string{variants, singleFileMPD} {
-		if left := read(t, manifest.Without([]byte(text), []string{"a"}), false).Sets[0].Renditions; len(left) != 1 || left[0].Kbps != 2 {
+		if left := read(t, manifest.Without([]byte(text), []string{"a"}, ""), false).Sets[0].Renditions; len(left) != 1 || left[0].Kbps != 2 {
 			t.Errorf("%+v", left)
 		}
 	}
@@ -110,7 +110,7 @@ func FuzzChanges(f *testing.F) {
 		if split := splitter.Split([]byte(text)); len(split) > manifest.MaxBytes || (strings.HasPrefix(text, "#EXTM3U") && strings.Contains(string(split), "\n#EXT-X-BYTERANGE:")) {
 			t.Errorf("it became\n%s", split)
 		}
-		manifest.Without([]byte(text), []string{name})
+		manifest.Without([]byte(text), []string{name}, name)
 		if file, span, ok := manifest.CutSpan(name); ok && manifest.SpanURL(file, span) != name {
 			t.Errorf("%q was cut into %q and %v", name, file, span)
 		}

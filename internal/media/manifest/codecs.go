@@ -2,6 +2,7 @@ package manifest
 
 import (
 	"slices"
+	"strconv"
 	"strings"
 )
 
@@ -47,4 +48,34 @@ func codecNever(family string) string {
 func VideoFamily(codecs string) string {
 	video, _ := codecFamilies(codecs)
 	return video
+}
+
+// ProfileRank orders the profiles of one video codec. A decoder that plays a rank plays all lower ones.
+func ProfileRank(codecs string) int {
+	for codec := range strings.SplitSeq(strings.ToLower(codecs), ",") {
+		fields := append(strings.Split(strings.TrimSpace(codec), "."), "", "", "")
+		switch videoFamilies[fields[0]] {
+		case "":
+		case "h264":
+			return h264Profile(fields[1])
+		default: // H.265, AV1 and VP9 put the profile first, and the last two their bit depth third
+			profile, _ := strconv.Atoi(fields[1])
+			if fields[3] == "10" || fields[3] == "12" {
+				return 2*profile + 1
+			}
+			return 2 * profile
+		}
+	}
+	return 0
+}
+
+// h264Profile reads profile_idc from the "64001f" of RFC 6381, or from the "100" of Apple's older "avc1.100.31".
+func h264Profile(field string) int {
+	const hexDigits = 6
+	if len(field) == hexDigits {
+		profile, _ := strconv.ParseUint(field[:2], 16, 8)
+		return int(profile)
+	}
+	profile, _ := strconv.Atoi(field)
+	return profile
 }

@@ -13,6 +13,12 @@ import (
 // maxBaseURLs bounds the alternatives that are indexed for one adaptation set.
 const maxBaseURLs = 4
 
+// switchingScheme marks the property that names the other adaptation sets to which a player may switch.
+const switchingScheme = "urn:mpeg:dash:adaptation-set-switching:2016"
+
+// isTrickMode reports whether a property names the adaptation sets that this one is for fast-forwarding.
+func isTrickMode(scheme string) bool { return strings.HasSuffix(scheme, "/trickmode") }
+
 type dashReader struct {
 	source Source
 	budget budget
@@ -60,7 +66,7 @@ func parseDASH(text []byte, source Source) (*Document, error) {
 func (doc *Document) addSets(sets []Set, e *element, joined map[string]int) {
 	var partners []string
 	for _, property := range e.all("SupplementalProperty") {
-		if property.attr("schemeIdUri") == "urn:mpeg:dash:adaptation-set-switching:2016" {
+		if property.attr("schemeIdUri") == switchingScheme {
 			partners = strings.Split(strings.ReplaceAll(property.attr("value"), " ", ""), ",")
 		}
 	}
@@ -127,7 +133,7 @@ func (r *dashReader) readSet(name string, set, period *element) ([]Set, error) {
 			}
 			rendition := describeRepresentation(l[:2])
 			rendition.textOffset, rendition.AddedQuery = representation.start, addedQuery(append(l, r.mpd), r.source.URL)
-			if err := r.budget.spend(0, 0, rendition.Codecs+rendition.AddedQuery); err != nil {
+			if err := r.budget.spend(0, 0, rendition.Codecs+rendition.AddedQuery+rendition.Picture); err != nil {
 				return nil, err
 			}
 			segments, err := r.readSegments(l, base, &rendition)
@@ -186,11 +192,18 @@ func describeRepresentation(l levels) Rendition {
 	trickPlay, protections := false, l.all("ContentProtection")
 	for _, property := range append(l.all("EssentialProperty"), l.all("SupplementalProperty")...) {
 		scheme, value := property.attr("schemeIdUri"), property.attr("value")
-		trickPlay = trickPlay || strings.HasSuffix(scheme, "/trickmode")
+		trickPlay = trickPlay || isTrickMode(scheme)
 		if strings.HasSuffix(scheme, "cicp:TransferCharacteristics") && (value == "16" || value == "18") {
 			r.Class.DynamicRange += " transfer " + value
 		}
 	}
+	for _, protection := range protections {
+		r.License = cmp.Or(r.License, strings.ToLower(protection.attr("default_KID")))
+	}
+	if r.Video {
+		r.Picture = representationPicture(l)
+	}
+	r.Ladders = []string{r.Picture + "\n" + r.Class.Codecs + r.Class.DynamicRange}
 	switch playoutRate := l.attr("maxPlayoutRate"); {
 	case !r.Video:
 		r.Never, r.Language = neverNotVideo, l.attr("lang")

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"net/url"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -99,10 +100,10 @@ func (r *hlsReader) multivariant(text string) (*Document, error) {
 			pending = attributes(value)
 			continue
 		case tag == "" && pending != nil:
-			list, rendition, pending = &variants, describeVariant(pending, groups), nil
+			list, rendition, pending = &variants, describeVariant(pending, value, groups), nil
 		case tag == "#EXT-X-I-FRAME-STREAM-INF":
 			a := attributes(value)
-			rendition, ref = describeVariant(a, groups), a["URI"]
+			rendition, ref = describeVariant(a, a["URI"], groups), a["URI"]
 			rendition.Video, rendition.Never = false, neverTrickPlay
 		case tag == "#EXT-X-MEDIA":
 			a := attributes(value)
@@ -151,26 +152,30 @@ func variantID(ref string) string {
 }
 
 // A group is the EXT-X-MEDIA tags with one type and id.
-type group struct{ members, withoutURI int }
+type group struct{ members []map[string]string }
+
+// isMuxed reports whether some of the group's media is in the variant's own segments.
+func (g group) isMuxed() bool {
+	return slices.ContainsFunc(g.members, func(member map[string]string) bool { return member["URI"] == "" })
+}
 
 func readGroups(text string) map[[2]string]group {
+	const maxMembers = 64
 	groups := map[[2]string]group{}
 	for tag, value := range lines(text) {
-		if tag == "#EXT-X-MEDIA" && len(groups) < maxRenditions {
-			a := attributes(value)
-			id := [2]string{a["TYPE"], a["GROUP-ID"]}
-			g := groups[id]
-			g.members++
-			if a["URI"] == "" {
-				g.withoutURI++
-			}
-			groups[id] = g
+		if tag != "#EXT-X-MEDIA" || len(groups) == maxRenditions {
+			continue
+		}
+		a := attributes(value)
+		id := [2]string{a["TYPE"], a["GROUP-ID"]}
+		if members := groups[id].members; len(members) < maxMembers {
+			groups[id] = group{append(members, a)}
 		}
 	}
 	return groups
 }
 
-func describeVariant(a map[string]string, groups map[[2]string]group) Rendition {
+func describeVariant(a map[string]string, uri string, groups map[[2]string]group) Rendition {
 	bitsPerSec, _ := strconv.ParseUint(a["BANDWIDTH"], 10, 40)
 	r := Rendition{Kbps: float64(bitsPerSec) / 1e3, Codecs: a["CODECS"]}
 	if mean, _ := strconv.ParseUint(a["AVERAGE-BANDWIDTH"], 10, 40); mean < bitsPerSec {
@@ -181,13 +186,19 @@ func describeVariant(a map[string]string, groups map[[2]string]group) Rendition 
 	r.Height, _ = strconv.Atoi(height)
 	family, families := codecFamilies(r.Codecs)
 	r.Video = family != "" || r.Codecs == "" || r.Width > 0
-	r.Ladders = []string{fmt.Sprint(families, a["VIDEO-RANGE"], a["SUPPLEMENTAL-CODECS"], "\n", a["AUDIO"], "\n", a["PATHWAY-ID"], "\n", a["REQ-VIDEO-LAYOUT"], a["HDCP-LEVEL"])}
+	videoGroup := groups[[2]string{"VIDEO", a["VIDEO"]}]
+	r.Picture = variantPicture(a, uri, videoGroup)
+	r.License = a["ALLOWED-CPC"]
+	r.Ladders = []string{strings.Join([]string{
+		r.Picture, families, a["VIDEO-RANGE"], a["SUPPLEMENTAL-CODECS"],
+		a["AUDIO"], a["PATHWAY-ID"], a["REQ-VIDEO-LAYOUT"], a["HDCP-LEVEL"],
+	}, "\n")}
 	// A group says something of the variant's own bytes only if its audio is in them, or it has several camera angles.
 	audio, angles := a["AUDIO"], a["VIDEO"]
-	if g := groups[[2]string{"AUDIO", audio}]; g.members > 0 && g.withoutURI == 0 {
+	if g := groups[[2]string{"AUDIO", audio}]; len(g.members) > 0 && !g.isMuxed() {
 		audio, families = "", videoOnly(families, family)
 	}
-	if groups[[2]string{"VIDEO", angles}].members == 1 {
+	if len(videoGroup.members) == 1 {
 		angles = ""
 	}
 	r.Class = Class{

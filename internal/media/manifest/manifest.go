@@ -61,6 +61,10 @@ type Rendition struct {
 	Subtitles       bool
 	// Class holds what the manifest says that must be equal for one rendition to stand in for another.
 	Class Class
+	// Picture is equal for renditions that show the same, and usually empty.
+	Picture string
+	// License is equal for renditions that the manifest puts under the same key or protection rule.
+	License string
 	// Ladders name the groups of renditions that it is listed in, to one of which a device may be confined.
 	Ladders []string
 	// Never says why it takes no part in virtual hits, or is empty.

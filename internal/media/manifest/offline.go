@@ -109,11 +109,11 @@ func Pruned(body []byte, source Source, drops func(address string) bool) ([]byte
 	text := plainText(body)
 	if bytes.HasPrefix(text, []byte("#EXTM3U")) {
 		r := readerOf(string(text), source)
-		return withoutLines(string(text), func(ref string) bool {
+		return readItems(string(text)).without(func(ref string) bool {
 			r.budget = budget{}
 			url, _ := r.resolve(ref)
 			return drops(url)
-		}), nil
+		}).text(), nil
 	}
 	doc, err := Parse(text, source)
 	if err != nil {

@@ -2,16 +2,20 @@ package manifest
 
 import (
 	"bytes"
+	"html"
 	"regexp"
 	"slices"
 	"strings"
 )
 
-// Without returns an MPD or a multivariant playlist that lacks the renditions with those IDs, or nil if it cannot make one.
-func Without(body []byte, ids []string) []byte {
+// Without returns an MPD or a multivariant playlist that lacks the renditions with those IDs, or nil if it cannot
+// make one. A playlist lists the variant with firstID first, if there is one, because many players start with that.
+func Without(body []byte, ids []string, firstID string) []byte {
 	text := plainText(body)
 	if bytes.HasPrefix(text, []byte("#EXTM3U")) {
-		return withoutLines(string(text), func(ref string) bool { return slices.Contains(ids, variantID(ref)) })
+		playlist := readItems(string(text))
+		playlist = playlist.without(func(ref string) bool { return slices.Contains(ids, variantID(ref)) })
+		return playlist.startingWith(firstID).text()
 	}
 	mpd := editableMPD(text)
 	if mpd == nil || namesRepresentations.Match(text) {
@@ -21,91 +25,84 @@ func Without(body []byte, ids []string) []byte {
 }
 
 // namesRepresentations matches what may refer to one that is left out.
-var namesRepresentations = regexp.MustCompile(`\s(?:dependencyId|associationId)\s*=|<(?:\w+:)?Preselection[\s>/]`)
+var namesRepresentations = regexp.MustCompile(
+	`\s(?:dependencyId|associationId)\s*=|<(?:\w+:)?(?:Preselection|Subset)[\s>/]`)
 
-// withoutRepresentations keeps those that others depend on. A set or a preselection goes with its last representation.
+// withoutRepresentations keeps those that others depend on. A set goes with its last representation, and so does
+// what refers to that set.
 func withoutRepresentations(text []byte, mpd *element, drops func(*element) bool) []byte {
 	var edits []edit
 	for _, period := range mpd.all("Period") {
-		var needed, emptied []string
-		for _, r := range levels(period.all("AdaptationSet")).all("Representation") {
-			if !drops(r) {
-				needed = append(needed, strings.Fields(r.attr("dependencyId"))...)
+		dropped := droppedIn(period, drops)
+		var emptied []string
+		for set, representations := range dropped {
+			if len(representations) == len(set.all("Representation")) {
+				emptied = append(emptied, set.attr("id"))
 			}
 		}
 		for _, set := range period.all("AdaptationSet") {
-			var dropped []edit
-			for _, r := range set.all("Representation") {
-				if drops(r) && !slices.Contains(needed, r.attr("id")) {
-					dropped = append(dropped, edit{element: r})
-				}
-			}
-			if len(dropped) > 0 && len(dropped) == len(set.all("Representation")) {
-				dropped, emptied = []edit{{element: set}}, append(emptied, set.attr("id"))
-			}
-			edits = append(edits, dropped...)
+			edits = append(edits, editsOfSet(text, set, dropped[set], emptied)...)
 		}
-		for _, p := range period.all("Preselection") {
-			if slices.ContainsFunc(strings.Fields(p.attr("preselectionComponents")), func(id string) bool { return slices.Contains(emptied, id) }) {
-				edits = append(edits, edit{element: p})
+		for _, preselection := range period.all("Preselection") {
+			components := strings.Fields(preselection.attr("preselectionComponents"))
+			if slices.ContainsFunc(components, func(id string) bool { return slices.Contains(emptied, id) }) {
+				edits = append(edits, edit{element: preselection})
 			}
 		}
 	}
 	return apply(text, edits)
 }
 
-var subtitleGroup = regexp.MustCompile(`,\s*SUBTITLES="[^"]*"|SUBTITLES="[^"]*",`)
+// droppedIn returns the representations that can go, by their sets.
+func droppedIn(period *element, drops func(*element) bool) map[*element][]*element {
+	var needed []string
+	for _, r := range levels(period.all("AdaptationSet")).all("Representation") {
+		if !drops(r) {
+			needed = append(needed, strings.Fields(r.attr("dependencyId"))...)
+		}
+	}
+	dropped := map[*element][]*element{}
+	for _, set := range period.all("AdaptationSet") {
+		for _, r := range set.all("Representation") {
+			if drops(r) && !slices.Contains(needed, r.attr("id")) {
+				dropped[set] = append(dropped[set], r)
+			}
+		}
+	}
+	return dropped
+}
 
-// withoutLines drops the variants, other renditions and links whose reference matches. A variant goes with the last of its
-// audio, and a group with the last variant that names it.
-func withoutLines(text string, drops func(ref string) bool) []byte {
-	left, named, namedStill := map[string]bool{}, map[string]bool{}, map[string]bool{} // by group
-	for tag, value := range lines(text) {
-		if tag == "#EXT-X-MEDIA" {
-			a := attributes(value)
-			left[a["TYPE"]+a["GROUP-ID"]] = left[a["TYPE"]+a["GROUP-ID"]] || a["URI"] == "" || !drops(a["URI"])
-		}
+var valueAttribute = regexp.MustCompile(`\svalue\s*=\s*("[^"]*"|'[^']*')`)
+
+// editsOfSet drops some of a set's representations, and its references to the emptied sets.
+func editsOfSet(text []byte, set *element, dropped []*element, emptied []string) (edits []edit) {
+	if len(dropped) > 0 && len(dropped) == len(set.all("Representation")) {
+		return []edit{{element: set}}
 	}
-	emptied := func(a map[string]string, kind string) bool {
-		some, exists := left[kind+a[kind]]
-		return exists && !some
+	for _, r := range dropped {
+		edits = append(edits, edit{element: r})
 	}
-	var kept []string
-	pending := ""
-	for line := range strings.Lines(text + "\n") {
-		trimmed := strings.TrimSpace(line)
-		tag, value, _ := strings.Cut(trimmed, ":")
-		_, ref := linkOf(tag, value)
-		if tag == "#EXT-X-MEDIA" || tag == "#EXT-X-I-FRAME-STREAM-INF" {
-			ref = attributes(value)["URI"]
+	for _, property := range slices.Concat(set.all("SupplementalProperty"), set.all("EssentialProperty")) {
+		scheme := property.attr("schemeIdUri")
+		separator := ","
+		if isTrickMode(scheme) {
+			separator = " "
+		} else if scheme != switchingScheme {
+			continue
 		}
+		named := strings.Fields(strings.ReplaceAll(property.attr("value"), ",", " "))
+		left := slices.DeleteFunc(slices.Clone(named), func(id string) bool { return slices.Contains(emptied, id) })
 		switch {
-		case tag == "#EXT-X-STREAM-INF":
-			pending = line
-		case ref != "" && drops(ref):
-		case pending == "" || trimmed == "" || trimmed[0] == '#':
-			kept = append(kept, line)
+		case len(left) == len(named):
+		case len(left) > 0:
+			value := ` value="` + html.EscapeString(strings.Join(left, separator)) + `"`
+			old := string(text[property.start:property.end])
+			edits = append(edits, edit{property, valueAttribute.ReplaceAllLiteralString(old, value)})
+		case isTrickMode(scheme):
+			return []edit{{element: set}}
 		default:
-			a := attributes(pending)
-			stays := !drops(trimmed) && !emptied(a, "AUDIO") && !emptied(a, "VIDEO")
-			for _, kind := range []string{"AUDIO", "VIDEO", "SUBTITLES"} {
-				named[kind+a[kind]], namedStill[kind+a[kind]] = true, namedStill[kind+a[kind]] || stays
-			}
-			if emptied(a, "SUBTITLES") {
-				pending = subtitleGroup.ReplaceAllString(pending, "")
-			}
-			if stays {
-				kept = append(kept, pending, line)
-			}
-			pending = ""
+			edits = append(edits, edit{element: property})
 		}
 	}
-	return []byte(strings.Join(slices.DeleteFunc(kept, func(line string) bool {
-		list, isMedia := strings.CutPrefix(strings.TrimSpace(line), "#EXT-X-MEDIA:")
-		if !isMedia {
-			return false
-		}
-		a := attributes(list)
-		return named[a["TYPE"]+a["GROUP-ID"]] && !namedStill[a["TYPE"]+a["GROUP-ID"]]
-	}), ""))
+	return edits
 }

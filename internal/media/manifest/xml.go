@@ -53,7 +53,7 @@ func parseXML(text []byte, strict bool) (*element, error) {
 				return nil, errors.New("it is not well-formed XML")
 			}
 		case xml.CharData:
-			if parent.name == "BaseURL" {
+			if parent.name == "BaseURL" || parent.name == "Label" {
 				t = bytes.TrimSpace(t)
 				parent.text = append(parent.text, t[:min(len(t), maxURLBytes+1-len(parent.text))]...)
 			}
@@ -80,6 +80,7 @@ var readKinds = map[string]bool{
 	"MPD": false, "Period": false, "AdaptationSet": false, "Representation": false, "S": false, "SegmentURL": false,
 	"BaseURL": true, "SegmentBase": true, "SegmentList": true, "SegmentTemplate": true, "SegmentTimeline": true, "Initialization": true,
 	"EssentialProperty": true, "SupplementalProperty": true, "ContentProtection": true, "UrlQueryInfo": true, "ExtUrlQueryInfo": true,
+	"Role": true, "Accessibility": true, "Viewpoint": true, "FramePacking": true, "Label": true, "ContentComponent": true,
 	"Location": true, "PatchLocation": true, "ContentSteering": true, "Preselection": true, "EventStream": true,
 }
 

@@ -21,6 +21,7 @@ import (
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
 	"github.com/nearhit/nearhit/internal/decide/trial"
 	"github.com/nearhit/nearhit/internal/media/catalog"
+	"github.com/nearhit/nearhit/internal/serve/devicetest"
 	"github.com/nearhit/nearhit/internal/serve/filler"
 	"github.com/nearhit/nearhit/internal/serve/pipeline"
 	"github.com/nearhit/nearhit/internal/serve/preload"
@@ -62,10 +63,11 @@ type Status struct {
 	Shadow           bool    `json:"shadow"`
 	Split            float64 `json:"split"`
 	// Trial is what a trial by periods has shown since the start.
-	Trial              *trial.Verdict  `json:"trial,omitempty"`
-	Backhaul           backhaul.Report `json:"backhaul"`
-	OriginsUp          map[string]bool `json:"origins_up"`
-	CertificateExpires time.Time       `json:"certificate_expires,omitzero"`
+	Trial              *trial.Verdict     `json:"trial,omitempty"`
+	Backhaul           backhaul.Report    `json:"backhaul"`
+	DeviceTest         devicetest.Summary `json:"device_test"`
+	OriginsUp          map[string]bool    `json:"origins_up"`
+	CertificateExpires time.Time          `json:"certificate_expires,omitzero"`
 
 	CapacityBytes int64 `json:"capacity_bytes"`
 	UsedBytes     int64 `json:"used_bytes"`

@@ -127,16 +127,17 @@ func (ms *Manifests) learn(address string, m *Rendering, personal bool) (uint64,
 func WantSplit() bool { return true }
 
 type thinned struct {
-	ids []string
+	ids     []string
+	firstID string
 	*Rendering
 }
 
-// Without returns a manifest that lacks some renditions, or nil if it cannot be changed so.
-func (ms *Manifests) Without(address string, shown *Rendering, ids []string) *Rendering {
+// Without is [manifest.Without] for a rendering.
+func (ms *Manifests) Without(address string, shown *Rendering, ids []string, firstID string) *Rendering {
 	made := shown.thinned.Load()
-	if made == nil || !slices.Equal(made.ids, ids) {
-		made = &thinned{ids: ids}
-		if body := manifest.Without(shown.original, ids); body != nil {
+	if made == nil || !slices.Equal(made.ids, ids) || made.firstID != firstID {
+		made = &thinned{ids: ids, firstID: firstID}
+		if body := manifest.Without(shown.original, ids, firstID); body != nil {
 			made.Rendering = ms.render(address, body, shown.original, false)
 		}
 		shown.thinned.Store(made)

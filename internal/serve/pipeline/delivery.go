@@ -79,10 +79,11 @@ func (p *Pipeline) arrive(a *asker) *delivery {
 		d.planned = *cmp.Or(p.viewing(a), &d.planned)
 	}
 	v.Track(func(state *agent.Viewer) {
-		d.Arrive(p.Agent, state, d.planned.Viewing, a.treatment, p.Cache.Origins.Link.Estimate(), a.nowSec())
+		d.Arrive(p.Agent, state, d.planned.Viewing, a.treatment.Treatment, p.Cache.Origins.Link.Estimate(), a.nowSec())
 		r.BufferSec, r.ThroughputMbps, d.filling = state.BufferSec(a.nowSec()), state.ThroughputMbps(), state.Filling()
 		d.search.want.Need.Due = a.ArrivedAt.Add(duration(d.SpareSec()))
 	})
+	p.DeviceTests.NoteSegment(a.treatment.lacksScript && d.Request.Guide.PricePerMbps > 0)
 	return d
 }
 

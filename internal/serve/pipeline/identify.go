@@ -4,9 +4,11 @@ import (
 	"cmp"
 	"time"
 
+	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/media/catalog"
+	"github.com/nearhit/nearhit/internal/serve/devicetest"
 	"github.com/nearhit/nearhit/internal/serve/front"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 )
@@ -24,20 +26,21 @@ type asker struct {
 	address   string // as logged
 	number    int    // among the viewer's requests
 	continues bool   // it goes on from the viewer's last request, so that its buffer is known even if Bounds.Unclear is set
-	treatment choice.Treatment
+	treatment treatment
 	ladder    *catalog.Ladder // nil if the viewer would get exact bytes of any title
 }
 
 func (p *Pipeline) identify(t *target, conn front.Connection) asker {
 	m := &t.match
 	a := asker{target: t, key: t.want.URLKey(), client: p.Viewers.Client(t.device)}
-	a.treatment, a.address = t.treat(a.client)
+	a.address = a.client.Standing(&t.settings.Viewers).Address
 	household := a.client.Household(m.Set.Title.Audience)
 	ask := t.askFor(m)
+	isUnclear := false
 	if t.kind == segmentPart {
 		a.viewer = household.Anyone(&ask)
 	} else {
-		a.viewer, a.treatment.Bounds.Unclear = household.Follow(&ask)
+		a.viewer, isUnclear = household.Follow(&ask)
 		a.continues = ask.Continues
 	}
 	p.Board.See(&a.viewer.CountedIn)
@@ -50,36 +53,66 @@ func (p *Pipeline) identify(t *target, conn front.Connection) asker {
 		awaited.Check(t.ArrivedAt)
 	}
 
-	if t.want.AsRange {
-		a.treatment.RuleOut("it is asked for by byte range, so the player knows its length")
-	}
-	if a.treatment.Substitute {
+	p.DeviceTests.NotePlayback(t.testedDevice(), a.viewer.ID, t.ArrivedAt)
+	a.treatment = p.treat(t.query, a.client, true)
+	if a.treatment.Substitute && !t.want.AsRange {
 		patience := preamblePatience
 		if stored {
 			patience = 0
 		}
 		a.ladder = p.Catalog.Ladder(m, patience, p.fetcher(t))
+		if isLikeTheCard := a.ladder.Init != nil && a.ladder.Init.IsPlainH264(); !isLikeTheCard {
+			a.treatment = p.treat(t.query, a.client, false)
+		}
 		a.treatment.RuleOut(a.ladder.Reason)
 	}
+	if t.want.AsRange {
+		a.treatment.RuleOut("it is asked for by byte range, so the player knows its length")
+	}
+	a.treatment.Bounds.Unclear = isUnclear
 	p.sight(&a)
 	return a
 }
 
-// treat applies the request's snapshot of the settings to a client. It also returns the address to log.
-func (q *query) treat(c *viewer.Client) (choice.Treatment, string) {
+// A treatment is what a request may get now, and what its device may yet earn.
+type treatment struct {
+	choice.Treatment
+	// mayPass says that its device is being tested, or has passed, so that virtual hits may begin at any time.
+	mayPass bool
+	// lacksScript says that it is a browser that could be tested, on a page without the script.
+	lacksScript bool
+}
+
+// mayBeSubstituted reports whether what the viewer is sent now has to allow for virtual hits.
+func (t *treatment) mayBeSubstituted() bool { return t.Switchable() || t.mayPass }
+
+// treat applies the request's snapshot of the settings to a client. isLikeTheCard says that the video is known to be
+// of the kind that the device test covers.
+func (p *Pipeline) treat(q *query, c *viewer.Client, isLikeTheCard bool) treatment {
 	own := c.Standing(&q.settings.Viewers)
 	standing := own.Standing
 	if excluded := q.settings.ExcludePaths; excluded != nil && excluded.MatchString(q.path()) {
 		standing.Exemption = cmp.Or(standing.Exemption, "its path is excluded")
 	}
-	t := q.settings.Choice.Treat(standing)
+	verdict := p.DeviceTests.Verdict(q.testedDevice(), q.ArrivedAt)
+	standing.Class = classAfter(verdict, standing.Class, own.MayProveItself && isLikeTheCard)
+	t := treatment{Treatment: q.settings.Choice.Treat(standing)}
 	t.Bounds.SaveData = q.savesData
-	return t, own.Address
+	if own.MayProveItself && t.BoundBy == agent.ByUntried && !t.Bounds.Shadow {
+		t.mayPass = verdict == devicetest.Trying || verdict == devicetest.Passed
+		t.lacksScript = verdict == "" && standing.Family == agent.Web
+	}
+	return t
 }
 
 func (p *Pipeline) fetcher(t *target) func() catalog.Fetch {
 	return func() catalog.Fetch { return p.Manifests.Fetcher(p.credentials(t)) }
 }
 
-// unsettled reports whether the title may turn out to allow this viewer more than is known so far.
-func (a *asker) unsettled() bool { return a.ladder != nil && a.ladder.Unsettled }
+// unsettled reports whether the title or the device may turn out to allow this viewer more than is known so far.
+func (a *asker) unsettled() bool {
+	if a.ladder == nil {
+		return a.treatment.mayPass && a.editable()
+	}
+	return a.ladder.Unsettled
+}

@@ -18,8 +18,8 @@ import (
 func (p *Pipeline) openManifest(t *target, e *cache.Entry) reply {
 	const minGzipBytes = 1 << 10
 	shown, titleID, err := p.Manifests.Learn(&t.want, e, func() bool {
-		treatment, _ := t.treat(p.Viewers.Client(t.device))
-		return treatment.Switchable() && !t.directives.NoTransform
+		treatment := p.treat(t.query, p.Viewers.Client(t.device), false)
+		return treatment.mayBeSubstituted() && !t.directives.NoTransform
 	})
 	if err != nil {
 		return refusalFor(err)
@@ -36,7 +36,7 @@ func (p *Pipeline) openManifest(t *target, e *cache.Entry) reply {
 		listing := viewer.Listing{}
 		fewer := p.withoutOmitted(t, e, title, shown)
 		if fewer == nil && !e.Response.NoTransform {
-			fewer, listing.UnlistedKbps = p.thin(t, client, title, shown)
+			fewer, listing.Thinning = p.thin(t, client, title, shown)
 		}
 		if fewer != nil {
 			shown, r.reach = fewer, thisViewer
@@ -62,7 +62,7 @@ func (p *Pipeline) withoutOmitted(t *target, e *cache.Entry, title *catalog.Titl
 	if len(omitted) == 0 || p.Shelf.Page(t.want.URLKey()) != nil || !title.HasVideoBesides(omitted) || p.Inquiries.OriginAnswers(p.credentials(t), t.want.URL) {
 		return nil
 	}
-	return p.Manifests.Without(t.want.Address, shown, omitted)
+	return p.Manifests.Without(t.want.Address, shown, omitted, "")
 }
 
 // steeringManifest returns a content steering server's answer, with its reload URL leading to the edge. It is nil for anything else.

@@ -26,6 +26,7 @@ import (
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/serve/accesslog"
 	"github.com/nearhit/nearhit/internal/serve/ahead"
+	"github.com/nearhit/nearhit/internal/serve/devicetest"
 	"github.com/nearhit/nearhit/internal/serve/front"
 	"github.com/nearhit/nearhit/internal/serve/guard"
 	"github.com/nearhit/nearhit/internal/serve/library"
@@ -46,10 +47,11 @@ type Parts struct {
 	Purger     *library.Purger
 	Shelf      *shelf.Shelf
 
-	Agent   *agent.Agent
-	Planner *plan.Planner
-	Viewers *viewer.Registry
-	Radios  *viewer.Radios
+	Agent       *agent.Agent
+	Planner     *plan.Planner
+	Viewers     *viewer.Registry
+	Radios      *viewer.Radios
+	DeviceTests *devicetest.Results
 
 	Reader     *ahead.Reader
 	Prefetcher *ahead.Prefetcher

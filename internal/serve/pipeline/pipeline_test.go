@@ -24,6 +24,7 @@ import (
 	"github.com/nearhit/nearhit/internal/lab/synth"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/serve/ahead"
+	"github.com/nearhit/nearhit/internal/serve/devicetest"
 	"github.com/nearhit/nearhit/internal/serve/front"
 	"github.com/nearhit/nearhit/internal/serve/guard"
 	"github.com/nearhit/nearhit/internal/serve/library"
@@ -55,7 +56,7 @@ func newPipeline(t *testing.T, site http.Handler, rules choice.Rules) *Pipeline 
 		Shelf: shelf.New(dir, logger), Planner: planner, Reader: ahead.NewReader(ahead.Parts{Cache: c, Catalog: known, Manifests: manifests, Neighbours: neighbours, Agent: core, Planner: planner, Queue: &queue.Queue{}, Tasks: tasks}),
 		Keys: keys, Cache: c, Catalog: known, Manifests: manifests, Shapes: shapes,
 		Guard: guard.New(c, tasks), Inquiries: library.NewInquiries(c, shapes, tasks), Neighbours: neighbours,
-		Agent: core, Viewers: viewer.NewRegistry(""), Radios: viewer.NewRadios(),
+		Agent: core, Viewers: viewer.NewRegistry(""), Radios: viewer.NewRadios(), DeviceTests: devicetest.NewResults(),
 		Decisions: log, Board: decisions.NewBoard(time.Now()), Logger: logger, Accepting: t.Context(),
 	}, Settings{Choice: rules, Viewers: viewer.Rules{Split: 1, TriedAgents: regexp.MustCompile("^browser")}, MaxStepUp: NoLimit, MaxStepDown: NoLimit, Prefetch: prefetch.Off})
 }

@@ -24,11 +24,11 @@ func (p *Pipeline) viewing(a *asker) *viewer.Planned {
 	}
 	title, listed := p.Reader.TitleOf(m.Ladder(), m.Segment.DurationSec, m.Live, m.Query), uint32(0)
 	own = &viewer.Planned{TitleID: m.Set.Title.ID, Ladder: m.Ladders[0], Fetcher: p.Reader.Follow(title, a.viewer)}
-	if unlistedKbps := a.client.Listing(m.Set.Title).UnlistedKbps; !slices.Contains(unlistedKbps, m.Kbps) {
-		own.UnlistedKbps = unlistedKbps
-	}
-	for rung, kbps := range title.LadderKbps {
-		if !slices.Contains(own.UnlistedKbps, kbps) {
+	thinning := a.client.Listing(m.Set.Title).Thinning
+	for rung, r := range m.Ladder() {
+		if thinning.Drops(r) && !thinning.Drops(m.Rendition) {
+			own.UnlistedKbps = append(own.UnlistedKbps, r.Kbps)
+		} else {
 			listed |= 1 << rung
 		}
 	}
@@ -61,28 +61,29 @@ func (s *search) followPlan() {
 	}
 }
 
-// thin returns a manifest with only the planned rungs, and some to fall back on, for a viewer who will be steered. It is nil if all are to stay.
-func (p *Pipeline) thin(t *target, client *viewer.Client, title *catalog.Title, shown *library.Rendering) (thinned *library.Rendering, droppedKbps []float64) {
-	if !p.Planner.IsShort() {
-		return nil, nil
+// thin returns the manifest for a viewer who will be steered. It is nil if all renditions are to stay.
+func (p *Pipeline) thin(
+	t *target, client *viewer.Client, title *catalog.Title, shown *library.Rendering,
+) (*library.Rendering, catalog.Thinning) {
+	treatment := p.treat(t.query, client, false)
+	if !treatment.Lists() || t.directives.NoTransform {
+		return nil, catalog.Thinning{}
 	}
-	treatment, _ := t.treat(client)
-	if !treatment.Lists() || t.directives.NoTransform || (treatment.Substitute && !title.Unswitchable()) {
-		return nil, nil
+	thinning, isBound := client.EarlierThinning(title, t.ArrivedAt)
+	if !isBound && p.Planner.IsShort() && (!treatment.Substitute || title.Unswitchable()) {
+		p.Catalog.Pair(title, preamblePatience, p.fetcher(t))
+		thinning = p.Catalog.Thin(title, func(ladder []*catalog.Rendition) uint64 {
+			first, _ := p.Catalog.First(ladder[0])
+			return p.Planner.Unlisted(p.Reader.TitleOf(ladder, first.Segment.DurationSec, first.Live, ""))
+		})
 	}
-	p.Catalog.Pair(title, preamblePatience, p.fetcher(t))
-	var ids []string
-	for _, r := range title.Dispensable(func(ladder []*catalog.Rendition) uint64 {
-		first, _ := p.Catalog.First(ladder[0])
-		return p.Planner.Unlisted(p.Reader.TitleOf(ladder, first.Segment.DurationSec, first.Live, ""))
-	}) {
-		ids, droppedKbps = append(ids, r.ID), append(droppedKbps, r.Kbps)
+	dropped, first := thinning.IDs(title)
+	if len(dropped) == 0 {
+		return nil, catalog.Thinning{}
 	}
-	if len(ids) > 0 {
-		thinned = p.Manifests.Without(t.want.Address, shown, ids)
-	}
+	thinned := p.Manifests.Without(t.want.Address, shown, dropped, first)
 	if thinned == nil {
-		return nil, nil
+		return nil, catalog.Thinning{}
 	}
-	return thinned, droppedKbps
+	return thinned, thinning
 }

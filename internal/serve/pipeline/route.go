@@ -2,12 +2,14 @@ package pipeline
 
 import (
 	"net/http"
+	"strings"
 
 	"github.com/nearhit/nearhit/internal/backhaul"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/media/manifest"
+	"github.com/nearhit/nearhit/internal/serve/devicetest"
 	"github.com/nearhit/nearhit/internal/serve/front"
 	"github.com/nearhit/nearhit/internal/serve/library"
 )
@@ -44,6 +46,8 @@ func (p *Pipeline) route(q *query, forwarded func() httpcache.Header) (t target,
 		own = refusal(http.StatusForbidden, front.NotAllowed)
 	case q.is(http.MethodConnect), q.is(http.MethodTrace):
 		own = refusal(http.StatusNotImplemented, "this method is not passed on")
+	case strings.HasPrefix(q.Target, devicetest.Prefix):
+		own = p.answerDeviceTest(q)
 	case err != nil:
 		own = refusalFor(err)
 	case q.looped:

@@ -68,7 +68,7 @@ func (p *Pipeline) withRoom(t *target, r reply) reply {
 	if width == 0 || r.entry.SizeBytes <= 0 || r.entry.SizeBytes > splice.MaxInitBytes {
 		return r
 	}
-	if treatment, _ := t.treat(p.Viewers.Client(t.device)); !treatment.Switchable() {
+	if treatment := p.treat(t.query, p.Viewers.Client(t.device), false); !treatment.mayBeSubstituted() {
 		return r
 	}
 	init, err := r.entry.Bytes(splice.MaxInitBytes)

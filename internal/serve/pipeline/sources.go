@@ -113,7 +113,7 @@ const leastPatience, mostPatience = time.Second, 5 * time.Second
 
 // patience is how long the origin's first byte is waited for: half of the viewer's buffer, within limits. It is 0, for no limit, if nothing cached could stand in.
 func (s *search) patience() time.Duration {
-	if s.origin == choice.Late || !s.treatment.Rescues() || !slices.ContainsFunc(s.d.Offers, func(o agent.Offer) bool { return o.Source != agent.FromOrigin }) {
+	if s.origin == choice.Late || !s.d.Rescues() || !slices.ContainsFunc(s.d.Offers, func(o agent.Offer) bool { return o.Source != agent.FromOrigin }) {
 		return 0
 	}
 	return min(max(duration(s.d.record.BufferSec/2), leastPatience), mostPatience)

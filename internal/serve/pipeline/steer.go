@@ -28,10 +28,10 @@ func (s *search) steer(r *reply) (lead steering) {
 	}
 	d := s.d
 	d.Request.Bounds.Unclear = d.Bounds.Unclear && !s.continues
-	if r.form == exact && (!d.Substitute || slices.ContainsFunc(s.others, func(o other) bool { return o.unfit })) && d.Steers() {
+	if r.form == exact && (!d.MayLower() || slices.ContainsFunc(s.others, func(o other) bool { return o.unfit })) && d.Steers() {
 		lead.course = s.setCourse()
 	}
-	if lead.course.TargetKbps == 0 && !d.Bounds.Shadow && d.Nudges() {
+	if lead.course.TargetKbps == 0 && !d.Bounds.Shadow {
 		lead.course = s.nudge()
 	}
 	if lead.course.AboveKbps > 0 && d.LimitKbps() > 0 {
@@ -90,7 +90,7 @@ func (s *search) setCourse() (none agent.Steering) {
 	if course.TargetKbps == 0 {
 		return none
 	}
-	if target := course.Observation.Options[course.Chosen].Rung; d.Substitute && !s.others[target].unfit && target != d.Request.Requested {
+	if target := course.Observation.Options[course.Chosen].Rung; d.MayLower() && !s.others[target].unfit && target != d.Request.Requested {
 		return none // it will be substituted
 	}
 	d.record.Steering = &decisions.Steering{Steering: course.Steering, Policy: d.Policy.Name(), Observation: &course.Observation, UnlistedKbps: unlistedKbps}

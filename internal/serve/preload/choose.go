@@ -41,11 +41,11 @@ func parseRungs(words []string) (choices []rungChoice, err error) {
 	return choices, nil
 }
 
-// chooseVideo chooses for each codec by itself, since a device may know only one of them.
+// chooseVideo chooses for each picture and codec by itself, since a viewer may need just that one.
 func chooseVideo(set []manifest.Rendition, choices []rungChoice, chosen map[string]bool) error {
-	ladders := map[[2]string][]manifest.Rendition{}
+	ladders := map[[3]string][]manifest.Rendition{}
 	for _, r := range set {
-		if kind := [2]string{r.Class.Codecs, r.Class.DynamicRange}; r.Video {
+		if kind := [3]string{r.Picture, r.Class.Codecs, r.Class.DynamicRange}; r.Video {
 			ladders[kind] = append(ladders[kind], r)
 			chosen[r.Address()] = chosen[r.Address()] || len(choices) == 0
 		}

@@ -22,7 +22,7 @@ var (
 	// a computer, and GStreamer. Phones, TVs and other browsers add words of their own, and so do not match.
 	triedAgents = regexp.MustCompile(`^Mozilla/5\.0 \((X11|Windows NT|Macintosh)[^)]*\) (Gecko/\d+ Firefox/[\d.]+|AppleWebKit/537\.36 \(KHTML, like Gecko\) ` +
 		`(((HeadlessChrome|Chrome|Chromium)/[\d.]+ )+Safari/537\.36( (Edg|OPR)/[\d.]+)?|(\S+ )*Chrome/[\d.]+ Electron/\S+ Safari/537\.36))$|^GStreamer souphttpsrc `)
-	media3Agents = regexp.MustCompile(`AndroidXMedia3/|ExoPlayerLib/`)
+	media3Agents = regexp.MustCompile(`AndroidXMedia3/|ExoPlayer|^Dalvik/`) // the last unless an app sets its own
 	browsers     = regexp.MustCompile(`^Mozilla/5\.0 .*(Chrome|CriOS|Firefox|FxiOS|Version)/`)
 	// A TV's own player may send the agent of its browser.
 	televisions  = regexp.MustCompile(`(?i)tv|tizen|web0s|webos|xbox|playstation|netcast`)

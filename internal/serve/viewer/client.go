@@ -36,6 +36,8 @@ type Client struct {
 type Standing struct {
 	choice.Standing
 	Address, Device string // as logged
+	// MayProveItself says that it is untried for want of evidence, and not by the operator's word.
+	MayProveItself bool
 
 	rules *Rules
 }
@@ -50,6 +52,8 @@ func (c *Client) Standing(rules *Rules) *Standing {
 	if vouched := rules.TriedAgents != nil && rules.TriedAgents.MatchString(c.device.UserAgent); c.device.Android && s.Class == agent.Tried && !vouched {
 		s.Class = agent.Untried
 	}
+	isBanned := rules.UntriedAgents != nil && rules.UntriedAgents.MatchString(c.device.UserAgent)
+	s.MayProveItself = s.Class == agent.Untried && !isBanned
 	if rules.ExcludeAgents != nil && rules.ExcludeAgents.MatchString(c.device.UserAgent) {
 		s.Exemption = "its user agent is excluded"
 	}

@@ -5,14 +5,15 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 )
 
 // A Listing is a title's manifest as a client was last sent it. Its lists must not be changed.
 type Listing struct {
 	// Query is the one that the client sent. The title's own URL may hold another viewer's token.
-	Query        string
-	UnlistedKbps []float64 // the rungs that the edge left out
+	Query    string
+	Thinning catalog.Thinning
 
 	name     string
 	audience uint64
@@ -94,6 +95,22 @@ func (c *Client) latest(matches func(*Listing) bool) (found Listing, ok bool) {
 func (c *Client) Listing(t *catalog.Title) Listing {
 	found, _ := c.latest(func(l *Listing) bool { return l.audience == t.Audience })
 	return found
+}
+
+// EarlierThinning returns how the client's last copy of a manifest was thinned, if the next one has to be the same.
+//
+// An app may name a rung by its position in the list, and load the list again hours later, as Media3's downloads do.
+// A player in a browser does neither, so its list is kept only through a quick reload.
+func (c *Client) EarlierThinning(t *catalog.Title, now time.Time) (catalog.Thinning, bool) {
+	keptFor := 24 * time.Hour
+	if FamilyOf(c.device.UserAgent) == agent.Web {
+		keptFor = 10 * time.Second
+	}
+	earlier := c.Listing(t)
+	if now.Sub(earlier.at) > keptFor || !slices.Equal(earlier.identities, t.Identities()) {
+		return catalog.Thinning{}, false
+	}
+	return earlier.Thinning, true
 }
 
 // Lists reports whether a rendition is in the client's own manifest. Where that is unknown, only a manifest for all counts.

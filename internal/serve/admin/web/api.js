@@ -8,7 +8,8 @@
  * @typedef {{kind: string, urgent: boolean, text: string, advice?: string}} Problem
  * @typedef {{version: string, policy: string, configured_policy: string, model: string, shadow: boolean, split: number, capacity_bytes: number,
  *   used_bytes: number, pinned_bytes: number, watching: number, objects: number, dropped_decisions: number, prefetch: Prefetch, trial?: {text: string},
- *   backhaul: Backhaul}} Status
+ *   backhaul: Backhaul, device_test: DeviceTest}} Status
+ * @typedef {{kinds: Record<string, {passed: number, failed: number, undecided: number}>, helpable_share: number, gain: number}} DeviceTest
  * @typedef {{capacity_mbps: number, carried_mbps: number, round_trip_s: number, queue_s: number, loss: number, busy_share: number,
  *   shared: boolean, connections: number, fetches: number, origins: {wait_s: number}[]}} Backhaul
  * @typedef {{mode: string, fetched_bytes: number, used_bytes: number, wasted_bytes: number, episodes: number, neighbours: number, neighbour_bytes: number}} Prefetch

@@ -4,6 +4,7 @@
 import { get } from "./api.js";
 import { showBackhaul } from "./backhaul.js";
 import { showDecisions, showViewer } from "./decisions.js";
+import { showDeviceTest } from "./devices.js";
 import { find } from "./dom.js";
 import { showFill } from "./fill.js";
 import { showCharts, showGroups, showMatrix, showProblems, showTiles, showTitles } from "./overview.js";
@@ -82,6 +83,7 @@ async function refreshOverview() {
   showProblems(problems);
   showTiles(status, points);
   showBackhaul(status.backhaul);
+  showDeviceTest(status.device_test);
   showCharts(points);
   showTitles(titles, (title) => filterBy("title_part", title));
 

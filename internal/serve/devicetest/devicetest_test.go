@@ -1,4 +1,4 @@
-package testcard
+package devicetest
 
 import (
 	"regexp"

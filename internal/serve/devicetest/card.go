@@ -1,6 +1,9 @@
-// Package testcard lets an operator see whether a device plays virtual hits. It serves a short title whose segments come in
-// other renditions than were asked for, edited as the edge edits them, and a page that reads the pictures back.
-package testcard
+// Package devicetest finds out whether a device plays virtual hits. It serves a card: a short title whose segments
+// come in other renditions than were asked for, edited as the edge edits them. A script plays the card on the device's
+// own decoder, reads the pictures back, and reports.
+//
+// An edge serves both under [Prefix], and keeps the reports in a [Results]. `nearhit try` uses [Standalone].
+package devicetest
 
 import (
 	"bytes"
@@ -24,6 +27,7 @@ const segmentSec, ticksPerSec = 2, 12288
 var rungs = []struct{ kbps, width, height int }{{200, 320, 180}, {600, 640, 360}, {1500, 1280, 720}}
 
 // script is the rung that each segment is sent in, whichever is asked for. It has every step up and down.
+// The script asks for the first, so that segment is no virtual hit.
 var script = []int{1, 0, 2, 1, 2, 0, 1}
 
 func file(name string) []byte {
@@ -83,9 +87,9 @@ func multivariant() string {
 	return text
 }
 
-func playlist() string {
+func playlist(segments int) string {
 	text := fmt.Sprintf("#EXTM3U\n#EXT-X-VERSION:6\n#EXT-X-TARGETDURATION:%d\n#EXT-X-PLAYLIST-TYPE:VOD\n#EXT-X-MAP:URI=\"init.mp4\"\n", segmentSec)
-	for number := range script {
+	for number := range segments {
 		text += fmt.Sprintf("#EXTINF:%d,\n%d.m4s\n", segmentSec, number)
 	}
 	return text + "#EXT-X-ENDLIST\n"

@@ -1,0 +1,180 @@
+package devicetest
+
+import (
+	"maps"
+	"net/netip"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/nearhit/nearhit/internal/base/lru"
+)
+
+const (
+	// An open page reports twice a minute, or once a minute while its tab is hidden.
+	openFor = 150 * time.Second
+	// A failure outlasts its page, because the device may go on to one that lacks the script.
+	failedFor = 24 * time.Hour
+	// A playback counts for this long after its last request.
+	playsFor = 20 * time.Second
+
+	maxPages     = 50_000
+	maxAtAddress = 500 // pages, or playbacks
+	maxAgents    = 3   // of one page
+)
+
+// A Device is all that the edge can tell a device by. Several may look alike.
+type Device struct {
+	Address   netip.Addr
+	UserAgent string
+}
+
+// Results are the reports of the pages at each address. They are untrusted, and count only for their own address.
+// The methods are safe for concurrent use.
+type Results struct {
+	isUsed    atomic.Bool // spares a site without the script the lookups
+	addresses *lru.Table[netip.Addr, *address]
+
+	segments, helpable atomic.Int64
+}
+
+type address struct {
+	mu    sync.Mutex
+	pages map[string]*page
+	// floodedAt is when a page was last turned away. Nothing is known of that device.
+	floodedAt time.Time
+	playbacks map[playback]time.Time // when each last asked
+}
+
+type playback struct{ agent, viewer string }
+
+type page struct {
+	kind    string
+	agents  []string // the browser's, and that of its native player
+	verdict Verdict
+	isOpen  bool
+	seenAt  time.Time
+}
+
+func (p *page) counts(now time.Time) bool {
+	return (p.isOpen && now.Sub(p.seenAt) < openFor) || (p.verdict == Failed && now.Sub(p.seenAt) < failedFor)
+}
+
+// NewResults returns an empty table.
+func NewResults() *Results {
+	return &Results{addresses: lru.New[netip.Addr, *address](maxPages, nil)}
+}
+
+// Note takes in what a request from a device has shown. kind names the device for people.
+func (r *Results) Note(d Device, kind string, e Event, now time.Time) {
+	r.isUsed.Store(true)
+	a := r.addresses.GetOrAdd(d.Address, func() *address {
+		return &address{pages: map[string]*page{}, playbacks: map[playback]time.Time{}}
+	})
+	pages := a.note(d.UserAgent, kind, e, now)
+	r.addresses.Add(d.Address, a, int64(1+pages))
+}
+
+// note returns the number of pages.
+func (a *address) note(agent, kind string, e Event, now time.Time) int {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	p := a.pages[e.Page]
+	if p == nil {
+		p = a.add(e.Page, kind, now)
+	}
+	if p == nil {
+		a.floodedAt = now
+		return len(a.pages)
+	}
+	if !slices.Contains(p.agents, agent) && len(p.agents) < maxAgents {
+		p.agents = append(p.agents, strings.Clone(agent))
+	}
+	p.isOpen = e.Verdict != left
+	p.seenAt = now
+	// Reports may arrive out of order, so a verdict is never taken back.
+	if e.Verdict == Failed || (e.Verdict == Passed && p.verdict == Trying) {
+		p.verdict = Verdict(strings.Clone(string(e.Verdict)))
+	}
+	return len(a.pages)
+}
+
+// add returns nil if the address has too many pages.
+func (a *address) add(id, kind string, now time.Time) *page {
+	if len(a.pages) >= maxAtAddress {
+		maps.DeleteFunc(a.pages, func(_ string, p *page) bool { return !p.counts(now) })
+	}
+	if len(a.pages) >= maxAtAddress {
+		return nil
+	}
+	p := &page{kind: kind, verdict: Trying}
+	a.pages[strings.Clone(id)] = p
+	return p
+}
+
+// Verdict returns the worst that is known of the devices that look like d.
+func (r *Results) Verdict(d Device, now time.Time) Verdict {
+	a := r.at(d.Address)
+	if a == nil {
+		return ""
+	}
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	pages, passed := 0, 0
+	for _, p := range a.pages {
+		if !p.counts(now) || !slices.Contains(p.agents, d.UserAgent) {
+			continue
+		}
+		pages++
+		switch p.verdict {
+		case Failed:
+			return Failed
+		case Passed:
+			passed++
+		}
+	}
+	switch {
+	case pages == 0:
+		return ""
+	case passed < pages, now.Sub(a.floodedAt) < openFor:
+		return Trying
+	case a.playing(d.UserAgent, now) > passed: // one of them is not running the script
+		return Trying
+	}
+	return Passed
+}
+
+// NotePlayback records that a viewer on a device has asked for a segment.
+func (r *Results) NotePlayback(d Device, viewer string, now time.Time) {
+	a := r.at(d.Address)
+	if a == nil {
+		return
+	}
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	maps.DeleteFunc(a.playbacks, func(_ playback, at time.Time) bool { return now.Sub(at) > playsFor })
+	if len(a.playbacks) > maxAtAddress {
+		a.floodedAt = now
+		return
+	}
+	a.playbacks[playback{d.UserAgent, viewer}] = now
+}
+
+func (a *address) playing(agent string, now time.Time) (playbacks int) {
+	for p, at := range a.playbacks {
+		if p.agent == agent && now.Sub(at) <= playsFor {
+			playbacks++
+		}
+	}
+	return playbacks
+}
+
+func (r *Results) at(ip netip.Addr) *address {
+	if !r.isUsed.Load() {
+		return nil
+	}
+	a, _ := r.addresses.Get(ip)
+	return a
+}
