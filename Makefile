@@ -9,7 +9,7 @@ VERSION ?= $(shell git describe --tags --always --dirty)
 TARGETS ?= linux-amd64 linux-arm64 darwin-amd64 darwin-arm64
 MODELS := internal/decide/models/default
 
-.PHONY: build test test-slow test-python lint compat-record players fuzz soak bench bench-counts bench-go testbed real-link crowd filling regressors models prefetch-models clip dist
+.PHONY: build test test-slow test-python lint compat-record players fuzz soak bench bench-counts bench-go testbed real-link crowd filling regressors controls models prefetch-models clip dist
 
 build:
 	go build -o bin/ ./cmd/...
@@ -78,6 +78,9 @@ bench-go:
 
 regressors:
 	go run ./cmd/nearhit-train throughput --traces $(TRACES)/train --out $(MODELS)
+
+controls:
+	go run ./cmd/nearhit-train controls --traces $(TRACES)/train --out internal/base/controls/default.json
 
 models:
 	go run ./cmd/nearhit-train policy --traces $(TRACES)/train --out $(MODELS)/policy.json --curve docs/learning-curve.svg --workers 2 --calibrations 6 \

@@ -22,8 +22,8 @@ type optionFeature struct {
 	value func(*Observation, *Option) float64
 }
 
-// BaseFeature names the feature by which a model builds on a [Rule].
-const BaseFeature = "base"
+// baseFeature names the feature by which a model builds on a [Rule].
+const baseFeature = "base"
 
 var stateFeatures = []stateFeature{
 	{"one", true, func(*Observation) float64 { return 1 }},
@@ -69,6 +69,10 @@ var stateFeatures = []stateFeature{
 	{"followers", false, func(o *Observation) float64 { return math.Log1p(o.Followers) }},
 	{"steered", false, func(o *Observation) float64 { return indicator(o.Steered) }},
 	{"planned", false, func(o *Observation) float64 { return indicator(o.AimKbps > 0) * o.heed() }},
+	{"far", false, func(o *Observation) float64 { return indicator(o.Backhaul.IsFar) }},
+	{"shared", false, func(o *Observation) float64 { return indicator(o.Backhaul.IsShared) }},
+	{"room", false, func(o *Observation) float64 { return indicator(o.Backhaul.HasRoom) }},
+	{"plan_price", false, func(o *Observation) float64 { return math.Log1p(o.PricePerMbps * o.RequestedKbps / 1e3) }},
 }
 
 var optionFeatures = []optionFeature{
@@ -98,8 +102,8 @@ var optionFeatures = []optionFeature{
 
 	{"asked", false, func(obs *Observation, o *Option) float64 { return indicator(o.Kbps == obs.RequestedKbps) }},
 	{"raised", false, func(obs *Observation, o *Option) float64 { return indicator(o.Kbps > obs.RequestedKbps) }},
-	{"loads", false, func(_ *Observation, o *Option) float64 { return indicator(o.loads()) }},
-	{"first_copy", false, func(_ *Observation, o *Option) float64 { return indicator(o.loads() && o.BelowKbps == 0) }},
+	{"loads", false, func(_ *Observation, o *Option) float64 { return indicator(o.Loads()) }},
+	{"first_copy", false, func(_ *Observation, o *Option) float64 { return indicator(o.Loads() && o.BelowKbps == 0) }},
 	{"link_use", false, func(obs *Observation, o *Option) float64 {
 		return min(1.5*megabits(o.SizeBytes)/obs.SegmentSec/obs.AccessMbps, 5)
 	}},
@@ -109,10 +113,10 @@ var optionFeatures = []optionFeature{
 	{"load", false, func(obs *Observation, o *Option) float64 { return 2 * obs.Load(o) }},
 	{"rush", false, func(obs *Observation, o *Option) float64 { return 2 * obs.loadAt(obs.OriginMbps, o) }},
 	{"audience", false, func(obs *Observation, o *Option) float64 {
-		return math.Log1p(indicator(o.loads()) * obs.Reuse * o.Reach)
+		return math.Log1p(indicator(o.Loads()) * obs.Reuse * o.Reach)
 	}},
 	{"upgrade", false, func(obs *Observation, o *Option) float64 {
-		if !o.loads() {
+		if !o.Loads() {
 			return 0
 		}
 		return math.Sqrt(obs.Reuse) * o.Reach * math.Log(o.Kbps/cmp.Or(o.BelowKbps, obs.LowestKbps))
@@ -120,8 +124,14 @@ var optionFeatures = []optionFeature{
 	{"over_aim", false, func(obs *Observation, o *Option) float64 { return obs.heed() * obs.overAim(o) }},
 	{"off_plan", false, func(obs *Observation, o *Option) float64 { return obs.heed() * indicator(obs.isOffPlan(o)) }},
 	{"price", false, func(obs *Observation, o *Option) float64 { return obs.price(o) }},
+	{"shared_price", false, func(obs *Observation, o *Option) float64 { return 2 * obs.price(o) / (1 + obs.laterUses(o)) }},
+	{"at_aim", false, func(obs *Observation, o *Option) float64 { return indicator(o.Kbps == obs.AimKbps) }},
+	{"drain", false, func(obs *Observation, o *Option) float64 {
+		return 5 * max(0, o.DownloadSec-obs.SegmentSec) / (obs.BufferSec + obs.SegmentSec)
+	}},
+	// Only stored models of earlier releases read this.
 	// Encode fills it in: by how much the option scores less than the best, under the rule in the model's file.
-	{BaseFeature, false, func(*Observation, *Option) float64 { return 0 }},
+	{baseFeature, false, func(*Observation, *Option) float64 { return 0 }},
 }
 
 // headroom is ln(rate ÷ requested bitrate), within the range met in training.
@@ -141,9 +151,13 @@ func Features() (state, option []string) { return featureNames(false) }
 
 // WideFeatures returns the names of the features for a model that chooses among all rungs.
 func WideFeatures() (state, option []string) {
-	return strings.Fields(`one requested last last_requested below_ceiling ceiling_below_top segment live starting buffer buffer_low buffer_reported buffer_deficit idle
-			hit_rate miss_rate access_rate recent_rate unsteadiness origin_rate steady_rate origin_wait in_flight slowdown company reuse followers cache_fill residence steered planned`),
-		strings.Fields(`step switch_size asked raised loads first_copy download buffer_risk link_use last_link_use next_cached ahead_cached load rush audience upgrade over_aim off_plan price base`)
+	state = strings.Fields(`one requested last last_requested below_ceiling ceiling_below_top segment live starting
+		buffer buffer_low buffer_reported buffer_deficit idle hit_rate miss_rate access_rate recent_rate unsteadiness
+		origin_rate steady_rate origin_wait in_flight slowdown company reuse followers cache_fill residence
+		steered planned far shared room plan_price`)
+	option = strings.Fields(`step switch_size asked raised loads first_copy download buffer_risk drain link_use
+		last_link_use next_cached ahead_cached load rush audience upgrade over_aim at_aim off_plan price shared_price`)
+	return state, option
 }
 
 // PaperFeatures returns the names of the features that make up the LFBM paper's

@@ -6,10 +6,11 @@ import (
 	"slices"
 
 	"github.com/nearhit/nearhit/a3c"
+	"github.com/nearhit/nearhit/internal/base/controls"
 )
 
 // stackInputs is room for the inputs of MaxOptions options, so that choosing allocates nothing.
-const stackInputs = 384
+const stackInputs = 400
 
 // Learned is the A3C policy. It serves the option that the actor finds most probable.
 type Learned struct {
@@ -29,12 +30,13 @@ func NewLearned(model *a3c.Model) (*Learned, error) {
 	unknown := func(name string) error {
 		return fmt.Errorf("the model reads the feature %q, which this nearhit does not know; upgrade nearhit or retrain", name)
 	}
-	l := &Learned{model: model, id: model.ID(), base: Rule{AllRungs: true}, baseAt: slices.Index(model.OptionFeatures, BaseFeature)}
+	l := &Learned{model: model, id: model.ID(), baseAt: slices.Index(model.OptionFeatures, baseFeature)}
+	weights := controls.Numbers(&l.base)
 	for i, weight := range model.Base {
-		if i == len(l.base.Weights()) {
+		if i == len(weights) {
 			return nil, unknown("base, with more weights")
 		}
-		*l.base.Weights()[i] = float64(weight)
+		*weights[i] = float64(weight)
 	}
 	for _, name := range model.StateFeatures {
 		i := slices.IndexFunc(stateFeatures, func(f stateFeature) bool { return f.name == name })

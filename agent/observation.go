@@ -1,11 +1,12 @@
 package agent
 
-import (
-	"math"
-	"slices"
-)
+// Lookahead is the number of following segments that [Option.CachedAhead] covers.
+const Lookahead = 4
 
-// An Observation is everything a policy may know of a request.
+// MaxOptions is the most options a policy is offered. Of more rungs, those furthest from the request are left out.
+const MaxOptions = 16
+
+// An Observation is everything a policy may know of a request. The decision log has all of it.
 type Observation struct {
 	// The request.
 	SegmentSec    float64 `json:"segment_s"`
@@ -14,6 +15,8 @@ type Observation struct {
 	HighestKbps   float64 `json:"highest_kbps"`
 	Live          bool    `json:"live"`
 	CeilingKbps   float64 `json:"ceiling_kbps"` // the highest that the viewer has asked for
+	// Steered says that the choice is of the rung to lead the player to, and not of one to send.
+	Steered bool `json:"steered,omitempty"`
 
 	// The viewer. The last bitrates are 0 before the first segment.
 	LastKbps          float64 `json:"last_kbps"` // as served
@@ -35,14 +38,11 @@ type Observation struct {
 	RoundTripSec float64 `json:"round_trip_s"`
 
 	// The backhaul.
-	Backhaul         Backhaul `json:"backhaul"`
-	Viewers          float64  `json:"viewers"`
-	MissesInFlight   int      `json:"misses_in_flight"`
-	BackhaulMbps     float64  `json:"backhaul_mbps"`
-	BackhaulPeakMbps float64  `json:"backhaul_peak_mbps"`
-	FetchMbps        float64  `json:"fetch_mbps"` // of anyone's recent fetches
-	Slowdown         float64  `json:"slowdown"`   // mean ln(access rate ÷ rate of a fetch)
-	Crowding         float64  `json:"crowding"`   // the demand of the misses in flight ÷ its mean over a minute
+	Backhaul       Backhaul `json:"backhaul"`
+	Viewers        float64  `json:"viewers"`
+	MissesInFlight int      `json:"misses_in_flight"`
+	BackhaulMbps   float64  `json:"backhaul_mbps"` // that it has lately carried
+	Slowdown       float64  `json:"slowdown"`      // mean ln(access rate ÷ rate of a fetch)
 	// What fetches from this origin have lately taken: until the first byte, and from then on. Each is 0 if unknown.
 	OriginWaitSec float64 `json:"origin_wait_s"`
 	OriginMbps    float64 `json:"origin_mbps"`
@@ -54,18 +54,29 @@ type Observation struct {
 	ResidenceSec float64 `json:"residence_s"`
 	CacheFill    float64 `json:"cache_fill"`
 
-	Guide `json:"-"`
-	// Steered says that the choice is of the rung to lead the player to, and not of one to send.
-	Steered bool `json:"-"`
+	Guide `json:"plan,omitzero"`
 
-	// What a fetch of the requested rung would do to others, as policies without [WidePolicy] price it: the loss of those
-	// who share the backhaul now, and the gain of those who find it cached later.
-	CongestionCost float64 `json:"congestion_cost"`
-	LaterGain      float64 `json:"later_gain"`
+	// These are what a policy that is no [WidePolicy] knows of a fetch's effect on other viewers.
+	BackhaulPeakMbps float64 `json:"backhaul_peak_mbps"`
+	FetchMbps        float64 `json:"fetch_mbps"`      // of anyone's recent fetches
+	Crowding         float64 `json:"crowding"`        // the misses in flight ÷ their mean over a minute
+	CongestionCost   float64 `json:"congestion_cost"` // to those who share the backhaul now
+	LaterGain        float64 `json:"later_gain"`      // to those who find the segment cached
 
-	// Options holds the requested rendition first, then the others in rising order. Unless the
-	// policy is a [WidePolicy], the first is a fetch and all others are cached.
+	// Options holds the requested rendition first, unless a bound has ruled that out, and then the others in rising
+	// order. Unless the policy is a [WidePolicy], all others are cached.
 	Options []Option `json:"options"`
+}
+
+// A Backhaul is what the edge knows of its link to the origins. The zero value is a link that is near, and may be full.
+type Backhaul struct {
+	CapacityMbps float64 `json:"capacity_mbps"` // 0 if no limit is known
+	// IsFar says that a fetch is slow for its round trips, even where the link has room for more of them at once.
+	IsFar bool `json:"is_far"`
+	// IsShared says that other traffic holds a long queue on the link.
+	IsShared bool `json:"is_shared"`
+	// HasRoom says that a fetch takes nothing from other viewers, however slow it is.
+	HasRoom bool `json:"has_room"`
 }
 
 // An Option is one way to answer.
@@ -73,91 +84,35 @@ type Option struct {
 	Rung        int     `json:"rung"`
 	Kbps        float64 `json:"kbps"`
 	Fetch       bool    `json:"fetch"`
-	Nearby      bool    `json:"nearby,omitempty"` // from a neighbouring edge
-	SizeBytes   int64   `json:"size_bytes"`       // estimated, for a fetch
-	DownloadSec float64 `json:"download_s"`       // expected
+	Nearby      bool    `json:"nearby,omitempty"`   // from a neighbouring edge
+	Arriving    bool    `json:"arriving,omitempty"` // a fetch of it is under way
+	SizeBytes   int64   `json:"size_bytes"`         // estimated, for a fetch
+	DownloadSec float64 `json:"download_s"`         // expected
+	// CachedAhead has bit i set if this rendition of the (i+1)th next segment is cached.
 	CachedAhead uint8   `json:"cached_ahead"`
 	Probability float64 `json:"probability"` // set by the policy
 
-	Arriving bool `json:"arriving,omitempty"` // a fetch of it is under way
-	// BelowKbps and AboveKbps are the nearest other renditions that are cached or arriving, or 0.
-	BelowKbps float64 `json:"-"`
-	AboveKbps float64 `json:"-"`
-	// Reach is the share of the edge's viewers whose link carries it, but not AboveKbps. All three are set only for a fetch.
-	Reach float64 `json:"-"`
+	// These are set only for a fetch. BelowKbps and AboveKbps are the nearest renditions that are cached or arriving,
+	// or 0. Reach is the share of the edge's viewers whose link carries this one, but not AboveKbps.
+	BelowKbps float64 `json:"below_kbps,omitempty"`
+	AboveKbps float64 `json:"above_kbps,omitempty"`
+	Reach     float64 `json:"reach,omitempty"`
 }
 
-func (a *Agent) observe(v *Viewer, req *Request, wide bool, lastRequestedKbps, nowSec float64, obs *Observation) {
-	outlook := a.ledger.Outlook(v.id, req.Place, nowSec)
-	*obs = Observation{
-		SegmentSec: req.DurationSec, Live: req.Place.Live, CeilingKbps: v.ceilingKbps,
-		RequestedKbps: req.Ladder[req.Requested].Kbps, LowestKbps: req.Ladder[0].Kbps, HighestKbps: req.Ladder[len(req.Ladder)-1].Kbps,
-		LastKbps: v.lastKbps, LastRequestedKbps: lastRequestedKbps, LastFetched: v.lastFetched, Segments: v.segments,
-		BufferSec: v.BufferSec(nowSec), BufferReported: req.Report.HasBuffer, RefillBufferSec: v.refillBufferSec, IdleSec: v.idleSec,
-		RoundTripSec: req.RoundTripSec, Guide: req.Guide, Backhaul: req.Backhaul,
-		Reuse: outlook.Reuse, Followers: outlook.Followers, ResidenceSec: outlook.ResidenceSec, CacheFill: outlook.Fill,
-		Options: obs.Options[:0],
-	}
-	v.rates.describe(obs, req.Report.ThroughputMbps, a.regressors.Load())
-	viewers := a.traffic.describe(obs, req.Origin, nowSec)
-	obs.listOptions(req, wide)
-	obs.placeFetches(req, viewers)
-	if obs.Options[0].Fetch {
-		obs.weighOthers(viewers)
-	}
-}
+// Loads reports whether the option adds a fetch to the backhaul.
+func (o *Option) Loads() bool { return o.Fetch && !o.Nearby && !o.Arriving }
 
-func (obs *Observation) listOptions(req *Request, wide bool) {
-	// Renditions of one segment are large or small together.
-	cachedBytes, declaredBytes := 0.0, 0.0
-	obs.Options = append(obs.Options, Option{})
-	for i := range req.Ladder {
-		rung := &req.Ladder[i]
-		o := Option{Rung: i, Kbps: rung.Kbps, Fetch: !rung.Cached, Nearby: rung.Nearby, Arriving: rung.Arriving, SizeBytes: rung.SizeBytes, CachedAhead: rung.CachedAhead}
-		if rung.Cached && rung.SizeBytes > 0 {
-			cachedBytes += float64(rung.SizeBytes)
-			declaredBytes += obs.declaredBytes(rung.meanKbps())
-		}
-		if i == req.Requested {
-			obs.Options[0] = o
-		} else if rung.Cached || (wide && rung.Fetchable) {
-			obs.Options = append(obs.Options, o)
-		}
+// Load returns for how many segment lengths an option would hold a share of the backhaul that others want, at the
+// steady rate of fetches.
+func (obs *Observation) Load(o *Option) float64 { return obs.loadAt(obs.SteadyMbps, o) }
+
+func (obs *Observation) loadAt(mbps float64, o *Option) float64 {
+	if !o.Loads() || obs.Backhaul.HasRoom || mbps == 0 {
+		return 0
 	}
-	for len(obs.Options) > MaxOptions {
-		furthest := len(obs.Options) - 1
-		if req.Requested-obs.Options[1].Rung > obs.Options[furthest].Rung-req.Requested {
-			furthest = 1
-		}
-		obs.Options = slices.Delete(obs.Options, furthest, furthest+1)
-	}
-	complexity, fetchMbps := 1.0, obs.OriginMbps
-	if cachedBytes > 0 {
-		complexity = cachedBytes / declaredBytes
-	}
-	if fetchMbps == 0 { // two guesses with different faults: this viewer's last segment, and the slowdown of everyone's
-		fetchMbps = math.Sqrt(obs.MissMbps * obs.AccessMbps * math.Exp(-obs.Slowdown))
-	}
-	for i := range obs.Options {
-		o := &obs.Options[i]
-		if o.Fetch || o.SizeBytes == 0 {
-			o.SizeBytes = int64(obs.declaredBytes(req.Ladder[o.Rung].meanKbps()) * complexity)
-		}
-		o.DownloadSec = obs.RoundTripSec + megabits(o.SizeBytes)/obs.AccessMbps
-		switch {
-		case o.Nearby:
-			o.DownloadSec += req.NeighbourSecPerMB * float64(o.SizeBytes) / 1e6
-		case o.Fetch:
-			o.DownloadSec = obs.RoundTripSec + obs.OriginWaitSec + megabits(o.SizeBytes)/min(obs.AccessMbps, fetchMbps)
-		}
-	}
+	return megabits(o.SizeBytes) / mbps / obs.SegmentSec * (1 - 1/obs.Viewers)
 }
 
 func (obs *Observation) declaredBytes(kbps float64) float64 { return kbps * 1e3 / 8 * obs.SegmentSec }
-
-// demandMbps is what a fetch takes of an idle backhaul.
-func (obs *Observation) demandMbps() float64 {
-	return min(obs.AccessMbps, PrefetchDemandMbps(obs.HighestKbps))
-}
 
 func megabits(sizeBytes int64) float64 { return float64(sizeBytes) * 8 / 1e6 }

@@ -85,5 +85,14 @@ func chooseBest(obs *Observation, score func(*Option) float64) int {
 	return best
 }
 
-// isExact reports whether p is the policy of a plain cache, which nothing overrules.
-func isExact(p Policy) bool { return p.Name() == "exact" }
+// IsBaseline reports whether a policy is lower, closest or highest. These take no notice of a viewer's bounds.
+func IsBaseline(p Policy) bool {
+	b, isWritten := p.(*baseline)
+	return isWritten && b.name != "exact"
+}
+
+// IsExact reports whether p is the policy of a plain cache, which nothing overrules.
+func IsExact(p Policy) bool {
+	b, isWritten := p.(*baseline)
+	return isWritten && b.name == "exact"
+}

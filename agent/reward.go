@@ -2,17 +2,14 @@ package agent
 
 import "math"
 
-// A Reward holds the weights of the score that a policy is trained for:
-// the viewer's QoE, less what a fetch costs.
+// A Reward holds the weights of the score that a policy is trained for: the viewer's QoE, less what a fetch costs.
 type Reward struct {
 	SwitchWeight float64 `json:"switch_weight"` // per change in ln bitrate
 	StallWeight  float64 `json:"stall_weight"`  // per second; the paper's μ
-
 	// The paper's equation 3 charges a miss MissRateWeight × ln(bitrate ÷ lowest) + MissPenalty.
 	MissRateWeight float64 `json:"miss_rate_weight"`
 	MissPenalty    float64 `json:"miss_penalty"`
-
-	// These weigh Observation.CongestionCost and Observation.LaterGain.
+	// CongestionWeight weighs the plan's price for a fetch's bytes, and LaterWeight the later viewers who share that.
 	CongestionWeight float64 `json:"congestion_weight"`
 	LaterWeight      float64 `json:"later_weight"`
 }
@@ -23,28 +20,25 @@ func PaperReward() Reward {
 	return Reward{SwitchWeight: 1, StallWeight: 2.14, MissRateWeight: 1, MissPenalty: 0.1}
 }
 
-// DefaultReward returns the paper's QoE, with a fetch priced by what it does to other viewers.
+// DefaultReward is what the shipped policy was trained for, and what the decision log has. A stall costs more than in
+// the paper's QoE, because one viewer harmed outweighs a better average.
 func DefaultReward() Reward {
-	return Reward{SwitchWeight: 1, StallWeight: 2.14, CongestionWeight: 2, LaterWeight: 0.6}
+	return Reward{SwitchWeight: 1, StallWeight: 12, CongestionWeight: 1, LaterWeight: 1}
 }
 
 // QoE is the paper's equation 4 for one segment. lastKbps is 0 for the first.
 func (r Reward) QoE(servedKbps, lastKbps, lowestKbps, stallSec float64) float64 {
-	return math.Log(servedKbps/lowestKbps) - r.SwitchWeight*math.Abs(logChange(servedKbps, lastKbps)) - r.StallWeight*stallSec
+	change := math.Abs(logChange(servedKbps, lastKbps))
+	return math.Log(servedKbps/lowestKbps) - r.SwitchWeight*change - r.StallWeight*stallSec
 }
 
-// FetchCost returns what is taken from a turn's QoE to give its reward.
-// It is 0 for a hit, and negative for a fetch that helps more than it harms.
-func (r Reward) FetchCost(t *Turn) float64 {
-	if t.Action != Fetch {
+// FetchCost returns what is taken from a segment's QoE to give its reward. It is 0 for what is cached.
+func (r Reward) FetchCost(obs *Observation, served *Option) float64 {
+	if !served.Fetch {
 		return 0
 	}
-	obs := &t.Observation
-	cost := r.MissRateWeight*math.Log(t.servedKbps/obs.LowestKbps) + r.MissPenalty
-	if t.servedOption > 0 {
-		return cost + r.CongestionWeight*obs.Load(&obs.Options[t.servedOption])
-	}
-	return cost + r.CongestionWeight*obs.CongestionCost - r.LaterWeight*obs.LaterGain
+	byPaper := r.MissRateWeight*math.Log(served.Kbps/obs.LowestKbps) + r.MissPenalty
+	return byPaper + r.CongestionWeight*obs.price(served)/(1+r.LaterWeight*obs.laterUses(served))
 }
 
 // logChange is 0 when there is no last value.

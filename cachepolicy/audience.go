@@ -11,14 +11,6 @@ const (
 type audience struct {
 	sessions  fading
 	playheads []playhead
-	// logSize is the mean ln size of the title's latest switchable segments.
-	logSize, sized float64
-}
-
-func (a *audience) noteSize(logSize float64) {
-	const remembered = 1000
-	a.sized = min(a.sized+1, remembered)
-	a.logSize += (logSize - a.logSize) / a.sized
 }
 
 type playhead struct {

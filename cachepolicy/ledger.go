@@ -4,11 +4,13 @@
 package cachepolicy
 
 import (
+	"cmp"
 	"math"
 	"math/rand/v2"
 	"sync"
 	"sync/atomic"
 
+	"github.com/nearhit/nearhit/internal/base/controls"
 	"github.com/nearhit/nearhit/internal/base/striped"
 )
 
@@ -41,6 +43,8 @@ type Config struct {
 	// and neither they nor [Ledger.Outlook] wait for the ledger's lock. Outlook sees them after [Ledger.Settle], and every other method at once.
 	Deferred bool
 	Plan     Plan // for ByPolicy; may be nil
+	// Controls is zero for the shipped ones. Only the search for them sets it.
+	Controls controls.Eviction
 }
 
 // A Plan knows more of titles than the last hours show. It is called under the ledger's lock.
@@ -52,7 +56,8 @@ type Plan interface {
 // A Ledger lists the cached objects and what is known of demand for them.
 // It is safe for concurrent use.
 type Ledger struct {
-	config Config
+	config   Config
+	controls controls.Eviction
 
 	queue  striped.Set[[]event] // nil unless it is deferred
 	queued atomic.Bool
@@ -108,6 +113,7 @@ func (f *fading) add(amount, nowSec float64) { *f = fading{f.at(nowSec) + amount
 func New(config Config) *Ledger {
 	l := &Ledger{
 		config:    config,
+		controls:  cmp.Or(config.Controls, controls.Default().Eviction),
 		rng:       rand.New(rand.NewPCG(config.Seed, 0)),
 		slots:     map[Key]int32{},
 		absent:    [2]map[Key]usage{{}, {}},
@@ -140,9 +146,6 @@ func (l *Ledger) Add(key Key, sizeBytes int64, place Place, nowSec float64) {
 	e := l.insert(key, sizeBytes, place, u)
 	e.pinned = pinned
 	l.touch(e)
-	if a := l.audiences[place.Title]; a != nil && place.Switchable {
-		a.noteSize(float64(e.logSize))
-	}
 }
 
 func (l *Ledger) insert(key Key, sizeBytes int64, place Place, u usage) *entry {

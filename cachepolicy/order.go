@@ -36,24 +36,6 @@ func (o Order) String() string { return orderNames[o] }
 // sampleSize makes the cost of an eviction independent of the cache's size.
 const sampleSize = 32
 
-// The constants of ByPolicy, searched on the training traces.
-const (
-	// The paper divides by size. But a hit on a larger object also saves more
-	// backhaul and gives more quality, so size counts only a little.
-	sizeExponent  = 0.13
-	priorUtility  = 1.4 // keeps one early request from deciding
-	sessionWeight = 0.19
-	horizonShare  = 0.23 // of the time the cache takes to turn over
-	shareExponent = 0.65
-	// A rendition is worth less when one of nearly its size could stand in for it,
-	belowWeight = 0.95
-	aboveWeight = 3.4
-	// and when its size is unusual for the title, for a middle rung stands in for most others.
-	oddSizeWeight = 0.22
-	middleShift   = 0.15
-	maxOddSize    = 3.0
-)
-
 // Victim returns the least valuable of 32 sampled objects, without removing it.
 // It reports false if nothing is cached.
 func (l *Ledger) Victim(nowSec float64) (Key, bool) {
@@ -81,7 +63,7 @@ func (l *Ledger) Victim(nowSec float64) (Key, bool) {
 		sample[i] = candidates[slot]
 	}
 	windowSec, residenceSec := l.totals().spansSec(nowSec)
-	horizonSec := horizonShare * residenceSec
+	horizonSec := l.controls.HorizonShare * residenceSec
 	worst, lowest := 0, math.Inf(1)
 	for i := range count {
 		if worth := l.worth(&sample[i], horizonSec, windowSec, nowSec); worth < lowest && !sample[i].pinned {
@@ -104,29 +86,27 @@ func (l *Ledger) worth(e *entry, horizonSec, windowSec, nowSec float64) float64 
 
 // logWorth is the logarithm of the uses that e is expected to have soon, weighted by size and by its siblings.
 func (l *Ledger) logWorth(e *entry, horizonSec, windowSec, nowSec float64) float64 {
-	const unplannedLogCost = 1.45
-	utility, logSize := e.usage.utility.at(nowSec), float64(e.logSize)
-	a, laterUses, worth := l.audiences[e.place.Title], 0.0, -sizeExponent*logSize
+	c := &l.controls
+	utility := e.usage.utility.at(nowSec)
+	worth, laterUses := -c.SizePower*float64(e.logSize), 0.0
 	if l.config.Plan != nil {
 		viewingsPerSec, unplanned := l.config.Plan.Prospect(e.place)
-		if laterUses = viewingsPerSec * horizonSec; unplanned {
-			worth -= unplannedLogCost
+		laterUses = c.ForecastShare * viewingsPerSec * horizonSec
+		if unplanned {
+			worth -= c.UnplannedCost
 		}
 	}
+	a := l.audiences[e.place.Title]
 	if a == nil {
 		// Nothing is known of its viewers: expect the past rate of use to go on.
 		return worth + math.Log(utility*horizonSec/windowSec+laterUses)
 	}
 	// Utility over the title's sessions is the share of viewers that this rendition serves.
-	share := (utility + priorUtility) / (1 + sessionWeight*a.sessions.value)
-	worth += shareExponent*math.Log(share) + math.Log(a.reuse(e.place, 0, horizonSec, windowSec, nowSec)+laterUses)
-	if !e.place.Switchable {
-		return worth
-	}
-	below, above := l.siblings.nearness(e)
-	worth -= belowWeight*below + aboveWeight*above
-	if a.sized > 0 {
-		worth -= oddSizeWeight * min(maxOddSize, (logSize-a.logSize-middleShift)*(logSize-a.logSize-middleShift))
+	share := (utility + c.PriorUtility) / (1 + c.SessionWeight*a.sessions.value)
+	worth += c.SharePower*math.Log(share) + math.Log(a.reuse(e.place, 0, horizonSec, windowSec, nowSec)+laterUses)
+	if e.place.Switchable {
+		below, above := l.siblings.nearness(e)
+		worth -= c.BelowCost*below + c.AboveCost*above
 	}
 	return worth
 }

@@ -24,7 +24,7 @@ import (
 func (s *Server) AdminHandler() http.Handler {
 	backend := admin.Backend{
 		Token: func() string { return s.current.Load().AdminToken }, Preload: s.preload, Preloaded: s.preloaded, Fill: s.filler.Report, Counters: &s.pipeline.Counters,
-		Log: s.parts.Decisions, Board: s.parts.Board, Status: s.status, Titles: s.titles, Problems: s.problems, Plan: s.parts.Planner.Report, Reload: s.config.Reloader, Radio: s.parts.Radios.Note,
+		Log: s.parts.Decisions, Board: s.parts.Board, Status: s.status, Titles: s.titles, Problems: s.problems, Plan: s.parts.Core.Planner.Report, Reload: s.config.Reloader, Radio: s.parts.Radios.Note,
 		Purges: map[string]func(string) (int, error){"url": s.PurgeURL, "prefix": s.PurgePrefix, "title": s.PurgeTitle},
 	}
 	if backend.Reload == nil {
@@ -42,7 +42,7 @@ func (s *Server) status() admin.Status {
 	}
 	status := admin.Status{
 		Version: version.String(), StartedAt: s.startedAt, Ready: s.parts.Accepting.Err() == nil,
-		Policy: policy.Name(), ConfiguredPolicy: configured, Model: modelID(policy), Shadow: c.Shadow, Split: c.Split,
+		Policy: policy.Name(), ConfiguredPolicy: configured, Model: modelID(policy), Shadow: c.Shadow,
 		CapacityBytes: s.config.CacheBytes, UsedBytes: stored.UsedBytes, PinnedBytes: s.parts.Cache.Store.Ledger.KeptBytes(), MemoryBytes: stored.MemoryBytes, Objects: stored.Objects,
 		Connections: s.door.Count(), Watching: s.parts.Board.Watching(), Responses: map[string]int64{},
 		CacheHits: counters.Hits.Load(), CacheMisses: counters.Misses.Load(), SentBytes: counters.SentBytes.Load(),

@@ -75,7 +75,7 @@ func TestBadModelLeavesTheOldOneRunning(t *testing.T) {
 		return model.ID()
 	}
 	first := save(1)
-	r := startTitles(t, allTried, func(c *config) { c.Policy, c.ModelPath, c.NoFloor = "a3c", path, true })
+	r := startTitles(t, allTried, func(c *config) { c.Policy, c.ModelPath, c.Floor = "a3c", path, false })
 	_ = os.WriteFile(path, []byte(`{"kind":`), 0o600)
 	equal(t, "a bad model", r.Do("POST", r.AdminURL+"/api/v1/reload").Status, 422)
 	equal(t, "model", r.Status().Model, first)

@@ -10,7 +10,7 @@ import (
 	"github.com/nearhit/nearhit/internal/base/clock"
 	"github.com/nearhit/nearhit/internal/base/survive"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
-	"github.com/nearhit/nearhit/internal/decide/plan"
+	"github.com/nearhit/nearhit/internal/decide/site"
 	"github.com/nearhit/nearhit/internal/serve/front/link"
 )
 
@@ -18,14 +18,13 @@ const indexFlushInterval = 5 * time.Second
 
 func (s *Server) startBackground() {
 	parts := &s.parts
-	s.every(link.PollInterval, func(now time.Time) error {
+	s.every(link.PollInterval, func(time.Time) error {
 		s.door.Poll(false)
 		s.parts.Cache.Store.Ledger.Settle()
-		s.parts.Agent.Carry(s.parts.Cache.TakeUnmeteredBytes(), clock.SteadySec(now))
 		return nil
 	})
-	s.every(plan.IntervalSec*time.Second, func(now time.Time) error {
-		parts.Planner.Update(clock.SteadySec(now))
+	s.every(site.IntervalSec*time.Second, func(now time.Time) error {
+		parts.Core.Update(clock.SteadySec(now))
 		return nil
 	})
 	s.tasks.Go("reading ahead", parts.Reader.Run)
@@ -95,7 +94,7 @@ func (s *Server) flushIndex() error {
 	final, parts := s.parts.Accepting.Err() != nil, &s.parts
 	err := errors.Join(parts.Cache.Store.SyncFolders(), s.index.Use(parts.Cache.Store.Ledger.Flush), s.index.Use(parts.Catalog.Flush),
 		s.index.Use(func(db *bolt.DB) error {
-			return errors.Join(parts.Board.Flush(db, final), parts.Planner.Flush(db, final))
+			return errors.Join(parts.Board.Flush(db, final), parts.Core.Site.Flush(db, final))
 		}))
 	if parts.Series != nil {
 		err = errors.Join(err, s.index.Use(func(db *bolt.DB) error { return parts.Series.Tracker.Flush(db, final) }))

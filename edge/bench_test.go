@@ -89,7 +89,7 @@ func BenchmarkHitsDuringQueries(b *testing.B) {
 func BenchmarkParallelHits(b *testing.B) {
 	const titleCount, segments = 8, 30
 	catalogue := &synth.Catalogue{LadderKbps: []float64{8, 16, 32}, SegmentSec: 2, Segments: slices.Repeat([]int{segments}, titleCount)}
-	r := edgetest.Start(b, catalogue, allTried, func(c *config) { c.Policy, c.Split, c.AccessLog = "a3c", 0.9, io.Discard })
+	r := edgetest.Start(b, catalogue, allTried, func(c *config) { c.Policy, c.AccessLog = "a3c", io.Discard })
 	for title := range titleCount {
 		r.Warm(synth.ManifestPath(title))
 		for n := range 3 * segments {

@@ -34,7 +34,7 @@ const NoLimit = -1
 // Config sets up a Server. Start from [DefaultConfig]: it gives fields that are added later their defaults.
 //
 // A field is the one declaration of its setting. Its tags give its flag of `nearhit serve`, its default and its meaning, and
-// say "restart" unless [Server.Reconfigure] can change it. A field of the type "inverse" is the opposite of its flag. Patterns may be nil.
+// say "restart" unless [Server.Reconfigure] can change it. Patterns may be nil.
 type Config struct {
 	Origins       []string      `name:"origin" required:"" sep:" " placeholder:"URL" group:"Most sites need only these" help:"Origin URL, or [HOST][/PREFIX]=URL[,FALLBACK]. May be repeated."`
 	OriginTimeout time.Duration `name:"origin-timeout" default:"15s" group:"Origins" help:"Wait for a response, and then for each part of its body."`
@@ -69,23 +69,22 @@ type Config struct {
 	MaxStepUp        int            `name:"max-step-up" default:"-1" group:"Virtual hits" help:"Most rungs above the request; -1 for any."`
 	MaxStepDown      int            `name:"max-step-down" default:"-1" group:"Virtual hits" help:"Most rungs below the request; -1 for any."`
 	MissesOnly       bool           `name:"misses-only" group:"Virtual hits" help:"Serve every hit as it is, and fetch only what was asked for."`
-	NoSubstitution   bool           `name:"substitute" type:"inverse" default:"true" negatable:"" group:"Virtual hits" help:"Answer with other renditions where that is safe."`
-	NoSteering       bool           `name:"steer" type:"inverse" default:"true" negatable:"" group:"Virtual hits" help:"While the backhaul is short, lead the players that get exact bytes to ask for the policy's rung."`
-	NoPlan           bool           `name:"plan" type:"inverse" default:"true" negatable:"" group:"Virtual hits" help:"While the backhaul is short, plan each title's rungs, list only those to steered players, and read ahead on them."`
-	KeepRanges       bool           `name:"split-ranges" type:"inverse" default:"true" negatable:"" restart:"" group:"Virtual hits" help:"Give the byte ranges of single-file titles URLs of their own, so that they can be substituted."`
+	Substitute       bool           `name:"substitute" default:"true" negatable:"" group:"Virtual hits" help:"Answer with other renditions where that is safe."`
+	Steer            bool           `name:"steer" default:"true" negatable:"" group:"Virtual hits" help:"While the backhaul is short, lead the players that get exact bytes to ask for the policy's rung."`
+	Plan             bool           `name:"plan" default:"true" negatable:"" group:"Virtual hits" help:"While the backhaul is short, plan each title's rungs, list only those to steered players, and read ahead on them."`
+	SplitRanges      bool           `name:"split-ranges" default:"true" negatable:"" restart:"" group:"Virtual hits" help:"Give the byte ranges of single-file titles URLs of their own, so that they can be substituted."`
 	SubstituteAES128 bool           `name:"substitute-aes-128" restart:"" group:"Virtual hits" help:"Substitute MPEG-TS under AES-128, which the edge cannot look into, on the playlist's word."`
-	NoCeiling        bool           `name:"ceiling" type:"inverse" default:"true" negatable:"" group:"Virtual hits" help:"Never send more than the highest rung that the viewer has asked for, nor more than it asks for while its link fails."`
-	NoFloor          bool           `name:"floor" type:"inverse" default:"true" negatable:"" group:"Virtual hits" help:"Send less than was asked for only if the backhaul or the viewer's link is short."`
+	Ceiling          bool           `name:"ceiling" default:"true" negatable:"" group:"Virtual hits" help:"Never send more than the highest rung that the viewer has asked for, nor more than it asks for while its link fails."`
+	Floor            bool           `name:"floor" default:"true" negatable:"" group:"Virtual hits" help:"Send less than was asked for only if the backhaul or the viewer's link is short."`
 	TriedAgents      *regexp.Regexp `name:"tried-agent" placeholder:"REGEXP" group:"Virtual hits" help:"Further user agents that may get virtual hits, once you have watched them play."`
 	UntriedAgents    *regexp.Regexp `name:"untried-agent" placeholder:"REGEXP" group:"Virtual hits" help:"User agents to count as untried players, which get exact bytes."`
 	RecorderAgents   *regexp.Regexp `name:"recorder-agent" placeholder:"REGEXP" group:"Virtual hits" help:"User agents to count as recorders, which get exact bytes."`
 	ExcludeAgents    *regexp.Regexp `name:"exclude-agent" placeholder:"REGEXP" group:"Virtual hits" help:"User agents that always get exact bytes."`
 	ExcludePaths     *regexp.Regexp `name:"exclude-path" placeholder:"REGEXP" group:"Virtual hits" help:"Segment paths that always get exact bytes."`
 	Shadow           bool           `name:"shadow" group:"Virtual hits" help:"Serve exact bytes, and log what the policy would have done."`
-	Split            float64        `name:"split" default:"1" group:"Virtual hits" help:"Share of viewers who get the policy; the others are a control group."`
 	Trial            bool           `name:"trial" group:"Most sites need only these" help:"Switch the whole edge between the policy and a plain cache in randomised periods, and compare those."`
 	TrialPeriod      time.Duration  `name:"trial-period" default:"1h" group:"Virtual hits" help:"The length of those periods. It should be a few times that of a viewing."`
-	Guard            bool           `name:"guard" default:"true" negatable:"" group:"Virtual hits" help:"In a trial or a split, fall back to rule and then exact if the policy's viewers do clearly worse."`
+	Guard            bool           `name:"guard" default:"true" negatable:"" group:"Virtual hits" help:"In a trial, fall back to rule and then exact if the policy's viewers do clearly worse."`
 	AskForCMCD       bool           `name:"ask-cmcd" restart:"" group:"Virtual hits" help:"Add to MPDs what makes dash.js send CMCD."`
 
 	Fill            string       `name:"fill" type:"lower" default:"off" placeholder:"WHEN" group:"Most sites need only these" help:"Fetch what is most watched while the backhaul is idle: off, idle, or hours in local time such as 22:00-06:00."`
@@ -104,8 +103,8 @@ type Config struct {
 	OwnPolicy agent.Policy `kong:"-"`
 
 	// TLS is nil for plain HTTP. Its certificates can be reloaded, but turning it on or off needs a restart.
-	TLS     *tls.Config `kong:"-"`
-	NoHTTP2 bool        `name:"http2" env:"NEARHIT_HTTP2" type:"inverse" default:"true" negatable:"" group:"TLS" help:"Offer HTTP/2."`
+	TLS   *tls.Config `kong:"-"`
+	HTTP2 bool        `name:"http2" env:"NEARHIT_HTTP2" default:"true" negatable:"" group:"TLS" help:"Offer HTTP/2."`
 	// HTTP3 only makes responses say that it is spoken. See [Server.ServeHTTP3].
 	HTTP3           bool           `name:"http3" env:"NEARHIT_HTTP3" restart:"" group:"TLS" help:"Also serve HTTP/3, on the UDP port of --listen."`
 	AllowedNetworks []netip.Prefix `name:"allow" placeholder:"CIDR" group:"Viewers" help:"Serve only these networks, besides the trusted proxies that they come through."`
@@ -152,8 +151,6 @@ func (c *Config) checkRanges() error {
 		return errors.New("sizes and lifetimes cannot be negative")
 	case c.OriginTimeout <= 0 || c.ViewerTimeout <= 0 || c.MaxConnections < 1:
 		return errors.New("the timeouts and the connection limit must be above 0")
-	case !(c.Split >= 0 && c.Split <= 1):
-		return fmt.Errorf("the split is %g; give a share from 0 to 1, such as 0.1", c.Split)
 	case !(c.PinShare >= 0 && c.PinShare <= 0.9):
 		return fmt.Errorf("the pin share is %g; give a share from 0 to 0.9, so that other titles have room", c.PinShare)
 	case !(c.MaxBackhaulMbps == 0 || (c.MaxBackhaulMbps >= 0.01 && c.MaxBackhaulMbps <= 1e6)):
@@ -164,10 +161,8 @@ func (c *Config) checkRanges() error {
 		return errors.New("HTTP/3 needs a certificate; give --tls-cert or --acme-domain")
 	case c.MaxStepUp < NoLimit || c.MaxStepDown < NoLimit:
 		return errors.New("a step limit is a number of rungs, or -1 for none")
-	case c.Shadow && c.Split < 1:
-		return errors.New("shadow mode and a split exclude each other; choose one")
-	case c.Trial && (c.Shadow || c.Split < 1 || c.TrialPeriod < time.Second):
-		return errors.New("--trial excludes --shadow and --split, and needs a --trial-period of at least 1s")
+	case c.Trial && (c.Shadow || c.TrialPeriod < time.Second):
+		return errors.New("--trial excludes --shadow, and needs a --trial-period of at least 1s")
 	case c.Transcoders < 0 || !(c.PrefetchMbps >= 0):
 		return errors.New("the number of transcoders and the prefetch rate cannot be negative")
 	}
@@ -181,10 +176,11 @@ func (c *Config) settings(m *modelSet) pipeline.Settings {
 	return pipeline.Settings{
 		Choice: choice.Rules{
 			Policy: m.policy, Plain: c.isPlain(), Shadow: c.Shadow,
-			MissesOnly: c.MissesOnly, NoCeiling: c.NoCeiling, NoFloor: c.NoFloor, NoSubstitution: c.NoSubstitution, NoSteering: c.NoSteering, NoPlan: c.NoPlan, Fills: fill.On,
+			MissesOnly: c.MissesOnly, NoCeiling: !c.Ceiling, NoFloor: !c.Floor,
+			NoSubstitution: !c.Substitute, NoSteering: !c.Steer, NoPlan: !c.Plan, Fills: fill.On,
 		},
 		Viewers: viewer.Rules{
-			Shadow: c.Shadow, Split: c.Split, PlainAddresses: c.PlainAddresses,
+			Shadow: c.Shadow, PlainAddresses: c.PlainAddresses,
 			ExcludeAgents: c.ExcludeAgents, TriedAgents: c.TriedAgents, UntriedAgents: c.UntriedAgents, RecorderAgents: c.RecorderAgents,
 		},
 		Predictor: m.predictor, Guard: c.Guard, MaxStepUp: c.MaxStepUp, MaxStepDown: c.MaxStepDown, ExcludePaths: c.ExcludePaths,
@@ -194,7 +190,7 @@ func (c *Config) settings(m *modelSet) pipeline.Settings {
 }
 
 func (c *Config) doorRules() link.Rules {
-	rules := link.Rules{TLS: c.TLS, HTTP2: !c.NoHTTP2, MaxConnections: c.MaxConnections}
+	rules := link.Rules{TLS: c.TLS, HTTP2: c.HTTP2, MaxConnections: c.MaxConnections}
 	if len(c.AllowedNetworks) > 0 {
 		rules.Networks = slices.Concat(c.AllowedNetworks, c.TrustedProxies)
 	}
@@ -210,7 +206,7 @@ func (c *Config) cachePolicy(tokens *token.Rules) cache.Policy {
 
 func (c *Config) isPlain() bool { return c.Policy == "exact" && c.OwnPolicy == nil }
 
-func (c *Config) splitsRanges() bool { return !c.KeepRanges && !c.isPlain() }
+func (c *Config) splitsRanges() bool { return c.SplitRanges && !c.isPlain() }
 
 // fillSettings is told whether viewers follow the plan.
 func (c *Config) fillSettings(leads bool) (s filler.Settings, err error) {

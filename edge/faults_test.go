@@ -270,15 +270,13 @@ func TestBadSettingsNameCauseAndFix(t *testing.T) {
 	newer := t.TempDir()
 	_, _ = os.WriteFile(notModel, []byte("{}"), 0o600), os.WriteFile(filepath.Join(newer, "nearhit.json"), []byte(`{"format_version":2}`), 0o600)
 	for want, adjust := range map[string]func(*config){
-		"choose another with --data":  func(c *config) { c.DataDir = running.Config.DataDir },
-		"nearhit-train policy":        func(c *config) { c.ModelPath = notModel },
-		"write it like https://":      func(c *config) { c.Origins = []string{"origin.test"} },
-		"use a3c, rule":               func(c *config) { c.Policy = "best" },
-		"give it a unit":              func(c *config) { c.CacheBytes = 10 },
-		"upgrade nearhit":             func(c *config) { c.DataDir = newer },
-		"shadow mode and a split":     func(c *config) { c.Shadow, c.Split = true, 0.5 },
-		"nearhit-train throughput":    func(c *config) { c.RegressorsDir = newer },
-		"give a share from 0 to 1, s": func(c *config) { c.Split = 10 },
+		"choose another with --data": func(c *config) { c.DataDir = running.Config.DataDir },
+		"nearhit-train policy":       func(c *config) { c.ModelPath = notModel },
+		"write it like https://":     func(c *config) { c.Origins = []string{"origin.test"} },
+		"use a3c, rule":              func(c *config) { c.Policy = "best" },
+		"give it a unit":             func(c *config) { c.CacheBytes = 10 },
+		"upgrade nearhit":            func(c *config) { c.DataDir = newer },
+		"nearhit-train throughput":   func(c *config) { c.RegressorsDir = newer },
 	} {
 		c := running.Config
 		c.DataDir = t.TempDir()

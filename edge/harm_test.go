@@ -33,12 +33,12 @@ func TestEachBoundIsKeptAndLogged(t *testing.T) {
 		"pinned":         {1, 3, browser, func(*config) {}, "ceiling"},
 		"idle backhaul":  {3, 0, browser, func(*config) {}, "floor"},
 		"one rung only":  {1, 0, browser, func(*config) {}, "by-hand"},
-		"saving data":    {3, 3, with(browser, "Save-Data", "on"), func(c *config) { c.NoCeiling = true }, "save-data"},
+		"saving data":    {3, 3, with(browser, "Save-Data", "on"), func(c *config) { c.Ceiling = false }, "save-data"},
 		"a TV":           {3, 3, []string{"User-Agent", "Roku/DVP-14"}, func(*config) {}, "untried"},
 		"a recorder":     {3, 3, []string{"User-Agent", "Wget/1.21"}, func(*config) {}, "recorder"},
 		"moved out":      {3, 3, browser, func(c *config) { c.UntriedAgents = regexp.MustCompile("Firefox") }, "untried"},
 		"moved in":       {3, 3, []string{"User-Agent", "Roku/DVP-14"}, allTried, ""},
-		"ceiling lifted": {1, 3, browser, func(c *config) { c.NoCeiling = true }, ""},
+		"ceiling lifted": {1, 3, browser, func(c *config) { c.Ceiling = false }, ""},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

@@ -1,7 +1,6 @@
 package edge_test
 
 import (
-	"bytes"
 	"context"
 	"fmt"
 	"io"
@@ -243,37 +242,25 @@ func TestAbandonedFetchesAreLimited(t *testing.T) {
 	edgetest.Eventually(t, "all but 16 fetches to end", func() bool { return running.Load() == 16 })
 }
 
-// harmTheTreated has the viewers of the policy "lower" get the lowest rung of six segments in place of the highest, which the control group gets.
-func harmTheTreated(t *testing.T, r *rig, first int) {
+func harmfulTrial(c *config) { c.Policy, c.Trial, c.TrialPeriod = "lower", true, 2*time.Second }
+
+// harmTheTreated has new viewers ask for the top rung of what is cached in the lowest, until the guard has fallen back or
+// six pairs of periods are over. Only in a control period do they get it.
+func harmTheTreated(t *testing.T, r *rig) {
 	t.Helper()
-	const segments = 5
-	var controls []string
-	for number := range segments + 1 {
-		r.Warm(segment(first+number, 0))
-	}
-	for i := range 60 {
-		viewer := fmt.Sprint("viewer ", first, " ", i)
-		if bytes.Equal(r.Get(segment(first, 0), "User-Agent", viewer).Body, titles().Segment(synth.Label{Segment: first})) { // only they get the origin's own bytes
-			controls = append(controls, viewer)
-			continue
-		}
-		for number := range segments {
-			wantRung(t, r.Get(segment(first+1+number, 3), "User-Agent", viewer), 0)
-		}
-	}
-	equal(t, "policy with nothing to compare", r.Status().Policy, "lower")
-	for _, viewer := range controls {
-		for number := range segments {
-			wantRung(t, r.Get(segment(first+1+number, 3), "User-Agent", viewer), 3)
-		}
+	r.Warm(segment(1, 0))
+	for startedAt := time.Now(); r.Status().Policy == "lower" && time.Since(startedAt) < 12*r.Config.TrialPeriod; {
+		time.Sleep(5 * time.Millisecond)
+		r.Get(segment(1, 3), "User-Agent", time.Now().String())
+		r.Do("POST", r.AdminURL+"/api/v1/purge?url="+segment(1, 3))
 	}
 }
 
 func TestGuardFallsBackUntilTheNextReload(t *testing.T) {
 	t.Parallel()
-	r := startTitles(t, func(c *config) { c.Policy, c.Split = "lower", 0.5 })
-	harmTheTreated(t, r, 0)
-	edgetest.Eventually(t, "the guard to fall back", func() bool { return r.Status().Policy == "rule" })
+	r := startTitles(t, harmfulTrial)
+	harmTheTreated(t, r)
+	equal(t, "policy", r.Status().Policy, "rule")
 	equal(t, "configured policy", r.Status().ConfiguredPolicy, "lower")
 	if err := r.Reload(); err != nil {
 		t.Fatal(err)

@@ -4,17 +4,18 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/base/controls"
+	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/decide/models"
 	"github.com/nearhit/nearhit/internal/decide/predict"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
-	"github.com/nearhit/nearhit/throughput"
 )
 
 // A modelSet is what decides at one time.
 type modelSet struct {
-	policy     agent.Policy
-	regressors *throughput.Regressors
-	predictor  predict.Model
+	policy    agent.Policy
+	fitted    choice.Fitted
+	predictor predict.Model
 }
 
 func modelID(policy agent.Policy) string {
@@ -25,7 +26,7 @@ func modelID(policy agent.Policy) string {
 }
 
 func (c *Config) loadModels() (*modelSet, error) {
-	m := &modelSet{}
+	m := &modelSet{fitted: choice.Fitted{Controls: controls.Default()}}
 	var err error
 	if m.policy, err = models.Policy(c.ModelPath); err != nil {
 		return nil, err
@@ -42,7 +43,7 @@ func (c *Config) loadModels() (*modelSet, error) {
 			return nil, err
 		}
 	}
-	m.regressors, err = models.Regressors(c.RegressorsDir)
+	m.fitted.Regressors, err = models.Regressors(c.RegressorsDir)
 	return m, err
 }
 
@@ -72,5 +73,5 @@ func (s *Server) useModels(c *Config, m *modelSet) {
 		s.parts.Periods.Reset()
 	}
 	s.pipeline.SetSettings(s.inPeriod(c, c.settings(m), time.Now()))
-	s.parts.Agent.SetRegressors(m.regressors)
+	s.parts.Core.SetFitted(m.fitted)
 }

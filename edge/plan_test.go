@@ -161,8 +161,7 @@ func TestAPlaylistIsFetchedToPairItOnlyWhereThereIsAnMPD(t *testing.T) {
 func TestThePlanChangesNothingForThoseWhoAreLeftAlone(t *testing.T) {
 	t.Parallel()
 	for name, adjust := range map[string]func(*config){
-		"shadow":  func(c *config) { c.Shadow = true },
-		"control": func(c *config) { c.Split = 0 },
+		"shadow": func(c *config) { c.Shadow = true },
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

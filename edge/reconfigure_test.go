@@ -48,7 +48,7 @@ func TestReconfigureNamesWhatNeedsARestartAndRefusesWhatIsBad(t *testing.T) {
 		t.Errorf("got %q", names)
 	}
 	for _, spoil := range []func(*config){
-		func(c *config) { c.Origins = []string{"ftp://a"} }, func(c *config) { c.ModelPath = "absent.json" }, func(c *config) { c.Split = 2 }, func(c *config) { c.OriginHTTP2 = "yes" },
+		func(c *config) { c.Origins = []string{"ftp://a"} }, func(c *config) { c.ModelPath = "absent.json" }, func(c *config) { c.PinShare = 2 }, func(c *config) { c.OriginHTTP2 = "yes" },
 	} {
 		bad := r.Config
 		bad.Policy = "exact"

@@ -180,30 +180,30 @@ func reloads(t *testing.T) map[string]reload {
 		"IgnoreCacheControl":   {nil, func(c *config) { c.IgnoreCacheControl = all }, isHit(".ts", "Cache-Control=no-store"), "false", "true"},
 		"StaleIfError":         {nil, func(c *config) { c.StaleIfError = 0 }, status(".ts", "Cache-Control=max-age%3D1&Age=5&Etag=%22fails%22"), "200", "503"},
 
-		"Policy":         {nil, policy("exact"), raised, "3", "1"},
-		"ModelPath":      {policy("a3c"), func(c *config) { c.ModelPath = otherModel }, func(w *watcher) string { return fmt.Sprint(w.record().Model == builtIn.ModelID()) }, "true", "false"},
-		"RegressorsDir":  {nil, func(c *config) { c.RegressorsDir = "none" }, func(w *watcher) string { o := w.record().Observation; return fmt.Sprint(o.MissMbps == o.HitMbps) }, "false", "true"},
-		"MaxStepUp":      {nil, func(c *config) { c.MaxStepUp = 0 }, raised, "3", "1"},
-		"MaxStepDown":    {policy("closest"), func(c *config) { c.MaxStepDown = 0 }, lowered, "0", "1"},
-		"MissesOnly":     {nil, func(c *config) { c.MissesOnly = true }, func(w *watcher) string { _, rung := w.offered(1, 1); return fmt.Sprint(rung) }, "3", "1"},
-		"NoSubstitution": {nil, func(c *config) { c.NoSubstitution = true }, raised, "3", "1"},
-		"NoSteering": {func(c *config) { c.NoSubstitution, c.MaxBackhaulMbps = true, 0.75 }, func(c *config) { c.NoSteering = true }, func(w *watcher) string {
+		"Policy":        {nil, policy("exact"), raised, "3", "1"},
+		"ModelPath":     {policy("a3c"), func(c *config) { c.ModelPath = otherModel }, func(w *watcher) string { return fmt.Sprint(w.record().Model == builtIn.ModelID()) }, "true", "false"},
+		"RegressorsDir": {nil, func(c *config) { c.RegressorsDir = "none" }, func(w *watcher) string { o := w.record().Observation; return fmt.Sprint(o.MissMbps == o.HitMbps) }, "false", "true"},
+		"MaxStepUp":     {nil, func(c *config) { c.MaxStepUp = 0 }, raised, "3", "1"},
+		"MaxStepDown":   {policy("closest"), func(c *config) { c.MaxStepDown = 0 }, lowered, "0", "1"},
+		"MissesOnly":    {nil, func(c *config) { c.MissesOnly = true }, func(w *watcher) string { _, rung := w.offered(1, 1); return fmt.Sprint(rung) }, "3", "1"},
+		"Substitute":    {nil, func(c *config) { c.Substitute = false }, raised, "3", "1"},
+		"Steer": {func(c *config) { c.Substitute, c.MaxBackhaulMbps = false, 0.75 }, func(c *config) { c.Steer = false }, func(w *watcher) string {
 			w.Warm(segment(w.number+2, 0), segment(w.number+3, 0), segment(w.number+4, 0))
 			return fmt.Sprint(w.Decision(w.next(2, 2)).Steering != nil)
 		}, "true", "false"},
-		"NoPlan": {thinBackhaul, func(c *config) { c.NoPlan = true }, func(w *watcher) string {
-			if !w.Config.NoPlan {
+		"Plan": {thinBackhaul, func(c *config) { c.Plan = false }, func(w *watcher) string {
+			if w.Config.Plan {
 				edgetest.Eventually(w.t, "a plan", func() bool { return planOf(w.rig).PricePerMbps > 0 })
 			}
 			return fmt.Sprint(w.record().Plan != nil, listedTo(w.rig, tv...) < 4)
 		}, "true true", "false false"},
-		"NoCeiling": {nil, func(c *config) { c.NoCeiling = true }, func(w *watcher) string {
+		"Ceiling": {nil, func(c *config) { c.Ceiling = false }, func(w *watcher) string {
 			w.number++
 			l := synth.Label{Title: 1, Segment: w.number}
 			w.Warm(synth.ManifestPath(1), synth.Label{Title: 1, Segment: w.number, Rung: 3}.Path())
 			return fmt.Sprint(slices.Contains(w.Decision(w.Get(l.Path(), browser...)).BoundBy, "ceiling"))
 		}, "true", "false"},
-		"NoFloor": {nil, func(c *config) { c.NoFloor = true }, func(w *watcher) string {
+		"Floor": {nil, func(c *config) { c.Floor = false }, func(w *watcher) string {
 			return fmt.Sprint(slices.Contains(w.Decision(w.next(0, 1)).BoundBy, "floor"))
 		}, "true", "false"},
 		"TriedAgents": {nil, func(c *config) { c.TriedAgents = all }, func(w *watcher) string {
@@ -216,12 +216,8 @@ func reloads(t *testing.T) map[string]reload {
 		"ExcludeAgents":  {nil, func(c *config) { c.ExcludeAgents = firefox }, raised, "3", "1"},
 		"ExcludePaths":   {nil, func(c *config) { c.ExcludePaths = all }, raised, "3", "1"},
 		"Shadow":         {nil, func(c *config) { c.Shadow = true }, trial, "none", "shadow200"},
-		"Split": { // the documented way to roll out
-			func(c *config) { c.Shadow = true }, func(c *config) { c.Shadow, c.Split = false, 0 },
-			trial, "shadow200", "control200",
-		},
-		"OwnPolicy": {nil, func(c *config) { c.OwnPolicy, _ = agent.Written("highest") }, func(w *watcher) string { return w.Status().Policy }, "rule", "highest"},
-		"Trial":     {nil, func(c *config) { c.Trial = true }, func(w *watcher) string { return fmt.Sprint(w.record().Group != "") }, "false", "true"},
+		"OwnPolicy":      {nil, func(c *config) { c.OwnPolicy, _ = agent.Written("highest") }, func(w *watcher) string { return w.Status().Policy }, "rule", "highest"},
+		"Trial":          {nil, func(c *config) { c.Trial = true }, func(w *watcher) string { return fmt.Sprint(w.record().Group != "") }, "false", "true"},
 		"TrialPeriod": {func(c *config) { c.Trial, c.TrialPeriod = true, 1000*time.Hour }, func(c *config) { c.TrialPeriod = 3 * time.Second }, func(w *watcher) string {
 			period := w.record().Period
 			for period == 0 && w.Config.TrialPeriod < time.Hour && w.number < 25 {
@@ -229,14 +225,8 @@ func reloads(t *testing.T) map[string]reload {
 			}
 			return fmt.Sprint(period > 1e6)
 		}, "false", "true"},
-		"Guard": {func(c *config) { c.Policy, c.Split, c.Guard = "lower", 0.5, false }, func(c *config) { c.Guard = true }, func(w *watcher) string {
-			harmTheTreated(w.t, w.rig, w.number+1)
-			w.number += 6
-			if w.Config.Guard {
-				edgetest.Eventually(w.t, "the guard to fall back", func() bool { return w.Status().Policy != "lower" })
-			} else {
-				time.Sleep(2 * decisions.TickInterval)
-			}
+		"Guard": {func(c *config) { harmfulTrial(c); c.Guard = false }, func(c *config) { c.Guard = true }, func(w *watcher) string {
+			harmTheTreated(w.t, w.rig)
 			return w.Status().Policy
 		}, "lower", "rule"},
 
@@ -254,7 +244,7 @@ func reloads(t *testing.T) map[string]reload {
 		"TLS": {overTLS, func(c *config) { c.TLS = &tls.Config{Certificates: []tls.Certificate{newPair.TLS}} }, func(w *watcher) string {
 			return fmt.Sprint(handshake(w).PeerCertificates[0].DNSNames)
 		}, "[]", "[new.test]"},
-		"NoHTTP2": {overTLS, func(c *config) { c.NoHTTP2 = true }, func(w *watcher) string { return handshake(w).NegotiatedProtocol }, "h2", "http/1.1"},
+		"HTTP2": {overTLS, func(c *config) { c.HTTP2 = false }, func(w *watcher) string { return handshake(w).NegotiatedProtocol }, "h2", "http/1.1"},
 		"AllowedNetworks": {nil, func(c *config) { c.AllowedNetworks = []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8")} }, func(w *watcher) string {
 			return fmt.Sprint(w.Get(segment(0, 3), browser...).Status)
 		}, "200", "403"},

@@ -17,16 +17,18 @@ import (
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/cachepolicy"
-	"github.com/nearhit/nearhit/internal/backhaul"
 	"github.com/nearhit/nearhit/internal/base/boltfile"
 	"github.com/nearhit/nearhit/internal/base/task"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/datadir"
 	"github.com/nearhit/nearhit/internal/cache/origin"
 	"github.com/nearhit/nearhit/internal/cache/store"
+	"github.com/nearhit/nearhit/internal/decide/background"
+	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
 	"github.com/nearhit/nearhit/internal/decide/plan"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
+	"github.com/nearhit/nearhit/internal/decide/site"
 	"github.com/nearhit/nearhit/internal/decide/trial"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/media/token"
@@ -42,7 +44,6 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/guard"
 	"github.com/nearhit/nearhit/internal/serve/library"
 	"github.com/nearhit/nearhit/internal/serve/pipeline"
-	"github.com/nearhit/nearhit/internal/serve/queue"
 	"github.com/nearhit/nearhit/internal/serve/shelf"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 )
@@ -58,7 +59,7 @@ type Server struct {
 	parts    pipeline.Parts
 	fleet    *fleet.Member // nil for an edge alone
 	pipeline *pipeline.Pipeline
-	queue    queue.Queue
+	queue    background.Queue
 	filler   *filler.Filler
 	door     *link.Door
 	front    *fast.Server
@@ -118,8 +119,8 @@ func New(config Config) (*Server, error) {
 	}
 	s := &Server{config: config, startedAt: time.Now(), tasks: task.NewGroup(config.Logger)}
 	s.current.Store(&s.config)
-	s.parts = pipeline.Parts{Keys: library.NewKeys(p.origins, config.IgnoredParameters, p.tokens), Radios: viewer.NewRadios(), DeviceTests: devicetest.NewResults(), TrialGuard: &trial.Guard{}, Periods: &trial.Periods{}, Logger: config.Logger}
-	objects, err := s.openData(p.order, p.origins.Link)
+	s.parts = pipeline.Parts{Keys: library.NewKeys(p.origins, config.IgnoredParameters, p.tokens), Radios: viewer.NewRadios(), DeviceTests: devicetest.NewResults(), Periods: &trial.Periods{}, Logger: config.Logger}
+	objects, err := s.openData(p)
 	if errors.Is(err, boltfile.ErrLocked) {
 		return nil, fmt.Errorf("the data directory %s is locked: it is %w; stop that one, or choose another with --data", config.DataDir, boltfile.ErrLocked)
 	} else if err != nil {
@@ -138,7 +139,7 @@ func New(config Config) (*Server, error) {
 }
 
 // openData makes the parts that are kept on disk.
-func (s *Server) openData(order cachepolicy.Order, link *backhaul.Link) (*store.Store, error) {
+func (s *Server) openData(p prepared) (*store.Store, error) {
 	c, parts := &s.config, &s.parts
 	salt, err := datadir.Prepare(c.DataDir)
 	if err != nil {
@@ -146,9 +147,14 @@ func (s *Server) openData(order cachepolicy.Order, link *backhaul.Link) (*store.
 	}
 	s.salt, parts.Viewers = salt, viewer.NewRegistry(salt)
 	var ledger *cachepolicy.Ledger
+	var planner *plan.Planner
 	s.index, err = boltfile.OpenOrReplace(filepath.Join(c.DataDir, "index.db"), c.Logger, func(db *bolt.DB) (err error) {
-		parts.Planner = plan.New(c.CacheBytes, link.Estimate)
-		if ledger, err = cachepolicy.Load(db, cachepolicy.Config{Plan: parts.Planner, Order: order, CapacityBytes: c.CacheBytes, Seed: uint64(time.Now().UnixNano()), Deferred: true}); err != nil {
+		own := site.New(p.origins.Link.Estimate)
+		if err := own.Load(db); err != nil {
+			return err
+		}
+		planner = plan.NewPlanner(own, c.CacheBytes)
+		if ledger, err = cachepolicy.Load(db, cachepolicy.Config{Plan: planner, Order: p.order, CapacityBytes: c.CacheBytes, Seed: uint64(time.Now().UnixNano()), Deferred: true}); err != nil {
 			return err
 		}
 		parts.Catalog = catalog.New(catalog.Config{
@@ -156,11 +162,12 @@ func (s *Server) openData(order cachepolicy.Order, link *backhaul.Link) (*store.
 			Read: func(read func(*bolt.DB) error) error { return s.index.Use(read) },
 		})
 		parts.Board = decisions.NewBoard(s.startedAt)
-		return errors.Join(parts.Catalog.Load(db), parts.Board.Load(db), parts.Planner.Load(db))
+		return errors.Join(parts.Catalog.Load(db), parts.Board.Load(db))
 	})
 	if err != nil {
 		return nil, err
 	}
+	parts.Core = choice.NewCore(planner, ledger, p.models.fitted)
 	parts.Catalog.WakeLatest()
 	parts.Shelf = shelf.New(filepath.Join(c.DataDir, "titles"), c.Logger)
 	objects, err := store.Open(store.Config{
@@ -181,7 +188,6 @@ func (s *Server) wire(p prepared, objects *store.Store) error {
 	s.door, s.fleet = link.NewDoor(c.doorRules(), c.ViewerTimeout), s.newMember(objects)
 	parts.Accepting, s.stopAccepting = context.WithCancel(context.Background())
 	parts.AccessLog = accesslog.New(c.AccessLog, c.Logger)
-	parts.Agent = agent.New(objects.Ledger, p.models.regressors, agent.DefaultReward())
 	parts.Cache = cache.New(cache.Config{
 		Store: objects, Origins: p.origins, Logger: c.Logger, MaxObjectBytes: min(c.MaxObjectBytes, c.CacheBytes/2),
 		Policy: c.cachePolicy(p.tokens), Key: parts.Keys.Of, Restarted: parts.Catalog.Restarted, Replaced: parts.Catalog.Purged, Stored: parts.Catalog.Changed, Outdated: parts.Shelf.NoteOutdated,
@@ -193,7 +199,7 @@ func (s *Server) wire(p prepared, objects *store.Store) error {
 	parts.Neighbours = library.NewNeighbours(parts.Keys, parts.Cache, s.fleet)
 	parts.Purger = library.NewPurger(parts.Keys, parts.Cache, parts.Catalog, parts.Shelf, s.fleet)
 
-	forAhead := ahead.Parts{Cache: parts.Cache, Catalog: parts.Catalog, Manifests: parts.Manifests, Neighbours: parts.Neighbours, Agent: parts.Agent, Planner: parts.Planner, Queue: &s.queue, Tasks: s.tasks}
+	forAhead := ahead.Parts{Cache: parts.Cache, Catalog: parts.Catalog, Manifests: parts.Manifests, Neighbours: parts.Neighbours, Core: parts.Core, Queue: &s.queue, Tasks: s.tasks}
 	parts.Reader = ahead.NewReader(forAhead)
 	parts.Transcoder = ahead.NewTranscoder(forAhead, parts.Shapes, transcode.NewPool(c.FFmpeg, c.Transcoders))
 	parts.Prefetcher = ahead.NewPrefetcher(forAhead, parts.Transcoder, &prefetch.Budget{RoomBytes: c.CacheBytes / 2, LimitMbps: c.PrefetchMbps}, c.PrefetchByBytes)
@@ -201,7 +207,7 @@ func (s *Server) wire(p prepared, objects *store.Store) error {
 		return err
 	}
 	s.pipeline = pipeline.New(*parts, s.inPeriod(c, c.settings(p.models), time.Now()))
-	s.filler = filler.New(filler.Edge{Edge: s.preloader(), Planner: parts.Planner, Episodes: p.series.episodes, Tasks: s.tasks}, s.fillSettings(c), filepath.Join(c.DataDir, "fill.json"))
+	s.filler = filler.New(filler.Edge{Edge: s.preloader(), Planner: parts.Core.Planner, Episodes: p.series.episodes, Tasks: s.tasks}, s.fillSettings(c), filepath.Join(c.DataDir, "fill.json"))
 	s.front = fast.New(fast.Config{Handler: s.pipeline, Door: s.door, HTTP2: std.NewHTTP2(s.pipeline, s.door, c.Logger).Serve, Logger: c.Logger})
 	return s.joinFleet()
 }

@@ -66,8 +66,7 @@ func TestWhoIsNotSteered(t *testing.T) {
 	for name, adjust := range map[string]func(*config){
 		"recorder":   func(c *config) { c.RecorderAgents = regexp.MustCompile("TV") },
 		"excluded":   func(c *config) { c.ExcludeAgents = regexp.MustCompile("TV") },
-		"turned off": func(c *config) { c.NoSteering = true },
-		"control":    func(c *config) { c.Split = 0 },
+		"turned off": func(c *config) { c.Steer = false },
 		"shadow":     func(c *config) { c.Shadow = true },
 		"exact":      policy("exact"),
 	} {
@@ -85,7 +84,7 @@ func TestWhoIsNotSteered(t *testing.T) {
 
 func TestTriedPlayerIsSteeredWhenSubstitutionIsOff(t *testing.T) {
 	t.Parallel()
-	r, _, ask := congested(t, browser[1], func(c *config) { c.NoSubstitution = true })
+	r, _, ask := congested(t, browser[1], func(c *config) { c.Substitute = false })
 	got := ask(35)
 	wantBody(t, got, http.StatusOK, r.Get(r.Origin.URL+segment(35, 1)).Body)
 	equal(t, "header", got.Header.Get("CMSD-Dynamic"), `"nearhit";mb=399`)

@@ -31,7 +31,7 @@ func (s *Server) tickTrial(now time.Time) {
 	defer s.reloadMu.Unlock()
 	c, before := s.current.Load(), s.pipeline.Settings()
 	settings := s.inPeriod(c, before, now)
-	shortfall, worse := s.parts.TrialGuard.Worse(now)
+	shortfall, worse := 0.0, false
 	if settings.Period != before.Period && settings.Period == 0 && c.Guard { // one has ended
 		verdict := s.parts.Periods.Verdict()
 		shortfall, worse = -verdict.Lead, verdict.Harms

@@ -38,11 +38,10 @@ func TestVirtualHitIsMarkedAndLogged(t *testing.T) {
 func TestExactPolicyAndControlsAreByteForByte(t *testing.T) {
 	t.Parallel()
 	for reason, adjust := range map[string]func(*config){
-		"the policy is exact":                func(c *config) { c.Policy = "exact" },
-		"shadow mode":                        func(c *config) { c.Shadow = true },
-		"the viewer is in the control group": func(c *config) { c.Split = 0 },
-		"its user agent is excluded":         func(c *config) { c.ExcludeAgents = regexp.MustCompile("^(Go|quic-go)") },
-		"its path is excluded":               func(c *config) { c.ExcludePaths = regexp.MustCompile("^/title-0/") },
+		"the policy is exact":        func(c *config) { c.Policy = "exact" },
+		"shadow mode":                func(c *config) { c.Shadow = true },
+		"its user agent is excluded": func(c *config) { c.ExcludeAgents = regexp.MustCompile("^(Go|quic-go)") },
+		"its path is excluded":       func(c *config) { c.ExcludePaths = regexp.MustCompile("^/title-0/") },
 	} {
 		t.Run(reason, func(t *testing.T) {
 			t.Parallel()
@@ -191,29 +190,5 @@ func TestViewersAreToldApart(t *testing.T) {
 			viewers[d.Viewer] = true
 		}
 		equal(t, "viewers when trusting "+trusted, len(viewers), want)
-	}
-}
-
-func TestSplitIsStable(t *testing.T) {
-	t.Parallel()
-	r := startTitles(t, func(c *config) { c.Split = 0.3 })
-	const viewers = 200
-	for range 2 {
-		for i := range viewers {
-			r.Get(segment(0, 0), "User-Agent", fmt.Sprint(i))
-		}
-		r.Stop()
-		r.Run()
-	}
-	groups, treated := map[string]string{}, 0
-	for _, d := range r.Decisions(2*viewers, anyDecision) {
-		if before, seen := groups[d.Viewer]; seen {
-			equal(t, "group after a restart", d.Group, before)
-		} else if groups[d.Viewer] = d.Group; d.Group == decisions.Treated {
-			treated++
-		}
-	}
-	if len(groups) != viewers || treated < 25 || treated > 100 {
-		t.Errorf("%d of %d viewers got the policy", treated, len(groups))
 	}
 }

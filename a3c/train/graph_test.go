@@ -113,7 +113,7 @@ func TestGradientAgreesWithFiniteDifferences(t *testing.T) {
 // A bandit rewards the option whose first feature is highest.
 type bandit struct{ rng *rand.Rand }
 
-func (b bandit) Collect(m *a3c.Model, steps int, _ bool) (rollouts []Rollout, _ error) {
+func (b bandit) Collect(m *a3c.Model, steps int) (rollouts []Rollout, _ error) {
 	for range steps {
 		s, p := Step{State: []float32{1}, Options: noise(b.rng, 2)}, make([]float64, 2)
 		m.Probabilities(s.State, s.Options, p)

@@ -20,8 +20,8 @@ type Rollout []Step
 // An Environment is one worker's source of experience.
 type Environment interface {
 	// Collect acts until it has rollouts with at least steps steps to learn from.
-	// It samples from model's probabilities or, if imitate is set, follows a teacher.
-	Collect(model *a3c.Model, steps int, imitate bool) ([]Rollout, error)
+	// It samples from model's probabilities.
+	Collect(model *a3c.Model, steps int) ([]Rollout, error)
 }
 
 // appendSamples turns a rollout into samples with n-step advantages. The

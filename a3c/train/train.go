@@ -7,7 +7,6 @@ package train
 import (
 	"cmp"
 	"context"
-	"math"
 	"sync"
 
 	"golang.org/x/sync/errgroup"
@@ -15,23 +14,19 @@ import (
 	"github.com/nearhit/nearhit/a3c"
 )
 
-const (
-	stepsPerUpdate = 512
-	// imitationEntropy keeps the imitated policy soft enough to go on exploring.
-	imitationEntropy = 0.3
-	imitationRate    = 3e-3
-)
+const stepsPerUpdate = 512
 
 // Config holds the settings of a whole run.
 type Config struct {
-	Steps          int64 // decisions to learn from, imitation included
-	ImitationSteps int64 // how many of the first copy the environment's teacher
+	Steps int64 // decisions to learn from
 	// LearningRate and EntropyWeight hold at the start, and fall in a line towards the end.
 	LearningRate  float64
 	EntropyWeight float64
 	// AdvantageScale turns advantages, which are in units of mean reward, into total reward.
 	AdvantageScale float64
 	Lambda         float64 // 1 for plain n-step advantages; less trusts the critic sooner
+	// Supervised fits a classifier: each step's action is the right answer, and the rates stay as they start.
+	Supervised bool
 }
 
 // A Trainer holds the shared weights and optimiser. It is safe for concurrent use.
@@ -118,8 +113,7 @@ func (t *Trainer) Run(ctx context.Context, environments []Environment, untilStep
 
 // learn is one round of a worker, with the weights as they were after so many steps. It acts, and returns a way to apply the gradient.
 func (t *Trainer) learn(g *graph, environment Environment, local *a3c.Model, steps int64) (apply func(), err error) {
-	imitate := steps < t.config.ImitationSteps
-	rollouts, err := environment.Collect(local, stepsPerUpdate, imitate)
+	rollouts, err := environment.Collect(local, stepsPerUpdate)
 	if err != nil {
 		return nil, err
 	}
@@ -128,14 +122,15 @@ func (t *Trainer) learn(g *graph, environment Environment, local *a3c.Model, ste
 		samples = appendSamples(samples, local, r, t.config.Lambda)
 	}
 	remaining := max(0, 1-float64(steps)/float64(t.config.Steps))
-	rate, entropyWeight := t.config.LearningRate*(0.02+0.98*remaining), t.config.EntropyWeight*(0.2+0.8*remaining)
-	if imitate {
-		rate, entropyWeight = imitationRate, imitationEntropy
+	if t.config.Supervised {
+		remaining = 1
 	}
+	rate := t.config.LearningRate * (0.02 + 0.98*remaining)
+	entropyWeight := t.config.EntropyWeight * (0.2 + 0.8*remaining)
 	for i := range samples {
 		const maxAdvantage = 20 // one long stall must not undo an update
-		samples[i].advantage = math.Max(-maxAdvantage, math.Min(maxAdvantage, samples[i].advantage*t.config.AdvantageScale))
-		if imitate {
+		samples[i].advantage = min(max(samples[i].advantage*t.config.AdvantageScale, -maxAdvantage), maxAdvantage)
+		if t.config.Supervised {
 			samples[i].advantage = 1 // makes the actor's loss the cross-entropy
 		}
 	}

@@ -12,6 +12,7 @@ type commands struct {
 	Bitrate    bitrateCommand    `cmd:"" help:"Fit the predictor of a viewer's next rendition."`
 	Series     seriesCommand     `cmd:"" help:"Train the choice of episodes to prefetch."`
 	Rule       ruleCommand       `cmd:"" help:"Search for the written rule's weights."`
+	Controls   controlsCommand   `cmd:"" help:"Search for every fitted number outside the networks."`
 	cli.Flags
 }
 

@@ -18,25 +18,23 @@ import (
 )
 
 type policyCommand struct {
-	Traces       string   `required:"" help:"Folder of bandwidth traces. A fifth of them are kept for validation." placeholder:"DIR"`
-	Out          string   `required:"" help:"Model file to write." placeholder:"FILE"`
-	Seed         uint64   `default:"1" help:"Seed of the weights and the simulated worlds."`
-	Steps        int64    `default:"1000000" help:"Decisions to learn from."`
-	Checkpoints  int      `default:"4" help:"Times to validate and save. The best checkpoint becomes the model."`
-	Calibrations int      `default:"0" help:"Rounds of the final search for the prices that give the whole edge the best QoE; 0 for none."`
-	Workers      int      `help:"Asynchronous workers; one for each core by default. The same number gives the same model."`
-	Scenario     []string `help:"Scenario names or files to train on, beside random ones, and to validate on." placeholder:"FILE"`
-	Regressors   string   `help:"Folder of throughput models to use in place of the built-in ones, or none." placeholder:"DIR"`
-	Curve        string   `help:"Where to draw the learning curve; beside the model by default." placeholder:"FILE.svg"`
-	Init         string   `help:"Fine-tune this model, or builtin." placeholder:"FILE"`
-	Restart      bool     `help:"Ignore the checkpoint of an interrupted run."`
+	Traces      string   `required:"" help:"Folder of bandwidth traces. A fifth of them are kept for validation." placeholder:"DIR"`
+	Out         string   `required:"" help:"Model file to write." placeholder:"FILE"`
+	Seed        uint64   `default:"1" help:"Seed of the weights and the simulated worlds."`
+	Steps       int64    `default:"1000000" help:"Decisions to learn from."`
+	Checkpoints int      `default:"4" help:"Times to validate and save. The best checkpoint becomes the model."`
+	Workers     int      `help:"Asynchronous workers; one for each core by default. The same number gives the same model."`
+	Scenario    []string `help:"Scenario names or files to train on, beside random ones, and to validate on." placeholder:"FILE"`
+	Regressors  string   `help:"Folder of throughput models to use in place of the built-in ones, or none." placeholder:"DIR"`
+	Curve       string   `help:"Where to draw the learning curve; beside the model by default." placeholder:"FILE.svg"`
+	Init        string   `help:"Fine-tune this model, or builtin." placeholder:"FILE"`
+	Restart     bool     `help:"Ignore the checkpoint of an interrupted run."`
 
 	State         string  `default:"full" enum:"full,paper" help:"What the policy sees: full, or the LFBM paper's state."`
-	Imitate       bool    `default:"true" negatable:"" help:"Begin with the rule's choices, and not from nothing."`
-	LearningRate  float64 `default:"0.0001" help:"Adam's step size at the start."`
-	Entropy       float64 `default:"0.002" help:"Weight of the entropy term at the start."`
+	LearningRate  float64 `default:"0.001" help:"Adam's step size at the start."`
+	Entropy       float64 `default:"0.015" help:"Weight of the entropy term at the start."`
 	Lambda        float64 `default:"0.9" help:"1 for plain n-step advantages; less trusts the critic sooner."`
-	StallAversion float64 `default:"10" help:"Further cost of a second of stall, in the reward and in choosing the model."`
+	StallAversion float64 `default:"10" help:"Further cost of a second of stall, in choosing the model."`
 	Discount      float64 `default:"0.9" help:"Discount for each segment."`
 	rewardFlags
 	cli.UnitFlags
@@ -48,8 +46,8 @@ type rewardFlags struct {
 	StallWeight      *float64 `help:"Cost of a second of stall."`
 	MissRateWeight   *float64 `help:"Cost of a fetch, for each unit of ln bitrate."`
 	MissPenalty      *float64 `help:"Cost of any fetch."`
-	CongestionWeight *float64 `help:"Weight of what a fetch costs present viewers."`
-	LaterWeight      *float64 `help:"Weight of what a fetch gives later viewers."`
+	CongestionWeight *float64 `help:"Weight of the plan's price for a fetch."`
+	LaterWeight      *float64 `help:"Weight of the later viewers who share that price."`
 }
 
 func (f *rewardFlags) weights() agent.Reward {
@@ -103,12 +101,6 @@ func (c *policyCommand) Run(ctx context.Context, console cli.Console) error {
 		}
 		console.Notef("%9d decisions: validation QoE %.3f (best %.3f, rule %.3f)", run.Steps(), run.Curve[len(run.Curve)-1].QoE, run.BestQoE, run.RuleQoE)
 	}
-	progress = console.Progress("calibrating", int64(c.Calibrations))
-	err = run.Calibrate(ctx, progress.Step)
-	progress.Clear()
-	if err != nil {
-		return err
-	}
 	if err := c.write(run); err != nil {
 		return err
 	}
@@ -136,8 +128,8 @@ func (c *policyCommand) prepare(console cli.Console) (*training.PolicyRun, error
 		return nil, err
 	}
 	return training.NewPolicyRun(training.PolicySettings{
-		Seed: c.Seed, Steps: c.Steps, Checkpoints: c.Checkpoints, PaperState: c.State == "paper", Imitate: c.Imitate, Init: c.Init,
-		Reward: c.weights(), LearningRate: c.LearningRate, EntropyWeight: c.Entropy, Lambda: c.Lambda, Discount: c.Discount, Calibrations: c.Calibrations, StallAversion: c.StallAversion,
+		Seed: c.Seed, Steps: c.Steps, Checkpoints: c.Checkpoints, PaperState: c.State == "paper", Init: c.Init,
+		Reward: c.weights(), LearningRate: c.LearningRate, EntropyWeight: c.Entropy, Lambda: c.Lambda, Discount: c.Discount, StallAversion: c.StallAversion,
 	}, all, own, regressors)
 }
 
@@ -155,8 +147,8 @@ func (c *policyCommand) next(ctx context.Context, run *training.PolicyRun, progr
 }
 
 func (c *policyCommand) write(run *training.PolicyRun) error {
-	run.Best.Training = fmt.Sprintf("nearhit-train policy --seed %d --steps %d --state %s --reward %s --stall-aversion %g --discount %g --calibrations %d; %+v",
-		c.Seed, c.Steps, c.State, c.Reward, c.StallAversion, c.Discount, c.Calibrations, c.weights())
+	run.Best.Training = fmt.Sprintf("nearhit-train policy --seed %d --steps %d --state %s --reward %s --stall-aversion %g --discount %g; %+v",
+		c.Seed, c.Steps, c.State, c.Reward, c.StallAversion, c.Discount, c.weights())
 	if run.Best.Training += "; QoE is " + run.Score(); c.Init != "" {
 		run.Best.Training += "; fine-tuned from " + filepath.Base(c.Init)
 	}

@@ -102,8 +102,7 @@ func (c *listCommand) summarise(ctx context.Context, console cli.Console, source
 		return err
 	}
 	if strings.EqualFold(c.By, "group") {
-		defer console.Notef("QoE is the edge's estimate. The groups share one cache and one backhaul, so each affects the other. " +
-			"While players are steered, the control group of a --split takes the room that this frees, and the difference can have the wrong sign; use --trial and `nearhit report`.")
+		defer console.Notef("QoE is the edge's estimate. `nearhit report` says whether a trial's difference is clear.")
 	}
 	return decisions.SummaryPrinter(console.Out, c.Format).Print(groups)
 }

@@ -42,7 +42,7 @@ func TestFlagsOfOtherTypesReachTheConfig(t *testing.T) {
 		t.Fatal(err)
 	}
 	c := flags.Edge
-	if got := fmt.Sprint(c.NoCeiling, c.NoFloor, c.NoSteering, c.NoSubstitution, c.CacheBytes, c.AllowedNetworks, c.Series.Opening) + c.Policy; got != "true true false true 2147483648 [10.0.0.0/8 192.0.2.1/32] 1m0srule" {
+	if got := fmt.Sprint(c.Ceiling, c.Floor, c.Steer, c.Substitute, c.CacheBytes, c.AllowedNetworks, c.Series.Opening) + c.Policy; got != "false false true false 2147483648 [10.0.0.0/8 192.0.2.1/32] 1m0srule" {
 		t.Errorf("got %s", got)
 	}
 }

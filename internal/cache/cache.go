@@ -84,8 +84,8 @@ type Cache struct {
 	refusals   refusals
 	twins      twins
 
-	orphans                                   atomic.Int64 // fetches that go on without a reader
-	originBytes, unmeteredBytes, originErrors atomic.Int64
+	orphans                   atomic.Int64 // fetches that go on without a reader
+	originBytes, originErrors atomic.Int64
 }
 
 // New returns a cache, which must be closed.
@@ -120,9 +120,6 @@ func (c *Cache) OriginBytes() int64 { return c.originBytes.Load() }
 
 // OriginErrors counts the fetches that got no answer, a server error or only part of a body.
 func (c *Cache) OriginErrors() int64 { return c.originErrors.Load() }
-
-// TakeUnmeteredBytes returns the bytes that fetches without a [Meter] have received since the last call.
-func (c *Cache) TakeUnmeteredBytes() int64 { return c.unmeteredBytes.Swap(0) }
 
 // QuietFor returns for how long no fetch has been under way but those that yield.
 func (c *Cache) QuietFor() time.Duration {

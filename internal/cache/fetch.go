@@ -206,9 +206,6 @@ func (b countedBody) Read(p []byte) (int, error) {
 	}
 	f.receivedBytes += int64(n)
 	f.cache.originBytes.Add(int64(n))
-	if f.onEnd == nil {
-		f.cache.unmeteredBytes.Add(int64(n))
-	}
 	return n, err
 }
 

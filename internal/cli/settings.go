@@ -17,7 +17,6 @@ import (
 func Settings() []kong.Option {
 	return []kong.Option{
 		kong.Vars{"data": defaultDataDir(), "memory": fmt.Sprintf("%dMB", memory.ForObjects()/1e6)},
-		kong.NamedMapper("inverse", inverse{}),
 		kong.NamedMapper("lower", fromText(func(text string) (string, error) { return strings.ToLower(text), nil })),
 		kong.NamedMapper("size", fromText(func(text string) (int64, error) {
 			var size bytesize.Size
@@ -39,16 +38,6 @@ func fromText[T any](parse func(string) (T, error)) kong.MapperFunc {
 		target.Set(reflect.ValueOf(value))
 		return err
 	}
-}
-
-type inverse struct{}
-
-func (inverse) IsBool() bool { return true }
-
-func (inverse) Decode(ctx *kong.DecodeContext, target reflect.Value) error {
-	err := kong.NewRegistry().RegisterDefaults().ForValue(target).Decode(ctx, target)
-	target.SetBool(!target.Bool())
-	return err
 }
 
 func parseNetwork(text string) (netip.Prefix, error) {

@@ -2,7 +2,7 @@
 //
 //	restart:""    a change needs a restart, and is reported by the flag's name; on a struct, give a name for all its fields
 //
-// Besides kong's own types there are size for bytes, lower for a word in any letter case, and inverse for a field that says the opposite of its flag.
+// Besides kong's own types there are size for bytes, and lower for a word in any letter case.
 package setting
 
 import (
@@ -26,7 +26,7 @@ func setDefaults(settings reflect.Value) {
 		switch text, kind := field.Tag.Get("default"), field.Tag.Get("type"); {
 		case value.Kind() == reflect.Struct:
 			setDefaults(value)
-		case text == "", text[0] == '$', kind == "inverse":
+		case text == "", text[0] == '$':
 		case kind == "size":
 			var size bytesize.Size
 			err = size.UnmarshalText([]byte(text))

@@ -13,11 +13,14 @@ type Codec struct {
 	// Failed says that a read ran past the end. Fields read after that are zero.
 	Failed bool
 
-	reading bool
+	reading, rounding bool
 }
 
 // Reader returns a codec that reads data. Strings are copied out of it.
 func Reader(data []byte) Codec { return Codec{Data: data, reading: true} }
+
+// Rounder returns a codec that stores nothing, and gives each number the value that it would be read back with.
+func Rounder() Codec { return Codec{rounding: true} }
 
 func (c *Codec) take(n int64) []byte {
 	if n < 0 || n > int64(len(c.Data)) {
@@ -31,6 +34,9 @@ func (c *Codec) take(n int64) []byte {
 
 // Int codes any integer.
 func Int[T ~int | ~int64 | ~uint8 | ~uint32 | ~uint64](c *Codec, v *T) {
+	if c.rounding {
+		return
+	}
 	if !c.reading {
 		c.Data = binary.AppendVarint(c.Data, int64(*v))
 		return
@@ -69,7 +75,7 @@ func (c *Codec) fixed(scale float64, values []*float64) {
 			n = int64(scaled)
 		}
 		Int(c, &n)
-		if c.reading {
+		if c.reading || c.rounding {
 			*v = float64(n) / scale
 		}
 	}

@@ -6,205 +6,329 @@ import (
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/backhaul"
+	"github.com/nearhit/nearhit/internal/decide/background"
 	"github.com/nearhit/nearhit/internal/decide/plan"
+	"github.com/nearhit/nearhit/internal/decide/playback"
+	"github.com/nearhit/nearhit/internal/decide/site"
+	"github.com/nearhit/nearhit/throughput"
 )
 
-// Holdings say where the rungs of one segment are to be had, from memory alone.
-type Holdings interface {
-	// Offer reports false unless the source has the rung, and this viewer may have it from there.
-	// It sets the offer's key, its size if that is known, and whether it is arriving.
-	Offer(rung int, source agent.Source) (agent.Offer, bool)
-	// CachedAhead is as in agent.Rung.
-	CachedAhead(rung int) uint8
-}
-
-// An Origin is how the origin is doing, as far as one request knows.
-type Origin uint8
-
-// The states of an origin, from the best to the worst.
-const (
-	Healthy Origin = iota
-	Down           // it has failed other requests
-	Late           // with the first byte for this one
-	Failed         // this one
-)
-
-// A Decision is one request on its way through the decision core. It can be reused.
-// Its caller fills in Request, but for the bounds and what is cached, and calls Arrive, Choose until
-// the answer has opened, Commit, perhaps SetCourse, and Finish. Calls for one viewer must not overlap.
+// A Decision is one request on its way. Its caller fills in Request, and then calls, in the order of this file:
+//
+//	Arrive   once: the viewer and the site take note, and the plan gives its aim
+//	Choose   until the answer has opened: the bounds filter the offers, and the policy picks one
+//	Commit   once: the choice counts for eviction, demand and reading ahead
+//	Lead     once: the levers say how to send it, so that the player asks for the right rung next
+//	Finish   once: the delivery is measured and scored
+//
+// Calls for one viewer must not overlap, but several of its decisions may be open. A Decision can be reused.
 type Decision struct {
 	Treatment
-	Request agent.Request
-	Turn    agent.Turn
-	// Offers are those of the last Choose or SetCourse: the best source for each rung.
-	Offers []agent.Offer
-	// MayRead, which the caller sets between Arrive and Commit, lets the plan fetch ahead in the viewer's name.
+	Request Request
+	// MayRead, which the caller sets between Arrive and Commit, allows fetches ahead in the viewer's name.
 	MayRead bool
 
-	core        *agent.Agent
-	viewer      *agent.Viewer
-	viewing     *plan.Viewing
-	nowSec      float64
-	isAutomatic bool
-	struck      []agent.Offer
+	// Arrive sets these.
+	Guide    agent.Guide
+	Backhaul agent.Backhaul
+
+	// Choose sets these.
+	Offers []Offer // the best source for each rung that was considered
+	Action agent.Action
+	Served int  // index into the request's ladder
+	Nearby bool // it comes from a neighbouring edge
+	// Question has no options if there was a hit and nothing else to weigh.
+	Question
+	RuledOut BoundBy
+
+	// Lead sets this.
+	Course Course
+
+	core    *Core
+	fitted  *Fitted
+	plan    *plan.Plan
+	viewer  *Viewer
+	viewing *Viewing
+	link    backhaul.Estimate
+	asked   playback.Request
+	nowSec  float64
+
+	struck           []Offer
+	fetchCost        float64
+	concurrentMisses int
+	originFails      bool // it is down, or late with this very segment
+	isAutomatic      bool
+	startsSession    bool
+	isWatched        bool // the ledger knows where the viewer is
 }
 
-// Arrive observes the viewer. viewing is nil if the plan does not follow it.
-func (d *Decision) Arrive(core *agent.Agent, v *agent.Viewer, viewing *plan.Viewing, t Treatment, link backhaul.Estimate, nowSec float64) {
-	d.viewing, d.Request.Guide, d.MayRead = viewing, agent.Guide{}, false
-	isGuided := viewing != nil && t.Guided && (t.Substitute || t.Steer)
-	if isGuided {
-		d.Request.Guide = viewing.Guide(d.Request.Ladder)
+// A Question is what a policy is asked, and its answer.
+type Question struct {
+	Observation agent.Observation
+	Chosen      int // index into Observation.Options
+}
+
+// WasAsked reports whether the policy had a choice.
+func (q *Question) WasAsked() bool { return len(q.Observation.Options) > 1 }
+
+// Arrive opens the decision, which Finish must close. viewing is nil if the plan does not follow the viewer.
+func (d *Decision) Arrive(core *Core, v *Viewer, viewing *Viewing, t Treatment, nowSec float64) {
+	d.reset()
+	d.Treatment, d.core, d.viewer, d.viewing, d.nowSec = t, core, v, viewing, nowSec
+	d.fitted = core.fitted.Load()
+	d.plan = core.Planner.Plan()
+	d.link = core.Site.Link()
+	d.Request.Place.Switchable = t.Switchable()
+
+	d.startsSession = v.id == 0
+	if d.startsSession {
+		v.id = core.viewers.Add(1)
 	}
-	// A plan that sets no aim has found room for everyone, even if that keeps the link busy.
-	d.Request.Backhaul = agent.Backhaul{
-		CapacityMbps: link.AvailableMbps(),
-		IsFar:        link.IsFar(),
-		IsShared:     link.Shared,
-		HasRoom:      d.Request.Guide.PricePerMbps == 0 && (!link.IsBusy() || (isGuided && viewing.HasRoom())),
+	req := &d.Request
+	d.asked = playback.Request{
+		PositionSec: req.Place.PositionSec, DurationSec: req.DurationSec, Live: req.Place.Live,
+		Kbps: req.Ladder[req.Requested].Kbps, LowestKbps: req.Ladder[0].Kbps, Family: t.Bounds.Family, Report: req.Report,
 	}
-	d.Treatment, d.core, d.viewer, d.nowSec, d.struck = t, core, v, nowSec, d.struck[:0]
-	d.Request.Bounds, d.Request.AllRungs, d.Request.Place.Switchable, d.Request.Unlisted = t.Bounds, t.Substitute && !t.missesOnly, t.Switchable(), 0
-	core.Arrive(v, &d.Request, nowSec, &d.Turn)
+	if v.pacer.ShowsInEstimate() {
+		d.asked.Report.ThroughputMbps = 0
+	}
+	v.NoteRequest(&d.asked, nowSec)
 	d.isAutomatic = v.IsAutomatic() || t.Bounds.NoFloor
+	core.Site.NoteRequest(req.DurationSec, d.link.Shared, nowSec)
+	d.consultPlan()
 }
 
-// SpareSec returns how long the viewer can wait for a fetch, which sets that fetch's share of the backhaul. It follows Arrive.
+// reset keeps the request, and the room of the lists.
+func (d *Decision) reset() {
+	options, nextOptions := d.Observation.Options[:0], d.Course.Observation.Options[:0]
+	*d = Decision{Request: d.Request, Offers: d.Offers[:0], struck: d.struck[:0]}
+	d.Observation.Options, d.Course.Observation.Options = options, nextOptions
+}
+
+func (d *Decision) consultPlan() {
+	isGuided := d.viewing != nil && d.Guided && (d.Substitute || d.Steer)
+	if isGuided {
+		d.Guide = d.plan.Guide(&d.viewing.Viewing)
+		d.Guide.Planned = d.inRequestsLadder(d.Guide.Planned)
+	}
+	// A plan that sets no price has found room for everyone, even if that keeps the link busy.
+	hasRoom := d.Guide.PricePerMbps == 0 && (!d.link.IsBusy() || (isGuided && !d.plan.IsTight))
+	d.Backhaul = agent.Backhaul{
+		CapacityMbps: d.link.AvailableMbps(), IsFar: d.link.IsFar(), IsShared: d.link.Shared, HasRoom: hasRoom,
+	}
+}
+
+// inRequestsLadder takes rungs of the viewing's ladder. The request's has those of the title's other ladders too.
+func (d *Decision) inRequestsLadder(rungs uint32) (moved uint32) {
+	own := d.viewing.Ladder.Kbps
+	if len(own) == len(d.Request.Ladder) {
+		return rungs
+	}
+	for i, r := range d.Request.Ladder[:min(len(d.Request.Ladder), site.MaxRungs)] {
+		if rung := slices.Index(own, r.Kbps); rung >= 0 {
+			moved |= rungs >> rung & 1 << i
+		}
+	}
+	return moved
+}
+
+// SpareSec returns how long the viewer can wait for a fetch, which sets that fetch's share of the backhaul.
 //
-// A player that gets exact bytes climbs only if they come fast. On a busy link it would stay below its planned rung, and keep
-// the link busy with a rung that nobody shares. So its fetches go before those of viewers with full buffers.
+// A player that gets exact bytes climbs only if they come fast. On a busy link it would stay below its planned rung,
+// and keep the link busy with a rung that nobody shares. So its fetches go before those of viewers with full buffers.
 func (d *Decision) SpareSec() float64 {
 	const climbingSec = 4
-	req := &d.Request
 	bufferSec := d.viewer.BufferSec(d.nowSec)
-	aimKbps := cmp.Or(req.Guide.AimKbps, req.Ladder[len(req.Ladder)-1].Kbps)
-	isClimbing := d.Steer && !d.Substitute && req.Ladder[req.Requested].Kbps < aimKbps
-	if isClimbing && !req.Backhaul.IsShared {
+	aimKbps := cmp.Or(d.Guide.AimKbps, d.Request.Ladder[len(d.Request.Ladder)-1].Kbps)
+	isClimbing := d.Steer && !d.Substitute && d.asked.Kbps < aimKbps
+	if isClimbing && !d.Backhaul.IsShared {
 		return min(bufferSec, climbingSec)
 	}
 	return bufferSec
 }
 
-// Rescues reports whether a cached rendition should stand in when the origin is late. The baselines and exact wait,
-// and so does a viewer whose quality may have been picked by hand.
-func (d *Decision) Rescues() bool { return d.Switchable() && d.rescues && d.isAutomatic }
+// Choose returns the offer to open, in place of any earlier choice. It leaves the viewer as it is.
+// It reports false if that is the requested rendition, and no source is left for it.
+func (d *Decision) Choose(h Holdings, origin Origin) (Offer, bool) {
+	requested := d.Request.Requested
+	d.Offers, d.Observation.Options = d.Offers[:0], d.Observation.Options[:0]
+	d.Served, d.Chosen, d.RuledOut, d.fetchCost = requested, 0, 0, 0
+	d.concurrentMisses = d.core.Site.Fetches()
 
-// MayLower reports whether the viewer can be sent a lower rung. If not, it has to be steered there.
-func (d *Decision) MayLower() bool { return d.Substitute && d.isAutomatic }
+	own := d.addOffer(h, requested, FromStore, FromTranscoder, FromNeighbour, FromOrigin)
+	d.originFails = origin > Down || (origin == Down && own == FromOrigin)
+	isWide := own != FromTranscoder && d.mayChangeRung() // bounds.go
+	switch {
+	case isWide:
+		d.addOtherOffers(h, FromStore, FromNeighbour, FromOrigin)
+	case d.Substitute && own > FromTranscoder:
+		d.addOtherOffers(h, FromStore, FromNeighbour)
+	}
+	if isWide || own > FromTranscoder {
+		d.observe(&d.Observation, d.Offers, requested) // observe.go
+		d.askWithinBounds()
+	}
+
+	offer, exists := offerFor(d.Offers, d.Served)
+	d.Nearby = exists && offer.Source == FromNeighbour
+	switch {
+	case !exists || isFetch(offer, requested):
+		d.Action = agent.Fetch
+	case d.Overruled():
+		d.Action = agent.Virtual
+	default:
+		d.Action = agent.Hit
+	}
+	return offer, exists
+}
+
+func (d *Decision) askWithinBounds() {
+	obs := &d.Observation
+	served := obs.Options[0]
+	d.applyBounds(obs) // bounds.go
+	d.ask(d.Asked(), &d.Question)
+	if !d.Bounds.Shadow {
+		served = obs.Options[d.Chosen]
+	}
+	d.Served = served.Rung
+	d.fetchCost = agent.DefaultReward().FetchCost(obs, &served)
+}
+
+// Strike keeps a rung from being offered from that source again, because it could not be opened.
+func (d *Decision) Strike(rung int, source Source) {
+	d.struck = append(d.struck, Offer{Rung: rung, Source: source})
+}
+
+// Commit makes the last choice count.
+func (d *Decision) Commit() {
+	d.creditLedger()
+	if d.viewing == nil {
+		return
+	}
+	link := &d.viewer.Link
+	step := site.Step{
+		AtSec: d.nowSec, EndSec: d.asked.PositionSec + d.asked.DurationSec,
+		LinkKbps: 1e3 * link.Mbps(), LinkTimed: link.WasTimed, Bound: !d.Substitute,
+	}
+	d.core.Site.NoteStep(&d.viewing.Viewing, step)
+	d.core.Reader.NoteStep(d.viewing.follower, background.Step{
+		Step: step, BufferSec: d.viewer.BufferSec(d.nowSec), CeilingKbps: d.viewer.CeilingKbps,
+		ServedKbps: d.ServedKbps(), WasCached: d.Action != agent.Fetch,
+		MayRead: d.MayRead && d.Guide.AimKbps > 0 && !d.Bounds.SaveData,
+	})
+}
+
+// creditLedger adds to each option's utility the probability with which the policy would have served it.
+func (d *Decision) creditLedger() {
+	ledger := d.core.ledger
+	served, _ := offerFor(d.Offers, d.Served)
+	switch {
+	case !d.isWatched:
+		ledger.WatchHit(d.viewer.id, d.Request.Place, d.startsSession, served.Key, d.nowSec)
+	case len(d.Observation.Options) == 0 || d.Bounds.Shadow: // eviction follows what is served
+		ledger.Credit(served.Key, 1, true, d.nowSec)
+	default:
+		for i, option := range d.Observation.Options {
+			if offer, _ := offerFor(d.Offers, option.Rung); option.Probability > 0 || i == d.Chosen {
+				ledger.Credit(offer.Key, option.Probability, i == d.Chosen, d.nowSec)
+			}
+		}
+	}
+}
+
+// Lead sets the Course; lead.go has its steps.
+func (d *Decision) Lead(next NextSegment) {
+	switch {
+	case d.originFails:
+	case d.Served < d.Request.Requested:
+		d.testPlayer()
+	case d.mayLead() && !d.Overruled():
+		d.steer(next)
+	}
+	if d.Bounds.Shadow {
+		return
+	}
+	if d.mayLead() && d.Course.AboveKbps == 0 {
+		d.brake()
+		d.helpToClimb()
+	}
+	d.probeOrigin()
+}
+
+// Finish records that the viewer had the last byte at nowSec, or gave up then.
+func (d *Decision) Finish(delivery Delivery, nowSec float64) Outcome {
+	v, download := d.viewer, d.Download(delivery.SizeBytes, nowSec)
+	response := playback.Response{
+		Request: &d.asked, ServedKbps: d.ServedKbps(), Fetched: d.crossesBackhaul(),
+		Complete: delivery.Complete, SizeBytes: delivery.SizeBytes, Seconds: download.Seconds,
+	}
+	v.pacer.NoteResponse(&response, delivery.Held)
+	if delivery.Held && delivery.Complete {
+		v.Link.NoteAtLeast(download.Mbps())
+	} else if !delivery.Held && !delivery.Unmeasured && delivery.SizeBytes >= site.MinTimedBytes {
+		d.measureLinks(&delivery, nowSec)
+	}
+
+	lastKbps := v.LastServedKbps
+	stallSec := v.NoteResponse(&response, nowSec)
+	score := func(weights agent.Reward) float64 {
+		if !delivery.Complete {
+			return -weights.StallWeight * stallSec
+		}
+		return weights.QoE(response.ServedKbps, lastKbps, d.asked.LowestKbps, stallSec)
+	}
+	return Outcome{
+		Seconds: download.Seconds, StallSec: stallSec,
+		QoE: score(agent.PaperReward()), Reward: score(agent.DefaultReward()) - d.fetchCost,
+	}
+}
+
+func (d *Decision) measureLinks(delivery *Delivery, nowSec float64) {
+	timing := playback.Timing{
+		Download: d.Download(delivery.SizeBytes, nowSec-delivery.EdgeWaitSec),
+		Fetched:  d.crossesBackhaul(), KeptUp: delivery.KeptUp, OriginWaitSec: delivery.OriginWaitSec,
+		OriginMbps: min(d.Observation.OriginMbps, d.Observation.SteadyMbps),
+		AmpleMbps:  2 * d.Observation.HighestKbps / 1e3,
+	}
+	slowdown, isKnown := d.viewer.Link.Note(&timing, d.fitted.Regressors, &d.fitted.Controls.Choice, nowSec)
+	if isKnown && !delivery.Joined {
+		d.core.Site.NoteSlowdown(slowdown, nowSec)
+	}
+}
+
+// Download returns a delivery that ended at nowSec as the throughput models see it.
+func (d *Decision) Download(sizeBytes int64, nowSec float64) throughput.Download {
+	const minSec = 1e-3
+	return throughput.Download{
+		SizeBytes: sizeBytes, Seconds: max(nowSec-d.nowSec, minSec),
+		RoundTripSec: d.Request.RoundTripSec, ConcurrentMisses: d.concurrentMisses,
+	}
+}
 
 // standIn is the policy while the origin fails.
 var standIn, _ = agent.Written("closest")
 
-// Choose returns the offer to open. It reports false if that is the requested rendition, and no source is left for it.
-func (d *Decision) Choose(h Holdings, origin Origin) (agent.Offer, bool) {
-	req := &d.Request
-	d.Offers = d.Offers[:0]
-	own, found := d.offer(h, req.Requested, agent.FromStore, agent.FromTranscoder, agent.FromNeighbour, agent.FromOrigin)
-	req.Bounds.OriginFailing = origin > Down || (origin == Down && own == agent.FromOrigin)
-	wide := !req.Bounds.OriginFailing && d.core.Weighs(d.viewer, req, d.Policy, d.nowSec)
-	switch {
-	case !d.Substitute, found && own == agent.FromTranscoder:
-	case wide:
-		d.offerOthers(h, agent.FromStore, agent.FromNeighbour, agent.FromOrigin)
-	case !found || own != agent.FromStore:
-		d.offerOthers(h, agent.FromStore, agent.FromNeighbour)
-	}
-	req.SetOffers(d.Offers)
-	d.core.Choose(d.viewer, req, d.Asked(), d.nowSec, &d.Turn)
-	if i := slices.IndexFunc(d.Offers, func(o agent.Offer) bool { return o.Rung == d.Turn.Served }); i >= 0 {
-		return d.Offers[i], true
-	}
-	return agent.Offer{}, false
-}
-
-// offer adds the first of the sources that has the rung and has not been struck.
-func (d *Decision) offer(h Holdings, rung int, sources ...agent.Source) (agent.Source, bool) {
-	for _, source := range sources {
-		if slices.ContainsFunc(d.struck, func(s agent.Offer) bool { return s.Rung == rung && s.Source == source }) {
-			continue
-		}
-		if o, ok := h.Offer(rung, source); ok {
-			o.Rung, o.Source = rung, source
-			d.Offers = append(d.Offers, o)
-			return source, true
-		}
-	}
-	return agent.FromOrigin, false
-}
-
-func (d *Decision) offerOthers(h Holdings, sources ...agent.Source) {
-	for rung := range d.Request.Ladder {
-		if rung != d.Request.Requested {
-			d.offer(h, rung, sources...)
-		}
-	}
-	for i := 0; i < len(d.Offers) && len(d.Offers) > 1; i++ {
-		d.Offers[i].CachedAhead = h.CachedAhead(d.Offers[i].Rung)
-	}
-}
-
 // Asked returns the policy that the last Choose had.
 func (d *Decision) Asked() agent.Policy {
-	if d.Request.Bounds.OriginFailing {
+	if d.originFails {
 		return standIn
 	}
 	return d.Policy
 }
 
-// Strike keeps a rung from being offered from that source again, for it could not be opened.
-func (d *Decision) Strike(rung int, source agent.Source) {
-	d.struck = append(d.struck, agent.Offer{Rung: rung, Source: source})
+// OriginFails reports whether the last Choose had to do without the origin if it could.
+func (d *Decision) OriginFails() bool { return d.originFails }
+
+// Rescues reports whether a cached rendition should stand in when the origin is late. The baselines and exact wait,
+// and so does a viewer whose quality may have been picked by hand.
+func (d *Decision) Rescues() bool {
+	return d.Switchable() && d.isAutomatic && !agent.IsBaseline(d.Policy) && !agent.IsExact(d.Policy)
 }
 
 // Overruled reports whether the last choice serves another rung than was asked for.
-func (d *Decision) Overruled() bool { return d.Turn.Served != d.Request.Requested }
+func (d *Decision) Overruled() bool { return d.Served != d.Request.Requested }
 
-// Commit makes the last choice count for eviction and for the plan.
-func (d *Decision) Commit() {
-	req := &d.Request
-	d.core.Commit(d.viewer, req, d.nowSec, &d.Turn)
-	if d.viewing != nil {
-		d.viewing.Note(plan.Step{
-			AtSec: d.nowSec, BufferSec: d.viewer.BufferSec(d.nowSec), EndSec: req.Place.PositionSec + req.DurationSec, Bound: !d.Substitute,
-			Kbps: req.Ladder[d.Turn.Served].Kbps, Hit: d.Turn.Action != agent.Fetch,
-			LinkKbps: 1e3 * d.viewer.LinkMbps(), LinkShown: d.viewer.HasShownLink(), MayRead: d.MayRead && req.Guide.AimKbps > 0,
-		})
-	}
-}
+// ServedKbps returns the bitrate of the last choice.
+func (d *Decision) ServedKbps() float64 { return d.Request.Ladder[d.Served].Kbps }
 
-// Steers reports whether SetCourse may do anything.
-func (d *Decision) Steers() bool {
-	return !d.Overruled() && d.Nudges()
-}
-
-// SetCourse sets Turn.Course from the holdings of the next segment, which must offer each rung from the origin.
-func (d *Decision) SetCourse(next Holdings) {
-	d.Offers = d.Offers[:0]
-	d.offer(next, d.Request.Requested, agent.FromStore, agent.FromOrigin)
-	d.offerOthers(next, agent.FromStore, agent.FromOrigin)
-	d.Request.SetOffers(d.Offers)
-	d.core.Steer(d.viewer, &d.Request, d.Policy, d.nowSec, &d.Turn)
-}
-
-// Nudges reports whether Nudge may do anything.
-func (d *Decision) Nudges() bool { return d.Steer && d.core.Steers(&d.Request, d.Policy, d.nowSec) }
-
-// Nudge may set Turn.Course for a viewer who has none.
-func (d *Decision) Nudge() {
-	if d.Nudges() {
-		d.core.Nudge(d.viewer, &d.Request, d.nowSec, &d.Turn)
-	}
-}
-
-// LimitKbps returns the highest bitrate with audio that the course leaves the player, or 0 for any.
-func (d *Decision) LimitKbps() float64 {
-	if d.Turn.Course.Limits && !d.Bounds.Shadow {
-		return d.Turn.Course.AboveKbps + d.Request.AudioKbps - 1
-	}
-	return 0
-}
-
-// Finish scores the delivery, which ended at nowSec.
-func (d *Decision) Finish(delivery agent.Delivery, nowSec float64) agent.Outcome {
-	return d.core.Finish(d.viewer, &d.Turn, delivery, nowSec)
-}
+func (d *Decision) crossesBackhaul() bool { return d.Action == agent.Fetch && !d.Nearby }

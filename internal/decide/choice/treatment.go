@@ -1,14 +1,15 @@
-// Package choice takes one request for a video segment through the decision core, for the server and the simulator alike.
-// A [Treatment] says what the viewer may get, [Holdings] say what there is, and a [Decision] chooses.
 package choice
 
-import "github.com/nearhit/nearhit/agent"
+import (
+	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/decide/playback"
+)
 
-// Rules are the operator's word on decisions. edge.Config describes the fields.
+// Rules are the operator's word on decisions. edge.Config describes the fields. The zero value allows everything.
 type Rules struct {
 	Policy agent.Policy
 	// Plain says that the operator wants a plain cache. A guard that falls back to the exact policy
-	// does not set it, for a cached rendition should still stand in while the origin is down.
+	// does not set it, because a cached rendition should still stand in while the origin is down.
 	Plain                          bool
 	Shadow                         bool
 	NoSubstitution, NoSteering     bool
@@ -17,10 +18,28 @@ type Rules struct {
 	MissesOnly, NoCeiling, NoFloor bool
 }
 
+// Plans reports whether viewers follow the plan.
+func (r *Rules) Plans() bool { return !r.NoPlan && !r.MissesOnly && agent.ChoosesAll(r.Policy) }
+
+// FollowsDemand reports whether anything needs to know what is watched, and on what links.
+func (r *Rules) FollowsDemand() bool {
+	return r.Fills || !(agent.IsBaseline(r.Policy) || agent.IsExact(r.Policy))
+}
+
+// A Class says what is known of a player's decoder and purpose.
+type Class uint8
+
+// The classes. Only the first is ever sent another rendition than it asked for.
+const (
+	Tried    Class = iota // it is known to play virtual hits
+	Untried               // nobody has seen what it makes of one
+	Recorder              // it keeps what it is sent
+)
+
 // A Standing is what the rules need to know of a viewer.
 type Standing struct {
-	Class  agent.Class
-	Family agent.Family
+	Class  Class
+	Family playback.Family
 	Group  string // of a trial, or empty
 	// Exemption says why the viewer must be served as by a plain cache, or is empty.
 	Exemption string
@@ -30,28 +49,26 @@ type Standing struct {
 type Treatment struct {
 	Policy agent.Policy
 	Group  string
-	Bounds agent.Bounds
+	Bounds Bounds
 	// Substitute and Steer are the levers that the policy has. In shadow mode it is asked as if it had them.
 	Substitute, Steer bool
-	// Planned says that the plan is to know of the request. Guided says that it may have a say, if the policy has a lever.
-	Planned, Guided bool
-	// Reason says why there is no substitution, and BoundBy names that rule if it is one of the core's.
+	// Followed says that the site is to know of the request. Guided says that the plan may have a say in it.
+	Followed, Guided bool
+	// Reason says why there is no substitution, and BoundBy names that rule if it is a bound.
 	Reason  string
-	BoundBy agent.BoundBy
+	BoundBy BoundBy
 
-	missesOnly, rescues bool
+	missesOnly bool
 }
 
 // Treat is the one place that works out what a viewer may get.
 func (r *Rules) Treat(s Standing) Treatment {
-	blind := agent.IsBaseline(r.Policy)
 	t := Treatment{
-		Policy: r.Policy, Group: s.Group, missesOnly: r.MissesOnly, rescues: !blind && r.Policy.Name() != "exact", Reason: s.Exemption,
-		Bounds: agent.Bounds{Class: s.Class, Family: s.Family, NoCeiling: r.NoCeiling, NoFloor: r.NoFloor, Shadow: r.Shadow, EvenBaselines: !blind},
+		Policy: r.Policy, Group: s.Group, Reason: s.Exemption, missesOnly: r.MissesOnly,
+		Bounds:   Bounds{Class: s.Class, Family: s.Family, NoCeiling: r.NoCeiling, NoFloor: r.NoFloor, Shadow: r.Shadow},
+		Followed: r.FollowsDemand(), Guided: r.Plans(),
 	}
-	t.Guided = r.Plans()
-	t.Planned = t.Guided || r.Fills
-	switch {
+	switch isBound := !agent.IsBaseline(r.Policy); {
 	case r.Plain:
 		t.Reason = "the policy is exact"
 		return t
@@ -59,12 +76,13 @@ func (r *Rules) Treat(s Standing) Treatment {
 		return t
 	case r.NoSubstitution:
 		t.Reason = "substitution is turned off"
-	case s.Class == agent.Recorder && !blind:
-		t.Reason, t.BoundBy = "it is a recorder", agent.ByRecorder
-	case s.Class == agent.Untried && !blind:
-		t.Reason, t.BoundBy = "virtual hits have not been tried in this player", agent.ByUntried
+	case s.Class == Recorder && isBound:
+		t.Reason, t.BoundBy = "it is a recorder", ByRecorder
+	case s.Class == Untried && isBound:
+		t.Reason, t.BoundBy = "virtual hits have not been tried in this player", ByUntried
 	}
-	t.Substitute, t.Steer = t.Reason == "", !r.NoSteering && s.Class != agent.Recorder && agent.ChoosesAll(r.Policy)
+	t.Substitute = t.Reason == ""
+	t.Steer = !r.NoSteering && s.Class != Recorder && agent.ChoosesAll(r.Policy)
 	return t
 }
 
@@ -80,6 +98,3 @@ func (t *Treatment) Switchable() bool { return t.Substitute && !t.Bounds.Shadow 
 
 // Lists reports whether the plan may leave rungs out of the viewer's manifest, if it cannot be substituted.
 func (t *Treatment) Lists() bool { return t.Guided && t.Steer && !t.Bounds.Shadow }
-
-// Plans reports whether viewers follow the plan.
-func (r *Rules) Plans() bool { return !r.NoPlan && !r.MissesOnly && agent.ChoosesAll(r.Policy) }

@@ -23,7 +23,7 @@ func Explain(r *Record) []string {
 	switch {
 	case r.Source == Transcoded:
 		lines = append(lines, "It was not cached, so the edge made it from a higher rendition.")
-	case r.Observation != nil && len(r.Observation.Options) > 0 && !r.Observation.Options[0].Fetch:
+	case r.askedWasCached():
 		lines = append(lines, "That rendition was cached, but another could have been served in its place.")
 	case r.Action == agent.Hit:
 		lines = append(lines, "That rendition was cached, so there was nothing to decide.")

@@ -4,17 +4,20 @@ package decisions
 import (
 	"crypto/sha256"
 	"encoding/hex"
+	"math"
+	"slices"
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/base/wire"
+	"github.com/nearhit/nearhit/internal/decide/levers"
 	"github.com/nearhit/nearhit/internal/decide/predict"
 )
 
 // The groups that a viewer can be in, besides none.
 const (
-	Treated = "policy"  // gets the policy's choices in a split
-	Control = "control" // gets exact bytes in a split
+	Treated = "policy"  // gets the policy's choices in a trial
+	Control = "control" // gets exact bytes in a trial
 	Shadow  = "shadow"  // gets exact bytes, while the policy's choice is logged
 )
 
@@ -62,7 +65,7 @@ type Record struct {
 	ThroughputMbps float64 `json:"throughput_mbps"`
 	// Reason says why a miss did not reach the policy, or why its choice was not followed.
 	Reason string `json:"reason,omitempty"`
-	// BoundBy names the rules that ruled out a way to answer; see agent.BoundBy.
+	// BoundBy names the rules that ruled out a way to answer; see choice.BoundBy.
 	BoundBy []string `json:"bound_by,omitempty"`
 
 	// These are set if the policy was asked.
@@ -92,7 +95,7 @@ type Record struct {
 
 // Steering is the policy's choice for the next segment, and what was done about it.
 type Steering struct {
-	agent.Steering
+	levers.Pace
 	HeldSec float64 `json:"held_s"` // over which the response was spread; 0 if it was not
 	// UnlistedKbps are the rungs that were left out of this viewer's manifest.
 	UnlistedKbps []float64          `json:"unlisted_kbps,omitempty"`
@@ -137,16 +140,22 @@ func (r *Record) BackhaulBytes() int64 {
 
 // Kind tells apart the ways to answer that share an action.
 func (r *Record) Kind() string {
-	askedWasCached := r.Observation != nil && len(r.Observation.Options) > 0 && !r.Observation.Options[0].Fetch
 	switch {
 	case r.Action == agent.Fetch && r.ServedKbps != r.RequestedKbps:
 		return "other fetch"
-	case r.Action == agent.Virtual && askedWasCached:
+	case r.Action == agent.Virtual && r.askedWasCached():
 		return "virtual on a hit"
 	case r.Steering != nil:
 		return "steered " + string(r.Action)
 	}
 	return string(r.Action)
+}
+
+// askedWasCached is known only if the policy was asked.
+func (r *Record) askedWasCached() bool {
+	return r.Observation != nil && slices.ContainsFunc(r.Observation.Options, func(o agent.Option) bool {
+		return !o.Fetch && math.Abs(o.Kbps-r.RequestedKbps) < 1e-3
+	})
 }
 
 // code is the stored form of all but the ID. New fields go at the end, where older records read as zero.
@@ -210,6 +219,32 @@ func (r *Record) code(c *wire.Codec, unixMicro *int64) {
 	}
 	if r.Steering != nil && r.Steering.Observation != nil {
 		codeBackhaul(c, &r.Steering.Observation.Backhaul)
+	}
+	if r.Observation != nil {
+		codeGuide(c, r.Observation)
+	}
+	if r.Steering != nil && r.Steering.Observation != nil {
+		codeGuide(c, r.Steering.Observation)
+	}
+}
+
+// Round gives an observation's numbers the values that the log would return for them.
+func Round(o *agent.Observation) {
+	c := wire.Rounder()
+	codeObservation(&c, o)
+	codeLaterFields(&c, o)
+	codeBackhaul(&c, &o.Backhaul)
+	codeGuide(&c, o)
+}
+
+func codeGuide(c *wire.Codec, o *agent.Observation) {
+	c.Bool(&o.Steered)
+	c.Decimal(&o.AimKbps)
+	wire.Int(c, &o.Planned)
+	c.Micro(&o.PricePerMbps, &o.Reuses, &o.Bound)
+	for i := range o.Options {
+		c.Decimal(&o.Options[i].BelowKbps, &o.Options[i].AboveKbps)
+		c.Micro(&o.Options[i].Reach)
 	}
 }
 

@@ -1,8 +1,12 @@
 package plan
 
 import (
+	"cmp"
 	"fmt"
 	"math/bits"
+	"slices"
+
+	"github.com/nearhit/nearhit/internal/decide/levers"
 )
 
 // A Report is the plan as an operator sees it. docs/admin.md describes its JSON.
@@ -17,7 +21,8 @@ type Report struct {
 // A TitleReport is one title's plan.
 type TitleReport struct {
 	Name string `json:"name"`
-	// Viewings fade by half in three days. Reuses is how often a segment that is fetched now is expected to be used again.
+	// Viewings fade by half in three days.
+	// Reuses is how often a segment that is fetched now is expected to be used again.
 	Viewings    float64   `json:"viewings"`
 	Reuses      float64   `json:"reuses"`
 	Watching    int       `json:"watching"`
@@ -26,37 +31,44 @@ type TitleReport struct {
 	Why         string    `json:"why"`
 }
 
-// Report describes the most watched titles.
+// Report describes the most watched ladders. It only reads.
 func (p *Planner) Report(limit int) Report {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	prices, watching := p.prices.Load(), map[uint64]int{}
-	for _, v := range p.viewings {
-		watching[v.title.ID]++
-	}
-	report := Report{p.link().CapacityMbps, len(p.viewings), 1e3 * prices.perKbps, []TitleReport{}}
+	current := p.Plan()
+	report := Report{p.Site.Link().CapacityMbps, int(current.Site.Viewers), 1e3 * current.PricePerKbps, []TitleReport{}}
 	if limit == 0 {
 		return report
 	}
-	records := p.demand.mostWatched()
-	for _, r := range records[:min(limit, len(records))] {
-		t := TitleReport{
-			Name: r.Name, Viewings: r.watchedSec / r.reachedSec, Watching: watching[r.ID],
-			PlannedKbps: r.LadderKbps, ListedKbps: r.LadderKbps, Why: "The backhaul has room for every rung.",
-		}
-		if r.Live {
-			t.Viewings = 0
-		}
-		if prices.perKbps > 0 {
-			cached := r.cachedShares()
-			o := prices.outlookOf(r, cached, 1)
-			planned, _ := o.best(prices.perKbps)
-			t.Reuses, t.PlannedKbps, t.ListedKbps = o.reuses, kbpsOf(r.LadderKbps, planned), kbpsOf(r.LadderKbps, prices.listed(r.LadderKbps, planned))
-			t.Why = o.explain(r.LadderKbps, cached, bits.Len32(planned)-1)
-		}
-		report.Titles = append(report.Titles, t)
+	ladders := make([]*ladderPlan, len(current.Site.Ladders))
+	for i := range ladders {
+		ladders[i] = current.ladders[current.Site.Ladders[i].ID]
+	}
+	slices.SortStableFunc(ladders, func(a, b *ladderPlan) int { return cmp.Compare(b.WatchedSec, a.WatchedSec) })
+	for _, l := range ladders[:min(limit, len(ladders))] {
+		report.Titles = append(report.Titles, current.describe(l))
 	}
 	return report
+}
+
+func (p *Plan) describe(l *ladderPlan) TitleReport {
+	t := TitleReport{
+		Name: l.Name, Watching: int(l.Watching),
+		PlannedKbps: l.Kbps, ListedKbps: l.Kbps, Why: "The backhaul has room for every rung.",
+	}
+	if !l.Live {
+		t.Viewings = l.Viewings()
+	}
+	if !p.IsShort() && !p.cuts(&l.Ladder) {
+		return t
+	}
+	outlook, planned := p.outlookOf(l, l.CachedShares, 1), l.rungs
+	if !l.isFollowed() {
+		planned, _ = outlook.best(p.PricePerKbps)
+	}
+	t.Reuses = outlook.reuses
+	t.PlannedKbps = kbpsOf(l.Kbps, planned)
+	t.ListedKbps = kbpsOf(l.Kbps, levers.Listed(l.Kbps, planned, p.forecast.widestStep))
+	t.Why = outlook.explain(l.Kbps, l.CachedShares, bits.Len32(planned)-1)
+	return t
 }
 
 func kbpsOf(ladderKbps []float64, rungs uint32) (some []float64) {

@@ -1,3 +1,4 @@
+// Package trial compares the periods in which viewers get the policy with those in which they do not.
 package trial
 
 import (
@@ -12,7 +13,17 @@ import (
 	"gonum.org/v1/gonum/stat/distuv"
 )
 
-// Viewers who share a backhaul take from each other, so a split of them misleads. A trial by periods switches the whole edge.
+// Viewers who share a backhaul take from each other, so a split of them misleads.
+// A trial by periods switches the whole edge.
+
+const (
+	// margin is the least shortfall in QoE that counts as harm.
+	margin = 0.05
+	// worstQoE keeps one viewer's outage from deciding.
+	worstQoE = -10
+)
+
+type sum struct{ qoe, segments float64 }
 
 // A Schedule cuts time into pairs of periods. The policy has one of each pair, by lot.
 type Schedule struct {

@@ -14,9 +14,9 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/nearhit/nearhit/edge"
+	"github.com/nearhit/nearhit/internal/decide/background"
 	"github.com/nearhit/nearhit/internal/decide/filling"
 	"github.com/nearhit/nearhit/internal/decide/models"
-	"github.com/nearhit/nearhit/internal/decide/plan"
 	"github.com/nearhit/nearhit/internal/lab/eval"
 	"github.com/nearhit/nearhit/internal/lab/scenario"
 	"github.com/nearhit/nearhit/internal/lab/shaper"
@@ -93,7 +93,7 @@ func simulateSecondDay(s scenario.Scenario, links scenario.Links, fills bool, se
 	if err = cmp.Or(err, otherErr); err != nil {
 		return 0, err
 	}
-	night := filling.Rules{On: fills, FromSec: openSec + 2*lessonSec, ToSec: openSec + 2*lessonSec + nightSec - plan.QuietSec}
+	night := filling.Rules{On: fills, FromSec: openSec + 2*lessonSec, ToSec: openSec + 2*lessonSec + nightSec - background.QuietSec}
 	return sim.New(s.Draw(links, seed), sim.Edge{Policy: learned, Regressors: regressors, Fill: night}, seed).Run().QoE, nil
 }
 
@@ -111,7 +111,7 @@ func measureBesideFilling(ctx context.Context, s scenario.Scenario, links scenar
 	defer rig.Close()
 	var took []float64
 	for segment := range 7 {
-		_ = shaper.Sleep(ctx, (3*plan.QuietSec+time.Duration(segment))*time.Second) // filling has begun again
+		_ = shaper.Sleep(ctx, (3*background.QuietSec+time.Duration(segment))*time.Second) // filling has begun again
 		_, sec, err := download(ctx, rig.URL+synth.Label{Title: 1, Segment: 100 * segment, Rung: 4}.Path())
 		if err != nil {
 			return 0, 0, err
@@ -119,7 +119,7 @@ func measureBesideFilling(ctx context.Context, s scenario.Scenario, links scenar
 		took = append(took, sec)
 	}
 	slices.Sort(took)
-	_ = shaper.Sleep(ctx, 3*plan.QuietSec*time.Second)
+	_ = shaper.Sleep(ctx, 3*background.QuietSec*time.Second)
 	var bulkMbit, bulkSec float64
 	for segment := 0; bulkSec < lessonSec && err == nil; segment++ {
 		var sizeBytes int64

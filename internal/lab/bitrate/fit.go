@@ -69,10 +69,11 @@ func ofTrees(name string, m *gbdt.Model) Fitted {
 	return Fitted{name, predict.OfTrees(m.Predict), m.Importance(), func(path string) error { return atomicfile.Write(path, []byte(m.Text())) }}
 }
 
-// fitMLP has the paper's two layers. Imitating the viewers makes the actor's loss the cross-entropy.
+// fitMLP has the paper's two layers.
 func fitMLP(ctx context.Context, examples []Example, seed uint64, onStep func()) (*a3c.Model, error) {
 	names, steps := predict.FeatureNames(), int64(mlpRounds*len(examples))
-	trainer := train.New(a3c.NewSized(names[:predict.StateFeatures], names[predict.StateFeatures:], 30, 15, seed), train.Config{Steps: steps, ImitationSteps: 2 * steps})
+	model := a3c.NewSized(names[:predict.StateFeatures], names[predict.StateFeatures:], 30, 15, seed)
+	trainer := train.New(model, train.Config{Steps: steps, Supervised: true, LearningRate: 3e-3, EntropyWeight: 0.3})
 	viewers := []train.Environment{teacher{examples, rand.New(rand.NewPCG(seed, 4))}}
 	for round := range int64(mlpRounds) {
 		if err := trainer.Run(ctx, viewers, steps*(round+1)/mlpRounds); err != nil {
@@ -88,7 +89,7 @@ type teacher struct {
 	rng      *rand.Rand
 }
 
-func (t teacher) Collect(_ *a3c.Model, steps int, _ bool) (rollouts []train.Rollout, _ error) {
+func (t teacher) Collect(_ *a3c.Model, steps int) (rollouts []train.Rollout, _ error) {
 	for range steps {
 		e := t.examples[t.rng.IntN(len(t.examples))]
 		state, options := predict.NetworkInputs(e.Rows)

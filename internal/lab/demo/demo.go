@@ -40,7 +40,7 @@ func drawWorld(runSec float64, seed uint64) (*scenario.World, error) {
 	s.Name, s.RunSec, s.ScoredSec = "demo", runSec, runSec
 	s.Videos, s.MinVideoSec, s.MaxVideoSec, s.SegmentSec, s.LadderKbps = 6, runSec, runSec, segmentSec, ladderKbps
 	s.Viewers, s.ArrivalSec, s.StartBufferSec, s.MaxBufferSec = 40, min(runSec/4, 20), 4, 12
-	s.BackhaulMbps, s.CacheBytes, s.ShareFetches, s.RateScale = 2, 500e6, true, 2
+	s.BackhaulMbps, s.CacheBytes, s.RateScale = 2, 500e6, 2
 	links, err := s.Links(traces.Generate(seed, 40))
 	return s.Draw(links, seed), err
 }

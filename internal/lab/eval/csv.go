@@ -74,7 +74,7 @@ func (r *Raw) follow(run *sim.Sim, policy string, seed uint64, viewers int) (end
 			StallSec: v.sum.StallSec + s.StallSec, QoE: v.sum.QoE + s.QoE, StartupSec: v.sum.StartupSec + s.StartupSec,
 		}
 		write(r.segments, a.Viewer, []float64{a.NowSec(), float64(segment), requestedKbps, s.Kbps, s.Quality, s.Variation, s.StallSec, s.QoE},
-			string(a.Turn.Action), strconv.FormatBool(a.IsScored()), strconv.FormatBool(s.Correction))
+			string(a.Decision.Action), strconv.FormatBool(a.IsScored()), strconv.FormatBool(s.Correction))
 		if a.Last {
 			finish(a.Viewer, true)
 		}

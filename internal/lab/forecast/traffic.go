@@ -10,7 +10,8 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/decide/choice"
+	"github.com/nearhit/nearhit/internal/decide/playback"
 	"github.com/nearhit/nearhit/internal/lab/weblog"
 	"github.com/nearhit/nearhit/internal/media/manifest"
 	"github.com/nearhit/nearhit/internal/media/token"
@@ -37,7 +38,7 @@ type Traffic struct {
 
 type device struct {
 	tried  bool
-	family agent.Family
+	family playback.Family
 	apple  bool
 }
 
@@ -121,9 +122,9 @@ func (t *Traffic) clientOf(l *weblog.Line) int32 {
 	client, known := t.clients[key]
 	if !known {
 		class := new(viewer.Rules).ClassOf(l.UserAgent)
-		if client = -1; class != agent.Recorder {
+		if client = -1; class != choice.Recorder {
 			apple := strings.Contains(l.UserAgent, "AppleCoreMedia")
-			client, t.devices = int32(len(t.devices)), append(t.devices, device{class == agent.Tried, viewer.FamilyOf(l.UserAgent), apple})
+			client, t.devices = int32(len(t.devices)), append(t.devices, device{class == choice.Tried, viewer.FamilyOf(l.UserAgent), apple})
 		}
 		t.clients[key] = client
 	}

@@ -5,7 +5,7 @@ import (
 	"math"
 	"slices"
 
-	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/decide/playback"
 	"github.com/nearhit/nearhit/internal/lab/scenario"
 )
 
@@ -73,7 +73,7 @@ func latest(all []viewing, segmentSec float64) []viewing {
 // player guesses by the user agent. It does not tell which script a browser runs.
 func (d device) player(turn int) string {
 	switch {
-	case d.family == agent.Media3:
+	case d.family == playback.Media3:
 		return "media3"
 	case d.apple:
 		return "apple-guess"

@@ -89,7 +89,7 @@ func (p Playback) Trace(regressors *throughput.Regressors) *traces.Trace {
 // The backhaul is the highest rate that was seen on it. The cache's size is not in the log.
 func Scenario(playbacks []Playback) scenario.Scenario {
 	s, _ := scenario.Reference("paper")
-	s.Name, s.BackhaulMbps, s.MinTraceMbps, s.FloorMbps, s.ShareFetches = "logged", 0, 0, 0.05, true
+	s.Name, s.BackhaulMbps, s.MinTraceMbps, s.FloorMbps = "logged", 0, 0, 0.05
 	sessions, lengthsSec, mediaSecByMinute := map[string]float64{}, map[string]float64{}, map[int64]float64{}
 	var roundTripsSec []float64
 	var observed, reported, live, untried float64

@@ -9,7 +9,7 @@ import (
 	"cmp"
 	"math"
 
-	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/decide/playback"
 )
 
 // Config describes a player and what it plays.
@@ -158,8 +158,8 @@ func (p *Player) Arrived(segment, servedRung int, sizeBytes int64, t Timing, now
 }
 
 // Report returns what the player would send as CMCD, rounded as CMCD is.
-func (p *Player) Report() agent.Report {
-	return agent.Report{HasBuffer: true, BufferSec: math.Round(p.bufferSec*10) / 10, ThroughputMbps: math.Round(p.harmonicMbps()*10) / 10}
+func (p *Player) Report() playback.Report {
+	return playback.Report{HasBuffer: true, BufferSec: math.Round(p.bufferSec*10) / 10, ThroughputMbps: math.Round(p.harmonicMbps()*10) / 10}
 }
 
 func (p *Player) harmonicMbps() float64 {

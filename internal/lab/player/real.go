@@ -4,7 +4,7 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/decide/playback"
 )
 
 // A logic is the part of a real player that decides. Each follows its player's source, with the default settings.
@@ -20,29 +20,29 @@ type logic interface {
 }
 
 type kind struct {
-	family agent.Family // as the edge would know it by its user agent
+	family playback.Family // as the edge would know it by its user agent
 	start  func(p *Player) logic
 }
 
 var kinds = map[string]kind{
-	"media3":            {agent.Media3, func(*Player) logic { return &media3{} }},
-	"hls.js":            {agent.Web, func(*Player) logic { return &hlsJS{resetKbps: 500} }},
-	"shaka":             {agent.Web, newShaka},
-	"dash.js":           {agent.Web, func(*Player) logic { return &dashJS{} }},
-	"video.js":          {agent.Web, func(*Player) logic { return &videoJS{kbps: 4194} }},
-	"video.js-chromium": {agent.Web, func(p *Player) logic { return &videoJS{kbps: p.BrowserKbps, fixed: true} }},
-	"apple-guess":       {agent.Unknown, func(*Player) logic { return &appleGuess{} }},
+	"media3":            {playback.Media3, func(*Player) logic { return &media3{} }},
+	"hls.js":            {playback.Web, func(*Player) logic { return &hlsJS{resetKbps: 500} }},
+	"shaka":             {playback.Web, newShaka},
+	"dash.js":           {playback.Web, func(*Player) logic { return &dashJS{} }},
+	"video.js":          {playback.Web, func(*Player) logic { return &videoJS{kbps: 4194} }},
+	"video.js-chromium": {playback.Web, func(p *Player) logic { return &videoJS{kbps: p.BrowserKbps, fixed: true} }},
+	"apple-guess":       {playback.Unknown, func(*Player) logic { return &appleGuess{} }},
 }
 
 // RealPlayers returns the names of the models of real players.
 func RealPlayers() []string { return slices.Sorted(maps.Keys(kinds)) }
 
 // Family returns what an edge would take the player for. The plain algorithms stand for scripts in a browser.
-func (p *Player) Family() agent.Family {
+func (p *Player) Family() playback.Family {
 	if k, ok := kinds[p.Algorithm]; ok {
 		return k.family
 	}
-	return agent.Web
+	return playback.Web
 }
 
 // A Progress is how far a download has got. Times are since its request.

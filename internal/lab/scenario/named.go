@@ -14,7 +14,7 @@ func Reference(name string) (Scenario, bool) {
 		Viewers: 80, ArrivalSec: 300, MinRoundTripSec: 0.02, MaxRoundTripSec: 0.08,
 		Players: []string{"rate"}, StartBufferSec: 12, MaxBufferSec: 30,
 		MinTraceMbps: 0.5, FloorMbps: 0.4, RateScale: 1,
-		Edges: 1, CacheBytes: 10e9, BackhaulMbps: 20, OriginDelaySec: 0.15,
+		Edges: 1, CacheBytes: 10e9, BackhaulMbps: 20, OriginDelaySec: 0.15, ShareFetches: true,
 		RunSec: 7200, ScoredSec: 3600,
 	}
 	switch name {
@@ -51,6 +51,6 @@ func Reference(name string) (Scenario, bool) {
 
 func (s *Scenario) fastViewers() {
 	s.LadderKbps = []float64{235, 375, 560, 750, 1050, 1750, 2350, 3000, 4300}
-	s.Players, s.RateScale, s.ShareFetches = []string{"rate", "bola", "dashjs", "mpc"}, 20, true
+	s.Players, s.RateScale = []string{"rate", "bola", "dashjs", "mpc"}, 20
 	s.MinRoundTripSec, s.MaxRoundTripSec = 0.002, 0.02
 }

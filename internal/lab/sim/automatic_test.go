@@ -19,7 +19,7 @@ func TestQualityPickedByHandInMidViewingSoonGetsExactBytes(t *testing.T) {
 		run := New(s.Draw(links, 1), Edge{Policy: agent.DefaultRule()}, 1)
 		segments, othersLowered := 0, 0
 		run.OnArrival = func(a *Arrival) {
-			isLowered := a.Turn.Served < a.viewer.decision.Request.Requested
+			isLowered := a.Decision.Served < a.viewer.decision.Request.Requested
 			if a.Viewer > 0 {
 				if isLowered {
 					othersLowered++

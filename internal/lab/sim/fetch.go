@@ -6,20 +6,21 @@ import (
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/backhaul"
+	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
+	"github.com/nearhit/nearhit/internal/decide/site"
 	"github.com/nearhit/nearhit/internal/lab/scenario"
 )
 
 // A fetch is one object on its way into a site's cache. It goes on whether or not anyone still waits for it.
 type fetch struct {
 	fills, isNext bool
-	site          *site
+	site          *node
 	object        object
 	sizeBytes     int64
 	startedSec    float64
 	waitSec       float64 // for the origin's first byte
 	ampleMbps     float64 // as in backhaul.Need
-	transfer      agent.Transfer
 	next          event
 	flowingSec    float64 // when its first byte came
 	startMbps     float64 // its share of the backhaul then
@@ -61,8 +62,9 @@ func (f *fetch) dueSec() (sec float64) {
 }
 
 // startFetch counts f as load from now on. Its bytes begin to flow after waitSec.
-func (s *Sim) startFetch(f *fetch, demandMbps, waitSec float64) {
-	f.startedSec, f.transfer = s.nowSec, f.site.agent.StartTransfer(demandMbps, s.nowSec)
+func (s *Sim) startFetch(f *fetch, waitSec float64) {
+	f.startedSec = s.nowSec
+	f.site.core.Site.StartFetch()
 	f.waitSec, f.ampleMbps = s.link.waitSec(s.nowSec), backhaul.AmpleMbps(slices.Max(s.ladderKbps))
 	if s.world.ShareFetches || f.unhindered {
 		f.site.fetching[f.object] = f
@@ -83,12 +85,12 @@ func (s *Sim) endFetch(f *fetch) {
 	}
 	at := f.site
 	at.cache.add(f.object, f.sizeBytes, f.switchable, s.nowSec)
-	at.agent.EndTransfer(f.transfer, f.sizeBytes, s.nowSec)
-	timing := agent.FetchTiming{WaitSec: f.waitSec, SizeBytes: f.sizeBytes, FlowSec: s.ownFlowSec(f)}
+	at.core.Site.EndFetch()
+	timing := site.FetchTiming{WaitSec: f.waitSec, SizeBytes: f.sizeBytes, FlowSec: s.ownFlowSec(f)}
 	if f.hasYielded {
 		timing.SizeBytes, timing.FlowSec = 0, 0
 	}
-	at.agent.NoteFetch(timing, s.nowSec)
+	at.core.Site.NoteFetch(timing, s.nowSec)
 	defer at.readAhead()
 	if at.fetching[f.object] == f {
 		delete(at.fetching, f.object)
@@ -136,16 +138,16 @@ func (s *Sim) ownFlowSec(f *fetch) float64 {
 	return min(flowSec, mbit*(1/f.startMbps+1/s.link.level(1))/2)
 }
 
-// probe fetches what a viewer would have waited for; see agent.Turn.
-func (s *Sim) probe(v *viewer, o object, demandMbps, afterSec float64) {
+// probe fetches what a viewer would have waited for.
+func (s *Sim) probe(v *viewer, o object, afterSec float64) {
 	if v.site.fetching[o] == nil {
-		s.startFetch(&fetch{site: v.site, object: o, sizeBytes: s.world.SizeBytes(o.title, o.segment, o.rung), unhindered: true, isNext: true, switchable: v.decision.Switchable()}, demandMbps, afterSec+s.link.waitSec(s.nowSec))
+		s.startFetch(&fetch{site: v.site, object: o, sizeBytes: s.world.SizeBytes(o.title, o.segment, o.rung), unhindered: true, isNext: true, switchable: v.decision.Switchable()}, afterSec+s.link.waitSec(s.nowSec))
 	}
 }
 
-// keptUp is as in agent.Delivery.
+// keptUp is as in choice.Delivery.
 func (s *Sim) keptUp(v *viewer) bool {
 	ownSec := v.hitSec()
 	fetchSec := s.nowSec - v.requestSec - ownSec
-	return v.decision.Turn.Action == agent.Fetch && agent.KeptUp(fetchSec, ownSec, v.session.RoundTripSec)
+	return v.decision.Action == agent.Fetch && choice.KeptUp(fetchSec, ownSec, v.session.RoundTripSec)
 }

@@ -3,7 +3,9 @@ package sim
 import (
 	"math"
 
+	"github.com/nearhit/nearhit/internal/decide/background"
 	"github.com/nearhit/nearhit/internal/decide/plan"
+	"github.com/nearhit/nearhit/internal/decide/site"
 )
 
 // A filler is one site's filling.
@@ -18,26 +20,30 @@ type filler struct {
 }
 
 // fill starts the next fetch of what the plan values most, if the backhaul is idle.
-func (s *Sim) fill(at *site) {
+func (s *Sim) fill(at *node) {
 	const replanSec = 1800
 	f, rules := &at.filler, &s.edge.Fill
-	if at.agent.Transfers() > 0 {
+	if at.core.Site.Fetches() > 0 {
 		f.busySec = s.nowSec
 	}
-	if f.fetching || !rules.Allows(math.Mod(s.nowSec, 24*3600)) || s.nowSec < f.busySec+plan.QuietSec {
+	if f.fetching || !rules.Allows(math.Mod(s.nowSec, 24*3600)) || s.nowSec < f.busySec+background.QuietSec {
 		return
 	}
 	if period := int64(s.nowSec / rules.PeriodSec()); period != f.period {
 		f.period, f.spentBytes = period, 0
 	}
 	if s.nowSec > f.plannedSec+replanSec && (rules.BudgetBytes == 0 || float64(f.spentBytes) < 0.99*float64(rules.BudgetBytes)) {
-		f.fills, f.segment, f.plannedSec = at.planner.Fills(plan.FillLimit{BytesPerDay: rules.BytesPerDay(), TopOnly: !s.leads(), Binds: true}), 0, s.nowSec
+		f.fills = at.core.Planner.Plan().Fills(plan.FillLimit{BytesPerDay: rules.BytesPerDay(), TopOnly: !s.leads()})
+		f.segment, f.plannedSec = 0, s.nowSec
+		for _, fill := range f.fills {
+			at.core.Site.NoteFilling(fill.ID, fill.Rung, false)
+		}
 	}
 	for ; len(f.fills) > 0; f.fills, f.segment = f.fills[1:], 0 {
 		wish := &f.fills[0]
-		own, _ := wish.Shelf.(*shelf)
-		for ; float64(f.segment)*s.world.SegmentSec < wish.UntilSec; f.segment++ {
-			if own.Look(wish.Rung, (float64(f.segment)+0.5)*s.world.SegmentSec) != plan.Missing {
+		own, _ := wish.Cache.(*ladderView)
+		for ; float64(f.segment)*s.world.SegmentSec < wish.ReachedSec; f.segment++ {
+			if own.State(wish.Rung, (float64(f.segment)+0.5)*s.world.SegmentSec) != site.Missing {
 				continue
 			}
 			o := object{own.title, f.segment, wish.Rung}
@@ -48,6 +54,7 @@ func (s *Sim) fill(at *site) {
 			}
 			return
 		}
+		at.core.Site.NoteFilling(wish.ID, wish.Rung, true)
 	}
 }
 

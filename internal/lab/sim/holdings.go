@@ -1,10 +1,13 @@
 package sim
 
-import "github.com/nearhit/nearhit/agent"
+import (
+	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/decide/choice"
+)
 
 // holdings are one segment as a viewer's site has it. They implement choice.Holdings.
 type holdings struct {
-	site       *site
+	site       *node
 	object     object
 	nearby     uint32 // a bit for each rung that another site holds
 	switchable bool   // the viewer may have what was transcoded
@@ -15,18 +18,18 @@ func (s *Sim) holdingsOf(v *viewer, o object) *holdings {
 	return &s.holdings
 }
 
-func (h *holdings) Offer(rung int, source agent.Source) (offer agent.Offer, ok bool) {
+func (h *holdings) Offer(rung int, source choice.Source) (offer choice.Offer, ok bool) {
 	c, o := h.site.cache, object{h.object.title, h.object.segment, rung}
 	switch source {
-	case agent.FromStore:
+	case choice.FromStore:
 		if ok = c.holds(o); ok {
 			offer.SizeBytes = c.world.SizeBytes(o.title, o.segment, rung)
 		}
-	case agent.FromTranscoder:
+	case choice.FromTranscoder:
 		ok = h.switchable && h.site.hasTranscoded(o)
-	case agent.FromNeighbour:
+	case choice.FromNeighbour:
 		ok = h.nearby>>rung&1 == 1
-	case agent.FromOrigin:
+	case choice.FromOrigin:
 		ok, offer.Arriving = true, c.arriving[o.title][o.segment]>>rung&1 == 1
 	}
 	offer.Key = o.key()
@@ -41,7 +44,7 @@ func (h *holdings) CachedAhead(rung int) (bits uint8) {
 }
 
 // hasTranscoded reports whether o has been made, and what it was made from is still cached.
-func (at *site) hasTranscoded(o object) bool {
+func (at *node) hasTranscoded(o object) bool {
 	source, made := at.transcoded.Get(o)
 	return made && at.cache.holds(object{o.title, o.segment, source})
 }

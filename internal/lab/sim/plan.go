@@ -3,61 +3,63 @@ package sim
 import (
 	"cmp"
 	"container/heap"
-	"slices"
 
-	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/backhaul"
-	"github.com/nearhit/nearhit/internal/decide/plan"
+	"github.com/nearhit/nearhit/internal/decide/site"
 )
 
-// A shelf is a title as one site has it. It implements plan.Shelf and plan.Fetcher.
-type shelf struct {
+// A ladderView is a title as one site has it. It implements site.CacheView and background.Fetcher.
+type ladderView struct {
 	sim        *Sim
-	site       *site
+	site       *node
 	title      int
 	switchable bool
 }
 
-func (h *shelf) Look(rung int, atSec float64) plan.Stock {
+func (h *ladderView) State(rung int, atSec float64) site.SegmentState {
 	c, segment := h.site.cache, int(atSec/h.sim.world.SegmentSec)
 	switch {
 	case segment >= len(c.arriving[h.title]) || h.sim.world.PublishedSec(segment) > h.sim.nowSec:
-		return plan.Absent
+		return site.Absent
 	case (c.held[h.title][segment]|c.arriving[h.title][segment])>>rung&1 == 1:
-		return plan.Held
+		return site.Held
 	}
-	return plan.Missing
+	return site.Missing
 }
 
-func (h *shelf) Fetch(rung int, atSec float64) {
+func (h *ladderView) Fetch(rung int, atSec float64) {
 	s, o := h.sim, object{h.title, int(atSec / h.sim.world.SegmentSec), rung}
 	f := &fetch{site: h.site, object: o, sizeBytes: s.world.SizeBytes(o.title, o.segment, o.rung), unhindered: true, switchable: h.switchable}
-	s.startFetch(f, agent.PrefetchDemandMbps(slices.Max(s.world.LadderKbps)), s.link.waitSec(s.nowSec))
+	s.reads++
+	s.startFetch(f, s.link.waitSec(s.nowSec))
 }
 
 // joinPlan gives a viewer who begins its manifest, and has the plan follow it.
 func (s *Sim) joinPlan(v *viewer) {
-	if !v.treatment.Planned {
+	if !v.treatment.Followed {
 		return
 	}
-	own := &shelf{s, v.site, v.object.title, v.treatment.Switchable()}
-	title := plan.Title{ID: v.site.cache.place(v.object).Title, LadderKbps: s.ladderKbps, SegmentSec: s.world.SegmentSec, Live: s.world.Live, Shelf: own}
-	if v.treatment.Lists() && !v.treatment.Substitute && v.script == nil {
-		v.session.Player.Unlisted = v.site.planner.Unlisted(title)
+	own := &ladderView{s, v.site, v.object.title, v.treatment.Switchable()}
+	ladder := site.Ladder{
+		ID: v.site.cache.place(v.object).Title, Kbps: s.ladderKbps,
+		SegmentSec: s.world.SegmentSec, Live: s.world.Live, Cache: own,
 	}
-	v.viewing = v.site.planner.Begin(title, ^uint32(v.session.Player.Unlisted), own)
+	if v.treatment.Lists() && !v.treatment.Substitute {
+		v.session.Player.Unlisted = v.site.core.Planner.Unlisted(ladder)
+	}
+	v.viewing = v.site.core.Begin(ladder, ^uint32(v.session.Player.Unlisted), own)
 }
 
-func (s *Sim) replan(at *site) {
-	at.planner.Update(s.nowSec)
+func (s *Sim) replan(at *node) {
+	at.core.Update(s.nowSec)
 	at.readAhead()
 	s.fill(at)
-	at.replanning = event{atSec: s.nowSec + plan.IntervalSec, phase: replanning, site: at}
+	at.replanning = event{atSec: s.nowSec + site.IntervalSec, phase: replanning, site: at}
 	heap.Push(&s.queue, &at.replanning)
 }
 
-func (at *site) readAhead() {
-	for at.planner.StartRead(at.agent.Transfers()) {
+func (at *node) readAhead() {
+	for at.core.StartRead(0) {
 		continue
 	}
 }

@@ -4,7 +4,6 @@ import (
 	"container/heap"
 	"slices"
 
-	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/decide/predict"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
 )
@@ -23,7 +22,7 @@ type wish struct {
 }
 
 // nearby returns a bit for each rung of o's segment that another site holds.
-func (s *Sim) nearby(own *site, o object) (rungs uint32) {
+func (s *Sim) nearby(own *node, o object) (rungs uint32) {
 	for _, other := range s.sites {
 		if other != own {
 			rungs |= other.cache.held[o.title][o.segment]
@@ -36,7 +35,7 @@ func (s *Sim) prefetches() bool { return s.edge.Prefetch != "" && s.edge.Prefetc
 
 // expectOnRequest does not wait for a prediction if the viewer will ask again at once.
 func (s *Sim) expectOnRequest(v *viewer) {
-	if s.edge.Prefetch == prefetch.Next || (s.edge.Prefetch == prefetch.Predict && v.tracked.Filling()) {
+	if s.edge.Prefetch == prefetch.Next || (s.edge.Prefetch == prefetch.Predict && v.tracked.IsFilling()) {
 		s.expect(v, v.object.rung, s.nowSec)
 	}
 }
@@ -73,7 +72,7 @@ func (s *Sim) expect(v *viewer, rung int, requestSec float64) {
 	}
 }
 
-func (s *Sim) plan(at *site) {
+func (s *Sim) plan(at *node) {
 	open := slices.DeleteFunc(at.wishes, func(w wish) bool { return w.viewer.requestSec != w.requestSec || at.fetching[w.object] != nil })
 	at.wishes = nil
 	wishes := make([]prefetch.Wish, len(open))
@@ -101,7 +100,7 @@ func (s *Sim) plan(at *site) {
 			at.cache.add(o, work.sizeBytes, work.switchable, s.nowSec)
 			at.budget.End(*work.prefetch, work.sizeBytes, 0, s.nowSec)
 		default:
-			s.startFetch(work, agent.PrefetchDemandMbps(slices.Max(s.world.LadderKbps)), s.link.waitSec(s.nowSec))
+			s.startFetch(work, s.link.waitSec(s.nowSec))
 		}
 	}
 }

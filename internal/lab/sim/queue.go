@@ -22,7 +22,7 @@ type event struct {
 	phase  phase
 	viewer *viewer
 	fetch  *fetch
-	site   *site
+	site   *node
 	place  int // in the queue, from 1; 0 if it is not there
 }
 

@@ -3,9 +3,12 @@ package sim
 import (
 	"cmp"
 	"container/heap"
+	"math"
 	"slices"
 
 	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/decide/choice"
+	"github.com/nearhit/nearhit/internal/decide/playback"
 	"github.com/nearhit/nearhit/internal/lab/scenario"
 )
 
@@ -15,22 +18,24 @@ type Step struct {
 	Viewer, Title, Segment, Rung int
 	// LeaveAfterSec, if above 0, is when the viewer gives up waiting for a fetch, and leaves for good.
 	LeaveAfterSec float64
-	// PauseSec is the least time between the viewer's last response and this request.
+	// PauseSec is the least time between the viewer's last response and this request, which is put off by multiples of it.
 	PauseSec float64
 }
 
-// Observed is how the edge saw a step.
+// Observed is how the edge saw a step. Its Step has the time and the rung of the request as it was made.
 type Observed struct {
 	Step
-	Action agent.Action
-	Joined bool
+	Action   agent.Action
+	Joined   bool
+	Unlisted uint64 // a bit for each rung that the viewer's manifest left out
+	Reads    int    // ahead of all viewers, so far
 	// Observation has no options for a plain hit, and Course none unless the viewer was steered.
 	Observation agent.Observation
-	Course      agent.Course
+	Course      choice.Course
 }
 
 // Replay runs a script in place of players, so that the simulator can be held against the server.
-// The plan guides, but does not list or read ahead. The world gives the titles, the backhaul and each viewer's link. The results are in the order of the requests.
+// The world gives the titles, the backhaul and each viewer's link. The results are in the order of the requests.
 func Replay(world *scenario.World, edge Edge, script []Step) []Observed {
 	s := newEmpty(world, edge, 0)
 	viewers := map[int]*viewer{}
@@ -51,13 +56,19 @@ func Replay(world *scenario.World, edge Edge, script []Step) []Observed {
 
 func (s *Sim) askByScript(v *viewer) {
 	step := v.script[0]
-	if v.object = (object{step.Title, step.Segment, step.Rung}); v.viewing == nil {
+	v.object = object{step.Title, step.Segment, step.Rung}
+	if v.viewing == nil {
 		s.joinPlan(v)
 	}
-	s.answer(v, agent.Report{})
-	turn := &v.decision.Turn
-	seen := Observed{step, turn.Action, v.joined, turn.Observation, turn.Course}
-	seen.Observation.Options, seen.Course.Observation.Options = slices.Clone(turn.Observation.Options), slices.Clone(turn.Course.Observation.Options)
+	unlisted := v.session.Player.Unlisted
+	for unlisted>>v.object.rung&1 == 1 {
+		v.object.rung--
+	}
+	step.AtSec, step.Rung = s.nowSec, v.object.rung
+	s.answer(v, playback.Report{})
+	d := &v.decision
+	seen := Observed{step, d.Action, v.joined, unlisted, s.reads, d.Observation, d.Course}
+	seen.Observation.Options, seen.Course.Observation.Options = slices.Clone(d.Observation.Options), slices.Clone(d.Course.Observation.Options)
 	s.observed = append(s.observed, seen)
 	if step.LeaveAfterSec > 0 && v.fetch != nil {
 		heap.Push(&s.queue, &event{atSec: s.nowSec + step.LeaveAfterSec, phase: leaving, viewer: v})
@@ -67,6 +78,11 @@ func (s *Sim) askByScript(v *viewer) {
 func (s *Sim) nextStep(v *viewer) {
 	if left := v.script[0].LeaveAfterSec > 0; !left && len(v.script) > 1 {
 		v.script = v.script[1:]
-		s.schedule(v, requesting, max(s.nowSec+v.script[0].PauseSec, v.script[0].AtSec))
+		next := v.script[0]
+		lateSec := max(0, s.nowSec+next.PauseSec-next.AtSec)
+		if next.PauseSec > 0 {
+			lateSec = next.PauseSec * math.Ceil(lateSec/next.PauseSec)
+		}
+		s.schedule(v, requesting, next.AtSec+lateSec)
 	}
 }

@@ -9,12 +9,15 @@ import (
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/cachepolicy"
+	"github.com/nearhit/nearhit/internal/base/controls"
 	"github.com/nearhit/nearhit/internal/base/lru"
 	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/decide/filling"
 	"github.com/nearhit/nearhit/internal/decide/plan"
+	"github.com/nearhit/nearhit/internal/decide/playback"
 	"github.com/nearhit/nearhit/internal/decide/predict"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
+	"github.com/nearhit/nearhit/internal/decide/site"
 	"github.com/nearhit/nearhit/internal/lab/player"
 	"github.com/nearhit/nearhit/internal/lab/scenario"
 	"github.com/nearhit/nearhit/throughput"
@@ -25,8 +28,9 @@ type Edge struct {
 	Policy     agent.Policy
 	Eviction   cachepolicy.Order
 	Regressors *throughput.Regressors
-	Prefetch   string        // empty for none
-	Predictor  predict.Model // for prefetch.Predict
+	Controls   *controls.Controls // nil for the shipped ones
+	Prefetch   string             // empty for none
+	Predictor  predict.Model      // for prefetch.Predict
 	// NoSubstitution treats every player as an untried one. NoSteering leaves those alone.
 	NoSubstitution, NoSteering bool
 	// NoPlan leaves each request to itself. CapacityMbps, if above 0, tells the plan of the backhaul before it has learnt that.
@@ -38,7 +42,7 @@ type Edge struct {
 // An Arrival is a segment that has reached a viewer.
 type Arrival struct {
 	Viewer   int
-	Turn     *agent.Turn // valid during the call only
+	Decision *choice.Decision // valid during the call only
 	Score    player.Score
 	Last     bool // of its session
 	Download throughput.Download
@@ -55,23 +59,24 @@ type Sim struct {
 	world      *scenario.World
 	edge       Edge
 	ladderKbps []float64 // as declared
-	sites      []*site
+	sites      []*node
 	link       *link
 	tally      *scenario.Tally
 	queue      queue
 	rules      choice.Rules
 	holdings   holdings
+	next       nextSegment
 	arrival    Arrival
 	observed   []Observed // in a replay
+	reads      int
 	nowSec     float64
 }
 
-// A site is one edge.
-type site struct {
-	agent      *agent.Agent
+// A node is one edge.
+type node struct {
+	core       *choice.Core
 	cache      *cache
 	fetching   map[object]*fetch // those that can be joined
-	planner    *plan.Planner
 	replanning event
 	filler     filler
 
@@ -83,13 +88,13 @@ type site struct {
 
 // A viewer is one person.
 type viewer struct {
-	site      *site
+	site      *node
 	index     int
 	draws     *scenario.Viewer
 	session   scenario.Session
-	tracked   agent.Viewer
+	tracked   choice.Viewer
 	treatment choice.Treatment
-	viewing   *plan.Viewing
+	viewing   *choice.Viewing
 	history   *predict.History
 	next      event
 	watch     event  // of a real player, while a download goes on
@@ -126,39 +131,53 @@ func New(world *scenario.World, edge Edge, seed uint64) *Sim {
 func newEmpty(world *scenario.World, edge Edge, seed uint64) *Sim {
 	s := &Sim{
 		world: world, edge: edge,
-		link:  newLink(world, edge.Policy.Name() != "exact", seed),
+		link:  newLink(world, !agent.IsExact(edge.Policy), seed),
 		tally: world.NewTally(),
-		rules: choice.Rules{Policy: edge.Policy, Plain: edge.Policy.Name() == "exact", NoSteering: edge.NoSteering, NoPlan: edge.NoPlan, Fills: edge.Fill.On},
+		rules: choice.Rules{Policy: edge.Policy, Plain: agent.IsExact(edge.Policy), NoSteering: edge.NoSteering, NoPlan: edge.NoPlan, Fills: edge.Fill.On},
 	}
 	for _, kbps := range world.LadderKbps {
 		s.ladderKbps = append(s.ladderKbps, kbps*max(1, world.PeakRatio))
 	}
 	for range world.Edges {
-		planner := plan.New(int64(world.CacheBytes), s.estimate)
-		ledger := cachepolicy.New(cachepolicy.Config{Order: edge.Eviction, CapacityBytes: int64(world.CacheBytes), Seed: seed, Plan: planner})
-		s.sites = append(s.sites, &site{
-			agent: agent.New(ledger, edge.Regressors, agent.DefaultReward()), cache: newCache(world, ledger), transcoded: lru.New[object, int](prefetch.TranscodedBytes, nil),
-			fetching: map[object]*fetch{}, planner: planner, budget: prefetch.Budget{RoomBytes: int64(world.CacheBytes) / 2},
-		})
-		if s.rules.Treat(choice.Standing{}).Planned {
-			s.replan(s.sites[len(s.sites)-1])
-		}
+		s.sites = append(s.sites, &node{})
+	}
+	for _, at := range s.sites {
+		s.setUp(at, seed)
 	}
 	return s
 }
 
+func (s *Sim) setUp(at *node, seed uint64) {
+	cacheBytes := int64(s.world.CacheBytes)
+	fitted := choice.Fitted{Controls: controls.Default(), Regressors: s.edge.Regressors}
+	if s.edge.Controls != nil {
+		fitted.Controls = *s.edge.Controls
+	}
+	planner := plan.NewPlanner(site.New(s.estimate), cacheBytes)
+	ledger := cachepolicy.New(cachepolicy.Config{
+		Order: s.edge.Eviction, CapacityBytes: cacheBytes, Seed: seed, Plan: planner, Controls: fitted.Controls.Eviction,
+	})
+	*at = node{
+		core: choice.NewCore(planner, ledger, fitted), cache: newCache(s.world, ledger), fetching: map[object]*fetch{},
+		budget: prefetch.Budget{RoomBytes: cacheBytes / 2}, transcoded: lru.New[object, int](prefetch.TranscodedBytes, nil),
+	}
+	if s.rules.FollowsDemand() {
+		s.replan(at)
+	}
+}
+
 func (s *Sim) newViewer(index int) *viewer {
 	v := &viewer{index: index, site: s.sites[index%len(s.sites)], draws: s.world.Viewer(index)}
-	v.decision.Request = agent.Request{DurationSec: s.world.SegmentSec, NeighbourSecPerMB: neighbourSecPerMB, AudioKbps: s.world.AudioKbps}
+	v.decision.Request = choice.Request{DurationSec: s.world.SegmentSec, NeighbourSecPerMB: neighbourSecPerMB, AudioKbps: s.world.AudioKbps}
 	for rung, kbps := range s.world.LadderKbps {
-		v.decision.Request.Ladder = append(v.decision.Request.Ladder, agent.Rung{Kbps: s.ladderKbps[rung], AverageKbps: kbps})
+		v.decision.Request.Ladder = append(v.decision.Request.Ladder, choice.Rung{Kbps: s.ladderKbps[rung], AverageKbps: kbps})
 	}
 	return v
 }
 
 // begin starts the viewer's next session.
 func (s *Sim) begin(v *viewer) {
-	v.session, v.tracked, v.history = v.draws.NextSession(s.nowSec), agent.Viewer{}, nil
+	v.session, v.tracked, v.history = v.draws.NextSession(s.nowSec), choice.Viewer{}, nil
 	v.object.title, v.frontier = v.session.Title, v.session.FirstSegment
 	s.treat(v)
 }
@@ -166,7 +185,7 @@ func (s *Sim) begin(v *viewer) {
 func (s *Sim) treat(v *viewer) {
 	standing := choice.Standing{Family: v.session.Player.Family()}
 	if s.edge.NoSubstitution || s.world.IsUntried(v.index) {
-		standing.Class = agent.Untried
+		standing.Class = choice.Untried
 	}
 	v.treatment = s.rules.Treat(standing)
 }
@@ -234,7 +253,7 @@ func (s *Sim) ask(v *viewer) {
 	p := v.session.Player
 	v.object.rung = p.Request(s.nowSec)
 	v.object.segment = v.frontier - p.Repeats()
-	var report agent.Report
+	var report playback.Report
 	if v.session.SendsCMCD {
 		report = p.Report()
 	}
@@ -248,32 +267,26 @@ func (s *Sim) ask(v *viewer) {
 }
 
 // answer takes a request through the server's steps in the server's order, and moves v.object to the rung that is served.
-func (s *Sim) answer(v *viewer, report agent.Report) {
+func (s *Sim) answer(v *viewer, report playback.Report) {
 	d, requested := &v.decision, v.object
 	d.Request.Requested, d.Request.Place, d.Request.RoundTripSec, d.Request.Report = requested.rung, v.site.cache.place(requested), v.session.RoundTripSec, report
-	d.Arrive(v.site.agent, &v.tracked, v.viewing, v.treatment, s.estimate(), s.nowSec)
-	d.MayRead = v.script == nil
+	d.Request.Unlisted = v.session.Player.Unlisted
+	d.Arrive(v.site.core, &v.tracked, v.viewing, v.treatment, s.nowSec)
+	d.MayRead = true
 	v.spareSec = d.SpareSec()
 	d.Choose(s.holdingsOf(v, requested), choice.Healthy)
 	d.Commit()
 	v.bufferSec, v.requestSec = v.tracked.BufferSec(s.nowSec), s.nowSec
 	s.expectOnRequest(v)
-	v.object.rung = d.Turn.Served
+	v.object.rung = d.Served
 	v.sizeBytes = s.world.SizeBytes(v.object.title, v.object.segment, v.object.rung)
 	s.deliver(v)
-	if d.Turn.Probe {
-		s.probe(v, requested, d.Turn.DemandMbps(), 0)
-	}
-	if !d.MayLower() && d.Steers() {
-		s.steer(v)
-	}
-	if d.Turn.Course.TargetKbps == 0 || d.Overruled() {
-		d.Nudge()
-	}
+	s.next = nextSegment{s, v}
+	d.Lead(&s.next)
 	s.probeNext(v)
-	v.firstByteSec = v.session.RoundTripSec + max(v.originWaitSec, d.Turn.Course.WaitSec)
+	v.firstByteSec = v.session.RoundTripSec + max(v.originWaitSec, d.Course.WaitSec)
 	if v.script == nil {
-		v.session.Player.LimitKbps = d.LimitKbps()
+		v.session.Player.LimitKbps = d.Course.LimitKbps
 	}
 }
 
@@ -287,18 +300,18 @@ func (s *Sim) deliver(v *viewer) {
 		v.site.budget.Served(v.object.key(), v.site.cache.holds(v.object))
 	}
 	switch underWay := v.site.fetching[v.object]; {
-	case v.decision.Turn.Nearby:
+	case v.decision.Nearby:
 		v.originWaitSec = neighbourSecPerMB * float64(v.sizeBytes) / 1e6
 		v.site.cache.add(v.object, v.sizeBytes, v.decision.Switchable(), s.nowSec)
 		s.schedule(v, arriving, v.requestSec+v.originWaitSec+v.hitSec())
-	case v.decision.Turn.Action != agent.Fetch:
+	case v.decision.Action != agent.Fetch:
 		s.schedule(v, arriving, v.requestSec+v.hitSec())
 	case underWay != nil:
 		v.fetch, v.joined, underWay.joined = underWay, true, append(underWay.joined, v)
 		s.link.reshare(s.nowSec)
 	default:
 		v.fetch, v.originWaitSec = &fetch{site: v.site, object: v.object, sizeBytes: v.sizeBytes, link: v.session.Link, starter: v, switchable: v.decision.Switchable()}, s.link.waitSec(s.nowSec)
-		s.startFetch(v.fetch, v.decision.Turn.DemandMbps(), v.session.RoundTripSec+v.originWaitSec)
+		s.startFetch(v.fetch, v.session.RoundTripSec+v.originWaitSec)
 	}
 }
 
@@ -315,7 +328,7 @@ func (s *Sim) arrive(v *viewer) {
 	if s.holdsBack(v) {
 		return
 	}
-	v.decision.Finish(agent.Delivery{SizeBytes: v.sizeBytes, OriginWaitSec: v.originWaitSec, Complete: true, Joined: v.joined, Held: v.held, KeptUp: s.keptUp(v)}, s.nowSec)
+	v.decision.Finish(choice.Delivery{SizeBytes: v.sizeBytes, OriginWaitSec: v.originWaitSec, Complete: true, Joined: v.joined, Held: v.held, KeptUp: s.keptUp(v)}, s.nowSec)
 	if v.script != nil {
 		s.nextStep(v)
 		return
@@ -330,8 +343,8 @@ func (s *Sim) arrive(v *viewer) {
 func (s *Sim) play(v *viewer) {
 	p := v.session.Player
 	score := p.Arrived(v.object.segment, v.object.rung, v.sizeBytes, player.Timing{FirstByteSec: v.firstByteSec, AudioLateSec: s.nowSec - v.arrivedSec}, s.nowSec)
-	action := v.decision.Turn.Action
-	if action == agent.Fetch && v.decision.Turn.Nearby {
+	action := v.decision.Action
+	if action == agent.Fetch && v.decision.Nearby {
 		action = scenario.FromNeighbour
 	}
 	s.tally.AddSegment(v.index, score, action, s.nowSec)
@@ -341,7 +354,7 @@ func (s *Sim) play(v *viewer) {
 	}
 	last := v.frontier == v.session.EndSegment
 	if s.OnArrival != nil {
-		s.arrival = Arrival{v.index, &v.decision.Turn, score, last, v.decision.Turn.Download(v.sizeBytes, s.nowSec), s, v}
+		s.arrival = Arrival{v.index, &v.decision, score, last, v.decision.Download(v.sizeBytes, s.nowSec), s, v}
 		s.OnArrival(&s.arrival)
 	}
 	if last {
@@ -372,7 +385,7 @@ func (a *Arrival) Delivery() predict.Delivery { return a.sim.delivery(a.viewer) 
 // of the backhaul that it would have got at its start.
 func (a *Arrival) OtherPathMbps() float64 {
 	v := a.viewer
-	if a.Turn.Action == agent.Fetch {
+	if a.Decision.Action == agent.Fetch {
 		return v.megabits() / v.hitSec()
 	}
 	atSec := v.requestSec + v.session.RoundTripSec + a.sim.link.waitSec(v.requestSec)

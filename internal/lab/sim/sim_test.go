@@ -50,9 +50,9 @@ func TestPinnedAndUntriedViewersGetWhatTheyAskFor(t *testing.T) {
 		links, _ := s.Links(traces.Generate(1, 6))
 		run, raised, lowered := New(s.Draw(links, 1), Edge{Policy: agent.DefaultRule()}, 1), 0, 0
 		run.OnArrival = func(a *Arrival) {
-			if a.Turn.Served > a.viewer.decision.Request.Requested {
+			if a.Decision.Served > a.viewer.decision.Request.Requested {
 				raised++
-			} else if a.Turn.Served < a.viewer.decision.Request.Requested {
+			} else if a.Decision.Served < a.viewer.decision.Request.Requested {
 				lowered++
 			}
 		}
@@ -88,7 +88,7 @@ func TestTranscodedSegmentsAreServedButNeverEnterTheCache(t *testing.T) {
 	lower, _ := agent.Written("lower")
 	run, made, cached := New(s.Draw(links, 1), Edge{Policy: lower, Prefetch: "next"}, 1), 0, 0
 	run.OnArrival = func(a *Arrival) {
-		if at, o := a.viewer.site, a.viewer.object; a.Turn.Action == agent.Hit && at.hasTranscoded(o) {
+		if at, o := a.viewer.site, a.viewer.object; a.Decision.Action == agent.Hit && at.hasTranscoded(o) {
 			made++
 			if at.cache.holds(o) {
 				cached++

@@ -1,27 +1,30 @@
 package sim
 
-import (
-	"slices"
+import "github.com/nearhit/nearhit/internal/decide/choice"
 
-	"github.com/nearhit/nearhit/agent"
-)
-
-// steer has the policy choose the viewer's next rung. The player knows nothing of it, and sees only how long responses take.
-func (s *Sim) steer(v *viewer) {
-	d, next := &v.decision, object{v.object.title, v.object.segment + 1, v.object.rung}
-	if next.segment >= s.world.Titles[next.title].Segments {
-		return
-	}
-	d.Request.Unlisted = v.session.Player.Unlisted
-	d.SetCourse(s.holdingsOf(v, next))
+// A nextSegment is the one that a viewer will ask for next. It implements choice.NextSegment.
+type nextSegment struct {
+	sim    *Sim
+	viewer *viewer
 }
+
+func (n *nextSegment) Next() (choice.Holdings, bool) {
+	next := n.viewer.object
+	next.segment++
+	if next.segment >= n.sim.world.Titles[next.title].Segments {
+		return nil, false
+	}
+	return n.sim.holdingsOf(n.viewer, next), true
+}
+
+func (*nextSegment) UnfitRungs() uint64 { return 0 }
 
 // probeNext fetches the next segment, if the viewer's course asks for that.
 func (s *Sim) probeNext(v *viewer) {
-	c := &v.decision.Turn.Course
-	next := object{v.object.title, v.object.segment + 1, c.ProbeRung}
-	if c.Probe && next.segment < s.world.Titles[next.title].Segments && s.world.PublishedSec(next.segment) <= s.nowSec && !v.site.cache.holds(next) {
-		s.probe(v, next, agent.PrefetchDemandMbps(slices.Max(s.ladderKbps)), v.originWaitSec) // the server sets the course once the origin has answered
+	c := &v.decision.Course
+	next := object{v.object.title, v.object.segment + 1, c.NextRung}
+	if c.FetchesNext && next.segment < s.world.Titles[next.title].Segments && s.world.PublishedSec(next.segment) <= s.nowSec && !v.site.cache.holds(next) {
+		s.probe(v, next, v.originWaitSec) // the server sets the course once the origin has answered
 	}
 }
 
@@ -29,7 +32,7 @@ func (s *Sim) probeNext(v *viewer) {
 // Its bytes leave evenly, so a link that turns slow near the end delays it further.
 func (s *Sim) holdsBack(v *viewer) bool {
 	const steps = 8
-	holdSec, waitSec := v.decision.Turn.Course.HoldSec(v.sizeBytes), v.decision.Turn.Course.WaitSec
+	holdSec, waitSec := v.decision.Course.HoldSec(v.sizeBytes), v.decision.Course.WaitSec
 	endSec := v.requestSec + holdSec + v.session.RoundTripSec
 	if v.held || holdSec == 0 || endSec <= s.nowSec {
 		return false

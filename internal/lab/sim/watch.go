@@ -4,7 +4,7 @@ import (
 	"container/heap"
 	"slices"
 
-	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/lab/player"
 	"github.com/nearhit/nearhit/internal/lab/scenario"
 )
@@ -34,7 +34,7 @@ func (s *Sim) watch(v *viewer) {
 
 // receivedShare is the least of what the viewer's link, the pace and the backhaul have let through.
 func (s *Sim) receivedShare(v *viewer) float64 {
-	sec, roundTripSec, course := s.nowSec-v.requestSec, v.session.RoundTripSec, v.decision.Turn.Course
+	sec, roundTripSec, course := s.nowSec-v.requestSec, v.session.RoundTripSec, v.decision.Course
 	if sec < v.firstByteSec {
 		return 0
 	}
@@ -57,7 +57,7 @@ func (s *Sim) giveUp(v *viewer) {
 		v.fetch, f.joined = nil, slices.DeleteFunc(f.joined, func(other *viewer) bool { return other == v })
 	}
 	s.queue.cancel(&v.next)
-	v.decision.Finish(agent.Delivery{Unmeasured: true, Joined: v.joined}, s.nowSec)
+	v.decision.Finish(choice.Delivery{Unmeasured: true, Joined: v.joined}, s.nowSec)
 }
 
 // fetchAudio starts the audio of the viewer's segment across the backhaul, unless it is cached or on its way.
@@ -75,7 +75,6 @@ func (v *viewer) audio() object { return object{v.object.title, v.object.segment
 
 func (s *Sim) endAudio(f *fetch) {
 	f.site.cache.add(f.object, f.sizeBytes, false, s.nowSec)
-	f.site.agent.Carry(f.sizeBytes, s.nowSec)
 	s.tally.AddBackhaul(f.sizeBytes, s.nowSec)
 	delete(f.site.fetching, f.object)
 	for _, v := range f.joined {

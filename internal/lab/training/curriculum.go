@@ -147,7 +147,6 @@ func (c *Curriculum) Draw(rng *rand.Rand) *scenario.World {
 		links = c.whole
 	}
 	s.Live = chance(0.05)
-	s.ShareFetches = s.Live || s.HasRealPlayers() || chance(0.5)
 	// Sized against demand, so that both are scarce about as often at any scale.
 	s.BackhaulMbps = float64(s.Viewers) * s.RateScale * between(0.16, 0.9)
 	if chance(0.07) {
@@ -160,6 +159,16 @@ func (c *Curriculum) Draw(rng *rand.Rand) *scenario.World {
 	}
 	if s.Viewers < 4 && s.BackhaulMbps > 0 { // so few cannot share a rate below the lowest rung
 		s.BackhaulMbps = max(s.BackhaulMbps, 1.5*float64(s.Viewers)*s.LadderKbps[0]/1e3)
+	}
+	if s.BackhaulMbps > 0 && chance(0.25) {
+		s.RealLink = scenario.RealLink{RoundTripSec: between(0.02, 0.7), QueueSec: between(0.05, 2)}
+		s.OriginDelaySec = between(0.002, 0.05)
+		if chance(0.5) {
+			s.LossShare = between(0.001, 0.02)
+		}
+		if chance(0.2) { // other traffic shares the link
+			s.DownloadSec = []float64{between(60, 600), between(700, 3000)}
+		}
 	}
 	if s.Viewers < 8 && !s.Live { // so few can be followed for days
 		s.RunSec, s.DaySec, s.NightShare = 4*24*3600, 24*3600, 0

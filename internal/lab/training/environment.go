@@ -1,12 +1,12 @@
 package training
 
 import (
-	"math"
 	"math/rand/v2"
 
 	"github.com/nearhit/nearhit/a3c"
 	"github.com/nearhit/nearhit/a3c/train"
 	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/lab/sim"
 	"github.com/nearhit/nearhit/throughput"
 )
@@ -21,23 +21,20 @@ const (
 )
 
 // An environment is one worker's simulations. Each viewer in them is an episode.
-// It is also their policy: it samples from the actor, or mostly follows the rule.
+// It is also their policy: it samples from the actor.
 type environment struct {
 	curriculum *Curriculum
 	regressors *throughput.Regressors
 	reward     agent.Reward
-	rule       agent.Rule
 	allRungs   bool
 	discount   float64
 	rng        *rand.Rand
 
-	stallAversion float64
-	ageEvents     int // by which each world starts older than the last
+	ageEvents int // by which each world starts older than the last
 
 	runs    []*sim.Sim
 	turn    int
 	learned *agent.Learned
-	imitate bool
 
 	ready      []train.Rollout
 	readySteps int
@@ -48,9 +45,6 @@ func (*environment) Name() string { return "a3c" }
 func (e *environment) ChoosesAll() bool { return e.allRungs }
 
 func (e *environment) Choose(obs *agent.Observation) int {
-	if e.imitate {
-		return e.rule.Choose(obs)
-	}
 	e.learned.Choose(obs)
 	draw := e.rng.Float64()
 	for i, option := range obs.Options {
@@ -63,21 +57,20 @@ func (e *environment) Choose(obs *agent.Observation) int {
 }
 
 // Collect implements train.Environment.
-func (e *environment) Collect(model *a3c.Model, steps int, imitate bool) ([]train.Rollout, error) {
+func (e *environment) Collect(model *a3c.Model, steps int) ([]train.Rollout, error) {
 	var err error
 	if e.learned, err = agent.NewLearned(model); err != nil {
 		return nil, err
 	}
 	for len(e.runs) < worldsPerWorker {
 		// Start at different ages, so that cold and warm caches are always both present.
-		e.imitate = true
 		run := e.newRun()
 		for range len(e.runs) * e.ageEvents {
 			run.Step()
 		}
 		e.runs = append(e.runs, run)
 	}
-	e.imitate, e.ready, e.readySteps = imitate, nil, 0
+	e.ready, e.readySteps = nil, 0
 	const eventsPerTurn = 200
 	for e.readySteps < steps {
 		e.turn = (e.turn + 1) % len(e.runs)
@@ -96,20 +89,19 @@ func (e *environment) newRun() *sim.Sim {
 	episodes := make([]train.Rollout, world.Viewers) // what of each viewer's session has not been handed over yet
 	// Fetches are priced in ln bitrate, so another quality is brought to that scale.
 	weights, unit := world.Weights(e.reward), world.QualityUnit()
-	weights.StallWeight += e.stallAversion * unit
 	run.OnArrival = func(a *sim.Arrival) {
-		steps, turn := &episodes[a.Viewer], a.Turn
-		if turn.Decided() {
-			e.addStep(steps, &turn.Observation, turn.Chosen)
+		steps, decision := &episodes[a.Viewer], a.Decision
+		if decision.WasAsked() {
+			e.addStep(steps, &decision.Observation, decision.Chosen)
 		}
 		if len(*steps) > 0 {
 			// Hits and forced fetches between two decisions count towards the earlier one.
 			qoe := (a.Score.Quality - weights.SwitchWeight*a.Score.Variation - weights.StallWeight*min(a.Score.StallSec, maxStallSec)) / unit
 			step := &(*steps)[len(*steps)-1]
-			step.Reward += step.Discount * (1 - e.discount) * (qoe - e.fetchCost(turn))
+			step.Reward += step.Discount * (1 - e.discount) * (qoe - e.fetchCost(decision))
 			step.Discount *= e.discount
 		}
-		if course := &turn.Course; len(course.Observation.Options) > 1 { // which shows from the next segment on
+		if course := &decision.Course; course.WasAsked() { // which shows from the next segment on
 			e.addStep(steps, &course.Observation, course.Chosen)
 		}
 		if a.Last {
@@ -121,16 +113,11 @@ func (e *environment) newRun() *sim.Sim {
 	return run
 }
 
-// fetchCost prices what a fetch does to others. One viewer's reward cannot show that, so it is taken from the
-// rule, whose weights were searched for by the QoE of the whole edge. The default reward has them as they are.
-func (e *environment) fetchCost(turn *agent.Turn) float64 {
-	if turn.Action != agent.Fetch {
+func (e *environment) fetchCost(d *choice.Decision) float64 {
+	if d.Action != agent.Fetch {
 		return 0
 	}
-	r, usual, obs := &e.reward, agent.DefaultReward(), &turn.Observation
-	served := &obs.Options[turn.Chosen]
-	cost, gain := e.rule.Others(obs, served)
-	return r.MissRateWeight*math.Log(served.Kbps/obs.LowestKbps) + r.MissPenalty + cost*r.CongestionWeight/usual.CongestionWeight - gain*r.LaterWeight/usual.LaterWeight
+	return e.reward.FetchCost(&d.Observation, &d.Observation.Options[d.Chosen])
 }
 
 func (e *environment) addStep(steps *train.Rollout, obs *agent.Observation, chosen int) {

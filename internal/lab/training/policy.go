@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"runtime"
-	"slices"
 
 	"github.com/nearhit/nearhit/a3c"
 	"github.com/nearhit/nearhit/a3c/train"
@@ -25,16 +24,14 @@ type PolicySettings struct {
 	Steps         int64
 	Checkpoints   int
 	PaperState    bool
-	Imitate       bool
 	Init          string // the model to start from, if any
 	Reward        agent.Reward
 	LearningRate  float64
 	EntropyWeight float64
 	Lambda        float64
 	Discount      float64
-	// StallAversion is added to the reward's stall weight. See merit for how it counts where models are compared.
+	// StallAversion counts where models are compared; see merit.
 	StallAversion float64
-	Calibrations  int // generations of the search for prices
 }
 
 // A CurvePoint is the QoE on the validation traces after so many steps.
@@ -59,7 +56,6 @@ type PolicyRun struct {
 	trainer      *train.Trainer
 	curriculum   *Curriculum
 	validation   []setting
-	calibration  []setting
 	regressors   *throughput.Regressors
 	environments []train.Environment
 }
@@ -85,9 +81,6 @@ func NewPolicyRun(s PolicySettings, all []*traces.Trace, own []scenario.Scenario
 	if r.validation, err = settings(own, validation); err != nil {
 		return nil, err
 	}
-	if r.calibration, err = settings(own, fit); err != nil {
-		return nil, err
-	}
 	features := agent.WideFeatures
 	if s.PaperState {
 		features = agent.PaperFeatures
@@ -98,30 +91,14 @@ func NewPolicyRun(s PolicySettings, all []*traces.Trace, own []scenario.Scenario
 	}
 	state, option := features()
 	model := a3c.NewSized(state, option, 32, 16, s.Seed) // small enough for nine options in ten microseconds
-	switch model.AllRungs = !s.PaperState; {
-	case s.Init != "":
+	model.AllRungs = !s.PaperState
+	if s.Init != "" {
 		if model, err = models.Network(s.Init); err != nil {
 			return nil, err
 		}
-	case !s.Imitate:
-	case s.PaperState:
-		config.ImitationSteps = min(s.Steps/2, 400e3)
-	default:
-		buildOn(model, agent.DefaultRule())
 	}
 	r.trainer = train.New(model, config)
 	return r, nil
-}
-
-// buildOn has a new model choose just as the rule does. Its network then learns corrections to the rule's scores.
-func buildOn(model *a3c.Model, rule agent.Rule) {
-	const sharpness = 8 // of the choice that training samples from
-	for _, weight := range rule.Weights() {
-		model.Base = append(model.Base, float32(*weight))
-	}
-	model.Prices = make([]float32, len(model.OptionFeatures))
-	model.Prices[slices.Index(model.OptionFeatures, agent.BaseFeature)] = sharpness
-	clear(model.Actor.Layers()[2])
 }
 
 // Score names the QoE that it is trained and validated for.
@@ -145,8 +122,9 @@ func (r *PolicyRun) Next(ctx context.Context, workers int) error {
 	}
 	for len(r.environments) < workers {
 		r.environments = append(r.environments, &environment{
-			curriculum: r.curriculum, regressors: r.regressors, reward: r.settings.Reward, stallAversion: r.settings.StallAversion, ageEvents: int(min(25000, r.settings.Steps/2)),
-			rule: agent.DefaultRule(), allRungs: r.Best.AllRungs, discount: r.settings.Discount,
+			curriculum: r.curriculum, regressors: r.regressors, reward: r.settings.Reward,
+			ageEvents: int(min(25000, r.settings.Steps/2)),
+			allRungs:  r.Best.AllRungs, discount: r.settings.Discount,
 			rng: rand.New(rand.NewPCG(r.settings.Seed, uint64(r.Steps())<<16+uint64(len(r.environments)))),
 		})
 	}

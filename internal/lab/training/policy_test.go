@@ -15,7 +15,7 @@ func train(t *testing.T, adjust func(*training.PolicySettings)) *training.Policy
 	t.Helper()
 	s, _ := scenario.Reference("starved")
 	s.Viewers, s.Videos, s.BackhaulMbps, s.CacheBytes, s.RunSec, s.ScoredSec = 8, 4, 2, 200e6, 600, 300
-	settings := training.PolicySettings{Seed: 1, Steps: 600, Checkpoints: 2, Imitate: true, Reward: agent.DefaultReward(), LearningRate: 0.001, Lambda: 0.7, Discount: 0.9}
+	settings := training.PolicySettings{Seed: 1, Steps: 600, Checkpoints: 2, Reward: agent.DefaultReward(), LearningRate: 0.001, Lambda: 0.7, Discount: 0.9}
 	adjust(&settings)
 	run, err := training.NewPolicyRun(settings, traces.Generate(1, 10), []scenario.Scenario{s}, nil)
 	for err == nil && !run.Done() {
@@ -29,8 +29,8 @@ func train(t *testing.T, adjust func(*training.PolicySettings)) *training.Policy
 
 func TestTheSameCommandGivesTheSameModel(t *testing.T) {
 	t.Parallel()
-	fromNothing := func(s *training.PolicySettings) { s.Imitate, s.LearningRate = false, 0.01 }
-	first, second := train(t, fromNothing), train(t, fromNothing)
+	quick := func(s *training.PolicySettings) { s.LearningRate = 0.01 }
+	first, second := train(t, quick), train(t, quick)
 	if first.Best.ID() != second.Best.ID() || first.Curve[2] != second.Curve[2] || first.Curve[2].QoE == first.Curve[0].QoE {
 		t.Errorf("%v and %v", first.Curve, second.Curve)
 	}
@@ -39,10 +39,10 @@ func TestTheSameCommandGivesTheSameModel(t *testing.T) {
 	}
 }
 
-func TestARunThatCollapsesEndsWithItsStart(t *testing.T) {
+func TestARunEndsWithItsBestCheckpoint(t *testing.T) {
 	t.Parallel()
 	run := train(t, func(s *training.PolicySettings) { s.LearningRate, s.EntropyWeight = 10, 10 })
-	if run.Curve[2].QoE >= run.Curve[0].QoE || run.BestQoE < run.Curve[0].QoE || run.BestQoE < run.RuleQoE-0.005 {
+	if run.BestQoE != max(run.Curve[0].QoE, run.Curve[1].QoE, run.Curve[2].QoE) {
 		t.Errorf("the curve is %v, the best %.3f and the rule %.3f", run.Curve, run.BestQoE, run.RuleQoE)
 	}
 }

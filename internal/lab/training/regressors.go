@@ -81,7 +81,7 @@ func samplePairs(c *Curriculum, rng *rand.Rand) (pairs Pairs) {
 	run := sim.New(world, sim.Edge{Policy: agent.DefaultRule()}, rng.Uint64())
 	run.OnArrival = func(a *sim.Arrival) {
 		rows, same, other := &pairs.Hits, &last[a.Viewer].hitMbps, last[a.Viewer].missMbps
-		if a.Turn.Action == agent.Fetch {
+		if a.Decision.Action == agent.Fetch {
 			rows, same, other = &pairs.Misses, &last[a.Viewer].missMbps, last[a.Viewer].hitMbps
 		}
 		if rng.Float64() < keep {

@@ -1,6 +1,8 @@
 package catalog
 
 import (
+	"fmt"
+	"hash/crc32"
 	"slices"
 
 	"github.com/nearhit/nearhit/internal/media/manifest"
@@ -39,6 +41,33 @@ func (r *Rendition) Ladder() []*Rendition {
 		return nil
 	}
 	return r.Set.ladders[r.Ladders[0]]
+}
+
+// LadderMark tells a title's ladders apart, for each has an audience of its own. It is 0 for the first one in H.264,
+// and the same for the first one of any other codec in all manifests of a programme.
+func LadderMark(ladder []*Rendition) (mark uint64) {
+	family := manifest.VideoFamily(ladder[0].Codecs)
+	if family != "" && family != "h264" {
+		mark = uint64(crc32.ChecksumIEEE([]byte(family)))
+	}
+	for first := range ladder[0].Set.Title.renditions() {
+		if first.Ladder() == nil || manifest.VideoFamily(first.Codecs) != family {
+			continue
+		}
+		if own := ladderChecksum(ladder); own != ladderChecksum(first.Ladder()) {
+			mark |= uint64(own) << 32
+		}
+		break
+	}
+	return mark
+}
+
+func ladderChecksum(ladder []*Rendition) uint32 {
+	text := []byte(ladder[0].Picture)
+	for _, r := range ladder {
+		text = fmt.Appendf(text, " %g", r.Kbps)
+	}
+	return crc32.ChecksumIEEE(text)
 }
 
 // A Thinning says which of a title's renditions a manifest leaves out. The zero value leaves out none.

@@ -58,10 +58,9 @@ type Status struct {
 	Ready     bool      `json:"ready"`
 	Policy    string    `json:"policy"`
 	// ConfiguredPolicy differs from Policy after the guard has fallen back.
-	ConfiguredPolicy string  `json:"configured_policy"`
-	Model            string  `json:"model"`
-	Shadow           bool    `json:"shadow"`
-	Split            float64 `json:"split"`
+	ConfiguredPolicy string `json:"configured_policy"`
+	Model            string `json:"model"`
+	Shadow           bool   `json:"shadow"`
 	// Trial is what a trial by periods has shown since the start.
 	Trial              *trial.Verdict     `json:"trial,omitempty"`
 	Backhaul           backhaul.Report    `json:"backhaul"`

@@ -13,11 +13,11 @@ import (
 	"github.com/nearhit/nearhit/internal/base/clock"
 	"github.com/nearhit/nearhit/internal/base/secret"
 	"github.com/nearhit/nearhit/internal/base/survive"
+	"github.com/nearhit/nearhit/internal/decide/background"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
 	"github.com/nearhit/nearhit/internal/decide/series"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/serve/library"
-	"github.com/nearhit/nearhit/internal/serve/queue"
 )
 
 var errNoRoom = errors.New("the share of the cache for episodes is full")
@@ -143,8 +143,8 @@ func (p *Series) pin(ctx context.Context, job *episodeJob, url string, m *catalo
 	for !p.edge.Cache.Store.Has(f.Key) {
 		nowSec := clock.NowSec()
 		_, backhaulBytes := p.prefetcher.Budget.Allowance(p.edge.Cache.Origins.Link.Estimate().LeavesNoRoom(), nowSec)
-		if _, _, load := p.Tracker.Figures(); backhaulBytes > 0 && load < series.BusyLoad && len(p.prefetcher.wishes)+p.edge.Queue.Before(queue.Episode) == 0 && p.prefetcher.Budget.Begin(f, nowSec) {
-			sizeBytes := p.prefetcher.fetch(ctx, queue.Episode, r, f, m)
+		if _, _, load := p.Tracker.Figures(); backhaulBytes > 0 && load < series.BusyLoad && len(p.prefetcher.wishes)+p.edge.Queue.Before(background.Episode) == 0 && p.prefetcher.Budget.Begin(f, nowSec) {
+			sizeBytes := p.prefetcher.fetch(ctx, background.Episode, r, f, m)
 			if f.Nearby { // if the neighbour has failed, the origin is next
 				f.Nearby = false
 				continue

@@ -6,19 +6,18 @@ import (
 	"slices"
 	"time"
 
-	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/backhaul"
 	"github.com/nearhit/nearhit/internal/base/clock"
 	"github.com/nearhit/nearhit/internal/base/survive"
 	"github.com/nearhit/nearhit/internal/base/task"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/store"
-	"github.com/nearhit/nearhit/internal/decide/plan"
+	"github.com/nearhit/nearhit/internal/decide/background"
+	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/decide/predict"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/serve/library"
-	"github.com/nearhit/nearhit/internal/serve/queue"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 )
 
@@ -46,9 +45,8 @@ type Parts struct {
 	Catalog    *catalog.Catalog
 	Manifests  *library.Manifests
 	Neighbours *library.Neighbours
-	Agent      *agent.Agent
-	Planner    *plan.Planner
-	Queue      *queue.Queue
+	Core       *choice.Core
+	Queue      *background.Queue
 	Tasks      *task.Group
 }
 
@@ -122,7 +120,7 @@ func (p *Prefetcher) planWindow(window []Wish) {
 		f := prefetch.Fetch{Key: r.URLKey(), SizeBytes: described.SizeBytes(), SegmentSec: described.SegmentSec, Nearby: !w.alone && p.edge.Neighbours.MayLend(r)}
 		if p.Budget.Begin(f, nowSec) {
 			p.edge.Tasks.Go("a prefetch", func(ctx context.Context) {
-				if p.fetch(ctx, queue.Segment, r, f, &w.Next) == 0 && f.Nearby {
+				if p.fetch(ctx, background.Segment, r, f, &w.Next) == 0 && f.Nearby {
 					w.alone = true
 					p.Submit(w)
 				}
@@ -175,12 +173,12 @@ func (p *Prefetcher) describeWish(w *Wish) (d prefetch.Wish, ok bool) {
 }
 
 // fetch makes a prefetch that the budget has let begin, and returns the bytes stored. m is nil unless it is a segment.
-func (p *Prefetcher) fetch(ctx context.Context, from queue.Source, r *cache.Request, f prefetch.Fetch, m *catalog.Match) (sizeBytes int64) {
+func (p *Prefetcher) fetch(ctx context.Context, from background.Source, r *cache.Request, f prefetch.Fetch, m *catalog.Match) (sizeBytes int64) {
 	startedAt := time.Now()
 	defer func() { p.Budget.End(f, sizeBytes, time.Since(startedAt).Seconds(), clock.NowSec()) }()
 	r.Background = true
 	if m != nil && m.Video {
-		r.Meter = p.edge.meterFor(r, m)
+		r.Meter = p.edge.meterFor(r)
 	}
 	if f.Nearby {
 		r = p.edge.Neighbours.Ask(r)
@@ -192,17 +190,6 @@ func (p *Prefetcher) fetch(ctx context.Context, from queue.Source, r *cache.Requ
 	return sizeBytes
 }
 
-// A transferMeter counts a fetch of video that nobody waits for as load on the backhaul.
-type transferMeter struct {
-	edge       *Parts
-	origin     string
-	demandMbps float64
-}
-
-func (p *Parts) meterFor(r *cache.Request, m *catalog.Match) transferMeter {
-	return transferMeter{p, p.Cache.Origins.Base(r.Address), agent.PrefetchDemandMbps(m.Set.Renditions[len(m.Set.Renditions)-1].Kbps)}
-}
-
-func (m transferMeter) FetchStarted() func(cache.Transfer) {
-	return library.StartTransfer(m.edge.Agent, m.edge.Planner, m.origin, m.demandMbps)
+func (p *Parts) meterFor(r *cache.Request) library.Meter {
+	return library.Meter{Core: p.Core, Origin: p.Cache.Origins.Base(r.Address)}
 }

@@ -2,7 +2,6 @@ package ahead
 
 import (
 	"context"
-	"hash/crc32"
 	"io"
 	"net/http"
 	"strings"
@@ -13,11 +12,10 @@ import (
 	"github.com/nearhit/nearhit/internal/base/survive"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/store"
-	"github.com/nearhit/nearhit/internal/decide/plan"
+	"github.com/nearhit/nearhit/internal/decide/background"
+	"github.com/nearhit/nearhit/internal/decide/site"
 	"github.com/nearhit/nearhit/internal/media/catalog"
-	"github.com/nearhit/nearhit/internal/media/manifest"
 	"github.com/nearhit/nearhit/internal/serve/library"
-	"github.com/nearhit/nearhit/internal/serve/queue"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 )
 
@@ -36,10 +34,10 @@ func (r *Reader) Run(ctx context.Context) {
 		select {
 		case <-ctx.Done():
 			return
-		case <-r.edge.Planner.ReadsDue():
+		case <-r.edge.Core.Reader.Due():
 		}
 		_ = survive.Run(r.edge.Cache.Logger, "reading ahead", func() {
-			for r.edge.Planner.StartRead(r.edge.Agent.Transfers() + r.edge.Queue.Before(queue.Read) - int(r.counted.Load())) {
+			for r.edge.Core.StartRead(r.edge.Queue.Before(background.Read) - int(r.counted.Load())) {
 				continue
 			}
 		})
@@ -48,12 +46,12 @@ func (r *Reader) Run(ctx context.Context) {
 
 // A readMeter keeps [Reader.counted].
 type readMeter struct {
-	transferMeter
+	library.Meter
 	counted *atomic.Int64
 }
 
 func (m readMeter) FetchStarted() func(cache.Transfer) {
-	end := m.transferMeter.FetchStarted()
+	end := m.Meter.FetchStarted()
 	m.counted.Add(1)
 	return func(t cache.Transfer) {
 		m.counted.Add(-1)
@@ -61,53 +59,50 @@ func (m readMeter) FetchStarted() func(cache.Transfer) {
 	}
 }
 
-// A shelf is one ladder of a title, as the cache has it. It implements plan.Shelf.
-type shelf struct {
+// A ladderView is one ladder of a title, as the cache has it. It implements site.CacheView.
+type ladderView struct {
 	edge          *Parts
 	titleID       uint64
 	ladder, query string
 }
 
-// TitleOf returns a ladder as the plan knows it. query is what its player adds to URLs.
-func (r *Reader) TitleOf(ladder []*catalog.Rendition, segmentSec float64, live bool, query string) plan.Title {
-	lowest := ladder[0]
-	id, formerID := lowest.Set.Title.Programme(), lowest.Set.Title.FormerProgramme()
-	if family := manifest.VideoFamily(lowest.Codecs); family != "" && family != "h264" { // another codec has an audience of its own
-		codec := uint64(crc32.ChecksumIEEE([]byte(family)))
-		if id ^= codec; formerID != 0 {
-			formerID ^= codec
-		}
+// LadderOf returns a ladder as the site knows it. query is what its player adds to URLs.
+func (r *Reader) LadderOf(rungs []*catalog.Rendition, segmentSec float64, live bool, query string) site.Ladder {
+	lowest := rungs[0]
+	title, mark := lowest.Set.Title, catalog.LadderMark(rungs)
+	ladder := site.Ladder{
+		ID: title.Programme() ^ mark, Name: title.Name, SegmentSec: segmentSec, Live: live,
+		Cache: &ladderView{&r.edge, title.ID, lowest.Ladders[0], strings.Clone(query)},
 	}
-	t := plan.Title{
-		ID: id, FormerID: formerID, Name: lowest.Set.Title.Name, SegmentSec: segmentSec, Live: live,
-		Shelf: &shelf{&r.edge, lowest.Set.Title.ID, lowest.Ladders[0], strings.Clone(query)},
+	if formerID := title.FormerProgramme(); formerID != 0 {
+		ladder.FormerID = formerID ^ mark
 	}
-	for _, rung := range ladder {
-		t.LadderKbps = append(t.LadderKbps, rung.Kbps)
+	for _, rung := range rungs {
+		ladder.Kbps = append(ladder.Kbps, rung.Kbps)
 	}
-	return t
+	return ladder
 }
 
-func (s *shelf) find(rung int, atSec float64) (catalog.Match, bool) {
+func (s *ladderView) find(rung int, atSec float64) (catalog.Match, bool) {
 	m, ok := s.edge.Catalog.At(s.titleID, s.ladder, rung, atSec, s.query)
 	return m, ok && m.Published(time.Now())
 }
 
-func (s *shelf) Look(rung int, atSec float64) plan.Stock {
+func (s *ladderView) State(rung int, atSec float64) site.SegmentState {
 	m, ok := s.find(rung, atSec)
 	if !ok {
-		return plan.Absent
+		return site.Absent
 	}
 	if key := store.KeyOf(m.URL()); s.edge.Cache.Store.Has(key) || s.edge.Cache.Fetching(key) {
-		return plan.Held
+		return site.Held
 	}
-	return plan.Missing
+	return site.Missing
 }
 
-// A Follower reads ahead of one viewer, in that viewer's name. It implements plan.Fetcher.
+// A Follower reads ahead of one viewer, in that viewer's name. It implements background.Fetcher.
 type Follower struct {
 	reader *Reader
-	shelf  *shelf
+	ladder *ladderView
 	viewer *viewer.Viewer
 	asker  atomic.Pointer[Asker]
 }
@@ -118,36 +113,36 @@ type Asker struct {
 	WantsCORS, Switchable bool
 }
 
-// Follow takes a title from [Reader.TitleOf].
-func (r *Reader) Follow(t plan.Title, v *viewer.Viewer) *Follower {
-	own, _ := t.Shelf.(*shelf)
-	return &Follower{reader: r, shelf: own, viewer: v}
+// Follow takes a ladder from [Reader.LadderOf].
+func (r *Reader) Follow(l site.Ladder, v *viewer.Viewer) *Follower {
+	own, _ := l.Cache.(*ladderView)
+	return &Follower{reader: r, ladder: own, viewer: v}
 }
 
 // AskAs must be called before the plan may read for the viewer.
 func (f *Follower) AskAs(a *Asker) { f.asker.Store(a) }
 
-// Fetch implements plan.Fetcher.
+// Fetch implements background.Fetcher.
 func (f *Follower) Fetch(rung int, atSec float64) {
 	edge, asker := &f.reader.edge, f.asker.Load()
-	inTurn := edge.Queue.Add(queue.Read)
+	inTurn := edge.Queue.Add(background.Read)
 	edge.Tasks.Go("a read ahead", func(ctx context.Context) {
-		defer edge.Planner.Prompt()
+		defer edge.Core.Reader.Prompt()
 		_ = inTurn(ctx, func() { f.read(ctx, asker, rung, atSec) })
 	})
 }
 
-// read gives up on a rung for this viewer if the origin does not give it, or does not let it be stored.
+// read leaves a rung alone for a while if the origin does not give it, or does not let it be stored.
 func (f *Follower) read(ctx context.Context, asker *Asker, rung int, atSec float64) {
 	edge := &f.reader.edge
-	m, ok := f.shelf.find(rung, atSec)
-	if !ok || asker == nil || !m.IsFetchable() || m.Segment.Ranged || !asker.Signs(m.URL()) {
+	m, ok := f.ladder.find(rung, atSec)
+	if !ok || asker == nil || !m.IsFetchable() || m.Segment.Ranged || !asker.Signs(m.URL()) || !f.viewer.Fetchable(m.Kbps) {
 		return
 	}
 	r := asker.Request(m.URL())
 	library.ForSegment(r, &m, backhaul.Ahead)
 	r.WantsCORS, r.Background = asker.WantsCORS, true
-	r.Place.Switchable, r.Meter = asker.Switchable, readMeter{edge.meterFor(r, &m), &f.reader.counted}
+	r.Place.Switchable, r.Meter = asker.Switchable, readMeter{edge.meterFor(r), &f.reader.counted}
 	if edge.Neighbours.MayLend(r) {
 		if sizeBytes, _ := edge.Cache.Fill(ctx, edge.Neighbours.Ask(r)); sizeBytes > 0 {
 			return

@@ -130,7 +130,7 @@ func (f *Filler) fillAll(ctx context.Context, wishes []wish) error {
 		case errors.Is(err, errPaused), ctx.Err() != nil:
 			return errPaused
 		case err == nil && w.fill != nil:
-			f.edge.Planner.NoteFilled(w.fill)
+			f.edge.Planner.Site.NoteFilling(w.fill.ID, w.fill.Rung, true)
 		case err == nil:
 		case preload.IsLasting(err) || errors.Is(err, preload.ErrRefused):
 			done.Skipped = err.Error()
@@ -168,7 +168,7 @@ type wish struct {
 
 // wishes returns the operator's titles, and then the plan's, each followed by its next episode.
 func (f *Filler) wishes(ctx context.Context) (all []wish) {
-	fills, kbps := f.plannedFills(), f.edge.Planner.CarriedKbps()
+	fills, kbps := f.plannedFills(), f.edge.Planner.Plan().CarriedKbps()
 	seen := map[string]bool{}
 	add := func(w wish) {
 		if !seen[w.Name] {
@@ -180,6 +180,7 @@ func (f *Filler) wishes(ctx context.Context) (all []wish) {
 		add(wish{Title: Title{Name: cmp.Or(f.edge.Keys.Name(address), target), Kbps: kbps}, target: target, untilSec: math.Inf(1)})
 	}
 	for i := range fills {
+		f.edge.Planner.Site.NoteFilling(fills[i].ID, fills[i].Rung, false)
 		add(wishOf(&fills[i]))
 	}
 	for i := 0; i < len(fills) && f.edge.Episodes != nil; i++ {
@@ -194,11 +195,11 @@ func (f *Filler) wishes(ctx context.Context) (all []wish) {
 
 func (f *Filler) plannedFills() []plan.Fill {
 	s := f.settings.Load()
-	return f.edge.Planner.Fills(plan.FillLimit{BytesPerDay: s.Rules.BytesPerDay(), TopOnly: !s.Leads, Binds: s.Rules.On})
+	return f.edge.Planner.Plan().Fills(plan.FillLimit{BytesPerDay: s.Rules.BytesPerDay(), TopOnly: !s.Leads})
 }
 
 func wishOf(fill *plan.Fill) wish {
-	return wish{Title: Title{Name: fill.Name, Kbps: fill.LadderKbps[fill.Rung], MissingBytes: fill.MissingBytes}, untilSec: fill.UntilSec, fill: fill}
+	return wish{Title: Title{Name: fill.Name, Kbps: fill.Kbps[fill.Rung], MissingBytes: fill.MissingBytes}, untilSec: fill.ReachedSec, fill: fill}
 }
 
 // targetOf never returns a URL that a viewer's query is part of, for that may be its token.

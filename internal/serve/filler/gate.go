@@ -8,7 +8,7 @@ import (
 
 	"github.com/nearhit/nearhit/internal/base/clock"
 	"github.com/nearhit/nearhit/internal/cache"
-	"github.com/nearhit/nearhit/internal/decide/plan"
+	"github.com/nearhit/nearhit/internal/decide/background"
 )
 
 // This file keeps filling out of everyone's way.
@@ -77,7 +77,7 @@ func (f *Filler) pass(ctx context.Context, r *cache.Request, fetch func(context.
 }
 
 func (f *Filler) awaitTurn(ctx context.Context) error {
-	for f.edge.Cache.QuietFor() < plan.QuietSec*time.Second {
+	for f.edge.Cache.QuietFor() < background.QuietSec*time.Second {
 		if f.setState("waiting for the backhaul to be idle"); !sleep(ctx, 10*pollInterval) {
 			return ctx.Err()
 		}

@@ -3,6 +3,8 @@ package filler
 import (
 	"slices"
 	"time"
+
+	"github.com/nearhit/nearhit/internal/base/clock"
 )
 
 // A Report is filling as an operator sees it. docs/admin.md describes its JSON.
@@ -56,15 +58,20 @@ func (f *Filler) Report(limit int) Report {
 			*list = append(*list, t)
 		}
 	}
-	watchedAgo := f.edge.Planner.WatchedAgo()
+	seenSec := map[string]float64{}
+	for _, ladder := range f.edge.Planner.Plan().Site.Ladders {
+		seenSec[ladder.Name] = max(seenSec[ladder.Name], ladder.SeenSec)
+	}
 	for _, t := range slices.Backward(filled) {
-		if ago, ever := watchedAgo[t.Name]; time.Since(t.At) < 24*time.Hour {
-			if t.Watched = ever && ago < time.Since(t.At); t.Watched {
-				r.WatchedBytes += t.FetchedBytes
-			}
-			r.FilledBytes, t.MissingBytes = r.FilledBytes+t.FetchedBytes, 0
-			add(&r.Filled, t)
+		if time.Since(t.At) >= 24*time.Hour {
+			break
 		}
+		t.Watched, t.MissingBytes = seenSec[t.Name] > clock.SteadySec(t.At), 0
+		if t.Watched {
+			r.WatchedBytes += t.FetchedBytes
+		}
+		r.FilledBytes += t.FetchedBytes
+		add(&r.Filled, t)
 	}
 	for _, fill := range f.plannedFills() {
 		if w := wishOf(&fill); fill.MissingBytes > 0 && !f.isDone(w) {

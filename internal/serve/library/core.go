@@ -3,29 +3,34 @@ package library
 import (
 	"time"
 
-	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/cachepolicy"
 	"github.com/nearhit/nearhit/internal/backhaul"
 	"github.com/nearhit/nearhit/internal/base/clock"
 	"github.com/nearhit/nearhit/internal/cache"
-	"github.com/nearhit/nearhit/internal/decide/plan"
+	"github.com/nearhit/nearhit/internal/decide/choice"
+	"github.com/nearhit/nearhit/internal/decide/site"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 )
 
-// StartTransfer counts a fetch of video from an origin as load on the backhaul, until the function that it returns is called.
-func StartTransfer(core *agent.Agent, planner *plan.Planner, origin string, demandMbps float64) func(cache.Transfer) {
-	transfer := core.StartTransfer(demandMbps, clock.NowSec())
+// A Meter tells the site of a fetch of video from an origin. It implements cache.Meter.
+type Meter struct {
+	Core   *choice.Core
+	Origin string
+}
+
+// FetchStarted counts the fetch as load on the backhaul, until the function that it returns is called.
+func (m Meter) FetchStarted() func(cache.Transfer) {
+	m.Core.Site.StartFetch()
 	return func(t cache.Transfer) {
-		nowSec := clock.NowSec()
-		core.EndTransfer(transfer, t.SizeBytes, nowSec)
-		timing := agent.FetchTiming{Origin: origin, WaitSec: t.Wait.Seconds()}
+		m.Core.Site.EndFetch()
+		timing := site.FetchTiming{Origin: m.Origin, WaitSec: t.Wait.Seconds()}
 		if !t.Paced {
 			timing.SizeBytes, timing.FlowSec = t.SizeBytes, t.Flow.Seconds()
 		}
 		if t.SizeBytes > 0 || t.Wait > time.Second { // a quick failure says nothing of the pace
-			core.NoteFetch(timing, nowSec)
+			m.Core.Site.NoteFetch(timing, clock.NowSec())
 		}
-		planner.Prompt()
+		m.Core.Reader.Prompt()
 	}
 }
 

@@ -4,10 +4,10 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/backhaul"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/store"
+	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/serve/guard"
 	"github.com/nearhit/nearhit/internal/serve/library"
@@ -161,6 +161,6 @@ func (s *search) refusedByOrigin(m *catalog.Match, e *cache.Entry, holdsItself b
 	if isGranted {
 		return ""
 	}
-	s.boundBy |= agent.ByEntitlement
+	s.boundBy |= choice.ByEntitlement
 	return "the origin has not granted this viewer that rendition"
 }

@@ -25,7 +25,7 @@ type search struct {
 
 	findings
 	strikeCause string // why the last offer could not be opened
-	boundBy     agent.BoundBy
+	boundBy     choice.BoundBy
 }
 
 // run asks the policy, and opens its pick. A pick that cannot be opened is struck, and
@@ -37,7 +37,7 @@ func (s *search) run() reply {
 	s.expectNext() // before the pick is opened, which may wait for the origin
 	r, opened := reply{}, false
 	for ; ok; pick, ok = s.choose() {
-		if pick.Source == agent.FromOrigin && !d.Overruled() && !s.awaitsTranscoder && s.transcodingIsQuicker() {
+		if pick.Source == choice.FromOrigin && !d.Overruled() && !s.awaitsTranscoder && s.transcodingIsQuicker() {
 			s.awaitsTranscoder = true
 			continue
 		}
@@ -49,19 +49,16 @@ func (s *search) run() reply {
 			d.Strike(pick.Rung, pick.Source)
 		}
 	}
-	s.viewer.Track(func(*agent.Viewer) { d.Commit() })
-	if d.Turn.Probe && s.origin < choice.Late {
-		s.want.Meter = d
-		s.p.Cache.Start(s.want)
-	}
+	s.viewer.Track(func(*choice.Viewer) { d.Commit() })
 	if !opened {
 		return s.failure
 	}
 	return r
 }
 
-// choose makes the decision, in place of any made before. It reports false if the policy wants the requested rendition, and no source is left for that.
-func (s *search) choose() (pick agent.Offer, ok bool) {
+// choose makes the decision, in place of any made before.
+// It reports false if the policy wants the requested rendition, and no source is left for that.
+func (s *search) choose() (pick choice.Offer, ok bool) {
 	d, r := s.d, &s.d.record
 	if s.origin < choice.Late {
 		if s.origin = choice.Healthy; s.p.Cache.Origins.Down(s.want.Address) {
@@ -69,13 +66,14 @@ func (s *search) choose() (pick agent.Offer, ok bool) {
 		}
 	}
 	s.findings, r.CachedKbps = findings{}, r.CachedKbps[:0]
-	s.viewer.Track(func(*agent.Viewer) { pick, ok = d.Choose(s, s.origin) })
+	s.viewer.Track(func(*choice.Viewer) { pick, ok = d.Choose(s, s.origin) })
 
-	r.Action, r.ServedKbps, r.BoundBy = d.Turn.Action, r.LadderKbps[d.Turn.Served], (s.boundBy | d.BoundBy | d.Turn.BoundBy).Names()
+	r.Action, r.ServedKbps = d.Action, r.LadderKbps[d.Served]
+	r.BoundBy = (s.boundBy | d.BoundBy | d.RuledOut).Names()
 	r.Policy, r.ChosenKbps, r.Observation = "", 0, nil
-	if d.Turn.Decided() {
-		r.Observation = &d.Turn.Observation
-		r.Policy, r.ChosenKbps = d.Asked().Name(), r.LadderKbps[r.Observation.Options[d.Turn.Chosen].Rung]
+	if d.WasAsked() {
+		r.Observation = &d.Observation
+		r.Policy, r.ChosenKbps = d.Asked().Name(), r.LadderKbps[d.Observation.Options[d.Chosen].Rung]
 	}
 	r.Reason = s.reason()
 	return pick, ok
@@ -88,12 +86,12 @@ func (s *search) reason() string {
 		return "shadow mode"
 	case r.Action == agent.Virtual && s.origin == choice.Late:
 		return "the origin's first byte was late, so a cached rendition stood in"
-	case r.Action == agent.Virtual && d.Request.Bounds.OriginFailing:
+	case r.Action == agent.Virtual && d.OriginFails():
 		return "the origin is down, so a cached rendition stood in"
 	case r.Action == agent.Hit, d.Overruled():
 		return ""
-	case r.Policy == "" && d.Turn.BoundBy != 0:
-		return decisions.BoundReason(d.Turn.BoundBy.Names())
+	case r.Policy == "" && d.RuledOut != 0:
+		return decisions.BoundReason(d.RuledOut.Names())
 	case r.Policy == "" && s.strikeCause == "":
 		return cmp.Or(d.Reason, s.refusal, "no other rendition is cached")
 	}

@@ -16,6 +16,7 @@ import (
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
+	"github.com/nearhit/nearhit/internal/decide/playback"
 	"github.com/nearhit/nearhit/internal/serve/ahead"
 	"github.com/nearhit/nearhit/internal/serve/front"
 	"github.com/nearhit/nearhit/internal/serve/library"
@@ -32,9 +33,8 @@ type delivery struct {
 	viewer    *viewer.Viewer
 	planned   viewer.Planned // zero if there is no plan for it
 	number    int            // among the viewer's requests
-	inTrial   bool           // the trial's guard is to know its score
 	filling   bool           // the viewer will ask again at once
-	measured  agent.Delivery
+	measured  choice.Delivery
 	fetchedAt time.Time // when the origin had sent all of it, or zero
 	record    decisions.Record
 	wish      *ahead.Wish // to submit when the viewer has the segment
@@ -49,20 +49,19 @@ var deliveries = sync.Pool{New: func() any { return &delivery{} }}
 func (p *Pipeline) arrive(a *asker) *delivery {
 	m, v := &a.match, a.viewer
 	d, _ := deliveries.Get().(*delivery)
-	d.p, d.viewer, d.number, d.measured, d.wish = p, v, a.number, agent.Delivery{}, nil
-	d.inTrial = a.settings.Guard && a.settings.Viewers.Group == "" && (a.treatment.Group == decisions.Treated || a.treatment.Group == decisions.Control)
+	d.p, d.viewer, d.number, d.measured, d.wish = p, v, a.number, choice.Delivery{}, nil
 	d.search = search{asker: a, p: p, d: d, want: a.want, rungs: d.search.rungs[:0]}
 	d.search.want.Place.Switchable = a.treatment.Switchable()
 	d.unfinished.Store(1)
-	d.Request = agent.Request{
+	d.Request = choice.Request{
 		Place: a.want.Place, DurationSec: m.Segment.DurationSec, Ladder: d.Request.Ladder[:0], RoundTripSec: a.RoundTrip.Seconds(),
-		Report: agent.Report{HasBuffer: a.cmcd.HasBuffer, BufferSec: a.cmcd.BufferMS / 1e3, ThroughputMbps: a.cmcd.ThroughputKbps / 1e3, Urgent: a.cmcd.Urgent},
+		Report: playback.Report{HasBuffer: a.cmcd.HasBuffer, BufferSec: a.cmcd.BufferMS / 1e3, ThroughputMbps: a.cmcd.ThroughputKbps / 1e3, Urgent: a.cmcd.Urgent},
 		Origin: p.Cache.Origins.Base(a.want.Address), NeighbourSecPerMB: p.Neighbours.SecPerMB(), AudioKbps: m.Set.Title.AudioKbps(),
 	}
 	r := &d.record
 	*r = decisions.Record{
 		Time: a.ArrivedAt, RequestID: a.id, Viewer: v.ID, Address: a.address, Group: a.treatment.Group,
-		Period: a.settings.Period, Device: a.client.Standing(&a.settings.Viewers).Device, Tried: a.treatment.Bounds.Class == agent.Tried,
+		Period: a.settings.Period, Device: a.client.Standing(&a.settings.Viewers).Device, Tried: a.treatment.Bounds.Class == choice.Tried,
 		Title: m.Set.Title.Name, Segment: segmentName(a.want.URL), PositionSec: a.want.Place.PositionSec, DurationSec: m.Segment.DurationSec,
 		RequestedKbps: m.Kbps, LadderKbps: r.LadderKbps[:0], CachedKbps: r.CachedKbps[:0], Radio: p.Radios.Of(a.device.Address, a.ArrivedAt),
 	}
@@ -72,18 +71,25 @@ func (p *Pipeline) arrive(a *asker) *delivery {
 		}
 		if rendition.Video {
 			d.search.rungs, r.LadderKbps = append(d.search.rungs, rung), append(r.LadderKbps, rendition.Kbps)
-			d.Request.Ladder = append(d.Request.Ladder, agent.Rung{Kbps: max(1, rendition.Kbps), AverageKbps: rendition.AverageKbps})
+			d.Request.Ladder = append(d.Request.Ladder, choice.Rung{Kbps: max(1, rendition.Kbps), AverageKbps: rendition.AverageKbps})
 		}
 	}
-	if d.planned = (viewer.Planned{}); a.treatment.Planned {
+	d.planned = viewer.Planned{}
+	if a.treatment.Followed {
 		d.planned = *cmp.Or(p.viewing(a), &d.planned)
 	}
-	v.Track(func(state *agent.Viewer) {
-		d.Arrive(p.Agent, state, d.planned.Viewing, a.treatment.Treatment, p.Cache.Origins.Link.Estimate(), a.nowSec())
-		r.BufferSec, r.ThroughputMbps, d.filling = state.BufferSec(a.nowSec()), state.ThroughputMbps(), state.Filling()
+	for rung, kbps := range r.LadderKbps {
+		if slices.Contains(d.planned.UnlistedKbps, kbps) {
+			d.Request.Unlisted |= 1 << rung
+		}
+	}
+	v.Track(func(state *choice.Viewer) {
+		d.Arrive(p.Core, state, d.planned.Viewing, a.treatment.Treatment, a.nowSec())
+		r.BufferSec, r.ThroughputMbps = state.BufferSec(a.nowSec()), state.Link.RecentMbps()
+		d.filling = state.IsFilling()
 		d.search.want.Need.Due = a.ArrivedAt.Add(duration(d.SpareSec()))
 	})
-	p.DeviceTests.NoteSegment(a.treatment.lacksScript && d.Request.Guide.PricePerMbps > 0)
+	p.DeviceTests.NoteSegment(a.treatment.lacksScript && d.Guide.PricePerMbps > 0)
 	return d
 }
 
@@ -98,18 +104,16 @@ func segmentName(url string) string {
 // FetchStarted implements cache.Meter.
 func (d *delivery) FetchStarted() func(cache.Transfer) {
 	d.record.Fetch = decisions.Started
-	return d.countFetch(d.Turn.DemandMbps())
+	return d.countFetch()
 }
 
 // A probeMeter counts a fetch of the next segment towards a delivery.
 type probeMeter struct{ d *delivery }
 
-func (m probeMeter) FetchStarted() func(cache.Transfer) {
-	return m.d.countFetch(agent.PrefetchDemandMbps(slices.Max(m.d.record.LadderKbps)))
-}
+func (m probeMeter) FetchStarted() func(cache.Transfer) { return m.d.countFetch() }
 
-func (d *delivery) countFetch(demandMbps float64) func(cache.Transfer) {
-	ended := library.StartTransfer(d.p.Agent, d.p.Planner, d.Request.Origin, demandMbps)
+func (d *delivery) countFetch() func(cache.Transfer) {
+	ended := library.Meter{Core: d.p.Core, Origin: d.Request.Origin}.FetchStarted()
 	d.unfinished.Add(1)
 	return func(t cache.Transfer) {
 		ended(t)
@@ -122,7 +126,7 @@ func (d *delivery) countFetch(demandMbps float64) func(cache.Transfer) {
 func (d *delivery) noteAnswer(e *cache.Entry) {
 	d.measured.OriginWaitSec = time.Since(d.record.Time).Seconds()
 	// A body that did not come the expected way at its own pace says nothing of that way.
-	d.measured.Unmeasured = d.measured.Unmeasured || e.Object != nil || e.FromNeighbour != d.Turn.Nearby
+	d.measured.Unmeasured = d.measured.Unmeasured || e.Object != nil || e.FromNeighbour != d.Nearby
 	d.record.NotStored = string(e.Refusal)
 	if e.FromNeighbour {
 		d.record.Source, d.record.Fetch = decisions.Neighbour, ""
@@ -181,13 +185,13 @@ func (d *delivery) score(end front.End) {
 		const slack, slackSec = 1.15, 0.05
 		m.Held = end.At.Sub(r.Time).Seconds() < slack*s.HeldSec+slackSec+2*d.Request.RoundTripSec
 	}
-	m.KeptUp = !d.fetchedAt.IsZero() && agent.KeptUp(d.fetchedAt.Sub(r.Time).Seconds(), end.At.Sub(d.fetchedAt).Seconds(), d.Request.RoundTripSec)
-	var outcome agent.Outcome
-	d.viewer.Track(func(*agent.Viewer) { outcome = d.Finish(*m, clock.SteadySec(end.At)) })
+	m.KeptUp = !d.fetchedAt.IsZero() && choice.KeptUp(d.fetchedAt.Sub(r.Time).Seconds(), end.At.Sub(d.fetchedAt).Seconds(), d.Request.RoundTripSec)
+	var outcome choice.Outcome
+	d.viewer.Track(func(*choice.Viewer) { outcome = d.Finish(*m, clock.SteadySec(end.At)) })
 	d.viewer.NoteEnd(d.number, m.Complete)
 	r.Outcome = decisions.Outcome{
 		Bytes: m.SizeBytes, Seconds: outcome.Seconds, Complete: m.Complete, Measured: !m.Unmeasured && !m.Held,
-		RoundTripSec: d.Request.RoundTripSec, ConcurrentMisses: d.Turn.Download(0, 0).ConcurrentMisses,
+		RoundTripSec: d.Request.RoundTripSec, ConcurrentMisses: d.Download(0, 0).ConcurrentMisses,
 		StallSec: outcome.StallSec, QoE: outcome.QoE, Reward: outcome.Reward, EdgeWaitSec: m.EdgeWaitSec,
 	}
 	if d.wish != nil && m.Complete {
@@ -197,9 +201,7 @@ func (d *delivery) score(end front.End) {
 	if learned, ok := d.Asked().(*agent.Learned); ok && r.Observation != nil {
 		r.Model, r.Value = learned.ModelID(), learned.Value(r.Observation)
 	}
-	if d.inTrial {
-		d.p.TrialGuard.Add(r.Viewer, r.Group == decisions.Treated, r.Plan != nil || r.Steering != nil, outcome.QoE, agent.PaperReward().StallWeight*outcome.StallSec)
-	} else if r.Period != 0 {
+	if r.Period != 0 {
 		d.p.Periods.Add(r.Period, r.Group == decisions.Treated, outcome.QoE)
 	}
 }

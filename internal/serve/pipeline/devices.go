@@ -4,8 +4,8 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/serve/devicetest"
 	"github.com/nearhit/nearhit/internal/serve/front"
 )
@@ -41,12 +41,12 @@ func (p *Pipeline) answerDeviceTest(q *query) reply {
 }
 
 // classAfter returns a player's class in the light of its device's test. A pass counts only for titles like the card.
-func classAfter(verdict devicetest.Verdict, class agent.Class, mayProveItself bool) agent.Class {
+func classAfter(verdict devicetest.Verdict, class choice.Class, mayProveItself bool) choice.Class {
 	switch {
-	case verdict == devicetest.Failed && class == agent.Tried:
-		return agent.Untried
+	case verdict == devicetest.Failed && class == choice.Tried:
+		return choice.Untried
 	case verdict == devicetest.Passed && mayProveItself:
-		return agent.Tried
+		return choice.Tried
 	}
 	return class
 }

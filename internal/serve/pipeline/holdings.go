@@ -22,22 +22,22 @@ type other struct {
 }
 
 // Offer implements choice.Holdings.
-func (s *search) Offer(rung int, source agent.Source) (o agent.Offer, ok bool) {
+func (s *search) Offer(rung int, source choice.Source) (o choice.Offer, ok bool) {
 	if rung != s.d.Request.Requested {
 		return s.offerOther(rung, source)
 	}
 	o.Key = s.key
 	switch source {
-	case agent.FromStore:
+	case choice.FromStore:
 		o.SizeBytes, s.hit = s.p.Cache.Store.Size(s.key)
 		return o, s.hit
-	case agent.FromTranscoder:
+	case choice.FromTranscoder:
 		if !s.mayTranscode() {
 			return o, false
 		}
 		_, made := s.p.Transcoder.Find(&s.match, s.ladder)
 		return o, made || s.awaitsTranscoder
-	case agent.FromNeighbour:
+	case choice.FromNeighbour:
 		return o, s.p.Neighbours.MayLend(&s.want)
 	default:
 		o.Arriving = s.p.Cache.Fetching(s.key)
@@ -45,7 +45,7 @@ func (s *search) Offer(rung int, source agent.Source) (o agent.Offer, ok bool) {
 	}
 }
 
-func (s *search) offerOther(rung int, source agent.Source) (o agent.Offer, ok bool) {
+func (s *search) offerOther(rung int, source choice.Source) (o choice.Offer, ok bool) {
 	if s.others == nil {
 		s.findOthers()
 	}
@@ -55,9 +55,9 @@ func (s *search) offerOther(rung int, source agent.Source) (o agent.Offer, ok bo
 	}
 	o.Key = m.key
 	switch source {
-	case agent.FromStore:
+	case choice.FromStore:
 		o.SizeBytes, ok = c.Store.Substitute(o.Key)
-	case agent.FromNeighbour:
+	case choice.FromNeighbour:
 		ok = s.p.Neighbours.Hold(o.Key)
 	default:
 		ok, o.Arriving = !c.Store.Has(o.Key) && s.mayFetch(&m.Match), c.Fetching(o.Key)
@@ -65,13 +65,13 @@ func (s *search) offerOther(rung int, source agent.Source) (o agent.Offer, ok bo
 	if !ok {
 		return o, false
 	}
-	if source != agent.FromOrigin {
+	if source != choice.FromOrigin {
 		s.d.record.CachedKbps = append(s.d.record.CachedKbps, m.Kbps)
 	}
 	const rounding = 1.001
 	switch step, limits := rung-s.d.Request.Requested, s.settings; {
 	case !s.client.Lists(m.Rendition):
-		s.refusal, s.boundBy = "the cached renditions are not known to be in this viewer's manifest", s.boundBy|agent.ByEntitlement
+		s.refusal, s.boundBy = "the cached renditions are not known to be in this viewer's manifest", s.boundBy|choice.ByEntitlement
 	case limits.MaxStepUp != NoLimit && step > limits.MaxStepUp, limits.MaxStepDown != NoLimit && -step > limits.MaxStepDown:
 		s.refusal = "the cached renditions are beyond the step limit"
 	case s.cmcd.TopKbps > 0 && m.Kbps > s.cmcd.TopKbps*rounding+1:
@@ -150,8 +150,8 @@ func (s *search) transcodingIsQuicker() bool {
 	if !s.mayTranscode() || s.p.Transcoder.Free() == 0 {
 		return false
 	}
-	obs := &s.d.Turn.Observation
-	fetch := obs.Options[0]
+	obs := &s.d.Observation
+	fetch := obs.Options[s.d.Chosen]
 	sendSec := obs.RoundTripSec + float64(fetch.SizeBytes)*8/1e6/obs.AccessMbps
 	return s.p.Transcoder.ExpectedSec(obs.SegmentSec)+sendSec < fetch.DownloadSec
 }

@@ -4,9 +4,9 @@ import (
 	"cmp"
 	"time"
 
-	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/decide/choice"
+	"github.com/nearhit/nearhit/internal/decide/playback"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/serve/devicetest"
 	"github.com/nearhit/nearhit/internal/serve/front"
@@ -98,9 +98,9 @@ func (p *Pipeline) treat(q *query, c *viewer.Client, isLikeTheCard bool) treatme
 	standing.Class = classAfter(verdict, standing.Class, own.MayProveItself && isLikeTheCard)
 	t := treatment{Treatment: q.settings.Choice.Treat(standing)}
 	t.Bounds.SaveData = q.savesData
-	if own.MayProveItself && t.BoundBy == agent.ByUntried && !t.Bounds.Shadow {
+	if own.MayProveItself && t.BoundBy == choice.ByUntried && !t.Bounds.Shadow {
 		t.mayPass = verdict == devicetest.Trying || verdict == devicetest.Passed
-		t.lacksScript = verdict == "" && standing.Family == agent.Web
+		t.lacksScript = verdict == "" && standing.Family == playback.Web
 	}
 	return t
 }

@@ -1,10 +1,12 @@
 package pipeline
 
 import (
+	"fmt"
 	"math"
+	"math/bits"
+	"math/rand/v2"
 	"net/http"
 	"slices"
-	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -13,152 +15,230 @@ import (
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/base/clock"
+	"github.com/nearhit/nearhit/internal/base/controls"
 	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/decide/models"
-	"github.com/nearhit/nearhit/internal/decide/plan"
+	"github.com/nearhit/nearhit/internal/decide/site"
 	"github.com/nearhit/nearhit/internal/lab/scenario"
-	"github.com/nearhit/nearhit/internal/lab/shaper"
 	"github.com/nearhit/nearhit/internal/lab/sim"
 	"github.com/nearhit/nearhit/internal/lab/synth"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/traces"
 )
 
-// A spy notes all that the network is given. It chooses as the rule does, so that a retrained network does not change the course of the test.
+// The server runs in simulated time here, behind an origin that answers after a fixed delay and is only said to be
+// thin. Both sides then see the same events at the same instants, whatever the script.
+const (
+	accessMbps, statedMbps = 40, 0.9
+	originDelay            = 100 * time.Microsecond
+	parityTitles           = 2
+	paritySegments         = 16
+)
+
+var (
+	parityLadderKbps = []float64{100, 250, 600, 1250}
+	// The first is steered, and the others are substituted.
+	parityAgents = []string{
+		"Mozilla/5.0 (Linux; Android 10; K) Chrome/130.0 Mobile",
+		"Mozilla/5.0 (X11; Linux x86_64; rv:130.0) Gecko/20100101 Firefox/130.0",
+		"Mozilla/5.0 (X11; Linux x86_64; rv:131.0) Gecko/20100101 Firefox/131.0",
+		"Mozilla/5.0 (X11; Linux x86_64; rv:132.0) Gecko/20100101 Firefox/132.0",
+	}
+)
+
+// A spy notes all that the network is given. It chooses as the rule does, or as another spy has.
 type spy struct {
 	*agent.Learned
-	mu     sync.Mutex
-	asked  []question
-	guided int // of those, by the plan
+	mu      sync.Mutex
+	asked   map[bool][]question // by whether the viewer is steered
+	follows *spy
 }
 
 type question struct {
-	inputs  []float32
-	chosen  int
-	steered bool
+	inputs []float32
+	chosen int
 }
 
 func (s *spy) Choose(obs *agent.Observation) int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	chosen := agent.DefaultRule().Choose(obs)
-	s.asked = append(s.asked, question{slices.Concat(s.Encode(nil, obs)), chosen, obs.Steered})
-	if obs.AimKbps > 0 {
-		s.guided++
+	chosen, number := agent.DefaultRule().Choose(obs), len(s.asked[obs.Steered])
+	if s.follows != nil && number < len(s.follows.asked[obs.Steered]) {
+		chosen = s.follows.asked[obs.Steered][number].chosen
 	}
+	for i := range obs.Options {
+		obs.Options[i].Probability = 0
+	}
+	obs.Options[min(chosen, len(obs.Options)-1)].Probability = 1
+	s.asked[obs.Steered] = append(s.asked[obs.Steered], question{slices.Concat(s.Encode(nil, obs)), chosen})
 	return chosen
 }
 
-// A prompt sends the first byte of a body alone, so that the wait for it is the origin's delay and nothing else. The rest
-// follows in small pieces, so that the link is shared almost as evenly as in the simulator.
-type prompt struct {
-	http.ResponseWriter
-	begun bool
-}
-
-func (w *prompt) Write(p []byte) (n int, err error) {
-	for n < len(p) && err == nil {
-		pieceBytes := min(len(p)-n, map[bool]int{false: 1, true: 1 << 10}[w.begun])
-		_, err = w.ResponseWriter.Write(p[n:][:pieceBytes])
-		n, w.begun = n+pieceBytes, true
-	}
-	return n, err
-}
-
-// parityScript has viewer 0, who is steered, and three who are substituted change rungs in one title, behind a backhaul that cannot carry the top.
-// Their pauses differ, so that those who shared a fetch do not ask again at the same instant.
-// Once the two sides order two close events differently, they part. With most other starts that happens sooner or later, so a new rule may need new ones.
-func parityScript() (script []sim.Step) {
-	rungs := [][]int{{0, 3, 3, 2, 1, 1, 2, 1}, {0, 1, 1, 3, 1, 1, 1, 2}, {1, 3, 2, 3, 0, 1, 3, 3}, {0, 0, 2, 2, 2, 1, 0, 2}}
-	for v, startSec := range []float64{45.1, 0, 48.3, 48.4} {
-		for segment := range 18 {
-			script = append(script, sim.Step{AtSec: startSec + max(0, 4*float64(segment-4)) + 0.37*float64(min(segment, 4)), PauseSec: 0.07 * float64(1+v), Viewer: v, Segment: segment, Rung: rungs[v][segment%8]})
+// randomScript has the steered viewer join last, when the plan has begun to thin manifests.
+// Each viewer has its own instants in every slot of time, so that no request falls within another's fetches.
+func randomScript(rng *rand.Rand) (script []sim.Step) {
+	const slotSec = 0.25
+	for viewer := range parityAgents {
+		atSec, title := 0.05*float64(1+viewer)+slotSec*float64(rng.IntN(32)), viewer%parityTitles
+		if viewer == 0 {
+			atSec += 15
+		}
+		for segment := range paritySegments {
+			step := sim.Step{AtSec: atSec, PauseSec: slotSec, Viewer: viewer, Title: title, Segment: segment}
+			step.Rung = rng.IntN(len(parityLadderKbps))
+			script = append(script, step)
+			atSec += slotSec * float64(2+rng.IntN(20))
 		}
 	}
 	return script
 }
 
-// The server runs in simulated time here, so all that differs is how finely a link is shared, and the few bytes of headers and parameter sets.
-func TestSimulatorAndServerGiveTheNetworkTheSameInput(t *testing.T) {
-	const accessMbps, backhaulMbps, originDelay = 40, 4.4, 100 * time.Millisecond
-	const tolerance = 0.06 // of an input, or of 1 if that is more
+func simulate(policy agent.Policy, script []sim.Step) []sim.Observed {
 	s, _ := scenario.Reference("paper")
-	s.Videos, s.MinVideoSec, s.MaxVideoSec, s.LadderKbps, s.SizeSigma, s.Viewers, s.UntriedShare = 1, 120, 120, []float64{400, 1000, 2400, 5000}, 0, 4, 0.25
-	s.MinRoundTripSec, s.MaxRoundTripSec, s.BackhaulMbps, s.OriginDelaySec, s.ShareFetches = 0, 0, backhaulMbps, originDelay.Seconds(), true
+	s.Videos, s.MinVideoSec, s.MaxVideoSec = parityTitles, 120, 120
+	s.LadderKbps, s.SizeSigma = parityLadderKbps, 0
+	s.Viewers, s.UntriedShare = len(parityAgents), 1/float64(len(parityAgents))
+	s.MinRoundTripSec, s.MaxRoundTripSec = 0, 0
+	s.BackhaulMbps, s.RoundTripSec, s.OriginDelaySec = 1e9, 1e-9, originDelay.Seconds()
 	link, _ := traces.New([]traces.Sample{{Seconds: 1000, Mbps: accessMbps}})
-	learned, _ := models.Policy("")
-	regressors, _ := models.Regressors("")
-	simulated, served, script := &spy{Learned: learned}, &spy{Learned: learned}, parityScript()
-	var substituted, steered int
-	for _, seen := range sim.Replay(s.Draw(scenario.Links{{link}}, 1), sim.Edge{Policy: simulated, Regressors: regressors, CapacityMbps: backhaulMbps}, script) {
-		if seen.Action == agent.Virtual {
-			substituted++
-		} else if seen.Course.PaceMbps > 0 {
-			steered++
+	edge := sim.Edge{Policy: policy, CapacityMbps: statedMbps}
+	return sim.Replay(s.Draw(scenario.Links{{link}}, 1), edge, script)
+}
+
+// lingering keeps a fetch under way for a moment after its first bytes, which is when the server steers.
+type lingering struct {
+	http.ResponseWriter
+	hasBegun bool
+}
+
+func (w *lingering) Write(p []byte) (int, error) {
+	if w.hasBegun {
+		return w.ResponseWriter.Write(p)
+	}
+	w.hasBegun = true
+	n, _ := w.ResponseWriter.Write(p[:len(p)/2])
+	_ = http.NewResponseController(w.ResponseWriter).Flush()
+	time.Sleep(time.Microsecond)
+	rest, err := w.ResponseWriter.Write(p[n:])
+	return n + rest, err
+}
+
+// warmPipeline knows every rendition, as the simulator takes an edge to.
+func warmPipeline(t *testing.T, policy agent.Policy) *Pipeline {
+	t.Helper()
+	titles := &synth.Catalogue{LadderKbps: parityLadderKbps, SegmentSec: 4, Segments: slices.Repeat([]int{30}, parityTitles)}
+	p := newPipeline(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if strings.HasSuffix(r.URL.Path, ".m4s") {
+			time.Sleep(originDelay)
+			w = &lingering{ResponseWriter: w}
+		}
+		titles.ServeHTTP(w, r)
+	}), choice.Rules{Policy: policy})
+	anyone := p.Keys.CredentialsOf("", nil)
+	for title := range parityTitles {
+		(&wire{mbps: 1e6}).get(p, synth.ManifestPath(title))
+		for rung := range parityLadderKbps {
+			m, _ := p.Catalog.Find("http://origin"+synth.Label{Title: title, Segment: 1, Rung: rung}.Path(), time.Now(), nil)
+			ladder := p.Catalog.Ladder(&m, time.Minute, func() catalog.Fetch { return p.Manifests.Fetcher(anyone) })
+			p.Inquiries.Sample(anyone, m, ladder.Init, true)
 		}
 	}
+	// A regressor's trees would turn the few bytes by which the two sides differ into a step.
+	p.Core.SetFitted(choice.Fitted{Controls: controls.Default()})
+	p.Cache.Origins.Link.SetLimits(statedMbps, 0)
+	return p
+}
 
-	synctest.Test(t, func(t *testing.T) {
-		titles := &synth.Catalogue{LadderKbps: s.LadderKbps, SegmentSec: s.SegmentSec, Segments: []int{30}}
-		backhaul := &shaper.Link{Transfer: func(from time.Time, sizeBytes int) time.Duration {
-			return max(0, time.Since(from)) + shaper.TimeAt(backhaulMbps, sizeBytes) // no timer is late here, so it must not catch up
-		}}
-		p := newPipeline(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			if strings.HasSuffix(r.URL.Path, ".m4s") && r.Header.Get("Range") == "" {
-				backhaul.Handler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { titles.ServeHTTP(&prompt{ResponseWriter: w}, r) }), originDelay, nil).ServeHTTP(w, r)
-			} else { // the simulator has only segments
-				titles.ServeHTTP(w, r)
-			}
-		}), choice.Rules{Policy: served})
-		(&wire{mbps: 1e6}).get(p, synth.ManifestPath(0))
-		for rung := range s.LadderKbps { // it takes every rendition to be known
-			m, _ := p.Catalog.Find("http://origin"+synth.Label{Segment: 1, Rung: rung}.Path(), time.Now(), nil)
-			anyone := p.Keys.CredentialsOf("", nil)
-			p.Inquiries.Sample(anyone, m, p.Catalog.Ladder(&m, time.Minute, func() catalog.Fetch { return p.Manifests.Fetcher(anyone) }).Init, true)
+// serve makes the simulator's requests of the server, and compares the manifests and the actions.
+func serve(t *testing.T, policy agent.Policy, requests []sim.Observed) {
+	t.Helper()
+	p := warmPipeline(t, policy)
+	startedAt := time.Now()
+	go p.Reader.Run(t.Context())
+	var running sync.WaitGroup
+	running.Go(func() {
+		for time.Since(startedAt).Seconds() < requests[len(requests)-1].AtSec {
+			p.Core.Update(clock.NowSec())
+			time.Sleep(site.IntervalSec * time.Second)
 		}
-		startedAt := time.Now()
-		var viewers sync.WaitGroup
-		p.Cache.Origins.Link.SetLimits(backhaulMbps, 0)
-		p.Planner.Update(clock.SteadySec(startedAt))
-		viewers.Go(func() {
-			for time.Since(startedAt) < 3*time.Minute {
-				time.Sleep(plan.IntervalSec * time.Second)
-				p.Planner.Update(clock.NowSec())
-			}
-		})
-		for v, userAgent := range []string{"Mozilla/5.0 (Linux; Android 10; K) Chrome/130.0 Mobile", "browser 1", "browser 2", "browser 3"} {
-			viewers.Go(func() {
-				w := &wire{userAgent: userAgent, mbps: accessMbps}
-				for _, step := range script {
-					if step.Viewer == v {
-						time.Sleep(time.Duration(max(step.PauseSec*min(1, float64(step.Segment)), step.AtSec-time.Since(startedAt).Seconds()) * float64(time.Second)))
-						w.get(p, synth.Label{Segment: step.Segment, Rung: step.Rung}.Path())
-					}
-				}
-			})
-		}
-		viewers.Wait()
 	})
-
-	if len(served.asked) != len(simulated.asked) || len(served.asked) < 50 || substituted < 10 || steered < 3 || served.guided < 20 {
-		t.Errorf("the server asked %d times and the simulator %d times, with %d virtual hits and %d paced responses; the plan guided %d", len(served.asked), len(simulated.asked), substituted, steered, served.guided)
-	}
-	for _, side := range []*spy{served, simulated} { // the server steers once the origin has answered, by when another viewer may have asked
-		slices.SortStableFunc(side.asked, func(a, b question) int {
-			return strings.Compare(strconv.FormatBool(a.steered), strconv.FormatBool(b.steered))
+	for viewer, userAgent := range parityAgents {
+		running.Go(func() {
+			w := &wire{userAgent: userAgent, mbps: accessMbps}
+			for _, r := range requests {
+				if r.Viewer == viewer {
+					time.Sleep(time.Until(startedAt.Add(duration(r.AtSec))))
+					repeat(t, p, w, &r)
+				}
+			}
 		})
+	}
+	running.Wait()
+}
+
+func repeat(t *testing.T, p *Pipeline, w *wire, r *sim.Observed) {
+	t.Helper()
+	if r.Segment == 0 {
+		w.mbps = 1e9
+		w.get(p, synth.ManifestPath(r.Title))
+		w.mbps = accessMbps
+		got, want := strings.Count(string(w.body), "<Representation "), len(parityLadderKbps)-bits.OnesCount64(r.Unlisted)
+		if got != want {
+			t.Errorf("viewer %d is shown %d rungs by the server, and %d by the simulator", r.Viewer, got, want)
+		}
+	}
+	w.get(p, synth.Label{Title: r.Title, Segment: r.Segment, Rung: r.Rung}.Path())
+	status := w.head.Header.Get("Cache-Status")
+	if wasFetched := strings.Contains(status, "fwd="); wasFetched != (r.Action == agent.Fetch) {
+		t.Errorf("%+v is a %s in the simulator, and %s in the server", r.Step, r.Action, status)
+	}
+}
+
+func compareInputs(t *testing.T, served, simulated []question) {
+	t.Helper()
+	const tolerance = 0.05 // of an input, or of 1 if that is more
+	if len(served) != len(simulated) {
+		t.Errorf("the server asked %d times, and the simulator %d times", len(served), len(simulated))
 	}
 	state, option := agent.WideFeatures()
-	for n, want := range simulated.asked[:min(len(served.asked), len(simulated.asked))] {
-		got := served.asked[n]
-		if len(got.inputs) != len(want.inputs) || got.chosen != want.chosen {
-			t.Fatalf("question %d: the server has %+v, the simulator %+v", n, got, want)
+	names := slices.Concat(state, slices.Repeat(option, agent.MaxOptions))
+	for n, want := range simulated[:min(len(served), len(simulated))] {
+		got := served[n]
+		if len(got.inputs) != len(want.inputs) {
+			t.Fatalf("question %d: the server has %+v, and the simulator %+v", n, got, want)
 		}
-		names := slices.Concat(state, slices.Repeat(option, agent.MaxOptions))
 		for i, value := range want.inputs {
 			if math.Abs(float64(got.inputs[i]-value)) > tolerance*max(1, math.Abs(float64(value))) {
-				t.Errorf("question %d: %s is %.3f in the server and %.3f in the simulator", n, names[i], got.inputs[i], value)
+				t.Fatalf("question %d: %s is %.3f in the server, and %.3f in the simulator", n, names[i], got.inputs[i], value)
 			}
+		}
+	}
+}
+
+func TestSimulatorAndServerGiveTheNetworkTheSameInput(t *testing.T) {
+	learned, _ := models.Policy("")
+	happened := map[string]bool{}
+	for seed := range uint64(8) {
+		simulated := &spy{Learned: learned, asked: map[bool][]question{}}
+		served := &spy{Learned: learned, asked: map[bool][]question{}, follows: simulated}
+		requests := simulate(simulated, randomScript(rand.New(rand.NewPCG(seed, 0))))
+		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) { serve(t, served, requests) })
+			compareInputs(t, served.asked[false], simulated.asked[false])
+			compareInputs(t, served.asked[true], simulated.asked[true])
+		})
+		for _, r := range requests {
+			for what, holds := range map[string]bool{
+				"a virtual hit": r.Action == agent.Virtual, "a pace": r.Course.PaceMbps > 0,
+				"a thinned manifest": r.Unlisted != 0, "a read ahead": r.Reads > 0,
+			} {
+				happened[what] = happened[what] || holds
+			}
+		}
+	}
+	for what, holds := range happened {
+		if !holds {
+			t.Errorf("no script has led to %s", what)
 		}
 	}
 }

@@ -14,14 +14,13 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/base/lru"
 	"github.com/nearhit/nearhit/internal/base/survive"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/store"
+	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
-	"github.com/nearhit/nearhit/internal/decide/plan"
 	"github.com/nearhit/nearhit/internal/decide/trial"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/serve/accesslog"
@@ -47,8 +46,7 @@ type Parts struct {
 	Purger     *library.Purger
 	Shelf      *shelf.Shelf
 
-	Agent       *agent.Agent
-	Planner     *plan.Planner
+	Core        *choice.Core
 	Viewers     *viewer.Registry
 	Radios      *viewer.Radios
 	DeviceTests *devicetest.Results
@@ -58,12 +56,11 @@ type Parts struct {
 	Series     *ahead.Series // nil if off
 	Transcoder *ahead.Transcoder
 
-	Decisions  *decisions.Log
-	Board      *decisions.Board
-	TrialGuard *trial.Guard
-	Periods    *trial.Periods
-	AccessLog  *accesslog.Log // nil if off
-	Logger     *slog.Logger
+	Decisions *decisions.Log
+	Board     *decisions.Board
+	Periods   *trial.Periods
+	AccessLog *accesslog.Log // nil if off
+	Logger    *slog.Logger
 	// Accepting ends when the edge begins to shut down.
 	Accepting context.Context
 }
@@ -146,5 +143,5 @@ func (p *Pipeline) answer(x *exchange, responder front.Responder) {
 	p.noteServed(&x.target, &x.reply)                                                         // expect.go
 	x.shaped = shape(&x.target, &x.reply, &x.steering, p.Cache.Origins, x.shaped.head.Header) // shape.go: works out the status, the header and the part of the body
 	x.delivery.noteEdgeWait(&x.reply, responder)
-	x.receipt = p.send(responder, &x.query, &x.reply, &x.shaped, x.steering.course) // send.go
+	x.receipt = p.send(responder, &x.query, &x.reply, &x.shaped, x.steering.pace) // send.go
 }

@@ -12,15 +12,18 @@ import (
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/cachepolicy"
+	"github.com/nearhit/nearhit/internal/base/controls"
 	"github.com/nearhit/nearhit/internal/base/task"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/store"
+	"github.com/nearhit/nearhit/internal/decide/background"
 	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
 	"github.com/nearhit/nearhit/internal/decide/models"
 	"github.com/nearhit/nearhit/internal/decide/plan"
 	"github.com/nearhit/nearhit/internal/decide/prefetch"
+	"github.com/nearhit/nearhit/internal/decide/site"
 	"github.com/nearhit/nearhit/internal/lab/synth"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/serve/ahead"
@@ -28,37 +31,38 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/front"
 	"github.com/nearhit/nearhit/internal/serve/guard"
 	"github.com/nearhit/nearhit/internal/serve/library"
-	"github.com/nearhit/nearhit/internal/serve/queue"
 	"github.com/nearhit/nearhit/internal/serve/shelf"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 	"github.com/nearhit/nearhit/internal/test/memnet"
 )
 
 // newPipeline returns one of real parts, for a synctest bubble.
-func newPipeline(t *testing.T, site http.Handler, rules choice.Rules) *Pipeline {
+func newPipeline(t *testing.T, origin http.Handler, rules choice.Rules) *Pipeline {
 	t.Helper()
 	const capacityBytes = 10e9
-	dir, logger, ledger := t.TempDir(), slog.New(slog.DiscardHandler), cachepolicy.New(cachepolicy.Config{CapacityBytes: capacityBytes})
+	dir, logger, origins := t.TempDir(), slog.New(slog.DiscardHandler), memnet.Origin(t, origin)
+	planner := plan.NewPlanner(site.New(origins.Link.Estimate), capacityBytes)
+	ledger := cachepolicy.New(cachepolicy.Config{CapacityBytes: capacityBytes, Plan: planner})
 	objects, storeErr := store.Open(store.Config{Dir: dir, CapacityBytes: capacityBytes, Ledger: ledger, Logger: logger})
 	log, logErr := decisions.Open(dir, decisions.Retention{MaxAge: time.Hour, MaxBytes: 1e6}, logger)
 	regressors, modelErr := models.Regressors("")
 	if err := errors.Join(storeErr, logErr, modelErr); err != nil {
 		t.Fatal(err)
 	}
-	origins := memnet.Origin(t, site)
 	keys, tasks, c := library.NewKeys(origins, nil, nil), task.NewGroup(logger), cache.New(cache.Config{Store: objects, Origins: origins, MaxObjectBytes: 1e7, Logger: logger})
 	t.Cleanup(func() { tasks.Close(); c.Close(); log.Close() })
 	known := catalog.New(catalog.Config{Key: keys.Of, Name: keys.Name, Tasks: tasks})
 	shapes := library.NewShapes(known)
-	core, planner, manifests := agent.New(ledger, regressors, agent.DefaultReward()), plan.New(capacityBytes, origins.Link.Estimate), library.NewManifests(keys, c, known, tasks, library.Forms{})
+	core := choice.NewCore(planner, ledger, choice.Fitted{Controls: controls.Default(), Regressors: regressors})
+	manifests := library.NewManifests(keys, c, known, tasks, library.Forms{})
 	neighbours := library.NewNeighbours(keys, c, nil)
 	return New(Parts{
-		Shelf: shelf.New(dir, logger), Planner: planner, Reader: ahead.NewReader(ahead.Parts{Cache: c, Catalog: known, Manifests: manifests, Neighbours: neighbours, Agent: core, Planner: planner, Queue: &queue.Queue{}, Tasks: tasks}),
+		Shelf: shelf.New(dir, logger), Reader: ahead.NewReader(ahead.Parts{Cache: c, Catalog: known, Manifests: manifests, Neighbours: neighbours, Core: core, Queue: &background.Queue{}, Tasks: tasks}),
 		Keys: keys, Cache: c, Catalog: known, Manifests: manifests, Shapes: shapes,
 		Guard: guard.New(c, tasks), Inquiries: library.NewInquiries(c, shapes, tasks), Neighbours: neighbours,
-		Agent: core, Viewers: viewer.NewRegistry(""), Radios: viewer.NewRadios(), DeviceTests: devicetest.NewResults(),
+		Core: core, Viewers: viewer.NewRegistry(""), Radios: viewer.NewRadios(), DeviceTests: devicetest.NewResults(),
 		Decisions: log, Board: decisions.NewBoard(time.Now()), Logger: logger, Accepting: t.Context(),
-	}, Settings{Choice: rules, Viewers: viewer.Rules{Split: 1, TriedAgents: regexp.MustCompile("^browser")}, MaxStepUp: NoLimit, MaxStepDown: NoLimit, Prefetch: prefetch.Off})
+	}, Settings{Choice: rules, Viewers: viewer.Rules{TriedAgents: regexp.MustCompile("^browser")}, MaxStepUp: NoLimit, MaxStepDown: NoLimit, Prefetch: prefetch.Off})
 }
 
 // A wire is a viewer's connection, on a link of a steady rate. It implements front.Responder, front.Connection and front.Line.
@@ -127,7 +131,7 @@ func TestPanicInScoringStaysOffTheConnectionAndLeavesTheViewerUsable(t *testing.
 		p, w := newPipeline(t, twoRungs, choice.Rules{Policy: agent.DefaultRule()}), &wire{userAgent: "browser", mbps: 10}
 		v := p.Viewers.Client(viewer.Device{UserAgent: w.userAgent}).Household(1).Anyone(&viewer.Ask{})
 		(&delivery{p: p, viewer: v}).Delivered(front.End{}) // it has never arrived, and so has no decision core
-		v.Track(func(*agent.Viewer) {})
+		v.Track(func(*choice.Viewer) {})
 	})
 }
 

@@ -19,11 +19,13 @@ func (p *Pipeline) viewing(a *asker) *viewer.Planned {
 		return nil
 	}
 	// One that asks for a rung that it was not shown has another's manifest.
-	if own != nil && own.TitleID == m.Set.Title.ID && own.Ladder == m.Ladders[0] && own.Fits(len(m.Ladder())) && !slices.Contains(own.UnlistedKbps, m.Kbps) {
+	isSame := own != nil && own.TitleID == m.Set.Title.ID && own.Ladder == m.Ladders[0] && own.Rungs == len(m.Ladder())
+	if isSame && !slices.Contains(own.UnlistedKbps, m.Kbps) {
 		return own
 	}
-	title, listed := p.Reader.TitleOf(m.Ladder(), m.Segment.DurationSec, m.Live, m.Query), uint32(0)
-	own = &viewer.Planned{TitleID: m.Set.Title.ID, Ladder: m.Ladders[0], Fetcher: p.Reader.Follow(title, a.viewer)}
+	ladder, listed := p.Reader.LadderOf(m.Ladder(), m.Segment.DurationSec, m.Live, m.Query), uint32(0)
+	own = &viewer.Planned{TitleID: m.Set.Title.ID, Ladder: m.Ladders[0], Rungs: len(ladder.Kbps)}
+	own.Fetcher = p.Reader.Follow(ladder, a.viewer)
 	thinning := a.client.Listing(m.Set.Title).Thinning
 	for rung, r := range m.Ladder() {
 		if thinning.Drops(r) && !thinning.Drops(m.Rendition) {
@@ -32,14 +34,14 @@ func (p *Pipeline) viewing(a *asker) *viewer.Planned {
 			listed |= 1 << rung
 		}
 	}
-	own.Viewing = p.Planner.Begin(title, listed, own.Fetcher)
+	own.Viewing = p.Core.Begin(ladder, listed, own.Fetcher)
 	a.viewer.Planned.Store(own)
 	return own
 }
 
 // followPlan logs the plan for this request, and says whether the edge may read ahead of the viewer.
 func (s *search) followPlan() {
-	d, guide := s.d, s.d.Request.Guide
+	d, guide := s.d, s.d.Guide
 	if guide.AimKbps == 0 {
 		return
 	}
@@ -49,10 +51,12 @@ func (s *search) followPlan() {
 			d.record.Plan.PlannedKbps = append(d.record.Plan.PlannedKbps, kbps)
 		}
 	}
-	follower, _ := d.planned.Fetcher.(*ahead.Follower)
-	if d.MayRead = !d.Bounds.Shadow && !s.directives.NoStore && s.viewer.Storable() && s.viewer.Fetchable(guide.AimKbps) && !s.p.Cache.Origins.Down(s.want.Address); !d.MayRead {
+	isStorable := !s.directives.NoStore && s.viewer.Storable()
+	d.MayRead = isStorable && !d.Bounds.Shadow && !s.p.Cache.Origins.Down(s.want.Address)
+	if !d.MayRead {
 		return
 	}
+	follower, _ := d.planned.Fetcher.(*ahead.Follower)
 	follower.AskAs(&ahead.Asker{Credentials: s.p.credentials(s.target), WantsCORS: s.want.WantsCORS, Switchable: d.Switchable()})
 	for _, r := range s.match.Ladder() {
 		if r.Kbps == guide.AimKbps {
@@ -70,11 +74,11 @@ func (p *Pipeline) thin(
 		return nil, catalog.Thinning{}
 	}
 	thinning, isBound := client.EarlierThinning(title, t.ArrivedAt)
-	if !isBound && p.Planner.IsShort() && (!treatment.Substitute || title.Unswitchable()) {
+	if !isBound && p.Core.Planner.Plan().IsShort() && (!treatment.Substitute || title.Unswitchable()) {
 		p.Catalog.Pair(title, preamblePatience, p.fetcher(t))
 		thinning = p.Catalog.Thin(title, func(ladder []*catalog.Rendition) uint64 {
 			first, _ := p.Catalog.First(ladder[0])
-			return p.Planner.Unlisted(p.Reader.TitleOf(ladder, first.Segment.DurationSec, first.Live, ""))
+			return p.Core.Planner.Unlisted(p.Reader.LadderOf(ladder, first.Segment.DurationSec, first.Live, ""))
 		})
 	}
 	dropped, first := thinning.IDs(title)

@@ -4,8 +4,8 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/cache"
+	"github.com/nearhit/nearhit/internal/decide/levers"
 	"github.com/nearhit/nearhit/internal/serve/front"
 )
 
@@ -17,10 +17,10 @@ type receipt struct {
 	fetchedAt time.Time // as in cache.Entry, or zero
 }
 
-func (p *Pipeline) send(responder front.Responder, q *query, r *reply, s *shaped, course agent.Steering) (sent receipt) {
+func (p *Pipeline) send(responder front.Responder, q *query, r *reply, s *shaped, pace levers.Pace) (sent receipt) {
 	length, startedAt := s.head.LengthBytes, q.ArrivedAt
-	if course.WaitSec > 0 && length > 0 && s.head.Status < http.StatusMultipleChoices {
-		startedAt = startedAt.Add(duration(course.WaitSec))
+	if pace.WaitSec > 0 && length > 0 && s.head.Status < http.StatusMultipleChoices {
+		startedAt = startedAt.Add(duration(pace.WaitSec))
 		sleepUntil(startedAt, p.Accepting.Done())
 		responder.Resume()
 	}
@@ -30,10 +30,10 @@ func (p *Pipeline) send(responder front.Responder, q *query, r *reply, s *shaped
 	}
 	sink, err := cache.Sink(responder), error(nil)
 	if s.head.Status < http.StatusMultipleChoices {
-		sent.holdSec = course.HoldSec(length)
+		sent.holdSec = pace.HoldSec(length)
 	}
-	if sent.holdSec > course.WaitSec {
-		sink = &pacer{Sink: sink, startedAt: startedAt, hold: duration(sent.holdSec - course.WaitSec), sizeBytes: length, stop: p.Accepting.Done()}
+	if sent.holdSec > pace.WaitSec {
+		sink = &pacer{Sink: sink, startedAt: startedAt, hold: duration(sent.holdSec - pace.WaitSec), sizeBytes: length, stop: p.Accepting.Done()}
 	}
 	switch {
 	case r.text != nil:

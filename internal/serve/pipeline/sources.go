@@ -7,17 +7,17 @@ import (
 	"slices"
 	"time"
 
-	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/base/clock"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/origin"
 	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
+	"github.com/nearhit/nearhit/internal/decide/site"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 )
 
 // open makes a reply of an offer. If it cannot, the search may have a cause for the log, and news of the origin.
-func (s *search) open(o agent.Offer) (reply, bool) {
+func (s *search) open(o choice.Offer) (reply, bool) {
 	if o.Rung != s.d.Request.Requested {
 		r, cause := s.openOther(&s.others[o.Rung].Substitute, o.Source)
 		s.strikeCause = cmp.Or(cause, s.strikeCause)
@@ -25,13 +25,13 @@ func (s *search) open(o agent.Offer) (reply, bool) {
 	}
 	var e *cache.Entry
 	switch o.Source {
-	case agent.FromTranscoder:
+	case choice.FromTranscoder:
 		return s.fromTranscoder()
-	case agent.FromStore:
+	case choice.FromStore:
 		e = s.entries.hold(s.p.Cache.Lookup(&s.want, s.ArrivedAt))
-	case agent.FromNeighbour:
+	case choice.FromNeighbour:
 		e = s.fromNeighbour()
-	case agent.FromOrigin:
+	case choice.FromOrigin:
 		e = s.fromOrigin()
 	}
 	switch {
@@ -113,7 +113,7 @@ const leastPatience, mostPatience = time.Second, 5 * time.Second
 
 // patience is how long the origin's first byte is waited for: half of the viewer's buffer, within limits. It is 0, for no limit, if nothing cached could stand in.
 func (s *search) patience() time.Duration {
-	if s.origin == choice.Late || !s.d.Rescues() || !slices.ContainsFunc(s.d.Offers, func(o agent.Offer) bool { return o.Source != agent.FromOrigin }) {
+	if s.origin == choice.Late || !s.d.Rescues() || !slices.ContainsFunc(s.d.Offers, func(o choice.Offer) bool { return o.Source != choice.FromOrigin }) {
 		return 0
 	}
 	return min(max(duration(s.d.record.BufferSec/2), leastPatience), mostPatience)
@@ -121,11 +121,11 @@ func (s *search) patience() time.Duration {
 
 func (s *search) noteLate() {
 	s.origin, s.d.measured.Unmeasured = choice.Late, true
-	s.p.Agent.NoteFetch(agent.FetchTiming{Origin: s.d.Request.Origin, WaitSec: time.Since(s.ArrivedAt).Seconds()}, clock.NowSec())
+	s.p.Core.Site.NoteFetch(site.FetchTiming{Origin: s.d.Request.Origin, WaitSec: time.Since(s.ArrivedAt).Seconds()}, clock.NowSec())
 }
 
 // noteFailure keeps what the origin gave, to be passed on if nothing can stand in.
 func (s *search) noteFailure(r reply) {
 	s.origin, s.failure, s.d.measured.Unmeasured = choice.Failed, r, true
-	s.d.Strike(s.d.Request.Requested, agent.FromOrigin)
+	s.d.Strike(s.d.Request.Requested, choice.FromOrigin)
 }

@@ -2,40 +2,40 @@ package pipeline
 
 import (
 	"math"
-	"slices"
 	"strconv"
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/backhaul"
 	"github.com/nearhit/nearhit/internal/cache/store"
+	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
+	"github.com/nearhit/nearhit/internal/decide/levers"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/serve/library"
 )
 
 // A steering is how a response is to lead the player.
 type steering struct {
-	course agent.Steering // zero if it is not
+	pace levers.Pace // zero if it is not
 	// limitKbps is CMSD's mb, or 0 for none. Players keep the last one, so it has to be lifted with a high one.
 	limitKbps float64
 }
 
-// steer asks the policy which rung the viewer should ask for next, if that cannot simply be sent in place of another.
+// steer has the decision core say how to lead the player, and logs that.
 func (s *search) steer(r *reply) (lead steering) {
 	const noLimitKbps = 1e6
 	if r.entry == nil {
 		return lead
 	}
 	d := s.d
-	d.Request.Bounds.Unclear = d.Bounds.Unclear && !s.continues
-	if r.form == exact && (!d.MayLower() || slices.ContainsFunc(s.others, func(o other) bool { return o.unfit })) && d.Steers() {
-		lead.course = s.setCourse()
+	d.Bounds.Unclear = d.Bounds.Unclear && !s.continues
+	s.viewer.Track(func(*choice.Viewer) { d.Lead(s) })
+	s.logCourse()
+	s.probeNext()
+	if !d.Bounds.Shadow {
+		lead = steering{d.Course.Pace, d.Course.LimitKbps}
 	}
-	if lead.course.TargetKbps == 0 && !d.Bounds.Shadow {
-		lead.course = s.nudge()
-	}
-	if lead.course.AboveKbps > 0 && d.LimitKbps() > 0 {
-		lead.limitKbps = d.LimitKbps()
+	if lead.limitKbps > 0 {
 		s.client.NoteLimit()
 	} else if s.client.MayHoldLimit() || s.conditional() { // a cache keeps the stored limit through a 304
 		lead.limitKbps = noLimitKbps
@@ -43,26 +43,33 @@ func (s *search) steer(r *reply) (lead steering) {
 	return lead
 }
 
-func (s *search) nudge() agent.Steering {
-	d := s.d
-	if s.viewer.Track(func(*agent.Viewer) { d.Nudge() }); d.Turn.Course.TargetKbps > 0 {
-		d.record.Steering = &decisions.Steering{Steering: d.Turn.Course.Steering, Policy: d.Policy.Name()}
+func (s *search) logCourse() {
+	d, course := s.d, &s.d.Course
+	if course.TargetKbps == 0 {
+		return
 	}
-	s.probeNext()
-	return d.Turn.Course.Steering
+	logged := &decisions.Steering{Pace: course.Pace, Policy: d.Policy.Name()}
+	d.record.Steering = logged
+	if course.AboveKbps == 0 {
+		return
+	}
+	logged.Observation, logged.UnlistedKbps = &course.Observation, d.planned.UnlistedKbps
+	if learned, ok := d.Policy.(*agent.Learned); ok {
+		logged.Model = learned.ModelID()
+	}
 }
 
 // probeNext fetches the next segment, if the viewer's course asks for that.
 func (s *search) probeNext() {
-	p, course := s.p, &s.d.Turn.Course
-	if !course.Probe {
+	p, course := s.p, &s.d.Course
+	if !course.FetchesNext {
 		return
 	}
 	own, ok := p.Catalog.Next(&s.match)
 	if !ok {
 		return
 	}
-	if m, listed := p.Catalog.Sibling(&own, s.rungs[course.ProbeRung]); listed && m.Published(s.ArrivedAt) && s.mayFetch(&m) {
+	if m, listed := p.Catalog.Sibling(&own, s.rungs[course.NextRung]); listed && m.Published(s.ArrivedAt) && s.mayFetch(&m) {
 		want := p.credentials(s.target).Request(m.URL())
 		library.ForSegment(want, &m, backhaul.Next)
 		want.WantsCORS, want.Meter = s.want.WantsCORS, probeMeter{s.d}
@@ -71,37 +78,27 @@ func (s *search) probeNext() {
 	}
 }
 
-func (s *search) setCourse() (none agent.Steering) {
-	d, p := s.d, s.p
-	own, ok := p.Catalog.Next(&s.match)
-	if !ok {
-		return none
+// Next implements choice.NextSegment.
+func (s *search) Next() (choice.Holdings, bool) {
+	own, exists := s.p.Catalog.Next(&s.match)
+	if !exists {
+		return nil, false
 	}
-	next := nextSegment{p, make([]catalog.Match, len(s.rungs))}
-	unlistedKbps := d.planned.UnlistedKbps
+	next := nextSegment{s.p, make([]catalog.Match, len(s.rungs))}
 	for i, rung := range s.rungs {
-		next.rungs[i], _ = p.Catalog.Sibling(&own, rung)
-		if slices.Contains(unlistedKbps, d.record.LadderKbps[i]) {
-			d.Request.Unlisted |= 1 << i
+		next.rungs[i], _ = s.p.Catalog.Sibling(&own, rung)
+	}
+	return next, true
+}
+
+// UnfitRungs implements choice.NextSegment.
+func (s *search) UnfitRungs() (unfit uint64) {
+	for rung := range s.others {
+		if s.others[rung].unfit {
+			unfit |= 1 << rung
 		}
 	}
-	s.viewer.Track(func(*agent.Viewer) { d.SetCourse(next) })
-	course := &d.Turn.Course
-	if course.TargetKbps == 0 {
-		return none
-	}
-	if target := course.Observation.Options[course.Chosen].Rung; d.MayLower() && !s.others[target].unfit && target != d.Request.Requested {
-		return none // it will be substituted
-	}
-	d.record.Steering = &decisions.Steering{Steering: course.Steering, Policy: d.Policy.Name(), Observation: &course.Observation, UnlistedKbps: unlistedKbps}
-	if learned, ok := d.Policy.(*agent.Learned); ok {
-		d.record.Steering.Model = learned.ModelID()
-	}
-	if d.Bounds.Shadow {
-		return none
-	}
-	s.probeNext()
-	return course.Steering
+	return unfit
 }
 
 // A nextSegment is the choice.Holdings of the segment that the viewer will ask for next.
@@ -110,13 +107,13 @@ type nextSegment struct {
 	rungs []catalog.Match // empty for one whose playlist has not been seen, which counts as not cached
 }
 
-func (n nextSegment) Offer(rung int, source agent.Source) (o agent.Offer, ok bool) {
+func (n nextSegment) Offer(rung int, source choice.Source) (o choice.Offer, ok bool) {
 	if m := &n.rungs[rung]; m.Rendition != nil {
 		o.Key = store.KeyOf(m.URL())
 		o.SizeBytes, ok = n.p.Cache.Store.Size(o.Key)
 		o.Arriving = !ok && n.p.Cache.Fetching(o.Key)
 	}
-	return o, ok || source == agent.FromOrigin
+	return o, ok || source == choice.FromOrigin
 }
 
 func (n nextSegment) CachedAhead(rung int) uint8 {

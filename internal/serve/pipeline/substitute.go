@@ -5,7 +5,6 @@ import (
 	"errors"
 	"time"
 
-	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/backhaul"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/decide/choice"
@@ -17,11 +16,11 @@ import (
 )
 
 // openOther returns a virtual hit, or says why that rendition cannot be had.
-func (s *search) openOther(m *catalog.Substitute, source agent.Source) (r reply, cause string) {
+func (s *search) openOther(m *catalog.Substitute, source choice.Source) (r reply, cause string) {
 	switch source {
-	case agent.FromOrigin:
+	case choice.FromOrigin:
 		return s.fetchOther(m)
-	case agent.FromNeighbour: // it is stored here first, for it is checked whole before its first byte is sent
+	case choice.FromNeighbour: // it is stored here first, for it is checked whole before its first byte is sent
 		want := s.p.credentials(s.target).Request(m.URL())
 		want.Place, want.Background = s.want.Place, true
 		_, _ = s.p.Cache.Fill(untilFetched, s.p.Neighbours.Ask(want)) // it is found stored, or not
@@ -41,7 +40,7 @@ func (s *search) openOther(m *catalog.Substitute, source agent.Source) (r reply,
 	if r, cause = s.useOther(m, e); cause != "" {
 		return r, cause
 	}
-	if source == agent.FromNeighbour {
+	if source == choice.FromNeighbour {
 		e.Forward, s.d.record.Source = "uri-miss", decisions.Neighbour
 	} else if s.origin == choice.Failed || (s.origin == choice.Late && !s.hit) {
 		e.Forward = "uri-miss"

@@ -14,8 +14,8 @@ import (
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/origin"
+	"github.com/nearhit/nearhit/internal/decide/background"
 	"github.com/nearhit/nearhit/internal/serve/library"
-	"github.com/nearhit/nearhit/internal/serve/queue"
 )
 
 // A lastingError is one that another attempt would not mend.
@@ -52,14 +52,14 @@ func (j *job) download(r *cache.Request, read func(*cache.Entry) ([]byte, error)
 
 func (j *job) gated(r *cache.Request, read func(*cache.Entry) ([]byte, error)) (data []byte, err error) {
 	var fetchedBytes int64
-	inTurn := func(ctx context.Context, from queue.Source) (err error) {
+	inTurn := func(ctx context.Context, from background.Source) (err error) {
 		ended := j.Queue.Add(from)(ctx, func() { data, fetchedBytes, err = j.attempt(ctx, r, read) })
 		return cmp.Or(ended, err)
 	}
 	if j.gate == nil {
-		err = inTurn(j.ctx, queue.Preload)
+		err = inTurn(j.ctx, background.Preload)
 	} else {
-		err = j.gate(j.ctx, r, func(ctx context.Context) error { return inTurn(ctx, queue.Fill) })
+		err = j.gate(j.ctx, r, func(ctx context.Context) error { return inTurn(ctx, background.Fill) })
 	}
 	if err == nil && fetchedBytes > 0 {
 		j.pay(fetchedBytes)

@@ -20,10 +20,10 @@ import (
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/store"
+	"github.com/nearhit/nearhit/internal/decide/background"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/serve/guard"
 	"github.com/nearhit/nearhit/internal/serve/library"
-	"github.com/nearhit/nearhit/internal/serve/queue"
 	"github.com/nearhit/nearhit/internal/serve/shelf"
 )
 
@@ -64,7 +64,7 @@ type Edge struct {
 	Catalog       *catalog.Catalog
 	Manifests     *library.Manifests
 	Shelf         *shelf.Shelf
-	Queue         *queue.Queue
+	Queue         *background.Queue
 	PinLimitBytes int64
 }
 

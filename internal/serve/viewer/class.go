@@ -3,13 +3,13 @@ package viewer
 import (
 	"regexp"
 
-	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/decide/choice"
+	"github.com/nearhit/nearhit/internal/decide/playback"
 )
 
 // Rules say how viewers are named and grouped. They must not change once they are in use.
 type Rules struct {
 	Shadow         bool
-	Split          float64 // the share of viewers who get the policy
 	PlainAddresses bool
 	// Group, if set, is everyone's, as in a trial by periods.
 	Group string
@@ -31,30 +31,30 @@ var (
 )
 
 // ClassOf gives the operator's word first, and of that the most cautious.
-func (r *Rules) ClassOf(userAgent string) agent.Class {
+func (r *Rules) ClassOf(userAgent string) choice.Class {
 	matches := func(pattern *regexp.Regexp) bool { return pattern != nil && pattern.MatchString(userAgent) }
 	switch {
 	case matches(r.RecorderAgents):
-		return agent.Recorder
+		return choice.Recorder
 	case matches(r.UntriedAgents):
-		return agent.Untried
+		return choice.Untried
 	case matches(r.TriedAgents), matches(triedAgents) && !matches(otherDevices):
-		return agent.Tried
+		return choice.Tried
 	case matches(recorders):
-		return agent.Recorder
+		return choice.Recorder
 	}
-	return agent.Untried
+	return choice.Untried
 }
 
 // FamilyOf goes by the user agent alone.
-func FamilyOf(userAgent string) agent.Family {
+func FamilyOf(userAgent string) playback.Family {
 	switch {
 	case media3Agents.MatchString(userAgent):
-		return agent.Media3
+		return playback.Media3
 	case browsers.MatchString(userAgent) && !televisions.MatchString(userAgent):
-		return agent.Web
+		return playback.Web
 	}
-	return agent.Unknown
+	return playback.Unknown
 }
 
 var (
@@ -64,9 +64,9 @@ var (
 )
 
 // kind names a device for people.
-func (d Device) kind(class agent.Class) string {
+func (d Device) kind(class choice.Class) string {
 	switch {
-	case class == agent.Recorder:
+	case class == choice.Recorder:
 		return "recorder"
 	case televisions.MatchString(d.UserAgent), tvBoxes.MatchString(d.UserAgent):
 		return "tv"

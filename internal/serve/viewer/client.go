@@ -2,13 +2,11 @@ package viewer
 
 import (
 	"encoding/binary"
-	"math"
 	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
 
-	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
 )
@@ -49,24 +47,20 @@ func (c *Client) Standing(rules *Rules) *Standing {
 	}
 	s := &Standing{rules: rules, Address: c.registry.LoggedAddress(c.device.Address, rules)}
 	s.Class, s.Family = rules.ClassOf(c.device.UserAgent), FamilyOf(c.device.UserAgent)
-	if vouched := rules.TriedAgents != nil && rules.TriedAgents.MatchString(c.device.UserAgent); c.device.Android && s.Class == agent.Tried && !vouched {
-		s.Class = agent.Untried
+	if vouched := rules.TriedAgents != nil && rules.TriedAgents.MatchString(c.device.UserAgent); c.device.Android && s.Class == choice.Tried && !vouched {
+		s.Class = choice.Untried
 	}
 	isBanned := rules.UntriedAgents != nil && rules.UntriedAgents.MatchString(c.device.UserAgent)
-	s.MayProveItself = s.Class == agent.Untried && !isBanned
+	s.MayProveItself = s.Class == choice.Untried && !isBanned
 	if rules.ExcludeAgents != nil && rules.ExcludeAgents.MatchString(c.device.UserAgent) {
 		s.Exemption = "its user agent is excluded"
 	}
-	switch s.Device = c.device.kind(s.Class); {
-	case rules.Shadow:
+	s.Device, s.Group = c.device.kind(s.Class), rules.Group
+	if rules.Shadow {
 		s.Group = decisions.Shadow
-	case rules.Group == decisions.Treated:
-		s.Group = rules.Group
-	case rules.Split == 1 && rules.Group == "":
-	case rules.Group == "" && float64(binary.BigEndian.Uint32(c.registry.digest(c.device.name())))/(math.MaxUint32+1) < rules.Split:
-		s.Group = decisions.Treated
-	default:
-		s.Group, s.Exemption = decisions.Control, "the viewer is in the control group"
+	}
+	if s.Group == decisions.Control {
+		s.Exemption = "the viewer is in the control group"
 	}
 	c.standing.Store(s)
 	return s

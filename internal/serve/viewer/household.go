@@ -8,7 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/serve/front"
 )
 
@@ -150,7 +150,7 @@ func (h *Household) splitOffGuest(t *trail, a *Ask) {
 	for _, m := range t.marks {
 		t.highestKbps = max(t.highestKbps, m.highestKbps)
 	}
-	t.viewer.Track(func(state *agent.Viewer) { state.LowerCeiling(t.highestKbps) })
+	t.viewer.Track(func(state *choice.Viewer) { state.LowerCeiling(t.highestKbps) })
 	guest.guest = false
 	own := h.begin(a, guest)
 	own.lastSec, own.nextSec, own.highestKbps = lastSec, guest.nextSec, guest.highestKbps

@@ -6,7 +6,8 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/decide/choice"
+	"github.com/nearhit/nearhit/internal/decide/playback"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 )
 
@@ -88,18 +89,18 @@ func TestCrowdAtOneLiveEdgeNeverLendsACeiling(t *testing.T) {
 
 func TestClasses(t *testing.T) {
 	const blink = " AppleWebKit/537.36 (KHTML, like Gecko) Chrome/150.0.0.0 "
-	for userAgent, want := range map[string]agent.Class{
-		"Mozilla/5.0 (Windows NT 10.0; Win64; x64)" + blink + "Safari/537.36":                    agent.Tried,
-		"Mozilla/5.0 (Macintosh; Intel Mac OS X 10.15; rv:140.0) Gecko/20100101 Firefox/140.0":   agent.Tried,
-		"Mozilla/5.0 (Windows NT 10.0; Win64; x64; Xbox; Xbox One)" + blink + "Safari/537.36":    agent.Untried,
-		"Mozilla/5.0 (X11; Linux armv7l)" + blink + "Safari/537.36 CrKey/1.56":                   agent.Untried,
-		"Mozilla/5.0 (Linux; Android 10; K)" + blink + "Mobile Safari/537.36":                    agent.Untried,
-		"Mozilla/5.0 (Macintosh) AppleWebKit/605.1.15 (KHTML, like Gecko) Version/18 Safari/605": agent.Untried,
-		"Mozilla/5.0 (Windows NT 10.0; Win64; x64)" + blink + "Safari/537.36 Edg/150.0":          agent.Tried,
-		"Mozilla/5.0 (X11; CrOS x86_64 14541.0.0)" + blink + "Safari/537.36":                     agent.Tried,
-		"Mozilla/5.0 (X11; Linux armv7l)" + blink + "Safari/537.36 OPR/46.0 OMI/4.2":             agent.Untried,
-		"Mozilla/5.0 (Windows NT 10.0; Win64; x64; Xbox)" + blink + "Safari/537.36 Edg/150.0":    agent.Untried,
-		"": agent.Untried, "Lavf/61.7.100": agent.Recorder, "curl/8.5.0": agent.Recorder,
+	for userAgent, want := range map[string]choice.Class{
+		"Mozilla/5.0 (Windows NT 10.0; Win64; x64)" + blink + "Safari/537.36":                    choice.Tried,
+		"Mozilla/5.0 (Macintosh; Intel Mac OS X 10.15; rv:140.0) Gecko/20100101 Firefox/140.0":   choice.Tried,
+		"Mozilla/5.0 (Windows NT 10.0; Win64; x64; Xbox; Xbox One)" + blink + "Safari/537.36":    choice.Untried,
+		"Mozilla/5.0 (X11; Linux armv7l)" + blink + "Safari/537.36 CrKey/1.56":                   choice.Untried,
+		"Mozilla/5.0 (Linux; Android 10; K)" + blink + "Mobile Safari/537.36":                    choice.Untried,
+		"Mozilla/5.0 (Macintosh) AppleWebKit/605.1.15 (KHTML, like Gecko) Version/18 Safari/605": choice.Untried,
+		"Mozilla/5.0 (Windows NT 10.0; Win64; x64)" + blink + "Safari/537.36 Edg/150.0":          choice.Tried,
+		"Mozilla/5.0 (X11; CrOS x86_64 14541.0.0)" + blink + "Safari/537.36":                     choice.Tried,
+		"Mozilla/5.0 (X11; Linux armv7l)" + blink + "Safari/537.36 OPR/46.0 OMI/4.2":             choice.Untried,
+		"Mozilla/5.0 (Windows NT 10.0; Win64; x64; Xbox)" + blink + "Safari/537.36 Edg/150.0":    choice.Untried,
+		"": choice.Untried, "Lavf/61.7.100": choice.Recorder, "curl/8.5.0": choice.Recorder,
 	} {
 		if got := new(Rules).ClassOf(userAgent); got != want {
 			t.Errorf("%q: %d, want %d", userAgent, got, want)
@@ -108,11 +109,11 @@ func TestClasses(t *testing.T) {
 }
 
 func TestFamilies(t *testing.T) {
-	for userAgent, want := range map[string]agent.Family{
-		"app/1 (Linux;Android 14) AndroidXMedia3/1.11.0": agent.Media3, "app/1 (Linux;Android 9) ExoPlayerLib/2.18.1": agent.Media3,
-		"Mozilla/5.0 (Linux; Android 10; K) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/150.0.0.0 Mobile Safari/537.36": agent.Web,
-		"Mozilla/5.0 (Web0S; Linux/SmartTV) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/94.0 Safari/537.36":             agent.Unknown,
-		"AppleCoreMedia/1.0.0.22A3354 (iPhone; U; CPU OS 18_0 like Mac OS X; en_us)":                                      agent.Unknown, "": agent.Unknown,
+	for userAgent, want := range map[string]playback.Family{
+		"app/1 (Linux;Android 14) AndroidXMedia3/1.11.0": playback.Media3, "app/1 (Linux;Android 9) ExoPlayerLib/2.18.1": playback.Media3,
+		"Mozilla/5.0 (Linux; Android 10; K) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/150.0.0.0 Mobile Safari/537.36": playback.Web,
+		"Mozilla/5.0 (Web0S; Linux/SmartTV) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/94.0 Safari/537.36":             playback.Unknown,
+		"AppleCoreMedia/1.0.0.22A3354 (iPhone; U; CPU OS 18_0 like Mac OS X; en_us)":                                      playback.Unknown, "": playback.Unknown,
 	} {
 		if got := FamilyOf(userAgent); got != want {
 			t.Errorf("%q: %d, want %d", userAgent, got, want)

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/decide/playback"
 	"github.com/nearhit/nearhit/internal/media/catalog"
 )
 
@@ -103,7 +103,7 @@ func (c *Client) Listing(t *catalog.Title) Listing {
 // A player in a browser does neither, so its list is kept only through a quick reload.
 func (c *Client) EarlierThinning(t *catalog.Title, now time.Time) (catalog.Thinning, bool) {
 	keptFor := 24 * time.Hour
-	if FamilyOf(c.device.UserAgent) == agent.Web {
+	if FamilyOf(c.device.UserAgent) == playback.Web {
 		keptFor = 10 * time.Second
 	}
 	earlier := c.Listing(t)

@@ -3,7 +3,6 @@
 package viewer
 
 import (
-	"crypto/sha256"
 	"hash/maphash"
 	"net/netip"
 	"strings"
@@ -58,12 +57,6 @@ func (r *Registry) Client(d Device) *Client {
 	})
 	c.grow(nameBytes / bytesPerWeight)
 	return c
-}
-
-// digest is the same after a restart, and cannot be worked out without the data directory.
-func (r *Registry) digest(text string) []byte {
-	sum := sha256.Sum256([]byte(r.salt + text))
-	return sum[:]
 }
 
 func (r *Registry) alias(text string) string { return decisions.Alias(r.salt, text) }

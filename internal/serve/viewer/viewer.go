@@ -2,13 +2,13 @@ package viewer
 
 import (
 	"cmp"
-	"slices"
+	"maps"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/nearhit/nearhit/agent"
-	"github.com/nearhit/nearhit/internal/decide/plan"
+	"github.com/nearhit/nearhit/internal/decide/background"
+	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/decide/predict"
 	"github.com/nearhit/nearhit/internal/serve/front"
 )
@@ -24,10 +24,10 @@ type Viewer struct {
 
 	// unfinished says that its last segment has not arrived whole, so that the player may ask for it again.
 	unfinished  atomic.Bool
-	unfetchable atomic.Pointer[[]float64]
+	unfetchable atomic.Pointer[map[float64]failure] // by bitrate; replaced, never changed
 
 	mu                  sync.Mutex
-	state               agent.Viewer
+	state               choice.Viewer
 	requests            int
 	awaited             front.Connection // of its last response, until that has arrived
 	sentAt              time.Time        // of that response
@@ -38,15 +38,16 @@ type Viewer struct {
 
 // Planned is a viewer's part in the plan, for as long as it stays in one ladder of one title.
 type Planned struct {
-	*plan.Viewing
+	*choice.Viewing
 	TitleID      uint64
 	Ladder       string
+	Rungs        int
 	UnlistedKbps []float64 // as its manifest was when it began
-	Fetcher      plan.Fetcher
+	Fetcher      background.Fetcher
 }
 
 // Track runs a step of the decision core. Of the viewer's other methods, that may call only Fetchable.
-func (v *Viewer) Track(step func(*agent.Viewer)) {
+func (v *Viewer) Track(step func(*choice.Viewer)) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	step(&v.state)
@@ -84,19 +85,31 @@ func (v *Viewer) RequestedKbps() (first, last float64) {
 	return v.firstKbps, v.lastKbps
 }
 
-// NoteUnfetchable records that a rung was fetched in vain in its name.
-func (v *Viewer) NoteUnfetchable(kbps float64) {
-	all := []float64{kbps}
-	if old := v.unfetchable.Load(); old != nil {
-		all = append(all, *old...)
-	}
-	v.unfetchable.Store(&all)
+// A failure keeps a rung from being fetched in a viewer's name for a while.
+type failure struct {
+	until time.Time
+	pause time.Duration
 }
 
-// Fetchable reports false for such a rung.
+// NoteUnfetchable records that a rung was fetched in vain in its name. The error may pass, so the rung is tried again
+// after a pause, which doubles each time.
+func (v *Viewer) NoteUnfetchable(kbps float64) {
+	const firstPause, longestPause = 5 * time.Second, 10 * time.Minute
+	failures := map[float64]failure{}
+	if old := v.unfetchable.Load(); old != nil {
+		failures = maps.Clone(*old)
+	}
+	if last := failures[kbps]; time.Now().After(last.until) {
+		pause := min(max(2*last.pause, firstPause), longestPause)
+		failures[kbps] = failure{time.Now().Add(pause), pause}
+		v.unfetchable.Store(&failures)
+	}
+}
+
+// Fetchable reports false during that pause.
 func (v *Viewer) Fetchable(kbps float64) bool {
-	failed := v.unfetchable.Load()
-	return failed == nil || !slices.Contains(*failed, kbps)
+	failures := v.unfetchable.Load()
+	return failures == nil || time.Now().After((*failures)[kbps].until)
 }
 
 // NoteDelivery adds a segment to what predictions are made from.

@@ -35,7 +35,7 @@ func TestRecallIsCertainOnlyOfOneAnswer(t *testing.T) {
 func TestNamesDependOnTheSaltAndHideTheAddress(t *testing.T) {
 	names := func(salt string) (id, address string) {
 		c := NewRegistry(salt).Client(Device{Address: netip.MustParseAddr("192.0.2.7"), UserAgent: "player"})
-		return c.Household(1).id, c.Standing(&Rules{Split: 1}).Address
+		return c.Household(1).id, c.Standing(&Rules{}).Address
 	}
 	id, address := names("a")
 	restartedID, _ := names("a")

@@ -1,14 +1,17 @@
 package compat
 
 import (
+	"encoding/json"
 	"errors"
 	"flag"
+	"maps"
+	"math"
 	"os"
 	"os/exec"
-	"slices"
 	"strings"
 	"testing"
 
+	"github.com/nearhit/nearhit/internal/decide/plan"
 	"github.com/nearhit/nearhit/internal/lab/synth"
 )
 
@@ -48,6 +51,7 @@ func TestStoredFilesOpenWhole(t *testing.T) {
 				t.Errorf("%s had pinned %s bytes, and now %q are", release, want[".pinned_bytes"], pinned)
 			}
 		}
+		checkDemand(t, dir, edge)
 		// No manifest is asked for and no origin answers, so all of this comes from the data directory.
 		for title, segments := range titles.Segments {
 			for number := range segments {
@@ -68,6 +72,30 @@ func TestStoredFilesOpenWhole(t *testing.T) {
 	}
 }
 
+// checkDemand compares each title's viewings with those that the release has shown, if it kept any.
+func checkDemand(t *testing.T, dir string, edge running) {
+	t.Helper()
+	before, err := os.ReadFile(dir + "/data/plan.json")
+	if err != nil {
+		return
+	}
+	viewings := func(text []byte) map[string]float64 {
+		var report plan.Report
+		byName := map[string]float64{}
+		if err := json.Unmarshal(text, &report); err != nil {
+			t.Fatal(err)
+		}
+		for _, title := range report.Titles {
+			byName[title.Name] = math.Round(10 * title.Viewings)
+		}
+		return byName
+	}
+	_, now := ask(t, "GET", edge.admin+"/api/v1/plan", "")
+	if got, want := viewings(now), viewings(before); len(want) != len(titles.Segments) || !maps.Equal(got, want) {
+		t.Errorf("the viewings were %v, and are %v", want, got)
+	}
+}
+
 func tar(t *testing.T, args ...string) {
 	t.Helper()
 	if said, err := exec.Command("tar", args...).CombinedOutput(); err != nil {
@@ -77,18 +105,14 @@ func tar(t *testing.T, args ...string) {
 
 func (b build) record(t *testing.T, folder string) {
 	dir := t.TempDir()
-	keys, decisions := b.use(t, dir)
+	decisions := b.use(t, dir)
 	for _, line := range []string{
-		"policy --traces traces --scenario small.json --steps 4000 --checkpoints 1 --calibrations 0 --workers 1 --out policy.json",
+		"policy --traces traces --scenario small.json --steps 4000 --checkpoints 1 --workers 1 --out policy.json",
 		"throughput --traces traces --out regressors", "bitrate --data data --out bitrate.txt", "series --data data --out series.json",
 	} {
 		b.run(t, dir, "nearhit-train "+line)
 	}
-	lines := func(all []string) []byte {
-		return []byte(strings.Join(slices.Compact(slices.Sorted(slices.Values(all))), "\n") + "\n")
-	}
-	if err := errors.Join(os.MkdirAll(folder, 0o755), os.WriteFile(dir+"/decisions.json", decisions, 0o600),
-		os.WriteFile(folder+"/flags.txt", lines(b.flags(t)), 0o600), os.WriteFile(folder+"/keys.txt", lines(keys), 0o600)); err != nil {
+	if err := errors.Join(os.MkdirAll(folder, 0o755), os.WriteFile(dir+"/decisions.json", decisions, 0o600)); err != nil {
 		t.Fatal(err)
 	}
 	tar(t, "-czf", folder+"/files.tar.gz", "-C", dir, "data", "decisions.json", "policy.json", "regressors", "bitrate.txt", "series.json", "small.json", "traces")

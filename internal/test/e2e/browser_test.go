@@ -17,6 +17,7 @@ import (
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/edge"
+	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
 	"github.com/nearhit/nearhit/internal/test/edgetest"
 	"github.com/nearhit/nearhit/internal/test/testenv"
@@ -149,7 +150,7 @@ func playForcedHits(t *testing.T, play func(*testing.T, string, playback) played
 					t.Errorf("%d virtual hits up and %d down; the picture's heights were %v", up, down, shown)
 				}
 				if !m.inOneFile(t) { // else the test itself has fetched the manifest
-					wantClass(t, r, m, agent.Tried)
+					wantClass(t, r, m, choice.Tried)
 				}
 			})
 		}
@@ -160,7 +161,7 @@ func TestTrainedPolicyMakesVirtualHitsThatPlay(t *testing.T) {
 	t.Parallel()
 	dir := dashByNumber.dir(t)
 	origin := &narrowSite{Handler: site(dir)}
-	r := edgetest.Start(t, origin, func(c *edge.Config) { c.Policy, c.AskForCMCD, c.NoCeiling = "a3c", true, true })
+	r := edgetest.Start(t, origin, func(c *edge.Config) { c.Policy, c.AskForCMCD, c.Ceiling = "a3c", true, false })
 	r.Warm(paths(dir, 2)...)
 	r.Warm(paths(dir, 1)[:3]...) // which shows how fast the viewer's own link is
 	origin.kbps.Store(300)

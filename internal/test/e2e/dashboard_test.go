@@ -47,11 +47,11 @@ func awaitText(page context.Context, t *testing.T, selector, part string) {
 func TestDashboardShowsATrialAndThenThatTheOriginIsDown(t *testing.T) {
 	t.Parallel()
 	titles := smallTitles()
-	r := edgetest.Start(t, titles, edgetest.Closest, func(c *edge.Config) { c.Split, c.Guard = 0.5, false })
+	r := edgetest.Start(t, titles, edgetest.Closest, func(c *edge.Config) { c.Trial, c.TrialPeriod, c.Guard = true, 2*time.Second, false })
 	page, viewers := open(t, r.AdminURL), &crowd{catalogue: titles, pause: 500 * time.Millisecond}
 	viewers.during(t, r.URL, 24, func() {
 		viewers.more(t, 200)
-		awaitText(page, t, "#groups p", "their QoE differs by")
+		awaitText(page, t, "#groups p", "pairs of periods")
 		contains(t, must(t, page, chromedp.Text(chromedp.CSS("main"))), "Nothing is wrong", "With the policy", "Control")
 		photograph(page, t, "trial", 1280, 1100)
 		r.Origin.Kill()

@@ -12,9 +12,9 @@ import (
 
 	"github.com/abema/go-mp4"
 
-	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/edge"
 	"github.com/nearhit/nearhit/internal/cli/check"
+	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/test/edgetest"
 )
 
@@ -50,7 +50,7 @@ func TestEveryDecodedFrameIsThatOfTheRenditionServed(t *testing.T) {
 			if !slices.Equal(got, want) && (m != dashByTime || !slices.Equal(got, want[framesPerSegment:])) {
 				t.Errorf("decoded\n%v\nwant\n%v", got, want)
 			}
-			wantClass(t, r, m, agent.Recorder)
+			wantClass(t, r, m, choice.Recorder)
 			if m == hlsMP4 {
 				return // nor can they seek in this; the browsers do
 			}

@@ -15,14 +15,14 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 	"github.com/nearhit/nearhit/internal/test/edgetest"
 	"github.com/nearhit/nearhit/internal/test/testenv"
 )
 
 // wantClass ties the built-in classes to what has really asked for the manifest.
-func wantClass(t *testing.T, r *edgetest.Rig, m title, want agent.Class) {
+func wantClass(t *testing.T, r *edgetest.Rig, m title, want choice.Class) {
 	t.Helper()
 	userAgent := r.Origin.Requests(m.manifest)[0].UserAgent()
 	if got := new(viewer.Rules).ClassOf(userAgent); got != want {
@@ -132,7 +132,7 @@ func TestGStreamerDecodesEveryFrameOfTheRenditionServed(t *testing.T) {
 				t.Errorf("decoded\n%.6s\nwant\n%.6s", got, want)
 			}
 			r.Decisions(6, virtualHits)
-			wantClass(t, r, m, agent.Tried)
+			wantClass(t, r, m, choice.Tried)
 		})
 	}
 }

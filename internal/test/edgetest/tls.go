@@ -56,7 +56,7 @@ func OverHTTP3(c *edge.Config) {
 // OverTLS is the same for HTTP/1.1.
 func OverTLS(c *edge.Config) {
 	OverHTTP2(c)
-	c.NoHTTP2 = true
+	c.HTTP2 = false
 }
 
 // Front adjusts every Rig first, if it is set. It lets the same tests run over another protocol.

@@ -6,7 +6,7 @@
  *   kbps_sum: number, stall_s_sum: number, qoe_sum: number, incomplete: number, delivered_s: number, delivered_kbit: number, sent_bytes: number,
  *   origin_errors: number, server_errors: number, refusals: number, successes: number}} Point
  * @typedef {{kind: string, urgent: boolean, text: string, advice?: string}} Problem
- * @typedef {{version: string, policy: string, configured_policy: string, model: string, shadow: boolean, split: number, capacity_bytes: number,
+ * @typedef {{version: string, policy: string, configured_policy: string, model: string, shadow: boolean, capacity_bytes: number,
  *   used_bytes: number, pinned_bytes: number, watching: number, objects: number, dropped_decisions: number, prefetch: Prefetch, trial?: {text: string},
  *   backhaul: Backhaul, device_test: DeviceTest}} Status
  * @typedef {{kinds: Record<string, {passed: number, failed: number, undecided: number}>, helpable_share: number, gain: number}} DeviceTest

@@ -93,7 +93,7 @@ async function refreshOverview() {
   const summary = async (by) => (first && last ? get("summary", {
     by, limit: String(summarised), after: (1e3 * Date.parse(first.end) - 1e6 * first.seconds).toFixed(0), until: last.end,
     since: new Date(Date.parse(first.end) - 1e3 * (first.seconds + 900)).toISOString() }) : { groups: [] });
-  const [renditions, trial] = await Promise.all([summary("rendition"), status.shadow || status.split < 1 || status.trial ? summary("group") : { groups: [] }]);
+  const [renditions, trial] = await Promise.all([summary("rendition"), status.shadow || status.trial ? summary("group") : { groups: [] }]);
   const count = renditions.groups.reduce((total, g) => total + g.segments, 0);
   const scope = `${count < summarised ? "" : "the last "}${count} segments`;
   find("#matrix-scope").textContent = `kbit/s; ${scope}`;

@@ -14,7 +14,6 @@ export function showTiles(status, points) {
   if (status.model) chips.push(el("span", "chip", `model ${status.model}`));
   if (status.shadow) chips.push(el("span", "chip plain", "shadow mode"));
   if (status.trial) chips.push(el("span", "chip plain", "trial by periods"));
-  if (status.split < 1) chips.push(el("span", "chip plain", `${percent(status.split)} of viewers`));
   if (status.prefetch.mode !== "off") chips.push(el("span", "chip", `prefetch ${status.prefetch.mode}`));
   if (status.prefetch.neighbours) chips.push(el("span", "chip", `${status.prefetch.neighbours} neighbours`));
   find("#chips").replaceChildren(...chips);
@@ -99,17 +98,9 @@ export function showMatrix(groups) {
     el("p", "legend", "Rows were requested, columns served.", el("span", "plain", "exact"), el("span", "virtual", "another rendition, cached or fetched"))]));
 }
 
-/** @param {Group | undefined} policy @param {Group | undefined} control @returns {string} */
-function trialVerdict(policy, control) {
-  if (!policy || !control || Math.min(policy.viewers, control.viewers) < 2) return "Each group needs at least two viewers before they can be compared.";
-  const lead = policy.qoe - control.qoe, interval = Math.hypot(policy.qoe_ci95, control.qoe_ci95);
-  const finding = Math.abs(lead) <= interval ? "It is too early to tell the groups apart" : `The policy's viewers do ${lead > 0 ? "better" : "worse"}`;
-  return `${finding}: their QoE differs by ${lead.toFixed(2)} ± ${interval.toFixed(2)}. Both share one cache and one backhaul, so the control group gains from the policy too. While players are steered, it even takes the room that this frees, and the sign can be wrong; --trial does not mislead so.`;
-}
-
 /** @param {Group[]} groups @param {Status} status @param {string} scope @returns {void} */
 export function showGroups(groups, status, scope) {
-  find("#groups").hidden = !status.shadow && status.split === 1 && !status.trial;
+  find("#groups").hidden = !status.shadow && !status.trial;
   const names = status.shadow ? { shadow: "Shadow mode" } : { policy: "With the policy", control: "Control: exact bytes" };
   const sides = Object.keys(names).map((key) => groups.find((g) => g.key === key));
   /** @param {string} name @param {(g: Group) => string} of @returns {(HTMLElement | string)[]} */
@@ -119,7 +110,7 @@ export function showGroups(groups, status, scope) {
     row("Viewers", (g) => String(g.viewers)), row("Segments", (g) => String(g.segments)), row("Bitrate", (g) => `${g.mean_kbps.toFixed(0)} kbit/s`),
     row("Stall a segment", (g) => `${g.stall_s.toFixed(3)} s`), row("QoE, 95% interval", (g) => `${g.qoe.toFixed(2)} ± ${g.qoe_ci95.toFixed(2)}`),
     ...(status.shadow ? [row("Would have spared", (g) => `${g.would_substitute} fetches, ${size(g.sparable_bytes)} net`), row("Would have steered", (g) => `${g.would_steer} segments`)] : [])]));
-  find("#groups p").textContent = status.shadow ? "Every viewer gets exact bytes, and the policy's choices are only logged." : status.trial?.text ?? trialVerdict(sides[0], sides[1]);
+  find("#groups p").textContent = status.shadow ? "Every viewer gets exact bytes, and the policy's choices are only logged." : status.trial?.text ?? "";
 }
 
 /** @param {Title[]} titles @param {(title: string) => void} onPick @returns {void} */
