@@ -31,7 +31,7 @@ func TestEachBoundIsKeptAndLogged(t *testing.T) {
 		bound             string
 	}{
 		"pinned":         {1, 3, browser, func(*config) {}, "ceiling"},
-		"idle backhaul":  {3, 0, browser, func(*config) {}, "floor"},
+		"idle backhaul":  {3, 0, browser, func(c *config) { c.MaxStepUp = 0 }, "floor"},
 		"one rung only":  {1, 0, browser, func(*config) {}, "by-hand"},
 		"saving data":    {3, 3, with(browser, "Save-Data", "on"), func(c *config) { c.Ceiling = false }, "save-data"},
 		"a TV":           {3, 3, []string{"User-Agent", "Roku/DVP-14"}, func(*config) {}, "untried"},
@@ -96,7 +96,8 @@ func TestLateOriginIsLeftForASubstituteAndMeasuredAgain(t *testing.T) {
 				}
 				titles().ServeHTTP(w, q)
 			}, policy("a3c"))
-			r.Warm(synth.ManifestPath(0), segment(1, 1), segment(2, 1))
+			r.Warm(synth.ManifestPath(0), segment(0, 0), segment(1, 1), segment(2, 1))
+			r.Get(segment(0, 0), browser...) // from which it steps up, as an automatic player does
 			got := r.Get(segment(1, 2), browser...)
 			close(recovered)
 			wantRung(t, got, 1)

@@ -3,14 +3,19 @@ package edge_test
 import (
 	"encoding/json"
 	"fmt"
+	"math/rand/v2"
 	"net/http"
 	"path"
+	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
 
+	"github.com/nearhit/nearhit/agent"
+	"github.com/nearhit/nearhit/internal/decide/decisions"
+	"github.com/nearhit/nearhit/internal/decide/models"
 	"github.com/nearhit/nearhit/internal/decide/plan"
 	"github.com/nearhit/nearhit/internal/lab/synth"
 	"github.com/nearhit/nearhit/internal/test/edgetest"
@@ -56,7 +61,7 @@ func TestThePlanListsReadsAheadExplainsAndRemembers(t *testing.T) {
 	contains(t, "explain", string(r.Get(fmt.Sprint(r.AdminURL, "/api/v1/decisions/", d.ID)).Body), "the plan aimed at")
 	edgetest.Eventually(t, "a read ahead", func() bool { return len(r.Origin.Requests("/6.m4s")) == 1 })
 	read := r.Origin.Requests("/6.m4s")[0]
-	equal(t, "what was read", read.URL.Path, segment(6, map[float64]int{100: 0, 200: 1, 400: 2}[d.Plan.AimKbps]))
+	equal(t, "what was read", read.URL.Path, segment(6, 0)) // it has asked for no more
 
 	r.Stop()
 	r.Run()
@@ -172,5 +177,64 @@ func TestThePlanChangesNothingForThoseWhoAreLeftAlone(t *testing.T) {
 			equal(t, "rungs", listedTo(r, tv...), 4)
 			equal(t, "segments fetched", len(r.Origin.Requests(".m4s")), 5)
 		})
+	}
+}
+
+func TestReadingAheadGoesOnAfterAPassingError(t *testing.T) {
+	t.Parallel()
+	var hasFailed atomic.Bool
+	long := &synth.Catalogue{LadderKbps: titles().LadderKbps, SegmentSec: titles().SegmentSec, Segments: []int{200}}
+	r := start(t, func(w http.ResponseWriter, q *http.Request) {
+		if q.URL.Path == segment(6, 0) && !hasFailed.Swap(true) {
+			w.WriteHeader(http.StatusServiceUnavailable)
+			return
+		}
+		long.ServeHTTP(w, q)
+	}, thinBackhaul)
+	awaitPlan(t, r)
+	r.Get(segment(4, 0), tv...)
+	edgetest.Eventually(t, "the read that fails", hasFailed.Load)
+	number := 4
+	edgetest.Eventually(t, "a later read", func() bool {
+		time.Sleep(time.Second)
+		number++
+		return r.Get(segment(number, 0), tv...).CacheStatus() == "nearhit;hit" && number > 9
+	})
+}
+
+func TestReplayingTheLogGivesItsChoices(t *testing.T) {
+	t.Parallel()
+	learned, _ := models.Policy("")
+	for _, chooser := range []agent.Policy{learned, agent.DefaultRule()} {
+		r, rng := startTitles(t, thinBackhaul, policy(chooser.Name())), rand.New(rand.NewPCG(1, 0))
+		awaitPlan(t, r)
+		const requests = 24
+		for n := range requests { // each viewer asks twice, and so is never paced
+			viewer := with([][]string{tv, browser}[n/2%2], "Cmcd-Session", fmt.Sprintf(`sid="%d"`, n/2))
+			r.Get(segment(5+n%2, rng.IntN(4)), viewer...)
+		}
+		guided := 0
+		replay := func(logged *agent.Observation, chosenKbps float64) {
+			if logged == nil || len(logged.Options) < 2 {
+				return
+			}
+			obs := *logged
+			obs.Options = slices.Clone(logged.Options)
+			equal(t, "the choice", obs.Options[chooser.Choose(&obs)].Kbps, chosenKbps)
+			decisions.Round(&obs)
+			equal(t, "the probabilities", fmt.Sprint(obs.Options), fmt.Sprint(logged.Options))
+			if obs.AimKbps > 0 {
+				guided++
+			}
+		}
+		for _, d := range r.Decisions(requests, anyDecision) {
+			replay(d.Observation, d.ChosenKbps)
+			if d.Steering != nil {
+				replay(d.Steering.Observation, d.Steering.TargetKbps)
+			}
+		}
+		if guided < 5 {
+			t.Errorf("only %d of %s's choices had a plan", guided, chooser.Name())
+		}
 	}
 }

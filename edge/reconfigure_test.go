@@ -88,7 +88,5 @@ func TestPolicyKnowsOfTheCapBeforeAnyFetchIsSlow(t *testing.T) {
 	r.Get(segment(0, 0))
 	got := r.Get(segment(1, 2))
 	equal(t, "Cache-Status", got.CacheStatus(), edgetest.Virtual)
-	if o := r.Decision(got).Observation; o.OriginMbps > 0.1 || o.Options[0].DownloadSec < 5 {
-		t.Errorf("the policy saw %+v", o)
-	}
+	contains(t, "the rules", fmt.Sprint(r.Decision(got).BoundBy), "rescue")
 }

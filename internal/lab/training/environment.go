@@ -64,9 +64,11 @@ func (e *environment) Collect(model *a3c.Model, steps int) ([]train.Rollout, err
 	}
 	for len(e.runs) < worldsPerWorker {
 		// Start at different ages, so that cold and warm caches are always both present.
-		run := e.newRun()
+		run := e.newRun(len(e.runs))
 		for range len(e.runs) * e.ageEvents {
-			run.Step()
+			if !run.Step() {
+				break
+			}
 		}
 		e.runs = append(e.runs, run)
 	}
@@ -76,15 +78,20 @@ func (e *environment) Collect(model *a3c.Model, steps int) ([]train.Rollout, err
 		e.turn = (e.turn + 1) % len(e.runs)
 		for range eventsPerTurn {
 			if !e.runs[e.turn].Step() {
-				e.runs[e.turn] = e.newRun()
+				e.runs[e.turn] = e.newRun(e.turn)
 			}
 		}
 	}
 	return e.ready, nil
 }
 
-func (e *environment) newRun() *sim.Sim {
+// newRun keeps every third place for the first minutes of a world, which long runs would otherwise crowd out.
+func (e *environment) newRun(place int) *sim.Sim {
+	const coldSec = 400
 	world := e.curriculum.Draw(e.rng)
+	if place%3 == 0 {
+		world.RunSec = min(world.RunSec, coldSec)
+	}
 	run := sim.New(world, sim.Edge{Policy: e, Regressors: e.regressors}, e.rng.Uint64())
 	episodes := make([]train.Rollout, world.Viewers) // what of each viewer's session has not been handed over yet
 	// Fetches are priced in ln bitrate, so another quality is brought to that scale.
