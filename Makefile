@@ -9,7 +9,7 @@ VERSION ?= $(shell git describe --tags --always --dirty)
 TARGETS ?= linux-amd64 linux-arm64 darwin-amd64 darwin-arm64
 MODELS := internal/decide/models/default
 
-.PHONY: build test test-slow test-python lint compat-record players fuzz soak bench bench-counts bench-go testbed real-link crowd filling regressors controls models prefetch-models clip dist
+.PHONY: build test test-slow test-python lint compat-record players fuzz soak bench bench-counts bench-go testbed real-link crowd filling sites paper regressors controls models prefetch-models clip dist
 
 build:
 	go build -o bin/ ./cmd/...
@@ -25,7 +25,7 @@ test:
 # Browsers, ffmpeg, real time, the built commands and released files; then the edge's own tests again, over HTTP/2 and HTTP/3.
 test-slow: players test-python
 	$(GO_TEST) -timeout 30m $(SLOW:%=./internal/%)
-	go test -vet=off ./internal/lab/sim -run TestATrial
+	go test -vet=off ./internal/lab/sim ./internal/lab/learnsite -run 'TestATrial|TestAColdClassroom'
 	TEST_HTTP=2 $(GO_TEST) -parallel 8 ./edge
 	TEST_HTTP=3 $(GO_TEST) -parallel 8 ./edge
 
@@ -72,6 +72,12 @@ crowd: build players
 
 filling:
 	go run ./internal/lab/bench filling
+
+sites:
+	go run ./internal/lab/bench sites $(TRACES)/test
+
+paper:
+	go run ./cmd/nearhit-train paper --traces $(TRACES)/train --test $(TRACES)/test
 
 bench-go:
 	go test -p 1 -run '^$$' -bench . -timeout 30m ./... | grep --line-buffered -v 'no test files'

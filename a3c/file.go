@@ -103,6 +103,6 @@ func (m *Model) ID() string {
 			data = binary.LittleEndian.AppendUint32(data, math.Float32bits(w))
 		}
 	}
-	sum := sha256.Sum256(data)
+	sum := sha256.Sum256(append(data, m.Site...))
 	return hex.EncodeToString(sum[:6])
 }

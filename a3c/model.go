@@ -1,6 +1,7 @@
 package a3c
 
 import (
+	"encoding/json"
 	"math"
 	"math/rand/v2"
 	"slices"
@@ -21,8 +22,11 @@ type Model struct {
 	// Prices, if any, weigh each option feature into a term that is added to the
 	// actor's score. Training leaves them as they are.
 	Prices []float32 `json:"prices,omitempty"`
+	// Only models of earlier releases have Prices and Base.
 	// Base holds the weights of the written rule that the feature "base" scores options by.
 	Base []float32 `json:"base,omitempty"`
+	// Site is what `nearhit-train site` has fitted besides the networks, if anything.
+	Site json.RawMessage `json:"site,omitempty"`
 	// Critic reads what [Model.CriticInput] builds.
 	Critic Network `json:"critic"`
 }

@@ -64,6 +64,9 @@ func (l *Learned) ChoosesAll() bool { return l.model.AllRungs }
 // ModelID identifies the weights.
 func (l *Learned) ModelID() string { return l.id }
 
+// Site returns [a3c.Model.Site].
+func (l *Learned) Site() []byte { return l.model.Site }
+
 // Encode appends the network's inputs to buffer, and returns their two parts.
 func (l *Learned) Encode(buffer []float32, obs *Observation) (state, options []float32) {
 	const limit = 8 // an absurd measurement must not swamp the other inputs

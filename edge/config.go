@@ -64,7 +64,7 @@ type Config struct {
 	IgnoredParameters    []string       `name:"ignore-param" placeholder:"NAME" restart:"" group:"Cache" help:"Leave this query parameter out of the cache key. Hits then skip the origin's check of it."`
 
 	Policy           string         `name:"policy" type:"lower" default:"a3c" group:"Virtual hits" help:"a3c, rule, exact, lower, closest or highest."`
-	ModelPath        string         `name:"model" placeholder:"FILE" group:"Virtual hits" help:"Policy model to use in place of the built-in one."`
+	ModelPath        string         `name:"model" placeholder:"FILE" group:"Virtual hits" help:"Policy model to use in place of the site's own or the built-in one; builtin for that."`
 	RegressorsDir    string         `name:"regressors" placeholder:"DIR" group:"Virtual hits" help:"Folder of throughput models to use in place of the built-in ones, or none."`
 	MaxStepUp        int            `name:"max-step-up" default:"-1" group:"Virtual hits" help:"Most rungs above the request; -1 for any."`
 	MaxStepDown      int            `name:"max-step-down" default:"-1" group:"Virtual hits" help:"Most rungs below the request; -1 for any."`

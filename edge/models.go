@@ -1,10 +1,10 @@
 package edge
 
 import (
+	"os"
 	"time"
 
 	"github.com/nearhit/nearhit/agent"
-	"github.com/nearhit/nearhit/internal/base/controls"
 	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/decide/models"
 	"github.com/nearhit/nearhit/internal/decide/predict"
@@ -26,9 +26,9 @@ func modelID(policy agent.Policy) string {
 }
 
 func (c *Config) loadModels() (*modelSet, error) {
-	m := &modelSet{fitted: choice.Fitted{Controls: controls.Default()}}
+	m := &modelSet{}
 	var err error
-	if m.policy, err = models.Policy(c.ModelPath); err != nil {
+	if m.policy, err = models.Policy(c.modelPath()); err != nil {
 		return nil, err
 	}
 	if c.OwnPolicy != nil {
@@ -43,8 +43,19 @@ func (c *Config) loadModels() (*modelSet, error) {
 			return nil, err
 		}
 	}
-	m.fitted.Regressors, err = models.Regressors(c.RegressorsDir)
+	m.fitted.Controls, m.fitted.Regressors, err = models.TuningOf(m.policy)
+	if err == nil && (m.fitted.Regressors == nil || c.RegressorsDir != "") {
+		m.fitted.Regressors, err = models.Regressors(c.RegressorsDir)
+	}
 	return m, err
+}
+
+// modelPath prefers the operator's model to the site's own, and that to the built-in one.
+func (c *Config) modelPath() string {
+	if _, err := os.Stat(models.SitePath(c.DataDir)); c.ModelPath == "" && err == nil {
+		return models.SitePath(c.DataDir)
+	}
+	return c.ModelPath
 }
 
 // Reload reads the model files again and, if all are usable, puts them to work.

@@ -8,6 +8,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nearhit/nearhit/a3c"
+	"github.com/nearhit/nearhit/internal/base/controls"
+	"github.com/nearhit/nearhit/internal/decide/models"
 	"github.com/nearhit/nearhit/internal/lab/synth"
 	"github.com/nearhit/nearhit/internal/test/edgetest"
 )
@@ -89,4 +92,34 @@ func TestPolicyKnowsOfTheCapBeforeAnyFetchIsSlow(t *testing.T) {
 	got := r.Get(segment(1, 2))
 	equal(t, "Cache-Status", got.CacheStatus(), edgetest.Virtual)
 	contains(t, "the rules", fmt.Sprint(r.Decision(got).BoundBy), "rescue")
+}
+
+func writeSiteModel(t *testing.T, r *rig, adjust func(*models.Tuning)) *a3c.Model {
+	t.Helper()
+	network, _ := models.Network(models.Builtin)
+	tuning := models.Tuning{Controls: controls.Default()}
+	adjust(&tuning)
+	model := tuning.On(network)
+	if err := model.Save(models.SitePath(r.Config.DataDir)); err != nil {
+		t.Fatal(err)
+	}
+	return model
+}
+
+func TestASitesOwnModelIsTakenUpByAReloadUnlessItIsUnusable(t *testing.T) {
+	t.Parallel()
+	r := startTitles(t, policy("a3c"))
+	builtin := r.Status().Model
+	writeSiteModel(t, r, func(own *models.Tuning) { own.Controls.Plan.PriorSec = -1 })
+	contains(t, "the error", fmt.Sprint(r.Reload()), "nearhit-train site")
+	equal(t, "the model after an error", r.Status().Model, builtin)
+
+	model := writeSiteModel(t, r, func(own *models.Tuning) { own.Controls.Plan.TopKbps = 210 })
+	equal(t, "the error", r.Reload(), nil)
+	equal(t, "the model", r.Status().Model, model.ID())
+	equal(t, "rungs for the first viewer", listedTo(r, tv...), 2)
+
+	reconfigure(t, r, func(c *config) { c.ModelPath = models.Builtin })
+	equal(t, "the model that is asked for", r.Status().Model, builtin)
+	equal(t, "rungs under that", listedTo(r, "User-Agent", "OtherTV/1.0"), 4)
 }

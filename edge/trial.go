@@ -6,6 +6,7 @@ import (
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/base/clock"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
+	"github.com/nearhit/nearhit/internal/decide/models"
 	"github.com/nearhit/nearhit/internal/decide/trial"
 	"github.com/nearhit/nearhit/internal/serve/pipeline"
 )
@@ -31,18 +32,32 @@ func (s *Server) tickTrial(now time.Time) {
 	defer s.reloadMu.Unlock()
 	c, before := s.current.Load(), s.pipeline.Settings()
 	settings := s.inPeriod(c, before, now)
-	shortfall, worse := 0.0, false
-	if settings.Period != before.Period && settings.Period == 0 && c.Guard { // one has ended
-		verdict := s.parts.Periods.Verdict()
-		shortfall, worse = -verdict.Lead, verdict.Harms
-	}
-	if from := settings.Choice.Policy.Name(); worse && from != "exact" {
-		next := map[bool]string{false: "rule", true: "exact"}[from == "rule"]
-		s.config.Logger.Error("the policy's viewers do clearly worse; falling back until the next reload", "from", from, "to", next, "qoe_shortfall", shortfall)
-		settings.Choice.Policy, _ = agent.Written(next) // both names are known
-		s.parts.Periods.Reset()
-	} else if settings.Period == before.Period && settings.Viewers.Group == before.Viewers.Group {
+	if settings.Period == before.Period && settings.Viewers.Group == before.Viewers.Group {
 		return
 	}
+	hasEnded := settings.Period == 0 && before.Period != 0
+	if verdict := s.parts.Periods.Verdict(); hasEnded && c.Guard && verdict.Harms && !agent.IsExact(before.Choice.Policy) {
+		settings.Choice.Policy = s.fallBack(c, before.Choice.Policy)
+		s.parts.Periods.Reset()
+		s.config.Logger.Error("the policy's viewers do clearly worse; falling back until the next reload",
+			"from", before.Choice.Policy.Name(), "to", settings.Choice.Policy.Name(), "qoe_shortfall", -verdict.Lead)
+	}
 	s.pipeline.SetSettings(settings)
+}
+
+// fallBack goes from a site's own model to the built-in one, from that to the rule, and from the rule to exact.
+func (s *Server) fallBack(c *Config, from agent.Policy) agent.Policy {
+	if models.IsTuned(from) {
+		builtin := *c
+		builtin.ModelPath = models.Builtin
+		if m, err := builtin.loadModels(); err == nil {
+			s.parts.Core.SetFitted(m.fitted)
+			return m.policy
+		}
+	}
+	if _, isRule := from.(agent.Rule); !isRule {
+		return agent.DefaultRule()
+	}
+	exact, _ := agent.Written("exact") // the name is known
+	return exact
 }

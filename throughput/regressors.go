@@ -4,6 +4,7 @@
 package throughput
 
 import (
+	"errors"
 	"fmt"
 	"io/fs"
 	"math"
@@ -84,7 +85,21 @@ func loadModel(fsys fs.FS, name string) (*lightgbm.Regressor, error) {
 	if err != nil {
 		return nil, err
 	}
-	model, err := lightgbm.Parse(string(text))
+	return parseModel(string(text))
+}
+
+// Parse takes the text of the two model files.
+func Parse(missGivenHit, hitGivenMiss string) (*Regressors, error) {
+	miss, missErr := parseModel(missGivenHit)
+	hit, hitErr := parseModel(hitGivenMiss)
+	if err := errors.Join(missErr, hitErr); err != nil {
+		return nil, err
+	}
+	return &Regressors{miss, hit}, nil
+}
+
+func parseModel(text string) (*lightgbm.Regressor, error) {
+	model, err := lightgbm.Parse(text)
 	if err != nil {
 		return nil, err
 	}

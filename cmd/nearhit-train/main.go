@@ -8,6 +8,8 @@ import (
 
 type commands struct {
 	Policy     policyCommand     `cmd:"" help:"Train the A3C policy in the simulator."`
+	Site       siteCommand       `cmd:"" help:"Fit a model to one edge, from its own decision log."`
+	Paper      paperCommand      `cmd:"" help:"Train the LFBM paper's agent as published, and print its comparison."`
 	Throughput throughputCommand `cmd:"" help:"Fit the two throughput regressors."`
 	Bitrate    bitrateCommand    `cmd:"" help:"Fit the predictor of a viewer's next rendition."`
 	Series     seriesCommand     `cmd:"" help:"Train the choice of episodes to prefetch."`

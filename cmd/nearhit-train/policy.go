@@ -88,7 +88,7 @@ func (c *policyCommand) Run(ctx context.Context, console cli.Console) error {
 	}
 	progress := console.Progress("training", c.Steps)
 	for !run.Done() {
-		err := c.next(ctx, run, progress)
+		err := nextCheckpoint(ctx, run, c.Workers, progress)
 		progress.Clear()
 		if saveErr := run.SaveCheckpoint(checkpoint); saveErr != nil {
 			return saveErr
@@ -133,9 +133,9 @@ func (c *policyCommand) prepare(console cli.Console) (*training.PolicyRun, error
 	}, all, own, regressors)
 }
 
-func (c *policyCommand) next(ctx context.Context, run *training.PolicyRun, progress *cli.Progress) error {
+func nextCheckpoint(ctx context.Context, run *training.PolicyRun, workers int, progress *cli.Progress) error {
 	done := make(chan error)
-	go func() { done <- run.Next(ctx, c.Workers) }()
+	go func() { done <- run.Next(ctx, workers) }()
 	for {
 		select {
 		case err := <-done:

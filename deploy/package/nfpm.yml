@@ -10,6 +10,8 @@ contents:
   - {src: "${BUILT}/nearhit*", dst: /usr/bin/, expand: true}
   - {src: deploy/nearhit.toml, dst: /etc/nearhit.toml, type: config|noreplace}
   - {src: deploy/nearhit.service, dst: /usr/lib/systemd/system/nearhit.service}
+  - {src: deploy/nearhit-learn.service, dst: /usr/lib/systemd/system/nearhit-learn.service}
+  - {src: deploy/nearhit-learn.timer, dst: /usr/lib/systemd/system/nearhit-learn.timer}
   - {src: deploy/package/completion.bash, dst: /usr/share/bash-completion/completions/nearhit}
   - {src: deploy/package/completion.fish, dst: /usr/share/fish/vendor_completions.d/nearhit.fish}
   - {src: docs, dst: /usr/share/doc/nearhit/docs, type: tree}

@@ -50,11 +50,14 @@ func NewCore(planner *plan.Planner, ledger *cachepolicy.Ledger, fitted Fitted) *
 }
 
 // SetFitted holds from the next request on.
-func (c *Core) SetFitted(fitted Fitted) { c.fitted.Store(&fitted) }
+func (c *Core) SetFitted(fitted Fitted) {
+	c.fitted.Store(&fitted)
+	c.Planner.SetControls(fitted.Controls.Plan)
+}
 
 // Update is to be called every site.IntervalSec. Only one may run at a time.
 func (c *Core) Update(nowSec float64) {
-	c.Planner.Update(c.fitted.Load().Controls.Plan, nowSec)
+	c.Planner.Update(nowSec)
 	c.Reader.Update(nowSec)
 }
 

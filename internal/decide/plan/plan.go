@@ -128,6 +128,11 @@ func (p *Plan) IsOutdated(now *site.Conditions) bool {
 // IsShort reports whether the backhaul is too thin for every ladder's top rung, or is about to be.
 func (p *Plan) IsShort() bool { return p.PricePerKbps > 0 }
 
+// MayThin reports whether some manifests may lose rungs.
+func (p *Plan) MayThin() bool {
+	return p.IsShort() || p.controls.TopKbps < controls.Default().Plan.TopKbps
+}
+
 // Rungs returns those that a ladder should have for a viewer who begins it now, or 0 if any will do.
 func (p *Plan) Rungs(l site.Ladder) uint32 {
 	if (!p.Guides && !p.cuts(&l)) || len(l.Kbps) > site.MaxRungs {

@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"sync"
 	"sync/atomic"
 
 	"github.com/nearhit/nearhit/cachepolicy"
@@ -13,6 +14,7 @@ type Planner struct {
 	Site *site.Site
 
 	cacheBytes int64
+	mu         sync.Mutex // is held to plan
 	current    atomic.Pointer[Plan]
 }
 
@@ -26,11 +28,22 @@ func NewPlanner(s *site.Site, cacheBytes int64) *Planner {
 // Plan returns the current one.
 func (p *Planner) Plan() *Plan { return p.current.Load() }
 
-// Update brings the site up to date, and plans anew if that is due. Only one may run at a time.
-func (p *Planner) Update(c controls.Plan, nowSec float64) {
+// SetControls holds at once, so that the first viewer's manifest follows them.
+func (p *Planner) SetControls(c controls.Plan) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if last := p.Plan(); c != last.controls {
+		p.current.Store(Make(last.Site, last, c, p.cacheBytes))
+	}
+}
+
+// Update brings the site up to date, and plans anew if that is due.
+func (p *Planner) Update(nowSec float64) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
 	conditions, last := p.Site.Update(nowSec), p.Plan()
-	if last.IsOutdated(&conditions) || c != last.controls {
-		p.current.Store(Make(p.Site.Snapshot(conditions), last, c, p.cacheBytes))
+	if last.IsOutdated(&conditions) {
+		p.current.Store(Make(p.Site.Snapshot(conditions), last, last.controls, p.cacheBytes))
 	}
 }
 

@@ -4,6 +4,7 @@
 //	bench count NEARHIT                        instructions and system calls for each small request, with valgrind and strace
 //	bench qoe NEARHIT TRACES SCENARIO...       viewers' QoE on the test bed, in real time
 //	bench real-link NEARHIT SCENARIO...        the same behind a bottleneck with a round trip, a queue and loss
+//	bench sites TRACES                         what small sites gain by learning from their own logs, in the simulator
 //	bench filling                              what filling gains and takes, on sockets and in the simulator
 //	bench crowd NEARHIT PLAYERS SCENARIO [CASE...]   the same with real web players in Chromium; PLAYERS is npm's folder of them
 package main
@@ -43,6 +44,8 @@ func run(ctx context.Context, args []string) error {
 		return countWork(ctx, dir, args[1])
 	case len(args) == 1 && args[0] == "filling":
 		return measureFilling(ctx, dir)
+	case len(args) == 2 && args[0] == "sites":
+		return measureSites(ctx, dir, args[1])
 	case len(args) >= 4 && args[0] == "qoe":
 		return measureQoE(ctx, dir, args[1], args[2], args[3:])
 	case len(args) >= 3 && args[0] == "real-link":

@@ -2,6 +2,7 @@
 package eval
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -64,7 +65,9 @@ func ParseContender(name string, learned *agent.Learned, regressors *throughput.
 	if policyName != "a3c" && policyName != "rule" {
 		c.Edge.Regressors = nil // the baselines read no rates
 	}
-	if hasEviction {
+	fitted, own, err := models.TuningOf(c.Edge.Policy)
+	c.Edge.Controls, c.Edge.Regressors = &fitted, cmp.Or(own, c.Edge.Regressors)
+	if hasEviction && err == nil {
 		c.Edge.Eviction, err = cachepolicy.ParseOrder(evictionName)
 	}
 	return c, err

@@ -31,27 +31,36 @@ type Playback []decisions.Record
 
 // Read returns the playbacks in the newest million records.
 func Read(ctx context.Context, log decisions.Source, onRecord func()) ([]Playback, error) {
-	byViewer, count := map[string]Playback{}, 0
+	var records []decisions.Record
 	err := log.Scan(ctx, decisions.Filter{}, decisions.NewestFirst, func(r *decisions.Record) bool {
-		if o := r.Outcome; o.Complete && o.Measured && o.Bytes > 0 && o.Seconds > o.EdgeWaitSec {
-			if r.Observation != nil {
-				r.Observation.Options = nil // most of its memory
-			}
-			byViewer[r.Viewer] = append(byViewer[r.Viewer], *r)
+		if r.Observation != nil {
+			r.Observation.Options = nil // most of its memory
 		}
+		records = append(records, *r)
 		onRecord()
-		count++
-		return count < maxRecords
+		return len(records) < maxRecords
 	})
-	if err == nil && len(byViewer) == 0 {
+	slices.Reverse(records)
+	playbacks := ByViewer(records)
+	if err == nil && len(playbacks) == 0 {
 		err = errors.New("the decision log has no timed deliveries; let the edge serve viewers first")
 	}
-	var playbacks []Playback
+	return playbacks, err
+}
+
+// ByViewer returns the playbacks in some records, which must be oldest first.
+func ByViewer(records []decisions.Record) (playbacks []Playback) {
+	byViewer := map[string]Playback{}
+	for i := range records {
+		r := &records[i]
+		if o := &r.Outcome; o.Complete && o.Measured && o.Bytes > 0 && o.Seconds > o.EdgeWaitSec {
+			byViewer[r.Viewer] = append(byViewer[r.Viewer], *r)
+		}
+	}
 	for _, viewer := range slices.Sorted(maps.Keys(byViewer)) {
-		slices.Reverse(byViewer[viewer])
 		playbacks = append(playbacks, byViewer[viewer])
 	}
-	return playbacks, err
+	return playbacks
 }
 
 // HeldOut is true of one viewer in five.

@@ -33,6 +33,8 @@ type Edge struct {
 	Predictor  predict.Model      // for prefetch.Predict
 	// NoSubstitution treats every player as an untried one. NoSteering leaves those alone.
 	NoSubstitution, NoSteering bool
+	// Unbounded lifts the ceiling and the floor.
+	Unbounded bool
 	// NoPlan leaves each request to itself. CapacityMbps, if above 0, tells the plan of the backhaul before it has learnt that.
 	NoPlan       bool
 	CapacityMbps float64
@@ -133,7 +135,10 @@ func newEmpty(world *scenario.World, edge Edge, seed uint64) *Sim {
 		world: world, edge: edge,
 		link:  newLink(world, !agent.IsExact(edge.Policy), seed),
 		tally: world.NewTally(),
-		rules: choice.Rules{Policy: edge.Policy, Plain: agent.IsExact(edge.Policy), NoSteering: edge.NoSteering, NoPlan: edge.NoPlan, Fills: edge.Fill.On},
+		rules: choice.Rules{
+			Policy: edge.Policy, Plain: agent.IsExact(edge.Policy), NoSteering: edge.NoSteering, NoPlan: edge.NoPlan,
+			NoCeiling: edge.Unbounded, NoFloor: edge.Unbounded, Fills: edge.Fill.On,
+		},
 	}
 	for _, kbps := range world.LadderKbps {
 		s.ladderKbps = append(s.ladderKbps, kbps*max(1, world.PeakRatio))

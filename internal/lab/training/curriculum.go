@@ -33,6 +33,7 @@ func Split(all []*traces.Trace) (fit, validation []*traces.Trace) {
 // A Curriculum draws the worlds to train in. It is safe for concurrent use.
 type Curriculum struct {
 	own           []setting // the user's scenarios
+	isOwnOnly     bool
 	lifted, whole scenario.Links
 }
 
@@ -68,7 +69,7 @@ func references() []scenario.Scenario {
 // NewCurriculum returns random scenarios over the traces. If own scenarios are
 // given, half of the draws are those, with their backhaul and cache varied. If they have a score of their own, all are.
 func NewCurriculum(all []*traces.Trace, own []scenario.Scenario) (*Curriculum, error) {
-	c := &Curriculum{}
+	c := &Curriculum{isOwnOnly: len(own) > 0 && own[0].HasOwnScore()}
 	if slices.ContainsFunc(own, func(s scenario.Scenario) bool { return s.Score() != own[0].Score() }) {
 		return nil, errors.New("the scenarios differ in their quality or weights; give all the same ones")
 	}
@@ -97,7 +98,7 @@ func fastestMbps(all []*traces.Trace) (mbps float64) {
 func (c *Curriculum) Draw(rng *rand.Rand) *scenario.World {
 	between := func(low, high float64) float64 { return low * math.Pow(high/low, rng.Float64()) }
 	chance := func(p float64) bool { return rng.Float64() < p }
-	if len(c.own) > 0 && (c.own[0].scenario.HasOwnScore() || chance(0.5)) {
+	if len(c.own) > 0 && (c.isOwnOnly || chance(0.5)) {
 		own := c.own[rng.IntN(len(c.own))]
 		own.scenario.BackhaulMbps *= between(0.7, 1.4)
 		own.scenario.CacheBytes = bytesize.Size(float64(own.scenario.CacheBytes) * between(0.7, 1.4))

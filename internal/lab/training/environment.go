@@ -8,7 +8,6 @@ import (
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/lab/sim"
-	"github.com/nearhit/nearhit/throughput"
 )
 
 const (
@@ -24,7 +23,7 @@ const (
 // It is also their policy: it samples from the actor.
 type environment struct {
 	curriculum *Curriculum
-	regressors *throughput.Regressors
+	edge       sim.Edge // but for its policy
 	reward     agent.Reward
 	allRungs   bool
 	discount   float64
@@ -92,7 +91,8 @@ func (e *environment) newRun(place int) *sim.Sim {
 	if place%3 == 0 {
 		world.RunSec = min(world.RunSec, coldSec)
 	}
-	run := sim.New(world, sim.Edge{Policy: e, Regressors: e.regressors}, e.rng.Uint64())
+	e.edge.Policy = e
+	run := sim.New(world, e.edge, e.rng.Uint64())
 	episodes := make([]train.Rollout, world.Viewers) // what of each viewer's session has not been handed over yet
 	// Fetches are priced in ln bitrate, so another quality is brought to that scale.
 	weights, unit := world.Weights(e.reward), world.QualityUnit()

@@ -20,10 +20,12 @@ import (
 
 // PolicySettings are the choices that a resumed run must keep.
 type PolicySettings struct {
-	Seed          uint64
-	Steps         int64
-	Checkpoints   int
-	PaperState    bool
+	Seed        uint64
+	Steps       int64
+	Checkpoints int
+	PaperState  bool
+	// AsPublished trains in the given scenarios alone, and without the bounds on how far a viewer is overruled.
+	AsPublished   bool
 	Init          string // the model to start from, if any
 	Reward        agent.Reward
 	LearningRate  float64
@@ -32,6 +34,14 @@ type PolicySettings struct {
 	Discount      float64
 	// StallAversion counts where models are compared; see merit.
 	StallAversion float64
+}
+
+// PaperSettings are those of the LFBM paper's agent. The paper does not state the optimiser's.
+func PaperSettings(steps int64) PolicySettings {
+	return PolicySettings{
+		Seed: 1, Steps: steps, Checkpoints: 4, PaperState: true, AsPublished: true, Reward: agent.PaperReward(),
+		LearningRate: 0.002, EntropyWeight: 0.015, Lambda: 0.8, Discount: 0.9,
+	}
 }
 
 // A CurvePoint is the QoE on the validation traces after so many steps.
@@ -56,7 +66,7 @@ type PolicyRun struct {
 	trainer      *train.Trainer
 	curriculum   *Curriculum
 	validation   []setting
-	regressors   *throughput.Regressors
+	edge         sim.Edge // but for its policy
 	environments []train.Environment
 }
 
@@ -70,11 +80,12 @@ func NewPolicyRun(s PolicySettings, all []*traces.Trace, own []scenario.Scenario
 		return nil, errors.New("--discount and --lambda must lie between 0 and 1, --learning-rate above 0, and --entropy not below")
 	}
 	fit, validation := Split(all)
-	r := &PolicyRun{settings: s, regressors: regressors}
+	r := &PolicyRun{settings: s, edge: sim.Edge{Regressors: regressors, Unbounded: s.AsPublished}}
 	var err error
 	if r.curriculum, err = NewCurriculum(fit, own); err != nil {
 		return nil, err
 	}
+	r.curriculum.isOwnOnly = r.curriculum.isOwnOnly || s.AsPublished
 	if len(own) == 0 {
 		own = references()
 	}
@@ -122,7 +133,7 @@ func (r *PolicyRun) Next(ctx context.Context, workers int) error {
 	}
 	for len(r.environments) < workers {
 		r.environments = append(r.environments, &environment{
-			curriculum: r.curriculum, regressors: r.regressors, reward: r.settings.Reward,
+			curriculum: r.curriculum, edge: r.edge, reward: r.settings.Reward,
 			ageEvents: int(min(25000, r.settings.Steps/2)),
 			allRungs:  r.Best.AllRungs, discount: r.settings.Discount,
 			rng: rand.New(rand.NewPCG(r.settings.Seed, uint64(r.Steps())<<16+uint64(len(r.environments)))),
@@ -175,10 +186,11 @@ func (r *PolicyRun) consider(ctx context.Context, model *a3c.Model) error {
 // validate uses the same seeds every time, and none that `nearhit eval` uses.
 func (r *PolicyRun) validate(ctx context.Context, policy agent.Policy) (float64, error) {
 	const firstSeed, seeds = 1 << 32, 2
-	qoe := 0.0
+	qoe, edge := 0.0, r.edge
+	edge.Policy = policy
 	for _, v := range r.validation {
 		job := eval.Job{Scenario: v.scenario, Links: v.links, FirstSeed: firstSeed, Seeds: seeds}
-		results, err := job.Run(ctx, eval.Contender{Edge: sim.Edge{Policy: policy, Regressors: r.regressors}})
+		results, err := job.Run(ctx, eval.Contender{Edge: edge})
 		if err != nil {
 			return 0, err
 		}

@@ -74,7 +74,7 @@ func (p *Pipeline) thin(
 		return nil, catalog.Thinning{}
 	}
 	thinning, isBound := client.EarlierThinning(title, t.ArrivedAt)
-	if !isBound && p.Core.Planner.Plan().IsShort() && (!treatment.Substitute || title.Unswitchable()) {
+	if !isBound && p.Core.Planner.Plan().MayThin() && (!treatment.Substitute || title.Unswitchable()) {
 		p.Catalog.Pair(title, preamblePatience, p.fetcher(t))
 		thinning = p.Catalog.Thin(title, func(ladder []*catalog.Rendition) uint64 {
 			first, _ := p.Catalog.First(ladder[0])

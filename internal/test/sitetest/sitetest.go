@@ -124,7 +124,8 @@ func (e *Edge) step(v *Viewer, endSec float64) {
 }
 
 func (e *Edge) update() {
-	e.Planner.Update(e.Controls.Plan, e.NowSec)
+	e.Planner.SetControls(e.Controls.Plan)
+	e.Planner.Update(e.NowSec)
 	e.Reader.Update(e.NowSec)
 }
 
