@@ -89,8 +89,8 @@ controls:
 	go run ./cmd/nearhit-train controls --traces $(TRACES)/train --out internal/base/controls/default.json
 
 models:
-	go run ./cmd/nearhit-train policy --traces $(TRACES)/train --out $(MODELS)/policy.json --curve docs/learning-curve.svg --workers 2 --calibrations 6 \
-		--scenario paper:mixed,small-cache:real,roomy:mixed,campus:mixed,ship:mixed,ship:real,day:mixed,roomy,day
+	go run ./cmd/nearhit-train policy --traces $(TRACES)/train --out $(MODELS)/policy.json --curve docs/learning-curve.svg --workers 2 \
+		--scenario paper:mixed,small-cache:real,roomy:mixed,campus:mixed,ship:mixed,ship:real,day:mixed,scenarios/crowd.json:mixed
 
 # PLAYBACKS is a folder of playback logs; see docs/prefetch.md.
 prefetch-models:

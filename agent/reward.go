@@ -12,6 +12,8 @@ type Reward struct {
 	// CongestionWeight weighs the plan's price for a fetch's bytes, and LaterWeight the later viewers who share that.
 	CongestionWeight float64 `json:"congestion_weight"`
 	LaterWeight      float64 `json:"later_weight"`
+	// LoadWeight weighs the time for which a fetch slows the others on a full backhaul; see [Observation.Load].
+	LoadWeight float64 `json:"load_weight"`
 }
 
 // PaperReward returns equations 3 and 4 of the LFBM paper. The paper gives no
@@ -23,7 +25,7 @@ func PaperReward() Reward {
 // DefaultReward is what the shipped policy was trained for, and what the decision log has. A stall costs more than in
 // the paper's QoE, because one viewer harmed outweighs a better average.
 func DefaultReward() Reward {
-	return Reward{SwitchWeight: 1, StallWeight: 12, CongestionWeight: 1, LaterWeight: 1}
+	return Reward{SwitchWeight: 1, StallWeight: 16, CongestionWeight: 1, LaterWeight: 1, LoadWeight: 0.4}
 }
 
 // QoE is the paper's equation 4 for one segment. lastKbps is 0 for the first.
@@ -38,7 +40,8 @@ func (r Reward) FetchCost(obs *Observation, served *Option) float64 {
 		return 0
 	}
 	byPaper := r.MissRateWeight*math.Log(served.Kbps/obs.LowestKbps) + r.MissPenalty
-	return byPaper + r.CongestionWeight*obs.price(served)/(1+r.LaterWeight*obs.laterUses(served))
+	byPlan := r.CongestionWeight * obs.price(served) / (1 + r.LaterWeight*obs.laterUses(served))
+	return byPaper + byPlan + r.LoadWeight*obs.Load(served)
 }
 
 // logChange is 0 when there is no last value.

@@ -21,8 +21,8 @@ type policyCommand struct {
 	Traces      string   `required:"" help:"Folder of bandwidth traces. A fifth of them are kept for validation." placeholder:"DIR"`
 	Out         string   `required:"" help:"Model file to write." placeholder:"FILE"`
 	Seed        uint64   `default:"1" help:"Seed of the weights and the simulated worlds."`
-	Steps       int64    `default:"1000000" help:"Decisions to learn from."`
-	Checkpoints int      `default:"4" help:"Times to validate and save. The best checkpoint becomes the model."`
+	Steps       int64    `default:"8000000" help:"Decisions to learn from."`
+	Checkpoints int      `default:"5" help:"Times to validate and save. The best checkpoint becomes the model."`
 	Workers     int      `help:"Asynchronous workers; one for each core by default. The same number gives the same model."`
 	Scenario    []string `help:"Scenario names or files to train on, beside random ones, and to validate on." placeholder:"FILE"`
 	Regressors  string   `help:"Folder of throughput models to use in place of the built-in ones, or none." placeholder:"DIR"`
@@ -31,10 +31,10 @@ type policyCommand struct {
 	Restart     bool     `help:"Ignore the checkpoint of an interrupted run."`
 
 	State         string  `default:"full" enum:"full,paper" help:"What the policy sees: full, or the LFBM paper's state."`
-	LearningRate  float64 `default:"0.001" help:"Adam's step size at the start."`
+	LearningRate  float64 `default:"0.002" help:"Adam's step size at the start."`
 	Entropy       float64 `default:"0.015" help:"Weight of the entropy term at the start."`
-	Lambda        float64 `default:"0.9" help:"1 for plain n-step advantages; less trusts the critic sooner."`
-	StallAversion float64 `default:"10" help:"Further cost of a second of stall, in choosing the model."`
+	Lambda        float64 `default:"0.8" help:"1 for plain n-step advantages; less trusts the critic sooner."`
+	StallAversion float64 `default:"2" help:"Further cost of a second of stall, in choosing the model."`
 	Discount      float64 `default:"0.9" help:"Discount for each segment."`
 	rewardFlags
 	cli.UnitFlags
