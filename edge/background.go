@@ -14,7 +14,10 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/front/link"
 )
 
-const indexFlushInterval = 5 * time.Second
+const (
+	indexFlushInterval = 5 * time.Second
+	trialTick          = 250 * time.Millisecond // a quarter of the shortest period
+)
 
 func (s *Server) startBackground() {
 	parts := &s.parts
@@ -29,7 +32,7 @@ func (s *Server) startBackground() {
 	})
 	s.tasks.Go("reading ahead", parts.Reader.Run)
 	s.every(decisions.FlushInterval, parts.Decisions.Flush)
-	s.every(time.Second, func(now time.Time) error {
+	s.every(trialTick, func(now time.Time) error {
 		s.tickTrial(now)
 		return nil
 	})

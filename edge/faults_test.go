@@ -44,15 +44,15 @@ func TestBrokenResponseIsNeitherStoredNorPassedOffAsWhole(t *testing.T) {
 			}, func(c *config) { c.OriginTimeout = 2 * time.Second })
 			var err error
 			if strings.HasSuffix(name, "1.0") {
-				_, err = io.ReadAll(dial(t, r, "GET /a HTTP/1.0\r\n\r\n"))
+				_, err = io.ReadAll(dial(t, r, "GET /a.m4s HTTP/1.0\r\n\r\n"))
 			} else {
-				err = r.Do("GET", "/a").Err
+				err = r.Do("GET", "/a.m4s").Err
 			}
 			if err == nil {
 				t.Error("the viewer saw no error")
 			}
 			healed.Store(true)
-			wantBody(t, r.Get("/a"), 200, body)
+			wantBody(t, r.Get("/a.m4s"), 200, body)
 		})
 	}
 }

@@ -254,7 +254,6 @@ func TestUnsafeMethodInvalidates(t *testing.T) {
 	r.Get("/a")
 	contains(t, "POST", raw(t, r, "POST /a HTTP/1.0\r\nContent-Length: 5\r\n\r\nhello"), "\r\n\r\nhello")
 	contains(t, "after it", r.Get("/a").CacheStatus(), "uri-miss")
-	contains(t, "a large body", raw(t, r, "POST /a HTTP/1.0\r\nContent-Length: 5000000\r\n\r\n"), " 413 ")
 }
 
 func TestCORS(t *testing.T) {

@@ -242,14 +242,14 @@ func TestAbandonedFetchesAreLimited(t *testing.T) {
 	edgetest.Eventually(t, "all but 16 fetches to end", func() bool { return running.Load() == 16 })
 }
 
-func harmfulTrial(c *config) { c.Policy, c.Trial, c.TrialPeriod = "lower", true, 2*time.Second }
+func harmfulTrial(c *config) { c.Policy, c.Trial, c.TrialPeriod = "lower", true, time.Second }
 
 // harmTheTreated has new viewers ask for the top rung of what is cached in the lowest, until the guard has fallen back or
-// six pairs of periods are over. Only in a control period do they get it.
-func harmTheTreated(t *testing.T, r *rig) {
+// so many periods are over. Only in a control period do they get it.
+func harmTheTreated(t *testing.T, r *rig, periods time.Duration) {
 	t.Helper()
 	r.Warm(segment(1, 0))
-	for startedAt := time.Now(); r.Status().Policy == "lower" && time.Since(startedAt) < 12*r.Config.TrialPeriod; {
+	for startedAt := time.Now(); r.Status().Policy == "lower" && time.Since(startedAt) < periods*r.Config.TrialPeriod; {
 		time.Sleep(5 * time.Millisecond)
 		r.Get(segment(1, 3), "User-Agent", time.Now().String())
 		r.Do("POST", r.AdminURL+"/api/v1/purge?url="+segment(1, 3))
@@ -259,7 +259,7 @@ func harmTheTreated(t *testing.T, r *rig) {
 func TestGuardFallsBackUntilTheNextReload(t *testing.T) {
 	t.Parallel()
 	r := startTitles(t, harmfulTrial)
-	harmTheTreated(t, r)
+	harmTheTreated(t, r, 90)
 	equal(t, "policy", r.Status().Policy, "rule")
 	equal(t, "configured policy", r.Status().ConfiguredPolicy, "lower")
 	if err := r.Reload(); err != nil {

@@ -226,7 +226,7 @@ func reloads(t *testing.T) map[string]reload {
 			return fmt.Sprint(period > 1e6)
 		}, "false", "true"},
 		"Guard": {func(c *config) { harmfulTrial(c); c.Guard = false }, func(c *config) { c.Guard = true }, func(w *watcher) string {
-			harmTheTreated(w.t, w.rig)
+			harmTheTreated(w.t, w.rig, map[bool]time.Duration{false: 10, true: 90}[w.Config.Guard])
 			return w.Status().Policy
 		}, "lower", "rule"},
 

@@ -35,7 +35,7 @@ func (s *Server) tickTrial(now time.Time) {
 	if settings.Period == before.Period && settings.Viewers.Group == before.Viewers.Group {
 		return
 	}
-	hasEnded := settings.Period == 0 && before.Period != 0
+	hasEnded := before.Period != 0
 	if verdict := s.parts.Periods.Verdict(); hasEnded && c.Guard && verdict.Harms && !agent.IsExact(before.Choice.Policy) {
 		settings.Choice.Policy = s.fallBack(c, before.Choice.Policy)
 		s.parts.Periods.Reset()

@@ -139,6 +139,20 @@ func (c *Conn) Answered() {
 	}
 }
 
+// Answering takes the place of Answered for an exchange that has begun only with its response.
+func (c *Conn) Answering() {
+	c.path.link.mu.Lock()
+	defer c.path.link.mu.Unlock()
+	c.exchange.answeredSec = c.exchange.askedSec
+}
+
+// Unclamp is for a connection that will have no exchanges, and is left to the kernel.
+func (c *Conn) Unclamp() {
+	c.path.link.mu.Lock()
+	defer c.path.link.mu.Unlock()
+	c.setWindow(unclampedBytes)
+}
+
 // Expect corrects the size of the response, once its header has told it. 0 is unknown.
 func (c *Conn) Expect(sizeBytes int64) {
 	c.path.link.mu.Lock()

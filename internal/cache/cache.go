@@ -79,13 +79,14 @@ type Cache struct {
 
 	volatile   *lru.Table[store.Key, volatileObject]
 	broadcasts broadcasts
-	files      *lru.Table[string, rangedFile] // by URL
-	mirrored   *lru.Table[string, struct{}]   // folders
+	files      *lru.Table[string, rangedFile]  // by URL
+	mirrored   *lru.Table[string, struct{}]    // folders
+	private    *lru.Table[store.Key, struct{}] // see notePrivacy
 	refusals   refusals
 	twins      twins
 
-	orphans                   atomic.Int64 // fetches that go on without a reader
-	originBytes, originErrors atomic.Int64
+	orphans                            atomic.Int64 // fetches that go on without a reader
+	originBytes, originErrors, relayed atomic.Int64
 }
 
 // New returns a cache, which must be closed.
@@ -94,7 +95,8 @@ func New(config Config) *Cache {
 		Config: config, pumps: task.NewGroup(config.Logger), flights: readmap.New[store.Key, *flight](), running: map[*flight]struct{}{},
 		volatile: lru.New[store.Key, volatileObject](memory.Scaled(volatileBytes), nil), files: lru.New[string, rangedFile](memory.Scaled(rangedFileBytes), nil),
 	}
-	const mostFolders = 10_000
+	const mostFolders, mostPrivate = 10_000, 20_000
+	c.private = lru.New[store.Key, struct{}](mostPrivate, nil)
 	c.mirrored = lru.New[string, struct{}](mostFolders, nil)
 	if c.Key == nil {
 		c.Key = c.Origins.Own
@@ -163,6 +165,8 @@ type Request struct {
 	Preloads, Listed bool
 	// Yields says that the fetch ends when its readers have left, and does not count against [Cache.QuietFor].
 	Yields bool
+	// Unhurried says that nothing suggests video. The origin may then take long, and compress as the header allows.
+	Unhurried bool
 	// MostBytes, if above 0, makes a larger body fail with ErrTooLarge.
 	MostBytes int64
 	// Neighbour, if set, is asked in place of the origin.
@@ -375,7 +379,11 @@ func mayStandIn(stale *httpcache.Response, d *httpcache.Directives) bool {
 
 // fetch shares a fetch in progress if its response turns out to suit r, and else makes another.
 func (c *Cache) fetch(ctx context.Context, r *Request, key store.Key, stale *store.Object) (*Entry, error) {
-	for share := !r.Directives.NoCache && !r.Directives.NoStore; ; share = false {
+	isPrivate := false
+	if r.Unhurried {
+		_, isPrivate = c.private.Get(key)
+	}
+	for share := !r.Directives.NoCache && !r.Directives.NoStore && !isPrivate; ; share = false {
 		reader, joined := c.join(r, key, stale, share)
 		if reader == nil {
 			return nil, errJustStored
@@ -403,18 +411,20 @@ func (c *Cache) fetch(ctx context.Context, r *Request, key store.Key, stale *sto
 	}
 }
 
-// Forward passes a request to the origin without looking at the store. The response is not stored.
-func (c *Cache) Forward(ctx context.Context, method string, r *Request, body []byte) (*Entry, error) {
+// Forward passes a GET or a HEAD to the origin without looking at the store. The response is not stored.
+func (c *Cache) Forward(ctx context.Context, method string, r *Request) (*Entry, error) {
 	if part, span, ok := r.inFile(); ok && method == http.MethodGet {
 		return c.forwardSpan(ctx, part, span)
-	} else if ok && method == http.MethodOptions {
-		r = part.wholeFile()
 	}
-	reader := c.begin(&flight{method: method, requestBody: body, bypass: true}, r)
+	return c.forward(ctx, &flight{method: method, bypass: true}, r)
+}
+
+func (c *Cache) forward(ctx context.Context, f *flight, r *Request) (*Entry, error) {
+	f.isDisposable = true
+	reader := c.begin(f, r)
 	if err := reader.awaitHead(ctx, 0); err != nil {
 		return nil, err
 	}
-	f := reader.flight
 	if f.err != nil {
 		reader.close()
 		return nil, f.err

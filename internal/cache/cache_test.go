@@ -102,7 +102,9 @@ func TestRequestsShareOneFetchAtAnyPointOfIt(t *testing.T) {
 	inSimulatedTime(t, slowly, func(_ *testing.T, s *site) {
 		var readers sync.WaitGroup
 		for range 8 {
-			readers.Go(func() { s.want(request("/a.ts"), slowBody, 1) })
+			listed := request("/a.ts")
+			listed.Listed = true
+			readers.Go(func() { s.want(listed, slowBody, 1) })
 			time.Sleep(3 * time.Second)
 		}
 		readers.Wait()

@@ -67,7 +67,7 @@ func (f *flight) sniff(e *httpcache.Exchange, body io.ReadCloser) (manifest.Cont
 	named, readable := manifest.NamedLike(f.url) || manifest.TypedLike(contentType), !f.bypass && e.Header.Get("Content-Encoding") == ""
 	succeeded, content := e.Status == http.StatusOK || e.Status == http.StatusPartialContent, manifest.OtherBytes
 	var start []byte
-	if succeeded && readable {
+	if succeeded && readable && (!f.unhurried || f.sizeBytes >= 0 || mayHoldVideo(contentType)) {
 		var peeked *replay
 		if peeked, content = peek(body); !listed && peeked.err != nil && !errors.Is(peeked.err, io.EOF) {
 			return content, body, peeked.err

@@ -35,7 +35,12 @@ var errAbandoned = errors.New("nobody is reading")
 func (f *flight) run(ctx context.Context) {
 	var last []byte
 	var err error
-	f.ctx, f.startedAt = ctx, time.Now()
+	f.mu.Lock()
+	f.ctx, f.cancel = context.WithCancel(ctx)
+	f.letGo()
+	f.mu.Unlock()
+	defer f.cancel()
+	f.lasting, f.startedAt = ctx, time.Now()
 	if fault := survive.Run(f.cache.Logger, "a fetch", func() { last, err = f.download() }); fault != nil {
 		err = fault
 	}
@@ -91,10 +96,11 @@ func (f *flight) download() (last []byte, err error) {
 		f.storing = true
 		return f.text, io.EOF
 	}
+	f.notePrivacy()
 	f.beginFill()
 	f.answer()
 	last, err = f.pump(body)
-	if !errors.Is(err, io.EOF) && !errors.Is(err, errAbandoned) && !errors.Is(err, context.Canceled) {
+	if !errors.Is(err, io.EOF) && !errors.Is(err, errAbandoned) && f.ctx.Err() == nil {
 		c.originErrors.Add(1)
 		c.Logger.Warn("a response broke off", "object", secret.Blank(c.Origins.Name(f.url)), "error", err)
 	}
@@ -122,6 +128,7 @@ func (f *flight) beginFill() {
 		c.Logger.Warn("cannot store an object", "error", err)
 	}
 	f.unlist()
+	f.dispose()
 	if !f.bypass {
 		f.noteRefusal()
 	}
@@ -140,11 +147,14 @@ func (f *flight) requestHeader() httpcache.Header {
 	if f.bypass {
 		return header
 	}
-	encoding := "identity"
-	if manifest.NamedLike(f.url) && !f.plain && !f.asksForPart() {
-		encoding = "gzip"
+	switch accepted := f.header.Get("Accept-Encoding"); {
+	case manifest.NamedLike(f.url) && !f.plain && !f.asksForPart():
+		header.Add("Accept-Encoding", "gzip")
+	case accepted == "":
+		header.Add("Accept-Encoding", "identity")
+	case f.plain || f.asksForPart():
+		header = append(header.Without("Accept-Encoding"), httpcache.Field{Name: "Accept-Encoding", Value: "identity"})
 	}
-	header = append(header, httpcache.Field{Name: "Accept-Encoding", Value: encoding})
 	if f.slice > 0 {
 		header = append(header, httpcache.Field{Name: "Range", Value: fmt.Sprintf("bytes=%d-%d", (f.slice-1)*sliceBytes, f.slice*sliceBytes-1)})
 	}
@@ -162,10 +172,17 @@ func (f *flight) send() (response *http.Response, err error) {
 	if f.neighbour != nil {
 		return f.neighbour(f.ctx, f.header)
 	}
-	if f.bypass {
-		response, err = c.Origins.Do(f.ctx, f.method, f.address, f.requestHeader(), f.requestBody)
-	} else {
-		response, err = c.Origins.Get(f.ctx, f.address, f.requestHeader(), &f.transfer, f.splittableBytes())
+	ctx := f.ctx
+	if f.unhurried && f.stale == nil { // a stale copy is worth more than a long wait
+		ctx = origin.Unhurried(ctx)
+	}
+	switch {
+	case f.upload != nil:
+		response, err = f.relay()
+	case f.bypass:
+		response, err = c.Origins.Do(ctx, f.method, f.address, f.requestHeader())
+	default:
+		response, err = c.Origins.Get(ctx, f.address, f.requestHeader(), &f.transfer, f.splittableBytes())
 	}
 	if err != nil {
 		return nil, err
@@ -294,6 +311,9 @@ func (f *flight) mustAskAgain(e *httpcache.Exchange) bool {
 			f.cache.Store.Remove(f.key)
 		}
 		f.stale = nil
+		return true
+	case !f.bypass && !f.plain && f.isEncodedVideo(e):
+		f.plain = true
 		return true
 	case notModified, f.bypass, f.plain, !manifest.NamedLike(f.url), e.Header.Get("Content-Encoding") == "":
 		return false

@@ -13,6 +13,7 @@ import (
 	"github.com/nearhit/nearhit/cachepolicy"
 	"github.com/nearhit/nearhit/internal/backhaul"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
+	"github.com/nearhit/nearhit/internal/cache/origin"
 	"github.com/nearhit/nearhit/internal/cache/store"
 )
 
@@ -42,6 +43,7 @@ type flight struct {
 	span                               string
 	background                         bool
 	preloads, listed, yields, hasToken bool
+	unhurried                          bool
 	mostBytes, expectedBytes           int64
 	transfer                           backhaul.Transfer
 	others                             int // flights in progress when it began
@@ -50,7 +52,7 @@ type flight struct {
 	stale                              *store.Object  // without its body
 
 	// These belong to the goroutine that runs it.
-	ctx                    context.Context // ends when the cache closes
+	ctx, lasting           context.Context // the second ends only when the cache closes
 	plain                  bool            // gzip is not to be asked for
 	orphaned               bool            // it counts among the cache's orphans
 	receivedBytes          int64           // from the origin
@@ -62,9 +64,10 @@ type flight struct {
 	committing sync.Mutex // is held while the body enters the store
 	dropped    bool       // by a purge; needs committing
 
-	bypass      bool
-	method      string
-	requestBody []byte
+	bypass   bool
+	method   string
+	upload   *origin.Upload // nil unless it is relayed
+	upstream io.Writer      // after a 101
 
 	// These are set when ready is closed.
 	ready     chan struct{}
@@ -87,6 +90,9 @@ type flight struct {
 	wantedBytes int64
 	readers     []*reader
 	ended       error // io.EOF if the body is whole
+	// cancel ends the request to the origin. That is done when the last reader of a disposable flight has left.
+	cancel       func()
+	isDisposable bool
 }
 
 // A reader is one request's view of a flight.
@@ -143,7 +149,7 @@ func (c *Cache) prepare(f *flight, r *Request) *reader {
 	f.span, f.preloads, f.listed = r.span, r.Preloads, r.Listed || r.Place.Title != 0
 	f.background, f.neighbour, f.ready, f.changed.L = r.Background, r.Neighbour, make(chan struct{}), &f.mu
 	f.yields, f.mostBytes, f.hasToken = r.Yields, r.MostBytes, r.HasToken
-	f.expectedBytes = r.ExpectedBytes
+	f.expectedBytes, f.unhurried = r.ExpectedBytes, r.Unhurried && !f.asksForPart()
 	return f.newReader(r.Need)
 }
 
@@ -224,6 +230,7 @@ func (r *reader) close() {
 	defer f.mu.Unlock()
 	f.readers = slices.DeleteFunc(f.readers, func(other *reader) bool { return other == r })
 	f.updateNeed()
+	f.letGo()
 	f.closeIfUnused()
 	f.changed.Broadcast()
 }

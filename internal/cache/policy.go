@@ -74,6 +74,10 @@ func (f *flight) judge(e *httpcache.Exchange, content manifest.Content) {
 		r.AskedUnixMS = r.BornUnixMS
 		r.Header.Delete(AccessField)
 	}
+	// A viewer's own Accept-Encoding is passed on only for an unhurried request. Any viewer can take a body that is not encoded.
+	if f.header.Get("Accept-Encoding") != "" && r.Header.Get("Content-Encoding") != "" {
+		r.VaryOn("Accept-Encoding", f.header)
+	}
 	// Nothing says that these are the same for all.
 	if content == manifest.Manifest && (r.Lifetime == 0 || r.Guessed) {
 		r.VaryOnCredentials(f.header)

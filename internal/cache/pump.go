@@ -30,8 +30,9 @@ func (f *flight) pump(body io.Reader) (last []byte, err error) {
 		} else if errors.Is(err, io.EOF) && f.sizeBytes >= 0 && totalBytes != f.sizeBytes {
 			err = io.ErrUnexpectedEOF
 		}
-		if fill != nil && (totalBytes > f.cache.MaxObjectBytes || fill.Append(chunk[:n]) != nil) {
+		if fill != nil && (totalBytes > f.cache.MaxObjectBytes || f.isEndless() || fill.Append(chunk[:n]) != nil) {
 			f.unlist()
+			f.dispose()
 			fill.Abort()
 			fill = nil
 		}

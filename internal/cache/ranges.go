@@ -197,7 +197,7 @@ func (f *flight) resume(sink Sink, offset, length int64) error {
 	header := append(f.header.Without("Range", "If-Range"), httpcache.Header{
 		{Name: "Range", Value: "bytes=" + rest.String()}, {Name: "If-Range", Value: validator}, {Name: "Accept-Encoding", Value: "identity"},
 	}...)
-	e, err := f.cache.Forward(f.ctx, http.MethodGet, &Request{Address: f.address, URL: f.url, Header: func() httpcache.Header { return header }}, nil)
+	e, err := f.cache.Forward(f.lasting, http.MethodGet, &Request{Address: f.address, URL: f.url, Header: func() httpcache.Header { return header }})
 	if err != nil {
 		return err
 	}

@@ -90,7 +90,7 @@ func (c *Cache) forwardRange(ctx context.Context, part *Request, want httpcache.
 	header := append(file.Header().Without("Range", "If-Range", "Accept-Encoding"),
 		httpcache.Header{{Name: "Range", Value: "bytes=" + want.String()}, {Name: "Accept-Encoding", Value: "identity"}}...)
 	file.Header = func() httpcache.Header { return header }
-	return c.Forward(ctx, http.MethodGet, file, nil)
+	return c.Forward(ctx, http.MethodGet, file)
 }
 
 // narrowed makes a response with the bytes in want look like one for the span's URL. If it lacks them, it is closed.

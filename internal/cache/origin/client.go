@@ -1,7 +1,6 @@
 package origin
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"crypto/tls"
@@ -133,6 +132,7 @@ func (c *Client) newPool(site, sentHost string) *pool {
 		p.tls, port = &tls.Config{ServerName: name, RootCAs: r.Roots, MinVersion: tls.VersionTLS12, ClientSessionCache: tls.NewLRUClientSessionCache(1)}, "443"
 	}
 	p.address = net.JoinHostPort(host, cmp.Or(u.Port(), port))
+	p.longSlots, p.relay = make(chan struct{}, maxLongConns), p.newRelay()
 	p.link, p.path = c.Link, c.Link.Path(p.address)
 	return p
 }
@@ -154,16 +154,16 @@ type request struct {
 	method string
 	rest   string // of the URL, after the origin's base
 	header httpcache.Header
-	body   []byte
+	upload *Upload // nil unless it is relayed
 
 	transfer      *backhaul.Transfer
 	expectedBytes int64 // of the response; 0 if unknown
 }
 
-// Do sends a request for an address, as for a viewer who waits for it. A GET, HEAD or OPTIONS that gets no answer, or a
+// Do sends a GET or a HEAD for an address, as for a viewer who waits for it. One that gets no answer, or a
 // server error, goes on to the route's next origin.
-func (c *Client) Do(ctx context.Context, method, address string, header httpcache.Header, body []byte) (*http.Response, error) {
-	return c.do(ctx, address, &request{method: method, header: header, body: body, transfer: &backhaul.Transfer{}})
+func (c *Client) Do(ctx context.Context, method, address string, header httpcache.Header) (*http.Response, error) {
+	return c.do(ctx, address, &request{method: method, header: header, transfer: &backhaul.Transfer{}})
 }
 
 // Get is Do for a GET, whose share of the link follows the transfer's need.
@@ -196,7 +196,7 @@ func (c *Client) do(ctx context.Context, address string, r *request) (*http.Resp
 			return response, nil
 		}
 		servers[0].health.noteFailure(rest, err)
-		if len(servers) == 1 || !mayRepeat(r.method) {
+		if len(servers) == 1 || !r.mayRepeat() {
 			return response, err
 		}
 		if err == nil {
@@ -205,13 +205,14 @@ func (c *Client) do(ctx context.Context, address string, r *request) (*http.Resp
 	}
 }
 
-func mayRepeat(method string) bool {
-	return method == http.MethodGet || method == http.MethodHead || method == http.MethodOptions
+func (r *request) mayRepeat() bool {
+	isSafe := r.method == http.MethodGet || r.method == http.MethodHead || r.method == http.MethodOptions
+	return isSafe && (r.upload == nil || r.upload.SizeBytes == 0)
 }
 
 func (c *Client) send(ctx context.Context, to *server, via *pool, target string, r *request) (*http.Response, error) {
 	site, path, query := manifest.SplitURL(target)
-	request, err := http.NewRequestWithContext(ctx, r.method, site, bytes.NewReader(r.body))
+	request, err := http.NewRequestWithContext(ctx, r.method, site, nil)
 	if err != nil {
 		return nil, err
 	}
@@ -233,7 +234,12 @@ func (c *Client) send(ctx context.Context, to *server, via *pool, target string,
 		request.URL.Opaque = "//" + request.URL.Host + path // the absolute form
 		via.authorize(request.Header)
 	}
-	response, err := via.roundTrip(ctx, request, r.transfer, r.expectedBytes)
+	var response *http.Response
+	if r.upload != nil {
+		response, err = via.relayRoundTrip(request, r.upload)
+	} else {
+		response, err = via.roundTrip(ctx, request, r.transfer, r.expectedBytes)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("origin %s: %w", site, err)
 	}

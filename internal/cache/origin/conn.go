@@ -37,6 +37,7 @@ type conn struct {
 	speaksHTTP2 bool
 
 	reader        *bufio.Reader
+	timeout       time.Duration // of the exchange
 	inBody        bool
 	timedOut      bool
 	headLeftBytes int
@@ -47,7 +48,7 @@ type conn struct {
 func (c *conn) Read(p []byte) (n int, err error) {
 	switch {
 	case c.inBody:
-		_ = c.SetDeadline(time.Now().Add(c.pool.timeout))
+		_ = c.SetDeadline(time.Now().Add(c.timeout))
 		n, err = c.Conn.Read(p)
 	case c.headLeftBytes > 0:
 		n, err = c.Conn.Read(p[:min(len(p), c.headLeftBytes)])
@@ -65,21 +66,32 @@ func (c *conn) Read(p []byte) (n int, err error) {
 }
 
 // roundTrip gives up c, which is closed, or goes back to its pool once the body has been read to its end.
-func (c *conn) roundTrip(ctx context.Context, request *http.Request) (*http.Response, error) {
+func (c *conn) roundTrip(
+	ctx context.Context, request *http.Request, t *backhaul.Transfer, expectedBytes int64,
+) (*http.Response, error) {
 	b := &body{ctx: ctx, conn: c, detach: context.AfterFunc(ctx, c.abort)}
-	text := bytes.NewBuffer(make([]byte, 0, 512+request.ContentLength))
-	if request.ContentLength > 0 {
-		request.Body, _ = request.GetBody() // an earlier attempt may have read it
-	}
+	text := bytes.NewBuffer(make([]byte, 0, 512))
 	if err := request.Write(text); err != nil {
 		return nil, b.end(err)
+	}
+	// The wait of a long poll says nothing of the link, so the link takes it up only once it is answered.
+	c.timeout = c.pool.timeoutFor(ctx)
+	if !isUnhurried(ctx) {
+		c.wire.Begin(t, expectedBytes)
 	}
 	response, err := c.exchange(request, text.Bytes())
 	if err != nil {
 		return nil, b.end(err)
 	}
+	if isUnhurried(ctx) {
+		c.wire.Begin(t, expectedBytes)
+		c.wire.Answering()
+	}
+	if response.ContentLength >= 0 { // the origin has all of it at hand
+		c.timeout = c.pool.timeout
+	}
 	b.Reader, b.reusable = response.Body, !response.Close
-	b.sized = response.ContentLength >= 0
+	b.sized = response.ContentLength >= 0 && !isUnhurried(ctx)
 	c.wire.Expect(max(0, response.ContentLength))
 	if response.Body == http.NoBody {
 		_ = b.end(io.EOF)
@@ -90,13 +102,8 @@ func (c *conn) roundTrip(ctx context.Context, request *http.Request) (*http.Resp
 
 func (c *conn) exchange(request *http.Request, text []byte) (*http.Response, error) {
 	c.inBody, c.headLeftBytes, c.head = false, maxHeaderBytes, c.head[:0]
-	_ = c.SetDeadline(time.Now().Add(c.pool.timeout))
-	_, writeErr := c.Write(text) // an origin may refuse a body before it has all of it, and that answer counts
-	wait := c.pool.timeout
-	if errors.Is(writeErr, os.ErrDeadlineExceeded) {
-		wait /= 10 // any such answer is here by now
-	}
-	_ = c.SetDeadline(time.Now().Add(wait))
+	_ = c.SetDeadline(time.Now().Add(c.timeout))
+	_, writeErr := c.Write(text) // an answer that has come all the same counts
 	if _, err := c.reader.Peek(1); errors.Is(err, ErrTimeout) {
 		return nil, err
 	} else if err != nil {
@@ -186,6 +193,6 @@ func (b *body) end(cause error) error {
 	} else {
 		b.conn.abort()
 	}
-	<-b.conn.pool.slots
+	<-b.conn.pool.slotsFor(b.ctx)
 	return b.ended
 }

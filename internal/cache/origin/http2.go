@@ -79,9 +79,9 @@ func (p *pool) reserveShared() *http.ClientConn {
 }
 
 func (p *pool) roundTripShared(ctx context.Context, c *http.ClientConn, request *http.Request) (*http.Response, error) {
-	b := &sharedBody{timeout: p.timeout}
+	b := &sharedBody{timeout: p.timeoutFor(ctx)}
 	b.ctx, b.cancel = context.WithCancelCause(ctx)
-	b.watchdog = time.AfterFunc(p.timeout, func() { b.cancel(ErrTimeout) })
+	b.watchdog = time.AfterFunc(b.timeout, func() { b.cancel(ErrTimeout) })
 	response, err := c.RoundTrip(request.WithContext(b.ctx))
 	b.watchdog.Stop()
 	if err != nil {

@@ -44,7 +44,12 @@ func secureClient(tb testing.TB, server *httptest.Server, url string, options or
 }
 
 func readAll(tb testing.TB, c *origin.Client, method, url, body string) (string, error) {
-	response, err := c.Do(tb.Context(), method, url, nil, []byte(body))
+	send := func() (*http.Response, error) { return c.Do(tb.Context(), method, url, nil) }
+	if body != "" {
+		upload := origin.Upload{Reader: strings.NewReader(body), SizeBytes: int64(len(body))}
+		send = func() (*http.Response, error) { return c.Relay(tb.Context(), method, url, nil, upload) }
+	}
+	response, err := send()
 	if err != nil {
 		return "", err
 	}
@@ -73,6 +78,7 @@ func TestHTTP2SharesAConnectionAndFailsAsHTTP1Does(t *testing.T) {
 				t.Errorf("%s: got %q, %v", mode, got, err)
 			}
 		}
+		_, _ = readAll(t, c, "GET", server.URL+"/", "")
 		before := connections.Load()
 		if _, err := readAll(t, c, "GET", server.URL+"/stalls", ""); !errors.Is(err, origin.ErrTimeout) {
 			t.Errorf("%s: a stall gave %v", mode, err)

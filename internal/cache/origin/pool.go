@@ -26,21 +26,25 @@ const (
 	idleTimeout    = time.Minute
 	// maxConns bounds the requests to one origin that are under way in HTTP/1.1, and the connections that are kept for it.
 	maxConns = 1024
+	// maxLongConns bounds the unhurried requests besides those.
+	maxLongConns = 8192
 )
 
 var errNoConnection = errors.New("no connection")
 
 // A pool makes the connections to one origin, and keeps those that are idle.
 type pool struct {
-	address string      // host:port
-	tls     *tls.Config // nil for plain HTTP
-	timeout time.Duration
-	proxy   *url.URL // or nil
-	http2   string
-	link    *backhaul.Link
-	path    *backhaul.Path
-	slots   chan struct{}                                                        // holds one for each request that is under way
-	connect func(ctx context.Context, network, address string) (net.Conn, error) // nil for TCP
+	address   string      // host:port
+	tls       *tls.Config // nil for plain HTTP
+	timeout   time.Duration
+	proxy     *url.URL // or nil
+	http2     string
+	link      *backhaul.Link
+	path      *backhaul.Path
+	slots     chan struct{} // holds one for each request that is under way
+	longSlots chan struct{} // the same for the unhurried ones
+	relay     *http.Transport
+	connect   func(ctx context.Context, network, address string) (net.Conn, error) // nil for TCP
 
 	mu     sync.Mutex
 	idle   []*conn            // the last used is last
@@ -48,10 +52,10 @@ type pool struct {
 	closed bool
 }
 
-// roundTrip sends a request. If the origin closed an idle connection just as it was taken, one that may be repeated gets a new one.
+// roundTrip sends a request. If the origin closed an idle connection just as it was taken, it gets a new one.
 func (p *pool) roundTrip(ctx context.Context, request *http.Request, t *backhaul.Transfer, expectedBytes int64) (*http.Response, error) {
 	if shared := p.reserveShared(); shared != nil {
-		if response, err := p.roundTripShared(ctx, shared, request); err == nil || errors.Is(err, ErrTimeout) || ctx.Err() != nil || !mayRepeat(request.Method) {
+		if response, err := p.roundTripShared(ctx, shared, request); err == nil || errors.Is(err, ErrTimeout) || ctx.Err() != nil {
 			return response, err
 		}
 	}
@@ -61,16 +65,15 @@ func (p *pool) roundTrip(ctx context.Context, request *http.Request, t *backhaul
 			return nil, err
 		}
 		if c.speaksHTTP2 {
-			<-p.slots
+			<-p.slotsFor(ctx)
 			shared, err := p.share(ctx, c)
 			if err != nil {
 				return nil, err
 			}
 			return p.roundTripShared(ctx, shared, request)
 		}
-		c.wire.Begin(t, expectedBytes)
-		response, err := c.roundTrip(ctx, request)
-		if !reused || !errors.Is(err, errHungUp) || !mayRepeat(request.Method) {
+		response, err := c.roundTrip(ctx, request, t, expectedBytes)
+		if !reused || !errors.Is(err, errHungUp) {
 			return response, err
 		}
 	}
@@ -87,21 +90,28 @@ func (p *pool) acquire(ctx context.Context, mayReuse bool, expectedBytes int64) 
 	if c != nil {
 		return c, true, nil
 	}
-	if c, err = p.dial(ctx); err != nil {
-		<-p.slots
+	if c, err = p.dial(ctx, p.offeredTLS()); err != nil {
+		<-p.slotsFor(ctx)
 		return nil, false, fmt.Errorf("%w: %w", errNoConnection, err)
 	}
 	return c, false, nil
 }
 
+func (p *pool) slotsFor(ctx context.Context) chan struct{} {
+	if isUnhurried(ctx) {
+		return p.longSlots
+	}
+	return p.slots
+}
+
 func (p *pool) awaitSlot(ctx context.Context) error {
 	select {
-	case p.slots <- struct{}{}: // this spares the usual request a timer
+	case p.slotsFor(ctx) <- struct{}{}: // this spares the usual request a timer
 		return nil
 	default:
 	}
 	select {
-	case p.slots <- struct{}{}:
+	case p.slotsFor(ctx) <- struct{}{}:
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()
@@ -134,7 +144,7 @@ func (p *pool) dialTCP(ctx context.Context) (*backhaul.Conn, error) {
 	return wire, nil
 }
 
-func (p *pool) dial(ctx context.Context) (*conn, error) {
+func (p *pool) dial(ctx context.Context, offered *tls.Config) (*conn, error) {
 	wire, err := p.dialTCP(ctx)
 	if err != nil {
 		return nil, err
@@ -142,7 +152,7 @@ func (p *pool) dial(ctx context.Context) (*conn, error) {
 	c := &conn{Conn: wire, wire: wire, pool: p}
 	c.reader = bufio.NewReaderSize(c, readBufferBytes)
 	if p.tls != nil {
-		secure := tls.Client(wire, p.offeredTLS())
+		secure := tls.Client(wire, offered)
 		_ = wire.SetDeadline(time.Now().Add(p.timeout))
 		if err := secure.HandshakeContext(ctx); err != nil {
 			c.abort()
@@ -250,5 +260,6 @@ func (p *pool) close() {
 		c.SetStateHook(closeIfIdle)
 		closeIfIdle(c)
 	}
+	p.relay.CloseIdleConnections()
 	p.idle, p.shared, p.closed = nil, nil, true
 }

@@ -83,7 +83,6 @@ func (c *Client) sendFollowing(ctx context.Context, first *server, r *request) (
 		site, _, _ := manifest.SplitURL(target)
 		at, site = target, normalSite(site)
 		onward := *r
-		onward.body = nil
 		if site == firstSite {
 			response, err = c.send(ctx, first, first.pool, at, &onward)
 			continue

@@ -70,7 +70,7 @@ func ParseRoutes(specs []string) (*Routes, error) {
 			match, urls = "", spec
 		}
 		host, prefix, _ := strings.Cut(strings.TrimSpace(match), "/")
-		host, prefix = strings.ToLower(host), strings.TrimSuffix("/"+prefix, "/")+"/"
+		host, prefix = strings.ToLower(host), strings.TrimSuffix("/"+manifest.EscapeTyped(prefix), "/")+"/"
 		i := slices.IndexFunc(routes, func(r *route) bool { return r.host == host && r.prefix == prefix })
 		if i < 0 {
 			i, routes = len(routes), append(routes, &route{host: host, prefix: prefix})

@@ -74,7 +74,9 @@ func (c *checker) follow(ctx context.Context, address string, header httpcache.H
 		response, err := c.doWithCookies(ctx, address, header)
 		if errors.Is(err, origin.ErrNoRoute) {
 			site, _, _ := manifest.SplitURL(address)
-			return download{}, fmt.Errorf("it lies at %.80q; add that with --origin", site)
+			_, host, _ := strings.Cut(site, "://")
+			route := "/" + strings.ReplaceAll(host, ":", "-") + "=" + site + "/"
+			return download{}, fmt.Errorf("it lies at another host; give that a path of its own with --origin %.200s", route)
 		} else if err != nil {
 			return download{}, err
 		}
@@ -94,7 +96,7 @@ func (c *checker) follow(ctx context.Context, address string, header httpcache.H
 func (c *checker) doWithCookies(ctx context.Context, address string, header httpcache.Header) (*http.Response, error) {
 	parsed, err := url.Parse(address)
 	if err != nil {
-		return c.client.Do(ctx, http.MethodGet, address, header, nil) // an origin may take what is no proper URL
+		return c.client.Do(ctx, http.MethodGet, address, header) // an origin may take what is no proper URL
 	}
 	var cookies []string
 	for _, cookie := range c.cookies.Cookies(parsed) {
@@ -103,7 +105,7 @@ func (c *checker) doWithCookies(ctx context.Context, address string, header http
 	if len(cookies) > 0 {
 		header = append(slices.Clip(header), httpcache.Field{Name: "Cookie", Value: strings.Join(cookies, "; ")})
 	}
-	response, err := c.client.Do(ctx, http.MethodGet, address, header, nil)
+	response, err := c.client.Do(ctx, http.MethodGet, address, header)
 	if err == nil {
 		c.cookies.SetCookies(parsed, response.Cookies())
 	}

@@ -88,7 +88,7 @@ func (t *Traffic) readManifests(ctx context.Context, client *origin.Client, onMa
 }
 
 func fetch(ctx context.Context, client *origin.Client, address string) ([]byte, error) {
-	response, err := client.Do(ctx, http.MethodGet, address, httpcache.Header{{Name: "User-Agent", Value: "nearhit-forecast"}}, nil)
+	response, err := client.Do(ctx, http.MethodGet, address, httpcache.Header{{Name: "User-Agent", Value: "nearhit-forecast"}})
 	if err != nil {
 		return nil, err
 	}

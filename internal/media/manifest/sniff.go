@@ -2,6 +2,7 @@ package manifest
 
 import (
 	"bytes"
+	"fmt"
 	"path"
 	"regexp"
 	"slices"
@@ -90,6 +91,26 @@ func NamedLikeMedia(url, contentType string) bool {
 	contentType = strings.ToLower(contentType)
 	typed := strings.HasPrefix(contentType, "video/") || strings.HasPrefix(contentType, "audio/") || strings.HasPrefix(contentType, "text/vtt")
 	return typed && extension != "key" && !NamedLike(url) && !TypedLike(contentType)
+}
+
+// NamedLikeSegment reports whether a URL has an extension that only the short files of DASH and HLS have.
+func NamedLikeSegment(url string) bool {
+	extension := strings.ToLower(path.Ext(pathOf(url)))
+	return slices.Contains([]string{".ts", ".m4s", ".cmfv", ".cmfa", ".aac", ".vtt"}, extension)
+}
+
+// EscapeTyped returns a path or a URL that a person has typed as a player would send it: with spaces, and all that is
+// not ASCII, in percent-encoding. What is encoded already stays.
+func EscapeTyped(typed string) string {
+	var escaped strings.Builder
+	for _, b := range []byte(typed) {
+		if b <= ' ' || b > '~' {
+			fmt.Fprintf(&escaped, "%%%02X", b)
+		} else {
+			escaped.WriteByte(b)
+		}
+	}
+	return escaped.String()
 }
 
 var pageStart = regexp.MustCompile(`(?is)^(?:\x{feff}|\s|<\?xml.*?\?>|<!--.*?-->)*<(?:!doctype\s+html|html|head|body|meta|script|title|form)[\s>]`)

@@ -75,6 +75,7 @@ type Status struct {
 	Objects       int   `json:"objects"`
 	Watching      int64 `json:"watching"` // viewers who have asked for video in the last 20 to 40 seconds
 	Connections   int   `json:"connections"`
+	Relayed       int64 `json:"relayed"` // uploads, WebSockets and streams of events that are under way
 
 	Responses          map[string]int64 `json:"responses"`  // by class of status: 2xx to 5xx
 	NotStored          map[string]int64 `json:"not_stored"` // responses, by reason

@@ -37,6 +37,7 @@ func (b *Backend) collect(out chan<- prometheus.Metric) {
 	gauge("cache_memory_bytes", "Bytes of hot objects that are also in memory.", float64(s.MemoryBytes))
 	gauge("cache_objects", "Stored objects.", float64(s.Objects))
 	gauge("viewers", "Viewers who have asked for video in the last 20 to 40 seconds.", float64(s.Watching))
+	gauge("relayed", "Uploads, WebSockets and streams of events that are under way.", float64(s.Relayed))
 	gauge("connections", "Open connections of viewers.", float64(s.Connections))
 	gauge("video_qoe_sum", "Estimated QoE, summed over video segments. It can fall.", s.Video.QoE)
 	counters("responses", "Responses, by class of status.", "class", s.Responses)

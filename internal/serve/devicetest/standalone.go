@@ -26,13 +26,12 @@ type Result struct {
 
 // Standalone serves a page that shows the test, and the card for apps. It calls report for each try that ends.
 func Standalone(card Card, report func(Result)) http.Handler {
-	const maxBodyBytes = 1 << 10
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /{$}", func(w http.ResponseWriter, r *http.Request) {
 		send(w, r, File{"text/html; charset=utf-8", file("web/index.html")}, true)
 	})
 	mux.HandleFunc(Prefix+"{path...}", func(w http.ResponseWriter, r *http.Request) {
-		body, _ := io.ReadAll(io.LimitReader(r.Body, maxBodyBytes)) // part of a report is no report
+		body, _ := io.ReadAll(io.LimitReader(r.Body, MaxReportBytes)) // part of a report is no report
 		answer, event, ok := card.Answer(r.PathValue("path"), r.UserAgent(), body)
 		send(w, r, answer, ok)
 		if event.Verdict == Passed || event.Verdict == Failed {
@@ -77,3 +76,6 @@ func Setting(userAgents []string) string {
 	}
 	return "tried-agent = '" + strings.Join(patterns, "|") + "'"
 }
+
+// MaxReportBytes is how much of a report is read.
+const MaxReportBytes = 1 << 10

@@ -74,7 +74,7 @@ func (f *Filler) fetchText(ctx context.Context, url string) ([]byte, error) {
 	if err == nil {
 		r := f.edge.Keys.CredentialsOf(address, nil).Request(address)
 		r.Yields = true
-		e, err = f.edge.Cache.Forward(ctx, http.MethodGet, r, nil)
+		e, err = f.edge.Cache.Forward(ctx, http.MethodGet, r)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("--fill-from must lie at an --origin that answers: %w", err)

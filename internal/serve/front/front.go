@@ -4,6 +4,7 @@ package front
 
 import (
 	"fmt"
+	"io"
 	"net/netip"
 	"slices"
 	"time"
@@ -23,13 +24,23 @@ type Request struct {
 	Target       string // the path and query as they were sent
 	Version      string // such as "1.1"
 	Header       httpcache.Header
-	Body         []byte
+	Body         *Body // nil if there is none
 
-	Peer      netip.Addr
-	Plain     bool // it came without TLS
-	Line      Line
+	Peer  netip.Addr
+	Plain bool // it came without TLS
+	Line  Line
+	// Gone, unless it is nil, is closed when the viewer gives up this request alone.
+	Gone <-chan struct{}
+	// Duplex is what the viewer sends after a 101. It is nil in a protocol without those.
+	Duplex    Duplex
 	ArrivedAt time.Time
 	RoundTrip time.Duration // 0 if unknown
+}
+
+// A Duplex is a connection that has changed its protocol.
+type Duplex interface {
+	io.Reader
+	SetReadDeadline(time.Time) error
 }
 
 // A Head is a response but for its body. The front adds what frames the body, and a Date if there is none.
@@ -80,17 +91,11 @@ func Refusal(cause string) (httpcache.Header, []byte) {
 	return httpcache.Header{{Name: "Content-Type", Value: "text/plain; charset=utf-8"}, {Name: "Cache-Control", Value: "no-store"}}, []byte("nearhit: " + cause + "\n")
 }
 
-// The limits of a request.
-const (
-	MaxHeaderBytes      = 16 << 10 // with the request line
-	MaxRequestBodyBytes = 1 << 20
-)
+// MaxHeaderBytes limits a request, with its first line.
+const MaxHeaderBytes = 16 << 10
 
-// What a request past them is told.
-var (
-	HeadTooLong = fmt.Sprintf("the URL and headers are longer than %d bytes", MaxHeaderBytes)
-	BodyTooLong = fmt.Sprintf("the request's body is longer than %d bytes", MaxRequestBodyBytes)
-)
+// HeadTooLong is what a request past that is told.
+var HeadTooLong = fmt.Sprintf("the URL and headers are longer than %d bytes", MaxHeaderBytes)
 
 // Refuse answers a request that no Handler gets.
 func Refuse(r Responder, status int, cause string) {

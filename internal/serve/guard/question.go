@@ -145,7 +145,7 @@ var notNow = []int{http.StatusRequestTimeout, http.StatusTooManyRequests}
 
 func (g *Guard) send(ctx context.Context, check *cache.Request) (a answer, answered bool) {
 	askedAt := time.Now()
-	e, err := g.cache.Forward(ctx, http.MethodGet, check, nil)
+	e, err := g.cache.Forward(ctx, http.MethodGet, check)
 	if err != nil {
 		return a, false
 	}

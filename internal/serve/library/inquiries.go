@@ -72,7 +72,7 @@ func (q *Inquiries) askRange(ctx context.Context, viewer Credentials, url string
 		return nil, errUnsigned
 	}
 	viewer.Header = append(slices.Clip(viewer.Header), httpcache.Header{{Name: "Range", Value: fmt.Sprintf("bytes=%d-%d", first, last)}, {Name: "Accept-Encoding", Value: "identity"}}...)
-	return q.cache.Forward(ctx, http.MethodGet, viewer.Request(url), nil)
+	return q.cache.Forward(ctx, http.MethodGet, viewer.Request(url))
 }
 
 // isPageInstead reports whether a request for a range got a whole web page, as from a login.

@@ -49,6 +49,7 @@ func (k *Keys) Name(url string) string { return secret.Blank(k.origins.Name(k.To
 
 // AddressOfTarget takes a path, or a URL at the edge or at an origin.
 func (k *Keys) AddressOfTarget(target string) (string, error) {
+	target = manifest.EscapeTyped(strings.TrimSpace(target))
 	host, path := "", target
 	if strings.Contains(target, "://") && !strings.HasPrefix(target, "/") {
 		site, sitePath, query := manifest.SplitURL(target)

@@ -29,10 +29,13 @@ type query struct {
 	hasRange, looped     bool
 	proxied, savesData   bool
 	webOrigin, encodings string
-	proxyFor             string
+	proxyFor, upgrade    string
+	wantsEvents          bool
+	passesEncodings      bool // the origin gets the viewer's Accept-Encoding
 	cmcd                 cmcd.Data
 
 	forwarded httpcache.Header // nil until it is needed
+	endWait   func()           // of whileViewerWaits, or nil
 }
 
 func (p *Pipeline) accept(q query) query {
@@ -43,6 +46,10 @@ func (p *Pipeline) accept(q query) query {
 			q.device.UserAgent = f.Value
 		case "Sec-Ch-Ua-Platform":
 			q.device.Android = f.Value == `"Android"`
+		case "Upgrade":
+			q.upgrade = f.Value
+		case "Accept":
+			q.wantsEvents = strings.HasPrefix(f.Value, "text/event-stream")
 		case "Range":
 			join(&ranges, f.Value)
 		case "Cache-Control":

@@ -1,6 +1,7 @@
 package pipeline
 
 import (
+	"io"
 	"net/http"
 	"strings"
 
@@ -19,7 +20,11 @@ func (q *query) testedDevice() devicetest.Device {
 // answerDeviceTest serves the script and its card, and takes its reports.
 func (p *Pipeline) answerDeviceTest(q *query) reply {
 	path := strings.TrimPrefix(q.path(), devicetest.Prefix)
-	file, event, ok := devicetest.Card{}.Answer(path, q.device.UserAgent, q.Body)
+	var report []byte
+	if q.Body != nil {
+		report, _ = io.ReadAll(io.LimitReader(q.Body, devicetest.MaxReportBytes)) // part of a report is no report
+	}
+	file, event, ok := devicetest.Card{}.Answer(path, q.device.UserAgent, report)
 	if !ok {
 		return refusal(http.StatusNotFound, "the device test has no such file; its script is "+devicetest.Prefix+"try.js")
 	}

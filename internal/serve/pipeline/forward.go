@@ -30,6 +30,9 @@ var (
 func (q *query) forwardedHeader() httpcache.Header {
 	if q.forwarded == nil {
 		q.forwarded = q.passedHeader().Without(selectingFields...)
+		if q.passesEncodings {
+			q.forwarded.Add("Accept-Encoding", q.encodings)
+		}
 	}
 	return q.forwarded
 }
@@ -77,3 +80,12 @@ func (p *Pipeline) credentials(t *target) library.Credentials {
 }
 
 func (q *query) clientName() string { return q.device.Address.String() + q.device.UserAgent }
+
+// site returns the scheme and the host by which the viewer has reached the edge.
+func (q *query) site() string {
+	isSecuredByProxy := q.settings.TrustedProxies.Hold(q.Peer) && q.Header.Get("X-Forwarded-Proto") == "https"
+	if q.Plain && !isSecuredByProxy {
+		return "http://" + q.Host
+	}
+	return "https://" + q.Host
+}

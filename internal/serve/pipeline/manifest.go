@@ -47,6 +47,10 @@ func (p *Pipeline) openManifest(t *target, e *cache.Entry) reply {
 		client.NoteManifest(title, listing, t.ArrivedAt)
 	}
 	r.text, r.derivation = shown.Text, shown.Derivation
+	if shown.Derivation != "" && manifest.IsChannelList(shown.Text) {
+		r.text, r.reach = manifest.WithSite(shown.Text, t.site()), thisViewer
+		return r
+	}
 	if len(shown.Text) >= minGzipBytes && !e.Response.NoTransform {
 		r.coding, r.manyForms = plainThisTime, true
 		if !t.hasRange && httpcache.AcceptsGzip(t.encodings) {
@@ -70,7 +74,7 @@ func (p *Pipeline) steeringManifest(t *target, e *cache.Entry) []byte {
 	const mostBytes = 16 << 10
 	r := e.Response
 	if r.Media || r.NoTransform || r.Status != http.StatusOK || t.partial() || e.SizeBytes > mostBytes ||
-		!strings.Contains(r.Header.Get("Content-Type"), "json") || r.Header.Get("Content-Encoding") != "" {
+		!strings.Contains(r.Header.Get("Content-Type"), "/json") || r.Header.Get("Content-Encoding") != "" {
 		return nil
 	}
 	body := make([]byte, mostBytes+1)

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"slices"
 
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
@@ -35,8 +34,11 @@ func (p *Pipeline) openObject(t *target) reply {
 		}
 	case t.listed:
 		e, err = p.Neighbours.GetNearest(untilFetched, &t.want)
-	default:
+	case isManifest || isSpan:
 		e, err = p.Cache.Get(untilFetched, &t.want)
+	default: // a browser opens a film with a range from its start
+		isFilm := t.hasRange && !manifest.NamedLikeSegment(t.want.URL)
+		e, err = p.Cache.GetFile(t.waitContext(), &t.want, isFilm)
 	}
 	if errors.Is(err, cache.ErrNotSliceable) {
 		return p.pass(t, p.Cache.Miss(&t.want))
@@ -89,7 +91,7 @@ func (p *Pipeline) replyWith(t *target, e *cache.Entry) reply {
 	return p.withRoom(t, reply{form: exact, entry: e})
 }
 
-// pass sends a request on with its conditions and its range. why is the reason in Cache-Status.
+// pass sends a GET or a HEAD on with its conditions and its range. why is the reason in Cache-Status.
 func (p *Pipeline) pass(t *target, why string) reply {
 	want, header := t.want, t.passedHeader()
 	if t.is(http.MethodHead) { // it must describe what a GET would fetch
@@ -97,13 +99,10 @@ func (p *Pipeline) pass(t *target, why string) reply {
 		header.Set("Accept-Encoding", "identity")
 	}
 	want.Header = func() httpcache.Header { return header }
-	e, err := p.Cache.Forward(untilFetched, t.Method, &want, slices.Clone(t.Body))
+	e, err := p.Cache.Forward(t.waitContext(), t.Method, &want)
 	if err != nil {
 		return refusalFor(err)
 	}
 	t.entries.hold(e).Forward = why
-	if safe := t.is(http.MethodGet) || t.is(http.MethodHead) || t.is(http.MethodOptions); !safe && e.Response.Status < http.StatusBadRequest {
-		p.Purger.InvalidateAfterWrite(want.URL, e.Response.Header)
-	}
 	return reply{form: passed, entry: e}
 }

@@ -126,8 +126,8 @@ func (p *Pipeline) answer(x *exchange, responder front.Responder) {
 
 	switch x.target.kind {
 	case answered: // the edge has a reply of its own
-	case pass:
-		x.reply = p.pass(&x.target, "method") // object.go
+	case relayed:
+		x.reply = p.relay(&x.target) // relay.go
 	case object:
 		x.reply = p.openObject(&x.target) // object.go
 	case segmentPart:

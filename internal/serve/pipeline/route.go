@@ -19,7 +19,7 @@ type kind uint8
 
 const (
 	answered     kind = iota // by the edge itself
-	pass                     // to the origin as it is
+	relayed                  // to the origin as it is
 	object                   // through the cache: a manifest, audio, a key
 	wholeSegment             // a video segment of a known title, for which the policy may choose
 	segmentPart              // HEAD or a range of such a segment
@@ -56,10 +56,10 @@ func (p *Pipeline) route(q *query, forwarded func() httpcache.Header) (t target,
 		own.own = front.Head{Status: http.StatusNoContent, Header: q.preflightFields()}
 	case q.is(http.MethodOptions) && q.maxForwards() == 0:
 		own.own.Status = http.StatusNoContent
-	case q.is(http.MethodGet), q.is(http.MethodHead):
+	case q.is(http.MethodGet) && !q.isOpenEnded(), q.is(http.MethodHead):
 		p.routeRead(&t)
 	default:
-		t.kind = pass
+		t.kind = relayed
 	}
 	return t, own
 }
@@ -73,6 +73,9 @@ func (p *Pipeline) routeRead(t *target) {
 		t.want.URLKey() // which it remembers
 	} else {
 		p.Catalog.NoteObject(t.want.URL)
+		t.want.Unhurried = !manifest.NamedLike(t.want.URL) && !manifest.NamedLikeMedia(t.want.URL, "")
+		// A token could not be looked for in a compressed answer.
+		t.passesEncodings = t.want.Unhurried && t.encodings != "" && !t.hasRange && t.want.Address == t.want.URL
 	}
 	switch {
 	case !t.listed || !t.match.Video || t.match.Segment.Ranged, t.partial() && t.match.Reason() != "":

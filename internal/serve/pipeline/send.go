@@ -18,6 +18,9 @@ type receipt struct {
 }
 
 func (p *Pipeline) send(responder front.Responder, q *query, r *reply, s *shaped, pace levers.Pace) (sent receipt) {
+	if s.head.Status == http.StatusSwitchingProtocols {
+		return tunnel(responder, q, r, s)
+	}
 	length, startedAt := s.head.LengthBytes, q.ArrivedAt
 	if pace.WaitSec > 0 && length > 0 && s.head.Status < http.StatusMultipleChoices {
 		startedAt = startedAt.Add(duration(pace.WaitSec))

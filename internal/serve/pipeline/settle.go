@@ -26,6 +26,9 @@ var DurationBounds = [...]time.Duration{time.Millisecond, 10 * time.Millisecond,
 func (p *Pipeline) settle(x *exchange, conn front.Connection) {
 	q, head, c, now := &x.query, &x.shaped.head, &p.Counters, time.Now()
 	x.entries.closeAll()
+	if q.endWait != nil {
+		q.endWait()
+	}
 	c.ByClass[min(head.Status/100, len(c.ByClass)-1)].Add(1)
 	took := now.Sub(q.ArrivedAt)
 	bucket, _ := slices.BinarySearch(DurationBounds[:], took)

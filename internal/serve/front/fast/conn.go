@@ -2,8 +2,10 @@ package fast
 
 import (
 	"bytes"
+	"io"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/valyala/fasthttp"
 
@@ -69,7 +71,7 @@ func (p *packer) add(parts ...[]byte) {
 }
 
 // read copies the request out of fasthttp's memory, which is reused.
-func (c *conn) read(ctx *fasthttp.RequestCtx) {
+func (c *conn) read(ctx *fasthttp.RequestCtx, timeout time.Duration) {
 	p, _ := packers.Get().(*packer)
 	defer packers.Put(p)
 	from := &ctx.Request.Header
@@ -100,11 +102,14 @@ func (c *conn) read(ctx *fasthttp.RequestCtx) {
 		_, path, query := manifest.SplitURL(r.Target)
 		r.Target = path + query
 	}
-	r.Version = "1.1"
+	r.Version, r.Duplex = "1.1", c
 	if !from.IsHTTP11() {
-		r.Version = "1.0"
+		r.Version, r.Duplex = "1.0", nil
 	}
-	r.Body, r.Peer, r.ArrivedAt = ctx.PostBody(), c.Peer, ctx.Time()
+	if stream := ctx.RequestBodyStream(); stream != nil && from.ContentLength() != 0 {
+		r.Body = front.NewBody(stream, max(-1, int64(from.ContentLength())), c.SetReadDeadline, timeout)
+	}
+	r.Peer, r.ArrivedAt = c.Peer, ctx.Time()
 	r.RoundTrip = c.Begin(r.ArrivedAt)
 }
 
@@ -122,4 +127,10 @@ func (p *packer) addCookies(head []byte) {
 func (c *conn) forgetRequest() {
 	clear(c.request.Header)
 	c.request = front.Request{Header: c.request.Header[:0]}
+}
+
+// linger gives a viewer who is still sending a moment to read the response. Closing at once would reset the connection.
+func (c *conn) linger() {
+	_ = c.SetReadDeadline(time.Now().Add(time.Second))
+	_, _ = io.Copy(io.Discard, c)
 }

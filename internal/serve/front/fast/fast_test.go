@@ -19,7 +19,11 @@ import (
 type echo struct{}
 
 func (echo) Serve(request *front.Request, r front.Responder) {
-	text := []byte(request.Method + " " + request.Target + " " + request.Header.Get("Cookie") + string(request.Body))
+	var body []byte
+	if request.Body != nil {
+		body, _ = io.ReadAll(request.Body)
+	}
+	text := []byte(request.Method + " " + request.Target + " " + request.Header.Get("Cookie") + string(body))
 	head := front.Head{Status: http.StatusOK, Header: httpcache.Header{{Name: "X-Text", Value: "a\r\nInjected: b"}}, LengthBytes: int64(len(text))}
 	var cause error
 	if request.Target == "/broken" {

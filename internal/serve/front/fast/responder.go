@@ -27,12 +27,12 @@ type responder struct {
 
 // response is the state of the current one.
 type response struct {
-	toHead, old    bool // the request is HEAD; it is HTTP/1.0
-	closes         bool // the connection ends with it
-	chunked        bool
-	endsWithClose  bool // nothing else marks the end of its body
-	ended          bool
-	sentBeforeHead int64
+	toHead, old     bool // the request is HEAD; it is HTTP/1.0
+	closes          bool // the connection ends with it
+	chunked         bool
+	endsWithClose   bool // nothing else marks the end of its body
+	ended, isTunnel bool
+	sentBeforeHead  int64
 }
 
 func (r *responder) begin(request *front.Request, closes bool) {
@@ -54,6 +54,8 @@ func (r *responder) Start(h front.Head) (takesBody bool) {
 	}
 	switch {
 	case bodiless:
+	case h.Status == http.StatusSwitchingProtocols:
+		r.isTunnel = true
 	case h.LengthBytes >= 0:
 		text = append(strconv.AppendInt(append(text, "Content-Length: "...), h.LengthBytes, 10), lineEnd...)
 	case takesBody && r.old:
@@ -61,7 +63,7 @@ func (r *responder) Start(h front.Head) (takesBody bool) {
 	case takesBody:
 		text, r.chunked = append(text, "Transfer-Encoding: chunked\r\n"...), true
 	}
-	if r.closes = r.closes || r.roster.Draining(); r.closes {
+	if r.closes = r.closes || r.roster.Draining(); r.closes && !r.isTunnel {
 		text = append(text, "Connection: close\r\n"...)
 	} else if r.old {
 		text = append(text, "Connection: keep-alive\r\n"...)

@@ -41,7 +41,7 @@ func New(config Config) *Server {
 	s.http = &fasthttp.Server{
 		Handler: s.handle, ErrorHandler: refuse, Logger: quietLogger{config.Logger},
 		Concurrency:       math.MaxInt32, // the door has the limit
-		ReduceMemoryUsage: true, ReadBufferSize: front.MaxHeaderBytes, MaxRequestBodySize: front.MaxRequestBodyBytes,
+		ReduceMemoryUsage: true, ReadBufferSize: front.MaxHeaderBytes, StreamRequestBody: true,
 		ReadTimeout: config.Door.Timeout, IdleTimeout: config.Door.Timeout,
 		NoDefaultServerHeader: true, NoDefaultContentType: true, NoDefaultDate: true, DisablePreParseMultipartForm: true, SecureErrorLogMessage: true,
 	}
@@ -82,13 +82,17 @@ func (a *acceptor) Accept() (net.Conn, error) {
 
 func (s *Server) handle(ctx *fasthttp.RequestCtx) {
 	c, _ := ctx.Conn().(*conn)
-	c.read(ctx)
+	c.read(ctx, s.config.Door.Timeout)
 	_, secure := c.Conn.Conn.(*tls.Conn)
 	c.request.Line, c.request.Plain = c.Line, !secure
 	c.responder.begin(&c.request, ctx.Request.Header.ConnectionClose())
 	s.config.Handler.Serve(&c.request, &c.responder)
+	if body := c.request.Body; body != nil && !body.Close() {
+		c.linger()
+		c.responder.closes = true
+	}
 	c.forgetRequest()
-	if !c.Rest(time.Now()) || c.responder.closes || !c.responder.ended {
+	if !c.Rest(time.Now()) || c.responder.closes || c.responder.isTunnel || !c.responder.ended {
 		ctx.SetConnectionClose()
 	}
 }
@@ -101,8 +105,6 @@ func refuse(ctx *fasthttp.RequestCtx, err error) {
 	switch {
 	case errors.As(err, &small):
 		status, cause = http.StatusRequestHeaderFieldsTooLarge, front.HeadTooLong
-	case errors.Is(err, fasthttp.ErrBodyTooLarge):
-		status, cause = http.StatusRequestEntityTooLarge, front.BodyTooLong
 	case errors.As(err, &netErr) && netErr.Timeout():
 		status, cause = http.StatusRequestTimeout, "the request did not arrive in time"
 	}

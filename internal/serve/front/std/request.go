@@ -3,9 +3,6 @@
 package std
 
 import (
-	"errors"
-	"fmt"
-	"io"
 	"net/http"
 	"net/netip"
 	"strconv"
@@ -59,6 +56,9 @@ func serveHTTP(w http.ResponseWriter, r *http.Request) {
 	response := &responder{session: s, w: w, control: http.NewResponseController(w), toHead: r.Method == http.MethodHead}
 	defer response.release()
 	if request, status, cause := s.read(r, response.control); request != nil {
+		if request.Body != nil {
+			defer request.Body.Close()
+		}
 		s.handler.Serve(request, response)
 	} else {
 		front.Refuse(response, status, cause)
@@ -73,6 +73,7 @@ func (s *session) read(r *http.Request, control *http.ResponseController) (reque
 	request = &front.Request{
 		Method: r.Method, Host: r.Host, Target: r.RequestURI, Version: strconv.Itoa(r.ProtoMajor),
 		Header: make(httpcache.Header, 0, len(r.Header)), Peer: s.peer, Line: s.line, ArrivedAt: time.Now(),
+		Gone: r.Context().Done(),
 	}
 	request.RoundTrip = s.Begin(request.ArrivedAt)
 	headBytes := len(r.RequestURI)
@@ -85,16 +86,8 @@ func (s *session) read(r *http.Request, control *http.ResponseController) (reque
 	if headBytes > front.MaxHeaderBytes {
 		return nil, http.StatusRequestHeaderFieldsTooLarge, front.HeadTooLong
 	}
-	if r.ContentLength == 0 || r.Method == http.MethodGet || r.Method == http.MethodHead {
-		return request, 0, ""
-	}
-	_ = control.SetReadDeadline(request.ArrivedAt.Add(s.timeout))
-	var err error
-	request.Body, err = io.ReadAll(http.MaxBytesReader(nil, r.Body, front.MaxRequestBodyBytes))
-	if _, tooLong := errors.AsType[*http.MaxBytesError](err); tooLong {
-		return nil, http.StatusRequestEntityTooLarge, front.BodyTooLong
-	} else if err != nil {
-		return nil, http.StatusRequestTimeout, fmt.Sprint("the request's body did not arrive: ", err)
+	if r.ContentLength != 0 && r.Method != http.MethodGet && r.Method != http.MethodHead {
+		request.Body = front.NewBody(r.Body, r.ContentLength, control.SetReadDeadline, s.timeout)
 	}
 	return request, 0, ""
 }
