@@ -58,13 +58,14 @@ func (n Need) Compare(other Need) int {
 }
 
 // ObjectsAhead returns how many objects of a size must be on their way behind the one that is being read, for the link to stay busy.
-func (e Estimate) ObjectsAhead(sizeBytes int64) int64 {
+// waitSec is how long one has taken to begin, which behind a proxy is more than the round trip.
+func (e Estimate) ObjectsAhead(sizeBytes int64, waitSec float64) int64 {
 	const mostAhead = 4
 	if e.Shared {
 		return 0
 	}
 	size := float64(sizeBytes)
-	idleSec := e.RoundTripSec + SlowStartSec(e.RoundTripSec, size)
+	idleSec := max(e.RoundTripSec, waitSec) + SlowStartSec(e.RoundTripSec, size)
 	return min(1+int64(idleSec*cmp.Or(e.CapacityMbps, usualMbps)*bytesPerMbit/size), mostAhead)
 }
 

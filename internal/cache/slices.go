@@ -40,7 +40,9 @@ func (c *Cache) getSlices(ctx context.Context, r *Request, want httpcache.Range,
 	header := r.Header()
 	s := &slicer{ctx: ctx, cache: c, request: *r}
 	s.request.Header, s.request.slice = func() httpcache.Header { return header }, max(0, want.First)/sliceBytes+1
+	askedAt := time.Now()
 	first, err := c.getPart(ctx, &s.request, conditions)
+	s.wait = time.Since(askedAt)
 	if err != nil || first.Response.Status != http.StatusPartialContent {
 		return first, err
 	}
@@ -83,8 +85,9 @@ type slicer struct {
 	cache     *Cache
 	request   Request
 	current   *Entry
-	isChecked bool  // the origin has accepted the viewer, or is going to be asked
-	askedTo   int64 // the last slice that has been fetched ahead
+	isChecked bool          // the origin has accepted the viewer, or is going to be asked
+	askedTo   int64         // the last slice that has been fetched ahead
+	wait      time.Duration // for the head of the first slice
 }
 
 func (s *slicer) hasAll(offset, length int64) bool {
@@ -123,11 +126,18 @@ func (s *slicer) fetchAhead(last int64) {
 	if !s.current.Response.Storable || s.request.Directives.OnlyIfCached {
 		return
 	}
-	next := s.request
-	ahead := s.cache.Origins.Link.Estimate().ObjectsAhead(sliceBytes)
-	for next.slice = max(s.askedTo, s.request.slice) + 1; next.slice <= min(last, s.request.slice+ahead); next.slice++ {
-		s.cache.Start(next)
-		s.askedTo = next.slice
+	ahead := s.cache.Origins.Link.Estimate().ObjectsAhead(sliceBytes, s.wait.Seconds())
+	// Slices that begin together also end together, and the link would then be idle for a round trip.
+	delay := time.Duration(0)
+	for s.askedTo = max(s.askedTo, s.request.slice); s.askedTo < min(last, s.request.slice+ahead); s.askedTo++ {
+		next := s.request
+		next.slice = s.askedTo + 1
+		if delay == 0 {
+			s.cache.Start(next)
+		} else {
+			time.AfterFunc(delay, func() { s.cache.Start(next) })
+		}
+		delay += s.wait / 2
 	}
 }
 
