@@ -60,13 +60,13 @@ func (n Need) Compare(other Need) int {
 // ObjectsAhead returns how many objects of a size must be on their way behind the one that is being read, for the link to stay busy.
 // waitSec is how long one has taken to begin, which behind a proxy is more than the round trip.
 func (e Estimate) ObjectsAhead(sizeBytes int64, waitSec float64) int64 {
-	const mostAhead = 4
+	const mostAhead, fastMbps = 4, 30 // a link that has never been full counts as fast
 	if e.Shared {
 		return 0
 	}
 	size := float64(sizeBytes)
 	idleSec := max(e.RoundTripSec, waitSec) + SlowStartSec(e.RoundTripSec, size)
-	return min(1+int64(idleSec*cmp.Or(e.CapacityMbps, usualMbps)*bytesPerMbit/size), mostAhead)
+	return min(1+int64(idleSec*cmp.Or(e.CapacityMbps, fastMbps)*bytesPerMbit/size), mostAhead)
 }
 
 // Split returns how to fetch an object from an origin whose connections behave as flow.

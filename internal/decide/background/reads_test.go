@@ -9,11 +9,10 @@ import (
 	"github.com/nearhit/nearhit/internal/test/sitetest"
 )
 
-func readAll(e *sitetest.Edge) (reads int) {
+func readAll(e *sitetest.Edge) {
 	for e.StartRead(0) {
-		reads++
+		continue
 	}
-	return reads
 }
 
 func TestReadsBeginOnlyWhileEachFetchHasRoom(t *testing.T) {

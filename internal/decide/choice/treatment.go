@@ -23,7 +23,7 @@ func (r *Rules) Plans() bool { return !r.NoPlan && !r.MissesOnly && agent.Choose
 
 // FollowsDemand reports whether anything needs to know what is watched, and on what links.
 func (r *Rules) FollowsDemand() bool {
-	return r.Fills || !(agent.IsBaseline(r.Policy) || agent.IsExact(r.Policy))
+	return r.Fills || (!agent.IsBaseline(r.Policy) && !agent.IsExact(r.Policy))
 }
 
 // A Class says what is known of a player's decoder and purpose.

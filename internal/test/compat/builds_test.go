@@ -102,9 +102,9 @@ func (b build) serve(t *testing.T, dir, flags string) running {
 	}
 }
 
-func ask(t *testing.T, method, url, viewer string) (http.Header, []byte) {
+func get(t *testing.T, url, viewer string) (http.Header, []byte) {
 	t.Helper()
-	request := must(http.NewRequestWithContext(t.Context(), method, url, nil))
+	request := must(http.NewRequestWithContext(t.Context(), http.MethodGet, url, nil))
 	request.Header.Set("User-Agent", viewer)
 	response, err := http.DefaultClient.Do(request)
 	if err != nil {
@@ -159,29 +159,29 @@ func (b build) use(t *testing.T, dir string) (decisions []byte) {
 	const viewers = 8
 	for viewer := range viewers {
 		for title, segments := range titles.Segments {
-			ask(t, "GET", edge.url+synth.ManifestPath(title), fmt.Sprint(viewer))
+			get(t, edge.url+synth.ManifestPath(title), fmt.Sprint(viewer))
 			for number := range segments {
 				rung := 2 - min(viewer%3, number/2)
-				ask(t, "GET", edge.url+synth.Label{Title: title, Segment: number, Rung: rung}.Path()+"?CMCD=sid%3D%22"+fmt.Sprint(viewer)+"%22", fmt.Sprint(viewer))
+				get(t, edge.url+synth.Label{Title: title, Segment: number, Rung: rung}.Path()+"?CMCD=sid%3D%22"+fmt.Sprint(viewer)+"%22", fmt.Sprint(viewer))
 			}
 		}
 	}
 	if bytes.Contains(b.run(t, "", "nearhit --help"), []byte("preload")) { // the first release could not pin
 		b.run(t, dir, "nearhit preload --pin --rungs highest --admin "+edge.admin+" "+synth.ManifestPath(0))
-		_, status := ask(t, "GET", edge.admin+"/api/v1/status", "")
+		_, status := get(t, edge.admin+"/api/v1/status", "")
 		_ = os.WriteFile(dir+"/data/status.json", status, 0o600)
 	}
 	if fills != "" {
 		time.Sleep(5 * time.Second) // for the next update of the demand
-		_, plan := ask(t, "GET", edge.admin+"/api/v1/plan", "")
+		_, plan := get(t, edge.admin+"/api/v1/plan", "")
 		_ = os.WriteFile(dir+"/data/plan.json", plan, 0o600)
 	}
 	edgetest.Eventually(t, "the timeline to begin", func() bool {
-		_, body := ask(t, "GET", edge.admin+"/api/v1/timeline", "")
+		_, body := get(t, edge.admin+"/api/v1/timeline", "")
 		return bytes.Contains(body, []byte("hits"))
 	})
 	time.Sleep(2 * time.Second) // for the log's last flush
-	_, decisions = ask(t, "GET", edge.admin+decisionsRoute, "")
+	_, decisions = get(t, edge.admin+decisionsRoute, "")
 	edge.stop()
 	const small = `{"format_version": 1, "viewers": 10, "videos": 4, "run_s": 600, "scored_s": 300, "backhaul_mbps": 4}`
 	_ = os.WriteFile(dir+"/small.json", []byte(small), 0o600)

@@ -32,7 +32,7 @@ func TestStoredFilesOpenWhole(t *testing.T) {
 
 		edge := thisBuild.serve(t, dir, "--policy highest --origin "+firstOrigin)
 		want, got := map[string]string{}, map[string]string{}
-		_, decisions := ask(t, "GET", edge.admin+decisionsRoute, "")
+		_, decisions := get(t, edge.admin+decisionsRoute, "")
 		flatten("", decisions, true, got)
 		flatten("", must(os.ReadFile(dir+"/decisions.json")), true, want)
 		for path, value := range want {
@@ -44,7 +44,7 @@ func TestStoredFilesOpenWhole(t *testing.T) {
 			t.Errorf("%s has only %d values in its decisions", release, len(want))
 		}
 		if before, err := os.ReadFile(dir + "/data/status.json"); err == nil {
-			_, now := ask(t, "GET", edge.admin+"/api/v1/status", "")
+			_, now := get(t, edge.admin+"/api/v1/status", "")
 			flatten("", before, true, want)
 			flatten("", now, true, got)
 			if pinned := got[".pinned_bytes"]; pinned != want[".pinned_bytes"] || pinned == "0" || pinned == "" {
@@ -57,7 +57,7 @@ func TestStoredFilesOpenWhole(t *testing.T) {
 			for number := range segments {
 				stored := synth.Label{Title: title, Segment: number, Rung: 2}
 				for rung, status := range map[int]string{2: "nearhit;hit", 0: "nearhit;hit;detail=virtual"} {
-					header, body := ask(t, "GET", edge.url+synth.Label{Title: title, Segment: number, Rung: rung}.Path(), "")
+					header, body := get(t, edge.url+synth.Label{Title: title, Segment: number, Rung: rung}.Path(), "")
 					label, _ := synth.ReadLabel(body)
 					if rung == 0 && label.Rung > 0 {
 						label.Rung = stored.Rung // the nearest stands in while the origin is down, and a few have the middle one too
@@ -90,7 +90,7 @@ func checkDemand(t *testing.T, dir string, edge running) {
 		}
 		return byName
 	}
-	_, now := ask(t, "GET", edge.admin+"/api/v1/plan", "")
+	_, now := get(t, edge.admin+"/api/v1/plan", "")
 	if got, want := viewings(now), viewings(before); len(want) != len(titles.Segments) || !maps.Equal(got, want) {
 		t.Errorf("the viewings were %v, and are %v", want, got)
 	}

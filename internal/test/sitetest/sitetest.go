@@ -13,7 +13,10 @@ import (
 )
 
 // The lengths of a segment and of a title.
-const SegmentSec, TitleSec = 4, 1200
+const (
+	SegmentSec = 4
+	TitleSec   = 1200
+)
 
 // A Cache holds one ladder, and fetches into it at once.
 type Cache struct {
