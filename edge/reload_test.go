@@ -157,7 +157,7 @@ func reloads(t *testing.T) map[string]reload {
 	return map[string]reload{
 		"Origins":       {nil, func(c *config) { c.Origins = []string{other.URL} }, body, "false", "true"},
 		"OriginProxy":   {nil, func(c *config) { c.OriginProxy = other.URL }, body, "false", "true"},
-		"OriginTimeout": {nil, func(c *config) { c.OriginTimeout = 100 * time.Millisecond }, status("", "slow"), "200", "504"},
+		"OriginTimeout": {nil, func(c *config) { c.OriginTimeout = 100 * time.Millisecond }, status(".ts", "slow"), "200", "504"},
 		"OriginRoots":   {withSecure, func(c *config) { c.OriginRoots = roots }, func(w *watcher) string { return fmt.Sprint(w.Get("/secure/a").Status) }, "502", "200"},
 		"OriginHTTP2": {
 			func(c *config) { withSecure(c); c.OriginRoots = roots; c.OriginHTTP2 = "off" }, func(c *config) { c.OriginHTTP2 = "on" },

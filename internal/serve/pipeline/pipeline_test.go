@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"net/netip"
 	"regexp"
+	"slices"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -96,7 +97,12 @@ func (w *wire) Await(r front.Receipt, _ time.Time) {
 	r.Delivered(front.End{At: time.Now(), Complete: true, Measured: true})
 }
 
-func (w *wire) Start(head front.Head) bool     { w.head = head; return true }
+func (w *wire) Start(head front.Head) bool {
+	w.head = head
+	w.head.Header = slices.Clone(head.Header) // the pipeline reuses it for another request
+	return true
+}
+
 func (w *wire) End(cause error) (int64, error) { return int64(len(w.body)), cause }
 func (w *wire) Connection() front.Connection   { return w }
 func (*wire) Check(time.Time)                  {}
