@@ -52,7 +52,8 @@ func TestAnExpiredLoginGetsNothingBeyondTheStatedTime(outer *testing.T) {
 // watchCached plays a title whose rungs are all cached, behind a far origin, in simulated time.
 func watchCached(t *testing.T, userAgent string, isGuarded bool) (qoe, checksPerSegment float64) {
 	const segments, roundTrip = 60, 600 * time.Millisecond
-	titles := &synth.Catalogue{LadderKbps: []float64{235, 560, 1050, 1750, 3000}, SegmentSec: 4, Segments: []int{segments}}
+	ladderKbps := []float64{23.5, 56, 105, 175, 300} // a tenth of the usual rates, which makes the test quick
+	titles := &synth.Catalogue{LadderKbps: ladderKbps, SegmentSec: 4, Segments: []int{segments}}
 	var isFar atomic.Bool
 	var checks atomic.Int64
 	p := newPipeline(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -74,7 +75,7 @@ func watchCached(t *testing.T, userAgent string, isGuarded bool) (qoe, checksPer
 	time.Sleep(time.Minute)
 	isFar.Store(true)
 
-	w, startedAt := &wire{userAgent: userAgent, cookie: "login=2", mbps: 24}, time.Now()
+	w, startedAt := &wire{userAgent: userAgent, cookie: "login=2", mbps: 2.4}, time.Now()
 	nowSec := func() float64 { return time.Since(startedAt).Seconds() }
 	w.get(p, synth.ManifestPath(0))
 	config := player.Config{Algorithm: player.Cautious, LadderKbps: titles.LadderKbps, SegmentSec: 4, StartBufferSec: 4, MaxBufferSec: 30}
@@ -95,7 +96,7 @@ func TestAGuardedTitlePlaysLikeAnOpenOneBehindAFarOrigin(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) { guardedQoE, guardedChecks = watchCached(t, userAgent, true) })
 		t.Logf("%s: QoE %.3f against %.3f, with %.2f checks a segment", userAgent, guardedQoE, openQoE, guardedChecks)
 		if guardedQoE < openQoE-0.05 || guardedChecks > 1.5 || openChecks > 0.2 {
-			t.Errorf("an open title has %.2f checks a segment", openChecks)
+			t.Errorf("the guard costs too much; an open title has %.2f checks a segment", openChecks)
 		}
 	}
 }
