@@ -213,6 +213,11 @@ func (r *Request) partName() string {
 	return strconv.FormatInt(r.slice, 10)
 }
 
+// asksForPartIn reports whether a response holds the slice or span that r asks for, or the whole if r asks for that.
+func (r *Request) asksForPartIn(response *httpcache.Response) bool {
+	return response.Span == r.span && (r.span != "" || response.Offset == max(0, r.slice-1)*sliceBytes)
+}
+
 // variantKey returns where r's variant is kept, when the first response stored was another.
 func (r *Request) variantKey(first *httpcache.Response) store.Key {
 	var name strings.Builder
@@ -239,7 +244,7 @@ func (c *Cache) find(r *Request) (o *store.Object, key store.Key, miss string) {
 		o.Close()
 		o = c.open(key)
 	}
-	if o != nil && (o.Response.Span != r.span || (r.span == "" && o.Response.Offset != max(0, r.slice-1)*sliceBytes) || !r.selects(o.Response)) {
+	if o != nil && (!r.asksForPartIn(o.Response) || !r.selects(o.Response)) {
 		o.Close() // two members of the URL's family have one key
 		o = nil
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"slices"
 
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 )
@@ -11,7 +12,8 @@ import (
 // GetFile is Get for an object that may be a large file, such as a plain MP4. That is kept in slices, so that whatever
 // was fetched of it stays, and any range can be served from those. isFilm says that it is likely to be one.
 func (c *Cache) GetFile(ctx context.Context, r *Request, isFilm bool) (*Entry, error) {
-	if file, _ := c.files.Get(r.URL); isFilm || file.totalBytes > c.largeBytes() {
+	file, _ := c.files.Get(r.URL)
+	if isFilm || file.totalBytes > c.largeBytes() || c.Store.Has(r.Slice(1).key()) {
 		return c.getInSlices(ctx, r)
 	}
 	e, err := c.Get(ctx, r)
@@ -49,4 +51,53 @@ func (c *Cache) getInSlices(ctx context.Context, r *Request) (*Entry, error) {
 		return c.Get(ctx, r)
 	}
 	return e, err
+}
+
+// Slice returns the request for one slice of r's file. The first is 1, and 0 stands for the whole file.
+func (r *Request) Slice(number int64) *Request {
+	part := *r
+	part.slice = number
+	return &part
+}
+
+// Slices returns how many slices the entry's file has, or 0 if it is kept whole.
+func (e *Entry) Slices() int64 {
+	if e.slices == nil {
+		return 0
+	}
+	return (e.SizeBytes + sliceBytes - 1) / sliceBytes
+}
+
+// hasSlicesFor reports whether stored slices hold all of a range.
+func (c *Cache) hasSlicesFor(r *Request, want httpcache.Range) bool {
+	first := c.Store.Get(r.Slice(max(0, want.First)/sliceBytes + 1).key())
+	if first == nil {
+		return false
+	}
+	defer first.Close()
+	if first.Response.Status == http.StatusOK { // the file is no larger than a slice
+		return true
+	}
+	offset, length := want.Within(first.Response.TotalBytes)
+	return length > 0 && c.hasSlices(r, offset, length)
+}
+
+// dropVersion is for a file of which the origin has another version now. A pinned one stays for when the origin is away.
+func (c *Cache) dropVersion(url string) {
+	parts := c.Store.Family(url)
+	pinned := slices.IndexFunc(parts, c.Store.Ledger.IsKept)
+	if pinned < 0 {
+		c.Store.Invalidate(url)
+		return
+	}
+	for _, key := range parts {
+		if c.Store.Ledger.IsKept(key) {
+			c.Doubt(key)
+		} else {
+			c.Store.Remove(key)
+		}
+	}
+	if c.Outdated != nil {
+		c.Outdated(parts[pinned])
+	}
 }

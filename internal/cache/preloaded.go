@@ -90,7 +90,7 @@ func (r *Request) withPatienceFor(stale *httpcache.Response) *Request {
 // isOpenToAll reports whether a response was preloaded, and the origin would have given it to anyone.
 func isOpenToAll(r *Request, response *httpcache.Response) bool {
 	isOpen := !response.IsGuarded() && !response.VariesOnCredentials()
-	return response.Preloaded && isOpen && response.Span == r.span && r.slice == 0
+	return response.Preloaded && isOpen && r.asksForPartIn(response)
 }
 
 // lastResort returns what was preloaded for r's URL, whatever it varies on, in place of a stale object, which may be nil.

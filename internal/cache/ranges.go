@@ -55,6 +55,7 @@ func (c *Cache) GetRange(ctx context.Context, r *Request, want httpcache.Range, 
 	}
 	file, _ := c.files.Get(r.URL)
 	switch small := min(maxSpanBytes, c.MaxObjectBytes); {
+	case !growing && c.hasSlicesFor(r, want):
 	case want.First < 0 && -want.First <= small, want.IsClosed() && want.Last-want.First < small, growing:
 		return c.getExactRange(ctx, r, want, file.spans, conditions)
 	case time.Now().Before(file.unsliceableUntil):
@@ -172,7 +173,11 @@ func (f *flight) noteFile(span *httpcache.Range, totalBytes int64, growing bool)
 	validator := validatorOf(r)
 	grown := growing || (f.cache.broadcasts.stemOf(f.url).sinceMS > 0 && totalBytes >= file.totalBytes)
 	if known && file.totalBytes != 0 && !grown && (validator != file.validator || totalBytes != file.totalBytes) {
-		c.Store.Invalidate(f.url)
+		if f.preloads {
+			c.Store.Invalidate(f.url)
+		} else {
+			c.dropVersion(f.url)
+		}
 		if c.Replaced != nil {
 			c.Replaced(f.url)
 		}

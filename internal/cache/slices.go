@@ -59,7 +59,7 @@ func (c *Cache) getSlices(ctx context.Context, r *Request, want httpcache.Range,
 	s.current, s.isChecked, whole.Status = first, whole.IsGuarded(), http.StatusOK
 	e := *first
 	e.Response, e.SizeBytes, e.Object, e.slices = &whole, whole.TotalBytes, nil, s
-	if e.Forward == "" && !s.hasAll(offset, length) {
+	if e.Forward == "" && !c.hasSlices(r, offset, length) {
 		e.Forward = "partial"
 	}
 	return &e, nil
@@ -90,10 +90,9 @@ type slicer struct {
 	wait      time.Duration // for the head of the first slice
 }
 
-func (s *slicer) hasAll(offset, length int64) bool {
-	r := s.request
-	for r.slice = offset/sliceBytes + 1; length > 0 && (r.slice-1)*sliceBytes < offset+length; r.slice++ {
-		if !s.cache.Store.Has(r.key()) {
+func (c *Cache) hasSlices(r *Request, offset, length int64) bool {
+	for number := offset/sliceBytes + 1; length > 0 && (number-1)*sliceBytes < offset+length; number++ {
+		if !c.Store.Has(r.Slice(number).key()) {
 			return false
 		}
 	}
@@ -159,7 +158,7 @@ func (s *slicer) open(number int64) error {
 	if b.Status != http.StatusPartialContent || a.TotalBytes != b.TotalBytes || a.StrongValidator() != b.StrongValidator() {
 		next.Close()
 		if slices.Contains(tellsOfTheObject, b.Status) {
-			s.cache.Store.Invalidate(s.request.URL)
+			s.cache.dropVersion(s.request.URL)
 		}
 		return fmt.Errorf("the object changed between two slices, or the origin failed (status %d)", b.Status)
 	}

@@ -116,8 +116,12 @@ func (p *Purger) purgePrefix(prefix string) (int, error) {
 func (p *Purger) purgeTitle(name string) (int, error) {
 	titles := p.catalog.Named(name)
 	preloaded, err := p.shelf.Purge(p.cache.Store, name)
-	if len(titles) == 0 && preloaded == 0 && err == nil {
-		return 0, fmt.Errorf("no title is named %.200q; give the path of a manifest that has passed through", name)
+	if len(titles) == 0 { // it may be a plain file
+		count := preloaded + p.purge(func(url string) bool { return p.keys.Name(url) == name })
+		if count == 0 && err == nil {
+			err = fmt.Errorf("no title is named %.200q; give the path of a manifest or a video file that is cached", name)
+		}
+		return count, err
 	}
 	var ids []uint64
 	files := map[string]bool{}

@@ -68,7 +68,7 @@ func (j *job) gated(r *cache.Request, read func(*cache.Entry) ([]byte, error)) (
 }
 
 func (j *job) attempt(ctx context.Context, r *cache.Request, read func(*cache.Entry) ([]byte, error)) (data []byte, fetchedBytes int64, err error) {
-	e, err := j.Cache.Get(ctx, r)
+	e, err := j.get(ctx, r)
 	if errors.Is(err, origin.ErrNoRoute) {
 		return nil, 0, lastingError{errors.New("it lies at no --origin of the edge")}
 	} else if err != nil {
@@ -84,6 +84,7 @@ func (j *job) attempt(ctx context.Context, r *cache.Request, read func(*cache.En
 		return nil, 0, errors.New("the origin could not confirm it")
 	case e.Refusal == httpcache.Page:
 		return nil, 0, errors.New("a web page came in its place; the link may want a login")
+	case status == http.StatusPartialContent && r.Listed: // a slice
 	case status != http.StatusOK && (r.Listed || !isRedirect(e.Response)):
 		err = fmt.Errorf("the origin answered %d", status)
 		if status < http.StatusInternalServerError && status != http.StatusTooManyRequests {
@@ -92,7 +93,7 @@ func (j *job) attempt(ctx context.Context, r *cache.Request, read func(*cache.En
 		return nil, 0, BusyError{err, retryAfter(e.Response.Header.Get("Retry-After"))}
 	}
 	data, err = read(e)
-	if e.Object == nil {
+	if e.Object == nil && e.Slices() == 0 {
 		fetchedBytes = max(e.SizeBytes, int64(len(data)))
 	}
 	return data, fetchedBytes, err

@@ -29,7 +29,7 @@ func (j *job) fetchAll(address string, before *shelf.Record) error {
 		return err
 	}
 	limitBytes := j.PinLimitBytes
-	if before != nil && before.Pinned && len(objects) > 0 && !slices.Contains(before.Objects, j.request(objects[len(objects)-1].url).URLKey()) &&
+	if before != nil && before.Pinned && !before.IsPlainFile() && len(objects) > 0 && !slices.Contains(before.Objects, j.request(objects[len(objects)-1].url).URLKey()) &&
 		!slices.Contains(before.Objects, j.request(objects[len(objects)/2].url).URLKey()) && len(before.Choices) == len(j.record.Choices) {
 		limitBytes += before.SizeBytes // it has been published again, and the old version stays until the new one is whole
 	}
@@ -82,7 +82,7 @@ func nameFullDisk(err error) error {
 func (j *job) requestFor(o object) *cache.Request {
 	r := j.request(o.url)
 	r.Listed = true
-	return r
+	return r.Slice(o.slice)
 }
 
 // store makes sure that an object is on disk, marked, and pinned if that is wanted.

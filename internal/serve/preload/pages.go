@@ -30,6 +30,9 @@ func (j *job) fetchPage(address string) (string, *httpcache.Response, []byte, er
 		var response httpcache.Response
 		body, err := j.download(r, func(e *cache.Entry) ([]byte, error) {
 			response = *e.Response
+			if isFilm(&response) {
+				return nil, keepIfWhole(e)
+			}
 			return e.Bytes(manifest.MaxBytes)
 		})
 		if err != nil || !isRedirect(&response) {
@@ -84,8 +87,12 @@ func (j *job) addManifest(address string, variables map[string]string, depth int
 	address, response, body, err := j.fetchPage(address)
 	if err != nil {
 		return err
-	} else if !response.Manifest {
-		return lastingError{errors.New("it is neither an MPD nor an HLS playlist")}
+	}
+	if depth == 0 && isFilm(response) {
+		return nil
+	}
+	if !response.Manifest {
+		return lastingError{errors.New("it is neither an MPD nor an HLS playlist, nor a video file")}
 	}
 	if body, err = j.selfContained(address, body); err != nil {
 		return err

@@ -29,7 +29,7 @@ import (
 
 // An Order says what to preload. An empty list means all.
 type Order struct {
-	URL       string   `json:"url"` // of a manifest, at the edge or at its origin, or its path
+	URL       string   `json:"url"` // of a manifest or a plain file, at the edge or at its origin, or its path
 	Rungs     []string `json:"rungs,omitempty"`
 	Audio     []string `json:"audio,omitempty"`
 	Subtitles []string `json:"subtitles,omitempty"`
@@ -106,7 +106,7 @@ func (e Edge) Run(ctx context.Context, order Order, report func(Progress)) (err 
 	case order.Verify && before == nil:
 		return errors.New("it has no record; preload it")
 	case order.Verify:
-		j.Open = before.IsOpened()
+		j.Open = before.IsOpened(e.Cache.Store)
 		return j.verify(address, before)
 	case order.Open && before != nil && len(order.Headers) == 0 && !order.Pin:
 		return j.open(before)
@@ -201,7 +201,7 @@ func (j *job) unpinUnrecorded(address string) error {
 		j.pinned = append(j.pinned, j.record.Pages[i].Key)
 	}
 	for _, o := range objects {
-		if e := j.Cache.Peek(j.request(o.url)); e != nil {
+		if e := j.Cache.Peek(j.requestFor(o)); e != nil {
 			j.pinned = append(j.pinned, e.Object.Key)
 			e.Close()
 		}

@@ -22,6 +22,7 @@ const (
 
 type object struct {
 	url   string
+	slice int64 // of a plain file, or 0
 	atSec float64
 	isKey bool
 	// mayLack is for a spare, and for the last segment of a template, which a rounded duration can promise in vain.
@@ -39,6 +40,9 @@ type walk struct {
 
 // objectsAt returns each object once, in the order in which a viewer needs them.
 func (j *job) objectsAt(address string) ([]object, error) {
+	if j.record.IsPlainFile() {
+		return j.partsOfFile(address)
+	}
 	w := &walk{job: j, listed: map[string]bool{}}
 	err := w.manifest(address, nil)
 	for _, url := range j.record.Spares {

@@ -5,6 +5,7 @@ import (
 	"compress/gzip"
 	"errors"
 	"io"
+	"slices"
 
 	"github.com/nearhit/nearhit/internal/base/wire"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
@@ -111,4 +112,20 @@ func decode(data []byte) (*Record, error) {
 }
 
 // IsOpened reports whether the operator has opened the title to everyone.
-func (r *Record) IsOpened() bool { return len(r.Pages) > 0 && r.Pages[0].Response.OpenedByOperator }
+func (r *Record) IsOpened(objects *store.Store) bool {
+	if len(r.Pages) > 0 {
+		return r.Pages[0].Response.OpenedByOperator
+	}
+	for _, key := range r.Objects { // of a plain file
+		if o := objects.Get(key); o != nil {
+			o.Close()
+			return o.Response.OpenedByOperator
+		}
+	}
+	return false
+}
+
+// IsPlainFile reports whether the title is one video file, without a manifest.
+func (r *Record) IsPlainFile() bool {
+	return !slices.ContainsFunc(r.Pages, func(p Page) bool { return p.Response.Manifest })
+}
