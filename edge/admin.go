@@ -77,6 +77,15 @@ func (s *Server) titles(limit int) []catalog.TitleReport {
 			reports = append(reports, s.parts.Catalog.Report(t, func(url string) bool { return s.parts.Cache.Store.Has(store.KeyOf(url)) }, s.parts.Manifests.ReadStored))
 		}
 	}
+	for url, isStored := range s.parts.Cache.Films {
+		if len(reports) >= limit {
+			break
+		}
+		if name := s.parts.Keys.Name(url); !seen[name] {
+			seen[name] = true
+			reports = append(reports, catalog.FilmReport(name, isStored))
+		}
+	}
 	return reports
 }
 

@@ -97,6 +97,7 @@ func TestAWatchedFilmAnswersAnyRangeUntilItIsPurged(t *testing.T) {
 	fetches := len(r.Origin.Requests("/a.mp4"))
 	wantFilm(t, r, "/a.mp4", film)
 	equal(t, "further fetches", len(r.Origin.Requests("/a.mp4"))-fetches, 0)
+	contains(t, "the titles", string(r.Get(r.AdminURL+"/api/v1/titles").Body), `"segments":4,"cached_segments":4`)
 	count, err := r.PurgeTitle("/a.mp4")
 	equal(t, "the purge", fmt.Sprint(count, err), "4 <nil>")
 }

@@ -15,6 +15,8 @@ import (
 	"testing"
 	"time"
 
+	natsserver "github.com/nats-io/nats-server/v2/server"
+	"github.com/nats-io/nats.go"
 	"golang.org/x/net/websocket"
 	"pgregory.net/rapid"
 
@@ -276,4 +278,33 @@ func TestAPathMayBeTypedWithASpace(t *testing.T) {
 	r.Get("/My%20Film/%C3%A9.m4s")
 	r.Do(http.MethodPost, r.AdminURL+"/api/v1/purge?url=/My+Film/%C3%A9.m4s")
 	equal(t, "objects", r.Status().Objects, 0)
+}
+
+func TestANATSClientTalksToItsServerThroughTheEdge(t *testing.T) {
+	t.Parallel()
+	broker, err := natsserver.NewServer(&natsserver.Options{
+		Host: "127.0.0.1", Port: -1, NoSigs: true,
+		Websocket: natsserver.WebsocketOpts{Host: "127.0.0.1", Port: -1, NoTLS: true, Compression: true},
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	broker.Start()
+	defer broker.Shutdown()
+	equal(t, "the server is ready", broker.ReadyForConnections(time.Minute), true)
+	origin := "http" + strings.TrimPrefix(broker.WebsocketURL(), "ws")
+	r := start(t, http.NotFound, func(c *config) { c.Origins = []string{origin} })
+	client, err := nats.Connect("ws"+strings.TrimPrefix(r.PlainURL, "http"), nats.Compression(true), nats.Timeout(time.Minute))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer client.Close()
+	_, _ = client.Subscribe("echo", func(m *nats.Msg) { _ = m.Respond(m.Data) })
+	for _, sizeBytes := range []int{1, 500e3} {
+		reply, err := client.Request("echo", noise(1, sizeBytes), time.Minute)
+		if err != nil || !bytes.Equal(reply.Data, noise(1, sizeBytes)) {
+			t.Errorf("the echo of %d bytes is wrong: %v", sizeBytes, err)
+		}
+	}
+	equal(t, "relayed requests", r.Status().Relayed, 1)
 }

@@ -38,7 +38,7 @@ func (c *preloadCommand) Run(ctx context.Context, console cli.Console) error {
 		return c.list(ctx, console)
 	case len(c.URLs) > 0:
 	case !c.Verify:
-		return errors.New("name a manifest, such as /film/manifest.mpd, or give --list or --verify")
+		return errors.New("name a manifest or a video file, such as /film/manifest.mpd, or give --list or --verify")
 	default:
 		titles, err := c.client().Preloaded(ctx)
 		if err != nil {

@@ -65,7 +65,7 @@ func (e *Entry) Slices() int64 {
 	if e.slices == nil {
 		return 0
 	}
-	return (e.SizeBytes + sliceBytes - 1) / sliceBytes
+	return slicesIn(e.SizeBytes)
 }
 
 // hasSlicesFor reports whether stored slices hold all of a range.
@@ -101,3 +101,23 @@ func (c *Cache) dropVersion(url string) {
 		c.Outdated(parts[pinned])
 	}
 }
+
+// Films yields the URL of each video file of which slices have lately been fetched, and which of its slices are stored.
+func (c *Cache) Films(yield func(url string, isStored []bool) bool) {
+	const mostSlices = 100_000
+	for _, url := range c.files.Keys() {
+		file, _ := c.files.Get(url)
+		if !file.media || !file.isSliced {
+			continue
+		}
+		r, isStored := &Request{URL: url}, make([]bool, min(mostSlices, slicesIn(file.totalBytes)))
+		for i := range isStored {
+			isStored[i] = c.Store.Has(r.Slice(int64(i + 1)).key())
+		}
+		if slices.Contains(isStored, true) && !yield(url, isStored) {
+			return
+		}
+	}
+}
+
+func slicesIn(sizeBytes int64) int64 { return (sizeBytes + sliceBytes - 1) / sliceBytes }

@@ -29,6 +29,7 @@ type rangedFile struct {
 	validator        string
 	totalBytes       int64
 	media            bool
+	isSliced         bool
 	spans            []httpcache.Range // those fetched, which may have been evicted since
 	unsliceableUntil time.Time
 }
@@ -184,6 +185,7 @@ func (f *flight) noteFile(span *httpcache.Range, totalBytes int64, growing bool)
 		file = rangedFile{}
 	}
 	file.validator, file.totalBytes, file.media = validator, totalBytes, file.media || r.Media
+	file.isSliced = file.isSliced || f.slice > 0
 	if span != nil && len(file.spans) < maxSpans && !slices.Contains(file.spans, *span) {
 		file.spans = append(slices.Clip(file.spans), *span)
 	}

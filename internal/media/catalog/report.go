@@ -69,16 +69,14 @@ func (c *Catalog) Report(t *Title, cached func(url string) bool, stored func(url
 }
 
 func (c *Catalog) describe(r *Rendition, cached func(url string) bool, stored func(url string) ([]byte, error), live *bool) RenditionReport {
-	d := RenditionReport{Kbps: r.Kbps, Height: r.Height, Reason: "not requested yet", Coverage: []float64{}}
+	d := RenditionReport{Kbps: r.Kbps, Height: r.Height, Reason: "not requested yet"}
 	var held []bool
 	never := ""
 	c.walk(r, func(m *Match) {
 		held, *live = append(held, cached(m.URL())), *live || m.Live
-		if held[len(held)-1] {
-			d.CachedSegments++
-		}
 		never = m.Reason()
 	})
+	d.cover(held)
 	if v := r.verdict.Load(); v != nil {
 		d.Reason, d.Checked = v.Reason, true
 	} else if d.CachedSegments > 0 {
@@ -87,17 +85,30 @@ func (c *Catalog) describe(r *Rendition, cached func(url string) bool, stored fu
 	if known := cmp.Or(r.Never, never, r.stream.facts.get().never); known != "" {
 		d.Reason, d.Checked = known, true
 	}
-	d.Switchable, d.Segments = d.Reason == "", len(held)
+	d.Switchable = d.Reason == ""
+	return d
+}
+
+// cover notes which of the rendition's segments are cached.
+func (d *RenditionReport) cover(held []bool) {
+	d.Segments, d.Coverage = len(held), []float64{}
 	for bin := range slices.Chunk(held, max(1, (len(held)+coverageBins-1)/coverageBins)) {
-		count := 0.0
+		count := 0
 		for _, isHeld := range bin {
 			if isHeld {
 				count++
 			}
 		}
-		d.Coverage = append(d.Coverage, count/float64(len(bin)))
+		d.CachedSegments += count
+		d.Coverage = append(d.Coverage, float64(count)/float64(len(bin)))
 	}
-	return d
+}
+
+// FilmReport describes a plain video file as a title with one rendition, whose segments are its slices.
+func FilmReport(name string, held []bool) TitleReport {
+	only := RenditionReport{Checked: true, Reason: "it is a plain file, with one quality"}
+	only.cover(held)
+	return TitleReport{Name: name, Sets: []SetReport{{Renditions: []RenditionReport{only}}}}
 }
 
 // judgeFromCache is for a rendition that nobody has asked for since the edge started.

@@ -120,7 +120,7 @@ export function showTitles(titles, onPick) {
     const renditions = title.sets.slice(0, mostSets).flatMap((set) => set.renditions.toReversed());
     const switchable = renditions.some((r) => r.switchable);
     const rows = renditions.map((r) => el("div", "rendition",
-      el("span", "soft", `${r.kbps.toFixed(0)} kbit/s`),
+      el("span", "soft", r.kbps ? `${r.kbps.toFixed(0)} kbit/s` : "file"),
       el("div", "strip hit", ...r.coverage.map((share) => {
         const bin = el("i", "");
         bin.style.opacity = String(share);
