@@ -160,7 +160,7 @@ func TestTrainingSurvivesAnInterruptAndResumes(t *testing.T) {
 	dir := t.TempDir()
 	output(t, command(t, "nearhit", "traces", "generate", "--out", dir+"/traces", "--count", "10"))
 	_ = os.WriteFile(dir+"/small.json", []byte(`{"viewers": 10, "videos": 4, "run_s": 600, "scored_s": 300, "backhaul_mbps": 4}`), 0o600)
-	args := []string{"policy", "--traces", dir + "/traces", "--scenario", dir + "/small.json", "--out", dir + "/m.json", "--steps", "40000", "--checkpoints", "8", "--calibrations", "2", "--workers", "1"}
+	args := []string{"policy", "--traces", dir + "/traces", "--scenario", dir + "/small.json", "--out", dir + "/m.json", "--steps", "40000", "--checkpoints", "8", "--workers", "1"}
 	first := command(t, "nearhit-train", args...)
 	startUntil(t, first, "validation QoE")
 	_ = first.Process.Signal(os.Interrupt)

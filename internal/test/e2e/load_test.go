@@ -200,7 +200,7 @@ func TestServeExportRetrainAndSwapUnderLoad(t *testing.T) {
 		contains(t, output(t, in("nearhit traces export --data @data --out @mine --backhaul-mbps 3 --cache-size 60MB")), "2 titles")
 	})
 	trained := output(t, in("nearhit-train policy --traces @mine/traces --scenario @mine/scenario.json --regressors @models --out @models/policy.json "+
-		"--steps 5000 --checkpoints 1 --calibrations 0 --workers 1"))
+		"--steps 5000 --checkpoints 1 --workers 1"))
 	id := regexp.MustCompile(`model (\w+),`).FindStringSubmatch(trained)[1]
 	c.during(t, p.url, 60, func() {
 		c.more(t, 200)

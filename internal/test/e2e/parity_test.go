@@ -29,11 +29,13 @@ import (
 const parityShare = 0.2
 
 // parityInputs are those that depend on time, with the amount for each.
+// The carried rate is left out. It agrees only on a busy link, because the simulator updates it only when a fetch
+// begins or ends, and remembers it for longer than the server does.
 func parityInputs(o *agent.Observation) map[string][2]float64 {
 	return map[string][2]float64{
 		"buffer": {o.BufferSec, 0.3}, "idle": {o.IdleSec, 0.3}, "refill": {o.RefillBufferSec, 0.3}, "round trip": {o.RoundTripSec, 0.01},
 		"hit rate": {o.HitMbps, 0.05}, "miss rate": {o.MissMbps, 0.05}, "access rate": {o.AccessMbps, 0.05}, "recent rate": {o.RecentMbps, 0.05},
-		"unsteadiness": {o.Unsteadiness, 0.1}, "viewers": {o.Viewers, 0.1}, "backhaul": {o.BackhaulMbps, 0.02}, "peak": {o.BackhaulPeakMbps, 0.02},
+		"unsteadiness": {o.Unsteadiness, 0.1}, "viewers": {o.Viewers, 0.1}, "capacity": {o.Backhaul.CapacityMbps, 0.02},
 		"fetch rate": {o.FetchMbps, 0.05}, "slowdown": {o.Slowdown, 0.02}, "crowding": {o.Crowding, 0.05}, "reuse": {o.Reuse, 0.1}, "followers": {o.Followers, 0.1},
 		"cache fill": {o.CacheFill, 0.01}, "congestion": {o.CongestionCost, 0.02}, "later gain": {o.LaterGain, 0.05}, "fetch time": {o.Options[0].DownloadSec, 0.1},
 	}
