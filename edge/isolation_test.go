@@ -250,9 +250,13 @@ func harmTheTreated(t *testing.T, r *rig, periods time.Duration) {
 	t.Helper()
 	r.Warm(segment(1, 0))
 	for startedAt := time.Now(); r.Status().Policy == "lower" && time.Since(startedAt) < periods*r.Config.TrialPeriod; {
-		time.Sleep(5 * time.Millisecond)
-		r.Get(segment(1, 3), "User-Agent", time.Now().String())
-		r.Do("POST", r.AdminURL+"/api/v1/purge?url="+segment(1, 3))
+		var viewers sync.WaitGroup
+		for viewer := range 20 { // together, so that a period has enough of them on a busy machine too
+			viewers.Go(func() { r.Get(segment(1, 3), "User-Agent", fmt.Sprint(viewer, time.Now())) })
+		}
+		viewers.Wait()
+		_, _ = r.PurgeURL(segment(1, 3))
+		time.Sleep(100 * time.Millisecond)
 	}
 }
 

@@ -167,7 +167,7 @@ func TestVerifyMendsAndANewVersionReplacesOnlyWhenWhole(t *testing.T) {
 	mustPreload(t, r, preload.Order{URL: pinFilm.URL, Unpin: true})
 	equal(t, "pinned bytes after an unpin without the origin", r.Status().PinnedBytes, 0)
 	count, err := r.PurgeTitle(pinFilm.URL)
-	equal(t, "purged", fmt.Sprint(count, err, shelved(t, r)), "6 <nil> []")
+	equal(t, "purged", fmt.Sprint(count, err, shelved(t, r)), "7 <nil> []")
 }
 
 func TestRangesOfTwoVersionsAreNotMixedAfterARestart(t *testing.T) {

@@ -144,6 +144,8 @@ func TestPreloadTakesTheChosenTracksWithTheirKeysOrSaysWhyNot(t *testing.T) {
 			_, _ = io.WriteString(w, "#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXTINF:2,\nlive.ts\n")
 		case isPlaylist:
 			_, _ = fmt.Fprintf(w, "#EXTM3U\n#EXT-X-KEY:METHOD=AES-128,URI=\"%s.key\"\n#EXTINF:2,\n%[1]s.ts\n#EXT-X-ENDLIST\n", name)
+		case name == "about":
+			_, _ = io.WriteString(w, "<html>")
 		case name == "high.key":
 			serving(ten, "Cache-Control", "private")(w, q)
 		default:
@@ -152,7 +154,7 @@ func TestPreloadTakesTheChosenTracksWithTheirKeysOrSaysWhyNot(t *testing.T) {
 	})
 	for want, bad := range map[string]preload.Order{
 		"names no rung": {Rungs: []string{"720"}}, `["de" "en-GB"]`: {Audio: []string{"it"}, Rungs: []string{"lowest"}}, "it is live": {URL: "/live.m3u8"},
-		"--ignore-cache-control": {URL: "/high.m3u8"}, "neither an MPD": {URL: "/a.ts"}, "header line": {Headers: []string{"x"}},
+		"--ignore-cache-control": {URL: "/high.m3u8"}, "neither an MPD": {URL: "/about"}, "header line": {Headers: []string{"x"}},
 	} {
 		bad.URL = cmp.Or(bad.URL, "/master.m3u8")
 		_, err := order(t, r, bad)
