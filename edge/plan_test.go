@@ -138,11 +138,12 @@ func TestAMasterPlaylistListsWhatTheMPDHasHadCached(t *testing.T) {
 		t.Run(fmt.Sprint("rung ", rung), func(t *testing.T) {
 			t.Parallel()
 			recorder := []string{"User-Agent", "Lavf/60.3.100"}
-			r := start(t, bothFormats, thinBackhaul, func(c *config) { c.Series.BackhaulMbps = 0.1 })
+			r := start(t, bothFormats, policy("a3c"))
 			r.Get(synth.ManifestPath(0), recorder...)
 			for number := range 30 {
 				r.Get(segment(number, rung), recorder...)
 			}
+			reconfigure(t, r, func(c *config) { c.Series.BackhaulMbps = 0.1 }) // only now, so that no plan sees half of it
 			r.Get(synth.ManifestPath(1), tv...)
 			r.Get(synth.Label{Title: 1}.Path(), tv...)
 			edgetest.Eventually(t, "a plan", func() bool { return planOf(r).PricePerMbps > 0 })

@@ -68,6 +68,15 @@ func (e *Entry) Slices() int64 {
 	return slicesIn(e.SizeBytes)
 }
 
+// FirstPart returns the first slice of an entry that has not been read yet, or the entry itself if it is kept whole.
+// It is closed together with the entry.
+func (e *Entry) FirstPart() *Entry {
+	if e.slices == nil {
+		return e
+	}
+	return e.slices.current
+}
+
 // hasSlicesFor reports whether stored slices hold all of a range.
 func (c *Cache) hasSlicesFor(r *Request, want httpcache.Range) bool {
 	first := c.Store.Get(r.Slice(max(0, want.First)/sliceBytes + 1).key())

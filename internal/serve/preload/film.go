@@ -30,12 +30,12 @@ func (j *job) get(ctx context.Context, r *cache.Request) (*cache.Entry, error) {
 	return j.Cache.GetFile(ctx, r, isNamedLikeFilm(r.URL))
 }
 
-// keepIfWhole reads a film that is not kept in slices to its end, so that it need not be fetched again.
-func keepIfWhole(e *cache.Entry) error {
-	if e.Slices() > 0 || e.Refusal != "" {
+// keepFirstPart reads what has been asked for of a film to its end, so that it need not be fetched again.
+func keepFirstPart(e *cache.Entry) error {
+	if e.Refusal != "" {
 		return nil
 	}
-	return e.Copy(io.Discard)
+	return e.FirstPart().Copy(io.Discard)
 }
 
 // partsOfFile returns the slices of the film that an address leads to, or the film itself if it is kept whole.
@@ -47,7 +47,7 @@ func (j *job) partsOfFile(address string) (parts []object, err error) {
 	var count int64
 	_, err = j.download(j.request(address), func(e *cache.Entry) ([]byte, error) {
 		count = e.Slices()
-		return nil, keepIfWhole(e)
+		return nil, keepFirstPart(e)
 	})
 	if count > maxObjects {
 		return nil, lastingError{errors.New("the file is larger than a terabyte")}

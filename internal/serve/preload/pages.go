@@ -31,7 +31,7 @@ func (j *job) fetchPage(address string) (string, *httpcache.Response, []byte, er
 		body, err := j.download(r, func(e *cache.Entry) ([]byte, error) {
 			response = *e.Response
 			if isFilm(&response) {
-				return nil, keepIfWhole(e)
+				return nil, keepFirstPart(e)
 			}
 			return e.Bytes(manifest.MaxBytes)
 		})
