@@ -26,7 +26,11 @@ func pictureName(name string) string {
 
 // memberPicture describes what an EXT-X-MEDIA tag of type VIDEO shows.
 func memberPicture(a map[string]string) string {
-	return joinMarks(pictureName(a["NAME"]), statedLanguage(a["LANGUAGE"]), a["CHARACTERISTICS"])
+	name := pictureName(a["NAME"])
+	if len(name) == 1 && a["NAME"] == a["GROUP-ID"] && a["DEFAULT"] == "YES" { // a packager has only numbered its groups
+		name = ""
+	}
+	return joinMarks(name, statedLanguage(a["LANGUAGE"]), a["CHARACTERISTICS"])
 }
 
 // variantPicture describes what an HLS variant shows, and which other pictures its video group offers.

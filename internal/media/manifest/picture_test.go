@@ -2,6 +2,7 @@ package manifest_test
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 )
 
@@ -15,6 +16,7 @@ func TestOnlyWhatIsNotAQualityMakesAnotherPicture(t *testing.T) {
 <SupplementalProperty schemeIdUri="urn:mpeg:dash:adaptation-set-switching:2016" value="1,2"/></AdaptationSet>`
 		return "<MPD><Period>" + fmt.Sprintf(set, 1, a) + fmt.Sprintf(set, 2, b) + "</Period></MPD>"
 	}
+	numbered := strings.ReplaceAll(variants(`NAME="1",DEFAULT=YES`, `NAME="2",DEFAULT=YES`), "000", "")
 	for text, wantSame := range map[string]bool{
 		variants(`NAME="480p"`, `NAME="1080p60 (source)"`):             true,
 		variants(`NAME="Low",LANGUAGE="und"`, `NAME="Main HD"`):        true,
@@ -22,6 +24,8 @@ func TestOnlyWhatIsNotAQualityMakesAnotherPicture(t *testing.T) {
 		variants(`NAME="720p"`, `NAME="720p Gebärdensprache"`):         false,
 		variants(`NAME="a",LANGUAGE="en"`, `NAME="a",LANGUAGE="fr"`):   false,
 		variants(`NAME="a"`, `NAME="a",CHARACTERISTICS="org.example"`): false,
+		variants(`NAME="A"`, `NAME="B"`):                               false,
+		numbered:                                                       true,
 		sets(``, `<Role value="main"/><Label>HD</Label>`):              true,
 		sets(`<Role value="main"/>`, `<Role value="sign"/>`):           false,
 		sets(``, `<Accessibility value="caption"/>`):                   false,
