@@ -42,7 +42,7 @@ fuzz:
 
 # The load and estimate tests at their full size, which take over half an hour.
 soak: players
-	SOAK=1 go test ./internal/test/e2e -v -timeout 90m -parallel 1 -run 'TestKillUnderLoad|TestManyViewers|TestEstimates|TestPrefetchTurns|TestDrawnLadders'
+	SOAK=1 go test ./internal/test/e2e -v -timeout 90m -parallel 1 -run 'TestKillUnderLoad|TestManyViewers|TestOverload|TestTitlesStayWhole|TestEstimates|TestPrefetchTurns|TestDrawnLadders'
 	SOAK=1 go test ./edge -v -timeout 30m -run 'WithDamagedFiles|WhateverIsPreloaded|WhateverHappens|NobodyGetsWhat'
 
 # These need nginx; the first also Varnish, wrk, h2load and openssl. BASELINE=PATH measures another build in the same run,

@@ -3,15 +3,40 @@ package cachepolicy
 // Keep holds a cached object against eviction until [Ledger.Release], also across restarts and when it is replaced.
 // Unlike a pin, it is given up only when nothing else is cached. It reports false if the object is not
 // cached, or if all that is kept would come to more than limitBytes.
-func (l *Ledger) Keep(key Key, limitBytes int64) bool {
+func (l *Ledger) Keep(key Key, limitBytes int64) bool { return l.keep(key, limitBytes, false) }
+
+// KeepRecorded is [Ledger.Keep] for a caller that has its own record of what is to be kept.
+// The two can disagree after a crash; see [Ledger.ReleaseUnrecorded].
+func (l *Ledger) KeepRecorded(key Key, limitBytes int64) bool { return l.keep(key, limitBytes, true) }
+
+func (l *Ledger) keep(key Key, limitBytes int64, recorded bool) bool {
 	l.lock()
 	defer l.unlock()
 	slot, ok := l.slots[key]
-	if !ok || (!l.entries[slot].kept && l.keptBytes+l.entries[slot].sizeBytes > limitBytes) {
+	if !ok {
 		return false
+	}
+	e := &l.entries[slot]
+	if !e.kept && l.keptBytes+e.sizeBytes > limitBytes {
+		return false
+	}
+	if e.recorded != recorded {
+		e.recorded = recorded
+		l.touch(e)
 	}
 	l.setKept(key, true)
 	return true
+}
+
+// ReleaseUnrecorded releases what was kept by [Ledger.KeepRecorded], and is not in the caller's record.
+func (l *Ledger) ReleaseUnrecorded(isRecorded map[Key]bool) {
+	l.lock()
+	defer l.unlock()
+	for slot := l.keptCount - 1; slot >= 0; slot-- { // a release moves only entries that have been looked at
+		if e := &l.entries[slot]; e.recorded && !isRecorded[e.key] {
+			l.setKept(e.key, false)
+		}
+	}
 }
 
 // Release undoes Keep.
@@ -56,4 +81,14 @@ func (l *Ledger) setKept(key Key, kept bool) {
 	}
 	l.entries[slot], l.entries[border] = l.entries[border], l.entries[slot]
 	l.slots[l.entries[slot].key], l.slots[key] = slot, int32(border)
+}
+
+// PlaceOf returns the place that a cached object was added with, or the zero value.
+func (l *Ledger) PlaceOf(key Key) Place {
+	l.lock()
+	defer l.unlock()
+	if slot, ok := l.slots[key]; ok {
+		return l.entries[slot].place
+	}
+	return Place{}
 }

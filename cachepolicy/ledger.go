@@ -88,6 +88,7 @@ type entry struct {
 	sizeBytes           int64
 	logSize             float32
 	dirty, pinned, kept bool
+	recorded            bool // see KeepRecorded
 }
 
 // usage holds what each Order needs, so that the order can change between runs.
@@ -135,6 +136,7 @@ func (l *Ledger) Add(key Key, sizeBytes int64, place Place, nowSec float64) {
 	defer l.unlock()
 	slot, replaces := l.slots[key]
 	pinned := replaces && l.entries[slot].pinned
+	recorded := replaces && l.entries[slot].recorded
 	if replaces && l.entries[slot].kept {
 		defer l.setKept(key, true)
 	}
@@ -145,6 +147,7 @@ func (l *Ledger) Add(key Key, sizeBytes int64, place Place, nowSec float64) {
 	u.lastUsedSec = nowSec
 	e := l.insert(key, sizeBytes, place, u)
 	e.pinned = pinned
+	e.recorded = recorded
 	l.touch(e)
 }
 

@@ -8,14 +8,16 @@ import (
 	"slices"
 
 	bolt "go.etcd.io/bbolt"
+
+	"github.com/nearhit/nearhit/internal/base/boltfile"
 )
 
 // The bucket's name carries its format version.
 var bucketName = []byte("utility.v1")
 
 const (
-	recordBytes                        = 6*8 + 4 + 1
-	liveFlag, switchableFlag, keptFlag = 1, 2, 4
+	recordBytes                                      = 6*8 + 4 + 1
+	liveFlag, switchableFlag, keptFlag, recordedFlag = 1, 2, 4, 8
 )
 
 // Load returns a ledger with the objects saved in db, which may be new. Changes
@@ -23,7 +25,7 @@ const (
 func Load(db *bolt.DB, config Config) (*Ledger, error) {
 	l := New(config)
 	l.dirty = map[Key]struct{}{}
-	err := db.View(func(tx *bolt.Tx) error {
+	err := boltfile.View(db, func(tx *bolt.Tx) error {
 		bucket := tx.Bucket(bucketName)
 		if bucket == nil {
 			return nil
@@ -35,7 +37,7 @@ func Load(db *bolt.DB, config Config) (*Ledger, error) {
 				return nil
 			}
 			if e, ok := decodeEntry(record); ok && isSound(key, record) {
-				l.insert(Key(key), e.sizeBytes, e.place, e.usage)
+				l.insert(Key(key), e.sizeBytes, e.place, e.usage).recorded = e.recorded
 				l.setKept(Key(key), e.kept)
 			}
 			return nil
@@ -139,6 +141,9 @@ func (e *entry) encode() []byte {
 	if e.kept {
 		flags |= keptFlag
 	}
+	if e.recorded {
+		flags |= recordedFlag
+	}
 	record = binary.LittleEndian.AppendUint64(append(record, flags), math.Float64bits(e.place.Kbps))
 	return binary.LittleEndian.AppendUint32(record, checksum(e.key[:], record))
 }
@@ -163,6 +168,7 @@ func decodeEntry(record []byte) (entry, bool) {
 	e := entry{
 		sizeBytes: int64(word(0)),
 		kept:      flags&keptFlag != 0,
+		recorded:  flags&recordedFlag != 0,
 		place:     Place{Title: word(1), PositionSec: float(2), Live: flags&liveFlag != 0, Switchable: flags&switchableFlag != 0},
 		usage:     usage{utility: fading{float(3), float(4)}, lastUsedSec: float(5), requests: binary.LittleEndian.Uint32(record[48:])},
 	}

@@ -14,6 +14,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -121,4 +122,74 @@ func BenchmarkParallelHits(b *testing.B) {
 	})
 	metrics.Read(waited)
 	b.ReportMetric(1e9*(waited[0].Value.Float64()-beforeSec)/float64(b.N), "lock-wait-ns/op")
+}
+
+// BenchmarkLiveReload reports the processor time that the edge and its viewer take for one reload of a day's window.
+func BenchmarkLiveReload(b *testing.B) {
+	for name, prefix := range map[string]string{"relative": "", "from-root": "/live/"} {
+		b.Run(name, func(b *testing.B) {
+			const window = 86_400
+			var segments []byte
+			starts := []int{0}
+			for n := range 2 * window {
+				segments = fmt.Appendf(segments, "#EXTINF:1.000,\n%ssegment-%d.ts\n", prefix, n)
+				starts = append(starts, len(segments))
+			}
+			var reloads atomic.Int64
+			r := edgetest.Start(b, http.HandlerFunc(func(w http.ResponseWriter, q *http.Request) {
+				if q.URL.Path == "/live/master.m3u8" {
+					fmt.Fprint(w, "#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH=1000000\nv.m3u8\n")
+					return
+				}
+				first := reloads.Add(1)
+				head := fmt.Sprintf("#EXTM3U\n#EXT-X-TARGETDURATION:1\n#EXT-X-MEDIA-SEQUENCE:%d\n", first)
+				rest := segments[starts[first]:starts[first+window]]
+				w.Header().Set("Content-Length", fmt.Sprint(len(head)+len(rest)))
+				fmt.Fprint(w, head)
+				_, _ = w.Write(rest)
+			}))
+			r.Get("/live/master.m3u8")
+			reload := func() { r.Get("/live/v.m3u8", "Cache-Control", "no-cache", "Accept-Encoding", "gzip") }
+			reload()
+			before := processorTime()
+			for b.Loop() {
+				reload()
+			}
+			b.ReportMetric(1e3*(processorTime()-before).Seconds()/float64(b.N), "cpu-ms/op")
+		})
+	}
+}
+
+func processorTime() time.Duration {
+	var usage syscall.Rusage
+	_ = syscall.Getrusage(syscall.RUSAGE_SELF, &usage)
+	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
+}
+
+// BenchmarkDashboard times each of the dashboard's requests at an edge where 20,000 titles have been watched.
+func BenchmarkDashboard(b *testing.B) {
+	const titleCount = 20_000
+	catalogue := titles()
+	catalogue.Segments = slices.Repeat([]int{900}, titleCount)
+	catalogue.SizeBytes = func(int, int, int) int64 { return 1000 }
+	r := edgetest.Start(b, catalogue, thinBackhaul)
+	for title := range titleCount {
+		agent := fmt.Sprint("TV ", title%50)
+		r.Get(synth.ManifestPath(title), "User-Agent", agent)
+		r.Get(synth.Label{Title: title}.Path(), "User-Agent", agent)
+	}
+	time.Sleep(10 * time.Second) // for a plan that knows them all
+	for _, route := range strings.Fields("status problems plan fill titles timeline decisions preloaded summary?by=rendition&limit=5000") {
+		b.Run(route, func(b *testing.B) {
+			var slowest time.Duration
+			for b.Loop() {
+				startedAt := time.Now()
+				if got := r.Get(r.AdminURL + "/api/v1/" + route); got.Status != http.StatusOK {
+					b.Fatalf("status %d", got.Status)
+				}
+				slowest = max(slowest, time.Since(startedAt))
+			}
+			b.ReportMetric(1e3*slowest.Seconds(), "slowest-ms")
+		})
+	}
 }

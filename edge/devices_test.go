@@ -6,6 +6,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/lab/synth"
 	"github.com/nearhit/nearhit/internal/serve/devicetest"
 	"github.com/nearhit/nearhit/internal/test/edgetest"
@@ -29,10 +30,26 @@ func openPage(t *testing.T, r *rig, fields ...string) (report func(verdict strin
 	}
 }
 
+// bestCached serves the highest cached rung that the bounds allow, however slow the viewer's link has seemed.
+type bestCached struct{}
+
+func (bestCached) Name() string     { return "best-cached" }
+func (bestCached) ChoosesAll() bool { return true }
+
+func (bestCached) Choose(obs *agent.Observation) (best int) {
+	for i, option := range obs.Options {
+		if !option.Fetch && (obs.Options[best].Fetch || option.Kbps > obs.Options[best].Kbps) {
+			best = i
+		}
+	}
+	obs.Options[best].Probability = 1
+	return best
+}
+
 // risesToTheTop has a viewer ask for the top rung once. Its function reports whether the next segment is raised to that.
 func risesToTheTop(t *testing.T, fields []string, adjust ...func(*config)) (*rig, func() bool) {
 	t.Helper()
-	r := startTitles(t, append(adjust, policy("rule"))...)
+	r := startTitles(t, append(adjust, func(c *config) { c.OwnPolicy = bestCached{} })...)
 	for number := range 12 {
 		r.Warm(segment(number, 3))
 	}

@@ -108,3 +108,44 @@ func TestFillingGivesWayToAViewerAndHeedsRetryAfter(t *testing.T) {
 	time.Sleep(3 * time.Second)
 	equal(t, "requests after the refusal", len(r.Origin.Requests("/title-1"))+len(r.Origin.Requests(segment(2, 3))), 1)
 }
+
+func TestFillListLongerThanTheCacheKeepsItsFirstTitlesWhole(t *testing.T) {
+	t.Parallel()
+	var list []string
+	for n := range 12 {
+		list = append(list, fmt.Sprintf("/film%02d/v.m3u8", n))
+	}
+	r := start(t, cut(0, true), fillingFrom(t, list...), func(c *config) { c.CacheBytes = 6e5 })
+	awaitFill(t, r, "nothing more")
+	report := fillOf(r)
+	equal(t, "evictions", r.Status().Evictions, 0)
+	equal(t, "titles that are filled or skipped", len(report.Filled)+len(report.Skipped), len(list))
+	equal(t, "the first that was filled", report.Filled[len(report.Filled)-1].Name, list[0])
+	contains(t, "the reason", report.Skipped[0].Skipped, "--cache-size")
+	_, _ = r.PurgePrefix("/film00/")
+	equal(t, "filled after a purge", len(fillOf(r).Filled), len(report.Filled)-1)
+}
+
+func TestBrokenTitlesAndAPurgeKeepNoSoundTitleFromBeingFilled(t *testing.T) {
+	t.Parallel()
+	broken := edgetest.NewOrigin(t, answering(http.StatusServiceUnavailable))
+	var edge atomic.Pointer[rig]
+	var isPurged atomic.Bool
+	r := start(t, func(w http.ResponseWriter, q *http.Request) {
+		if q.URL.Path == "/film/0-3.ts" && !isPurged.Swap(true) {
+			_, _ = edge.Load().PurgePrefix("/film/")
+		}
+		cut(0, true)(w, q)
+	}, fillingFrom(t, "/archive/1.m3u8", "/archive/2.m3u8", "/archive/3.m3u8", pinFilm.URL), func(c *config) {
+		c.Origins = append(c.Origins, "/archive="+broken.URL)
+	})
+	edge.Store(r)
+	edgetest.Eventually(t, "the sound title", func() bool { return len(fillOf(r).Filled) == 1 })
+	for n := range filmSegments {
+		got := r.Get(fmt.Sprintf("/film/0-%d.ts", n), "Cache-Control", "only-if-cached")
+		equal(t, "status", got.Status, http.StatusOK)
+	}
+	if asked := len(broken.Requests("")); asked > 2 {
+		t.Errorf("the broken origin was asked %d times", asked)
+	}
+}

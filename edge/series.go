@@ -7,6 +7,7 @@ import (
 
 	bolt "go.etcd.io/bbolt"
 
+	"github.com/nearhit/nearhit/internal/base/atomicfile"
 	"github.com/nearhit/nearhit/internal/decide/models"
 	"github.com/nearhit/nearhit/internal/decide/series"
 	"github.com/nearhit/nearhit/internal/serve/ahead"
@@ -49,10 +50,15 @@ func (s *Server) openSeries(f seriesFiles) error {
 	}
 	c := s.config.Series
 	var tracker *series.Tracker
-	if err := s.index.Use(func(db *bolt.DB) (err error) {
+	load := func(db *bolt.DB) (err error) {
 		tracker, err = series.Load(db, f.episodes, c.BackhaulMbps, f.learner)
 		return err
-	}); err != nil {
+	}
+	err := s.index.Use(load)
+	if atomicfile.IsDiskFull(err) { // there is no index yet
+		err = load(nil)
+	}
+	if err != nil {
 		return fmt.Errorf("cannot read the series history: %w", err)
 	}
 	s.parts.Series = ahead.NewSeries(ahead.SeriesConfig{

@@ -69,6 +69,8 @@ type Server struct {
 
 	saveFailedAt atomic.Int64 // in Unix seconds
 
+	holding           context.Context // ends with Release
+	stopHolding       context.CancelFunc
 	stopAccepting     context.CancelFunc
 	tasks             *task.Group  // all work that no request waits for to its end
 	preloads          sync.RWMutex // each holds it for reading
@@ -174,6 +176,7 @@ func (s *Server) openData(p prepared) (*store.Store, error) {
 		Dir: c.DataDir, CapacityBytes: c.CacheBytes, MemoryBytes: c.MemoryBytes, Ledger: ledger, Logger: c.Logger, Pinned: parts.Shelf.Load,
 	})
 	if err == nil {
+		parts.Shelf.Recover(objects)
 		parts.Decisions, err = decisions.Open(c.DataDir, decisions.Retention{MaxAge: c.LogMaxAge, MaxBytes: c.LogMaxBytes}, c.Logger)
 	}
 	if err != nil {
@@ -187,6 +190,7 @@ func (s *Server) wire(p prepared, objects *store.Store) error {
 	c, parts := &s.config, &s.parts
 	s.door, s.fleet = link.NewDoor(c.doorRules(), c.ViewerTimeout), s.newMember(objects)
 	parts.Accepting, s.stopAccepting = context.WithCancel(context.Background())
+	s.holding, s.stopHolding = context.WithCancel(context.Background())
 	parts.AccessLog = accesslog.New(c.AccessLog, c.Logger)
 	parts.Cache = cache.New(cache.Config{
 		Store: objects, Origins: p.origins, Logger: c.Logger, MaxObjectBytes: min(c.MaxObjectBytes, c.CacheBytes/2),
@@ -220,7 +224,7 @@ func (s *Server) ServePlain(listener net.Listener) error { return s.front.Serve(
 
 // ServeHTTP3 is Serve for a UDP socket, which should have the number of the TLS port. It needs Config.TLS.
 func (s *Server) ServeHTTP3(socket net.PacketConn) error {
-	return std.ServeHTTP3(socket, s.pipeline, s.door, sha256.Sum256([]byte("stateless reset "+s.salt)))
+	return std.ServeHTTP3(s.holding, socket, s.pipeline, s.door, sha256.Sum256([]byte("stateless reset "+s.salt)))
 }
 
 // Shutdown lets the responses in progress finish until ctx ends, and cuts off those that have not. It then saves and closes everything.
@@ -244,9 +248,10 @@ func (s *Server) Shutdown(ctx context.Context) (err error) {
 }
 
 // Release stops accepting, waits for the responses in progress until ctx ends, and then frees the data directory for another Server.
-// Those that have not finished go on, but are neither stored nor in the decision log. [Server.Shutdown] must follow.
+// Those that have not finished go on, except in HTTP/3, but are neither stored nor in the decision log. [Server.Shutdown] must follow.
 func (s *Server) Release(ctx context.Context) error {
 	s.drain(ctx)
+	s.stopHolding()
 	s.tasks.Close()
 	s.door.Poll(false)
 	return s.closeData()
@@ -276,7 +281,12 @@ func (s *Server) closeData() (err error) {
 		} else if err == nil {
 			err = s.parts.Cache.Store.MarkClean()
 		}
-		err = errors.Join(err, s.parts.Decisions.Close(), s.index.Close())
+		err = errors.Join(err, s.parts.Decisions.Close())
+		if _, isFull := datadir.FreeBytes(s.config.DataDir); err != nil && isFull {
+			s.config.Logger.Warn("the disk is full, so the latest statistics are lost", "error", err)
+			err = nil
+		}
+		err = errors.Join(err, s.index.Close())
 	})
 	return err
 }

@@ -107,7 +107,7 @@ func (c *preloadCommand) list(ctx context.Context, console cli.Console) error {
 		return err
 	}
 	table := tabwriter.NewWriter(console.Out, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(table, "title\tsize\tkept\tstate")
+	fmt.Fprintln(table, "title\tsize\tkept\tlast read\tstate")
 	for _, t := range titles {
 		kept, state := "cached", "whole"
 		if t.Pinned {
@@ -118,7 +118,12 @@ func (c *preloadCommand) list(ctx context.Context, console cli.Console) error {
 		} else if t.Outdated {
 			state = "whole, but changed at the origin"
 		}
-		fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", textfile.Printable(t.Name), bytesize.Size(t.SizeBytes), kept, state)
+		lastRead := "unknown"
+		if !t.LastRead.IsZero() {
+			lastRead = t.LastRead.Local().Format("2006-01-02 15:04")
+		}
+		name := textfile.Printable(t.Name)
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\n", name, bytesize.Size(t.SizeBytes), kept, lastRead, state)
 	}
 	return table.Flush()
 }

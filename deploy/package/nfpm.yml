@@ -6,6 +6,10 @@ description: A caching edge server for DASH and HLS video behind a thin or costl
 maintainer: The nearhit project
 section: net
 license: MIT
+overrides:
+  deb: {depends: [passwd, ca-certificates]}
+  rpm: {depends: [shadow-utils, ca-certificates]}
+suggests: [ffmpeg]
 contents:
   - {src: "${BUILT}/nearhit*", dst: /usr/bin/, expand: true}
   - {src: deploy/nearhit.toml, dst: /etc/nearhit.toml, type: config|noreplace}

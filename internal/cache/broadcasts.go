@@ -74,16 +74,27 @@ func (b *broadcasts) isGrowing(url string) bool {
 	return ok
 }
 
+func (f *flight) broadcastName(doc *manifest.Document) string {
+	name, _, _ := strings.Cut(f.url, "?")
+	if urls := doc.MediaURLs(1); doc.Playlist != nil && len(urls) > 0 {
+		folder, _, _ := strings.Cut(urls[0], "?")
+		name += folder[:strings.LastIndexByte(folder, '/')+1] // a query can choose among channels
+	}
+	return name
+}
+
+// continuesBroadcast reports whether a manifest goes on from the last one that the edge has seen of it.
+func (f *flight) continuesBroadcast(doc *manifest.Document, received time.Time) bool {
+	before, known := f.cache.broadcasts.followed.Get(f.broadcastName(doc))
+	return known && doc.Continues(before.mark, received.Sub(before.seenAt))
+}
+
 // follow takes in a manifest that has just come from the origin.
 func (f *flight) follow(doc *manifest.Document, received time.Time) {
 	const newest = 64 // the others' stems were noted when they were new
 	c, b := f.cache, &f.cache.broadcasts
 	path, _, _ := strings.Cut(f.url, "?")
-	name := path
-	if urls := doc.MediaURLs(1); doc.Playlist != nil && len(urls) > 0 {
-		folder, _, _ := strings.Cut(urls[0], "?")
-		name += folder[:strings.LastIndexByte(folder, '/')+1] // a query can choose among channels
-	}
+	name := f.broadcastName(doc)
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	before, known := b.followed.Get(name)

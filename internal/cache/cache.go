@@ -37,9 +37,6 @@ var ErrNotCached = errors.New("not cached, and the request says only-if-cached")
 // ErrLate is returned when the first byte has not come within a request's Patience. The fetch goes on.
 var ErrLate = errors.New("the origin's first byte is late")
 
-// ErrBusy is returned in place of a further fetch while many are in progress and memory is short.
-var ErrBusy = errors.New("the edge has no memory for another fetch; try again, or give it more")
-
 var errJustStored = errors.New("a fetch ended after the store was looked at")
 
 // Config sets up a Cache.
@@ -161,8 +158,13 @@ type Request struct {
 	WantsCORS bool
 	// Background says that no viewer is waiting for it.
 	Background bool
+	// Watching says that its viewer has lately been sent video. An overloaded edge refuses others first.
+	Watching bool
 	// Preloads lets the response take the place of a pinned one with other bytes. Listed says that it is media, whatever it looks like.
 	Preloads, Listed bool
+	// Stages, if set, reports whether the object under a key must stay as it is. Another version of it is then stored
+	// under store.Staged, where this kind of request finds it again.
+	Stages func(store.Key) bool
 	// Yields says that the fetch ends when its readers have left, and does not count against [Cache.QuietFor].
 	Yields bool
 	// Unhurried says that nothing suggests video. The origin may then take long, and compress as the header allows.
@@ -196,6 +198,8 @@ func (r *Request) URLKey() store.Key {
 	}
 	return r.hash
 }
+
+func (r *Request) stages(key store.Key) bool { return r.Stages != nil && r.Stages(key) }
 
 func (r *Request) field(name string) string { return r.Header().Get(name) }
 
@@ -242,6 +246,13 @@ func (c *Cache) find(r *Request) (o *store.Object, key store.Key, miss string) {
 		}
 		key, miss = variantKey, "vary-miss"
 		o.Close()
+		o = c.open(key)
+	}
+	if r.stages(key) && c.Store.Has(store.Staged(key)) {
+		if o != nil {
+			o.Close()
+		}
+		key = store.Staged(key)
 		o = c.open(key)
 	}
 	if o != nil && (!r.asksForPartIn(o.Response) || !r.selects(o.Response)) {
@@ -314,7 +325,7 @@ func (c *Cache) usable(r *Request, o *store.Object, now time.Time) bool {
 		return true
 	}
 	d, doubted := &r.Directives, c.inDoubt(r, o.Response)
-	if (!doubted && o.Response.Satisfies(d, now)) || (o.Response.Preloaded && c.Origins.Down(r.Address)) {
+	if (!doubted && o.Response.Satisfies(d, now)) || (o.Response.Preloaded && !r.Preloads && c.Origins.Down(r.Address)) {
 		return true
 	}
 	meanwhile := o.Response.Staleness(now) < o.Response.StaleWhileRevalidate || (isOpenToAll(r, o.Response) && o.Response.Lifetime > 0 && !r.Background)
@@ -388,7 +399,7 @@ func (c *Cache) fetch(ctx context.Context, r *Request, key store.Key, stale *sto
 	if r.Unhurried {
 		_, isPrivate = c.private.Get(key)
 	}
-	for share := !r.Directives.NoCache && !r.Directives.NoStore && !isPrivate; ; share = false {
+	for share := !r.Directives.NoCache && !r.Directives.NoStore && !isPrivate && !r.stages(key); ; share = false {
 		reader, joined := c.join(r, key, stale, share)
 		if reader == nil {
 			return nil, errJustStored

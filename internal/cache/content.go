@@ -144,6 +144,9 @@ func (f *flight) checkForToken(body io.ReadCloser) (io.ReadCloser, error) {
 func (f *flight) takeManifest(body io.ReadCloser, e *httpcache.Exchange) (io.ReadCloser, error) {
 	r := f.response
 	decoded, err := f.decode(body)
+	if decoded != nil {
+		decoded, err = f.admitManifest(decoded)
+	}
 	var text []byte
 	if decoded != nil {
 		text, body, err = readUpTo(decoded, body, f.sizeBytes, manifest.MaxBytes)
@@ -199,7 +202,10 @@ func (f *flight) limitByContent(text []byte, e *httpcache.Exchange) (live bool) 
 	if len(text) > largeBytes && bytes.Contains(text[len(text)-64:], []byte("#EXT-X-ENDLIST")) {
 		return false // which is all that reading it would tell
 	}
-	doc, err := manifest.Parse(text, manifest.Source{URL: f.address})
+	doc, err := manifest.Parse(text, manifest.Source{URL: f.address, NewestOnly: true})
+	if err == nil && doc.IsShortened && !f.continuesBroadcast(doc, e.Received) {
+		doc, err = manifest.Parse(text, manifest.Source{URL: f.address})
+	}
 	if err != nil {
 		r.LimitLifetime(unreadableLifetime)
 		return false

@@ -7,6 +7,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/nearhit/nearhit/internal/base/memory"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/store"
 )
@@ -35,6 +36,7 @@ type Entry struct {
 	FromNeighbour     bool
 	Refusal           httpcache.Refusal // why a fetched response is not stored
 
+	claim     memory.Claim // see ManifestText
 	reader    *reader
 	slices    *slicer
 	skipBytes int64 // of the body, if it is a span that holds more than was asked for
@@ -46,6 +48,7 @@ func storedEntry(o *store.Object) *Entry {
 
 // Close lets go of the body.
 func (e *Entry) Close() {
+	e.claim.Release()
 	switch {
 	case e.slices != nil:
 		e.slices.current.Close()
@@ -111,6 +114,19 @@ func (e *Entry) AwaitSize() {
 	if _, err := e.reader.next(math.MaxInt64-1, true, true); errors.Is(err, io.EOF) {
 		e.SizeBytes = e.reader.arrivedBytes()
 	}
+}
+
+// AwaitStored waits for the end of the entry's fetch, if it has one, and reports whether its body is in the store.
+// If not, the store may still have an earlier version.
+func (e *Entry) AwaitStored() bool {
+	if e.reader == nil {
+		return true
+	}
+	_, _ = e.reader.next(math.MaxInt64-1, true, true)
+	f := e.reader.flight
+	f.committing.Lock()
+	defer f.committing.Unlock()
+	return f.isCommitted
 }
 
 // Send gives length bytes from offset to the sink or, if length is −1, all the rest.

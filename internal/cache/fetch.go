@@ -11,7 +11,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nearhit/nearhit/internal/base/memory"
 	"github.com/nearhit/nearhit/internal/base/secret"
 	"github.com/nearhit/nearhit/internal/base/survive"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
@@ -25,8 +24,6 @@ const (
 	// maxOrphanBytes are still to come or maxOrphans others are doing so already.
 	maxOrphanBytes = 32 << 20
 	maxOrphans     = 16
-	// fetchBytes is about what a fetch and its request hold. Thousands pile up behind a slow origin.
-	fetchBytes = 100_000
 )
 
 var errAbandoned = errors.New("nobody is reading")
@@ -73,14 +70,11 @@ func (f *flight) reportEnd() {
 
 // download returns as pump does.
 func (f *flight) download() (last []byte, err error) {
-	if !memory.HasRoom(f.others * fetchBytes) {
-		return nil, ErrBusy
-	}
 	c := f.cache
 	body, err := f.open()
 	switch {
 	case err != nil:
-		if !errors.Is(err, context.Canceled) && !errors.Is(err, ErrTooLarge) && f.neighbour == nil {
+		if !errors.Is(err, context.Canceled) && !errors.Is(err, ErrTooLarge) && !errors.Is(err, ErrBusy) && f.neighbour == nil {
 			c.originErrors.Add(1)
 			c.Logger.Warn("a fetch failed", "object", secret.Blank(c.Origins.Name(f.url)), "error", err)
 		}
@@ -120,7 +114,7 @@ func (f *flight) beginFill() {
 	case f.sizeBytes > c.MaxObjectBytes:
 		f.refusal = httpcache.TooLarge
 	default:
-		if f.fill, err = c.Store.Create(key, max(0, f.sizeBytes)); err == nil {
+		if f.fill, err = c.Store.Create(key, max(0, f.sizeBytes), f.stages != nil); err == nil {
 			f.storing = true
 			return
 		}

@@ -12,6 +12,7 @@ import (
 
 	"github.com/nearhit/nearhit/cachepolicy"
 	"github.com/nearhit/nearhit/internal/backhaul"
+	"github.com/nearhit/nearhit/internal/base/memory"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/cache/origin"
 	"github.com/nearhit/nearhit/internal/cache/store"
@@ -44,9 +45,11 @@ type flight struct {
 	background                         bool
 	preloads, listed, yields, hasToken bool
 	unhurried                          bool
+	stages                             func(store.Key) bool // as in Request
 	mostBytes, expectedBytes           int64
 	transfer                           backhaul.Transfer
-	others                             int // flights in progress when it began
+	priority                           memory.Priority
+	claim                              memory.Claim // what it holds until it has ended and its readers have left
 	neighbour                          func(context.Context, httpcache.Header) (*http.Response, error)
 	onEnd                              func(Transfer) // of its Meter, or nil
 	stale                              *store.Object  // without its body
@@ -61,8 +64,9 @@ type flight struct {
 	paced                  bool // by its readers
 	answered               bool // ready is closed
 
-	committing sync.Mutex // is held while the body enters the store
-	dropped    bool       // by a purge; needs committing
+	committing  sync.Mutex // is held while the body enters the store
+	isCommitted bool       // needs committing
+	dropped     bool       // by a purge; needs committing
 
 	bypass   bool
 	method   string
@@ -117,19 +121,27 @@ func (c *Cache) join(r *Request, key store.Key, stale *store.Object, share bool)
 		return c.begin(fresh, r), false
 	}
 	first := c.prepare(fresh, r)
-	c.mu.Lock()
-	if f, ok := c.flights.Load(key); ok {
-		defer c.mu.Unlock()
-		return f.newReader(r.Need), true
+	found, joined := c.list(first, stale == nil && !r.lookedTwice)
+	if found == first {
+		fresh.start(r)
 	}
-	if stale == nil && !r.lookedTwice && (c.Store.Has(key) || c.inMemory(key) != nil) {
-		c.mu.Unlock()
+	return found, joined
+}
+
+// list lets others join the flight of first, and returns first. If the object is on its way already, it returns
+// a reader of that flight instead, and true. With unlessStored, it returns nil if the object has arrived.
+func (c *Cache) list(first *reader, unlessStored bool) (_ *reader, joined bool) {
+	key := first.flight.key
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if f, ok := c.flights.Load(key); ok {
+		return f.newReader(first.need), true
+	}
+	if unlessStored && (c.Store.Has(key) || c.inMemory(key) != nil) {
 		return nil, false
 	}
-	c.flights.Store(key, fresh)
-	fresh.countLocked()
-	c.mu.Unlock()
-	fresh.start(r)
+	c.flights.Store(key, first.flight)
+	first.flight.countLocked()
 	return first, false
 }
 
@@ -148,6 +160,7 @@ func (c *Cache) prepare(f *flight, r *Request) *reader {
 	f.cache, f.address, f.url, f.header, f.place, f.slice = c, r.Address, r.URL, r.Header(), r.Place, r.slice
 	f.span, f.preloads, f.listed = r.span, r.Preloads, r.Listed || r.Place.Title != 0
 	f.background, f.neighbour, f.ready, f.changed.L = r.Background, r.Neighbour, make(chan struct{}), &f.mu
+	f.stages = r.Stages
 	f.yields, f.mostBytes, f.hasToken = r.Yields, r.MostBytes, r.HasToken
 	f.expectedBytes, f.unhurried = r.ExpectedBytes, r.Unhurried && !f.asksForPart()
 	return f.newReader(r.Need)
@@ -155,22 +168,31 @@ func (c *Cache) prepare(f *flight, r *Request) *reader {
 
 func (f *flight) countLocked() {
 	c := f.cache
-	f.others = len(c.running)
 	if c.running[f] = (struct{}{}); !f.yields {
 		c.needed++
 	}
 }
 
+// start ends the flight if it cannot be run, even after a panic, because others may have joined it.
 func (f *flight) start(r *Request) {
+	isRunning := false
+	defer func() {
+		if !isRunning {
+			f.err = cmp.Or(f.err, context.Canceled)
+			f.startedAt = time.Now()
+			f.end(nil, f.err)
+			f.answer()
+			f.reportEnd()
+		}
+	}()
+	if !f.admit(r) { // admit.go
+		f.err = ErrBusy
+		return
+	}
 	if r.Meter != nil && r.Neighbour == nil {
 		f.onEnd = r.Meter.FetchStarted()
 	}
-	if !f.cache.pumps.Go("a fetch", f.run) {
-		f.err, f.startedAt = context.Canceled, time.Now()
-		f.reportEnd()
-		f.end(nil, f.err)
-		f.answer()
-	}
+	isRunning = f.cache.pumps.Go("a fetch", f.run)
 }
 
 // unlist keeps further requests from joining. It must come before any byte leaves the window, and before the end.
@@ -236,7 +258,11 @@ func (r *reader) close() {
 }
 
 func (f *flight) closeIfUnused() {
-	if f.ended != nil && len(f.readers) == 0 && f.fill != nil {
+	if f.ended == nil || len(f.readers) > 0 {
+		return
+	}
+	f.claim.Release()
+	if f.fill != nil {
 		_ = f.fill.File.Close()
 		if f.small != nil {
 			chunks.Put((*[chunkBytes]byte)(f.small[:chunkBytes]))

@@ -78,6 +78,19 @@ func (f *flight) wouldMixVersions(fill *store.Fill) bool {
 	return true
 }
 
+// mustStage reports whether a body is another version of an object that a preloaded title still needs, or has lost.
+func (f *flight) mustStage(fill *store.Fill) bool {
+	if f.stages == nil || !f.stages(fill.Key()) {
+		return false
+	}
+	o := f.cache.Store.Get(fill.Key())
+	if o == nil {
+		return true
+	}
+	defer o.Close()
+	return o.Version != fill.Version || validatorOf(o.Response) != validatorOf(f.response)
+}
+
 func (r *Request) withPatienceFor(stale *httpcache.Response) *Request {
 	if !isOpenToAll(r, stale) || r.Background {
 		return r

@@ -94,10 +94,15 @@ func (f *flight) commit(fill *store.Fill) {
 		fill.Abort()
 		return
 	}
+	if f.mustStage(fill) {
+		fill.Stage()
+	}
 	if f.response.Media && f.response.Status == http.StatusOK {
 		c.noteBody(f.url, fill.Version)
 	}
-	switch err := fill.Commit(f.response, f.place); {
+	err := fill.Commit(f.response, f.place)
+	f.isCommitted = err == nil
+	switch {
 	case err == nil && f.response.Status == http.StatusOK && c.Stored != nil:
 		c.Stored(f.url)
 	case err != nil && !errors.Is(err, store.ErrPurged):

@@ -71,7 +71,8 @@ func (c *Cache) getIfStored(ctx context.Context, r *Request) (*Entry, error) {
 		return e, nil
 	}
 	// Asking whether a large object still holds could bring all of a new one.
-	if sizeBytes, _ := c.Store.Substitute(r.URLKey()); c.Store.Has(r.URLKey()) && (sizeBytes <= sliceBytes || c.Origins.Down(r.Address)) {
+	sizeBytes, isStored := c.Store.Size(r.URLKey())
+	if isStored && (sizeBytes <= sliceBytes || r.Preloads || c.Origins.Down(r.Address)) {
 		return c.Get(ctx, r)
 	}
 	return nil, nil
@@ -174,11 +175,7 @@ func (f *flight) noteFile(span *httpcache.Range, totalBytes int64, growing bool)
 	validator := validatorOf(r)
 	grown := growing || (f.cache.broadcasts.stemOf(f.url).sinceMS > 0 && totalBytes >= file.totalBytes)
 	if known && file.totalBytes != 0 && !grown && (validator != file.validator || totalBytes != file.totalBytes) {
-		if f.preloads {
-			c.Store.Invalidate(f.url)
-		} else {
-			c.dropVersion(f.url)
-		}
+		c.dropVersion(f.url)
 		if c.Replaced != nil {
 			c.Replaced(f.url)
 		}

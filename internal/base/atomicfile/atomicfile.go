@@ -59,3 +59,8 @@ func SyncFolder(dir string) error {
 	}
 	return err
 }
+
+// IsDiskFull reports whether a write has failed for want of room.
+func IsDiskFull(err error) bool {
+	return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT)
+}

@@ -7,7 +7,6 @@ import (
 	"os"
 	"path"
 	"runtime/debug"
-	"runtime/metrics"
 	"strconv"
 	"strings"
 	"sync"
@@ -39,19 +38,8 @@ func LimitHeap() {
 	}
 }
 
-// Of Go's limit, work in progress may always take workShare. With more than fullShare in use, collecting garbage takes over the processor.
-const workShare, fullShare = 0.1, 0.75
-
-// HasRoom reports whether more may be begun beside work that holds so many bytes. What is in use is known as of the last collection.
-func HasRoom(heldBytes int) bool {
-	limitBytes := float64(debug.SetMemoryLimit(-1))
-	if float64(heldBytes) < workShare*limitBytes {
-		return true
-	}
-	used := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/memory/classes/heap/stacks:bytes"}}
-	metrics.Read(used)
-	return float64(used[0].Value.Uint64()+used[1].Value.Uint64()) < fullShare*limitBytes
-}
+// limitFiles are those of a cgroup, by its controller. Past memory.high, the kernel slows a process to a crawl.
+var limitFiles = map[string][]string{"": {"memory.max", "memory.high"}, "memory": {"memory.limit_in_bytes"}}
 
 // boxBytes returns the least of the machine's memory and the limits of the process's cgroups. It is infinite but on Linux.
 func boxBytes(root fs.FS) float64 {
@@ -67,9 +55,13 @@ func boxBytes(root fs.FS) float64 {
 	for line := range strings.Lines(read("proc/self/cgroup")) {
 		_, rest, _ := strings.Cut(strings.TrimSpace(line), ":")
 		controller, group, _ := strings.Cut(rest, ":")
-		file, limits := map[string]string{"": "memory.max", "memory": "memory.limit_in_bytes"}[controller]
-		for group = path.Clean("/" + group); limits; group, limits = path.Dir(group), group != "/" {
-			note(read(path.Join("sys/fs/cgroup", controller, group, file)), 1)
+		for _, file := range limitFiles[controller] {
+			for folder := path.Clean("/" + group); ; folder = path.Dir(folder) {
+				note(read(path.Join("sys/fs/cgroup", controller, folder, file)), 1)
+				if folder == "/" {
+					break
+				}
+			}
 		}
 	}
 	return least

@@ -53,9 +53,16 @@ func InURL(url string) bool {
 // InText reports whether a text such as a manifest has something that looks like a credential,
 // or a parameter with one of the given names.
 func InText(text []byte, names []string) bool {
+	harmless := map[string]bool{} // a playlist repeats its names on every line
 	for name, value := range parameters(text) {
+		if harmless[string(name)] {
+			continue
+		}
 		if slices.Contains(names, string(name)) || (len(value) > 0 && tokenName.Match(name)) {
 			return true
+		}
+		if len(value) > 0 {
+			harmless[string(name)] = true
 		}
 	}
 	return bytes.Contains(text, []byte("/eyJ")) || bytes.Contains(text, []byte("=eyJ"))

@@ -48,7 +48,11 @@ func Prepare(dir string) (salt string, err error) {
 	}
 	f = format{formatVersion, rand.Text()}
 	text, _ = json.Marshal(f) // a number and a string
-	return f.Salt, atomicfile.WritePrivate(path, append(text, '\n'))
+	err = atomicfile.WritePrivate(path, append(text, '\n'))
+	if atomicfile.IsDiskFull(err) { // viewers then get other names after the next start
+		return f.Salt, nil
+	}
+	return f.Salt, err
 }
 
 // hideFromOthers is for the files that earlier releases left readable. The directory itself may be the operator's, and stays as it is.
@@ -68,6 +72,9 @@ func hideFromOthers(dir string) {
 
 // SetAdmin notes where the edge that holds the directory can be asked.
 func SetAdmin(dir, address string) error {
+	if Admin(dir) == address { // on a full disk, it might not be written again
+		return nil
+	}
 	return os.WriteFile(filepath.Join(dir, adminFile), []byte(address+"\n"), 0o600)
 }
 

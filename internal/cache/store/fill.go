@@ -10,6 +10,7 @@ import (
 	"syscall"
 
 	"github.com/nearhit/nearhit/cachepolicy"
+	"github.com/nearhit/nearhit/internal/base/atomicfile"
 	"github.com/nearhit/nearhit/internal/base/clock"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 )
@@ -45,9 +46,9 @@ type Fill struct {
 	aside         bool // its file has a name of its own until Commit
 }
 
-// Create begins an object. expectedBytes may be 0 if the size is not known.
-func (s *Store) Create(key Key, expectedBytes int64) (*Fill, error) {
-	f := &Fill{store: s, key: key}
+// Create begins an object. expectedBytes may be 0 if the size is not known. mayStage allows [Fill.Stage].
+func (s *Store) Create(key Key, expectedBytes int64, mayStage bool) (*Fill, error) {
+	f := &Fill{store: s, key: key, aside: mayStage}
 	if err := f.reserveUpTo(expectedBytes + 1); err != nil {
 		return nil, err
 	}
@@ -58,6 +59,9 @@ func (s *Store) Create(key Key, expectedBytes int64) (*Fill, error) {
 	return f, nil
 }
 
+// Key returns the key that the object is to be stored under.
+func (f *Fill) Key() Key { return f.key }
+
 // createFile takes the final name if that is free, for a rename costs as much as the writing of a small object.
 func (f *Fill) createFile() (err error) {
 	s, path := f.store, f.store.path(f.key)
@@ -67,7 +71,8 @@ func (f *Fill) createFile() (err error) {
 	if s.detached.Load() {
 		return ErrNoRoom
 	}
-	if f.aside = s.Has(f.key) || stripe.inPlace[f.key] != nil; !f.aside {
+	f.aside = f.aside || s.Has(f.key) || stripe.inPlace[f.key] != nil
+	if !f.aside {
 		if f.File, err = createRegular(path); err == nil {
 			stripe.inPlace[f.key] = f
 		}
@@ -90,7 +95,7 @@ func createRegular(path string) (*os.File, error) {
 
 // noteFailure frees some space when the disk fills before the cache does, so that the cache goes on turning over.
 func (s *Store) noteFailure(err error) error {
-	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
+	if atomicfile.IsDiskFull(err) {
 		for range 4 {
 			if key, ok := s.Ledger.Victim(clock.NowSec()); ok && !s.Ledger.IsKept(key) {
 				s.evict(key)
@@ -179,24 +184,36 @@ func (f *Fill) publish(fileBytes int64, place cachepolicy.Place) error {
 		stripe.unsynced.Store(true)
 	}
 	delete(stripe.inPlace, f.key)
-	s.memory.Remove(f.key)
-	s.index.put(f.key, entry{sizeBytes: f.SizeBytes})
-	s.Ledger.Add(f.key, diskBytes(fileBytes), place, clock.NowSec())
-	if s.OnChange != nil {
-		s.OnChange(f.key, true)
-	}
+	s.list(f.key, f.SizeBytes, fileBytes, place)
 	return nil
+}
+
+// list records a file that has just got its name. It needs the key's stripe.
+func (s *Store) list(key Key, bodyBytes, fileBytes int64, place cachepolicy.Place) {
+	s.memory.Remove(key)
+	s.index.put(key, entry{sizeBytes: bodyBytes})
+	s.Ledger.Add(key, diskBytes(fileBytes), place, clock.NowSec())
+	if s.OnChange != nil {
+		s.OnChange(key, true)
+	}
+}
+
+func (s *Store) rewriteTrailer(key Key, bodyBytes int64, end []byte) error {
+	f, err := openRegular(s.path(key), os.O_WRONLY)
+	if err != nil {
+		return err
+	}
+	_, err = f.WriteAt(end, bodyBytes)
+	return errors.Join(err, f.Truncate(bodyBytes+int64(len(end))), f.Close())
 }
 
 // Refresh gives a stored body a new response, after the origin has confirmed it.
 func (s *Store) Refresh(o *Object, r *httpcache.Response) {
 	s.ifCurrent(o.Key, o.generation, func(e entry) {
 		s.memory.Remove(o.Key)
-		end := trailer(o.Key, o.Version, r)
-		f, err := openRegular(s.path(o.Key), os.O_WRONLY)
-		if err == nil {
-			_, err = f.WriteAt(end, o.SizeBytes)
-			err = errors.Join(err, f.Truncate(o.SizeBytes+int64(len(end))), f.Close())
+		err := s.rewriteTrailer(o.Key, o.SizeBytes, trailer(o.Key, o.Version, r))
+		if atomicfile.IsDiskFull(err) { // the old response needs no more room than it had
+			err = s.rewriteTrailer(o.Key, o.SizeBytes, trailer(o.Key, o.Version, o.Response))
 		}
 		if err != nil {
 			s.remove(o.Key)

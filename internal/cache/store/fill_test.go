@@ -60,7 +60,7 @@ func TestOverlappingFillsLeaveTheLastThatWasCommitted(t *testing.T) {
 		t.Repeat(map[string]func(*rapid.T){
 			"create": func(t *rapid.T) {
 				made++
-				fill, err := s.Create(key, 0)
+				fill, err := s.Create(key, 0, false)
 				if err != nil || fill.Append(fmt.Append(nil, made)) != nil {
 					t.Fatal(err)
 				}

@@ -40,16 +40,24 @@ func Open(config Config) (*Store, error) {
 		s.Ledger.Remove(key)
 	}
 	if config.Pinned != nil {
-		for key := range config.Pinned {
-			if !s.Ledger.IsKept(key) && s.isPreloaded(key) { // else it has been lost, and what a viewer has fetched since may be anything
-				s.Ledger.Keep(key, math.MaxInt64)
-			}
-		}
+		s.pin(config.Pinned())
 	}
 	if keptBytes := s.Ledger.KeptBytes(); keptBytes > s.CapacityBytes {
 		return nil, fmt.Errorf("the pinned titles take %s, which is more than --cache-size; start with a larger one, and `nearhit preload --unpin` some first", bytesize.Size(keptBytes))
 	}
 	return s, s.reserve(0) // the limit may have been lowered
+}
+
+func (s *Store) pin(pinned map[Key]bool, areAll bool) {
+	for key := range pinned {
+		// If it is neither, it has been lost, and what a viewer has fetched since may be anything.
+		if s.Ledger.IsKept(key) || s.isPreloaded(key) {
+			s.Ledger.KeepRecorded(key, math.MaxInt64)
+		}
+	}
+	if areAll {
+		s.Ledger.ReleaseUnrecorded(pinned)
+	}
 }
 
 // scan takes the keys it finds out of listed.

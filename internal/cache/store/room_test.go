@@ -29,7 +29,7 @@ func TestFillsDeleteSideBySideAndWaitForTheirRoom(t *testing.T) {
 					}
 				}
 				put := func(n, sizeBytes int) {
-					f, err := s.Create(store.KeyOf(url(n)), int64(sizeBytes))
+					f, err := s.Create(store.KeyOf(url(n)), int64(sizeBytes), false)
 					if err != nil {
 						t.Error(err)
 						return

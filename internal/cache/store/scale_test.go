@@ -46,7 +46,7 @@ func open(b *testing.B, dir string, db *bolt.DB, objects int) *store.Store {
 
 func put(b *testing.B, s *store.Store, n int) {
 	b.Helper()
-	fill, err := s.Create(store.KeyOf(url(n)), 100)
+	fill, err := s.Create(store.KeyOf(url(n)), 100, false)
 	check(b, err)
 	defer fill.File.Close()
 	check(b, fill.Append(make([]byte, 100)))

@@ -7,24 +7,33 @@ import (
 	"time"
 )
 
-// Verify reads an object back from its file, and drops it if that is damaged. It returns the bytes read.
-func (s *Store) Verify(key Key) (sizeBytes int64) {
+// Verify reads an object back from its file, and drops it if that is damaged or gone.
+// It returns the zero Version, and false, if there is no sound object.
+func (s *Store) Verify(key Key) (Version, bool) { return s.inspect(key, (*Object).isSound) }
+
+// VersionOnDisk is Verify without reading the body.
+func (s *Store) VersionOnDisk(key Key) (Version, bool) {
+	return s.inspect(key, func(*Object) bool { return true })
+}
+
+func (s *Store) inspect(key Key, isSound func(*Object) bool) (Version, bool) {
 	s.stripes[key[0]].Lock()
 	e, stored := s.index.get(key)
 	o, _, err := s.openFile(key)
 	s.stripes[key[0]].Unlock()
 	if err == nil {
-		if sizeBytes = o.SizeBytes; !o.isSound() {
-			err = errDamaged
+		defer o.Close()
+		if isSound(o) {
+			return o.Version, stored
 		}
-		o.Close()
+		err = errDamaged
 	}
 	if stored && (errors.Is(err, errDamaged) || errors.Is(err, fs.ErrNotExist)) {
 		s.damaged.Add(1)
 		s.Logger.Warn("dropping a cached file", "path", s.path(key), "error", err)
 		s.ifCurrent(key, e.generation, func(entry) { s.remove(key) })
 	}
-	return sizeBytes
+	return Version{}, false
 }
 
 // Scrub verifies all objects again and again, slowly, until ctx ends. A terabyte takes about four days.
@@ -39,7 +48,8 @@ func (s *Store) Scrub(ctx context.Context) {
 	}
 	for rest := firstRest; rests(rest); rest = min(2*rest, longestRest) {
 		for key := range s.Keys() {
-			if !rests(time.Duration(float64(s.Verify(key)+seekBytes) / bytesPerSec * float64(time.Second))) {
+			version, _ := s.Verify(key)
+			if !rests(time.Duration(float64(version.SizeBytes+seekBytes) / bytesPerSec * float64(time.Second))) {
 				return
 			}
 		}

@@ -9,7 +9,6 @@ package store
 import (
 	"errors"
 	"io/fs"
-	"iter"
 	"log/slog"
 	"os"
 	"sync"
@@ -30,8 +29,8 @@ type Config struct {
 	CapacityBytes, MemoryBytes int64
 	Ledger                     *cachepolicy.Ledger
 	Logger                     *slog.Logger
-	// Pinned, if set, yields keys that are to be kept, whatever the ledger remembers.
-	Pinned iter.Seq[Key]
+	// Pinned, if set, returns keys that are to be kept, whatever the ledger remembers, and whether there are no others.
+	Pinned func() (keys map[Key]bool, areAll bool)
 }
 
 // A Store is safe for concurrent use. Its locks are taken in the order they are declared.

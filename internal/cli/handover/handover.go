@@ -29,6 +29,7 @@ type Sockets struct {
 	program         string // is noted at the start, for the file may be replaced
 	open, inherited map[string]*os.File
 	predecessor     *os.File // or nil
+	obstacle        error    // why a successor would not last, or nil
 }
 
 // Inherit takes up those that this process was given, if any.
@@ -43,6 +44,10 @@ func Inherit() (s *Sockets, err error) {
 		for i, name := range strings.Split(names, "\n") {
 			s.inherited[name] = take(sharedDescriptor + 1 + i)
 		}
+	}
+	s.obstacle = ownParentage(s.HasPredecessor()).obstacle()
+	if s.HasPredecessor() && s.obstacle != nil { // an earlier release does not look for it
+		return s, s.obstacle
 	}
 	if s.program, err = exec.LookPath(os.Args[0]); err != nil { // a link is followed anew each time
 		s.program, err = os.Executable()
@@ -113,8 +118,8 @@ type Successor struct {
 
 // Start runs the program as it now is on disk, with the same arguments, and waits until that has checked its settings.
 func (s *Sockets) Start(ctx context.Context) (*Successor, error) {
-	if os.Getpid() == 1 {
-		return nil, errors.New("a container ends with its first process; replace the container instead")
+	if s.obstacle != nil {
+		return nil, s.obstacle
 	}
 	syscall.ForkLock.RLock()
 	pair, err := syscall.Socketpair(syscall.AF_UNIX, syscall.SOCK_STREAM, 0)

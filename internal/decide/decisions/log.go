@@ -56,10 +56,10 @@ func Open(dir string, retention Retention, logger *slog.Logger) (*Log, error) {
 	l.taken = make([]batch, len(l.queue))
 	var err error
 	l.File, err = boltfile.OpenOrReplace(filepath.Join(dir, fileName), logger, func(db *bolt.DB) error {
-		return db.Update(func(tx *bolt.Tx) error {
-			blocks, _, err := bucketsOf(tx)
-			if err != nil {
-				return err
+		return boltfile.View(db, func(tx *bolt.Tx) error {
+			blocks := tx.Bucket(blocksBucket)
+			if blocks == nil {
+				return nil
 			}
 			var lastID int64
 			if key, _ := blocks.Cursor().Last(); key != nil {

@@ -116,7 +116,10 @@ func TestALogWithAnImpossibleIDIsSetAside(t *testing.T) {
 	for _, key := range [][]byte{idKey(-1), idKey(1 << 61), {1}} {
 		damaged := openLog(t, roomy)
 		err := damaged.File.Use(func(db *bolt.DB) error {
-			return db.Update(func(tx *bolt.Tx) error { return tx.Bucket(blocksBucket).Put(key, []byte{0}) })
+			return db.Update(func(tx *bolt.Tx) error {
+				blocks, _, _ := bucketsOf(tx)
+				return blocks.Put(key, []byte{0})
+			})
 		})
 		if err = errors.Join(err, damaged.File.Close()); err != nil {
 			t.Fatal(err)

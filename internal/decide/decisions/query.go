@@ -75,14 +75,19 @@ func (l *Log) Scan(ctx context.Context, f Filter, order Order, visit func(*Recor
 			i++
 		}
 	}
+	if errors.Is(err, errEmpty) {
+		return nil
+	}
 	return err
 }
+
+var errEmpty = errors.New("the decision log is empty")
 
 func (l *Log) view(do func(*bolt.Tx)) error {
 	return l.File.Use(func(db *bolt.DB) error {
 		return db.View(func(tx *bolt.Tx) error {
-			if tx.Bucket(blocksBucket) == nil || tx.Bucket(tagsBucket) == nil {
-				return errors.New("the decision log is empty, for a damaged one has been set aside")
+			if tx.Bucket(blocksBucket) == nil || tx.Bucket(tagsBucket) == nil { // the first record makes them
+				return errEmpty
 			}
 			do(tx)
 			return nil

@@ -8,6 +8,8 @@ import (
 	"time"
 
 	bolt "go.etcd.io/bbolt"
+
+	"github.com/nearhit/nearhit/internal/base/boltfile"
 )
 
 const (
@@ -86,7 +88,7 @@ func (t *track) key(end time.Time) []byte { return idKey(end.Truncate(t.step).Un
 
 // Load takes in the timeline saved in db. Damaged points are left out.
 func (b *Board) Load(db *bolt.DB) error {
-	return db.View(func(tx *bolt.Tx) error {
+	return boltfile.View(db, func(tx *bolt.Tx) error {
 		for _, t := range []*track{&b.fine, &b.coarse} {
 			t.points = nil
 			bucket := tx.Bucket(t.bucket())

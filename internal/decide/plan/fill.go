@@ -20,9 +20,14 @@ type Fill struct {
 	Gain float64
 }
 
+// DiskShare of the free cache may be filled. The rest is for what viewers fetch themselves.
+const DiskShare = 0.7
+
 // A FillLimit is what filling may do.
 type FillLimit struct {
 	BytesPerDay int64 // 0 for as much as the idle hours carry
+	// TakenBytes of the cache are pinned, or are for the titles that the operator has listed.
+	TakenBytes int64
 	// TopOnly is for an edge that cannot lead its viewers. They end up on the top rung of whatever is cached.
 	TopOnly bool
 }
@@ -112,8 +117,8 @@ func (p *Plan) chooseFills(limit FillLimit) (fills []Fill) {
 func (p *Plan) fillPrices(candidates []fillCandidate, limit FillLimit) (fetchPrice, diskPrice float64) {
 	const least, most, steps = 1e-16, 1e-5, 12
 	const plannedDays = 2.5
-	const diskShare = 0.7 // the rest is for what viewers fetch themselves
-	diskPrice = lowestPrice(diskShare*p.cacheBytes, least, most, steps, func(price float64) (sizeBytes float64) {
+	roomBytes := DiskShare * max(0, p.cacheBytes-float64(limit.TakenBytes))
+	diskPrice = lowestPrice(roomBytes, least, most, steps, func(price float64) (sizeBytes float64) {
 		for _, c := range candidates {
 			sizeBytes += c.best(0, price).sizeBytes
 		}

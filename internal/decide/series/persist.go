@@ -7,6 +7,8 @@ import (
 	"fmt"
 
 	bolt "go.etcd.io/bbolt"
+
+	"github.com/nearhit/nearhit/internal/base/boltfile"
 )
 
 // The buckets' names carry their format version.
@@ -19,7 +21,7 @@ const maxVisits = 100_000
 // learned, unless start is another model than the one that it started from.
 func Load(db *bolt.DB, catalogue Catalogue, limitMbps float64, start *Learner) (*Tracker, error) {
 	t := &Tracker{catalogue: catalogue, limitMbps: limitMbps, state: state{Followed: map[string]*followed{}, Kept: map[string]*kept{}}}
-	err := db.View(func(tx *bolt.Tx) error {
+	err := boltfile.View(db, func(tx *bolt.Tx) error {
 		if bucket := tx.Bucket(stateBucket); bucket != nil {
 			if saved := (state{Followed: map[string]*followed{}, Kept: map[string]*kept{}}); json.Unmarshal(bucket.Get(stateKey), &saved) == nil { // else it begins anew
 				t.state = saved

@@ -8,6 +8,7 @@ import (
 
 	bolt "go.etcd.io/bbolt"
 
+	"github.com/nearhit/nearhit/internal/base/boltfile"
 	"github.com/nearhit/nearhit/internal/base/wire"
 )
 
@@ -49,7 +50,7 @@ func (s *Site) code(c *wire.Codec) {
 
 // Load takes in what is saved in db, before the first update. Damaged records are left out.
 func (s *Site) Load(db *bolt.DB) error {
-	return db.View(func(tx *bolt.Tx) error {
+	return boltfile.View(db, func(tx *bolt.Tx) error {
 		bucket := tx.Bucket(bucketName)
 		if bucket == nil {
 			return nil

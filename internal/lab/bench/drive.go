@@ -21,12 +21,14 @@ import (
 // The script goes round the requests in a file or, with a first number, asks for ever new segments.
 // Viewers share the connections, so where that matters they name themselves: one who is unclear is never stepped up.
 const script = `local title, first, named, n, prepared = %d, %d, %t, 0, {}
-local function format(viewer, path)
-  return wrk.format("GET", path, {Host = wrk.host .. ":" .. wrk.port, ["User-Agent"] = "Mozilla/5.0 (X11; viewer " .. viewer .. ") Gecko/20100101 Firefox/140.0",
-    ["CMCD-Session"] = named and 'sid="' .. viewer .. '"' or nil})
+local function format(viewer, path, name, value)
+  local header = {Host = wrk.host .. ":" .. wrk.port, ["CMCD-Session"] = named and 'sid="' .. viewer .. '"' or nil,
+    ["User-Agent"] = "Mozilla/5.0 (X11; viewer " .. viewer .. ") Gecko/20100101 Firefox/140.0"}
+  if name and name ~= "" then header[name] = value end
+  return wrk.format("GET", path, header)
 end
 function init()
-  for line in io.lines(%q) do prepared[#prepared + 1] = format(line:match("(%%d+) (.*)")) end
+  for line in io.lines(%q) do prepared[#prepared + 1] = format(line:match("(%%d+) (%%S+) ([^:]*):?(.*)")) end
 end
 function request()
   n = n + 1
@@ -55,10 +57,16 @@ func warm(ctx context.Context, base string, l load) error {
 	for _, label := range l.cached() {
 		paths = append(paths, label.Path())
 	}
+	if l.kind == ranges {
+		paths = append(paths, filmPath)
+	}
 	for _, path := range paths {
 		request, err := http.NewRequestWithContext(ctx, http.MethodGet, base+path, nil)
 		if err != nil {
 			return err
+		}
+		if l.kind == guarded {
+			request.Header.Set("Cookie", cookie)
 		}
 		response, err := warmer.Do(request)
 		if err != nil {
@@ -144,7 +152,8 @@ func runWrk(ctx context.Context, dir, base string, l load, round, turnSec int) (
 		first = (round + 1) * 1e6
 	}
 	for _, a := range l.asks() {
-		list = fmt.Appendln(list, a.viewer, a.Path())
+		path, field := l.request(a)
+		list = fmt.Appendln(list, a.viewer, path, field)
 	}
 	lua := fmt.Appendf(nil, script, l.title, first, l.kind == virtual || l.kind == mix, dir+"/asks")
 	if err := errors.Join(os.WriteFile(dir+"/asks", list, 0o600), os.WriteFile(dir+"/load.lua", lua, 0o600)); err != nil {

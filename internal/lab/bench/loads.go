@@ -1,10 +1,14 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"math/rand/v2"
+	"os"
 	"slices"
+	"time"
 
 	"github.com/nearhit/nearhit/internal/base/atomicfile"
 	"github.com/nearhit/nearhit/internal/lab/synth"
@@ -13,7 +17,7 @@ import (
 const (
 	connections = 32
 	hotSegments = 64
-	// The mix is about twice as large as nearhit's memory for hot objects.
+	// The mix takes about 450 MB.
 	mixTitles, mixSegments, mixViewers = 20, 32, 500
 )
 
@@ -24,6 +28,9 @@ const (
 	hits    kind = iota
 	virtual      // only the rendition above is cached
 	misses       // each segment is asked for once
+	guarded      // hits of a title that the origin gives only to a cookie
+	ranges       // of one plain MP4 file, a megabyte each
+	passed       // a page that may not be stored
 	mix          // hits of many viewers, who change rungs, in titles of unequal popularity
 )
 
@@ -37,7 +44,7 @@ type load struct {
 
 var (
 	// titleBytes is the size of a segment in each of the first titles. The mix's follow them.
-	titleBytes = []int64{1e6, 16e3, 1e6, 1e6, 16e3}
+	titleBytes = []int64{1e6, 16e3, 1e6, 1e6, 16e3, 16e3}
 	loads      = []load{
 		{"hit-1MB", hits, 0, "http", []string{"nginx", "varnish"}},
 		{"hit-16kB", hits, 1, "http", []string{"nginx", "varnish"}},
@@ -45,6 +52,9 @@ var (
 		{"https-16kB", hits, 1, "https", []string{"nginx"}},
 		{"h2-1MB", hits, 0, "h2", []string{"nginx"}},
 		{"h2-16kB", hits, 1, "h2", []string{"nginx"}},
+		{"guarded-16kB", guarded, 5, "http", []string{"nginx"}}, // which checks nobody
+		{"mp4-ranges", ranges, 0, "http", []string{"nginx"}},
+		{"passed-16kB", passed, 0, "http", []string{"nginx"}},
 		{"mix", mix, len(titleBytes), "http", []string{"nginx", "varnish"}},
 		{"virtual-1MB", virtual, 2, "http", nil},
 		{"miss-1MB", misses, 3, "http", []string{"nginx"}},
@@ -65,16 +75,20 @@ var (
 // cached returns the segments that a cache must hold before the load.
 func (l load) cached() (labels []synth.Label) {
 	switch l.kind {
-	case hits, virtual:
+	case hits, virtual, guarded:
+		rung := 0
+		if l.kind == virtual {
+			rung = 1
+		}
 		for segment := range hotSegments {
-			labels = append(labels, synth.Label{Title: l.title, Segment: segment, Rung: int(l.kind - hits)})
+			labels = append(labels, synth.Label{Title: l.title, Segment: segment, Rung: rung})
 		}
 	case mix:
 		rungs := len(titles.LadderKbps)
 		for n := range mixTitles * mixSegments * rungs {
 			labels = append(labels, synth.Label{Title: l.title + n/(mixSegments*rungs), Segment: n / rungs % mixSegments, Rung: n % rungs})
 		}
-	case misses:
+	case misses, ranges, passed:
 	}
 	return labels
 }
@@ -89,6 +103,26 @@ func (l load) manifests() (paths []string) {
 type ask struct {
 	viewer int
 	synth.Label
+}
+
+const (
+	filmPath, pagePath = "/lecture.mp4", "/page.html"
+	rangeBytes         = 1e6
+	cookie             = "session=bench"
+)
+
+// request returns the path of an ask, and a field of its header, which may be empty.
+func (l load) request(a ask) (path, field string) {
+	switch l.kind {
+	case guarded:
+		return a.Path(), "Cookie:" + cookie
+	case ranges:
+		return filmPath, fmt.Sprintf("Range:bytes=%d-%d", a.Segment*rangeBytes, (a.Segment+1)*rangeBytes-1)
+	case passed:
+		return pagePath, ""
+	default:
+		return a.Path(), ""
+	}
 }
 
 // asks returns the requests that the load goes round. Each viewer goes through its title in order.
@@ -132,6 +166,8 @@ func startOrigin(ctx context.Context, dir string) (*server, error) {
 			write(synth.Label{Title: title, Rung: rung}.InitPath(), synth.Init)
 		}
 	}
+	write(filmPath, func() []byte { return append(synth.Init(), make([]byte, hotSegments*rangeBytes)...) })
+	write(pagePath, func() []byte { return bytes.Repeat([]byte("<p>Text."), 2000) })
 	for _, l := range loads {
 		labels := l.cached()
 		for _, a := range l.asks() {
@@ -141,10 +177,14 @@ func startOrigin(ctx context.Context, dir string) (*server, error) {
 			write(label.Path(), func() []byte { return titles.Segment(label) })
 		}
 	}
-	if err != nil {
+	// A file that has just been changed has no strong validator.
+	longAgo := time.Now().Add(-time.Hour)
+	if err = errors.Join(err, os.Chtimes(dir+"/www"+filmPath, longAgo, longAgo)); err != nil {
 		return nil, err
 	}
 	return start(ctx, "origin", loadCore, nginx(dir, `server { listen LISTEN; root DIR/www; expires 1d; default_type video/mp4;
+  location /title-5/ { if ($cookie_session != bench) { return 403; } }
+  location = /page.html { default_type text/html; expires off; add_header Cache-Control no-store; }
   location ~ ^/title-2/[02]/\d { expires off; add_header Cache-Control no-store; }
   location ~ ^(/title-\d+/0)/\d\d\d+\.m4s$ { try_files $1/0.m4s =404; } }`))
 }

@@ -46,7 +46,7 @@ func (b *bench) stop() {
 // server returns an instance of its own for TLS, and for the virtual load, which lifts the ceiling by a variable that an old build passes over.
 func (b *bench) server(ctx context.Context, name string, l load) (s *server, err error) {
 	secure := l.protocol != "http"
-	id := fmt.Sprint(name, "-", secure, "-", l.kind == virtual)
+	id := fmt.Sprint(name, "-", secure, "-", l.kind == virtual, "-", l.kind == mix)
 	if b.servers[id] != nil {
 		return b.servers[id], nil
 	}
@@ -54,6 +54,9 @@ func (b *bench) server(ctx context.Context, name string, l load) (s *server, err
 	command := func(address string) ([]string, error) {
 		args := []string{"env", fmt.Sprint("NEARHIT_CEILING=", l.kind != virtual), b.builds[name], "serve", "--listen", address, "--origin", "http://" + b.origin.address,
 			"--data", dir, "--cache-size", fmt.Sprint(int64(cacheBytes)), "--admin", "off", "--log-level", "warn"}
+		if l.kind == mix { // as much as Varnish has
+			args = append(args, "--memory-size", fmt.Sprint(int64(cacheBytes)))
+		}
 		if secure {
 			args = append(args, "--tls-cert", b.dir+"/cert.pem", "--tls-key", b.dir+"/key.pem")
 		}

@@ -203,13 +203,17 @@ func (c *Catalog) Learn(m Manifest) (uint64, error) {
 	if s == nil && bytes.Contains(text, []byte("\n#EXTINF:")) && !bytes.Contains(text, []byte("\n#EXT-X-STREAM-INF:")) {
 		return 0, nil // no title names this playlist
 	}
-	doc, err := manifest.Parse(text, source)
+	doc, err := parseAfter(previous, text, source)
 	if err != nil {
 		return 0, err
 	}
-	saved, personal := recordOf(m, key, text), m.Personal || strings.Contains(key, "?") || secret.Blank(key) != key
-	if signed = signed || c.Tokens.InText(text); signed {
-		saved, personal = nil, doc.Playlist == nil
+	var saved *record
+	personal := m.Personal || strings.Contains(key, "?") || secret.Blank(key) != key
+	switch {
+	case signed || (!doc.IsShortened && c.Tokens.InText(text)):
+		personal = doc.Playlist == nil
+	case !doc.IsShortened: // writing megabytes after each reload would cost more than a restart loses
+		saved = recordOf(m, key, text)
 	}
 	if doc.Playlist != nil {
 		if doc.Live {
@@ -229,6 +233,16 @@ func (c *Catalog) Learn(m Manifest) (uint64, error) {
 	}
 	c.trim()
 	return t.ID, nil
+}
+
+// parseAfter reads only the end of a long live playlist, if that goes on from previous, which may be nil.
+func parseAfter(previous *manifest.Playlist, text []byte, source manifest.Source) (*manifest.Document, error) {
+	source.NewestOnly = previous != nil
+	doc, err := manifest.Parse(text, source)
+	if err == nil && doc.IsShortened && !doc.Playlist.Extends(previous) {
+		return parseAfter(nil, text, source)
+	}
+	return doc, err
 }
 
 func (c *Catalog) takePlaylist(key string, doc *manifest.Document, fingerprint Fingerprint, saved *record, personal bool) {
@@ -349,11 +363,25 @@ func (c *Catalog) newTitle(key string, doc *manifest.Document) *Title {
 
 // Titles returns all titles, the most recently used first.
 func (c *Catalog) Titles() []*Title {
-	defer c.mu.RUnlock(c.mu.RLock())
-	titles, usedSec := make([]*Title, 0, len(c.titles)), map[*Title]int64{}
-	for _, t := range c.titles {
-		titles, usedSec[t] = append(titles, t), t.usedSec.Load()
+	type use struct {
+		title *Title
+		sec   int64 // which may change while they are sorted
 	}
-	slices.SortFunc(titles, func(a, b *Title) int { return cmp.Or(cmp.Compare(usedSec[b], usedSec[a]), cmp.Compare(a.Name, b.Name)) })
+	reading := c.mu.RLock()
+	uses := make([]use, 0, len(c.titles))
+	for _, t := range c.titles {
+		uses = append(uses, use{t, t.usedSec.Load()})
+	}
+	c.mu.RUnlock(reading)
+	slices.SortFunc(uses, func(a, b use) int {
+		if a.sec != b.sec {
+			return cmp.Compare(b.sec, a.sec)
+		}
+		return cmp.Compare(a.title.Name, b.title.Name)
+	})
+	titles := make([]*Title, len(uses))
+	for i := range uses {
+		titles[i] = uses[i].title
+	}
 	return titles
 }

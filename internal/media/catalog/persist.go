@@ -117,7 +117,7 @@ func (c *Catalog) markUnsaved(key string, r *record) {
 
 // Load takes in the cards saved in db, and the manifests that have none. It comes before any other use.
 func (c *Catalog) Load(db *bolt.DB) error {
-	return db.View(func(tx *bolt.Tx) error {
+	return boltfile.View(db, func(tx *bolt.Tx) error {
 		bucket := tx.Bucket(bucketName)
 		if bucket == nil {
 			return nil

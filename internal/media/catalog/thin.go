@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"hash/crc32"
 	"slices"
+	"strings"
 
 	"github.com/nearhit/nearhit/internal/media/manifest"
 )
@@ -21,6 +22,19 @@ func (t *Title) Unswitchable() bool {
 		}
 	}
 	return refused
+}
+
+// MayBePlainH264 reports whether, for all that is known so far, the title's video is clear H.264 in fragmented MP4.
+func (c *Catalog) MayBePlainH264(t *Title) bool {
+	defer c.mu.RUnlock(c.mu.RLock())
+	for r := range t.renditions() {
+		isH264 := r.Codecs == "" || strings.Contains(r.Codecs, "avc")
+		isTransportStream := r.stream.segments != nil && r.stream.firstInitURL() == ""
+		if r.Video && (!isH264 || isTransportStream || r.License != "") {
+			return false
+		}
+	}
+	return true
 }
 
 func (s *Set) sortIntoLadders() {

@@ -26,7 +26,7 @@ func parseHLS(text string, source Source) (*Document, error) {
 			return r.multivariant(text)
 		}
 	}
-	return r.media(text)
+	return r.media(text, 0)
 }
 
 // lines yields each tag with its value, and each URI with an empty tag.

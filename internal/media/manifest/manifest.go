@@ -36,6 +36,8 @@ type Document struct {
 	Epoch    time.Time
 	Sets     []Set
 	Playlist *Playlist
+	// IsShortened says that Playlist lacks its older segments; see Source.NewestOnly.
+	IsShortened bool
 	// Variables are those that a multivariant playlist defines.
 	Variables map[string]string
 }
@@ -138,6 +140,9 @@ type Source struct {
 	Imports map[string]string
 	// TrustAES128 lets MPEG-TS segments under AES-128 take part in virtual hits.
 	TrustAES128 bool
+	// NewestOnly reads a long live playlist as if it were a delta update, so that a reload costs little more than what
+	// is new in it.
+	NewestOnly bool
 }
 
 func (s Source) canonical(url string) string {
@@ -169,6 +174,11 @@ var largeTurn sync.Mutex
 func Parse(body []byte, source Source) (*Document, error) {
 	if len(body) > MaxBytes {
 		return nil, fmt.Errorf("it is larger than %d MiB", MaxBytes>>20)
+	}
+	if source.NewestOnly {
+		if doc := parseNewest(body, source); doc != nil {
+			return doc, nil
+		}
 	}
 	if len(body) > largeBytes {
 		largeTurn.Lock()

@@ -5,7 +5,6 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -55,13 +54,14 @@ type playlistState struct {
 	method, keyURL, iv              string // of the last EXT-X-KEY
 }
 
-func (r *hlsReader) media(text string) (*Document, error) {
+// media leaves out so many of the first segments, but takes note of the tags among them.
+func (r *hlsReader) media(text string, skip int) (*Document, error) {
 	doc, p := &Document{Live: true, Lifetime: time.Second}, &Playlist{}
 	var state playlistState
-	segments := make([]Segment, 0, strings.Count(text, "#EXTINF"))
+	segments := make([]Segment, 0, strings.Count(text, "#EXTINF")-skip)
 	var partTarget time.Duration
 	integer := func(s string) int64 { n, _ := strconv.ParseUint(s, 10, 62); return int64(n) }
-	for tag, value := range lines(text) {
+	for tag, value := range linesAfter(text, skip, &state, p) {
 		var err error
 		switch tag {
 		case "#EXT-X-DEFINE":
@@ -138,11 +138,7 @@ func (s *playlistState) read(tag, value string) error {
 	case "#EXT-X-DISCONTINUITY":
 		s.next.Discontinuity++
 	case "#EXT-X-PROGRAM-DATE-TIME":
-		for _, layout := range []string{time.RFC3339Nano, "2006-01-02T15:04:05.999999999Z0700"} {
-			if at, err := time.Parse(layout, value); err == nil && !s.dated {
-				s.dated, s.wallSec = true, float64(at.UnixMilli())/1e3-s.next.StartSec
-			}
-		}
+		s.readDate(value)
 	case "#EXT-X-BYTERANGE":
 		s.byteRange = true
 	case "#EXT-X-GAP":
@@ -151,6 +147,19 @@ func (s *playlistState) read(tag, value string) error {
 		s.iFrames = true
 	}
 	return nil
+}
+
+// readDate goes by the first date of a playlist.
+func (s *playlistState) readDate(value string) {
+	for _, layout := range []string{time.RFC3339Nano, "2006-01-02T15:04:05.999999999Z0700"} {
+		if s.dated {
+			return
+		}
+		if at, err := time.Parse(layout, value); err == nil {
+			s.dated = true
+			s.wallSec = float64(at.UnixMilli())/1e3 - s.next.StartSec
+		}
+	}
 }
 
 // protect notes how the next segment is encrypted. In fragmented MP4, its init segment says more.
@@ -180,9 +189,13 @@ func (s *playlistState) take() Segment {
 	case s.gap:
 		segment.Never = "marked as a gap"
 	}
+	s.advance()
+	return segment
+}
+
+func (s *playlistState) advance() {
 	s.next.StartSec += s.next.DurationSec
 	s.next.DurationSec, s.byteRange, s.gap = 0, false, false
-	return segment
 }
 
 func (p *Playlist) place(segments []Segment, state *playlistState, live bool) {
@@ -227,15 +240,15 @@ func (p *Playlist) Following(previous *Playlist) *Playlist {
 	}
 	behind := max(0, previous.Len()-1-int(joint))
 	kept := min(behind, keptBehind+int(min(p.skipped, maxSegments)))
-	joined := slices.Concat(slices.Collect(previous.Each())[behind-kept:behind], slices.Collect(p.Each()))
 	next := &Playlist{Clock: p.Clock, Imports: p.Imports, Continues: true, firstSequence: p.firstSequence - int64(kept)}
-	if p.Clock != WallClock || previous.Clock != WallClock {
+	older, newer := stretch{previous.List, behind - kept, behind, 0}, stretch{p.List, 0, p.Len(), 0}
+	if offsetSec := last.StartSec - p.Nth(int(joint)).StartSec; p.Clock == WallClock && previous.Clock == WallClock {
+		older.shiftSec = -offsetSec
+	} else {
 		next.Clock = previous.Clock
-		for i := kept; i < len(joined); i++ {
-			joined[i].StartSec += last.StartSec - p.Nth(int(joint)).StartSec
-		}
+		newer.shiftSec = offsetSec
 	}
-	next.List = newList(joined)
+	next.List = join(older, newer)
 	return next
 }
 

@@ -37,10 +37,22 @@ const (
 // Rewrite passes each absolute or root-relative reference through replace, and
 // leaves every other byte as it is. It needs no well-formed manifest.
 func Rewrite(body []byte, replace func(ref string) string) []byte {
-	pattern := dashReference
 	if bytes.Contains(body[:min(len(body), 64)], []byte("#EXTM3U")) {
-		pattern = hlsReference
+		return RewriteLines(body, replace)
 	}
+	return rewrite(body, dashReference, replace)
+}
+
+// RewriteLines is [Rewrite] for whole lines of an HLS playlist.
+func RewriteLines(lines []byte, replace func(ref string) string) []byte {
+	mayHaveReference := bytes.Contains(lines, []byte("/"))
+	if !mayHaveReference {
+		return lines
+	}
+	return rewrite(lines, hlsReference, replace)
+}
+
+func rewrite(body []byte, pattern *regexp.Regexp, replace func(ref string) string) []byte {
 	var refs []reference
 	var variables *hlsReader
 	for _, match := range pattern.FindAllSubmatchIndex(body, -1) {

@@ -17,10 +17,14 @@ type Splitter struct {
 	Read func(url string, s Span) ([]byte, error)
 }
 
-var hasSpans = regexp.MustCompile(`#EXT-X-BYTERANGE|indexRange\s*=|mediaRange\s*=`)
+var hasSpans = regexp.MustCompile(`indexRange\s*=|mediaRange\s*=`)
 
 // HasSpans reports whether a manifest may address segments by byte range.
-func HasSpans(body []byte) bool { return hasSpans.Match(body) }
+func HasSpans(body []byte) bool {
+	// Looking for the word first spares most manifests the pattern, which is a hundred times slower.
+	isDASHWithRanges := bytes.Contains(body, []byte("Range")) && hasSpans.Match(body)
+	return isDASHWithRanges || bytes.Contains(body, []byte("#EXT-X-BYTERANGE"))
+}
 
 // Split returns nil if there is nothing that it can change. It leaves live manifests alone.
 func (s Splitter) Split(body []byte) []byte {

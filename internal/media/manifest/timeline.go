@@ -46,6 +46,10 @@ func newTimeline(addressing levels, periodStartSec, periodSec float64, b *budget
 	t.listed = len(entries) > 0
 	if len(entries) == 0 {
 		next.time, next.duration = t.offsetTicks, durationTicks
+		// A list of one file lasts as long as its period.
+		if next.duration == 0 && len(addressing.nearest("SegmentURL")) == 1 {
+			next.duration = max(1, min(endTicks-next.time, maxTicks/2))
+		}
 		if next.duration == 0 {
 			return nil, errors.New("no segment durations")
 		}

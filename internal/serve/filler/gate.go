@@ -20,6 +20,9 @@ const leavingRoom = "leaving room for other traffic"
 // errPaused ends a title's turn. It goes on from where it was once filling may.
 var errPaused = errors.New("filling is paused")
 
+// errInterrupted ends the turn of a title with an object that takes longer than the link stays idle.
+var errInterrupted = errors.New("viewers kept needing the link before one of its objects had arrived")
+
 func sleep(ctx context.Context, d time.Duration) bool {
 	select {
 	case <-ctx.Done():
@@ -47,7 +50,8 @@ func (f *Filler) pass(ctx context.Context, r *cache.Request, fetch func(context.
 		e.Close()
 		return fetch(ctx)
 	}
-	for {
+	const mostInterruptions = 3
+	for interruptions := 0; interruptions < mostInterruptions; {
 		if err := f.awaitTurn(ctx); err != nil {
 			return err
 		}
@@ -72,8 +76,11 @@ func (f *Filler) pass(ctx context.Context, r *cache.Request, fetch func(context.
 			f.mu.Unlock()
 		} else if err == nil || !yielded || ctx.Err() != nil {
 			return err
+		} else {
+			interruptions++
 		}
 	}
+	return errInterrupted
 }
 
 func (f *Filler) awaitTurn(ctx context.Context) error {

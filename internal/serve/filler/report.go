@@ -2,9 +2,11 @@ package filler
 
 import (
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/nearhit/nearhit/internal/base/clock"
+	"github.com/nearhit/nearhit/internal/cache/store"
 )
 
 // A Report is filling as an operator sees it. docs/admin.md describes its JSON.
@@ -48,7 +50,12 @@ func (f *Filler) Report(limit int) Report {
 	rules := f.settings.Load().Rules
 	f.mu.Lock()
 	r := Report{On: rules.On, State: f.state, Problem: f.listProblem, BudgetBytes: rules.BudgetBytes, SpentBytes: f.budget.spentBytes, Filled: []Title{}, Next: []Title{}, Skipped: []Title{}}
-	filled := slices.Clone(f.filled)
+	turns := slices.Clone(f.turns)
+	for _, a := range f.attempts {
+		if a.Skipped != "" && len(r.Skipped) < limit {
+			r.Skipped = append(r.Skipped, a.Title)
+		}
+	}
 	f.mu.Unlock()
 	if r.State == "filling" && f.edge.Cache.Origins.Link.Estimate().Shared {
 		r.State = leavingRoom
@@ -62,7 +69,8 @@ func (f *Filler) Report(limit int) Report {
 	for _, ladder := range f.edge.Planner.Plan().Site.Ladders {
 		seenSec[ladder.Name] = max(seenSec[ladder.Name], ladder.SeenSec)
 	}
-	for _, t := range slices.Backward(filled) {
+	isLost := func(key store.Key) bool { return !f.edge.Cache.Store.Has(key) }
+	for _, t := range slices.Backward(turns) {
 		if time.Since(t.At) >= 24*time.Hour {
 			break
 		}
@@ -71,18 +79,16 @@ func (f *Filler) Report(limit int) Report {
 			r.WatchedBytes += t.FetchedBytes
 		}
 		r.FilledBytes += t.FetchedBytes
-		add(&r.Filled, t)
+		if len(t.witnesses) > 0 && !slices.ContainsFunc(t.witnesses, isLost) {
+			add(&r.Filled, t.Title)
+		}
 	}
 	for _, fill := range f.plannedFills() {
-		if w := wishOf(&fill); fill.MissingBytes > 0 && !f.isDone(w) {
+		if w := wishOf(&fill); fill.MissingBytes > 0 && !f.isDone(&w) {
 			r.GainQoE, r.MissingBytes = r.GainQoE+fill.Gain, r.MissingBytes+fill.MissingBytes
 			add(&r.Next, w.Title)
 		}
 	}
-	for _, name := range f.tried.Keys() {
-		if last, _ := f.tried.Get(name); last.Skipped != "" {
-			add(&r.Skipped, last.Title)
-		}
-	}
+	slices.SortFunc(r.Skipped, func(a, b Title) int { return strings.Compare(a.Name, b.Name) })
 	return r
 }

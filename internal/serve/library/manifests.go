@@ -3,7 +3,6 @@ package library
 import (
 	"bytes"
 	"cmp"
-	"compress/gzip"
 	"context"
 	"fmt"
 	"net/http"
@@ -40,7 +39,12 @@ type Manifests struct {
 	rendered     *lru.Table[renderingKey, *Rendering]
 	routeChanges atomic.Uint64
 	books        books
+	pieces       *lru.Table[pieceKey, *piece]
+	// readingLarge makes those who share a fetch share the work on it too.
+	readingLarge sync.Mutex
 }
+
+const largeBytes = 256 << 10
 
 type renderingKey struct {
 	key store.Key
@@ -53,7 +57,8 @@ func NewManifests(keys *Keys, c *cache.Cache, titles *catalog.Catalog, tasks *ta
 	const limitBytes, bookBytes = 48 << 20, 48 << 20
 	return &Manifests{
 		keys: keys, cache: c, catalog: titles, tasks: tasks, forms: forms, rendered: lru.New[renderingKey, *Rendering](memory.Scaled(limitBytes), nil),
-		books: books{byClient: lru.New[string, []*book](memory.Scaled(bookBytes), nil)},
+		pieces: lru.New[pieceKey, *piece](memory.Scaled(limitBytes), nil),
+		books:  books{byClient: lru.New[string, []*book](memory.Scaled(bookBytes), nil)},
 	}
 }
 
@@ -81,20 +86,26 @@ func (ms *Manifests) Learn(r *cache.Request, e *cache.Entry, wantsSplit func() b
 	id := renderingKey{key: r.URLKey(), routes: ms.routeChanges.Load()}
 	if e.Object != nil {
 		id.Version = e.Object.Version
-	} else if body, err = e.Bytes(manifest.MaxBytes); err == nil {
+	} else if body, err = e.ManifestText(r); err == nil {
 		id.Version = store.VersionOf(body)
 	} else {
 		return nil, 0, err
 	}
 	shown, known := ms.rendered.Get(id)
-	if !known {
-		if e.Object != nil {
-			if body, err = e.Bytes(manifest.MaxBytes); err != nil {
-				return nil, 0, err
-			}
+	if !known && body == nil {
+		if body, err = e.ManifestText(r); err != nil {
+			return nil, 0, err
 		}
+	}
+	hasSpans := !known && ms.forms.SplitRanges && !e.Response.NoTransform && manifest.HasSpans(body)
+	if !known && !hasSpans && len(body) > largeBytes { // splitting may wait for the origin
+		ms.readingLarge.Lock()
+		defer ms.readingLarge.Unlock()
+		shown, known = ms.rendered.Get(id)
+	}
+	if !known {
 		shown = ms.render(r.Address, body, body, e.Response.NoTransform)
-		shown.hasSpans = ms.forms.SplitRanges && !e.Response.NoTransform && manifest.HasSpans(body)
+		shown.hasSpans = hasSpans
 	}
 	// The catalog has the split form whoever asks, so that it knows the segments of those who ask by range too.
 	personal, waits := shown.hasCredentials || e.Response.IsPersonal(), shown.hasSpans && wantsSplit()
@@ -147,27 +158,31 @@ func (ms *Manifests) Without(address string, shown *Rendering, ids []string, fir
 
 // render takes a manifest, and the origin's own, which it may have been made from.
 func (ms *Manifests) render(address string, body, origins []byte, noTransform bool) *Rendering {
-	text := body
+	r := &Rendering{original: body, checksum: store.VersionOf(body).Checksum}
+	if texts := manifest.Pieces(body); texts != nil && !noTransform {
+		ms.renderPieces(r, address, texts) // pieces.go
+	} else {
+		ms.renderWhole(r, address, noTransform)
+	}
+	if !bytes.Equal(r.Text, origins) { // other settings give another text, which needs another tag
+		r.Derivation = fmt.Sprintf("%08x", store.VersionOf(r.Text).Checksum)
+	}
+	return r
+}
+
+func (ms *Manifests) renderWhole(r *Rendering, address string, noTransform bool) {
+	r.Text = r.original
+	r.hasCredentials = ms.keys.HasCredentials(r.original)
 	if !noTransform {
-		text = manifest.Rewrite(body, func(ref string) string { return ms.cache.Origins.ToEdge(address, ref) })
-		if ms.forms.DropPatches {
-			text = manifest.WithoutPatches(text)
-		}
-		if ms.forms.AskForCMCD {
-			text = manifest.AskForCMCD(text)
-		}
+		r.Text = manifest.Rewrite(r.Text, func(ref string) string { return ms.cache.Origins.ToEdge(address, ref) })
 	}
-	derivation := ""
-	if !bytes.Equal(text, origins) { // other settings give another text, which needs another tag
-		derivation = fmt.Sprintf("%08x", store.VersionOf(text).Checksum)
+	if !noTransform && ms.forms.DropPatches {
+		r.Text = manifest.WithoutPatches(r.Text)
 	}
-	return &Rendering{original: body, checksum: store.VersionOf(body).Checksum, hasCredentials: ms.keys.HasCredentials(body), Text: text, Derivation: derivation, Gzipped: sync.OnceValue(func() []byte {
-		var packed bytes.Buffer
-		w := gzip.NewWriter(&packed)
-		_, _ = w.Write(text) // to memory
-		_ = w.Close()
-		return packed.Bytes()
-	})}
+	if !noTransform && ms.forms.AskForCMCD {
+		r.Text = manifest.AskForCMCD(r.Text)
+	}
+	r.Gzipped = sync.OnceValue(func() []byte { return gzipOf(r.Text, deflate(r.Text)) })
 }
 
 // Fetcher returns a way to get playlists and init segments in a viewer's name.

@@ -115,7 +115,7 @@ func (p *Purger) purgePrefix(prefix string) (int, error) {
 
 func (p *Purger) purgeTitle(name string) (int, error) {
 	titles := p.catalog.Named(name)
-	preloaded, err := p.shelf.Purge(p.cache.Store, name)
+	preloaded, err := p.shelf.Purge(p.cache.Store, func(t *shelf.Title) bool { return t.Name == name })
 	if len(titles) == 0 { // it may be a plain file
 		count := preloaded + p.purge(func(url string) bool { return p.keys.Name(url) == name })
 		if count == 0 && err == nil {

@@ -30,10 +30,18 @@ type asker struct {
 	ladder    *catalog.Ladder // nil if the viewer would get exact bytes of any title
 }
 
+// noteServed takes the zero asker for a request that is not for video.
+func (a *asker) noteServed(r *reply) {
+	if a.client != nil && r.entry != nil {
+		a.client.NoteServed(a.ArrivedAt)
+	}
+}
+
 func (p *Pipeline) identify(t *target, conn front.Connection) asker {
 	m := &t.match
 	a := asker{target: t, key: t.want.URLKey(), client: p.Viewers.Client(t.device)}
 	a.address = a.client.Standing(&t.settings.Viewers).Address
+	t.want.Watching = a.client.IsWatching(t.ArrivedAt)
 	household := a.client.Household(m.Set.Title.Audience)
 	ask := t.askFor(m)
 	isUnclear := false

@@ -19,6 +19,9 @@ func (p *Pipeline) openObject(t *target) reply {
 	if t.listed && !t.partial() && !t.match.Segment.Ranged {
 		p.Prefetcher.Submit(p.wishNext(t))
 	}
+	if t.listed || manifest.NamedLike(t.want.URL) {
+		t.want.Watching = p.Viewers.Client(t.device).IsWatching(t.ArrivedAt)
+	}
 	if page := p.Shelf.Page(t.want.URLKey()); page != nil && !t.directives.OnlyIfCached {
 		return p.openPreloaded(t, page)
 	}

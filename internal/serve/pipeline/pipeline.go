@@ -139,7 +139,8 @@ func (p *Pipeline) answer(x *exchange, responder front.Responder) {
 		x.reply = x.delivery.search.run()              // choose.go: chooses and opens, until something has opened
 		x.steering = x.delivery.search.steer(&x.reply) // steer.go: chooses the next rung for a viewer who must have exact bytes
 	}
-	x.reply = p.admit(&x.target, &x.asker, x.reply)                                           // admit.go: has the origin check a viewer's credentials
+	x.reply = p.admit(&x.target, &x.asker, x.reply) // admit.go: has the origin check a viewer's credentials
+	x.asker.noteServed(&x.reply)
 	p.noteServed(&x.target, &x.reply)                                                         // expect.go
 	x.shaped = shape(&x.target, &x.reply, &x.steering, p.Cache.Origins, x.shaped.head.Header) // shape.go: works out the status, the header and the part of the body
 	x.delivery.noteEdgeWait(&x.reply, responder)

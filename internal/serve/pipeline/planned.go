@@ -74,7 +74,9 @@ func (p *Pipeline) thin(
 		return nil, catalog.Thinning{}
 	}
 	thinning, isBound := client.EarlierThinning(title, t.ArrivedAt)
-	if !isBound && p.Core.Planner.Plan().MayThin() && (!treatment.Substitute || title.Unswitchable()) {
+	// No virtual hit goes above what a player has asked for, so a shorter list would hold a device back after its test.
+	mayBeSubstituted := treatment.Substitute || (treatment.mayPass && p.Catalog.MayBePlainH264(title))
+	if !isBound && p.Core.Planner.Plan().MayThin() && (!mayBeSubstituted || title.Unswitchable()) {
 		p.Catalog.Pair(title, preamblePatience, p.fetcher(t))
 		thinning = p.Catalog.Thin(title, func(ladder []*catalog.Rendition) uint64 {
 			first, _ := p.Catalog.First(ladder[0])

@@ -97,7 +97,9 @@ func refusalFor(err error) reply {
 	case errors.Is(err, cache.ErrNotCached):
 		return refusal(http.StatusGatewayTimeout, err.Error())
 	case errors.Is(err, cache.ErrBusy):
-		return refusal(http.StatusServiceUnavailable, err.Error())
+		busy := refusal(http.StatusServiceUnavailable, err.Error())
+		busy.own.Header.Add("Retry-After", "2")
+		return busy
 	case errors.Is(err, origin.ErrTimeout), errors.As(err, &netErr) && netErr.Timeout():
 		return refusal(http.StatusGatewayTimeout, "the origin did not answer in time")
 	default:

@@ -27,6 +27,9 @@ func (j *job) request(url string) *cache.Request {
 	r := j.credentials.RequestListed(url) // as a player that hands the manifest's token on
 	r.Background, r.Preloads = true, j.gate == nil
 	r.Need.Class = backhaul.Idle
+	if j.versions.before != nil {
+		r.Stages = j.isRecorded
+	}
 	if m, listed := j.Catalog.Find(r.URL, time.Now(), func() []uint64 { return nil }); listed {
 		library.ForSegment(r, &m, backhaul.Idle)
 	}
@@ -80,17 +83,17 @@ func (j *job) attempt(ctx context.Context, r *cache.Request, read func(*cache.En
 		return nil, 0, errNotFound
 	case j.gate != nil && (status == http.StatusUnauthorized || status == http.StatusForbidden):
 		return nil, 0, ErrRefused
-	case j.gate != nil && e.Detail != "":
+	case e.Detail != "" && (j.gate != nil || r.Directives.NoCache):
 		return nil, 0, errors.New("the origin could not confirm it")
 	case e.Refusal == httpcache.Page:
-		return nil, 0, errors.New("a web page came in its place; the link may want a login")
+		return nil, 0, errors.New("a web page or an error's text came in its place; the link may want a login")
 	case status == http.StatusPartialContent && r.Listed: // a slice
 	case status != http.StatusOK && (r.Listed || !isRedirect(e.Response)):
 		err = fmt.Errorf("the origin answered %d", status)
 		if status < http.StatusInternalServerError && status != http.StatusTooManyRequests {
 			return nil, 0, lastingError{err}
 		}
-		return nil, 0, BusyError{err, retryAfter(e.Response.Header.Get("Retry-After"))}
+		return nil, 0, BusyError{err, status, retryAfter(e.Response.Header.Get("Retry-After"))}
 	}
 	data, err = read(e)
 	if e.Object == nil && e.Slices() == 0 {

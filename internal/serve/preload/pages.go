@@ -27,6 +27,7 @@ func (j *job) reaches(url string) bool { return j.Cache.Origins.Base(url) != "" 
 func (j *job) fetchPage(address string) (string, *httpcache.Response, []byte, error) {
 	for range maxDepth {
 		r := j.request(address)
+		j.confirmOnce(r, object{url: address, atSec: beforeAll})
 		var response httpcache.Response
 		body, err := j.download(r, func(e *cache.Entry) ([]byte, error) {
 			response = *e.Response
@@ -37,7 +38,9 @@ func (j *job) fetchPage(address string) (string, *httpcache.Response, []byte, er
 		})
 		if err != nil || !isRedirect(&response) {
 			if err == nil && response.Manifest { // so that its segments are stored as media of their title
-				_, _, _ = j.Manifests.Learn(r, cache.EntryOf(r.URLKey(), &response, body), library.WantSplit)
+				e := cache.EntryOf(r.URLKey(), &response, body)
+				_, _, _ = j.Manifests.Learn(r, e, library.WantSplit)
+				e.Close()
 			}
 			return address, &response, body, err
 		}

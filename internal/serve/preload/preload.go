@@ -16,6 +16,7 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
+	"github.com/nearhit/nearhit/internal/base/atomicfile"
 	"github.com/nearhit/nearhit/internal/base/secret"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
@@ -76,6 +77,7 @@ type job struct {
 	credentials library.Credentials
 	report      func(Progress)
 	gate        Gate             // nil unless it fills
+	isRenamed   bool             // see hasOtherNames
 	leftOut     map[string]error // extras whose objects cannot be had, by address
 
 	mu          sync.Mutex // is held to change these while objects are fetched
@@ -83,43 +85,87 @@ type job struct {
 	progress    Progress
 	nextFetchAt time.Time
 	pinned      []store.Key // by this job
+	versions    versions
 }
 
 // Run carries an order out. What is cached already is not fetched again, so the same order resumes one that broke off.
 // A title's record changes only once the title is whole. Calls of report do not overlap.
-func (e Edge) Run(ctx context.Context, order Order, report func(Progress)) (err error) {
+func (e Edge) Run(ctx context.Context, order Order, report func(Progress)) error {
 	j := &job{Edge: e, Order: order, ctx: ctx, report: report, nextFetchAt: time.Now(), leftOut: map[string]error{}}
-	if err = j.readOrder(); err != nil {
+	if err := j.readOrder(); err != nil {
 		return err
 	}
 	address, before, err := j.findTitle()
 	if err != nil {
 		return err
 	}
+	j.versions = newVersions(before)
 	defer func() { e.Shelf.Release(e.Cache.Store, j.pinned) }() // those that no record has come to name
 	switch {
 	case order.Unpin && before != nil:
-		j.record, j.record.Pinned = *before, false
-		return e.Shelf.Put(e.Cache.Store, &j.record)
+		return j.unpin(before)
 	case order.Unpin:
 		return j.unpinUnrecorded(address)
 	case order.Verify && before == nil:
 		return errors.New("it has no record; preload it")
 	case order.Verify:
-		j.Open = before.IsOpened(e.Cache.Store)
 		return j.verify(address, before)
 	case order.Open && before != nil && len(order.Headers) == 0 && !order.Pin:
 		return j.open(before)
 	}
-	for tried := -1; tried < len(j.leftOut) && (tried < 0 || err != nil); {
-		tried, j.RetrySec = len(j.leftOut), 0 // an origin that is away at the start is more likely a mistake than a break
+	return j.preload(address, before)
+}
+
+// preload starts again when an extra has proved to be missing, or the origin has published another version meanwhile.
+func (j *job) preload(address string, before *shelf.Record) error {
+	const mostVersions = 4
+	j.versions.asksOrigin = true
+	retrySec := j.RetrySec
+	for versionsSeen := 1; ; {
+		leftOut := len(j.leftOut)
 		j.begin(address, before)
-		if err = j.addManifest(address, nil, 0, false); err == nil {
-			j.RetrySec = order.RetrySec
+		j.RetrySec = 0 // an origin that is away at the start is more likely a mistake than a break
+		err := j.addManifest(address, nil, 0, false)
+		j.RetrySec = retrySec
+		if err == nil {
 			err = j.fetchAll(address, before)
+		} else if !IsLasting(err) && j.isFulfilledBy(before) {
+			return j.keepUnconfirmed(address, before)
+		}
+		switch {
+		case errors.Is(err, errRepublished) && versionsSeen < mostVersions:
+			versionsSeen++
+		case err == nil, len(j.leftOut) == leftOut:
+			return err
 		}
 	}
+}
+
+// isFulfilledBy reports whether a title is whole already, with all that the order asks for.
+func (j *job) isFulfilledBy(before *shelf.Record) bool {
+	own := shelf.Choice{Rungs: j.Rungs, Audio: j.Audio, Subtitles: j.Subtitles}
+	isOwn := func(c shelf.Choice) bool { return reflect.DeepEqual(c, own) }
+	return before != nil && !j.Verify && slices.ContainsFunc(before.Choices, isOwn) && j.readBack(before)
+}
+
+// keepUnconfirmed lets a whole title be pinned, opened or closed while its origin is away.
+func (j *job) keepUnconfirmed(address string, before *shelf.Record) error {
+	j.resume(before)
+	j.record.Pinned = j.Pin || before.Pinned
+	err := j.fetchAll(address, before)
+	j.warn("the origin could not say whether it has another version; the one that was preloaded stays")
 	return err
+}
+
+// resume goes on with the version that a record describes.
+func (j *job) resume(before *shelf.Record) {
+	j.versions = newVersions(before)
+	j.record = *before
+	j.record.Pages = slices.Clone(before.Pages)
+	for i := range j.record.Pages {
+		j.record.Pages[i].Response.OpenedByOperator = j.Open
+	}
+	j.progress.Warnings = slices.Clone(before.Warnings)
 }
 
 // findTitle returns the address of the manifest, and its record if it has one.
@@ -150,20 +196,65 @@ func (j *job) begin(address string, before *shelf.Record) {
 		j.record.Pinned = j.Pin || before.Pinned
 		j.record.Choices = slices.DeleteFunc(slices.Clone(before.Choices), func(c shelf.Choice) bool { return reflect.DeepEqual(c, own) })
 	}
-	j.record.Choices, j.progress.Warnings = append(j.record.Choices, own), nil
+	j.record.Choices = append(j.record.Choices, own)
+	j.progress.Warnings = nil
 }
 
+// verify fetches what a title lacks. If the origin has other bytes for that, it preloads all of the new version.
 func (j *job) verify(address string, before *shelf.Record) error {
-	j.record, j.progress.Warnings = *before, slices.Clone(before.Warnings)
-	for i := 0; i < len(before.Objects) && j.ctx.Err() == nil; i++ {
-		j.Cache.Store.Verify(before.Objects[i])
+	j.Open = before.IsOpened(j.Cache.Store)
+	j.resume(before)
+	if j.readBack(before) {
+		j.update(func(p *Progress) { p.StoredBytes, p.Pinned = before.SizeBytes, before.Pinned })
+		err := j.Shelf.Put(j.Cache.Store, &j.record)
+		if atomicfile.IsDiskFull(err) { // only the date is lost
+			return nil
+		}
+		return err
+	}
+	if len(before.Checksums) > 0 {
+		if err := j.fetchAll(address, before); !errors.Is(err, errRepublished) {
+			return err
+		}
+	}
+	last := before.Choices[len(before.Choices)-1]
+	j.Rungs, j.Audio, j.Subtitles = last.Rungs, last.Audio, last.Subtitles
+	return j.preload(address, before)
+}
+
+// readBack reads every object from the disk, and reports whether the title is whole.
+// If so, the job's record gets the date and the checksums.
+func (j *job) readBack(before *shelf.Record) bool {
+	isWhole := true
+	checksums := make([]uint32, len(before.Objects))
+	for i, key := range before.Objects {
+		if j.ctx.Err() != nil {
+			return false
+		}
+		version, isSound := j.Cache.Store.Verify(key)
+		checksums[i] = version.Checksum
+		isWhole = isWhole && isSound && !before.Differs(i, version)
 		j.update(func(p *Progress) { p.Objects, p.Done = len(before.Objects), i+1 })
 	}
-	if j.ctx.Err() == nil && before.Missing(j.Cache.Store) == 0 {
-		j.update(func(p *Progress) { p.StoredBytes, p.Pinned = before.SizeBytes, before.Pinned })
-		return nil
+	if !isWhole || before.Missing(j.Cache.Store) > 0 {
+		return false
 	}
-	return j.fetchAll(address, before)
+	j.record.Checksums = checksums
+	j.record.ReadUnix = time.Now().Unix()
+	return true
+}
+
+// unpin deletes the title if the disk is too full to save its record, because room is what the operator needs then.
+func (j *job) unpin(before *shelf.Record) error {
+	j.record = *before
+	j.record.Pinned = false
+	err := j.Shelf.Put(j.Cache.Store, &j.record)
+	if !atomicfile.IsDiskFull(err) {
+		return err
+	}
+	j.warn("the disk is full, so the title has been deleted")
+	_, err = j.Shelf.Purge(j.Cache.Store, func(t *shelf.Title) bool { return t.Key == before.Key })
+	return err
 }
 
 // open is for a title that is there already, so it needs neither the origin nor credentials.
@@ -186,7 +277,7 @@ func (j *job) open(before *shelf.Record) error {
 	return nameFullDisk(j.Shelf.Put(j.Cache.Store, &j.record))
 }
 
-// unpinUnrecorded is for a title that an earlier release has pinned, or whose preload was cut off.
+// unpinUnrecorded is for a title that a release without records has pinned.
 func (j *job) unpinUnrecorded(address string) error {
 	j.begin(address, nil)
 	var objects []object

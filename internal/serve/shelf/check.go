@@ -16,7 +16,7 @@ func (s *Shelf) Watch(ctx context.Context, objects *store.Store) {
 	const leastRest, restTimes = 2 * time.Second, 50
 	for ctx.Err() == nil {
 		startedAt := time.Now()
-		s.Check(ctx, objects)
+		s.checkAll(ctx, objects, s.mayBeMixed.Swap(false))
 		select {
 		case <-ctx.Done():
 		case <-time.After(max(leastRest, restTimes*time.Since(startedAt))):
@@ -34,23 +34,30 @@ func (s *Shelf) NoteOutdated(key store.Key) {
 	}
 }
 
-// Check counts what each title lacks.
-func (s *Shelf) Check(ctx context.Context, objects *store.Store) {
+// Check looks at each title's files, and counts those that are gone or of another version.
+func (s *Shelf) Check(ctx context.Context, objects *store.Store) { s.checkAll(ctx, objects, true) }
+
+// checkAll goes by the index alone, unless opensFiles is set.
+func (s *Shelf) checkAll(ctx context.Context, objects *store.Store, opensFiles bool) {
 	s.mu.Lock()
 	outdated := s.outdated
 	s.outdated = map[store.Key]bool{}
 	s.mu.Unlock()
 	for _, t := range s.Titles() {
 		if ctx.Err() == nil {
-			s.check(objects, t.key, outdated)
+			s.check(objects, t.Key, outdated, opensFiles)
 		}
 	}
 }
 
-func (s *Shelf) check(objects *store.Store, key store.Key, outdated map[store.Key]bool) {
+func (s *Shelf) check(objects *store.Store, key store.Key, outdated map[store.Key]bool, opensFiles bool) {
 	s.changing.Lock()
 	defer s.changing.Unlock()
 	r := s.readFile(s.path(key))
+	replaced := 0
+	if opensFiles {
+		replaced = r.countReplaced(objects)
+	}
 	missing := r.Missing(objects)
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -59,6 +66,10 @@ func (s *Shelf) check(objects *store.Store, key store.Key, outdated map[store.Ke
 	case r == nil:
 		t.Missing = t.Objects
 	default:
+		if opensFiles {
+			t.replaced = replaced
+		}
+		missing = min(t.Objects, missing+t.replaced)
 		if t.Pinned && missing > t.Missing {
 			s.logger.Error("a pinned title is not whole; `nearhit preload --verify` mends it", "title", t.Name, "missing_objects", missing)
 		}
@@ -85,6 +96,18 @@ func (s *Shelf) Damaged() []string {
 func (r *Record) Missing(objects *store.Store) (count int) {
 	for i := 0; r != nil && i < len(r.Objects); i++ {
 		if !objects.Has(r.Objects[i]) || (r.Pinned && !objects.Ledger.IsKept(r.Objects[i])) {
+			count++
+		}
+	}
+	return count
+}
+
+// countReplaced counts the objects that [Record.Missing] takes to be there, but that are of another version.
+// The store drops those whose files are gone. r may be nil.
+func (r *Record) countReplaced(objects *store.Store) (count int) {
+	for i := 0; r != nil && i < len(r.Objects); i++ {
+		version, isStored := objects.VersionOnDisk(r.Objects[i])
+		if isStored && r.Differs(i, version) && (!r.Pinned || objects.Ledger.IsKept(r.Objects[i])) {
 			count++
 		}
 	}

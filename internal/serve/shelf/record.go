@@ -27,6 +27,12 @@ type Record struct {
 	Spares    []string
 	Objects   []store.Key
 	SizeBytes int64
+	// Checksums are those of the Objects. A record of an earlier release has none, and no ReadUnix either.
+	Checksums []uint32
+	// ReadUnix is when all objects were last written or read back.
+	ReadUnix int64
+
+	isReplacing bool // some objects may still be staged
 }
 
 // A Choice is what one order asked for.
@@ -81,6 +87,11 @@ func (r *Record) code(c *wire.Codec) {
 			p.Response.Code(&own)
 		}
 	})
+	if len(c.Data) > 0 { // the records of earlier releases end here
+		codeList(c, &r.Checksums, func(checksum *uint32) { wire.Int(c, checksum) })
+		wire.Int(c, &r.ReadUnix)
+		c.Bool(&r.isReplacing)
+	}
 }
 
 func (r *Record) encode() []byte {
@@ -109,6 +120,11 @@ func decode(data []byte) (*Record, error) {
 		return nil, errDamaged
 	}
 	return r, nil
+}
+
+// Differs reports whether the object at an index is known to have had other bytes than those of a version.
+func (r *Record) Differs(index int, version store.Version) bool {
+	return index < len(r.Checksums) && r.Checksums[index] != version.Checksum
 }
 
 // IsOpened reports whether the operator has opened the title to everyone.

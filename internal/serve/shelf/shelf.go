@@ -9,11 +9,14 @@ import (
 	"io/fs"
 	"log/slog"
 	"maps"
+	"math"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
+	"time"
 
 	"github.com/nearhit/nearhit/internal/base/atomicfile"
 	"github.com/nearhit/nearhit/internal/base/lru"
@@ -36,22 +39,27 @@ type Shelf struct {
 	titles   map[store.Key]*Title
 	damaged  []string // files
 	outdated map[store.Key]bool
+	// mayBeMixed says that objects have been replaced, which other titles may share.
+	mayBeMixed atomic.Bool
 }
 
 // A Title is the state of a record. docs/admin.md describes its JSON.
 type Title struct {
-	Name      string   `json:"name"`
-	Pinned    bool     `json:"pinned"`
-	Objects   int      `json:"objects"`
-	Missing   int      `json:"missing"`
-	SizeBytes int64    `json:"size_bytes"`
-	Outdated  bool     `json:"outdated"` // the origin has other bytes now
-	Warnings  []string `json:"warnings,omitempty"`
-	ID        string   `json:"id"` // the name of its file
+	Name      string    `json:"name"`
+	Pinned    bool      `json:"pinned"`
+	Objects   int       `json:"objects"`
+	Missing   int       `json:"missing"`
+	SizeBytes int64     `json:"size_bytes"`
+	Outdated  bool      `json:"outdated"` // the origin has other bytes now
+	Warnings  []string  `json:"warnings,omitempty"`
+	ID        string    `json:"id"` // the name of its file
+	Key       store.Key `json:"-"`
+	LastRead  time.Time `json:"last_read,omitzero"`
 
-	key   store.Key
-	url   string
-	pages []store.Key
+	replaced    int // objects that were of another version when their files were last looked at
+	url         string
+	isReplacing bool
+	pages       []store.Key
 }
 
 // New returns a shelf in a folder. It is empty until it is loaded.
@@ -67,9 +75,11 @@ func (s *Shelf) path(key store.Key) string {
 	return filepath.Join(s.dir, hex.EncodeToString(key[:])+suffix)
 }
 
-// Load reads the records, and yields the keys of the pinned objects.
-func (s *Shelf) Load(yield func(store.Key) bool) {
-	files, _ := os.ReadDir(s.dir) // there is none before the first preload
+// Load reads the records. It returns the keys of the pinned objects, and whether every record could be read.
+func (s *Shelf) Load() (pinned map[store.Key]bool, areAll bool) {
+	pinned = map[store.Key]bool{}
+	files, err := os.ReadDir(s.dir)
+	isListed := err == nil || errors.Is(err, fs.ErrNotExist) // there is no folder before the first preload
 	for _, file := range files {
 		if !strings.HasSuffix(file.Name(), suffix) {
 			continue
@@ -80,11 +90,13 @@ func (s *Shelf) Load(yield func(store.Key) bool) {
 		}
 		s.list(r.Key, r)
 		for i := 0; r.Pinned && i < len(r.Objects); i++ {
-			if !yield(r.Objects[i]) {
-				return
+			pinned[r.Objects[i]] = true
+			if r.isReplacing { // it must stay until Recover has put it in place
+				pinned[store.Staged(r.Objects[i])] = true
 			}
 		}
 	}
+	return pinned, isListed && len(s.Damaged()) == 0
 }
 
 func (s *Shelf) readFile(path string) (r *Record) {
@@ -153,7 +165,10 @@ func (s *Shelf) list(key store.Key, r *Record) {
 	if delete(s.titles, key); r == nil {
 		return
 	}
-	t := &Title{Name: r.Name, Pinned: r.Pinned, Objects: len(r.Objects), SizeBytes: r.SizeBytes, Warnings: r.Warnings, ID: hex.EncodeToString(key[:]), key: key, url: r.URL}
+	t := &Title{Name: r.Name, Pinned: r.Pinned, Objects: len(r.Objects), SizeBytes: r.SizeBytes, Warnings: r.Warnings, ID: hex.EncodeToString(key[:]), Key: key, url: r.URL, isReplacing: r.isReplacing}
+	if r.ReadUnix != 0 {
+		t.LastRead = time.Unix(r.ReadUnix, 0)
+	}
 	for i := range r.Pages {
 		page := r.Pages[i].Key
 		titles, _ := s.pages.Load(page)
@@ -163,10 +178,27 @@ func (s *Shelf) list(key store.Key, r *Record) {
 	s.titles[key] = t
 }
 
-// Put saves a record in place of any other of its title, whose further pins it releases. The caller has pinned the objects.
+// Put saves a record in place of any other of its title, whose further pins it releases. The caller has pinned the
+// objects.
 func (s *Shelf) Put(objects *store.Store, r *Record) error {
 	s.changing.Lock()
 	defer s.changing.Unlock()
+	return s.put(objects, r)
+}
+
+// Replace is Put for a record whose staged objects are to take the place of the present ones.
+// Once the record is saved, [Shelf.Recover] finishes what a crash interrupts.
+func (s *Shelf) Replace(objects *store.Store, r *Record) error {
+	s.changing.Lock()
+	defer s.changing.Unlock()
+	r.isReplacing = true
+	if err := s.put(objects, r); err != nil {
+		return err
+	}
+	return s.promote(objects, r)
+}
+
+func (s *Shelf) put(objects *store.Store, r *Record) error {
 	before := s.readFile(s.path(r.Key))
 	if err := atomicfile.WritePrivate(s.path(r.Key), r.encode()); err != nil {
 		return err
@@ -176,6 +208,43 @@ func (s *Shelf) Put(objects *store.Store, r *Record) error {
 		s.release(objects, before.Objects)
 	}
 	return nil
+}
+
+func (s *Shelf) promote(objects *store.Store, r *Record) error {
+	defer s.mayBeMixed.Store(true)
+	for _, key := range r.Objects {
+		isPromoted, err := objects.Promote(key)
+		if isPromoted && err == nil && r.Pinned {
+			objects.Ledger.KeepRecorded(key, math.MaxInt64)
+			err = objects.Sync(key)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	if err := objects.SyncFolders(); err != nil {
+		return err
+	}
+	r.isReplacing = false
+	return s.put(objects, r)
+}
+
+// Recover finishes the replacements that were under way when the edge last stopped.
+func (s *Shelf) Recover(objects *store.Store) {
+	s.changing.Lock()
+	defer s.changing.Unlock()
+	for _, t := range s.Titles() {
+		if !t.isReplacing {
+			continue
+		}
+		r := s.readFile(s.path(t.Key))
+		if r == nil {
+			continue
+		}
+		if err := s.promote(objects, r); err != nil {
+			s.logger.Error("cannot finish replacing a preloaded title", "title", t.Name, "error", err)
+		}
+	}
 }
 
 // Release unpins those of the objects that no pinned title needs.
@@ -195,7 +264,7 @@ func (s *Shelf) release(objects *store.Store, keys []store.Key) map[store.Key]bo
 		if !t.Pinned || len(free) == 0 {
 			continue
 		}
-		for _, key := range cmp.Or(s.readFile(s.path(t.key)), &Record{}).Objects {
+		for _, key := range cmp.Or(s.readFile(s.path(t.Key)), &Record{}).Objects {
 			delete(free, key)
 		}
 	}
@@ -211,9 +280,9 @@ func (s *Shelf) remove(objects *store.Store, matches func(*Title) bool) (free []
 	defer s.changing.Unlock()
 	for _, t := range s.Titles() {
 		if matches(&t) {
-			free = append(free, cmp.Or(s.readFile(s.path(t.key)), &Record{}).Objects...)
-			err = errors.Join(err, os.Remove(s.path(t.key)), atomicfile.SyncFolder(s.dir))
-			s.list(t.key, nil)
+			free = append(free, cmp.Or(s.readFile(s.path(t.Key)), &Record{}).Objects...)
+			err = errors.Join(err, os.Remove(s.path(t.Key)), atomicfile.SyncFolder(s.dir))
+			s.list(t.Key, nil)
 		}
 	}
 	return slices.Collect(maps.Keys(s.release(objects, free))), err
@@ -225,10 +294,13 @@ func (s *Shelf) Forget(objects *store.Store, matches func(url string) bool) erro
 	return err
 }
 
-// Purge removes the titles with a name and their objects, and returns the number of those.
-func (s *Shelf) Purge(objects *store.Store, name string) (count int, err error) {
-	free, err := s.remove(objects, func(t *Title) bool { return t.Name == name })
+// Purge removes the titles that match and their objects, and returns the number of those.
+func (s *Shelf) Purge(objects *store.Store, matches func(*Title) bool) (count int, err error) {
+	free, err := s.remove(objects, matches)
 	for _, key := range free {
+		if objects.Has(store.Staged(key)) {
+			objects.Remove(store.Staged(key))
+		}
 		if objects.Has(key) {
 			objects.Remove(key)
 			count++

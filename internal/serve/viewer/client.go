@@ -6,6 +6,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/nearhit/nearhit/internal/decide/choice"
 	"github.com/nearhit/nearhit/internal/decide/decisions"
@@ -16,12 +17,13 @@ const maxTitles = 512
 
 // A Client is all that is known of one address, user agent and CMCD session.
 type Client struct {
-	registry *Registry
-	key      clientKey
-	device   Device
-	standing atomic.Pointer[Standing]
-	weight   atomic.Int64
-	limited  atomic.Bool
+	registry   *Registry
+	key        clientKey
+	device     Device
+	standing   atomic.Pointer[Standing]
+	weight     atomic.Int64
+	limited    atomic.Bool
+	servedUnix atomic.Int64
 
 	mu         sync.Mutex   // no other lock is taken under it
 	households []*Household // the one last used is last
@@ -103,6 +105,19 @@ func (c *Client) findHousehold(audience uint64) (h, forgotten *Household) {
 	}
 	c.households = append(c.households, h)
 	return h, forgotten
+}
+
+// NoteServed records that it has been sent video.
+func (c *Client) NoteServed(now time.Time) {
+	if sec := now.Unix(); c.servedUnix.Load() != sec {
+		c.servedUnix.Store(sec)
+	}
+}
+
+// IsWatching reports whether it has been sent video in the last minutes.
+func (c *Client) IsWatching(now time.Time) bool {
+	const lastsSec = 120
+	return now.Unix()-c.servedUnix.Load() < lastsSec
 }
 
 // NoteLimit records that it has been sent a highest bitrate by CMSD.

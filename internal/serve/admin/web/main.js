@@ -12,7 +12,7 @@ import { showPlan } from "./plan.js";
 import { showPreloaded } from "./preloaded.js";
 
 const refreshMs = 2000;
-const summarised = 20000; // decisions, at most, so that an open page costs a busy edge little
+const summarised = 5000; // decisions, at most, so that an open page costs a busy edge little
 const form = /** @type {HTMLFormElement} */ (find("#filters"));
 const span = /** @type {HTMLSelectElement} */ (find("#span"));
 const older = /** @type {HTMLButtonElement} */ (find("#older"));

@@ -138,23 +138,27 @@
   }
 
   /**
-   * A failure is remembered, so it has to repeat at the normal speed, on a device that plays the card's first segment.
-   * That one is no virtual hit.
+   * A failure is remembered, so it has to repeat alone and at the normal speed, on a device that plays the card's first
+   * segment. That one is no virtual hit.
    * @param {Path} path @returns {Promise<string>} a fault, or nothing
    */
-  async function attempt(path) {
-    const all = card.script.length;
-    if (!stage && !await play(path, all, 4)) return "";
-    const fault = await play(path, all, 1);
+  async function playWithCare(path) {
+    const fault = await play(path, card.script.length, 1);
     if (fault && await play(path, 1, 1)) throw new Error(`${path.name} does not even show a plain video`);
     return fault && `with ${path.name}, ${fault}`;
   }
 
-  /** @returns {Promise<string>} the report */
+  /**
+   * All ways are first tried at once and fast, because the viewer gets no virtual hit meanwhile.
+   * @returns {Promise<string>} the report
+   */
   async function test() {
     if (paths().length === 0) throw new Error("this browser does not play H.264");
-    for (const path of paths()) {
-      const fault = await attempt(path);
+    /** @param {Path} path @returns {Promise<boolean>} */
+    const passesFast = (path) => play(path, card.script.length, 4).then((fault) => !fault, () => false);
+    const hasPassed = stage ? [] : await Promise.all(paths().map(passesFast));
+    for (const path of paths().filter((_, i) => !hasPassed[i])) {
+      const fault = await playWithCare(path);
       if (fault) return `failed ${fault}`;
     }
     return `passed with ${paths().map((path) => path.name).join(" and ")}`;

@@ -19,8 +19,11 @@ import (
 )
 
 // ServeHTTP3 answers viewers on a UDP socket until the door is closed and their connections have ended. It then closes the socket and returns nil.
+// When ctx ends, it closes the connections at once, because two processes cannot share the socket.
 // resetKey must be secret, and outlast a restart: with it, viewers are told at once that their connection is gone.
-func ServeHTTP3(socket net.PacketConn, handler front.Handler, door *link.Door, resetKey quic.StatelessResetKey) error {
+func ServeHTTP3(
+	ctx context.Context, socket net.PacketConn, handler front.Handler, door *link.Door, resetKey quic.StatelessResetKey,
+) error {
 	defer socket.Close()
 	secure := door.TLS(http3.NextProtoH3)
 	if secure == nil {
@@ -50,7 +53,16 @@ func ServeHTTP3(socket net.PacketConn, handler front.Handler, door *link.Door, r
 		} else if err != nil {
 			return err
 		}
-		connections.Go(func() { serveQUIC(conn, handler, door) })
+		connections.Add(1)
+		go serveQUIC(conn, handler, door)
+		go func() { // its handlers may go on for longer
+			defer connections.Done()
+			select {
+			case <-conn.Context().Done():
+			case <-ctx.Done():
+				_ = conn.CloseWithError(quic.ApplicationErrorCode(http3.ErrCodeRequestCanceled), "the edge is being upgraded")
+			}
+		}()
 	}
 }
 
