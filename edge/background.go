@@ -15,8 +15,9 @@ import (
 )
 
 const (
-	indexFlushInterval = 5 * time.Second
-	trialTick          = 250 * time.Millisecond // a quarter of the shortest period
+	indexFlushInterval  = 5 * time.Second
+	originProbeInterval = 15 * time.Second
+	trialTick           = 250 * time.Millisecond // a quarter of the shortest period
 )
 
 func (s *Server) startBackground() {
@@ -43,6 +44,10 @@ func (s *Server) startBackground() {
 		if parts.Series != nil {
 			parts.Series.Tick(now)
 		}
+		return nil
+	})
+	s.every(originProbeInterval, func(time.Time) error {
+		parts.Cache.Origins.ProbeFailing(parts.Accepting)
 		return nil
 	})
 	s.tasks.Go("checking the cached files", parts.Cache.Store.Scrub)
@@ -97,7 +102,7 @@ func (s *Server) flushIndex() error {
 	final, parts := s.parts.Accepting.Err() != nil, &s.parts
 	err := errors.Join(parts.Cache.Store.SyncFolders(), s.index.Use(parts.Cache.Store.Ledger.Flush), s.index.Use(parts.Catalog.Flush),
 		s.index.Use(func(db *bolt.DB) error {
-			return errors.Join(parts.Board.Flush(db, final), parts.Core.Site.Flush(db, final))
+			return errors.Join(parts.Board.Flush(db, final), parts.Core.Site.Flush(db, final), s.saveTrial(db))
 		}))
 	if parts.Series != nil {
 		err = errors.Join(err, s.index.Use(func(db *bolt.DB) error { return parts.Series.Tracker.Flush(db, final) }))

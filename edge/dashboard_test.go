@@ -4,8 +4,10 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
+	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/nearhit/nearhit/internal/decide/decisions"
 	"github.com/nearhit/nearhit/internal/lab/shaper"
@@ -76,4 +78,52 @@ func TestProblemsNameTheOriginTheErrorsAndWhatIsNotCached(t *testing.T) {
 	for _, part := range []string{r.Origin.URL + "/ failed", "1 error (5xx)", "not being cached: " + synth.ManifestPath(0), "--ignore-set-cookie"} {
 		contains(t, "the problems", fmt.Sprint(ask(t, r, "problems").Problems), part)
 	}
+}
+
+func TestOriginThatRefusesEveryMissIsAProblemHoweverManyHitsThereAre(t *testing.T) {
+	t.Parallel()
+	r, become := changing(t)
+	become(cut(0, true))
+	r.Get("/film/0-0.ts")
+	become(answering(http.StatusForbidden))
+	for n := range 5 {
+		for range 10 {
+			r.Get("/film/0-0.ts")
+		}
+		r.Get(fmt.Sprintf("/other/%d.m3u8", n))
+	}
+	contains(t, "problems", problemsOf(r), "has refused all of its latest requests, the last with status 403")
+	become(cut(0, true))
+	r.Get("/film/0-1.ts")
+	equal(t, "it is over", strings.Contains(problemsOf(r), "refused all"), false)
+}
+
+func TestOriginsWarningEndsWithoutAViewer(t *testing.T) {
+	t.Parallel()
+	r, become := changing(t)
+	become(answering(http.StatusBadGateway))
+	for n := range 3 {
+		r.Get(fmt.Sprintf("/film/0-%d.ts", n))
+	}
+	contains(t, "problems", problemsOf(r), "origin-down")
+	become(cut(0, true))
+	edgetest.Eventually(t, "the warning to end", func() bool { return !strings.Contains(problemsOf(r), "origin-down") })
+}
+
+func TestTrialKeepsItsPairsAcrossARestartOfTheSamePolicy(t *testing.T) {
+	t.Parallel()
+	r := startTitles(t, func(c *config) { c.Trial, c.TrialPeriod, c.Guard = true, time.Second, false })
+	edgetest.Eventually(t, "a pair", func() bool {
+		for number := range 10 {
+			r.Get(segment(number, 0))
+		}
+		return r.Status().Trial.Pairs > 0
+	})
+	r.Stop()
+	r.Run()
+	equal(t, "it has pairs", r.Status().Trial.Pairs > 0, true)
+	r.Stop()
+	r.Config.Policy = "rule"
+	r.Run()
+	equal(t, "pairs of another policy", r.Status().Trial.Pairs, 0)
 }

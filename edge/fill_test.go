@@ -122,6 +122,9 @@ func TestFillListLongerThanTheCacheKeepsItsFirstTitlesWhole(t *testing.T) {
 	equal(t, "titles that are filled or skipped", len(report.Filled)+len(report.Skipped), len(list))
 	equal(t, "the first that was filled", report.Filled[len(report.Filled)-1].Name, list[0])
 	contains(t, "the reason", report.Skipped[0].Skipped, "--cache-size")
+	r.Stop()
+	r.Run()
+	equal(t, "filled bytes after a restart", fillOf(r).FilledBytes, report.FilledBytes)
 	_, _ = r.PurgePrefix("/film00/")
 	equal(t, "filled after a purge", len(fillOf(r).Filled), len(report.Filled)-1)
 }

@@ -211,7 +211,10 @@ func (s *Server) wire(p prepared, objects *store.Store) error {
 		return err
 	}
 	s.pipeline = pipeline.New(*parts, s.inPeriod(c, c.settings(p.models), time.Now()))
-	s.filler = filler.New(filler.Edge{Edge: s.preloader(), Planner: parts.Core.Planner, Episodes: p.series.episodes, Tasks: s.tasks}, s.fillSettings(c), filepath.Join(c.DataDir, "fill.json"))
+	if err := s.index.Use(s.loadTrial); err != nil {
+		c.Logger.Warn("a trial begins anew, because its pairs cannot be read", "error", err)
+	}
+	s.filler = filler.New(filler.Edge{Edge: s.preloader(), Planner: parts.Core.Planner, Episodes: p.series.episodes, Tasks: s.tasks}, s.fillSettings(c), c.DataDir)
 	s.front = fast.New(fast.Config{Handler: s.pipeline, Door: s.door, HTTP2: std.NewHTTP2(s.pipeline, s.door, c.Logger).Serve, Logger: c.Logger})
 	return s.joinFleet()
 }

@@ -1,7 +1,10 @@
 package edge
 
 import (
+	"fmt"
 	"time"
+
+	bolt "go.etcd.io/bbolt"
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/base/clock"
@@ -61,3 +64,12 @@ func (s *Server) fallBack(c *Config, from agent.Policy) agent.Policy {
 	exact, _ := agent.Written("exact") // the name is known
 	return exact
 }
+
+// trialSubject tells whether saved pairs belong to the trial that runs now.
+func (s *Server) trialSubject() string {
+	return fmt.Sprint(s.pipeline.Settings().Choice.Policy.Name(), " ", s.current.Load().TrialPeriod)
+}
+
+func (s *Server) loadTrial(db *bolt.DB) error { return s.parts.Periods.Load(db, s.trialSubject()) }
+
+func (s *Server) saveTrial(db *bolt.DB) error { return s.parts.Periods.Flush(db, s.trialSubject()) }

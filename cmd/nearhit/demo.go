@@ -82,10 +82,13 @@ func (c *demoCommand) play(ctx context.Context, console cli.Console, again func(
 	progress := console.Progress("playing", int64(c.Duration.Seconds()))
 	result, err := d.Run(ctx, func(left time.Duration) { progress.Set(int64((c.Duration - left).Seconds())) })
 	progress.Clear()
-	if err != nil {
+	switch {
+	case err != nil, errors.Is(context.Cause(ctx), errAgain):
 		return err
-	}
-	if c.Wait {
+	case ctx.Err() != nil:
+		console.Printf("\nThe demo was stopped early. This is the result so far.\n\n")
+		return printDemo(console, result)
+	case c.Wait:
 		console.Printf("The dashboard stays up until Ctrl-C.\n\n")
 	}
 	if err := printDemo(console, result); err != nil {

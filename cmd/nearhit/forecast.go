@@ -15,19 +15,30 @@ import (
 )
 
 type forecastCommand struct {
-	Logs         []string      `arg:"" name:"log" help:"Access logs or folders of them, gzipped or not, in any order."`
-	Origin       []string      `sep:" " placeholder:"URL" help:"Where the manifests in the log can be read. Without it, ladders are guessed from sizes."`
-	OriginHeader []string      `sep:"\n" placeholder:"[ORIGIN=]LINE" help:"Header to send to an origin."`
-	BackhaulMbps float64       `required:"" help:"What the backhaul carries for video."`
-	CacheSize    bytesize.Size `default:"100GB" help:"The size of the cache."`
-	LogFormat    string        `placeholder:"FORMAT" env:"-" help:"nginx's log_format, unless the log is in the combined format, JSON or Squid's."`
-	HTML         string        `default:"forecast.html" placeholder:"FILE" help:"The page to write."`
-	JSON         bool          `help:"Print JSON."`
+	Logs              []string      `arg:"" name:"log" help:"Access logs or folders of them, gzipped or not, in any order."`
+	Origin            []string      `sep:" " placeholder:"URL" help:"Where the manifests in the log can be read. Without it, the forecast is rough."`
+	OriginHeader      []string      `sep:"\n" placeholder:"[ORIGIN=]LINE" help:"Header to send to an origin."`
+	BackhaulMbps      float64       `required:"" help:"What the backhaul carries for video."`
+	BackhaulRoundTrip time.Duration `help:"Its round trip to the origin, such as 600ms. Without it, the link is taken to be ideal."`
+	BackhaulLoss      float64       `placeholder:"PERCENT" help:"The percentage of its packets that is lost."`
+	ViewerParam       []string      `placeholder:"NAME" help:"As for serve. Tokens that look like tokens are found without it."`
+	ViewerPath        []string      `sep:"\n" placeholder:"REGEXP" help:"Likewise."`
+	CacheSize         bytesize.Size `default:"100GB" help:"The size of the cache."`
+	LogFormat         string        `placeholder:"FORMAT" env:"-" help:"nginx's log_format, unless the log is in the combined format, JSON, W3C's or Squid's."`
+	HTML              string        `default:"forecast.html" placeholder:"FILE" help:"The page to write."`
+	JSON              bool          `help:"Print JSON."`
 }
 
 func (c *forecastCommand) Run(ctx context.Context, console cli.Console) error {
-	if !(c.BackhaulMbps >= 0.01 && c.BackhaulMbps <= 1e6) {
+	switch {
+	case !(c.BackhaulMbps >= 0.01 && c.BackhaulMbps <= 1e6):
 		return errors.New("--backhaul-mbps must be from 0.01 to 1000000")
+	case c.BackhaulRoundTrip < 0 || c.BackhaulRoundTrip > 10*time.Second:
+		return errors.New("--backhaul-round-trip must be from 0 to 10s")
+	case !(c.BackhaulLoss >= 0 && c.BackhaulLoss <= 20):
+		return errors.New("--backhaul-loss must be a percentage from 0 to 20")
+	case c.BackhaulLoss > 0 && c.BackhaulRoundTrip == 0:
+		return errors.New("what loss does depends on the round trip; add --backhaul-round-trip, such as 600ms")
 	}
 	contenders, err := modelFlags{}.contenders([]string{"lru", "trimmed:lru", "a3c"})
 	if err != nil {
@@ -42,6 +53,7 @@ func (c *forecastCommand) Run(ctx context.Context, console cli.Console) error {
 		bars[what].Set(int64(percent * done / total))
 	}}
 	site.Trimmed.Name = "trimmed"
+	site.RoundTripSec, site.LossShare = c.BackhaulRoundTrip.Seconds(), c.BackhaulLoss/percent
 	if site.Origin, err = c.client(); err != nil {
 		return err
 	}
@@ -56,7 +68,8 @@ func (c *forecastCommand) Run(ctx context.Context, console cli.Console) error {
 	if err != nil {
 		return err
 	}
-	if f.Warnings = append(f.Warnings, reader.Notes...); reader.Unreadable > 0 {
+	f.Warnings = append(f.Warnings, reader.Notes...)
+	if reader.Unreadable > 0 {
 		f.Warnings = append(f.Warnings, fmt.Sprintf("%d of %d lines could not be read.", reader.Unreadable, reader.Lines))
 	}
 	if c.JSON {
@@ -90,10 +103,11 @@ func (c *forecastCommand) read(ctx context.Context, console cli.Console) (*forec
 	}
 	format, formatErr := weblog.NewFormat(c.LogFormat)
 	files, sizeBytes, err := weblog.Files(c.Logs)
-	if err = errors.Join(formatErr, err); err != nil {
+	traffic, rulesErr := forecast.NewTraffic(c.ViewerParam, c.ViewerPath)
+	if err = errors.Join(formatErr, rulesErr, err); err != nil {
 		return nil, nil, err
 	}
-	progress, traffic := console.Progress("reading", max(1, sizeBytes)), forecast.NewTraffic()
+	progress := console.Progress("reading", max(1, sizeBytes))
 	defer progress.Clear()
 	reader := &weblog.Reader{Format: format, Visit: traffic.Add, OnBytes: progress.Set}
 	for _, file := range files {

@@ -3,6 +3,7 @@ package cache
 import (
 	"errors"
 	"io"
+	"time"
 
 	"github.com/nearhit/nearhit/internal/base/memory"
 	"github.com/nearhit/nearhit/internal/media/manifest"
@@ -37,15 +38,26 @@ func (f *flight) admit(r *Request) bool {
 	if f.upload != nil {
 		f.priority = memory.Passing
 	}
-	return f.claim.Grow(fetchBytes, f.priority)
+	return f.hold(fetchBytes)
 }
+
+func (f *flight) hold(sizeBytes int64) bool {
+	isGranted := f.claim.Grow(sizeBytes, f.priority)
+	if !isGranted {
+		f.cache.busyUnix.Store(time.Now().Unix())
+	}
+	return isGranted
+}
+
+// LastBusy returns when a fetch was last refused with ErrBusy.
+func (c *Cache) LastBusy() time.Time { return time.Unix(c.busyUnix.Load(), 0) }
 
 // admitManifest returns a body that may be read whole. One of unknown size fails with ErrBusy once it grows too large.
 func (f *flight) admitManifest(body io.Reader) (io.Reader, error) {
 	if f.sizeBytes < 0 {
 		return claimingReader{body, f}, nil
 	}
-	if !f.claim.Grow(manifestCopies*min(f.sizeBytes, manifest.MaxBytes), f.priority) {
+	if !f.hold(manifestCopies * min(f.sizeBytes, manifest.MaxBytes)) {
 		return nil, ErrBusy
 	}
 	return body, nil
@@ -60,7 +72,7 @@ func (r claimingReader) Read(p []byte) (int, error) {
 	n, err := r.body.Read(p)
 	f := r.flight
 	// Once the head is answered, the rest is passed on and not held. One more copy is for the buffer's growing.
-	if !f.answered && !f.claim.Grow((manifestCopies+1)*int64(n), f.priority) {
+	if !f.answered && !f.hold((manifestCopies+1)*int64(n)) {
 		return n, ErrBusy
 	}
 	return n, err

@@ -82,6 +82,7 @@ type Cache struct {
 	refusals   refusals
 	twins      twins
 
+	busyUnix                           atomic.Int64 // see LastBusy
 	orphans                            atomic.Int64 // fetches that go on without a reader
 	originBytes, originErrors, relayed atomic.Int64
 }

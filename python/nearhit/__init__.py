@@ -31,21 +31,29 @@ class _Simulator:
     def __init__(self, traces: str, scenario: str, program: str) -> None:
         command = [program, "env", f"--traces={traces}", f"--scenario={scenario}"]
         self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, encoding="utf-8")
-        self.greeting = _checked(self._read())
+        self.greeting = _checked(json.loads(self._read_line()))
+        self._integers = set(self.greeting.get("integers", []))
 
-    def _read(self) -> Question:
+    def _with_integers(self, fields: Question) -> Question:
+        return {name: int(value) if name in self._integers else value for name, value in fields.items()}
+
+    def _read_line(self) -> str:
         assert self._process.stdout
         if not (line := self._process.stdout.readline()):
+            status = self._process.wait()
             self.close()
-            raise RuntimeError(f"nearhit env ended with status {self._process.returncode}; see what it printed above")
-        question: Question = json.loads(line)
-        return question
+            raise RuntimeError(f"nearhit env ended with status {status}; see what it printed above")
+        return str(line)
 
     def send(self, name: str, number: int) -> Question:
         print(json.dumps({name: int(number)}), file=self._process.stdin, flush=True)
-        return self._read()
+        # A vector environment takes each field's type from its first value, so a float must not look like an int.
+        question: Question = json.loads(self._read_line(), parse_int=float, object_hook=self._with_integers)
+        return question
 
     def close(self) -> None:
+        # Closing its input would not end it while a forked process holds a copy of that pipe.
+        self._process.kill()
         with suppress(BrokenPipeError):
             self._process.__exit__(None, None, None)
 
@@ -55,6 +63,7 @@ class Env(gymnasium.Env[_Arrays, int]):
 
     The reward is the QoE of all segments that arrived before the next decision. An action that the mask rules out counts as 0,
     which is what the player asked for. The info is the whole question; at the end it has the run's "metrics".
+    A site never ends, so the end of a run is a truncation, and repeats the last observation.
     """
 
     def __init__(self, traces: str, scenario: str = "paper", program: str = "nearhit") -> None:
@@ -63,6 +72,7 @@ class Env(gymnasium.Env[_Arrays, int]):
         self.option_features: list[str] = self._simulator.greeting["option_features"]
         self._most: int = self._simulator.greeting["max_options"]
         self._count = 0
+        self._last: _Arrays = {}
         limit = float(np.finfo(np.float32).max) / 2
         self.action_space = spaces.Discrete(self._most)
         self.observation_space = spaces.Dict(
@@ -76,12 +86,16 @@ class Env(gymnasium.Env[_Arrays, int]):
         return np.arange(self._most) < self._count
 
     def _arrays(self, question: Question) -> _Arrays:
-        given = np.array(question.get("options", []), np.float32).reshape(-1, len(self.option_features))
+        if "metrics" in question:
+            self._count = 0
+            return {name: array.copy() for name, array in self._last.items()}
+        given = np.array(question["options"], np.float32).reshape(-1, len(self.option_features))
         self._count = len(given)
         options = np.zeros((self._most, len(self.option_features)), np.float32)
         options[: self._count] = given
-        state = np.array(question.get("state", [0] * len(self.state_features)), np.float32)
-        return {"state": state, "options": options, "action_mask": self.action_masks().astype(np.int8)}
+        state = np.array(question["state"], np.float32)
+        self._last = {"state": state, "options": options, "action_mask": self.action_masks().astype(np.int8)}
+        return self._last
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[_Arrays, Question]:
         super().reset(seed=seed)
@@ -94,10 +108,13 @@ class Env(gymnasium.Env[_Arrays, int]):
         if self._count == 0:
             raise gymnasium.error.ResetNeeded("call reset() to begin a run")
         question = self._simulator.send("action", action if 0 <= action < self._count else 0)
-        return self._arrays(question), float(question["reward"]), "metrics" in question, False, question
+        return self._arrays(question), float(question["reward"]), False, "metrics" in question, question
 
     def close(self) -> None:
         self._simulator.close()
+
+
+gymnasium.register("nearhit/Site-v0", entry_point="nearhit:Env")
 
 
 def score(

@@ -17,7 +17,7 @@ const (
 	Watching   Priority = 0.5 // a viewer who has lately been sent video
 )
 
-var claimedBytes, refusals atomic.Int64
+var claimedBytes atomic.Int64
 
 // A Claim is the memory that one piece of work holds. The zero value holds none. It is not safe for concurrent use.
 type Claim struct{ sizeBytes int64 }
@@ -28,7 +28,6 @@ func (c *Claim) Grow(sizeBytes int64, p Priority) bool {
 	isAlone := allBytes == c.sizeBytes+sizeBytes
 	if !isAlone && float64(allBytes) > float64(p)*limitBytes() {
 		claimedBytes.Add(-sizeBytes)
-		refusals.Add(1)
 		return false
 	}
 	c.sizeBytes += sizeBytes
@@ -45,6 +44,3 @@ func (c *Claim) Release() {
 		c.sizeBytes = 0
 	}
 }
-
-// Refusals counts how often the process has refused work for want of memory.
-func Refusals() int64 { return refusals.Load() }

@@ -192,7 +192,7 @@ func (c *Client) do(ctx context.Context, address string, r *request) (*http.Resp
 			return response, err
 		}
 		if err == nil && !IsFailure(response.StatusCode) {
-			servers[0].health.noteSuccess()
+			servers[0].health.noteAnswer(rest, response.StatusCode)
 			return response, nil
 		}
 		servers[0].health.noteFailure(rest, err)

@@ -18,34 +18,15 @@ func Explain(r *Record) []string {
 	if r.Action == Prefetch {
 		return []string{fmt.Sprintf("At %s, viewer %s was watching %s at %s kbit/s.", r.Time.Format(time.DateTime+" MST"), r.Viewer, r.Title, kbps(r.RequestedKbps)), "Series prefetch: " + r.Reason + "."}
 	}
-	lines := []string{because(r), fmt.Sprintf("At %s, viewer %s asked for %s kbit/s of %s, %.1f s in (%s).",
-		r.Time.Format(time.DateTime+" MST"), r.Viewer, kbps(r.RequestedKbps), r.Title, r.PositionSec, r.Segment)}
-	switch {
-	case r.Source == Transcoded:
-		lines = append(lines, "It was not cached, so the edge made it from a higher rendition.")
-	case r.askedWasCached():
-		lines = append(lines, "That rendition was cached, but another could have been served in its place.")
-	case r.Action == agent.Hit:
-		lines = append(lines, "That rendition was cached, so there was nothing to decide.")
-	case len(r.CachedKbps) == 0:
-		lines = append(lines, "It was not cached, and neither was any rendition that could stand in for it.")
-	default:
-		lines = append(lines, fmt.Sprintf("It was not cached, but the cache had %s kbit/s.", allKbps(r.CachedKbps)))
-	}
+	asked := fmt.Sprintf("At %s, viewer %s asked for %s kbit/s of %s, %.1f s in (%s).",
+		r.Time.Format(time.DateTime+" MST"), r.Viewer, kbps(r.RequestedKbps), r.Title, r.PositionSec, r.Segment)
+	lines := []string{because(r), asked, explainCache(r)}
 	if r.Plan != nil {
 		lines = append(lines, explainPlan(r.Plan))
 	}
-	if r.Observation != nil {
-		lines = append(lines, explainChoice(r)...)
-	}
-	switch {
-	case r.Reason != "" && r.Observation == nil:
-		lines = append(lines, "The policy was not asked: "+r.Reason+".")
-	case r.Reason != "":
-		lines = append(lines, "That choice was not followed: "+r.Reason+".")
-	}
+	lines = append(lines, explainChoice(r)...)
 	if bound := BoundReason(r.BoundBy); bound != "" && bound != r.Reason {
-		lines = append(lines, "It was bound by "+strings.Join(r.BoundBy, " and ")+": "+bound+".")
+		lines = append(lines, "Some options were ruled out ("+strings.Join(r.BoundBy, ", ")+"): "+bound+".")
 	}
 	if r.Steering != nil {
 		lines = append(lines, explainSteering(r)...)
@@ -60,29 +41,64 @@ func Explain(r *Record) []string {
 	return lines
 }
 
+func explainCache(r *Record) string {
+	switch {
+	case r.Source == Transcoded:
+		return "It was not cached, so the edge made it from a higher rendition."
+	case r.askedWasCached():
+		return "That rendition was cached, but another could have been served in its place."
+	case r.Action == agent.Hit:
+		return "That rendition was cached, so there was nothing to decide."
+	case len(r.CachedKbps) == 0:
+		return "It was not cached, and neither was any rendition that could stand in for it."
+	}
+	return fmt.Sprintf("It was not cached, but the cache had %s kbit/s.", allKbps(r.CachedKbps))
+}
+
+// stoodIn reports whether the origin failed, so that the nearest cached rendition was sent whatever the policy.
+func (r *Record) stoodIn() bool { return r.Reason == OriginLate || r.Reason == OriginDown }
+
+// Note says in a few words what is special about a decision, or is empty.
+func (r *Record) Note() string {
+	source := map[string]string{Neighbour: "from a neighbouring edge", Transcoded: "made by the transcoder"}[r.Source]
+	return cmp.Or(r.Reason, source, BoundReason(r.BoundBy))
+}
+
+// because returns the headline. If the record has a Reason, the headline has it too.
 func because(r *Record) string {
-	got, why := "The viewer got the "+kbps(r.ServedKbps)+" kbit/s that it asked for", "that was cached"
+	got := "The viewer got the " + kbps(r.ServedKbps) + " kbit/s that it asked for"
 	if r.ServedKbps != r.RequestedKbps {
 		got = fmt.Sprintf("The viewer got %s kbit/s in place of %s", kbps(r.ServedKbps), kbps(r.RequestedKbps))
+	} else if r.Action == agent.Fetch && r.Source == "" {
+		got += " from the origin"
 	}
+	if r.Outcome.Complete {
+		return got + ", because " + cmp.Or(r.Reason, usualCause(r)) + "."
+	}
+	const failed = "The viewer did not get this segment whole, because it gave the request up, " +
+		"or the edge or the origin answered with an error"
+	if r.Reason != "" {
+		return failed + " (" + r.Reason + ")."
+	}
+	return failed + "."
+}
+
+func usualCause(r *Record) string {
 	switch {
-	case !r.Outcome.Complete:
-		return "The viewer did not get this segment whole, because it gave the request up, or the edge or the origin answered with an error."
 	case r.Source != "":
-		why = "the edge could have it without the origin"
-	case r.Action == agent.Virtual && r.ServedKbps > r.RequestedKbps:
-		why = "that better rung was cached"
-	case r.Action == agent.Virtual:
-		why = "that was cached, and would arrive sooner"
+		return "the edge could have it without the origin"
 	case r.Action == agent.Hit:
+		return "that was cached"
+	case r.Action == agent.Virtual && r.ServedKbps > r.RequestedKbps:
+		return "that better rung was cached"
+	case r.Action == agent.Virtual && r.askedWasCached():
+		return "that was cached too, and would arrive sooner"
+	case r.Action == agent.Virtual:
+		return "that was cached, and the other would have had to be fetched"
 	case r.ServedKbps != r.RequestedKbps:
-		why = "that rung was worth more to fetch, for this viewer and for the others"
-	case r.Reason != "":
-		got, why = got+" from the origin", r.Reason
-	default:
-		got, why = got+" from the origin", "nothing that was cached would have served it better"
+		return "that rung was worth more to fetch, for this viewer and for the others"
 	}
-	return got + ", because " + why + "."
+	return "nothing that was cached would have served it better"
 }
 
 func allKbps(values []float64) string {
@@ -102,7 +118,7 @@ var boundReasons = map[string]string{
 	"recorder":    "it is a recorder",
 	"rescue":      "the origin was too slow for the viewer's buffer, so the fetch was ruled out",
 	"entitlement": "the origin may refuse this viewer a cached rendition",
-	"replacement": "the player asked for more of a segment that it has, and the policy's choice was no better",
+	"replacement": "the player asked again for a segment that it has, so what is no better was ruled out",
 	"by-hand":     "a cached rendition is below the request, and the quality may have been picked by hand or be for a download",
 	"link":        "a cached rendition is above the request, and the last response was given up or came too slowly for it",
 }
@@ -132,11 +148,26 @@ func explainPlan(p *Plan) string {
 }
 
 func explainChoice(r *Record) []string {
+	switch {
+	case r.stoodIn():
+		return []string{fmt.Sprintf("The policy had no say: %s. That was the nearest, of %s kbit/s.", r.Reason, kbps(r.ServedKbps))}
+	case r.Observation == nil && r.Reason == "":
+		return nil
+	case r.Observation == nil:
+		return []string{"The policy was not asked: " + r.Reason + "."}
+	}
 	policy := "The " + r.Policy + " policy"
 	if r.Model != "" {
 		policy += fmt.Sprintf(" (model %s, expecting a reward of %.2f a segment)", r.Model, r.Value)
 	}
-	return append(explainOptions(r.Observation), fmt.Sprintf("%s chose %s kbit/s.", policy, kbps(r.ChosenKbps)))
+	lines := append(explainOptions(r.Observation), fmt.Sprintf("%s chose %s kbit/s.", policy, kbps(r.ChosenKbps)))
+	switch {
+	case r.ChosenKbps != r.ServedKbps:
+		lines = append(lines, "That choice was not followed: "+r.Reason+".")
+	case r.Reason != "":
+		lines = append(lines, "An earlier choice of it could not be served: "+r.Reason+".")
+	}
+	return lines
 }
 
 func explainSteering(r *Record) []string {

@@ -33,6 +33,12 @@ const (
 	Joined  = "joined"  // it read a fetch that another request, or a prefetch, had begun
 )
 
+// The reasons for which a cached rendition is sent without asking the policy.
+const (
+	OriginLate = "the origin's first byte was late, so a cached rendition stood in"
+	OriginDown = "the origin is down, so a cached rendition stood in"
+)
+
 // Prefetch is the action of a record that is no request, but a choice of episodes to fetch. Its Reason says which.
 const Prefetch agent.Action = "prefetch"
 

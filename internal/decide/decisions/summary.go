@@ -27,7 +27,7 @@ var groupings = map[string]func(*Record) string{
 	"title":     func(r *Record) string { return r.Title },
 	"group":     func(r *Record) string { return r.Group },
 	"device":    func(r *Record) string { return r.Device },
-	"day":       func(r *Record) string { return r.Time.Format(time.DateOnly) },
+	"day":       func(r *Record) string { return r.Time.Local().Format(time.DateOnly) },
 	"edge":      func(r *Record) string { return r.Edge },
 	"reason":    func(r *Record) string { return r.Reason },
 	"bound":     func(r *Record) string { return strings.Join(r.BoundBy, " ") },
@@ -78,12 +78,12 @@ func Summarise(ctx context.Context, source Source, f Filter, by string, limit in
 		}
 		key := keyOf(r)
 		if groups[key] == nil {
-			groups[key] = &Summary{Key: key, viewers: map[string]*viewerSum{}}
+			groups[key] = &Summary{Key: key}
 		}
 		if groups[key].viewers[r.Viewer] == nil {
-			groups[key].viewers[r.Viewer], cells = &viewerSum{}, cells+1
+			cells++
 		}
-		groups[key].add(r)
+		groups[key].Add(r)
 		read++
 		return cells <= maxSummaryCells && read != limit
 	})
@@ -92,13 +92,20 @@ func Summarise(ctx context.Context, source Source, f Filter, by string, limit in
 	}
 	summaries := make([]*Summary, 0, len(groups))
 	for _, key := range slices.Sorted(maps.Keys(groups)) {
-		groups[key].finish()
+		groups[key].Finish()
 		summaries = append(summaries, groups[key])
 	}
 	return summaries, err
 }
 
-func (s *Summary) add(r *Record) {
+// Add counts a record. The means are right only after [Summary.Finish].
+func (s *Summary) Add(r *Record) {
+	if s.viewers == nil {
+		s.viewers = map[string]*viewerSum{}
+	}
+	if s.viewers[r.Viewer] == nil {
+		s.viewers[r.Viewer] = &viewerSum{}
+	}
 	s.Segments++
 	switch r.Action {
 	case agent.Hit:
@@ -129,7 +136,8 @@ func (s *Summary) add(r *Record) {
 	s.viewers[r.Viewer].segments++
 }
 
-func (s *Summary) finish() {
+// Finish must be called once, after the last record.
+func (s *Summary) Finish() {
 	segments, viewers := float64(s.Segments), float64(len(s.viewers))
 	s.Viewers, s.MeanKbps, s.StallSec, s.QoE = len(s.viewers), s.MeanKbps/segments, s.StallSec/segments, s.QoE/segments
 	if s.SparableBytes = max(0, s.SparableBytes); s.Viewers < 2 {

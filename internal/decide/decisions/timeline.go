@@ -81,6 +81,14 @@ func (b *Board) Timeline(span time.Duration, maxPoints int) []Point {
 	return merged
 }
 
+// Sum returns the totals of the last span.
+func (b *Board) Sum(span time.Duration) (sum Sums) {
+	for _, p := range b.Timeline(span, 1) {
+		sum.add(p.Sums, 1)
+	}
+	return sum
+}
+
 // The bucket's name carries its format version. A point is JSON, under the start of its step.
 func (t *track) bucket() []byte { return fmt.Appendf(nil, "timeline.%.0fs.v1", t.step.Seconds()) }
 

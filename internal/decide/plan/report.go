@@ -6,6 +6,8 @@ import (
 	"math/bits"
 	"slices"
 
+	"github.com/dustin/go-humanize"
+
 	"github.com/nearhit/nearhit/internal/decide/levers"
 )
 
@@ -15,6 +17,7 @@ type Report struct {
 	Viewers      int     `json:"viewers"`
 	// PricePerMbps is in QoE, and 0 while there is room.
 	PricePerMbps float64       `json:"price_per_mbps"`
+	Summary      string        `json:"summary"`
 	Titles       []TitleReport `json:"titles"`
 }
 
@@ -34,7 +37,11 @@ type TitleReport struct {
 // Report describes the most watched ladders. It only reads.
 func (p *Planner) Report(limit int) Report {
 	current := p.Plan()
-	report := Report{p.Site.Link().CapacityMbps, int(current.Site.Viewers), 1e3 * current.PricePerKbps, []TitleReport{}}
+	report := Report{
+		CapacityMbps: p.Site.Link().CapacityMbps, Viewers: int(current.Site.Viewers),
+		PricePerMbps: 1e3 * current.PricePerKbps, Titles: []TitleReport{},
+	}
+	report.Summary = current.summarise(report.CapacityMbps)
 	if limit == 0 {
 		return report
 	}
@@ -49,10 +56,25 @@ func (p *Planner) Report(limit int) Report {
 	return report
 }
 
+func (p *Plan) summarise(capacityMbps float64) string {
+	capacity := fmt.Sprintf("The backhaul carries about %s Mbit/s", humanize.FtoaWithDigits(capacityMbps, 1))
+	switch {
+	case p.IsShort():
+		return capacity + ", which is too little for every viewer's top rung."
+	case capacityMbps == 0:
+		return "Nothing is rationed, because the backhaul has not been seen to be full."
+	case p.Site.Viewers == 0:
+		return capacity + ". Nobody is watching, so nothing is rationed."
+	case p.Site.TopKbps <= 1e3*capacityMbps:
+		return capacity + ", which leaves room for every viewer's top rung."
+	}
+	return capacity + ". Nothing is rationed now, because what viewers can use of their titles is cached, shared or fits."
+}
+
 func (p *Plan) describe(l *ladderPlan) TitleReport {
 	t := TitleReport{
 		Name: l.Name, Watching: int(l.Watching),
-		PlannedKbps: l.Kbps, ListedKbps: l.Kbps, Why: "The backhaul has room for every rung.",
+		PlannedKbps: l.Kbps, ListedKbps: l.Kbps, Why: "Nothing is rationed now.",
 	}
 	if !l.Live {
 		t.Viewings = l.Viewings()

@@ -23,7 +23,10 @@ const (
 	worstQoE = -10
 )
 
-type sum struct{ qoe, segments float64 }
+type sum struct {
+	QoE      float64 `json:"qoe"`
+	Segments float64 `json:"segments"`
+}
 
 // A Schedule cuts time into pairs of periods. The policy has one of each pair, by lot.
 type Schedule struct {
@@ -41,8 +44,9 @@ func (s Schedule) At(sec float64) (period int64, treated, settled bool) {
 
 // Periods add up the QoE of each. The zero value is ready, and safe for concurrent use.
 type Periods struct {
-	mu    sync.Mutex
-	pairs map[int64]*[2]sum // the control period, and the treated one
+	mu         sync.Mutex
+	pairs      map[int64][2]sum // the control period, and the treated one
+	hasChanged bool             // since the last Flush
 }
 
 // Add counts one segment.
@@ -51,21 +55,23 @@ func (p *Periods) Add(period int64, treated bool, qoe float64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.pairs == nil {
-		p.pairs = map[int64]*[2]sum{}
+		p.pairs = map[int64][2]sum{}
 	}
-	if p.pairs[period/2] == nil {
-		if p.pairs[period/2] = &[2]sum{}; len(p.pairs) > mostPairs {
-			delete(p.pairs, slices.Min(slices.Collect(maps.Keys(p.pairs))))
-		}
+	pair := p.pairs[period/2]
+	pair[index(treated)].QoE += max(qoe, worstQoE)
+	pair[index(treated)].Segments++
+	p.pairs[period/2] = pair
+	p.hasChanged = true
+	if len(p.pairs) > mostPairs {
+		delete(p.pairs, slices.Min(slices.Collect(maps.Keys(p.pairs))))
 	}
-	s := &p.pairs[period/2][index(treated)]
-	s.qoe, s.segments = s.qoe+max(qoe, worstQoE), s.segments+1
 }
 
 // Reset forgets all.
 func (p *Periods) Reset() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	p.hasChanged = p.hasChanged || p.pairs != nil
 	p.pairs = nil
 }
 
@@ -86,8 +92,8 @@ func (p *Periods) Verdict() (v Verdict) {
 	defer p.mu.Unlock()
 	var leads []float64
 	for _, number := range slices.Sorted(maps.Keys(p.pairs)) {
-		if pair := p.pairs[number]; min(pair[0].segments, pair[1].segments) >= leastSegments {
-			leads = append(leads, pair[1].qoe/pair[1].segments-pair[0].qoe/pair[0].segments)
+		if pair := p.pairs[number]; min(pair[0].Segments, pair[1].Segments) >= leastSegments {
+			leads = append(leads, pair[1].QoE/pair[1].Segments-pair[0].QoE/pair[0].Segments)
 		}
 	}
 	if v.Pairs = len(leads); v.Pairs < leastPairs {

@@ -7,6 +7,7 @@ import (
 	"image/color"
 	"math"
 	"strconv"
+	"time"
 
 	"gonum.org/v1/plot"
 	"gonum.org/v1/plot/font"
@@ -27,6 +28,7 @@ type Chart struct {
 	Title, XLabel, YLabel string
 	Lines                 []Line
 	Markers               bool // mark each point
+	XIsDays               bool // X counts days from 1970, and is shown as dates
 }
 
 // The Okabe-Ito colours stay apart for colour-blind readers.
@@ -107,6 +109,14 @@ func roundTicks(low, high float64) (ticks []plot.Tick) {
 	return ticks
 }
 
+// dayTicks returns up to seven dates.
+func dayTicks(low, high float64) (ticks []plot.Tick) {
+	for day := math.Ceil(low); day <= high; day += math.Ceil((high - low + 1) / 7) {
+		ticks = append(ticks, plot.Tick{Value: day, Label: time.Unix(0, 0).UTC().AddDate(0, 0, int(day)).Format("2 Jan")})
+	}
+	return ticks
+}
+
 // newPlot returns the chart's axes and grid.
 func (c Chart) newPlot() *plot.Plot {
 	p := plot.New()
@@ -115,6 +125,9 @@ func (c Chart) newPlot() *plot.Plot {
 		&p.Title.TextStyle.Font, &p.X.Label.TextStyle.Font, &p.Y.Label.TextStyle.Font, &p.X.Tick.Label.Font, &p.Y.Tick.Label.Font,
 	} {
 		f.Variant = "Sans"
+	}
+	if c.XIsDays {
+		p.X.Tick.Marker = plot.TickerFunc(dayTicks)
 	}
 	grid := plotter.NewGrid()
 	grid.Horizontal.Color, grid.Vertical.Color = color.Gray{0xe4}, color.Gray{0xe4}

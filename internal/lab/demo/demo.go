@@ -31,6 +31,7 @@ type Demo struct {
 	watched      bool // the page has been opened
 	backhaulMbps float64
 	changed      bool // the backhaul has been
+	players      map[string]playerReport
 	verdict      string
 }
 
@@ -110,6 +111,7 @@ type Result struct {
 }
 
 // Run plays for the demo's duration, which begins anew when the page is first opened. It calls onTick with the time that is left.
+// If ctx ends first, the result is what has been measured so far.
 func (d *Demo) Run(ctx context.Context, onTick func(left time.Duration)) (Result, error) {
 	watching, stop := context.WithCancel(ctx)
 	crowds, watching := errgroup.WithContext(watching)
@@ -124,12 +126,18 @@ func (d *Demo) Run(ctx context.Context, onTick func(left time.Duration)) (Result
 	}
 	r := Result{Nearhit: d.Nearhit.SoFar(), Plain: d.Plain.SoFar()}
 	stop()
-	if err := crowds.Wait(); ctx.Err() != nil || (err != nil && !errors.Is(err, context.Canceled)) {
+	if err := crowds.Wait(); ctx.Err() == nil && err != nil && !errors.Is(err, context.Canceled) {
 		return r, err
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.verdict = verdict(r.Nearhit, r.Plain, d.World.Viewers, d.backhaulMbps, d.changed)
-	r.Verdict = d.verdict
+	o := outcome{nearhit: r.Nearhit, plain: r.Plain, viewers: d.World.Viewers, players: d.players}
+	if !d.changed {
+		o.backhaulMbps = d.backhaulMbps
+	}
+	r.Verdict = o.verdict()
+	if ctx.Err() == nil {
+		d.verdict = r.Verdict
+	}
 	return r, nil
 }

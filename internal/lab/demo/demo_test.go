@@ -3,6 +3,7 @@ package demo
 import (
 	"bytes"
 	"io"
+	"math"
 	"net/http"
 	"net/http/httptest"
 	"net/url"
@@ -11,6 +12,7 @@ import (
 	"time"
 
 	"github.com/bluenviron/mediacommon/v2/pkg/formats/fmp4"
+	"pgregory.net/rapid"
 
 	"github.com/nearhit/nearhit/internal/lab/scenario"
 	"github.com/nearhit/nearhit/internal/lab/synth"
@@ -42,16 +44,34 @@ func TestClipLoopsWithoutAGapAtItsStatedBitrates(t *testing.T) {
 }
 
 func TestVerdictSaysWhatWasMeasuredWhoeverWins(t *testing.T) {
-	high, low := scenario.Metrics{BitrateKbps: 600, StallSec: 0.01, Segments: 300}, scenario.Metrics{BitrateKbps: 400, Segments: 200}
-	for want, got := range map[string]string{
-		"50% more bitrate through nearhit than through a plain cache (600 against 400 kbit/s), and together stalled for 3 s against 0 s.": verdict(high, low, 9, 3, false),
-		"the backhaul that you set, 9 simulated viewers got 33% less":                                                                     verdict(low, high, 9, 3, true),
-		"the same bitrate": verdict(low, low, 9, 3, false),
-		"too short":        verdict(high, scenario.Metrics{}, 9, 3, false),
-	} {
-		if !strings.Contains(got, want) {
-			t.Errorf("%q lacks %q", got, want)
+	crowd := rapid.Custom(func(t *rapid.T) scenario.Metrics {
+		return scenario.Metrics{
+			QoE: rapid.SampledFrom([]float64{0.5, 1, 1.02}).Draw(t, "QoE"), BitrateKbps: rapid.SampledFrom([]float64{400, 600}).Draw(t, "kbps"),
+			HitRatio: rapid.Float64Range(0, 1).Draw(t, "hits"), VirtualRatio: 0.3, Segments: 200,
 		}
+	})
+	rapid.Check(t, func(t *rapid.T) {
+		o := outcome{nearhit: crowd.Draw(t, "nearhit"), plain: crowd.Draw(t, "plain"), viewers: 9}
+		if rapid.Bool().Draw(t, "watched") {
+			o.players = map[string]playerReport{"nearhit": {MeanKbps: 250}, "plain": {MeanKbps: 1400, StalledSec: 3}}
+		}
+		got, lead := o.verdict(), o.nearhit.QoE-o.plain.QoE
+		for text, want := range map[string]bool{
+			"did better through nearhit":   lead > 0.1,
+			"did better through the plain": lead < -0.1,
+			"a tie":                        math.Abs(lead) < 0.1,
+			"That is because":              lead > 0.1 && o.nearhit.HitRatio > o.plain.HitRatio+0.01,
+			"50% more bitrate":             o.nearhit.BitrateKbps > o.plain.BitrateKbps,
+			"33% less bitrate":             o.nearhit.BitrateKbps < o.plain.BitrateKbps,
+			"got 250 kbit/s through nearhit and stalled for 0 s; the other got 1400 and stalled for 3 s": o.players != nil,
+		} {
+			if strings.Contains(got, text) != want {
+				t.Errorf("%q should be in the verdict: %t. It is: %s", text, want, got)
+			}
+		}
+	})
+	if got := new(outcome).verdict(); !strings.Contains(got, "too short") {
+		t.Errorf("without video: %s", got)
 	}
 }
 

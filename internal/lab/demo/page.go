@@ -21,6 +21,7 @@ type state struct {
 	Viewers      int             `json:"viewers"`
 	BackhaulMbps float64         `json:"backhaul_mbps"`
 	LeftSec      float64         `json:"left_s"`
+	PlayedSec    float64         `json:"played_s"` // since the page was first opened
 	Verdict      string          `json:"verdict"`
 	Dashboard    string          `json:"dashboard"`
 }
@@ -48,6 +49,7 @@ func (d *Demo) Page(dashboardURL string, again func()) http.Handler {
 			d.watched, d.endsAt = true, time.Now().Add(d.duration)
 		}
 		s.BackhaulMbps, s.LeftSec, s.Verdict = d.backhaulMbps, max(0, time.Until(d.endsAt).Seconds()), d.verdict
+		s.PlayedSec = d.duration.Seconds() - s.LeftSec
 		d.mu.Unlock()
 		w.Header().Set("Content-Type", "application/json")
 		w.Header().Set("Cache-Control", "no-store")
@@ -55,6 +57,7 @@ func (d *Demo) Page(dashboardURL string, again func()) http.Handler {
 	})
 	mux.HandleFunc("POST /again", func(http.ResponseWriter, *http.Request) { again() })
 	mux.HandleFunc("POST /backhaul", d.setBackhaul)
+	mux.HandleFunc("POST /players", d.notePlayers)
 	return http.NewCrossOriginProtection().Handler(mux)
 }
 
@@ -69,4 +72,16 @@ func (d *Demo) setBackhaul(w http.ResponseWriter, r *http.Request) {
 	d.backhaulMbps, d.changed = mbps, d.changed || mbps != d.backhaulMbps
 	d.Nearhit.SetBackhaul(mbps)
 	d.Plain.SetBackhaul(mbps)
+}
+
+func (d *Demo) notePlayers(w http.ResponseWriter, r *http.Request) {
+	const mostBytes = 1 << 10
+	var players map[string]playerReport
+	if err := json.NewDecoder(http.MaxBytesReader(w, r.Body, mostBytes)).Decode(&players); err != nil {
+		http.Error(w, "the report of the players cannot be read: "+err.Error(), http.StatusBadRequest)
+		return
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.players = players
 }

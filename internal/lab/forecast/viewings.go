@@ -2,6 +2,7 @@ package forecast
 
 import (
 	"cmp"
+	"fmt"
 	"math"
 	"slices"
 
@@ -12,63 +13,123 @@ import (
 // A viewing is one client's stay with one title.
 type viewing struct {
 	device
-	title            int
-	startSec, endSec float64
-	fromSec, toSec   float64 // in the title
-	watchedSec, kbit float64
+	title              *title
+	startSec, endSec   float64
+	fromSec, toSec     float64 // in the title
+	watchedSec, kbit   float64
+	segments, requests int
+	sentBytes          int64
+	last               *object
 }
 
-// viewings needs the requests sorted, and the streams placed.
-func (t *Traffic) viewings() (all []viewing) {
-	const pauseSec = 300
-	lowest := map[int]int64{} // by title, whose rungs are mostly numbered alike
-	for _, s := range t.streams {
-		if old, known := lowest[s.title]; s.kbps > 0 && (!known || s.lowest < old) {
-			lowest[s.title] = s.lowest
+// viewings needs the requests sorted, and the objects placed. It counts all that it leaves out.
+func (t *Traffic) viewings() (all []*viewing) {
+	const leastSec = 6
+	for _, o := range t.objects {
+		if o.title == nil && !o.isManifest {
+			t.leaveOut(o.whyLeftOut, o.requests, o.sentBytes)
 		}
 	}
-	var open map[int][]int // by title: several may watch behind one address
-	for i, r := range t.requests {
-		if i == 0 || r.client != t.requests[i-1].client {
-			open = map[int][]int{}
+	for requests := range t.byClient {
+		for _, v := range t.viewingsOf(requests) {
+			if v.watchedSec < leastSec {
+				t.leaveOut(asTooShort, v.requests, v.sentBytes)
+			} else {
+				all = append(all, v)
+			}
 		}
-		s := t.streams[r.stream]
-		if s.kbps == 0 {
+	}
+	slices.SortStableFunc(all, func(a, b *viewing) int { return cmp.Compare(a.startSec, b.startSec) })
+	return all
+}
+
+// viewingsOf takes one client's requests. Several may watch behind one address, so it goes by their positions.
+func (t *Traffic) viewingsOf(requests []request) (all []*viewing) {
+	const pauseSec, mostOpen = 300, 200
+	open := map[*title][]*viewing{}
+	for _, r := range requests {
+		o := t.objects[r.object]
+		if o.title == nil {
 			continue
 		}
-		step := int64(1)
-		if s.step >= 500 { // it is named by its time
-			step = s.step
+		candidates := slices.DeleteFunc(open[o.title], func(v *viewing) bool { return r.unixSec-v.endSec > pauseSec })
+		v := continued(candidates, o)
+		if v == nil {
+			v = &viewing{device: t.devices[r.client], title: o.title, startSec: r.unixSec, fromSec: o.atSec, toSec: o.atSec}
+			all = append(all, v)
+			candidates = append(candidates[max(0, len(candidates)-mostOpen):], v)
 		}
-		atSec := math.Round(float64(r.number-lowest[s.title])/float64(step)) * s.segmentSec
-		open[s.title] = slices.DeleteFunc(open[s.title], func(n int) bool { return r.unixSec-all[n].endSec > pauseSec })
-		distance := func(n int) float64 { return math.Abs(all[n].toSec - atSec) }
-		n := -1
-		if len(open[s.title]) > 0 {
-			n = slices.MinFunc(open[s.title], func(a, b int) int { return cmp.Compare(distance(a), distance(b)) })
-		}
-		if n < 0 || (distance(n) > 8*s.segmentSec) || (atSec == 0 && all[n].toSec > 3*s.segmentSec) {
-			n, all = len(all), append(all, viewing{device: t.devices[r.client], title: s.title, startSec: r.unixSec, fromSec: atSec, toSec: atSec})
-			open[s.title] = append(open[s.title][max(0, len(open[s.title])-200):], n)
-		}
-		v := &all[n]
-		v.endSec, v.toSec, v.watchedSec, v.kbit = r.unixSec, max(v.toSec, atSec+s.segmentSec), v.watchedSec+s.segmentSec, v.kbit+s.kbps*s.segmentSec
+		open[o.title] = candidates
+		v.add(o, r.unixSec)
 	}
-	slices.SortStableFunc(all, func(a, b viewing) int { return cmp.Compare(a.startSec, b.startSec) })
-	return slices.DeleteFunc(all, func(v viewing) bool { return v.toSec-v.fromSec <= v.watchedSec/4 || v.watchedSec < 6 })
+	return all
+}
+
+// continued returns the viewing that a request for a segment goes on with, or nil.
+func continued(open []*viewing, o *object) *viewing {
+	const furthestSegments, openingSegments = 8, 3
+	if len(open) == 0 {
+		return nil
+	}
+	distance := func(v *viewing) float64 { return math.Abs(v.toSec - o.atSec) }
+	nearest := slices.MinFunc(open, func(a, b *viewing) int { return cmp.Compare(distance(a), distance(b)) })
+	beginsAnew := o.atSec == 0 && nearest.toSec > openingSegments*o.segmentSec
+	if beginsAnew || distance(nearest) > furthestSegments*o.segmentSec {
+		return nil
+	}
+	return nearest
+}
+
+// add counts a segment once, also if it is asked for in parts, or again in another rung.
+func (v *viewing) add(o *object, unixSec float64) {
+	switch {
+	case o.atSec+o.segmentSec/2 > v.toSec:
+		v.segments++
+		v.watchedSec += o.segmentSec
+		v.kbit += o.kbps * o.segmentSec
+		v.toSec = o.atSec + o.segmentSec
+	case o.atSec == v.last.atSec:
+		v.kbit += (o.kbps - v.last.kbps) * o.segmentSec
+	}
+	v.last = o
+	v.endSec = unixSec
+	v.requests++
+	v.sentBytes += o.sizeBytes
+}
+
+// usual returns the ladder and the segments' duration with which most was watched.
+func usual(all []*viewing) (ladderKbps []float64, segmentSec float64) {
+	byLadder, byDuration := map[string]float64{}, map[float64]float64{}
+	for _, v := range all {
+		// One with a single rung leaves nothing to trim.
+		key := fmt.Sprint(v.title.ladderKbps)
+		byLadder[key] += v.watchedSec * float64(len(v.title.ladderKbps)-1)
+		if ladderKbps == nil || byLadder[key] > byLadder[fmt.Sprint(ladderKbps)] {
+			ladderKbps = v.title.ladderKbps
+		}
+		sec := math.Round(10*v.watchedSec/float64(v.segments)) / 10
+		byDuration[sec] += v.watchedSec
+		if byDuration[sec] > byDuration[segmentSec] {
+			segmentSec = sec
+		}
+	}
+	return ladderKbps, min(max(segmentSec, 0.2), 60)
 }
 
 // latest returns as many of the last viewings as can be simulated in a minute or so.
-func latest(all []viewing, segmentSec float64) []viewing {
-	const mostSegments, longestSec = 150_000, 7 * 24 * 3600
-	segments := 0.0
+func latest(all []*viewing) []*viewing {
+	const longestSec = 7 * 24 * 3600
+	segments := 0
 	for i, v := range slices.Backward(all) {
-		if segments += v.watchedSec / segmentSec; segments > mostSegments || all[len(all)-1].startSec-v.startSec > longestSec {
+		segments += v.segments
+		if segments > mostSegments || all[len(all)-1].startSec-v.startSec > longestSec {
 			return all[min(i+1, len(all)-1):]
 		}
 	}
 	return all
 }
+
+const mostSegments = 150_000
 
 // player guesses by the user agent. It does not tell which script a browser runs.
 func (d device) player(turn int) string {
@@ -82,25 +143,33 @@ func (d device) player(turn int) string {
 }
 
 // replayOf returns a scenario in which the viewings take place again.
-func replayOf(all []viewing, usual title) scenario.Scenario {
+func replayOf(all []*viewing) scenario.Scenario {
 	const warmUpAfterSec, longestTitleSec = 2 * 3600, 6 * 3600
 	s, _ := scenario.Reference("campus")
-	s.Name, s.LadderKbps, s.SegmentSec, s.OriginDelaySec, s.MinTraceMbps = "forecast", usual.ladderKbps, min(max(usual.segmentSec, 0.2), 60), 0.1, 0
-	s.MaxBufferSec, s.RunSec, s.ArrivalSec, s.MaxVideoSec = max(s.MaxBufferSec, 3*s.SegmentSec), 1, 0, s.SegmentSec
-	replay, numbers := &scenario.Replay{}, map[int]int{}
+	s.Name = "forecast"
+	s.LadderKbps, s.SegmentSec = usual(all)
+	s.MaxBufferSec = max(s.MaxBufferSec, 3*s.SegmentSec)
+	s.OriginDelaySec, s.MinTraceMbps = 0.1, 0
+	s.RunSec, s.ArrivalSec = 1, 0
+
+	replay, numbers := &scenario.Replay{}, map[*title]int{}
 	for n, v := range all {
-		if _, ok := numbers[v.title]; !ok {
-			numbers[v.title], replay.Segments = len(replay.Segments), append(replay.Segments, 0)
+		if _, isKnown := numbers[v.title]; !isKnown {
+			numbers[v.title] = len(replay.Segments)
+			replay.Segments = append(replay.Segments, 0)
+			replay.Ladders = append(replay.Ladders, v.title.ladderKbps)
 		}
-		first := int(math.Mod(v.fromSec, longestTitleSec) / s.SegmentSec)
 		own := scenario.Viewing{
-			StartSec: v.startSec - all[0].startSec, Title: numbers[v.title], FirstSegment: first,
-			EndSegment: first + max(1, int(min(v.toSec-v.fromSec, v.watchedSec, longestTitleSec)/s.SegmentSec)), Player: v.player(n), Untried: !v.tried,
+			StartSec: v.startSec - all[0].startSec, Title: numbers[v.title], Player: v.player(n), Untried: !v.tried,
+			FirstSegment: int(math.Mod(max(0, v.fromSec), longestTitleSec) / s.SegmentSec),
 		}
-		replay.Segments[own.Title], replay.Viewings = max(replay.Segments[own.Title], own.EndSegment), append(replay.Viewings, own)
+		own.EndSegment = own.FirstSegment + max(1, int(math.Round(min(v.watchedSec, longestTitleSec)/s.SegmentSec)))
+		replay.Segments[own.Title] = max(replay.Segments[own.Title], own.EndSegment)
+		replay.Viewings = append(replay.Viewings, own)
 		s.RunSec = max(s.RunSec, v.endSec-all[0].startSec)
 	}
-	if s.ScoredSec = s.RunSec; s.RunSec > warmUpAfterSec {
+	s.ScoredSec = s.RunSec
+	if s.RunSec > warmUpAfterSec {
 		s.ScoredSec = s.RunSec * 2 / 3
 	}
 	return s.Replaying(replay)

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strconv"
 	"time"
 
 	"github.com/nearhit/nearhit/internal/base/bytesize"
@@ -17,91 +18,149 @@ import (
 	"github.com/nearhit/nearhit/internal/lab/sheet"
 )
 
-// totals are those of the video that arrived whole, but for the bytes.
+// totals have the figures of `nearhit decisions --by`, and the time that was watched.
 type totals struct {
-	sec, kbit, stallSec     float64
-	sentBytes, fetchedBytes int64
+	decisions.Summary
+	watchedSec, stalledSec float64
+	sentBytes              int64
 }
 
 func (t *totals) add(r *decisions.Record) {
-	if t.sentBytes, t.fetchedBytes, t.stallSec = t.sentBytes+r.Outcome.Bytes, t.fetchedBytes+r.BackhaulBytes(), t.stallSec+r.Outcome.StallSec; r.Outcome.Complete {
-		t.sec, t.kbit = t.sec+r.DurationSec, t.kbit+r.DurationSec*r.ServedKbps
+	t.Add(r)
+	t.sentBytes += r.Outcome.Bytes
+	t.stalledSec += r.Outcome.StallSec
+	if r.Outcome.Complete {
+		t.watchedSec += r.DurationSec
 	}
 }
 
-func (t *totals) kbps() float64          { return t.kbit / max(1, t.sec) }
-func (t *totals) stallsPerHour() float64 { return 3600 * t.stallSec / max(1, t.sec) }
+func (t *totals) stallsPerHour() float64 { return 3600 * t.stalledSec / max(1, t.watchedSec) }
+
+func (t *totals) watched() string {
+	if t.watchedSec < 3600 {
+		return fmt.Sprintf("%.0f minutes", t.watchedSec/60)
+	}
+	return fmt.Sprintf("%.1f hours", t.watchedSec/3600)
+}
 
 type table map[string]*totals
 
 func (all table) add(key string, r *decisions.Record) {
-	all[key] = cmp.Or(all[key], &totals{})
+	if all[key] == nil {
+		all[key] = &totals{}
+	}
 	all[key].add(r)
 }
 
 func (all table) rows(heading string) [][]string {
-	rows := [][]string{{heading, "hours watched", "kbit/s", "stalled, s an hour", "sent", "fetched for it"}}
+	rows := [][]string{{heading, "watched", "segments", "kbit/s", "QoE", "stalled, s an hour", "sent", "fetched for it"}}
 	for _, key := range slices.Sorted(maps.Keys(all)) {
 		t := all[key]
 		rows = append(rows, []string{
-			key, fmt.Sprintf("%.1f", t.sec/3600), fmt.Sprintf("%.0f", t.kbps()), fmt.Sprintf("%.1f", t.stallsPerHour()),
-			bytesize.Size(t.sentBytes).String(), bytesize.Size(t.fetchedBytes).String(),
+			key, t.watched(), strconv.Itoa(t.Segments), fmt.Sprintf("%.0f", t.MeanKbps), fmt.Sprintf("%.2f", t.QoE),
+			fmt.Sprintf("%.1f", t.stallsPerHour()), bytesize.Size(t.sentBytes).String(), bytesize.Size(t.FetchedBytes).String(),
 		})
 	}
 	return rows
 }
 
-// Report sums up the selected records. It names no viewer and no title.
-func Report(ctx context.Context, log decisions.Source, f decisions.Filter, onProgress func(share float64)) (*sheet.Sheet, error) {
-	var all totals
-	var periods trial.Periods
-	var first time.Time
-	days, devices, counts := table{}, table{}, map[string]float64{}
-	err := log.Scan(ctx, f, decisions.OldestFirst, func(r *decisions.Record) bool {
-		first = cmp.Or(first, r.Time)
-		if onProgress(r.Time.Sub(first).Seconds() / max(1, time.Since(first).Seconds())); r.Action == decisions.Prefetch {
-			return true
-		}
-		all.add(r)
-		days.add(r.Time.Local().Format(time.DateOnly), r)
-		devices.add(cmp.Or(r.Device, "not recorded"), r)
-		if r.Period != 0 {
-			periods.Add(r.Period, r.Group == decisions.Treated, r.Outcome.QoE)
-		}
-		for name, holds := range map[string]bool{"all": true, "short": r.Plan != nil && r.Plan.PricePerMbps > 0, "shadow": r.Group == decisions.Shadow, "trial": r.Period != 0, "untried": r.Device != "" && !r.Tried, r.NotStored: true} {
-			counts[name] += count(holds)
-		}
-		return true
-	})
-	if err != nil || counts["all"] == 0 {
-		return nil, cmp.Or(err, errors.New("the decision log has no video in that time; let the edge serve viewers first, or give an earlier --since"))
-	}
-	verdict := "No trial by periods has run, so this does not show what a plain cache would have done. --trial runs one."
-	if counts["trial"] > 0 {
-		verdict = periods.Verdict().Text
-	}
-	return &sheet.Sheet{
-		Title: "What viewers got",
-		Conclusion: fmt.Sprintf("Viewers watched %.1f hours at %.0f kbit/s, and stalled for about %.1f s an hour. They were sent %s, of which %s was fetched while they waited.",
-			all.sec/3600, all.kbps(), all.stallsPerHour(), bytesize.Size(all.sentBytes), bytesize.Size(all.fetchedBytes)),
-		Sections: []sheet.Section{
-			{Heading: "By day", Rows: days.rows("day"), Chart: days.chart()}, {Heading: "By kind of device", Rows: devices.rows("device")},
-			{Heading: "The trial", Lines: []string{verdict}}, {Heading: "What to change next", Lines: advice(counts)},
-			{Heading: "How it was measured", Lines: []string{"Stalls are the edge's estimates. Audio, reading ahead, filling and preloading are not in the bytes."}},
-		},
-	}, nil
-}
-
-// chart returns nil for one day.
+// chart takes a table of days, and returns nil for one day.
 func (all table) chart() *chart.Chart {
-	line := chart.Line{Name: "bitrate"}
-	for n, key := range slices.Sorted(maps.Keys(all)) {
-		line.X, line.Y = append(line.X, float64(n+1)), append(line.Y, all[key].kbps())
-	}
 	if len(all) < 2 {
 		return nil
 	}
-	return &chart.Chart{XLabel: "days with viewers", YLabel: "kbit/s", Lines: []chart.Line{line}, Markers: true}
+	line := chart.Line{Name: "bitrate"}
+	for _, key := range slices.Sorted(maps.Keys(all)) {
+		day, _ := time.Parse(time.DateOnly, key) // it was written so
+		line.X = append(line.X, float64(day.Unix())/(24*3600))
+		line.Y = append(line.Y, all[key].MeanKbps)
+	}
+	return &chart.Chart{YLabel: "kbit/s", Lines: []chart.Line{line}, Markers: true, XIsDays: true}
+}
+
+// A report gathers the records.
+type report struct {
+	all           totals
+	days, devices table
+	periods       trial.Periods
+	first, last   time.Time
+	counts        map[string]float64 // of the records that have some trait
+}
+
+func (p *report) add(r *decisions.Record) {
+	if p.first.IsZero() || r.Time.Before(p.first) {
+		p.first = r.Time
+	}
+	if r.Time.After(p.last) {
+		p.last = r.Time
+	}
+	p.all.add(r)
+	p.days.add(r.Time.Local().Format(time.DateOnly), r)
+	p.devices.add(cmp.Or(r.Device, "not recorded"), r)
+	if r.Period != 0 {
+		p.periods.Add(r.Period, r.Group == decisions.Treated, r.Outcome.QoE)
+	}
+	p.counts["all"]++
+	p.counts[r.NotStored]++
+	p.counts["short"] += count(r.Plan != nil && r.Plan.PricePerMbps > 0)
+	p.counts["shadow"] += count(r.Group == decisions.Shadow)
+	p.counts["trial"] += count(r.Period != 0)
+	p.counts["untried"] += count(r.Device != "" && !r.Tried)
+}
+
+// Report sums up the selected records of the edge that is called edgeName. It names no viewer and no title.
+func Report(
+	ctx context.Context, log decisions.Source, f decisions.Filter, edgeName string, onProgress func(share float64),
+) (*sheet.Sheet, error) {
+	p := &report{days: table{}, devices: table{}, counts: map[string]float64{}}
+	err := log.Scan(ctx, f, decisions.OldestFirst, func(r *decisions.Record) bool {
+		if r.Action != decisions.Prefetch {
+			p.add(r)
+			onProgress(p.last.Sub(p.first).Seconds() / max(1, cmp.Or(f.Until, time.Now()).Sub(p.first).Seconds()))
+		}
+		return true
+	})
+	if err != nil {
+		return nil, err
+	}
+	if p.all.Segments == 0 {
+		return nil, errors.New("the decision log has no video in that time; let the edge serve viewers first, or give an earlier --since")
+	}
+	for _, t := range slices.Concat(slices.Collect(maps.Values(p.days)), slices.Collect(maps.Values(p.devices))) {
+		t.Finish()
+	}
+	p.all.Finish()
+	return p.sheet(edgeName), nil
+}
+
+func (p *report) sheet(edgeName string) *sheet.Sheet {
+	const minute = "2006-01-02 15:04"
+	verdict := "No trial by periods has run, so this does not show what a plain cache would have done. --trial runs one."
+	if p.counts["trial"] > 0 {
+		verdict = p.periods.Verdict().Text
+	}
+	all, last := &p.all, p.last.Local()
+	conclusion := fmt.Sprintf("Viewers watched %s at %.0f kbit/s, with a QoE of %.2f, and stalled for about %.1f s an hour. "+
+		"They were sent %s, of which %s was fetched while they waited.",
+		all.watched(), all.MeanKbps, all.QoE, all.stallsPerHour(), bytesize.Size(all.sentBytes), bytesize.Size(all.FetchedBytes))
+	scope := []string{
+		"The edge is " + edgeName + ".",
+		fmt.Sprintf("The requests are from %s to %s. Times and days are in the time zone %s (UTC%s).",
+			p.first.Local().Format(minute), last.Format(minute), last.Format("MST"), last.Format("-07:00")),
+	}
+	method := []string{
+		sheet.QoE,
+		"Bitrate and QoE are means over all requests for segments, as in `nearhit decisions --by day`. Stalls are the edge's estimates.",
+		"Audio, reading ahead, filling and preloading are not in the bytes.",
+	}
+	return &sheet.Sheet{Title: "What viewers got", Conclusion: conclusion, Sections: []sheet.Section{
+		{Heading: "Edge and period", Lines: scope},
+		{Heading: "By day", Rows: p.days.rows("day"), Chart: p.days.chart()},
+		{Heading: "By kind of device", Rows: p.devices.rows("device")},
+		{Heading: "The trial", Lines: []string{verdict}},
+		{Heading: "What to change next", Lines: advice(p.counts)},
+		{Heading: "How it was measured", Lines: method},
+	}}
 }
 
 func advice(counts map[string]float64) (lines []string) {
@@ -115,7 +174,7 @@ func advice(counts map[string]float64) (lines []string) {
 	}
 	say("shadow", 0.5, "were served in shadow mode, which changes nothing. Put --trial in its place.")
 	say("short", 0.2, "came while the backhaul was short. If it has idle hours whose bytes cost little, --fill idle gains most.")
-	say("untried", 0.5, "went to devices that get no virtual hits. `nearhit try` shows whether yours can play them.")
+	say("untried", 0.5, "went to devices that get no virtual hits. Add /.nearhit/try.js to the player's page, so that each can try itself.")
 	if len(lines) == 0 {
 		return []string{"Nothing stands out."}
 	}

@@ -1,6 +1,7 @@
 package logged
 
 import (
+	"fmt"
 	"log/slog"
 	"strings"
 	"testing"
@@ -15,7 +16,7 @@ func TestReportSumsByDeviceAndNamesNobody(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer log.Close()
-	if _, err := Report(t.Context(), log, decisions.Filter{}, func(float64) {}); err == nil {
+	if _, err := Report(t.Context(), log, decisions.Filter{}, "the ship", func(float64) {}); err == nil {
 		t.Error("an empty log gave a report")
 	}
 	for _, r := range []decisions.Record{
@@ -27,17 +28,19 @@ func TestReportSumsByDeviceAndNamesNobody(t *testing.T) {
 		log.Append(&r, r.Time)
 	}
 	_ = log.Flush(time.Now())
-	report, err := Report(t.Context(), log, decisions.Filter{}, func(float64) {})
+	report, err := Report(t.Context(), log, decisions.Filter{}, "the ship", func(float64) {})
 	if err != nil {
 		t.Fatal(err)
 	}
 	page, _ := report.HTML()
-	for part, want := range map[string]bool{"2.0 hours at 2000 kbit/s": true, "about 3.0 s an hour": true, "67% of the segments went to devices": true, "secret": false} {
+	for part, want := range map[string]bool{"2.0 hours at 4333 kbit/s": true, "The edge is the ship": true, "time zone": true, "quality of experience": true, "about 3.0 s an hour": true, "67% of the segments went to devices": true, "secret": false} {
 		if strings.Contains(string(page), part) != want {
 			t.Errorf("%q is in the page: %t", part, !want)
 		}
 	}
-	if phone := strings.Join(report.Sections[1].Rows[2][:4], " "); phone != "phone 1.0 1000 6.0" {
-		t.Errorf("the phones' row is %s", phone)
+	groups, _ := decisions.Summarise(t.Context(), log, decisions.Filter{}, "device", 0)
+	want := fmt.Sprintf("phone 1.0 hours %d %.0f %.2f 6.0", groups[1].Segments, groups[1].MeanKbps, groups[1].QoE)
+	if phone := strings.Join(report.Sections[2].Rows[2][:6], " "); phone != want {
+		t.Errorf("the phones' row is %s, want %s", phone, want)
 	}
 }

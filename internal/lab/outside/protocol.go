@@ -6,6 +6,8 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"reflect"
+	"strings"
 
 	"github.com/nearhit/nearhit/agent"
 	"github.com/nearhit/nearhit/internal/decide/models"
@@ -21,6 +23,25 @@ type greeting struct {
 	MaxOptions     int      `json:"max_options"`
 	StateFeatures  []string `json:"state_features"`
 	OptionFeatures []string `json:"option_features"`
+	// Integers names the fields of questions that count something. JSON writes the other numbers alike when they are whole.
+	Integers []string `json:"integers"`
+}
+
+func integerFields(t reflect.Type) (names []string) {
+	switch t.Kind() {
+	case reflect.Pointer, reflect.Slice:
+		return integerFields(t.Elem())
+	case reflect.Struct:
+		for field := range t.Fields() {
+			name, _, _ := strings.Cut(field.Tag.Get("json"), ",")
+			if zero := reflect.Zero(field.Type); (zero.CanInt() || zero.CanUint()) && name != "" && name != "-" {
+				names = append(names, name)
+			}
+			names = append(names, integerFields(field.Type)...)
+		}
+	default:
+	}
+	return names
 }
 
 // A question has an observation, or else the figures of a run that is over.
@@ -55,7 +76,10 @@ func greet(in io.Reader, out io.Writer, s *scenario.Scenario) *peer {
 	p := &peer{out: json.NewEncoder(out), lines: bufio.NewScanner(in), buffer: make([]float32, 0, 1<<10)}
 	state, option := agent.WideFeatures()
 	if p.encoder, p.err = models.Policy(""); p.err == nil {
-		p.err = p.out.Encode(greeting{protocolVersion, s.Name, s.Score(), min(len(s.LadderKbps), agent.MaxOptions), state, option})
+		p.err = p.out.Encode(greeting{
+			Protocol: protocolVersion, Scenario: s.Name, Score: s.Score(), MaxOptions: min(len(s.LadderKbps), agent.MaxOptions),
+			StateFeatures: state, OptionFeatures: option, Integers: integerFields(reflect.TypeFor[question]()),
+		})
 	}
 	return p
 }

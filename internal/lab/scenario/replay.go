@@ -1,13 +1,16 @@
 package scenario
 
 import (
+	"cmp"
 	"math"
 	"slices"
 )
 
 // A Replay has viewings that have taken place, in place of drawn ones.
 type Replay struct {
-	Segments []int     // of each title
+	Segments []int // of each title
+	// Ladders, if set, are those of each title in kbit/s. The scenario's own then only says which rungs a trim keeps.
+	Ladders  [][]float64
 	Viewings []Viewing // by their start
 
 	byViewer [][]Viewing
@@ -45,4 +48,26 @@ func (v *Viewer) next() Viewing {
 		return own[v.sessions]
 	}
 	return Viewing{StartSec: math.MaxFloat64}
+}
+
+// trimmed returns the replay with each title's lowest rung, and with its nearest ones to those of another ladder.
+func (r Replay) trimmed(keptKbps []float64) *Replay {
+	r.Ladders = slices.Clone(r.Ladders)
+	for title, ladder := range r.Ladders {
+		own := []float64{ladder[0]}
+		for _, kept := range keptKbps[1:] {
+			distance := func(kbps float64) float64 { return math.Abs(math.Log(kbps / kept)) }
+			own = append(own, slices.MinFunc(ladder, func(a, b float64) int { return cmp.Compare(distance(a), distance(b)) }))
+		}
+		r.Ladders[title] = slices.Compact(own)
+	}
+	return &r
+}
+
+// Ladder returns a title's bitrates in kbit/s.
+func (w *World) Ladder(title int) []float64 {
+	if w.replay != nil && w.replay.Ladders != nil {
+		return w.replay.Ladders[title]
+	}
+	return w.LadderKbps
 }

@@ -177,6 +177,9 @@ func (s *Scenario) LiveDelaySegments() int {
 // Trimmed returns the scenario with only some rungs in its manifests. They must rise, and begin with 0.
 func (s Scenario) Trimmed(rungs []int) Scenario {
 	s.fullLadderKbps, s.LadderKbps = s.LadderKbps, subset(s.LadderKbps, rungs)
+	if s.replay != nil {
+		s.replay = s.replay.trimmed(s.LadderKbps)
+	}
 	if s.sizes != nil {
 		s.sizes = &traces.VideoSizes{SegmentSec: s.sizes.SegmentSec, BitratesKbps: s.LadderKbps, SizesBytes: columns(s.sizes.SizesBytes, rungs)}
 		s.qualities = columns(s.qualities, rungs)

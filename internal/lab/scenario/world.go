@@ -102,13 +102,14 @@ const AudioRung = 31
 // SizeBytes returns the size of one rendition of a segment.
 func (w *World) SizeBytes(title, segment, rung int) int64 {
 	t := &w.Titles[title]
-	if rung >= len(w.LadderKbps) {
+	ladderKbps := w.Ladder(title)
+	if rung >= len(ladderKbps) {
 		return max(1, int64(w.AudioKbps*1e3/8*w.SegmentSec))
 	}
 	if w.sizes != nil {
 		return w.sizes.SizesBytes[(t.tableOffset+segment)%len(w.sizes.SizesBytes)][rung]
 	}
-	return max(1, int64(w.LadderKbps[rung]*1e3/8*w.SegmentSec*float64(t.factors[segment])))
+	return max(1, int64(ladderKbps[rung]*1e3/8*w.SegmentSec*float64(t.factors[segment])))
 }
 
 // PublishedSec returns when a segment can first be asked for.
@@ -168,7 +169,7 @@ func (v *Viewer) NextSession(nowSec float64) Session {
 	v.sessions++
 	const mostReportedKbps = 10_000 // by a browser
 	s.Player = player.New(player.Config{
-		Algorithm: algorithm, LadderKbps: w.LadderKbps, SegmentSec: w.SegmentSec, Scoring: w.scoring(s.Title),
+		Algorithm: algorithm, LadderKbps: w.Ladder(s.Title), SegmentSec: w.SegmentSec, Scoring: w.scoring(s.Title),
 		StartBufferSec: w.StartBufferSec, MaxBufferSec: w.MaxBufferSec,
 		PeakRatio: w.PeakRatio, AudioKbps: w.AudioKbps, TitleSec: float64(s.EndSegment) * w.SegmentSec, BrowserKbps: min(1e3*w.RateScale*trace.MeanMbps(), mostReportedKbps),
 	}, nowSec)

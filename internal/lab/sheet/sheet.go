@@ -12,6 +12,10 @@ import (
 	"github.com/nearhit/nearhit/internal/lab/chart"
 )
 
+// QoE explains that figure to a reader who has not met it.
+const QoE = "QoE is the quality of experience, for each segment. It is 0 at a title's lowest bitrate, rises by 0.1 with " +
+	"a tenth more bitrate, and falls with each change of quality and each stall."
+
 // A Sheet begins with its conclusion.
 type Sheet struct {
 	Title, Conclusion string

@@ -59,8 +59,8 @@ func (c *cache) add(o object, sizeBytes int64, switchable bool, nowSec float64) 
 		c.held[victim.title][victim.segment] &^= 1 << victim.rung
 	}
 	place := c.place(o)
-	if place.Switchable = switchable; o.rung < len(c.world.LadderKbps) {
-		place.Kbps = c.world.LadderKbps[o.rung] * max(1, c.world.PeakRatio)
+	if place.Switchable = switchable; o.rung < len(c.world.Ladder(o.title)) {
+		place.Kbps = c.world.Ladder(o.title)[o.rung] * max(1, c.world.PeakRatio)
 	}
 	c.ledger.Add(o.key(), sizeBytes, place, nowSec)
 	c.held[o.title][o.segment] |= 1 << o.rung

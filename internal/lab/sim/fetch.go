@@ -65,7 +65,8 @@ func (f *fetch) dueSec() (sec float64) {
 func (s *Sim) startFetch(f *fetch, waitSec float64) {
 	f.startedSec = s.nowSec
 	f.site.core.Site.StartFetch()
-	f.waitSec, f.ampleMbps = s.link.waitSec(s.nowSec), backhaul.AmpleMbps(slices.Max(s.ladderKbps))
+	f.waitSec = s.link.waitSec(s.nowSec)
+	f.ampleMbps = backhaul.AmpleMbps(slices.Max(s.world.Ladder(f.object.title)) * max(1, s.world.PeakRatio))
 	if s.world.ShareFetches || f.unhindered {
 		f.site.fetching[f.object] = f
 		f.site.cache.arriving[f.object.title][f.object.segment] |= 1 << f.object.rung
@@ -79,7 +80,7 @@ func (s *Sim) endFetch(f *fetch) {
 		return
 	}
 	f.site.filler.busySec = s.nowSec
-	if f.object.rung >= len(s.world.LadderKbps) {
+	if f.object.rung >= len(s.world.Ladder(f.object.title)) {
 		s.endAudio(f)
 		return
 	}

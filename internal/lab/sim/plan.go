@@ -41,7 +41,7 @@ func (s *Sim) joinPlan(v *viewer) {
 	}
 	own := &ladderView{s, v.site, v.object.title, v.treatment.Switchable()}
 	ladder := site.Ladder{
-		ID: v.site.cache.place(v.object).Title, Kbps: s.ladderKbps,
+		ID: v.site.cache.place(v.object).Title, Kbps: v.ladderKbps,
 		SegmentSec: s.world.SegmentSec, Live: s.world.Live, Cache: own,
 	}
 	if v.treatment.Lists() && !v.treatment.Substitute {

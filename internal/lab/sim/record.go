@@ -17,8 +17,8 @@ func (a *Arrival) Record(startedAt time.Time) *decisions.Record {
 		Viewer: fmt.Sprint(v.index, "-", v.object.title), Title: fmt.Sprint("title-", v.object.title),
 		Device: "phone", Tried: d.Bounds.Class == choice.Tried,
 		PositionSec: d.Request.Place.PositionSec, DurationSec: d.Request.DurationSec,
-		Action: d.Action, LadderKbps: a.sim.ladderKbps, BufferSec: v.bufferSec,
-		RequestedKbps: a.sim.ladderKbps[d.Request.Requested], ServedKbps: d.ServedKbps(),
+		Action: d.Action, LadderKbps: v.ladderKbps, BufferSec: v.bufferSec,
+		RequestedKbps: v.ladderKbps[d.Request.Requested], ServedKbps: d.ServedKbps(),
 		Outcome: decisions.Outcome{
 			Bytes: v.sizeBytes, Seconds: a.Download.Seconds, Complete: true, Measured: !v.held,
 			RoundTripSec: a.Download.RoundTripSec, ConcurrentMisses: a.Download.ConcurrentMisses,

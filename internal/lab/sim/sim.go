@@ -58,20 +58,19 @@ type Sim struct {
 	// OnArrival, if set, is called for every segment.
 	OnArrival func(*Arrival)
 
-	world      *scenario.World
-	edge       Edge
-	ladderKbps []float64 // as declared
-	sites      []*node
-	link       *link
-	tally      *scenario.Tally
-	queue      queue
-	rules      choice.Rules
-	holdings   holdings
-	next       nextSegment
-	arrival    Arrival
-	observed   []Observed // in a replay
-	reads      int
-	nowSec     float64
+	world    *scenario.World
+	edge     Edge
+	sites    []*node
+	link     *link
+	tally    *scenario.Tally
+	queue    queue
+	rules    choice.Rules
+	holdings holdings
+	next     nextSegment
+	arrival  Arrival
+	observed []Observed // in a replay
+	reads    int
+	nowSec   float64
 }
 
 // A node is one edge.
@@ -90,18 +89,19 @@ type node struct {
 
 // A viewer is one person.
 type viewer struct {
-	site      *node
-	index     int
-	draws     *scenario.Viewer
-	session   scenario.Session
-	tracked   choice.Viewer
-	treatment choice.Treatment
-	viewing   *choice.Viewing
-	history   *predict.History
-	next      event
-	watch     event  // of a real player, while a download goes on
-	frontier  int    // the first segment that it has not had
-	script    []Step // what is left of it, in a replay; the current step is first
+	site       *node
+	index      int
+	draws      *scenario.Viewer
+	session    scenario.Session
+	ladderKbps []float64 // of its title, as declared
+	tracked    choice.Viewer
+	treatment  choice.Treatment
+	viewing    *choice.Viewing
+	history    *predict.History
+	next       event
+	watch      event  // of a real player, while a download goes on
+	frontier   int    // the first segment that it has not had
+	script     []Step // what is left of it, in a replay; the current step is first
 
 	// The current request.
 	object        object
@@ -140,9 +140,6 @@ func newEmpty(world *scenario.World, edge Edge, seed uint64) *Sim {
 			NoCeiling: edge.Unbounded, NoFloor: edge.Unbounded, Fills: edge.Fill.On,
 		},
 	}
-	for _, kbps := range world.LadderKbps {
-		s.ladderKbps = append(s.ladderKbps, kbps*max(1, world.PeakRatio))
-	}
 	for range world.Edges {
 		s.sites = append(s.sites, &node{})
 	}
@@ -174,9 +171,6 @@ func (s *Sim) setUp(at *node, seed uint64) {
 func (s *Sim) newViewer(index int) *viewer {
 	v := &viewer{index: index, site: s.sites[index%len(s.sites)], draws: s.world.Viewer(index)}
 	v.decision.Request = choice.Request{DurationSec: s.world.SegmentSec, NeighbourSecPerMB: neighbourSecPerMB, AudioKbps: s.world.AudioKbps}
-	for rung, kbps := range s.world.LadderKbps {
-		v.decision.Request.Ladder = append(v.decision.Request.Ladder, choice.Rung{Kbps: s.ladderKbps[rung], AverageKbps: kbps})
-	}
 	return v
 }
 
@@ -184,6 +178,12 @@ func (s *Sim) newViewer(index int) *viewer {
 func (s *Sim) begin(v *viewer) {
 	v.session, v.tracked, v.history = v.draws.NextSession(s.nowSec), choice.Viewer{}, nil
 	v.object.title, v.frontier = v.session.Title, v.session.FirstSegment
+	v.ladderKbps, v.decision.Request.Ladder = nil, nil
+	for _, kbps := range s.world.Ladder(v.session.Title) {
+		declaredKbps := kbps * max(1, s.world.PeakRatio)
+		v.ladderKbps = append(v.ladderKbps, declaredKbps)
+		v.decision.Request.Ladder = append(v.decision.Request.Ladder, choice.Rung{Kbps: declaredKbps, AverageKbps: kbps})
+	}
 	s.treat(v)
 }
 
@@ -376,7 +376,7 @@ func (a *Arrival) NowSec() float64 { return a.sim.nowSec }
 // Asked returns what the player asked for.
 func (a *Arrival) Asked() (title, segment int, kbps float64) {
 	v := a.viewer
-	return v.object.title, v.object.segment, a.sim.world.LadderKbps[v.decision.Request.Requested]
+	return v.object.title, v.object.segment, a.sim.world.Ladder(v.object.title)[v.decision.Request.Requested]
 }
 
 // IsScored reports whether it counts towards the run's figures.

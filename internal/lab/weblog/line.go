@@ -3,10 +3,7 @@ package weblog
 
 import (
 	"cmp"
-	"encoding/json"
-	"errors"
-	"fmt"
-	"regexp"
+	"net/netip"
 	"strconv"
 	"strings"
 	"time"
@@ -14,195 +11,169 @@ import (
 
 // A Line is one response. Its strings are only valid while it is being visited.
 type Line struct {
-	UnixSec            float64
-	Address, UserAgent string
-	Method, Target     string // a path with its query
-	Status             int
-	SizeBytes          int64
-	Seconds            float64 // 0 if the log does not say
+	UnixSec        float64 // when it ended
+	Address        string
+	UserAgent      string // empty if the log does not say
+	Method, Target string // a path with its query
+	Status         int
+	SizeBytes      int64
+	Seconds        float64 // 0 if the log does not say
 }
 
-// A Format reads lines. The zero value knows the combined format of nginx, Apache and Varnish, JSON, and Squid's own.
-type Format struct {
-	pattern *regexp.Regexp
-}
-
-var (
-	variable   = regexp.MustCompile(`\$\{?(\w+)\}?`)
-	quotedPart = regexp.MustCompile(`'([^']*)'`)
-)
-
-// NewFormat takes nginx's log_format, with or without the directive around it. An empty one gives the zero value.
-func NewFormat(text string) (Format, error) {
-	if text = strings.TrimSpace(text); text == "" {
-		return Format{}, nil
-	}
-	if parts := quotedPart.FindAllStringSubmatch(text, -1); strings.HasPrefix(text, "log_format") || text[0] == '\'' {
-		text = ""
-		for _, part := range parts {
-			text += part[1]
-		}
-	}
-	text = strings.ReplaceAll(text, `\t`, "\t")
-	pattern, done, has := "^", 0, map[field]bool{}
-	for _, at := range variable.FindAllStringSubmatchIndex(text, -1) {
-		name := text[at[2]:at[3]]
-		value := map[string]string{"time_local": `\S+ \S+`, "request": `\S+ \S+(?: HTTP/\S+?)?`}[name]
-		pattern, done, has[fields[name]] = pattern+regexp.QuoteMeta(text[done:at[0]])+"(?P<"+name+">"+cmp.Or(value, ".*?")+")", at[1], true
-	}
-	if !has[address] || !has[when] || !has[size] || (!has[request] && !has[target]) {
-		return Format{}, errors.New("--log-format must have $remote_addr, $time_local (or $time_iso8601 or $msec), $request (or $request_uri) and $body_bytes_sent; put it in single quotes")
-	}
-	compiled, err := regexp.Compile(pattern + regexp.QuoteMeta(text[done:]) + "$")
-	if err != nil {
-		return Format{}, fmt.Errorf("--log-format: %w", err)
-	}
-	return Format{compiled}, nil
-}
-
+// A field is what a column of a log means.
 type field int
 
 const (
 	_ field = iota
 	address
 	forwardedFor
-	when
-	request
+	date // of endTime, if that has none
+	endTime
+	startTime
+	request // method, target and protocol
 	method
 	target
+	query // if target has none
 	status
 	size
 	seconds
+	milliseconds
+	nanoseconds
 	userAgent
 	fieldCount
 )
 
-// fields has the names in nginx's variables and in the JSON of nginx, Caddy, Traefik and nearhit.
-var fields = func() map[string]field {
-	byName := map[string]field{}
-	for f, names := range map[field]string{
-		address: "remote_addr remote_ip client_ip clienthost clientip client address ip", forwardedFor: "http_x_forwarded_for x_forwarded_for",
-		when: "time_local time_iso8601 msec time timestamp @timestamp ts startutc", request: "request", method: "request_method method requestmethod",
-		target: "request_uri uri url path requestpath", status: "status status_code downstreamstatus",
-		size: "body_bytes_sent bytes_sent sent_bytes bytes size downstreamcontentsize", seconds: "request_time duration_s", userAgent: "http_user_agent user_agent useragent user-agent agent ua",
-	} {
-		for name := range strings.FieldsSeq(names) {
-			byName[name] = f
+// fieldNames has the names in nginx's variables, in W3C's format, and in the JSON of Caddy, Traefik and nearhit.
+// Where a line has several for one field, the first here counts.
+var fieldNames = map[field]string{
+	address:      "client_ip clienthost remote_addr remote_ip c-ip clientip client address ip",
+	forwardedFor: "http_x_forwarded_for x_forwarded_for x-forwarded-for request_x-forwarded-for",
+	date:         "date",
+	endTime:      "msec time_iso8601 time_local ts timestamp @timestamp time",
+	startTime:    "startutc",
+	request:      "request",
+	method:       "request_method method requestmethod cs-method",
+	target:       "request_uri requestpath uri url path cs-uri cs-uri-stem",
+	query:        "cs-uri-query query_string args",
+	status:       "status status_code downstreamstatus sc-status",
+	size:         "body_bytes_sent downstreamcontentsize bytes_sent sent_bytes bytes size sc-bytes",
+	seconds:      "request_time duration_s duration time-taken",
+	milliseconds: "duration_ms",
+	nanoseconds:  "duration_ns",
+	userAgent:    "http_user_agent user_agent useragent user-agent request_user-agent cs(user-agent) agent ua",
+}
+
+type meaning struct {
+	field field
+	rank  int // from 1; the lowest counts
+}
+
+var meanings = func() map[string]meaning {
+	byName := map[string]meaning{}
+	for f, names := range fieldNames {
+		for i, name := range strings.Fields(names) {
+			byName[name] = meaning{f, i + 1}
 		}
 	}
 	return byName
 }()
 
-type cells [fieldCount]string
-
-// Parse reports false for a line that it cannot read.
-func (f Format) Parse(text string) (Line, bool) {
-	var c cells
-	switch text = strings.TrimSpace(text); {
-	case text == "":
-	case f.pattern != nil:
-		for i, value := range f.pattern.FindStringSubmatch(text) {
-			c.set(f.pattern.SubexpNames()[i], value)
-		}
-	case text[0] == '{':
-		c.readJSON([]byte(text), 0)
-	case strings.Contains(text, `] "`):
-		c.readCombined(text)
-	default:
-		c.readSquid(text)
-	}
-	return c.line()
+// cells are a line's values, by field.
+type cells struct {
+	values [fieldCount]string
+	ranks  [fieldCount]int
 }
 
-// set prefers a target that has its query.
+// set passes over a name that means nothing here, and a value that a log writes for none.
 func (c *cells) set(name, value string) {
-	if f := fields[strings.ToLower(name)]; c[f] == "" || (f == target && len(value) > len(c[f])) {
-		c[f] = value
-	}
-}
-
-func (c *cells) readJSON(text []byte, depth int) {
-	var object map[string]json.RawMessage
-	if depth > 2 || json.Unmarshal(text, &object) != nil {
-		return
-	}
-	for name, raw := range object {
-		var value string
-		var list []string
-		switch {
-		case raw[0] == '{' && name != "resp_headers":
-			c.readJSON(raw, depth+1)
-		case json.Unmarshal(raw, &value) == nil:
-			c.set(name, value)
-		case json.Unmarshal(raw, &list) == nil && len(list) > 0:
-			c.set(name, list[0])
-		default:
-			c.set(name, string(raw))
-		}
-	}
-}
-
-// readCombined also takes a host's name in front, and what nginx's own example adds at the end.
-func (c *cells) readCombined(text string) {
-	head, rest, _ := strings.Cut(text, `] "`)
-	who, at, _ := strings.Cut(head, " [")
-	if words := strings.Fields(who); len(words) >= 3 {
-		c[address], c[when] = words[len(words)-3], at
-	}
-	c[request], rest, _ = strings.Cut(rest, `" `)
-	c[status], rest, _ = strings.Cut(rest, " ")
-	c[size], rest, _ = strings.Cut(rest, " ")
-	if quoted := strings.SplitN(rest, `"`, 7); len(quoted) >= 5 {
-		if c[userAgent] = quoted[3]; len(quoted) == 7 && strings.Trim(quoted[5], "0123456789abcdef.:, ") == "" && strings.Count(quoted[5], ".") != 1 {
-			c[forwardedFor] = quoted[5]
-		}
-	}
-}
-
-func (c *cells) readSquid(text string) {
-	if words := strings.Fields(text); len(words) >= 7 {
-		_, c[status], _ = strings.Cut(words[3], "/")
-		c[when], c[address], c[size], c[method], c[target], c[seconds] = words[0], words[2], words[4], words[5], words[6], words[1]+"e-3"
+	m := meanings[strings.ToLower(name)]
+	if value != "" && value != "-" && (c.ranks[m.field] == 0 || m.rank < c.ranks[m.field]) {
+		c.values[m.field] = value
+		c.ranks[m.field] = m.rank
 	}
 }
 
 func (c *cells) line() (l Line, ok bool) {
-	l.Method, l.Target, l.UserAgent = cmp.Or(c[method], "GET"), c[target], c[userAgent]
-	if verb, rest, found := strings.Cut(c[request], " "); found {
-		l.Method = verb
-		l.Target, _, _ = strings.Cut(rest, " ")
-	}
-	if _, rest, absolute := strings.Cut(l.Target, "://"); absolute && l.Target[0] != '/' {
-		l.Target = rest[max(0, strings.IndexByte(rest, '/')):]
-	}
-	if l.Address, _, _ = strings.Cut(strings.Trim(c[forwardedFor], "-"), ","); l.Address == "" {
-		l.Address = c[address]
+	v := &c.values
+	l.Method, l.Target = c.request()
+	l.Address = cmp.Or(firstAddress(v[forwardedFor]), withoutPort(v[address]))
+	l.UserAgent = v[userAgent]
+	l.Seconds = c.seconds()
+	l.UnixSec = parseTime(strings.TrimSpace(v[date] + " " + v[endTime]))
+	if startSec := parseTime(v[startTime]); startSec > 0 {
+		l.UnixSec = startSec + l.Seconds
+	} else if l.UnixSec == 0 {
+		l.UnixSec = parseTime(cmp.Or(v[endTime], v[date]))
 	}
 	var statusErr, sizeErr error
-	l.Status, statusErr = strconv.Atoi(cmp.Or(c[status], "200"))
-	if c[size] != "-" {
-		l.SizeBytes, sizeErr = strconv.ParseInt(c[size], 10, 63)
+	l.Status, statusErr = strconv.Atoi(cmp.Or(v[status], "200"))
+	l.SizeBytes, sizeErr = strconv.ParseInt(cmp.Or(v[size], "0"), 10, 63)
+	hasNumbers := statusErr == nil && sizeErr == nil && l.SizeBytes >= 0 && l.UnixSec > 0
+	return l, hasNumbers && l.Address != "" && (l.Target != "" || v[request] != "" || v[status] != "")
+}
+
+func (c *cells) request() (verb, path string) {
+	v := &c.values
+	verb, path = cmp.Or(v[method], "GET"), v[target]
+	if first, rest, found := strings.Cut(v[request], " "); found {
+		verb = first
+		path, _, _ = strings.Cut(rest, " ")
 	}
-	if sec, err := strconv.ParseFloat(c[seconds], 64); err == nil && sec > 0 && sec < 1e6 {
-		l.Seconds = sec
+	if _, rest, isAbsolute := strings.Cut(path, "://"); isAbsolute && path[0] != '/' {
+		path = rest[max(0, strings.IndexByte(rest, '/')):]
 	}
-	l.UnixSec = parseTime(c[when])
-	return l, statusErr == nil && sizeErr == nil && l.SizeBytes >= 0 && l.UnixSec > 0 && l.Address != "" && (l.Target != "" || c[request] != "")
+	if v[query] != "" && !strings.Contains(path, "?") {
+		path += "?" + v[query]
+	}
+	return verb, path
+}
+
+func (c *cells) seconds() float64 {
+	const longestSec = 1e6
+	v := &c.values
+	for _, text := range []string{v[seconds] + "s", v[seconds], v[milliseconds] + "ms", v[nanoseconds] + "ns"} {
+		if d, err := time.ParseDuration(text); err == nil && d > 0 && d.Seconds() < longestSec {
+			return d.Seconds()
+		}
+	}
+	return 0
+}
+
+// firstAddress returns the client's in a value of X-Forwarded-For, or nothing if that is no plain address.
+func firstAddress(list string) string {
+	first, _, _ := strings.Cut(list, ",")
+	first = strings.TrimSpace(first)
+	if _, err := netip.ParseAddr(first); err != nil {
+		return ""
+	}
+	return first
+}
+
+func withoutPort(text string) string {
+	if withPort, err := netip.ParseAddrPort(text); err == nil {
+		return withPort.Addr().String()
+	}
+	return text
+}
+
+var timeLayouts = []string{
+	"02/Jan/2006:15:04:05 -0700", time.RFC3339Nano, "2006-01-02T15:04:05.999999999Z0700",
+	"2006-01-02 15:04:05.999999999", "2006-01-02 15:04:05.999999999Z07:00", "2006/01/02 15:04:05.999999999",
 }
 
 // parseTime returns 0 for what is no time of this century.
 func parseTime(text string) float64 {
 	const earliestSec, latestSec = 946684800, 4102444800
-	var sec float64
-	for _, layout := range []string{"02/Jan/2006:15:04:05 -0700", time.RFC3339Nano, "2006-01-02T15:04:05.999999999Z0700", "2006-01-02 15:04:05.999999999"} {
-		if at, err := time.Parse(layout, text); err == nil {
-			sec = float64(at.UnixMilli()) / 1e3
-			break
-		}
+	if text == "" {
+		return 0
 	}
-	if sec == 0 {
-		if sec, _ = strconv.ParseFloat(text, 64); sec > latestSec {
-			sec /= 1e3
+	sec, _ := strconv.ParseFloat(text, 64)
+	for unit := 0; unit < 3 && sec > latestSec; unit++ { // milliseconds, microseconds or nanoseconds
+		sec /= 1e3
+	}
+	for i := 0; sec == 0 && i < len(timeLayouts); i++ {
+		if at, err := time.Parse(timeLayouts[i], text); err == nil {
+			sec = float64(at.UnixMilli()) / 1e3
 		}
 	}
 	if sec > earliestSec && sec < latestSec {

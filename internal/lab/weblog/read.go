@@ -26,6 +26,7 @@ type Reader struct {
 	Notes []string
 
 	readBytes int64
+	format    Format // of the present file
 }
 
 // Files returns the files at paths, which may be folders, each once, and their total size.
@@ -72,6 +73,7 @@ func (r *Reader) ReadFile(ctx context.Context, path string) error {
 		return err
 	}
 	defer file.Close()
+	r.format = r.Format
 	raw := bufio.NewReaderSize(counted{file, r}, bufferBytes)
 	text := io.Reader(raw)
 	switch start, _ := raw.Peek(4); {
@@ -106,11 +108,15 @@ func (r *Reader) take(text string) {
 		text = colourCode.ReplaceAllString(text, "")
 	}
 	for part := range strings.SplitSeq(text, "\r") {
-		if strings.TrimSpace(part) == "" || part[0] == '#' {
+		part = strings.TrimSpace(part)
+		if strings.HasPrefix(part, "#") {
+			r.format = r.format.WithDirective(part)
+		}
+		if part == "" || part[0] == '#' {
 			continue
 		}
 		r.Lines++
-		if line, ok := r.Format.Parse(part); ok {
+		if line, ok := r.format.Parse(part); ok {
 			r.Visit(&line)
 		} else {
 			r.Unreadable++

@@ -5,6 +5,7 @@ import (
 	"compress/gzip"
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -20,6 +21,10 @@ var formats = []struct{ format, text string }{
 	{"", "video.example:443 " + combined},
 	{"", strings.Replace(combined, "10.0.0.7", "192.168.0.1", 1) + ` "10.0.0.7, 192.168.0.2"`},
 	{"", combined + ` "-"`},
+	{"", combined + ` "192.168.0.9:80"`},                   // $upstream_addr
+	{"", combined + ` "5f2b7c0e9a1d4c3b8e6f0a1b2c3d4e5f"`}, // $request_id
+	{"", `{"log":` + strconv.Quote(combined+"\n") + `,"stream":"stdout","time":"2026-04-01T00:00:00Z"}`}, // Docker
+	{"", `edge-1  | {"ts":1772712001,"request":{"remote_ip":"172.18.0.1","client_ip":"10.0.0.7","uri":"/a/2/7.m4s?x=1"},"size":5000}`},
 	{"", strings.Replace(combined, "GET /", "GET http://video.example/", 1)}, // Varnish
 	{"", `{"time_iso8601":"2026-03-05T13:00:01+01:00","remote_addr":"10.0.0.7","request":"GET /a/2/7.m4s?x=1 HTTP/2.0","status":"200","body_bytes_sent":5000,"http_user_agent":"TV (a; b)"}`},
 	{"", `{"ts":1772712001.0,"request":{"remote_ip":"10.0.0.7","method":"GET","uri":"/a/2/7.m4s?x=1","headers":{"User-Agent":["TV (a; b)"]}},"size":5000,"status":200}`}, // Caddy
@@ -44,6 +49,30 @@ func TestEveryFormatGivesTheSameLine(t *testing.T) {
 	}
 	if _, err := weblog.NewFormat("$remote_addr $status"); err == nil || !strings.Contains(err.Error(), "$body_bytes_sent") {
 		t.Errorf("a format that lacks fields: %v", err)
+	}
+}
+
+func TestTimesAndAgentsAreReadAsEachFormatDefinesThem(t *testing.T) {
+	want := weblog.Line{
+		UnixSec: 1772712001, Seconds: 0.5, Address: "10.0.0.7", UserAgent: "TV (a; b)", Method: "GET", Target: "/7.m4s?x=1",
+		Status: 206, SizeBytes: 5000,
+	}
+	const fields = "#Fields: date time sc-bytes c-ip cs-method cs-uri-stem sc-status cs(User-Agent) cs-uri-query time-taken\n"
+	for name, text := range map[string]string{
+		"Caddy": `{"ts":1772712001,"duration":0.5,"size":5000,"status":206,"request":{"remote_ip":"172.18.0.1",` +
+			`"uri":"/7.m4s?x=1","headers":{"User-Agent":["TV (a; b)"],"X-Forwarded-For":["10.0.0.7"]}}}`,
+		"Traefik": `{"ClientHost":"10.0.0.7","StartUTC":"2026-03-05T12:00:00.5Z","Duration":500000000,"RequestPath":"/7.m4s?x=1",` +
+			`"DownstreamStatus":206,"DownstreamContentSize":5000,"request_User-Agent":"TV (a; b)","time":"2026-03-05T12:00:09Z"}`,
+		"CloudFront": "#Version: 1.0\n" + fields + "2026-03-05\t12:00:01\t5000\t10.0.0.7\tGET\t/7.m4s\t206\tTV%2520(a;%2520b)\tx=1\t0.500",
+		"IIS":        "#Software: Microsoft IIS\n" + fields + "2026-03-05 12:00:01 5000 10.0.0.7 GET /7.m4s 206 TV+(a;+b) x=1 500",
+	} {
+		path := filepath.Join(t.TempDir(), name)
+		_ = os.WriteFile(path, []byte(text), 0o600)
+		var got weblog.Line
+		r := weblog.Reader{Visit: func(l *weblog.Line) { got = *l }, OnBytes: func(int64) {}}
+		if err := r.ReadFile(t.Context(), path); err != nil || got != want {
+			t.Errorf("%s: got %+v, %v", name, got, err)
+		}
 	}
 }
 

@@ -81,7 +81,7 @@ func (c Client) Scan(ctx context.Context, f decisions.Filter, order decisions.Or
 		query.Set("limit", strconv.Itoa(size))
 		p, err := call[page](ctx, c, http.MethodGet, "decisions", query)
 		for i := range p.Decisions {
-			if p.Decisions[i].ID <= after || !visit(&p.Decisions[i]) {
+			if p.Decisions[i].ID <= after || !visit(p.Decisions[i].Record) {
 				return nil
 			}
 		}

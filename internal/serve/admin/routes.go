@@ -33,8 +33,13 @@ func filter(w http.ResponseWriter, r *http.Request) (decisions.Filter, bool) {
 	return f, err == nil
 }
 
+type listedDecision struct {
+	*decisions.Record
+	Note string `json:"note,omitempty"`
+}
+
 type page struct {
-	Decisions []decisions.Record `json:"decisions"`
+	Decisions []listedDecision `json:"decisions"`
 	// Next is the query of the next page. It is empty on the last.
 	Next string `json:"next,omitempty"`
 }
@@ -53,7 +58,10 @@ func (b *Backend) decisions(w http.ResponseWriter, r *http.Request) {
 		writeError(w, http.StatusInternalServerError, err.Error())
 		return
 	}
-	p := page{Decisions: records}
+	p := page{Decisions: make([]listedDecision, len(records))}
+	for i := range records {
+		p.Decisions[i] = listedDecision{&records[i], records[i].Note()}
+	}
 	if len(records) == most {
 		if f.After > 0 {
 			f.After = records[most-1].ID

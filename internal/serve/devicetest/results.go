@@ -2,6 +2,7 @@ package devicetest
 
 import (
 	"maps"
+	"math"
 	"net/netip"
 	"slices"
 	"strings"
@@ -19,6 +20,8 @@ const (
 	failedFor = 24 * time.Hour
 	// A playback counts for this long after its last request.
 	playsFor = 20 * time.Second
+	// Its device may go on for this long under the name of a stray playback.
+	straysFor = 30 * time.Minute
 
 	maxPages     = 50_000
 	maxAtAddress = 500 // pages, or playbacks
@@ -45,10 +48,17 @@ type address struct {
 	pages map[string]*page
 	// floodedAt is when a page was last turned away. Nothing is known of that device.
 	floodedAt time.Time
-	playbacks map[playback]time.Time // when each last asked
+	playbacks map[playbackKey]*playback
 }
 
-type playback struct{ agent, viewer string }
+type playbackKey struct{ agent, viewer string }
+
+type playback struct {
+	askedAt     time.Time
+	positionSec float64
+	// isStray says that it is no device of its own: it has loaded no manifest, and began just where another was.
+	isStray bool
+}
 
 type page struct {
 	kind    string
@@ -71,7 +81,7 @@ func NewResults() *Results {
 func (r *Results) Note(d Device, kind string, e Event, now time.Time) {
 	r.isUsed.Store(true)
 	a := r.addresses.GetOrAdd(d.Address, func() *address {
-		return &address{pages: map[string]*page{}, playbacks: map[playback]time.Time{}}
+		return &address{pages: map[string]*page{}, playbacks: map[playbackKey]*playback{}}
 	})
 	pages := a.note(d.UserAgent, kind, e, now)
 	r.addresses.Add(d.Address, a, int64(1+pages))
@@ -146,29 +156,68 @@ func (r *Results) Verdict(d Device, now time.Time) Verdict {
 	return Passed
 }
 
+// A Playback is a viewer's request for a segment.
+type Playback struct {
+	Viewer      string
+	PositionSec float64
+	IsSurplus   bool // more playbacks of its title have begun than manifests have been loaded
+}
+
 // NotePlayback records that a viewer on a device has asked for a segment.
-func (r *Results) NotePlayback(d Device, viewer string, now time.Time) {
+func (r *Results) NotePlayback(d Device, seen Playback, now time.Time) {
 	a := r.at(d.Address)
 	if a == nil {
 		return
 	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	maps.DeleteFunc(a.playbacks, func(_ playback, at time.Time) bool { return now.Sub(at) > playsFor })
-	if len(a.playbacks) > maxAtAddress {
-		a.floodedAt = now
-		return
+	key := playbackKey{d.UserAgent, seen.Viewer}
+	p := a.playbacks[key]
+	if p == nil {
+		a.forgetPlaybacks(now)
+		if len(a.playbacks) > maxAtAddress {
+			a.floodedAt = now
+			return
+		}
+		p = &playback{isStray: seen.IsSurplus && a.isPlayingNear(d.UserAgent, seen.PositionSec, now)}
+		a.playbacks[key] = p
 	}
-	a.playbacks[playback{d.UserAgent, viewer}] = now
+	p.askedAt, p.positionSec = now, seen.PositionSec
 }
 
-func (a *address) playing(agent string, now time.Time) (playbacks int) {
-	for p, at := range a.playbacks {
-		if p.agent == agent && now.Sub(at) <= playsFor {
-			playbacks++
+func (a *address) forgetPlaybacks(now time.Time) {
+	keptFor := straysFor
+	if len(a.playbacks) > maxAtAddress {
+		keptFor = playsFor
+	}
+	maps.DeleteFunc(a.playbacks, func(_ playbackKey, p *playback) bool { return now.Sub(p.askedAt) > keptFor })
+}
+
+func (a *address) isPlayingNear(agent string, positionSec float64, now time.Time) bool {
+	const nearSec = 60
+	for key, p := range a.playbacks {
+		if key.agent == agent && now.Sub(p.askedAt) <= playsFor && math.Abs(p.positionSec-positionSec) <= nearSec {
+			return true
 		}
 	}
-	return playbacks
+	return false
+}
+
+// playing returns how many devices may be playing. The edge sometimes takes one player's requests for two playbacks.
+func (a *address) playing(agent string, now time.Time) int {
+	active, devices := 0, 0
+	for key, p := range a.playbacks {
+		if key.agent != agent {
+			continue
+		}
+		if now.Sub(p.askedAt) <= playsFor {
+			active++
+		}
+		if !p.isStray && now.Sub(p.askedAt) <= straysFor {
+			devices++
+		}
+	}
+	return min(active, devices)
 }
 
 func (r *Results) at(ip netip.Addr) *address {

@@ -28,14 +28,21 @@ func TestDevicesThatLookAlikeGetTheWorstOfTheirVerdicts(t *testing.T) {
 		"a:passed 1:plays 2:plays":            Trying,
 		"a:passed b:passed 1:plays 2:plays":   Passed,
 		"a:passed 1:plays 2:plays 60s:passes": Passed,
-		"a:passed 10m:passes":                 "",
-		"a:failed 10h:passes":                 Failed,
+		"a:passed 1:plays 2:strays":           Passed,
+		"a:passed 1:plays 2:resumes":          Trying,
+		"a:passed 1:plays 2:plays 3:strays 30s:passes 1:plays 3:strays": Trying,
+		"a:passed 10m:passes": "",
+		"a:failed 10h:passes": Failed,
 	} {
 		results, now := NewResults(), start
 		for step := range strings.FieldsSeq(story) {
 			switch who, what, _ := strings.Cut(step, ":"); what {
 			case "plays":
-				results.NotePlayback(phone, who, now)
+				results.NotePlayback(phone, Playback{Viewer: who}, now)
+			case "strays":
+				results.NotePlayback(phone, Playback{Viewer: who, PositionSec: 8, IsSurplus: true}, now)
+			case "resumes":
+				results.NotePlayback(phone, Playback{Viewer: who, PositionSec: 500, IsSurplus: true}, now)
 			case "passes":
 				wait, _ := time.ParseDuration(who)
 				now = now.Add(wait)

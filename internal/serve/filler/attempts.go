@@ -3,6 +3,7 @@ package filler
 import (
 	"errors"
 	"maps"
+	"math"
 	"net/http"
 	"time"
 
@@ -22,8 +23,8 @@ const (
 type attempt struct {
 	Title
 	backOff
-	untilSec  float64
-	sizeBytes int64 // in the cache
+	mostKbps, untilSec float64 // that were wanted
+	sizeBytes          int64   // in the cache
 }
 
 type backOff struct {
@@ -48,7 +49,10 @@ func (f *Filler) lastAttempt(name string) attempt {
 // isDone reports whether a title has had its turn, and nothing new is wanted of it.
 func (f *Filler) isDone(w *wish) bool {
 	last := f.lastAttempt(w.Name)
-	return last.isWaiting() && (last.Skipped != "" || (w.Kbps == last.Kbps && w.untilSec <= last.untilSec))
+	// The limit for a listed title follows viewers' links, and so drifts all the time.
+	const drift = 0.15
+	isSame := math.Abs(w.Kbps-last.mostKbps) <= drift*w.Kbps && w.untilSec <= last.untilSec
+	return last.isWaiting() && (last.Skipped != "" || isSame)
 }
 
 func (f *Filler) noteAttempt(a attempt, err error) {

@@ -4,13 +4,13 @@ package filler
 import (
 	"context"
 	"errors"
+	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/nearhit/nearhit/internal/base/clock"
 	"github.com/nearhit/nearhit/internal/base/task"
-	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/decide/filling"
 	"github.com/nearhit/nearhit/internal/decide/plan"
 	"github.com/nearhit/nearhit/internal/decide/series"
@@ -52,18 +52,18 @@ type Filler struct {
 	budget       budget
 	current      Title
 	attempts     map[string]attempt // by title
-	turns        []turn             // those that have fetched something, the latest last
+	history      history
 	listProblem  string
 	largestBytes int64
 	bestMbps     float64
 }
 
-// New returns one that does nothing until it is run. It keeps its budget in the file at path.
-func New(edge Edge, settings Settings, path string) *Filler {
+// New returns one that does nothing until it is run. It keeps its budget and its history in files in dir.
+func New(edge Edge, settings Settings, dir string) *Filler {
 	const smallBytes = 64 << 10
 	f := &Filler{
-		edge: edge, attempts: map[string]attempt{}, origins: map[string]backOff{}, budget: budget{path: path},
-		largestBytes: smallBytes,
+		edge: edge, attempts: map[string]attempt{}, origins: map[string]backOff{}, largestBytes: smallBytes,
+		budget: budget{path: filepath.Join(dir, "fill.json")}, history: loadHistory(filepath.Join(dir, "filled.json")),
 	}
 	f.Set(settings)
 	f.budget.load(&settings.Rules, clock.NowSec())
@@ -82,6 +82,7 @@ func (f *Filler) setState(state string) {
 // Run returns when ctx has ended.
 func (f *Filler) Run(ctx context.Context) {
 	const leastRest, restTimes, pausedRest = 2 * time.Second, 50, 10 * time.Second
+	defer f.saveHistory(0)
 	for rest := leastRest; sleep(ctx, rest); {
 		if why := f.mayFill(time.Now()); why != "" {
 			f.setState(why)
@@ -95,6 +96,7 @@ func (f *Filler) Run(ctx context.Context) {
 		if err := f.fillAll(ctx, wishes); err != nil {
 			rest = max(rest, pausedRest)
 		}
+		f.saveHistory(0)
 	}
 }
 
@@ -150,39 +152,15 @@ func (f *Filler) takeTurn(ctx context.Context, w *wish, roomBytes int64) error {
 		order := preload.FillOrder{Target: target, Kbps: w.Kbps, UntilSec: w.untilSec, RoomBytes: roomBytes}
 		filled, err = f.edge.Fill(ctx, order, f.pass)
 	}
-	title := f.endTurn(filled.Keys, err == nil)
+	title := f.endTurn(filled, err == nil)
+	f.saveHistory(time.Minute)
 	if errors.Is(err, errPaused) || ctx.Err() != nil {
 		return errPaused
 	}
 	if err == nil && w.fill != nil {
 		f.edge.Planner.Site.NoteFilling(w.fill.ID, w.fill.Rung, true)
 	}
-	f.noteAttempt(attempt{Title: title, untilSec: w.untilSec, sizeBytes: filled.SizeBytes}, err) // attempts.go
+	f.noteAttempt(attempt{Title: title, mostKbps: w.Kbps, untilSec: w.untilSec, sizeBytes: filled.SizeBytes}, err) // attempts.go
 	f.noteOrigin(w.origin, err)
 	return nil
-}
-
-// A turn is a time when a title was worked on.
-type turn struct {
-	Title
-	// witnesses are some of its objects, if it ended whole. It counts as filled only while these are cached.
-	witnesses []store.Key
-}
-
-// endTurn notes what the current title has taken.
-func (f *Filler) endTurn(keys []store.Key, isWhole bool) Title {
-	const mostTurns, mostWitnesses = 1000, 32
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	t := turn{Title: f.current}
-	t.At = time.Now()
-	f.current = Title{}
-	for i := 0; isWhole && i < len(keys); i += 1 + len(keys)/mostWitnesses {
-		t.witnesses = append(t.witnesses, keys[i])
-	}
-	if t.FetchedBytes > f.largestBytes/2 {
-		f.turns = append(f.turns[max(0, len(f.turns)-mostTurns):], t)
-		f.edge.Cache.Logger.Info("filled a title", "title", t.Name, "kbps", t.Kbps, "bytes", t.FetchedBytes, "whole", isWhole)
-	}
-	return t.Title
 }

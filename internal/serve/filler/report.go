@@ -30,7 +30,7 @@ type Report struct {
 // A Title is one that has been filled, is to be, or cannot be.
 type Title struct {
 	Name         string    `json:"name"`
-	Kbps         float64   `json:"kbps"`
+	Kbps         float64   `json:"kbps"` // of its rung; 0 if it has only one, or that is not known yet
 	At           time.Time `json:"at,omitzero"`
 	MissingBytes int64     `json:"missing_bytes,omitempty"`
 	FetchedBytes int64     `json:"fetched_bytes,omitempty"`
@@ -50,7 +50,7 @@ func (f *Filler) Report(limit int) Report {
 	rules := f.settings.Load().Rules
 	f.mu.Lock()
 	r := Report{On: rules.On, State: f.state, Problem: f.listProblem, BudgetBytes: rules.BudgetBytes, SpentBytes: f.budget.spentBytes, Filled: []Title{}, Next: []Title{}, Skipped: []Title{}}
-	turns := slices.Clone(f.turns)
+	turns := slices.Clone(f.history.Turns)
 	for _, a := range f.attempts {
 		if a.Skipped != "" && len(r.Skipped) < limit {
 			r.Skipped = append(r.Skipped, a.Title)
@@ -71,7 +71,7 @@ func (f *Filler) Report(limit int) Report {
 	}
 	isLost := func(key store.Key) bool { return !f.edge.Cache.Store.Has(key) }
 	for _, t := range slices.Backward(turns) {
-		if time.Since(t.At) >= 24*time.Hour {
+		if time.Since(t.At) >= historySpan {
 			break
 		}
 		t.Watched, t.MissingBytes = seenSec[t.Name] > clock.SteadySec(t.At), 0
@@ -79,7 +79,7 @@ func (f *Filler) Report(limit int) Report {
 			r.WatchedBytes += t.FetchedBytes
 		}
 		r.FilledBytes += t.FetchedBytes
-		if len(t.witnesses) > 0 && !slices.ContainsFunc(t.witnesses, isLost) {
+		if len(t.Witnesses) > 0 && !slices.ContainsFunc(t.Witnesses, isLost) {
 			add(&r.Filled, t.Title)
 		}
 	}

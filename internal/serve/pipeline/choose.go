@@ -85,9 +85,9 @@ func (s *search) reason() string {
 	case r.Policy != "" && r.ChosenKbps != r.ServedKbps:
 		return "shadow mode"
 	case r.Action == agent.Virtual && s.origin == choice.Late:
-		return "the origin's first byte was late, so a cached rendition stood in"
+		return decisions.OriginLate
 	case r.Action == agent.Virtual && d.OriginFails():
-		return "the origin is down, so a cached rendition stood in"
+		return decisions.OriginDown
 	case r.Action == agent.Hit, d.Overruled():
 		return ""
 	case r.Policy == "" && d.RuledOut != 0:

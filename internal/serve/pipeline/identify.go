@@ -61,7 +61,8 @@ func (p *Pipeline) identify(t *target, conn front.Connection) asker {
 		awaited.Check(t.ArrivedAt)
 	}
 
-	p.DeviceTests.NotePlayback(t.testedDevice(), a.viewer.ID, t.ArrivedAt)
+	seen := devicetest.Playback{Viewer: a.viewer.ID, PositionSec: ask.PositionSec, IsSurplus: a.viewer.IsSurplus}
+	p.DeviceTests.NotePlayback(t.testedDevice(), seen, t.ArrivedAt)
 	a.treatment = p.treat(t.query, a.client, true)
 	if a.treatment.Substitute && !t.want.AsRange {
 		patience := preamblePatience

@@ -38,6 +38,7 @@ type FillOrder struct {
 
 // Filled is what a title has in the cache, also if its order has failed.
 type Filled struct {
+	Kbps      float64 // of the highest rung that was chosen, or 0 if the title names none
 	SizeBytes int64
 	Keys      []store.Key
 }
@@ -68,6 +69,7 @@ func (j *job) fill(order FillOrder) (filled Filled, err error) {
 	if err != nil {
 		return filled, err
 	}
+	filled.Kbps = j.chosenKbps
 	for i, o := range objects {
 		c, err := j.fillObject(o)
 		if err = j.forgive(o, err); err != nil {

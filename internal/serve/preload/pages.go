@@ -175,6 +175,9 @@ func (j *job) addRenditions(doc *manifest.Document, kept map[string]bool, depth 
 	}
 	for _, set := range sets {
 		for _, r := range set.Renditions {
+			if r.Video && kept[r.Address()] {
+				j.chosenKbps = max(j.chosenKbps, r.Kbps)
+			}
 			var err error
 			switch address := r.Address(); {
 			case r.Images:

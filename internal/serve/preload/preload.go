@@ -78,6 +78,7 @@ type job struct {
 	report      func(Progress)
 	gate        Gate             // nil unless it fills
 	isRenamed   bool             // see hasOtherNames
+	chosenKbps  float64          // of the highest video that is to be fetched
 	leftOut     map[string]error // extras whose objects cannot be had, by address
 
 	mu          sync.Mutex // is held to change these while objects are fetched

@@ -31,11 +31,12 @@ type Household struct {
 
 	substituted, unstorable atomic.Bool
 
-	mu      sync.Mutex
-	trails  []trail
-	owners  map[front.Line]*Viewer
-	begun   int
-	answers []Answer // oldest first
+	mu       sync.Mutex
+	trails   []trail
+	owners   map[front.Line]*Viewer
+	begun    int
+	unloaded int      // of those, the ones that began before any manifest was seen, as after a restart
+	answers  []Answer // oldest first
 }
 
 // A trail is how far one playback has got.
@@ -242,6 +243,11 @@ func (h *Household) begin(a *Ask, first mark) *trail {
 	}
 	v := &Viewer{ID: h.id, Household: h}
 	h.begun++
+	loads := h.loads()
+	if loads == 0 {
+		h.unloaded++
+	}
+	v.IsSurplus = h.begun-h.unloaded > loads
 	if h.begun > 1 {
 		v.ID += "-" + strconv.Itoa(h.begun)
 	}

@@ -11,8 +11,14 @@ func (t *trail) repeats(a *Ask) bool {
 
 // isComplete reports whether all who have loaded the manifest have begun to play, so that no newcomer is expected.
 func (h *Household) isComplete() bool {
+	loads := h.loads()
+	return loads > 0 && h.begun >= loads
+}
+
+// loads returns how often the client has loaded the title's manifest.
+func (h *Household) loads() int {
 	listing, _ := h.client.latest(func(l *Listing) bool { return l.audience == h.audience })
-	return listing.loads > 0 && h.begun >= listing.loads
+	return listing.loads
 }
 
 // repeater returns the playback that is likeliest to be asking again on a new connection, or nil. A player closes its connection to give a request up,

@@ -15,7 +15,9 @@ import (
 
 // A Viewer is one playback of one title.
 type Viewer struct {
-	ID string // as logged
+	// IsSurplus says that it began after all who had loaded the manifest, so it may be another playback's stray requests.
+	IsSurplus bool
+	ID        string // as logged
 	*Household
 	// CountedIn belongs to decisions.Board, for its count of those who are watching.
 	CountedIn atomic.Int64

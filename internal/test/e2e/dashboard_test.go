@@ -90,6 +90,7 @@ func TestBothDemoPlayersPlayAndNearhitsDoesBetter(t *testing.T) {
 	})
 	photograph(page, t, "demo", 1280, 800)
 	awaitText(page, t, "#verdict", "40 simulated viewers got")
+	awaitText(page, t, "#verdict", "The player that you watched")
 	photograph(page, t, "demo-ended", 390, 1300)
 	sides := must(t, page, chromedp.Evaluate[[]demoSide](`[...document.querySelectorAll("section")].map((side) => ({
 		PlayedSec: side.querySelector("video").currentTime, Frames: side.querySelector("video").getVideoPlaybackQuality().totalVideoFrames,
@@ -146,13 +147,17 @@ func checkDashboardExplains(page context.Context, t *testing.T, address string) 
 			!document.querySelector("#decisions .chip:not(.virtual, .bad)") && performance.getEntriesByType("resource").some((r) => r.name.includes("action=virtual"))`))
 	})
 	must(t, page, chromedp.Evaluate[bool](`document.querySelector("#decisions td:nth-child(3) button").click(), true`))
-	must(t, page, chromedp.WaitVisible(chromedp.CSS("dialog[open] .option")))
+	must(t, page, chromedp.WaitVisible(chromedp.CSS("dialog[open] p.soft")))
 	shown := must(t, page, chromedp.Text(chromedp.CSS("dialog")))
 	d, err := decisions.Find(t.Context(), admin.Client{Address: address}, regexp.MustCompile(`Decision (\d+)`).FindStringSubmatch(shown)[1])
 	if err != nil || d == nil || d.Action != "virtual" {
 		t.Fatal(d, err)
 	}
-	contains(t, shown, d.Viewer, d.Model, fmt.Sprintf("asked for %.0f kbit/s", d.RequestedKbps), fmt.Sprintf("chose %.0f kbit/s", d.ServedKbps))
+	contains(t, shown, d.Viewer, fmt.Sprintf("asked for %.0f kbit/s", d.RequestedKbps), d.Reason)
+	if d.Reason != "" { // the origin was late, so the policy had no say
+		return
+	}
+	contains(t, shown, d.Model, fmt.Sprintf("chose %.0f kbit/s", d.ServedKbps))
 	if d.Outcome.Complete { // the last ones are cut off by the demo's end
 		contains(t, shown, fmt.Sprintf("QoE %.2f", d.Outcome.QoE))
 	}
@@ -178,7 +183,7 @@ func TestDashboardShowsMarkupAsText(t *testing.T) {
 	page := open(t, r.AdminURL)
 	must(t, page, chromedp.WaitVisible(chromedp.CSS("#titles h3")))
 	must(t, page, chromedp.Click(chromedp.CSS("#decisions td:nth-child(3) button")))
-	must(t, page, chromedp.WaitVisible(chromedp.CSS("dialog[open] p")))
+	must(t, page, chromedp.WaitVisible(chromedp.CSS("dialog[open] p.soft")))
 	for _, part := range []chromedp.CSS{"#decisions", "dialog"} {
 		contains(t, must(t, page, chromedp.TextContent(part)), markup, name)
 	}

@@ -4,7 +4,7 @@ import { Player, sleep } from "./player.js";
 
 /**
  * @typedef {{manifest: string, crowd_kbps: number, crowd_stalled_s: number}} Side
- * @typedef {{sides: Record<string, Side>, viewers: number, backhaul_mbps: number, left_s: number, verdict: string, dashboard: string}} State
+ * @typedef {{sides: Record<string, Side>, viewers: number, backhaul_mbps: number, left_s: number, played_s: number, verdict: string, dashboard: string}} State
  */
 
 /** @param {string} selector @returns {HTMLElement} */
@@ -17,17 +17,16 @@ const getState = async () => (await fetch("state")).json();
 function show(id, player, side) {
   /** @param {string} part @param {string} text @returns {void} */
   const put = (part, text) => { find(`#${id} .${part}`).textContent = text; };
-  const { showing, segments, ladder, video } = player;
+  const { showing, segments, ladder } = player;
   put("rendition", showing ? `${showing.height}p, ${showing.kbps} kbit/s` : "–");
   put("buffer", `${player.bufferSec.toFixed(1)} s`);
   put("stalls", player.stalls ? `${player.stalls}, for ${player.stalledSec.toFixed(1)} s` : "none");
   put("waiting", player.stalled ? "Stalled" : "Starting…");
-  find(`#${id} .waiting`).hidden = video.currentTime > 0 && !player.stalled;
-  const meanKbps = segments.reduce((sum, s) => sum + s.served.kbps, 0) / Math.max(1, segments.length);
-  put("own", `This player has had ${meanKbps.toFixed(0)} kbit/s on average.`);
+  find(`#${id} .waiting`).hidden = player.hasStarted && !player.stalled;
+  put("own", `This player has had ${player.meanKbps.toFixed(0)} kbit/s on average.`);
   put("crowd", `Its crowd has had ${side.crowd_kbps.toFixed(0)} kbit/s, and has stalled for ${side.crowd_stalled_s.toFixed(0)} s in all.`);
   const history = find(`#${id} .history`);
-  for (const s of segments.slice(history.childElementCount)) {
+  for (const s of ladder.length > 0 ? segments.slice(history.childElementCount) : []) {
     const bar = Object.assign(document.createElement("i"), { className: s.kind, title: `${s.served.kbps} kbit/s` });
     bar.style.height = `${100 * s.served.kbps / ladder[ladder.length - 1].kbps}%`;
     history.append(bar);
@@ -37,6 +36,10 @@ function show(id, player, side) {
 /** @param {string} text @returns {void} */
 const announce = (text) => void Object.assign(find("#verdict"), { textContent: text, hidden: false });
 
+// Back may bring this page out of the browser's memory, with players whose downloads have ended.
+addEventListener("pageshow", (event) => event.persisted && location.reload());
+
+/** @type {State} */
 let state = await getState();
 const slider = /** @type {HTMLInputElement} */ (find("#backhaul"));
 /** @returns {void} */
@@ -55,20 +58,36 @@ find("#again").addEventListener("click", async () => {
 });
 if (state.verdict) find("#sides").style.display = "none"; // it was opened too late to see anything
 
+// The caches hold all that these players have had. So after a reload they go on from there, and not from the start.
+const memoryKey = state.sides.nearhit.manifest; // which is another in each round
+/** @type {Record<string, import("./player.js").Memory>} */
+const memories = JSON.parse(sessionStorage.getItem(memoryKey) ?? "{}");
 const players = Object.entries(state.sides).map(([id, side]) => {
   const player = new Player(/** @type {HTMLVideoElement} */ (find(`#${id} video`)));
-  if (!state.verdict) player.play(side.manifest).catch((error) => announce(`A player has failed. This browser may lack H.264 or Media Source Extensions. ${error}`));
+  if (memories[id]) player.recall(memories[id]);
+  const fromSec = Math.max(state.played_s, ...Object.values(memories).map((memory) => memory.toSec));
+  const failed = "A player has failed. This browser may lack H.264 or Media Source Extensions.";
+  if (!state.verdict) player.play(side.manifest, fromSec).catch((error) => announce(`${failed} ${error}`));
   return { id, player };
 });
+
+/** @returns {Promise<unknown>} */
+function report() {
+  sessionStorage.setItem(memoryKey, JSON.stringify(Object.fromEntries(players.map(({ id, player }) => [id, player.memory]))));
+  const figures = players.map(({ id, player }) => [id, { mean_kbps: player.meanKbps, stalled_s: player.stalledSec }]);
+  return fetch("players", { method: "POST", body: JSON.stringify(Object.fromEntries(figures)) });
+}
+
 try {
   for (; !state.verdict; state = await getState()) {
     for (const { id, player } of players) show(id, player, state.sides[id]);
     find("#left").textContent = `${state.left_s.toFixed(0)} s left`;
+    await report();
     await sleep(250);
   }
   announce(state.verdict);
 } catch {
-  announce("The demo has stopped. Its terminal has the result.");
+  announce("The demo has been stopped. Its terminal has the result so far.");
 }
 for (const { id, player } of players) {
   player.stop();

@@ -5,6 +5,7 @@
 /**
  * @typedef {{id: string, kbps: number, height: number, codecs: string}} Rendition
  * @typedef {{served: Rendition, kind: "hit" | "virtual" | "fetch"}} Segment
+ * @typedef {{segments: Segment[], stalls: number, stalledSec: number, toSec: number}} Memory
  */
 
 const startBufferSec = 4, maxBufferSec = 12, safety = 0.9, remembered = 5;
@@ -22,6 +23,8 @@ export class Player {
   ladder = [];
   stalls = 0;
   #segmentSec = 0;
+  #bufferedToSec = 0;
+  #startSec = 0;
   #stalledMs = 0;
   /** @type {number | undefined} */
   #stalledSinceMs;
@@ -33,11 +36,29 @@ export class Player {
   constructor(video) {
     this.video = video;
     video.addEventListener("waiting", () => {
-      if (video.currentTime === 0 || this.stalled || this.bufferSec > 0.5) return;
+      if (!this.hasStarted || this.stalled || this.bufferSec > 0.5) return;
       this.stalls++;
       this.#stalledSinceMs = performance.now();
     });
     video.addEventListener("playing", () => this.#endStall());
+  }
+
+  /** @returns {boolean} */
+  get hasStarted() { return this.video.currentTime > this.#startSec; }
+
+  /** @returns {number} */
+  get meanKbps() { return this.segments.reduce((sum, s) => sum + s.served.kbps, 0) / Math.max(1, this.segments.length); }
+
+  /** @returns {Memory} what it has had so far, for after a reload */
+  get memory() {
+    const { segments, stalls, stalledSec } = this;
+    return { segments, stalls, stalledSec, toSec: this.#bufferedToSec };
+  }
+
+  /** @param {Memory} memory @returns {void} */
+  recall({ segments, stalls, stalledSec }) {
+    Object.assign(this, { segments, stalls });
+    this.#stalledMs = 1e3 * stalledSec;
   }
 
   /** @returns {boolean} */
@@ -47,7 +68,7 @@ export class Player {
   get stalledSec() { return (this.#stalledMs + performance.now() - (this.#stalledSinceMs ?? performance.now())) / 1e3; }
 
   /** @returns {number} */
-  get bufferSec() { return Math.max(0, this.segments.length * this.#segmentSec - this.video.currentTime); }
+  get bufferSec() { return Math.max(0, this.#bufferedToSec - Math.max(this.#startSec, this.video.currentTime)); }
 
   /** @returns {Rendition | undefined} the one on the screen */
   get showing() { return this.ladder.find((r) => r.height === this.video.videoHeight); }
@@ -65,8 +86,9 @@ export class Player {
     this.video.pause();
   }
 
-  /** @param {string} manifestURL @returns {Promise<void>} ends with the title, or when it is stopped */
-  async play(manifestURL) {
+  /** @param {string} manifestURL @param {number} fromSec @returns {Promise<void>} ends with the title, or when it is stopped */
+  async play(manifestURL, fromSec) {
+    this.#startSec = fromSec;
     try {
       await this.#stream(manifestURL);
     } catch (error) {
@@ -100,7 +122,9 @@ export class Player {
       buffer.appendBuffer(bytes);
       return next(buffer, "updateend");
     };
-    for (let number = 0, current; number < count; number++) {
+    const first = Math.floor(this.#startSec / this.#segmentSec);
+    this.#startSec = first * this.#segmentSec;
+    for (let number = first, current; number < count; number++) {
       while (this.bufferSec + this.#segmentSec > maxBufferSec && !this.#stopping.signal.aborted) await sleep(100);
       const asked = this.#choose();
       /** @param {string} name @returns {string} */
@@ -111,6 +135,8 @@ export class Player {
       const { headers, bytes } = await this.#get(path("media"), manifestURL);
       this.#recentKbps = [...this.#recentKbps, 8 * bytes.byteLength / Math.max(1, performance.now() - startedMs)].slice(-remembered);
       await append(bytes);
+      if (number === first) this.video.currentTime = this.#startSec;
+      this.#bufferedToSec = (number + 1) * this.#segmentSec;
       this.segments.push(this.#describe(asked, headers));
       if (this.video.paused && this.bufferSec >= startBufferSec && !this.#stopping.signal.aborted) this.video.play().catch(() => {}); // stop may interrupt it
     }

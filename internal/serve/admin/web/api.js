@@ -15,17 +15,17 @@
  * @typedef {{mode: string, fetched_bytes: number, used_bytes: number, wasted_bytes: number, episodes: number, neighbours: number, neighbour_bytes: number}} Prefetch
  * @typedef {{kbps: number, fetch: boolean, probability: number}} Option
  * @typedef {{id: number, time: string, viewer: string, title: string, position_s: number, action: string, requested_kbps: number, served_kbps: number,
- *   buffer_s: number, reason?: string, source?: string, bound_by?: string[], steering?: {target_kbps: number}, observation?: {options: Option[]}, device?: string, outcome: {qoe: number, complete: boolean}}} Decision
+ *   buffer_s: number, note?: string, reason?: string, policy?: string, steering?: {target_kbps: number}, observation?: {options: Option[]}, device?: string, outcome: {qoe: number, complete: boolean}}} Decision
  * @typedef {{key: string, segments: number, viewers: number, would_substitute: number, would_steer: number, sparable_bytes: number, mean_kbps: number, stall_s: number,
  *   qoe: number, qoe_ci95: number}} Group
  * @typedef {{kbps: number, switchable: boolean, checked: boolean, reason?: string, segments: number, cached_segments: number, coverage: number[]}} Rendition
  * @typedef {{name: string, live: boolean, sets: {name: string, renditions: Rendition[]}[]}} Title
  * @typedef {{name: string, viewings: number, watching: number, planned_kbps: number[], listed_kbps: number[], why: string}} TitlePlan
- * @typedef {{name: string, pinned: boolean, objects: number, missing: number, size_bytes: number, outdated: boolean, warnings?: string[]}} Preloaded
+ * @typedef {{name: string, pinned: boolean, objects: number, missing: number, size_bytes: number, outdated: boolean, last_read?: string, warnings?: string[]}} Preloaded
  * @typedef {{name: string, kbps: number, missing_bytes?: number, fetched_bytes?: number, watched?: boolean, skipped?: string}} Filled
  * @typedef {{on: boolean, state: string, budget_bytes: number, spent_bytes: number, gain_qoe: number, missing_bytes: number, filled_bytes: number,
  *   watched_bytes: number, filled: Filled[], next: Filled[], skipped: Filled[]}} Fill
- * @typedef {{capacity_mbps: number, viewers: number, price_per_mbps: number, titles: TitlePlan[]}} Plan
+ * @typedef {{capacity_mbps: number, viewers: number, price_per_mbps: number, summary: string, titles: TitlePlan[]}} Plan
  */
 
 const patienceMs = 8000; // a hung edge must not look well

@@ -3,7 +3,7 @@
 /** @import {Decision} from "./api.js" */
 import { get } from "./api.js";
 import { chart } from "./chart.js";
-import { clock, el, empty, find, link, swap, table } from "./dom.js";
+import { clock, el, empty, find, link, name, prose, swap, table } from "./dom.js";
 
 /** @param {string} action @returns {string} */
 const toneOf = (action) => (["hit", "virtual", "fetch"].includes(action) ? action : "plain");
@@ -16,14 +16,26 @@ function kindOf(d) {
   return d.action === "virtual" && d.observation?.options[0].fetch === false ? "virtual on a hit" : d.action;
 }
 
-/** @param {number} id @returns {Promise<void>} */
-async function explain(id) {
+/** @type {(id: number) => void} */
+let onExplain = () => {};
+
+/** @param {(id: number) => void} listener is told when the user asks why @returns {void} */
+export function setOnExplain(listener) { onExplain = listener; }
+
+/** Opens a decision's explanation. @param {string} id @returns {Promise<void>} */
+export async function explain(id) {
   const dialog = /** @type {HTMLDialogElement} */ (find("#explanation"));
   const box = find("#explanation div");
+  box.replaceChildren(empty("Loading…"));
+  dialog.dataset.id = id;
+  if (!dialog.open) dialog.showModal();
   try {
+    const query = { utc_offset_min: String(-new Date().getTimezoneOffset()) };
     /** @type {{decision: Decision, explanation: string[]}} */
-    const { decision, explanation } = await get(`decisions/${id}`, { utc_offset_min: String(-new Date().getTimezoneOffset()) });
-    const bars = (decision.observation?.options ?? []).map((option) => {
+    const { decision, explanation } = await get(`decisions/${encodeURIComponent(id)}`, query);
+    if (dialog.dataset.id !== id) return;
+    const options = decision.policy === "closest" && decision.reason ? [] : decision.observation?.options ?? []; // none was weighed
+    const bars = options.map((option) => {
       const bar = el("i", "");
       bar.style.width = `${100 * option.probability}%`;
       return el("div", "option", `${option.fetch ? "fetch" : "cached"} ${option.kbps.toFixed(0)} kbit/s`,
@@ -31,19 +43,29 @@ async function explain(id) {
     });
     box.replaceChildren(el("p", "", el("b", "", explanation[0])), ...bars, ...explanation.slice(1).map((line) => el("p", "", line)), el("p", "soft", `Decision ${id}`));
   } catch (error) {
-    box.replaceChildren(empty(String(error)));
+    if (dialog.dataset.id === id) box.replaceChildren(empty(String(error)));
   }
-  dialog.showModal();
+}
+
+/** @param {Decision} d @param {(viewer: string) => void} onPick @returns {(Node | string)[]} */
+function rowOf(d, onPick) {
+  const why = link("Why?", () => onExplain(d.id));
+  why.dataset.id = String(d.id);
+  return [
+    clock(d.time), link(d.viewer, () => onPick(d.viewer)), why,
+    el("span", `chip ${kindOf(d) === "failed" ? "bad" : toneOf(d.action)}`, kindOf(d)),
+    d.requested_kbps.toFixed(0), d.served_kbps.toFixed(0), `${d.buffer_s.toFixed(1)} s`, d.outcome.qoe.toFixed(2),
+    d.device ?? "", name(d.title), `${d.position_s.toFixed(0)} s`, prose(d.note ?? "")];
 }
 
 /** @param {Decision[]} decisions @param {boolean} filtered @param {(viewer: string) => void} onPick @returns {void} */
 export function showDecisions(decisions, filtered, onPick) {
-  find("#decisions").replaceChildren(decisions.length === 0 ? empty(filtered ? "No decision matches." : "Decisions appear when a player fetches video through the edge.") : table(
-    ["Time", "Viewer", "", "Action", "Asked", "Served", "Buffer", "QoE", "Device", "Title", "At", "Note"],
-    decisions.map((d) => [
-      clock(d.time), link(d.viewer, () => onPick(d.viewer)), link("Why?", () => explain(d.id)),
-      el("span", `chip ${kindOf(d) === "failed" ? "bad" : toneOf(d.action)}`, kindOf(d)), d.requested_kbps.toFixed(0), d.served_kbps.toFixed(0),
-      `${d.buffer_s.toFixed(1)} s`, d.outcome.qoe.toFixed(2), d.device ?? "", d.title, `${d.position_s.toFixed(0)} s`, el("span", "soft", d.reason ?? d.source ?? d.bound_by?.join(", ") ?? "")])));
+  const headings = ["Time", "Viewer", "", "Action", "Asked", "Served", "Buffer", "QoE", "Device", "Title", "At", "Note"];
+  const none = filtered ? "No decision matches." : "Decisions appear when a player fetches video through the edge.";
+  const box = find("#decisions");
+  const hadFocus = box.contains(document.activeElement);
+  box.replaceChildren(decisions.length === 0 ? empty(none) : table(headings, decisions.map((d) => rowOf(d, onPick))));
+  if (hadFocus) box.focus({ preventScroll: true });
 }
 
 /** @param {Decision[]} all of one viewer @returns {void} */
@@ -62,7 +84,7 @@ export function showViewer(all) {
       series: [
         { name: "served", tone: "soft", steps: true, values: decisions.map((d) => d.served_kbps) },
         { name: "requested", tone: "plain", steps: true, values: decisions.map((d) => d.requested_kbps) }],
-      dots: decisions.map((d, i) => ({ timeMs: timesMs[i], value: d.served_kbps, tone: d.outcome.complete ? d.action : "bad", label: `${kindOf(d)}: ${d.served_kbps} kbit/s`, onClick: () => explain(d.id) })),
+      dots: decisions.map((d, i) => ({ timeMs: timesMs[i], value: d.served_kbps, tone: d.outcome.complete ? d.action : "bad", label: `${kindOf(d)}: ${d.served_kbps} kbit/s`, onClick: () => onExplain(d.id) })),
     }, box.clientWidth),
     el("p", "legend", el("span", "plain", "requested kbit/s"), el("span", "hit", "real hit"), el("span", "virtual", "virtual hit"), el("span", "fetch", "fetch")),
     chart({ timesMs, heightPx: 90, series: [{ name: "buffer, seconds", tone: "plain", values: decisions.map((d) => d.buffer_s) }] }, box.clientWidth));

@@ -14,7 +14,7 @@ export function el(tag, className, ...children) {
 /** @param {string} tag @param {Record<string, string | number>} attributes @param {...Child} children @returns {SVGElement} */
 export function svg(tag, attributes, ...children) {
   const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
-  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, String(value));
+  for (const [key, value] of Object.entries(attributes)) node.setAttribute(key, String(value));
   node.append(...children);
   return node;
 }
@@ -26,12 +26,21 @@ let byKeyboard = true; // a click leaves the focus behind too, but nobody needs 
 addEventListener("pointerdown", () => { byKeyboard = false; });
 addEventListener("keydown", () => { byKeyboard = true; });
 
+/** @param {HTMLElement} box @returns {boolean} whether the keyboard's focus is in it */
+export const hasKeyboard = (box) => byKeyboard && box.contains(document.activeElement);
+
+/** A cell's text that wraps, where others stay on one line. @param {string} text @returns {HTMLElement} */
+export const prose = (text) => el("span", "prose soft", text);
+
+/** @param {Child} title @returns {HTMLElement} */
+export const name = (title) => el("span", "prose name", title);
+
 /**
  * Replaces what a box shows, unless that would take it from under a click or the keyboard's focus.
  * @param {HTMLElement} box @param {boolean} asked by the user @param {...Child} children @returns {void}
  */
 export function swap(box, asked, ...children) {
-  if (asked || !(box.matches(":active") || (byKeyboard && box.contains(document.activeElement)))) box.replaceChildren(...children);
+  if (asked || !(box.matches(":active") || hasKeyboard(box))) box.replaceChildren(...children);
 }
 
 /** @param {string} text @returns {HTMLElement} */
@@ -44,9 +53,9 @@ export function link(text, onClick) {
   return button;
 }
 
-/** @param {string} id @param {string} tone @param {string} name @param {string} value @param {string} note @returns {HTMLElement} */
-export function tile(id, tone, name, value, note) {
-  const node = el("div", `tile ${tone}`, el("span", "", name), el("b", "", value), el("span", "", note));
+/** @param {string} id @param {string} tone @param {string} heading @param {string} value @param {string} note @returns {HTMLElement} */
+export function tile(id, tone, heading, value, note) {
+  const node = el("div", `tile ${tone}`, el("span", "", heading), el("b", "", value), el("span", "", note));
   node.id = `tile-${id}`;
   return node;
 }

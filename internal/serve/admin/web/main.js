@@ -3,9 +3,9 @@
 /** @import {Decision, Fill, Group, Plan, Point, Preloaded, Problem, Status, Title} from "./api.js" */
 import { get } from "./api.js";
 import { showBackhaul } from "./backhaul.js";
-import { showDecisions, showViewer } from "./decisions.js";
+import { explain, setOnExplain, showDecisions, showViewer } from "./decisions.js";
 import { showDeviceTest } from "./devices.js";
-import { find } from "./dom.js";
+import { empty, find, hasKeyboard } from "./dom.js";
 import { showFill } from "./fill.js";
 import { showCharts, showGroups, showMatrix, showProblems, showTiles, showTitles } from "./overview.js";
 import { showPlan } from "./plan.js";
@@ -17,27 +17,50 @@ const form = /** @type {HTMLFormElement} */ (find("#filters"));
 const span = /** @type {HTMLSelectElement} */ (find("#span"));
 const older = /** @type {HTMLButtonElement} */ (find("#older"));
 const newest = /** @type {HTMLButtonElement} */ (find("#newest"));
+const dialog = /** @type {HTMLDialogElement} */ (find("#explanation"));
 
+let why = ""; // the id of the decision that is being explained
 let before = ""; // the id that the page ends before; empty to follow
 let nextBefore = "";
 let shownViewer = "";
 let round = 0;
+let isStale = true; // the rows are not those of the address
 
 /** @param {string} name @param {string} value @returns {void} */
 function filterBy(name, value) {
   /** @type {HTMLInputElement} */ (form.elements.namedItem(name)).value = value;
   turnTo("");
+  find("#decisions-section").scrollIntoView({ block: "nearest" }); // on a phone, it is far from what was clicked
 }
 
 /** @returns {Record<string, string>} */
 const readFilters = () => Object.fromEntries([...new FormData(form)].map(([name, value]) => [name, String(value).trim()]).filter(([, value]) => value));
 
-/** Notes the state in the page's address, for Back and for bookmarks. @param {string} id @param {boolean} typing @returns {void} */
+/** @returns {string} the page's state as its address has it, for Back, reloads and bookmarks */
+const address = () => `#${new URLSearchParams({ span: span.value, ...readFilters(), ...(before && { before }), ...(why && { why }) })}`;
+
+/** @param {string} id @param {boolean} typing @returns {void} */
 function turnTo(id, typing = false) {
   before = id;
-  const state = new URLSearchParams({ span: span.value, ...readFilters(), ...(before && { before }) });
-  history[typing && history.state?.typing ? "replaceState" : "pushState"]({ typing }, "", `#${state}`);
+  history[typing && history.state?.typing ? "replaceState" : "pushState"]({ typing }, "", address());
   refresh(true);
+}
+
+/** @param {string} id is empty to close the explanation @returns {void} */
+function showWhy(id) {
+  why = id;
+  history.replaceState(history.state, "", address());
+  if (id) explain(id);
+}
+
+/** The browser gives the focus back only to an element that is still there. @returns {void} */
+function onExplanationClosed() {
+  const opener = document.querySelector(`#decisions [data-id="${CSS.escape(why)}"]`);
+  if (dialog.open) return; // another has been opened since
+  if (document.activeElement === document.body || dialog.contains(document.activeElement)) {
+    /** @type {HTMLElement} */ (opener ?? find("#decisions")).focus({ preventScroll: true });
+  }
+  showWhy("");
 }
 
 /** @returns {void} */
@@ -50,16 +73,46 @@ function restore() {
   span.value = state.get("span") ?? "";
   if (!span.value) span.selectedIndex = 0;
   before = state.get("before") ?? "";
+  why = state.get("why") ?? "";
+  if (why) explain(why);
+  else dialog.close();
+}
+
+/** Rows must not move under a pointer that is about to click one. @returns {string} why the list stands still, or nothing */
+function whyPaused() {
+  const list = find("#decisions");
+  if (before) return "These are older decisions.";
+  if (dialog.open) return "Paused while an explanation is open.";
+  if (hasKeyboard(list) && document.activeElement !== list) return "Paused while the focus is in the list.";
+  return matchMedia("(hover: hover)").matches && list.matches(":hover") ? "Paused while you point at the list." : "";
+}
+
+/** Takes the rows away if those of another address are slow to come. @returns {number} the timer */
+function clearRowsSoon() {
+  const patienceMs = 300;
+  return setTimeout(() => {
+    if (!isStale) return; // a later request has been answered
+    const list = find("#decisions");
+    list.style.minHeight = `${list.offsetHeight}px`;
+    list.replaceChildren(empty("Waiting for the edge…"));
+    older.disabled = true;
+    newest.disabled = !before;
+  }, patienceMs);
 }
 
 /** @param {boolean} asked by the user @param {() => boolean} outdated @returns {Promise<void>} */
 async function refreshDecisions(asked, outdated) {
   const filters = readFilters();
-  // Rows must not move under a pointer that is about to click one.
-  if (asked || !(before || find("#explanation").hasAttribute("open") || find("#decisions").matches(":hover, :focus-within"))) {
+  find("#decisions-state").textContent = whyPaused();
+  if (asked || isStale || !whyPaused()) {
+    isStale ||= asked;
+    const timer = asked ? clearRowsSoon() : undefined;
     /** @type {{decisions: Decision[], next?: string}} */
     const page = await get("decisions", { ...filters, before, limit: "12" });
-    if (outdated()) return;
+    clearTimeout(timer);
+    if (outdated() || (!isStale && whyPaused())) return;
+    isStale = false;
+    find("#decisions").style.minHeight = "";
     showDecisions(page.decisions, Object.keys(filters).length > 0, (viewer) => filterBy("viewer", viewer));
     nextBefore = new URLSearchParams(page.next).get("before") ?? "";
     older.disabled = !nextBefore;
@@ -80,7 +133,7 @@ async function refreshOverview() {
   showFill(fill);
   showPreloaded(preloaded.titles);
   showPlan(plan, (title) => filterBy("title_part", title));
-  showProblems(problems);
+  showProblems(problems, points);
   showTiles(status, points);
   showBackhaul(status.backhaul);
   showDeviceTest(status.device_test);
@@ -123,7 +176,17 @@ form.addEventListener("reset", () => setTimeout(() => turnTo("")));
 span.addEventListener("change", () => turnTo(before));
 older.addEventListener("click", () => turnTo(nextBefore));
 newest.addEventListener("click", () => turnTo(""));
-for (let first = true; ; first = false) {
-  if (!document.hidden) await refresh(first);
+setOnExplain((id) => showWhy(String(id)));
+dialog.addEventListener("close", onExplanationClosed);
+
+// The page is empty when the browser would scroll it back, so it does that itself.
+history.scrollRestoration = "manual";
+const scrolledPx = Number(sessionStorage.getItem("scrolled"));
+const isBack = /** @type {PerformanceNavigationTiming} */ (performance.getEntriesByType("navigation")[0])?.type !== "navigate";
+addEventListener("pagehide", () => sessionStorage.setItem("scrolled", String(scrollY)));
+await refresh(true);
+if (isBack) scrollTo(0, scrolledPx);
+for (;;) {
   await new Promise((resolve) => setTimeout(resolve, refreshMs));
+  if (!document.hidden) await refresh(false);
 }

@@ -27,17 +27,34 @@ export function showTiles(status, points) {
     tile("watching", "", "Watching now", String(status.watching), status.watching === 1 ? "viewer" : "viewers"),
     tile("bitrate", "", "Bitrate", deliveredSec ? `${(sum((p) => p.delivered_kbit) / deliveredSec).toFixed(0)} kbit/s` : "–",
       count ? `on average; QoE ${(sum((p) => p.qoe_sum) / count).toFixed(2)}` : "no video in this time"),
-    tile("stalls", stallSec > 0.01 * deliveredSec ? "bad" : "", "Stalled, by estimate", deliveredSec ? `${(100 * stallSec / (deliveredSec + stallSec)).toFixed(1)}%` : "–", "of the viewing time"),
-    tile("spared", "hit", "Backhaul spared", sum((p) => p.successes) >= sum((p) => p.refusals + p.server_errors) && sentBytes ? percent(Math.max(0, 1 - backhaulBytes / sentBytes)) : "–", `${size(sentBytes)} sent, ${size(backhaulBytes)} fetched`),
+    tile("stalls", hasStalls(points) ? "bad" : "", "Stalled, by estimate", deliveredSec ? `${(100 * stallSec / (deliveredSec + stallSec)).toFixed(1)}%` : "–", "of the viewing time"),
+    sparedTile(sentBytes, backhaulBytes, sum((p) => p.successes) >= sum((p) => p.refusals + p.server_errors)),
     tile("answers", "virtual", "Virtual hits", count ? percent(sum((p) => p.virtual) / count) : "–", count ? `of ${count} segments; ${percent(sum((p) => p.hits) / count)} real hits` : "no segments"),
     tile("cache", "", "Cache now", size(status.used_bytes), `of ${size(status.capacity_bytes)}${status.pinned_bytes ? `; ${size(status.pinned_bytes)} pinned` : ""}`),
     fetched ? tile("prefetch", "plain", "Prefetch used since the start", percent(used / fetched), `of ${size(fetched)}, ${percent(wasted / fetched)} wasted${episodes ? `, ${episodes} episodes` : ""}`) : "");
 }
 
-/** @param {Problem[]} problems @returns {void} */
-export function showProblems(problems) {
+/** @param {number} sentBytes @param {number} fetchedBytes @param {boolean} mostlyServed @returns {HTMLElement} */
+function sparedTile(sentBytes, fetchedBytes, mostlyServed) {
+  const note = `${size(sentBytes)} sent, ${size(fetchedBytes)} fetched`;
+  if (fetchedBytes > 1.005 * sentBytes) return tile("spared", "fetch", "Fetched beyond what was sent", size(fetchedBytes - sentBytes), note);
+  const share = mostlyServed && sentBytes ? percent(Math.max(0, 1 - fetchedBytes / sentBytes)) : "–";
+  return tile("spared", "hit", "Backhaul spared", share, note);
+}
+
+/** @param {Point[]} points @returns {boolean} whether viewers stalled for over a hundredth of their time */
+function hasStalls(points) {
+  const stallSec = points.reduce((total, p) => total + p.stall_s_sum, 0);
+  return stallSec > 0.01 * points.reduce((total, p) => total + p.delivered_s + p.stall_s_sum, 0);
+}
+
+/** @param {Problem[]} problems @param {Point[]} points of the time that is shown @returns {void} */
+export function showProblems(problems, points) {
   const lines = problems.map((p) => el("p", p.urgent ? "bad" : "fetch", el("b", "", p.text), ` ${p.advice ?? ""}`));
-  const fine = el("p", "hit", el("b", "", "Nothing is wrong."), " In the last five minutes no origin has failed, no viewer has had a server error, and all video could be cached.");
+  const noFault = " In the last five minutes no origin has failed, no viewer has had a server error, and all video could be cached.";
+  const fine = hasStalls(points)
+    ? el("p", "fetch", el("b", "", "Viewers have stalled in the time that is shown."), noFault)
+    : el("p", "hit", el("b", "", "Nothing is wrong."), noFault);
   const box = find("#problems"), shown = lines.length ? lines : [fine];
   if (box.textContent !== shown.map((line) => line.textContent).join("")) box.replaceChildren(...shown); // or a screen reader would repeat it
 }
