@@ -212,9 +212,11 @@ func (t *Traffic) lookForTokens(l *weblog.Line) {
 		return
 	}
 	own := t.rules.Shared(l.Target)
-	path, _, _ := strings.Cut(own, "?")
+	path, query, _ := strings.Cut(own, "?")
 	other := own
-	if o := t.byPath[secret.Blank(path)]; o != nil && o.sizeBytes == l.SizeBytes && l.SizeBytes > tellingBytes {
+	o := t.byPath[secret.Blank(path)]
+	isSameFile := o != nil && o.sizeBytes == l.SizeBytes && l.SizeBytes > tellingBytes
+	if isSameFile && hasLongValue(query) {
 		other = t.rules.Shared(o.sample)
 	} else if !secret.InURL(own) {
 		return
@@ -224,6 +226,16 @@ func (t *Traffic) lookForTokens(l *weblog.Line) {
 	if rules, err := token.New(all.Parameters, all.Paths); err == nil {
 		t.found, t.rules = found, rules
 	}
+}
+
+// hasLongValue tells a query that may hold a token from one such as channel=3. At a constant bitrate, the segments of
+// two channels have one size too.
+func hasLongValue(query string) bool {
+	const shortestToken = 6
+	return slices.ContainsFunc(strings.Split(query, "&"), func(pair string) bool {
+		_, value, _ := strings.Cut(pair, "=")
+		return len(value) >= shortestToken
+	})
 }
 
 // settle merges the objects that the last rules show to be one, and sorts the requests by client and time.

@@ -60,8 +60,9 @@ func TestDashboardOnAPhoneByKeyboardAndWhileTheEdgeHangs(t *testing.T) {
 	must(t, page, chromedp.Evaluate[bool](`document.querySelector("#titles button").scrollIntoView(), document.querySelector("#titles button").click(), true`))
 	holds("a title's link to show its decisions", `(box => box.top >= 0 && box.top < innerHeight)(document.querySelector("#filters").getBoundingClientRect())`)
 
-	holds("the focus on Why?", why+`.focus(), document.activeElement === `+why)
-	awaitText(page, t, "#decisions-state", "focus is in the list")
+	must(t, page, chromedp.KeyEvent(kb.Tab))
+	const state = `document.querySelector("#decisions-state").textContent`
+	holds("the list to pause for the focus", why+`.focus(), `+state+`.includes("focus is in the list")`)
 	must(t, page, chromedp.KeyEvent(kb.Enter))
 	awaitText(page, t, "dialog[open]", "The viewer got")
 	photograph(page, t, "phone-why", 390, 800)

@@ -36,6 +36,15 @@ function show(id, player, side) {
 /** @param {string} text @returns {void} */
 const announce = (text) => void Object.assign(find("#verdict"), { textContent: text, hidden: false });
 
+/**
+ * Downloads also fail when the demo is stopped, which is no fault of the browser's.
+ * @param {unknown} error @returns {Promise<void>}
+ */
+async function explainFailure(error) {
+  const isRunning = await getState().then((now) => !now.verdict, () => false);
+  if (isRunning) announce(`A player has failed. This browser may lack H.264 or Media Source Extensions. ${error}`);
+}
+
 // Back may bring this page out of the browser's memory, with players whose downloads have ended.
 addEventListener("pageshow", (event) => event.persisted && location.reload());
 
@@ -66,8 +75,7 @@ const players = Object.entries(state.sides).map(([id, side]) => {
   const player = new Player(/** @type {HTMLVideoElement} */ (find(`#${id} video`)));
   if (memories[id]) player.recall(memories[id]);
   const fromSec = Math.max(state.played_s, ...Object.values(memories).map((memory) => memory.toSec));
-  const failed = "A player has failed. This browser may lack H.264 or Media Source Extensions.";
-  if (!state.verdict) player.play(side.manifest, fromSec).catch((error) => announce(`${failed} ${error}`));
+  if (!state.verdict) player.play(side.manifest, fromSec).catch(explainFailure);
   return { id, player };
 });
 

@@ -30,7 +30,7 @@ let isStale = true; // the rows are not those of the address
 function filterBy(name, value) {
   /** @type {HTMLInputElement} */ (form.elements.namedItem(name)).value = value;
   turnTo("");
-  find("#decisions-section").scrollIntoView({ block: "nearest" }); // on a phone, it is far from what was clicked
+  find("#decisions-section").scrollIntoView({ block: "start" }); // on a phone, it is far from what was clicked
 }
 
 /** @returns {Record<string, string>} */
