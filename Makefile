@@ -14,7 +14,7 @@ MODELS := internal/decide/models/default
 build:
 	go build -o bin/ ./cmd/...
 
-# A test that needs a program or NEARHIT_DATA skips without it, except in CI. Vetting is left to `make lint`.
+# A test that needs a program or TEST_DATA_SETS skips without it, except in CI. Vetting is left to `make lint`.
 GO_TEST := GORACE=atexit_sleep_ms=0 go test -race -vet=off
 SLOW := test/e2e test/compat lab/demo lab/study lab/tracefetch
 

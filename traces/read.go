@@ -40,7 +40,7 @@ func Read(r io.Reader, opts Options) (*Trace, error) {
 func ReadAll(r io.Reader, opts Options) ([]*Trace, error) {
 	text, err := textfile.Read(r, maxFileBytes)
 	if errors.Is(err, textfile.ErrBinary) {
-		return nil, fmt.Errorf("%w: it is not text; unpack an archive, or save a spreadsheet as CSV", ErrNotATrace)
+		return nil, fmt.Errorf("%w: it is not text; unpack an archive, or save a table as CSV in UTF-8", ErrNotATrace)
 	}
 	if errors.Is(err, textfile.ErrTooLarge) {
 		return nil, fmt.Errorf("%w; keep its header and the rows you need, for example with `head -n 200000`", err)

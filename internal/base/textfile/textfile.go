@@ -10,31 +10,55 @@ import (
 	"unicode/utf8"
 
 	"github.com/dustin/go-humanize"
-	"golang.org/x/text/encoding"
-	"golang.org/x/text/encoding/charmap"
 	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/encoding/unicode/utf32"
+	"golang.org/x/text/transform"
 )
 
-// ErrBinary is returned for data that is not text in any supported encoding.
-var ErrBinary = errors.New("not a text file")
+// ErrBinary is returned for data with a zero byte, which no text has.
+var ErrBinary = errors.New("not a text file, or UTF-16 without a byte-order mark; save it as UTF-8")
 
 // ErrTooLarge is returned for data beyond the limit.
 var ErrTooLarge = errors.New("larger than the limit")
 
-// Read reads and normalises at most limitBytes from r, and refuses more.
+// Decoder reads UTF-8, or UTF-16 that begins with a byte-order mark. As in a browser, an invalid byte becomes U+FFFD.
+func Decoder() transform.Transformer {
+	return unicode.BOMOverride(unicode.UTF8.NewDecoder())
+}
+
+// Normalize applies the [Decoder], and turns CRLF and CR into LF.
+func Normalize(raw []byte) ([]byte, error) {
+	text, _, err := transform.Bytes(Decoder(), raw)
+	if err != nil || bytes.IndexByte(text, 0) >= 0 {
+		return nil, ErrBinary
+	}
+	text = bytes.TrimLeft(text, "\ufeff")       // a file that was saved twice may have a second mark
+	text = bytes.TrimSuffix(text, []byte{0x1a}) // the DOS end-of-file mark
+	if bytes.IndexByte(text, '\r') >= 0 {
+		text = bytes.ReplaceAll(text, []byte("\r\n"), []byte("\n"))
+		text = bytes.ReplaceAll(text, []byte("\r"), []byte("\n"))
+	}
+	return text, nil
+}
+
+// Read reads and normalises at most limitBytes from r, and refuses more. It also refuses invalid bytes, because two
+// names that differ only in those would be taken for one.
 func Read(r io.Reader, limitBytes int64) ([]byte, error) {
 	raw, err := io.ReadAll(io.LimitReader(r, limitBytes+1))
 	if err != nil {
 		return nil, err
 	}
+	text, err := Normalize(raw)
+	if err != nil {
+		return nil, err
+	}
 	if int64(len(raw)) > limitBytes {
-		if _, err := Normalize(raw[:min(len(raw), 4096)&^3]); err != nil {
-			return nil, err
-		}
 		return nil, fmt.Errorf("%w of %s", ErrTooLarge, humanize.IBytes(uint64(limitBytes)))
 	}
-	return Normalize(raw)
+	if before, _, isInvalid := bytes.Cut(text, []byte(string(utf8.RuneError))); isInvalid {
+		line := 1 + bytes.Count(before, []byte("\n"))
+		return nil, fmt.Errorf("line %d has a character that is not UTF-8; save the file as UTF-8", line)
+	}
+	return text, nil
 }
 
 // ReadFile is [Read] on the named file. Its errors name the file.
@@ -49,68 +73,4 @@ func ReadFile(path string, limitBytes int64) ([]byte, error) {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	return text, nil
-}
-
-// Normalize decodes UTF-8, UTF-16 and UTF-32, drops a byte-order mark and
-// turns CRLF and CR into LF. Other bytes are read as Windows-1252, which keeps
-// the digits and ASCII keywords of every single-byte code page.
-func Normalize(raw []byte) ([]byte, error) {
-	text := raw
-	if enc := detect(raw); enc != nil {
-		if line := strayLine(raw); enc == charmap.Windows1252 && line > 0 {
-			return nil, fmt.Errorf("line %d has a byte that is not UTF-8, as the rest is; retype it", line)
-		}
-		var err error
-		if text, err = enc.NewDecoder().Bytes(raw); err != nil {
-			return nil, fmt.Errorf("%w: %w", ErrBinary, err)
-		}
-	}
-	if bytes.IndexByte(text, 0) >= 0 {
-		return nil, ErrBinary
-	}
-	text = bytes.TrimLeft(text, "\ufeff")
-	text = bytes.TrimSuffix(text, []byte{0x1a}) // the DOS end-of-file mark
-	if bytes.IndexByte(text, '\r') >= 0 {
-		text = bytes.ReplaceAll(text, []byte("\r\n"), []byte("\n"))
-		text = bytes.ReplaceAll(text, []byte("\r"), []byte("\n"))
-	}
-	return text, nil
-}
-
-// strayLine returns the line of the first invalid byte in text that is clearly UTF-8 otherwise, or 0.
-func strayLine(raw []byte) int {
-	const clearly = 4
-	first, valid, invalid := 0, 0, 0
-	for at, r := range string(raw) {
-		if r == utf8.RuneError {
-			invalid++
-			if invalid == 1 {
-				first = at
-			}
-		} else if r >= utf8.RuneSelf {
-			valid++
-		}
-	}
-	if invalid == 0 || valid < clearly*invalid || bytes.IndexByte(raw, 0) >= 0 {
-		return 0
-	}
-	return 1 + bytes.Count(raw[:first], []byte("\n"))
-}
-
-// detect returns nil for UTF-8.
-func detect(raw []byte) encoding.Encoding {
-	switch {
-	case bytes.HasPrefix(raw, []byte{0xff, 0xfe, 0, 0}), bytes.HasPrefix(raw, []byte{0, 0, 0xfe, 0xff}):
-		return utf32.UTF32(utf32.LittleEndian, utf32.UseBOM)
-	case bytes.HasPrefix(raw, []byte{0xff, 0xfe}), bytes.HasPrefix(raw, []byte{0xfe, 0xff}):
-		return unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)
-	case len(raw) >= 4 && raw[0] != 0 && raw[1] == 0 && raw[2] != 0 && raw[3] == 0:
-		return unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)
-	case len(raw) >= 4 && raw[0] == 0 && raw[1] != 0 && raw[2] == 0 && raw[3] != 0:
-		return unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
-	case utf8.Valid(raw):
-		return nil
-	default:
-		return charmap.Windows1252
-	}
 }

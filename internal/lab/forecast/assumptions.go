@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/dustin/go-humanize/english"
+
 	"github.com/nearhit/nearhit/internal/base/bytesize"
 	"github.com/nearhit/nearhit/internal/lab/scenario"
 )
@@ -103,5 +105,5 @@ func (f *Forecast) describeGaps(t *Traffic, all []*viewing) {
 
 // String returns a sentence.
 func (l LeftOut) String() string {
-	return fmt.Sprintf("%d requests, with %s, are left out: %s.", l.Requests, bytesize.Size(l.SentBytes), l.Reason)
+	return fmt.Sprintf("%s, with %s: %s.", english.Plural(int(l.Requests), "request", ""), bytesize.Size(l.SentBytes), l.Reason)
 }

@@ -12,8 +12,9 @@ import (
 	"regexp"
 	"strings"
 
-	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
+
+	"github.com/nearhit/nearhit/internal/base/textfile"
 )
 
 // A Reader goes through files, and counts their lines.
@@ -84,7 +85,7 @@ func (r *Reader) ReadFile(ctx context.Context, path string) error {
 	case strings.HasPrefix(string(start), "BZh"), string(start) == "\x28\xb5\x2f\xfd", string(start) == "\xfd7zX", string(start) == "PK\x03\x04":
 		return fmt.Errorf("%s is packed, and not by gzip; unpack it first", path)
 	}
-	lines := bufio.NewReaderSize(transform.NewReader(text, unicode.BOMOverride(transform.Nop)), bufferBytes)
+	lines := bufio.NewReaderSize(transform.NewReader(text, textfile.Decoder()), bufferBytes)
 	for err == nil && ctx.Err() == nil {
 		var line []byte
 		if line, err = lines.ReadSlice('\n'); errors.Is(err, bufio.ErrBufferFull) {

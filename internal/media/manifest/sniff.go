@@ -7,7 +7,6 @@ import (
 	"regexp"
 	"slices"
 	"strings"
-	"unicode/utf8"
 
 	"github.com/nearhit/nearhit/internal/base/textfile"
 )
@@ -45,7 +44,7 @@ func Sniff(start []byte, final bool) Content {
 	case len(start) < leastBytes && !final:
 		return Undecided
 	}
-	text, err := textfile.Normalize(wholeCharacters(start, final))
+	text, err := textfile.Normalize(start[:min(len(start), SniffBytes)])
 	text = bytes.TrimSpace(text)
 	switch {
 	case err != nil && len(start) >= packetBytes && start[0] == syncByte && (len(start) == packetBytes || start[packetBytes] == syncByte):
@@ -66,18 +65,6 @@ func Sniff(start []byte, final bool) Content {
 		return Undecided
 	}
 	return OtherText
-}
-
-// wholeCharacters cuts a start so that it does not end within a character of UTF-8, UTF-16 or UTF-32.
-func wholeCharacters(start []byte, final bool) []byte {
-	if final && len(start) < SniffBytes {
-		return start
-	}
-	start = start[:min(len(start), SniffBytes)&^3]
-	for i := 0; i < 4 && len(start) > 4 && start[len(start)-1] >= utf8.RuneSelf; i++ {
-		start = start[:len(start)-4]
-	}
-	return start
 }
 
 var mediaExtensions = strings.Fields("ts m2ts mts mp4 m4s m4v m4a m4f mp4a mp4v fmp4 cmfv cmfa cmft ismv isma mov webm mkv aac ac3 ec3 mp3 ogg opus flac vtt webvtt ttml dash")

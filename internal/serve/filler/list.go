@@ -1,6 +1,7 @@
 package filler
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"net/http"
@@ -84,7 +85,7 @@ func (f *Filler) fetchText(ctx context.Context, url string) ([]byte, error) {
 	if err != nil || e.Response.Status != http.StatusOK {
 		return nil, fmt.Errorf("--fill-from: the origin answered %d, or with more than 1 MiB", e.Response.Status)
 	}
-	return textfile.Normalize(text)
+	return textfile.Read(bytes.NewReader(text), maxListBytes)
 }
 
 // A fetchedList belongs to Run.

@@ -18,13 +18,13 @@ func Missing(tb testing.TB, what string) {
 	tb.Skipf("needs %s", what)
 }
 
-// Data returns a path below NEARHIT_DATA.
+// Data returns a path below TEST_DATA_SETS.
 func Data(tb testing.TB, elem ...string) string {
 	tb.Helper()
-	root := os.Getenv("NEARHIT_DATA")
+	root := os.Getenv("TEST_DATA_SETS")
 	path := filepath.Join(append([]string{root}, elem...)...)
 	if _, err := os.Stat(path); root == "" || err != nil {
-		Missing(tb, filepath.Join(elem...)+" in the folder named by NEARHIT_DATA")
+		Missing(tb, filepath.Join(elem...)+" in the folder named by TEST_DATA_SETS")
 	}
 	return path
 }
