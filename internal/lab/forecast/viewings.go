@@ -142,6 +142,16 @@ func (d device) player(turn int) string {
 	return []string{"hls.js", "dash.js", "shaka"}[turn%3]
 }
 
+// lengthSec lets a viewing go on that the end of the log has cut off. Otherwise its player would stop filling its
+// buffer, and leave more of the backhaul to the others than it really does.
+func (v *viewing) lengthSec(logEndSec float64) float64 {
+	const activeSec, furtherSec = 30, 600
+	if logEndSec-v.endSec < activeSec {
+		return v.watchedSec + furtherSec
+	}
+	return v.watchedSec
+}
+
 // replayOf returns a scenario in which the viewings take place again.
 func replayOf(all []*viewing) scenario.Scenario {
 	const warmUpAfterSec, longestTitleSec = 2 * 3600, 6 * 3600
@@ -150,7 +160,9 @@ func replayOf(all []*viewing) scenario.Scenario {
 	s.LadderKbps, s.SegmentSec = usual(all)
 	s.MaxBufferSec = max(s.MaxBufferSec, 3*s.SegmentSec)
 	s.OriginDelaySec, s.MinTraceMbps = 0.1, 0
-	s.RunSec, s.ArrivalSec = 1, 0
+	s.ArrivalSec = 0
+	endSec := slices.MaxFunc(all, func(a, b *viewing) int { return cmp.Compare(a.endSec, b.endSec) }).endSec
+	s.RunSec = max(1, endSec-all[0].startSec)
 
 	replay, numbers := &scenario.Replay{}, map[*title]int{}
 	for n, v := range all {
@@ -163,10 +175,9 @@ func replayOf(all []*viewing) scenario.Scenario {
 			StartSec: v.startSec - all[0].startSec, Title: numbers[v.title], Player: v.player(n), Untried: !v.tried,
 			FirstSegment: int(math.Mod(max(0, v.fromSec), longestTitleSec) / s.SegmentSec),
 		}
-		own.EndSegment = own.FirstSegment + max(1, int(math.Round(min(v.watchedSec, longestTitleSec)/s.SegmentSec)))
+		own.EndSegment = own.FirstSegment + max(1, int(math.Round(min(v.lengthSec(endSec), longestTitleSec)/s.SegmentSec)))
 		replay.Segments[own.Title] = max(replay.Segments[own.Title], own.EndSegment)
 		replay.Viewings = append(replay.Viewings, own)
-		s.RunSec = max(s.RunSec, v.endSec-all[0].startSec)
 	}
 	s.ScoredSec = s.RunSec
 	if s.RunSec > warmUpAfterSec {

@@ -2,6 +2,7 @@ package weblog
 
 import (
 	"bufio"
+	"bytes"
 	"compress/gzip"
 	"context"
 	"errors"
@@ -68,7 +69,6 @@ func (c counted) Read(p []byte) (int, error) {
 
 // ReadFile takes text, gzipped or not.
 func (r *Reader) ReadFile(ctx context.Context, path string) error {
-	const bufferBytes = 1 << 16
 	file, err := os.Open(path)
 	if err != nil {
 		return err
@@ -85,20 +85,32 @@ func (r *Reader) ReadFile(ctx context.Context, path string) error {
 	case strings.HasPrefix(string(start), "BZh"), string(start) == "\x28\xb5\x2f\xfd", string(start) == "\xfd7zX", string(start) == "PK\x03\x04":
 		return fmt.Errorf("%s is packed, and not by gzip; unpack it first", path)
 	}
-	lines := bufio.NewReaderSize(transform.NewReader(text, textfile.Decoder()), bufferBytes)
-	for err == nil && ctx.Err() == nil {
-		var line []byte
-		if line, err = lines.ReadSlice('\n'); errors.Is(err, bufio.ErrBufferFull) {
-			err = nil // its pieces count as unreadable
-		}
-		r.take(string(line))
+	lines := bufio.NewScanner(transform.NewReader(text, textfile.Decoder()))
+	lines.Buffer(make([]byte, 2*bufferBytes), 0)
+	lines.Split(splitLines)
+	for ctx.Err() == nil && lines.Scan() {
+		r.take(lines.Text())
 	}
+	err = lines.Err()
 	if errors.Is(err, io.ErrUnexpectedEOF) {
 		r.Notes = append(r.Notes, "A packed file ends early, and was read as far as it goes.")
-	} else if !errors.Is(err, io.EOF) && ctx.Err() == nil {
+	} else if err != nil && ctx.Err() == nil {
 		return fmt.Errorf("%s: %w", path, err)
 	}
 	return ctx.Err()
+}
+
+const bufferBytes = 1 << 16
+
+// splitLines ends a line at CR or LF. One that is too long comes in pieces, which count as unreadable.
+func splitLines(data []byte, atEOF bool) (advance int, line []byte, err error) {
+	if end := bytes.IndexAny(data, "\r\n"); end >= 0 {
+		return end + 1, data[:end], nil
+	}
+	if len(data) >= bufferBytes || (atEOF && len(data) > 0) {
+		return len(data), data, nil
+	}
+	return 0, nil, nil
 }
 
 // colourCode is in a log that was saved from a terminal, as no-break spaces are in one from a web page.
@@ -108,19 +120,17 @@ func (r *Reader) take(text string) {
 	if text = strings.ReplaceAll(text, "\u00a0", " "); strings.Contains(text, "\x1b") {
 		text = colourCode.ReplaceAllString(text, "")
 	}
-	for part := range strings.SplitSeq(text, "\r") {
-		part = strings.TrimSpace(part)
-		if strings.HasPrefix(part, "#") {
-			r.format = r.format.WithDirective(part)
-		}
-		if part == "" || part[0] == '#' {
-			continue
-		}
-		r.Lines++
-		if line, ok := r.format.Parse(part); ok {
-			r.Visit(&line)
-		} else {
-			r.Unreadable++
-		}
+	text = strings.TrimSpace(text)
+	if strings.HasPrefix(text, "#") {
+		r.format = r.format.WithDirective(text)
+	}
+	if text == "" || text[0] == '#' {
+		return
+	}
+	r.Lines++
+	if line, ok := r.format.Parse(text); ok {
+		r.Visit(&line)
+	} else {
+		r.Unreadable++
 	}
 }

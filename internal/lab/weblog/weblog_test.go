@@ -96,6 +96,19 @@ func TestFilesAreReadHoweverTheyWereSaved(t *testing.T) {
 	}
 }
 
+func TestNoLineOfALongFileIsLostWhateverEndsIt(t *testing.T) {
+	const count = 3000
+	line := `192.0.2.1 - - [02/Jan/2025:16:27:10 +0000] "GET /film/1.m4s HTTP/1.1" 200 467 "-" "TV"`
+	for _, ending := range []string{"\n", "\r\n", "\r"} {
+		path := filepath.Join(t.TempDir(), "log")
+		_ = os.WriteFile(path, []byte(strings.Repeat(line+ending, count)), 0o600)
+		r := weblog.Reader{Visit: func(*weblog.Line) {}, OnBytes: func(int64) {}}
+		if err := r.ReadFile(t.Context(), path); err != nil || r.Lines != count || r.Unreadable != 0 {
+			t.Errorf("%q: %d lines, %d unreadable, %v", ending, r.Lines, r.Unreadable, err)
+		}
+	}
+}
+
 func FuzzParse(f *testing.F) {
 	for _, c := range formats {
 		f.Add(c.format, c.text)

@@ -156,6 +156,24 @@ func (r *Results) Verdict(d Device, now time.Time) Verdict {
 	return Passed
 }
 
+// HasLookalikes reports whether several pages are open that the edge cannot tell from d. Each newcomer among them
+// suspends the pass of all, until it has passed too.
+func (r *Results) HasLookalikes(d Device, now time.Time) bool {
+	a := r.at(d.Address)
+	if a == nil {
+		return false
+	}
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	pages := 0
+	for _, p := range a.pages {
+		if p.counts(now) && slices.Contains(p.agents, d.UserAgent) {
+			pages++
+		}
+	}
+	return pages > 1
+}
+
 // A Playback is a viewer's request for a segment.
 type Playback struct {
 	Viewer      string

@@ -91,3 +91,20 @@ func FuzzAnswer(f *testing.F) {
 		}
 	})
 }
+
+func TestADeviceHasLookalikesWhileAnotherPageIsOpen(t *testing.T) {
+	results := NewResults()
+	for _, step := range []struct {
+		event Event
+		want  bool
+	}{
+		{Event{Page: "a", Verdict: Passed}, false},
+		{Event{Page: "b", Verdict: Trying}, true},
+		{Event{Page: "b", Verdict: left}, false},
+	} {
+		results.Note(phone, "Android", step.event, start)
+		if got := results.HasLookalikes(phone, start); got != step.want {
+			t.Errorf("after %+v: got %v", step.event, got)
+		}
+	}
+}

@@ -74,8 +74,13 @@ func (p *Pipeline) thin(
 		return nil, catalog.Thinning{}
 	}
 	thinning, isBound := client.EarlierThinning(title, t.ArrivedAt)
-	// No virtual hit goes above what a player has asked for, so a shorter list would hold a device back after its test.
-	mayBeSubstituted := treatment.Substitute || (treatment.mayPass && p.Catalog.MayBePlainH264(title))
+	mayBeSubstituted := treatment.Substitute
+	if treatment.mayPass {
+		// No virtual hit goes above what a player has asked for, so a shorter list would hold a device back after
+		// its test. But lookalikes often lose their pass for a while, and then need that list.
+		hasLookalikes := p.DeviceTests.HasLookalikes(t.testedDevice(), t.ArrivedAt)
+		mayBeSubstituted = !hasLookalikes && p.Catalog.MayBePlainH264(title)
+	}
 	if !isBound && p.Core.Planner.Plan().MayThin() && (!mayBeSubstituted || title.Unswitchable()) {
 		p.Catalog.Pair(title, preamblePatience, p.fetcher(t))
 		thinning = p.Catalog.Thin(title, func(ladder []*catalog.Rendition) uint64 {
