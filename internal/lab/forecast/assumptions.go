@@ -81,6 +81,7 @@ func (f *Forecast) describeLink(s *scenario.Scenario) {
 	link := "It has no loss, and the origin answers in 0.1 s; --backhaul-round-trip and --backhaul-loss change that."
 	if s.IsReal() {
 		link = fmt.Sprintf("Its round trip is %.0f ms, and it loses %.2g%% of its packets.", 1e3*s.RoundTripSec, 100*s.LossShare)
+		link += fmt.Sprintf(" nearhit keeps its queue short, and so fills %.0f%% of it.", 100*usableShare(s.RoundTripSec))
 	}
 	f.assume("The replayed video has the whole backhaul of %g Mbit/s, and all of it may be cached. %s", s.BackhaulMbps, link)
 }

@@ -55,7 +55,7 @@ type object struct {
 	key        string // its target without tokens
 	sample     string // the latest whole target
 	isManifest bool
-	sizeBytes  int64 // the most that was sent of it, for some downloads are given up
+	sizeBytes  int64 // the most that was sent of it, because some downloads are given up
 	requests   int
 	sentBytes  int64
 
