@@ -7,34 +7,34 @@ import (
 	"pgregory.net/rapid"
 )
 
-func TestKeptObjectsAreNoVictimsWhileOthersAreCached(t *testing.T) {
+func TestPinnedObjectsAreNoVictimsWhileOthersAreCached(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		const limitBytes = 300
-		l, sizes, kept := New(Config{CapacityBytes: 1000}), map[Key]int64{}, map[Key]bool{}
+		l, sizes, pinned := New(Config{CapacityBytes: 1000}), map[Key]int64{}, map[Key]bool{}
 		for range rapid.IntRange(1, 200).Draw(t, "steps") {
 			switch key := (Key{rapid.ByteRange(0, 40).Draw(t, "key")}); rapid.IntRange(0, 5).Draw(t, "step") {
 			case 0, 1:
 				sizes[key] = rapid.Int64Range(1, 20).Draw(t, "size")
 				l.Add(key, sizes[key], Place{}, 0)
 			case 2, 3:
-				if l.Keep(key, limitBytes) {
-					kept[key] = true
+				if l.Pin(key, limitBytes) {
+					pinned[key] = true
 				}
 			case 4:
-				l.Release(key)
-				delete(kept, key)
+				l.Unpin(key)
+				delete(pinned, key)
 			default:
 				l.Remove(key)
-				delete(kept, key)
+				delete(pinned, key)
 				delete(sizes, key)
 			}
-			keptBytes := int64(0)
-			for key := range kept {
-				keptBytes += sizes[key]
+			pinnedBytes := int64(0)
+			for key := range pinned {
+				pinnedBytes += sizes[key]
 			}
 			victim, found := l.Victim(1)
-			if l.KeptBytes() != keptBytes || found != (len(sizes) > 0) || (found && sizes[victim] == 0) || (kept[victim] && len(kept) < len(sizes)) {
-				t.Fatalf("%d bytes are kept, want %d; the victim is %v", l.KeptBytes(), keptBytes, victim[0])
+			if l.PinnedBytes() != pinnedBytes || found != (len(sizes) > 0) || (found && sizes[victim] == 0) || (pinned[victim] && len(pinned) < len(sizes)) {
+				t.Fatalf("%d bytes are kept, want %d; the victim is %v", l.PinnedBytes(), pinnedBytes, victim[0])
 			}
 		}
 	})
@@ -69,10 +69,10 @@ func TestDeferredLedgerLosesNoCreditAndHitsDoNotWaitForIt(t *testing.T) {
 	}
 }
 
-func TestPinOutlastsAReplacement(t *testing.T) {
+func TestProtectionOutlastsAReplacement(t *testing.T) {
 	l, episode, other := New(Config{Order: ByRecency}), Key{1}, Key{2}
 	l.Add(episode, 10, Place{}, 0)
-	l.Pin(episode, true)
+	l.Protect(episode, true)
 	l.Add(episode, 12, Place{}, 1)
 	l.Add(other, 10, Place{}, 2)
 	if victim, _ := l.Victim(3); victim != other {

@@ -64,31 +64,31 @@ type Ledger struct {
 
 	published *published // nil unless it is deferred
 
-	mu        sync.Mutex
-	spare     []event // takes the place of a stripe's queue
-	rng       *rand.Rand
-	entries   []entry // the first keptCount are kept
-	keptCount int
-	keptBytes int64
-	slots     map[Key]int32     // index into entries
-	sample    [sampleSize]entry // room for Victim
-	usedBytes int64
-	absent    [2]map[Key]usage // newer, older
-	audiences map[uint64]*audience
-	siblings  siblings
-	added     fading           // bytes
-	startSec  float64          // NaN until the first event
-	dirty     map[Key]struct{} // nil unless the ledger is persistent
+	mu          sync.Mutex
+	spare       []event // takes the place of a stripe's queue
+	rng         *rand.Rand
+	entries     []entry // the first pinnedCount are pinned
+	pinnedCount int
+	pinnedBytes int64
+	slots       map[Key]int32     // index into entries
+	sample      [sampleSize]entry // room for Victim
+	usedBytes   int64
+	absent      [2]map[Key]usage // newer, older
+	audiences   map[uint64]*audience
+	siblings    siblings
+	added       fading           // bytes
+	startSec    float64          // NaN until the first event
+	dirty       map[Key]struct{} // nil unless the ledger is persistent
 }
 
 type entry struct {
-	key                 Key
-	place               Place
-	usage               usage
-	sizeBytes           int64
-	logSize             float32
-	dirty, pinned, kept bool
-	recorded            bool // see KeepRecorded
+	key                      Key
+	place                    Place
+	usage                    usage
+	sizeBytes                int64
+	logSize                  float32
+	dirty, protected, pinned bool
+	recorded                 bool // see PinRecorded
 }
 
 // usage holds what each Order needs, so that the order can change between runs.
@@ -135,10 +135,10 @@ func (l *Ledger) Add(key Key, sizeBytes int64, place Place, nowSec float64) {
 	l.lock()
 	defer l.unlock()
 	slot, replaces := l.slots[key]
-	pinned := replaces && l.entries[slot].pinned
+	protected := replaces && l.entries[slot].protected
 	recorded := replaces && l.entries[slot].recorded
-	if replaces && l.entries[slot].kept {
-		defer l.setKept(key, true)
+	if replaces && l.entries[slot].pinned {
+		defer l.setPinned(key, true)
 	}
 	l.remove(key)
 	l.start(nowSec)
@@ -146,7 +146,7 @@ func (l *Ledger) Add(key Key, sizeBytes int64, place Place, nowSec float64) {
 	u := l.takeAbsent(key)
 	u.lastUsedSec = nowSec
 	e := l.insert(key, sizeBytes, place, u)
-	e.pinned = pinned
+	e.protected = protected
 	e.recorded = recorded
 	l.touch(e)
 }
@@ -167,7 +167,7 @@ func (l *Ledger) Remove(key Key) {
 }
 
 func (l *Ledger) remove(key Key) {
-	l.setKept(key, false)
+	l.setPinned(key, false)
 	slot, ok := l.slots[key]
 	if !ok {
 		return
@@ -214,13 +214,13 @@ func (u *usage) credit(probability float64, served bool, nowSec float64) {
 	}
 }
 
-// Pin keeps a cached object from being a victim while anything else can be, or ends that. It holds when the object is replaced,
-// but is not saved. The server pins prefetched episodes with it; what an operator pins is held by [Ledger.Keep].
-func (l *Ledger) Pin(key Key, pinned bool) {
+// Protect keeps a cached object from being a victim while anything else can be, or ends that. It holds when the object is replaced,
+// but is not saved. The server protects prefetched episodes; an operator uses [Ledger.Pin].
+func (l *Ledger) Protect(key Key, protected bool) {
 	l.lock()
 	defer l.unlock()
 	if slot, ok := l.slots[key]; ok {
-		l.entries[slot].pinned = pinned
+		l.entries[slot].protected = protected
 	}
 }
 

@@ -46,8 +46,8 @@ func (l *Ledger) Victim(nowSec float64) (Key, bool) {
 	}
 	l.start(nowSec)
 	candidates := l.entries
-	if l.keptCount < len(l.entries) {
-		candidates = l.entries[l.keptCount:]
+	if l.pinnedCount < len(l.entries) {
+		candidates = l.entries[l.pinnedCount:]
 	}
 	var slots [sampleSize]int
 	count := min(sampleSize, len(candidates))
@@ -66,7 +66,7 @@ func (l *Ledger) Victim(nowSec float64) (Key, bool) {
 	horizonSec := l.controls.HorizonShare * residenceSec
 	worst, lowest := 0, math.Inf(1)
 	for i := range count {
-		if worth := l.worth(&sample[i], horizonSec, windowSec, nowSec); worth < lowest && !sample[i].pinned {
+		if worth := l.worth(&sample[i], horizonSec, windowSec, nowSec); worth < lowest && !sample[i].protected {
 			worst, lowest = i, worth
 		}
 	}

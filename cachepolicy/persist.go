@@ -16,8 +16,8 @@ import (
 var bucketName = []byte("utility.v1")
 
 const (
-	recordBytes                                      = 6*8 + 4 + 1
-	liveFlag, switchableFlag, keptFlag, recordedFlag = 1, 2, 4, 8
+	recordBytes                                        = 6*8 + 4 + 1
+	liveFlag, switchableFlag, pinnedFlag, recordedFlag = 1, 2, 4, 8
 )
 
 // Load returns a ledger with the objects saved in db, which may be new. Changes
@@ -38,7 +38,7 @@ func Load(db *bolt.DB, config Config) (*Ledger, error) {
 			}
 			if e, ok := decodeEntry(record); ok && isSound(key, record) {
 				l.insert(Key(key), e.sizeBytes, e.place, e.usage).recorded = e.recorded
-				l.setKept(Key(key), e.kept)
+				l.setPinned(Key(key), e.pinned)
 			}
 			return nil
 		})
@@ -138,8 +138,8 @@ func (e *entry) encode() []byte {
 	if e.place.Switchable {
 		flags |= switchableFlag
 	}
-	if e.kept {
-		flags |= keptFlag
+	if e.pinned {
+		flags |= pinnedFlag
 	}
 	if e.recorded {
 		flags |= recordedFlag
@@ -167,7 +167,7 @@ func decodeEntry(record []byte) (entry, bool) {
 	flags := record[recordBytes-1]
 	e := entry{
 		sizeBytes: int64(word(0)),
-		kept:      flags&keptFlag != 0,
+		pinned:    flags&pinnedFlag != 0,
 		recorded:  flags&recordedFlag != 0,
 		place:     Place{Title: word(1), PositionSec: float(2), Live: flags&liveFlag != 0, Switchable: flags&switchableFlag != 0},
 		usage:     usage{utility: fading{float(3), float(4)}, lastUsedSec: float(5), requests: binary.LittleEndian.Uint32(record[48:])},

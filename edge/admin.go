@@ -16,7 +16,7 @@ import (
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/serve/admin"
 	"github.com/nearhit/nearhit/internal/serve/preload"
-	"github.com/nearhit/nearhit/internal/serve/shelf"
+	"github.com/nearhit/nearhit/internal/serve/preloads"
 )
 
 // AdminHandler returns the dashboard, the metrics and the other routes of docs/admin.md.
@@ -43,8 +43,8 @@ func (s *Server) status() admin.Status {
 	status := admin.Status{
 		Version: version.String(), StartedAt: s.startedAt, Ready: s.parts.Accepting.Err() == nil,
 		Policy: policy.Name(), ConfiguredPolicy: configured, Model: modelID(policy), Shadow: c.Shadow,
-		CapacityBytes: s.config.CacheBytes, UsedBytes: stored.UsedBytes, PinnedBytes: s.parts.Cache.Store.Ledger.KeptBytes(), MemoryBytes: stored.MemoryBytes, Objects: stored.Objects,
-		Connections: s.door.Count(), Relayed: s.parts.Cache.Relayed(),
+		CapacityBytes: s.config.CacheBytes, UsedBytes: stored.UsedBytes, PinnedBytes: s.parts.Cache.Store.Ledger.PinnedBytes(), MemoryBytes: stored.MemoryBytes, Objects: stored.Objects,
+		Connections: s.listeners.Count(), Relayed: s.parts.Cache.Relayed(),
 		Watching: s.parts.Board.Watching(), Responses: map[string]int64{},
 		CacheHits: counters.Hits.Load(), CacheMisses: counters.Misses.Load(), SentBytes: counters.SentBytes.Load(),
 		NotStored: s.parts.Cache.NotStored(), OriginBytes: s.parts.Cache.OriginBytes(), OriginErrors: s.parts.Cache.OriginErrors(),
@@ -117,18 +117,18 @@ func (s *Server) PurgePrefix(prefix string) (int, error) {
 // PurgeTitle removes a title's manifests, init segments and media segments. name is as in the decision log.
 func (s *Server) PurgeTitle(name string) (int, error) { return s.parts.Purger.Purge("title", name) }
 
-func (s *Server) preloaded(ctx context.Context, checks bool) []shelf.Title {
+func (s *Server) preloaded(ctx context.Context, checks bool) []preloads.Title {
 	if checks {
-		s.parts.Shelf.Check(ctx, s.parts.Cache.Store)
+		s.parts.Preloads.Check(ctx, s.parts.Cache.Store)
 	}
-	return s.parts.Shelf.Titles()
+	return s.parts.Preloads.Titles()
 }
 
 func (s *Server) preloader() preload.Edge {
 	c, parts := s.current.Load(), &s.parts
 	return preload.Edge{
 		Keys: parts.Keys, Cache: parts.Cache, Guard: parts.Guard, Catalog: parts.Catalog, Manifests: parts.Manifests,
-		Shelf: parts.Shelf, Queue: &s.queue, PinLimitBytes: int64(c.PinShare * float64(c.CacheBytes)),
+		Preloads: parts.Preloads, Queue: &s.queue, PinLimitBytes: int64(c.PinShare * float64(c.CacheBytes)),
 	}
 }
 

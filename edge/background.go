@@ -23,7 +23,7 @@ const (
 func (s *Server) startBackground() {
 	parts := &s.parts
 	s.every(link.PollInterval, func(time.Time) error {
-		s.door.Poll(false)
+		s.listeners.Poll(false)
 		s.parts.Cache.Store.Ledger.Settle()
 		return nil
 	})
@@ -51,7 +51,7 @@ func (s *Server) startBackground() {
 		return nil
 	})
 	s.tasks.Go("checking the cached files", parts.Cache.Store.Scrub)
-	s.tasks.Go("checking the preloaded titles", func(ctx context.Context) { parts.Shelf.Watch(ctx, parts.Cache.Store) })
+	s.tasks.Go("checking the preloaded titles", func(ctx context.Context) { parts.Preloads.Watch(ctx, parts.Cache.Store) })
 	s.tasks.Go("filling", s.filler.Run)
 	s.tasks.Go("prefetching", parts.Prefetcher.Run)
 	if parts.Series != nil {

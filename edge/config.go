@@ -189,7 +189,7 @@ func (c *Config) settings(m *modelSet) pipeline.Settings {
 	}
 }
 
-func (c *Config) doorRules() link.Rules {
+func (c *Config) listenerRules() link.Rules {
 	rules := link.Rules{TLS: c.TLS, HTTP2: c.HTTP2, MaxConnections: c.MaxConnections}
 	if len(c.AllowedNetworks) > 0 {
 		rules.Networks = slices.Concat(c.AllowedNetworks, c.TrustedProxies)

@@ -301,7 +301,7 @@ func TestPurge(t *testing.T) {
 		r.Warm(paths...)
 		equal(t, query, r.Do("POST", r.AdminURL+"/api/v1/purge?"+query).Status, 200)
 		kept := ""
-		for _, path := range []int{3, 2, 1, 0} { // a segment last, for it brings the init segments back
+		for _, path := range []int{3, 2, 1, 0} { // a segment last, because it brings the init segments back
 			kept = map[int]string{200: "1", 504: "0"}[r.Get(paths[path], "Cache-Control", "only-if-cached").Status] + kept
 		}
 		equal(t, "kept after "+query, kept, want)
@@ -309,7 +309,7 @@ func TestPurge(t *testing.T) {
 	equal(t, "an unknown title", r.Do("POST", r.AdminURL+"/api/v1/purge?title=x").Status, 400)
 }
 
-// It is not parallel, for it lowers the limit of the whole process.
+// It is not parallel, because it lowers the limit of the whole process.
 func TestFetchesStopPilingUpWhenMemoryIsShort(t *testing.T) {
 	release := make(chan struct{})
 	r := start(t, func(w http.ResponseWriter, q *http.Request) {

@@ -37,8 +37,8 @@ func startPair(t *testing.T, vary string, adjust ...func(*config)) *rig {
 		c.Policy, c.Logger = "exact", slog.New(slog.DiscardHandler)
 		c.Fleet = edge.FleetConfig{NATS: nats.ClientURL(), Listen: "127.0.0.1:0", Secret: fleetSecret}
 	}
-	holder, asker := edgetest.StartBefore(t, origin, member), edgetest.StartBefore(t, origin, append(adjust, member)...)
-	asker.Get(synth.ManifestPath(0))
+	holder, requester := edgetest.StartBefore(t, origin, member), edgetest.StartBefore(t, origin, append(adjust, member)...)
+	requester.Get(synth.ManifestPath(0))
 	for number := range 5 {
 		holder.Get(segment(number, 0), "Origin", "https://player.example")
 	}
@@ -47,52 +47,52 @@ func startPair(t *testing.T, vary string, adjust ...func(*config)) *rig {
 	edgetest.Eventually(t, "the announcements", func() bool {
 		tries++
 		holder.Get(fmt.Sprint(segment(29, 0), "?", tries+10))
-		return fromNeighbour(asker.Get(fmt.Sprint(segment(29, 0), "?", tries)))
+		return fromNeighbour(requester.Get(fmt.Sprint(segment(29, 0), "?", tries)))
 	})
-	return asker
+	return requester
 }
 
 func fromNeighbour(got reply) bool { return strings.Contains(got.CacheStatus(), "detail=neighbour") }
 
 func TestNeighbourDoesNotUndoAPurgeOrAnUpdate(t *testing.T) {
 	t.Parallel()
-	asker := startPair(t, "")
-	asker.Do(http.MethodPut, segment(0, 0))
-	equal(t, "an updated segment came from the neighbour", fromNeighbour(asker.Get(segment(0, 0))), false)
-	equal(t, "another came from the neighbour", fromNeighbour(asker.Get(segment(1, 0))), true)
-	if _, err := asker.PurgeTitle(synth.ManifestPath(0)); err != nil {
+	requester := startPair(t, "")
+	requester.Do(http.MethodPut, segment(0, 0))
+	equal(t, "an updated segment came from the neighbour", fromNeighbour(requester.Get(segment(0, 0))), false)
+	equal(t, "another came from the neighbour", fromNeighbour(requester.Get(segment(1, 0))), true)
+	if _, err := requester.PurgeTitle(synth.ManifestPath(0)); err != nil {
 		t.Fatal(err)
 	}
-	got := asker.Get(segment(2, 0))
+	got := requester.Get(segment(2, 0))
 	wantRung(t, got, 0)
 	equal(t, "a purged segment came from the neighbour", fromNeighbour(got), false)
 }
 
 func TestNeighbourSharesWhatVariesByOriginWithThatOriginAlone(t *testing.T) {
 	t.Parallel()
-	asker := startPair(t, "Origin")
-	equal(t, "shared with the same origin", fromNeighbour(asker.Get(segment(0, 0), "Origin", "https://player.example")), true)
-	equal(t, "shared with another", fromNeighbour(asker.Get(segment(1, 0), "Origin", "https://other.example")), false)
+	requester := startPair(t, "Origin")
+	equal(t, "shared with the same origin", fromNeighbour(requester.Get(segment(0, 0), "Origin", "https://player.example")), true)
+	equal(t, "shared with another", fromNeighbour(requester.Get(segment(1, 0), "Origin", "https://other.example")), false)
 }
 
 func TestPrefetchThatANeighbourRefusesGoesToTheOrigin(t *testing.T) {
 	t.Parallel()
-	asker := startPair(t, "Cookie", prefetching("next"))
-	equal(t, "shared", fromNeighbour(asker.Get(segment(0, 0))), false)
-	edgetest.Eventually(t, "the prefetch", func() bool { return len(asker.Origin.Requests(segment(1, 0))) == 2 })
+	requester := startPair(t, "Cookie", prefetching("next"))
+	equal(t, "shared", fromNeighbour(requester.Get(segment(0, 0))), false)
+	edgetest.Eventually(t, "the prefetch", func() bool { return len(requester.Origin.Requests(segment(1, 0))) == 2 })
 }
 
 func TestFleetGetsTheDecisionsFromBeforeARestart(t *testing.T) {
 	t.Parallel()
-	asker := startPair(t, "")
-	url := asker.Config.Fleet.NATS
-	asker.Stop()
-	asker.Config.Fleet.NATS = ""
-	asker.Run()
-	missed := asker.Decision(asker.Get(segment(9, 0)))
-	asker.Stop()
-	asker.Config.Fleet.NATS = url
-	asker.Run()
+	requester := startPair(t, "")
+	url := requester.Config.Fleet.NATS
+	requester.Stop()
+	requester.Config.Fleet.NATS = ""
+	requester.Run()
+	missed := requester.Decision(requester.Get(segment(9, 0)))
+	requester.Stop()
+	requester.Config.Fleet.NATS = url
+	requester.Run()
 	log, err := fleet.OpenLog(t.Context(), url, fleetSecret)
 	if err != nil {
 		t.Fatal(err)

@@ -18,7 +18,7 @@ import (
 	"github.com/nearhit/nearhit/internal/lab/synth"
 	"github.com/nearhit/nearhit/internal/serve/admin"
 	"github.com/nearhit/nearhit/internal/serve/preload"
-	"github.com/nearhit/nearhit/internal/serve/shelf"
+	"github.com/nearhit/nearhit/internal/serve/preloads"
 	"github.com/nearhit/nearhit/internal/test/edgetest"
 )
 
@@ -26,7 +26,7 @@ func orderAt(r *rig, o preload.Order) (preload.Progress, error) {
 	return admin.Client{Address: r.AdminURL}.Preload(context.Background(), o, func(preload.Progress) {})
 }
 
-func shelved(t *testing.T, r *rig) []shelf.Title {
+func recorded(t *testing.T, r *rig) []preloads.Title {
 	t.Helper()
 	titles, err := admin.Client{Address: r.AdminURL}.Preloaded(t.Context())
 	if err != nil {
@@ -119,7 +119,7 @@ func TestPinnedTitleIsWholeOrReportedWhateverHappens(t *testing.T) {
 					r.Get(path+[]string{"", "?token=1"}[rng.IntN(2)], fields...)
 				}
 			}
-			versions, titles := offlineVersions(r, become), shelved(t, r)
+			versions, titles := offlineVersions(r, become), recorded(t, r)
 			if whole := slices.Equal(versions, slices.Repeat([]string{"0"}, filmSegments)); !whole && (!harmed || !strings.Contains(problemsOf(r), "pinned titles")) {
 				t.Errorf("the versions are %v, and the shelf has %+v", versions, titles)
 			}
@@ -135,8 +135,8 @@ func TestVerifyMendsAndANewVersionReplacesOnlyWhenWhole(t *testing.T) {
 	data, _ := os.ReadFile(path)
 	_ = os.WriteFile(path, bytes.Replace(data, []byte("   "), []byte("rot"), 1), 0o600)
 	become(answering(http.StatusNotFound))
-	if _, err := order(t, r, preload.Order{URL: shelved(t, r)[0].ID, Verify: true}); err == nil || shelved(t, r)[0].Missing != 1 {
-		t.Errorf("without the origin: %v, %+v", err, shelved(t, r))
+	if _, err := order(t, r, preload.Order{URL: recorded(t, r)[0].ID, Verify: true}); err == nil || recorded(t, r)[0].Missing != 1 {
+		t.Errorf("without the origin: %v, %+v", err, recorded(t, r))
 	}
 	contains(t, "problems", problemsOf(r), "not whole: /film/v.m3u8")
 	become(film(0, 0))
@@ -155,7 +155,7 @@ func TestVerifyMendsAndANewVersionReplacesOnlyWhenWhole(t *testing.T) {
 
 	become(film(1, 2))
 	contains(t, "a viewer, while the origin answers", string(r.Get("/film/1-0.ts").Body), "1-0.ts2")
-	equal(t, "reported", shelved(t, r)[0].Outdated, true)
+	equal(t, "reported", recorded(t, r)[0].Outdated, true)
 	equal(t, "offline after the change", fmt.Sprint(offlineVersions(r, become)), "[1 1 1 1 1 1]")
 
 	r.Stop()
@@ -167,7 +167,7 @@ func TestVerifyMendsAndANewVersionReplacesOnlyWhenWhole(t *testing.T) {
 	mustPreload(t, r, preload.Order{URL: pinFilm.URL, Unpin: true})
 	equal(t, "pinned bytes after an unpin without the origin", r.Status().PinnedBytes, 0)
 	count, err := r.PurgeTitle(pinFilm.URL)
-	equal(t, "purged", fmt.Sprint(count, err, shelved(t, r)), "7 <nil> []")
+	equal(t, "purged", fmt.Sprint(count, err, recorded(t, r)), "7 <nil> []")
 }
 
 func TestRangesOfTwoVersionsAreNotMixedAfterARestart(t *testing.T) {

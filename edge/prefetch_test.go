@@ -58,7 +58,7 @@ func TestNothingIsPrefetchedForAViewerWhoWasGivenAnotherRung(t *testing.T) {
 		r.Get(segment(4, 0), "User-Agent", "first")
 		awaitObjects(t, r, 7) // the manifest, four init segments, that segment and the next
 		wantRung(t, r.Get(segment(5, 1)), 0)
-		r.Get(segment(20, 0), "User-Agent", "last") // wishes are planned in order
+		r.Get(segment(20, 0), "User-Agent", "last") // requests are planned in order
 		edgetest.Eventually(t, "the last viewer's prefetch", func() bool { return len(r.Origin.Requests("/21.m4s")) > 0 })
 		for _, q := range r.Origin.Requests("/6.m4s") {
 			if q.Header.Get("Range") == "" { // a sample of a rendition is no prefetch

@@ -114,12 +114,12 @@ func (s *Server) addDiskProblems(list *problemList) {
 }
 
 func (s *Server) addPinProblems(list *problemList) {
-	for _, path := range s.parts.Shelf.Damaged() {
+	for _, path := range s.parts.Preloads.Damaged() {
 		list.add("pins", true, fmt.Sprintf("The record of a preloaded or pinned title cannot be read: %s.", path),
 			"Preload the title that `nearhit preload --list` lacks again, or delete that file.")
 	}
 	var broken, outdated []string
-	for _, t := range s.parts.Shelf.Titles() {
+	for _, t := range s.parts.Preloads.Titles() {
 		if t.Pinned && t.Missing > 0 {
 			broken = append(broken, t.Name)
 		} else if t.Outdated {

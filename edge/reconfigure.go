@@ -31,7 +31,7 @@ func (s *Server) Reconfigure(config Config) (needRestart []string, err error) {
 	if s.parts.Series != nil {
 		s.parts.Series.Tracker.SetCapacity(config.Series.BackhaulMbps)
 	}
-	s.door.SetRules(config.doorRules())
+	s.listeners.SetRules(config.listenerRules())
 	s.useModels(&config, p.models)
 	s.filler.Set(s.fillSettings(&config))
 	config.Origins, config.OriginHosts = slices.Clone(config.Origins), slices.Clone(config.OriginHosts)

@@ -44,7 +44,7 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/guard"
 	"github.com/nearhit/nearhit/internal/serve/library"
 	"github.com/nearhit/nearhit/internal/serve/pipeline"
-	"github.com/nearhit/nearhit/internal/serve/shelf"
+	"github.com/nearhit/nearhit/internal/serve/preloads"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 )
 
@@ -55,14 +55,14 @@ type Server struct {
 	startedAt time.Time
 	salt      string
 
-	index    *boltfile.File
-	parts    pipeline.Parts
-	fleet    *fleet.Member // nil for an edge alone
-	pipeline *pipeline.Pipeline
-	queue    background.Queue
-	filler   *filler.Filler
-	door     *link.Door
-	front    *fast.Server
+	index     *boltfile.File
+	parts     pipeline.Parts
+	fleet     *fleet.Member // nil for an edge alone
+	pipeline  *pipeline.Pipeline
+	queue     background.Queue
+	filler    *filler.Filler
+	listeners *link.ListenerGroup
+	front     *fast.Server
 
 	reloadMu    sync.Mutex // is held while the pipeline's settings change
 	fleetPolicy atomic.Pointer[agent.Learned]
@@ -130,7 +130,7 @@ func New(config Config) (*Server, error) {
 	}
 	if err := s.wire(p, objects); err != nil {
 		s.stopAccepting()
-		s.door.Close()
+		s.listeners.Close()
 		s.tasks.Close()
 		s.parts.Cache.Close()
 		s.parts.AccessLog.Close()
@@ -170,13 +170,13 @@ func (s *Server) openData(p prepared) (*store.Store, error) {
 		return nil, err
 	}
 	parts.Core = choice.NewCore(planner, ledger, p.models.fitted)
-	parts.Catalog.WakeLatest()
-	parts.Shelf = shelf.New(filepath.Join(c.DataDir, "titles"), c.Logger)
+	parts.Catalog.LoadLatest()
+	parts.Preloads = preloads.New(filepath.Join(c.DataDir, "titles"), c.Logger)
 	objects, err := store.Open(store.Config{
-		Dir: c.DataDir, CapacityBytes: c.CacheBytes, MemoryBytes: c.MemoryBytes, Ledger: ledger, Logger: c.Logger, Pinned: parts.Shelf.Load,
+		Dir: c.DataDir, CapacityBytes: c.CacheBytes, MemoryBytes: c.MemoryBytes, Ledger: ledger, Logger: c.Logger, Pinned: parts.Preloads.Load,
 	})
 	if err == nil {
-		parts.Shelf.Recover(objects)
+		parts.Preloads.Recover(objects)
 		parts.Decisions, err = decisions.Open(c.DataDir, decisions.Retention{MaxAge: c.LogMaxAge, MaxBytes: c.LogMaxBytes}, c.Logger)
 	}
 	if err != nil {
@@ -188,20 +188,20 @@ func (s *Server) openData(p prepared) (*store.Store, error) {
 // wire makes the other parts, each from those before it, and joins the fleet.
 func (s *Server) wire(p prepared, objects *store.Store) error {
 	c, parts := &s.config, &s.parts
-	s.door, s.fleet = link.NewDoor(c.doorRules(), c.ViewerTimeout), s.newMember(objects)
+	s.listeners, s.fleet = link.NewListenerGroup(c.listenerRules(), c.ViewerTimeout), s.newMember(objects)
 	parts.Accepting, s.stopAccepting = context.WithCancel(context.Background())
 	s.holding, s.stopHolding = context.WithCancel(context.Background())
 	parts.AccessLog = accesslog.New(c.AccessLog, c.Logger)
 	parts.Cache = cache.New(cache.Config{
 		Store: objects, Origins: p.origins, Logger: c.Logger, MaxObjectBytes: min(c.MaxObjectBytes, c.CacheBytes/2),
-		Policy: c.cachePolicy(p.tokens), Key: parts.Keys.Of, Restarted: parts.Catalog.Restarted, Replaced: parts.Catalog.Purged, Stored: parts.Catalog.Changed, Outdated: parts.Shelf.NoteOutdated,
+		Policy: c.cachePolicy(p.tokens), Key: parts.Keys.Of, Restarted: parts.Catalog.Restarted, Replaced: parts.Catalog.Purged, Stored: parts.Catalog.Changed, Outdated: parts.Preloads.NoteOutdated,
 	})
 	parts.Manifests = library.NewManifests(parts.Keys, parts.Cache, parts.Catalog, s.tasks, library.Forms{AskForCMCD: c.AskForCMCD, DropPatches: !c.isPlain(), SplitRanges: c.splitsRanges()})
 	parts.Guard = guard.New(parts.Cache, s.tasks)
 	parts.Shapes = library.NewShapes(parts.Catalog)
 	parts.Inquiries = library.NewInquiries(parts.Cache, parts.Shapes, s.tasks)
 	parts.Neighbours = library.NewNeighbours(parts.Keys, parts.Cache, s.fleet)
-	parts.Purger = library.NewPurger(parts.Keys, parts.Cache, parts.Catalog, parts.Shelf, s.fleet)
+	parts.Purger = library.NewPurger(parts.Keys, parts.Cache, parts.Catalog, parts.Preloads, s.fleet)
 
 	forAhead := ahead.Parts{Cache: parts.Cache, Catalog: parts.Catalog, Manifests: parts.Manifests, Neighbours: parts.Neighbours, Core: parts.Core, Queue: &s.queue, Tasks: s.tasks}
 	parts.Reader = ahead.NewReader(forAhead)
@@ -215,7 +215,7 @@ func (s *Server) wire(p prepared, objects *store.Store) error {
 		c.Logger.Warn("a trial begins anew, because its pairs cannot be read", "error", err)
 	}
 	s.filler = filler.New(filler.Edge{Edge: s.preloader(), Planner: parts.Core.Planner, Episodes: p.series.episodes, Tasks: s.tasks}, s.fillSettings(c), c.DataDir)
-	s.front = fast.New(fast.Config{Handler: s.pipeline, Door: s.door, HTTP2: std.NewHTTP2(s.pipeline, s.door, c.Logger).Serve, Logger: c.Logger})
+	s.front = fast.New(fast.Config{Handler: s.pipeline, ListenerGroup: s.listeners, HTTP2: std.NewHTTP2(s.pipeline, s.listeners, c.Logger).Serve, Logger: c.Logger})
 	return s.joinFleet()
 }
 
@@ -227,7 +227,7 @@ func (s *Server) ServePlain(listener net.Listener) error { return s.front.Serve(
 
 // ServeHTTP3 is Serve for a UDP socket, which should have the number of the TLS port. It needs Config.TLS.
 func (s *Server) ServeHTTP3(socket net.PacketConn) error {
-	return std.ServeHTTP3(s.holding, socket, s.pipeline, s.door, sha256.Sum256([]byte("stateless reset "+s.salt)))
+	return std.ServeHTTP3(s.holding, socket, s.pipeline, s.listeners, sha256.Sum256([]byte("stateless reset "+s.salt)))
 }
 
 // Shutdown lets the responses in progress finish until ctx ends, and cuts off those that have not. It then saves and closes everything.
@@ -238,12 +238,12 @@ func (s *Server) Shutdown(ctx context.Context) (err error) {
 		case <-drained:
 		default:
 			s.config.Logger.Warn("cutting off the responses that are still in progress")
-			s.door.AbortAll()
+			s.listeners.AbortAll()
 		}
 		s.tasks.Close()
 		s.parts.Cache.Close() // this also frees the requests that wait for an origin
 		<-drained
-		s.door.Poll(true)
+		s.listeners.Poll(true)
 		err = s.closeData()
 		s.parts.AccessLog.Close()
 	})
@@ -256,13 +256,13 @@ func (s *Server) Release(ctx context.Context) error {
 	s.drain(ctx)
 	s.stopHolding()
 	s.tasks.Close()
-	s.door.Poll(false)
+	s.listeners.Poll(false)
 	return s.closeData()
 }
 
 func (s *Server) drain(ctx context.Context) <-chan struct{} {
 	s.stopAccepting()
-	drained := s.door.Close()
+	drained := s.listeners.Close()
 	select {
 	case <-drained:
 	case <-ctx.Done():

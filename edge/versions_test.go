@@ -41,7 +41,7 @@ func TestTitlePublishedAgainUnderTheSameNamesIsNeverMixed(t *testing.T) {
 			wantOffline := func(when string, version int) {
 				t.Helper()
 				equal(t, when, fmt.Sprint(offlineVersions(r, become)), all(version))
-				equal(t, when+", missing", shelved(t, r)[0].Missing, 0)
+				equal(t, when+", missing", recorded(t, r)[0].Missing, 0)
 			}
 			become(cut(0, hasValidator))
 			mustPreload(t, r, pinFilm)
@@ -62,7 +62,7 @@ func TestTitlePublishedAgainUnderTheSameNamesIsNeverMixed(t *testing.T) {
 			wantOffline("preloaded again", 2)
 
 			_ = os.Remove(fileOf(r, "/film/0-3.ts"))
-			equal(t, "missing from the list at once", shelved(t, r)[0].Missing, 1)
+			equal(t, "missing from the list at once", recorded(t, r)[0].Missing, 1)
 			become(cut(3, hasValidator))
 			mustPreload(t, r, preload.Order{URL: pinFilm.URL, Verify: true})
 			wantOffline("verified", 3)
@@ -71,7 +71,7 @@ func TestTitlePublishedAgainUnderTheSameNamesIsNeverMixed(t *testing.T) {
 			r.Run()
 			wantOffline("after a restart", 3)
 			equal(t, "pinned bytes", r.Status().PinnedBytes, pinnedBytes)
-			equal(t, "it says when it was read", shelved(t, r)[0].LastRead.IsZero(), false)
+			equal(t, "it says when it was read", recorded(t, r)[0].LastRead.IsZero(), false)
 		})
 	}
 }
@@ -99,7 +99,7 @@ func TestBytesThatDifferWithEveryRequestAreNoNewVersion(t *testing.T) {
 	r := start(t, func(w http.ResponseWriter, q *http.Request) { cut(int(requests.Add(1)), false)(w, q) })
 	mustPreload(t, r, pinFilm)
 	equal(t, "fetches of the last segment", len(r.Origin.Requests("0-5.ts")), 1)
-	equal(t, "missing", shelved(t, r)[0].Missing, 0)
+	equal(t, "missing", recorded(t, r)[0].Missing, 0)
 }
 
 func TestPinnedFilmStaysWholeUntilItsNextVersionIs(t *testing.T) {
@@ -140,5 +140,5 @@ func TestWholeTitleCanBePinnedWhileItsOriginIsAway(t *testing.T) {
 	mustPreload(t, r, preload.Order{URL: pinFilm.URL})
 	become(answering(http.StatusBadGateway))
 	contains(t, "warnings", fmt.Sprint(mustPreload(t, r, pinFilm).Warnings), "could not say")
-	equal(t, "pinned", shelved(t, r)[0].Pinned, true)
+	equal(t, "pinned", recorded(t, r)[0].Pinned, true)
 }

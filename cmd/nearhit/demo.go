@@ -119,7 +119,7 @@ func serveNear(ctx context.Context, server *http.Server, address *string) (strin
 	return "http://" + *address + "/", nil
 }
 
-// openInBrowser does nothing where there is no desktop, for a text browser would take the terminal over.
+// openInBrowser does nothing where there is no desktop, because a text browser would take the terminal over.
 func openInBrowser(url string) {
 	program := "open"
 	if runtime.GOOS != "darwin" {

@@ -13,7 +13,7 @@ import (
 	"github.com/nearhit/nearhit/internal/media/manifest"
 )
 
-// broadcasts follow live manifests, for an encoder that restarts uses its names again.
+// broadcasts follow live manifests, because an encoder that restarts uses its names again.
 //
 // A stored segment is trusted only if it was asked for since the edge has been
 // following its broadcast without a break. An older one must be confirmed by the origin.

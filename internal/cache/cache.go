@@ -336,7 +336,7 @@ func (c *Cache) usable(r *Request, o *store.Object, now time.Time) bool {
 	refresh := *r
 	refresh.Background, refresh.Meter = true, nil
 	refresh.Need.Class = max(refresh.Need.Class, backhaul.Ahead)
-	if isOpenToAll(r, o.Response) { // it must not become guarded, for the origin may go away at any time
+	if isOpenToAll(r, o.Response) { // it must not become guarded, because the origin may go away at any time
 		refresh.Header = func() httpcache.Header { return r.Header().WithoutCredentials() }
 	}
 	reader, _ := c.join(&refresh, o.Key, o, true)

@@ -301,7 +301,7 @@ func (f *flight) mustAskAgain(e *httpcache.Exchange) bool {
 	notModified := e.Status == http.StatusNotModified
 	switch {
 	case notModified && f.stale != nil && f.stale.Response.IsOtherThan(e.Header): // RFC 9111, section 4.3.4
-		if !f.cache.Store.Ledger.IsKept(f.key) {
+		if !f.cache.Store.Ledger.IsPinned(f.key) {
 			f.cache.Store.Remove(f.key)
 		}
 		f.stale = nil

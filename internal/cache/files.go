@@ -94,13 +94,13 @@ func (c *Cache) hasSlicesFor(r *Request, want httpcache.Range) bool {
 // dropVersion is for a file of which the origin has another version now. A pinned one stays for when the origin is away.
 func (c *Cache) dropVersion(url string) {
 	parts := c.Store.Family(url)
-	pinned := slices.IndexFunc(parts, c.Store.Ledger.IsKept)
+	pinned := slices.IndexFunc(parts, c.Store.Ledger.IsPinned)
 	if pinned < 0 {
 		c.Store.Invalidate(url)
 		return
 	}
 	for _, key := range parts {
-		if c.Store.Ledger.IsKept(key) {
+		if c.Store.Ledger.IsPinned(key) {
 			c.Doubt(key)
 		} else {
 			c.Store.Remove(key)

@@ -48,7 +48,7 @@ func (f *flight) dropStale() {
 	case preloaded && (f.response.Credentialed || f.response.Header.Get("Set-Cookie") != "") && !gone:
 	case preloaded && f.response.Credentialed:
 		f.cache.Doubt(f.key)
-	case f.cache.Store.Ledger.IsKept(f.key):
+	case f.cache.Store.Ledger.IsPinned(f.key):
 		f.keepOutdated(gone)
 	default:
 		f.cache.Store.Remove(f.key)
@@ -63,7 +63,7 @@ func (f *flight) keepOutdated(tell bool) {
 
 // wouldMixVersions keeps a pinned title whole when its origin has published other bytes under the same names, or stores an error.
 func (f *flight) wouldMixVersions(fill *store.Fill) bool {
-	if f.response.Manifest || !f.cache.Store.Ledger.IsKept(f.key) {
+	if f.response.Manifest || !f.cache.Store.Ledger.IsPinned(f.key) {
 		return false
 	}
 	o := f.cache.Store.Get(f.key)

@@ -1,4 +1,4 @@
-// Package clock gives a time that never jumps, for a box without a battery may have its clock set at any moment.
+// Package clock gives a time that never jumps, because a box without a battery may have its clock set at any moment.
 package clock
 
 import "time"

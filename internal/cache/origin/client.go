@@ -35,7 +35,7 @@ type Client struct {
 	// Link drives all of its connections.
 	Link *backhaul.Link
 
-	reach atomic.Pointer[reach]
+	reach atomic.Pointer[checkedOptions]
 	// pieceBytes is the memory that ranges hold until it is their turn.
 	pieceBytes    atomic.Int64
 	maxPieceBytes int64
@@ -43,8 +43,8 @@ type Client struct {
 	retired atomic.Pointer[table]
 }
 
-// reach is one version of the options, checked.
-type reach struct {
+// checkedOptions is one version of the options, checked.
+type checkedOptions struct {
 	Options
 	proxy     *url.URL // or nil
 	redirects redirects
@@ -54,7 +54,7 @@ type reach struct {
 func NewClient(routes *Routes, options Options) (c *Client, err error) {
 	const usualPieceBytes = 64 << 20
 	c = &Client{Routes: routes, Link: backhaul.NewLink(), maxPieceBytes: memory.Scaled(usualPieceBytes)}
-	r := &reach{Options: options}
+	r := &checkedOptions{Options: options}
 	if !slices.Contains([]string{"", Auto, Always, Never}, options.HTTP2) {
 		return nil, fmt.Errorf("--origin-http2 is %.40q; use auto, on or off", options.HTTP2)
 	}
@@ -78,7 +78,7 @@ func NewClient(routes *Routes, options Options) (c *Client, err error) {
 	return c, nil
 }
 
-func (c *Client) use(routes table, r *reach) {
+func (c *Client) use(routes table, r *checkedOptions) {
 	c.reach.Store(r)
 	c.Link.SetLimits(r.CapacityMbps, r.MaxMbps)
 	for s := range routes.servers() {
@@ -140,7 +140,7 @@ func (c *Client) newPool(site, sentHost string) *pool {
 // Close closes the idle connections, and the others as their exchanges end.
 func (c *Client) Close() { closePools(c.all(), c.reach.Load()) }
 
-func closePools(routes table, r *reach) {
+func closePools(routes table, r *checkedOptions) {
 	for s := range routes.servers() {
 		s.pool.close()
 	}

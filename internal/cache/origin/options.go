@@ -74,7 +74,7 @@ func (r *Routes) setHost(setting string) error {
 	return err
 }
 
-// addHeader never repeats the value in an error, for it may be a secret.
+// addHeader never repeats the value in an error, because it may be a secret.
 func (r *Routes) addHeader(setting string) error {
 	servers, line, err := r.serversFor("--origin-header", setting)
 	if err != nil {
@@ -88,7 +88,7 @@ func (r *Routes) addHeader(setting string) error {
 	case name == "Host":
 		return errors.New("--origin-header cannot set Host; use --origin-host")
 	case slices.Contains([]string{"Content-Length", "Transfer-Encoding", "Connection", "Range", "Accept-Encoding"}, name):
-		return fmt.Errorf("--origin-header cannot set %s, for the edge needs that itself", name)
+		return fmt.Errorf("--origin-header cannot set %s, because the edge needs that itself", name)
 	}
 	for _, s := range servers {
 		s.header.Add(name, value)

@@ -62,7 +62,7 @@ func (s *Store) Create(key Key, expectedBytes int64, mayStage bool) (*Fill, erro
 // Key returns the key that the object is to be stored under.
 func (f *Fill) Key() Key { return f.key }
 
-// createFile takes the final name if that is free, for a rename costs as much as the writing of a small object.
+// createFile takes the final name if that is free, because a rename costs as much as the writing of a small object.
 func (f *Fill) createFile() (err error) {
 	s, path := f.store, f.store.path(f.key)
 	stripe := &s.stripes[f.key[0]]
@@ -97,7 +97,7 @@ func createRegular(path string) (*os.File, error) {
 func (s *Store) noteFailure(err error) error {
 	if atomicfile.IsDiskFull(err) {
 		for range 4 {
-			if key, ok := s.Ledger.Victim(clock.NowSec()); ok && !s.Ledger.IsKept(key) {
+			if key, ok := s.Ledger.Victim(clock.NowSec()); ok && !s.Ledger.IsPinned(key) {
 				s.evict(key)
 			}
 		}

@@ -42,7 +42,7 @@ func Open(config Config) (*Store, error) {
 	if config.Pinned != nil {
 		s.pin(config.Pinned())
 	}
-	if keptBytes := s.Ledger.KeptBytes(); keptBytes > s.CapacityBytes {
+	if keptBytes := s.Ledger.PinnedBytes(); keptBytes > s.CapacityBytes {
 		return nil, fmt.Errorf("the pinned titles take %s, which is more than --cache-size; start with a larger one, and `nearhit preload --unpin` some first", bytesize.Size(keptBytes))
 	}
 	return s, s.reserve(0) // the limit may have been lowered
@@ -51,12 +51,12 @@ func Open(config Config) (*Store, error) {
 func (s *Store) pin(pinned map[Key]bool, areAll bool) {
 	for key := range pinned {
 		// If it is neither, it has been lost, and what a viewer has fetched since may be anything.
-		if s.Ledger.IsKept(key) || s.isPreloaded(key) {
-			s.Ledger.KeepRecorded(key, math.MaxInt64)
+		if s.Ledger.IsPinned(key) || s.isPreloaded(key) {
+			s.Ledger.PinRecorded(key, math.MaxInt64)
 		}
 	}
 	if areAll {
-		s.Ledger.ReleaseUnrecorded(pinned)
+		s.Ledger.UnpinUnrecorded(pinned)
 	}
 }
 

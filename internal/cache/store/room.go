@@ -13,7 +13,7 @@ var ErrNoRoom = errors.New("no room in the cache")
 // their victims side by side. Each then waits for those chosen before, whose room it may have been given.
 func (s *Store) reserve(sizeBytes int64) error {
 	s.roomMu.Lock()
-	if sizeBytes > 0 && s.reservedBytes+sizeBytes > s.CapacityBytes-s.Ledger.KeptBytes() {
+	if sizeBytes > 0 && s.reservedBytes+sizeBytes > s.CapacityBytes-s.Ledger.PinnedBytes() {
 		s.roomMu.Unlock()
 		return ErrNoRoom
 	}

@@ -47,14 +47,14 @@ func (s *Store) Promote(key Key) (bool, error) {
 	end := trailer(key, o.Version, o.Response)
 	err = s.rewriteTrailer(key, o.SizeBytes, end)
 
-	isKept := s.Ledger.IsKept(staged)
+	isKept := s.Ledger.IsPinned(staged)
 	place := s.Ledger.PlaceOf(staged)
 	s.remove(staged)
 	delete(stripe.inPlace, key)
 	stripe.unsynced.Store(true)
 	s.list(key, o.SizeBytes, o.SizeBytes+int64(len(end)), place)
 	if isKept {
-		s.Ledger.KeepRecorded(key, math.MaxInt64)
+		s.Ledger.PinRecorded(key, math.MaxInt64)
 	}
 	return true, err
 }

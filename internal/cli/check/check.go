@@ -277,7 +277,7 @@ func (c *checker) whyNotCached(segment download) string {
 	return response.Refusal.Advice()
 }
 
-// sample reads a rendition's second segment, for the first starts with a key frame even where no other does.
+// sample reads a rendition's second segment, because the first starts with a key frame even where no other does.
 func (c *checker) sample(r *catalog.Rendition) (s sample) {
 	var ok bool
 	if s.match, ok = c.first(r); !ok {

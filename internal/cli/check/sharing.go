@@ -25,15 +25,15 @@ type Sharing struct {
 	Notes                               []string
 }
 
-// A trail is the URLs by which one viewer gets to a segment.
-type trail struct {
+// A playerPath is the URLs by which one viewer gets to a segment.
+type playerPath struct {
 	urls     []string // the segment is last
 	segments []download
 	live     bool
 }
 
 // trail loads a title as a player would, up to a segment of its first video. If like is set, it goes for the same segment.
-func (c *checker) trail(url string, like *trail) (t trail, err error) {
+func (c *checker) trail(url string, like *playerPath) (t playerPath, err error) {
 	var doc *manifest.Document
 	var segments manifest.Segments
 	for source := (manifest.Source{URL: url}); segments == nil && len(t.urls) < 3; {
@@ -72,7 +72,7 @@ func firstVideo(doc *manifest.Document) manifest.Rendition {
 }
 
 // pick returns the first segment or, in a live list, the last or the one that is named like another viewer's.
-func pick(segments manifest.Segments, live bool, like *trail) (picked manifest.Segment, ok bool) {
+func pick(segments manifest.Segments, live bool, like *playerPath) (picked manifest.Segment, ok bool) {
 	if segments == nil {
 		return picked, false
 	}
@@ -89,7 +89,7 @@ func pick(segments manifest.Segments, live bool, like *trail) (picked manifest.S
 	return picked, ok
 }
 
-func (c *checker) arrive(t trail, url, initURL string) (trail, error) {
+func (c *checker) arrive(t playerPath, url, initURL string) (playerPath, error) {
 	for _, own := range slices.DeleteFunc([]string{initURL, url}, func(own string) bool { return own == "" }) {
 		got, err := c.get(own)
 		if err != nil {

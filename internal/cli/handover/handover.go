@@ -26,7 +26,7 @@ const variable, sharedDescriptor = "INHERITED_BY_NEARHIT", 3
 
 // Sockets stay open while the servers that use them come and go. They are not safe for concurrent use.
 type Sockets struct {
-	program         string // is noted at the start, for the file may be replaced
+	program         string // is noted at the start, because the file may be replaced
 	open, inherited map[string]*os.File
 	predecessor     *os.File // or nil
 	obstacle        error    // why a successor would not last, or nil

@@ -1,4 +1,4 @@
-// Package background decides what is fetched next that nobody waits for. Each source wishes for one object at a time,
+// Package background decides what is fetched next that nobody waits for. Each source asks for one object at a time,
 // with its own credentials. The [Queue] says whose turn it is, and the [Reader] proposes the reads ahead of viewers.
 package background
 
@@ -12,7 +12,7 @@ import (
 // QuietSec is how long no viewer must have needed the backhaul before it counts as idle.
 const QuietSec = 5
 
-// A Source is what wishes for a fetch.
+// A Source is what asks for a fetch.
 type Source uint8
 
 // The sources.
@@ -24,7 +24,7 @@ const (
 	Fill
 )
 
-// A busy edge always wishes for some next segment, so only what is meant for an idle link waits for those.
+// A busy edge always asks for some next segment, so only what is meant for an idle link waits for those.
 var rules = [...]struct {
 	atOnce int
 	after  []Source
@@ -39,16 +39,16 @@ var rules = [...]struct {
 // A Queue is safe for concurrent use. The zero value is ready.
 type Queue struct {
 	mu              sync.Mutex
-	wished, running [len(rules)]int // a wish counts until its fetch has ended
+	wanted, running [len(rules)]int // a request counts until its fetch has ended
 	changed         chan struct{}   // nil while nobody waits
 }
 
-// Add counts a wish from now on. The function that it returns must be called, once.
-// It waits for the wish's turn, and runs fetch unless ctx has ended first.
+// Add counts a request from now on. The function that it returns must be called, once.
+// It waits for the request's turn, and runs fetch unless ctx has ended first.
 func (q *Queue) Add(s Source) func(ctx context.Context, fetch func()) error {
-	q.change(func() { q.wished[s]++ })
+	q.change(func() { q.wanted[s]++ })
 	return func(ctx context.Context, fetch func()) error {
-		defer q.change(func() { q.wished[s]-- })
+		defer q.change(func() { q.wanted[s]-- })
 		for changed := q.begin(s); changed != nil; changed = q.begin(s) {
 			select {
 			case <-changed:
@@ -62,13 +62,13 @@ func (q *Queue) Add(s Source) func(ctx context.Context, fetch func()) error {
 	}
 }
 
-// Before returns how many wishes would go before a new one from that source.
+// Before returns how many requests would go before a new one from that source.
 func (q *Queue) Before(s Source) int {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	wishes := q.wished[s]
+	wishes := q.wanted[s]
 	for _, other := range rules[s].after {
-		wishes += q.wished[other]
+		wishes += q.wanted[other]
 	}
 	return wishes
 }
@@ -77,7 +77,7 @@ func (q *Queue) Before(s Source) int {
 func (q *Queue) begin(s Source) <-chan struct{} {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	mustYield := slices.ContainsFunc(rules[s].after, func(other Source) bool { return q.wished[other] > 0 })
+	mustYield := slices.ContainsFunc(rules[s].after, func(other Source) bool { return q.wanted[other] > 0 })
 	if q.running[s] < rules[s].atOnce && !mustYield {
 		q.running[s]++
 		return nil

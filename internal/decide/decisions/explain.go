@@ -194,7 +194,7 @@ func explainSteering(r *Record) []string {
 		how = fmt.Sprintf("The response was spread over %.2f s, so that the player would find its link too slow for %s kbit/s.", s.HeldSec, kbps(s.AboveKbps))
 	}
 	if s.WaitSec > 0 && s.HeldSec > 0 {
-		how += fmt.Sprintf(" Of that, %.2f s passed before its header, for this player steps down only once its buffer has shrunk.", s.WaitSec)
+		how += fmt.Sprintf(" Of that, %.2f s passed before its header, because this player steps down only once its buffer has shrunk.", s.WaitSec)
 	}
 	return append(lines, fmt.Sprintf("The %s policy chose %s kbit/s. %s", s.Policy, kbps(s.TargetKbps), how))
 }

@@ -18,7 +18,7 @@ import (
 const (
 	// maxDelivery is how long after its request a record is looked for.
 	maxDelivery = 15 * time.Minute
-	// A scan reopens its transaction after this many blocks, for an open one keeps the file from growing.
+	// A scan reopens its transaction after this many blocks, because an open one keeps the file from growing.
 	blocksPerTransaction = 64
 )
 

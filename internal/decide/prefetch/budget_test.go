@@ -40,11 +40,11 @@ func TestBudgetLimitsAndAccounts(t *testing.T) {
 }
 
 func TestWithoutBackhaulWishesGoToNeighboursOrTheTranscoder(t *testing.T) {
-	wish := func(segment byte, local, nearby uint32) prefetch.Wish {
-		return prefetch.Wish{Segment: cachepolicy.Key{segment}, SegmentSec: 2, LadderKbps: []float64{1, 2, 3}, Local: local, Nearby: nearby}
+	next := func(segment byte, local, nearby uint32) prefetch.Expected {
+		return prefetch.Expected{Segment: cachepolicy.Key{segment}, SegmentSec: 2, LadderKbps: []float64{1, 2, 3}, Local: local, Nearby: nearby}
 	}
-	wishes := []prefetch.Wish{wish(0, 0, 0), wish(2, 0b100, 0), wish(4, 0, 0b001), wish(4, 0, 0b001), wish(6, 0b001, 0)}
-	got := prefetch.PlanWindow(wishes, prefetch.Node{StorageBytes: 1e6, Transcodes: 1}, false)
+	expected := []prefetch.Expected{next(0, 0, 0), next(2, 0b100, 0), next(4, 0, 0b001), next(4, 0, 0b001), next(6, 0b001, 0)}
+	got := prefetch.PlanWindow(expected, prefetch.Node{StorageBytes: 1e6, Transcodes: 1}, false)
 	if want := []prefetch.Task{{Wish: 2, FromRung: 0}, {Wish: 1, FromRung: 2}}; !reflect.DeepEqual(got, want) {
 		t.Errorf("got %v, want %v", got, want)
 	}

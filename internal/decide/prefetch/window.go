@@ -15,7 +15,7 @@ const (
 	Predict = "predict" // that of the predicted rendition
 )
 
-// WindowSec is how long wishes are gathered before they are planned together.
+// WindowSec is how long requests are gathered before they are planned together.
 const WindowSec = 0.05
 
 // CheckMode refuses an unknown mode.
@@ -26,8 +26,8 @@ func CheckMode(mode string) error {
 	return nil
 }
 
-// A Wish is a request that is expected soon.
-type Wish struct {
+// Expected is a request that is expected soon.
+type Expected struct {
 	Segment    cachepolicy.Key // the same for all renditions of it
 	Place      cachepolicy.Place
 	SegmentSec float64
@@ -38,15 +38,17 @@ type Wish struct {
 }
 
 // SizeBytes returns the size that the wished rendition is expected to have.
-func (w *Wish) SizeBytes() int64 { return w.sizeBytes(w.Rung) }
+func (w *Expected) SizeBytes() int64 { return w.sizeBytes(w.Rung) }
 
-func (w *Wish) sizeBytes(rung int) int64 { return int64(w.LadderKbps[rung] * 1e3 / 8 * w.SegmentSec) }
+func (w *Expected) sizeBytes(rung int) int64 {
+	return int64(w.LadderKbps[rung] * 1e3 / 8 * w.SegmentSec)
+}
 
-// A Task is what to do about a wish: fetch it, or transcode it from a higher rung.
+// A Task is what to do about a request: fetch it, or transcode it from a higher rung.
 type Task struct{ Wish, FromRung int }
 
 // PlanWindow chooses for one edge, which can use what its neighbours hold but cannot make them fetch or transcode.
-func PlanWindow(wishes []Wish, own Node, byBytes bool) (tasks []Task) {
+func PlanWindow(expected []Expected, own Node, byBytes bool) (tasks []Task) {
 	own.LinkBytes = math.MaxInt64
 	p := Problem{Nodes: []Node{own, {}}, ByBytes: byBytes}
 	type identity struct {
@@ -54,7 +56,7 @@ func PlanWindow(wishes []Wish, own Node, byBytes bool) (tasks []Task) {
 		rungs   int
 	}
 	segments := map[identity]int{}
-	for _, w := range wishes {
+	for _, w := range expected {
 		id := identity{w.Segment, len(w.LadderKbps)}
 		if _, ok := segments[id]; !ok {
 			s := Segment{Held: []uint32{w.Local, w.Nearby}}

@@ -54,12 +54,12 @@ func (c Costs) Slot(load float64, prefetched, stored int, hit bool) float64 {
 	return cost
 }
 
-// A Shelf holds, for each prefetched episode, the slots that it has left, the current one included.
-type Shelf map[int]int
+// Prefetched holds, for each prefetched episode, the slots that it has left, the current one included.
+type Prefetched map[int]int
 
-// After returns the next slot's shelf (equation 7), and how many episodes were stored during this one.
-func (s Shelf) After(prefetched []int) (next Shelf, stored int) {
-	next = Shelf{}
+// After returns the next slot's set of prefetched episodes (equation 7), and how many episodes were stored during this one.
+func (s Prefetched) After(prefetched []int) (next Prefetched, stored int) {
+	next = Prefetched{}
 	for episode, left := range s {
 		next[episode] = left - 1
 	}
@@ -74,8 +74,8 @@ func (s Shelf) After(prefetched []int) (next Shelf, stored int) {
 // Near is the slots left for the episode being watched, and for each of those within reach.
 type Near [Reach + 1]int
 
-// Near returns the part of the shelf that a decision is based on.
-func (s Shelf) Near(episode int) (n Near) {
+// Near returns the part of the set of prefetched episodes that a decision is based on.
+func (s Prefetched) Near(episode int) (n Near) {
 	for ahead := range n {
 		n[ahead] = s[episode+ahead]
 	}

@@ -21,8 +21,8 @@ const (
 	maxLessons   = 2000
 
 	// Two for each episode in Near and each lifetime, then the bias, the miss cost and the end of the series.
-	shelfFeatures = 2 * (Reach + 1) * Lifetime
-	features      = shelfFeatures + 2 + Reach
+	prefetchedFeatures = 2 * (Reach + 1) * Lifetime
+	features           = prefetchedFeatures + 2 + Reach
 )
 
 // A Lesson is one step of a viewer from slot to slot. To.Near is not used.
@@ -33,7 +33,7 @@ type Lesson struct {
 }
 
 // A Learner is linear Q-learning with experience replay. Q is the slot's own cost,
-// which is known, plus a linear function of what the action leaves on the shelf.
+// which is known, plus a linear function of what is prefetched after the action.
 // Features count episodes from the one being watched, so one model serves every series.
 // It is not safe for concurrent use.
 type Learner struct {
@@ -67,9 +67,9 @@ func (l *Learner) describe(s Situation, after Near) (x [features]float64) {
 			x[i], x[i+1] = 1, miss
 		}
 	}
-	x[shelfFeatures], x[shelfFeatures+1] = 1, miss
+	x[prefetchedFeatures], x[prefetchedFeatures+1] = 1, miss
 	if s.Remaining < Reach {
-		x[shelfFeatures+2+max(0, s.Remaining)] = 1
+		x[prefetchedFeatures+2+max(0, s.Remaining)] = 1
 	}
 	return x
 }
@@ -102,13 +102,13 @@ func (l *Learner) replay(lesson Lesson, rate float64, rng *rand.Rand) {
 	lesson.To.Near = after.Moved(lesson.Step)
 	_, next := l.best(lesson.To)
 	// Taking the bias off leaves every choice as it is, and spares learning a sum over a hundred slots.
-	surprise := discount*(next-l.Weights[shelfFeatures]) - l.future(lesson.From, after)
+	surprise := discount*(next-l.Weights[prefetchedFeatures]) - l.future(lesson.From, after)
 	for i, value := range l.describe(lesson.From, after) {
 		l.Weights[i] += rate * surprise * value
 	}
 }
 
-// recall draws a lesson, with a shelf at random, so that the worth of every shelf is learned.
+// recall draws a lesson, with a random set of prefetched episodes, so that the worth of every set is learned.
 func recall(lessons []Lesson, rng *rand.Rand) Lesson {
 	lesson := lessons[rng.IntN(len(lessons))]
 	for ahead := range min(Reach, lesson.From.Remaining) + 1 {

@@ -35,9 +35,9 @@ type state struct {
 // followed is one viewer in one series.
 type followed struct {
 	Visit
-	Situation Situation      `json:"situation"`
-	Shelf     Shelf          `json:"shelf"` // for the next slot
-	Paths     map[int]string `json:"paths"` // of the episodes on this slot's shelf and the next's
+	Situation  Situation      `json:"situation"`
+	Prefetched Prefetched     `json:"shelf"` // for the next slot
+	Paths      map[int]string `json:"paths"` // of the episodes that are prefetched for this slot and the next
 }
 
 // kept is the objects of a prefetched episode.
@@ -78,12 +78,12 @@ func (t *Tracker) Watch(viewer, path string, now time.Time) (Choice, bool) {
 	f.Load, f.NextLoad = t.loads()
 	f.Situation = Situation{Remaining: e.Remaining, Load: f.Load, NextLoad: f.NextLoad}
 	if before != nil {
-		// What failed, was cut short or has expired is not on the shelf.
-		f.Shelf = before.Shelf
-		maps.DeleteFunc(f.Shelf, func(number, _ int) bool { return t.state.Kept[before.Paths[number]] == nil })
-		f.Situation.Near = f.Shelf.Near(e.Number)
+		// What failed, was cut short or has expired does not count as prefetched.
+		f.Prefetched = before.Prefetched
+		maps.DeleteFunc(f.Prefetched, func(number, _ int) bool { return t.state.Kept[before.Paths[number]] == nil })
+		f.Situation.Near = f.Prefetched.Near(e.Number)
 		t.state.Learner.Learn(Lesson{before.Situation, e.Number - before.Episode.Number, f.Situation})
-		for number := range f.Shelf {
+		for number := range f.Prefetched {
 			f.Paths[number] = before.Paths[number]
 		}
 	}
@@ -93,7 +93,7 @@ func (t *Tracker) Watch(viewer, path string, now time.Time) (Choice, bool) {
 		f.Paths[number] = t.catalogue.Path(e, number)
 		choice.Paths = append(choice.Paths, f.Paths[number])
 	}
-	f.Shelf, _ = f.Shelf.After(action.Episodes(e.Number))
+	f.Prefetched, _ = f.Prefetched.After(action.Episodes(e.Number))
 	t.state.Followed[key] = f
 	if len(t.state.Followed) > maxFollowed {
 		delete(t.state.Followed, slices.MinFunc(slices.Collect(maps.Keys(t.state.Followed)), func(a, b string) int {
@@ -159,7 +159,7 @@ func (t *Tracker) Pinned() (keys []cachepolicy.Key) {
 	return keys
 }
 
-// Expire returns the objects of the episodes that are on nobody's shelf any more, or were fetched before oldest.
+// Expire returns the objects of the episodes that are kept for nobody any more, or were fetched before oldest.
 func (t *Tracker) Expire(oldest time.Time) (keys []cachepolicy.Key) {
 	t.mu.Lock()
 	defer t.mu.Unlock()

@@ -109,7 +109,7 @@ func measureSpeed(ctx context.Context, dir, nearhit, baseline string, only []str
 	}
 	defer b.stop()
 	results := map[[2]string][]result{}
-	// Misses come last, for they evict the hot segments. Within a phase, the rounds take turns, so that drift hits all alike.
+	// Misses come last, because they evict the hot segments. Within a phase, the rounds take turns, so that drift hits all alike.
 	for _, missing := range []bool{false, true} {
 		for round := range rounds {
 			for _, l := range loads {
@@ -164,7 +164,7 @@ func report(results map[[2]string][]result) error {
 			median := func(figure func(result) float64) float64 {
 				return sortedBy(runs, func(_ int, r result) float64 { return figure(r) })[len(runs)/2]
 			}
-			// Runs of the same round are compared, for the machine's changes of pace hit them alike.
+			// Runs of the same round are compared, because the machine's changes of pace hit them alike.
 			by := sortedBy(runs, func(round int, r result) float64 { return own[round].perSec() / r.perSec() })
 			_, _ = fmt.Fprintf(table, "%s\t%s\t%.0f\t%.2f\t%.0f%%\t%.2f (%.2f to %.2f)", row[0], row[1], median(result.perSec),
 				median(func(r result) float64 { return (r.cpuSec + r.deletingSec) / (r.sizeBytes / 1e9) }), median(func(r result) float64 { return 100 * r.cpuSec / r.seconds }),

@@ -117,7 +117,7 @@ func (h *History) scenarioOf(days []day, backhaulMbps float64, seed uint64) scen
 	return s.Replaying(played)
 }
 
-// player guesses by the kind of device, for the log does not say.
+// player guesses by the kind of device, because the log does not say.
 func (v *viewing) player(turn int) string {
 	if v.device == "tv" || v.device == "other" {
 		return []string{"media3", "apple-guess"}[turn%2]

@@ -2,7 +2,7 @@ package player
 
 import "math"
 
-// This file keeps what a real player has loaded since its start or its last seek, for it may load some of that again.
+// This file keeps what a real player has loaded since its start or its last seek, because it may load some of that again.
 
 // A heldSegment has the rung that was asked for, which is all that the player knows, and the one that will be shown.
 type heldSegment struct {

@@ -129,7 +129,7 @@ func (s *Sim) joinedArrivalSec(v *viewer) float64 {
 }
 
 // ownFlowSec returns how long the backhaul alone took over a fetch. The server
-// measures that, for its fetches run into the cache however slow their viewers are.
+// measures that, because its fetches run into the cache however slow their viewers are.
 func (s *Sim) ownFlowSec(f *fetch) float64 {
 	flowSec, mbit := s.nowSec-f.flowingSec, megabits(f.sizeBytes)
 	const slack = 1.01

@@ -40,13 +40,13 @@ func (s *Sim) fill(at *node) {
 		}
 	}
 	for ; len(f.fills) > 0; f.fills, f.segment = f.fills[1:], 0 {
-		wish := &f.fills[0]
-		own, _ := wish.Cache.(*ladderView)
-		for ; float64(f.segment)*s.world.SegmentSec < wish.ReachedSec; f.segment++ {
-			if own.State(wish.Rung, (float64(f.segment)+0.5)*s.world.SegmentSec) != site.Missing {
+		next := &f.fills[0]
+		own, _ := next.Cache.(*ladderView)
+		for ; float64(f.segment)*s.world.SegmentSec < next.ReachedSec; f.segment++ {
+			if own.State(next.Rung, (float64(f.segment)+0.5)*s.world.SegmentSec) != site.Missing {
 				continue
 			}
-			o := object{own.title, f.segment, wish.Rung}
+			o := object{own.title, f.segment, next.Rung}
 			sizeBytes := s.world.SizeBytes(o.title, o.segment, o.rung)
 			if rules.BudgetBytes == 0 || f.spentBytes+sizeBytes <= rules.BudgetBytes {
 				f.fetching, f.spentBytes, f.segment = true, f.spentBytes+sizeBytes, f.segment+1
@@ -54,7 +54,7 @@ func (s *Sim) fill(at *node) {
 			}
 			return
 		}
-		at.core.Site.NoteFilling(wish.ID, wish.Rung, true)
+		at.core.Site.NoteFilling(next.ID, next.Rung, true)
 	}
 }
 

@@ -14,8 +14,8 @@ const (
 	transcodeShare = 0.5
 )
 
-// A wish lapses when its viewer asks for that segment.
-type wish struct {
+// A prefetchRequest lapses when its viewer asks for that segment.
+type prefetchRequest struct {
 	object
 	viewer     *viewer
 	requestSec float64
@@ -67,26 +67,28 @@ func (s *Sim) expect(v *viewer, rung int, requestSec float64) {
 	if v.decision.Overruled() || next.segment >= s.world.Titles[next.title].Segments || s.world.PublishedSec(next.segment) > s.nowSec {
 		return
 	}
-	if v.site.wishes = append(v.site.wishes, wish{next, v, requestSec}); len(v.site.wishes) == 1 {
+	if v.site.expected = append(v.site.expected, prefetchRequest{next, v, requestSec}); len(v.site.expected) == 1 {
 		heap.Push(&s.queue, &event{atSec: s.nowSec + prefetch.WindowSec, phase: planning, site: v.site})
 	}
 }
 
 func (s *Sim) plan(at *node) {
-	open := slices.DeleteFunc(at.wishes, func(w wish) bool { return w.viewer.requestSec != w.requestSec || at.fetching[w.object] != nil })
-	at.wishes = nil
-	wishes := make([]prefetch.Wish, len(open))
+	open := slices.DeleteFunc(at.expected, func(w prefetchRequest) bool {
+		return w.viewer.requestSec != w.requestSec || at.fetching[w.object] != nil
+	})
+	at.expected = nil
+	expected := make([]prefetch.Expected, len(open))
 	for i, w := range open {
-		wishes[i] = prefetch.Wish{
+		expected[i] = prefetch.Expected{
 			Segment: object{w.title, w.segment, 0}.key(), Place: at.cache.place(w.object), SegmentSec: s.world.SegmentSec, LadderKbps: s.world.LadderKbps, Rung: w.rung,
 			Local: at.cache.held[w.title][w.segment], Nearby: s.nearby(at, w.object),
 		}
-		wishes[i].Place.Switchable = w.viewer.treatment.Switchable()
+		expected[i].Place.Switchable = w.viewer.treatment.Switchable()
 	}
 	own := prefetch.Node{Transcodes: s.world.Transcoders - at.transcoding}
 	own.StorageBytes, own.BackhaulBytes = at.budget.Allowance(s.estimate().LeavesNoRoom(), s.nowSec)
-	for _, task := range prefetch.PlanWindow(wishes, own, false) {
-		w, o := &wishes[task.Wish], open[task.Wish].object
+	for _, task := range prefetch.PlanWindow(expected, own, false) {
+		w, o := &expected[task.Wish], open[task.Wish].object
 		work := &fetch{site: at, object: o, sizeBytes: s.world.SizeBytes(o.title, o.segment, o.rung), unhindered: true, isNext: true, sourceRung: task.FromRung, switchable: open[task.Wish].viewer.treatment.Switchable()}
 		work.prefetch = &prefetch.Fetch{Key: o.key(), SizeBytes: w.SizeBytes(), SegmentSec: w.SegmentSec, Nearby: w.Nearby>>o.rung&1 == 1}
 		switch {

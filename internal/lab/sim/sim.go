@@ -82,7 +82,7 @@ type node struct {
 	filler     filler
 
 	budget      prefetch.Budget
-	wishes      []wish
+	expected    []prefetchRequest
 	transcoding int
 	transcoded  *lru.Table[object, int] // the rung that each was made from; as in the server, they never enter the cache
 }

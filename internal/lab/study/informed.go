@@ -6,7 +6,7 @@ import (
 	"github.com/nearhit/nearhit/internal/decide/series"
 )
 
-const shelves = 1 << (2 * len(series.Near{})) // two bits for each lifetime
+const cachedSets = 1 << (2 * len(series.Near{})) // two bits for each lifetime
 
 func index(n series.Near) (i int) {
 	for ahead, left := range n {
@@ -22,8 +22,8 @@ func near(i int) (n series.Near) {
 	return n
 }
 
-// A table holds a cost for each episode, slot of the day and shelf.
-type table [episodes + 1][slotsPerDay][shelves]float64
+// A table holds a cost for each episode, slot of the day and set of prefetched episodes.
+type table [episodes + 1][slotsPerDay][cachedSets]float64
 
 // informed is the best policy with the learner's actions that knows the generator's
 // chances and daily load, but not the future. It is found by backward induction.
@@ -35,18 +35,18 @@ func informed(costs series.Costs) policy {
 		for number := 1; number <= episodes; number++ {
 			for slot := range slotsPerDay {
 				later := &futures[following-1][number][slot]
-				for shelf := range shelves {
-					s := series.Situation{Near: near(shelf), Remaining: episodes - number, Load: usualLoad(hourOf(slot))}
-					_, values[number][slot][shelf] = s.Best(costs, func(after series.Near) float64 { return later[index(after)] })
+				for inCache := range cachedSets {
+					s := series.Situation{Near: near(inCache), Remaining: episodes - number, Load: usualLoad(hourOf(slot))}
+					_, values[number][slot][inCache] = s.Best(costs, func(after series.Near) float64 { return later[index(after)] })
 				}
 			}
 		}
 		expect(values, &futures[following])
 	}
-	return func(v Viewing, t int, shelf series.Shelf) []int {
+	return func(v Viewing, t int, inCache series.Prefetched) []int {
 		slot := v[t].At.Sub(time.Unix(0, 0)) / series.SlotLength % slotsPerDay
 		later := &futures[len(v)-1-t][v[t].Episode.Number][slot]
-		action, _ := situation(v[t], shelf).Best(costs, func(after series.Near) float64 { return later[index(after)] })
+		action, _ := situation(v[t], inCache).Best(costs, func(after series.Near) float64 { return later[index(after)] })
 		return action.Episodes(v[t].Episode.Number)
 	}
 }
@@ -55,13 +55,13 @@ func informed(costs series.Costs) policy {
 func expect(values, futures *table) {
 	timed := &table{}
 	for number := range values {
-		for shelf := range shelves {
+		for inCache := range cachedSets {
 			newSession := 0.0
 			for slot, chance := range startChances {
-				newSession += chance * values[number][slot][shelf]
+				newSession += chance * values[number][slot][inCache]
 			}
 			for slot := range slotsPerDay {
-				timed[number][slot][shelf] = goOn*values[number][(slot+1)%slotsPerDay][shelf] + (1-goOn)*newSession
+				timed[number][slot][inCache] = goOn*values[number][(slot+1)%slotsPerDay][inCache] + (1-goOn)*newSession
 			}
 		}
 	}
@@ -74,10 +74,10 @@ func expect(values, futures *table) {
 					jump += timed[to][slot][0] / float64(episodes-len(steps))
 				}
 			}
-			for shelf := range shelves {
-				futures[number][slot][shelf] = jump
+			for inCache := range cachedSets {
+				futures[number][slot][inCache] = jump
 				for step, chance := range steps {
-					futures[number][slot][shelf] += chance * (timed[number+step][slot][index(near(shelf).Moved(step))] - jump)
+					futures[number][slot][inCache] += chance * (timed[number+step][slot][index(near(inCache).Moved(step))] - jump)
 				}
 			}
 		}

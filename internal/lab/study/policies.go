@@ -9,7 +9,7 @@ import (
 )
 
 // A policy returns the episodes to prefetch in slot t.
-type policy func(v Viewing, t int, shelf series.Shelf) []int
+type policy func(v Viewing, t int, inCache series.Prefetched) []int
 
 // An Outcome is a policy's sums over viewings.
 type Outcome struct {
@@ -32,9 +32,9 @@ func play(name string, costs series.Costs, viewings []Viewing, policies ...polic
 	o := Outcome{Name: name}
 	for _, choose := range policies {
 		for _, v := range viewings {
-			shelf, unwatched := series.Shelf{}, map[int]bool{}
+			inCache, unwatched := series.Prefetched{}, map[int]bool{}
 			for t, visit := range v {
-				hit, prefetched := shelf[visit.Episode.Number] > 0, choose(v, t, shelf)
+				hit, prefetched := inCache[visit.Episode.Number] > 0, choose(v, t, inCache)
 				o.Slots++
 				if hit {
 					o.Hits++
@@ -46,7 +46,7 @@ func play(name string, costs series.Costs, viewings []Viewing, policies ...polic
 					o.Prefetched, unwatched[number] = o.Prefetched+1, true
 				}
 				var stored int
-				shelf, stored = shelf.After(prefetched)
+				inCache, stored = inCache.After(prefetched)
 				o.Cost += costs.Slot(visit.Load, len(prefetched), stored, hit)
 			}
 		}
@@ -57,9 +57,9 @@ func play(name string, costs series.Costs, viewings []Viewing, policies ...polic
 // fixed returns, as the paper does, a policy for each number of episodes from 0 to 3. What is stored is not fetched again.
 func fixed(candidates func(series.Episode) []int) (policies []policy) {
 	for count := range series.Reach + 1 {
-		policies = append(policies, func(v Viewing, t int, shelf series.Shelf) []int {
+		policies = append(policies, func(v Viewing, t int, inCache series.Prefetched) []int {
 			all := candidates(v[t].Episode)
-			return slices.DeleteFunc(all[:min(count, len(all))], func(number int) bool { return shelf[number] > 1 })
+			return slices.DeleteFunc(all[:min(count, len(all))], func(number int) bool { return inCache[number] > 1 })
 		})
 	}
 	return policies
@@ -82,8 +82,8 @@ func heuristic() []policy {
 }
 
 func learned(l *series.Learner) policy {
-	return func(v Viewing, t int, shelf series.Shelf) []int {
-		action, _ := l.Choose(situation(v[t], shelf))
+	return func(v Viewing, t int, inCache series.Prefetched) []int {
+		action, _ := l.Choose(situation(v[t], inCache))
 		return action.Episodes(v[t].Episode.Number)
 	}
 }
@@ -91,7 +91,7 @@ func learned(l *series.Learner) policy {
 // offline is the paper's Algorithm 1: backward induction with the future known.
 func offline(costs series.Costs) policy {
 	var plan [][]int
-	return func(v Viewing, t int, _ series.Shelf) []int {
+	return func(v Viewing, t int, _ series.Prefetched) []int {
 		if t == 0 {
 			plan = bestPlan(costs, v)
 		}
@@ -121,17 +121,17 @@ func bestPlan(costs series.Costs, v Viewing) [][]int {
 		}
 		var values [states]float64
 		for state := range states {
-			shelf := slices.Concat(picks[1][state%choices], picks[2][state/choices%choices], picks[3][state/choices/choices])
-			slices.Sort(shelf)
-			shelf, values[state] = slices.Compact(shelf), math.Inf(1)
+			inCache := slices.Concat(picks[1][state%choices], picks[2][state/choices%choices], picks[3][state/choices/choices])
+			slices.Sort(inCache)
+			inCache, values[state] = slices.Compact(inCache), math.Inf(1)
 			for choice, numbers := range picks[0] {
-				stored := len(shelf)
+				stored := len(inCache)
 				for _, number := range numbers {
-					if !slices.Contains(shelf, number) {
+					if !slices.Contains(inCache, number) {
 						stored++
 					}
 				}
-				if cost := costs.Slot(v[t].Load, len(numbers), stored, slices.Contains(shelf, v[t].Episode.Number)) + future[(state*choices+choice)%states]; cost < values[state] {
+				if cost := costs.Slot(v[t].Load, len(numbers), stored, slices.Contains(inCache, v[t].Episode.Number)) + future[(state*choices+choice)%states]; cost < values[state] {
 					values[state], best[t][state] = cost, uint8(choice)
 				}
 			}

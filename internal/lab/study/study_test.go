@@ -15,14 +15,14 @@ import (
 )
 
 // bruteForce tries every set of three episodes in every slot.
-func bruteForce(costs series.Costs, v Viewing, shelf series.Shelf) float64 {
+func bruteForce(costs series.Costs, v Viewing, inCache series.Prefetched) float64 {
 	if len(v) == 0 {
 		return 0
 	}
 	least := math.Inf(1)
 	for a := range series.Action(8) {
-		next, stored := shelf.After(a.Episodes(0))
-		least = min(least, costs.Slot(v[0].Load, len(a.Episodes(0)), stored, shelf[v[0].Episode.Number] > 0)+bruteForce(costs, v[1:], next))
+		next, stored := inCache.After(a.Episodes(0))
+		least = min(least, costs.Slot(v[0].Load, len(a.Episodes(0)), stored, inCache[v[0].Episode.Number] > 0)+bruteForce(costs, v[1:], next))
 		if len(v) == 1 {
 			break // a prefetch in the last slot only costs
 		}

@@ -150,8 +150,8 @@ func ReadHistory(path string, seed uint64) ([]Viewing, error) {
 	return withLoads(Group(visits), rand.New(rand.NewPCG(seed, 8))), nil
 }
 
-func situation(v series.Visit, shelf series.Shelf) series.Situation {
-	return series.Situation{Near: shelf.Near(v.Episode.Number), Remaining: v.Episode.Remaining, Load: v.Load, NextLoad: v.NextLoad}
+func situation(v series.Visit, inCache series.Prefetched) series.Situation {
+	return series.Situation{Near: inCache.Near(v.Episode.Number), Remaining: v.Episode.Remaining, Load: v.Load, NextLoad: v.NextLoad}
 }
 
 // Lessons returns every step from one slot to the next.

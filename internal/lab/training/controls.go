@@ -57,7 +57,7 @@ func (s *ControlSearch) numbers(c *controls.Controls) []*float64 {
 	return controls.Numbers(c)
 }
 
-// controlsWith keeps three digits of each value, for the search resolves no more.
+// controlsWith keeps three digits of each value, because the search resolves no more.
 func (s *ControlSearch) controlsWith(values []float64) controls.Controls {
 	c := controls.Default()
 	numbers := s.numbers(&c)

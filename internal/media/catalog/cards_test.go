@@ -24,7 +24,7 @@ func openCatalog(tb testing.TB, path string) (*Catalog, *bolt.DB) {
 	}
 	db.NoSync = true
 	c.Read = func(read func(*bolt.DB) error) error { return read(db) }
-	c.WakeLatest()
+	c.LoadLatest()
 	return c, db
 }
 
@@ -53,14 +53,14 @@ func learnFilms(tb testing.TB, c *Catalog, db *bolt.DB, films, segments int) {
 	}
 }
 
-func TestTitlesSleepOnDiskAndWakeWhenTheyAreAskedFor(t *testing.T) {
+func TestTitlesLeaveMemoryAndAreLoadedWhenTheyAreAskedFor(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "index.db")
 	c, db := openCatalog(t, path)
 	c.weightBytes = maxWeightBytes - 100e3 // as if it were nearly full
 	learnFilms(t, c, db, 60, 20)
 	for restarts := range 2 {
-		if awake := len(c.Titles()); awake > 24 {
-			t.Errorf("after %d restarts, %d titles are in memory", restarts, awake)
+		if loaded := len(c.Titles()); loaded > 24 {
+			t.Errorf("after %d restarts, %d titles are in memory", restarts, loaded)
 		}
 		if named := c.Named(site + "/films/f30.m3u8"); len(named) != 1 {
 			t.Errorf("%d titles have the name", len(named))

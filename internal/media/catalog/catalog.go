@@ -24,7 +24,7 @@ import (
 	"github.com/nearhit/nearhit/internal/media/token"
 )
 
-// The limits of what is held in memory. Past them, the titles unused for longest leave it; see cards.go.
+// The limits of what is held in memory. Past them, the titles unused for longest leave it; see unloaded.go.
 const (
 	maxTitles      = 20_000
 	maxWeightBytes = 128 << 20
@@ -55,10 +55,10 @@ type Catalog struct {
 	byFamily        map[uint64][]*stream // listed segments
 	playlists       map[string]*stream
 	weightBytes     int64
-	unsaved, saving map[string]*record // nil to delete
-	cards           map[uint64]*card   // by title
-	asleep          map[uint64][]*card // by prefix
-	waking          sync.Mutex
+	unsaved, saving map[string]*record       // nil to delete
+	entries         map[uint64]*indexEntry   // by title
+	unloaded        map[uint64][]*indexEntry // by prefix
+	loading         sync.Mutex
 
 	preambles *lru.Table[string, *preamble]
 	blamed    *lru.Table[string, *facts] // by the segment that has ruled a rendition out
@@ -136,7 +136,7 @@ func New(config Config) *Catalog {
 	return &Catalog{
 		Config: config, mu: xsync.NewRBMutex(),
 		titles: map[uint64]*Title{}, versions: map[string][]*Title{}, byStem: map[string][]*stream{}, byFamily: map[uint64][]*stream{},
-		playlists: map[string]*stream{}, unsaved: map[string]*record{}, cards: map[uint64]*card{}, asleep: map[uint64][]*card{},
+		playlists: map[string]*stream{}, unsaved: map[string]*record{}, entries: map[uint64]*indexEntry{}, unloaded: map[uint64][]*indexEntry{},
 		preambles: lru.New[string](maxPreambles, func(p *preamble) { p.outdated.Store(true) }),
 		initSpans: lru.New[string, string](maxPreambles, nil), blamed: lru.New[string, *facts](maxPreambles, nil),
 		inits: lru.New[string, *stream](maxPreambles, nil), hashed: hashedFolders{folders: lru.New[string, struct{}](maxTitles, nil)},
@@ -229,7 +229,7 @@ func (c *Catalog) Learn(m Manifest) (uint64, error) {
 	c.add(t)
 	c.markUnsaved(titleRecord(t.ID), saved)
 	if !m.restored {
-		c.fileCard(t)
+		c.updateEntry(t)
 	}
 	c.trim()
 	return t.ID, nil
@@ -253,13 +253,13 @@ func (c *Catalog) takePlaylist(key string, doc *manifest.Document, fingerprint F
 		c.setPlaylist(s, doc, fingerprint)
 		c.markUnsaved(playlistRecord(s.name), saved)
 		for i := 0; saved != nil && !doc.Live && i < len(s.members); i++ {
-			c.fileCard(s.members[i].Set.Title)
+			c.updateEntry(s.members[i].Set.Title)
 		}
 		c.trim()
 	}
 }
 
-// Restarted forgets what was seen of the segments of a manifest's title, for they may be of another broadcast now.
+// Restarted forgets what was seen of the segments of a manifest's title, because they may be of another broadcast now.
 // It returns URLs of all the title's renditions, whose own playlists may not have shown that yet.
 func (c *Catalog) Restarted(manifestURL string) (urls []string) {
 	key := c.manifestKey(manifestURL)

@@ -64,27 +64,27 @@ func (c *Catalog) Find(url string, now time.Time, loaded func() []uint64) (Match
 	return c.find(url, now, loaded, true)
 }
 
-// FindAwake is Find among the titles in memory.
-func (c *Catalog) FindAwake(url string, now time.Time, loaded func() []uint64) (Match, bool) {
+// FindLoaded is Find among the titles in memory.
+func (c *Catalog) FindLoaded(url string, now time.Time, loaded func() []uint64) (Match, bool) {
 	return c.find(url, now, loaded, false)
 }
 
-func (c *Catalog) find(url string, now time.Time, loaded func() []uint64, mayWake bool) (Match, bool) {
+func (c *Catalog) find(url string, now time.Time, loaded func() []uint64, mayLoad bool) (Match, bool) {
 	var room [2]Match
 	reading := c.mu.RLock()
 	matches := c.appendMatches(room[:0], url, "")
 	if i := strings.IndexByte(url, '?'); i >= 0 && len(matches) == 0 {
 		matches = c.appendMatches(matches, url[:i], url[i:])
 	}
-	var sleepers []*card
+	var unloaded []*indexEntry
 	if len(matches) > 1 {
 		pairUp(matches)
-	} else if len(matches) == 0 && mayWake {
-		sleepers = c.sleepersAt(url)
+	} else if len(matches) == 0 && mayLoad {
+		unloaded = c.unloadedAt(url)
 	}
 	c.mu.RUnlock(reading)
-	if len(sleepers) > 0 {
-		c.wake(sleepers)
+	if len(unloaded) > 0 {
+		c.loadTitles(unloaded)
 		return c.find(url, now, loaded, false)
 	} else if len(matches) == 0 {
 		return Match{}, false

@@ -53,7 +53,7 @@ func (c *Catalog) add(t *Title) {
 			c.dropRecords(replaced.ID, orphaned)
 		}
 	}
-	c.rouse(c.cards[t.ID])
+	c.markLoaded(c.entries[t.ID])
 	c.titles[t.ID], c.versions[t.URL] = t, append(c.versions[t.URL], t)
 	c.weightBytes += t.weightBytes
 }
@@ -155,9 +155,9 @@ func (c *Catalog) trim() {
 				break
 			}
 		}
-		c.fileCard(oldest)
-		if playlists := c.remove(oldest); oldest.sleeps() && c.Read != nil {
-			c.lull(c.cards[oldest.ID])
+		c.updateEntry(oldest)
+		if playlists := c.remove(oldest); oldest.isKeptOnDisk() && c.Read != nil {
+			c.markUnloaded(c.entries[oldest.ID])
 		} else {
 			c.dropRecords(oldest.ID, playlists)
 		}

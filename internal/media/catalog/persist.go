@@ -26,7 +26,7 @@ var bucketName = []byte("manifests.v1")
 type record struct {
 	URL, Body   string
 	Fingerprint Fingerprint // 0 for a skeleton
-	card        []byte      // if set, it is saved in place of the rest
+	indexEntry  []byte      // if set, it is saved in place of the rest
 }
 
 // code reports whether the record matches its checksum.
@@ -39,14 +39,14 @@ func (r *record) code(c *wire.Codec) bool {
 	return got == want && !c.Failed
 }
 
-// Cards sort first, and then titles, for a playlist is only taken in once a title names it.
-func cardRecord(titleID uint64) string  { return fmt.Sprintf("0%016x", titleID) }
+// Index entries sort first, and then titles, because a playlist is only taken in once a title names it.
+func entryRecord(titleID uint64) string { return fmt.Sprintf("0%016x", titleID) }
 func titleRecord(titleID uint64) string { return fmt.Sprintf("1%016x", titleID) }
 func playlistRecord(name string) string { return fmt.Sprintf("2%.16x", sha256.Sum256([]byte(name))) }
 
 func (r *record) encode(packer *gzip.Writer) []byte {
-	if r.card != nil {
-		return r.card
+	if r.indexEntry != nil {
+		return r.indexEntry
 	}
 	var body bytes.Buffer
 	packer.Reset(&body)
@@ -115,7 +115,7 @@ func (c *Catalog) markUnsaved(key string, r *record) {
 	}
 }
 
-// Load takes in the cards saved in db, and the manifests that have none. It comes before any other use.
+// Load takes in the index entries saved in db, and the manifests that have none. It comes before any other use.
 func (c *Catalog) Load(db *bolt.DB) error {
 	return boltfile.View(db, func(tx *bolt.Tx) error {
 		bucket := tx.Bucket(bucketName)
@@ -124,11 +124,11 @@ func (c *Catalog) Load(db *bolt.DB) error {
 		}
 		used, loaded := map[string]bool{}, []string{}
 		err := bucket.ForEach(func(key, value []byte) error {
-			k, codec := &card{}, wire.Reader(value)
+			k, codec := &indexEntry{}, wire.Reader(value)
 			switch {
-			case key[0] == '0' && k.code(&codec) && string(key) == cardRecord(k.id):
-				c.cards[k.id], used[titleRecord(k.id)] = k, true
-				c.lull(k)
+			case key[0] == '0' && k.code(&codec) && string(key) == entryRecord(k.id):
+				c.entries[k.id], used[titleRecord(k.id)] = k, true
+				c.markUnloaded(k)
 				for _, playlist := range k.playlists {
 					used[playlist] = true
 				}
@@ -141,7 +141,7 @@ func (c *Catalog) Load(db *bolt.DB) error {
 		// With other settings, a manifest can have another key now, or no origin.
 		for _, t := range c.titles {
 			used[titleRecord(t.ID)] = true
-			c.fileCard(t)
+			c.updateEntry(t)
 		}
 		for name := range c.playlists {
 			used[playlistRecord(name)] = true
@@ -155,13 +155,13 @@ func (c *Catalog) Load(db *bolt.DB) error {
 	})
 }
 
-// WakeLatest brings a few titles into memory, so that a new start has some to show.
-func (c *Catalog) WakeLatest() {
+// LoadLatest brings a few titles into memory, so that a new start has some to show.
+func (c *Catalog) LoadLatest() {
 	const count = 24
 	reading := c.mu.RLock()
-	cards := c.cardsByUse()
+	entries := c.entriesByUse()
 	c.mu.RUnlock(reading)
-	c.wake(cards[:min(count, len(cards))])
+	c.loadTitles(entries[:min(count, len(entries))])
 }
 
 // Flush saves what has changed. After an error the changes remain to be saved. Only one Flush may run at a time.

@@ -9,7 +9,7 @@ import (
 	"strings"
 )
 
-// A List is segments that are named one by one, in order of time. It is packed, for a film has thousands in each rendition.
+// A List is segments that are named one by one, in order of time. It is packed, because a film has thousands in each rendition.
 type List struct {
 	// Families holds the Family of every URL, once. Numbered segments have one between them.
 	Families []uint64

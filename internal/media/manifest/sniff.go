@@ -103,7 +103,7 @@ func EscapeTyped(typed string) string {
 var pageStart = regexp.MustCompile(`(?is)^(?:\x{feff}|\s|<\?xml.*?\?>|<!--.*?-->)*<(?:!doctype\s+html|html|head|body|meta|script|title|form)[\s>]`)
 
 // IsPage reports whether a body is a web page or an API's message, such as a demand to log in. start may be empty if it is compressed.
-// A type alone proves nothing, for some origins give every file the same one.
+// A type alone proves nothing, because some origins give every file the same one.
 func IsPage(start []byte, contentType string) bool {
 	contentType = strings.ToLower(contentType)
 	typed := strings.Contains(contentType, "html") || strings.Contains(contentType, "json")

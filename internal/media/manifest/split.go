@@ -48,7 +48,7 @@ func (s Splitter) splittable(base, ref string) bool {
 		!strings.ContainsAny(ref, "#$") && !strings.Contains(name, spanMark) && s.Reaches(Resolve(base, ref))
 }
 
-// answers reports whether the origin itself sends a span of a file. A player could not follow a redirect, for no other host knows such URLs.
+// answers reports whether the origin itself sends a span of a file. A player could not follow a redirect, because no other host knows such URLs.
 func (s Splitter) answers(url string, span Span) bool {
 	_, err := s.Read(url, span)
 	return err == nil

@@ -19,7 +19,7 @@ type Shape struct {
 // If r has a method Size, that spares waiting for its end. Of MPEG-TS, whole reads on until the frame rate and the audio are known.
 //
 // The error says why the segment can take no part in virtual hits. With [ErrOpenStart]
-// there may be a plan all the same, for a viewer who has had a virtual hit already.
+// there may be a plan all the same, because a viewer who has had a virtual hit already.
 func Inspect(r io.ReaderAt, init *Init, whole bool) (Shape, error) {
 	if init == nil {
 		transport, err := ReadTS(r, whole)

@@ -25,7 +25,7 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/filler"
 	"github.com/nearhit/nearhit/internal/serve/pipeline"
 	"github.com/nearhit/nearhit/internal/serve/preload"
-	"github.com/nearhit/nearhit/internal/serve/shelf"
+	"github.com/nearhit/nearhit/internal/serve/preloads"
 )
 
 //go:embed web
@@ -43,7 +43,7 @@ type Backend struct {
 	Reload   func() (needRestart []string, err error)
 	Preload  func(context.Context, preload.Order, func(preload.Progress)) error
 	// Preloaded lists the titles as they were last found, or after a new check.
-	Preloaded func(ctx context.Context, checks bool) []shelf.Title
+	Preloaded func(ctx context.Context, checks bool) []preloads.Title
 	Fill      func(limit int) filler.Report
 	Counters  *pipeline.Counters
 	Radio     func(netip.Addr, predict.Radio)

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/nearhit/nearhit/internal/serve/preload"
-	"github.com/nearhit/nearhit/internal/serve/shelf"
+	"github.com/nearhit/nearhit/internal/serve/preloads"
 )
 
 // A preloadLine is one of the answer's lines. The last has Finished or Error set.
@@ -73,11 +73,11 @@ func (c Client) Preload(ctx context.Context, order preload.Order, report func(pr
 }
 
 type preloaded struct {
-	Titles []shelf.Title `json:"titles"`
+	Titles []preloads.Title `json:"titles"`
 }
 
 // Preloaded returns the preloaded titles, as they are now.
-func (c Client) Preloaded(ctx context.Context) ([]shelf.Title, error) {
+func (c Client) Preloaded(ctx context.Context) ([]preloads.Title, error) {
 	body, err := c.open(ctx, http.MethodGet, "preloaded", nil)
 	if err != nil {
 		return nil, err

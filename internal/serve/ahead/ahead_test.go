@@ -20,10 +20,10 @@ func TestLikelyRenditionIsTheClosestByRatio(t *testing.T) {
 func TestSubmitDropsWhatDoesNotFit(t *testing.T) {
 	p := NewPrefetcher(Parts{}, nil, nil, false)
 	p.Submit(nil)
-	for range 2 * maxWishes {
-		p.Submit(&Wish{})
+	for range 2 * maxRequests {
+		p.Submit(&PrefetchRequest{})
 	}
-	if len(p.wishes) != maxWishes {
-		t.Errorf("%d wishes are waiting", len(p.wishes))
+	if len(p.expected) != maxRequests {
+		t.Errorf("%d wishes are waiting", len(p.expected))
 	}
 }

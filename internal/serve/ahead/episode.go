@@ -24,7 +24,7 @@ var errNoRoom = errors.New("the share of the cache for episodes is full")
 
 // An episodeJob is one episode to fetch for one viewer.
 type episodeJob struct {
-	Sighting
+	SettledViewer
 	path     string
 	chosenAt time.Time
 }
@@ -143,7 +143,7 @@ func (p *Series) pin(ctx context.Context, job *episodeJob, url string, m *catalo
 	for !p.edge.Cache.Store.Has(f.Key) {
 		nowSec := clock.NowSec()
 		_, backhaulBytes := p.prefetcher.Budget.Allowance(p.edge.Cache.Origins.Link.Estimate().LeavesNoRoom(), nowSec)
-		if _, _, load := p.Tracker.Figures(); backhaulBytes > 0 && load < series.BusyLoad && len(p.prefetcher.wishes)+p.edge.Queue.Before(background.Episode) == 0 && p.prefetcher.Budget.Begin(f, nowSec) {
+		if _, _, load := p.Tracker.Figures(); backhaulBytes > 0 && load < series.BusyLoad && len(p.prefetcher.expected)+p.edge.Queue.Before(background.Episode) == 0 && p.prefetcher.Budget.Begin(f, nowSec) {
 			sizeBytes := p.prefetcher.fetch(ctx, background.Episode, r, f, m)
 			if f.Nearby { // if the neighbour has failed, the origin is next
 				f.Nearby = false
@@ -165,6 +165,6 @@ func (p *Series) pin(ctx context.Context, job *episodeJob, url string, m *catalo
 	case !p.Tracker.Pin(job.path, f.Key, sizeBytes, p.RoomBytes, time.Now()):
 		return errNoRoom
 	}
-	p.edge.Cache.Store.Ledger.Pin(f.Key, true)
+	p.edge.Cache.Store.Ledger.Protect(f.Key, true)
 	return ctx.Err()
 }

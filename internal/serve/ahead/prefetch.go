@@ -21,11 +21,11 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 )
 
-// maxWishes bounds one window. Further wishes are dropped.
-const maxWishes = 1024
+// maxRequests bounds one window. Further requests are dropped.
+const maxRequests = 1024
 
-// A Wish is a viewer's likely next request. It lapses when the viewer makes one.
-type Wish struct {
+// A PrefetchRequest is a viewer's likely next request. It lapses when the viewer makes one.
+type PrefetchRequest struct {
 	Credentials library.Credentials
 	Next        catalog.Match // in the rendition of the last request
 
@@ -50,26 +50,26 @@ type Parts struct {
 	Tasks      *task.Group
 }
 
-// A Prefetcher gathers wishes for a moment, plans which to fulfil within its budget, and fetches or transcodes them.
+// A Prefetcher gathers requests for a moment, plans which to fulfil within its budget, and fetches or transcodes them.
 type Prefetcher struct {
 	Budget *prefetch.Budget
 
 	edge       Parts
 	transcoder *Transcoder
 	byBytes    bool
-	wishes     chan Wish
+	expected   chan PrefetchRequest
 }
 
 // NewPrefetcher returns one that does nothing until it is run. byBytes plans for byte hits, not for the number of hits.
 func NewPrefetcher(edge Parts, transcoder *Transcoder, budget *prefetch.Budget, byBytes bool) *Prefetcher {
-	return &Prefetcher{Budget: budget, edge: edge, transcoder: transcoder, byBytes: byBytes, wishes: make(chan Wish, maxWishes)}
+	return &Prefetcher{Budget: budget, edge: edge, transcoder: transcoder, byBytes: byBytes, expected: make(chan PrefetchRequest, maxRequests)}
 }
 
 // Submit never waits. w may be nil.
-func (p *Prefetcher) Submit(w *Wish) {
+func (p *Prefetcher) Submit(w *PrefetchRequest) {
 	if w != nil {
 		select {
-		case p.wishes <- *w:
+		case p.expected <- *w:
 		default:
 		}
 	}
@@ -78,33 +78,33 @@ func (p *Prefetcher) Submit(w *Wish) {
 // Run returns when ctx has ended.
 func (p *Prefetcher) Run(ctx context.Context) {
 	for {
-		var window []Wish
+		var window []PrefetchRequest
 		select {
 		case <-ctx.Done():
 			return
-		case w := <-p.wishes:
+		case w := <-p.expected:
 			window = append(window, w)
 		}
 		time.Sleep(time.Duration(prefetch.WindowSec * float64(time.Second)))
-		for range len(p.wishes) {
-			window = append(window, <-p.wishes)
+		for range len(p.expected) {
+			window = append(window, <-p.expected)
 		}
 		_ = survive.Run(p.edge.Cache.Logger, "planning prefetches", func() { p.planWindow(window) })
 	}
 }
 
-func (p *Prefetcher) planWindow(window []Wish) {
-	var wishes []prefetch.Wish
-	var open []Wish
+func (p *Prefetcher) planWindow(window []PrefetchRequest) {
+	var expected []prefetch.Expected
+	var open []PrefetchRequest
 	for _, w := range window {
 		if described, ok := p.describeWish(&w); ok {
-			wishes, open = append(wishes, described), append(open, w)
+			expected, open = append(expected, described), append(open, w)
 		}
 	}
 	own, nowSec := prefetch.Node{Transcodes: p.transcoder.Free()}, clock.NowSec()
 	own.StorageBytes, own.BackhaulBytes = p.Budget.Allowance(p.edge.Cache.Origins.Link.Estimate().LeavesNoRoom(), nowSec)
-	for _, task := range prefetch.PlanWindow(wishes, own, p.byBytes) {
-		w, described := &open[task.Wish], &wishes[task.Wish]
+	for _, task := range prefetch.PlanWindow(expected, own, p.byBytes) {
+		w, described := &open[task.Wish], &expected[task.Wish]
 		if task.FromRung != described.Rung {
 			if w.Switchable {
 				p.edge.Tasks.Go("transcoding", func(ctx context.Context) { p.transcoder.Make(ctx, &w.Next, w.Ladder, w.Credentials) })
@@ -130,7 +130,7 @@ func (p *Prefetcher) planWindow(window []Wish) {
 }
 
 // describeWish moves w to the predicted rendition. It reports false if there is nothing to do.
-func (p *Prefetcher) describeWish(w *Wish) (d prefetch.Wish, ok bool) {
+func (p *Prefetcher) describeWish(w *PrefetchRequest) (d prefetch.Expected, ok bool) {
 	const maxRungs = 32
 	renditions := []*catalog.Rendition{w.Next.Rendition}
 	if w.Viewer != nil {
@@ -139,7 +139,7 @@ func (p *Prefetcher) describeWish(w *Wish) (d prefetch.Wish, ok bool) {
 	if len(renditions) > maxRungs || !w.Next.Published(time.Now()) {
 		return d, false
 	}
-	d = prefetch.Wish{Place: library.PlaceOf(&w.Next), SegmentSec: w.Next.Segment.DurationSec, Rung: slices.Index(renditions, w.Next.Rendition)}
+	d = prefetch.Expected{Place: library.PlaceOf(&w.Next), SegmentSec: w.Next.Segment.DurationSec, Rung: slices.Index(renditions, w.Next.Rendition)}
 	for _, r := range renditions {
 		d.LadderKbps = append(d.LadderKbps, max(1, r.Kbps))
 	}

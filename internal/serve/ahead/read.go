@@ -101,14 +101,14 @@ func (s *ladderView) State(rung int, atSec float64) site.SegmentState {
 
 // A Follower reads ahead of one viewer, in that viewer's name. It implements background.Fetcher.
 type Follower struct {
-	reader *Reader
-	ladder *ladderView
-	viewer *viewer.Viewer
-	asker  atomic.Pointer[Asker]
+	reader    *Reader
+	ladder    *ladderView
+	viewer    *viewer.Viewer
+	requester atomic.Pointer[Requester]
 }
 
-// An Asker is how a viewer last asked.
-type Asker struct {
+// An Requester is how a viewer last asked.
+type Requester struct {
 	library.Credentials
 	WantsCORS, Switchable bool
 }
@@ -120,29 +120,29 @@ func (r *Reader) Follow(l site.Ladder, v *viewer.Viewer) *Follower {
 }
 
 // AskAs must be called before the plan may read for the viewer.
-func (f *Follower) AskAs(a *Asker) { f.asker.Store(a) }
+func (f *Follower) AskAs(a *Requester) { f.requester.Store(a) }
 
 // Fetch implements background.Fetcher.
 func (f *Follower) Fetch(rung int, atSec float64) {
-	edge, asker := &f.reader.edge, f.asker.Load()
+	edge, requester := &f.reader.edge, f.requester.Load()
 	inTurn := edge.Queue.Add(background.Read)
 	edge.Tasks.Go("a read ahead", func(ctx context.Context) {
 		defer edge.Core.Reader.Prompt()
-		_ = inTurn(ctx, func() { f.read(ctx, asker, rung, atSec) })
+		_ = inTurn(ctx, func() { f.read(ctx, requester, rung, atSec) })
 	})
 }
 
 // read leaves a rung alone for a while if the origin does not give it, or does not let it be stored.
-func (f *Follower) read(ctx context.Context, asker *Asker, rung int, atSec float64) {
+func (f *Follower) read(ctx context.Context, requester *Requester, rung int, atSec float64) {
 	edge := &f.reader.edge
 	m, ok := f.ladder.find(rung, atSec)
-	if !ok || asker == nil || !m.IsFetchable() || m.Segment.Ranged || !asker.Signs(m.URL()) || !f.viewer.Fetchable(m.Kbps) {
+	if !ok || requester == nil || !m.IsFetchable() || m.Segment.Ranged || !requester.Signs(m.URL()) || !f.viewer.Fetchable(m.Kbps) {
 		return
 	}
-	r := asker.Request(m.URL())
+	r := requester.Request(m.URL())
 	library.ForSegment(r, &m, backhaul.Ahead)
-	r.WantsCORS, r.Background = asker.WantsCORS, true
-	r.Place.Switchable, r.Meter = asker.Switchable, readMeter{edge.meterFor(r), &f.reader.counted}
+	r.WantsCORS, r.Background = requester.WantsCORS, true
+	r.Place.Switchable, r.Meter = requester.Switchable, readMeter{edge.meterFor(r), &f.reader.counted}
 	if edge.Neighbours.MayLend(r) {
 		if sizeBytes, _ := edge.Cache.Fill(ctx, edge.Neighbours.Ask(r)); sizeBytes > 0 {
 			return

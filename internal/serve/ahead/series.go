@@ -28,15 +28,15 @@ type Series struct {
 	SeriesConfig
 	edge       Parts
 	prefetcher *Prefetcher
-	sightings  chan Sighting
+	settled    chan SettledViewer
 	jobs       chan episodeJob
 
 	fetchedBytes atomic.Int64 // for episodes, which is no part of the load
 	countedBytes int64
 }
 
-// A Sighting is a viewer who has settled into a title.
-type Sighting struct {
+// A SettledViewer is a viewer who has settled into a title.
+type SettledViewer struct {
 	Credentials library.Credentials
 	Viewer      *viewer.Viewer
 	DeviceID    string
@@ -51,15 +51,15 @@ type Sighting struct {
 func NewSeries(config SeriesConfig, prefetcher *Prefetcher) *Series {
 	const queued = 256
 	for _, key := range config.Tracker.Pinned() {
-		prefetcher.edge.Cache.Store.Ledger.Pin(key, true)
+		prefetcher.edge.Cache.Store.Ledger.Protect(key, true)
 	}
-	return &Series{SeriesConfig: config, edge: prefetcher.edge, prefetcher: prefetcher, sightings: make(chan Sighting, queued), jobs: make(chan episodeJob, queued)}
+	return &Series{SeriesConfig: config, edge: prefetcher.edge, prefetcher: prefetcher, settled: make(chan SettledViewer, queued), jobs: make(chan episodeJob, queued)}
 }
 
 // Sight never waits.
-func (p *Series) Sight(s Sighting) {
+func (p *Series) Sight(s SettledViewer) {
 	select {
-	case p.sightings <- s:
+	case p.settled <- s:
 	default:
 	}
 }
@@ -71,13 +71,13 @@ func (p *Series) Run(ctx context.Context) {
 		select {
 		case <-ctx.Done():
 			return
-		case s := <-p.sightings:
+		case s := <-p.settled:
 			p.chooseEpisodes(s, time.Now())
 		}
 	}
 }
 
-func (p *Series) chooseEpisodes(s Sighting, now time.Time) {
+func (p *Series) chooseEpisodes(s SettledViewer, now time.Time) {
 	choice, ok := p.Tracker.Watch(s.DeviceID, s.Title, now)
 	if !ok {
 		return
@@ -111,6 +111,6 @@ func (p *Series) Tick(now time.Time) {
 	p.Tracker.AddTraffic(viewersBytes-p.countedBytes, decisions.TickInterval.Seconds(), now)
 	p.countedBytes = viewersBytes
 	for _, key := range p.Tracker.Expire(now.Add(-p.Lifetime)) {
-		p.edge.Cache.Store.Ledger.Pin(key, false)
+		p.edge.Cache.Store.Ledger.Protect(key, false)
 	}
 }

@@ -47,7 +47,7 @@ func (f *Filler) lastAttempt(name string) attempt {
 }
 
 // isDone reports whether a title has had its turn, and nothing new is wanted of it.
-func (f *Filler) isDone(w *wish) bool {
+func (f *Filler) isDone(w *candidate) bool {
 	last := f.lastAttempt(w.Name)
 	// The limit for a listed title follows viewers' links, and so drifts all the time.
 	const drift = 0.15
@@ -95,10 +95,10 @@ func (f *Filler) noteOrigin(base string, err error) {
 }
 
 // forgetAllBut bounds the attempts by the titles that are wanted, or have lately been.
-func (f *Filler) forgetAllBut(wishes []wish) {
-	isWanted := make(map[string]bool, len(wishes))
-	for i := range wishes {
-		isWanted[wishes[i].Name] = true
+func (f *Filler) forgetAllBut(candidates []candidate) {
+	isWanted := make(map[string]bool, len(candidates))
+	for i := range candidates {
+		isWanted[candidates[i].Name] = true
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()

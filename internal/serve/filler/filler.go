@@ -90,10 +90,10 @@ func (f *Filler) Run(ctx context.Context) {
 			continue
 		}
 		startedAt := time.Now()
-		wishes := f.wishes(ctx)
-		f.forgetAllBut(wishes)
+		candidates := f.candidates(ctx)
+		f.forgetAllBut(candidates)
 		rest = min(time.Minute, max(leastRest, restTimes*time.Since(startedAt)))
-		if err := f.fillAll(ctx, wishes); err != nil {
+		if err := f.fillAll(ctx, candidates); err != nil {
 			rest = max(rest, pausedRest)
 		}
 		f.saveHistory(0)
@@ -102,15 +102,15 @@ func (f *Filler) Run(ctx context.Context) {
 
 // fillAll gives a turn to each title that is due. It stops after a while, so that the plan is asked again.
 // Its only error is errPaused.
-func (f *Filler) fillAll(ctx context.Context, wishes []wish) error {
+func (f *Filler) fillAll(ctx context.Context, candidates []candidate) error {
 	const replanAfter = 30 * time.Minute
 	objects := f.edge.Cache.Store
-	freeBytes := objects.CapacityBytes - objects.Ledger.KeptBytes()
+	freeBytes := objects.CapacityBytes - objects.Ledger.PinnedBytes()
 	listBytes := int64(plan.DiskShare * float64(freeBytes))
 	var listedBytes int64
 	state := "nothing more is worth fetching"
 	startedAt := time.Now()
-	for _, w := range wishes {
+	for _, w := range candidates {
 		if time.Since(startedAt) > replanAfter {
 			return nil
 		}
@@ -139,7 +139,7 @@ func (f *Filler) fillAll(ctx context.Context, wishes []wish) error {
 var errNoRoom = errors.New("the titles before it take all the room in the cache; shorten the list, or raise --cache-size")
 
 // takeTurn fills one title, and notes when it is due again. Its only error is errPaused.
-func (f *Filler) takeTurn(ctx context.Context, w *wish, roomBytes int64) error {
+func (f *Filler) takeTurn(ctx context.Context, w *candidate, roomBytes int64) error {
 	f.mu.Lock()
 	f.current = w.Title
 	f.mu.Unlock()

@@ -84,7 +84,7 @@ func (f *Filler) Report(limit int) Report {
 		}
 	}
 	for _, fill := range f.plannedFills() {
-		if w := wishOf(&fill); fill.MissingBytes > 0 && !f.isDone(&w) {
+		if w := candidateOf(&fill); fill.MissingBytes > 0 && !f.isDone(&w) {
 			r.GainQoE, r.MissingBytes = r.GainQoE+fill.Gain, r.MissingBytes+fill.MissingBytes
 			add(&r.Next, w.Title)
 		}

@@ -186,7 +186,7 @@ func Serve(address, dir, secret string) (*server.Server, error) {
 	if !s.ReadyForConnections(3 * time.Second) {
 		s.Shutdown()
 		if _, full := datadir.FreeBytes(filepath.Dir(dir)); full {
-			return nil, fmt.Errorf("cannot run NATS, for the disk of %s is full; free some space, or lower --cache-size", dir)
+			return nil, fmt.Errorf("cannot run NATS, because the disk of %s is full; free some space, or lower --cache-size", dir)
 		}
 		return nil, fmt.Errorf("cannot run NATS on %s; choose another address with --fleet-serve", address)
 	}

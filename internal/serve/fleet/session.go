@@ -34,7 +34,7 @@ const (
 
 var errReconnected = errors.New("the connection was lost")
 
-// createStreams leaves alone a stream that is there, for the operator may have given it replicas or other limits.
+// createStreams leaves alone a stream that is there, because the operator may have given it replicas or other limits.
 func createStreams(ctx context.Context, js jetstream.JetStream) error {
 	for _, config := range []jetstream.StreamConfig{
 		{Name: holdingsStream, Subjects: []string{holdingsSubject}, MaxAge: holdingsAge, MaxBytes: 256 << 20},

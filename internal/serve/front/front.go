@@ -83,7 +83,7 @@ type End struct {
 	Measured bool // At is when the viewer acknowledged the last byte, or the best guess at it
 }
 
-// A Receipt is told once how a response ended. It must not call the connection, nor panic, for it may be told on any goroutine.
+// A Receipt is told once how a response ended. It must not call the connection, nor panic, because it may be told on any goroutine.
 type Receipt interface{ Delivered(End) }
 
 // Refusal returns the fields and the text of an error of the edge's own.

@@ -74,8 +74,8 @@ type Credentials struct {
 	tokens string // the viewer's parameters that are left out of the cache key, and that nobody checks
 	own    token.Token
 	// These are set if the viewer's URLs are signed one by one.
-	book      *book
-	manifests *Manifests
+	signedURLs *signedURLs
+	manifests  *Manifests
 }
 
 // CredentialsOf returns those of a viewer who has asked for address, which may be empty.
@@ -104,8 +104,8 @@ func (c Credentials) Request(url string) *cache.Request {
 }
 
 func (c Credentials) sign(key string) string {
-	if c.book != nil {
-		if address, ok := c.book.address(key); ok {
+	if c.signedURLs != nil {
+		if address, ok := c.signedURLs.address(key); ok {
 			return address
 		}
 	}

@@ -36,10 +36,10 @@ type Manifests struct {
 	tasks   *task.Group
 	forms   Forms
 
-	rendered     *lru.Table[renderingKey, *Rendering]
-	routeChanges atomic.Uint64
-	books        books
-	pieces       *lru.Table[pieceKey, *piece]
+	rendered       *lru.Table[renderingKey, *Rendering]
+	routeChanges   atomic.Uint64
+	signedURLTable signedURLTable
+	pieces         *lru.Table[pieceKey, *piece]
 	// readingLarge makes those who share a fetch share the work on it too.
 	readingLarge sync.Mutex
 }
@@ -57,8 +57,8 @@ func NewManifests(keys *Keys, c *cache.Cache, titles *catalog.Catalog, tasks *ta
 	const limitBytes, bookBytes = 48 << 20, 48 << 20
 	return &Manifests{
 		keys: keys, cache: c, catalog: titles, tasks: tasks, forms: forms, rendered: lru.New[renderingKey, *Rendering](memory.Scaled(limitBytes), nil),
-		pieces: lru.New[pieceKey, *piece](memory.Scaled(limitBytes), nil),
-		books:  books{byClient: lru.New[string, []*book](memory.Scaled(bookBytes), nil)},
+		pieces:         lru.New[pieceKey, *piece](memory.Scaled(limitBytes), nil),
+		signedURLTable: signedURLTable{byClient: lru.New[string, []*signedURLs](memory.Scaled(bookBytes), nil)},
 	}
 }
 

@@ -10,7 +10,7 @@ import (
 	"github.com/nearhit/nearhit/internal/base/secret"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/serve/fleet"
-	"github.com/nearhit/nearhit/internal/serve/shelf"
+	"github.com/nearhit/nearhit/internal/serve/preloads"
 
 	"github.com/nearhit/nearhit/internal/cache/store"
 
@@ -21,15 +21,15 @@ import (
 
 // A Purger removes objects from the store, from fetches in progress, and from what the catalog has learnt of them.
 type Purger struct {
-	keys    *Keys
-	cache   *cache.Cache
-	catalog *catalog.Catalog
-	shelf   *shelf.Shelf
-	fleet   *fleet.Member
+	keys     *Keys
+	cache    *cache.Cache
+	catalog  *catalog.Catalog
+	preloads *preloads.Registry
+	fleet    *fleet.Member
 }
 
 // NewPurger takes a nil member for an edge alone.
-func NewPurger(keys *Keys, c *cache.Cache, titles *catalog.Catalog, preloaded *shelf.Shelf, member *fleet.Member) *Purger {
+func NewPurger(keys *Keys, c *cache.Cache, titles *catalog.Catalog, preloaded *preloads.Registry, member *fleet.Member) *Purger {
 	return &Purger{keys, c, titles, preloaded, member}
 }
 
@@ -63,7 +63,7 @@ func (p *Purger) InvalidateAfterWrite(url string, response httpcache.Header) {
 		if !strings.HasPrefix(url, site+"/") {
 			continue
 		}
-		if kept := slices.DeleteFunc(p.cache.Store.Family(url), func(key store.Key) bool { return !p.cache.Store.Ledger.IsKept(key) }); len(kept) > 0 {
+		if kept := slices.DeleteFunc(p.cache.Store.Family(url), func(key store.Key) bool { return !p.cache.Store.Ledger.IsPinned(key) }); len(kept) > 0 {
 			for _, key := range kept { // no viewer can remove a pin
 				p.cache.Doubt(key)
 			}
@@ -94,7 +94,7 @@ func (p *Purger) purgeURL(target string) (int, error) {
 	}
 	p.distrustNeighbours(url)
 	defer p.catalog.Purged(url) // also if it had been evicted
-	return p.invalidate(url), p.shelf.Forget(p.cache.Store, func(title string) bool { return title == url })
+	return p.invalidate(url), p.preloads.Forget(p.cache.Store, func(title string) bool { return title == url })
 }
 
 func (p *Purger) keyOfTarget(target string) (string, error) {
@@ -110,12 +110,12 @@ func (p *Purger) purgePrefix(prefix string) (int, error) {
 	// Stored URLs have no query and no credentials, so a prefix with those purges all that it could stand for.
 	start = secret.BlankURL(start)
 	matches := func(url string) bool { return strings.HasPrefix(secret.BlankURL(url), start) }
-	return p.purge(matches), p.shelf.Forget(p.cache.Store, matches)
+	return p.purge(matches), p.preloads.Forget(p.cache.Store, matches)
 }
 
 func (p *Purger) purgeTitle(name string) (int, error) {
 	titles := p.catalog.Named(name)
-	preloaded, err := p.shelf.Purge(p.cache.Store, func(t *shelf.Title) bool { return t.Name == name })
+	preloaded, err := p.preloads.Purge(p.cache.Store, func(t *preloads.Title) bool { return t.Name == name })
 	if len(titles) == 0 { // it may be a plain file
 		count := preloaded + p.purge(func(url string) bool { return p.keys.Name(url) == name })
 		if count == 0 && err == nil {
@@ -136,7 +136,7 @@ func (p *Purger) purgeTitle(name string) (int, error) {
 		if path, _, _ := strings.Cut(url, "?"); files[secret.Blank(path)] {
 			return true
 		}
-		m, ok := p.catalog.FindAwake(url, time.Now(), func() []uint64 { return ids })
+		m, ok := p.catalog.FindLoaded(url, time.Now(), func() []uint64 { return ids })
 		return ok && slices.Contains(ids, m.Set.Title.ID)
 	}), err
 }

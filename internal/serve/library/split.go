@@ -17,7 +17,7 @@ import (
 const (
 	// splitPatience is how long the first viewers of an MPD wait for its files' indexes, which their players would have to fetch too.
 	splitPatience = 2 * time.Second
-	// A split is made again after this long, for a file can change while its manifest does not.
+	// A split is made again after this long, because a file can change while its manifest does not.
 	resplitAfter, resplitPatience = time.Minute, 250 * time.Millisecond
 )
 

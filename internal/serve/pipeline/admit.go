@@ -14,7 +14,7 @@ import (
 )
 
 // admit is the one place where guarded bytes go out. A viewer whom the guard does not admit gets the origin's own answer.
-func (p *Pipeline) admit(t *target, a *asker, r reply) reply {
+func (p *Pipeline) admit(t *target, a *requester, r reply) reply {
 	if !needsVerdict(t, &r) {
 		return r
 	}
@@ -69,7 +69,7 @@ func (p *Pipeline) judge(t *target, r *reply) guard.Verdict {
 }
 
 // fetchAnew is for a viewer for whom the origin has other bytes than are stored.
-func (p *Pipeline) fetchAnew(t *target, a *asker) reply {
+func (p *Pipeline) fetchAnew(t *target, a *requester) reply {
 	t.want.Directives.NoCache = true
 	if t.kind == object || t.want.AsRange {
 		return p.openObject(t)
@@ -105,7 +105,7 @@ func (p *Pipeline) askAhead(t *target, m catalog.Match) {
 }
 
 // askAboutOtherRungs covers the start of a viewing, when a player changes its rung with almost every segment.
-func (p *Pipeline) askAboutOtherRungs(a *asker) {
+func (p *Pipeline) askAboutOtherRungs(a *requester) {
 	const openingSegments = 3
 	next, ok := p.Catalog.Next(&a.match)
 	if !ok || a.number > openingSegments {

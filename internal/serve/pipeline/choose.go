@@ -11,7 +11,7 @@ import (
 
 // A search looks for a way to answer a request for a whole video segment. It is the choice.Holdings of that segment.
 type search struct {
-	*asker
+	*requester
 	p *Pipeline
 	d *delivery
 

@@ -37,7 +37,7 @@ type delivery struct {
 	measured  choice.Delivery
 	fetchedAt time.Time // when the origin had sent all of it, or zero
 	record    decisions.Record
-	wish      *ahead.Wish // to submit when the viewer has the segment
+	wish      *ahead.PrefetchRequest // to submit when the viewer has the segment
 
 	unfinished   atomic.Int32 // the response, and each fetch
 	fetchedBytes atomic.Int64
@@ -46,11 +46,11 @@ type delivery struct {
 var deliveries = sync.Pool{New: func() any { return &delivery{} }}
 
 // arrive observes the viewer, which happens once, however often the policy is asked.
-func (p *Pipeline) arrive(a *asker) *delivery {
+func (p *Pipeline) arrive(a *requester) *delivery {
 	m, v := &a.match, a.viewer
 	d, _ := deliveries.Get().(*delivery)
 	d.p, d.viewer, d.number, d.measured, d.wish = p, v, a.number, choice.Delivery{}, nil
-	d.search = search{asker: a, p: p, d: d, want: a.want, rungs: d.search.rungs[:0]}
+	d.search = search{requester: a, p: p, d: d, want: a.want, rungs: d.search.rungs[:0]}
 	d.search.want.Place.Switchable = a.treatment.Switchable()
 	d.unfinished.Store(1)
 	d.Request = choice.Request{

@@ -12,8 +12,8 @@ import (
 
 // This file tells package ahead what viewers will want.
 
-// wishNext returns nil if nothing should be fetched ahead, as at the end of a title.
-func (p *Pipeline) wishNext(t *target) *ahead.Wish {
+// nextRequest returns nil if nothing should be fetched ahead, as at the end of a title.
+func (p *Pipeline) nextRequest(t *target) *ahead.PrefetchRequest {
 	if t.settings.Prefetch == prefetch.Off || t.is(http.MethodHead) || t.directives.NoStore {
 		return nil
 	}
@@ -26,15 +26,15 @@ func (p *Pipeline) wishNext(t *target) *ahead.Wish {
 			next, ok = hinted, true
 		}
 	}
-	if !ok || !client.Household(m.Set.Title.Audience).Storable() {
+	if !ok || !client.Cohort(m.Set.Title.Audience).Storable() {
 		return nil
 	}
-	return &ahead.Wish{Credentials: p.credentials(t), Next: next}
+	return &ahead.PrefetchRequest{Credentials: p.credentials(t), Next: next}
 }
 
-// expectNext is wishNext for video. It does not wait for a prediction if the viewer will ask again at once.
+// expectNext is nextRequest for video. It does not wait for a prediction if the viewer will ask again at once.
 func (s *search) expectNext() {
-	w := s.p.wishNext(s.target)
+	w := s.p.nextRequest(s.target)
 	if w == nil {
 		return
 	}
@@ -48,19 +48,19 @@ func (s *search) expectNext() {
 }
 
 // submit skips a viewer who is overruled, since its next request will likely go the same way.
-func (d *delivery) submit(w *ahead.Wish) {
+func (d *delivery) submit(w *ahead.PrefetchRequest) {
 	if !d.Overruled() {
 		d.p.Prefetcher.Submit(w)
 	}
 }
 
 // sight tells the series prefetcher, now and then, who is watching what.
-func (p *Pipeline) sight(a *asker) {
-	if p.Series == nil || a.match.Live || a.is(http.MethodHead) || !a.viewer.SightingIsDue(a.ArrivedAt) {
+func (p *Pipeline) sight(a *requester) {
+	if p.Series == nil || a.match.Live || a.is(http.MethodHead) || !a.viewer.IsNewlySettled(a.ArrivedAt) {
 		return
 	}
 	title := a.match.Set.Title
-	p.Series.Sight(ahead.Sighting{
+	p.Series.Sight(ahead.SettledViewer{
 		Credentials: p.credentials(a.target), Viewer: a.viewer, DeviceID: a.client.DeviceID(), Address: a.address, Title: title.Name, Host: a.Host,
 		Query: a.client.Listing(title).Query, AddedQuery: a.match.Query, Kbps: a.match.Kbps,
 	})
@@ -73,7 +73,7 @@ func (p *Pipeline) noteServed(t *target, r *reply) {
 		return
 	}
 	if t.listed && e.Forward != "" && e.Response.Status == http.StatusOK && t.is(http.MethodGet) {
-		p.Viewers.Client(t.device).Household(t.match.Set.Title.Audience).NoteStorable(e.Response.Storable)
+		p.Viewers.Client(t.device).Cohort(t.match.Set.Title.Audience).NoteStorable(e.Response.Storable)
 	}
 	if t.settings.Prefetch != prefetch.Off || p.Series != nil {
 		key := t.want.URLKey()

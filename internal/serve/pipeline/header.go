@@ -38,7 +38,7 @@ func copyFields(header *httpcache.Header, t *target, r *reply, lead *steering, o
 			}
 			v.ETag = value
 		case "Last-Modified":
-			if standsIn || r.reach != anyone { // it would confirm another form too
+			if standsIn || r.sharing != anyone { // it would confirm another form too
 				continue
 			}
 			v.LastModified = value
@@ -120,7 +120,7 @@ var notForProxies = httpcache.Header{{Name: "X-Accel-Expires", Value: "0"}, {Nam
 
 // downstreamRule returns the Cache-Control that takes the place of the origin's, or nothing.
 func (r *reply) downstreamRule(lead *steering) string {
-	switch personal := r.reach == thisViewer || lead.pace.AboveKbps > 0; { // the limit in CMSD is for this viewer, now
+	switch personal := r.sharing == thisViewer || lead.pace.AboveKbps > 0; { // the limit in CMSD is for this viewer, now
 	case r.standsIn(), r.cutting == keptWhole, personal && !r.entry.Response.Storable:
 		return "no-store"
 	case personal:

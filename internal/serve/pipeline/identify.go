@@ -14,11 +14,11 @@ import (
 )
 
 // How long a request waits for playlists and init segments. A hit waits only for its own init segment.
-// After a virtual hit that wait is long, for the segment cannot be decoded without its parameter sets.
+// After a virtual hit that wait is long, because the segment cannot be decoded without its parameter sets.
 const preamblePatience, preamblePatienceAfterVirtual = time.Second, 10 * time.Second
 
-// An asker is who asks for a video segment, and what that viewer may get.
-type asker struct {
+// A requester is who asks for a video segment, and what that viewer may get.
+type requester struct {
 	*target
 	key       store.Key // of the requested rendition
 	client    *viewer.Client
@@ -30,25 +30,25 @@ type asker struct {
 	ladder    *catalog.Ladder // nil if the viewer would get exact bytes of any title
 }
 
-// noteServed takes the zero asker for a request that is not for video.
-func (a *asker) noteServed(r *reply) {
+// noteServed takes the zero requester for a request that is not for video.
+func (a *requester) noteServed(r *reply) {
 	if a.client != nil && r.entry != nil {
 		a.client.NoteServed(a.ArrivedAt)
 	}
 }
 
-func (p *Pipeline) identify(t *target, conn front.Connection) asker {
+func (p *Pipeline) identify(t *target, conn front.Connection) requester {
 	m := &t.match
-	a := asker{target: t, key: t.want.URLKey(), client: p.Viewers.Client(t.device)}
+	a := requester{target: t, key: t.want.URLKey(), client: p.Viewers.Client(t.device)}
 	a.address = a.client.Standing(&t.settings.Viewers).Address
 	t.want.Watching = a.client.IsWatching(t.ArrivedAt)
-	household := a.client.Household(m.Set.Title.Audience)
+	cohort := a.client.Cohort(m.Set.Title.Audience)
 	ask := t.askFor(m)
 	isUnclear := false
 	if t.kind == segmentPart {
-		a.viewer = household.Anyone(&ask)
+		a.viewer = cohort.Anyone(&ask)
 	} else {
-		a.viewer, isUnclear = household.Follow(&ask)
+		a.viewer, isUnclear = cohort.Follow(&ask)
 		a.continues = ask.Continues
 	}
 	p.Board.See(&a.viewer.CountedIn)
@@ -119,7 +119,7 @@ func (p *Pipeline) fetcher(t *target) func() catalog.Fetch {
 }
 
 // unsettled reports whether the title or the device may turn out to allow this viewer more than is known so far.
-func (a *asker) unsettled() bool {
+func (a *requester) unsettled() bool {
 	if a.ladder == nil {
 		return a.treatment.mayPass && a.editable()
 	}

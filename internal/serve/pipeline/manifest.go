@@ -29,7 +29,7 @@ func (p *Pipeline) openManifest(t *target, e *cache.Entry) reply {
 	}
 	r := reply{form: exact, entry: e}
 	if shown.IsSplit {
-		r.reach = undated
+		r.sharing = undated
 	}
 	client, title := p.Viewers.Client(t.device), p.Catalog.Title(titleID)
 	if client.NoteLoad(t.line(), title); title != nil {
@@ -39,7 +39,7 @@ func (p *Pipeline) openManifest(t *target, e *cache.Entry) reply {
 			fewer, listing.Thinning = p.thin(t, client, title, shown)
 		}
 		if fewer != nil {
-			shown, r.reach = fewer, thisViewer
+			shown, r.sharing = fewer, thisViewer
 		}
 		if p.Series != nil {
 			_, listing.Query, _ = strings.Cut(t.want.URL, "?")
@@ -48,7 +48,7 @@ func (p *Pipeline) openManifest(t *target, e *cache.Entry) reply {
 	}
 	r.text, r.derivation = shown.Text, shown.Derivation
 	if shown.Derivation != "" && manifest.IsChannelList(shown.Text) {
-		r.text, r.reach = manifest.WithSite(shown.Text, t.site()), thisViewer
+		r.text, r.sharing = manifest.WithSite(shown.Text, t.site()), thisViewer
 		return r
 	}
 	if len(shown.Text) >= minGzipBytes && !e.Response.NoTransform {
@@ -63,7 +63,7 @@ func (p *Pipeline) openManifest(t *target, e *cache.Entry) reply {
 // withoutOmitted is for a title that a release without records has preloaded. It returns a manifest that lists only that much, if the rest cannot be fetched now.
 func (p *Pipeline) withoutOmitted(t *target, e *cache.Entry, title *catalog.Title, shown *library.Rendering) *library.Rendering {
 	omitted := e.Response.Omitted
-	if len(omitted) == 0 || p.Shelf.Page(t.want.URLKey()) != nil || !title.HasVideoBesides(omitted) || p.Inquiries.OriginAnswers(p.credentials(t), t.want.URL) {
+	if len(omitted) == 0 || p.Preloads.Page(t.want.URLKey()) != nil || !title.HasVideoBesides(omitted) || p.Inquiries.OriginAnswers(p.credentials(t), t.want.URL) {
 		return nil
 	}
 	return p.Manifests.Without(t.want.Address, shown, omitted, "")

@@ -11,18 +11,18 @@ import (
 	"github.com/nearhit/nearhit/internal/cache/store"
 	"github.com/nearhit/nearhit/internal/media/manifest"
 	"github.com/nearhit/nearhit/internal/serve/guard"
-	"github.com/nearhit/nearhit/internal/serve/shelf"
+	"github.com/nearhit/nearhit/internal/serve/preloads"
 )
 
 // openObject opens anything but a video segment. There is no choice of rendition to make.
 func (p *Pipeline) openObject(t *target) reply {
 	if t.listed && !t.partial() && !t.match.Segment.Ranged {
-		p.Prefetcher.Submit(p.wishNext(t))
+		p.Prefetcher.Submit(p.nextRequest(t))
 	}
 	if t.listed || manifest.NamedLike(t.want.URL) {
 		t.want.Watching = p.Viewers.Client(t.device).IsWatching(t.ArrivedAt)
 	}
-	if page := p.Shelf.Page(t.want.URLKey()); page != nil && !t.directives.OnlyIfCached {
+	if page := p.Preloads.Page(t.want.URLKey()); page != nil && !t.directives.OnlyIfCached {
 		return p.openPreloaded(t, page)
 	}
 	var e *cache.Entry
@@ -52,7 +52,7 @@ func (p *Pipeline) openObject(t *target) reply {
 }
 
 // openPreloaded answers with the origin's manifest while the origin answers, and else with one that names only what was preloaded.
-func (p *Pipeline) openPreloaded(t *target, page *shelf.Page) reply {
+func (p *Pipeline) openPreloaded(t *target, page *preloads.Page) reply {
 	response := page.Response
 	response.Preloaded, response.Incomparable = true, true
 	own := cache.EntryOf(page.Key, &response, []byte(page.Text))

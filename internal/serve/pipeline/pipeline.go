@@ -29,7 +29,7 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/front"
 	"github.com/nearhit/nearhit/internal/serve/guard"
 	"github.com/nearhit/nearhit/internal/serve/library"
-	"github.com/nearhit/nearhit/internal/serve/shelf"
+	"github.com/nearhit/nearhit/internal/serve/preloads"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 )
 
@@ -44,7 +44,7 @@ type Parts struct {
 	Inquiries  *library.Inquiries
 	Neighbours *library.Neighbours
 	Purger     *library.Purger
-	Shelf      *shelf.Shelf
+	Preloads   *preloads.Registry
 
 	Core        *choice.Core
 	Viewers     *viewer.Registry
@@ -88,14 +88,14 @@ func New(parts Parts, settings Settings) *Pipeline {
 
 // An exchange holds what the phases have returned for one request.
 type exchange struct {
-	query    query
-	target   target
-	asker    asker
-	delivery *delivery // nil unless a whole video segment is asked for
-	reply    reply
-	steering steering
-	shaped   shaped
-	receipt  receipt
+	query     query
+	target    target
+	requester requester
+	delivery  *delivery // nil unless a whole video segment is asked for
+	reply     reply
+	steering  steering
+	shaped    shaped
+	receipt   receipt
 
 	entries entries
 	// forwarded is query.forwardedHeader, bound once so that a request need not allocate it.
@@ -131,16 +131,16 @@ func (p *Pipeline) answer(x *exchange, responder front.Responder) {
 	case object:
 		x.reply = p.openObject(&x.target) // object.go
 	case segmentPart:
-		x.asker = p.identify(&x.target, responder.Connection()) // identify.go: finds the viewer, and what it may get
-		x.reply = p.openPart(&x.asker)                          // resume.go
+		x.requester = p.identify(&x.target, responder.Connection()) // identify.go: finds the viewer, and what it may get
+		x.reply = p.openPart(&x.requester)                          // resume.go
 	case wholeSegment:
-		x.asker = p.identify(&x.target, responder.Connection())
-		x.delivery = p.arrive(&x.asker)                // delivery.go: the decision core observes the viewer
+		x.requester = p.identify(&x.target, responder.Connection())
+		x.delivery = p.arrive(&x.requester)            // delivery.go: the decision core observes the viewer
 		x.reply = x.delivery.search.run()              // choose.go: chooses and opens, until something has opened
 		x.steering = x.delivery.search.steer(&x.reply) // steer.go: chooses the next rung for a viewer who must have exact bytes
 	}
-	x.reply = p.admit(&x.target, &x.asker, x.reply) // admit.go: has the origin check a viewer's credentials
-	x.asker.noteServed(&x.reply)
+	x.reply = p.admit(&x.target, &x.requester, x.reply) // admit.go: has the origin check a viewer's credentials
+	x.requester.noteServed(&x.reply)
 	p.noteServed(&x.target, &x.reply)                                                         // expect.go
 	x.shaped = shape(&x.target, &x.reply, &x.steering, p.Cache.Origins, x.shaped.head.Header) // shape.go: works out the status, the header and the part of the body
 	x.delivery.noteEdgeWait(&x.reply, responder)

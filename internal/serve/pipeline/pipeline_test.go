@@ -32,7 +32,7 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/front"
 	"github.com/nearhit/nearhit/internal/serve/guard"
 	"github.com/nearhit/nearhit/internal/serve/library"
-	"github.com/nearhit/nearhit/internal/serve/shelf"
+	"github.com/nearhit/nearhit/internal/serve/preloads"
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 	"github.com/nearhit/nearhit/internal/test/memnet"
 )
@@ -58,7 +58,7 @@ func newPipeline(t *testing.T, origin http.Handler, rules choice.Rules) *Pipelin
 	manifests := library.NewManifests(keys, c, known, tasks, library.Forms{})
 	neighbours := library.NewNeighbours(keys, c, nil)
 	return New(Parts{
-		Shelf: shelf.New(dir, logger), Reader: ahead.NewReader(ahead.Parts{Cache: c, Catalog: known, Manifests: manifests, Neighbours: neighbours, Core: core, Queue: &background.Queue{}, Tasks: tasks}),
+		Preloads: preloads.New(dir, logger), Reader: ahead.NewReader(ahead.Parts{Cache: c, Catalog: known, Manifests: manifests, Neighbours: neighbours, Core: core, Queue: &background.Queue{}, Tasks: tasks}),
 		Keys: keys, Cache: c, Catalog: known, Manifests: manifests, Shapes: shapes,
 		Guard: guard.New(c, tasks), Inquiries: library.NewInquiries(c, shapes, tasks), Neighbours: neighbours,
 		Core: core, Viewers: viewer.NewRegistry(""), Radios: viewer.NewRadios(), DeviceTests: devicetest.NewResults(),
@@ -135,7 +135,7 @@ func TestPanicIsAnsweredAndSettledOnce(t *testing.T) {
 func TestPanicInScoringStaysOffTheConnectionAndLeavesTheViewerUsable(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		p, w := newPipeline(t, twoRungs, choice.Rules{Policy: agent.DefaultRule()}), &wire{userAgent: "browser", mbps: 10}
-		v := p.Viewers.Client(viewer.Device{UserAgent: w.userAgent}).Household(1).Anyone(&viewer.Ask{})
+		v := p.Viewers.Client(viewer.Device{UserAgent: w.userAgent}).Cohort(1).Anyone(&viewer.Ask{})
 		(&delivery{p: p, viewer: v}).Delivered(front.End{}) // it has never arrived, and so has no decision core
 		v.Track(func(*choice.Viewer) {})
 	})

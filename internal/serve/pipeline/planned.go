@@ -13,7 +13,7 @@ import (
 // This file is where requests meet the plan.
 
 // viewing returns the viewer's part in the plan, which it begins if need be. It is nil if the manifest states no bitrate.
-func (p *Pipeline) viewing(a *asker) *viewer.Planned {
+func (p *Pipeline) viewing(a *requester) *viewer.Planned {
 	m, own := &a.match, a.viewer.Planned.Load()
 	if m.Kbps == 0 {
 		return nil
@@ -57,7 +57,7 @@ func (s *search) followPlan() {
 		return
 	}
 	follower, _ := d.planned.Fetcher.(*ahead.Follower)
-	follower.AskAs(&ahead.Asker{Credentials: s.p.credentials(s.target), WantsCORS: s.want.WantsCORS, Switchable: d.Switchable()})
+	follower.AskAs(&ahead.Requester{Credentials: s.p.credentials(s.target), WantsCORS: s.want.WantsCORS, Switchable: d.Switchable()})
 	for _, r := range s.match.Ladder() {
 		if r.Kbps == guide.AimKbps {
 			s.p.Catalog.LoadPlaylist(r, s.match.Query, s.p.fetcher(s.target))

@@ -24,12 +24,12 @@ const (
 	transcoded             // the requested one, made here
 )
 
-// A reach says to whom a cache downstream may hand a reply.
-type reach uint8
+// sharing says to whom a cache downstream may hand a reply.
+type sharing uint8
 
 const (
-	anyone  reach = iota // as the origin says
-	undated              // likewise, but it rests on more than the origin's response, so its date says too little
+	anyone  sharing = iota // as the origin says
+	undated                // likewise, but it rests on more than the origin's response, so its date says too little
 	// thisViewer is for a reply that lacks what others may need: parameter sets after a virtual hit, or rungs of a manifest.
 	thisViewer
 )
@@ -56,7 +56,7 @@ const (
 // A reply is what has been opened for sending, and how it is to differ from the origin's response.
 type reply struct {
 	form    form
-	reach   reach
+	sharing sharing
 	cutting cutting
 	coding  coding
 
@@ -118,7 +118,7 @@ func (all *entries) hold(e *cache.Entry) *cache.Entry {
 	return e
 }
 
-// drop closes one early, for an unread fetch would hold back those who share it.
+// drop closes one early, because an unread fetch would hold back those who share it.
 func (all *entries) drop(e *cache.Entry) {
 	if i := slices.Index(*all, e); i >= 0 {
 		*all = slices.Delete(*all, i, i+1)

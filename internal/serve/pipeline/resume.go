@@ -13,7 +13,7 @@ const resumeWindow = time.Minute
 
 // openPart answers HEAD and Range for a video segment. A range continues the bytes that this viewer
 // began to get. Where those are unknown or gone it is ignored, as HTTP allows, and the whole is sent.
-func (p *Pipeline) openPart(a *asker) reply {
+func (p *Pipeline) openPart(a *requester) reply {
 	last, found, certain := a.viewer.Recall(a.key)
 	lost := false
 	switch {

@@ -11,7 +11,7 @@ import (
 
 // exactReply returns the requested rendition, which e holds with status 200. If withSets is set, it is made decodable after any other,
 // where that can be done and is of use. It also returns the init segment whose parameter sets were added, or nil.
-func (p *Pipeline) exactReply(a *asker, e *cache.Entry, withSets bool) (r reply, init *splice.Init) {
+func (p *Pipeline) exactReply(a *requester, e *cache.Entry, withSets bool) (r reply, init *splice.Init) {
 	r = reply{form: exact, entry: e, manyForms: a.editable()}
 	if withSets {
 		r.plan, init = p.planParameterSets(a, e)
@@ -21,7 +21,7 @@ func (p *Pipeline) exactReply(a *asker, e *cache.Entry, withSets bool) (r reply,
 	} else if m := &a.match; r.manyForms && m.Segment.InitURL != "" && m.RuledOut() == "" {
 		// If its title can take virtual hits, a cache downstream must not hand it to a viewer who has had one.
 		if l := p.Catalog.Ladder(m, 0, p.fetcher(a.target)); l.Unsettled || (l.Reason == "" && l.Init != nil && l.Init.HasParameterSets()) {
-			r.reach = thisViewer
+			r.sharing = thisViewer
 		}
 	}
 	return r, init
@@ -33,7 +33,7 @@ func (t *target) editable() bool {
 	return !rules.Plain && !rules.NoSubstitution && t.match.Reason() == "" && !t.want.AsRange
 }
 
-func (p *Pipeline) planParameterSets(a *asker, e *cache.Entry) (plan *splice.Plan, init *splice.Init) {
+func (p *Pipeline) planParameterSets(a *requester, e *cache.Entry) (plan *splice.Plan, init *splice.Init) {
 	// After a virtual hit the decoder has another rendition's sets, whatever has been learnt or reloaded since.
 	needed := a.viewer.Substituted()
 	switch {
@@ -77,7 +77,7 @@ func (p *Pipeline) withRoom(t *target, r reply) reply {
 	}
 	r.text, r.manyForms = init, true
 	if enlarged := splice.Enlarged(init, width, height); enlarged != nil {
-		r.text, r.derivation, r.reach = enlarged, "size"+strconv.Itoa(height), thisViewer
+		r.text, r.derivation, r.sharing = enlarged, "size"+strconv.Itoa(height), thisViewer
 	}
 	return r
 }

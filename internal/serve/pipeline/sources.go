@@ -43,7 +43,7 @@ func (s *search) open(o choice.Offer) (reply, bool) {
 	case e.Response.Status != http.StatusOK || s.want.AsRange:
 		return reply{form: exact, entry: e}, true
 	}
-	r, init := s.p.exactReply(s.asker, e, true)
+	r, init := s.p.exactReply(s.requester, e, true)
 	if s.proxied && s.viewer.Substituted() { // a caching proxy asks for the whole when its viewer resumes
 		if last, found, _ := s.viewer.Recall(s.key); found && last.IsVirtual() {
 			r.cutting = keptWhole

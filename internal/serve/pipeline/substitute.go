@@ -20,7 +20,7 @@ func (s *search) openOther(m *catalog.Substitute, source choice.Source) (r reply
 	switch source {
 	case choice.FromOrigin:
 		return s.fetchOther(m)
-	case choice.FromNeighbour: // it is stored here first, for it is checked whole before its first byte is sent
+	case choice.FromNeighbour: // it is stored here first, because it is checked whole before its first byte is sent
 		want := s.p.credentials(s.target).Request(m.URL())
 		want.Place, want.Background = s.want.Place, true
 		_, _ = s.p.Cache.Fill(untilFetched, s.p.Neighbours.Ask(want)) // it is found stored, or not

@@ -11,7 +11,7 @@ import (
 	"golang.org/x/text/language"
 
 	"github.com/nearhit/nearhit/internal/media/manifest"
-	"github.com/nearhit/nearhit/internal/serve/shelf"
+	"github.com/nearhit/nearhit/internal/serve/preloads"
 )
 
 // A rungChoice is one item of Order.Rungs: the highest rung within both limits, or else the lowest.
@@ -87,7 +87,7 @@ func usualForm(code string) string {
 }
 
 // choose marks the addresses of the renditions that a choice takes, among those that can be had. It returns what an operator should know of that.
-func choose(sets []manifest.Set, choice shelf.Choice, chosen map[string]bool) (warnings []string, err error) {
+func choose(sets []manifest.Set, choice preloads.Choice, chosen map[string]bool) (warnings []string, err error) {
 	rungs, err := parseRungs(choice.Rungs)
 	type group struct {
 		period int

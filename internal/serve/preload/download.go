@@ -102,7 +102,7 @@ func (j *job) attempt(ctx context.Context, r *cache.Request, read func(*cache.En
 	return data, fetchedBytes, err
 }
 
-// pay counts fetched bytes, and waits until the rate allows for them. A fetch itself is never slowed, for a viewer may be sharing it.
+// pay counts fetched bytes, and waits until the rate allows for them. A fetch itself is never slowed, because a viewer may be sharing it.
 func (j *job) pay(sizeBytes int64) {
 	var wait time.Duration
 	j.update(func(p *Progress) {

@@ -15,7 +15,7 @@ import (
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/datadir"
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
-	"github.com/nearhit/nearhit/internal/serve/shelf"
+	"github.com/nearhit/nearhit/internal/serve/preloads"
 )
 
 // fetchesAtOnce keeps a long link busy, and leaves most of a shared one to viewers.
@@ -24,7 +24,7 @@ const fetchesAtOnce = 3
 const needsCredentials = "it was fetched with credentials, so viewers need theirs too; --open gives it to everyone who can reach the edge"
 
 // fetchAll stores all that the record's pages name, and then the record. before may be nil.
-func (j *job) fetchAll(address string, before *shelf.Record) error {
+func (j *job) fetchAll(address string, before *preloads.Record) error {
 	objects, err := j.objectsAt(address)
 	if err != nil {
 		return err
@@ -45,7 +45,7 @@ func (j *job) fetchAll(address string, before *shelf.Record) error {
 }
 
 // hasOtherNames reports whether a pinned title has been published again under other names.
-func (j *job) hasOtherNames(objects []object, before *shelf.Record) bool {
+func (j *job) hasOtherNames(objects []object, before *preloads.Record) bool {
 	if before == nil || before.IsPlainFile() || len(objects) == 0 || len(before.Choices) != len(j.record.Choices) {
 		return false
 	}
@@ -69,7 +69,7 @@ func (j *job) saveRecord() error {
 	r, objects := &j.record, j.Cache.Store
 	r.Objects, r.Checksums = nil, nil
 	for _, c := range j.versions.copies {
-		if !objects.Has(c.storedKey()) || (r.Pinned && !objects.Ledger.IsKept(c.storedKey())) {
+		if !objects.Has(c.storedKey()) || (r.Pinned && !objects.Ledger.IsPinned(c.storedKey())) {
 			return errors.New("some of it has been purged or evicted already; " +
 				"try again, with --pin, fewer --rungs, or a larger --cache-size")
 		}
@@ -83,9 +83,9 @@ func (j *job) saveRecord() error {
 		return err
 	}
 	if j.versions.hasStaged {
-		return j.Shelf.Replace(objects, r)
+		return j.Preloads.Replace(objects, r)
 	}
-	return j.Shelf.Put(objects, r)
+	return j.Preloads.Put(objects, r)
 }
 
 // forgive passes over an object that the title may lack, and notes an extra that must be left out.
@@ -188,8 +188,8 @@ func (j *job) readToDisk(e *cache.Entry) (int64, error) {
 // pin holds only until the next start, unless a record comes to name the object. So a crash leaves no hidden pins.
 func (j *job) pin(c *copyOnDisk) error {
 	key, ledger := c.storedKey(), j.Cache.Store.Ledger
-	if !ledger.IsKept(key) {
-		if !ledger.KeepRecorded(key, j.pinLimitBytes(c)) {
+	if !ledger.IsPinned(key) {
+		if !ledger.PinRecorded(key, j.pinLimitBytes(c)) {
 			return fmt.Errorf("there is no room to pin it within %s; choose fewer --rungs, --unpin another title, "+
 				"or raise --pin-share or --cache-size", bytesize.Size(j.PinLimitBytes))
 		}

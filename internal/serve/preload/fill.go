@@ -12,7 +12,7 @@ import (
 	"github.com/nearhit/nearhit/internal/base/bytesize"
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/store"
-	"github.com/nearhit/nearhit/internal/serve/shelf"
+	"github.com/nearhit/nearhit/internal/serve/preloads"
 )
 
 // A Gate lets a request go to the origin when it may, and runs fetch for it.
@@ -99,7 +99,7 @@ func (j *job) objectsToFill(order FillOrder) ([]object, error) {
 	if err != nil {
 		return nil, lastingError{err}
 	}
-	j.record = shelf.Record{Choices: []shelf.Choice{{Rungs: []string{fmt.Sprintf("%.0fk", math.Ceil(order.Kbps))}}}}
+	j.record = preloads.Record{Choices: []preloads.Choice{{Rungs: []string{fmt.Sprintf("%.0fk", math.Ceil(order.Kbps))}}}}
 	if err := j.addManifest(address, nil, 0, false); err != nil {
 		return nil, err
 	}

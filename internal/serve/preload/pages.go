@@ -13,7 +13,7 @@ import (
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 	"github.com/nearhit/nearhit/internal/media/manifest"
 	"github.com/nearhit/nearhit/internal/serve/library"
-	"github.com/nearhit/nearhit/internal/serve/shelf"
+	"github.com/nearhit/nearhit/internal/serve/preloads"
 )
 
 // This file reads a title's manifests from the origin, and makes of them the pages that are sent while it is away.
@@ -63,7 +63,7 @@ func (j *job) addPage(address string, from *httpcache.Response, text []byte) err
 	case j.record.Page(r.URLKey()) != nil:
 		return nil
 	}
-	page := shelf.Page{Key: r.URLKey(), Text: string(text), Response: httpcache.Response{
+	page := preloads.Page{Key: r.URLKey(), Text: string(text), Response: httpcache.Response{
 		URL: secret.BlankURL(r.URL), Status: from.Status, Manifest: from.Manifest, Storable: true, BornUnixMS: from.BornUnixMS,
 		Access: from.Access, OpenedByOperator: j.Open, Holders: j.Guard.Digests(r),
 		Header: httpcache.Header{{Name: "Cache-Control", Value: "no-store"}},

@@ -25,7 +25,7 @@ import (
 	"github.com/nearhit/nearhit/internal/media/catalog"
 	"github.com/nearhit/nearhit/internal/serve/guard"
 	"github.com/nearhit/nearhit/internal/serve/library"
-	"github.com/nearhit/nearhit/internal/serve/shelf"
+	"github.com/nearhit/nearhit/internal/serve/preloads"
 )
 
 // An Order says what to preload. An empty list means all.
@@ -64,7 +64,7 @@ type Edge struct {
 	Guard         *guard.Guard
 	Catalog       *catalog.Catalog
 	Manifests     *library.Manifests
-	Shelf         *shelf.Shelf
+	Preloads      *preloads.Registry
 	Queue         *background.Queue
 	PinLimitBytes int64
 }
@@ -82,7 +82,7 @@ type job struct {
 	leftOut     map[string]error // extras whose objects cannot be had, by address
 
 	mu          sync.Mutex // is held to change these while objects are fetched
-	record      shelf.Record
+	record      preloads.Record
 	progress    Progress
 	nextFetchAt time.Time
 	pinned      []store.Key // by this job
@@ -101,7 +101,7 @@ func (e Edge) Run(ctx context.Context, order Order, report func(Progress)) error
 		return err
 	}
 	j.versions = newVersions(before)
-	defer func() { e.Shelf.Release(e.Cache.Store, j.pinned) }() // those that no record has come to name
+	defer func() { e.Preloads.Release(e.Cache.Store, j.pinned) }() // those that no record has come to name
 	switch {
 	case order.Unpin && before != nil:
 		return j.unpin(before)
@@ -118,7 +118,7 @@ func (e Edge) Run(ctx context.Context, order Order, report func(Progress)) error
 }
 
 // preload starts again when an extra has proved to be missing, or the origin has published another version meanwhile.
-func (j *job) preload(address string, before *shelf.Record) error {
+func (j *job) preload(address string, before *preloads.Record) error {
 	const mostVersions = 4
 	j.versions.asksOrigin = true
 	retrySec := j.RetrySec
@@ -143,14 +143,14 @@ func (j *job) preload(address string, before *shelf.Record) error {
 }
 
 // isFulfilledBy reports whether a title is whole already, with all that the order asks for.
-func (j *job) isFulfilledBy(before *shelf.Record) bool {
-	own := shelf.Choice{Rungs: j.Rungs, Audio: j.Audio, Subtitles: j.Subtitles}
-	isOwn := func(c shelf.Choice) bool { return reflect.DeepEqual(c, own) }
+func (j *job) isFulfilledBy(before *preloads.Record) bool {
+	own := preloads.Choice{Rungs: j.Rungs, Audio: j.Audio, Subtitles: j.Subtitles}
+	isOwn := func(c preloads.Choice) bool { return reflect.DeepEqual(c, own) }
 	return before != nil && !j.Verify && slices.ContainsFunc(before.Choices, isOwn) && j.readBack(before)
 }
 
 // keepUnconfirmed lets a whole title be pinned, opened or closed while its origin is away.
-func (j *job) keepUnconfirmed(address string, before *shelf.Record) error {
+func (j *job) keepUnconfirmed(address string, before *preloads.Record) error {
 	j.resume(before)
 	j.record.Pinned = j.Pin || before.Pinned
 	err := j.fetchAll(address, before)
@@ -159,7 +159,7 @@ func (j *job) keepUnconfirmed(address string, before *shelf.Record) error {
 }
 
 // resume goes on with the version that a record describes.
-func (j *job) resume(before *shelf.Record) {
+func (j *job) resume(before *preloads.Record) {
 	j.versions = newVersions(before)
 	j.record = *before
 	j.record.Pages = slices.Clone(before.Pages)
@@ -170,44 +170,44 @@ func (j *job) resume(before *shelf.Record) {
 }
 
 // findTitle returns the address of the manifest, and its record if it has one.
-func (j *job) findTitle() (address string, before *shelf.Record, err error) {
+func (j *job) findTitle() (address string, before *preloads.Record, err error) {
 	var key store.Key
 	if id, _ := hex.DecodeString(j.URL); len(id) == len(key) {
-		if before = j.Shelf.Record(store.Key(id)); before != nil && !before.HasSecret {
+		if before = j.Preloads.Record(store.Key(id)); before != nil && !before.HasSecret {
 			address = before.URL
 		} else if before != nil && !j.Unpin {
 			return "", nil, errors.New("its URL had a token, which was not stored; give that URL")
 		}
 	} else if address, err = j.Keys.AddressOfTarget(j.URL); err == nil {
-		before = j.Shelf.Record(store.KeyOf(j.Keys.OfAddress(address)))
+		before = j.Preloads.Record(store.KeyOf(j.Keys.OfAddress(address)))
 	}
 	j.credentials = j.Keys.CredentialsOf(address, j.header)
 	return address, before, err
 }
 
 // begin starts a new record. It keeps what earlier orders have pinned, or have left in the cache.
-func (j *job) begin(address string, before *shelf.Record) {
+func (j *job) begin(address string, before *preloads.Record) {
 	url := j.Keys.OfAddress(address)
-	j.record = shelf.Record{Key: store.KeyOf(url), Name: j.Keys.Name(url), URL: url, Pinned: j.Pin}
+	j.record = preloads.Record{Key: store.KeyOf(url), Name: j.Keys.Name(url), URL: url, Pinned: j.Pin}
 	if path, _, _ := strings.Cut(url, "?"); j.Keys.HasCredentials([]byte(url)) || secret.Blank(path) != path {
 		j.record.URL, j.record.HasSecret = secret.BlankURL(url), true
 	}
-	own := shelf.Choice{Rungs: j.Rungs, Audio: j.Audio, Subtitles: j.Subtitles}
+	own := preloads.Choice{Rungs: j.Rungs, Audio: j.Audio, Subtitles: j.Subtitles}
 	if before != nil && (before.Pinned || (!j.Pin && before.Missing(j.Cache.Store) == 0)) {
 		j.record.Pinned = j.Pin || before.Pinned
-		j.record.Choices = slices.DeleteFunc(slices.Clone(before.Choices), func(c shelf.Choice) bool { return reflect.DeepEqual(c, own) })
+		j.record.Choices = slices.DeleteFunc(slices.Clone(before.Choices), func(c preloads.Choice) bool { return reflect.DeepEqual(c, own) })
 	}
 	j.record.Choices = append(j.record.Choices, own)
 	j.progress.Warnings = nil
 }
 
 // verify fetches what a title lacks. If the origin has other bytes for that, it preloads all of the new version.
-func (j *job) verify(address string, before *shelf.Record) error {
+func (j *job) verify(address string, before *preloads.Record) error {
 	j.Open = before.IsOpened(j.Cache.Store)
 	j.resume(before)
 	if j.readBack(before) {
 		j.update(func(p *Progress) { p.StoredBytes, p.Pinned = before.SizeBytes, before.Pinned })
-		err := j.Shelf.Put(j.Cache.Store, &j.record)
+		err := j.Preloads.Put(j.Cache.Store, &j.record)
 		if atomicfile.IsDiskFull(err) { // only the date is lost
 			return nil
 		}
@@ -225,7 +225,7 @@ func (j *job) verify(address string, before *shelf.Record) error {
 
 // readBack reads every object from the disk, and reports whether the title is whole.
 // If so, the job's record gets the date and the checksums.
-func (j *job) readBack(before *shelf.Record) bool {
+func (j *job) readBack(before *preloads.Record) bool {
 	isWhole := true
 	checksums := make([]uint32, len(before.Objects))
 	for i, key := range before.Objects {
@@ -246,20 +246,20 @@ func (j *job) readBack(before *shelf.Record) bool {
 }
 
 // unpin deletes the title if the disk is too full to save its record, because room is what the operator needs then.
-func (j *job) unpin(before *shelf.Record) error {
+func (j *job) unpin(before *preloads.Record) error {
 	j.record = *before
 	j.record.Pinned = false
-	err := j.Shelf.Put(j.Cache.Store, &j.record)
+	err := j.Preloads.Put(j.Cache.Store, &j.record)
 	if !atomicfile.IsDiskFull(err) {
 		return err
 	}
 	j.warn("the disk is full, so the title has been deleted")
-	_, err = j.Shelf.Purge(j.Cache.Store, func(t *shelf.Title) bool { return t.Key == before.Key })
+	_, err = j.Preloads.Purge(j.Cache.Store, func(t *preloads.Title) bool { return t.Key == before.Key })
 	return err
 }
 
 // open is for a title that is there already, so it needs neither the origin nor credentials.
-func (j *job) open(before *shelf.Record) error {
+func (j *job) open(before *preloads.Record) error {
 	j.record = *before
 	j.record.Pages = slices.Clone(before.Pages)
 	for i := range j.record.Pages {
@@ -275,7 +275,7 @@ func (j *job) open(before *shelf.Record) error {
 		p.Objects, p.Done = len(before.Objects), len(before.Objects)
 		p.StoredBytes, p.Pinned = before.SizeBytes, before.Pinned
 	})
-	return nameFullDisk(j.Shelf.Put(j.Cache.Store, &j.record))
+	return nameFullDisk(j.Preloads.Put(j.Cache.Store, &j.record))
 }
 
 // unpinUnrecorded is for a title that a release without records has pinned.

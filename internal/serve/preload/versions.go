@@ -7,7 +7,7 @@ import (
 
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/cache/store"
-	"github.com/nearhit/nearhit/internal/serve/shelf"
+	"github.com/nearhit/nearhit/internal/serve/preloads"
 )
 
 // This file keeps a title to one version, although its origin may publish another under the same names at any time.
@@ -36,7 +36,7 @@ type copyOnDisk struct {
 
 // versions is what a job knows of the versions that it has met. It needs the job's lock while objects are fetched.
 type versions struct {
-	before *shelf.Record
+	before *preloads.Record
 	// recorded has the index of each object in before.
 	recorded map[store.Key]int
 	// asksOrigin is off while a job only mends the version in before.
@@ -49,9 +49,9 @@ type versions struct {
 	copies        []copyOnDisk
 }
 
-func newVersions(before *shelf.Record) versions {
+func newVersions(before *preloads.Record) versions {
 	v := versions{before: before, recorded: map[store.Key]int{}, confirmed: map[object]bool{}}
-	for i, key := range cmp.Or(before, &shelf.Record{}).Objects {
+	for i, key := range cmp.Or(before, &preloads.Record{}).Objects {
 		v.recorded[key] = i
 	}
 	return v

@@ -9,7 +9,7 @@ import (
 
 	"github.com/nearhit/nearhit/internal/cache"
 	"github.com/nearhit/nearhit/internal/media/manifest"
-	"github.com/nearhit/nearhit/internal/serve/shelf"
+	"github.com/nearhit/nearhit/internal/serve/preloads"
 )
 
 // This file goes through a record's pages as a player would, and lists every object that they name.
@@ -59,7 +59,7 @@ func (w *walk) add(o object) {
 }
 
 // page follows redirects. It returns none if it has been there before.
-func (w *walk) page(address string) (string, *shelf.Page, error) {
+func (w *walk) page(address string) (string, *preloads.Page, error) {
 	for !w.listed[address] {
 		page := w.record.Page(w.request(address).URLKey())
 		if w.listed[address] = true; page == nil {

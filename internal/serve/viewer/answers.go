@@ -7,7 +7,7 @@ import (
 	"github.com/nearhit/nearhit/internal/media/splice"
 )
 
-// This file is about what a household has been sent.
+// This file is about what a cohort has been sent.
 
 // An Answer is which bytes a viewer was sent for an object.
 type Answer struct {
@@ -24,22 +24,22 @@ type Answer struct {
 func (a *Answer) IsVirtual() bool { return a.Kbps > 0 }
 
 // Remember notes an answer, so that a range can continue it.
-func (h *Household) Remember(a Answer) {
+func (h *Cohort) Remember(a Answer) {
 	const keptForEach = 8
 	if a.IsVirtual() {
 		h.substituted.Store(true)
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if kept := keptForEach * max(1, len(h.trails)); len(h.answers) >= 2*kept {
+	if kept := keptForEach * max(1, len(h.playbacks)); len(h.answers) >= 2*kept {
 		h.answers = slices.Delete(h.answers, 0, len(h.answers)-kept)
 	}
 	h.answers = append(h.answers, a)
 }
 
 // Recall returns the last answer for an object. A range does not show which of the
-// household's viewers sent it, so certain is false if the object was answered in two ways.
-func (h *Household) Recall(key store.Key) (last Answer, found, certain bool) {
+// cohort's viewers sent it, so certain is false if the object was answered in two ways.
+func (h *Cohort) Recall(key store.Key) (last Answer, found, certain bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	certain = true
@@ -53,10 +53,10 @@ func (h *Household) Recall(key store.Key) (last Answer, found, certain bool) {
 }
 
 // Substituted reports whether one of them has had a virtual hit.
-func (h *Household) Substituted() bool { return h.substituted.Load() }
+func (h *Cohort) Substituted() bool { return h.substituted.Load() }
 
 // NoteStorable records whether their last miss could be stored.
-func (h *Household) NoteStorable(storable bool) { h.unstorable.Store(!storable) }
+func (h *Cohort) NoteStorable(storable bool) { h.unstorable.Store(!storable) }
 
 // Storable reports false if fetching ahead for them would be in vain.
-func (h *Household) Storable() bool { return !h.unstorable.Load() }
+func (h *Cohort) Storable() bool { return !h.unstorable.Load() }

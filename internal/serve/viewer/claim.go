@@ -38,7 +38,7 @@ func (c *Client) hasLoaded(on front.Line, m *catalog.Match) bool {
 // Claim says how surely a request is for m. A playback's own connection counts most, then a manifest's, then one that has lost its connection
 // and got that far, then any that has, then one that has been there, and last the latest load.
 func (c *Client) Claim(m *catalog.Match, a *Ask) float64 {
-	owns, expects, isDue, isCut, hasPassed := c.Household(m.Set.Title.Audience).knows(a)
+	owns, expects, isDue, isCut, hasPassed := c.Cohort(m.Set.Title.Audience).knows(a)
 	claim := 1 / (2 + max(0, a.At.Sub(c.Listing(m.Set.Title).at).Seconds()))
 	for i, holds := range []bool{hasPassed, isDue, expects, isCut, c.hasLoaded(a.Line, m), owns} {
 		if holds {
@@ -50,14 +50,14 @@ func (c *Client) Claim(m *catalog.Match, a *Ask) float64 {
 
 // knows reports whether a request's connection is a playback's, whether one has got that far, and whether that one has nothing on its way, or has lost its connection.
 // hasPassed says that one may have the segment in its buffer.
-func (h *Household) knows(a *Ask) (owns, expects, isDue, isCut, hasPassed bool) {
+func (h *Cohort) knows(a *Ask) (owns, expects, isDue, isCut, hasPassed bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.owners[a.Line] != nil {
 		return true, false, false, false, false
 	}
-	for i := range h.trails {
-		if t := &h.trails[i]; a.isAt(t.nextSec) && a.At.Sub(t.seenAt) < activeFor {
+	for i := range h.playbacks {
+		if t := &h.playbacks[i]; a.isAt(t.nextSec) && a.At.Sub(t.seenAt) < activeFor {
 			expects, isDue, isCut = true, isDue || !t.viewer.unfinished.Load(), isCut || !t.last().isOpen()
 		}
 	}

@@ -12,7 +12,7 @@ import (
 	"github.com/nearhit/nearhit/internal/decide/decisions"
 )
 
-// maxTitles bounds a client's households, and its manifests. It is large, because one address can hide a whole campus.
+// maxTitles bounds a client's cohorts, and its manifests. It is large, because one address can hide a whole campus.
 const maxTitles = 512
 
 // A Client is all that is known of one address, user agent and CMCD session.
@@ -25,11 +25,11 @@ type Client struct {
 	limited    atomic.Bool
 	servedUnix atomic.Int64
 
-	mu         sync.Mutex   // no other lock is taken under it
-	households []*Household // the one last used is last
-	loaded     []uint64     // the IDs of the titles last loaded, newest first; replaced, never changed
-	listings   []Listing    // oldest first
-	loads      []load       // likewise
+	mu       sync.Mutex // no other lock is taken under it
+	cohorts  []*Cohort  // the one last used is last
+	loaded   []uint64   // the IDs of the titles last loaded, newest first; replaced, never changed
+	listings []Listing  // oldest first
+	loads    []load     // likewise
 }
 
 // A Standing is how one set of rules sees a client.
@@ -78,32 +78,32 @@ func (c *Client) grow(by int) {
 	}
 }
 
-// Household returns those who watch a title through this client.
-func (c *Client) Household(audience uint64) *Household {
-	h, forgotten := c.findHousehold(audience)
+// Cohort returns those who watch a title through this client.
+func (c *Client) Cohort(audience uint64) *Cohort {
+	h, forgotten := c.findCohort(audience)
 	if forgotten != nil {
-		c.grow(-forgotten.playbacks())
+		c.grow(-forgotten.countPlaybacks())
 	}
 	return h
 }
 
-func (c *Client) findHousehold(audience uint64) (h, forgotten *Household) {
+func (c *Client) findCohort(audience uint64) (h, forgotten *Cohort) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for i, known := range slices.Backward(c.households) {
+	for i, known := range slices.Backward(c.cohorts) {
 		if known.audience == audience {
-			c.households = append(slices.Delete(c.households, i, i+1), known)
+			c.cohorts = append(slices.Delete(c.cohorts, i, i+1), known)
 			return known, nil
 		}
 	}
-	if len(c.households) == maxTitles {
-		forgotten, c.households = c.households[0], slices.Delete(c.households, 0, 1)
+	if len(c.cohorts) == maxTitles {
+		forgotten, c.cohorts = c.cohorts[0], slices.Delete(c.cohorts, 0, 1)
 	}
-	h = &Household{client: c, audience: audience, id: c.device.SessionID}
+	h = &Cohort{client: c, audience: audience, id: c.device.SessionID}
 	if h.id == "" {
 		h.id = c.registry.alias(c.device.name() + string(binary.BigEndian.AppendUint64(nil, audience)))
 	}
-	c.households = append(c.households, h)
+	c.cohorts = append(c.cohorts, h)
 	return h, forgotten
 }
 

@@ -1,4 +1,4 @@
-// Package viewer knows who is asking. A [Client] is one player as its requests show it. It has a [Household] for each
+// Package viewer knows who is asking. A [Client] is one player as its requests show it. It has a [Cohort] for each
 // title, which tells the [Viewer]s behind it apart. All are safe for concurrent use, and take their own locks.
 package viewer
 

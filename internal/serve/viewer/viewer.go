@@ -18,7 +18,7 @@ type Viewer struct {
 	// IsSurplus says that it began after all who had loaded the manifest, so it may be another playback's stray requests.
 	IsSurplus bool
 	ID        string // as logged
-	*Household
+	*Cohort
 	// CountedIn belongs to decisions.Board, for its count of those who are watching.
 	CountedIn atomic.Int64
 	// Planned belongs to the pipeline. It is nil until the plan follows the viewer.
@@ -136,8 +136,8 @@ func (v *Viewer) Predict(after int, model predict.Model, ladderKbps []float64, s
 	return model.Best(v.history.Rows(ladderKbps)), true
 }
 
-// SightingIsDue is to be asked at every segment. It reports true for the third of a playback, and then once a minute.
-func (v *Viewer) SightingIsDue(now time.Time) bool {
+// IsNewlySettled is to be asked at every segment. It reports true for the third of a playback, and then once a minute.
+func (v *Viewer) IsNewlySettled(now time.Time) bool {
 	const settled, every = 3, time.Minute
 	v.mu.Lock()
 	defer v.mu.Unlock()

@@ -12,7 +12,7 @@ import (
 )
 
 func TestRecallIsCertainOnlyOfOneAnswer(t *testing.T) {
-	var v Household
+	var v Cohort
 	a, b := store.KeyOf("a"), store.KeyOf("b")
 	v.Remember(Answer{Key: a})
 	v.Remember(Answer{Key: b})
@@ -35,7 +35,7 @@ func TestRecallIsCertainOnlyOfOneAnswer(t *testing.T) {
 func TestNamesDependOnTheSaltAndHideTheAddress(t *testing.T) {
 	names := func(salt string) (id, address string) {
 		c := NewRegistry(salt).Client(Device{Address: netip.MustParseAddr("192.0.2.7"), UserAgent: "player"})
-		return c.Household(1).id, c.Standing(&Rules{}).Address
+		return c.Cohort(1).id, c.Standing(&Rules{}).Address
 	}
 	id, address := names("a")
 	restartedID, _ := names("a")
@@ -60,10 +60,10 @@ func TestClientThatWatchesEverythingStaysBounded(t *testing.T) {
 	c := NewRegistry("").Client(Device{})
 	for id := range uint64(3 * maxTitles) {
 		c.NoteManifest(&catalog.Title{ID: id, Audience: id}, Listing{}, time.Now())
-		c.Household(id).Follow(&Ask{DurationSec: 2})
+		c.Cohort(id).Follow(&Ask{DurationSec: 2})
 	}
-	if len(c.households) != maxTitles || len(c.listings) != maxTitles || c.weight.Load() != 2*maxTitles {
-		t.Errorf("%d households and %d listings weigh %d", len(c.households), len(c.listings), c.weight.Load())
+	if len(c.cohorts) != maxTitles || len(c.listings) != maxTitles || c.weight.Load() != 2*maxTitles {
+		t.Errorf("%d households and %d listings weigh %d", len(c.cohorts), len(c.listings), c.weight.Load())
 	}
 }
 
@@ -72,7 +72,7 @@ func TestViewerIsSightedAtItsThirdSegmentAndThenOnceAMinute(t *testing.T) {
 	var sightedSec []int
 	for sec := 0; sec < 150; sec += 10 {
 		v.NoteRequest(100)
-		if v.SightingIsDue(start.Add(time.Duration(sec) * time.Second)) {
+		if v.IsNewlySettled(start.Add(time.Duration(sec) * time.Second)) {
 			sightedSec = append(sightedSec, sec)
 		}
 	}

@@ -13,7 +13,7 @@ import (
 	"github.com/abema/go-mp4"
 )
 
-// This file reads segments as a player would, with an MP4 library that the edge does not use. ffmpeg cannot do the decrypting, for it ignores seig groups.
+// This file reads segments as a player would, with an MP4 library that the edge does not use. ffmpeg cannot do the decrypting, because it ignores seig groups.
 
 func boxesAt(t *testing.T, data []byte, path ...string) []*mp4.BoxInfo {
 	t.Helper()

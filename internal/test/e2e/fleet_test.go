@@ -152,7 +152,7 @@ func TestEmbeddedFleetOffersANeighboursRenditionToThePolicy(t *testing.T) {
 		time.Sleep(300 * time.Millisecond)
 		number++
 		got = b.Get(synth.Label{Segment: number}.Path())
-		return got.CacheStatus() == "nearhit;fwd=uri-miss;detail=virtual" // not "hit", for it went to another cache
+		return got.CacheStatus() == "nearhit;fwd=uri-miss;detail=virtual" // not "hit", because it went to another cache
 	})
 	// An edge may also read the first bytes of a segment at the origin, to learn about the rendition.
 	fetches := slices.DeleteFunc(origin.Requests("/2/"), func(r *http.Request) bool { return r.Header.Get("Range") != "" })

@@ -50,7 +50,7 @@ func exactInputs(o *agent.Observation) string {
 }
 
 // The pipeline's own parity test compares the network's whole input. This one adds the kernel's timing, shared fetches and
-// viewers who leave. It is not parallel, for it runs in real time.
+// viewers who leave. It is not parallel, because it runs in real time.
 func TestRealSocketsMeasureWhatTheSimulatorDoes(t *testing.T) {
 	const accessMbps, backhaulMbps = 2, 1
 	// Viewer 0 fills in the lowest rung. Under the policy "lower", asking for rung 1 of those is then a decision.

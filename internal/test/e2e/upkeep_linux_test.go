@@ -25,12 +25,12 @@ import (
 	"github.com/nearhit/nearhit/internal/test/testenv"
 )
 
-const shelfTitles, shelfSegments = 4, 12
+const preloadedTitles, preloadedSegments = 4, 12
 
 // A publisher is an origin whose titles can be published again under the same names. Only half of them have validators.
 // The last two are for filling.
 type publisher struct {
-	versions [shelfTitles + 2]atomic.Int32
+	versions [preloadedTitles + 2]atomic.Int32
 
 	mu     sync.Mutex
 	bodies map[string]int // how often each version of each segment has been sent
@@ -53,7 +53,7 @@ func (p *publisher) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	if strings.HasSuffix(r.URL.Path, ".m3u8") {
 		fmt.Fprint(w, "#EXTM3U\n")
-		for n := range shelfSegments {
+		for n := range preloadedSegments {
 			fmt.Fprintf(w, "#EXTINF:2,\n%d.m4s\n", n)
 		}
 		fmt.Fprint(w, "#EXT-X-ENDLIST\n")
@@ -114,7 +114,7 @@ func (u *unattended) kill() {
 
 // versionsOf returns the different versions among a title's cached segments. A missing one counts as "none".
 func (u *unattended) versionsOf(name string) (versions []string) {
-	for n := range shelfSegments {
+	for n := range preloadedSegments {
 		request, _ := http.NewRequest(http.MethodGet, u.url+strings.Replace(name, "v.m3u8", fmt.Sprint(n, ".m4s"), 1), nil)
 		request.Header.Set("Cache-Control", "only-if-cached")
 		response, err := http.DefaultClient.Do(request)
@@ -168,7 +168,7 @@ func leaveAlone(t *testing.T, seed uint64) {
 	}
 	defer func() { _ = syscall.Unmount(disk, syscall.MNT_DETACH) }()
 	origin := &publisher{bodies: map[string]int{}}
-	write(t, dir+"/list", fmt.Appendf(nil, "/film%d/v.m3u8\n/film%d/v.m3u8\n", shelfTitles, shelfTitles+1))
+	write(t, dir+"/list", fmt.Appendf(nil, "/film%d/v.m3u8\n/film%d/v.m3u8\n", preloadedTitles, preloadedTitles+1))
 	u := &unattended{t: t, logPath: dir + "/log", args: []string{
 		"serve", "--listen", "127.0.0.1:0", "--admin", "127.0.0.1:0", "--origin", edgetest.NewOrigin(t, origin).URL,
 		"--data", disk + "/data", "--cache-size", "10MB", "--fill", "idle", "--fill-from", dir + "/list",
@@ -179,7 +179,7 @@ func leaveAlone(t *testing.T, seed uint64) {
 	rng := rand.New(rand.NewPCG(seed, 0))
 	var history []string
 	for range 30 {
-		title := rng.IntN(shelfTitles)
+		title := rng.IntN(preloadedTitles)
 		name := fmt.Sprintf("/film%d/v.m3u8", title)
 		orders := []preload.Order{{Pin: true}, {Pin: true}, {Pin: true}, {}, {Verify: true}, {Unpin: true}}
 		order := orders[rng.IntN(len(orders))]
@@ -217,7 +217,7 @@ func leaveAlone(t *testing.T, seed uint64) {
 	u.kill()
 	u.start()
 	edgetest.Eventually(t, "the listed titles to be filled", func() bool {
-		last := fmt.Sprintf("/film%d/v.m3u8", shelfTitles+1)
+		last := fmt.Sprintf("/film%d/v.m3u8", preloadedTitles+1)
 		return slices.Equal(u.versionsOf(last), []string{"0"})
 	})
 	u.check(history)

@@ -45,13 +45,13 @@ func exchange(t *testing.T, requests string) *bufio.Reader {
 	if err != nil {
 		t.Fatal(err)
 	}
-	s := New(Config{Handler: echo{}, Door: link.NewDoor(link.Rules{MaxConnections: 1}, time.Minute), Logger: slog.Default()})
+	s := New(Config{Handler: echo{}, ListenerGroup: link.NewListenerGroup(link.Rules{MaxConnections: 1}, time.Minute), Logger: slog.Default()})
 	go func() { _ = s.Serve(listener, true) }()
 	conn, err := net.Dial("tcp", listener.Addr().String())
 	if err != nil {
 		t.Fatal(err)
 	}
-	t.Cleanup(func() { <-s.config.Door.Close(); conn.Close() })
+	t.Cleanup(func() { <-s.config.ListenerGroup.Close(); conn.Close() })
 	_, _ = io.WriteString(conn, requests)
 	return bufio.NewReader(conn)
 }

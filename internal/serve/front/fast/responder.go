@@ -17,7 +17,7 @@ var lineEnd, lastChunk = []byte("\r\n"), []byte("0\r\n\r\n")
 // A responder writes a connection's responses, one after the other. It implements front.Responder.
 type responder struct {
 	conn    *link.Conn
-	roster  *link.Roster
+	limiter *link.ConnLimiter
 	head    []byte
 	date    []byte
 	dateSec int64
@@ -63,7 +63,7 @@ func (r *responder) Start(h front.Head) (takesBody bool) {
 	case takesBody:
 		text, r.chunked = append(text, "Transfer-Encoding: chunked\r\n"...), true
 	}
-	if r.closes = r.closes || r.roster.Draining(); r.closes && !r.isTunnel {
+	if r.closes = r.closes || r.limiter.Draining(); r.closes && !r.isTunnel {
 		text = append(text, "Connection: close\r\n"...)
 	} else if r.old {
 		text = append(text, "Connection: keep-alive\r\n"...)

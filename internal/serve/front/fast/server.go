@@ -22,8 +22,8 @@ import (
 
 // Config sets up a Server.
 type Config struct {
-	Handler front.Handler
-	Door    *link.Door
+	Handler       front.Handler
+	ListenerGroup *link.ListenerGroup
 	// HTTP2 serves a connection on which TLS has agreed on that, and returns when it is over.
 	HTTP2  func(*link.Conn)
 	Logger *slog.Logger
@@ -40,9 +40,9 @@ func New(config Config) *Server {
 	s := &Server{config: config}
 	s.http = &fasthttp.Server{
 		Handler: s.handle, ErrorHandler: refuse, Logger: quietLogger{config.Logger},
-		Concurrency:       math.MaxInt32, // the door has the limit
+		Concurrency:       math.MaxInt32, // the group has the limit
 		ReduceMemoryUsage: true, ReadBufferSize: front.MaxHeaderBytes, StreamRequestBody: true,
-		ReadTimeout: config.Door.Timeout, IdleTimeout: config.Door.Timeout,
+		ReadTimeout: config.ListenerGroup.Timeout, IdleTimeout: config.ListenerGroup.Timeout,
 		NoDefaultServerHeader: true, NoDefaultContentType: true, NoDefaultDate: true, DisablePreParseMultipartForm: true, SecureErrorLogMessage: true,
 	}
 	s.http.NextProto("h2", func(accepted net.Conn) error {
@@ -53,16 +53,16 @@ func New(config Config) *Server {
 	return s
 }
 
-// Serve answers viewers on listener until the door is closed, and then returns nil. It uses the door's TLS, if there is any, unless plain is set.
+// Serve answers viewers on listener until the group is closed, and then returns nil. It uses the group's TLS, if there is any, unless plain is set.
 func (s *Server) Serve(listener net.Listener, plain bool) error {
-	door := s.config.Door
-	defer context.AfterFunc(door.Open, func() { _ = listener.Close() })()
-	a := &acceptor{link.Listener{Listener: listener, Door: door}}
+	listeners := s.config.ListenerGroup
+	defer context.AfterFunc(listeners.Open, func() { _ = listener.Close() })()
+	a := &acceptor{link.Listener{Listener: listener, ListenerGroup: listeners}}
 	if !plain {
-		a.TLS = door.TLS("h2", "http/1.1")
+		a.TLS = listeners.TLS("h2", "http/1.1")
 	}
 	err := s.http.Serve(a)
-	if door.Open.Err() != nil {
+	if listeners.Open.Err() != nil {
 		_ = listener.Close()
 		return nil
 	}
@@ -77,12 +77,12 @@ func (a *acceptor) Accept() (net.Conn, error) {
 		return nil, err
 	}
 	c, _ := accepted.(*link.Conn)
-	return &conn{Conn: c, responder: responder{conn: c, roster: &a.Door.Roster}}, nil
+	return &conn{Conn: c, responder: responder{conn: c, limiter: &a.ListenerGroup.ConnLimiter}}, nil
 }
 
 func (s *Server) handle(ctx *fasthttp.RequestCtx) {
 	c, _ := ctx.Conn().(*conn)
-	c.read(ctx, s.config.Door.Timeout)
+	c.read(ctx, s.config.ListenerGroup.Timeout)
 	_, secure := c.Conn.Conn.(*tls.Conn)
 	c.request.Line, c.request.Plain = c.Line, !secure
 	c.responder.begin(&c.request, ctx.Request.Header.ConnectionClose())
@@ -92,7 +92,7 @@ func (s *Server) handle(ctx *fasthttp.RequestCtx) {
 		c.responder.closes = true
 	}
 	c.forgetRequest()
-	if !c.Rest(time.Now()) || c.responder.closes || c.responder.isTunnel || !c.responder.ended {
+	if !c.MarkIdle(time.Now()) || c.responder.closes || c.responder.isTunnel || !c.responder.ended {
 		ctx.SetConnectionClose()
 	}
 }

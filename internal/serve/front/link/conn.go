@@ -19,7 +19,7 @@ const smallBytes = 8 << 10
 // A Conn is one viewer's connection. One goroutine sends on it.
 type Conn struct {
 	net.Conn
-	Seat
+	Slot
 	Peer netip.Addr
 	Line *Line
 
@@ -143,7 +143,7 @@ func (c *Conn) Abort() {
 
 // Close ends the connection. The socket stays until a delivery that is awaited has ended.
 func (c *Conn) Close() (err error) {
-	defer c.Leave()
+	defer c.Release()
 	c.settle(func() { err = c.close() })
 	return err
 }

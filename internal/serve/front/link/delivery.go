@@ -67,7 +67,7 @@ func (c *Conn) info() (tcpInfo, bool) {
 
 // Begin must be called for each request of HTTP/1. It ends the delivery before, and returns the round trip, or 0.
 func (c *Conn) Begin(now time.Time) (roundTrip time.Duration) {
-	c.Work()
+	c.MarkBusy()
 	c.settle(func() { roundTrip = c.judge(now, true).RoundTrip })
 	return roundTrip
 }

@@ -23,7 +23,7 @@ func listen(t *testing.T, limit int, sendTimeout time.Duration) *Listener {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { inner.Close() })
-	return &Listener{Listener: inner, Door: NewDoor(Rules{MaxConnections: limit}, sendTimeout)}
+	return &Listener{Listener: inner, ListenerGroup: NewListenerGroup(Rules{MaxConnections: limit}, sendTimeout)}
 }
 
 func dial(t *testing.T, l *Listener) net.Conn {
@@ -79,7 +79,7 @@ func TestPiecesAndFilesArriveInOrderAndAreAcknowledged(t *testing.T) {
 		t.Error("the bytes, or their count, differ")
 	}
 	for len(receipt) == 0 {
-		l.Door.Poll(false)
+		l.ListenerGroup.Poll(false)
 	}
 	if end := <-receipt; !end.Complete {
 		t.Errorf("got %+v", end)
@@ -99,11 +99,11 @@ func TestNewcomerTakesThePlaceOfAnIdleConnectionOnly(t *testing.T) {
 	busy, _ := connect(t, l)
 	busy.Begin(time.Now().Add(-time.Hour))
 	idle, _ := connect(t, l)
-	idle.Rest(time.Now().Add(-time.Minute))
+	idle.MarkIdle(time.Now().Add(-time.Minute))
 	newcomer, _ := connect(t, l)
 	newcomer.Begin(time.Now())
-	if _, err := idle.Read(make([]byte, 1)); !errors.Is(err, io.EOF) || l.Door.Count() != 2 {
-		t.Errorf("the idle connection reads %v, and %d are counted", err, l.Door.Count())
+	if _, err := idle.Read(make([]byte, 1)); !errors.Is(err, io.EOF) || l.ListenerGroup.Count() != 2 {
+		t.Errorf("the idle connection reads %v, and %d are counted", err, l.ListenerGroup.Count())
 	}
 	go func() { _, _ = l.Accept() }()
 	surplus := dial(t, l)
@@ -131,7 +131,7 @@ func TestReceiptIsToldWithoutTheConnectionsLock(t *testing.T) {
 		open = c.Line.IsOpen() // which takes that lock
 		panic("broken")
 	}), time.Now())
-	_ = survive.Run(slog.New(slog.DiscardHandler), "polling", func() { l.Door.Poll(true) })
+	_ = survive.Run(slog.New(slog.DiscardHandler), "polling", func() { l.ListenerGroup.Poll(true) })
 	if c.Begin(time.Now()); !open {
 		t.Error("the receipt was not told")
 	}

@@ -21,11 +21,11 @@ import (
 // maxRefusals bounds the surplus connections that are being told so. Any more are closed without a word.
 const maxRefusals = 64
 
-// A Listener makes a *Conn of each connection that its door admits.
+// A Listener makes a *Conn of each connection that its group admits.
 type Listener struct {
 	net.Listener
-	Door *Door
-	TLS  *tls.Config // nil for plain HTTP
+	ListenerGroup *ListenerGroup
+	TLS           *tls.Config // nil for plain HTTP
 
 	refusing atomic.Int32
 }
@@ -42,9 +42,9 @@ func (l *Listener) Accept() (net.Conn, error) {
 			return nil, err
 		}
 		switch c := l.wrap(inner); {
-		case !l.Door.Allows(c.Peer):
+		case !l.ListenerGroup.Allows(c.Peer):
 			l.refuse(c, http.StatusForbidden, front.NotAllowed)
-		case !l.Door.Admit(&c.Seat, c, time.Now()):
+		case !l.ListenerGroup.Admit(&c.Slot, c, time.Now()):
 			l.refuse(c, http.StatusServiceUnavailable, "too many connections")
 		default:
 			return c, nil
@@ -53,7 +53,7 @@ func (l *Listener) Accept() (net.Conn, error) {
 }
 
 func (l *Listener) wrap(inner net.Conn) *Conn {
-	c := &Conn{socket: newSocket(inner, l.Door.Timeout), tracker: &l.Door.Tracker, Line: &Line{}}
+	c := &Conn{socket: newSocket(inner, l.ListenerGroup.Timeout), tracker: &l.ListenerGroup.Tracker, Line: &Line{}}
 	c.Line.conn.Store(c)
 	c.Conn = c.socket
 	if l.TLS != nil {
@@ -79,7 +79,7 @@ func (l *Listener) refuse(c *Conn, status int, cause string) {
 		defer c.socket.Close()
 		defer time.AfterFunc(patience, func() { _ = c.socket.Close() }).Stop()
 		if l.TLS != nil {
-			c.Conn = tls.Server(c.socket, l.Door.TLS("http/1.1"))
+			c.Conn = tls.Server(c.socket, l.ListenerGroup.TLS("http/1.1"))
 		}
 		if _, err := c.Read(make([]byte, 1)); err != nil { // a client drops an answer that comes before its request
 			return

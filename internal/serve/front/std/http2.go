@@ -14,9 +14,9 @@ import (
 
 // An HTTP2 serves the connections that another front has accepted. It is safe for concurrent use.
 type HTTP2 struct {
-	handler front.Handler
-	door    *link.Door
-	queue   handover
+	handler   front.Handler
+	listeners *link.ListenerGroup
+	queue     handover
 }
 
 // An h2Conn is a connection as net/http gets it: with TLS taken off, so that its writes can be collected and counted.
@@ -31,12 +31,12 @@ func (c *h2Conn) Close() error {
 	return c.Shared.Close()
 }
 
-// NewHTTP2 returns a server, which runs until the door is closed.
-func NewHTTP2(handler front.Handler, door *link.Door, logger *slog.Logger) *HTTP2 {
-	s := &HTTP2{handler: handler, door: door, queue: handover{make(chan net.Conn), door.Open.Done()}}
+// NewHTTP2 returns a server, which runs until the group is closed.
+func NewHTTP2(handler front.Handler, listeners *link.ListenerGroup, logger *slog.Logger) *HTTP2 {
+	s := &HTTP2{handler: handler, listeners: listeners, queue: handover{make(chan net.Conn), listeners.Open.Done()}}
 	server := &http.Server{
 		Handler: http.HandlerFunc(serveHTTP), Protocols: &http.Protocols{}, ErrorLog: slog.NewLogLogger(logger.Handler(), slog.LevelDebug),
-		ReadHeaderTimeout: door.Timeout, IdleTimeout: door.Timeout, MaxHeaderBytes: 2 * front.MaxHeaderBytes, DisableGeneralOptionsHandler: true,
+		ReadHeaderTimeout: listeners.Timeout, IdleTimeout: listeners.Timeout, MaxHeaderBytes: 2 * front.MaxHeaderBytes, DisableGeneralOptionsHandler: true,
 		HTTP2: &http.HTTP2Config{MaxConcurrentStreams: maxStreams, MaxReadFrameSize: front.MaxHeaderBytes},
 		ConnContext: func(ctx context.Context, conn net.Conn) context.Context {
 			c, _ := conn.(*h2Conn)
@@ -47,7 +47,7 @@ func NewHTTP2(handler front.Handler, door *link.Door, logger *slog.Logger) *HTTP
 	server.Protocols.SetUnencryptedHTTP2(true)
 	go func() {
 		_ = server.Serve(s.queue)
-		_ = server.Shutdown(door.Open) // tells viewers to go away, and does not wait for that
+		_ = server.Shutdown(listeners.Open) // tells viewers to go away, and does not wait for that
 	}()
 	return s
 }
@@ -55,10 +55,10 @@ func NewHTTP2(handler front.Handler, door *link.Door, logger *slog.Logger) *HTTP
 func noteState(conn net.Conn, state http.ConnState) {
 	switch c, _ := conn.(*h2Conn); state {
 	case http.StateActive:
-		c.Link.Work()
+		c.Link.MarkBusy()
 	case http.StateIdle:
 		c.Idle()
-		c.Link.Rest(time.Now())
+		c.Link.MarkIdle(time.Now())
 	default:
 	}
 }
@@ -68,7 +68,7 @@ func (s *HTTP2) Serve(conn *link.Conn) {
 	shared, closed := conn.Share(), make(chan struct{})
 	c := &h2Conn{
 		Shared: shared, closed: sync.OnceFunc(func() { close(closed) }),
-		session: session{carrier: shared, handler: s.handler, peer: conn.Peer, line: conn.Line, timeout: s.door.Timeout},
+		session: session{carrier: shared, handler: s.handler, peer: conn.Peer, line: conn.Line, timeout: s.listeners.Timeout},
 	}
 	select {
 	case s.queue.conns <- c:

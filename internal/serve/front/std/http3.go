@@ -18,14 +18,14 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/front/link"
 )
 
-// ServeHTTP3 answers viewers on a UDP socket until the door is closed and their connections have ended. It then closes the socket and returns nil.
+// ServeHTTP3 answers viewers on a UDP socket until the group is closed and their connections have ended. It then closes the socket and returns nil.
 // When ctx ends, it closes the connections at once, because two processes cannot share the socket.
 // resetKey must be secret, and outlast a restart: with it, viewers are told at once that their connection is gone.
 func ServeHTTP3(
-	ctx context.Context, socket net.PacketConn, handler front.Handler, door *link.Door, resetKey quic.StatelessResetKey,
+	ctx context.Context, socket net.PacketConn, handler front.Handler, listeners *link.ListenerGroup, resetKey quic.StatelessResetKey,
 ) error {
 	defer socket.Close()
-	secure := door.TLS(http3.NextProtoH3)
+	secure := listeners.TLS(http3.NextProtoH3)
 	if secure == nil {
 		return errors.New("HTTP/3 needs a certificate")
 	}
@@ -33,9 +33,9 @@ func ServeHTTP3(
 	unverified := rate.NewLimiter(100, 100)
 	transport := &quic.Transport{Conn: socket, StatelessResetKey: &resetKey, VerifySourceAddress: func(net.Addr) bool { return !unverified.Allow() }}
 	defer transport.Close()
-	config := &quic.Config{MaxIdleTimeout: door.Timeout, KeepAlivePeriod: door.Timeout / 2, MaxIncomingStreams: maxStreams}
+	config := &quic.Config{MaxIdleTimeout: listeners.Timeout, KeepAlivePeriod: listeners.Timeout / 2, MaxIncomingStreams: maxStreams}
 	listener, err := transport.Listen(secure, &quic.Config{GetConfigForClient: func(client *quic.ClientInfo) (*quic.Config, error) {
-		if !door.Allows(addressOf(client.RemoteAddr)) {
+		if !listeners.Allows(addressOf(client.RemoteAddr)) {
 			return nil, errors.New(front.NotAllowed)
 		}
 		return config, nil
@@ -47,14 +47,14 @@ func ServeHTTP3(
 	defer connections.Wait()
 	defer listener.Close()
 	for {
-		conn, err := listener.Accept(door.Open)
-		if door.Open.Err() != nil {
+		conn, err := listener.Accept(listeners.Open)
+		if listeners.Open.Err() != nil {
 			return nil
 		} else if err != nil {
 			return err
 		}
 		connections.Add(1)
-		go serveQUIC(conn, handler, door)
+		go serveQUIC(conn, handler, listeners)
 		go func() { // its handlers may go on for longer
 			defer connections.Done()
 			select {
@@ -71,23 +71,23 @@ func addressOf(address net.Addr) netip.Addr {
 	return withPort.Addr().Unmap()
 }
 
-func serveQUIC(conn *quic.Conn, handler front.Handler, door *link.Door) {
+func serveQUIC(conn *quic.Conn, handler front.Handler, listeners *link.ListenerGroup) {
 	c := &quicConn{conn: conn}
-	if !door.Admit(&c.seat, c, time.Now()) {
+	if !listeners.Admit(&c.slot, c, time.Now()) {
 		_ = conn.CloseWithError(quic.ApplicationErrorCode(http3.ErrCodeExcessiveLoad), "too many connections")
 		return
 	}
-	defer c.seat.Leave()
+	defer c.slot.Release()
 	line, closeLine := context.WithCancel(context.Background())
-	s := &session{carrier: c, handler: handler, peer: addressOf(conn.RemoteAddr()), line: quicLine(line.Done()), timeout: door.Timeout}
+	s := &session{carrier: c, handler: handler, peer: addressOf(conn.RemoteAddr()), line: quicLine(line.Done()), timeout: listeners.Timeout}
 	context.AfterFunc(conn.Context(), closeLine)
 	server := &http3.Server{
-		Handler: http.HandlerFunc(c.serveHTTP), IdleTimeout: door.Timeout, MaxHeaderBytes: 2 * front.MaxHeaderBytes,
+		Handler: http.HandlerFunc(c.serveHTTP), IdleTimeout: listeners.Timeout, MaxHeaderBytes: 2 * front.MaxHeaderBytes,
 		ConnContext: func(ctx context.Context, _ *quic.Conn) context.Context {
 			return context.WithValue(ctx, sessionKey{}, s)
 		},
 	}
-	defer context.AfterFunc(door.Open, func() { _ = server.Shutdown(conn.Context()) })() // tells the viewer to go away
+	defer context.AfterFunc(listeners.Open, func() { _ = server.Shutdown(conn.Context()) })() // tells the viewer to go away
 	_ = server.ServeQUICConn(conn)
 	c.close(http3.ErrCodeNoError)
 	s.end()
@@ -106,13 +106,13 @@ func (l quicLine) IsOpen() bool {
 	}
 }
 
-// A quicConn implements carrier and link.Occupant.
+// A quicConn implements carrier and link.LimitedConn.
 //
 // quic-go does not tell what has been acknowledged. But it takes bytes only as fast as it may send them,
 // so a response's end has been acknowledged about one round trip after the last write, queues included.
 type quicConn struct {
 	conn *quic.Conn
-	seat link.Seat
+	slot link.Slot
 
 	telling  sync.Mutex // as in link.Conn
 	mu       sync.Mutex
@@ -136,8 +136,8 @@ func (c *quicConn) count(requests int) {
 	defer c.mu.Unlock()
 	c.requests += requests
 	if c.requests > 0 {
-		c.seat.Work()
-	} else if !c.seat.Rest(time.Now()) {
+		c.slot.MarkBusy()
+	} else if !c.slot.MarkIdle(time.Now()) {
 		c.Dismiss()
 	}
 }
@@ -181,7 +181,7 @@ func (c *quicConn) deliver(now, dueBy time.Time) {
 
 // Dismiss leaves time to send the last packets again, for nothing is sent after a close.
 func (c *quicConn) Dismiss() {
-	c.seat.WhenIdle(100*time.Millisecond+5*c.roundTrip(), func() { c.close(http3.ErrCodeNoError) })
+	c.slot.WhenIdle(100*time.Millisecond+5*c.roundTrip(), func() { c.close(http3.ErrCodeNoError) })
 }
 
 func (c *quicConn) Abort() { go c.close(http3.ErrCodeRequestCanceled) }

@@ -1,6 +1,6 @@
-// Package shelf keeps one durable record of each preloaded title, in a file of its own, and watches whether the title is whole.
+// Package preloads keeps one durable record of each preloaded title, in a file of its own, and watches whether the title is whole.
 // The records, and not the index, are the truth about pins.
-package shelf
+package preloads
 
 import (
 	"cmp"
@@ -26,8 +26,8 @@ import (
 
 const suffix = ".title"
 
-// A Shelf is safe for concurrent use.
-type Shelf struct {
+// A Registry holds the preloaded titles. It is safe for concurrent use.
+type Registry struct {
 	dir    string
 	logger *slog.Logger
 	pages  readmap.Map[store.Key, []store.Key] // the titles that have each, the newest last
@@ -62,21 +62,21 @@ type Title struct {
 	pages       []store.Key
 }
 
-// New returns a shelf in a folder. It is empty until it is loaded.
-func New(dir string, logger *slog.Logger) *Shelf {
+// New returns a registry in a folder. It is empty until it is loaded.
+func New(dir string, logger *slog.Logger) *Registry {
 	const openedBytes = 8 << 20
-	return &Shelf{
+	return &Registry{
 		dir: dir, logger: logger, pages: readmap.New[store.Key, []store.Key](), opened: lru.New[store.Key, *Record](openedBytes, nil),
 		titles: map[store.Key]*Title{}, outdated: map[store.Key]bool{},
 	}
 }
 
-func (s *Shelf) path(key store.Key) string {
+func (s *Registry) path(key store.Key) string {
 	return filepath.Join(s.dir, hex.EncodeToString(key[:])+suffix)
 }
 
 // Load reads the records. It returns the keys of the pinned objects, and whether every record could be read.
-func (s *Shelf) Load() (pinned map[store.Key]bool, areAll bool) {
+func (s *Registry) Load() (pinned map[store.Key]bool, areAll bool) {
 	pinned = map[store.Key]bool{}
 	files, err := os.ReadDir(s.dir)
 	isListed := err == nil || errors.Is(err, fs.ErrNotExist) // there is no folder before the first preload
@@ -99,7 +99,7 @@ func (s *Shelf) Load() (pinned map[store.Key]bool, areAll bool) {
 	return pinned, isListed && len(s.Damaged()) == 0
 }
 
-func (s *Shelf) readFile(path string) (r *Record) {
+func (s *Registry) readFile(path string) (r *Record) {
 	data, err := os.ReadFile(path)
 	if err == nil {
 		r, err = decode(data)
@@ -114,7 +114,7 @@ func (s *Shelf) readFile(path string) (r *Record) {
 }
 
 // Record returns that of the manifest with a key, or nil. It must not be changed.
-func (s *Shelf) Record(key store.Key) *Record {
+func (s *Registry) Record(key store.Key) *Record {
 	r, ok := s.opened.Get(key)
 	if ok {
 		return r
@@ -132,7 +132,7 @@ func (s *Shelf) Record(key store.Key) *Record {
 }
 
 // Page returns the one with a key, or nil. It must not be changed.
-func (s *Shelf) Page(key store.Key) *Page {
+func (s *Registry) Page(key store.Key) *Page {
 	if titles, ok := s.pages.Load(key); ok {
 		return s.Record(titles[len(titles)-1]).Page(key)
 	}
@@ -150,7 +150,7 @@ func (r *Record) Page(key store.Key) *Page {
 }
 
 // list notes a record, or with nil that it is gone.
-func (s *Shelf) list(key store.Key, r *Record) {
+func (s *Registry) list(key store.Key, r *Record) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.opened.Remove(key)
@@ -180,15 +180,15 @@ func (s *Shelf) list(key store.Key, r *Record) {
 
 // Put saves a record in place of any other of its title, whose further pins it releases. The caller has pinned the
 // objects.
-func (s *Shelf) Put(objects *store.Store, r *Record) error {
+func (s *Registry) Put(objects *store.Store, r *Record) error {
 	s.changing.Lock()
 	defer s.changing.Unlock()
 	return s.put(objects, r)
 }
 
 // Replace is Put for a record whose staged objects are to take the place of the present ones.
-// Once the record is saved, [Shelf.Recover] finishes what a crash interrupts.
-func (s *Shelf) Replace(objects *store.Store, r *Record) error {
+// Once the record is saved, [Registry.Recover] finishes what a crash interrupts.
+func (s *Registry) Replace(objects *store.Store, r *Record) error {
 	s.changing.Lock()
 	defer s.changing.Unlock()
 	r.isReplacing = true
@@ -198,7 +198,7 @@ func (s *Shelf) Replace(objects *store.Store, r *Record) error {
 	return s.promote(objects, r)
 }
 
-func (s *Shelf) put(objects *store.Store, r *Record) error {
+func (s *Registry) put(objects *store.Store, r *Record) error {
 	before := s.readFile(s.path(r.Key))
 	if err := atomicfile.WritePrivate(s.path(r.Key), r.encode()); err != nil {
 		return err
@@ -210,12 +210,12 @@ func (s *Shelf) put(objects *store.Store, r *Record) error {
 	return nil
 }
 
-func (s *Shelf) promote(objects *store.Store, r *Record) error {
+func (s *Registry) promote(objects *store.Store, r *Record) error {
 	defer s.mayBeMixed.Store(true)
 	for _, key := range r.Objects {
 		isPromoted, err := objects.Promote(key)
 		if isPromoted && err == nil && r.Pinned {
-			objects.Ledger.KeepRecorded(key, math.MaxInt64)
+			objects.Ledger.PinRecorded(key, math.MaxInt64)
 			err = objects.Sync(key)
 		}
 		if err != nil {
@@ -230,7 +230,7 @@ func (s *Shelf) promote(objects *store.Store, r *Record) error {
 }
 
 // Recover finishes the replacements that were under way when the edge last stopped.
-func (s *Shelf) Recover(objects *store.Store) {
+func (s *Registry) Recover(objects *store.Store) {
 	s.changing.Lock()
 	defer s.changing.Unlock()
 	for _, t := range s.Titles() {
@@ -248,14 +248,14 @@ func (s *Shelf) Recover(objects *store.Store) {
 }
 
 // Release unpins those of the objects that no pinned title needs.
-func (s *Shelf) Release(objects *store.Store, keys []store.Key) {
+func (s *Registry) Release(objects *store.Store, keys []store.Key) {
 	s.changing.Lock()
 	defer s.changing.Unlock()
 	s.release(objects, keys)
 }
 
 // release returns those that it has unpinned.
-func (s *Shelf) release(objects *store.Store, keys []store.Key) map[store.Key]bool {
+func (s *Registry) release(objects *store.Store, keys []store.Key) map[store.Key]bool {
 	free := map[store.Key]bool{}
 	for _, key := range keys {
 		free[key] = true
@@ -269,13 +269,13 @@ func (s *Shelf) release(objects *store.Store, keys []store.Key) map[store.Key]bo
 		}
 	}
 	for key := range free {
-		objects.Ledger.Release(key)
+		objects.Ledger.Unpin(key)
 	}
 	return free
 }
 
 // remove returns the objects that no pinned title needs any longer.
-func (s *Shelf) remove(objects *store.Store, matches func(*Title) bool) (free []store.Key, err error) {
+func (s *Registry) remove(objects *store.Store, matches func(*Title) bool) (free []store.Key, err error) {
 	s.changing.Lock()
 	defer s.changing.Unlock()
 	for _, t := range s.Titles() {
@@ -289,13 +289,13 @@ func (s *Shelf) remove(objects *store.Store, matches func(*Title) bool) (free []
 }
 
 // Forget removes the records whose manifest's URL matches, and their pins.
-func (s *Shelf) Forget(objects *store.Store, matches func(url string) bool) error {
+func (s *Registry) Forget(objects *store.Store, matches func(url string) bool) error {
 	_, err := s.remove(objects, func(t *Title) bool { return matches(t.url) })
 	return err
 }
 
 // Purge removes the titles that match and their objects, and returns the number of those.
-func (s *Shelf) Purge(objects *store.Store, matches func(*Title) bool) (count int, err error) {
+func (s *Registry) Purge(objects *store.Store, matches func(*Title) bool) (count int, err error) {
 	free, err := s.remove(objects, matches)
 	for _, key := range free {
 		if objects.Has(store.Staged(key)) {
@@ -310,7 +310,7 @@ func (s *Shelf) Purge(objects *store.Store, matches func(*Title) bool) (count in
 }
 
 // Titles returns all by name, as they were when last checked.
-func (s *Shelf) Titles() []Title {
+func (s *Registry) Titles() []Title {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	titles := make([]Title, 0, len(s.titles))

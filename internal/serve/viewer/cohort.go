@@ -13,34 +13,34 @@ import (
 )
 
 const (
-	maxPlaybacks = 256 // of one household; past it, the one unseen for longest is forgotten
-	maxMarks     = 6   // connections of one playback, as many as a browser opens
+	maxPlaybacks = 256 // of one cohort; past it, the one unseen for longest is forgotten
+	maxUses      = 6   // connections of one playback, as many as a browser opens
 	// activeFor is how long after its last request a playback counts as going on, and keptFor how long a paused one is known.
 	activeFor, keptFor = 30 * time.Second, 30 * time.Minute
 )
 
-// A Household is all who watch one title from one address with one user agent. It tells their playbacks apart.
+// A Cohort is all who watch one title from one address with one user agent. It tells their playbacks apart.
 //
 // A connection belongs to one device, and a player asks for one segment after another. So a request is of the playback that
 // owns its connection, or else of one that has got exactly that far. The second can be wrong; such a connection is
 // a guest until the playback's older ones have shown that they take turns with it, and is split off if they repeat its segment.
-type Household struct {
+type Cohort struct {
 	client   *Client
 	audience uint64
 	id       string
 
 	substituted, unstorable atomic.Bool
 
-	mu       sync.Mutex
-	trails   []trail
-	owners   map[front.Line]*Viewer
-	begun    int
-	unloaded int      // of those, the ones that began before any manifest was seen, as after a restart
-	answers  []Answer // oldest first
+	mu        sync.Mutex
+	playbacks []progress
+	owners    map[front.Line]*Viewer
+	begun     int
+	unloaded  int      // of those, the ones that began before any manifest was seen, as after a restart
+	answers   []Answer // oldest first
 }
 
-// A trail is how far one playback has got.
-type trail struct {
+// progress is how far one playback has got.
+type progress struct {
 	// givenUp carried a request that was replaced. Once it has closed, the player is known to do that.
 	givenUp          front.Line
 	lastSec, nextSec float64 // the start and the end of the segment last asked for
@@ -48,11 +48,11 @@ type trail struct {
 	highestKbps      float64
 	seenAt           time.Time
 	viewer           *Viewer
-	marks            []mark // the one last used is last
+	uses             []connUse // the one last used is last
 }
 
-// A mark is what one of a playback's connections has asked for.
-type mark struct {
+// A connUse is what one of a playback's connections has asked for.
+type connUse struct {
 	line        front.Line
 	nextSec     float64
 	highestKbps float64 // that is surely this viewer's own
@@ -72,28 +72,28 @@ type Ask struct {
 
 func (a *Ask) isAt(sec float64) bool { return math.Abs(a.PositionSec-sec) < a.DurationSec/2 }
 
-func (t *trail) last() *mark { return &t.marks[len(t.marks)-1] }
+func (t *progress) last() *connUse { return &t.uses[len(t.uses)-1] }
 
 // stepsDown reports whether a request could replace the last one, which has not arrived, with a lower rung.
-func (t *trail) stepsDown(a *Ask) bool {
+func (t *progress) stepsDown(a *Ask) bool {
 	return a.PositionSec > 0 && !a.Live && a.isAt(t.lastSec) && a.Kbps < t.highestKbps && t.viewer.unfinished.Load()
 }
 
-func (m *mark) isOpen() bool { return m.line != nil && m.line.IsOpen() }
+func (m *connUse) isOpen() bool { return m.line != nil && m.line.IsOpen() }
 
 // Follow returns the playback that a request is of. unclear says that its earlier requests may have been another viewer's.
-func (h *Household) Follow(a *Ask) (v *Viewer, unclear bool) {
+func (h *Cohort) Follow(a *Ask) (v *Viewer, unclear bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	var t *trail
-	if h.client.key.session != 0 && len(h.trails) > 0 { // CMCD names the one playback
-		t = &h.trails[0]
+	var t *progress
+	if h.client.key.session != 0 && len(h.playbacks) > 0 { // CMCD names the one playback
+		t = &h.playbacks[0]
 	} else if t = h.onKnownLine(a); t == nil {
 		t, unclear = h.onNewLine(a)
 	}
 	m := t.last()
-	if t.stepsDown(a) && len(t.marks) > 1 && (t.givenUp == nil || t.givenUp.IsOpen()) {
-		t.givenUp = t.marks[len(t.marks)-2].line
+	if t.stepsDown(a) && len(t.uses) > 1 && (t.givenUp == nil || t.givenUp.IsOpen()) {
+		t.givenUp = t.uses[len(t.uses)-2].line
 	}
 	a.Continues = a.PositionSec > 0 && !a.Live && (a.isAt(m.nextSec) || (a.isAt(t.lastSec) && t.viewer.unfinished.Load()) || t.repeats(a))
 	t.lastKbps = a.Kbps
@@ -104,25 +104,25 @@ func (h *Household) Follow(a *Ask) (v *Viewer, unclear bool) {
 }
 
 // Anyone returns a playback for a request that does not show whose it is, and moves none on.
-func (h *Household) Anyone(a *Ask) *Viewer {
+func (h *Cohort) Anyone(a *Ask) *Viewer {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if len(h.trails) == 0 {
-		t := h.begin(a, mark{})
+	if len(h.playbacks) == 0 {
+		t := h.begin(a, connUse{})
 		t.nextSec = a.PositionSec
 	}
-	return h.trails[len(h.trails)-1].viewer
+	return h.playbacks[len(h.playbacks)-1].viewer
 }
 
-// onKnownLine returns the trail of the request's connection with that connection's mark last, or nil.
-func (h *Household) onKnownLine(a *Ask) *trail {
+// onKnownLine returns the progress of the request's connection with that connection's connUse last, or nil.
+func (h *Cohort) onKnownLine(a *Ask) *progress {
 	owner := h.owners[a.Line]
 	if owner == nil {
 		return nil
 	}
 	t := h.trailOf(owner)
-	i := slices.IndexFunc(t.marks, func(m mark) bool { return m.line == a.Line })
-	own, last := t.marks[i], t.last()
+	i := slices.IndexFunc(t.uses, func(m connUse) bool { return m.line == a.Line })
+	own, last := t.uses[i], t.last()
 	switch {
 	case a.isAt(t.nextSec):
 		if last.line != own.line { // the two take turns, so they are one player's
@@ -135,20 +135,20 @@ func (h *Household) onKnownLine(a *Ask) *trail {
 	case last.guest && last.line != own.line && a.isAt(own.nextSec):
 		h.splitOffGuest(t, a)
 		return h.onKnownLine(a)
-	case own.guest && len(t.marks) > 1 && slices.ContainsFunc(h.trails, func(other trail) bool { return a.isAt(other.nextSec) }):
-		t.marks = slices.Delete(t.marks, i, i+1) // it had joined the wrong playback
+	case own.guest && len(t.uses) > 1 && slices.ContainsFunc(h.playbacks, func(other progress) bool { return a.isAt(other.nextSec) }):
+		t.uses = slices.Delete(t.uses, i, i+1) // it had joined the wrong playback
 		delete(h.owners, a.Line)
 		return nil
 	}
-	t.marks = append(slices.Delete(t.marks, i, i+1), own)
+	t.uses = append(slices.Delete(t.uses, i, i+1), own)
 	return t
 }
 
 // splitOffGuest gives the connection that t used last a playback of its own. t is invalid afterwards.
-func (h *Household) splitOffGuest(t *trail, a *Ask) {
+func (h *Cohort) splitOffGuest(t *progress, a *Ask) {
 	guest, lastSec := *t.last(), t.lastSec
-	t.marks, t.nextSec, t.highestKbps, t.seenAt = t.marks[:len(t.marks)-1], a.PositionSec, 0, a.At
-	for _, m := range t.marks {
+	t.uses, t.nextSec, t.highestKbps, t.seenAt = t.uses[:len(t.uses)-1], a.PositionSec, 0, a.At
+	for _, m := range t.uses {
 		t.highestKbps = max(t.highestKbps, m.highestKbps)
 	}
 	t.viewer.Track(func(state *choice.Viewer) { state.LowerCeiling(t.highestKbps) })
@@ -158,10 +158,10 @@ func (h *Household) splitOffGuest(t *trail, a *Ask) {
 }
 
 // onNewLine finds a playback by position alone, or begins one.
-func (h *Household) onNewLine(a *Ask) (t *trail, unclear bool) {
+func (h *Cohort) onNewLine(a *Ask) (t *progress, unclear bool) {
 	nearby, closed := 0, false
-	for i := range h.trails {
-		other := &h.trails[i]
+	for i := range h.playbacks {
+		other := &h.playbacks[i]
 		if math.Abs(other.nextSec-a.PositionSec) < 2.5*a.DurationSec && a.At.Sub(other.seenAt) < activeFor {
 			nearby++
 		}
@@ -170,7 +170,7 @@ func (h *Household) onNewLine(a *Ask) (t *trail, unclear bool) {
 			continue
 		}
 		// Chromium reads on for a moment after giving a request up, and meanwhile asks for a lower rung.
-		stepsDown := len(h.trails) == 1 && other.stepsDown(a)
+		stepsDown := len(h.playbacks) == 1 && other.stepsDown(a)
 		// One whose connection has closed must come back on another.
 		if closed = !other.last().isOpen(); closed || (t == nil && (!retries || stepsDown)) || (t != nil && !retries && t.viewer.unfinished.Load()) {
 			t = other
@@ -182,38 +182,38 @@ func (h *Household) onNewLine(a *Ask) (t *trail, unclear bool) {
 		}
 	}
 	if t == nil {
-		return h.begin(a, mark{line: a.Line}), false
+		return h.begin(a, connUse{line: a.Line}), false
 	}
-	own := mark{line: a.Line, guest: true}
+	own := connUse{line: a.Line, guest: true}
 	// At a live edge, and close behind another viewer, a newcomer asks for just the same.
 	if unclear = !closed || a.Live || nearby > 1; !unclear {
 		own.guest, own.highestKbps = t.last().guest, t.last().highestKbps
 	}
 	if closed {
-		h.dropMark(t, len(t.marks)-1)
-	} else if len(t.marks) == maxMarks {
-		h.dropMark(t, 0)
+		h.dropUse(t, len(t.uses)-1)
+	} else if len(t.uses) == maxUses {
+		h.dropUse(t, 0)
 	}
-	h.addMark(t, own)
+	h.addUse(t, own)
 	return t, unclear
 }
 
-func (h *Household) playbacks() int {
+func (h *Cohort) countPlaybacks() int {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return len(h.trails)
+	return len(h.playbacks)
 }
 
-func (h *Household) trailOf(v *Viewer) *trail {
+func (h *Cohort) trailOf(v *Viewer) *progress {
 	i := 0
-	for h.trails[i].viewer != v {
+	for h.playbacks[i].viewer != v {
 		i++
 	}
-	return &h.trails[i]
+	return &h.playbacks[i]
 }
 
-func (h *Household) addMark(t *trail, m mark) {
-	t.marks = append(t.marks, m)
+func (h *Cohort) addUse(t *progress, m connUse) {
+	t.uses = append(t.uses, m)
 	if h.owners == nil {
 		h.owners = map[front.Line]*Viewer{}
 	}
@@ -222,26 +222,26 @@ func (h *Household) addMark(t *trail, m mark) {
 	}
 }
 
-func (h *Household) dropMark(t *trail, i int) {
-	delete(h.owners, t.marks[i].line)
-	t.marks = slices.Delete(t.marks, i, i+1)
+func (h *Cohort) dropUse(t *progress, i int) {
+	delete(h.owners, t.uses[i].line)
+	t.uses = slices.Delete(t.uses, i, i+1)
 }
 
-// begin adds a playback. Pointers to other trails are invalid afterwards.
-func (h *Household) begin(a *Ask, first mark) *trail {
-	before, oldest := len(h.trails), 0
-	for i := range h.trails {
-		if h.trails[i].seenAt.Before(h.trails[oldest].seenAt) {
+// begin adds a playback. Pointers to other playbacks are invalid afterwards.
+func (h *Cohort) begin(a *Ask, first connUse) *progress {
+	before, oldest := len(h.playbacks), 0
+	for i := range h.playbacks {
+		if h.playbacks[i].seenAt.Before(h.playbacks[oldest].seenAt) {
 			oldest = i
 		}
 	}
-	if before == maxPlaybacks || (before > 0 && a.At.Sub(h.trails[oldest].seenAt) > keptFor) {
-		for _, m := range h.trails[oldest].marks {
+	if before == maxPlaybacks || (before > 0 && a.At.Sub(h.playbacks[oldest].seenAt) > keptFor) {
+		for _, m := range h.playbacks[oldest].uses {
 			delete(h.owners, m.line)
 		}
-		h.trails = slices.Delete(h.trails, oldest, oldest+1)
+		h.playbacks = slices.Delete(h.playbacks, oldest, oldest+1)
 	}
-	v := &Viewer{ID: h.id, Household: h}
+	v := &Viewer{ID: h.id, Cohort: h}
 	h.begun++
 	loads := h.loads()
 	if loads == 0 {
@@ -251,9 +251,9 @@ func (h *Household) begin(a *Ask, first mark) *trail {
 	if h.begun > 1 {
 		v.ID += "-" + strconv.Itoa(h.begun)
 	}
-	h.trails = append(h.trails, trail{viewer: v, seenAt: a.At})
-	h.client.grow(len(h.trails) - before)
-	t := &h.trails[len(h.trails)-1]
-	h.addMark(t, first)
+	h.playbacks = append(h.playbacks, progress{viewer: v, seenAt: a.At})
+	h.client.grow(len(h.playbacks) - before)
+	t := &h.playbacks[len(h.playbacks)-1]
+	h.addUse(t, first)
 	return t
 }

@@ -9,8 +9,8 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/preload"
 )
 
-// A wish is a title to fill.
-type wish struct {
+// A candidate is a title to fill.
+type candidate struct {
 	Title
 	target   string // if the operator has given it
 	origin   string // its base URL
@@ -18,13 +18,13 @@ type wish struct {
 	fill     *plan.Fill // if it is the plan's
 }
 
-func (w *wish) isListed() bool { return w.target != "" }
+func (w *candidate) isListed() bool { return w.target != "" }
 
-// wishes returns the operator's titles, and then the plan's, each followed by its next episode.
-func (f *Filler) wishes(ctx context.Context) (all []wish) {
+// candidates returns the operator's titles, and then the plan's, each followed by its next episode.
+func (f *Filler) candidates(ctx context.Context) (all []candidate) {
 	fills, kbps := f.plannedFills(), f.edge.Planner.Plan().CarriedKbps()
 	seen := map[string]bool{}
-	add := func(w wish) {
+	add := func(w candidate) {
 		if !seen[w.Name] {
 			seen[w.Name] = true
 			target, _ := f.targetOf(&w)
@@ -35,15 +35,15 @@ func (f *Filler) wishes(ctx context.Context) (all []wish) {
 	}
 	for _, target := range f.readList(ctx) {
 		address, _ := f.edge.Keys.AddressOfTarget(target)
-		add(wish{Title: Title{Name: cmp.Or(f.edge.Keys.Name(address), target), Kbps: kbps}, target: target, untilSec: math.Inf(1)})
+		add(candidate{Title: Title{Name: cmp.Or(f.edge.Keys.Name(address), target), Kbps: kbps}, target: target, untilSec: math.Inf(1)})
 	}
 	for i := range fills {
 		f.edge.Planner.Site.NoteFilling(fills[i].ID, fills[i].Rung, false)
-		add(wishOf(&fills[i]))
+		add(candidateOf(&fills[i]))
 	}
 	for i := 0; i < len(fills) && f.edge.Episodes != nil; i++ {
 		if e, ok := f.edge.Episodes.Find(fills[i].Name); ok && e.Remaining > 0 {
-			next := wishOf(&fills[i])
+			next := candidateOf(&fills[i])
 			next.Name, next.fill = f.edge.Episodes.Path(e, e.Number+1), nil
 			add(next)
 		}
@@ -53,17 +53,17 @@ func (f *Filler) wishes(ctx context.Context) (all []wish) {
 
 func (f *Filler) plannedFills() []plan.Fill {
 	s := f.settings.Load()
-	takenBytes := f.edge.Cache.Store.Ledger.KeptBytes() + f.listedBytes.Load()
+	takenBytes := f.edge.Cache.Store.Ledger.PinnedBytes() + f.listedBytes.Load()
 	limit := plan.FillLimit{BytesPerDay: s.Rules.BytesPerDay(), TakenBytes: takenBytes, TopOnly: !s.Leads}
 	return f.edge.Planner.Plan().Fills(limit)
 }
 
-func wishOf(fill *plan.Fill) wish {
-	return wish{Title: Title{Name: fill.Name, Kbps: fill.Kbps[fill.Rung], MissingBytes: fill.MissingBytes}, untilSec: fill.ReachedSec, fill: fill}
+func candidateOf(fill *plan.Fill) candidate {
+	return candidate{Title: Title{Name: fill.Name, Kbps: fill.Kbps[fill.Rung], MissingBytes: fill.MissingBytes}, untilSec: fill.ReachedSec, fill: fill}
 }
 
-// targetOf never returns a URL that a viewer's query is part of, for that may be its token.
-func (f *Filler) targetOf(w *wish) (string, error) {
+// targetOf never returns a URL that a viewer's query is part of, because that may be its token.
+func (f *Filler) targetOf(w *candidate) (string, error) {
 	if w.target != "" {
 		return w.target, nil
 	}

@@ -15,10 +15,10 @@ type line struct{ closed bool }
 
 func (l *line) IsOpen() bool { return !l.closed }
 
-func newHousehold() *Household { return NewRegistry("").Client(Device{}).Household(1) }
+func newCohort() *Cohort { return NewRegistry("").Client(Device{}).Cohort(1) }
 
 // follow asks for a segment of 2 s, which arrives whole. on is nil behind a proxy.
-func follow(h *Household, on *line, number int, kbps float64, live bool) (*Viewer, bool) {
+func follow(h *Cohort, on *line, number int, kbps float64, live bool) (*Viewer, bool) {
 	a := Ask{PositionSec: 2 * float64(number), DurationSec: 2, Kbps: kbps, Live: live, At: time.Unix(1, 0)}
 	if on != nil {
 		a.Line = on
@@ -36,7 +36,7 @@ func TestOnePlayerStaysOneViewer(t *testing.T) {
 		"on a new one each time": func(int) *line { return &line{closed: true} },
 		"behind a proxy":         func(int) *line { return nil },
 	} {
-		h := newHousehold()
+		h := newCohort()
 		first, _ := follow(h, next(0), 0, 900, false)
 		for number := 1; number < 8; number++ {
 			if v, unclear := follow(h, next(number), number, 300, false); v != first || (unclear && number > 1) {
@@ -44,7 +44,7 @@ func TestOnePlayerStaysOneViewer(t *testing.T) {
 			}
 		}
 	}
-	h := newHousehold()
+	h := newCohort()
 	first, _ := follow(h, a, 0, 900, false)
 	if v, unclear := follow(h, a, 50, 300, false); v != first || unclear {
 		t.Error("a seek on the same connection made another viewer")
@@ -58,7 +58,7 @@ func TestCrowdAtOneLiveEdgeNeverLendsACeiling(t *testing.T) {
 			lines []*line
 			last  *Viewer
 		}
-		h, proxied := newHousehold(), rapid.Bool().Draw(t, "proxied")
+		h, proxied := newCohort(), rapid.Bool().Draw(t, "proxied")
 		var players []*player
 		for number := range 30 {
 			if number < 10 && (number == 0 || rapid.Bool().Draw(t, "joins")) {
@@ -124,7 +124,7 @@ func TestFamilies(t *testing.T) {
 func TestPlayerThatAsksAgainOnANewConnectionStaysOneViewer(t *testing.T) {
 	for name, back := range map[string]int{"its last segment, as Shaka does": 0, "from further back, as dash.js does": 3} {
 		for _, closes := range []bool{true, false} {
-			h, on := newHousehold(), &line{}
+			h, on := newCohort(), &line{}
 			h.client.NoteManifest(&catalog.Title{Audience: 1}, Listing{}, time.Now())
 			first, _ := follow(h, on, 0, 100, false)
 			for number, kbps := 1, 100.0; number < 20; number++ {
@@ -145,13 +145,13 @@ func TestPlayerThatAsksAgainOnANewConnectionStaysOneViewer(t *testing.T) {
 
 // hls.js does this at its start, when Chromium has two connections open.
 func TestPlayerThatGivesARequestUpAndRepeatsItOnItsFirstConnectionStaysOneViewer(t *testing.T) {
-	h, first, second := newHousehold(), &line{}, &line{}
+	h, first, second := newCohort(), &line{}, &line{}
 	v, _ := follow(h, first, 0, 235, false)
 	follow(h, second, 1, 235, false)
 	v.unfinished.Store(true)
 	second.closed = true
 	again, _ := follow(h, first, 1, 235, false)
-	if next, _ := follow(h, &line{}, 2, 560, false); again != v || next != v || h.playbacks() != 1 {
+	if next, _ := follow(h, &line{}, 2, 560, false); again != v || next != v || h.countPlaybacks() != 1 {
 		t.Errorf("it is %s, and then %s", again.ID, next.ID)
 	}
 }
@@ -160,7 +160,7 @@ func TestPlayerThatGivesARequestUpAndRepeatsItOnItsFirstConnectionStaysOneViewer
 func TestTheFirstSegmentIsAskedForAgainOnlyIfNoNewcomerIsExpected(t *testing.T) {
 	for _, kbps := range []float64{560, 3000} {
 		for loads, wantSame := range map[int]bool{1: true, 2: false} {
-			h := newHousehold()
+			h := newCohort()
 			for range loads {
 				h.client.NoteManifest(&catalog.Title{Audience: 1}, Listing{}, time.Now())
 			}
@@ -179,7 +179,7 @@ func TestARepeatIsClaimedByWhoHasJustAskedForItAndNotByWhoIsFurtherOn(t *testing
 	for i, last := range []int{36, 42} { // the second has loaded its manifest later, which would break a tie
 		title := &catalog.Title{Audience: uint64(last)}
 		client.NoteManifest(title, Listing{}, time.Unix(int64(i), 0))
-		follow(client.Household(title.Audience), &line{}, last, 560, false)
+		follow(client.Cohort(title.Audience), &line{}, last, 560, false)
 		m := catalog.Match{Rendition: &catalog.Rendition{Set: &catalog.Set{Title: title}}}
 		claims[last] = client.Claim(&m, &Ask{Line: &line{}, PositionSec: 2 * 36, DurationSec: 2, Kbps: 1750, At: time.Unix(1, 0)})
 	}

@@ -11,16 +11,16 @@ import (
 	"github.com/nearhit/nearhit/internal/media/manifest"
 )
 
-// Only the titles in use are held in memory. The others sleep on disk, and a small card says which URLs wake them.
+// Only the titles in use are held in memory. The others stay on disk, and a small index entry says which URLs belong to them.
 
 const (
-	maxCards = 50_000
-	// A URL that may be of more titles than this wakes none.
-	maxWoken = 8
+	maxEntries = 50_000
+	// A URL that may be of more titles than this loads none.
+	maxCandidates = 8
 )
 
-// A card is all that stays in memory of a title.
-type card struct {
+// An indexEntry is all that stays in memory of a title.
+type indexEntry struct {
 	id        uint64
 	name      string
 	usedSec   int64
@@ -28,8 +28,8 @@ type card struct {
 	playlists []string // the keys of their records
 }
 
-// code reports whether the card matches its checksum.
-func (k *card) code(c *wire.Codec) bool {
+// code reports whether the index entry matches its checksum.
+func (k *indexEntry) code(c *wire.Codec) bool {
 	all := c.Data
 	wire.Int(c, &k.id)
 	c.String(&k.name)
@@ -56,7 +56,7 @@ const firstHash = 14695981039346656037
 
 func nextHash(sum uint64, b byte) uint64 { return (sum ^ uint64(b)) * 1099511628211 }
 
-func (k *card) addPrefix(prefix string) {
+func (k *indexEntry) addPrefix(prefix string) {
 	sum := uint64(firstHash)
 	for i := range len(prefix) {
 		sum = nextHash(sum, prefix[i])
@@ -66,17 +66,17 @@ func (k *card) addPrefix(prefix string) {
 	}
 }
 
-// sleeps reports whether a title is worth keeping when it leaves memory.
-func (t *Title) sleeps() bool { return !t.Live && !t.Personal }
+// isKeptOnDisk reports whether a title is worth keeping when it leaves memory.
+func (t *Title) isKeptOnDisk() bool { return !t.Live && !t.Personal }
 
 // Everything below needs the catalog's write lock, unless it takes that itself.
 
-// fileCard makes a title's card, or brings it up to date.
-func (c *Catalog) fileCard(t *Title) {
-	if !t.sleeps() {
+// updateEntry makes a title's index entry, or brings it up to date.
+func (c *Catalog) updateEntry(t *Title) {
+	if !t.isKeptOnDisk() {
 		return
 	}
-	k := &card{id: t.ID, name: t.Name, usedSec: t.usedSec.Load()}
+	k := &indexEntry{id: t.ID, name: t.Name, usedSec: t.usedSec.Load()}
 	k.addPrefix(t.URL)
 	for r := range t.renditions() {
 		if r.PlaylistURL != "" {
@@ -90,32 +90,32 @@ func (c *Catalog) fileCard(t *Title) {
 			k.addPrefix(strings.TrimRight(segments.CommonPrefix(), "0123456789"))
 		}
 	}
-	if old := c.cards[t.ID]; old != nil && slices.Equal(old.prefixes, k.prefixes) {
+	if old := c.entries[t.ID]; old != nil && slices.Equal(old.prefixes, k.prefixes) {
 		old.usedSec = k.usedSec
 		return
 	}
-	c.cards[t.ID] = k
+	c.entries[t.ID] = k
 	var codec wire.Codec
 	k.code(&codec)
-	c.unsaved[cardRecord(t.ID)] = &record{card: codec.Data}
-	if len(c.cards) > maxCards {
-		for _, old := range c.cardsByUse()[maxCards*9/10:] {
+	c.unsaved[entryRecord(t.ID)] = &record{indexEntry: codec.Data}
+	if len(c.entries) > maxEntries {
+		for _, old := range c.entriesByUse()[maxEntries*9/10:] {
 			if c.titles[old.id] == nil {
-				c.rouse(old)
+				c.markLoaded(old)
 				c.dropRecords(old.id, old.playlists)
 			}
 		}
 	}
 }
 
-func (c *Catalog) cardsByUse() []*card {
-	return slices.SortedFunc(maps.Values(c.cards), func(a, b *card) int { return cmp.Or(cmp.Compare(b.usedSec, a.usedSec), cmp.Compare(a.id, b.id)) })
+func (c *Catalog) entriesByUse() []*indexEntry {
+	return slices.SortedFunc(maps.Values(c.entries), func(a, b *indexEntry) int { return cmp.Or(cmp.Compare(b.usedSec, a.usedSec), cmp.Compare(a.id, b.id)) })
 }
 
 func (c *Catalog) dropRecords(titleID uint64, playlists []string) {
-	if c.cards[titleID] != nil {
-		c.unsaved[cardRecord(titleID)] = nil
-		delete(c.cards, titleID)
+	if c.entries[titleID] != nil {
+		c.unsaved[entryRecord(titleID)] = nil
+		delete(c.entries, titleID)
 	}
 	c.unsaved[titleRecord(titleID)] = nil
 	for _, key := range playlists {
@@ -123,36 +123,36 @@ func (c *Catalog) dropRecords(titleID uint64, playlists []string) {
 	}
 }
 
-func (c *Catalog) lull(k *card) {
+func (c *Catalog) markUnloaded(k *indexEntry) {
 	for _, prefix := range k.prefixes {
-		c.asleep[prefix] = append(c.asleep[prefix], k)
+		c.unloaded[prefix] = append(c.unloaded[prefix], k)
 	}
 }
 
-// rouse undoes lull. k may be nil.
-func (c *Catalog) rouse(k *card) {
+// markLoaded undoes markUnloaded. k may be nil.
+func (c *Catalog) markLoaded(k *indexEntry) {
 	for i := 0; k != nil && i < len(k.prefixes); i++ {
-		unlist(c.asleep, k.prefixes[i], k)
+		unlist(c.unloaded, k.prefixes[i], k)
 	}
 }
 
-// sleepersAt returns the titles that a URL may belong to. The read lock will do.
-func (c *Catalog) sleepersAt(url string) (found []*card) {
+// unloadedAt returns the titles that a URL may belong to. The read lock will do.
+func (c *Catalog) unloadedAt(url string) (found []*indexEntry) {
 	sum := uint64(firstHash)
-	for i := 0; i < len(url) && len(c.asleep) > 0; i++ {
+	for i := 0; i < len(url) && len(c.unloaded) > 0; i++ {
 		sum = nextHash(sum, url[i])
-		if cards := c.asleep[sum]; len(cards) > 0 && len(cards) <= maxWoken {
-			found = slices.Clone(cards) // the longest prefix counts
+		if entries := c.unloaded[sum]; len(entries) > 0 && len(entries) <= maxCandidates {
+			found = slices.Clone(entries) // the longest prefix counts
 		}
 	}
 	return found
 }
 
-// wake reads titles back from the disk.
-func (c *Catalog) wake(cards []*card) {
-	c.waking.Lock() // so that many requests for one title read it once
-	defer c.waking.Unlock()
-	for _, k := range cards {
+// loadTitles reads titles back from the disk.
+func (c *Catalog) loadTitles(entries []*indexEntry) {
+	c.loading.Lock() // so that many requests for one title read it once
+	defer c.loading.Unlock()
+	for _, k := range entries {
 		if c.Title(k.id) != nil {
 			continue
 		}
@@ -161,7 +161,7 @@ func (c *Catalog) wake(cards []*card) {
 			c.restore(c.read(key))
 		}
 		c.mu.Lock()
-		if c.rouse(k); c.titles[k.id] == nil { // it is damaged, or has another ID under other settings
+		if c.markLoaded(k); c.titles[k.id] == nil { // it is damaged, or has another ID under other settings
 			c.dropRecords(k.id, nil)
 		}
 		c.mu.Unlock()
@@ -171,8 +171,8 @@ func (c *Catalog) wake(cards []*card) {
 // Named returns the titles with a name, whether they have been used lately or not.
 func (c *Catalog) Named(name string) []*Title {
 	reading := c.mu.RLock()
-	cards := slices.DeleteFunc(slices.Collect(maps.Values(c.cards)), func(k *card) bool { return k.name != name })
+	entries := slices.DeleteFunc(slices.Collect(maps.Values(c.entries)), func(k *indexEntry) bool { return k.name != name })
 	c.mu.RUnlock(reading)
-	c.wake(cards)
+	c.loadTitles(entries)
 	return slices.DeleteFunc(c.Titles(), func(t *Title) bool { return t.Name != name })
 }

@@ -17,8 +17,8 @@ import (
 
 var errUnsigned = errors.New("this viewer's manifests have no URL for it")
 
-// A book has one viewing's URLs, by their cache key. Those that follow from the manifest's own token are left out.
-type book struct {
+// signedURLs are one viewing's URLs, by their cache key. Those that follow from the manifest's own token are left out.
+type signedURLs struct {
 	client string
 
 	mu        sync.RWMutex
@@ -30,13 +30,13 @@ type book struct {
 	reading task.Shared[struct{}]
 }
 
-type books struct {
+type signedURLTable struct {
 	mu       sync.Mutex
-	byClient *lru.Table[string, []*book] // the newest last
+	byClient *lru.Table[string, []*signedURLs] // the newest last
 }
 
-// find returns the client's book in which a key has just that address. Others at its address may have books too.
-func (all *books) find(client, key, address string) *book {
+// find returns the client's URLs among which a key has just that address. Others at its address may have some too.
+func (all *signedURLTable) find(client, key, address string) *signedURLs {
 	own, _ := all.byClient.Get(client)
 	for _, b := range slices.Backward(own) {
 		if found, _ := b.address(key); found == address {
@@ -46,13 +46,13 @@ func (all *books) find(client, key, address string) *book {
 	return nil
 }
 
-// file puts a book last among its client's, at its present size.
-func (all *books) file(b *book) {
+// file puts a viewing's URLs last among its client's, at their present size.
+func (all *signedURLTable) file(b *signedURLs) {
 	const mostOfClient = 8
 	all.mu.Lock()
 	defer all.mu.Unlock()
 	own, _ := all.byClient.Get(b.client)
-	own = append(slices.DeleteFunc(slices.Clone(own[max(0, len(own)-mostOfClient):]), func(other *book) bool { return other == b }), b)
+	own = append(slices.DeleteFunc(slices.Clone(own[max(0, len(own)-mostOfClient):]), func(other *signedURLs) bool { return other == b }), b)
 	sizeBytes := int64(0)
 	for _, other := range own {
 		other.mu.RLock()
@@ -62,7 +62,7 @@ func (all *books) file(b *book) {
 	all.byClient.Add(b.client, own, sizeBytes)
 }
 
-func (b *book) address(key string) (string, bool) {
+func (b *signedURLs) address(key string) (string, bool) {
 	file, span, isSpan := manifest.CutSpan(key)
 	b.mu.RLock()
 	defer b.mu.RUnlock()
@@ -76,7 +76,7 @@ func (b *book) address(key string) (string, bool) {
 // Of returns the credentials of a client who has asked for address, with the URLs of its own manifests.
 func (ms *Manifests) Of(client string, c Credentials, address string) Credentials {
 	if !c.own.IsZero() {
-		c.book, c.manifests = ms.books.find(client, ms.keys.OfAddress(address), address), ms
+		c.signedURLs, c.manifests = ms.signedURLTable.find(client, ms.keys.OfAddress(address), address), ms
 	}
 	return c
 }
@@ -84,15 +84,15 @@ func (ms *Manifests) Of(client string, c Credentials, address string) Credential
 // NoteURLs takes a manifest that a client has been sent.
 func (ms *Manifests) NoteURLs(client, address string, shown *Rendering) {
 	if ms.keys.Tokens.InText(shown.original) {
-		b := ms.books.find(client, ms.keys.OfAddress(address), address)
+		b := ms.signedURLTable.find(client, ms.keys.OfAddress(address), address)
 		if b == nil {
-			b = &book{client: strings.Clone(client), addresses: map[string]string{}}
+			b = &signedURLs{client: strings.Clone(client), addresses: map[string]string{}}
 		}
 		ms.enter(b, address, shown.original)
 	}
 }
 
-func (ms *Manifests) enter(b *book, address string, body []byte) {
+func (ms *Manifests) enter(b *signedURLs, address string, body []byte) {
 	const overheadBytes, mostBytes = 80, 8 << 20
 	b.mu.RLock()
 	doc, err := manifest.Parse(body, manifest.Source{URL: address, Imports: b.variables})
@@ -101,7 +101,7 @@ func (ms *Manifests) enter(b *book, address string, body []byte) {
 		return
 	}
 	_, own := ms.keys.Tokens.Cut(address)
-	defer ms.books.file(b)
+	defer ms.signedURLTable.file(b)
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.sizeBytes > mostBytes { // as after hours of a live title
@@ -143,7 +143,7 @@ func (ms *Manifests) enter(b *book, address string, body []byte) {
 // readOthers begins to fetch the playlists of the rungs that the viewer has not loaded.
 func (c Credentials) readOthers() *task.Attempt[struct{}] {
 	const retryAfter = time.Minute
-	b, ms := c.book, c.manifests
+	b, ms := c.signedURLs, c.manifests
 	return b.reading.Join(func(a *task.Attempt[struct{}]) bool { return a.FailedBefore(retryAfter) }, func(none struct{}) *task.Attempt[struct{}] {
 		return task.Start(ms.tasks, "reading a viewer's playlists", none, func(ctx context.Context) (_ struct{}, failed error) {
 			b.mu.RLock()
@@ -163,10 +163,10 @@ func (c Credentials) readOthers() *task.Attempt[struct{}] {
 
 // Signs reports whether the viewer's own URL for a cache key is known. If not, it may soon be.
 func (c Credentials) Signs(url string) bool {
-	if c.book == nil {
+	if c.signedURLs == nil {
 		return true
 	}
-	_, ok := c.book.address(c.keys.Of(url))
+	_, ok := c.signedURLs.address(c.keys.Of(url))
 	if !ok {
 		c.readOthers()
 	}

@@ -1,4 +1,4 @@
-package shelf
+package preloads
 
 import (
 	"context"
@@ -12,7 +12,7 @@ import (
 )
 
 // Watch checks the titles now and then, until ctx ends. It takes at most a fiftieth of a core.
-func (s *Shelf) Watch(ctx context.Context, objects *store.Store) {
+func (s *Registry) Watch(ctx context.Context, objects *store.Store) {
 	const leastRest, restTimes = 2 * time.Second, 50
 	for ctx.Err() == nil {
 		startedAt := time.Now()
@@ -25,7 +25,7 @@ func (s *Shelf) Watch(ctx context.Context, objects *store.Store) {
 }
 
 // NoteOutdated is told of a pinned object whose bytes the origin no longer has.
-func (s *Shelf) NoteOutdated(key store.Key) {
+func (s *Registry) NoteOutdated(key store.Key) {
 	const most = 1000
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -35,10 +35,10 @@ func (s *Shelf) NoteOutdated(key store.Key) {
 }
 
 // Check looks at each title's files, and counts those that are gone or of another version.
-func (s *Shelf) Check(ctx context.Context, objects *store.Store) { s.checkAll(ctx, objects, true) }
+func (s *Registry) Check(ctx context.Context, objects *store.Store) { s.checkAll(ctx, objects, true) }
 
 // checkAll goes by the index alone, unless opensFiles is set.
-func (s *Shelf) checkAll(ctx context.Context, objects *store.Store, opensFiles bool) {
+func (s *Registry) checkAll(ctx context.Context, objects *store.Store, opensFiles bool) {
 	s.mu.Lock()
 	outdated := s.outdated
 	s.outdated = map[store.Key]bool{}
@@ -50,7 +50,7 @@ func (s *Shelf) checkAll(ctx context.Context, objects *store.Store, opensFiles b
 	}
 }
 
-func (s *Shelf) check(objects *store.Store, key store.Key, outdated map[store.Key]bool, opensFiles bool) {
+func (s *Registry) check(objects *store.Store, key store.Key, outdated map[store.Key]bool, opensFiles bool) {
 	s.changing.Lock()
 	defer s.changing.Unlock()
 	r := s.readFile(s.path(key))
@@ -79,7 +79,7 @@ func (s *Shelf) check(objects *store.Store, key store.Key, outdated map[store.Ke
 }
 
 // Damaged returns the files that cannot be read, and have been neither replaced nor deleted.
-func (s *Shelf) Damaged() []string {
+func (s *Registry) Damaged() []string {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.damaged = slices.DeleteFunc(s.damaged, func(path string) bool {
@@ -95,7 +95,7 @@ func (s *Shelf) Damaged() []string {
 // Missing counts the objects that are not stored, or have lost their pin. r may be nil.
 func (r *Record) Missing(objects *store.Store) (count int) {
 	for i := 0; r != nil && i < len(r.Objects); i++ {
-		if !objects.Has(r.Objects[i]) || (r.Pinned && !objects.Ledger.IsKept(r.Objects[i])) {
+		if !objects.Has(r.Objects[i]) || (r.Pinned && !objects.Ledger.IsPinned(r.Objects[i])) {
 			count++
 		}
 	}
@@ -107,7 +107,7 @@ func (r *Record) Missing(objects *store.Store) (count int) {
 func (r *Record) countReplaced(objects *store.Store) (count int) {
 	for i := 0; r != nil && i < len(r.Objects); i++ {
 		version, isStored := objects.VersionOnDisk(r.Objects[i])
-		if isStored && r.Differs(i, version) && (!r.Pinned || objects.Ledger.IsKept(r.Objects[i])) {
+		if isStored && r.Differs(i, version) && (!r.Pinned || objects.Ledger.IsPinned(r.Objects[i])) {
 			count++
 		}
 	}

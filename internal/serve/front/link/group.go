@@ -11,7 +11,7 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/front"
 )
 
-// Rules say who may connect, and how. They must not be changed once a Door has them.
+// Rules say who may connect, and how. They must not be changed once a ListenerGroup has them.
 type Rules struct {
 	TLS            *tls.Config // nil for plain HTTP
 	HTTP2          bool
@@ -20,42 +20,42 @@ type Rules struct {
 	Networks front.Networks
 }
 
-// A Door is what all listeners of an edge share, whatever their protocol. It is safe for concurrent use.
-type Door struct {
-	Roster
+// A ListenerGroup is what all listeners of an edge share, whatever their protocol. It is safe for concurrent use.
+type ListenerGroup struct {
+	ConnLimiter
 	Tracker
 	// Timeout is for the next request to arrive, and for a viewer to take more of a response.
 	Timeout time.Duration
-	// Open ends when the door is closed.
+	// Open ends when the group is closed.
 	Open context.Context
 
 	shut  context.CancelFunc
 	rules atomic.Pointer[Rules]
 }
 
-// NewDoor returns an open door. Call [Tracker.Poll] every [PollInterval] until it has been closed.
-func NewDoor(rules Rules, timeout time.Duration) *Door {
-	d := &Door{Timeout: timeout}
+// NewListenerGroup returns an open group. Call [Tracker.Poll] every [PollInterval] until it has been closed.
+func NewListenerGroup(rules Rules, timeout time.Duration) *ListenerGroup {
+	d := &ListenerGroup{Timeout: timeout}
 	d.Open, d.shut = context.WithCancel(context.Background())
 	d.SetRules(rules)
 	return d
 }
 
 // SetRules holds for the connections that are made from now on.
-func (d *Door) SetRules(rules Rules) {
+func (d *ListenerGroup) SetRules(rules Rules) {
 	d.rules.Store(&rules)
 	d.SetLimit(rules.MaxConnections)
 }
 
 // Allows reports whether an address may connect.
-func (d *Door) Allows(peer netip.Addr) bool {
+func (d *ListenerGroup) Allows(peer netip.Addr) bool {
 	networks := d.rules.Load().Networks
 	return len(networks) == 0 || networks.Hold(peer)
 }
 
 // TLS returns settings that follow the rules as they change, or nil if there is no TLS.
 // Of the protocols, the first is preferred, and h2 is offered only while the rules allow it.
-func (d *Door) TLS(protocols ...string) *tls.Config {
+func (d *ListenerGroup) TLS(protocols ...string) *tls.Config {
 	if d.rules.Load().TLS == nil {
 		return nil
 	}
@@ -78,7 +78,7 @@ func (d *Door) TLS(protocols ...string) *tls.Config {
 }
 
 // Close stops listening, and lets the responses in progress finish. The channel is closed when no handler runs any more.
-func (d *Door) Close() <-chan struct{} {
+func (d *ListenerGroup) Close() <-chan struct{} {
 	d.shut()
 	return d.Drain()
 }
