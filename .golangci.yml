@@ -1,8 +1,12 @@
 version: "2"
 linters:
   default: standard
-  enable: [bodyclose, copyloopvar, depguard, errorlint, gocritic, intrange, misspell, nilerr, nolintlint, revive, unconvert, unparam, usestdlibvars, wastedassign]
+  enable: [bodyclose, copyloopvar, depguard, errorlint, gocognit, gocritic, gocyclo, intrange, lll, misspell, nilerr,
+           nolintlint, revive, unconvert, unparam, usestdlibvars, wastedassign]
   settings:
+    lll: {line-length: 120, tab-width: 4}
+    gocognit: {min-complexity: 30}
+    gocyclo: {min-complexity: 30}
     # A group imports only itself and those to its left:
     # base < backhaul < core < media < cache < decide < serve < edge < lab < cli < cmd. Tests may import any.
     depguard:
@@ -107,6 +111,9 @@ linters:
       exclude-functions: ["(io.Closer).Close", "(*os.File).Close", os.Remove]
   exclusions:
     presets: [std-error-handling]
+    rules:
+      # Go cannot wrap a struct tag, and a flag's help stands in one.
+      - {linters: [lll], source: '`[a-z]+:".*"`$'}
 formatters:
   enable: [gofmt]
 issues:

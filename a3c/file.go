@@ -54,7 +54,8 @@ func Read(r io.Reader) (*Model, error) {
 	case err == nil && f.Kind != fileKind:
 		err = fmt.Errorf("its kind is %.40q, not %q", f.Kind, fileKind)
 	case f.Version > fileVersion:
-		return nil, fmt.Errorf("it has format version %d and this nearhit reads up to %d; upgrade nearhit", f.Version, fileVersion)
+		return nil, fmt.Errorf("it has format version %d and this nearhit reads up to %d; upgrade nearhit",
+			f.Version, fileVersion)
 	case err == nil:
 		err = f.Validate()
 	}
@@ -67,7 +68,8 @@ func Read(r io.Reader) (*Model, error) {
 // Validate reports whether the model's shapes agree and its weights are sane.
 func (m *Model) Validate() error {
 	state, option := len(m.StateFeatures), len(m.OptionFeatures)
-	if m.Actor.Inputs != state+option || m.Critic.Inputs != state+2*option || (len(m.Prices) != 0 && len(m.Prices) != option) {
+	if m.Actor.Inputs != state+option || m.Critic.Inputs != state+2*option ||
+		(len(m.Prices) != 0 && len(m.Prices) != option) {
 		return errors.New("its networks do not fit its features")
 	}
 	for _, n := range []*Network{&m.Actor, &m.Critic} {

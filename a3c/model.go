@@ -13,7 +13,8 @@ type Model struct {
 	// StateFeatures describe the situation; OptionFeatures describe one option.
 	StateFeatures  []string `json:"state_features"`
 	OptionFeatures []string `json:"option_features"`
-	// AllRungs says that it was trained to choose among all renditions, on hits too, and not only among the cached ones on a miss.
+	// AllRungs says that it was trained to choose among all renditions, on hits too, and not only among the cached ones
+	// on a miss.
 	AllRungs bool `json:"all_rungs,omitempty"`
 	// Training says how the weights were made.
 	Training string `json:"training,omitempty"`
@@ -60,7 +61,8 @@ func (m *Model) Clone() *Model {
 // that is not available is masked by leaving its row out.
 func (m *Model) Probabilities(state, options []float32, out []float64) {
 	var sharedBuffer, sumsBuffer [maxWidth]float32
-	shared, sums := sharedBuffer[:m.Actor.Hidden1], sumsBuffer[:m.Actor.Hidden1]
+	shared := sharedBuffer[:m.Actor.Hidden1]
+	sums := sumsBuffer[:m.Actor.Hidden1]
 	first, width := m.Actor.Layers()[0], len(m.OptionFeatures)
 	accumulate(shared, state, first)
 	total := 0.0
@@ -83,7 +85,8 @@ func (m *Model) Probabilities(state, options []float32, out []float64) {
 func (m *Model) Value(state, options []float32) float64 {
 	var inputBuffer [3 * maxWidth]float32
 	var sumsBuffer [maxWidth]float32
-	input, sums := inputBuffer[:m.Critic.Inputs], sumsBuffer[:m.Critic.Hidden1]
+	input := inputBuffer[:m.Critic.Inputs]
+	sums := sumsBuffer[:m.Critic.Hidden1]
 	m.CriticInput(state, options, input)
 	accumulate(sums, input, m.Critic.Layers()[0])
 	return float64(m.Critic.output(sums))

@@ -80,8 +80,11 @@ func accumulate(sums, inputs, weights []float32) {
 			continue
 		}
 		pending = 0
-		xa, xb, xc := inputs[rows[0]], inputs[rows[1]], inputs[rows[2]]
-		a, b := weights[rows[0]*width:][:width], weights[rows[1]*width:][:width]
+		xa := inputs[rows[0]]
+		xb := inputs[rows[1]]
+		xc := inputs[rows[2]]
+		a := weights[rows[0]*width:][:width]
+		b := weights[rows[1]*width:][:width]
 		c, d := weights[rows[2]*width:][:width], weights[i*width:][:width]
 		for j := range sums {
 			sums[j] += (xa*a[j] + xb*b[j]) + (xc*c[j] + x*d[j])

@@ -48,7 +48,10 @@ var stateFeatures = []stateFeature{
 	{"recent_rate", false, func(o *Observation) float64 { return 2 * o.headroom(o.RecentMbps) }},
 	{"unsteadiness", false, func(o *Observation) float64 { return 4 * min(o.Unsteadiness, 1) }},
 	{"in_flight", false, func(o *Observation) float64 { return 4 * min(float64(o.MissesInFlight)/o.Viewers, 1) }},
-	{"backhaul_use", false, func(o *Observation) float64 { return 4 * (o.BackhaulMbps/max(o.BackhaulPeakMbps, 1e-6) - 0.8) }},
+	{
+		"backhaul_use", false,
+		func(o *Observation) float64 { return 4 * (o.BackhaulMbps/max(o.BackhaulPeakMbps, 1e-6) - 0.8) },
+	},
 	{"backhaul_share", false, func(o *Observation) float64 {
 		return 1 + o.headroom(o.BackhaulPeakMbps/float64(1+o.MissesInFlight))
 	}},
@@ -60,8 +63,14 @@ var stateFeatures = []stateFeature{
 	{"congestion_cost", false, func(o *Observation) float64 { return math.Log1p(o.CongestionCost) }},
 	{"later_gain", false, func(o *Observation) float64 { return math.Log1p(o.LaterGain) }},
 
-	{"below_ceiling", false, func(o *Observation) float64 { return min(max(0, logChange(o.CeilingKbps, o.RequestedKbps)), 2) }},
-	{"ceiling_below_top", false, func(o *Observation) float64 { return min(logChange(o.HighestKbps, o.CeilingKbps), 2) }},
+	{
+		"below_ceiling", false,
+		func(o *Observation) float64 { return min(max(0, logChange(o.CeilingKbps, o.RequestedKbps)), 2) },
+	},
+	{
+		"ceiling_below_top", false,
+		func(o *Observation) float64 { return min(logChange(o.HighestKbps, o.CeilingKbps), 2) },
+	},
 	{"origin_rate", false, func(o *Observation) float64 { return o.headroom(cmp.Or(o.OriginMbps, math.Inf(1))) }},
 	{"steady_rate", false, func(o *Observation) float64 { return o.headroom(cmp.Or(o.SteadyMbps, math.Inf(1))) }},
 	{"origin_wait", false, func(o *Observation) float64 { return min(4*o.OriginWaitSec/o.SegmentSec, 3) }},
@@ -79,7 +88,10 @@ var optionFeatures = []optionFeature{
 	{"fetch", true, func(_ *Observation, o *Option) float64 { return indicator(o.Fetch) }},
 	{"step", true, func(obs *Observation, o *Option) float64 { return 2 * math.Log(o.Kbps/obs.RequestedKbps) }},
 	{"switch", true, func(obs *Observation, o *Option) float64 { return 2 * logChange(o.Kbps, obs.LastKbps) }},
-	{"switch_size", true, func(obs *Observation, o *Option) float64 { return 2 * math.Abs(logChange(o.Kbps, obs.LastKbps)) }},
+	{
+		"switch_size", true,
+		func(obs *Observation, o *Option) float64 { return 2 * math.Abs(logChange(o.Kbps, obs.LastKbps)) },
+	},
 
 	{"size", false, func(obs *Observation, o *Option) float64 {
 		return 2 * math.Log(float64(max(o.SizeBytes, 1))/obs.declaredBytes(o.Kbps))
@@ -87,11 +99,20 @@ var optionFeatures = []optionFeature{
 	{"download", false, func(obs *Observation, o *Option) float64 {
 		return 2 * math.Log(max(o.DownloadSec/obs.SegmentSec, 0.05))
 	}},
-	{"buffer_risk", false, func(obs *Observation, o *Option) float64 { return 3 * o.DownloadSec / (obs.BufferSec + 1) }},
+	{
+		"buffer_risk", false,
+		func(obs *Observation, o *Option) float64 { return 3 * o.DownloadSec / (obs.BufferSec + 1) },
+	},
 	{"next_cached", false, func(_ *Observation, o *Option) float64 { return float64(o.CachedAhead & 1) }},
 	{"ahead_cached", false, func(_ *Observation, o *Option) float64 { return 2 * o.shareAhead() }},
-	{"fetch_congestion", false, func(obs *Observation, o *Option) float64 { return 3 * indicator(o.Fetch) * obs.CongestionCost }},
-	{"fetch_slowdown", false, func(obs *Observation, o *Option) float64 { return indicator(o.Fetch) * 2 * min(obs.Slowdown, 1.5) }},
+	{
+		"fetch_congestion", false,
+		func(obs *Observation, o *Option) float64 { return 3 * indicator(o.Fetch) * obs.CongestionCost },
+	},
+	{
+		"fetch_slowdown", false,
+		func(obs *Observation, o *Option) float64 { return indicator(o.Fetch) * 2 * min(obs.Slowdown, 1.5) },
+	},
 	{"step_slowdown", false, func(obs *Observation, o *Option) float64 {
 		return 2 * math.Log(o.Kbps/obs.RequestedKbps) * min(obs.Slowdown, 1.5)
 	}},
@@ -124,7 +145,10 @@ var optionFeatures = []optionFeature{
 	{"over_aim", false, func(obs *Observation, o *Option) float64 { return obs.heed() * obs.overAim(o) }},
 	{"off_plan", false, func(obs *Observation, o *Option) float64 { return obs.heed() * indicator(obs.isOffPlan(o)) }},
 	{"price", false, func(obs *Observation, o *Option) float64 { return obs.price(o) }},
-	{"shared_price", false, func(obs *Observation, o *Option) float64 { return 2 * obs.price(o) / (1 + obs.laterUses(o)) }},
+	{
+		"shared_price", false,
+		func(obs *Observation, o *Option) float64 { return 2 * obs.price(o) / (1 + obs.laterUses(o)) },
+	},
 	{"at_aim", false, func(obs *Observation, o *Option) float64 { return indicator(o.Kbps == obs.AimKbps) }},
 	{"drain", false, func(obs *Observation, o *Option) float64 {
 		return 5 * max(0, o.DownloadSec-obs.SegmentSec) / (obs.BufferSec + obs.SegmentSec)

@@ -28,7 +28,8 @@ func NewLearned(model *a3c.Model) (*Learned, error) {
 		return nil, fmt.Errorf("unusable model: %w", err)
 	}
 	unknown := func(name string) error {
-		return fmt.Errorf("the model reads the feature %q, which this nearhit does not know; upgrade nearhit or retrain", name)
+		return fmt.Errorf(
+			"the model reads the feature %q, which this nearhit does not know; upgrade nearhit or retrain", name)
 	}
 	l := &Learned{model: model, id: model.ID(), baseAt: slices.Index(model.OptionFeatures, baseFeature)}
 	weights := controls.Numbers(&l.base)
@@ -81,7 +82,8 @@ func (l *Learned) Encode(buffer []float32, obs *Observation) (state, options []f
 	}
 	state, options = buffer[start:][:len(l.state)], buffer[start+len(l.state):]
 	if l.baseAt >= 0 {
-		audience, best := math.Pow(obs.Reuse, l.base.Reuse), float32(math.Inf(-1))
+		audience := math.Pow(obs.Reuse, l.base.Reuse)
+		best := float32(math.Inf(-1))
 		for i := range obs.Options {
 			score := float32(l.base.score(obs, &obs.Options[i], audience))
 			options[i*len(l.options)+l.baseAt], best = score, max(best, score)

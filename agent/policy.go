@@ -5,8 +5,8 @@ import (
 	"math"
 )
 
-// A Policy chooses among the options of a miss or, if it is a [WidePolicy], of any request. The policies of this package
-// are safe for concurrent use.
+// A Policy chooses among the options of a miss or, if it is a [WidePolicy], of any request. The policies of this
+// package are safe for concurrent use.
 type Policy interface {
 	// Name is the policy's name in flags, reports and the decision log.
 	Name() string

@@ -27,7 +27,16 @@ func (l *Ledger) Watch(viewer uint64, place Place, first bool, nowSec float64) {
 
 // WatchHit is Watch and a full Credit of the object that was served, in one step.
 func (l *Ledger) WatchHit(viewer uint64, place Place, first bool, served Key, nowSec float64) {
-	l.note(event{viewer: viewer, place: place, first: first, credits: true, key: served, probability: 1, served: true, atSec: nowSec})
+	l.note(event{
+		viewer:      viewer,
+		place:       place,
+		first:       first,
+		credits:     true,
+		key:         served,
+		probability: 1,
+		served:      true,
+		atSec:       nowSec,
+	})
 }
 
 func (l *Ledger) watch(viewer uint64, place Place, first bool, nowSec float64) {

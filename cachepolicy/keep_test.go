@@ -33,7 +33,8 @@ func TestPinnedObjectsAreNoVictimsWhileOthersAreCached(t *testing.T) {
 				pinnedBytes += sizes[key]
 			}
 			victim, found := l.Victim(1)
-			if l.PinnedBytes() != pinnedBytes || found != (len(sizes) > 0) || (found && sizes[victim] == 0) || (pinned[victim] && len(pinned) < len(sizes)) {
+			if l.PinnedBytes() != pinnedBytes || found != (len(sizes) > 0) || (found && sizes[victim] == 0) ||
+				(pinned[victim] && len(pinned) < len(sizes)) {
 				t.Fatalf("%d bytes are kept, want %d; the victim is %v", l.PinnedBytes(), pinnedBytes, victim[0])
 			}
 		}

@@ -39,8 +39,9 @@ type Config struct {
 	Order         Order
 	CapacityBytes int64
 	Seed          uint64 // for the sampling of victims
-	// Deferred is for a ledger that many goroutines use. Credits, and the steps of viewers who are watching already, are then queued,
-	// and neither they nor [Ledger.Outlook] wait for the ledger's lock. Outlook sees them after [Ledger.Settle], and every other method at once.
+	// Deferred is for a ledger that many goroutines use. Credits, and the steps of viewers who are watching already,
+	// are then queued, and neither they nor [Ledger.Outlook] wait for the ledger's lock. Outlook sees them after
+	// [Ledger.Settle], and every other method at once.
 	Deferred bool
 	Plan     Plan // for ByPolicy; may be nil
 	// Controls is zero for the shipped ones. Only the search for them sets it.
@@ -49,7 +50,8 @@ type Config struct {
 
 // A Plan knows more of titles than the last hours show. It is called under the ledger's lock.
 type Plan interface {
-	// Prospect returns how often the place's title is watched in the long run, and whether its rendition is of no more use.
+	// Prospect returns how often the place's title is watched in the long run, and whether its rendition is of no more
+	// use.
 	Prospect(Place) (viewingsPerSec float64, unplanned bool)
 }
 
@@ -153,7 +155,13 @@ func (l *Ledger) Add(key Key, sizeBytes int64, place Place, nowSec float64) {
 
 func (l *Ledger) insert(key Key, sizeBytes int64, place Place, u usage) *entry {
 	l.slots[key] = int32(len(l.entries))
-	l.entries = append(l.entries, entry{key: key, place: place, usage: u, sizeBytes: sizeBytes, logSize: float32(math.Log(float64(max(sizeBytes, 1))))})
+	l.entries = append(l.entries, entry{
+		key:       key,
+		place:     place,
+		usage:     u,
+		sizeBytes: sizeBytes,
+		logSize:   float32(math.Log(float64(max(sizeBytes, 1)))),
+	})
 	l.siblings.mark(&l.entries[len(l.entries)-1], true)
 	l.usedBytes += sizeBytes
 	return &l.entries[len(l.entries)-1]
@@ -214,8 +222,8 @@ func (u *usage) credit(probability float64, served bool, nowSec float64) {
 	}
 }
 
-// Protect keeps a cached object from being a victim while anything else can be, or ends that. It holds when the object is replaced,
-// but is not saved. The server protects prefetched episodes; an operator uses [Ledger.Pin].
+// Protect keeps a cached object from being a victim while anything else can be, or ends that. It holds when the object
+// is replaced, but is not saved. The server protects prefetched episodes; an operator uses [Ledger.Pin].
 func (l *Ledger) Protect(key Key, protected bool) {
 	l.lock()
 	defer l.unlock()

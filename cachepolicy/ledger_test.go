@@ -34,7 +34,11 @@ func wantVictim(t *testing.T, l *cachepolicy.Ledger, nowSec float64, want byte) 
 }
 
 func TestYesterdaysHitCanLeave(t *testing.T) {
-	for order, want := range map[cachepolicy.Order]byte{cachepolicy.ByPolicy: 'o', cachepolicy.ByRecency: 'o', cachepolicy.ByRequests: 'n'} {
+	for order, want := range map[cachepolicy.Order]byte{
+		cachepolicy.ByPolicy:   'o',
+		cachepolicy.ByRecency:  'o',
+		cachepolicy.ByRequests: 'n',
+	} {
 		l := cachepolicy.New(cachepolicy.Config{Order: order, CapacityBytes: 2000})
 		l.Add(key{'o'}, 1000, cachepolicy.Place{}, 0)
 		for range 500 {

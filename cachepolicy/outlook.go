@@ -49,7 +49,8 @@ func (t totals) outlook(a *audience, viewer uint64, place Place, nowSec float64)
 	if a != nil {
 		o.Followers = a.followers(place, viewer, residenceSec, nowSec)
 		// A new edge has seen too little to project from: one session in its first minute does not promise sixty in the
-		// next hour, and fetching for those would hold up the viewers who are there. Live newcomers are only seconds away.
+		// next hour, and fetching for those would hold up the viewers who are there. Live newcomers are only seconds
+		// away.
 		if !place.Live {
 			windowSec = max(windowSec, residenceSec)
 		}
@@ -88,7 +89,8 @@ func (l *Ledger) publish() {
 		l.published = &published{audiences: readmap.New[uint64, *audience](), changed: map[uint64]bool{}}
 	}
 	p := l.published
-	if now, old := l.totals(), p.totals.Load(); old == nil || *old != now {
+	now, old := l.totals(), p.totals.Load()
+	if old == nil || *old != now {
 		p.totals.Store(new(now))
 	}
 	for title := range p.changed {

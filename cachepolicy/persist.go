@@ -31,7 +31,8 @@ func Load(db *bolt.DB, config Config) (*Ledger, error) {
 			return nil
 		}
 		count := bucket.Stats().KeyN
-		l.entries, l.slots = make([]entry, 0, count+count/16), make(map[Key]int32, count)
+		l.entries = make([]entry, 0, count+count/16)
+		l.slots = make(map[Key]int32, count)
 		return bucket.ForEach(func(key, record []byte) error {
 			if len(key) != len(Key{}) {
 				return nil
@@ -126,7 +127,8 @@ func (e *entry) encode() []byte {
 	record := make([]byte, 0, recordBytes+12)
 	for _, word := range [...]uint64{
 		uint64(e.sizeBytes), e.place.Title, math.Float64bits(e.place.PositionSec),
-		math.Float64bits(e.usage.utility.value), math.Float64bits(e.usage.utility.atSec), math.Float64bits(e.usage.lastUsedSec),
+		math.Float64bits(e.usage.utility.value), math.Float64bits(e.usage.utility.atSec),
+		math.Float64bits(e.usage.lastUsedSec),
 	} {
 		record = binary.LittleEndian.AppendUint64(record, word)
 	}
@@ -155,7 +157,8 @@ func checksum(key, record []byte) uint32 {
 // isSound passes the older records, which end before the checksum.
 func isSound(key, record []byte) bool {
 	const checkedBytes = recordBytes + 8
-	return len(record) < checkedBytes+4 || binary.LittleEndian.Uint32(record[checkedBytes:]) == checksum(key, record[:checkedBytes])
+	return len(record) < checkedBytes+4 ||
+		binary.LittleEndian.Uint32(record[checkedBytes:]) == checksum(key, record[:checkedBytes])
 }
 
 func decodeEntry(record []byte) (entry, bool) {
@@ -169,8 +172,17 @@ func decodeEntry(record []byte) (entry, bool) {
 		sizeBytes: int64(word(0)),
 		pinned:    flags&pinnedFlag != 0,
 		recorded:  flags&recordedFlag != 0,
-		place:     Place{Title: word(1), PositionSec: float(2), Live: flags&liveFlag != 0, Switchable: flags&switchableFlag != 0},
-		usage:     usage{utility: fading{float(3), float(4)}, lastUsedSec: float(5), requests: binary.LittleEndian.Uint32(record[48:])},
+		place: Place{
+			Title:       word(1),
+			PositionSec: float(2),
+			Live:        flags&liveFlag != 0,
+			Switchable:  flags&switchableFlag != 0,
+		},
+		usage: usage{
+			utility:     fading{float(3), float(4)},
+			lastUsedSec: float(5),
+			requests:    binary.LittleEndian.Uint32(record[48:]),
+		},
 	}
 	if len(record) >= recordBytes+8 { // older records end before it
 		e.place.Kbps = math.Float64frombits(binary.LittleEndian.Uint64(record[recordBytes:]))

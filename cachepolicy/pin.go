@@ -74,7 +74,8 @@ func (l *Ledger) setPinned(key Key, pinned bool) {
 	e.pinned = pinned
 	l.touch(e)
 	if pinned {
-		l.pinnedCount, l.pinnedBytes = l.pinnedCount+1, l.pinnedBytes+e.sizeBytes
+		l.pinnedCount++
+		l.pinnedBytes += e.sizeBytes
 	} else {
 		border--
 		l.pinnedCount, l.pinnedBytes = border, l.pinnedBytes-e.sizeBytes

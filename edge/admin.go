@@ -23,9 +23,24 @@ import (
 // Without Config.AdminToken, all but the health checks answer only on loopback.
 func (s *Server) AdminHandler() http.Handler {
 	backend := admin.Backend{
-		Token: func() string { return s.current.Load().AdminToken }, Preload: s.preload, Preloaded: s.preloaded, Fill: s.filler.Report, Counters: &s.pipeline.Counters,
-		Log: s.parts.Decisions, Board: s.parts.Board, Status: s.status, Titles: s.titles, Problems: s.problems, Plan: s.parts.Core.Planner.Report, Reload: s.config.Reloader, Radio: s.parts.Radios.Note,
-		Purges: map[string]func(string) (int, error){"url": s.PurgeURL, "prefix": s.PurgePrefix, "title": s.PurgeTitle},
+		Token:     func() string { return s.current.Load().AdminToken },
+		Preload:   s.preload,
+		Preloaded: s.preloaded,
+		Fill:      s.filler.Report,
+		Counters:  &s.pipeline.Counters,
+		Log:       s.parts.Decisions,
+		Board:     s.parts.Board,
+		Status:    s.status,
+		Titles:    s.titles,
+		Problems:  s.problems,
+		Plan:      s.parts.Core.Planner.Report,
+		Reload:    s.config.Reloader,
+		Radio:     s.parts.Radios.Note,
+		Purges: map[string]func(string) (int, error){
+			"url":    s.PurgeURL,
+			"prefix": s.PurgePrefix,
+			"title":  s.PurgeTitle,
+		},
 	}
 	if backend.Reload == nil {
 		backend.Reload = func() ([]string, error) { return nil, s.Reload() }
@@ -35,7 +50,8 @@ func (s *Server) AdminHandler() http.Handler {
 
 func (s *Server) status() admin.Status {
 	counters, c := &s.pipeline.Counters, s.current.Load()
-	policy, stored := s.pipeline.Settings().Choice.Policy, s.parts.Cache.Store.Stats()
+	policy := s.pipeline.Settings().Choice.Policy
+	stored := s.parts.Cache.Store.Stats()
 	configured := c.Policy
 	if c.OwnPolicy != nil {
 		configured = c.OwnPolicy.Name()
@@ -43,13 +59,17 @@ func (s *Server) status() admin.Status {
 	status := admin.Status{
 		Version: version.String(), StartedAt: s.startedAt, Ready: s.parts.Accepting.Err() == nil,
 		Policy: policy.Name(), ConfiguredPolicy: configured, Model: modelID(policy), Shadow: c.Shadow,
-		CapacityBytes: s.config.CacheBytes, UsedBytes: stored.UsedBytes, PinnedBytes: s.parts.Cache.Store.Ledger.PinnedBytes(), MemoryBytes: stored.MemoryBytes, Objects: stored.Objects,
+		CapacityBytes: s.config.CacheBytes, UsedBytes: stored.UsedBytes,
+		PinnedBytes: s.parts.Cache.Store.Ledger.PinnedBytes(), MemoryBytes: stored.MemoryBytes, Objects: stored.Objects,
 		Connections: s.listeners.Count(), Relayed: s.parts.Cache.Relayed(),
 		Watching: s.parts.Board.Watching(), Responses: map[string]int64{},
 		CacheHits: counters.Hits.Load(), CacheMisses: counters.Misses.Load(), SentBytes: counters.SentBytes.Load(),
-		NotStored: s.parts.Cache.NotStored(), OriginBytes: s.parts.Cache.OriginBytes(), OriginErrors: s.parts.Cache.OriginErrors(),
-		Evictions: stored.Evictions, DamagedFiles: stored.Damaged, DroppedDecisions: s.parts.Decisions.Dropped(), DroppedAccessLines: s.parts.AccessLog.Dropped(), Video: s.parts.Board.Total(),
-		FilledBytes: s.filler.FetchedBytes.Load(), Prefetch: admin.Prefetch{Mode: c.Prefetch, Totals: s.parts.Prefetcher.Budget.Totals()},
+		NotStored: s.parts.Cache.NotStored(), OriginBytes: s.parts.Cache.OriginBytes(),
+		OriginErrors: s.parts.Cache.OriginErrors(),
+		Evictions:    stored.Evictions, DamagedFiles: stored.Damaged, DroppedDecisions: s.parts.Decisions.Dropped(),
+		DroppedAccessLines: s.parts.AccessLog.Dropped(), Video: s.parts.Board.Total(),
+		FilledBytes: s.filler.FetchedBytes.Load(),
+		Prefetch:    admin.Prefetch{Mode: c.Prefetch, Totals: s.parts.Prefetcher.Budget.Totals()},
 	}
 	status.Backhaul = s.parts.Cache.Origins.Link.Report()
 	status.DeviceTest = s.parts.DeviceTests.Summary(time.Now())
@@ -61,7 +81,8 @@ func (s *Server) status() admin.Status {
 		status.Prefetch.Neighbours = s.fleet.Neighbours()
 	}
 	if s.parts.Series != nil {
-		status.Prefetch.Episodes, status.Prefetch.SeriesLessons, status.Prefetch.ForecastLoad = s.parts.Series.Tracker.Figures()
+		prefetch := &status.Prefetch
+		prefetch.Episodes, prefetch.SeriesLessons, prefetch.ForecastLoad = s.parts.Series.Tracker.Figures()
 	}
 	for class := 2; class < len(counters.ByClass); class++ {
 		status.Responses[fmt.Sprintf("%dxx", class)] = counters.ByClass[class].Load()
@@ -74,7 +95,9 @@ func (s *Server) titles(limit int) []catalog.TitleReport {
 	for _, t := range s.parts.Catalog.Titles() {
 		if !seen[t.Name] && len(reports) < limit {
 			seen[t.Name] = true
-			reports = append(reports, s.parts.Catalog.Report(t, func(url string) bool { return s.parts.Cache.Store.Has(store.KeyOf(url)) }, s.parts.Manifests.ReadStored))
+			reports = append(reports, s.parts.Catalog.Report(t,
+				func(url string) bool { return s.parts.Cache.Store.Has(store.KeyOf(url)) },
+				s.parts.Manifests.ReadStored))
 		}
 	}
 	for url, isStored := range s.parts.Cache.Films {
@@ -141,7 +164,10 @@ func certificateExpiry(config *tls.Config) (first time.Time) {
 	if len(config.Certificates) > 0 {
 		certificate = &config.Certificates[0]
 	} else if config.GetCertificate != nil {
-		_ = survive.Run(slog.New(slog.DiscardHandler), "", func() { certificate, _ = config.GetCertificate(&tls.ClientHelloInfo{}) }) // it may expect a connection
+		// it may expect a connection
+		_ = survive.Run(slog.New(slog.DiscardHandler), "", func() {
+			certificate, _ = config.GetCertificate(&tls.ClientHelloInfo{})
+		})
 	}
 	if certificate != nil && len(certificate.Certificate) > 0 {
 		if leaf, err := x509.ParseCertificate(certificate.Certificate[0]); err == nil {

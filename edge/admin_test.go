@@ -18,11 +18,14 @@ func TestAdminAccess(t *testing.T) {
 	t.Parallel()
 	open := startTitles(t)
 	equal(t, "a rebound name", open.Get(open.AdminURL+"/api/v1/status", "Host", "evil.test").Status, 403)
-	equal(t, "a post from another site", open.Do("POST", open.AdminURL+"/api/v1/reload", "Sec-Fetch-Site", "cross-site").Status, 403)
+	equal(t, "a post from another site",
+		open.Do("POST", open.AdminURL+"/api/v1/reload", "Sec-Fetch-Site", "cross-site").Status, 403)
 	equal(t, "admin routes on the viewers' port", open.Get("/metrics").Status, 404)
 
 	r := startTitles(t, func(c *config) { c.AdminToken = "secret" })
-	for _, route := range []string{"/", "/metrics", "/api/v1/decisions", "/api/v1/titles", "/api/v1/timeline", "/api/v1/summary"} {
+	for _, route := range []string{
+		"/", "/metrics", "/api/v1/decisions", "/api/v1/titles", "/api/v1/timeline", "/api/v1/summary",
+	} {
 		equal(t, route, r.Get(r.AdminURL+route, "Authorization", "Bearer wrong").Status, 401)
 		equal(t, route, r.Get(r.AdminURL+route, "Authorization", "Bearer secret", "Host", "edge.test").Status, 200)
 	}

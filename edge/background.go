@@ -51,7 +51,9 @@ func (s *Server) startBackground() {
 		return nil
 	})
 	s.tasks.Go("checking the cached files", parts.Cache.Store.Scrub)
-	s.tasks.Go("checking the preloaded titles", func(ctx context.Context) { parts.Preloads.Watch(ctx, parts.Cache.Store) })
+	s.tasks.Go("checking the preloaded titles", func(ctx context.Context) {
+		parts.Preloads.Watch(ctx, parts.Cache.Store)
+	})
 	s.tasks.Go("filling", s.filler.Run)
 	s.tasks.Go("prefetching", parts.Prefetcher.Run)
 	if parts.Series != nil {
@@ -60,7 +62,8 @@ func (s *Server) startBackground() {
 	s.tasks.Go("trying the origins", func(ctx context.Context) {
 		for _, err := range s.parts.Cache.Origins.Unreachable(ctx) {
 			if ctx.Err() == nil {
-				s.config.Logger.Error("cannot reach an origin; check --origin. Cached objects are served meanwhile", "error", err)
+				s.config.Logger.Error("cannot reach an origin; check --origin. Cached objects are served meanwhile",
+					"error", err)
 			}
 		}
 	})
@@ -93,14 +96,19 @@ func (s *Server) every(interval time.Duration, work func(now time.Time) error) {
 func (s *Server) tickBoard(now time.Time) {
 	c, counters := s.parts.Cache, &s.pipeline.Counters
 	s.parts.Board.Tick(now, decisions.Traffic{
-		BackhaulBytes: c.OriginBytes(), SentBytes: counters.SentBytes.Load(), OriginErrors: c.OriginErrors(), ServerErrors: counters.ByClass[5].Load(),
-		Refusals: counters.ByClass[4].Load(), Successes: counters.ByClass[2].Load(),
+		BackhaulBytes: c.OriginBytes(),
+		SentBytes:     counters.SentBytes.Load(),
+		OriginErrors:  c.OriginErrors(),
+		ServerErrors:  counters.ByClass[5].Load(),
+		Refusals:      counters.ByClass[4].Load(),
+		Successes:     counters.ByClass[2].Load(),
 	})
 }
 
 func (s *Server) flushIndex() error {
 	final, parts := s.parts.Accepting.Err() != nil, &s.parts
-	err := errors.Join(parts.Cache.Store.SyncFolders(), s.index.Use(parts.Cache.Store.Ledger.Flush), s.index.Use(parts.Catalog.Flush),
+	err := errors.Join(parts.Cache.Store.SyncFolders(), s.index.Use(parts.Cache.Store.Ledger.Flush),
+		s.index.Use(parts.Catalog.Flush),
 		s.index.Use(func(db *bolt.DB) error {
 			return errors.Join(parts.Board.Flush(db, final), parts.Core.Site.Flush(db, final), s.saveTrial(db))
 		}))

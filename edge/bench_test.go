@@ -32,7 +32,11 @@ func fillLog(dir string, count int) error {
 	}
 	first := time.Now().Add(-time.Duration(count) * 10 * time.Millisecond)
 	for n := 0; n < count && err == nil; n++ {
-		r := decisions.Record{Time: first.Add(time.Duration(n) * 10 * time.Millisecond), Viewer: fmt.Sprint(n/100_000*400 + n%400), Action: agent.Hit}
+		r := decisions.Record{
+			Time:   first.Add(time.Duration(n) * 10 * time.Millisecond),
+			Viewer: fmt.Sprint(n/100_000*400 + n%400),
+			Action: agent.Hit,
+		}
 		log.Append(&r, r.Time)
 		if n%50_000 == 0 {
 			err = log.Flush(r.Time)
@@ -85,11 +89,16 @@ func BenchmarkHitsDuringQueries(b *testing.B) {
 	b.ReportMetric(0, "ns/op") // that of the whole says nothing
 }
 
-// BenchmarkParallelHits serves hits of many viewers and titles on all cores, with the default policy, a split and both logs.
-// It reports how long goroutines waited for locks. Add -mutexprofile to see for which, and -cpu 1,2,4 to see it scale.
+// BenchmarkParallelHits serves hits of many viewers and titles on all cores, with the default policy, a split and both
+// logs. It reports how long goroutines waited for locks. Add -mutexprofile to see for which, and -cpu 1,2,4 to see it
+// scale.
 func BenchmarkParallelHits(b *testing.B) {
 	const titleCount, segments = 8, 30
-	catalogue := &synth.Catalogue{LadderKbps: []float64{8, 16, 32}, SegmentSec: 2, Segments: slices.Repeat([]int{segments}, titleCount)}
+	catalogue := &synth.Catalogue{
+		LadderKbps: []float64{8, 16, 32},
+		SegmentSec: 2,
+		Segments:   slices.Repeat([]int{segments}, titleCount),
+	}
 	r := edgetest.Start(b, catalogue, allTried, func(c *config) { c.Policy, c.AccessLog = "a3c", io.Discard })
 	for title := range titleCount {
 		r.Warm(synth.ManifestPath(title))
@@ -112,9 +121,11 @@ func BenchmarkParallelHits(b *testing.B) {
 		defer conn.Close()
 		viewer, responses := int(viewers.Add(1)), bufio.NewReader(conn)
 		for n := 0; pb.Next(); n++ { // a viewer that changes rungs has the policy asked on hits too
-			_, _ = fmt.Fprintf(conn, "GET %s HTTP/1.1\r\nHost: a\r\nUser-Agent: %d\r\n\r\n", synth.Label{Title: viewer % titleCount, Segment: n % segments, Rung: n / 7 % 3}.Path(), viewer)
+			_, _ = fmt.Fprintf(conn, "GET %s HTTP/1.1\r\nHost: a\r\nUser-Agent: %d\r\n\r\n",
+				synth.Label{Title: viewer % titleCount, Segment: n % segments, Rung: n / 7 % 3}.Path(), viewer)
 			response, err := http.ReadResponse(responses, nil)
-			if err != nil || response.Body.Close() != nil || !strings.HasPrefix(response.Header.Get("Cache-Status"), "nearhit;hit") {
+			if err != nil || response.Body.Close() != nil ||
+				!strings.HasPrefix(response.Header.Get("Cache-Status"), "nearhit;hit") {
 				b.Error(response, err)
 				return
 			}
@@ -179,7 +190,8 @@ func BenchmarkDashboard(b *testing.B) {
 		r.Get(synth.Label{Title: title}.Path(), "User-Agent", agent)
 	}
 	time.Sleep(10 * time.Second) // for a plan that knows them all
-	for _, route := range strings.Fields("status problems plan fill titles timeline decisions preloaded summary?by=rendition&limit=5000") {
+	for _, route := range strings.Fields(
+		"status problems plan fill titles timeline decisions preloaded summary?by=rendition&limit=5000") {
 		b.Run(route, func(b *testing.B) {
 			var slowest time.Duration
 			for b.Loop() {

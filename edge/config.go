@@ -33,8 +33,8 @@ const NoLimit = -1
 
 // Config sets up a Server. Start from [DefaultConfig]: it gives fields that are added later their defaults.
 //
-// A field is the one declaration of its setting. Its tags give its flag of `nearhit serve`, its default and its meaning, and
-// say "restart" unless [Server.Reconfigure] can change it. Patterns may be nil.
+// A field is the one declaration of its setting. Its tags give its flag of `nearhit serve`, its default and its
+// meaning, and say "restart" unless [Server.Reconfigure] can change it. Patterns may be nil.
 type Config struct {
 	Origins       []string      `name:"origin" required:"" sep:" " placeholder:"URL" group:"Most sites need only these" help:"Origin URL, or [HOST][/PREFIX]=URL[,FALLBACK]. May be repeated."`
 	OriginTimeout time.Duration `name:"origin-timeout" default:"15s" group:"Origins" help:"Wait for a response, and then for each part of its body."`
@@ -99,7 +99,8 @@ type Config struct {
 	FFmpeg          string       `name:"ffmpeg" default:"ffmpeg" restart:"" group:"Prefetch" help:"The ffmpeg to run."`
 	Fleet           FleetConfig  `embed:"" restart:"fleet" group:"Fleet"`
 
-	// OwnPolicy, if set, takes the place of Policy. Many requests call it at once. The edge's rules still bound what it is offered.
+	// OwnPolicy, if set, takes the place of Policy. Many requests call it at once. The edge's rules still bound what it
+	// is offered.
 	OwnPolicy agent.Policy `kong:"-"`
 
 	// TLS is nil for plain HTTP. Its certificates can be reloaded, but turning it on or off needs a restart.
@@ -121,7 +122,8 @@ type Config struct {
 	// These stay as they are at the start.
 	AccessLog io.Writer    `kong:"-"` // nil for none
 	Logger    *slog.Logger `kong:"-"`
-	// Reloader, if set, is what the admin route calls in place of [Server.Reload]. It usually ends in [Server.Reconfigure].
+	// Reloader, if set, is what the admin route calls in place of [Server.Reload]. It usually ends in
+	// [Server.Reconfigure].
 	Reloader func() (needRestart []string, err error) `kong:"-"`
 }
 
@@ -154,9 +156,11 @@ func (c *Config) checkRanges() error {
 	case !(c.PinShare >= 0 && c.PinShare <= 0.9):
 		return fmt.Errorf("the pin share is %g; give a share from 0 to 0.9, so that other titles have room", c.PinShare)
 	case !(c.MaxBackhaulMbps == 0 || (c.MaxBackhaulMbps >= 0.01 && c.MaxBackhaulMbps <= 1e6)):
-		return fmt.Errorf("the cap on the backhaul is %g Mbit/s; give 0.01 to 1000000, or 0 for none", c.MaxBackhaulMbps)
+		return fmt.Errorf("the cap on the backhaul is %g Mbit/s; give 0.01 to 1000000, or 0 for none",
+			c.MaxBackhaulMbps)
 	case !(c.Series.BackhaulMbps >= 0 && c.Series.BackhaulMbps <= 1e6):
-		return fmt.Errorf("the backhaul's capacity is %g Mbit/s; give up to 1000000, or 0 to have it learnt", c.Series.BackhaulMbps)
+		return fmt.Errorf("the backhaul's capacity is %g Mbit/s; give up to 1000000, or 0 to have it learnt",
+			c.Series.BackhaulMbps)
 	case c.HTTP3 && c.TLS == nil:
 		return errors.New("HTTP/3 needs a certificate; give --tls-cert or --acme-domain")
 	case c.MaxStepUp < NoLimit || c.MaxStepDown < NoLimit:
@@ -180,12 +184,25 @@ func (c *Config) settings(m *modelSet) pipeline.Settings {
 			NoSubstitution: !c.Substitute, NoSteering: !c.Steer, NoPlan: !c.Plan, Fills: fill.On,
 		},
 		Viewers: viewer.Rules{
-			Shadow: c.Shadow, PlainAddresses: c.PlainAddresses,
-			ExcludeAgents: c.ExcludeAgents, TriedAgents: c.TriedAgents, UntriedAgents: c.UntriedAgents, RecorderAgents: c.RecorderAgents,
+			Shadow:         c.Shadow,
+			PlainAddresses: c.PlainAddresses,
+			ExcludeAgents:  c.ExcludeAgents,
+			TriedAgents:    c.TriedAgents,
+			UntriedAgents:  c.UntriedAgents,
+			RecorderAgents: c.RecorderAgents,
 		},
-		Predictor: m.predictor, Guard: c.Guard, MaxStepUp: c.MaxStepUp, MaxStepDown: c.MaxStepDown, ExcludePaths: c.ExcludePaths,
-		Prefetch: c.Prefetch, Transcode: c.Transcoders > 0, TrustedProxies: slices.Clone(c.TrustedProxies), CORSOrigins: slices.Clone(c.CORSOrigins),
-		PassUnderscores: c.PassUnderscores, Allowed: slices.Clone(c.AllowedNetworks), HTTP3: c.HTTP3,
+		Predictor:       m.predictor,
+		Guard:           c.Guard,
+		MaxStepUp:       c.MaxStepUp,
+		MaxStepDown:     c.MaxStepDown,
+		ExcludePaths:    c.ExcludePaths,
+		Prefetch:        c.Prefetch,
+		Transcode:       c.Transcoders > 0,
+		TrustedProxies:  slices.Clone(c.TrustedProxies),
+		CORSOrigins:     slices.Clone(c.CORSOrigins),
+		PassUnderscores: c.PassUnderscores,
+		Allowed:         slices.Clone(c.AllowedNetworks),
+		HTTP3:           c.HTTP3,
 	}
 }
 
@@ -199,8 +216,13 @@ func (c *Config) listenerRules() link.Rules {
 
 func (c *Config) cachePolicy(tokens *token.Rules) cache.Policy {
 	return cache.Policy{
-		Tokens: tokens, Lifetime: c.DefaultLifetime, StaleIfError: c.StaleIfError, GuessPaths: c.DefaultLifetimePaths,
-		IgnoreSetCookie: c.IgnoreSetCookie, IgnoreCacheControl: c.IgnoreCacheControl, IgnoredParameters: slices.Clone(c.IgnoredParameters),
+		Tokens:             tokens,
+		Lifetime:           c.DefaultLifetime,
+		StaleIfError:       c.StaleIfError,
+		GuessPaths:         c.DefaultLifetimePaths,
+		IgnoreSetCookie:    c.IgnoreSetCookie,
+		IgnoreCacheControl: c.IgnoreCacheControl,
+		IgnoredParameters:  slices.Clone(c.IgnoredParameters),
 	}
 }
 

@@ -101,7 +101,9 @@ func TestNoCacheIsNotSharedInFlight(t *testing.T) {
 
 func TestPurgeAndPutOvertakeAFetch(t *testing.T) {
 	t.Parallel()
-	for _, invalidate := range []func(*rig){func(r *rig) { _, _ = r.PurgeURL("/a") }, func(r *rig) { r.Do("PUT", "/a") }} {
+	for _, invalidate := range []func(*rig){
+		func(r *rig) { _, _ = r.PurgeURL("/a") }, func(r *rig) { r.Do("PUT", "/a") },
+	} {
 		release := make(chan struct{})
 		r := start(t, held("/a", release, serving([]byte("old"))))
 		whileHeld(t, r, release, func() { invalidate(r) })
@@ -159,7 +161,9 @@ func TestSeekDoesNotWaitForTheWholeFile(t *testing.T) {
 	t.Parallel()
 	release, body := make(chan struct{}), noise(1, 4<<20)
 	r := start(t, held("/a", release, serving(body, "Etag", `"a"`)))
-	whileHeld(t, r, release, func() { wantBody(t, r.Get("/a", "Range", "bytes=4000000-"), http.StatusPartialContent, body[4e6:]) })
+	whileHeld(t, r, release, func() {
+		wantBody(t, r.Get("/a", "Range", "bytes=4000000-"), http.StatusPartialContent, body[4e6:])
+	})
 }
 
 func TestDecodedManifestLosesWhatDescribedTheGzip(t *testing.T) {
@@ -168,7 +172,8 @@ func TestDecodedManifestLosesWhatDescribedTheGzip(t *testing.T) {
 		var body io.Writer = w
 		w.Header().Set("Cache-Control", q.URL.RawQuery)
 		if q.Header.Get("Accept-Encoding") == "gzip" {
-			w.Header()["Content-Encoding"], w.Header()["Etag"], w.Header()["Content-Md5"] = []string{"gzip"}, []string{`"gz"`}, []string{"x"}
+			w.Header()["Content-Encoding"], w.Header()["Etag"], w.Header()["Content-Md5"] = []string{"gzip"},
+				[]string{`"gz"`}, []string{"x"}
 			packed := gzip.NewWriter(w)
 			defer packed.Close()
 			body = packed
@@ -204,7 +209,8 @@ func TestConditionsComeBeforeARangePastTheEnd(t *testing.T) {
 	t.Parallel()
 	r := start(t, serving(ten, "Etag", `"new"`))
 	wantBody(t, r.Get("/a", "Range", "bytes=5000000-", "If-Range", `"old"`), http.StatusOK, ten)
-	equal(t, "with the current tag", r.Get("/b", "Range", "bytes=5000000-", "If-None-Match", `"new"`).Status, http.StatusNotModified)
+	equal(t, "with the current tag", r.Get("/b", "Range", "bytes=5000000-", "If-None-Match", `"new"`).Status,
+		http.StatusNotModified)
 }
 
 func TestSharedLifetimeIsNotPassedOnToBrowsers(t *testing.T) {
@@ -258,7 +264,9 @@ func TestMaxForwardsAndVia(t *testing.T) {
 
 func TestEachFormOfAManifestHasItsOwnTag(t *testing.T) {
 	t.Parallel()
-	r := start(t, serving(bytes.Replace(titles().Manifest(0), []byte("<Period"), []byte("<BaseURL>/a/</BaseURL><Period"), 1), "Etag", `"1"`),
+	r := start(t,
+		serving(bytes.Replace(titles().Manifest(0), []byte("<Period"), []byte("<BaseURL>/a/</BaseURL><Period"), 1),
+			"Etag", `"1"`),
 		func(c *config) { c.AskForCMCD = true })
 	before := r.Get("/m.mpd")
 	r.Stop()
@@ -273,7 +281,8 @@ func TestFieldsNamedBesideCloseStayBehind(t *testing.T) {
 		conn, _, _ := http.NewResponseController(w).Hijack()
 		defer conn.Close()
 		padding := strings.Repeat("x", 30_000*len(q.URL.RawQuery))
-		fmt.Fprintf(conn, "HTTP/1.1 200 OK\r\nX-Pad: %s\r\nX-Hop: 1\r\nX-End: 2\r\nConnection: close, X-Hop\r\n\r\nbody", padding)
+		fmt.Fprintf(conn,
+			"HTTP/1.1 200 OK\r\nX-Pad: %s\r\nX-Hop: 1\r\nX-End: 2\r\nConnection: close, X-Hop\r\n\r\nbody", padding)
 	})
 	for _, path := range []string{"/short", "/long?1"} {
 		got := r.Get(path).Header
@@ -306,7 +315,8 @@ func TestCacheStatusSaysHitOnlyIfTheOriginWasNotAsked(t *testing.T) {
 func TestFieldsDescribeTheBytesThatAreSent(t *testing.T) {
 	t.Parallel()
 	r := start(t, func(w http.ResponseWriter, q *http.Request) {
-		w.Header()["Content-Encoding"], w.Header()["Etag"], w.Header()["Content-Digest"] = []string{"gzip", "br"}, []string{`"1"`}, []string{"x"}
+		w.Header()["Content-Encoding"], w.Header()["Etag"], w.Header()["Content-Digest"] = []string{"gzip", "br"},
+			[]string{`"1"`}, []string{"x"}
 		w.Header().Set("Content-Language", "en")
 		if q.URL.Path == "/copy" {
 			w.WriteHeader(http.StatusNonAuthoritativeInfo)
@@ -317,5 +327,6 @@ func TestFieldsDescribeTheBytesThatAreSent(t *testing.T) {
 	equal(t, "of the whole", whole.Get("Content-Encoding")+"; "+whole.Get("Content-Digest"), "gzip, br; x")
 	equal(t, "digest of a range", r.Get("/a", "Range", "bytes=5-").Header.Get("Content-Digest"), "")
 	got := r.Get("/copy", "If-None-Match", `"1"`)
-	equal(t, "a 203 that the viewer has", fmt.Sprint(got.Status, got.Header.Get("Content-Language"), got.Header.Get("Content-Encoding")), "304")
+	equal(t, "a 203 that the viewer has",
+		fmt.Sprint(got.Status, got.Header.Get("Content-Language"), got.Header.Get("Content-Encoding")), "304")
 }

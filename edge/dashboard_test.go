@@ -34,7 +34,9 @@ func ask(t *testing.T, r *rig, route string) (b board) {
 func TestFiguresAgreeWithTheOriginsOwnCountAcrossARestart(t *testing.T) {
 	t.Parallel()
 	var sentBytes atomic.Int64
-	r := edgetest.Start(t, shaper.ConstantLink(0).Handler(titles(), 0, func(sizeBytes int) { sentBytes.Add(int64(sizeBytes)) }), edgetest.Closest)
+	r := edgetest.Start(t,
+		shaper.ConstantLink(0).Handler(titles(), 0, func(sizeBytes int) { sentBytes.Add(int64(sizeBytes)) }),
+		edgetest.Closest)
 	r.Get(synth.ManifestPath(0))
 	for number := range 30 {
 		r.Warm(segment(number, 0), segment(number, 1))
@@ -42,7 +44,8 @@ func TestFiguresAgreeWithTheOriginsOwnCountAcrossARestart(t *testing.T) {
 	for _, viewer := range []string{"a", "b"} {
 		r.Get(segment(0, 2), "User-Agent", viewer)
 	}
-	if watching := r.Status().Watching; watching < 2 || watching > 3 { // the warmer may have been counted in an earlier window
+	watching := r.Status().Watching
+	if watching < 2 || watching > 3 { // the warmer may have been counted in an earlier window
 		t.Errorf("%d are watching", watching)
 	}
 	r.Stop()
@@ -50,7 +53,9 @@ func TestFiguresAgreeWithTheOriginsOwnCountAcrossARestart(t *testing.T) {
 	for _, span := range []string{"5m", "168h"} {
 		var backhaulBytes, segments, virtual int64
 		for _, p := range ask(t, r, "timeline?span="+span).Points {
-			backhaulBytes, segments, virtual = backhaulBytes+p.BackhaulBytes, segments+p.Hits+p.Virtual+p.Fetches, virtual+p.Virtual
+			backhaulBytes += p.BackhaulBytes
+			segments = segments + p.Hits + p.Virtual + p.Fetches
+			virtual += p.Virtual
 		}
 		equal(t, span, fmt.Sprint(backhaulBytes, segments, virtual), fmt.Sprint(sentBytes.Load(), 62, 2))
 	}
@@ -75,7 +80,9 @@ func TestProblemsNameTheOriginTheErrorsAndWhatIsNotCached(t *testing.T) {
 	r.Origin.Kill()
 	r.Get(segment(2, 0))
 	edgetest.Eventually(t, "four problems", func() bool { return len(ask(t, r, "problems").Problems) == 4 })
-	for _, part := range []string{r.Origin.URL + "/ failed", "1 error (5xx)", "not being cached: " + synth.ManifestPath(0), "--ignore-set-cookie"} {
+	for _, part := range []string{
+		r.Origin.URL + "/ failed", "1 error (5xx)", "not being cached: " + synth.ManifestPath(0), "--ignore-set-cookie",
+	} {
 		contains(t, "the problems", fmt.Sprint(ask(t, r, "problems").Problems), part)
 	}
 }

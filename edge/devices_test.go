@@ -12,14 +12,18 @@ import (
 	"github.com/nearhit/nearhit/internal/test/edgetest"
 )
 
-var phone = []string{"User-Agent", "Mozilla/5.0 (Linux; Android 10; K) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/150.0.0.0 Mobile Safari/537.36"}
+var phone = []string{
+	"User-Agent",
+	"Mozilla/5.0 (Linux; Android 10; K) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/150.0.0.0 Mobile Safari/537.36",
+}
 
 // openPage loads the device test's script, and returns a way to report as that page.
 func openPage(t *testing.T, r *rig, fields ...string) (report func(verdict string)) {
 	t.Helper()
 	page := regexp.MustCompile(`"page":"(\w+)"`).FindSubmatch(r.Get("/.nearhit/try.js", fields...).Body)[1]
 	return func(verdict string) {
-		request, _ := http.NewRequestWithContext(t.Context(), http.MethodPost, r.URL+"/.nearhit/"+string(page)+"/report", strings.NewReader(verdict))
+		request, _ := http.NewRequestWithContext(t.Context(), http.MethodPost,
+			r.URL+"/.nearhit/"+string(page)+"/report", strings.NewReader(verdict))
 		request.Header.Set(fields[0], fields[1])
 		response, err := r.Client.Do(request)
 		if err != nil {
@@ -46,7 +50,8 @@ func (bestCached) Choose(obs *agent.Observation) (best int) {
 	return best
 }
 
-// risesToTheTop has a viewer ask for the top rung once. Its function reports whether the next segment is raised to that.
+// risesToTheTop has a viewer ask for the top rung once. Its function reports whether the next segment is raised to
+// that.
 func risesToTheTop(t *testing.T, fields []string, adjust ...func(*config)) (*rig, func() bool) {
 	t.Helper()
 	r := startTitles(t, append(adjust, func(c *config) { c.OwnPolicy = bestCached{} })...)

@@ -67,7 +67,12 @@ func TestStaleIfError(t *testing.T) {
 		}
 		serving(ten, "Cache-Control", "max-age=1"+strings.TrimPrefix(q.URL.Path, "/"), "Age", "10")(w, q)
 	})
-	want := map[string]bool{"/": true, "/,stale-if-error=600": true, "/,stale-if-error=2": false, "/,must-revalidate": false}
+	want := map[string]bool{
+		"/":                    true,
+		"/,stale-if-error=600": true,
+		"/,stale-if-error=2":   false,
+		"/,must-revalidate":    false,
+	}
 	for path := range want {
 		r.Get(path)
 	}
@@ -156,7 +161,8 @@ func TestByteLimitHolds(t *testing.T) {
 		viewers.Go(func() {
 			for i := range 12 {
 				seed := (viewer*7 + i*i) % 50
-				wantBody(t, r.Do("GET", fmt.Sprintf("/%d/100000%s", seed, []string{"", "?chunked"}[i%2])), 200, noise(byte(seed), 100000))
+				wantBody(t, r.Do("GET", fmt.Sprintf("/%d/100000%s", seed, []string{"", "?chunked"}[i%2])), 200,
+					noise(byte(seed), 100000))
 			}
 		})
 	}
@@ -252,7 +258,10 @@ func TestSlowAndSurplusViewersAreDropped(t *testing.T) {
 	r := start(t, sized, func(c *config) { c.ViewerTimeout = 300 * time.Millisecond })
 	contains(t, "half a request", raw(t, r, "GET /a HTTP/1.1\r\nHos"), " 408 ")
 	stuck := dial(t, r, "GET /1/30000000 HTTP/1.1\r\nHost: a\r\n\r\n")
-	edgetest.Eventually(t, "the drop", func() bool { s := r.Status(); return s.Connections == 0 && s.Responses["2xx"] == 1 })
+	edgetest.Eventually(t, "the drop", func() bool {
+		s := r.Status()
+		return s.Connections == 0 && s.Responses["2xx"] == 1
+	})
 	if n, _ := io.Copy(io.Discard, stuck); n >= 30e6 {
 		t.Error("a viewer that read nothing was waited for")
 	}
@@ -268,7 +277,8 @@ func TestBadSettingsNameCauseAndFix(t *testing.T) {
 	running := start(t, sized)
 	notModel := filepath.Join(t.TempDir(), "model.json")
 	newer := t.TempDir()
-	_, _ = os.WriteFile(notModel, []byte("{}"), 0o600), os.WriteFile(filepath.Join(newer, "nearhit.json"), []byte(`{"format_version":2}`), 0o600)
+	_, _ = os.WriteFile(notModel, []byte("{}"), 0o600),
+		os.WriteFile(filepath.Join(newer, "nearhit.json"), []byte(`{"format_version":2}`), 0o600)
 	for want, adjust := range map[string]func(*config){
 		"choose another with --data": func(c *config) { c.DataDir = running.Config.DataDir },
 		"nearhit-train policy":       func(c *config) { c.ModelPath = notModel },
@@ -302,7 +312,8 @@ func TestPurge(t *testing.T) {
 		equal(t, query, r.Do("POST", r.AdminURL+"/api/v1/purge?"+query).Status, 200)
 		kept := ""
 		for _, path := range []int{3, 2, 1, 0} { // a segment last, because it brings the init segments back
-			kept = map[int]string{200: "1", 504: "0"}[r.Get(paths[path], "Cache-Control", "only-if-cached").Status] + kept
+			kept = map[int]string{200: "1", 504: "0"}[r.Get(paths[path], "Cache-Control", "only-if-cached").Status] +
+				kept
 		}
 		equal(t, "kept after "+query, kept, want)
 	}

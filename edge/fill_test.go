@@ -38,7 +38,9 @@ func TestWhatIsWatchedIsFilledWithoutTheViewersCredentials(t *testing.T) {
 	r := startTitles(t, thinBackhaul, func(c *config) { c.Series.BackhaulMbps = 0.1 })
 	for viewer := range 3 {
 		for number := range 10 {
-			r.Get(segment(number, 0), "User-Agent", fmt.Sprint("TV ", viewer), "Cookie", "secret=1", "Cache-Control", "no-store") // so nothing is read ahead in their name
+			// so nothing is read ahead in their name
+			r.Get(segment(number, 0), "User-Agent", fmt.Sprint("TV ", viewer), "Cookie", "secret=1", "Cache-Control",
+				"no-store")
 		}
 	}
 	edgetest.Eventually(t, "a forecast", func() bool { return fillOf(r).GainQoE > 0.1 })
@@ -51,7 +53,8 @@ func TestWhatIsWatchedIsFilledWithoutTheViewersCredentials(t *testing.T) {
 		}
 	}
 	equal(t, "past what has been watched", len(r.Origin.Requests(segment(12, 3))), 0)
-	if report := fillOf(r); len(report.Filled) != 1 || report.FilledBytes < 1.9e6 || report.WatchedBytes != 0 || len(report.Next) != 0 {
+	report := fillOf(r)
+	if len(report.Filled) != 1 || report.FilledBytes < 1.9e6 || report.WatchedBytes != 0 || len(report.Next) != 0 {
 		t.Errorf("%+v", report)
 	}
 }
@@ -71,7 +74,8 @@ func TestFillingKeepsItsBudgetAcrossRestartsAndSkipsWhatNeedsAToken(t *testing.T
 	r.Stop()
 	r.Run()
 	awaitFill(t, r, "budget is spent")
-	if spentBytes += r.Status().OriginBytes; spentBytes > 2e6 || spentBytes < 1e6 {
+	spentBytes += r.Status().OriginBytes
+	if spentBytes > 2e6 || spentBytes < 1e6 {
 		t.Errorf("%d bytes were fetched", spentBytes)
 	}
 }
@@ -83,7 +87,8 @@ func TestFillingGivesWayToAViewerAndHeedsRetryAfter(t *testing.T) {
 		switch {
 		case q.URL.Path == "/viewer.ts":
 			for range 50 { // it has the link to itself once the other fetch is cut
-				if time.Sleep(100 * time.Millisecond); cut.Load() {
+				time.Sleep(100 * time.Millisecond)
+				if cut.Load() {
 					return
 				}
 			}

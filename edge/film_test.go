@@ -22,14 +22,20 @@ func wantFilm(t *testing.T, r *rig, path string, film []byte, fields ...string) 
 		"0-": film, "0-1": film[:2], "-1000": film[len(film)-1000:],
 		fmt.Sprint(middle, "-"): film[middle:], fmt.Sprint(middle, "-", len(film)-2): film[middle : len(film)-1],
 	} {
-		wantBody(t, r.Get(path, append([]string{"Range", "bytes=" + byteRange}, fields...)...), http.StatusPartialContent, want)
+		wantBody(t, r.Get(path, append([]string{"Range", "bytes=" + byteRange}, fields...)...),
+			http.StatusPartialContent, want)
 	}
 	wantBody(t, r.Get(path, fields...), http.StatusOK, film)
 }
 
 func TestAPreloadedFilmPlaysWithoutItsOrigin(t *testing.T) {
 	t.Parallel()
-	for path, sizeBytes := range map[string]int{"/long.mp4": 5 << 20, "/stream": 5 << 20, "/short.mp4": 50e3, "/clip": 2 << 20} {
+	for path, sizeBytes := range map[string]int{
+		"/long.mp4":  5 << 20,
+		"/stream":    5 << 20,
+		"/short.mp4": 50e3,
+		"/clip":      2 << 20,
+	} {
 		t.Run(path, func(t *testing.T) {
 			t.Parallel()
 			film := filmOf(1, sizeBytes)

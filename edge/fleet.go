@@ -25,7 +25,13 @@ func (s *Server) newMember(objects *store.Store) *fleet.Member {
 	if c.Fleet.NATS == "" && c.Fleet.ServeNATS == "" {
 		return nil
 	}
-	member := fleet.New(fleet.Config{Settings: fleet.Settings(c.Fleet), Dir: c.DataDir, Logger: c.Logger, Log: s.parts.Decisions, Holdings: objects.Keys()})
+	member := fleet.New(fleet.Config{
+		Settings: fleet.Settings(c.Fleet),
+		Dir:      c.DataDir,
+		Logger:   c.Logger,
+		Log:      s.parts.Decisions,
+		Holdings: objects.Keys(),
+	})
 	objects.OnChange = member.Note
 	return member
 }
@@ -36,7 +42,8 @@ func (s *Server) joinFleet() error {
 	}
 	return s.fleet.Join(fleet.Handlers{
 		Open: s.parts.Neighbours.Open, OnModel: s.takeFleetModel,
-		OnPurge: func(kind, target string) { _, _ = s.parts.Purger.PurgeHere(kind, target) }, // a title may be unknown here
+		// a title may be unknown here
+		OnPurge: func(kind, target string) { _, _ = s.parts.Purger.PurgeHere(kind, target) },
 	})
 }
 

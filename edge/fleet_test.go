@@ -37,7 +37,8 @@ func startPair(t *testing.T, vary string, adjust ...func(*config)) *rig {
 		c.Policy, c.Logger = "exact", slog.New(slog.DiscardHandler)
 		c.Fleet = edge.FleetConfig{NATS: nats.ClientURL(), Listen: "127.0.0.1:0", Secret: fleetSecret}
 	}
-	holder, requester := edgetest.StartBefore(t, origin, member), edgetest.StartBefore(t, origin, append(adjust, member)...)
+	holder := edgetest.StartBefore(t, origin, member)
+	requester := edgetest.StartBefore(t, origin, append(adjust, member)...)
 	requester.Get(synth.ManifestPath(0))
 	for number := range 5 {
 		holder.Get(segment(number, 0), "Origin", "https://player.example")
@@ -71,8 +72,10 @@ func TestNeighbourDoesNotUndoAPurgeOrAnUpdate(t *testing.T) {
 func TestNeighbourSharesWhatVariesByOriginWithThatOriginAlone(t *testing.T) {
 	t.Parallel()
 	requester := startPair(t, "Origin")
-	equal(t, "shared with the same origin", fromNeighbour(requester.Get(segment(0, 0), "Origin", "https://player.example")), true)
-	equal(t, "shared with another", fromNeighbour(requester.Get(segment(1, 0), "Origin", "https://other.example")), false)
+	equal(t, "shared with the same origin",
+		fromNeighbour(requester.Get(segment(0, 0), "Origin", "https://player.example")), true)
+	equal(t, "shared with another", fromNeighbour(requester.Get(segment(1, 0), "Origin", "https://other.example")),
+		false)
 }
 
 func TestPrefetchThatANeighbourRefusesGoesToTheOrigin(t *testing.T) {

@@ -73,7 +73,8 @@ func TestDASHAndHLSViewersAtOneAddressAreToldApart(t *testing.T) {
 
 func TestAndroidTabletWithADesktopAgentGetsExactBytes(t *testing.T) {
 	t.Parallel()
-	const linux = "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/150.0.0.0 Safari/537.36"
+	const linux = "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, " +
+		"like Gecko) Chrome/150.0.0.0 Safari/537.36"
 	r := startTitles(t, policy("rule"))
 	for platform, untried := range map[string]bool{`"Android"`: true, `"Linux"`: false} {
 		d := r.Decision(r.Get(segment(len(platform), 1), "User-Agent", linux, "Sec-CH-UA-Platform", platform))

@@ -30,7 +30,8 @@ import (
 
 // TestMain has every test speak the version of HTTP in TEST_HTTP: 1, which is the default, 2 or 3.
 //
-// The edge takes a starved test for a slow link. So a test that depends on what it measures is not parallel, and runs before the others.
+// The edge takes a starved test for a slow link. So a test that depends on what it measures is not parallel, and runs
+// before the others.
 func TestMain(m *testing.M) {
 	edgetest.Front = map[string]func(*config){"2": edgetest.OverHTTP2, "3": edgetest.OverHTTP3}[os.Getenv("TEST_HTTP")]
 	if os.Getenv("SOAK") == "" { // each draw of a property goes through a whole edge
@@ -70,7 +71,8 @@ func TestEachProtocolCarriesVirtualHitsAndKeepsItsLimits(t *testing.T) {
 		if o := r.Decision(got).Outcome; !o.Complete || !o.Measured || o.Bytes != int64(len(body)) {
 			t.Errorf("got %+v", o)
 		}
-		equal(t, "a long header", r.Get("/a", "X-Long", strings.Repeat("a", 20_000)).Status, http.StatusRequestHeaderFieldsTooLarge)
+		equal(t, "a long header", r.Get("/a", "X-Long", strings.Repeat("a", 20_000)).Status,
+			http.StatusRequestHeaderFieldsTooLarge)
 		if version == 3 {
 			equal(t, "Alt-Svc without TLS", r.Get(r.PlainURL+segment(0, 2)).Header.Get("Alt-Svc"), "")
 			r.Client.Transport = &http.Transport{TLSClientConfig: edgetest.Trust(), DisableKeepAlives: true}
@@ -103,7 +105,9 @@ func TestStalledResponseIsDroppedAndHoldsUpNoOther(t *testing.T) {
 		}
 		defer stalled.Body.Close()
 		wantBody(t, r.Get("/b", "Range", "bytes=0-9"), 206, body[:10])
-		edgetest.Eventually(t, "the stalled one to be given up", func() bool { return r.Status().Responses["2xx"] == 2 })
+		edgetest.Eventually(t, "the stalled one to be given up", func() bool {
+			return r.Status().Responses["2xx"] == 2
+		})
 		if _, err := io.Copy(io.Discard, stalled.Body); err == nil {
 			t.Error("it passed for whole")
 		}
@@ -135,7 +139,8 @@ func TestConnectionLimitAndDrainingHoldInEachProtocol(t *testing.T) {
 func TestOnlyAllowedNetworksAreServed(t *testing.T) {
 	t.Parallel()
 	overEach(t, func(t *testing.T, version int, adjust func(*config)) {
-		campus, loopback := []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8")}, []netip.Prefix{netip.MustParsePrefix("127.0.0.0/8")}
+		campus := []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8")}
+		loopback := []netip.Prefix{netip.MustParsePrefix("127.0.0.0/8")}
 		r := start(t, serving(ten), adjust, func(c *config) { c.AllowedNetworks = loopback })
 		wantBody(t, r.Get("/a"), 200, ten)
 		reconfigure(t, r, func(c *config) { c.AllowedNetworks = campus })
@@ -150,7 +155,8 @@ func TestOnlyAllowedNetworksAreServed(t *testing.T) {
 	})
 }
 
-// narrowUDP returns the address of a relay for one client, which passes what comes back through a link with a short queue.
+// narrowUDP returns the address of a relay for one client, which passes what comes back through a link with a short
+// queue.
 func narrowUDP(t *testing.T, to string, link *shaper.Link) string {
 	near, err := net.ListenPacket("udp", "127.0.0.1:0")
 	far, farErr := net.Dial("udp", to)
@@ -247,7 +253,10 @@ func TestWaitForTheOriginsSampleIsNotTakenForTheViewersLink(t *testing.T) {
 			t.Fatalf("want a virtual hit that waited; got %+v", first)
 		}
 		next := r.Decision(r.Get(base + segment(1, 2)))
-		for by, mbps := range map[string]float64{"the policy": next.ThroughputMbps, "retraining": logged.Download(&first).Mbps()} {
+		for by, mbps := range map[string]float64{
+			"the policy": next.ThroughputMbps,
+			"retraining": logged.Download(&first).Mbps(),
+		} {
 			if mbps < 0.6*linkMbps || mbps > 2*linkMbps {
 				t.Errorf("%s takes a link of %d Mbit/s for one of %.2f", by, linkMbps, mbps)
 			}

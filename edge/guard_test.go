@@ -68,11 +68,14 @@ func allows(pass string, l synth.Label) bool {
 func (p *paywall) ServeHTTP(w http.ResponseWriter, q *http.Request) {
 	var l synth.Label
 	_, _ = fmt.Sscanf(q.URL.Path, "/title-%d/%d/%d.m4s", &l.Title, &l.Rung, &l.Segment)
-	shown := q.URL.RawQuery + q.Header.Get("Cookie") + q.Header.Get("X-Api-Key") + q.Header.Get("X-Subscriber") + q.Header.Get("Authorization")
+	shown := q.URL.RawQuery + q.Header.Get("Cookie") + q.Header.Get("X-Api-Key") + q.Header.Get("X-Subscriber") +
+		q.Header.Get("Authorization")
 	switch {
 	case p.isAway.Load():
 		w.WriteHeader(http.StatusServiceUnavailable)
-	case !slices.ContainsFunc(passes, func(pass string) bool { return strings.Contains(shown, pass) && allows(pass, l) }):
+	case !slices.ContainsFunc(passes, func(pass string) bool {
+		return strings.Contains(shown, pass) && allows(pass, l)
+	}):
 		w.WriteHeader(http.StatusForbidden)
 	default:
 		whole := httptest.NewRecorder()
@@ -99,7 +102,10 @@ func (p *paywall) settings(c *config) {
 // fillIn has a subscriber, or the edge in a subscriber's name, bring segments into the cache.
 func (p *paywall) fillIn(t *testing.T, r *rig, way string) {
 	if way == "preloaded" && p.carrier != "token" {
-		mustPreload(t, r, preload.Order{URL: synth.ManifestPath(0), Headers: []string{strings.Join(p.field("all-titles"), ": ")}})
+		mustPreload(t, r, preload.Order{
+			URL:     synth.ManifestPath(0),
+			Headers: []string{strings.Join(p.field("all-titles"), ": ")},
+		})
 	}
 	for title := range 2 {
 		p.get(r, "all-titles", synth.ManifestPath(title))
@@ -140,15 +146,21 @@ func TestNoWayOutOfTheCacheGivesWhatTheOriginWouldRefuse(t *testing.T) {
 				p, r := walls[carrier], rigs[carrier]
 				pass := rapid.SampledFrom(passes).Draw(rt, "pass")
 				asked := synth.Label{
-					Title: rapid.IntRange(0, 1).Draw(rt, "title"), Rung: rapid.IntRange(0, 3).Draw(rt, "rung"), Segment: rapid.IntRange(0, 7).Draw(rt, "segment"),
+					Title:   rapid.IntRange(0, 1).Draw(rt, "title"),
+					Rung:    rapid.IntRange(0, 3).Draw(rt, "rung"),
+					Segment: rapid.IntRange(0, 7).Draw(rt, "segment"),
 				}
-				more := rapid.SampledFrom([][]string{nil, nil, {"Range", "bytes=0-"}, {"Range", "bytes=0-999"}, {"If-None-Match", `"other"`}}).Draw(rt, "fields")
+				more := rapid.SampledFrom([][]string{
+					nil, nil, {"Range", "bytes=0-"}, {"Range", "bytes=0-999"}, {"If-None-Match", `"other"`},
+				}).Draw(rt, "fields")
 				manifest := p.get(r, pass, synth.ManifestPath(asked.Title))
-				if isGiven := manifest.Status == http.StatusOK; isGiven != allows(pass, synth.Label{Title: asked.Title}) {
+				isGiven := manifest.Status == http.StatusOK
+				if isGiven != allows(pass, synth.Label{Title: asked.Title}) {
 					rt.Fatalf("the manifest got %d (%s)", manifest.Status, manifest.CacheStatus())
 				}
 				got := p.get(r, pass, asked.Path(), more...)
-				if sent, isVideo := synth.ReadLabel(got.Body); (isVideo && !allows(pass, sent)) || (!isVideo && allows(pass, asked)) {
+				sent, isVideo := synth.ReadLabel(got.Body)
+				if (isVideo && !allows(pass, sent)) || (!isVideo && allows(pass, asked)) {
 					rt.Fatalf("got %d with %+v (%s)", got.Status, sent, got.CacheStatus())
 				}
 			})
@@ -172,7 +184,8 @@ func (p *paywall) start(t *testing.T, way string, adjust func(*config)) *rig {
 		c.Fleet = edge.FleetConfig{NATS: nats.ClientURL(), Listen: "127.0.0.1:0", Secret: fleetSecret}
 	}
 	origin := edgetest.NewOrigin(t, p)
-	lender, borrower := edgetest.StartBefore(t, origin, p.settings, member), edgetest.StartBefore(t, origin, p.settings, member)
+	lender := edgetest.StartBefore(t, origin, p.settings, member)
+	borrower := edgetest.StartBefore(t, origin, p.settings, member)
 	p.fillIn(t, lender, way)
 	number := 10
 	edgetest.Eventually(t, "a segment from the neighbour", func() bool {
@@ -201,15 +214,17 @@ func TestASecondSubscriberSharesAtOneByteASegmentAndIsAskedAboutAhead(t *testing
 			for number := range 12 {
 				equal(t, "Cache-Status", p.get(r, "title-0", segment(number, 3)).CacheStatus(), "nearhit;hit")
 				edgetest.Eventually(t, "the next segment to be asked about", func() bool {
-					return number == 11 || slices.ContainsFunc(r.Origin.Requests(segment(number+1, 3)), func(q *http.Request) bool {
-						return strings.HasSuffix(q.UserAgent(), "title-0")
-					})
+					return number == 11 ||
+						slices.ContainsFunc(r.Origin.Requests(segment(number+1, 3)), func(q *http.Request) bool {
+							return strings.HasSuffix(q.UserAgent(), "title-0")
+						})
 				})
 			}
 			checks := r.Origin.Requests(".m4s")[before:]
 			isWhole := func(q *http.Request) bool { return q.Header.Get("Range") != "bytes=0-0" }
 			if len(checks) > 13 || slices.ContainsFunc(checks, isWhole) { // one may be the question without credentials
-				t.Errorf("%d requests, of which some may be whole: %t", len(checks), slices.ContainsFunc(checks, isWhole))
+				t.Errorf("%d requests, of which some may be whole: %t",
+					len(checks), slices.ContainsFunc(checks, isWhole))
 			}
 		})
 	}
@@ -245,7 +260,8 @@ func TestAFreeFirstMinuteOpensNothingMore(t *testing.T) {
 	for _, cookie := range []string{"paid", "unpaid", "paid"} {
 		for number := range 6 {
 			got := r.Get(segment(number, 0), "Cookie", cookie)
-			equal(t, fmt.Sprint(cookie, " gets segment ", number), got.Status == http.StatusOK, cookie == "paid" || number < 3)
+			equal(t, fmt.Sprint(cookie, " gets segment ", number), got.Status == http.StatusOK,
+				cookie == "paid" || number < 3)
 		}
 	}
 }
@@ -272,13 +288,21 @@ func TestATitlePreloadedWithALoginStaysGuardedUntilItIsOpened(t *testing.T) {
 	t.Parallel()
 	p := &paywall{carrier: "cookie"}
 	r := edgetest.Start(t, p)
-	order := preload.Order{URL: synth.ManifestPath(0), Rungs: []string{"lowest"}, Headers: []string{"Cookie: pass=all-titles"}, Pin: true}
+	order := preload.Order{
+		URL:     synth.ManifestPath(0),
+		Rungs:   []string{"lowest"},
+		Headers: []string{"Cookie: pass=all-titles"},
+		Pin:     true,
+	}
 	contains(t, "warnings", fmt.Sprint(mustPreload(t, r, order).Warnings), "--open")
 	wantPlayers := func(when string, want ...string) {
 		t.Helper()
 		for _, pass := range []string{"all-titles", "cancelled", ""} {
-			for _, path := range []string{synth.ManifestPath(0), synth.Label{}.InitPath(), segment(0, 0), segment(20, 0)} {
-				equal(t, fmt.Sprintf("%s, %q gets %s", when, pass, path), p.get(r, pass, path).Status == http.StatusOK, slices.Contains(want, pass))
+			for _, path := range []string{
+				synth.ManifestPath(0), synth.Label{}.InitPath(), segment(0, 0), segment(20, 0),
+			} {
+				equal(t, fmt.Sprintf("%s, %q gets %s", when, pass, path), p.get(r, pass, path).Status == http.StatusOK,
+					slices.Contains(want, pass))
 			}
 		}
 	}
@@ -300,7 +324,9 @@ func TestATitlePreloadedWithALoginStaysGuardedUntilItIsOpened(t *testing.T) {
 func TestWhatIsNoVideoIsKeptFromStrangers(t *testing.T) {
 	t.Parallel()
 	objects := map[string][]string{
-		"/key": {"text/plain", "0123456789abcdef"}, "/data": {"application/json", `{"a": 1}`}, "/poster": {"image/jpeg", "a picture"},
+		"/key":        {"text/plain", "0123456789abcdef"},
+		"/data":       {"application/json", `{"a": 1}`},
+		"/poster":     {"image/jpeg", "a picture"},
 		"/moved.m3u8": {"", ""},
 	}
 	for _, field := range []string{"Cookie", "X-Emby-Token", "X-Subscriber"} {
@@ -318,7 +344,8 @@ func TestWhatIsNoVideoIsKeptFromStrangers(t *testing.T) {
 		for path := range objects {
 			for _, value := range []string{"", "right", "wrong", "", "right"} {
 				fields := map[bool][]string{true: {field, value}}[value != ""]
-				equal(t, fmt.Sprintf("%s with %s %q is refused", path, field, value), r.Get(path, fields...).Status == http.StatusNotFound, value != "right")
+				equal(t, fmt.Sprintf("%s with %s %q is refused", path, field, value),
+					r.Get(path, fields...).Status == http.StatusNotFound, value != "right")
 			}
 		}
 	}
@@ -326,7 +353,10 @@ func TestWhatIsNoVideoIsKeptFromStrangers(t *testing.T) {
 
 func TestALoginPageWithStatus200IsNoYes(t *testing.T) {
 	t.Parallel()
-	for name, refusal := range map[string][]string{"a page": {"text/html", "<!DOCTYPE html><p>Log in"}, "a text": {"text/plain", "denied"}} {
+	for name, refusal := range map[string][]string{
+		"a page": {"text/html", "<!DOCTYPE html><p>Log in"},
+		"a text": {"text/plain", "denied"},
+	} {
 		r := start(t, func(w http.ResponseWriter, q *http.Request) {
 			if q.Header.Get("Cookie") == "paid" {
 				titles().ServeHTTP(w, q)
@@ -345,7 +375,9 @@ func TestALoginPageWithStatus200IsNoYes(t *testing.T) {
 func TestMirrorsShareAndWatermarksDoNot(t *testing.T) {
 	t.Parallel()
 	for name, hasWatermark := range map[string]bool{"mirrors": false, "watermarks": true} {
-		bodyFor := func(viewer string) []byte { return []byte(videoBytes + map[bool]string{true: viewer}[hasWatermark]) }
+		bodyFor := func(viewer string) []byte {
+			return []byte(videoBytes + map[bool]string{true: viewer}[hasWatermark])
+		}
 		r := start(t, func(w http.ResponseWriter, q *http.Request) {
 			if viewer := q.Header.Get("Cookie"); viewer == "" {
 				w.WriteHeader(http.StatusForbidden)
@@ -400,7 +432,11 @@ func TestTheDataDirectoryHoldsNoTokenAndIsClosedToOthers(t *testing.T) {
 		}
 		titles().ServeHTTP(w, q)
 	})
-	mustPreload(t, r, preload.Order{URL: synth.ManifestPath(0), Rungs: []string{"lowest"}, Headers: []string{"Cookie: id=s3cr3t"}})
+	mustPreload(t, r, preload.Order{
+		URL:     synth.ManifestPath(0),
+		Rungs:   []string{"lowest"},
+		Headers: []string{"Cookie: id=s3cr3t"},
+	})
 	contains(t, "Location", r.Get("/moved").Header.Get("Location"), "s3cr3t")
 	r.Get(segment(0, 1) + "?u=s3cr3t")
 	equal(t, "Cache-Status", r.Get(segment(0, 1)+"?u=s3cr3t").CacheStatus(), "nearhit;hit")

@@ -30,13 +30,15 @@ func TestEachBoundIsKeptAndLogged(t *testing.T) {
 		adjust            func(*config)
 		bound             string
 	}{
-		"pinned":         {1, 3, browser, func(*config) {}, "ceiling"},
-		"idle backhaul":  {3, 0, browser, func(c *config) { c.MaxStepUp = 0 }, "floor"},
-		"one rung only":  {1, 0, browser, func(*config) {}, "by-hand"},
-		"saving data":    {3, 3, with(browser, "Save-Data", "on"), func(c *config) { c.Ceiling = false }, "save-data"},
-		"a TV":           {3, 3, []string{"User-Agent", "Roku/DVP-14"}, func(*config) {}, "untried"},
-		"a recorder":     {3, 3, []string{"User-Agent", "Wget/1.21"}, func(*config) {}, "recorder"},
-		"moved out":      {3, 3, browser, func(c *config) { c.UntriedAgents = regexp.MustCompile("Firefox") }, "untried"},
+		"pinned":        {1, 3, browser, func(*config) {}, "ceiling"},
+		"idle backhaul": {3, 0, browser, func(c *config) { c.MaxStepUp = 0 }, "floor"},
+		"one rung only": {1, 0, browser, func(*config) {}, "by-hand"},
+		"saving data":   {3, 3, with(browser, "Save-Data", "on"), func(c *config) { c.Ceiling = false }, "save-data"},
+		"a TV":          {3, 3, []string{"User-Agent", "Roku/DVP-14"}, func(*config) {}, "untried"},
+		"a recorder":    {3, 3, []string{"User-Agent", "Wget/1.21"}, func(*config) {}, "recorder"},
+		"moved out": {
+			3, 3, browser, func(c *config) { c.UntriedAgents = regexp.MustCompile("Firefox") }, "untried",
+		},
 		"moved in":       {3, 3, []string{"User-Agent", "Roku/DVP-14"}, allTried, ""},
 		"ceiling lifted": {1, 3, browser, func(c *config) { c.Ceiling = false }, ""},
 	} {
@@ -127,7 +129,8 @@ func TestOriginsRefusalHoldsForSubstitutes(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			r := start(t, func(w http.ResponseWriter, q *http.Request) {
-				if strings.Contains(q.URL.Path, "/3/") && strings.HasSuffix(q.URL.Path, ".m4s") && !strings.Contains(fmt.Sprint(q.Header, q.URL), "gold") {
+				if strings.Contains(q.URL.Path, "/3/") && strings.HasSuffix(q.URL.Path, ".m4s") &&
+					!strings.Contains(fmt.Sprint(q.Header, q.URL), "gold") {
 					w.WriteHeader(http.StatusForbidden)
 					return
 				}
@@ -191,7 +194,8 @@ func TestCachesDownstreamKeepNothingThatCouldBreakAPicture(t *testing.T) {
 	}, edgetest.Closest, func(c *config) { c.ExcludeAgents = regexp.MustCompile("^tv$") })
 	r.Warm(synth.ManifestPath(0), segment(3, 1))
 	fields := func(got reply) string {
-		return fmt.Sprint(got.Header["Cache-Control"], got.Header["X-Accel-Expires"], got.Header["Surrogate-Control"], got.Header["Cdn-Cache-Control"], len(got.Header["Last-Modified"]))
+		return fmt.Sprint(got.Header["Cache-Control"], got.Header["X-Accel-Expires"], got.Header["Surrogate-Control"],
+			got.Header["Cdn-Cache-Control"], len(got.Header["Last-Modified"]))
 	}
 	equal(t, "a virtual hit", fields(r.Get(segment(3, 2))), "[no-store] [0] [no-store] [no-store] 0")
 	bare := r.Get(segment(3, 1), "User-Agent", "tv")
@@ -210,14 +214,19 @@ func TestRangeBehindABufferingProxyNeverJoinsTwoRenditions(t *testing.T) {
 		equal(t, "the virtual hit", got.CacheStatus()+got.Header.Get("Accept-Ranges"), edgetest.Virtual)
 		r.Warm(segment(number, 2))
 	}
-	equal(t, "resumed from another address", r.Get(segment(3, 2), with(proxy, "Range", "bytes=500-", "User-Agent", "moved")...).Status, 200)
+	equal(t, "resumed from another address",
+		r.Get(segment(3, 2), with(proxy, "Range", "bytes=500-", "User-Agent", "moved")...).Status, 200)
 	again := r.Get(segment(4, 2), proxy...)
-	equal(t, "asked for whole by a proxy that would cut the range", again.Header.Get("Cache-Control")+again.Header.Get("Accept-Ranges"), "no-store")
+	equal(t, "asked for whole by a proxy that would cut the range",
+		again.Header.Get("Cache-Control")+again.Header.Get("Accept-Ranges"), "no-store")
 }
 
 func TestTitlesWithHashListsAreNeverChanged(t *testing.T) {
 	t.Parallel()
-	for prefix, list := range map[string]string{"/static/streaming-playlists/hls": "/favicon.ico", "/bucket": "/bucket/title-0/8a1f-segments-sha256.json"} {
+	for prefix, list := range map[string]string{
+		"/static/streaming-playlists/hls": "/favicon.ico",
+		"/bucket":                         "/bucket/title-0/8a1f-segments-sha256.json",
+	} {
 		r := edgetest.Start(t, http.StripPrefix(prefix, titles()), edgetest.Closest)
 		r.Get(prefix + synth.ManifestPath(0))
 		r.Get(list)
@@ -230,7 +239,8 @@ func TestTitlesWithHashListsAreNeverChanged(t *testing.T) {
 
 func TestViewerWhoHadAVirtualHitGetsParameterSetsWhateverComesLater(t *testing.T) {
 	t.Parallel()
-	open := bytes.Replace(titles().Segment(synth.Label{Segment: 6, Rung: 2}), []byte("\x65synth"), []byte("\x41synth"), 1)
+	open := bytes.Replace(titles().Segment(synth.Label{Segment: 6, Rung: 2}), []byte("\x65synth"), []byte("\x41synth"),
+		1)
 	r := start(t, func(w http.ResponseWriter, q *http.Request) {
 		if q.URL.Path == segment(6, 2) {
 			serving(open)(w, q)

@@ -30,7 +30,8 @@ func start(t *testing.T, origin http.HandlerFunc, adjust ...func(*config)) *rig 
 	return edgetest.Start(t, origin, adjust...)
 }
 
-// serving answers every path with one body, and honours ranges and conditions. Unless a field says otherwise, that is video.
+// serving answers every path with one body, and honours ranges and conditions. Unless a field says otherwise, that is
+// video.
 func serving(body []byte, fields ...string) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		for pair := range slices.Chunk(fields, 2) {
@@ -64,7 +65,8 @@ func contains(t *testing.T, what, got, part string) {
 func wantBody(t *testing.T, got reply, status int, body []byte) {
 	t.Helper()
 	if got.Err != nil || got.Status != status || !bytes.Equal(got.Body, body) {
-		t.Errorf("got status %d and %d bytes %.40q (%s, error %v), want %d and %d bytes %.40q", got.Status, len(got.Body), got.Body, got.CacheStatus(), got.Err, status, len(body), body)
+		t.Errorf("got status %d and %d bytes %.40q (%s, error %v), want %d and %d bytes %.40q",
+			got.Status, len(got.Body), got.Body, got.CacheStatus(), got.Err, status, len(body), body)
 	}
 }
 

@@ -24,19 +24,27 @@ func TestWhatIsStored(t *testing.T) {
 		response, request []string
 		fetches           int
 	}{
-		"nothing said":          {nil, nil, 1},
-		"max-age":               {[]string{"Cache-Control", "max-age=60"}, nil, 1},
-		"s-maxage wins":         {[]string{"Cache-Control", "max-age=60, s-maxage=0"}, nil, 2},
-		"no-store":              {[]string{"Cache-Control", "No-Store"}, nil, 2},
-		"private":               {[]string{"Cache-Control", "private, max-age=60"}, nil, 2},
-		"no-cache":              {[]string{"Cache-Control", "no-cache"}, nil, 2},
-		"expired":               {[]string{"Expires", "Thu, 01 Jan 2015 00:00:00 GMT"}, nil, 2},
-		"bad Expires":           {[]string{"Expires", "0"}, nil, 2},
-		"older than its life":   {[]string{"Cache-Control", "max-age=60", "Age", "61"}, nil, 2},
-		"Set-Cookie":            {[]string{"Set-Cookie", "a=b"}, nil, 2},
-		"Vary *":                {[]string{"Vary", "*"}, nil, 2},
-		"Authorization":         {[]string{"Cache-Control", "max-age=60", "Content-Type", "text/plain"}, []string{"Authorization", "x"}, 2},
-		"Authorization, video":  {[]string{"Cache-Control", "max-age=60", "Vary", "Authorization"}, []string{"Authorization", "x"}, 1},
+		"nothing said":        {nil, nil, 1},
+		"max-age":             {[]string{"Cache-Control", "max-age=60"}, nil, 1},
+		"s-maxage wins":       {[]string{"Cache-Control", "max-age=60, s-maxage=0"}, nil, 2},
+		"no-store":            {[]string{"Cache-Control", "No-Store"}, nil, 2},
+		"private":             {[]string{"Cache-Control", "private, max-age=60"}, nil, 2},
+		"no-cache":            {[]string{"Cache-Control", "no-cache"}, nil, 2},
+		"expired":             {[]string{"Expires", "Thu, 01 Jan 2015 00:00:00 GMT"}, nil, 2},
+		"bad Expires":         {[]string{"Expires", "0"}, nil, 2},
+		"older than its life": {[]string{"Cache-Control", "max-age=60", "Age", "61"}, nil, 2},
+		"Set-Cookie":          {[]string{"Set-Cookie", "a=b"}, nil, 2},
+		"Vary *":              {[]string{"Vary", "*"}, nil, 2},
+		"Authorization": {
+			[]string{"Cache-Control", "max-age=60", "Content-Type", "text/plain"},
+			[]string{"Authorization", "x"},
+			2,
+		},
+		"Authorization, video": {
+			[]string{"Cache-Control", "max-age=60", "Vary", "Authorization"},
+			[]string{"Authorization", "x"},
+			1,
+		},
 		"Authorization, public": {[]string{"Cache-Control", "public, max-age=60"}, []string{"Authorization", "x"}, 1},
 		"request no-store":      {nil, []string{"Cache-Control", "no-store"}, 2},
 		"request no-cache":      {nil, []string{"Cache-Control", "no-cache"}, 2},
@@ -69,7 +77,8 @@ func TestRevalidation(t *testing.T) {
 	t.Parallel()
 	var version atomic.Int32
 	r := start(t, func(w http.ResponseWriter, q *http.Request) {
-		serving(fmt.Appendf(nil, "v%d", version.Load()), "Etag", fmt.Sprintf(`"%d"`, version.Load()), "Cache-Control", "max-age=0")(w, q)
+		serving(fmt.Appendf(nil, "v%d", version.Load()), "Etag", fmt.Sprintf(`"%d"`, version.Load()), "Cache-Control",
+			"max-age=0")(w, q)
 	})
 	r.Get("/a")
 	confirmed := r.Get("/a")
@@ -119,8 +128,13 @@ func TestRangeArithmetic(t *testing.T) {
 				status             int
 				body, contentRange string
 			}{
-				{"0-0", 206, "0", "bytes 0-0/10"}, {"5-", 206, "56789", "bytes 5-9/10"}, {"-3", 206, "789", "bytes 7-9/10"},
-				{"5-99", 206, "56789", "bytes 5-9/10"}, {"10-", 416, "", "bytes */10"}, {"0-1,4-5", 200, "0123456789", ""}, {"5-2", 200, "0123456789", ""},
+				{"0-0", 206, "0", "bytes 0-0/10"},
+				{"5-", 206, "56789", "bytes 5-9/10"},
+				{"-3", 206, "789", "bytes 7-9/10"},
+				{"5-99", 206, "56789", "bytes 5-9/10"},
+				{"10-", 416, "", "bytes */10"},
+				{"0-1,4-5", 200, "0123456789", ""},
+				{"5-2", 200, "0123456789", ""},
 			} {
 				for range 2 {
 					got := r.Get(fmt.Sprint("/", i), "Range", "bytes="+c.spec)
@@ -163,7 +177,8 @@ func TestLargeFileIsCachedInSlices(t *testing.T) {
 
 	r.Get("/other.mp4", "Range", "bytes=5242880-")
 	changed.Store(true)
-	if mixed := r.Do("GET", "/other.mp4", "Range", "bytes=5-"); mixed.Err == nil && !bytes.Equal(mixed.Body, recut[5:]) {
+	mixed := r.Do("GET", "/other.mp4", "Range", "bytes=5-")
+	if mixed.Err == nil && !bytes.Equal(mixed.Body, recut[5:]) {
 		t.Error("slices of two versions were passed off as one")
 	}
 	wantBody(t, r.Get("/other.mp4", "Range", "bytes=5-"), 206, recut[5:])
@@ -197,7 +212,10 @@ func echoTarget(w http.ResponseWriter, q *http.Request) { _, _ = io.WriteString(
 func TestTargetsAreForwardedByteForByte(t *testing.T) {
 	t.Parallel()
 	r := start(t, echoTarget)
-	for _, target := range []string{"/a//b/x%2By%2Fz%3D/s.m4s", "//a/./b/../c?", "/a?b=%2f&&c=+;d", "/a|{b}^", "/s?sig=" + strings.Repeat("x", 12000)} {
+	for _, target := range []string{
+		"/a//b/x%2By%2Fz%3D/s.m4s", "//a/./b/../c?", "/a?b=%2f&&c=+;d", "/a|{b}^",
+		"/s?sig=" + strings.Repeat("x", 12000),
+	} {
 		contains(t, "response", raw(t, r, "GET "+target+" HTTP/1.0\r\n\r\n"), target[:min(len(target), 100)])
 		equal(t, "fetches of "+target[:6], len(r.Origin.Requests(target)), 1)
 	}
@@ -206,7 +224,8 @@ func TestTargetsAreForwardedByteForByte(t *testing.T) {
 
 func TestCacheKey(t *testing.T) {
 	t.Parallel()
-	r := start(t, func(w http.ResponseWriter, q *http.Request) { serving([]byte(q.RequestURI))(w, q) }, func(c *config) { c.IgnoredParameters = []string{"token"} })
+	r := start(t, func(w http.ResponseWriter, q *http.Request) { serving([]byte(q.RequestURI))(w, q) },
+		func(c *config) { c.IgnoredParameters = []string{"token"} })
 	for _, c := range [][2]string{
 		{"/s?v=1", "/s?v=1"}, {"/s?v=2", "/s?v=2"},
 		{"/t?token=a", "/t?token=a"}, {"/t?token=b", "/t?token=a"},
@@ -219,9 +238,13 @@ func TestCacheKey(t *testing.T) {
 
 func TestFieldsOnTheWay(t *testing.T) {
 	t.Parallel()
-	r := start(t, serving(ten, "Connection", "X-Hop", "X-Hop", "1", "Keep-Alive", "timeout=1", "X-Kept", "1", "Set-Cookie", "a=1", "Set-Cookie", "b=2"))
-	got := r.Get(r.PlainURL+"/a", "Connection", "X-Mine", "X-Mine", "1", "Proxy-Authorization", "x", "X-Forwarded-Host", "evil.test", "CMCD-Request", "bl=1", "Cookie", "c=3; d")
-	equal(t, "response", fmt.Sprint(got.Header["X-Hop"], got.Header["Keep-Alive"], got.Header["X-Kept"], got.Header["Set-Cookie"]), "[] [] [1] [a=1 b=2]")
+	r := start(t, serving(ten, "Connection", "X-Hop", "X-Hop", "1", "Keep-Alive", "timeout=1", "X-Kept", "1",
+		"Set-Cookie", "a=1", "Set-Cookie", "b=2"))
+	got := r.Get(r.PlainURL+"/a", "Connection", "X-Mine", "X-Mine", "1", "Proxy-Authorization", "x", "X-Forwarded-Host",
+		"evil.test", "CMCD-Request", "bl=1", "Cookie", "c=3; d")
+	equal(t, "response",
+		fmt.Sprint(got.Header["X-Hop"], got.Header["Keep-Alive"], got.Header["X-Kept"], got.Header["Set-Cookie"]),
+		"[] [] [1] [a=1 b=2]")
 	sent := r.Origin.Requests("/a")[0].Header
 	for _, name := range []string{"X-Mine", "Proxy-Authorization", "X-Forwarded-Host", "CMCD-Request"} {
 		equal(t, name, sent.Get(name), "")
@@ -262,13 +285,19 @@ func TestCORS(t *testing.T) {
 	equal(t, "the origin's", fmt.Sprint(passed.Header["Access-Control-Allow-Origin"]), "[*]")
 	contains(t, "exposed", passed.Header.Get("Access-Control-Expose-Headers"), "Cache-Status")
 
-	r := start(t, serving(ten, "Access-Control-Allow-Origin", "*"), func(c *config) { c.CORSOrigins = []string{"https://a.test"} })
-	preflight := r.Do("OPTIONS", "/a", "Origin", "https://a.test", "Access-Control-Request-Method", "GET", "Access-Control-Request-Headers", "cmcd-request")
-	equal(t, "preflight", fmt.Sprint(preflight.Status, preflight.Header["Access-Control-Allow-Headers"], len(r.Origin.Requests("/"))), "204 [cmcd-request] 0")
+	r := start(t, serving(ten, "Access-Control-Allow-Origin", "*"), func(c *config) {
+		c.CORSOrigins = []string{"https://a.test"}
+	})
+	preflight := r.Do("OPTIONS", "/a", "Origin", "https://a.test", "Access-Control-Request-Method", "GET",
+		"Access-Control-Request-Headers", "cmcd-request")
+	equal(t, "preflight",
+		fmt.Sprint(preflight.Status, preflight.Header["Access-Control-Allow-Headers"], len(r.Origin.Requests("/"))),
+		"204 [cmcd-request] 0")
 	equal(t, "a stranger", r.Get("/a", "Origin", "https://b.test").Header.Get("Access-Control-Allow-Origin"), "")
 	r.Origin.Kill()
 	failed := r.Get("/b", "Origin", "https://a.test")
-	equal(t, "an error", fmt.Sprint(failed.Status, failed.Header["Access-Control-Allow-Origin"], failed.Header["Vary"]), "502 [https://a.test] [Origin]")
+	equal(t, "an error", fmt.Sprint(failed.Status, failed.Header["Access-Control-Allow-Origin"], failed.Header["Vary"]),
+		"502 [https://a.test] [Origin]")
 }
 
 func TestViewersShareOneFetchAsItArrives(t *testing.T) {
@@ -322,8 +351,11 @@ func TestPrivateResponseIsNotSharedInFlight(t *testing.T) {
 func TestPipelinedRequestsAreAnsweredInOrder(t *testing.T) {
 	t.Parallel()
 	r := start(t, echoTarget)
-	got := raw(t, r, "HEAD /0 HTTP/1.1\r\nHost: a\r\n\r\nGET /one HTTP/1.1\r\nHost: a\r\n\r\nGET /two HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n")
-	if parts := strings.Split(got, "HTTP/1.1 200 OK"); len(parts) != 4 || !strings.HasSuffix(parts[2], "/one") || !strings.HasSuffix(parts[3], "/two") {
+	got := raw(t, r,
+		"HEAD /0 HTTP/1.1\r\nHost: a\r\n\r\nGET /one HTTP/1.1\r\nHost: a\r\n\r\nGET /two HTTP/1.1\r\nHost: a\r\n"+
+			"Connection: close\r\n\r\n")
+	parts := strings.Split(got, "HTTP/1.1 200 OK")
+	if len(parts) != 4 || !strings.HasSuffix(parts[2], "/one") || !strings.HasSuffix(parts[3], "/two") {
 		t.Errorf("got %q", got)
 	}
 }
@@ -341,7 +373,9 @@ func TestHTTP10GetsNoChunks(t *testing.T) {
 func TestRoutesAndFailover(t *testing.T) {
 	t.Parallel()
 	named := func(name string) *edgetest.Origin {
-		return edgetest.NewOrigin(t, http.HandlerFunc(func(w http.ResponseWriter, q *http.Request) { _, _ = io.WriteString(w, name+q.RequestURI) }))
+		return edgetest.NewOrigin(t, http.HandlerFunc(func(w http.ResponseWriter, q *http.Request) {
+			_, _ = io.WriteString(w, name+q.RequestURI)
+		}))
 	}
 	first, spare, live, tv, stranger := named("first"), named("spare"), named("live"), named("tv"), named("stranger")
 	r := edgetest.StartBefore(t, first, func(c *config) {
@@ -369,7 +403,9 @@ func TestHTTPSOnBothSides(t *testing.T) {
 	equal(t, "an unknown certificate", untrusting.Get("/a").Status, 502)
 
 	r := start(t, nil, func(c *config) {
-		c.Origins, c.OriginRoots, c.TLS = []string{origin.URL}, roots, &tls.Config{Certificates: origin.TLS.Certificates}
+		c.Origins = []string{origin.URL}
+		c.OriginRoots = roots
+		c.TLS = &tls.Config{Certificates: origin.TLS.Certificates}
 	})
 	r.Client = origin.Client()
 	for range 3 { // from the origin, the file and memory

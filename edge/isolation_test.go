@@ -21,7 +21,8 @@ import (
 	"github.com/nearhit/nearhit/internal/test/edgetest"
 )
 
-// A gate holds back the origin's answers for some paths. If halfway is set, it lets the first half of each body through.
+// A gate holds back the origin's answers for some paths. If halfway is set, it lets the first half of each body
+// through.
 type gate struct {
 	next    http.Handler
 	part    string
@@ -192,7 +193,8 @@ func TestBlockedAccessLogHoldsUpNobody(t *testing.T) {
 	defer unread.Close()
 	r := start(t, serving([]byte("x"), "Cache-Control", "max-age=60"), func(c *config) { c.AccessLog = blocked })
 	for range 250 {
-		wantBody(t, r.Get("/a", "User-Agent", strings.Repeat("<", 12_000)), 200, []byte("x")) // JSON makes six bytes of each
+		// JSON makes six bytes of each
+		wantBody(t, r.Get("/a", "User-Agent", strings.Repeat("<", 12_000)), 200, []byte("x"))
 	}
 	if r.Status().DroppedAccessLines == 0 {
 		t.Error("18 MB of lines are waiting, and none has been dropped")
@@ -244,8 +246,8 @@ func TestAbandonedFetchesAreLimited(t *testing.T) {
 
 func harmfulTrial(c *config) { c.Policy, c.Trial, c.TrialPeriod = "lower", true, time.Second }
 
-// harmTheTreated has new viewers ask for the top rung of what is cached in the lowest, until the guard has fallen back or
-// so many periods are over. Only in a control period do they get it.
+// harmTheTreated has new viewers ask for the top rung of what is cached in the lowest, until the guard has fallen back
+// or so many periods are over. Only in a control period do they get it.
 func harmTheTreated(t *testing.T, r *rig, periods time.Duration) {
 	t.Helper()
 	r.Warm(segment(1, 0))

@@ -16,7 +16,8 @@ import (
 )
 
 func livePlaylist(first, count int) string {
-	text := fmt.Sprintf("#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXT-X-MEDIA-SEQUENCE:%d\n#EXT-X-MAP:URI=\"init.mp4\"\n", first)
+	text := fmt.Sprintf("#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXT-X-MEDIA-SEQUENCE:%d\n#EXT-X-MAP:URI=\"init.mp4\"\n",
+		first)
 	for i := range count {
 		text += fmt.Sprintf("#EXTINF:2,\nseg%d.m4s\n", first+i)
 	}
@@ -30,9 +31,13 @@ func TestNothingOfAnEarlierBroadcastIsServed(t *testing.T) {
 		text     func(broadcast int) []byte
 		objects  []string
 	}{
-		"HLS": {"/tv/live.m3u8", func(n int) []byte { return []byte(livePlaylist(0, 6-3*n)) }, []string{"/tv/init.mp4", "/tv/seg1.m4s", "/tv/seg5.m4s"}},
+		"HLS": {
+			"/tv/live.m3u8", func(n int) []byte { return []byte(livePlaylist(0, 6-3*n)) },
+			[]string{"/tv/init.mp4", "/tv/seg1.m4s", "/tv/seg5.m4s"},
+		},
 		"DASH": {synth.ManifestPath(0), func(n int) []byte {
-			return bytes.Replace(titles().Manifest(0), []byte(`type="static"`), fmt.Appendf(nil, `type="dynamic" availabilityStartTime="2020-01-01T0%d:00:00Z"`, n), 1)
+			return bytes.Replace(titles().Manifest(0), []byte(`type="static"`),
+				fmt.Appendf(nil, `type="dynamic" availabilityStartTime="2020-01-01T0%d:00:00Z"`, n), 1)
 		}, []string{synth.Label{Rung: 2}.InitPath(), segment(1, 0), segment(25, 3)}},
 	} {
 		for _, edgeRestarts := range []bool{false, true} {
@@ -94,9 +99,11 @@ func TestHundredLowLatencyViewersCostWhatOneDoes(t *testing.T) {
 			serving(file[:written.Load()*partBytes], "Etag", fmt.Sprintf(`"%d"`, written.Load()))(w, q)
 			return
 		}
-		_, _ = io.WriteString(w, strings.Replace(livePlaylist(0, 3), "DURATION:2\n", "DURATION:6\n#EXT-X-PART-INF:PART-TARGET=0.5\n", 1))
+		_, _ = io.WriteString(w, strings.Replace(livePlaylist(0, 3), "DURATION:2\n",
+			"DURATION:6\n#EXT-X-PART-INF:PART-TARGET=0.5\n", 1))
 		for i := range written.Load() {
-			_, _ = fmt.Fprintf(w, "#EXT-X-PART:DURATION=0.5,URI=\"seg3.m4s\",BYTERANGE=\"%d@%d\"\n", partBytes, i*partBytes)
+			_, _ = fmt.Fprintf(w, "#EXT-X-PART:DURATION=0.5,URI=\"seg3.m4s\",BYTERANGE=\"%d@%d\"\n", partBytes,
+				i*partBytes)
 		}
 	})
 	for part := range parts {
@@ -106,7 +113,9 @@ func TestHundredLowLatencyViewersCostWhatOneDoes(t *testing.T) {
 			viewers.Go(func() {
 				playlist := r.Do("GET", fmt.Sprint("/low.m3u8?_HLS_msn=3&_HLS_part=", part))
 				equal(t, "parts listed", strings.Count(string(playlist.Body), "PART:"), part+1)
-				wantBody(t, r.Do("GET", "/seg3.m4s", "Range", fmt.Sprintf("bytes=%d-%d", part*partBytes, (part+1)*partBytes-1)), 206, file[part*partBytes:][:partBytes])
+				wantBody(t,
+					r.Do("GET", "/seg3.m4s", "Range", fmt.Sprintf("bytes=%d-%d", part*partBytes, (part+1)*partBytes-1)),
+					206, file[part*partBytes:][:partBytes])
 			})
 		}
 		viewers.Wait()
@@ -121,7 +130,10 @@ func TestMissingSegmentIsMissedForASecondAtMost(t *testing.T) {
 		w.WriteHeader(http.StatusNotFound)
 	})
 	equal(t, "a segment", r.Get("/tv/9.ts").Header.Get("Cache-Control"), "max-age=1")
-	edgetest.Eventually(t, "another try", func() bool { r.Get("/tv/9.ts"); return len(r.Origin.Requests("/tv/9.ts")) > 1 })
+	edgetest.Eventually(t, "another try", func() bool {
+		r.Get("/tv/9.ts")
+		return len(r.Origin.Requests("/tv/9.ts")) > 1
+	})
 	r.Get("/favicon.ico")
 	equal(t, "anything else", r.Get("/favicon.ico").Header.Get("Cache-Control"), "max-age=600")
 	equal(t, "its fetches", len(r.Origin.Requests("/favicon.ico")), 1)
@@ -151,7 +163,11 @@ func TestRangesCostTheBytesAskedFor(t *testing.T) {
 	for name, c := range map[string]struct {
 		fields []string
 		passes int64
-	}{"storable": {[]string{"Etag", `"1"`}, 1}, "without a validator": {nil, 1}, "private": {[]string{"Cache-Control", "private"}, 2}} {
+	}{
+		"storable":            {[]string{"Etag", `"1"`}, 1},
+		"without a validator": {nil, 1},
+		"private":             {[]string{"Cache-Control", "private"}, 2},
+	} {
 		playlist := "#EXTM3U\n#EXT-X-TARGETDURATION:2\n"
 		for i := range ranges {
 			playlist += fmt.Sprintf("#EXTINF:2,\n#EXT-X-BYTERANGE:%d@%d\nall.ts\n", rangeBytes, i*1_400_000)
@@ -170,7 +186,8 @@ func TestRangesCostTheBytesAskedFor(t *testing.T) {
 		before := r.Status().OriginBytes
 		for i := range 2 * ranges {
 			first := i % ranges * 1_400_000
-			wantBody(t, r.Get("/all.ts", "Range", fmt.Sprintf("bytes=%d-%d", first, first+rangeBytes-1)), 206, film[first:][:rangeBytes])
+			wantBody(t, r.Get("/all.ts", "Range", fmt.Sprintf("bytes=%d-%d", first, first+rangeBytes-1)), 206,
+				film[first:][:rangeBytes])
 		}
 		equal(t, name+": bytes from the origin", r.Status().OriginBytes-before, c.passes*ranges*rangeBytes)
 	}

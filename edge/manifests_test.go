@@ -30,7 +30,9 @@ func TestManifestFormChangesNothing(t *testing.T) {
 	t.Parallel()
 	plain := append(titles().Manifest(0), bytes.Repeat([]byte("\n"), 2000)...)
 	for name, text := range map[string][]byte{
-		"byte-order mark": append([]byte("\xef\xbb\xbf"), plain...), "CRLF": bytes.ReplaceAll(plain, []byte("\n"), []byte("\r\n")), "gzip": plain,
+		"byte-order mark": append([]byte("\xef\xbb\xbf"), plain...),
+		"CRLF":            bytes.ReplaceAll(plain, []byte("\n"), []byte("\r\n")),
+		"gzip":            plain,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -50,7 +52,9 @@ func TestManifestFormChangesNothing(t *testing.T) {
 				t.Fatal(err)
 			}
 			unpacked, _ := io.ReadAll(unpacker)
-			equal(t, "gzip", fmt.Sprint(bytes.Equal(unpacked, text), packed.Header["Content-Encoding"], packed.Header["Vary"]), "true [gzip] [Accept-Encoding]")
+			equal(t, "gzip",
+				fmt.Sprint(bytes.Equal(unpacked, text), packed.Header["Content-Encoding"], packed.Header["Vary"]),
+				"true [gzip] [Accept-Encoding]")
 			wantBody(t, r.Get(synth.ManifestPath(0)), 200, text)
 			r.Warm(segment(1, 0))
 			equal(t, "status", r.Get(segment(1, 1)).CacheStatus(), edgetest.Virtual)
@@ -73,7 +77,9 @@ func TestLivePlaylistLivesNoLongerThanItsContent(t *testing.T) {
 	})
 	equal(t, "downstream", r.Get("/live.m3u8").Header.Get("Cache-Control"), "max-age=1")
 	segments.Add(1)
-	edgetest.Eventually(t, "the new segment", func() bool { return bytes.Count(r.Get("/live.m3u8").Body, []byte("s.ts")) == 2 })
+	edgetest.Eventually(t, "the new segment", func() bool {
+		return bytes.Count(r.Get("/live.m3u8").Body, []byte("s.ts")) == 2
+	})
 }
 
 func TestLowLatencyPassesThrough(t *testing.T) {
@@ -85,7 +91,8 @@ func TestLowLatencyPassesThrough(t *testing.T) {
 			serving(ten[:written.Load()])(w, q)
 			return
 		}
-		_, _ = fmt.Fprintf(w, "#EXTM3U\n#EXT-X-TARGETDURATION:4\n#EXT-X-PART-INF:PART-TARGET=1\n#%s\n#EXT-X-PART:DURATION=1,URI=\"7.mp4\",BYTERANGE=\"4@0\"\n", q.URL.RawQuery)
+		_, _ = fmt.Fprintf(w, "#EXTM3U\n#EXT-X-TARGETDURATION:4\n#EXT-X-PART-INF:PART-TARGET=1\n#%s\n"+
+			"#EXT-X-PART:DURATION=1,URI=\"7.mp4\",BYTERANGE=\"4@0\"\n", q.URL.RawQuery)
 	})
 	for _, query := range []string{"_HLS_msn=7&_HLS_part=0", "_HLS_msn=7&_HLS_part=1"} {
 		contains(t, "a blocking reload", string(r.Get("/low.m3u8?"+query).Body), query)
@@ -99,7 +106,8 @@ func TestLowLatencyPassesThrough(t *testing.T) {
 func TestOnlyURLsOfTheOriginAreRewrittenOrFetched(t *testing.T) {
 	t.Parallel()
 	stranger := edgetest.NewOrigin(t, titles())
-	const playlist = "#EXTM3U\n#EXT-X-MAP:URI=\"%[1]s/i.mp4\"\n#EXTINF:2,\n#EXT-X-PROGRAM-DATE-TIME:2020-01-01T00:00:00Z\n%[1]s/1.m4s?a=%%2F\n#EXTINF:2,\n%[2]s/2.m4s\n#EXT-X-ENDLIST"
+	const playlist = "#EXTM3U\n#EXT-X-MAP:URI=\"%[1]s/i.mp4\"\n#EXTINF:2,\n" +
+		"#EXT-X-PROGRAM-DATE-TIME:2020-01-01T00:00:00Z\n%[1]s/1.m4s?a=%%2F\n#EXTINF:2,\n%[2]s/2.m4s\n#EXT-X-ENDLIST"
 	elsewhere := edited(`"200000"/>`, `"200000"><BaseURL>`+stranger.URL+`/title-0/</BaseURL></Representation>`)
 	r := start(t, func(w http.ResponseWriter, q *http.Request) {
 		if q.URL.Path == "/a.m3u8" {
@@ -120,9 +128,11 @@ func TestHLSPlaylistsThatNoPlayerLoadedAreFetched(t *testing.T) {
 		case q.URL.Query().Get("token") == "":
 			w.WriteHeader(http.StatusForbidden)
 		case q.URL.Path == "/title-0/master.m3u8":
-			_, _ = io.WriteString(w, "#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH=100000\n0/v.m3u8?token=t\n#EXT-X-STREAM-INF:BANDWIDTH=200000\n1/v.m3u8?token=t\n")
+			_, _ = io.WriteString(w, "#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH=100000\n0/v.m3u8?token=t\n"+
+				"#EXT-X-STREAM-INF:BANDWIDTH=200000\n1/v.m3u8?token=t\n")
 		case strings.HasSuffix(q.URL.Path, ".m3u8"):
-			_, _ = io.WriteString(w, "#EXTM3U\n#EXT-X-MAP:URI=\"init.mp4?token=t\"\n#EXTINF:2,\n0.m4s?token=t\n#EXTINF:2,\n1.m4s?token=t\n#EXT-X-ENDLIST\n")
+			_, _ = io.WriteString(w, "#EXTM3U\n#EXT-X-MAP:URI=\"init.mp4?token=t\"\n#EXTINF:2,\n0.m4s?token=t\n"+
+				"#EXTINF:2,\n1.m4s?token=t\n#EXT-X-ENDLIST\n")
 		default:
 			titles().ServeHTTP(w, q)
 		}

@@ -54,18 +54,22 @@ func (s site) drawHLS(t *rapid.T) string {
 		}
 		groups += fmt.Sprintf(`,%s="g"`, kind)
 		for _, language := range []string{"en", "de"} {
-			text += fmt.Sprintf("#EXT-X-MEDIA:TYPE=%s,GROUP-ID=\"g\",LANGUAGE=%q,URI=\"%[1]s%[2]s.m3u8\"\n", kind, language)
+			text += fmt.Sprintf("#EXT-X-MEDIA:TYPE=%s,GROUP-ID=\"g\",LANGUAGE=%q,URI=\"%[1]s%[2]s.m3u8\"\n",
+				kind, language)
 			s.drawPlaylist(t, "/t/"+kind+language+".m3u8", kind+language, query, "")
 		}
 	}
 	if has("thumbnails") {
 		text += "#EXT-X-IMAGE-STREAM-INF:BANDWIDTH=9,URI=\"tiles.m3u8\"\n"
-		if s.drawPlaylist(t, "/t/tiles.m3u8", "tile", "", ""); has("a tile is missing") {
+		s.drawPlaylist(t, "/t/tiles.m3u8", "tile", "", "")
+		if has("a tile is missing") {
 			delete(s, "/t/tile-0.m4s")
 		}
 	}
 	if has("interstitials") {
-		breaks = "#EXT-X-DATERANGE:ID=\"a\",X-ASSET-URI=\"ad.m3u8\"\n#EXT-X-DATERANGE:ID=\"b\",X-ASSET-LIST=\"ads.json\"\n#EXT-X-DATERANGE:ID=\"c\",X-ASSET-URI=\"http://elsewhere.test/ad.m3u8\"\n"
+		breaks = "#EXT-X-DATERANGE:ID=\"a\",X-ASSET-URI=\"ad.m3u8\"\n" +
+			"#EXT-X-DATERANGE:ID=\"b\",X-ASSET-LIST=\"ads.json\"\n" +
+			"#EXT-X-DATERANGE:ID=\"c\",X-ASSET-URI=\"http://elsewhere.test/ad.m3u8\"\n"
 		s["/t/ads.json"] = `{"ASSETS": [{"URI": "other.m3u8", "DURATION": 6}]}`
 		s.drawPlaylist(t, "/t/ad.m3u8", "ad", "", "")
 		s.drawPlaylist(t, "/t/other.m3u8", "other", "", "")
@@ -74,10 +78,12 @@ func (s site) drawHLS(t *rapid.T) string {
 		s["/t/k.bin"], breaks = "0123456789abcdef", breaks+"#EXT-X-KEY:METHOD=AES-128,URI=\"k.bin\"\n"
 	}
 	name := map[bool]string{false: "v%d.m3u8", true: "v.m3u8?rung=%d"}[has("rungs in the query")]
-	hosts := rapid.SampledFrom([][]string{{""}, {"", "http://backup.test/"}, {"http://backup.test/", ""}}).Draw(t, "hosts")
+	hosts := rapid.SampledFrom([][]string{{""}, {"", "http://backup.test/"}, {"http://backup.test/", ""}}).Draw(t,
+		"hosts")
 	for rung := range 3 {
 		for _, host := range hosts {
-			text += fmt.Sprintf("#EXT-X-STREAM-INF:BANDWIDTH=%d00000,RESOLUTION=64x36%s\n%s"+name+"\n", rung+1, groups, host, rung)
+			text += fmt.Sprintf("#EXT-X-STREAM-INF:BANDWIDTH=%d00000,RESOLUTION=64x36%s\n%s"+name+"\n", rung+1, groups,
+				host, rung)
 		}
 		s.drawPlaylist(t, fmt.Sprintf("/t/"+name, rung), fmt.Sprint("v", rung), query, breaks)
 	}
@@ -92,12 +98,16 @@ func (s site) drawDASH(t *rapid.T) string {
 		text += `<BaseURL>http://backup.test/</BaseURL><BaseURL>./</BaseURL>`
 	}
 	if has("query rule") {
-		rule, query = `<EssentialProperty schemeIdUri="urn:mpeg:dash:urlparam:2014"><UrlQueryInfo queryTemplate="r=$query:rev$" useMPDUrlQuery="true"/></EssentialProperty>`, "?r=3"
+		rule = `<EssentialProperty schemeIdUri="urn:mpeg:dash:urlparam:2014"><UrlQueryInfo ` +
+			`queryTemplate="r=$query:rev$" useMPDUrlQuery="true"/></EssentialProperty>`
+		query = "?r=3"
 	}
 	for number := range rapid.IntRange(1, 3).Draw(t, "periods") {
 		period, id := `<Period duration="PT6S">`, 0
 		addSet := func(attributes string, rungs, segments int) {
-			period += fmt.Sprintf(`<AdaptationSet %s>%s<SegmentTemplate duration="2" endNumber="%d" initialization="%d/$RepresentationID$/i.mp4" media="%[4]d/$RepresentationID$/$Number$.m4s"/>`, attributes, rule, segments, number)
+			period += fmt.Sprintf(`<AdaptationSet %s>%s<SegmentTemplate duration="2" endNumber="%d" `+
+				`initialization="%d/$RepresentationID$/i.mp4" media="%[4]d/$RepresentationID$/$Number$.m4s"/>`,
+				attributes, rule, segments, number)
 			for rung := range rungs {
 				period += fmt.Sprintf(`<Representation id="%d" bandwidth="%d00000"/>`, id, rung+1)
 				for _, name := range []string{"i.mp4", "1.m4s", "2.m4s", "3.m4s"}[:1+segments] {
@@ -115,10 +125,15 @@ func (s site) drawDASH(t *rapid.T) string {
 			addSet(`mimeType="image/jpeg"`, 1, 2)
 		}
 		if has("subtitle file") {
-			s["/t/en.xml"], period = "<tt/>", period+`<AdaptationSet mimeType="application/ttml+xml" lang="en"><Representation id="s"><BaseURL>en.xml</BaseURL></Representation></AdaptationSet>`
+			s["/t/en.xml"] = "<tt/>"
+			period += `<AdaptationSet mimeType="application/ttml+xml" lang="en"><Representation ` +
+				`id="s"><BaseURL>en.xml</BaseURL></Representation></AdaptationSet>`
 		}
-		if period += "</Period>"; has("remote") {
-			s[fmt.Sprintf("/t/%d.xml", number)], period = period, fmt.Sprintf(`<Period xlink:href="%d.xml"/><Period xlink:href="http://elsewhere.test/ad.xml"/>`, number)
+		period += "</Period>"
+		if has("remote") {
+			s[fmt.Sprintf("/t/%d.xml", number)] = period
+			period = fmt.Sprintf(`<Period xlink:href="%d.xml"/><Period xlink:href="http://elsewhere.test/ad.xml"/>`,
+				number)
 		}
 		text += period
 	}
@@ -150,12 +165,14 @@ func playAll(t *rapid.T, r *rig, url string) (media []string) {
 		}
 	case strings.Contains(text, "<MPD"):
 		doc, err := manifest.Parse(got.Body, manifest.Source{URL: url})
-		if err != nil || strings.Contains(text, "href") || strings.Count(text, "audio/mp4") < strings.Count(text, "<Period") {
+		if err != nil || strings.Contains(text, "href") ||
+			strings.Count(text, "audio/mp4") < strings.Count(text, "<Period") {
 			t.Fatalf("%v:\n%s", err, text)
 		}
 		for _, set := range doc.Sets {
 			for _, rendition := range set.Renditions {
-				if named = append(named, rendition.FileURL); rendition.Segments == nil {
+				named = append(named, rendition.FileURL)
+				if rendition.Segments == nil {
 					continue
 				}
 				for s := range rendition.Segments.Each() {
@@ -196,8 +213,15 @@ func TestWhateverIsPreloadedPlaysWithoutItsOrigin(t *testing.T) {
 		if rapid.Bool().Draw(t, "redirect") {
 			s["/play"], title = ">"+title, "/play"
 		}
-		choice := func(name string, words ...string) []string { return []string{rapid.SampledFrom(words).Draw(t, name)} }
-		o := preload.Order{URL: title, Rungs: choice("rungs", "all", "lowest", "highest", "200k"), Audio: choice("audio", "all", "en", "de"), Subtitles: choice("subtitles", "all", "none", "de")}
+		choice := func(name string, words ...string) []string {
+			return []string{rapid.SampledFrom(words).Draw(t, name)}
+		}
+		o := preload.Order{
+			URL:       title,
+			Rungs:     choice("rungs", "all", "lowest", "highest", "200k"),
+			Audio:     choice("audio", "all", "en", "de"),
+			Subtitles: choice("subtitles", "all", "none", "de"),
+		}
 		_, _ = r.PurgePrefix("/")
 		current.Store(&s)
 		if _, err := orderAt(r, o); err != nil {

@@ -18,13 +18,19 @@ import (
 func TestOriginGetsItsHostAndHeaders(t *testing.T) {
 	t.Parallel()
 	other := edgetest.NewOrigin(t, serving(ten))
-	r := start(t, serving([]byte("#EXTM3U\n#EXTINF:2,\nhttps://bucket.example/1.ts\n#EXT-X-ENDLIST\n")), func(c *config) {
-		c.OriginHosts, c.OriginHeaders = []string{c.Origins[0] + "=bucket.example"}, []string{c.Origins[0] + "=X-Key: a=b", "Referer: https://site.example/"}
-		c.Origins = append(c.Origins, "/other="+other.URL)
-	})
-	contains(t, "a URL with that host, in any scheme", string(r.Get("/v.m3u8", "X-Key", "the viewer's").Body), "\n/1.ts\n")
+	r := start(t, serving([]byte("#EXTM3U\n#EXTINF:2,\nhttps://bucket.example/1.ts\n#EXT-X-ENDLIST\n")),
+		func(c *config) {
+			c.OriginHosts = []string{c.Origins[0] + "=bucket.example"}
+			c.OriginHeaders = []string{c.Origins[0] + "=X-Key: a=b", "Referer: https://site.example/"}
+			c.Origins = append(c.Origins, "/other="+other.URL)
+		})
+	contains(t, "a URL with that host, in any scheme", string(r.Get("/v.m3u8", "X-Key", "the viewer's").Body),
+		"\n/1.ts\n")
 	r.Get("/other/a")
-	for origin, want := range map[*edgetest.Origin]string{r.Origin: "bucket.example [a=b]", other: strings.TrimPrefix(other.URL, "http://") + " []"} {
+	for origin, want := range map[*edgetest.Origin]string{
+		r.Origin: "bucket.example [a=b]",
+		other:    strings.TrimPrefix(other.URL, "http://") + " []",
+	} {
 		q := origin.Requests("/")[0]
 		equal(t, "host and key", fmt.Sprint(q.Host, " ", q.Header["X-Key"]), want)
 		equal(t, "the header for all", q.Referer(), "https://site.example/")
@@ -35,7 +41,8 @@ func TestRedirectsAreFollowedOnlyToListedHosts(t *testing.T) {
 	t.Parallel()
 	listed, stranger := edgetest.NewOrigin(t, serving(ten)), edgetest.NewOrigin(t, serving(ten))
 	r := start(t, func(w http.ResponseWriter, q *http.Request) {
-		http.Redirect(w, q, map[string]string{"/1.ts": listed.URL, "/2.ts": stranger.URL}[q.URL.Path]+"/there.ts", http.StatusFound)
+		http.Redirect(w, q, map[string]string{"/1.ts": listed.URL, "/2.ts": stranger.URL}[q.URL.Path]+"/there.ts",
+			http.StatusFound)
 	}, func(c *config) {
 		c.RedirectHosts, c.OriginHeaders = []string{strings.TrimPrefix(listed.URL, "http://")}, []string{"X-Key: k"}
 	})
@@ -66,7 +73,8 @@ func TestOriginsAreReachedThroughAProxy(t *testing.T) {
 		go func() { _, _ = io.Copy(near, far); near.Close() }()
 	}))
 	r := start(t, nil, func(c *config) {
-		c.Origins, c.OriginProxy = append(c.Origins, "/secure="+secure.URL), strings.Replace(proxy.URL, "//", "//user:word@", 1)
+		c.Origins = append(c.Origins, "/secure="+secure.URL)
+		c.OriginProxy = strings.Replace(proxy.URL, "//", "//user:word@", 1)
 		c.OriginRoots = x509.NewCertPool()
 		c.OriginRoots.AddCert(secure.Certificate())
 	})

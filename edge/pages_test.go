@@ -13,8 +13,10 @@ func TestLoginPageInPlaceOfMediaChangesNothingForOthers(t *testing.T) {
 	t.Parallel()
 	const page = "<!DOCTYPE html>\n<html><body>Please log in</body></html>"
 	for name, c := range map[string]struct{ body, contentType string }{
-		"a page": {page, "text/html; charset=utf-8"}, "typed by its name": {"\ufeff<!-- portal -->\n" + page, "video/mp4"},
-		"bare words": {"Your session has expired.", "text/html"}, "an API's message": {`{"error": "log in"}`, "application/json"},
+		"a page":            {page, "text/html; charset=utf-8"},
+		"typed by its name": {"\ufeff<!-- portal -->\n" + page, "video/mp4"},
+		"bare words":        {"Your session has expired.", "text/html"},
+		"an API's message":  {`{"error": "log in"}`, "application/json"},
 	} {
 		for _, path := range []string{segment(3, 1), synth.Label{Rung: 1}.InitPath(), synth.ManifestPath(0)} {
 			t.Run(name+path, func(t *testing.T) {
@@ -43,7 +45,10 @@ func TestLoginPageInPlaceOfMediaChangesNothingForOthers(t *testing.T) {
 func TestMediaThatIsTypedAsAPageIsStillCached(t *testing.T) {
 	t.Parallel()
 	for path, body := range map[string]string{
-		"/a.m4s": string(titles().Segment(synth.Label{})), "/sealed.ts": string(noise(1, 1888)), "/a.vtt": "WEBVTT\n\n", "/a.ttml": `<tt xmlns="http://www.w3.org/ns/ttml"><head/></tt>`,
+		"/a.m4s":     string(titles().Segment(synth.Label{})),
+		"/sealed.ts": string(noise(1, 1888)),
+		"/a.vtt":     "WEBVTT\n\n",
+		"/a.ttml":    `<tt xmlns="http://www.w3.org/ns/ttml"><head/></tt>`,
 	} {
 		r := start(t, serving([]byte(body), "Content-Type", "text/html"))
 		r.Get(path)

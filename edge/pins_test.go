@@ -44,7 +44,8 @@ func fileOf(r *rig, path string) string {
 
 const filmSegments = 6
 
-// film is a title of one rendition whose names and bytes tell its version. Every request for it is checked with the origin.
+// film is a title of one rendition whose names and bytes tell its version. Every request for it is checked with the
+// origin.
 func film(names, version int) http.HandlerFunc {
 	return func(w http.ResponseWriter, q *http.Request) {
 		body := videoBytes + fmt.Sprint(q.URL.Path, version) + strings.Repeat(" ", 20e3)
@@ -62,7 +63,8 @@ func film(names, version int) http.HandlerFunc {
 func changing(t *testing.T, adjust ...func(*config)) (*rig, func(http.HandlerFunc)) {
 	var now atomic.Value
 	now.Store(film(0, 0))
-	return start(t, func(w http.ResponseWriter, q *http.Request) { now.Load().(http.HandlerFunc)(w, q) }, adjust...), func(h http.HandlerFunc) { now.Store(h) }
+	return start(t, func(w http.ResponseWriter, q *http.Request) { now.Load().(http.HandlerFunc)(w, q) },
+		adjust...), func(h http.HandlerFunc) { now.Store(h) }
 }
 
 var pinFilm = preload.Order{URL: "/film/v.m3u8", Pin: true}
@@ -71,7 +73,8 @@ var pinFilm = preload.Order{URL: "/film/v.m3u8", Pin: true}
 func offlineVersions(r *rig, become func(http.HandlerFunc)) (versions []string) {
 	become(answering(http.StatusBadGateway))
 	for name := range strings.Lines(string(r.Get(pinFilm.URL).Body)) {
-		if name = "/film/" + strings.TrimSpace(name); strings.HasSuffix(name, ".ts") {
+		name = "/film/" + strings.TrimSpace(name)
+		if strings.HasSuffix(name, ".ts") {
 			_, version, found := strings.Cut(strings.TrimSpace(string(r.Get(name).Body)), videoBytes+name)
 			versions = append(versions, map[bool]string{true: version, false: "missing"}[found])
 		}
@@ -88,8 +91,10 @@ func TestPinnedTitleIsWholeOrReportedWhateverHappens(t *testing.T) {
 			r, become := changing(t, func(c *config) { c.CacheBytes, c.IgnoredParameters = 1e6, []string{"token"} })
 			mustPreload(t, r, pinFilm)
 			faults := []http.HandlerFunc{
-				film(0, 0), film(0, 1), film(1, 0), answering(http.StatusNotFound), answering(http.StatusGone), answering(http.StatusForbidden), answering(http.StatusNoContent),
-				serving([]byte("<!DOCTYPE html><p>Log in"), "Content-Type", "text/html"), http.RedirectHandler("/login", http.StatusMovedPermanently).ServeHTTP,
+				film(0, 0), film(0, 1), film(1, 0), answering(http.StatusNotFound), answering(http.StatusGone),
+				answering(http.StatusForbidden), answering(http.StatusNoContent),
+				serving([]byte("<!DOCTYPE html><p>Log in"), "Content-Type", "text/html"),
+				http.RedirectHandler("/login", http.StatusMovedPermanently).ServeHTTP,
 				func(w http.ResponseWriter, q *http.Request) { w.Header().Set("Set-Cookie", "a=1"); film(0, 0)(w, q) },
 			}
 			harmed := false
@@ -114,13 +119,17 @@ func TestPinnedTitleIsWholeOrReportedWhateverHappens(t *testing.T) {
 						harmed, _ = true, os.Truncate(fileOf(r, path), 100)
 					}
 				default:
-					fields := [][]string{nil, {"Authorization", "Bearer 1"}, {"Cookie", "a=1"}, {"Cache-Control", "no-cache"}, {"Range", "bytes=0-9"}}[rng.IntN(5)]
+					fields := [][]string{
+						nil, {"Authorization", "Bearer 1"}, {"Cookie", "a=1"}, {"Cache-Control", "no-cache"},
+						{"Range", "bytes=0-9"},
+					}[rng.IntN(5)]
 					r.Get(pinFilm.URL, fields...)
 					r.Get(path+[]string{"", "?token=1"}[rng.IntN(2)], fields...)
 				}
 			}
 			versions, titles := offlineVersions(r, become), recorded(t, r)
-			if whole := slices.Equal(versions, slices.Repeat([]string{"0"}, filmSegments)); !whole && (!harmed || !strings.Contains(problemsOf(r), "pinned titles")) {
+			whole := slices.Equal(versions, slices.Repeat([]string{"0"}, filmSegments))
+			if !whole && (!harmed || !strings.Contains(problemsOf(r), "pinned titles")) {
 				t.Errorf("the versions are %v, and the shelf has %+v", versions, titles)
 			}
 		})
@@ -135,7 +144,10 @@ func TestVerifyMendsAndANewVersionReplacesOnlyWhenWhole(t *testing.T) {
 	data, _ := os.ReadFile(path)
 	_ = os.WriteFile(path, bytes.Replace(data, []byte("   "), []byte("rot"), 1), 0o600)
 	become(answering(http.StatusNotFound))
-	if _, err := order(t, r, preload.Order{URL: recorded(t, r)[0].ID, Verify: true}); err == nil || recorded(t, r)[0].Missing != 1 {
+	if _, err := order(t, r, preload.Order{
+		URL:    recorded(t, r)[0].ID,
+		Verify: true,
+	}); err == nil || recorded(t, r)[0].Missing != 1 {
 		t.Errorf("without the origin: %v, %+v", err, recorded(t, r))
 	}
 	contains(t, "problems", problemsOf(r), "not whole: /film/v.m3u8")
@@ -143,7 +155,10 @@ func TestVerifyMendsAndANewVersionReplacesOnlyWhenWhole(t *testing.T) {
 	equal(t, "mended", mustPreload(t, r, preload.Order{URL: pinFilm.URL, Verify: true}).FetchedBytes < 21e3, true)
 
 	become(func(w http.ResponseWriter, q *http.Request) {
-		map[bool]http.HandlerFunc{true: answering(http.StatusNotFound), false: film(1, 1)}[q.URL.Path == "/film/1-4.ts"](w, q)
+		map[bool]http.HandlerFunc{
+			true:  answering(http.StatusNotFound),
+			false: film(1, 1),
+		}[q.URL.Path == "/film/1-4.ts"](w, q)
 	})
 	_, err := order(t, r, pinFilm)
 	contains(t, "a version that is not whole", fmt.Sprint(err), "404")

@@ -65,7 +65,8 @@ func TestThePlanListsReadsAheadExplainsAndRemembers(t *testing.T) {
 
 	r.Stop()
 	r.Run()
-	if titles := planOf(r).Titles; len(titles) != 1 || titles[0].Name != synth.ManifestPath(0) || titles[0].Viewings < 0.5 {
+	titles := planOf(r).Titles
+	if len(titles) != 1 || titles[0].Name != synth.ManifestPath(0) || titles[0].Viewings < 0.5 {
 		t.Errorf("after a restart: %+v", titles)
 	}
 }
@@ -124,7 +125,8 @@ func TestTheFirstViewerOfOneFormatHasThePlanThatTheOtherHasEarned(t *testing.T) 
 			r.Get(synth.Label{Title: 2}.Path(), tv...)
 			edgetest.Eventually(t, "a plan", func() bool { return planOf(r).PricePerMbps > 0 })
 			listsTop := func(title int) bool {
-				return strings.Contains(string(r.Get(fmt.Sprintf(other, title), "User-Agent", "OtherTV/1.0").Body), "800000")
+				return strings.Contains(string(r.Get(fmt.Sprintf(other, title), "User-Agent", "OtherTV/1.0").Body),
+					"800000")
 			}
 			equal(t, "the top rung of the watched title is listed", listsTop(0), true)
 			equal(t, "that of another is", listsTop(1), false)
@@ -143,7 +145,8 @@ func TestAMasterPlaylistListsWhatTheMPDHasHadCached(t *testing.T) {
 			for number := range 30 {
 				r.Get(segment(number, rung), recorder...)
 			}
-			reconfigure(t, r, func(c *config) { c.Series.BackhaulMbps = 0.1 }) // only now, so that no plan sees half of it
+			// only now, so that no plan sees half of it
+			reconfigure(t, r, func(c *config) { c.Series.BackhaulMbps = 0.1 })
 			r.Get(synth.ManifestPath(1), tv...)
 			r.Get(synth.Label{Title: 1}.Path(), tv...)
 			edgetest.Eventually(t, "a plan", func() bool { return planOf(r).PricePerMbps > 0 })

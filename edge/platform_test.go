@@ -56,8 +56,12 @@ func TestWhatIsNotVideoGetsTheOriginsOwnAnswer(t *testing.T) {
 		method := pick("method", "GET", "GET", "POST", "PUT", "PATCH", "DELETE", "PROPFIND", "OPTIONS")
 		target := pick("path", "/", "/api/v1/users", "/a%20b/page.php", "/app.js") +
 			"?status=" + pick("status", "200", "201", "400", "401", "404", "429") +
-			"&type=" + pick("type", "text/html", "application/json", "text/plain") + pick("sets", "", "&cookie=a&cookie=b")
-		header := http.Header{"Accept-Encoding": {pick("codings", "identity", "gzip, br")}, "Cookie": {pick("id", "1", "2")}}
+			"&type=" + pick("type", "text/html", "application/json", "text/plain") +
+			pick("sets", "", "&cookie=a&cookie=b")
+		header := http.Header{
+			"Accept-Encoding": {pick("codings", "identity", "gzip, br")},
+			"Cookie":          {pick("id", "1", "2")},
+		}
 		var body []byte
 		if method != http.MethodGet {
 			body = noise(1, rapid.SampledFrom([]int{0, 1, 9000, 1<<20 + 1}).Draw(t, "bytes"))
@@ -76,7 +80,8 @@ func TestWhatIsNotVideoGetsTheOriginsOwnAnswer(t *testing.T) {
 			defer response.Body.Close()
 			text, err := io.ReadAll(response.Body)
 			h := response.Header
-			return fmt.Sprintf("%d %q %q %q %q %v", response.StatusCode, h["Content-Type"], h["Content-Encoding"], h["Set-Cookie"], text, err)
+			return fmt.Sprintf("%d %q %q %q %q %v", response.StatusCode, h["Content-Type"], h["Content-Encoding"],
+				h["Set-Cookie"], text, err)
 		}
 		if got, want := answer(r.Client, r.URL), answer(direct, r.Origin.URL); got != want {
 			t.Fatalf("the edge gives %s\nthe origin gives %s", got, want)
@@ -267,7 +272,8 @@ func TestWhatWasWatchedOfAFilmIsKeptHoweverItWasOpened(t *testing.T) {
 
 func TestAChannelListsEntriesNameTheEdge(t *testing.T) {
 	t.Parallel()
-	const list = "#EXTM3U\r\n#EXTINF:-1,News\r\n%s/news/index.m3u8\r\n#EXTINF:-1,Other\r\nhttp://elsewhere.example/1.ts\r\n"
+	const list = "#EXTM3U\r\n#EXTINF:-1,News\r\n%s/news/index.m3u8\r\n#EXTINF:-1,Other\r\n" +
+		"http://elsewhere.example/1.ts\r\n"
 	r := start(t, func(w http.ResponseWriter, q *http.Request) { _, _ = fmt.Fprintf(w, list, "http://"+q.Host) })
 	wantBody(t, r.Get("/channels.m3u"), http.StatusOK, fmt.Appendf(nil, list, r.URL))
 }
@@ -294,7 +300,8 @@ func TestANATSClientTalksToItsServerThroughTheEdge(t *testing.T) {
 	equal(t, "the server is ready", broker.ReadyForConnections(time.Minute), true)
 	origin := "http" + strings.TrimPrefix(broker.WebsocketURL(), "ws")
 	r := start(t, http.NotFound, func(c *config) { c.Origins = []string{origin} })
-	client, err := nats.Connect("ws"+strings.TrimPrefix(r.PlainURL, "http"), nats.Compression(true), nats.Timeout(time.Minute))
+	client, err := nats.Connect("ws"+strings.TrimPrefix(r.PlainURL, "http"), nats.Compression(true),
+		nats.Timeout(time.Minute))
 	if err != nil {
 		t.Fatal(err)
 	}

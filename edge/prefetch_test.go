@@ -25,13 +25,18 @@ func awaitObjects(t *testing.T, r *rig, count int) {
 
 func TestPrefetchHasTheViewersKeyAndToken(t *testing.T) {
 	for _, mode := range []string{"next", "predict"} {
-		r := startTitles(t, prefetching(mode), func(c *config) { c.Policy, c.IgnoredParameters = "exact", []string{"token"} })
+		r := startTitles(t, prefetching(mode), func(c *config) {
+			c.Policy = "exact"
+			c.IgnoredParameters = []string{"token"}
+		})
 		r.Get(segment(4, 1) + "?token=a")
 		awaitObjects(t, r, 3)
 		equal(t, "the prefetch's query", r.Origin.Requests("/5.m4s")[0].URL.RawQuery, "token=a")
 		got := r.Get(segment(5, 1) + "?token=b")
 		equal(t, "the next request", got.CacheStatus(), "nearhit;hit")
-		edgetest.Eventually(t, "its bytes to count as used", func() bool { return r.Status().Prefetch.UsedBytes == int64(len(got.Body)) })
+		edgetest.Eventually(t, "its bytes to count as used", func() bool {
+			return r.Status().Prefetch.UsedBytes == int64(len(got.Body))
+		})
 	}
 }
 
@@ -59,7 +64,9 @@ func TestNothingIsPrefetchedForAViewerWhoWasGivenAnotherRung(t *testing.T) {
 		awaitObjects(t, r, 7) // the manifest, four init segments, that segment and the next
 		wantRung(t, r.Get(segment(5, 1)), 0)
 		r.Get(segment(20, 0), "User-Agent", "last") // requests are planned in order
-		edgetest.Eventually(t, "the last viewer's prefetch", func() bool { return len(r.Origin.Requests("/21.m4s")) > 0 })
+		edgetest.Eventually(t, "the last viewer's prefetch", func() bool {
+			return len(r.Origin.Requests("/21.m4s")) > 0
+		})
 		for _, q := range r.Origin.Requests("/6.m4s") {
 			if q.Header.Get("Range") == "" { // a sample of a rendition is no prefetch
 				t.Errorf("%s prefetched %s", mode, q.URL)
@@ -73,7 +80,8 @@ func TestPrefetchStopsAtTheLiveEdge(t *testing.T) {
 	catalogue := titles()
 	catalogue.SegmentSec = 600
 	catalogue.SizeBytes = func(int, int, int) int64 { return 5000 }
-	live := fmt.Sprintf(`type="dynamic" availabilityStartTime=%q`, time.Now().Add(-35*time.Minute).UTC().Format(time.RFC3339))
+	live := fmt.Sprintf(`type="dynamic" availabilityStartTime=%q`,
+		time.Now().Add(-35*time.Minute).UTC().Format(time.RFC3339))
 	r := start(t, func(w http.ResponseWriter, q *http.Request) {
 		if q.URL.Path == synth.ManifestPath(0) {
 			_, _ = w.Write(bytes.Replace(catalogue.Manifest(0), []byte(`type="static"`), []byte(live), 1))
@@ -125,7 +133,10 @@ func TestNothingIsPrefetchedThatCannotBeStored(t *testing.T) {
 func TestRadioReportReachesTheLog(t *testing.T) {
 	t.Parallel()
 	r := startTitles(t)
-	for report, want := range map[string]int{`{"address": "127.0.0.1", "rsrp_dbm": -97}`: http.StatusNoContent, `{}`: http.StatusBadRequest} {
+	for report, want := range map[string]int{
+		`{"address": "127.0.0.1", "rsrp_dbm": -97}`: http.StatusNoContent,
+		`{}`: http.StatusBadRequest,
+	} {
 		response, err := r.Client.Post(r.AdminURL+"/api/v1/radio", "application/json", strings.NewReader(report))
 		if err != nil {
 			t.Fatal(err)

@@ -62,7 +62,8 @@ func TestPreloadedTitleOutlastsItsLifetimesARestartAndItsOrigin(t *testing.T) {
 			time.Sleep(time.Second)
 			r.Run()
 			text := string(r.Get(synth.ManifestPath(0), "Accept-Language", "de", "Cache-Control", "no-cache").Body)
-			if !strings.Contains(text, `"200000"`) || !strings.Contains(text, `"100000"`) || strings.Contains(text, `"400000"`) {
+			if !strings.Contains(text, `"200000"`) || !strings.Contains(text, `"100000"`) ||
+				strings.Contains(text, `"400000"`) {
 				t.Errorf("the manifest should list just what was preloaded:\n%s", text)
 			}
 			for number := range 30 {
@@ -151,7 +152,8 @@ func TestPreloadTakesTheChosenTracksWithTheirKeysOrSaysWhyNot(t *testing.T) {
 		case name == "live":
 			_, _ = io.WriteString(w, "#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXTINF:2,\nlive.ts\n")
 		case isPlaylist:
-			_, _ = fmt.Fprintf(w, "#EXTM3U\n#EXT-X-KEY:METHOD=AES-128,URI=\"%s.key\"\n#EXTINF:2,\n%[1]s.ts\n#EXT-X-ENDLIST\n", name)
+			_, _ = fmt.Fprintf(w,
+				"#EXTM3U\n#EXT-X-KEY:METHOD=AES-128,URI=\"%s.key\"\n#EXTINF:2,\n%[1]s.ts\n#EXT-X-ENDLIST\n", name)
 		case name == "about":
 			_, _ = io.WriteString(w, "<html>")
 		case name == "high.key":
@@ -161,19 +163,35 @@ func TestPreloadTakesTheChosenTracksWithTheirKeysOrSaysWhyNot(t *testing.T) {
 		}
 	})
 	for want, bad := range map[string]preload.Order{
-		"names no rung": {Rungs: []string{"720"}}, `["de" "en-GB"]`: {Audio: []string{"it"}, Rungs: []string{"lowest"}}, "it is live": {URL: "/live.m3u8"},
-		"--ignore-cache-control": {URL: "/high.m3u8"}, "neither an MPD": {URL: "/about"}, "header line": {Headers: []string{"x"}},
+		"names no rung":          {Rungs: []string{"720"}},
+		`["de" "en-GB"]`:         {Audio: []string{"it"}, Rungs: []string{"lowest"}},
+		"it is live":             {URL: "/live.m3u8"},
+		"--ignore-cache-control": {URL: "/high.m3u8"},
+		"neither an MPD":         {URL: "/about"},
+		"header line":            {Headers: []string{"x"}},
 	} {
 		bad.URL = cmp.Or(bad.URL, "/master.m3u8")
 		_, err := order(t, r, bad)
 		contains(t, "the error", fmt.Sprint(err), want)
 	}
-	mustPreload(t, r, preload.Order{URL: "/master.m3u8", Rungs: []string{"720P"}, Audio: []string{"EN"}, Subtitles: []string{"fr"}})
+	mustPreload(t, r, preload.Order{
+		URL:       "/master.m3u8",
+		Rungs:     []string{"720P"},
+		Audio:     []string{"EN"},
+		Subtitles: []string{"fr"},
+	})
 	r.Origin.Kill()
 	r.Stop()
 	r.Run()
 	text := string(r.Get("/master.m3u8").Body)
-	for name, wanted := range map[string]bool{"low": true, "en": true, "fr": true, "de": false, "es": false, "frames": false} {
+	for name, wanted := range map[string]bool{
+		"low":    true,
+		"en":     true,
+		"fr":     true,
+		"de":     false,
+		"es":     false,
+		"frames": false,
+	} {
 		equal(t, name+" is listed", strings.Contains(text, name+".m3u8"), wanted)
 		for _, kind := range []string{".m3u8", ".key", ".ts"} {
 			equal(t, name+kind+" is served", r.Get("/"+name+kind).Status == 200, wanted)
@@ -207,7 +225,10 @@ func TestPortalDoesNotDisplaceWhatWasPreloaded(t *testing.T) {
 	t.Parallel()
 	r, become := fickle(t)
 	mustPreload(t, r, lowestRung)
-	for number, portal := range []http.HandlerFunc{http.RedirectHandler("http://portal.test/", http.StatusFound).ServeHTTP, serving([]byte("<p>Log in"), "Content-Type", "text/html")} {
+	for number, portal := range []http.HandlerFunc{
+		http.RedirectHandler("http://portal.test/", http.StatusFound).ServeHTTP,
+		serving([]byte("<p>Log in"), "Content-Type", "text/html"),
+	} {
 		become(portal)
 		edgetest.Eventually(t, "several attempts to confirm it", func() bool {
 			wantRung(t, r.Get(segment(number, 0)), 0)

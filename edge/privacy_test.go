@@ -88,7 +88,8 @@ func TestSecretsReachNeitherLogsNorDisk(t *testing.T) {
 		q.URL.Path = strings.TrimPrefix(q.URL.Path, signed)
 		switch q.URL.Path {
 		case synth.ManifestPath(0):
-			serving(bytes.ReplaceAll(titles().Manifest(0), []byte(".m4s"), []byte(".m4s?u=s3cr3t")), "Cache-Control", "private, no-store")(w, q)
+			serving(bytes.ReplaceAll(titles().Manifest(0), []byte(".m4s"), []byte(".m4s?u=s3cr3t")), "Cache-Control",
+				"private, no-store")(w, q)
 		case segment(2, 0):
 			panic(http.ErrAbortHandler)
 		default:
@@ -166,7 +167,10 @@ func TestUncachedTitleIsExplainedAndItsSettingCuresIt(t *testing.T) {
 		cure                       func(*config)
 	}{
 		{"Set-Cookie", "route=b", "set-cookie", "--ignore-set-cookie", func(c *config) { c.IgnoreSetCookie = all }},
-		{"CDN-Cache-Control", "no-store", "private", "--ignore-cache-control", func(c *config) { c.IgnoreCacheControl = all }},
+		{
+			"CDN-Cache-Control", "no-store", "private", "--ignore-cache-control",
+			func(c *config) { c.IgnoreCacheControl = all },
+		},
 	} {
 		origin := http.HandlerFunc(func(w http.ResponseWriter, q *http.Request) {
 			w.Header().Set(c.field, c.value)
@@ -181,7 +185,9 @@ func TestUncachedTitleIsExplainedAndItsSettingCuresIt(t *testing.T) {
 		equal(t, "the record", d.NotStored, c.reason)
 		contains(t, "explain", string(r.Get(fmt.Sprint(r.AdminURL, "/api/v1/decisions/", d.ID)).Body), c.flag)
 		contains(t, "the log", string(logged), c.flag)
-		equal(t, "the metric counts it", regexp.MustCompile(`not_stored_total\{reason="`+c.reason+`"\} [1-9]`).Match(r.Get(r.AdminURL+"/metrics").Body), true)
+		equal(t, "the metric counts it",
+			regexp.MustCompile(`not_stored_total\{reason="`+c.reason+`"\} [1-9]`).Match(
+				r.Get(r.AdminURL+"/metrics").Body), true)
 
 		r = edgetest.Start(t, origin, c.cure)
 		r.Get(segment(0, 0))
@@ -206,6 +212,7 @@ func TestPageForOneViewerDoesNotStandInForAnother(t *testing.T) {
 	r.Get("/page", "X-Auth", "ada")
 	equal(t, "while the origin fails", r.Get("/page", "X-Auth", "bo").Status, 500)
 	for _, who := range []string{"ada", "bo"} {
-		contains(t, "a playlist with a token of its own making", string(r.Get("/v.m3u8?lang=en", "User-Agent", who).Body), "of-"+who)
+		contains(t, "a playlist with a token of its own making",
+			string(r.Get("/v.m3u8?lang=en", "User-Agent", who).Body), "of-"+who)
 	}
 }

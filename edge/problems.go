@@ -57,7 +57,8 @@ func (s *Server) problems() []admin.Problem {
 	return list
 }
 
-const refusalAdvice = "The origin may want a token, a header or another host name; `nearhit check URL` shows its answer."
+const refusalAdvice = "The origin may want a token, a header or another host name; " +
+	"`nearhit check URL` shows its answer."
 
 func (s *Server) addOriginProblems(list *problemList, lately *decisions.Sums) {
 	origins := s.parts.Cache.Origins
@@ -91,7 +92,8 @@ func addViewerProblems(list *problemList, lately *decisions.Sums) {
 	}
 	share := lately.StallSec / (lately.DeliveredSec + lately.StallSec)
 	if lately.StallSec >= leastStallSec && share > noticedShare {
-		text := fmt.Sprintf("By estimate, viewers stalled for %.1f%% of their time in the last five minutes.", 100*share)
+		text := fmt.Sprintf("By estimate, viewers stalled for %.1f%% of their time in the last five minutes.",
+			100*share)
 		list.add("stalls", share > urgentShare, text,
 			"If the backhaul is full, preload or fill what they watch. If not, their own links may be slow.")
 	}
@@ -107,7 +109,8 @@ func (s *Server) addDiskProblems(list *problemList) {
 	}
 	for _, file := range []*boltfile.File{s.index, s.parts.Decisions.File} {
 		if path := file.SetAside(7 * 24 * time.Hour); path != "" {
-			list.add("damage", false, fmt.Sprintf("A damaged file has been set aside as %s, and a new one begun.", path),
+			list.add("damage", false,
+				fmt.Sprintf("A damaged file has been set aside as %s, and a new one begun.", path),
 				"Check the disk, and delete that file. `nearhit preload --list` shows which pins are whole.")
 		}
 	}
@@ -132,7 +135,8 @@ func (s *Server) addPinProblems(list *problemList) {
 	}
 	if len(outdated) > 0 {
 		text := fmt.Sprintf("The origin has changed or removed these pinned titles: %s.", someOf(outdated))
-		list.add("pins", false, text, "Preload them again. Until then, the old version is kept for when the origin is away.")
+		list.add("pins", false, text,
+			"Preload them again. Until then, the old version is kept for when the origin is away.")
 	}
 }
 
@@ -155,12 +159,15 @@ func (s *Server) addCachingProblems(list *problemList) {
 // connectionProblems names the origins whose connections, and not the link, are too slow for their video.
 func (s *Server) connectionProblems(link backhaul.Report) (problems []admin.Problem) {
 	for _, o := range link.Origins {
-		text := fmt.Sprintf("One connection to %s carries only %.2g Mbit/s, although the link has room for more", o.Address, o.ConnectionMbps)
+		text := fmt.Sprintf("One connection to %s carries only %.2g Mbit/s, although the link has room for more",
+			o.Address, o.ConnectionMbps)
 		var advice string
 		switch o.LimitedBy {
 		case backhaul.ByLoss:
-			text += fmt.Sprintf(": it loses %.2g%% of its packets, at a round trip of %.0f ms.", 100*link.LossShare, 1e3*o.RoundTripSec)
-			advice = "BBR at the origin would help, if it is not in use yet (on Linux, net.ipv4.tcp_congestion_control=bbr)."
+			text += fmt.Sprintf(": it loses %.2g%% of its packets, at a round trip of %.0f ms.",
+				100*link.LossShare, 1e3*o.RoundTripSec)
+			advice = "BBR at the origin would help, if it is not in use yet (on Linux, " +
+				"net.ipv4.tcp_congestion_control=bbr)."
 		case backhaul.ByOrigin:
 			text += "."
 			advice = "The origin seems to limit the rate of each response."
@@ -170,7 +177,8 @@ func (s *Server) connectionProblems(link backhaul.Report) (problems []admin.Prob
 		if s.parts.Cache.Origins.TakesRanges(o.Address) {
 			advice += " Meanwhile each segment is fetched in several ranges at once."
 		} else {
-			advice += " Segments could be fetched in several ranges at once, if the origin answered Range requests over HTTP/1.1 with a strong ETag."
+			advice += " Segments could be fetched in several ranges at once, " +
+				"if the origin answered Range requests over HTTP/1.1 with a strong ETag."
 		}
 		problems = append(problems, admin.Problem{Kind: "slow-connections", Text: text, Advice: advice})
 	}
@@ -185,7 +193,8 @@ func counted(n int64, one, several string) string {
 }
 
 func (s *Server) uncachedTitles() map[httpcache.Refusal][]string {
-	byReason, names := map[httpcache.Refusal][]string{}, map[uint64]string{}
+	byReason := map[httpcache.Refusal][]string{}
+	names := map[uint64]string{}
 	uncached := s.parts.Cache.UncachedSince(time.Now().Add(-problemsLast))
 	if len(uncached) == 0 {
 		return nil
@@ -194,14 +203,16 @@ func (s *Server) uncachedTitles() map[httpcache.Refusal][]string {
 		names[t.Programme()] = t.Name
 	}
 	for _, u := range uncached {
-		byReason[u.Why] = append(byReason[u.Why], cmp.Or(names[u.Audience], u.Folder, "a title that has been forgotten"))
+		byReason[u.Why] = append(byReason[u.Why],
+			cmp.Or(names[u.Audience], u.Folder, "a title that has been forgotten"))
 	}
 	return byReason
 }
 
 func someOf(names []string) string {
 	const mostNamed = 3
-	if names = slices.Compact(slices.Sorted(slices.Values(names))); len(names) > mostNamed {
+	names = slices.Compact(slices.Sorted(slices.Values(names)))
+	if len(names) > mostNamed {
 		names = append(names[:mostNamed], fmt.Sprintf("and %d more", len(names)-mostNamed))
 	}
 	return strings.Join(names, ", ")

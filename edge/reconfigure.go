@@ -24,7 +24,8 @@ func (s *Server) Reconfigure(config Config) (needRestart []string, err error) {
 		return nil, err
 	}
 	s.parts.Cache.Origins.Adopt(p.origins)
-	if !slices.Equal(config.Origins, s.current.Load().Origins) || !slices.Equal(config.OriginHosts, s.current.Load().OriginHosts) {
+	if !slices.Equal(config.Origins, s.current.Load().Origins) ||
+		!slices.Equal(config.OriginHosts, s.current.Load().OriginHosts) {
 		s.parts.Manifests.ForgetRenderings()
 	}
 	s.parts.Cache.SetPolicy(config.cachePolicy(p.tokens))
@@ -34,12 +35,14 @@ func (s *Server) Reconfigure(config Config) (needRestart []string, err error) {
 	s.listeners.SetRules(config.listenerRules())
 	s.useModels(&config, p.models)
 	s.filler.Set(s.fillSettings(&config))
-	config.Origins, config.OriginHosts = slices.Clone(config.Origins), slices.Clone(config.OriginHosts)
+	config.Origins = slices.Clone(config.Origins)
+	config.OriginHosts = slices.Clone(config.OriginHosts)
 	s.current.Store(&config)
 	return needRestart, nil
 }
 
-// keepFixed gives the settings that need a restart their values from the start, and returns the flags of those that had changed.
+// keepFixed gives the settings that need a restart their values from the start, and returns the flags of those that had
+// changed.
 func (c *Config) keepFixed(start *Config) []string {
 	statedMbps := c.Series.BackhaulMbps
 	c.Series.BackhaulMbps = start.Series.BackhaulMbps // it is the one setting of that group that can change

@@ -31,7 +31,10 @@ func TestReconfigureChangesOriginsUnderAFetchInProgress(t *testing.T) {
 	r := start(t, held("/a", release, serving([]byte("old"))))
 	whileHeld(t, r, release, func() {
 		reconfigure(t, r, func(c *config) {
-			c.Origins, c.OriginHeaders, c.DefaultLifetime, c.AdminToken = []string{other.URL}, []string{"X-Key: 1"}, 0, "secret"
+			c.Origins = []string{other.URL}
+			c.OriginHeaders = []string{"X-Key: 1"}
+			c.DefaultLifetime = 0
+			c.AdminToken = "secret"
 		})
 	})
 	for range 2 {
@@ -46,12 +49,17 @@ func TestReconfigureNamesWhatNeedsARestartAndRefusesWhatIsBad(t *testing.T) {
 	t.Parallel()
 	r := startTitles(t)
 	sizeBytes := r.Config.CacheBytes
-	names := reconfigure(t, r, func(c *config) { c.Policy, c.CacheBytes, c.IgnoredParameters = "rule", 1e9, []string{"token"} })
+	names := reconfigure(t, r, func(c *config) {
+		c.Policy = "rule"
+		c.CacheBytes = 1e9
+		c.IgnoredParameters = []string{"token"}
+	})
 	if !slices.Equal(names, []string{"cache-size", "ignore-param"}) || r.Status().CapacityBytes != sizeBytes {
 		t.Errorf("got %q", names)
 	}
 	for _, spoil := range []func(*config){
-		func(c *config) { c.Origins = []string{"ftp://a"} }, func(c *config) { c.ModelPath = "absent.json" }, func(c *config) { c.PinShare = 2 }, func(c *config) { c.OriginHTTP2 = "yes" },
+		func(c *config) { c.Origins = []string{"ftp://a"} }, func(c *config) { c.ModelPath = "absent.json" },
+		func(c *config) { c.PinShare = 2 }, func(c *config) { c.OriginHTTP2 = "yes" },
 	} {
 		bad := r.Config
 		bad.Policy = "exact"

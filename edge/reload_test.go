@@ -99,9 +99,13 @@ type reload struct {
 }
 
 func reloads(t *testing.T) map[string]reload {
-	all, firefox, loopback := regexp.MustCompile(""), regexp.MustCompile("Firefox"), []netip.Prefix{netip.MustParsePrefix("127.0.0.0/8")}
+	all := regexp.MustCompile("")
+	firefox := regexp.MustCompile("Firefox")
+	loopback := []netip.Prefix{netip.MustParsePrefix("127.0.0.0/8")}
 	other := edgetest.NewOrigin(t, serving([]byte("other")))
-	secure := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, q *http.Request) { _, _ = io.WriteString(w, q.Proto) }))
+	secure := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, q *http.Request) {
+		_, _ = io.WriteString(w, q.Proto)
+	}))
 	secure.EnableHTTP2, secure.Config.ErrorLog = true, log.New(io.Discard, "", 0)
 	secure.StartTLS()
 	t.Cleanup(secure.Close)
@@ -125,7 +129,10 @@ func reloads(t *testing.T) map[string]reload {
 	}
 	body := func(w *watcher) string { return fmt.Sprint(string(w.twice("", "").Body) == "other") }
 	handshake := func(w *watcher) tls.ConnectionState {
-		conn, err := tls.Dial("tcp", strings.TrimPrefix(w.URL, "https://"), &tls.Config{InsecureSkipVerify: true, NextProtos: []string{"h2", "http/1.1"}})
+		conn, err := tls.Dial("tcp", strings.TrimPrefix(w.URL, "https://"), &tls.Config{
+			InsecureSkipVerify: true,
+			NextProtos:         []string{"h2", "http/1.1"},
+		})
 		if err != nil {
 			w.t.Fatal(err)
 		}
@@ -137,11 +144,13 @@ func reloads(t *testing.T) map[string]reload {
 	model, _ := os.ReadFile("../internal/decide/models/default/policy.json")
 	otherModel := filepath.Join(t.TempDir(), "model.json")
 	_ = os.WriteFile(otherModel, regexp.MustCompile(`0\.0(\d)`).ReplaceAll(model, []byte("0.1$1")), 0o600)
-	lowest := filepath.Join(t.TempDir(), "lowest.txt") // a predictor that scores all rungs alike, and so names the first
+	// a predictor that scores all rungs alike, and so names the first
+	lowest := filepath.Join(t.TempDir(), "lowest.txt")
 	predictor, _ := os.ReadFile("../internal/decide/models/default/bitrate.txt")
-	_ = os.WriteFile(lowest, regexp.MustCompile(`(?m)^leaf_value=.*`).ReplaceAllFunc(predictor, func(line []byte) []byte {
-		return append([]byte("leaf_value=0"), bytes.Repeat([]byte(" 0"), bytes.Count(line, []byte(" ")))...)
-	}), 0o600)
+	_ = os.WriteFile(lowest,
+		regexp.MustCompile(`(?m)^leaf_value=.*`).ReplaceAllFunc(predictor, func(line []byte) []byte {
+			return append([]byte("leaf_value=0"), bytes.Repeat([]byte(" 0"), bytes.Count(line, []byte(" ")))...)
+		}), 0o600)
 	prefetched := func(w *watcher) string { // the rung that is fetched ahead
 		w.number++
 		time.Sleep(400 * time.Millisecond) // so that the viewer is not filling its buffer
@@ -155,39 +164,89 @@ func reloads(t *testing.T) map[string]reload {
 	}
 
 	return map[string]reload{
-		"Origins":       {nil, func(c *config) { c.Origins = []string{other.URL} }, body, "false", "true"},
-		"OriginProxy":   {nil, func(c *config) { c.OriginProxy = other.URL }, body, "false", "true"},
-		"OriginTimeout": {nil, func(c *config) { c.OriginTimeout = 100 * time.Millisecond }, status(".ts", "slow"), "200", "504"},
-		"OriginRoots":   {withSecure, func(c *config) { c.OriginRoots = roots }, func(w *watcher) string { return fmt.Sprint(w.Get("/secure/a").Status) }, "502", "200"},
+		"Origins":     {nil, func(c *config) { c.Origins = []string{other.URL} }, body, "false", "true"},
+		"OriginProxy": {nil, func(c *config) { c.OriginProxy = other.URL }, body, "false", "true"},
+		"OriginTimeout": {
+			nil, func(c *config) { c.OriginTimeout = 100 * time.Millisecond }, status(".ts", "slow"), "200", "504",
+		},
+		"OriginRoots": {
+			withSecure, func(c *config) { c.OriginRoots = roots },
+			func(w *watcher) string { return fmt.Sprint(w.Get("/secure/a").Status) }, "502", "200",
+		},
 		"OriginHTTP2": {
-			func(c *config) { withSecure(c); c.OriginRoots = roots; c.OriginHTTP2 = "off" }, func(c *config) { c.OriginHTTP2 = "on" },
+			func(c *config) { withSecure(c); c.OriginRoots = roots; c.OriginHTTP2 = "off" },
+			func(c *config) { c.OriginHTTP2 = "on" },
 			func(w *watcher) string { return string(w.Get("/secure/a").Body) }, "HTTP/1.1", "HTTP/2.0",
 		},
-		"OriginHosts":     {nil, func(c *config) { c.OriginHosts = []string{"a.test"} }, func(w *watcher) string { return w.sentOn("Host")[:3] }, "127", "a.t"},
-		"OriginHeaders":   {nil, func(c *config) { c.OriginHeaders = []string{"X-Key: 1"} }, func(w *watcher) string { return w.sentOn("X-Key") }, "", "1"},
-		"PassUnderscores": {nil, func(c *config) { c.PassUnderscores = true }, func(w *watcher) string { return w.sentOn("X_a", "X_a", "1") }, "", "1"},
-		"RedirectHosts":   {nil, func(c *config) { c.RedirectHosts = []string{other.Listener.Addr().String()} }, status(".ts", "to="+other.URL+"/a.ts"), "302", "200"},
-		"MaxBackhaulMbps": {nil, func(c *config) { c.MaxBackhaulMbps = 0.9 }, func(w *watcher) string { return fmt.Sprint(w.record().Observation.Backhaul.CapacityMbps == 0.9) }, "false", "true"},
+		"OriginHosts": {
+			nil, func(c *config) { c.OriginHosts = []string{"a.test"} },
+			func(w *watcher) string { return w.sentOn("Host")[:3] }, "127", "a.t",
+		},
+		"OriginHeaders": {
+			nil, func(c *config) { c.OriginHeaders = []string{"X-Key: 1"} },
+			func(w *watcher) string { return w.sentOn("X-Key") }, "", "1",
+		},
+		"PassUnderscores": {
+			nil, func(c *config) { c.PassUnderscores = true },
+			func(w *watcher) string { return w.sentOn("X_a", "X_a", "1") }, "", "1",
+		},
+		"RedirectHosts": {
+			nil, func(c *config) { c.RedirectHosts = []string{other.Listener.Addr().String()} },
+			status(".ts", "to="+other.URL+"/a.ts"), "302", "200",
+		},
+		"MaxBackhaulMbps": {
+			nil, func(c *config) { c.MaxBackhaulMbps = 0.9 },
+			func(w *watcher) string { return fmt.Sprint(w.record().Observation.Backhaul.CapacityMbps == 0.9) }, "false",
+			"true",
+		},
 
 		"PinShare": {nil, func(c *config) { c.PinShare = 0 }, func(w *watcher) string {
 			w.number++
-			_, err := admin.Client{Address: w.AdminURL}.Preload(w.t.Context(), preload.Order{URL: synth.ManifestPath(1), Rungs: []string{[]string{"lowest", "highest"}[w.number%2]}, Pin: true}, func(preload.Progress) {})
+			_, err := admin.Client{Address: w.AdminURL}.Preload(w.t.Context(),
+				preload.Order{
+					URL:   synth.ManifestPath(1),
+					Rungs: []string{[]string{"lowest", "highest"}[w.number%2]},
+					Pin:   true,
+				}, func(preload.Progress) {})
 			return fmt.Sprint(err == nil)
 		}, "true", "false"},
-		"DefaultLifetime":      {nil, func(c *config) { c.DefaultLifetime = 0 }, isHit(".ts", ""), "true", "false"},
-		"DefaultLifetimePaths": {nil, func(c *config) { c.DefaultLifetimePaths = all }, isHit(".jpg", ""), "false", "true"},
-		"IgnoreSetCookie":      {nil, func(c *config) { c.IgnoreSetCookie = all }, isHit(".ts", "Set-Cookie=a"), "false", "true"},
-		"IgnoreCacheControl":   {nil, func(c *config) { c.IgnoreCacheControl = all }, isHit(".ts", "Cache-Control=no-store"), "false", "true"},
-		"StaleIfError":         {nil, func(c *config) { c.StaleIfError = 0 }, status(".ts", "Cache-Control=max-age%3D1&Age=5&Etag=%22fails%22"), "200", "503"},
+		"DefaultLifetime": {nil, func(c *config) { c.DefaultLifetime = 0 }, isHit(".ts", ""), "true", "false"},
+		"DefaultLifetimePaths": {
+			nil, func(c *config) { c.DefaultLifetimePaths = all }, isHit(".jpg", ""), "false", "true",
+		},
+		"IgnoreSetCookie": {
+			nil, func(c *config) { c.IgnoreSetCookie = all }, isHit(".ts", "Set-Cookie=a"), "false", "true",
+		},
+		"IgnoreCacheControl": {
+			nil, func(c *config) { c.IgnoreCacheControl = all }, isHit(".ts", "Cache-Control=no-store"), "false",
+			"true",
+		},
+		"StaleIfError": {
+			nil, func(c *config) { c.StaleIfError = 0 },
+			status(".ts", "Cache-Control=max-age%3D1&Age=5&Etag=%22fails%22"), "200", "503",
+		},
 
-		"Policy":        {nil, policy("exact"), raised, "3", "1"},
-		"ModelPath":     {policy("a3c"), func(c *config) { c.ModelPath = otherModel }, func(w *watcher) string { return fmt.Sprint(w.record().Model == builtIn.ModelID()) }, "true", "false"},
-		"RegressorsDir": {nil, func(c *config) { c.RegressorsDir = "none" }, func(w *watcher) string { o := w.record().Observation; return fmt.Sprint(o.MissMbps == o.HitMbps) }, "false", "true"},
-		"MaxStepUp":     {nil, func(c *config) { c.MaxStepUp = 0 }, raised, "3", "1"},
-		"MaxStepDown":   {policy("closest"), func(c *config) { c.MaxStepDown = 0 }, lowered, "0", "1"},
-		"MissesOnly":    {nil, func(c *config) { c.MissesOnly = true }, func(w *watcher) string { _, rung := w.offered(1, 1); return fmt.Sprint(rung) }, "3", "1"},
-		"Substitute":    {nil, func(c *config) { c.Substitute = false }, raised, "3", "1"},
-		"Steer": {func(c *config) { c.Substitute, c.MaxBackhaulMbps = false, 0.75 }, func(c *config) { c.Steer = false }, func(w *watcher) string {
+		"Policy": {nil, policy("exact"), raised, "3", "1"},
+		"ModelPath": {
+			policy("a3c"), func(c *config) { c.ModelPath = otherModel },
+			func(w *watcher) string { return fmt.Sprint(w.record().Model == builtIn.ModelID()) }, "true", "false",
+		},
+		"RegressorsDir": {
+			nil, func(c *config) { c.RegressorsDir = "none" },
+			func(w *watcher) string { o := w.record().Observation; return fmt.Sprint(o.MissMbps == o.HitMbps) },
+			"false", "true",
+		},
+		"MaxStepUp":   {nil, func(c *config) { c.MaxStepUp = 0 }, raised, "3", "1"},
+		"MaxStepDown": {policy("closest"), func(c *config) { c.MaxStepDown = 0 }, lowered, "0", "1"},
+		"MissesOnly": {
+			nil, func(c *config) { c.MissesOnly = true },
+			func(w *watcher) string { _, rung := w.offered(1, 1); return fmt.Sprint(rung) }, "3", "1",
+		},
+		"Substitute": {nil, func(c *config) { c.Substitute = false }, raised, "3", "1"},
+		"Steer": {func(c *config) {
+			c.Substitute = false
+			c.MaxBackhaulMbps = 0.75
+		}, func(c *config) { c.Steer = false }, func(w *watcher) string {
 			w.Warm(segment(w.number+2, 0), segment(w.number+3, 0), segment(w.number+4, 0))
 			return fmt.Sprint(w.Decision(w.next(2, 2)).Steering != nil)
 		}, "true", "false"},
@@ -209,62 +268,111 @@ func reloads(t *testing.T) map[string]reload {
 		"TriedAgents": {nil, func(c *config) { c.TriedAgents = all }, func(w *watcher) string {
 			w.number++
 			w.Warm(segment(w.number, 3))
-			return fmt.Sprint(slices.Contains(w.Decision(w.Get(segment(w.number, 1), "User-Agent", "a TV")).BoundBy, "untried"))
+			return fmt.Sprint(slices.Contains(w.Decision(w.Get(segment(w.number, 1), "User-Agent", "a TV")).BoundBy,
+				"untried"))
 		}, "true", "false"},
 		"UntriedAgents":  {nil, func(c *config) { c.UntriedAgents = firefox }, raised, "3", "1"},
 		"RecorderAgents": {nil, func(c *config) { c.RecorderAgents = firefox }, raised, "3", "1"},
 		"ExcludeAgents":  {nil, func(c *config) { c.ExcludeAgents = firefox }, raised, "3", "1"},
 		"ExcludePaths":   {nil, func(c *config) { c.ExcludePaths = all }, raised, "3", "1"},
 		"Shadow":         {nil, func(c *config) { c.Shadow = true }, trial, "none", "shadow200"},
-		"OwnPolicy":      {nil, func(c *config) { c.OwnPolicy, _ = agent.Written("highest") }, func(w *watcher) string { return w.Status().Policy }, "rule", "highest"},
-		"Trial":          {nil, func(c *config) { c.Trial = true }, func(w *watcher) string { return fmt.Sprint(w.record().Group != "") }, "false", "true"},
-		"TrialPeriod": {func(c *config) { c.Trial, c.TrialPeriod = true, 1000*time.Hour }, func(c *config) { c.TrialPeriod = 3 * time.Second }, func(w *watcher) string {
+		"OwnPolicy": {
+			nil, func(c *config) { c.OwnPolicy, _ = agent.Written("highest") },
+			func(w *watcher) string { return w.Status().Policy }, "rule", "highest",
+		},
+		"Trial": {
+			nil, func(c *config) { c.Trial = true },
+			func(w *watcher) string { return fmt.Sprint(w.record().Group != "") }, "false", "true",
+		},
+		"TrialPeriod": {func(c *config) {
+			c.Trial = true
+			c.TrialPeriod = 1000 * time.Hour
+		}, func(c *config) { c.TrialPeriod = 3 * time.Second }, func(w *watcher) string {
 			period := w.record().Period
 			for period == 0 && w.Config.TrialPeriod < time.Hour && w.number < 25 {
 				period = w.record().Period
 			}
 			return fmt.Sprint(period > 1e6)
 		}, "false", "true"},
-		"Guard": {func(c *config) { harmfulTrial(c); c.Guard = false }, func(c *config) { c.Guard = true }, func(w *watcher) string {
-			harmTheTreated(w.t, w.rig, map[bool]time.Duration{false: 10, true: 90}[w.Config.Guard])
-			return w.Status().Policy
-		}, "lower", "rule"},
+		"Guard": {
+			func(c *config) { harmfulTrial(c); c.Guard = false }, func(c *config) { c.Guard = true },
+			func(w *watcher) string {
+				harmTheTreated(w.t, w.rig, map[bool]time.Duration{false: 10, true: 90}[w.Config.Guard])
+				return w.Status().Policy
+			}, "lower", "rule",
+		},
 
-		"Fill":       {nil, func(c *config) { c.Fill = "idle" }, func(w *watcher) string { return fmt.Sprint(fillOf(w.rig).On) }, "false", "true"},
-		"FillBudget": {func(c *config) { c.Fill = "idle" }, func(c *config) { c.FillBudget = "1kB/day" }, func(w *watcher) string { return fmt.Sprint(fillOf(w.rig).BudgetBytes) }, "0", "1000"},
-		"FillFrom": {func(c *config) { c.Fill = "idle" }, func(c *config) { c.FillFrom = c.Origins[0] + "/list" }, func(w *watcher) string {
-			if w.Config.FillFrom != "" {
-				edgetest.Eventually(w.t, "the list to be read", func() bool { return len(w.Origin.Requests("/list")) > 0 })
-			}
-			return fmt.Sprint(len(w.Origin.Requests("/list")))
-		}, "0", "1"},
-		"Prefetch":      {policy("exact"), prefetching("next"), prefetched, "0 fetched", "3"},
-		"PredictorPath": {func(c *config) { c.Policy, c.Prefetch = "exact", "predict" }, func(c *config) { c.PredictorPath = lowest }, prefetched, "3", "0"},
+		"Fill": {
+			nil, func(c *config) { c.Fill = "idle" }, func(w *watcher) string { return fmt.Sprint(fillOf(w.rig).On) },
+			"false", "true",
+		},
+		"FillBudget": {
+			func(c *config) { c.Fill = "idle" }, func(c *config) { c.FillBudget = "1kB/day" },
+			func(w *watcher) string { return fmt.Sprint(fillOf(w.rig).BudgetBytes) }, "0", "1000",
+		},
+		"FillFrom": {
+			func(c *config) { c.Fill = "idle" }, func(c *config) { c.FillFrom = c.Origins[0] + "/list" },
+			func(w *watcher) string {
+				if w.Config.FillFrom != "" {
+					edgetest.Eventually(w.t, "the list to be read", func() bool {
+						return len(w.Origin.Requests("/list")) > 0
+					})
+				}
+				return fmt.Sprint(len(w.Origin.Requests("/list")))
+			}, "0", "1",
+		},
+		"Prefetch": {policy("exact"), prefetching("next"), prefetched, "0 fetched", "3"},
+		"PredictorPath": {func(c *config) {
+			c.Policy = "exact"
+			c.Prefetch = "predict"
+		}, func(c *config) { c.PredictorPath = lowest }, prefetched, "3", "0"},
 
-		"TLS": {overTLS, func(c *config) { c.TLS = &tls.Config{Certificates: []tls.Certificate{newPair.TLS}} }, func(w *watcher) string {
-			return fmt.Sprint(handshake(w).PeerCertificates[0].DNSNames)
-		}, "[]", "[new.test]"},
-		"HTTP2": {overTLS, func(c *config) { c.HTTP2 = false }, func(w *watcher) string { return handshake(w).NegotiatedProtocol }, "h2", "http/1.1"},
-		"AllowedNetworks": {nil, func(c *config) { c.AllowedNetworks = []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8")} }, func(w *watcher) string {
-			return fmt.Sprint(w.Get(segment(0, 3), browser...).Status)
-		}, "200", "403"},
-		"TrustedProxies": {nil, func(c *config) { c.TrustedProxies = loopback }, func(w *watcher) string { return w.sentOn("X-Real-Ip", "X-Real-Ip", "a") }, "", "a"},
-		"CORSOrigins":    {nil, func(c *config) { c.CORSOrigins = []string{"*"} }, func(w *watcher) string { return w.next(1, 1).Header.Get("Access-Control-Allow-Origin") }, "", "*"},
+		"TLS": {
+			overTLS, func(c *config) { c.TLS = &tls.Config{Certificates: []tls.Certificate{newPair.TLS}} },
+			func(w *watcher) string {
+				return fmt.Sprint(handshake(w).PeerCertificates[0].DNSNames)
+			}, "[]", "[new.test]",
+		},
+		"HTTP2": {
+			overTLS, func(c *config) { c.HTTP2 = false },
+			func(w *watcher) string { return handshake(w).NegotiatedProtocol }, "h2", "http/1.1",
+		},
+		"AllowedNetworks": {
+			nil, func(c *config) { c.AllowedNetworks = []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8")} },
+			func(w *watcher) string {
+				return fmt.Sprint(w.Get(segment(0, 3), browser...).Status)
+			}, "200", "403",
+		},
+		"TrustedProxies": {
+			nil, func(c *config) { c.TrustedProxies = loopback },
+			func(w *watcher) string { return w.sentOn("X-Real-Ip", "X-Real-Ip", "a") }, "", "a",
+		},
+		"CORSOrigins": {
+			nil, func(c *config) { c.CORSOrigins = []string{"*"} },
+			func(w *watcher) string { return w.next(1, 1).Header.Get("Access-Control-Allow-Origin") }, "", "*",
+		},
 		"MaxConnections": {nil, func(c *config) { c.MaxConnections = 1 }, func(w *watcher) string {
 			for range 8 {
 				dial(w.t, w.rig, "GET")
 			}
 			return raw(w.t, w.rig, "GET /a HTTP/1.0\r\n\r\n")[9:12]
 		}, "200", "503"},
-		"PlainAddresses": {nil, func(c *config) { c.PlainAddresses = true }, func(w *watcher) string { return fmt.Sprint(w.record().Address == "127.0.0.1") }, "false", "true"},
-		"AdminToken":     {nil, func(c *config) { c.AdminToken = "secret" }, func(w *watcher) string { return fmt.Sprint(w.Get(w.AdminURL + "/metrics").Status) }, "200", "401"},
+		"PlainAddresses": {
+			nil, func(c *config) { c.PlainAddresses = true },
+			func(w *watcher) string { return fmt.Sprint(w.record().Address == "127.0.0.1") }, "false", "true",
+		},
+		"AdminToken": {
+			nil, func(c *config) { c.AdminToken = "secret" },
+			func(w *watcher) string { return fmt.Sprint(w.Get(w.AdminURL + "/metrics").Status) }, "200", "401",
+		},
 	}
 }
 
 func TestEveryReloadableSettingReachesAViewerWhoIsWatching(t *testing.T) {
 	cases := reloads(t)
 	for field := range reflect.TypeFor[config]().Fields() {
-		if _, fixed := field.Tag.Lookup("restart"); fixed || slices.Contains([]string{"AccessLog", "Logger", "Reloader"}, field.Name) {
+		_, fixed := field.Tag.Lookup("restart")
+		if fixed || slices.Contains([]string{"AccessLog", "Logger", "Reloader"}, field.Name) {
 			continue
 		}
 		t.Run(field.Name, func(t *testing.T) {
@@ -287,7 +395,8 @@ func TestEveryReloadableSettingReachesAViewerWhoIsWatching(t *testing.T) {
 			equal(t, "before", c.observe(w), c.before)
 			before := reflect.ValueOf(w.Config).FieldByName(field.Name).Interface()
 			equal(t, "settings that need a restart", len(reconfigure(t, w.rig, c.change)), 0)
-			equal(t, "the case changes its setting", reflect.DeepEqual(reflect.ValueOf(w.Config).FieldByName(field.Name).Interface(), before), false)
+			equal(t, "the case changes its setting",
+				reflect.DeepEqual(reflect.ValueOf(w.Config).FieldByName(field.Name).Interface(), before), false)
 			equal(t, "after", c.observe(w), c.after)
 		})
 	}

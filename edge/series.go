@@ -36,9 +36,11 @@ func (c *SeriesConfig) load() (f seriesFiles, err error) {
 	case !(c.BackhaulMbps > 0):
 		return f, errors.New("series prefetch must know when the backhaul is full; give --backhaul-mbps")
 	case !(c.CacheShare > 0 && c.CacheShare <= 0.5) || c.Opening < 0 || c.Lifetime <= 0:
-		return f, errors.New("--series-share must be above 0 and at most 0.5, --series-lifetime above 0, and --series-opening not below")
+		return f, errors.New("--series-share must be above 0 and at most 0.5, --series-lifetime above 0, " +
+			"and --series-opening not below")
 	}
-	if f.episodes, err = series.OpenCatalogue(c.Episodes); err == nil {
+	f.episodes, err = series.OpenCatalogue(c.Episodes)
+	if err == nil {
 		f.learner, err = models.Series(c.ModelPath)
 	}
 	return f, err
@@ -62,7 +64,11 @@ func (s *Server) openSeries(f seriesFiles) error {
 		return fmt.Errorf("cannot read the series history: %w", err)
 	}
 	s.parts.Series = ahead.NewSeries(ahead.SeriesConfig{
-		Tracker: tracker, Log: s.parts.Decisions, Opening: c.Opening, Lifetime: c.Lifetime, RoomBytes: int64(c.CacheShare * float64(s.config.CacheBytes)),
+		Tracker:   tracker,
+		Log:       s.parts.Decisions,
+		Opening:   c.Opening,
+		Lifetime:  c.Lifetime,
+		RoomBytes: int64(c.CacheShare * float64(s.config.CacheBytes)),
 	}, s.parts.Prefetcher)
 	return nil
 }

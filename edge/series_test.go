@@ -26,13 +26,19 @@ func startShow(t *testing.T, backhaulMbps float64, adjust ...func(*config)) *rig
 		}
 		show.ServeHTTP(w, q)
 	}, append([]func(*config){func(c *config) {
-		c.Policy, c.Series.Episodes, c.Series.BackhaulMbps, c.Series.Opening = "exact", "/title-{episode}/manifest.mpd", backhaulMbps, 10e9
+		c.Policy = "exact"
+		c.Series.Episodes = "/title-{episode}/manifest.mpd"
+		c.Series.BackhaulMbps = backhaulMbps
+		c.Series.Opening = 10e9
 	}}, adjust...)...)
 }
 
 // watchEpisode starts at the lowest rendition and settles at the third. It returns how many responses were hits.
 func watchEpisode(r *rig, episode int) (hits int) {
-	paths := []string{synth.ManifestPath(episode), synth.Label{Title: episode}.InitPath(), synth.Label{Title: episode}.Path(), synth.Label{Title: episode, Rung: 2}.InitPath()}
+	paths := []string{
+		synth.ManifestPath(episode), synth.Label{Title: episode}.InitPath(), synth.Label{Title: episode}.Path(),
+		synth.Label{Title: episode, Rung: 2}.InitPath(),
+	}
 	for number := 1; number < 5; number++ {
 		paths = append(paths, synth.Label{Title: episode, Segment: number, Rung: 2}.Path())
 	}
@@ -83,7 +89,8 @@ video.m3u8
 		case name == "master":
 			fmt.Fprint(w, master)
 		case isPlaylist:
-			fmt.Fprintf(w, "#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXTINF:2,\n%[1]s0.ts\n#EXTINF:2,\n%[1]s1.ts\n#EXTINF:2,\n%[1]s2.ts\n#EXT-X-ENDLIST\n", name)
+			fmt.Fprintf(w, "#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXTINF:2,\n%[1]s0.ts\n#EXTINF:2,\n%[1]s1.ts\n"+
+				"#EXTINF:2,\n%[1]s2.ts\n#EXT-X-ENDLIST\n", name)
 		case name == "large":
 			_, _ = w.Write(make([]byte, 8e6))
 		default:
@@ -125,7 +132,8 @@ func TestThirdEpisodeStartsFromTheCacheAndLearningSurvivesARestart(t *testing.T)
 	}
 	equal(t, "hits in the third episode", watchEpisode(r, 3), 8)
 	equal(t, "fetches beyond the opening", len(r.Origin.Requests("/5.m4s")), 0)
-	contains(t, "the first choice", strings.Join(decisions.Explain(&r.Decisions(3, episodeChoices)[0]), " "), "fetching /title-2/manifest.mpd")
+	contains(t, "the first choice", strings.Join(decisions.Explain(&r.Decisions(3, episodeChoices)[0]), " "),
+		"fetching /title-2/manifest.mpd")
 	equal(t, "lessons", r.Status().Prefetch.SeriesLessons, 2)
 }
 

@@ -94,10 +94,18 @@ func (c *Config) prepare() (p prepared, err error) {
 	if err != nil {
 		return p, err
 	}
-	if p.origins, err = origin.NewClient(routes, origin.Options{
-		Timeout: c.OriginTimeout, Roots: c.OriginRoots, Hosts: c.OriginHosts, Headers: c.OriginHeaders, RedirectHosts: c.RedirectHosts, Proxy: c.OriginProxy,
-		HTTP2: c.OriginHTTP2, CapacityMbps: c.Series.BackhaulMbps, MaxMbps: c.MaxBackhaulMbps,
-	}); err != nil {
+	p.origins, err = origin.NewClient(routes, origin.Options{
+		Timeout:       c.OriginTimeout,
+		Roots:         c.OriginRoots,
+		Hosts:         c.OriginHosts,
+		Headers:       c.OriginHeaders,
+		RedirectHosts: c.RedirectHosts,
+		Proxy:         c.OriginProxy,
+		HTTP2:         c.OriginHTTP2,
+		CapacityMbps:  c.Series.BackhaulMbps,
+		MaxMbps:       c.MaxBackhaulMbps,
+	})
+	if err != nil {
 		return p, err
 	}
 	if p.tokens, err = token.New(c.ViewerParameters, c.ViewerPaths); err != nil {
@@ -121,10 +129,18 @@ func New(config Config) (*Server, error) {
 	}
 	s := &Server{config: config, startedAt: time.Now(), tasks: task.NewGroup(config.Logger)}
 	s.current.Store(&s.config)
-	s.parts = pipeline.Parts{Keys: library.NewKeys(p.origins, config.IgnoredParameters, p.tokens), Radios: viewer.NewRadios(), DeviceTests: devicetest.NewResults(), Periods: &trial.Periods{}, Logger: config.Logger}
+	s.parts = pipeline.Parts{
+		Keys:        library.NewKeys(p.origins, config.IgnoredParameters, p.tokens),
+		Radios:      viewer.NewRadios(),
+		DeviceTests: devicetest.NewResults(),
+		Periods:     &trial.Periods{},
+		Logger:      config.Logger,
+	}
 	objects, err := s.openData(p)
 	if errors.Is(err, boltfile.ErrLocked) {
-		return nil, fmt.Errorf("the data directory %s is locked: it is %w; stop that one, or choose another with --data", config.DataDir, boltfile.ErrLocked)
+		return nil, fmt.Errorf(
+			"the data directory %s is locked: it is %w; stop that one, or choose another with --data",
+			config.DataDir, boltfile.ErrLocked)
 	} else if err != nil {
 		return nil, err
 	}
@@ -150,22 +166,34 @@ func (s *Server) openData(p prepared) (*store.Store, error) {
 	s.salt, parts.Viewers = salt, viewer.NewRegistry(salt)
 	var ledger *cachepolicy.Ledger
 	var planner *plan.Planner
-	s.index, err = boltfile.OpenOrReplace(filepath.Join(c.DataDir, "index.db"), c.Logger, func(db *bolt.DB) (err error) {
-		own := site.New(p.origins.Link.Estimate)
-		if err := own.Load(db); err != nil {
-			return err
-		}
-		planner = plan.NewPlanner(own, c.CacheBytes)
-		if ledger, err = cachepolicy.Load(db, cachepolicy.Config{Plan: planner, Order: p.order, CapacityBytes: c.CacheBytes, Seed: uint64(time.Now().UnixNano()), Deferred: true}); err != nil {
-			return err
-		}
-		parts.Catalog = catalog.New(catalog.Config{
-			Key: parts.Keys.Of, Name: parts.Keys.Name, Tasks: s.tasks, TrustAES128: c.SubstituteAES128, Tokens: parts.Keys.Tokens,
-			Read: func(read func(*bolt.DB) error) error { return s.index.Use(read) },
+	s.index, err = boltfile.OpenOrReplace(filepath.Join(c.DataDir, "index.db"), c.Logger,
+		func(db *bolt.DB) (err error) {
+			own := site.New(p.origins.Link.Estimate)
+			if err := own.Load(db); err != nil {
+				return err
+			}
+			planner = plan.NewPlanner(own, c.CacheBytes)
+			ledger, err = cachepolicy.Load(db, cachepolicy.Config{
+				Plan:          planner,
+				Order:         p.order,
+				CapacityBytes: c.CacheBytes,
+				Seed:          uint64(time.Now().UnixNano()),
+				Deferred:      true,
+			})
+			if err != nil {
+				return err
+			}
+			parts.Catalog = catalog.New(catalog.Config{
+				Key:         parts.Keys.Of,
+				Name:        parts.Keys.Name,
+				Tasks:       s.tasks,
+				TrustAES128: c.SubstituteAES128,
+				Tokens:      parts.Keys.Tokens,
+				Read:        func(read func(*bolt.DB) error) error { return s.index.Use(read) },
+			})
+			parts.Board = decisions.NewBoard(s.startedAt)
+			return errors.Join(parts.Catalog.Load(db), parts.Board.Load(db))
 		})
-		parts.Board = decisions.NewBoard(s.startedAt)
-		return errors.Join(parts.Catalog.Load(db), parts.Board.Load(db))
-	})
 	if err != nil {
 		return nil, err
 	}
@@ -173,11 +201,17 @@ func (s *Server) openData(p prepared) (*store.Store, error) {
 	parts.Catalog.LoadLatest()
 	parts.Preloads = preloads.New(filepath.Join(c.DataDir, "titles"), c.Logger)
 	objects, err := store.Open(store.Config{
-		Dir: c.DataDir, CapacityBytes: c.CacheBytes, MemoryBytes: c.MemoryBytes, Ledger: ledger, Logger: c.Logger, Pinned: parts.Preloads.Load,
+		Dir:           c.DataDir,
+		CapacityBytes: c.CacheBytes,
+		MemoryBytes:   c.MemoryBytes,
+		Ledger:        ledger,
+		Logger:        c.Logger,
+		Pinned:        parts.Preloads.Load,
 	})
 	if err == nil {
 		parts.Preloads.Recover(objects)
-		parts.Decisions, err = decisions.Open(c.DataDir, decisions.Retention{MaxAge: c.LogMaxAge, MaxBytes: c.LogMaxBytes}, c.Logger)
+		parts.Decisions, err = decisions.Open(c.DataDir,
+			decisions.Retention{MaxAge: c.LogMaxAge, MaxBytes: c.LogMaxBytes}, c.Logger)
 	}
 	if err != nil {
 		_ = s.index.Close()
@@ -193,20 +227,41 @@ func (s *Server) wire(p prepared, objects *store.Store) error {
 	s.holding, s.stopHolding = context.WithCancel(context.Background())
 	parts.AccessLog = accesslog.New(c.AccessLog, c.Logger)
 	parts.Cache = cache.New(cache.Config{
-		Store: objects, Origins: p.origins, Logger: c.Logger, MaxObjectBytes: min(c.MaxObjectBytes, c.CacheBytes/2),
-		Policy: c.cachePolicy(p.tokens), Key: parts.Keys.Of, Restarted: parts.Catalog.Restarted, Replaced: parts.Catalog.Purged, Stored: parts.Catalog.Changed, Outdated: parts.Preloads.NoteOutdated,
+		Store:          objects,
+		Origins:        p.origins,
+		Logger:         c.Logger,
+		MaxObjectBytes: min(c.MaxObjectBytes, c.CacheBytes/2),
+		Policy:         c.cachePolicy(p.tokens),
+		Key:            parts.Keys.Of,
+		Restarted:      parts.Catalog.Restarted,
+		Replaced:       parts.Catalog.Purged,
+		Stored:         parts.Catalog.Changed,
+		Outdated:       parts.Preloads.NoteOutdated,
 	})
-	parts.Manifests = library.NewManifests(parts.Keys, parts.Cache, parts.Catalog, s.tasks, library.Forms{AskForCMCD: c.AskForCMCD, DropPatches: !c.isPlain(), SplitRanges: c.splitsRanges()})
+	parts.Manifests = library.NewManifests(parts.Keys, parts.Cache, parts.Catalog, s.tasks, library.Forms{
+		AskForCMCD:  c.AskForCMCD,
+		DropPatches: !c.isPlain(),
+		SplitRanges: c.splitsRanges(),
+	})
 	parts.Guard = guard.New(parts.Cache, s.tasks)
 	parts.Shapes = library.NewShapes(parts.Catalog)
 	parts.Inquiries = library.NewInquiries(parts.Cache, parts.Shapes, s.tasks)
 	parts.Neighbours = library.NewNeighbours(parts.Keys, parts.Cache, s.fleet)
 	parts.Purger = library.NewPurger(parts.Keys, parts.Cache, parts.Catalog, parts.Preloads, s.fleet)
 
-	forAhead := ahead.Parts{Cache: parts.Cache, Catalog: parts.Catalog, Manifests: parts.Manifests, Neighbours: parts.Neighbours, Core: parts.Core, Queue: &s.queue, Tasks: s.tasks}
+	forAhead := ahead.Parts{
+		Cache:      parts.Cache,
+		Catalog:    parts.Catalog,
+		Manifests:  parts.Manifests,
+		Neighbours: parts.Neighbours,
+		Core:       parts.Core,
+		Queue:      &s.queue,
+		Tasks:      s.tasks,
+	}
 	parts.Reader = ahead.NewReader(forAhead)
 	parts.Transcoder = ahead.NewTranscoder(forAhead, parts.Shapes, transcode.NewPool(c.FFmpeg, c.Transcoders))
-	parts.Prefetcher = ahead.NewPrefetcher(forAhead, parts.Transcoder, &prefetch.Budget{RoomBytes: c.CacheBytes / 2, LimitMbps: c.PrefetchMbps}, c.PrefetchByBytes)
+	parts.Prefetcher = ahead.NewPrefetcher(forAhead, parts.Transcoder,
+		&prefetch.Budget{RoomBytes: c.CacheBytes / 2, LimitMbps: c.PrefetchMbps}, c.PrefetchByBytes)
 	if err := s.openSeries(p.series); err != nil {
 		return err
 	}
@@ -214,8 +269,15 @@ func (s *Server) wire(p prepared, objects *store.Store) error {
 	if err := s.index.Use(s.loadTrial); err != nil {
 		c.Logger.Warn("a trial begins anew, because its pairs cannot be read", "error", err)
 	}
-	s.filler = filler.New(filler.Edge{Edge: s.preloader(), Planner: parts.Core.Planner, Episodes: p.series.episodes, Tasks: s.tasks}, s.fillSettings(c), c.DataDir)
-	s.front = fast.New(fast.Config{Handler: s.pipeline, ListenerGroup: s.listeners, HTTP2: std.NewHTTP2(s.pipeline, s.listeners, c.Logger).Serve, Logger: c.Logger})
+	s.filler = filler.New(
+		filler.Edge{Edge: s.preloader(), Planner: parts.Core.Planner, Episodes: p.series.episodes, Tasks: s.tasks},
+		s.fillSettings(c), c.DataDir)
+	s.front = fast.New(fast.Config{
+		Handler:       s.pipeline,
+		ListenerGroup: s.listeners,
+		HTTP2:         std.NewHTTP2(s.pipeline, s.listeners, c.Logger).Serve,
+		Logger:        c.Logger,
+	})
 	return s.joinFleet()
 }
 
@@ -230,7 +292,8 @@ func (s *Server) ServeHTTP3(socket net.PacketConn) error {
 	return std.ServeHTTP3(s.holding, socket, s.pipeline, s.listeners, sha256.Sum256([]byte("stateless reset "+s.salt)))
 }
 
-// Shutdown lets the responses in progress finish until ctx ends, and cuts off those that have not. It then saves and closes everything.
+// Shutdown lets the responses in progress finish until ctx ends, and cuts off those that have not. It then saves and
+// closes everything.
 func (s *Server) Shutdown(ctx context.Context) (err error) {
 	s.shutdown.Do(func() {
 		drained := s.drain(ctx)
@@ -250,8 +313,9 @@ func (s *Server) Shutdown(ctx context.Context) (err error) {
 	return err
 }
 
-// Release stops accepting, waits for the responses in progress until ctx ends, and then frees the data directory for another Server.
-// Those that have not finished go on, except in HTTP/3, but are neither stored nor in the decision log. [Server.Shutdown] must follow.
+// Release stops accepting, waits for the responses in progress until ctx ends, and then frees the data directory for
+// another Server. Those that have not finished go on, except in HTTP/3, but are neither stored nor in the decision log.
+// [Server.Shutdown] must follow.
 func (s *Server) Release(ctx context.Context) error {
 	s.drain(ctx)
 	s.stopHolding()
@@ -279,7 +343,8 @@ func (s *Server) closeData() (err error) {
 		}
 		s.parts.Cache.Store.Detach()
 		s.tickBoard(time.Now())
-		if err = s.flushIndex(); errors.Is(err, boltfile.ErrDamaged) {
+		err = s.flushIndex()
+		if errors.Is(err, boltfile.ErrDamaged) {
 			err = nil // it has been set aside, and the next start reads the files
 		} else if err == nil {
 			err = s.parts.Cache.Store.MarkClean()

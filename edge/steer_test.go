@@ -13,10 +13,14 @@ import (
 	"github.com/nearhit/nearhit/internal/test/edgetest"
 )
 
-// congested has rung 1 cached behind an origin that takes longer over a segment than it plays. Its viewer has asked for the top once, and has a full buffer.
-func congested(t *testing.T, userAgent string, adjust ...func(*config)) (r *rig, slow *atomic.Bool, ask func(number int) reply) {
+// congested has rung 1 cached behind an origin that takes longer over a segment than it plays. Its viewer has asked for
+// the top once, and has a full buffer.
+func congested(
+	t *testing.T, userAgent string, adjust ...func(*config),
+) (r *rig, slow *atomic.Bool, ask func(number int) reply) {
 	t.Helper()
-	slow, catalogue := &atomic.Bool{}, &synth.Catalogue{LadderKbps: []float64{100, 200, 400, 800}, SegmentSec: 0.5, Segments: []int{200}}
+	slow = &atomic.Bool{}
+	catalogue := &synth.Catalogue{LadderKbps: []float64{100, 200, 400, 800}, SegmentSec: 0.5, Segments: []int{200}}
 	r = start(t, func(w http.ResponseWriter, q *http.Request) {
 		if slow.Load() && strings.HasSuffix(q.URL.Path, ".m4s") {
 			time.Sleep(700 * time.Millisecond)
@@ -40,12 +44,16 @@ func TestUntriedPlayerIsSteeredUntilTheBackhaulHasRoom(t *testing.T) {
 	r, slow, ask := congested(t, "SomeTV/1.0")
 	got := ask(35)
 	wantBody(t, got, http.StatusOK, r.Get(r.Origin.URL+segment(35, 1)).Body)
-	equal(t, "header", got.Header.Get("CMSD-Dynamic")+" "+got.Header.Get("Cache-Control"), `"nearhit";mb=399 private, no-cache`)
+	equal(t, "header", got.Header.Get("CMSD-Dynamic")+" "+got.Header.Get("Cache-Control"),
+		`"nearhit";mb=399 private, no-cache`)
 	d := r.Decision(got)
-	if s := d.Steering; s == nil || s.TargetKbps != 200 || s.HeldSec < 0.3 || d.Outcome.Seconds < s.HeldSec || d.Kind() != "steered hit" {
+	s := d.Steering
+	if s == nil || s.TargetKbps != 200 || s.HeldSec < 0.3 || d.Outcome.Seconds < s.HeldSec ||
+		d.Kind() != "steered hit" {
 		t.Fatalf("%+v, steered as %+v", d, s)
 	}
-	contains(t, "explain", string(r.Get(fmt.Sprint(r.AdminURL, "/api/v1/decisions/", d.ID)).Body), "too slow for 400 kbit/s")
+	contains(t, "explain", string(r.Get(fmt.Sprint(r.AdminURL, "/api/v1/decisions/", d.ID)).Body),
+		"too slow for 400 kbit/s")
 	if next := r.Decision(ask(36)); next.Steering.Observation.AccessMbps < 3 {
 		t.Errorf("after a paced response, the link is taken to carry %.2f Mbit/s", next.Steering.Observation.AccessMbps)
 	}
@@ -94,7 +102,8 @@ func TestLimitIsLiftedAfterARestartAndInA304(t *testing.T) {
 	t.Parallel()
 	const lifted, tv = `"nearhit";mb=1000000`, "Mozilla/5.0 (SMART-TV; Linux; Tizen 6.0) TV Safari/537.36"
 	r := startTitles(t, policy("exact"))
-	equal(t, "a browser, which may have one from before", r.Get(segment(3, 1), "User-Agent", tv).Header.Get("CMSD-Dynamic"), lifted)
+	equal(t, "a browser, which may have one from before",
+		r.Get(segment(3, 1), "User-Agent", tv).Header.Get("CMSD-Dynamic"), lifted)
 	tag := r.Get(segment(3, 1), "User-Agent", "app/1").Header.Get("Etag")
 	again := r.Get(segment(3, 1), "User-Agent", "app/1", "If-None-Match", tag)
 	equal(t, "a stored response", fmt.Sprint(again.Status, again.Header.Get("CMSD-Dynamic")), "304"+lifted)

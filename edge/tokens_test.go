@@ -36,7 +36,11 @@ func sharingTokens(c *config) {
 }
 
 func (s signer) signature(plain string, viewer int) string {
-	scope := map[string]string{"title": strings.Split(plain, "/")[1], "rung": path.Dir(plain), "object": plain}[s.covers]
+	scope := map[string]string{
+		"title":  strings.Split(plain, "/")[1],
+		"rung":   path.Dir(plain),
+		"object": plain,
+	}[s.covers]
 	return fmt.Sprintf("%.8x", sha256.Sum256(fmt.Append(nil, scope, viewer)))
 }
 
@@ -74,7 +78,8 @@ func (s signer) ServeHTTP(w http.ResponseWriter, q *http.Request) {
 		return
 	case name == "top.m3u8":
 		for rung, kbps := range titles().LadderKbps {
-			text += fmt.Sprintf("#EXT-X-STREAM-INF:BANDWIDTH=%.0f000,CODECS=\"avc1.64001f\"\n%s\n", kbps, s.sign(fmt.Sprintf("%s/%d/v.m3u8", folder, rung), viewer))
+			text += fmt.Sprintf("#EXT-X-STREAM-INF:BANDWIDTH=%.0f000,CODECS=\"avc1.64001f\"\n%s\n",
+				kbps, s.sign(fmt.Sprintf("%s/%d/v.m3u8", folder, rung), viewer))
 		}
 	case name == "v.m3u8":
 		text += fmt.Sprintf("#EXT-X-MAP:URI=%q\n", s.sign(folder+"/init.mp4", viewer))
@@ -109,7 +114,11 @@ func TestNobodyGetsWhatTheOriginWouldRefuseAndNoTitleIsTakenForAnother(t *testin
 			rigs[s] = edgetest.Start(t, s, edgetest.Closest, sharingTokens)
 		}
 		label := func() synth.Label {
-			return synth.Label{Title: rapid.IntRange(0, 1).Draw(rt, "title"), Rung: rapid.IntRange(0, 1).Draw(rt, "rung"), Segment: rapid.IntRange(0, 3).Draw(rt, "segment")}
+			return synth.Label{
+				Title:   rapid.IntRange(0, 1).Draw(rt, "title"),
+				Rung:    rapid.IntRange(0, 1).Draw(rt, "rung"),
+				Segment: rapid.IntRange(0, 3).Draw(rt, "segment"),
+			}
 		}
 		r, viewer, signed := rigs[s], rapid.IntRange(1, 3).Draw(rt, "viewer"), label()
 		s.begin(r, viewer, signed.Title, signed.Rung)
@@ -117,11 +126,16 @@ func TestNobodyGetsWhatTheOriginWouldRefuseAndNoTitleIsTakenForAnother(t *testin
 		for range 3 {
 			asked := label()
 			url := rapid.SampledFrom([]string{
-				asked.Path(), s.with(asked.Path(), viewer, "0123456789abcdef"), s.with(asked.Path(), viewer, s.signature(signed.Path(), viewer)), s.sign(asked.Path(), viewer),
+				asked.Path(), s.with(asked.Path(), viewer, "0123456789abcdef"),
+				s.with(asked.Path(), viewer, s.signature(signed.Path(), viewer)), s.sign(asked.Path(), viewer),
 			}).Draw(rt, "URL")
-			got := r.Get(url, append(asViewer(viewer), rapid.SampledFrom([][]string{nil, {"Range", "bytes=0-"}, {"Cache-Control", "only-if-cached"}}).Draw(rt, "fields")...)...)
+			got := r.Get(url, append(asViewer(viewer),
+				rapid.SampledFrom([][]string{nil, {"Range", "bytes=0-"}, {"Cache-Control", "only-if-cached"}}).Draw(rt,
+					"fields")...)...)
 			sent, isVideo := synth.ReadLabel(got.Body)
-			if _, _, ok := s.accepts(url); (isVideo && (!ok || sent.Title != asked.Title || sent.Segment != asked.Segment)) || (ok && !isVideo && got.Status != http.StatusGatewayTimeout) {
+			_, _, ok := s.accepts(url)
+			if (isVideo && (!ok || sent.Title != asked.Title || sent.Segment != asked.Segment)) ||
+				(ok && !isVideo && got.Status != http.StatusGatewayTimeout) {
 				rt.Fatalf("%s got %d with %+v (%s)", url, got.Status, sent, got.CacheStatus())
 			}
 		}
@@ -146,7 +160,8 @@ func TestViewersWithTokensShareATitleAtLittleCostAndLeaveNoTrace(t *testing.T) {
 			var refused atomic.Int32
 			log := &lockedBuffer{}
 			r := start(t, func(w http.ResponseWriter, q *http.Request) {
-				if _, viewer, ok := s.accepts(q.URL.RequestURI()); !ok || !strings.HasSuffix(q.UserAgent(), fmt.Sprint(" ", viewer)) {
+				_, viewer, ok := s.accepts(q.URL.RequestURI())
+				if !ok || !strings.HasSuffix(q.UserAgent(), fmt.Sprint(" ", viewer)) {
 					refused.Add(1)
 				}
 				s.ServeHTTP(w, q)
@@ -155,7 +170,8 @@ func TestViewersWithTokensShareATitleAtLittleCostAndLeaveNoTrace(t *testing.T) {
 				s.begin(r, viewer, 0, rung)
 				for number := range 12 {
 					got := r.Get(s.sign(segment(number, rung), viewer), asViewer(viewer)...)
-					if label, _ := synth.ReadLabel(got.Body); label.Rung == 2 && strings.Contains(got.CacheStatus(), "hit") {
+					label, _ := synth.ReadLabel(got.Body)
+					if label.Rung == 2 && strings.Contains(got.CacheStatus(), "hit") {
 						hits++
 					}
 				}
@@ -165,7 +181,8 @@ func TestViewersWithTokensShareATitleAtLittleCostAndLeaveNoTrace(t *testing.T) {
 			before := len(r.Origin.Requests(".m4s"))
 			equal(t, "hits", watch(2, 2), 12)
 			checks := r.Origin.Requests(".m4s")[before:]
-			if equal(t, "checks", len(checks), 12); checks[0].Header.Get("Range") != "bytes=0-0" {
+			equal(t, "checks", len(checks), 12)
+			if checks[0].Header.Get("Range") != "bytes=0-0" {
 				t.Errorf("a check is %v", checks[0].Header)
 			}
 			if virtual := watch(3, 1); virtual < 10 || refused.Load() > 0 {
@@ -178,9 +195,11 @@ func TestViewersWithTokensShareATitleAtLittleCostAndLeaveNoTrace(t *testing.T) {
 				stored = append(stored, data...)
 				return nil
 			})
-			for _, lead := range []string{"?X-Who=", "/tok=", "_w"} { // a regexp over all of it takes a minute under the race detector
+			// a regexp over all of it takes a minute under the race detector
+			for _, lead := range []string{"?X-Who=", "/tok=", "_w"} {
 				for rest := range bytes.SplitSeq(stored, []byte(lead)) {
-					equal(t, "a token on disk or in the log", anyToken.FindString(lead+string(rest[:min(len(rest), 32)])), "")
+					equal(t, "a token on disk or in the log",
+						anyToken.FindString(lead+string(rest[:min(len(rest), 32)])), "")
 				}
 			}
 		})
@@ -198,7 +217,11 @@ func TestRuleThatCutsTooMuchDoesNotMixTitles(t *testing.T) {
 
 func TestEdgeSaysWhichLineWouldLetViewersShare(t *testing.T) {
 	t.Parallel()
-	for place, want := range map[string]string{"query": "viewer-param = ['X-Sig', 'X-Who']", "folder": "viewer-path = ['/tok=[^/]*']", "name": "viewer-path = ['(_"} {
+	for place, want := range map[string]string{
+		"query":  "viewer-param = ['X-Sig', 'X-Who']",
+		"folder": "viewer-path = ['/tok=[^/]*']",
+		"name":   "viewer-path = ['(_",
+	} {
 		s := signer{place, "title"}
 		r := edgetest.Start(t, s)
 		for n := range 8 {
@@ -213,11 +236,14 @@ func TestManifestsInUnusualFormsStayAtTheEdge(t *testing.T) {
 	r := start(t, func(w http.ResponseWriter, q *http.Request) {
 		w.Header().Set("Content-Type", map[bool]string{true: "application/json"}[q.URL.Path == "/steer"])
 		_, _ = w.Write([]byte(strings.ReplaceAll(map[string]string{
-			"/a.m3u8": "#EXTM3U\n#EXT-X-DEFINE:NAME=\"at\",VALUE=\"http://HOST\"\n#EXT-X-DEFINE:NAME=\"h\",VALUE=\"HOST\"\n#EXT-X-STREAM-INF:BANDWIDTH=1\nhttp://{$h}/v.m3u8\n",
-			"/steer":  `{"VERSION": 1, "RELOAD-URI": "http:\/\/HOST\/steer?s=1"}`,
-			"/a.mpd":  `<MPD type="dynamic"><PatchLocation ttl="9">a.mpp</PatchLocation><Period/></MPD>`,
-			"/b.mpd":  `<MPD mediaPresentationDuration="PT8S"><Period><AdaptationSet><SegmentTemplate duration="2.002" media="$Number$.m4s"/><Representation bandwidth="1000.0"/></AdaptationSet></Period></MPD>`,
-			"/3.m4s":  videoBytes,
+			"/a.m3u8": "#EXTM3U\n#EXT-X-DEFINE:NAME=\"at\",VALUE=\"http://HOST\"\n" +
+				"#EXT-X-DEFINE:NAME=\"h\",VALUE=\"HOST\"\n#EXT-X-STREAM-INF:BANDWIDTH=1\nhttp://{$h}/v.m3u8\n",
+			"/steer": `{"VERSION": 1, "RELOAD-URI": "http:\/\/HOST\/steer?s=1"}`,
+			"/a.mpd": `<MPD type="dynamic"><PatchLocation ttl="9">a.mpp</PatchLocation><Period/></MPD>`,
+			"/b.mpd": `<MPD mediaPresentationDuration="PT8S"><Period><AdaptationSet><SegmentTemplate ` +
+				`duration="2.002" media="$Number$.m4s"/><Representation ` +
+				`bandwidth="1000.0"/></AdaptationSet></Period></MPD>`,
+			"/3.m4s": videoBytes,
 		}[q.URL.Path], "HOST", q.Host)))
 	})
 	contains(t, "variables", string(r.Get("/a.m3u8").Body), "VALUE=\"\"\n")

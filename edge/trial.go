@@ -19,8 +19,10 @@ func (s *Server) inPeriod(c *Config, settings pipeline.Settings, now time.Time) 
 	if !c.Trial {
 		return settings
 	}
-	period, treated, settled := trial.Schedule{PeriodSec: c.TrialPeriod.Seconds(), Secret: s.salt}.At(clock.SteadySec(now))
-	if settings.Period, settings.Viewers.Group = 0, decisions.Control; treated {
+	period, treated, settled := trial.Schedule{PeriodSec: c.TrialPeriod.Seconds(), Secret: s.salt}.At(
+		clock.SteadySec(now))
+	settings.Period, settings.Viewers.Group = 0, decisions.Control
+	if treated {
 		settings.Viewers.Group = decisions.Treated
 	}
 	if settled {
@@ -39,7 +41,8 @@ func (s *Server) tickTrial(now time.Time) {
 		return
 	}
 	hasEnded := before.Period != 0
-	if verdict := s.parts.Periods.Verdict(); hasEnded && c.Guard && verdict.Harms && !agent.IsExact(before.Choice.Policy) {
+	verdict := s.parts.Periods.Verdict()
+	if hasEnded && c.Guard && verdict.Harms && !agent.IsExact(before.Choice.Policy) {
 		settings.Choice.Policy = s.fallBack(c, before.Choice.Policy)
 		s.parts.Periods.Reset()
 		s.config.Logger.Error("the policy's viewers do clearly worse; falling back until the next reload",

@@ -22,12 +22,20 @@ func TestVirtualHitIsMarkedAndLogged(t *testing.T) {
 	r.Warm(segment(3, 1))
 	got := r.Get(segment(3, 2)+"?CMCD=bl%3D7500%2Csid%3D%22abc%22", "X-Request-Id", "mine-1")
 	wantRung(t, got, 1)
-	for name, want := range map[string]string{"Cache-Status": edgetest.Virtual, "Cache-Control": "no-store", "CMSD-Static": "br=200", "Etag": "", "Last-Modified": ""} {
+	for name, want := range map[string]string{
+		"Cache-Status":  edgetest.Virtual,
+		"Cache-Control": "no-store",
+		"CMSD-Static":   "br=200",
+		"Etag":          "",
+		"Last-Modified": "",
+	} {
 		equal(t, name, strings.Join(got.Header.Values(name), ","), want)
 	}
 	equal(t, "fetches of the requested rendition", len(r.Origin.Requests(segment(3, 2))), 0)
 	d := r.Decision(got)
-	equal(t, "record", fmt.Sprintln(d.RequestID, d.Viewer, d.Title, d.Segment, d.PositionSec, d.Action, d.RequestedKbps, d.ServedKbps, d.CachedKbps, d.BufferSec, d.Policy),
+	equal(t, "record",
+		fmt.Sprintln(d.RequestID, d.Viewer, d.Title, d.Segment, d.PositionSec, d.Action, d.RequestedKbps, d.ServedKbps,
+			d.CachedKbps, d.BufferSec, d.Policy),
 		"mine-1 abc /title-0/manifest.mpd 2/3.m4s 6 virtual 400 200 [200] 7.5 closest\n")
 	equal(t, "outcome", fmt.Sprint(d.Outcome.Bytes, d.Outcome.Complete), fmt.Sprint(len(got.Body), true))
 	if strings.Contains(d.Address, "127") && strings.Contains(d.Address, ".") {
@@ -53,7 +61,9 @@ func TestExactPolicyAndControlsAreByteForByte(t *testing.T) {
 			d := r.Decision(miss)
 			equal(t, "reason", d.Reason, reason)
 			if reason == "shadow mode" {
-				equal(t, "shadow", fmt.Sprint(d.Action, d.ServedKbps, d.ChosenKbps, d.Observation.Options[1].Probability), "fetch400 200 1")
+				equal(t, "shadow",
+					fmt.Sprint(d.Action, d.ServedKbps, d.ChosenKbps, d.Observation.Options[1].Probability),
+					"fetch400 200 1")
 			}
 		})
 	}
@@ -96,14 +106,20 @@ func TestNeverSubstituted(t *testing.T) {
 	t.Parallel()
 	const template, asked = "<SegmentTemplate", `id="2"`
 	for name, change := range map[string][2]string{
-		"audio":         {`mimeType="video/mp4" codecs="avc1.42c00c"`, `mimeType="audio/mp4" codecs="mp4a.40.2"`},
-		"text":          {`mimeType="video/mp4" codecs="avc1.42c00c"`, `mimeType="application/mp4" codecs="stpp"`},
-		"trick play":    {template, `<EssentialProperty schemeIdUri="http://dashif.org/guidelines/trickmode" value="1"/>` + template},
+		"audio": {`mimeType="video/mp4" codecs="avc1.42c00c"`, `mimeType="audio/mp4" codecs="mp4a.40.2"`},
+		"text":  {`mimeType="video/mp4" codecs="avc1.42c00c"`, `mimeType="application/mp4" codecs="stpp"`},
+		"trick play": {
+			template, `<EssentialProperty schemeIdUri="http://dashif.org/guidelines/trickmode" value="1"/>` + template,
+		},
 		"encrypted":     {template, `<ContentProtection schemeIdUri="urn:mpeg:dash:mp4protection:2011"/>` + template},
 		"another codec": {asked, asked + ` codecs="hvc1.1.6.L93.B0"`},
-		"another range": {`"400000"/>`, `"400000"><EssentialProperty schemeIdUri="urn:mpeg:mpegB:cicp:TransferCharacteristics" value="16"/></Representation>`},
-		"no key frame":  {`startWithSAP="1"`, `startWithSAP="3"`},
-		"unreadable":    {"<MPD", "<Other"},
+		"another range": {
+			`"400000"/>`,
+			`"400000"><EssentialProperty schemeIdUri="urn:mpeg:mpegB:cicp:TransferCharacteristics" ` +
+				`value="16"/></Representation>`,
+		},
+		"no key frame": {`startWithSAP="1"`, `startWithSAP="3"`},
+		"unreadable":   {"<MPD", "<Other"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -128,7 +144,11 @@ func TestNeverSubstituted(t *testing.T) {
 		wantRung(t, r.Get(segment(4, 2), "User-Agent", "unknown"), 2)
 		wantRung(t, r.Get(segment(5, 2), "User-Agent", "premium"), 3)
 	})
-	for _, field := range [][2]string{{"Cache-Control", "no-transform"}, {"Cache-Control", "max-age=0"}, {"Vary", "User-Agent"}} {
+	for _, field := range [][2]string{
+		{"Cache-Control", "no-transform"},
+		{"Cache-Control", "max-age=0"},
+		{"Vary", "User-Agent"},
+	} {
 		t.Run("origin says "+field[1], func(t *testing.T) {
 			r := start(t, func(w http.ResponseWriter, q *http.Request) {
 				if q.URL.Path == segment(3, 1) {
@@ -145,7 +165,8 @@ func TestNeverSubstituted(t *testing.T) {
 
 func TestSegmentsAreMatchedByTimeNotNumber(t *testing.T) {
 	t.Parallel()
-	shifted := edited(`"200000"/>`, `"200000"><SegmentTemplate startNumber="100" media="late/$Number$.m4s"/></Representation>`)
+	shifted := edited(`"200000"/>`,
+		`"200000"><SegmentTemplate startNumber="100" media="late/$Number$.m4s"/></Representation>`)
 	r := start(t, func(w http.ResponseWriter, q *http.Request) {
 		if number := 0; strings.Contains(q.URL.Path, "/late/") {
 			_, _ = fmt.Sscanf(q.URL.Path, "/title-0/late/%d.m4s", &number)
@@ -168,7 +189,8 @@ func TestRangeContinuesTheSameBytes(t *testing.T) {
 	equal(t, "HEAD", r.Do("HEAD", segment(3, 2)).Header.Get("Content-Length"), fmt.Sprint(len(exact.Body)))
 	for _, from := range []int{1, 30, 110, 125, 160, 20000} {
 		wantBody(t, r.Get(segment(3, 2), "Range", fmt.Sprintf("bytes=%d-", from)), 206, virtual.Body[from:])
-		wantBody(t, r.Get(segment(3, 2), "Range", fmt.Sprintf("bytes=%d-%d", from, from+20), "User-Agent", "other"), 206, exact.Body[from:from+21])
+		wantBody(t, r.Get(segment(3, 2), "Range", fmt.Sprintf("bytes=%d-%d", from, from+20), "User-Agent", "other"),
+			206, exact.Body[from:from+21])
 	}
 	if _, err := r.PurgeURL(segment(3, 0)); err != nil {
 		t.Fatal(err)
@@ -182,7 +204,14 @@ func TestViewersAreToldApart(t *testing.T) {
 		r := startTitles(t, func(c *config) { c.TrustedProxies = []netip.Prefix{netip.MustParsePrefix(trusted)} })
 		r.Get(synth.ManifestPath(1))
 		r.Get(synth.Label{Title: 1}.Path())
-		for number, fields := range [][]string{{"User-Agent", "tv"}, {"CMCD-Session", `sid="s"`}, nil, nil, {"X-Forwarded-For", "1.1.1.1, 192.0.2.1"}, {"X-Forwarded-For", "192.0.2.1"}} {
+		for number, fields := range [][]string{
+			{"User-Agent", "tv"},
+			{"CMCD-Session", `sid="s"`},
+			nil,
+			nil,
+			{"X-Forwarded-For", "1.1.1.1, 192.0.2.1"},
+			{"X-Forwarded-For", "192.0.2.1"},
+		} {
 			r.Get(segment(number, 0), fields...)
 		}
 		viewers := map[string]bool{}

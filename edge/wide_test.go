@@ -13,7 +13,9 @@ import (
 // risen has a viewer on a fast link play five segments of the top rung, which sets its ceiling and fills its buffer.
 func risen(t *testing.T, origin http.Handler, fields []string, adjust ...func(*config)) *rig {
 	t.Helper()
-	r := edgetest.Start(t, origin, append(adjust, policy("rule"), func(c *config) { c.IgnoredParameters = []string{"t"} })...)
+	r := edgetest.Start(t, origin, append(adjust, policy("rule"), func(c *config) {
+		c.IgnoredParameters = []string{"t"}
+	})...)
 	r.Get(synth.ManifestPath(0), fields...)
 	r.Warm(segment(20, 1), segment(21, 1))
 	for number := range 5 {
@@ -27,12 +29,15 @@ func TestAnotherRungIsFetchedWithTheViewersOwnCredentials(t *testing.T) {
 	r := risen(t, titles(), viewer)
 	got := r.Get(segment(5, 1)+"?t=mine", viewer...)
 	wantRung(t, got, 3)
-	equal(t, "status", got.CacheStatus()+" "+got.Header.Get("Cache-Control"), "nearhit;fwd=uri-miss;stored;detail=virtual no-store")
+	equal(t, "status", got.CacheStatus()+" "+got.Header.Get("Cache-Control"),
+		"nearhit;fwd=uri-miss;stored;detail=virtual no-store")
 	asked := r.Origin.Requests(segment(5, 3))[0]
 	equal(t, "credentials", asked.URL.RawQuery+" "+asked.Header.Get("Cookie"), "t=mine who=me")
 	d := r.Decision(got)
-	equal(t, "record", fmt.Sprintln(d.Kind(), d.RequestedKbps, d.ServedKbps, d.Fetch, d.Outcome.FetchedBytes), fmt.Sprintln("other fetch 200 800 started", len(titles().Segment(synth.Label{Rung: 3}))))
-	contains(t, "explain", string(r.Get(fmt.Sprint(r.AdminURL, "/api/v1/decisions/", d.ID)).Body), "in place of what it asked for")
+	equal(t, "record", fmt.Sprintln(d.Kind(), d.RequestedKbps, d.ServedKbps, d.Fetch, d.Outcome.FetchedBytes),
+		fmt.Sprintln("other fetch 200 800 started", len(titles().Segment(synth.Label{Rung: 3}))))
+	contains(t, "explain", string(r.Get(fmt.Sprint(r.AdminURL, "/api/v1/decisions/", d.ID)).Body),
+		"in place of what it asked for")
 	equal(t, "for the next viewer", r.Get(segment(5, 3)).CacheStatus(), "nearhit;hit")
 }
 

@@ -21,7 +21,11 @@ func Example() {
 }
 
 func TestAModelOfOtherFeaturesIsRefused(t *testing.T) {
-	model, _ := gbdt.Fit([]string{"age"}, [][]float64{{1}, {2}}, []float64{1, 2}, gbdt.Params{Trees: 1, Leaves: 2, LearningRate: 1})
+	model, _ := gbdt.Fit([]string{"age"}, [][]float64{{1}, {2}}, []float64{1, 2}, gbdt.Params{
+		Trees:        1,
+		Leaves:       2,
+		LearningRate: 1,
+	})
 	_, err := throughput.LoadFS(fstest.MapFS{throughput.MissGivenHitFile: {Data: []byte(model.Text())}})
 	if err == nil || !strings.Contains(err.Error(), "size_bytes") {
 		t.Error(err)

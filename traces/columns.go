@@ -26,7 +26,10 @@ var exports = []struct {
 	layout  layout
 }{
 	{[]string{"dl_bitrate"}, layout{format: "ucc", rateUnit: "kbps"}},
-	{[]string{"delivery_rate", "session_id"}, layout{format: "puffer", rateUnit: "B/s", linkColumn: "session_id", unordered: true}},
+	{
+		[]string{"delivery_rate", "session_id"},
+		layout{format: "puffer", rateUnit: "B/s", linkColumn: "session_id", unordered: true},
+	},
 	{[]string{"download", "sponsor", "server_id"}, layout{format: "speedtest", rateUnit: "bps"}},
 	{[]string{"download", "download_bytes", "server_id"}, layout{format: "speedtest", rateUnit: "B/s"}},
 }
@@ -62,7 +65,9 @@ func (t *table) timeColumns(opts Options) ([]int, error) {
 	dates := t.columnsWhere(func(i int) bool { return t.firstDate(i).HasDay || t.firstDate(i).HasClock })
 	days := t.columnsWhere(func(i int) bool { return t.firstDate(i).HasDay && !t.firstDate(i).HasClock })
 	clocks := t.columnsWhere(func(i int) bool { return !t.firstDate(i).HasDay && t.firstDate(i).HasClock })
-	plain := slices.DeleteFunc(slices.Clone(found), func(i int) bool { return !isPlainTime(t.header[i]) || slices.Contains(days, i) })
+	plain := slices.DeleteFunc(slices.Clone(found), func(i int) bool {
+		return !isPlainTime(t.header[i]) || slices.Contains(days, i)
+	})
 	switch {
 	case len(days) == 1 && len(clocks) == 1 && len(dates) == 2:
 		return []int{days[0], clocks[0]}, nil
@@ -73,7 +78,8 @@ func (t *table) timeColumns(opts Options) ([]int, error) {
 	case len(dates) == 1:
 		return dates, nil
 	case len(found) == 0:
-		return nil, fmt.Errorf("none of the columns %s names a time; choose one with --time-column, or add one", t.list(nil))
+		return nil, fmt.Errorf("none of the columns %s names a time; choose one with --time-column, or add one",
+			t.list(nil))
 	}
 	return nil, fmt.Errorf("the time could be any of %s; choose one with --time-column", t.list(found))
 }

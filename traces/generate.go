@@ -14,12 +14,18 @@ func Generate(seed uint64, count int) []*Trace {
 	rng := rand.New(rand.NewPCG(seed, 0))
 	generated := make([]*Trace, count)
 	for i := range generated {
-		family, spread, fadeChance := "generated-mobile", 0.45, 0.01
+		family := "generated-mobile"
+		spread := 0.45
+		fadeChance := 0.01
 		if i%2 == 1 {
-			family, spread, fadeChance = "generated-broadband", 0.15, 0
+			family = "generated-broadband"
+			spread = 0.15
+			fadeChance = 0
 		}
 		t := wander(rng, 1.6*math.Exp(0.45*rng.NormFloat64()), spread, fadeChance)
-		t.Name, t.Family, t.Format = fmt.Sprintf("%s-%03d", family, i), family, "generated"
+		t.Name = fmt.Sprintf("%s-%03d", family, i)
+		t.Family = family
+		t.Format = "generated"
 		generated[i] = t
 	}
 	return generated
@@ -37,7 +43,9 @@ func wander(rng *rand.Rand, medianMbps, spread, fadeChance float64) *Trace {
 		}
 		mbps := medianMbps * math.Exp(level)
 		mbit += mbps
-		t.mbps, t.endSec, t.endMbit = append(t.mbps, mbps), append(t.endSec, float64(sec+1)), append(t.endMbit, mbit)
+		t.mbps = append(t.mbps, mbps)
+		t.endSec = append(t.endSec, float64(sec+1))
+		t.endMbit = append(t.endMbit, mbit)
 	}
 	return t
 }

@@ -14,7 +14,8 @@ func (t *table) hsdpa() ([]Sample, error) {
 		return nil, err
 	}
 	if !t.isHSDPA() {
-		return nil, errors.New("it has 6 columns, but they are not an HSDPA log's (time, clock in ms, latitude, longitude, bytes, ms); add a header that names a time and a rate, such as time_s and rate_mbps")
+		return nil, errors.New("it has 6 columns, but they are not an HSDPA log's (time, clock in ms, latitude, " +
+			"longitude, bytes, ms); add a header that names a time and a rate, such as time_s and rate_mbps")
 	}
 	sizesBytes, err := t.numbers(4, "byte count", false)
 	if err != nil {

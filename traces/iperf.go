@@ -98,7 +98,8 @@ func (r iperfRecord) links(name string, opts Options) ([]link, error) {
 			sec, errSec := sum.Seconds.Float64()
 			bps, errRate := sum.BitsPerSecond.Float64()
 			if errSec != nil || errRate != nil {
-				return nil, fmt.Errorf("interval %d has no sum with seconds and bits_per_second; save the output of iperf3 --json unchanged", i+1)
+				return nil, fmt.Errorf("interval %d has no sum with seconds and bits_per_second; "+
+					"save the output of iperf3 --json unchanged", i+1)
 			}
 			if !sum.Omitted {
 				links[direction].samples = append(links[direction].samples, Sample{Seconds: sec, Mbps: bps / 1e6})

@@ -21,7 +21,8 @@ func parseJSON(text []byte, opts Options) (contents, error) {
 	case mentions(`"download"`) && mentions(`"timestamp"`):
 		return parseSpeedtest(text, opts)
 	}
-	return contents{}, fmt.Errorf("%w: a JSON trace is the output of iperf3 --json or of speedtest, or an array of duration_ms and bandwidth_kbps", ErrNotATrace)
+	return contents{}, fmt.Errorf("%w: a JSON trace is the output of iperf3 --json or of speedtest, "+
+		"or an array of duration_ms and bandwidth_kbps", ErrNotATrace)
 }
 
 // decodeAll reads an array of objects, or objects that follow each other, as a tool appends them to its log.

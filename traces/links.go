@@ -52,13 +52,16 @@ func (t *table) links(l layout, timesSec []float64, opts Options) ([]group, erro
 	if name != "" {
 		return t.chosenLinks(name)
 	}
-	others := t.columnsWhere(func(i int) bool { return i != l.rate && i != t.unitColumn() && !slices.Contains(l.time, i) })
+	others := t.columnsWhere(func(i int) bool {
+		return i != l.rate && i != t.unitColumn() && !slices.Contains(l.time, i)
+	})
 	columns := slices.DeleteFunc(slices.Clone(others), func(i int) bool {
 		if !isLinkColumn(t.header[i]) {
 			return true
 		}
 		values := len(t.groups(i))
-		numbersRows := values == len(t.rows) && hasWord(t.header[i], []string{"id", "run"}) && len(words(t.header[i])) == 1
+		numbersRows := values == len(t.rows) && hasWord(t.header[i], []string{"id", "run"}) &&
+			len(words(t.header[i])) == 1
 		return values == 1 || numbersRows
 	})
 	if err := t.requireFilled(columns...); err != nil {
@@ -71,7 +74,8 @@ func (t *table) links(l layout, timesSec []float64, opts Options) ([]group, erro
 	for _, column := range others {
 		parts := t.groups(append(slices.Clone(columns), column)...)
 		if len(parts) > len(links) && t.mayBeLinks(column, links, parts, timesSec) {
-			return nil, fmt.Errorf("the column %q may tell links apart; pass --link-column %[1]q to read a trace for each of its values, or --link-column none if all rows are of one link", t.header[column])
+			return nil, fmt.Errorf("the column %q may tell links apart; pass --link-column %[1]q to read a trace for "+
+				"each of its values, or --link-column none if all rows are of one link", t.header[column])
 		}
 	}
 	return links, nil
@@ -97,7 +101,8 @@ func (t *table) requireFilled(columns ...int) error {
 	for _, r := range t.rows {
 		for _, column := range columns {
 			if r.cell(column) == "" {
-				return fmt.Errorf("line %d: %q is empty, so the row's link is unknown; fill it in or remove the line", r.line, t.label(column))
+				return fmt.Errorf("line %d: %q is empty, so the row's link is unknown; fill it in or remove the line",
+					r.line, t.label(column))
 			}
 		}
 	}
@@ -108,7 +113,8 @@ func (t *table) requireFilled(columns ...int) error {
 func (t *table) mayBeLinks(column int, links, parts []group, timesSec []float64) bool {
 	label, value := t.header[column], t.first(column)
 	_, err := strconv.ParseUint(value, 10, 64)
-	isCount, isText := err == nil, !isValue(value) && !isValue(t.rows[len(t.rows)-1].cell(column))
+	isCount := err == nil
+	isText := !isValue(value) && !isValue(t.rows[len(t.rows)-1].cell(column))
 	if len(parts)*3 > len(t.rows)*2 || !isCount && !isText || isRateColumn(label) || hasWord(label, uplinkWords) {
 		return false
 	}

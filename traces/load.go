@@ -54,7 +54,8 @@ func Load(path string, opts Options) ([]*Trace, error) {
 	}
 	found, err := loadFolder(path, "", opts, 0)
 	if err == nil && len(found) == 0 {
-		err = fmt.Errorf("no traces in %s; get the public sets with `nearhit traces fetch`, or make some with `nearhit traces generate`", path)
+		err = fmt.Errorf("no traces in %s; get the public sets with `nearhit traces fetch`, "+
+			"or make some with `nearhit traces generate`", path)
 	}
 	return found, err
 }

@@ -19,11 +19,13 @@ func (t *table) mahimahi(opts Options) ([]Sample, error) {
 	}
 	for i, ms := range timesMS {
 		if ms != math.Trunc(ms) || ms > maxMS || (i > 0 && ms < timesMS[i-1]) {
-			return nil, fmt.Errorf("line %d: a one-column trace lists packet times in whole, rising milliseconds, up to a week; for rates, add a time column", t.rows[i].line)
+			return nil, fmt.Errorf("line %d: a one-column trace lists packet times in whole, rising milliseconds, "+
+				"up to a week; for rates, add a time column", t.rows[i].line)
 		}
 	}
 	if opts.TimeUnit != "ms" && !looksLikePackets(timesMS, t.header) {
-		return nil, errors.New("its one column may hold rates or Mahimahi's packet times; for rates, add a time column, and for packet times pass --time-unit ms")
+		return nil, errors.New("its one column may hold rates or Mahimahi's packet times; " +
+			"for rates, add a time column, and for packet times pass --time-unit ms")
 	}
 	totalSec := timesMS[len(timesMS)-1] / 1e3
 	samples := make([]Sample, int(math.Ceil(totalSec)))

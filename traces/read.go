@@ -30,7 +30,8 @@ func Read(r io.Reader, opts Options) (*Trace, error) {
 		return nil, err
 	}
 	if len(found) > 1 {
-		return nil, fmt.Errorf("it holds %d links, such as %q and %q; read it with ReadAll or Load", len(found), found[0].Name, found[1].Name)
+		return nil, fmt.Errorf("it holds %d links, such as %q and %q; read it with ReadAll or Load",
+			len(found), found[0].Name, found[1].Name)
 	}
 	return found[0], nil
 }
@@ -71,17 +72,22 @@ func (c contents) traces(opts Options) ([]*Trace, error) {
 		if err != nil {
 			return nil, err
 		}
-		t.Name, t.Format, t.Assumed = l.name, c.format, strings.Join(c.assumed, " and ")
+		t.Name = l.name
+		t.Format = c.format
+		t.Assumed = strings.Join(c.assumed, " and ")
 		found = append(found, t)
 	}
 	if len(found) == 0 && len(tooShort) > 1 {
-		return nil, fmt.Errorf("none of its %d links, such as %q, covers any time; if all rows are of one link, pass --link-column none", len(tooShort), tooShort[0])
+		return nil, fmt.Errorf(
+			"none of its %d links, such as %q, covers any time; if all rows are of one link, pass --link-column none",
+			len(tooShort), tooShort[0])
 	}
 	if len(found) == 0 {
 		return nil, errNoTime
 	}
 	if len(tooShort) > 0 {
-		opts.notef("left out %d of %d links, such as %q, because they cover no time", len(tooShort), len(c.links), tooShort[0])
+		opts.notef("left out %d of %d links, such as %q, because they cover no time",
+			len(tooShort), len(c.links), tooShort[0])
 	}
 	return found, nil
 }
@@ -104,14 +110,17 @@ func parseTable(text []byte, opts Options) (contents, error) {
 		if err := t.requireColumns(2); err != nil {
 			return contents{}, err
 		}
-		return t.series(layout{format: "two-column", time: []int{0}, rate: 1, assumeMbps: t.header == nil || t.separator == ' '}, opts)
+		return t.series(
+			layout{format: "two-column", time: []int{0}, rate: 1, assumeMbps: t.header == nil || t.separator == ' '},
+			opts)
 	case columns == 1:
 		samples, err := t.mahimahi(opts)
 		return contents{format: "mahimahi", links: []link{{samples: samples}}}, err
 	case len(t.header) >= columns:
 		return t.named(opts)
 	default:
-		return contents{}, fmt.Errorf("it has %d columns and no header naming a time and a rate; add one such as \"time_s,rate_mbps\"", columns)
+		return contents{}, fmt.Errorf(
+			"it has %d columns and no header naming a time and a rate; add one such as \"time_s,rate_mbps\"", columns)
 	}
 }
 
@@ -119,7 +128,9 @@ func parseTable(text []byte, opts Options) (contents, error) {
 func (t *table) named(opts Options) (contents, error) {
 	for _, r := range t.rows {
 		if len(r.cells) > len(t.header) {
-			return contents{}, fmt.Errorf("line %d has %d columns but the header has %d; quote values that hold the separator", r.line, len(r.cells), len(t.header))
+			return contents{}, fmt.Errorf(
+				"line %d has %d columns but the header has %d; quote values that hold the separator",
+				r.line, len(r.cells), len(t.header))
 		}
 	}
 	switch {

@@ -57,7 +57,9 @@ func loadRungs(dir string) ([]rungFile, error) {
 	if len(rungs) == 0 {
 		return nil, errors.New("want one file for each rung, named like video_size_0 or 640x480_1050k")
 	}
-	slices.SortFunc(rungs, func(a, b rungFile) int { return cmp.Or(cmp.Compare(a.kbps, b.kbps), cmp.Compare(a.mean, b.mean)) })
+	slices.SortFunc(rungs, func(a, b rungFile) int {
+		return cmp.Or(cmp.Compare(a.kbps, b.kbps), cmp.Compare(a.mean, b.mean))
+	})
 	return rungs, nil
 }
 

@@ -56,7 +56,8 @@ func (t *table) requireOrder(rows []int, timesSec []float64) error {
 	latestSec := timesSec[rows[0]]
 	for _, i := range rows {
 		if backSec := latestSec - timesSec[i]; backSec > maxStepBackSec || (backSec > 0 && !isWallClock) {
-			return fmt.Errorf("line %d: time runs backwards by %.6g s; sort the rows by time or, if they are of several links, name each row's in a column \"link\"", t.rows[i].line, backSec)
+			return fmt.Errorf("line %d: time runs backwards by %.6g s; sort the rows by time or, "+
+				"if they are of several links, name each row's in a column \"link\"", t.rows[i].line, backSec)
 		}
 		latestSec = max(latestSec, timesSec[i])
 	}
@@ -74,7 +75,8 @@ func (t *table) requireOneLink(rows []int, timesSec, ratesMbps []float64) error 
 	if len(repeats)*3 < len(rows) {
 		return nil
 	}
-	return fmt.Errorf("line %d: %d of %d rows repeat a time with another rate; name the column that tells links apart with --link-column, or pass --link-column none to average them",
+	return fmt.Errorf("line %d: %d of %d rows repeat a time with another rate; "+
+		"name the column that tells links apart with --link-column, or pass --link-column none to average them",
 		t.rows[repeats[0]].line, len(repeats), len(rows))
 }
 
@@ -97,7 +99,8 @@ func samplesOf(rows []int, timesSec, ratesMbps []float64) (samples []Sample) {
 	return samples
 }
 
-// ratesMbps has NaN for a missing rate. A unit comes from the row, the header, the format or the options, in that order.
+// ratesMbps has NaN for a missing rate. A unit comes from the row, the header, the format or the options, in that
+// order.
 func (t *table) ratesMbps(l layout, opts Options) ([]float64, error) {
 	cellToMbps := make([]float64, len(t.rows))
 	unitColumn := t.unitColumn()
@@ -113,7 +116,8 @@ func (t *table) ratesMbps(l layout, opts Options) ([]float64, error) {
 	if err != nil {
 		return nil, err
 	}
-	toMbps, err := unit(t.label(l.rate), cmp.Or(l.rateUnit, opts.RateUnit), "--rate-unit (bps, kbps, mbps, gbps, B/s, kB/s, MB/s)", mbpsPerUnit)
+	toMbps, err := unit(t.label(l.rate), cmp.Or(l.rateUnit, opts.RateUnit),
+		"--rate-unit (bps, kbps, mbps, gbps, B/s, kB/s, MB/s)", mbpsPerUnit)
 	if err != nil {
 		return nil, err
 	}
@@ -124,7 +128,9 @@ func (t *table) ratesMbps(l layout, opts Options) ([]float64, error) {
 	for i, rate := range rates {
 		factor := cmp.Or(cellToMbps[i], toMbps)
 		if factor == 0 && rate > 0 {
-			return nil, fmt.Errorf("line %d: the unit of the rate is unclear; name it in a header (rate_kbps) or pass --rate-unit", t.rows[i].line)
+			return nil, fmt.Errorf(
+				"line %d: the unit of the rate is unclear; name it in a header (rate_kbps) or pass --rate-unit",
+				t.rows[i].line)
 		}
 		if math.IsNaN(rate) {
 			missing = append(missing, t.rows[i].line)
@@ -132,10 +138,12 @@ func (t *table) ratesMbps(l layout, opts Options) ([]float64, error) {
 		rates[i] *= factor
 	}
 	if len(missing) == len(rates) {
-		return nil, fmt.Errorf("the rate column %q is empty; fill it in, or choose another with --rate-column", t.label(l.rate))
+		return nil, fmt.Errorf("the rate column %q is empty; fill it in, or choose another with --rate-column",
+			t.label(l.rate))
 	}
 	if len(missing) > 0 {
-		opts.notef("left out %d of %d rows because they have no rate, the first on line %d", len(missing), len(rates), missing[0])
+		opts.notef("left out %d of %d rows because they have no rate, the first on line %d",
+			len(missing), len(rates), missing[0])
 	}
 	return rates, nil
 }

@@ -18,9 +18,9 @@ type VideoSizes struct {
 	SizesBytes   [][]int64 // by segment, then by rung
 }
 
-// LoadSizes reads a Sabre movie file (JSON, sizes in bits), or a folder with one file of bytes for each rung. Those are named
-// like Pensieve's video_size_N, and then have their mean bitrate, or end in their bitrate, like Comyco's 640x480_1050k.
-// A folder's segments are taken to last 4 s, as in both of those.
+// LoadSizes reads a Sabre movie file (JSON, sizes in bits), or a folder with one file of bytes for each rung. Those are
+// named like Pensieve's video_size_N, and then have their mean bitrate, or end in their bitrate, like Comyco's
+// 640x480_1050k. A folder's segments are taken to last 4 s, as in both of those.
 func LoadSizes(path string) (*VideoSizes, error) {
 	info, err := os.Stat(path)
 	if err != nil {

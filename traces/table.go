@@ -33,7 +33,8 @@ func splitTable(text string) (*table, error) {
 		text   string
 	}
 	var lines []line
-	for i, s := range strings.Split(strings.NewReplacer("\u00a0", " ", "\u202f", " ", "\u2212", "-").Replace(text), "\n") {
+	for i, s := range strings.Split(strings.NewReplacer("\u00a0", " ", "\u202f", " ", "\u2212", "-").Replace(text),
+		"\n") {
 		if len(lines) > 0 && closesCell(lines[len(lines)-1].text, s) {
 			lines[len(lines)-1].text += " " + s
 		} else if strings.Trim(s, " \t,;|\"") != "" {
@@ -89,7 +90,8 @@ func (t *table) add(r row, columns int) {
 		t.header = r.cells
 	case isData(r.cells, t.hasHeader() && t.separator != ' '), t.isDamagedData(r.cells, columns):
 		t.rows = append(t.rows, r)
-	case len(t.header) == columns && slices.ContainsFunc(t.header, isRateColumn) && !slices.ContainsFunc(r.cells, isRateColumn) && !slices.ContainsFunc(r.cells, isTimeColumn):
+	case len(t.header) == columns && slices.ContainsFunc(t.header, isRateColumn) &&
+		!slices.ContainsFunc(r.cells, isRateColumn) && !slices.ContainsFunc(r.cells, isTimeColumn):
 		// a line of remarks below the header
 	case !namesColumns(t.header):
 		t.header = r.cells
@@ -100,11 +102,13 @@ var openCell, closedCell = regexp.MustCompile(`(^|[,;\t|])"[^"]*$`), regexp.Must
 
 // closesCell reports whether a quoted cell runs from one line into the next.
 func closesCell(line, next string) bool {
-	return strings.Count(line, `"`)%2 == 1 && strings.Count(next, `"`)%2 == 1 && openCell.MatchString(line) && closedCell.MatchString(next)
+	return strings.Count(line, `"`)%2 == 1 && strings.Count(next, `"`)%2 == 1 && openCell.MatchString(line) &&
+		closedCell.MatchString(next)
 }
 
 func isComment(line string) bool {
-	return (strings.HasPrefix(line, "#") && !spreadsheetError.MatchString(line)) || strings.HasPrefix(line, "//") || strings.HasPrefix(line, "%")
+	return (strings.HasPrefix(line, "#") && !spreadsheetError.MatchString(line)) || strings.HasPrefix(line, "//") ||
+		strings.HasPrefix(line, "%")
 }
 
 var spreadsheetError = regexp.MustCompile(`^#([A-Z/0]+[!?]|N/A)`)
@@ -142,7 +146,9 @@ func (t *table) split(line string) []string {
 		cells = strings.Fields(line)
 	case strings.Contains(line, `"`):
 		r := csv.NewReader(strings.NewReader(line))
-		r.Comma, r.LazyQuotes, r.TrimLeadingSpace = t.separator, true, t.separator != '\t'
+		r.Comma = t.separator
+		r.LazyQuotes = true
+		r.TrimLeadingSpace = t.separator != '\t'
 		cells, _ = r.Read()
 		if cells == nil {
 			cells = []string{line}
@@ -220,7 +226,8 @@ func (t *table) numbers(column int, name string, allowMissing bool) ([]float64, 
 		return textfile.HasDecimalComma(r.cell(column))
 	})
 	// Semicolons go with decimal commas, unless a number shows otherwise.
-	doubtPoints := t.separator != ',' && t.anyCell(textfile.HasDecimalComma) || t.separator == ';' && !t.anyCell(textfile.HasDecimalPoint)
+	doubtPoints := t.separator != ',' && t.anyCell(textfile.HasDecimalComma) ||
+		t.separator == ';' && !t.anyCell(textfile.HasDecimalPoint)
 	values := make([]float64, len(t.rows))
 	for i, r := range t.rows {
 		cell := r.cell(column)
@@ -233,7 +240,8 @@ func (t *table) numbers(column int, name string, allowMissing bool) ([]float64, 
 		case v < 0:
 			return nil, fmt.Errorf("line %d: the %s is %s; it cannot be negative", r.line, name, cell)
 		case !hasDecimalCommas && textfile.IsAmbiguous(cell), doubtPoints && textfile.HasGroupingPoint(cell):
-			return nil, fmt.Errorf("line %d: the mark in %q may stand for thousands or decimals; save numbers with a decimal point and no grouping", r.line, cell)
+			return nil, fmt.Errorf("line %d: the mark in %q may stand for thousands or decimals; "+
+				"save numbers with a decimal point and no grouping", r.line, cell)
 		}
 		values[i] = v
 	}
@@ -254,7 +262,8 @@ func (r row) cell(column int) string {
 func (t *table) requireColumns(want int) error {
 	for _, r := range t.rows {
 		if len(r.cells) != want {
-			return fmt.Errorf("line %d has %d columns where the others have %d; mend or remove it", r.line, len(r.cells), want)
+			return fmt.Errorf("line %d has %d columns where the others have %d; mend or remove it",
+				r.line, len(r.cells), want)
 		}
 	}
 	return nil

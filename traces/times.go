@@ -35,8 +35,10 @@ func (t *table) timesSec(columns []int, opts Options) ([]float64, error) {
 	}
 	if toSec == 0 {
 		var name string
-		if toSec, name = evidentTimeUnit(times); toSec == 0 {
-			return nil, errors.New("the unit of time is unclear; name it in a header (time_ms) or pass --time-unit (ns, us, ms, s, min, h, or d for a spreadsheet's days)")
+		toSec, name = evidentTimeUnit(times)
+		if toSec == 0 {
+			return nil, errors.New("the unit of time is unclear; name it in a header (time_ms) or pass --time-unit " +
+				"(ns, us, ms, s, min, h, or d for a spreadsheet's days)")
 		}
 		t.assumed = append(t.assumed, "times in "+name)
 	}
@@ -61,7 +63,9 @@ func evidentTimeUnit(times []float64) (toSec float64, name string) {
 	}
 	if first >= minSerialDay && last <= maxSerialDay && step <= 1 {
 		// Seconds since midnight are as large, but rarely finer than a millisecond.
-		isFine := slices.ContainsFunc(distinct, func(v float64) bool { return math.Abs(v*1e3-math.Round(v*1e3)) > 1e-4 })
+		isFine := slices.ContainsFunc(distinct, func(v float64) bool {
+			return math.Abs(v*1e3-math.Round(v*1e3)) > 1e-4
+		})
 		if isFine && step < 0.05 {
 			return secPerDay, "a spreadsheet's days"
 		}
@@ -80,7 +84,8 @@ func (t *table) datesSec(columns []int, opts Options) ([]float64, error) {
 		return nil, fmt.Errorf("unknown order %q for --date-order (dmy, mdy)", opts.DateOrder)
 	}
 	dayFirst, monthFirst := order != "mdy", order != "dmy"
-	dayFirstSec, monthFirstSec := make([]float64, len(t.rows)), make([]float64, len(t.rows))
+	dayFirstSec := make([]float64, len(t.rows))
+	monthFirstSec := make([]float64, len(t.rows))
 	var first textfile.Date
 	var doubt error
 	for i, r := range t.rows {
@@ -92,18 +97,26 @@ func (t *table) datesSec(columns []int, opts Options) ([]float64, error) {
 		if i == 0 {
 			first = date
 		}
-		dayFirst, monthFirst = dayFirst && date.DayFirst, monthFirst && date.MonthFirst
+		dayFirst = dayFirst && date.DayFirst
+		monthFirst = monthFirst && date.MonthFirst
 		switch {
 		case !ok, date.HasDay != first.HasDay:
-			return nil, fmt.Errorf("line %d: the time is %.40q; write every time in one format: seconds, or a date like 2024-01-31 12:00:00", r.line, cell)
+			return nil, fmt.Errorf("line %d: the time is %.40q; write every time in one format: seconds, "+
+				"or a date like 2024-01-31 12:00:00", r.line, cell)
 		case !dayFirst && !monthFirst:
-			return nil, fmt.Errorf("line %d: the date %q has day and month in another order than the rows above or --date-order; write dates like 2024-01-31", r.line, cell)
+			return nil, fmt.Errorf("line %d: the date %q has day and month in another order than the rows above or "+
+				"--date-order; write dates like 2024-01-31", r.line, cell)
 		case date.Zone != first.Zone:
-			return nil, fmt.Errorf("line %d: the time zone changes from %q to %q; export the times in UTC or with offsets like +01:00", r.line, first.Zone, date.Zone)
+			return nil, fmt.Errorf(
+				"line %d: the time zone changes from %q to %q; export the times in UTC or with offsets like +01:00",
+				r.line, first.Zone, date.Zone)
 		case doubt == nil && math.Abs(date.DayFirstSec-first.DayFirstSec-(date.MonthFirstSec-first.MonthFirstSec)) > 1:
-			doubt = fmt.Errorf("line %d: the date format of %q may be day first or month first; pass --date-order dmy or mdy", r.line, cell)
+			doubt = fmt.Errorf(
+				"line %d: the date format of %q may be day first or month first; pass --date-order dmy or mdy",
+				r.line, cell)
 		}
-		dayFirstSec[i], monthFirstSec[i] = date.DayFirstSec, date.MonthFirstSec
+		dayFirstSec[i] = date.DayFirstSec
+		monthFirstSec[i] = date.MonthFirstSec
 	}
 	switch {
 	case dayFirst && monthFirst: // within one day, the order makes no difference

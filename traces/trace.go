@@ -41,14 +41,17 @@ func New(samples []Sample) (*Trace, error) {
 	var sec, mbit float64
 	for i, s := range samples {
 		if !(s.Seconds >= 0 && s.Mbps >= 0) || math.IsInf(mbit+s.Seconds*s.Mbps+sec+s.Seconds+s.Mbps, 0) {
-			return nil, fmt.Errorf("sample %d is %g Mbit/s for %g s; both must be finite and not negative", i+1, s.Mbps, s.Seconds)
+			return nil, fmt.Errorf("sample %d is %g Mbit/s for %g s; both must be finite and not negative",
+				i+1, s.Mbps, s.Seconds)
 		}
 		if sec+s.Seconds == sec {
 			continue
 		}
 		sec += s.Seconds
 		mbit += s.Seconds * s.Mbps
-		t.mbps, t.endSec, t.endMbit = append(t.mbps, s.Mbps), append(t.endSec, sec), append(t.endMbit, mbit)
+		t.mbps = append(t.mbps, s.Mbps)
+		t.endSec = append(t.endSec, sec)
+		t.endMbit = append(t.endMbit, mbit)
 	}
 	if len(t.mbps) == 0 {
 		return nil, errNoTime
@@ -78,7 +81,8 @@ func (t *Trace) Samples() []Sample {
 // WithFloor returns a copy whose rates are lifted to at least floorMbps.
 func (t *Trace) WithFloor(floorMbps float64) *Trace {
 	lifted := *t
-	lifted.mbps, lifted.endMbit = slices.Clone(t.mbps), slices.Clone(t.endMbit)
+	lifted.mbps = slices.Clone(t.mbps)
+	lifted.endMbit = slices.Clone(t.endMbit)
 	mbit := 0.0
 	for i, s := range t.Samples() {
 		lifted.mbps[i] = max(s.Mbps, floorMbps)

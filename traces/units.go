@@ -9,13 +9,23 @@ import (
 var (
 	// A capital B means bytes only after a small letter or before "/s": "MBPS" is
 	// an upper-cased header, not megabytes.
-	byteRate = regexp.MustCompile(`(?:^|[^A-Za-z])([kKMG]i?|)(?:B/s(?:ec)?|Bps|(?i:bytes?[ _]?(?:/|per|_)[ _]?s(?:ec(?:ond)?)?))(?:$|[^A-Za-z])`)
-	bitRate  = regexp.MustCompile(`(?i)(?:^|[^a-z]|rate|width|put|load)([kmg]i?|)(?:bps|b/s(?:ec)?|bits?(?:[ _]?(?:/|per|_)[ _]?s(?:ec(?:ond)?)?)?)(?:$|[^a-z])`)
-	notWord  = regexp.MustCompile(`[^a-z]+`)
+	byteRate = regexp.MustCompile(
+		`(?:^|[^A-Za-z])([kKMG]i?|)(?:B/s(?:ec)?|Bps|(?i:bytes?[ _]?(?:/|per|_)[ _]?s(?:ec(?:ond)?)?))(?:$|[^A-Za-z])`)
+	bitRate = regexp.MustCompile(`(?i)(?:^|[^a-z]|rate|width|put|load)([kmg]i?|)(?:bps|b/s(?:ec)?|bits?(?:[ ` +
+		`_]?(?:/|per|_)[ _]?s(?:ec(?:ond)?)?)?)(?:$|[^a-z])`)
+	notWord = regexp.MustCompile(`[^a-z]+`)
 	// numberAndUnit matches a cell such as "20.0 Mb/s".
 	numberAndUnit = regexp.MustCompile(`^(-?[\d.,' ]*\d) ?([A-Za-z]+(?:/s(?:ec)?)?)$`)
 
-	mbitPerPrefix = map[string]float64{"": 1e-6, "k": 1e-3, "m": 1, "g": 1e3, "ki": 0x1p10 / 1e6, "mi": 0x1p20 / 1e6, "gi": 0x1p30 / 1e6}
+	mbitPerPrefix = map[string]float64{
+		"":   1e-6,
+		"k":  1e-3,
+		"m":  1,
+		"g":  1e3,
+		"ki": 0x1p10 / 1e6,
+		"mi": 0x1p20 / 1e6,
+		"gi": 0x1p30 / 1e6,
+	}
 )
 
 // mbpsPerUnit finds a rate unit in a header cell or flag.

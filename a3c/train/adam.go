@@ -27,7 +27,8 @@ func (a *adam) step(weights, gradient []float32, samples int, learningRate float
 	}
 	scale := float32(1 / max(float64(samples), math.Sqrt(squares)/maxNorm))
 	a.Updates++
-	rate := float32(learningRate * math.Sqrt(1-math.Pow(beta2, float64(a.Updates))) / (1 - math.Pow(beta1, float64(a.Updates))))
+	rate := float32(learningRate * math.Sqrt(1-math.Pow(beta2, float64(a.Updates))) /
+		(1 - math.Pow(beta1, float64(a.Updates))))
 	for i, g := range gradient {
 		// The offset keeps the moments of dead units out of the slow denormal range.
 		g = g*scale + 1e-15

@@ -99,14 +99,17 @@ func (g *graph) input(name string, shape ...int) input {
 	values := make([]float32, tensor.Shape(shape).TotalSize())
 	value := tensor.New(tensor.WithShape(shape...), tensor.WithBacking(values))
 	return input{
-		node:   gorgonia.NewTensor(g.expr, tensor.Float32, len(shape), gorgonia.WithShape(shape...), gorgonia.WithName(name), gorgonia.WithValue(value)),
+		node: gorgonia.NewTensor(g.expr, tensor.Float32, len(shape), gorgonia.WithShape(shape...),
+			gorgonia.WithName(name), gorgonia.WithValue(value)),
 		values: values,
 	}
 }
 
 func (g *graph) network(name string, n *a3c.Network, in input) *gorgonia.Node {
 	must := gorgonia.Must
-	w1, w2, w3 := g.input(name+"1", n.Inputs, n.Hidden1), g.input(name+"2", n.Hidden1, n.Hidden2), g.input(name+"3", n.Hidden2)
+	w1 := g.input(name+"1", n.Inputs, n.Hidden1)
+	w2 := g.input(name+"2", n.Hidden1, n.Hidden2)
+	w3 := g.input(name+"3", n.Hidden2)
 	g.weights = append(g.weights, w1, w2, w3)
 	hidden1 := must(gorgonia.Rectify(must(gorgonia.Mul(in.node, w1.node))))
 	hidden2 := must(gorgonia.Rectify(must(gorgonia.Mul(hidden1, w2.node))))

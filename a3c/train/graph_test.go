@@ -29,7 +29,11 @@ func fixture(t *testing.T) (*a3c.Model, *graph, []sample) {
 	}
 	var samples []sample
 	for options := 2; options <= 6; options++ {
-		samples = append(samples, sample{Step{State: noise(rng, 3), Options: noise(rng, 2*options), Action: rng.IntN(options)}, rng.NormFloat64(), rng.NormFloat64()})
+		samples = append(samples, sample{
+			Step{State: noise(rng, 3), Options: noise(rng, 2*options), Action: rng.IntN(options)},
+			rng.NormFloat64(),
+			rng.NormFloat64(),
+		})
 	}
 	g, err := newGraph(m)
 	if err != nil {
@@ -129,7 +133,8 @@ func (b bandit) Collect(m *a3c.Model, steps int) (rollouts []Rollout, _ error) {
 func Example() {
 	config := Config{Steps: 10_000, LearningRate: 0.01, AdvantageScale: 1, Lambda: 1}
 	trainer := New(a3c.New([]string{"one"}, []string{"worth"}, 1), config)
-	if err := trainer.Run(context.Background(), []Environment{bandit{rand.New(rand.NewPCG(1, 0))}}, config.Steps); err != nil {
+	err := trainer.Run(context.Background(), []Environment{bandit{rand.New(rand.NewPCG(1, 0))}}, config.Steps)
+	if err != nil {
 		panic(err)
 	}
 	p := make([]float64, 2)
@@ -142,7 +147,9 @@ func TestWorkersLearnAndACheckpointKeepsIt(t *testing.T) {
 	config := Config{Steps: 10_000, LearningRate: 0.01, AdvantageScale: 1, Lambda: 1}
 	untrained := a3c.New([]string{"one"}, []string{"worth"}, 1)
 	first, second := New(untrained, config), New(untrained, config)
-	if err := first.Run(context.Background(), []Environment{bandit{rand.New(rand.NewPCG(1, 0))}, bandit{rand.New(rand.NewPCG(2, 0))}}, config.Steps); err != nil {
+	err := first.Run(context.Background(),
+		[]Environment{bandit{rand.New(rand.NewPCG(1, 0))}, bandit{rand.New(rand.NewPCG(2, 0))}}, config.Steps)
+	if err != nil {
 		t.Fatal(err)
 	}
 	saved, _ := first.MarshalBinary()

@@ -79,7 +79,9 @@ func (t *Trainer) Run(ctx context.Context, environments []Environment, untilStep
 		defer g.machine.Close()
 		graphs[i] = g
 	}
-	turns, first, firstSteps := make([]chan struct{}, len(environments)), t.Model(), t.Steps()
+	turns := make([]chan struct{}, len(environments))
+	first := t.Model()
+	firstSteps := t.Steps()
 	for i := range turns {
 		turns[i] = make(chan struct{}, 1)
 	}
@@ -111,7 +113,8 @@ func (t *Trainer) Run(ctx context.Context, environments []Environment, untilStep
 	return workers.Wait()
 }
 
-// learn is one round of a worker, with the weights as they were after so many steps. It acts, and returns a way to apply the gradient.
+// learn is one round of a worker, with the weights as they were after so many steps. It acts, and returns a way to
+// apply the gradient.
 func (t *Trainer) learn(g *graph, environment Environment, local *a3c.Model, steps int64) (apply func(), err error) {
 	rollouts, err := environment.Collect(local, stepsPerUpdate)
 	if err != nil {

@@ -37,7 +37,8 @@ func check[T any](value T, err error) T {
 
 // This scores a policy on the traces in mine and the scenario site.json, and then serves with it.
 func Example() {
-	result := check(simulate.Run(context.Background(), bestCached{}, "site.json", check(traces.Load("mine", traces.Options{})), 2))
+	result := check(simulate.Run(context.Background(), bestCached{}, "site.json",
+		check(traces.Load("mine", traces.Options{})), 2))
 	fmt.Println("QoE", result.QoE)
 
 	config := edge.DefaultConfig()

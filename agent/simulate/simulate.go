@@ -25,7 +25,9 @@ type Result struct {
 
 // Run plays a scenario with the seeds from 1 up, on all cores, so the policy must be safe for concurrent use.
 // The scenario is a name or a file, as for `nearhit eval --scenario`.
-func Run(ctx context.Context, policy agent.Policy, scenarioName string, links []*traces.Trace, seeds int) (Result, error) {
+func Run(
+	ctx context.Context, policy agent.Policy, scenarioName string, links []*traces.Trace, seeds int,
+) (Result, error) {
 	if policy == nil || seeds < 1 {
 		return Result{}, errors.New("a simulation needs a policy and at least one seed")
 	}

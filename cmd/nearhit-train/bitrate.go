@@ -55,7 +55,10 @@ func (c *bitrateCommand) Run(ctx context.Context, console cli.Console) error {
 	}
 	model, err := models.Predictor(c.Predictor)
 	for i := 0; i < len(sources) && err == nil; i++ {
-		console.Printf("%s\n", bitrate.Report(sources[i].name, slices.Concat(sources[i].sessions...), bitrate.Fitted{Name: "predictor", Model: model}))
+		console.Printf("%s\n", bitrate.Report(sources[i].name, slices.Concat(sources[i].sessions...), bitrate.Fitted{
+			Name:  "predictor",
+			Model: model,
+		}))
 	}
 	return err
 }
@@ -85,7 +88,8 @@ func (c *bitrateCommand) read(ctx context.Context, console cli.Console) (sources
 		return sources, nil
 	}
 	if c.LogFlags == (cli.LogFlags{}) {
-		return nil, errors.New("say what to read: --logs DIR, --traces DIR or both, or else an edge's log with --data DIR or --admin ADDR")
+		return nil, errors.New("say what to read: --logs DIR, --traces DIR or both, " +
+			"or else an edge's log with --data DIR or --admin ADDR")
 	}
 	playbacks, err := c.Playbacks(ctx, console)
 	return []source{{"Decision log", bitrate.FromLog(playbacks)}}, err
@@ -99,7 +103,8 @@ func (c *bitrateCommand) compare(ctx context.Context, console cli.Console, sourc
 		var fit []bitrate.Example
 		fit, heldOut[i] = bitrate.Split(s.sessions)
 		if len(heldOut[i]) == 0 {
-			return nil, fmt.Errorf("too few playbacks to keep a fifth of them back: it has %d, and needs at least 5", len(s.sessions))
+			return nil, fmt.Errorf("too few playbacks to keep a fifth of them back: it has %d, and needs at least 5",
+				len(s.sessions))
 		}
 		examples = append(examples, fit...)
 	}
@@ -109,13 +114,16 @@ func (c *bitrateCommand) compare(ctx context.Context, console cli.Console, sourc
 	if err != nil {
 		return nil, err
 	}
-	importance, accuracy := fitted[0].ImportanceReport(), map[string]float64{}
+	importance := fitted[0].ImportanceReport()
+	accuracy := map[string]float64{}
 	for _, f := range fitted {
 		for _, examples := range heldOut {
 			accuracy[f.Name] += bitrate.Measure(f.Model, examples).Accuracy
 		}
 	}
-	slices.SortStableFunc(fitted, func(a, b bitrate.Fitted) int { return cmp.Compare(accuracy[b.Name], accuracy[a.Name]) })
+	slices.SortStableFunc(fitted, func(a, b bitrate.Fitted) int {
+		return cmp.Compare(accuracy[b.Name], accuracy[a.Name])
+	})
 	for i, s := range sources {
 		console.Printf("%s\n", bitrate.Report(s.name+", kept back", heldOut[i], fitted...))
 	}

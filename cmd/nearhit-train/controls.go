@@ -49,7 +49,9 @@ type searchFlags struct {
 	cli.UnitFlags
 }
 
-func (c *searchFlags) search(ctx context.Context, console cli.Console, ruleOnly bool) (none controls.Controls, err error) {
+func (c *searchFlags) search(
+	ctx context.Context, console cli.Console, ruleOnly bool,
+) (none controls.Controls, err error) {
 	if c.Generations < 1 || len(c.Scenario) == 0 {
 		return none, errors.New("give at least one generation and one scenario")
 	}

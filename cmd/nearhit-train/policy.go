@@ -99,7 +99,8 @@ func (c *policyCommand) Run(ctx context.Context, console cli.Console) error {
 		if err != nil {
 			return err
 		}
-		console.Notef("%9d decisions: validation QoE %.3f (best %.3f, rule %.3f)", run.Steps(), run.Curve[len(run.Curve)-1].QoE, run.BestQoE, run.RuleQoE)
+		console.Notef("%9d decisions: validation QoE %.3f (best %.3f, rule %.3f)",
+			run.Steps(), run.Curve[len(run.Curve)-1].QoE, run.BestQoE, run.RuleQoE)
 	}
 	if err := c.write(run); err != nil {
 		return err
@@ -128,8 +129,17 @@ func (c *policyCommand) prepare(console cli.Console) (*training.PolicyRun, error
 		return nil, err
 	}
 	return training.NewPolicyRun(training.PolicySettings{
-		Seed: c.Seed, Steps: c.Steps, Checkpoints: c.Checkpoints, PaperState: c.State == "paper", Init: c.Init,
-		Reward: c.weights(), LearningRate: c.LearningRate, EntropyWeight: c.Entropy, Lambda: c.Lambda, Discount: c.Discount, StallAversion: c.StallAversion,
+		Seed:          c.Seed,
+		Steps:         c.Steps,
+		Checkpoints:   c.Checkpoints,
+		PaperState:    c.State == "paper",
+		Init:          c.Init,
+		Reward:        c.weights(),
+		LearningRate:  c.LearningRate,
+		EntropyWeight: c.Entropy,
+		Lambda:        c.Lambda,
+		Discount:      c.Discount,
+		StallAversion: c.StallAversion,
 	}, all, own, regressors)
 }
 
@@ -147,9 +157,11 @@ func nextCheckpoint(ctx context.Context, run *training.PolicyRun, workers int, p
 }
 
 func (c *policyCommand) write(run *training.PolicyRun) error {
-	run.Best.Training = fmt.Sprintf("nearhit-train policy --seed %d --steps %d --state %s --reward %s --stall-aversion %g --discount %g; %+v",
+	run.Best.Training = fmt.Sprintf(
+		"nearhit-train policy --seed %d --steps %d --state %s --reward %s --stall-aversion %g --discount %g; %+v",
 		c.Seed, c.Steps, c.State, c.Reward, c.StallAversion, c.Discount, c.weights())
-	if run.Best.Training += "; QoE is " + run.Score(); c.Init != "" {
+	run.Best.Training += "; QoE is " + run.Score()
+	if c.Init != "" {
 		run.Best.Training += "; fine-tuned from " + filepath.Base(c.Init)
 	}
 	if err := run.Best.Save(c.Out); err != nil {
@@ -157,12 +169,16 @@ func (c *policyCommand) write(run *training.PolicyRun) error {
 	}
 	learned, rule := chart.Line{Name: "a3c"}, chart.Line{Name: "rule"}
 	for _, point := range run.Curve {
-		learned.X, learned.Y = append(learned.X, float64(point.Steps)/1e6), append(learned.Y, point.QoE)
+		learned.X = append(learned.X, float64(point.Steps)/1e6)
+		learned.Y = append(learned.Y, point.QoE)
 		rule.X, rule.Y = learned.X, append(rule.Y, run.RuleQoE)
 	}
 	svg, err := chart.Chart{
-		Title: "Learning curve (simulated)", XLabel: "decisions, millions", YLabel: "validation QoE, less the stall aversion",
-		Lines: []chart.Line{learned, rule}, Markers: true,
+		Title:   "Learning curve (simulated)",
+		XLabel:  "decisions, millions",
+		YLabel:  "validation QoE, less the stall aversion",
+		Lines:   []chart.Line{learned, rule},
+		Markers: true,
 	}.SVG()
 	if err != nil {
 		return err

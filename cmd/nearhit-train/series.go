@@ -44,7 +44,8 @@ func (c *seriesCommand) Run(console cli.Console) error {
 		}
 	}
 	if len(heldOut) == 0 {
-		heldOut, source = fit, source+"; too few to keep any back, so these were trained on"
+		heldOut = fit
+		source += "; too few to keep any back, so these were trained on"
 	}
 	const minSteps = 20
 	lessons, costs := study.Lessons(fit), series.PaperCosts()
@@ -63,16 +64,19 @@ func (c *seriesCommand) Run(console cli.Console) error {
 	}
 	console.Notef("comparing")
 	outcomes := study.Compare(learner, heldOut, c.History+c.Data == "")
-	console.Printf("Viewings kept back: %d (%s).\n%-24s %9s %9s %13s %14s\n", len(heldOut), source, "", "precision", "hit ratio", "cost per slot", "learner ÷ this")
+	console.Printf("Viewings kept back: %d (%s).\n%-24s %9s %9s %13s %14s\n",
+		len(heldOut), source, "", "precision", "hit ratio", "cost per slot", "learner ÷ this")
 	for _, o := range outcomes {
-		console.Printf("%-24s %8.1f%% %8.1f%% %13.4f %14.2f\n", o.Name, 100*o.Precision(), 100*o.HitRatio(), o.CostPerSlot(), outcomes[0].CostPerSlot()/o.CostPerSlot())
+		console.Printf("%-24s %8.1f%% %8.1f%% %13.4f %14.2f\n",
+			o.Name, 100*o.Precision(), 100*o.HitRatio(), o.CostPerSlot(), outcomes[0].CostPerSlot()/o.CostPerSlot())
 	}
 	console.Notef("drawing the trade-off")
 	picture, err := study.TradeOff(lessons, heldOut, c.Seed, "λ₁ from 0 to 6 ("+source+")")
 	if err != nil {
 		return err
 	}
-	return atomicfile.Write(cmp.Or(c.TradeOff, strings.TrimSuffix(c.Out, filepath.Ext(c.Out))+".trade-off.svg"), picture)
+	return atomicfile.Write(cmp.Or(c.TradeOff, strings.TrimSuffix(c.Out, filepath.Ext(c.Out))+".trade-off.svg"),
+		picture)
 }
 
 func (c *seriesCommand) read() (viewings []study.Viewing, source string, err error) {

@@ -38,13 +38,17 @@ func (c *throughputCommand) Run(ctx context.Context, console cli.Console) error 
 	for _, part := range []struct {
 		file         string
 		fit, heldOut []training.Pair
-	}{{throughput.MissGivenHitFile, fit.Hits, heldOut.Hits}, {throughput.HitGivenMissFile, fit.Misses, heldOut.Misses}} {
+	}{
+		{throughput.MissGivenHitFile, fit.Hits, heldOut.Hits},
+		{throughput.HitGivenMissFile, fit.Misses, heldOut.Misses},
+	} {
 		model, e, err := training.FitRegressor(part.fit, part.heldOut, training.DefaultBoosting())
 		if err != nil {
 			return err
 		}
 		name := strings.TrimSuffix(part.file, ".txt")
-		console.Printf("%-20s %8d %8.3f %8.3f %13.3f %17.3f\n", name, len(part.fit), e.Boosted, e.Linear, e.SameAsLast, e.SameAsObserved)
+		console.Printf("%-20s %8d %8.3f %8.3f %13.3f %17.3f\n",
+			name, len(part.fit), e.Boosted, e.Linear, e.SameAsLast, e.SameAsObserved)
 		files[filepath.Join(c.Out, part.file)] = []byte(model.Text())
 		if c.Rows != "" {
 			files[filepath.Join(c.Rows, name+".fit.csv")] = training.PairsCSV(part.fit)
@@ -63,7 +67,8 @@ func (c *throughputCommand) adviceOnTooFewRows() string {
 	if c.Traces != "" {
 		return "Nothing was written. Raise --worlds to simulate more of them."
 	}
-	return fmt.Sprintf(`A hit is usable if the same viewer's next segment, within %.0f s, was a miss, and a miss if the next was a hit.
+	return fmt.Sprintf(
+		`A hit is usable if the same viewer's next segment, within %.0f s, was a miss, and a miss if the next was a hit.
 About one viewer in five is kept back to check on, so the log also needs several viewers.
 Nothing was written. Let the edge serve more viewers and try again, or go on with the built-in
 regressors: leave --regressors out of the commands that follow.`, logged.MaxGap.Seconds())
@@ -74,14 +79,17 @@ func (c *throughputCommand) pairs(ctx context.Context, console cli.Console) (fit
 		return c.simulate(ctx, console)
 	}
 	if c.LogFlags == (cli.LogFlags{}) {
-		return fit, heldOut, errors.New("say what to fit on: --traces DIR, or an edge's log with --data DIR or --admin ADDR")
+		return fit, heldOut, errors.New(
+			"say what to fit on: --traces DIR, or an edge's log with --data DIR or --admin ADDR")
 	}
 	playbacks, err := c.Playbacks(ctx, console)
 	fit, heldOut = training.LoggedPairs(playbacks)
 	return fit, heldOut, err
 }
 
-func (c *throughputCommand) simulate(ctx context.Context, console cli.Console) (fit, heldOut training.Pairs, err error) {
+func (c *throughputCommand) simulate(
+	ctx context.Context, console cli.Console,
+) (fit, heldOut training.Pairs, err error) {
 	if c.Worlds < 4 || c.Worlds > 10000 {
 		return fit, heldOut, errors.New("--worlds must be from 4 to 10000")
 	}

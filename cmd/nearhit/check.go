@@ -49,8 +49,19 @@ func (c *checkCommand) Run(ctx context.Context, console cli.Console) error {
 	}
 	options := check.Options{
 		OtherOrigins: c.Origin, Second: c.Second, TrustAES128: c.SubstituteAES128,
-		Reach:  origin.Options{Hosts: c.OriginHost, Headers: c.OriginHeader, Proxy: c.OriginProxy, Roots: roots, RedirectHosts: c.FollowRedirects},
-		Policy: cache.Policy{IgnoreSetCookie: c.IgnoreSetCookie, IgnoreCacheControl: c.IgnoreCacheControl, IgnoredParameters: c.IgnoreParam, Tokens: tokens},
+		Reach: origin.Options{
+			Hosts:         c.OriginHost,
+			Headers:       c.OriginHeader,
+			Proxy:         c.OriginProxy,
+			Roots:         roots,
+			RedirectHosts: c.FollowRedirects,
+		},
+		Policy: cache.Policy{
+			IgnoreSetCookie:    c.IgnoreSetCookie,
+			IgnoreCacheControl: c.IgnoreCacheControl,
+			IgnoredParameters:  c.IgnoreParam,
+			Tokens:             tokens,
+		},
 	}
 	if c.PrintConfig {
 		sharing, err := check.Share(ctx, c.URL, options)

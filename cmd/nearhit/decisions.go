@@ -41,8 +41,17 @@ type listCommand struct {
 
 func (c *listCommand) Run(ctx context.Context, console cli.Console, parent *decisionsCommand) error {
 	filter, err := decisions.ParseFilter(url.Values{
-		"since": {c.Since}, "until": {c.Until}, "viewer": {c.Viewer}, "title": {c.Title}, "action": {c.Action}, "request_id": {c.RequestID},
-		"address": {c.Address}, "group": {c.Group}, "decided": {strconv.FormatBool(c.Decided)}, "after": {fmt.Sprint(c.After)}, "before": {fmt.Sprint(c.Before)},
+		"since":      {c.Since},
+		"until":      {c.Until},
+		"viewer":     {c.Viewer},
+		"title":      {c.Title},
+		"action":     {c.Action},
+		"request_id": {c.RequestID},
+		"address":    {c.Address},
+		"group":      {c.Group},
+		"decided":    {strconv.FormatBool(c.Decided)},
+		"after":      {fmt.Sprint(c.After)},
+		"before":     {fmt.Sprint(c.Before)},
 	}, time.Now())
 	if err != nil {
 		return err
@@ -62,7 +71,8 @@ func (c *listCommand) Run(ctx context.Context, console cli.Console, parent *deci
 	if c.Limit < 0 && (c.Format == "table" || c.Follow) {
 		c.Limit = 50
 	}
-	for err = c.show(ctx, printer, source, &filter); err == nil && c.Follow; err = c.show(ctx, printer, source, &filter) {
+	for err = c.show(ctx, printer, source, &filter); err == nil &&
+		c.Follow; err = c.show(ctx, printer, source, &filter) {
 		c.Limit = 0
 		select {
 		case <-ctx.Done():
@@ -74,14 +84,21 @@ func (c *listCommand) Run(ctx context.Context, console cli.Console, parent *deci
 }
 
 // show prints the oldest first, and moves the filter past what it has printed.
-func (c *listCommand) show(ctx context.Context, printer *decisions.Printer[*decisions.Record], source decisions.Source, filter *decisions.Filter) error {
+func (c *listCommand) show(
+	ctx context.Context,
+	printer *decisions.Printer[*decisions.Record],
+	source decisions.Source,
+	filter *decisions.Filter,
+) error {
 	const batch = 1000
 	order := decisions.Order(c.Limit > 0 && filter.After == 0)
 	var rows []*decisions.Record
 	var printErr error
 	count := 0
 	err := source.Scan(ctx, *filter, order, func(r *decisions.Record) bool {
-		rows, count, filter.After = append(rows, r), count+1, max(filter.After, r.ID)
+		rows = append(rows, r)
+		count++
+		filter.After = max(filter.After, r.ID)
 		if order == decisions.OldestFirst && len(rows) == batch {
 			printErr, rows = printer.Print(rows), nil
 		}
@@ -96,7 +113,9 @@ func (c *listCommand) show(ctx context.Context, printer *decisions.Printer[*deci
 	return printer.Print(rows)
 }
 
-func (c *listCommand) summarise(ctx context.Context, console cli.Console, source decisions.Source, filter decisions.Filter) error {
+func (c *listCommand) summarise(
+	ctx context.Context, console cli.Console, source decisions.Source, filter decisions.Filter,
+) error {
 	groups, err := decisions.Summarise(ctx, source, filter, c.By, max(0, c.Limit))
 	if err != nil {
 		return err

@@ -37,7 +37,8 @@ func (c *demoCommand) Run(ctx context.Context, console cli.Console) error {
 	for ; ; c.Browser = false {
 		round, end := context.WithCancelCause(ctx)
 		err := c.play(round, console, func() { end(errAgain) })
-		if end(nil); !errors.Is(context.Cause(round), errAgain) {
+		end(nil)
+		if !errors.Is(context.Cause(round), errAgain) {
 			return err
 		}
 	}
@@ -72,7 +73,8 @@ func (c *demoCommand) play(ctx context.Context, console cli.Console, again func(
 	if err != nil {
 		return err
 	}
-	console.Printf("%d simulated viewers watch %d titles for %s behind a backhaul of %g Mbit/s, once through nearhit\n", d.World.Viewers, d.World.Videos, c.Duration, d.World.BackhaulMbps)
+	console.Printf("%d simulated viewers watch %d titles for %s behind a backhaul of %g Mbit/s, once through nearhit\n",
+		d.World.Viewers, d.World.Videos, c.Duration, d.World.BackhaulMbps)
 	console.Printf("and once through a plain cache. Both begin with what one earlier viewer of each title left.\n")
 	console.Printf("The sockets are real; the clip and the viewers' links are generated.\n\n")
 	console.Printf("Watch both: %s\nDashboard: %s\n\n", pageURL, dashboardURL)
@@ -125,7 +127,8 @@ func openInBrowser(url string) {
 	if runtime.GOOS != "darwin" {
 		program = "xdg-open"
 	}
-	if term.IsTerminal(int(os.Stdout.Fd())) && (program == "open" || os.Getenv("DISPLAY")+os.Getenv("WAYLAND_DISPLAY") != "") {
+	if term.IsTerminal(int(os.Stdout.Fd())) &&
+		(program == "open" || os.Getenv("DISPLAY")+os.Getenv("WAYLAND_DISPLAY") != "") {
 		go func() { _ = exec.Command(program, url).Run() }() // the address has been printed
 	}
 }
@@ -139,8 +142,12 @@ func printDemo(console cli.Console, r demo.Result) error {
 	row("Mean bitrate", "%.0f kbit/s", func(m scenario.Metrics) float64 { return m.BitrateKbps })
 	row("Stalled, all viewers together", "%.0f s", demo.StalledSec)
 	row("Wait before the video starts", "%.1f s", func(m scenario.Metrics) float64 { return m.StartupSec })
-	row("Segments from the cache, as asked for", "%.0f%%", func(m scenario.Metrics) float64 { return 100 * m.RealRatio })
-	row("Segments from the cache, in another rendition", "%.0f%%", func(m scenario.Metrics) float64 { return 100 * m.VirtualRatio })
+	row("Segments from the cache, as asked for", "%.0f%%", func(m scenario.Metrics) float64 {
+		return 100 * m.RealRatio
+	})
+	row("Segments from the cache, in another rendition", "%.0f%%", func(m scenario.Metrics) float64 {
+		return 100 * m.VirtualRatio
+	})
 	row("Backhaul in use", "%.1f Mbit/s", func(m scenario.Metrics) float64 { return m.BackhaulMbps })
 	_, _ = fmt.Fprintf(table, "\n%s\n", r.Verdict)
 	return table.Flush()

@@ -84,7 +84,9 @@ func (c *evalCommand) Run(ctx context.Context, console cli.Console) error {
 	return atomicfile.Write(c.HTML, page)
 }
 
-func (c *evalCommand) compare(ctx context.Context, job eval.Job, contenders []eval.Contender) (results []eval.Result, err error) {
+func (c *evalCommand) compare(
+	ctx context.Context, job eval.Job, contenders []eval.Contender,
+) (results []eval.Result, err error) {
 	if c.CSV == "" {
 		return job.Run(ctx, contenders...)
 	}
@@ -129,7 +131,8 @@ func (c modelFlags) contenders(names []string) ([]eval.Contender, error) {
 			if err != nil {
 				return nil, err
 			}
-			if contenders = append(contenders, contender); len(c.Model) == 1 || contender.Edge.Policy != agent.Policy(learned) {
+			contenders = append(contenders, contender)
+			if len(c.Model) == 1 || contender.Edge.Policy != agent.Policy(learned) {
 				break
 			}
 			contenders[len(contenders)-1].Name += "@" + path

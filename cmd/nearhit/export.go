@@ -23,7 +23,8 @@ type exportCommand struct {
 }
 
 func (c *exportCommand) Run(ctx context.Context, console cli.Console) error {
-	tracesDir, scenarioPath := filepath.Join(c.Out, "traces"), filepath.Join(c.Out, "scenario.json")
+	tracesDir := filepath.Join(c.Out, "traces")
+	scenarioPath := filepath.Join(c.Out, "scenario.json")
 	if earlier, _ := os.ReadDir(tracesDir); len(earlier) > 0 {
 		return fmt.Errorf("%s is not empty; remove it, or choose another --out", tracesDir)
 	}
@@ -44,7 +45,8 @@ func (c *exportCommand) Run(ctx context.Context, console cli.Console) error {
 	for _, p := range playbacks {
 		if trace := p.Trace(regressors); trace != nil {
 			written++
-			if err := atomicfile.Write(filepath.Join(tracesDir, fmt.Sprintf("viewer-%06d.csv", written)), trace.CSV()); err != nil {
+			err := atomicfile.Write(filepath.Join(tracesDir, fmt.Sprintf("viewer-%06d.csv", written)), trace.CSV())
+			if err != nil {
 				return err
 			}
 		}

@@ -46,14 +46,22 @@ func (c *forecastCommand) Run(ctx context.Context, console cli.Console) error {
 	}
 	const percent = 100
 	bars := map[string]*cli.Progress{}
-	site := forecast.Site{BackhaulMbps: c.BackhaulMbps, CacheBytes: c.CacheSize, Plain: contenders[0], Trimmed: contenders[1], Nearhit: contenders[2], OnStep: func(what string, done, total int) {
-		if bars[what] == nil {
-			bars[what] = console.Progress(what, percent)
-		}
-		bars[what].Set(int64(percent * done / total))
-	}}
+	site := forecast.Site{
+		BackhaulMbps: c.BackhaulMbps,
+		CacheBytes:   c.CacheSize,
+		Plain:        contenders[0],
+		Trimmed:      contenders[1],
+		Nearhit:      contenders[2],
+		OnStep: func(what string, done, total int) {
+			if bars[what] == nil {
+				bars[what] = console.Progress(what, percent)
+			}
+			bars[what].Set(int64(percent * done / total))
+		},
+	}
 	site.Trimmed.Name = "trimmed"
-	site.RoundTripSec, site.LossShare = c.BackhaulRoundTrip.Seconds(), c.BackhaulLoss/percent
+	site.RoundTripSec = c.BackhaulRoundTrip.Seconds()
+	site.LossShare = c.BackhaulLoss / percent
 	if site.Origin, err = c.client(); err != nil {
 		return err
 	}
@@ -70,7 +78,8 @@ func (c *forecastCommand) Run(ctx context.Context, console cli.Console) error {
 	}
 	f.Warnings = append(f.Warnings, reader.Notes...)
 	if reader.Unreadable > 0 {
-		f.Warnings = append(f.Warnings, fmt.Sprintf("%d of %d lines could not be read.", reader.Unreadable, reader.Lines))
+		f.Warnings = append(f.Warnings, fmt.Sprintf("%d of %d lines could not be read.",
+			reader.Unreadable, reader.Lines))
 	}
 	if c.JSON {
 		err = json.NewEncoder(console.Out).Encode(struct {
@@ -98,7 +107,8 @@ func (c *forecastCommand) client() (*origin.Client, error) {
 }
 
 func (c *forecastCommand) read(ctx context.Context, console cli.Console) (*forecast.Traffic, *weblog.Reader, error) {
-	if c.LogFormat == "text" || c.LogFormat == "json" || c.LogFormat == "combined" { // as in the settings of serve, or known anyway
+	// as in the settings of serve, or known anyway
+	if c.LogFormat == "text" || c.LogFormat == "json" || c.LogFormat == "combined" {
 		c.LogFormat = ""
 	}
 	format, formatErr := weblog.NewFormat(c.LogFormat)
@@ -116,8 +126,10 @@ func (c *forecastCommand) read(ctx context.Context, console cli.Console) (*forec
 		}
 	}
 	if reader.Unreadable > reader.Lines/2 {
-		return nil, nil, fmt.Errorf("%d of %d lines are in no known format; copy the log_format from nginx's settings, as in "+
-			`--log-format '$remote_addr [$time_local] "$request" $status $body_bytes_sent "$http_user_agent"'`, reader.Unreadable, reader.Lines)
+		return nil, nil, fmt.Errorf(
+			"%d of %d lines are in no known format; copy the log_format from nginx's settings, as in "+
+				`--log-format '$remote_addr [$time_local] "$request" $status $body_bytes_sent "$http_user_agent"'`,
+			reader.Unreadable, reader.Lines)
 	}
 	return traffic, reader, nil
 }

@@ -17,12 +17,17 @@ import (
 // bind returns the TCP sockets by their flags.
 func (s *service) bind(ctx context.Context) (files map[string]*os.File, err error) {
 	files = map[string]*os.File{}
-	for flag, address := range map[string]string{"listen": s.flags.Listen, "admin": s.flags.Admin, "listen-plain": s.flags.ListenPlain} {
+	for flag, address := range map[string]string{
+		"listen":       s.flags.Listen,
+		"admin":        s.flags.Admin,
+		"listen-plain": s.flags.ListenPlain,
+	} {
 		if (flag == "admin" && address == off) || (flag == "listen-plain" && address == "") {
 			continue
 		}
 		if files[flag], err = s.sockets.Open(ctx, flag, "tcp", address); err != nil {
-			return nil, fmt.Errorf("%w; choose another address with --%s%s", err, flag, map[string]string{"admin": ", or turn it off"}[flag])
+			return nil, fmt.Errorf("%w; choose another address with --%s%s",
+				err, flag, map[string]string{"admin": ", or turn it off"}[flag])
 		}
 	}
 	return files, nil
@@ -34,7 +39,10 @@ func (s *service) listen(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	server, failed, listeners, addresses := s.server, make(chan error, 4), map[string]net.Listener{}, map[string]string{}
+	server := s.server
+	failed := make(chan error, 4)
+	listeners := map[string]net.Listener{}
+	addresses := map[string]string{}
 	for flag, file := range files {
 		if listeners[flag], err = net.FileListener(file); err != nil {
 			return err
@@ -69,13 +77,18 @@ func (s *service) listen(ctx context.Context) error {
 		}
 	}
 	for flag, listener := range listeners {
-		serve := map[string]func(net.Listener) error{"listen": server.Serve, "admin": admin.Serve, "listen-plain": server.ServePlain}[flag]
+		serve := map[string]func(net.Listener) error{
+			"listen":       server.Serve,
+			"admin":        admin.Serve,
+			"listen-plain": server.ServePlain,
+		}[flag]
 		accepting.Go(func() { failed <- serve(listener) })
 	}
 	if err := datadir.SetAdmin(s.config.DataDir, addresses["admin"]); err != nil {
 		s.logger.Warn("`nearhit decisions --data` will not find this edge; use --admin", "error", err)
 	}
-	s.logger.Info("serving", "listen", addresses["listen"], "admin", addresses["admin"], "plain", addresses["listen-plain"], "policy", s.config.Policy,
+	s.logger.Info("serving", "listen", addresses["listen"], "admin", addresses["admin"], "plain",
+		addresses["listen-plain"], "policy", s.config.Policy,
 		"version", version.String(), "pid", os.Getpid())
 	s.sockets.Serving()
 	return nil

@@ -24,5 +24,6 @@ type commands struct {
 }
 
 func main() {
-	cli.Main("nearhit", "A caching edge for DASH and HLS video that can answer a miss with another cached rendition.", &commands{})
+	cli.Main("nearhit", "A caching edge for DASH and HLS video that can answer a miss with another cached rendition.",
+		&commands{})
 }

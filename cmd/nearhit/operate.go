@@ -51,14 +51,18 @@ func (c *purgeCommand) hint() string {
 	start, _, hasWildcard := strings.Cut(c.Target, "*")
 	switch {
 	case c.Kind == "title":
-		return "This edge knows the title but holds none of its files. They were purged or evicted already, or could not be cached."
+		return "This edge knows the title but holds none of its files. " +
+			"They were purged or evicted already, or could not be cached."
 	case hasWildcard:
-		return fmt.Sprintf("Nothing matched, and * is not a wildcard. To remove everything that starts with %q, give that to `nearhit purge prefix`.", start)
+		return fmt.Sprintf("Nothing matched, and * is not a wildcard. To remove everything that starts with %q, "+
+			"give that to `nearhit purge prefix`.", start)
 	case c.Kind == "prefix":
-		return fmt.Sprintf("This edge holds nothing that starts with %q. A prefix is compared from the first / of the path that players ask for, and case matters.", c.Target)
+		return fmt.Sprintf("This edge holds nothing that starts with %q. "+
+			"A prefix is compared from the first / of the path that players ask for, and case matters.", c.Target)
 	}
 	return fmt.Sprintf("This edge holds nothing at exactly %q; the query and the case must match too.\n"+
-		"Use `nearhit purge prefix` for a folder or for a path with any query, and `nearhit purge title` with a manifest's path for a whole video.", c.Target)
+		"Use `nearhit purge prefix` for a folder or for a path with any query, "+
+		"and `nearhit purge title` with a manifest's path for a whole video.", c.Target)
 }
 
 type publishCommand struct {
@@ -92,7 +96,8 @@ func (c *reloadCommand) Run(ctx context.Context, console cli.Console) error {
 		console.Printf("running policy %s %s\n", status.Policy, status.Model)
 	}
 	if len(status.NeedRestart) > 0 {
-		console.Printf("These changes need a restart: %s. All others are in effect.\n", strings.Join(status.NeedRestart, ", "))
+		console.Printf("These changes need a restart: %s. All others are in effect.\n",
+			strings.Join(status.NeedRestart, ", "))
 	}
 	return err
 }

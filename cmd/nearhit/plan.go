@@ -22,16 +22,20 @@ func (c *planCommand) Run(ctx context.Context, console cli.Console) error {
 		return errors.New("--windows and --solve-seconds must be at least 1")
 	}
 	const streams, fewestViewers, mostViewers, sizes = 10, 27, 68, 6
-	console.Printf("Generated windows of %d to %d requests at 12 edges.\n%-10s %8s %9s %15s\n", fewestViewers, mostViewers, "objective", "cache MB", "mean gap", "proven optimal")
+	console.Printf("Generated windows of %d to %d requests at 12 edges.\n%-10s %8s %9s %15s\n",
+		fewestViewers, mostViewers, "objective", "cache MB", "mean gap", "proven optimal")
 	total := 0.0
 	for _, objective := range []string{"hits", "bytes"} {
 		for megabytes := 25; megabytes <= 25*sizes; megabytes += 25 {
 			gap, proofs := 0.0, 0
 			for n := range c.Windows {
-				p := prefetch.GenerateProblem(uint64(megabytes<<20+n), streams, mostViewers-(mostViewers-fewestViewers)*n/max(1, c.Windows-1), int64(megabytes)*1e6)
+				p := prefetch.GenerateProblem(uint64(megabytes<<20+n), streams,
+					mostViewers-(mostViewers-fewestViewers)*n/max(1, c.Windows-1), int64(megabytes)*1e6)
 				p.ByBytes = objective == "bytes"
 				if c.LP != "" {
-					if err := atomicfile.Write(filepath.Join(c.LP, fmt.Sprintf("%s-%dMB-%d.lp", objective, megabytes, n)), []byte(p.LP())); err != nil {
+					err := atomicfile.Write(filepath.Join(c.LP, fmt.Sprintf("%s-%dMB-%d.lp", objective, megabytes, n)),
+						[]byte(p.LP()))
+					if err != nil {
 						return err
 					}
 				}

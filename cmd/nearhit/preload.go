@@ -75,8 +75,17 @@ func (c *preloadCommand) preloadTitle(ctx context.Context, console cli.Console, 
 	const steps = 1000
 	bar, waiting := console.Progress(name, steps), false
 	done, err := c.client().Preload(ctx, preload.Order{
-		URL: url, Rungs: c.Rungs, Audio: c.Audio, Subtitles: c.Subtitles, Headers: c.Header, Mbps: c.Mbps, RetrySec: c.RetryFor.Seconds(),
-		Pin: c.Pin, Open: c.Open, Unpin: c.Unpin, Verify: c.Verify,
+		URL:       url,
+		Rungs:     c.Rungs,
+		Audio:     c.Audio,
+		Subtitles: c.Subtitles,
+		Headers:   c.Header,
+		Mbps:      c.Mbps,
+		RetrySec:  c.RetryFor.Seconds(),
+		Pin:       c.Pin,
+		Open:      c.Open,
+		Unpin:     c.Unpin,
+		Verify:    c.Verify,
 	}, func(p preload.Progress) {
 		if p.Waiting != "" && !waiting {
 			bar.Clear()
@@ -96,7 +105,8 @@ func (c *preloadCommand) preloadTitle(ctx context.Context, console cli.Console, 
 	if err == nil && c.Unpin {
 		console.Printf("%s: unpinned\n", name)
 	} else if err == nil {
-		console.Printf("%s: %s in %d objects is %s; %s was fetched now\n", name, bytesize.Size(done.StoredBytes), done.Objects, state, bytesize.Size(done.FetchedBytes))
+		console.Printf("%s: %s in %d objects is %s; %s was fetched now\n",
+			name, bytesize.Size(done.StoredBytes), done.Objects, state, bytesize.Size(done.FetchedBytes))
 	}
 	return err
 }

@@ -35,7 +35,9 @@ func (c *reportCommand) Run(ctx context.Context, console cli.Console) error {
 	}
 	defer closeLog()
 	progress := console.Progress("reading", 100)
-	report, err := logged.Report(ctx, source, filter, cmp.Or(c.Name, c.edgeName()), func(share float64) { progress.Set(int64(100 * share)) })
+	report, err := logged.Report(ctx, source, filter, cmp.Or(c.Name, c.edgeName()), func(share float64) {
+		progress.Set(int64(100 * share))
+	})
 	progress.Clear()
 	if err == nil {
 		err = report.WriteText(console.Out)

@@ -57,12 +57,14 @@ func (c *serveCommand) Run(ctx context.Context, console cli.Console) (err error)
 		return err
 	}
 	if c.Check {
-		if err = s.config.Check(); err == nil {
+		err = s.config.Check()
+		if err == nil {
 			console.Printf("The settings are usable.\n")
 		}
 		return err
 	}
-	if s.accessLog, err = cli.OpenRotatingLog(c.AccessLog); err == nil {
+	s.accessLog, err = cli.OpenRotatingLog(c.AccessLog)
+	if err == nil {
 		err = s.inherit(ctx)
 	}
 	if err == nil {
@@ -112,11 +114,15 @@ func (s *service) drain(ctx context.Context, server *edge.Server) error {
 func (s *service) configFrom(flags *serveFlags) (edge.Config, error) {
 	config := flags.Edge
 	if flags.Admin != off && config.AdminToken == "" && !admin.IsLoopback(flags.Admin) {
-		return config, fmt.Errorf("the admin address %s is not on loopback, so it needs a token; set --admin-token or NEARHIT_ADMIN_TOKEN", flags.Admin)
+		return config, fmt.Errorf(
+			"the admin address %s is not on loopback, so it needs a token; set --admin-token or NEARHIT_ADMIN_TOKEN",
+			flags.Admin)
 	}
 	files, err := certs.Load(flags.TLSCert, flags.TLSKey, s.logger)
 	if err == nil {
-		config.TLS, config.Logger, config.Reloader = certs.Config(files, s.acme), s.logger, s.reload
+		config.TLS = certs.Config(files, s.acme)
+		config.Logger = s.logger
+		config.Reloader = s.reload
 	}
 	return config, err
 }

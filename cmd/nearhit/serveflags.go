@@ -14,7 +14,8 @@ import (
 
 const off = "off"
 
-// serveFlags are the edge's own settings, and those of the parts that the command keeps for it. Package setting describes the tags.
+// serveFlags are the edge's own settings, and those of the parts that the command keeps for it. Package setting
+// describes the tags.
 type serveFlags struct {
 	Edge edge.Config `embed:""`
 
@@ -49,6 +50,13 @@ func (f *serveFlags) acme(logger *slog.Logger) (*certs.ACME, error) {
 		return nil, nil
 	}
 	roots, err := cli.Roots("--acme-ca", f.ACMECA)
-	a := &certs.ACME{Domains: f.ACMEDomain, Email: f.ACMEEmail, Directory: f.ACMEDirectory, Roots: roots, Dir: filepath.Join(f.Edge.DataDir, "acme"), Logger: logger}
+	a := &certs.ACME{
+		Domains:   f.ACMEDomain,
+		Email:     f.ACMEEmail,
+		Directory: f.ACMEDirectory,
+		Roots:     roots,
+		Dir:       filepath.Join(f.Edge.DataDir, "acme"),
+		Logger:    logger,
+	}
 	return a, cmp.Or(err, a.Check())
 }

@@ -49,7 +49,8 @@ func (c *testbedCommand) Run(ctx context.Context, console cli.Console) error {
 	if err != nil {
 		return err
 	}
-	if len(c.Model) > 1 || slices.ContainsFunc(contenders, func(c eval.Contender) bool { return c.Command.Line != "" }) {
+	if len(c.Model) > 1 ||
+		slices.ContainsFunc(contenders, func(c eval.Contender) bool { return c.Command.Line != "" }) {
 		return errors.New("the test bed takes one --model, and no command as a policy; `nearhit eval` takes both")
 	}
 	job, err := loadJob(console, c.UnitFlags, c.Traces, c.Scenario)
@@ -88,7 +89,8 @@ func (c *testbedCommand) Run(ctx context.Context, console cli.Console) error {
 		for i, name := range names {
 			rig, err := testbed.NewRig(ctx, world, func(config *edge.Config) {
 				config.Policy, config.Eviction = contender.Edge.Policy.Name(), contender.Edge.Eviction.String()
-				config.ModelPath, config.RegressorsDir = strings.Join(c.Model, ""), c.Regressors
+				config.ModelPath = strings.Join(c.Model, "")
+				config.RegressorsDir = c.Regressors
 			})
 			if err != nil {
 				return err
@@ -114,7 +116,10 @@ func (c *testbedCommand) Run(ctx context.Context, console cli.Console) error {
 		return err
 	}
 	if c.JSON {
-		return json.NewEncoder(console.Out).Encode(map[string][]eval.Result{"results": measured, "simulated": simulated})
+		return json.NewEncoder(console.Out).Encode(map[string][]eval.Result{
+			"results":   measured,
+			"simulated": simulated,
+		})
 	}
 	console.Printf("Measured on sockets: scenario %q, seed %d.\n", world.Name, c.Seed)
 	if err := eval.WriteTable(console.Out, measured); err != nil {
@@ -146,7 +151,8 @@ func play(ctx context.Context, console cli.Console, runSec float64, trials []tri
 		case err := <-done:
 			if late := <-lag; late > testbed.MaxLag {
 				progress.Clear()
-				console.Notef("The machine was too busy: timers ran %.1f ms late on average, so the links were slower than stated. Run it again with less else going on.", late.Seconds()*1e3)
+				console.Notef("The machine was too busy: timers ran %.1f ms late on average, "+
+					"so the links were slower than stated. Run it again with less else going on.", late.Seconds()*1e3)
 			}
 			return results, err
 		case <-ticks:

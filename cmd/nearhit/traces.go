@@ -50,7 +50,8 @@ func (c *inspectCommand) Run(console cli.Console) error {
 			samples := t.Samples()
 			s := traceSummary{t.Name, t.Format, t.Seconds(), t.MeanMbps(), samples[0].Mbps, 0, len(samples), t.Assumed}
 			for _, sample := range samples {
-				s.MinMbps, s.MaxMbps = min(s.MinMbps, sample.Mbps), max(s.MaxMbps, sample.Mbps)
+				s.MinMbps = min(s.MinMbps, sample.Mbps)
+				s.MaxMbps = max(s.MaxMbps, sample.Mbps)
 			}
 			summaries = append(summaries, s)
 		}
@@ -61,7 +62,8 @@ func (c *inspectCommand) Run(console cli.Console) error {
 	table := tabwriter.NewWriter(console.Out, 0, 0, 2, ' ', 0)
 	_, _ = fmt.Fprintln(table, "seconds\tmean Mbit/s\tmin\tmax\tformat\tpath")
 	for _, s := range summaries {
-		_, _ = fmt.Fprintf(table, "%.0f\t%.3f\t%.3f\t%.3f\t%s\t%s\n", s.Seconds, s.MeanMbps, s.MinMbps, s.MaxMbps, s.Format, textfile.Printable(s.Path))
+		_, _ = fmt.Fprintf(table, "%.0f\t%.3f\t%.3f\t%.3f\t%s\t%s\n", s.Seconds, s.MeanMbps, s.MinMbps, s.MaxMbps,
+			s.Format, textfile.Printable(s.Path))
 	}
 	return table.Flush()
 }
@@ -98,7 +100,8 @@ func (c *generateCommand) Run(console cli.Console) error {
 		return errors.New("--count must be from 1 to 100000")
 	}
 	for i, t := range traces.Generate(c.Seed, c.Count) {
-		if err := atomicfile.Write(filepath.Join(c.Out, t.Family, fmt.Sprintf("generated-%04d.csv", i)), t.CSV()); err != nil {
+		err := atomicfile.Write(filepath.Join(c.Out, t.Family, fmt.Sprintf("generated-%04d.csv", i)), t.CSV())
+		if err != nil {
 			return err
 		}
 	}

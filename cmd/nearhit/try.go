@@ -25,19 +25,24 @@ func (c *tryCommand) Run(ctx context.Context, console cli.Console) error {
 	}
 	results := make(chan devicetest.Result)
 	card := devicetest.Card{WithoutSets: c.WithoutParameterSets}
-	server := &http.Server{ReadHeaderTimeout: 10 * time.Second, Handler: devicetest.Standalone(card, func(r devicetest.Result) {
-		select {
-		case results <- r:
-		case <-ctx.Done():
-		}
-	})}
+	server := &http.Server{
+		ReadHeaderTimeout: 10 * time.Second,
+		Handler: devicetest.Standalone(card, func(r devicetest.Result) {
+			select {
+			case results <- r:
+			case <-ctx.Done():
+			}
+		}),
+	}
 	defer server.Close()
 	go func() { _ = server.Serve(listener) }()
 	base := "http://" + listener.Addr().String()
 	if address, ok := listener.Addr().(*net.TCPAddr); ok && address.IP.IsUnspecified() {
 		base = fmt.Sprint("http://THIS-MACHINE:", address.Port)
 	}
-	console.Printf("In the device's browser, open %s/\nIn an app or on a TV, play %[1]s%s or %[1]s%[3]s\nStop with Ctrl-C.\n", base, devicetest.DASHPath, devicetest.HLSPath)
+	console.Printf(
+		"In the device's browser, open %s/\nIn an app or on a TV, play %[1]s%s or %[1]s%[3]s\nStop with Ctrl-C.\n",
+		base, devicetest.DASHPath, devicetest.HLSPath)
 	for passed := []string{}; ; {
 		select {
 		case <-ctx.Done():
@@ -56,9 +61,13 @@ func printTry(console cli.Console, r devicetest.Result, passed []string) []strin
 		console.Printf("\nFail: %s\n  %s\n", name, textfile.Printable(r.Detail))
 	case devicetest.Passed:
 		passed = append(passed, r.UserAgent)
-		console.Printf("\nPass: %s\nIt played %s.\nThis line of the settings file covers all that have passed, and any device that sends the same agent:\n  %s\n", name, textfile.Printable(r.Detail), devicetest.Setting(passed))
+		console.Printf("\nPass: %s\nIt played %s.\nThis line of the settings file covers all that have passed, "+
+			"and any device that sends the same agent:\n  %s\n", name, textfile.Printable(r.Detail),
+			devicetest.Setting(passed))
 	case devicetest.Played:
-		console.Printf("\nFetched to the end: %s\nOnly if its picture stays clean, with colour bars and a moving block, use:\n  %s\n", name, devicetest.Setting(append(slices.Clone(passed), r.UserAgent)))
+		console.Printf("\nFetched to the end: %s\nOnly if its picture stays clean, "+
+			"with colour bars and a moving block, use:\n  %s\n", name,
+			devicetest.Setting(append(slices.Clone(passed), r.UserAgent)))
 	}
 	return passed
 }

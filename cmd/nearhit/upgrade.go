@@ -13,7 +13,8 @@ func (s *service) upgrade(ctx context.Context) (replaced bool, err error) {
 	successor, err := s.sockets.Start(ctx)
 	if err == nil {
 		s.stop(ctx)
-		if err = successor.TakeOver(ctx); err == nil {
+		err = successor.TakeOver(ctx)
+		if err == nil {
 			s.logger.Info("the new process serves; draining")
 			return true, nil
 		}
@@ -41,10 +42,12 @@ func (s *service) stop(ctx context.Context) {
 
 // inherit waits for the process that started this one, if any, to free the data directory.
 func (s *service) inherit(ctx context.Context) (err error) {
-	if s.sockets, err = handover.Inherit(); err != nil || !s.sockets.HasPredecessor() {
+	s.sockets, err = handover.Inherit()
+	if err != nil || !s.sockets.HasPredecessor() {
 		return err
 	}
-	if err = s.config.Check(); err == nil {
+	err = s.config.Check()
+	if err == nil {
 		_, err = s.bind(ctx)
 	}
 	if err != nil {

@@ -3,7 +3,8 @@
 // The edge is the receiver, so it cannot choose how an origin sends. It has three controls:
 //
 //   - How many connections carry one object. [Flow] says how many pay.
-//   - How many bytes are in flight in all. An [Estimator] measures the link, and sets a budget that keeps its queue short.
+//   - How many bytes are in flight in all. An [Estimator] measures the link, and sets a budget that keeps its queue
+//     short.
 //   - Who gets that budget. [Share] gives it to the most urgent fetch first.
 //
 // Those three are pure, and the simulator uses them too. A [Link] applies them to real sockets.
@@ -20,7 +21,8 @@ const (
 	initialWindowBytes = 10 * packetBytes
 	// shareBesideOthers is what the edge plans to take of a link on which other traffic holds a queue.
 	shareBesideOthers = 0.55
-	// mostBesideOthers is all that it may take. Being below 1, it also drains the queue once the other traffic has ended.
+	// mostBesideOthers is all that it may take. Being below 1, it also drains the queue once the other traffic has
+	// ended.
 	mostBesideOthers = 0.8
 	bytesPerMbit     = 1e6 / 8
 )
@@ -48,10 +50,12 @@ func (e Estimate) IsBusy() bool { return e.BusyShare > 0.25 }
 // LeavesNoRoom reports whether a fetch that nobody waits for would take from viewers or from other traffic.
 func (e Estimate) LeavesNoRoom() bool { return e.IsBusy() || e.Shared }
 
-// ShowsQueue reports false if TCP ends on the site's own network, as at a proxy. The edge can then neither see nor shorten the queue.
+// ShowsQueue reports false if TCP ends on the site's own network, as at a proxy. The edge can then neither see nor
+// shorten the queue.
 func (e Estimate) ShowsQueue() bool { return e.RoundTripSec >= localTripSec }
 
-// IsFar reports whether a fetch loses much of its time to round trips, so that only a segment that is cached comes fast.
+// IsFar reports whether a fetch loses much of its time to round trips, so that only a segment that is cached comes
+// fast.
 func (e Estimate) IsFar() bool { return e.TripSec() >= 0.1 && (e.RoundTripSec >= 0.1 || e.Shared) }
 
 // TripSec returns the round trip with the present queue.
@@ -92,7 +96,8 @@ func (r *fadingRatio) value() float64 {
 	return r.amount / r.base
 }
 
-// recentRates are the last few of some rate. A quantile of them is not moved by one that a busy processor has distorted.
+// recentRates are the last few of some rate. A quantile of them is not moved by one that a busy processor has
+// distorted.
 type recentRates struct {
 	rates   [15]float64
 	count   int

@@ -12,7 +12,8 @@ import (
 // unclampedBytes is a window that limits nothing.
 const unclampedBytes = 1 << 30
 
-// A Conn is a connection across the link, beneath any TLS. It carries one exchange at a time: Begin, Answered, Expect and End.
+// A Conn is a connection across the link, beneath any TLS. It carries one exchange at a time: Begin, Answered, Expect
+// and End.
 type Conn struct {
 	net.Conn
 	path   *Path
@@ -175,7 +176,8 @@ func (c *Conn) End(timed bool) {
 	}
 	if timed && sizeBytes > initialWindowBytes/2 {
 		bodySec := link.nowSec() - x.answeredSec
-		c.path.meter.noteBody(sizeBytes, bodySec, min(1, x.fullSec/max(bodySec, 1e-3)), *c.leastTripSec+link.Estimate().QueueSec)
+		c.path.meter.noteBody(sizeBytes, bodySec, min(1, x.fullSec/max(bodySec, 1e-3)),
+			*c.leastTripSec+link.Estimate().QueueSec)
 	}
 	link.deactivate(c)
 }
@@ -183,15 +185,17 @@ func (c *Conn) End(timed bool) {
 // rest notes what a response has shown of the origin's window. One that fitted into the window shows nothing.
 func (c *Conn) rest(sizeBytes, tripPeakBytes float64) {
 	const leastTimeoutSec = 0.2
-	if c.sendWindowBytes = c.SendWindowBytes(); sizeBytes > c.sendWindowBytes {
+	c.sendWindowBytes = c.SendWindowBytes()
+	if sizeBytes > c.sendWindowBytes {
 		c.sendWindowBytes = tripPeakBytes
 	}
 	c.restedAt = time.Now()
 	c.restTimeout = seconds(*c.leastTripSec + c.path.link.Estimate().QueueSec + leastTimeoutSec)
 }
 
-// SendWindowBytes returns about how much the origin would send in the first round trip of a response on an idle connection.
-// A sender halves its window for each retransmission timeout that it rests, down to the initial one (RFC 2861).
+// SendWindowBytes returns about how much the origin would send in the first round trip of a response on an idle
+// connection. A sender halves its window for each retransmission timeout that it rests, down to the initial one (RFC
+// 2861).
 func (c *Conn) SendWindowBytes() float64 {
 	if c.restedAt.IsZero() {
 		return initialWindowBytes
@@ -221,7 +225,8 @@ func (c *Conn) readStats(nowSec float64) {
 func (c *Conn) poll(tripSec, nowSec float64) (newBytes int64) {
 	x, receivedBytes := &c.exchange, c.receivedBytes.Load()
 	last := x.progress[len(x.progress)-1]
-	if newBytes = receivedBytes - last.receivedBytes; newBytes > 0 {
+	newBytes = receivedBytes - last.receivedBytes
+	if newBytes > 0 {
 		x.arrivedSec = nowSec
 	}
 	if x.answeredSec > 0 && nowSec-x.arrivedSec < 1+3*tripSec {
@@ -244,7 +249,8 @@ func (c *Conn) poll(tripSec, nowSec float64) (newBytes int64) {
 	return newBytes
 }
 
-// demandBytes returns the most that could arrive in the next round trip. A sender at most doubles its window in that time.
+// demandBytes returns the most that could arrive in the next round trip. A sender at most doubles its window in that
+// time.
 func (c *Conn) demandBytes(tripSec, nowSec float64) float64 {
 	x := &c.exchange
 	if nowSec-x.arrivedSec > 1+3*tripSec {

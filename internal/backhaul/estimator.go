@@ -20,7 +20,8 @@ type Round struct {
 	TrainRate float64
 	// Held says that the budget kept some connection from going faster.
 	Held bool
-	// SteadyFlows is the mean number of responses that were arriving. It is 0 if they paused, or most were in slow start.
+	// SteadyFlows is the mean number of responses that were arriving. It is 0 if they paused, or most were in slow
+	// start.
 	SteadyFlows     float64
 	Packets, Losses float64
 }
@@ -37,7 +38,8 @@ const (
 const (
 	// Two rates that differ by less than this factor count as the same.
 	rateTolerance = 1.25
-	// The gain multiplies the capacity to give the budget. It goes above 1 where connections cannot use all of their windows.
+	// The gain multiplies the capacity to give the budget. It goes above 1 where connections cannot use all of their
+	// windows.
 	leastGain, mostGain = 0.7, 4
 	// Without a measurement for this long, the queue is unknown.
 	staleDelaySec = 20
@@ -46,8 +48,8 @@ const (
 // An Estimator learns the link from rounds, and says how much may be in flight. The zero value knows nothing yet.
 // It is not safe for concurrent use. Its rates are in bytes a second.
 //
-// While packets wait in a queue the link is full, so the rate at which they arrive is its capacity. That holds only if the
-// queue is the edge's own. To find out, the estimator yields: its own queue then drains, and another's does not.
+// While packets wait in a queue the link is full, so the rate at which they arrive is its capacity. That holds only if
+// the queue is the edge's own. To find out, the estimator yields: its own queue then drains, and another's does not.
 type Estimator struct {
 	statedRate, capRate float64 // 0 for none
 
@@ -205,7 +207,8 @@ func (e *Estimator) Budget() Budget {
 	case e.phase == yielding:
 		b.Rate, b.QueueSec = e.test.rate/2, min(e.delaySec, e.test.delaySec)
 	case e.phase == sharing:
-		b.Rate, b.QueueSec = cmp.Or(mostBesideOthers*e.capacity, b.Rate), e.delaySec
+		b.Rate = cmp.Or(mostBesideOthers*e.capacity, b.Rate)
+		b.QueueSec = e.delaySec
 	case e.capacity > 0:
 		b.Rate = gain * e.capacity
 	}

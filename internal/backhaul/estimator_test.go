@@ -7,7 +7,8 @@ import (
 	"pgregory.net/rapid"
 )
 
-// A pipe is a link with one deep queue, whose senders double their windows on every round trip as far as the budget allows.
+// A pipe is a link with one deep queue, whose senders double their windows on every round trip as far as the budget
+// allows.
 type pipe struct {
 	Estimator
 	mbps, roundTripSec float64
@@ -39,8 +40,15 @@ func (p *pipe) run(sec float64) (longestQueueSec, meanMbps float64) {
 		p.queueSec = min(max(0, ownSec, p.otherQueueSec), deepestSec)
 		p.carriedMbps = min(p.mbps, p.windowBytes/(p.roundTripSec+p.queueSec)/bytesPerMbit)
 		p.Observe(Round{
-			Sec: roundSec, Bytes: p.carriedMbps * bytesPerMbit * roundSec, RoundTripSec: p.roundTripSec, TrainRate: p.mbps * bytesPerMbit,
-			DelaySec: p.queueSec, HasDelay: true, LeastDelaySec: p.queueSec, Unbroken: true, Held: wantedBytes > allowedBytes,
+			Sec:           roundSec,
+			Bytes:         p.carriedMbps * bytesPerMbit * roundSec,
+			RoundTripSec:  p.roundTripSec,
+			TrainRate:     p.mbps * bytesPerMbit,
+			DelaySec:      p.queueSec,
+			HasDelay:      true,
+			LeastDelaySec: p.queueSec,
+			Unbroken:      true,
+			Held:          wantedBytes > allowedBytes,
 		})
 		longestQueueSec = max(longestQueueSec, p.queueSec)
 		meanMbps += p.carriedMbps * roundSec / sec
@@ -51,7 +59,8 @@ func (p *pipe) run(sec float64) (longestQueueSec, meanMbps float64) {
 func (p *pipe) wantSettled(t *rapid.T, when string) {
 	queueSec, mbps := p.run(20)
 	e := p.Estimate()
-	if math.Abs(e.CapacityMbps/p.mbps-1) > 0.1 || e.Shared || queueSec > 2*TargetQueueSec(p.roundTripSec) || mbps < 0.9*p.mbps {
+	if math.Abs(e.CapacityMbps/p.mbps-1) > 0.1 || e.Shared || queueSec > 2*TargetQueueSec(p.roundTripSec) ||
+		mbps < 0.9*p.mbps {
 		t.Fatalf("%s: %.2f of %.2f Mbit/s with a queue of up to %.3f s, and %+v", when, mbps, p.mbps, queueSec, e)
 	}
 }
@@ -78,7 +87,8 @@ func TestADownloadIsToldFromTheEdgesOwnQueue(t *testing.T) {
 		p.otherQueueSec = rapid.Float64Range(0.2, 1).Draw(t, "its queue")
 		p.run(25)
 		_, mbps := p.run(10)
-		if e := p.Estimate(); !e.Shared || math.Abs(e.CapacityMbps/p.mbps-1) > 0.2 || mbps < 0.25*p.mbps || p.Budget().Admits(Idle) {
+		e := p.Estimate()
+		if !e.Shared || math.Abs(e.CapacityMbps/p.mbps-1) > 0.2 || mbps < 0.25*p.mbps || p.Budget().Admits(Idle) {
 			t.Fatalf("beside it, the edge gets %.2f Mbit/s, and %+v", mbps, e)
 		}
 		p.otherQueueSec = 0
@@ -91,7 +101,8 @@ func TestSlowSendersAreNoFullLink(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		p := drawPipe(t)
 		p.mostMbps = p.mbps * rapid.Float64Range(0.01, 0.7).Draw(t, "share")
-		if p.run(60); p.Estimate().CapacityMbps != 0 || !math.IsInf(p.Budget().Rate, 1) {
+		p.run(60)
+		if p.Estimate().CapacityMbps != 0 || !math.IsInf(p.Budget().Rate, 1) {
 			t.Fatalf("%+v", p.Estimate())
 		}
 	})
@@ -107,7 +118,8 @@ func TestAStatedCapacityHoldsUnlessTheLinkIsFullBelowIt(t *testing.T) {
 		p := newPipe(c.linkMbps, 0.05)
 		p.mostMbps = c.mostMbps
 		p.SetLimits(100, 0)
-		if p.run(30); math.Abs(p.Estimate().CapacityMbps-c.wantMbps) > 1 {
+		p.run(30)
+		if math.Abs(p.Estimate().CapacityMbps-c.wantMbps) > 1 {
 			t.Errorf("%s: %+v", name, p.Estimate())
 		}
 	}
@@ -128,7 +140,8 @@ func TestALongerRouteIsNoDownloadForGood(t *testing.T) {
 	p := newPipe(10, 0.05)
 	p.run(20)
 	p.otherQueueSec = 0.2
-	if p.run(150); p.Estimate().Shared {
+	p.run(150)
+	if p.Estimate().Shared {
 		t.Errorf("%+v", p.Estimate())
 	}
 }

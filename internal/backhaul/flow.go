@@ -27,7 +27,8 @@ func SlowStartSec(roundTripSec, sizeBytes float64) float64 {
 }
 
 // LossLimitMbps returns the most that one connection carries at the flow's loss. It is infinite without any.
-// The origin is taken to use CUBIC, whose mean window is its own or that of Reno, whichever is larger (RFC 9438, section 5.1).
+// The origin is taken to use CUBIC, whose mean window is its own or that of Reno, whichever is larger (RFC 9438,
+// section 5.1).
 func (f Flow) LossLimitMbps() float64 {
 	if f.LossShare == 0 || f.RoundTripSec == 0 {
 		return math.Inf(1)
@@ -50,10 +51,11 @@ type Split struct {
 	RangeBytes int64
 }
 
-// Split returns the fewest requests that fetch an object in so many seconds, or nearly as fast as mostAtOnce of them could.
+// Split returns the fewest requests that fetch an object in so many seconds, or nearly as fast as mostAtOnce of them
+// could.
 //
-// Ranges are passed on in order, so a player sees little of an object until its first range is complete. Players give up on such
-// a download. If one is watching, the ranges are therefore kept short, and come in several waves.
+// Ranges are passed on in order, so a player sees little of an object until its first range is complete. Players give
+// up on such a download. If one is watching, the ranges are therefore kept short, and come in several waves.
 func (f Flow) Split(sizeBytes int64, wantedSec float64, mostAtOnce int, watched bool) Split {
 	size := float64(sizeBytes)
 	mostAtOnce = max(1, min(mostAtOnce, MaxRanges, int(math.Ceil(size/leastRangeBytes))))
@@ -81,10 +83,15 @@ type flowMeter struct {
 }
 
 func (m *flowMeter) flow(roundTripSec float64) Flow {
-	return Flow{RoundTripSec: roundTripSec, WaitSec: max(m.wait.value(), roundTripSec), SecPerByte: max(0, m.drag.value())}
+	return Flow{
+		RoundTripSec: roundTripSec,
+		WaitSec:      max(m.wait.value(), roundTripSec),
+		SecPerByte:   max(0, m.drag.value()),
+	}
 }
 
-// noteWait takes the time to a first byte. An origin may hold a request back on purpose, so a long wait counts only in part.
+// noteWait takes the time to a first byte. An origin may hold a request back on purpose, so a long wait counts only in
+// part.
 func (m *flowMeter) noteWait(sec float64) {
 	const memoryResponses, mostTimesUsual = 20, 3
 	if usual := m.wait.value(); usual > 0 {

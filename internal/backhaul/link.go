@@ -23,7 +23,8 @@ const (
 
 // A Link drives all connections to the origins. It is safe for concurrent use.
 //
-// While any connection is in use it ticks: it reads their progress, tells its Estimator, and shares the budget out as their windows.
+// While any connection is in use it ticks: it reads their progress, tells its Estimator, and shares the budget out as
+// their windows.
 type Link struct {
 	startedAt time.Time
 	estimate  atomic.Pointer[Estimate]
@@ -98,7 +99,8 @@ func (l *Link) activate(c *Conn) {
 	if ampleMbps := x.transfer.Need().AmpleMbps; ampleMbps > 0 {
 		c.path.ampleMbps, c.path.usedSec = ampleMbps, x.askedSec
 	}
-	if x.transfer.exchanges++; x.transfer.exchanges == 1 {
+	x.transfer.exchanges++
+	if x.transfer.exchanges == 1 {
 		l.transfers[x.transfer.Need().Class]++ // until the next tick counts them anew
 	}
 	if l.isResting(x.askedSec) {
@@ -131,7 +133,8 @@ func (l *Link) deactivate(c *Conn) {
 	l.active[x.index] = last
 	l.active = l.active[:len(l.active)-1]
 	c.path.exchanges--
-	if x.transfer.exchanges--; x.transfer.exchanges == 0 {
+	x.transfer.exchanges--
+	if x.transfer.exchanges == 0 {
 		class := x.transfer.Need().Class
 		l.transfers[class] = max(0, l.transfers[class]-1)
 	}

@@ -12,7 +12,8 @@ type longQueue struct {
 	sec         float64
 	unbrokenSec float64 // the part of it in which the edge's packets came without a pause
 	bytes       float64
-	// capacityBefore is what was believed when it began. If the queue is another's, the rates since then say nothing of the link.
+	// capacityBefore is what was believed when it began. If the queue is another's, the rates since then say nothing of
+	// the link.
 	capacityBefore float64
 }
 
@@ -23,7 +24,8 @@ type yieldTest struct {
 	wasSharing                     bool
 
 	rateSince fadingRatio
-	// slowedSec is for how long the rate has been down. A window cannot be taken back, so the rate may take a while to fall.
+	// slowedSec is for how long the rate has been down. A window cannot be taken back, so the rate may take a while to
+	// fall.
 	slowedSec float64
 }
 
@@ -51,7 +53,8 @@ func (q *longQueue) add(r Round, unbroken bool) {
 	}
 }
 
-// watchQueue acts on a long queue that a lower gain has not shortened, and on one that only a very low gain keeps short.
+// watchQueue acts on a long queue that a lower gain has not shortened, and on one that only a very low gain keeps
+// short.
 func (e *Estimator) watchQueue(r Round, queued bool) {
 	q := &e.longQueue
 	isLong := e.delaySec-e.floorSec >= 1.5*e.targetSec()
@@ -83,7 +86,12 @@ func (e *Estimator) beginYield() {
 		e.acceptDelay(q.capacityBefore)
 		return
 	}
-	e.test = yieldTest{rate: rate, delaySec: e.delaySec, capacityBefore: q.capacityBefore, wasSharing: e.phase == sharing}
+	e.test = yieldTest{
+		rate:           rate,
+		delaySec:       e.delaySec,
+		capacityBefore: q.capacityBefore,
+		wasSharing:     e.phase == sharing,
+	}
 	e.enter(yielding)
 }
 
@@ -113,7 +121,8 @@ func (e *Estimator) judgeYield(r Round) {
 	}
 }
 
-// acceptDelay takes the present delay as one that the edge has not caused, and goes back to the capacity from before it.
+// acceptDelay takes the present delay as one that the edge has not caused, and goes back to the capacity from before
+// it.
 func (e *Estimator) acceptDelay(capacityBefore float64) {
 	e.floorSec, e.capacity = e.delaySec, capacityBefore
 	e.queuedRates = recentRates{}
@@ -131,8 +140,10 @@ func (e *Estimator) acceptDelay(capacityBefore float64) {
 func (e *Estimator) watchOthers(r Round) {
 	const settledSec = 60
 	o := &e.others
-	o.leastSec, o.mostSec = min(o.leastSec, e.delaySec), max(o.mostSec, e.delaySec)
-	// A burst stays together in the queue, and so leaves it at the link's rate. An origin that paces its packets sends no such bursts.
+	o.leastSec = min(o.leastSec, e.delaySec)
+	o.mostSec = max(o.mostSec, e.delaySec)
+	// A burst stays together in the queue, and so leaves it at the link's rate. An origin that paces its packets sends
+	// no such bursts.
 	if r.TrainRate > 0 {
 		o.trainRates.add(r.TrainRate, e.nowSec)
 	}
@@ -155,7 +166,9 @@ func (e *Estimator) watchOthers(r Round) {
 		if o.mostSec-o.leastSec < e.targetSec() {
 			e.enter(steady)
 		}
-		o.leastSec, o.mostSec, o.spreadSec = e.delaySec, e.delaySec, e.nowSec
+		o.leastSec = e.delaySec
+		o.mostSec = e.delaySec
+		o.spreadSec = e.nowSec
 	case e.longQueue.unbrokenSec > 2*e.tripSec() && e.nowSec-e.phaseSec > e.retestSec():
 		e.beginYield()
 	}

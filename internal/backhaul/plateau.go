@@ -25,7 +25,8 @@ func (m rateMoments) mean() float64 { return m.sum / m.sec }
 // isSteady reports whether the standard deviation is under a fifth of the mean.
 func (m rateMoments) isSteady() bool { return m.squares/m.sec < 1.04*m.mean()*m.mean() }
 
-// observe returns the rate of the plateau, or 0 if the rate still rises with the number of responses, or too little is known.
+// observe returns the rate of the plateau, or 0 if the rate still rises with the number of responses, or too little is
+// known.
 func (p *plateau) observe(r Round) (rate float64) {
 	const forgetSec, levelMemorySec, leastSec = 20, 2, 0.6
 	const levelsPerDoubling = 2

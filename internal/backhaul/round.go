@@ -55,9 +55,9 @@ type delaySample struct{ delaySec, bytes float64 }
 
 // A roundMeter gathers a Round from the connections' ticks.
 //
-// There are two measures of delay. A request's acknowledgement is exact, but comes only once for each request. The receiver's
-// round trip is always at hand, but an origin that pauses between writes looks like a queue in it. So it is believed only
-// while bytes arrive without a pause, and while the requests agree.
+// There are two measures of delay. A request's acknowledgement is exact, but comes only once for each request. The
+// receiver's round trip is always at hand, but an origin that pauses between writes looks like a queue in it. So it is
+// believed only while bytes arrive without a pause, and while the requests agree.
 type roundMeter struct {
 	startSec        float64
 	packets, losses float64
@@ -80,7 +80,8 @@ func (m *roundMeter) noteTick(samples []delaySample) {
 	}
 	m.lastReceiverSec = 0
 	for _, s := range samples {
-		if half -= s.bytes; half <= 0 {
+		half -= s.bytes
+		if half <= 0 {
 			m.lastReceiverSec = max(0, s.delaySec)
 			m.receiverDelays = append(m.receiverDelays, m.lastReceiverSec)
 			return

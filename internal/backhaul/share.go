@@ -28,8 +28,8 @@ type Claim struct {
 // A viewer with an empty buffer gets about eight times as much as one with half a minute.
 func Weight(spareSec float64) float64 { return 1 / (4 + max(0, spareSec)) }
 
-// Share divides a budget among claims, which it reorders, and returns what is left over. Within a class, each claim gets
-// the same for each unit of its weight, or its demand if that is less.
+// Share divides a budget among claims, which it reorders, and returns what is left over. Within a class, each claim
+// gets the same for each unit of its weight, or its demand if that is less.
 func Share(budget float64, claims []*Claim) (left float64) {
 	slices.SortFunc(claims, func(a, b *Claim) int {
 		return cmp.Or(cmp.Compare(a.Class, b.Class), cmp.Compare(a.Demand/a.Weight, b.Demand/b.Weight))

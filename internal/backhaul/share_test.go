@@ -26,7 +26,8 @@ func TestTheBudgetGoesToTheMostUrgentAndNoneIsLost(t *testing.T) {
 				t.Fatalf("%+v gets more than it can use", *c)
 			}
 			for _, other := range claims {
-				wasPassedOver := other.Class > c.Class || (other.Class == c.Class && other.Grant/other.Weight > c.Grant/c.Weight+rounding)
+				wasPassedOver := other.Class > c.Class ||
+					(other.Class == c.Class && other.Grant/other.Weight > c.Grant/c.Weight+rounding)
 				if c.Grant < c.Demand-rounding && (left > rounding || (other.Grant > rounding && wasPassedOver)) {
 					t.Fatalf("%+v is short, beside %+v and %g left over", *c, *other, left)
 				}

@@ -5,7 +5,8 @@ type socketStats struct {
 	leastTripSec float64
 	// sendTripSec is the smoothed time in which the origin's kernel has acknowledged the edge's requests.
 	sendTripSec float64
-	// receiveTripSec is the time from an acknowledgement to the data that echoes it. It includes any pause of the sender.
+	// receiveTripSec is the time from an acknowledgement to the data that echoes it. It includes any pause of the
+	// sender.
 	receiveTripSec      float64
 	packets, outOfOrder uint32 // received
 	segmentBytes        int

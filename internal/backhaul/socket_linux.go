@@ -14,7 +14,9 @@ func readStats(socket syscall.RawConn) (stats socketStats, ok bool) {
 	}
 	var info *unix.TCPInfo
 	var err error
-	closed := socket.Control(func(fd uintptr) { info, err = unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO) })
+	closed := socket.Control(func(fd uintptr) {
+		info, err = unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO)
+	})
 	// A sandbox with a network stack of its own fills in only the oldest fields.
 	if closed != nil || err != nil || info.Segs_in == 0 || info.Min_rtt == math.MaxUint32 {
 		return stats, false
@@ -31,5 +33,6 @@ func readStats(socket syscall.RawConn) (stats socketStats, ok bool) {
 
 // clampWindow limits what the origin may have in flight. The kernel's own tuning undoes it now and then.
 func clampWindow(fd uintptr, sizeBytes int) {
-	_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_WINDOW_CLAMP, sizeBytes) // it fails only on a closed socket
+	// it fails only on a closed socket
+	_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_WINDOW_CLAMP, sizeBytes)
 }

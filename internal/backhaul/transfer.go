@@ -23,7 +23,8 @@ type Need struct {
 	AmpleMbps float64
 }
 
-// A Transfer is the fetch of one object, by one request or by several. It is safe for concurrent use, and the zero value is ready.
+// A Transfer is the fetch of one object, by one request or by several. It is safe for concurrent use, and the zero
+// value is ready.
 type Transfer struct {
 	mu         sync.Mutex
 	need       Need
@@ -57,8 +58,8 @@ func (n Need) Compare(other Need) int {
 	return cmp.Or(cmp.Compare(n.Class, other.Class), n.Due.Compare(other.Due))
 }
 
-// ObjectsAhead returns how many objects of a size must be on their way behind the one that is being read, for the link to stay busy.
-// waitSec is how long one has taken to begin, which behind a proxy is more than the round trip.
+// ObjectsAhead returns how many objects of a size must be on their way behind the one that is being read, for the link
+// to stay busy. waitSec is how long one has taken to begin, which behind a proxy is more than the round trip.
 func (e Estimate) ObjectsAhead(sizeBytes int64, waitSec float64) int64 {
 	const mostAhead, fastMbps = 4, 30 // a link that has never been full counts as fast
 	if e.Shared {

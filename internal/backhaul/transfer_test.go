@@ -43,7 +43,8 @@ func TestASplitKeepsToItsBounds(t *testing.T) {
 		sizeBytes, mostAtOnce := rapid.Int64Range(1, 32<<20).Draw(t, "size"), rapid.IntRange(-5, 100).Draw(t, "most")
 		need := Need{Class: Class(rapid.IntRange(0, int(Idle)).Draw(t, "class"))}
 		s := link.Split(flow, sizeBytes, need, rapid.IntRange(0, 50).Draw(t, "rivals"), mostAtOnce)
-		isSound := s.AtOnce <= min(mostAtOnce, MaxRanges) && s.RangeBytes >= leastRangeBytes && s.RangeBytes <= mostRangeBytes
+		isSound := s.AtOnce <= min(mostAtOnce, MaxRanges) && s.RangeBytes >= leastRangeBytes &&
+			s.RangeBytes <= mostRangeBytes
 		if s.AtOnce < 1 || (s.AtOnce > 1 && !isSound) {
 			t.Fatalf("%+v", s)
 		}

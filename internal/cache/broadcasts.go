@@ -39,7 +39,8 @@ type stem struct {
 
 func (b *broadcasts) init() {
 	const maxBroadcasts, maxStems = 20_000, 100_000
-	b.followed, b.stems, b.growing = lru.New[string, broadcast](maxBroadcasts, nil), lru.New[string, stem](maxStems, nil), lru.New[string, struct{}](maxBroadcasts, nil)
+	b.followed, b.stems, b.growing = lru.New[string, broadcast](maxBroadcasts, nil),
+		lru.New[string, stem](maxStems, nil), lru.New[string, struct{}](maxBroadcasts, nil)
 }
 
 func (b *broadcasts) stemOf(url string) (s stem) {

@@ -90,8 +90,12 @@ type Cache struct {
 // New returns a cache, which must be closed.
 func New(config Config) *Cache {
 	c := &Cache{
-		Config: config, pumps: task.NewGroup(config.Logger), flights: readmap.New[store.Key, *flight](), running: map[*flight]struct{}{},
-		volatile: lru.New[store.Key, volatileObject](memory.Scaled(volatileBytes), nil), files: lru.New[string, rangedFile](memory.Scaled(rangedFileBytes), nil),
+		Config:   config,
+		pumps:    task.NewGroup(config.Logger),
+		flights:  readmap.New[store.Key, *flight](),
+		running:  map[*flight]struct{}{},
+		volatile: lru.New[store.Key, volatileObject](memory.Scaled(volatileBytes), nil),
+		files:    lru.New[string, rangedFile](memory.Scaled(rangedFileBytes), nil),
 	}
 	const mostFolders, mostPrivate = 10_000, 20_000
 	c.private = lru.New[store.Key, struct{}](mostPrivate, nil)
@@ -149,7 +153,8 @@ type Transfer struct {
 type Request struct {
 	Address string // what the origin is asked for
 	URL     string // the cache key
-	// Header returns the fields to send on. It is called only when needed, and only before the call it was given to returns.
+	// Header returns the fields to send on. It is called only when needed, and only before the call it was given to
+	// returns.
 	Header     func() httpcache.Header
 	Directives httpcache.Directives
 	Place      cachepolicy.Place
@@ -161,7 +166,8 @@ type Request struct {
 	Background bool
 	// Watching says that its viewer has lately been sent video. An overloaded edge refuses others first.
 	Watching bool
-	// Preloads lets the response take the place of a pinned one with other bytes. Listed says that it is media, whatever it looks like.
+	// Preloads lets the response take the place of a pinned one with other bytes. Listed says that it is media,
+	// whatever it looks like.
 	Preloads, Listed bool
 	// Stages, if set, reports whether the object under a key must stay as it is. Another version of it is then stored
 	// under store.Staged, where this kind of request finds it again.
@@ -178,7 +184,8 @@ type Request struct {
 	Meter Meter
 	// Need says how urgent a fetch for it is.
 	Need backhaul.Need
-	// ExpectedBytes, if above 0, is about the object's size, and says that the origin has all of it. It can then be fetched in ranges.
+	// ExpectedBytes, if above 0, is about the object's size, and says that the origin has all of it. It can then be
+	// fetched in ranges.
 	ExpectedBytes int64
 	// Patience, if above 0, is how long to wait for the first byte of the body.
 	Patience time.Duration
@@ -237,10 +244,12 @@ func (r *Request) selects(response *httpcache.Response) bool {
 	return len(response.Vary) == 0 || response.Selects(r.field)
 }
 
-// find returns the stored response for r, fresh or not, or else why there is none, and the key that it has or would have.
+// find returns the stored response for r, fresh or not, or else why there is none, and the key that it has or would
+// have.
 func (c *Cache) find(r *Request) (o *store.Object, key store.Key, miss string) {
 	key, miss = r.key(), "uri-miss"
-	if o = c.open(key); o != nil && !r.selects(o.Response) {
+	o = c.open(key)
+	if o != nil && !r.selects(o.Response) {
 		variantKey := r.variantKey(o.Response)
 		if isOpenToAll(r, o.Response) && c.Origins.Down(r.Address) && !c.Store.Has(variantKey) {
 			return o, key, miss
@@ -326,10 +335,12 @@ func (c *Cache) usable(r *Request, o *store.Object, now time.Time) bool {
 		return true
 	}
 	d, doubted := &r.Directives, c.inDoubt(r, o.Response)
-	if (!doubted && o.Response.Satisfies(d, now)) || (o.Response.Preloaded && !r.Preloads && c.Origins.Down(r.Address)) {
+	if (!doubted && o.Response.Satisfies(d, now)) ||
+		(o.Response.Preloaded && !r.Preloads && c.Origins.Down(r.Address)) {
 		return true
 	}
-	meanwhile := o.Response.Staleness(now) < o.Response.StaleWhileRevalidate || (isOpenToAll(r, o.Response) && o.Response.Lifetime > 0 && !r.Background)
+	meanwhile := o.Response.Staleness(now) < o.Response.StaleWhileRevalidate ||
+		(isOpenToAll(r, o.Response) && o.Response.Lifetime > 0 && !r.Background)
 	if doubted || d.NoCache || d.MaxAge != httpcache.Absent || d.MinFresh != httpcache.Absent || !meanwhile {
 		return false
 	}
@@ -373,7 +384,8 @@ func (c *Cache) Get(ctx context.Context, r *Request) (*Entry, error) {
 	}
 	switch {
 	case stale == nil, err == nil && e.Object == stale:
-	case failed && !r.Directives.OnlyIfCached && mayStandIn(stale.Response, &r.Directives) && !c.broadcasts.predates(r.URL, stale.Response):
+	case failed && !r.Directives.OnlyIfCached && mayStandIn(stale.Response, &r.Directives) &&
+		!c.broadcasts.predates(r.URL, stale.Response):
 		standIn := storedEntry(stale)
 		standIn.Detail = "origin-failed"
 		if e != nil {
@@ -413,15 +425,27 @@ func (c *Cache) fetch(ctx context.Context, r *Request, key store.Key, stale *sto
 		case f.err != nil && (!joined || (!f.background && f.neighbour == nil)):
 			reader.close()
 			return nil, f.err
-		case f.err != nil, joined && (!f.response.Storable || f.response.NeedsValidation(time.Now()) || c.inDoubt(r, f.response)):
+		case f.err != nil,
+			joined && (!f.response.Storable || f.response.NeedsValidation(time.Now()) || c.inDoubt(r, f.response)):
 		case joined && !r.selects(f.response):
 			key = r.variantKey(f.response)
 		case f.confirmed == nil:
-			return &Entry{Response: f.response, SizeBytes: f.sizeBytes, OriginStatus: f.status, Collapsed: joined, Stored: f.storing, FromNeighbour: f.neighbour != nil, Refusal: f.refusal, reader: reader}, nil
+			return &Entry{
+				Response:      f.response,
+				SizeBytes:     f.sizeBytes,
+				OriginStatus:  f.status,
+				Collapsed:     joined,
+				Stored:        f.storing,
+				FromNeighbour: f.neighbour != nil,
+				Refusal:       f.refusal,
+				reader:        reader,
+			}, nil
 		case stale != nil && stale.Version == *f.confirmed:
 			reader.close()
 			e := storedEntry(stale)
-			e.Response, e.OriginStatus, e.Collapsed = f.response, http.StatusNotModified, joined
+			e.Response = f.response
+			e.OriginStatus = http.StatusNotModified
+			e.Collapsed = joined
 			return e, nil
 		}
 		reader.close()
@@ -446,7 +470,13 @@ func (c *Cache) forward(ctx context.Context, f *flight, r *Request) (*Entry, err
 		reader.close()
 		return nil, f.err
 	}
-	return &Entry{Response: f.response, SizeBytes: f.sizeBytes, OriginStatus: f.status, Forward: "bypass", reader: reader}, nil
+	return &Entry{
+		Response:     f.response,
+		SizeBytes:    f.sizeBytes,
+		OriginStatus: f.status,
+		Forward:      "bypass",
+		reader:       reader,
+	}, nil
 }
 
 // Fill fetches r into the store, and returns the bytes that this added.

@@ -36,12 +36,20 @@ func inSimulatedTime(t *testing.T, origin http.HandlerFunc, test func(*testing.T
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
 		s, logger := &site{t: t}, slog.New(slog.DiscardHandler)
-		objects, err := store.Open(store.Config{Dir: t.TempDir(), CapacityBytes: 1e8, Ledger: cachepolicy.New(cachepolicy.Config{CapacityBytes: 1e8}), Logger: logger})
+		objects, err := store.Open(store.Config{
+			Dir:           t.TempDir(),
+			CapacityBytes: 1e8,
+			Ledger:        cachepolicy.New(cachepolicy.Config{CapacityBytes: 1e8}),
+			Logger:        logger,
+		})
 		if err != nil {
 			t.Fatal(err)
 		}
 		s.Cache = cache.New(cache.Config{
-			Store: objects, MaxObjectBytes: 1e7, Logger: logger, Policy: cache.Policy{Lifetime: time.Hour, StaleIfError: time.Hour},
+			Store:          objects,
+			MaxObjectBytes: 1e7,
+			Logger:         logger,
+			Policy:         cache.Policy{Lifetime: time.Hour, StaleIfError: time.Hour},
 			Origins: memnet.Origin(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 				s.fetches.Add(1)
 				origin(w, r)
@@ -54,7 +62,12 @@ func inSimulatedTime(t *testing.T, origin http.HandlerFunc, test func(*testing.T
 
 func request(path string, fields ...httpcache.Field) *cache.Request {
 	url := "http://origin" + path
-	return &cache.Request{Address: url, URL: url, Header: func() httpcache.Header { return fields }, Directives: httpcache.ParseDirectives("")}
+	return &cache.Request{
+		Address:    url,
+		URL:        url,
+		Header:     func() httpcache.Header { return fields },
+		Directives: httpcache.ParseDirectives(""),
+	}
 }
 
 // want gets an object, and compares its body and how many fetches there have been by then.
@@ -68,7 +81,8 @@ func (s *site) want(r *cache.Request, body string, fetches int32) {
 	defer e.Close()
 	got, err := e.Bytes(1e7)
 	if string(got) != body || err != nil || s.fetches.Load() != fetches {
-		s.t.Errorf("%s: got %.40q (%v) after %d fetches, want %.40q after %d", r.URL, got, err, s.fetches.Load(), body, fetches)
+		s.t.Errorf("%s: got %.40q (%v) after %d fetches, want %.40q after %d",
+			r.URL, got, err, s.fetches.Load(), body, fetches)
 	}
 }
 
@@ -87,15 +101,16 @@ var slowBody = string(make([]byte, 200))
 // The reader has its last byte before the fetch has ended, which the race detector watches here.
 func TestFillCountsTheBytesThatItAdded(t *testing.T) {
 	const sizeBytes = 1000
-	inSimulatedTime(t, func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(make([]byte, sizeBytes)) }, func(t *testing.T, s *site) {
-		for n := range 1000 {
-			for _, want := range []int64{sizeBytes, 0} {
-				if got, err := s.Fill(t.Context(), request(fmt.Sprint("/", n, ".ts"))); got != want || err != nil {
-					t.Fatalf("%d: added %d bytes (%v), want %d", n, got, err, want)
+	inSimulatedTime(t, func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(make([]byte, sizeBytes)) },
+		func(t *testing.T, s *site) {
+			for n := range 1000 {
+				for _, want := range []int64{sizeBytes, 0} {
+					if got, err := s.Fill(t.Context(), request(fmt.Sprint("/", n, ".ts"))); got != want || err != nil {
+						t.Fatalf("%d: added %d bytes (%v), want %d", n, got, err, want)
+					}
 				}
 			}
-		}
-	})
+		})
 }
 
 func TestRequestsShareOneFetchAtAnyPointOfIt(t *testing.T) {
@@ -117,7 +132,8 @@ func TestContextEndsTheWaitButNotTheFetch(t *testing.T) {
 			ctx, cancel := context.WithTimeout(t.Context(), wait)
 			defer cancel()
 			startedAt := time.Now()
-			if _, err := s.Fill(ctx, request("/a.ts")); !errors.Is(err, context.DeadlineExceeded) || time.Since(startedAt) != wait {
+			_, err := s.Fill(ctx, request("/a.ts"))
+			if !errors.Is(err, context.DeadlineExceeded) || time.Since(startedAt) != wait {
 				t.Errorf("got %v after %s", err, time.Since(startedAt))
 			}
 			s.want(request("/a.ts"), slowBody, 1)
@@ -154,8 +170,13 @@ func TestStaleCopyIsConfirmedStandsInAndOutlastsAPage(t *testing.T) {
 			answer, fetches int32
 			body            string
 		}{
-			{0, 0, 1, "video"}, {59 * time.Minute, 0, 1, "video"}, {2 * time.Minute, 0, 2, "video"}, {59 * time.Minute, 500, 2, "video"},
-			{2 * time.Minute, 200, 3, "<html>log in</html>"}, {0, 500, 4, "video"}, {time.Hour, 500, 5, ""},
+			{0, 0, 1, "video"},
+			{59 * time.Minute, 0, 1, "video"},
+			{2 * time.Minute, 0, 2, "video"},
+			{59 * time.Minute, 500, 2, "video"},
+			{2 * time.Minute, 200, 3, "<html>log in</html>"},
+			{0, 500, 4, "video"},
+			{time.Hour, 500, 5, ""},
 		} {
 			time.Sleep(step.after)
 			answer.Store(step.answer)
@@ -170,7 +191,8 @@ func TestVariantsAreKeptApart(t *testing.T) {
 		_, _ = io.WriteString(w, r.Header.Get("Accept-Language"))
 	}, func(_ *testing.T, s *site) {
 		for i, language := range []string{"de", "fr", "de", "fr"} {
-			s.want(request("/a.vtt", httpcache.Field{Name: "Accept-Language", Value: language}), language, int32(min(i+1, 2)))
+			s.want(request("/a.vtt", httpcache.Field{Name: "Accept-Language", Value: language}), language,
+				int32(min(i+1, 2)))
 		}
 	})
 }
@@ -210,7 +232,8 @@ func TestAnyRangeHoldsTheFilesOwnBytes(t *testing.T) {
 				}
 				var got bytes.Buffer
 				from := map[int]int64{http.StatusOK: offset}[e.Response.Status]
-				if err := e.Send(&cache.WriterSink{W: &got}, from, length); err != nil || !bytes.Equal(got.Bytes(), file[offset:][:length]) {
+				if err := e.Send(&cache.WriterSink{W: &got}, from, length); err != nil ||
+					!bytes.Equal(got.Bytes(), file[offset:][:length]) {
 					t.Errorf("%s: got %d bytes, %v", text, got.Len(), err)
 				}
 				e.Close()

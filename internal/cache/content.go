@@ -39,7 +39,8 @@ func (r *replay) Read(p []byte) (n int, err error) {
 		return r.ReadCloser.Read(p)
 	}
 	n = copy(p, r.start)
-	if r.start = r.start[n:]; len(r.start) > 0 {
+	r.start = r.start[n:]
+	if len(r.start) > 0 {
 		return n, nil
 	}
 	if r.chunk != nil {
@@ -51,7 +52,8 @@ func (r *replay) Read(p []byte) (n int, err error) {
 
 // peek reads until the body's start shows what it is.
 func peek(body io.ReadCloser) (*replay, manifest.Content) {
-	r, content := &replay{ReadCloser: body, chunk: takeChunk()}, manifest.Undecided
+	r := &replay{ReadCloser: body, chunk: takeChunk()}
+	content := manifest.Undecided
 	for content == manifest.Undecided {
 		var n int
 		n, r.err = body.Read(r.chunk[len(r.start):])
@@ -64,12 +66,15 @@ func peek(body io.ReadCloser) (*replay, manifest.Content) {
 // sniff finds out what a body is, and returns it whole again. Its first bytes count for more than its name or type.
 func (f *flight) sniff(e *httpcache.Exchange, body io.ReadCloser) (manifest.Content, io.ReadCloser, error) {
 	contentType, listed := e.Header.Get("Content-Type"), f.listed
-	named, readable := manifest.NamedLike(f.url) || manifest.TypedLike(contentType), !f.bypass && e.Header.Get("Content-Encoding") == ""
-	succeeded, content := e.Status == http.StatusOK || e.Status == http.StatusPartialContent, manifest.OtherBytes
+	named := manifest.NamedLike(f.url) || manifest.TypedLike(contentType)
+	readable := !f.bypass && e.Header.Get("Content-Encoding") == ""
+	succeeded := e.Status == http.StatusOK || e.Status == http.StatusPartialContent
+	content := manifest.OtherBytes
 	var start []byte
 	if succeeded && readable && (!f.unhurried || f.sizeBytes >= 0 || mayHoldVideo(contentType)) {
 		var peeked *replay
-		if peeked, content = peek(body); !listed && peeked.err != nil && !errors.Is(peeked.err, io.EOF) {
+		peeked, content = peek(body)
+		if !listed && peeked.err != nil && !errors.Is(peeked.err, io.EOF) {
 			return content, body, peeked.err
 		}
 		start, body = peeked.start, peeked
@@ -112,7 +117,8 @@ func (f *flight) contentOf(stored *httpcache.Response) manifest.Content {
 	switch {
 	case stored.Manifest:
 		return manifest.Manifest
-	case stored.Media, f.listed, stored.AskedUnixMS == 0 && manifest.NamedLikeMedia(f.url, stored.Header.Get("Content-Type")):
+	case stored.Media, f.listed,
+		stored.AskedUnixMS == 0 && manifest.NamedLikeMedia(f.url, stored.Header.Get("Content-Type")):
 		return manifest.Media
 	}
 	return manifest.OtherBytes
@@ -129,7 +135,8 @@ func readUpTo(decoded io.Reader, body io.Closer, expectedBytes, limitBytes int64
 	return whole, readCloser{text, body}, nil
 }
 
-// checkForToken keeps a small text, such as a steering server's answer, from being shared if it repeats its viewer's token.
+// checkForToken keeps a small text, such as a steering server's answer, from being shared if it repeats its viewer's
+// token.
 func (f *flight) checkForToken(body io.ReadCloser) (io.ReadCloser, error) {
 	const limitBytes = 64 << 10
 	text, body, err := readUpTo(body, body, f.sizeBytes, limitBytes)
@@ -163,7 +170,8 @@ func (f *flight) takeManifest(body io.ReadCloser, e *httpcache.Exchange) (io.Rea
 	}
 	r.Manifest, f.sizeBytes = true, int64(len(text))
 	// A token that nothing in the key accounts for was made for this viewer, unless the origin says that it is for all.
-	if f.hasToken || f.repeatsToken(text) || (r.Guessed && secret.InText(text, nil) && !secret.InText([]byte(f.url), nil)) {
+	if f.hasToken || f.repeatsToken(text) ||
+		(r.Guessed && secret.InText(text, nil) && !secret.InText([]byte(f.url), nil)) {
 		r.Refuse(httpcache.Personal)
 	}
 	live := f.limitByContent(text, e)
@@ -188,7 +196,9 @@ func (f *flight) decode(body io.Reader) (io.Reader, error) {
 		return nil, fmt.Errorf("the manifest is not the gzip that its header says: %w", err)
 	}
 	tag := r.Header.Get("Etag")
-	r.Header, f.sizeBytes = r.Header.Without("Content-Encoding", "Etag", "Content-Md5", "Content-Digest", "Repr-Digest", "Digest", "X-Goog-Hash"), -1
+	r.Header = r.Header.Without("Content-Encoding", "Etag", "Content-Md5", "Content-Digest", "Repr-Digest", "Digest",
+		"X-Goog-Hash")
+	f.sizeBytes = -1
 	if tag != "" {
 		r.Header.Add("Etag", "W/"+strings.TrimPrefix(tag, "W/"))
 	}

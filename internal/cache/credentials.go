@@ -67,7 +67,11 @@ func (f *flight) access(isGuardable bool) httpcache.Access {
 	mayNeedCredentials := f.hasCredentials() && !isPublic
 	wasGuarded := f.stale != nil && f.stale.Response.IsGuarded()
 	isGuarded := f.hasToken || (mayNeedCredentials && (isGuardable || wasGuarded))
-	return httpcache.Access{Credentialed: mayNeedCredentials || f.address != f.url, HadToken: f.hasToken, Open: !isGuarded}
+	return httpcache.Access{
+		Credentialed: mayNeedCredentials || f.address != f.url,
+		HadToken:     f.hasToken,
+		Open:         !isGuarded,
+	}
 }
 
 // mayConcernViewer reports whether an error or a redirect may be the origin's answer to these very credentials.
@@ -89,7 +93,8 @@ func (r *Request) mayLockOut(response *httpcache.Response) bool {
 	return r.HasToken || len(r.Header().Credentials()) > 0
 }
 
-// keepSecretsOff takes out the fields whose URLs may hold a token. A redirect cannot do without its own, and is not stored.
+// keepSecretsOff takes out the fields whose URLs may hold a token. A redirect cannot do without its own, and is not
+// stored.
 func (f *flight) keepSecretsOff() {
 	r := f.response
 	holdsSecret := func(field httpcache.Field) bool {
@@ -110,7 +115,13 @@ func (f *flight) keepSecretsOff() {
 // asRequest returns what the flight has asked for.
 func (f *flight) asRequest() *Request {
 	header := f.header
-	return &Request{Address: f.address, URL: f.url, HasToken: f.hasToken, Place: f.place, Header: func() httpcache.Header { return header }}
+	return &Request{
+		Address:  f.address,
+		URL:      f.url,
+		HasToken: f.hasToken,
+		Place:    f.place,
+		Header:   func() httpcache.Header { return header },
+	}
 }
 
 func (f *flight) tellAccepted(askedAt time.Time) {

@@ -78,7 +78,8 @@ func (e *Entry) ReadAt(p []byte, offset int64) (n int, err error) {
 	return n, err
 }
 
-// FetchedAt returns when the last of a body came from the origin. It is zero unless the body was fetched at the origin's own pace.
+// FetchedAt returns when the last of a body came from the origin. It is zero unless the body was fetched at the
+// origin's own pace.
 func (e *Entry) FetchedAt() time.Time {
 	if e.reader == nil || e.slices != nil {
 		return time.Time{}

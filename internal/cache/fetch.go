@@ -64,7 +64,9 @@ func (f *flight) reportEnd() {
 		f.onEnd = nil
 		now := time.Now()
 		firstByteAt := cmp.Or(f.firstByteAt, now)
-		ended(Transfer{f.receivedBytes, firstByteAt.Sub(f.startedAt), now.Sub(firstByteAt), f.paced || f.transfer.HasYielded()})
+		ended(Transfer{
+			f.receivedBytes, firstByteAt.Sub(f.startedAt), now.Sub(firstByteAt), f.paced || f.transfer.HasYielded(),
+		})
 	}
 }
 
@@ -74,7 +76,8 @@ func (f *flight) download() (last []byte, err error) {
 	body, err := f.open()
 	switch {
 	case err != nil:
-		if !errors.Is(err, context.Canceled) && !errors.Is(err, ErrTooLarge) && !errors.Is(err, ErrBusy) && f.neighbour == nil {
+		if !errors.Is(err, context.Canceled) && !errors.Is(err, ErrTooLarge) && !errors.Is(err, ErrBusy) &&
+			f.neighbour == nil {
 			c.originErrors.Add(1)
 			c.Logger.Warn("a fetch failed", "object", secret.Blank(c.Origins.Name(f.url)), "error", err)
 		}
@@ -114,7 +117,8 @@ func (f *flight) beginFill() {
 	case f.sizeBytes > c.MaxObjectBytes:
 		f.refusal = httpcache.TooLarge
 	default:
-		if f.fill, err = c.Store.Create(key, max(0, f.sizeBytes), f.stages != nil); err == nil {
+		f.fill, err = c.Store.Create(key, max(0, f.sizeBytes), f.stages != nil)
+		if err == nil {
 			f.storing = true
 			return
 		}
@@ -150,7 +154,10 @@ func (f *flight) requestHeader() httpcache.Header {
 		header = append(header.Without("Accept-Encoding"), httpcache.Field{Name: "Accept-Encoding", Value: "identity"})
 	}
 	if f.slice > 0 {
-		header = append(header, httpcache.Field{Name: "Range", Value: fmt.Sprintf("bytes=%d-%d", (f.slice-1)*sliceBytes, f.slice*sliceBytes-1)})
+		header = append(header, httpcache.Field{
+			Name:  "Range",
+			Value: fmt.Sprintf("bytes=%d-%d", (f.slice-1)*sliceBytes, f.slice*sliceBytes-1),
+		})
 	}
 	if f.span != "" {
 		header.Add("Range", "bytes="+f.span)
@@ -228,7 +235,12 @@ func (f *flight) open() (io.ReadCloser, error) {
 		return nil, err
 	}
 	exchange := httpcache.Exchange{
-		URL: f.url, Request: f.header, Header: httpcache.EndToEnd(response.Header), Status: response.StatusCode, SentAt: sentAt, Received: time.Now(),
+		URL:      f.url,
+		Request:  f.header,
+		Header:   httpcache.EndToEnd(response.Header),
+		Status:   response.StatusCode,
+		SentAt:   sentAt,
+		Received: time.Now(),
 	}
 	f.status, f.sizeBytes = response.StatusCode, response.ContentLength
 	if f.mostBytes > 0 && f.sizeBytes > f.mostBytes {
@@ -256,7 +268,8 @@ func (f *flight) open() (io.ReadCloser, error) {
 	return body, err
 }
 
-// takeResponse judges a response, by as much of its body as that needs. It returns no body after HEAD, or with an error.
+// takeResponse judges a response, by as much of its body as that needs. It returns no body after HEAD, or with an
+// error.
 func (f *flight) takeResponse(e *httpcache.Exchange, body io.ReadCloser) (io.ReadCloser, error) {
 	if err := f.guardPreloaded(e); err != nil {
 		return nil, err
@@ -319,13 +332,16 @@ func (f *flight) mustAskAgain(e *httpcache.Exchange) bool {
 
 func (f *flight) confirm(notModified *httpcache.Exchange) {
 	old := f.stale.Response
-	notModified.Header, notModified.Status = old.Updated(notModified.Header), old.Status
+	notModified.Header = old.Updated(notModified.Header)
+	notModified.Status = old.Status
 	if tag := old.Header.Get("Etag"); strings.HasPrefix(tag, "W/") { // it may have been made weak here
 		notModified.Header = append(notModified.Header.Without("Etag"), httpcache.Field{Name: "Etag", Value: tag})
 	}
 	f.judge(notModified, f.contentOf(old))
 	f.confirmed = &f.stale.Version
-	f.response.Manifest, f.response.Offset, f.response.TotalBytes = old.Manifest, old.Offset, old.TotalBytes
+	f.response.Manifest = old.Manifest
+	f.response.Offset = old.Offset
+	f.response.TotalBytes = old.TotalBytes
 	if o := f.cache.Store.Get(f.key); o != nil {
 		if !f.response.Storable && !f.asksNoStore() {
 			f.dropStale()

@@ -91,7 +91,8 @@ func (c *Cache) hasSlicesFor(r *Request, want httpcache.Range) bool {
 	return length > 0 && c.hasSlices(r, offset, length)
 }
 
-// dropVersion is for a file of which the origin has another version now. A pinned one stays for when the origin is away.
+// dropVersion is for a file of which the origin has another version now. A pinned one stays for when the origin is
+// away.
 func (c *Cache) dropVersion(url string) {
 	parts := c.Store.Family(url)
 	pinned := slices.IndexFunc(parts, c.Store.Ledger.IsPinned)
@@ -119,7 +120,8 @@ func (c *Cache) Films(yield func(url string, isStored []bool) bool) {
 		if !file.media || !file.isSliced {
 			continue
 		}
-		r, isStored := &Request{URL: url}, make([]bool, min(mostSlices, slicesIn(file.totalBytes)))
+		r := &Request{URL: url}
+		isStored := make([]bool, min(mostSlices, slicesIn(file.totalBytes)))
 		for i := range isStored {
 			isStored[i] = c.Store.Has(r.Slice(int64(i + 1)).key())
 		}

@@ -155,20 +155,29 @@ func (c *Cache) begin(f *flight, r *Request) *reader {
 	return first
 }
 
-// prepare and start run without the cache's lock. Whoever allocates may be made to collect garbage, and every miss would wait for that.
+// prepare and start run without the cache's lock. Whoever allocates may be made to collect garbage, and every miss
+// would wait for that.
 func (c *Cache) prepare(f *flight, r *Request) *reader {
 	f.cache, f.address, f.url, f.header, f.place, f.slice = c, r.Address, r.URL, r.Header(), r.Place, r.slice
-	f.span, f.preloads, f.listed = r.span, r.Preloads, r.Listed || r.Place.Title != 0
-	f.background, f.neighbour, f.ready, f.changed.L = r.Background, r.Neighbour, make(chan struct{}), &f.mu
+	f.span = r.span
+	f.preloads = r.Preloads
+	f.listed = r.Listed || r.Place.Title != 0
+	f.background = r.Background
+	f.neighbour = r.Neighbour
+	f.ready = make(chan struct{})
+	f.changed.L = &f.mu
 	f.stages = r.Stages
-	f.yields, f.mostBytes, f.hasToken = r.Yields, r.MostBytes, r.HasToken
+	f.yields = r.Yields
+	f.mostBytes = r.MostBytes
+	f.hasToken = r.HasToken
 	f.expectedBytes, f.unhurried = r.ExpectedBytes, r.Unhurried && !f.asksForPart()
 	return f.newReader(r.Need)
 }
 
 func (f *flight) countLocked() {
 	c := f.cache
-	if c.running[f] = (struct{}{}); !f.yields {
+	c.running[f] = (struct{}{})
+	if !f.yields {
 		c.needed++
 	}
 }
@@ -329,7 +338,8 @@ func (r *reader) next(offset int64, keep, wait bool) (part, error) {
 	}
 }
 
-// awaitHead ties the reader to ctx, and closes it on an error. With a patience above 0, it waits that long for the body to begin.
+// awaitHead ties the reader to ctx, and closes it on an error. With a patience above 0, it waits that long for the body
+// to begin.
 func (r *reader) awaitHead(ctx context.Context, patience time.Duration) error {
 	f := r.flight
 	if ctx.Done() != nil {
@@ -390,7 +400,8 @@ func (r *reader) send(sink Sink, offset, length int64) error {
 	for end := offset + length; length < 0 || offset < end; {
 		p, err := r.next(offset, false, false)
 		if p.length == 0 && err == nil {
-			if err = sink.Flush(); err == nil {
+			err = sink.Flush()
+			if err == nil {
 				p, err = r.next(offset, false, true)
 				sink.Resume()
 			}
@@ -449,10 +460,12 @@ func (f *flight) pass(p []byte) bool {
 	f.changed.Broadcast()
 	for slices.ContainsFunc(f.readers, func(r *reader) bool { return !r.behind }) {
 		arrivedBytes := f.arrivedBytes()
-		holdsUp := len(f.window) >= maxPeekBytes && slices.ContainsFunc(f.readers, func(r *reader) bool { return r.offset >= arrivedBytes })
+		holdsUp := len(f.window) >= maxPeekBytes &&
+			slices.ContainsFunc(f.readers, func(r *reader) bool { return r.offset >= arrivedBytes })
 		slowest := arrivedBytes
 		for _, r := range f.readers {
-			if r.behind = r.behind || (holdsUp && r.offset < arrivedBytes-maxPeekBytes/2); !r.behind {
+			r.behind = r.behind || (holdsUp && r.offset < arrivedBytes-maxPeekBytes/2)
+			if !r.behind {
 				slowest = min(slowest, r.offset)
 			}
 		}
@@ -471,7 +484,8 @@ func (f *flight) pass(p []byte) bool {
 func (f *flight) end(last []byte, err error) {
 	f.unlist()
 	f.cache.mu.Lock()
-	if delete(f.cache.running, f); !f.yields {
+	delete(f.cache.running, f)
+	if !f.yields {
 		f.cache.needed, f.cache.neededAt = f.cache.needed-1, time.Now()
 	}
 	f.cache.mu.Unlock()

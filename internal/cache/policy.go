@@ -23,7 +23,8 @@ const (
 	missingLifetime = time.Second
 )
 
-// A Policy is the operator's word on what is stored. Its patterns match an object's path as viewers ask for it, and may be nil.
+// A Policy is the operator's word on what is stored. Its patterns match an object's path as viewers ask for it, and may
+// be nil.
 type Policy struct {
 	// Lifetime and StaleIfError apply where the origin says nothing. Lifetime is only for media, and for GuessPaths.
 	Lifetime, StaleIfError              time.Duration
@@ -38,8 +39,11 @@ type Policy struct {
 func (p *Policy) Rules(path string, content manifest.Content, live bool) httpcache.Rules {
 	matches := func(pattern *regexp.Regexp) bool { return pattern != nil && pattern.MatchString(path) }
 	rules := httpcache.Rules{
-		MayGuess: content == manifest.Media || content == manifest.Manifest || matches(p.GuessPaths), Lifetime: p.Lifetime, StaleIfError: p.StaleIfError,
-		IgnoreSetCookie: matches(p.IgnoreSetCookie), IgnoreCacheControl: matches(p.IgnoreCacheControl),
+		MayGuess:           content == manifest.Media || content == manifest.Manifest || matches(p.GuessPaths),
+		Lifetime:           p.Lifetime,
+		StaleIfError:       p.StaleIfError,
+		IgnoreSetCookie:    matches(p.IgnoreSetCookie),
+		IgnoreCacheControl: matches(p.IgnoreCacheControl),
 	}
 	if content == manifest.Manifest {
 		rules.Lifetime = min(rules.Lifetime, manifestLifetime)
@@ -58,13 +62,17 @@ func (f *flight) judge(e *httpcache.Exchange, content manifest.Content) {
 	rules := c.policy.Load().Rules(name[max(0, strings.IndexByte(name, '/')):], content, f.isLive())
 	rules.Guardable = f.isGuardable(e, content, rules)
 	r := e.Response(rules)
-	f.response, r.Media, r.Span = r, content == manifest.Media, f.span
+	f.response = r
+	r.Media = content == manifest.Media
+	r.Span = f.span
 	if !f.bypass {
 		r.Access = f.access(rules.Guardable)
 	}
 	if f.stale != nil && r.Status < http.StatusMultipleChoices {
 		old := f.stale.Response
-		r.Preloaded, r.Omitted, r.Holders = old.Preloaded, old.Omitted, old.Holders
+		r.Preloaded = old.Preloaded
+		r.Omitted = old.Omitted
+		r.Holders = old.Holders
 		r.OpenedByOperator = old.OpenedByOperator
 		if old.Preloaded && !old.IsGuarded() && r.IsGuarded() && !f.preloads {
 			r.Refuse(httpcache.RequestNoStore) // one viewer's cookie must not lock a title for the others at sea
@@ -74,7 +82,8 @@ func (f *flight) judge(e *httpcache.Exchange, content manifest.Content) {
 		r.AskedUnixMS = r.BornUnixMS
 		r.Header.Delete(AccessField)
 	}
-	// A viewer's own Accept-Encoding is passed on only for an unhurried request. Any viewer can take a body that is not encoded.
+	// A viewer's own Accept-Encoding is passed on only for an unhurried request. Any viewer can take a body that is not
+	// encoded.
 	if f.header.Get("Accept-Encoding") != "" && r.Header.Get("Content-Encoding") != "" {
 		r.VaryOn("Accept-Encoding", f.header)
 	}
@@ -89,14 +98,18 @@ func (f *flight) judge(e *httpcache.Exchange, content manifest.Content) {
 		r.Storable = false
 	case content == manifest.Page: // it says nothing of the object, and no cache downstream may keep it either
 		r.Storable, r.Refusal = false, httpcache.Page
-		r.Header = append(r.Header.Without("Cache-Control", "Expires", "Etag", "Last-Modified"), httpcache.Field{Name: "Cache-Control", Value: "no-store"})
+		r.Header = append(r.Header.Without("Cache-Control", "Expires", "Etag", "Last-Modified"), httpcache.Field{
+			Name:  "Cache-Control",
+			Value: "no-store",
+		})
 	case !succeeded:
 		f.judgeError()
 	case r.Status == http.StatusOK && c.broadcasts.isGrowing(f.url):
 		r.Lifetime, r.StaleWhileRevalidate = 0, 0 // more is to come
 	}
 	f.keepSecretsOff()
-	if r.Storable && slices.ContainsFunc(r.Header, func(field httpcache.Field) bool { return f.repeatsToken([]byte(field.Value)) }) {
+	if r.Storable &&
+		slices.ContainsFunc(r.Header, func(field httpcache.Field) bool { return f.repeatsToken([]byte(field.Value)) }) {
 		r.Refuse(httpcache.Personal)
 	}
 }
@@ -108,11 +121,13 @@ func (f *flight) judgeError() {
 	switch {
 	case f.address != f.url, f.mayConcernViewer(): // it may be about credentials, which the key leaves out
 		r.Refuse(httpcache.BadStatus)
-	case f.background, origin.IsFailure(r.Status) && f.stale != nil && f.stale.Response.Status < http.StatusMultipleChoices:
+	case f.background,
+		origin.IsFailure(r.Status) && f.stale != nil && f.stale.Response.Status < http.StatusMultipleChoices:
 		r.Refuse(httpcache.BadStatus) // a viewer gets an attempt of its own, and a stale copy is worth more
 	}
 	mayAppear := f.isLive() || manifest.NamedLikeMedia(f.url, "") || manifest.NamedLike(f.url)
-	if r.Status >= http.StatusBadRequest && !r.Guessed && !onDemand && mayAppear && r.Status != http.StatusRequestedRangeNotSatisfiable {
+	if r.Status >= http.StatusBadRequest && !r.Guessed && !onDemand && mayAppear &&
+		r.Status != http.StatusRequestedRangeNotSatisfiable {
 		r.LimitLifetime(missingLifetime)
 	}
 }
@@ -121,8 +136,11 @@ func (f *flight) judgeError() {
 func (f *flight) repeatsToken(text []byte) bool {
 	names := f.cache.IgnoredParameters
 	const minTokenBytes = 6 // a shorter one could be there by chance
-	if _, own := f.cache.Tokens.Cut(f.address); f.cache.Tokens.InText(text) ||
-		slices.ContainsFunc(own.Values(), func(value string) bool { return len(value) >= 2*minTokenBytes && bytes.Contains(text, []byte(value)) }) {
+	_, own := f.cache.Tokens.Cut(f.address)
+	if f.cache.Tokens.InText(text) ||
+		slices.ContainsFunc(own.Values(), func(value string) bool {
+			return len(value) >= 2*minTokenBytes && bytes.Contains(text, []byte(value))
+		}) {
 		return true
 	} else if len(names) == 0 {
 		return false
@@ -133,7 +151,8 @@ func (f *flight) repeatsToken(text []byte) bool {
 		if !slices.Contains(names, name) || len(value) < minTokenBytes {
 			continue
 		}
-		if decoded, err := url.QueryUnescape(value); bytes.Contains(text, []byte(value)) || (err == nil && bytes.Contains(text, []byte(decoded))) {
+		decoded, err := url.QueryUnescape(value)
+		if bytes.Contains(text, []byte(value)) || (err == nil && bytes.Contains(text, []byte(decoded))) {
 			return true
 		}
 	}

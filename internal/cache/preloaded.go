@@ -15,7 +15,8 @@ import (
 // PreloadedPatience is how long a viewer waits for the origin to confirm what was preloaded.
 const PreloadedPatience = 2 * time.Second
 
-// MarkPreloaded marks a stored object, and reports false if there is none. The other arguments are as in httpcache.Response.
+// MarkPreloaded marks a stored object, and reports false if there is none. The other arguments are as in
+// httpcache.Response.
 func (c *Cache) MarkPreloaded(key store.Key, openedByOperator bool, holders []string) bool {
 	c.amend(key, func(o *store.Object, r *httpcache.Response) bool {
 		r.Preloaded, r.OpenedByOperator = true, openedByOperator
@@ -41,7 +42,8 @@ func (c *Cache) Doubt(key store.Key) {
 	})
 }
 
-// dropStale is for an answer that cannot take the stored one's place. That says nothing of a preloaded object if it may be about the viewer.
+// dropStale is for an answer that cannot take the stored one's place. That says nothing of a preloaded object if it may
+// be about the viewer.
 func (f *flight) dropStale() {
 	gone := f.status == http.StatusNotFound || f.status == http.StatusGone
 	switch preloaded := f.stale.Response.Preloaded; {
@@ -56,12 +58,14 @@ func (f *flight) dropStale() {
 }
 
 func (f *flight) keepOutdated(tell bool) {
-	if f.cache.Doubt(f.key); tell && f.cache.Outdated != nil {
+	f.cache.Doubt(f.key)
+	if tell && f.cache.Outdated != nil {
 		f.cache.Outdated(f.key)
 	}
 }
 
-// wouldMixVersions keeps a pinned title whole when its origin has published other bytes under the same names, or stores an error.
+// wouldMixVersions keeps a pinned title whole when its origin has published other bytes under the same names, or stores
+// an error.
 func (f *flight) wouldMixVersions(fill *store.Fill) bool {
 	if f.response.Manifest || !f.cache.Store.Ledger.IsPinned(f.key) {
 		return false
@@ -71,7 +75,8 @@ func (f *flight) wouldMixVersions(fill *store.Fill) bool {
 		return false
 	}
 	defer o.Close()
-	if succeeded := f.response.Status < http.StatusMultipleChoices; succeeded && (f.preloads || (o.Version == fill.Version && f.response.Preloaded)) {
+	succeeded := f.response.Status < http.StatusMultipleChoices
+	if succeeded && (f.preloads || (o.Version == fill.Version && f.response.Preloaded)) {
 		return false
 	}
 	f.keepOutdated(o.Version != fill.Version && !f.response.Credentialed)
@@ -106,7 +111,8 @@ func isOpenToAll(r *Request, response *httpcache.Response) bool {
 	return response.Preloaded && isOpen && r.asksForPartIn(response)
 }
 
-// lastResort returns what was preloaded for r's URL, whatever it varies on, in place of a stale object, which may be nil.
+// lastResort returns what was preloaded for r's URL, whatever it varies on, in place of a stale object, which may be
+// nil.
 func (c *Cache) lastResort(r *Request, stale *store.Object) *store.Object {
 	o := c.open(r.key())
 	if o != nil && !isOpenToAll(r, o.Response) { // a viewer's variant was stored first

@@ -55,7 +55,8 @@ func (f *flight) pump(body io.Reader) (last []byte, err error) {
 			return nil, err
 		default:
 			hasReaders := f.publish(totalBytes, chunk[:n])
-			unwanted := !f.setOrphaned(!hasReaders) || (!hasReaders && (f.yields || f.toComeBytes(totalBytes) > maxOrphanBytes))
+			unwanted := !f.setOrphaned(!hasReaders) ||
+				(!hasReaders && (f.yields || f.toComeBytes(totalBytes) > maxOrphanBytes))
 			if unwanted && f.unlistIfUnread() {
 				return nil, errAbandoned
 			}

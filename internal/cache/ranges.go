@@ -39,9 +39,11 @@ func (c *Cache) isRangedMedia(url string) bool {
 	return file.media || c.broadcasts.isGrowing(url)
 }
 
-// GetRange returns a response that holds the bytes in want: a 206 of just those, or a 200 of which only they may be sent.
-// It returns [ErrNotSliceable] if the request must go to the origin as it is.
-func (c *Cache) GetRange(ctx context.Context, r *Request, want httpcache.Range, conditions *httpcache.Conditions) (*Entry, error) {
+// GetRange returns a response that holds the bytes in want: a 206 of just those, or a 200 of which only they may be
+// sent. It returns [ErrNotSliceable] if the request must go to the origin as it is.
+func (c *Cache) GetRange(
+	ctx context.Context, r *Request, want httpcache.Range, conditions *httpcache.Conditions,
+) (*Entry, error) {
 	if _, _, isSpan := manifest.CutSpan(r.URL); isSpan {
 		return c.Get(ctx, r)
 	}
@@ -92,7 +94,9 @@ func (c *Cache) getPart(ctx context.Context, r *Request, conditions *httpcache.C
 	return e, err
 }
 
-func (c *Cache) getExactRange(ctx context.Context, r *Request, want httpcache.Range, spans []httpcache.Range, conditions *httpcache.Conditions) (*Entry, error) {
+func (c *Cache) getExactRange(
+	ctx context.Context, r *Request, want httpcache.Range, spans []httpcache.Range, conditions *httpcache.Conditions,
+) (*Entry, error) {
 	part := *r
 	e, err := c.cutFromSpan(&part, want, spans), error(nil)
 	if e == nil {
@@ -100,7 +104,10 @@ func (c *Cache) getExactRange(ctx context.Context, r *Request, want httpcache.Ra
 		e, err = c.getPart(ctx, &part, conditions)
 	}
 	if err == nil && e.Response.Status == http.StatusPartialContent &&
-		!conditions.AllowsRange(httpcache.Validators{ETag: e.Response.Header.Get("Etag"), LastModified: e.Response.StrongDate()}) {
+		!conditions.AllowsRange(httpcache.Validators{
+			ETag:         e.Response.Header.Get("Etag"),
+			LastModified: e.Response.StrongDate(),
+		}) {
 		e.Close()
 		return nil, ErrNotSliceable
 	}
@@ -125,7 +132,9 @@ func (c *Cache) cutFromSpan(r *Request, want httpcache.Range, spans []httpcache.
 	_, total, _ := strings.Cut(cut.Header.Get("Content-Range"), "/")
 	cut.Header = cut.Header.Without(httpcache.ContentDigests...)
 	cut.Header.Set("Content-Range", "bytes "+want.String()+"/"+total)
-	e.Response, e.skipBytes, e.SizeBytes = &cut, want.First-spans[i].First, want.Last+1-want.First
+	e.Response = &cut
+	e.skipBytes = want.First - spans[i].First
+	e.SizeBytes = want.Last + 1 - want.First
 	return e
 }
 
@@ -146,7 +155,8 @@ func (f *flight) takePart() error {
 		ok = ok && offset == want.First && offset+length <= want.Last+1
 	}
 	if !ok || (f.sizeBytes >= 0 && f.sizeBytes != length) {
-		return fmt.Errorf("%w: the origin answered with the range %.60q", ErrNotSliceable, r.Header.Get("Content-Range"))
+		return fmt.Errorf("%w: the origin answered with the range %.60q",
+			ErrNotSliceable, r.Header.Get("Content-Range"))
 	}
 	r.Offset, r.TotalBytes = offset, totalBytes
 	var span *httpcache.Range
@@ -181,7 +191,9 @@ func (f *flight) noteFile(span *httpcache.Range, totalBytes int64, growing bool)
 		}
 		file = rangedFile{}
 	}
-	file.validator, file.totalBytes, file.media = validator, totalBytes, file.media || r.Media
+	file.validator = validator
+	file.totalBytes = totalBytes
+	file.media = file.media || r.Media
 	file.isSliced = file.isSliced || f.slice > 0
 	if span != nil && len(file.spans) < maxSpans && !slices.Contains(file.spans, *span) {
 		file.spans = append(slices.Clip(file.spans), *span)
@@ -191,7 +203,8 @@ func (f *flight) noteFile(span *httpcache.Range, totalBytes int64, growing bool)
 
 // resume sends the rest of a body to a reader that the others have left behind, by a fetch of its own.
 func (f *flight) resume(sink Sink, offset, length int64) error {
-	validator, rest := f.response.StrongValidator(), httpcache.Range{First: f.response.Offset + offset, Last: math.MaxInt64 - 1}
+	validator := f.response.StrongValidator()
+	rest := httpcache.Range{First: f.response.Offset + offset, Last: math.MaxInt64 - 1}
 	if validator == "" || f.method != http.MethodGet {
 		return errLeftBehind
 	}
@@ -199,14 +212,21 @@ func (f *flight) resume(sink Sink, offset, length int64) error {
 		rest.Last = rest.First + length - 1
 	}
 	header := append(f.header.Without("Range", "If-Range"), httpcache.Header{
-		{Name: "Range", Value: "bytes=" + rest.String()}, {Name: "If-Range", Value: validator}, {Name: "Accept-Encoding", Value: "identity"},
+		{Name: "Range", Value: "bytes=" + rest.String()},
+		{Name: "If-Range", Value: validator},
+		{Name: "Accept-Encoding", Value: "identity"},
 	}...)
-	e, err := f.cache.Forward(f.lasting, http.MethodGet, &Request{Address: f.address, URL: f.url, Header: func() httpcache.Header { return header }})
+	e, err := f.cache.Forward(f.lasting, http.MethodGet, &Request{
+		Address: f.address,
+		URL:     f.url,
+		Header:  func() httpcache.Header { return header },
+	})
 	if err != nil {
 		return err
 	}
 	defer e.Close()
-	if from, _, _, ok := httpcache.ParseContentRange(e.Response.Header.Get("Content-Range")); !ok || from != rest.First ||
+	from, _, _, ok := httpcache.ParseContentRange(e.Response.Header.Get("Content-Range"))
+	if !ok || from != rest.First ||
 		e.Response.Status != http.StatusPartialContent || e.Response.StrongValidator() != validator {
 		return errLeftBehind
 	}
@@ -221,8 +241,13 @@ func validatorOf(r *httpcache.Response) string {
 func (c *Cache) storedFile(url string) (rangedFile, bool) {
 	for _, key := range c.Store.Family(url) {
 		if o := c.Store.Get(key); o != nil {
-			if o.Close(); o.Response.Status == http.StatusPartialContent && o.Response.Lifetime > 0 {
-				return rangedFile{validator: validatorOf(o.Response), totalBytes: o.Response.TotalBytes, media: o.Response.Media}, true
+			o.Close()
+			if o.Response.Status == http.StatusPartialContent && o.Response.Lifetime > 0 {
+				return rangedFile{
+					validator:  validatorOf(o.Response),
+					totalBytes: o.Response.TotalBytes,
+					media:      o.Response.Media,
+				}, true
 			}
 		}
 	}

@@ -24,7 +24,8 @@ func (f *flight) takeSlice() error {
 	offset, length, totalBytes, ok := httpcache.ParseContentRange(r.Header.Get("Content-Range"))
 	if !ok || totalBytes < 0 || offset != max(0, f.slice-1)*sliceBytes || (f.sizeBytes >= 0 && f.sizeBytes != length) ||
 		(length != totalBytes && (f.slice == 0 || length != min(sliceBytes, totalBytes-offset))) {
-		return fmt.Errorf("%w: the origin answered with the range %.60q", ErrNotSliceable, r.Header.Get("Content-Range"))
+		return fmt.Errorf("%w: the origin answered with the range %.60q",
+			ErrNotSliceable, r.Header.Get("Content-Range"))
 	}
 	r.Header, f.sizeBytes = r.Header.Without("Content-Range"), length
 	if length == totalBytes {
@@ -35,8 +36,11 @@ func (f *flight) takeSlice() error {
 	return nil
 }
 
-// getSlices returns the response for r, of which only the bytes in want may be sent. Only the slices that hold them are fetched.
-func (c *Cache) getSlices(ctx context.Context, r *Request, want httpcache.Range, conditions *httpcache.Conditions) (*Entry, error) {
+// getSlices returns the response for r, of which only the bytes in want may be sent. Only the slices that hold them are
+// fetched.
+func (c *Cache) getSlices(
+	ctx context.Context, r *Request, want httpcache.Range, conditions *httpcache.Conditions,
+) (*Entry, error) {
 	header := r.Header()
 	s := &slicer{ctx: ctx, cache: c, request: *r}
 	s.request.Header, s.request.slice = func() httpcache.Header { return header }, max(0, want.First)/sliceBytes+1
@@ -51,14 +55,19 @@ func (c *Cache) getSlices(ctx context.Context, r *Request, want httpcache.Range,
 	if !conditions.AllowsRange(httpcache.Validators{ETag: whole.Header.Get("Etag"), LastModified: whole.StrongDate()}) {
 		offset, length = 0, whole.TotalBytes
 	}
-	if (offset < whole.Offset || offset+length > whole.Offset+sliceBytes) && (!whole.Storable || whole.StrongValidator() == "") {
+	if (offset < whole.Offset || offset+length > whole.Offset+sliceBytes) &&
+		(!whole.Storable || whole.StrongValidator() == "") {
 		first.Close()
-		c.files.Add(r.URL, rangedFile{unsliceableUntil: time.Now().Add(unsliceableFor)}, fileOverheadBytes+int64(len(r.URL)))
+		c.files.Add(r.URL, rangedFile{unsliceableUntil: time.Now().Add(unsliceableFor)},
+			fileOverheadBytes+int64(len(r.URL)))
 		return nil, ErrNotSliceable
 	}
 	s.current, s.isChecked, whole.Status = first, whole.IsGuarded(), http.StatusOK
 	e := *first
-	e.Response, e.SizeBytes, e.Object, e.slices = &whole, whole.TotalBytes, nil, s
+	e.Response = &whole
+	e.SizeBytes = whole.TotalBytes
+	e.Object = nil
+	e.slices = s
 	if e.Forward == "" && !c.hasSlices(r, offset, length) {
 		e.Forward = "partial"
 	}
@@ -77,7 +86,10 @@ func (c *Cache) arrivesSoon(url string, want httpcache.Range) bool {
 }
 
 // Other statuses say something only of the origin, or of one viewer's request.
-var tellsOfTheObject = []int{http.StatusOK, http.StatusPartialContent, http.StatusNotFound, http.StatusGone, http.StatusRequestedRangeNotSatisfiable}
+var tellsOfTheObject = []int{
+	http.StatusOK, http.StatusPartialContent, http.StatusNotFound, http.StatusGone,
+	http.StatusRequestedRangeNotSatisfiable,
+}
 
 // A slicer reads an object slice by slice.
 type slicer struct {
@@ -120,7 +132,8 @@ func (s *slicer) send(sink Sink, offset, length int64) error {
 	return nil
 }
 
-// fetchAhead starts the fetches of the next slices, up to the last one that is wanted, so that the link is not idle between two.
+// fetchAhead starts the fetches of the next slices, up to the last one that is wanted, so that the link is not idle
+// between two.
 func (s *slicer) fetchAhead(last int64) {
 	if !s.current.Response.Storable || s.request.Directives.OnlyIfCached {
 		return
@@ -155,7 +168,8 @@ func (s *slicer) open(number int64) error {
 		return err
 	}
 	a, b := s.current.Response, next.Response
-	if b.Status != http.StatusPartialContent || a.TotalBytes != b.TotalBytes || a.StrongValidator() != b.StrongValidator() {
+	if b.Status != http.StatusPartialContent || a.TotalBytes != b.TotalBytes ||
+		a.StrongValidator() != b.StrongValidator() {
 		next.Close()
 		if slices.Contains(tellsOfTheObject, b.Status) {
 			s.cache.dropVersion(s.request.URL)

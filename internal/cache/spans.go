@@ -88,7 +88,10 @@ func (c *Cache) forwardSpan(ctx context.Context, part *Request, span httpcache.R
 func (c *Cache) forwardRange(ctx context.Context, part *Request, want httpcache.Range) (*Entry, error) {
 	file := part.wholeFile()
 	header := append(file.Header().Without("Range", "If-Range", "Accept-Encoding"),
-		httpcache.Header{{Name: "Range", Value: "bytes=" + want.String()}, {Name: "Accept-Encoding", Value: "identity"}}...)
+		httpcache.Header{
+			{Name: "Range", Value: "bytes=" + want.String()},
+			{Name: "Accept-Encoding", Value: "identity"},
+		}...)
 	file.Header = func() httpcache.Header { return header }
 	return c.Forward(ctx, http.MethodGet, file)
 }
@@ -98,7 +101,8 @@ func (e *Entry) narrowed(want, span httpcache.Range) (*Entry, error) {
 	cut, length := *e.Response, want.Last+1-want.First
 	switch first, count, _, _ := httpcache.ParseContentRange(cut.Header.Get("Content-Range")); {
 	case cut.Status == http.StatusPartialContent && first == want.First && count == length:
-	case cut.Status == http.StatusOK && (e.SizeBytes < 0 || e.SizeBytes > want.Last) && cut.Header.Get("Content-Encoding") == "":
+	case cut.Status == http.StatusOK && (e.SizeBytes < 0 || e.SizeBytes > want.Last) &&
+		cut.Header.Get("Content-Encoding") == "":
 		e.skipBytes = want.First
 	case cut.Status < http.StatusMultipleChoices, cut.Status == http.StatusRequestedRangeNotSatisfiable:
 		e.Close()
@@ -117,7 +121,8 @@ func (e *Entry) narrowed(want, span httpcache.Range) (*Entry, error) {
 	cut.Status, cut.Header = http.StatusOK, cut.Header.Without(notOfASpan...)
 	if want != span {
 		cut.Status = http.StatusPartialContent
-		cut.Header.Add("Content-Range", fmt.Sprintf("bytes %d-%d/%d", want.First-span.First, want.Last-span.First, span.Last+1-span.First))
+		cut.Header.Add("Content-Range", fmt.Sprintf("bytes %d-%d/%d", want.First-span.First, want.Last-span.First,
+			span.Last+1-span.First))
 	}
 	e.Response, e.SizeBytes = &cut, length
 	return e, nil

@@ -73,7 +73,8 @@ func (f *flight) isEndless() bool {
 	return time.Since(f.firstByteAt) > afterLasting && f.neighbour == nil
 }
 
-// notePrivacy remembers a URL whose response was of no use to others, so that their requests do not wait for each other.
+// notePrivacy remembers a URL whose response was of no use to others, so that their requests do not wait for each
+// other.
 func (f *flight) notePrivacy() {
 	r := f.response
 	switch {

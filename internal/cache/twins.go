@@ -35,7 +35,8 @@ func (c *Cache) noteBody(url string, body store.Version) {
 	const overheadBytes = 128
 	t := &c.twins
 	before, seen := t.bodies.Get(body)
-	if t.bodies.Add(body, url, int64(overheadBytes+len(url))); !seen || before == url {
+	t.bodies.Add(body, url, int64(overheadBytes+len(url)))
+	if !seen || before == url {
 		return
 	}
 	suggestion := token.Suggest(before, url)
@@ -47,9 +48,12 @@ func (c *Cache) noteBody(url string, body store.Version) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	kind := t.found.GetOrAdd(advice, func() *twinKind { return &twinKind{} })
-	if kind.seenAt = time.Now(); len(kind.bodies) < leastTwins && !slices.Contains(kind.bodies, body) {
-		if kind.bodies = append(kind.bodies, body); len(kind.bodies) == leastTwins {
-			c.Logger.Warn("different URLs keep bringing the same video; if they differ by a viewer's token, add this to the settings", "setting", advice)
+	kind.seenAt = time.Now()
+	if len(kind.bodies) < leastTwins && !slices.Contains(kind.bodies, body) {
+		kind.bodies = append(kind.bodies, body)
+		if len(kind.bodies) == leastTwins {
+			c.Logger.Warn("different URLs keep bringing the same video; "+
+				"if they differ by a viewer's token, add this to the settings", "setting", advice)
 		}
 	}
 }

@@ -6,7 +6,8 @@ import (
 	"github.com/nearhit/nearhit/internal/cache/store"
 )
 
-// Live manifests change too often to be worth a file, and others hold tokens that must not reach the disk. These are kept in memory alone.
+// Live manifests change too often to be worth a file, and others hold tokens that must not reach the disk. These are
+// kept in memory alone.
 const volatileBytes, volatileOverheadBytes = 32 << 20, 8 << 10
 
 type volatileObject struct {
@@ -44,7 +45,8 @@ func (f *flight) keepInMemory() {
 	}
 }
 
-// Forget is for a purge: it removes what is held in memory alone for the URLs that match, and returns the number of objects.
+// Forget is for a purge: it removes what is held in memory alone for the URLs that match, and returns the number of
+// objects.
 func (c *Cache) Forget(matches func(url string) bool) (count int) {
 	for _, key := range c.volatile.Keys() {
 		if v, ok := c.volatile.Get(key); ok && matches(v.url) {

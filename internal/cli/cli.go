@@ -43,8 +43,10 @@ func Main[Grammar any](name, description string, grammar *Grammar) {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop)
 	console := Console{os.Stdout, os.Stderr}
-	parser := newParser(grammar, kong.Name(name), kong.Description(description), kong.Vars{"version": name + " " + version.String()},
-		kong.ConfigureHelp(kong.HelpOptions{Compact: true}), kong.Help(printHelp), kong.BindTo(ctx, (*context.Context)(nil)), kong.Bind(console))
+	parser := newParser(grammar, kong.Name(name), kong.Description(description),
+		kong.Vars{"version": name + " " + version.String()},
+		kong.ConfigureHelp(kong.HelpOptions{Compact: true}), kong.Help(printHelp),
+		kong.BindTo(ctx, (*context.Context)(nil)), kong.Bind(console))
 	kongplete.Complete(parser)
 	args := os.Args[1:]
 	if len(args) == 0 {

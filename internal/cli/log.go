@@ -42,13 +42,15 @@ func (f LogFlags) Playbacks(ctx context.Context, console Console) ([]logged.Play
 	})
 }
 
-// OpenLog opens the log. If several flags are set, as by the edge's own config file, it tries the directory, the admin address and the fleet, in that order.
-// If none is set, it reads the directory that an edge started here would use.
+// OpenLog opens the log. If several flags are set, as by the edge's own config file, it tries the directory, the admin
+// address and the fleet, in that order. If none is set, it reads the directory that an edge started here would use.
 func (f LogFlags) OpenLog(ctx context.Context) (source decisions.Source, closeLog func(), err error) {
 	if f.Data == "" && f.Admin == "" && f.Fleet == "" {
 		f.Data = defaultDataDir()
 		if _, err := os.Stat(f.Data); err != nil {
-			return nil, nil, fmt.Errorf("there is no %s here; say where the decision log is, with --admin ADDR, --data DIR or --fleet URL", f.Data)
+			return nil, nil, fmt.Errorf(
+				"there is no %s here; say where the decision log is, with --admin ADDR, --data DIR or --fleet URL",
+				f.Data)
 		}
 	}
 	if f.Data == "" && f.Admin == "" {
@@ -59,7 +61,8 @@ func (f LogFlags) OpenLog(ctx context.Context) (source decisions.Source, closeLo
 		return log, log.Close, nil
 	}
 	if f.Data != "" {
-		if source, closeLog, err = admin.OpenLog(f.Data, f.AdminToken); err == nil || f.Admin == "" {
+		source, closeLog, err = admin.OpenLog(f.Data, f.AdminToken)
+		if err == nil || f.Admin == "" {
 			return source, closeLog, err
 		}
 	}

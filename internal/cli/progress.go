@@ -25,8 +25,10 @@ type Progress struct {
 func (c Console) Progress(label string, total int64) *Progress {
 	p := &Progress{console: c, label: label, total: max(total, 1), shownAt: time.Now()}
 	if f, ok := c.Err.(*os.File); ok && term.IsTerminal(int(f.Fd())) {
-		p.bar = progressbar.NewOptions64(p.total, progressbar.OptionSetWriter(f), progressbar.OptionSetDescription(label),
-			progressbar.OptionClearOnFinish(), progressbar.OptionThrottle(100*time.Millisecond), progressbar.OptionSetPredictTime(true))
+		p.bar = progressbar.NewOptions64(p.total, progressbar.OptionSetWriter(f),
+			progressbar.OptionSetDescription(label),
+			progressbar.OptionClearOnFinish(), progressbar.OptionThrottle(100*time.Millisecond),
+			progressbar.OptionSetPredictTime(true))
 	}
 	return p
 }

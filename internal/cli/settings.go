@@ -24,7 +24,8 @@ func Settings() []kong.Option {
 			return int64(size), err
 		})),
 		kong.TypeMapper(reflect.TypeFor[netip.Prefix](), fromText(parseNetwork)),
-		kong.TypeMapper(reflect.TypeFor[*x509.CertPool](), fromText(func(path string) (*x509.CertPool, error) { return Roots("its file", path) })),
+		kong.TypeMapper(reflect.TypeFor[*x509.CertPool](),
+			fromText(func(path string) (*x509.CertPool, error) { return Roots("its file", path) })),
 	}
 }
 

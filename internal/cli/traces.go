@@ -52,7 +52,9 @@ func (f UnitFlags) LoadFor(console Console, path string, scenarios ...scenario.S
 	})
 	if len(far) > 0 {
 		ladderKbps := scenarios[0].LadderKbps
-		console.Notef("warning: the ladder runs from %g to %g Mbit/s, far from %s such as %q with a mean of %.4g Mbit/s; if the unit is wrong, pass --rate-unit or mend the header",
+		console.Notef("warning: the ladder runs from %g to %g Mbit/s, "+
+			"far from %s such as %q with a mean of %.4g Mbit/s; "+
+			"if the unit is wrong, pass --rate-unit or mend the header",
 			ladderKbps[0]/1e3, ladderKbps[len(ladderKbps)-1]/1e3, countTraces(far), far[0].Name, far[0].MeanMbps())
 	}
 	return found, nil
@@ -83,7 +85,8 @@ func noteAssumed(console Console, all []*traces.Trace) {
 		}
 	}
 	for _, units := range slices.Sorted(maps.Keys(byUnits)) {
-		console.Notef("assumed %s for %s (mean %.4g Mbit/s); --time-unit and --rate-unit set other units", units, countTraces(byUnits[units]), meanMbps(byUnits[units]))
+		console.Notef("assumed %s for %s (mean %.4g Mbit/s); --time-unit and --rate-unit set other units",
+			units, countTraces(byUnits[units]), meanMbps(byUnits[units]))
 	}
 }
 

@@ -56,13 +56,16 @@ func check(data []byte) error {
 		if meta == nil {
 			return fmt.Errorf("%w: it has no sound header", ErrDamaged)
 		}
-		pageBytes, pages := uint64(order.Uint32(meta[8:])), order.Uint64(meta[40:])
+		pageBytes := uint64(order.Uint32(meta[8:]))
+		pages := order.Uint64(meta[40:])
 		if pageBytes < headerBytes+metaBytes || pages > uint64(len(data))/pageBytes {
 			return fmt.Errorf("%w: it has been cut short", ErrDamaged)
 		}
 		w := walk{data, pageBytes, make([]bool, pages)}
 		w.seen[0], w.seen[1] = true, true
-		if freeList := order.Uint64(meta[32:]); !w.node(w.page(order.Uint64(meta[16:])), nil, nil, 0) || (freeList != 1<<64-1 && !w.freeList(w.page(freeList))) {
+		freeList := order.Uint64(meta[32:])
+		if !w.node(w.page(order.Uint64(meta[16:])), nil, nil, 0) ||
+			(freeList != 1<<64-1 && !w.freeList(w.page(freeList))) {
 			return fmt.Errorf("%w: its pages do not form a tree", ErrDamaged)
 		}
 		return nil
@@ -70,10 +73,12 @@ func check(data []byte) error {
 }
 
 func newestMeta(data []byte) (newest []byte) {
-	for at := 0; at+headerBytes+metaBytes <= min(len(data), 1<<17); at = max(1024, 2*at) { // the second follows after one page, of any size
+	// the second follows after one page, of any size
+	for at := 0; at+headerBytes+metaBytes <= min(len(data), 1<<17); at = max(1024, 2*at) {
 		meta, sum := data[at+headerBytes:][:metaBytes], fnv.New64a()
 		sum.Write(meta[:56])
-		if sum.Sum64() == order.Uint64(meta[56:]) && (newest == nil || order.Uint64(meta[48:]) > order.Uint64(newest[48:])) {
+		if sum.Sum64() == order.Uint64(meta[56:]) &&
+			(newest == nil || order.Uint64(meta[48:]) > order.Uint64(newest[48:])) {
 			newest = meta
 		}
 	}
@@ -110,7 +115,8 @@ func (w *walk) node(page, low, high []byte, depth int) bool {
 	for i := range count {
 		element := page[headerBytes+i*elementBytes:]
 		key := keyOf(element, kind)
-		if rise := bytes.Compare(key, low); len(key) == 0 || rise < 0 || (rise == 0 && i > 0) || (high != nil && bytes.Compare(key, high) >= 0) {
+		rise := bytes.Compare(key, low)
+		if len(key) == 0 || rise < 0 || (rise == 0 && i > 0) || (high != nil && bytes.Compare(key, high) >= 0) {
 			return false
 		}
 		low = key

@@ -50,14 +50,16 @@ func FuzzCheck(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, at uint32, bits byte) {
 		data, path := append([]byte(nil), whole...), filepath.Join(t.TempDir(), "a.db")
-		if data[int(at)%len(data)] ^= bits; check(data) != nil {
+		data[int(at)%len(data)] ^= bits
+		if check(data) != nil {
 			return
 		}
 		_ = os.WriteFile(path, data, 0o600)
 		db, err := Open(path, false, put(80))
 		if err == nil {
 			db.Close()
-		} else if at%uint32(len(data)) >= 2*4096 { // bbolt refuses some damage to its headers, and the file is then set aside
+		} else if at%uint32(len(data)) >= 2*4096 {
+			// bbolt refuses some damage to its headers, and the file is then set aside
 			t.Error(err)
 		}
 	})
@@ -73,7 +75,8 @@ func TestDamageThatShowsLaterSetsTheFileAside(t *testing.T) {
 	raw, _ := os.OpenFile(path, os.O_WRONLY, 0)
 	_, _ = raw.WriteAt(make([]byte, 1<<20), 2*4096)
 	raw.Close()
-	if first, second := f.Use(put(80)), f.Use(put(80)); !errors.Is(first, ErrDamaged) || second != nil || f.SetAside(time.Hour) == "" || f.Close() != nil {
+	first, second := f.Use(put(80)), f.Use(put(80))
+	if !errors.Is(first, ErrDamaged) || second != nil || f.SetAside(time.Hour) == "" || f.Close() != nil {
 		t.Errorf("got %v, and then %v", first, second)
 	}
 }

@@ -33,7 +33,9 @@ func Parse(text string) (model *Regressor, err error) {
 	blocks := strings.Split(strings.TrimSpace(text), "\nTree=")
 	header := fields(blocks[0])
 	if !slices.Contains([]string{"v2", "v3", "v4"}, header["version"]) {
-		return nil, fmt.Errorf("not a LightGBM text model of version v2, v3 or v4 (version %.20q); write it with Booster.save_model", header["version"])
+		return nil, fmt.Errorf(
+			"not a LightGBM text model of version v2, v3 or v4 (version %.20q); write it with Booster.save_model",
+			header["version"])
 	}
 	objective, err := leavesObjective(header)
 	if err != nil {
@@ -44,16 +46,19 @@ func Parse(text string) (model *Regressor, err error) {
 	if len(trees) == 0 {
 		return nil, errors.New("the model has no trees")
 	}
-	if sizes, ok := header["tree_sizes"]; ok && (len(strings.Fields(sizes)) != len(trees) || !strings.Contains(text, "\nend of trees")) {
+	sizes, ok := header["tree_sizes"]
+	if ok && (len(strings.Fields(sizes)) != len(trees) || !strings.Contains(text, "\nend of trees")) {
 		return nil, errors.New("the model file is cut short; copy it again")
 	}
 
 	// leaves knows no v4 header, and trusts its input: give it a checked, minimal copy.
 	var clean strings.Builder
-	fmt.Fprintf(&clean, "tree\nversion=v3\nnum_class=1\nnum_tree_per_iteration=1\nmax_feature_idx=%d\nobjective=%s\n", len(names)-1, objective)
+	fmt.Fprintf(&clean, "tree\nversion=v3\nnum_class=1\nnum_tree_per_iteration=1\nmax_feature_idx=%d\nobjective=%s\n",
+		len(names)-1, objective)
 	if _, ok := header["average_output"]; ok {
 		if objective != "regression" {
-			return nil, fmt.Errorf("a random forest with objective %s is not supported; train with boosting=gbdt", objective)
+			return nil, fmt.Errorf("a random forest with objective %s is not supported; train with boosting=gbdt",
+				objective)
 		}
 		clean.WriteString("average_output\n")
 	}

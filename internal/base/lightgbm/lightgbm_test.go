@@ -94,7 +94,8 @@ func TestVersion2TreesLoad(t *testing.T) {
 	for line := range strings.Lines(published(t, "leaves/breast_cancer_test.tsv")) {
 		rows = append(rows, numbers(line))
 	}
-	model, err := lightgbm.Parse(strings.Replace(published(t, "leaves/lg_dart_breast_cancer.model"), "objective=binary", "objective=regression", 1))
+	model, err := lightgbm.Parse(strings.Replace(published(t, "leaves/lg_dart_breast_cancer.model"), "objective=binary",
+		"objective=regression", 1))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -125,7 +126,12 @@ func fitted(tb testing.TB) (model *gbdt.Model, rows [][]float64, targets []float
 		x, y := float64(i%20), float64(i/20)
 		rows, targets = append(rows, []float64{x, y}), append(targets, math.Sin(x/3)*y/10)
 	}
-	model, err := gbdt.Fit([]string{"x", "y"}, rows, targets, gbdt.Params{Trees: 40, Leaves: 12, MinLeafRows: 2, LearningRate: 0.3})
+	model, err := gbdt.Fit([]string{"x", "y"}, rows, targets, gbdt.Params{
+		Trees:        40,
+		Leaves:       12,
+		MinLeafRows:  2,
+		LearningRate: 0.3,
+	})
 	if err != nil {
 		tb.Fatal(err)
 	}
@@ -145,10 +151,17 @@ func TestOurTreesFitAndRunTheSameInLeaves(t *testing.T) {
 }
 
 func FuzzParse(f *testing.F) {
-	model, _ := gbdt.Fit([]string{"x"}, [][]float64{{1}, {2}, {3}}, []float64{1, 5, 9}, gbdt.Params{Trees: 2, Leaves: 3, LearningRate: 1})
+	model, _ := gbdt.Fit([]string{"x"}, [][]float64{{1}, {2}, {3}}, []float64{1, 5, 9}, gbdt.Params{
+		Trees:        2,
+		Leaves:       3,
+		LearningRate: 1,
+	})
 	f.Add(model.Text(), 2.5)
-	f.Add(strings.NewReplacer("decision_type=2 2", "decision_type=1 2\ncat_boundaries=0 1\ncat_threshold=6", "num_cat=0", "num_cat=1", "threshold=1.5", "threshold=0").Replace(model.Text()), 1.0)
-	f.Add("version=v2\nobjective=regression\nfeature_names=0\nTree=0\nnum_leaves=3\nnum_cat=0\nsplit_feature=0 0\nthreshold=2 0\ndecision_type=0 0\nleft_child=01 -2\nright_child=1 -3\nleaf_value=1 5 0", 1.0)
+	f.Add(
+		strings.NewReplacer("decision_type=2 2", "decision_type=1 2\ncat_boundaries=0 1\ncat_threshold=6", "num_cat=0",
+			"num_cat=1", "threshold=1.5", "threshold=0").Replace(model.Text()), 1.0)
+	f.Add("version=v2\nobjective=regression\nfeature_names=0\nTree=0\nnum_leaves=3\nnum_cat=0\nsplit_feature=0 0\n"+
+		"threshold=2 0\ndecision_type=0 0\nleft_child=01 -2\nright_child=1 -3\nleaf_value=1 5 0", 1.0)
 	f.Fuzz(func(_ *testing.T, text string, value float64) {
 		if model, err := lightgbm.Parse(text); err == nil {
 			row := make([]float64, len(model.FeatureNames))

@@ -52,7 +52,8 @@ func (t *Table[K, V]) Get(key K) (value V, ok bool) {
 	return found.value, true
 }
 
-// Add puts a value in, and evicts others to stay within the limit. If it replaces one, readers see the old or the new, and never neither.
+// Add puts a value in, and evicts others to stay within the limit. If it replaces one, readers see the old or the new,
+// and never neither.
 func (t *Table[K, V]) Add(key K, value V, weight int64) {
 	t.writing.Lock()
 	defer t.writing.Unlock()

@@ -41,7 +41,8 @@ func LimitHeap() {
 // limitFiles are those of a cgroup, by its controller. Past memory.high, the kernel slows a process to a crawl.
 var limitFiles = map[string][]string{"": {"memory.max", "memory.high"}, "memory": {"memory.limit_in_bytes"}}
 
-// boxBytes returns the least of the machine's memory and the limits of the process's cgroups. It is infinite but on Linux.
+// boxBytes returns the least of the machine's memory and the limits of the process's cgroups. It is infinite but on
+// Linux.
 func boxBytes(root fs.FS) float64 {
 	read := func(name string) string { text, _ := fs.ReadFile(root, name); return string(text) }
 	least := math.Inf(1)

@@ -11,9 +11,22 @@ func TestTheTightestLimitCounts(t *testing.T) {
 	for want, files := range map[float64]map[string]string{
 		math.Inf(1): {},
 		1024e6:      {"proc/meminfo": meminfo, "proc/self/cgroup": "0::/\n", "sys/fs/cgroup/memory.max": "max\n"},
-		512e6:       {"proc/meminfo": meminfo, "proc/self/cgroup": "0::/a/b\n", "sys/fs/cgroup/a/memory.max": "512000000\n", "sys/fs/cgroup/a/b/memory.max": "max\n"},
-		400e6:       {"proc/self/cgroup": "0::/a\n", "sys/fs/cgroup/a/memory.max": "max\n", "sys/fs/cgroup/a/memory.high": "400000000\n"},
-		256e6:       {"proc/meminfo": meminfo, "proc/self/cgroup": "5:cpu:/x\n4:memory:/docker/1\n", "sys/fs/cgroup/memory/memory.limit_in_bytes": "256000000\n"},
+		512e6: {
+			"proc/meminfo":                 meminfo,
+			"proc/self/cgroup":             "0::/a/b\n",
+			"sys/fs/cgroup/a/memory.max":   "512000000\n",
+			"sys/fs/cgroup/a/b/memory.max": "max\n",
+		},
+		400e6: {
+			"proc/self/cgroup":            "0::/a\n",
+			"sys/fs/cgroup/a/memory.max":  "max\n",
+			"sys/fs/cgroup/a/memory.high": "400000000\n",
+		},
+		256e6: {
+			"proc/meminfo":     meminfo,
+			"proc/self/cgroup": "5:cpu:/x\n4:memory:/docker/1\n",
+			"sys/fs/cgroup/memory/memory.limit_in_bytes": "256000000\n",
+		},
 	} {
 		root := fstest.MapFS{}
 		for name, text := range files {
@@ -32,7 +45,8 @@ func TestNewcomersAreRefusedBeforeThoseWhoAreWatching(t *testing.T) {
 		t.Error("the only work in progress was refused")
 	}
 	huge.Release()
-	if !first.Grow(350, Newcomer) || newcomer.Grow(100, Newcomer) || !watcher.Grow(100, Watching) || watcher.Grow(100, Watching) {
+	if !first.Grow(350, Newcomer) || newcomer.Grow(100, Newcomer) || !watcher.Grow(100, Watching) ||
+		watcher.Grow(100, Watching) {
 		t.Errorf("%+v, %+v and %+v are held", first, newcomer, watcher)
 	}
 	first.Release()

@@ -8,7 +8,9 @@ import (
 // This file sorts the fields of a request's header. Their names must be in canonical form.
 
 var (
-	credentialWords = []string{"cookie", "auth", "token", "key", "secret", "signature", "jwt", "credential", "entitlement"}
+	credentialWords = []string{
+		"cookie", "auth", "token", "key", "secret", "signature", "jwt", "credential", "entitlement",
+	}
 
 	// Browsers, players, proxies and tracers send these for everyone. Anyone can send any Origin or Referer, so they
 	// are no credentials even where an origin checks them.

@@ -10,7 +10,8 @@ import (
 )
 
 // names are how the parameters that carry credentials end, in any letter case.
-const names = `(?:token|__token__|tokenhash|hmac|sig|signature|hdnts|hdntl|hdnea|policy|jwt|auth|auth_key|key|secret|session|sessionid|session_id|md5|credential)`
+const names = `(?:token|__token__|tokenhash|hmac|sig|signature|hdnts|hdntl|hdnea|policy|` +
+	`jwt|auth|auth_key|key|secret|session|sessionid|session_id|md5|credential)`
 
 var (
 	pathToken = regexp.MustCompile(`(?i)[^/]*(?:` + names + `(?:=|%3D)|eyJ[\w-]{10,}\.)[^/]*`)
@@ -23,7 +24,8 @@ var (
 
 // Blank replaces the parts of a path that look like credentials. The query must have been cut off.
 func Blank(path string) string {
-	if lower := strings.ToLower(path); strings.Contains(lower, "/token/") || strings.Contains(lower, "/sig") || strings.Contains(lower, "/session/") {
+	lower := strings.ToLower(path)
+	if strings.Contains(lower, "/token/") || strings.Contains(lower, "/sig") || strings.Contains(lower, "/session/") {
 		path = folderToken.ReplaceAllString(path, "/$1/(token)/")
 	}
 	if strings.Contains(path, "_tk") {

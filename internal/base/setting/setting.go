@@ -1,6 +1,8 @@
-// Package setting reads the tags by which a struct declares settings. They are those of kong, which makes flags of them, and one more:
+// Package setting reads the tags by which a struct declares settings. They are those of kong, which makes flags of
+// them, and one more:
 //
-//	restart:""    a change needs a restart, and is reported by the flag's name; on a struct, give a name for all its fields
+//	restart:""    a change needs a restart, and is reported by the flag's name;
+//	              on a struct, give a name for all its fields
 //
 // Besides kong's own types there are size for bytes, and lower for a word in any letter case.
 package setting
@@ -14,7 +16,8 @@ import (
 	"github.com/nearhit/nearhit/internal/base/bytesize"
 )
 
-// Defaults returns a struct whose fields have the values of their default tags. It leaves out those that name a variable, and panics on a bad one.
+// Defaults returns a struct whose fields have the values of their default tags. It leaves out those that name a
+// variable, and panics on a bad one.
 func Defaults[T any]() (settings T) {
 	setDefaults(reflect.ValueOf(&settings).Elem())
 	return settings
@@ -44,7 +47,8 @@ func setDefaults(settings reflect.Value) {
 	}
 }
 
-// KeepFixed gives each setting that needs a restart its value from the start, and returns the names of those that had changed.
+// KeepFixed gives each setting that needs a restart its value from the start, and returns the names of those that had
+// changed.
 func KeepFixed[T any](settings, atStart *T) (changed []string) {
 	old := reflect.ValueOf(atStart).Elem()
 	for field, value := range reflect.ValueOf(settings).Elem().Fields() {

@@ -1,4 +1,5 @@
-// Package striped spreads what every request writes over several locks, so that requests on different cores do not wait for each other.
+// Package striped spreads what every request writes over several locks, so that requests on different cores do not wait
+// for each other.
 package striped
 
 import (

@@ -15,7 +15,8 @@ var ErrPanicked = errors.New("a fault in nearhit")
 func Run(logger *slog.Logger, what string, work func()) (err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
-			logger.Error(what+" failed on a fault in nearhit; please report it", "cause", fmt.Sprint(cause), "stack", string(debug.Stack()))
+			logger.Error(what+" failed on a fault in nearhit; please report it", "cause", fmt.Sprint(cause), "stack",
+				string(debug.Stack()))
 			err = ErrPanicked
 		}
 	}()

@@ -14,7 +14,9 @@ func TestPanicIsLoggedWithItsStack(t *testing.T) {
 		t.Errorf("sound work gave %v and %q", err, said.String())
 	}
 	err := Run(logger, "a job", func() { panic("broken") })
-	if log := said.String(); !errors.Is(err, ErrPanicked) || !strings.Contains(log, "a job failed") || !strings.Contains(log, "broken") || !strings.Contains(log, "survive_test.go") {
+	log := said.String()
+	if !errors.Is(err, ErrPanicked) || !strings.Contains(log, "a job failed") || !strings.Contains(log, "broken") ||
+		!strings.Contains(log, "survive_test.go") {
 		t.Errorf("got %v and %q", err, log)
 	}
 }

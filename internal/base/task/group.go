@@ -9,7 +9,8 @@ import (
 	"github.com/nearhit/nearhit/internal/base/survive"
 )
 
-// A Group owns goroutines: it tells them when to stop, waits for them, and keeps a panic in one from ending the program.
+// A Group owns goroutines: it tells them when to stop, waits for them, and keeps a panic in one from ending the
+// program.
 type Group struct {
 	logger  *slog.Logger
 	ctx     context.Context

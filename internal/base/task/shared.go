@@ -72,7 +72,8 @@ type Shared[T any] struct {
 	latest   atomic.Pointer[Attempt[T]]
 }
 
-// Join returns the latest attempt. If there is none, or it is outdated, one caller starts the next, and is given the value so far.
+// Join returns the latest attempt. If there is none, or it is outdated, one caller starts the next, and is given the
+// value so far.
 func (s *Shared[T]) Join(outdated func(*Attempt[T]) bool, start func(before T) *Attempt[T]) *Attempt[T] {
 	seen := s.latest.Load()
 	if seen != nil && !outdated(seen) {

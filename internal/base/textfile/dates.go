@@ -22,7 +22,8 @@ type Date struct {
 }
 
 var (
-	clockPart = regexp.MustCompile(`(?:^|[ t_]|, )(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?(?: ?([ap])\.?m\.?)?(?: ?(?:z|utc|gmt)\b)?(?: ?([+-])(\d\d?):?(\d\d)?)?(?: \(?([a-z]{2,5})\b\)?)?`)
+	clockPart = regexp.MustCompile(`(?:^|[ t_]|, )(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?(?: ?([ap])\.?m\.?)?(?: ` +
+		`?(?:z|utc|gmt)\b)?(?: ?([+-])(\d\d?):?(\d\d)?)?(?: \(?([a-z]{2,5})\b\)?)?`)
 	// fileClock matches 12.30.00 and 12-30-00, as file names have them.
 	fileClock = regexp.MustCompile(`[ t_](\d\d)[.-](\d\d)[.-](\d\d)$`)
 	compact   = regexp.MustCompile(`^(\d{4})(\d\d)(\d\d)[ t_-](\d\d):?(\d\d):?(\d\d)`)
@@ -37,7 +38,14 @@ func ParseDate(cell string) (Date, bool) {
 		return Date{}, false
 	}
 	if sec, ok := ParseTime(cell); ok { // the common forms, quickly
-		return Date{DayFirstSec: sec, MonthFirstSec: sec, DayFirst: true, MonthFirst: true, HasDay: sec >= 0, HasClock: true}, true
+		return Date{
+			DayFirstSec:   sec,
+			MonthFirstSec: sec,
+			DayFirst:      true,
+			MonthFirst:    true,
+			HasDay:        sec >= 0,
+			HasClock:      true,
+		}, true
 	}
 	text := strings.Join(strings.Fields(strings.ToLower(cell)), " ")
 	text = fileClock.ReplaceAllString(compact.ReplaceAllString(text, "$1-$2-$3 $4:$5:$6"), " $1:$2:$3")
@@ -48,7 +56,8 @@ func ParseDate(cell string) (Date, bool) {
 		if !d.HasClock {
 			return Date{}, false
 		}
-		d.Zone, text = strings.ToUpper(m[8]), strings.Replace(text, m[0], " ", 1)
+		d.Zone = strings.ToUpper(m[8])
+		text = strings.Replace(text, m[0], " ", 1)
 	}
 	if strings.TrimSpace(text) != "" {
 		d.readDay(text)
@@ -64,7 +73,10 @@ func secondOfDay(m []string) (float64, bool) {
 		v, _ := strconv.ParseFloat(strings.Replace(m[i], ",", ".", 1), 64) // an absent part is 0
 		return v
 	}
-	hour, minute, sec, half := number(1), number(2), number(3), m[4]
+	hour := number(1)
+	minute := number(2)
+	sec := number(3)
+	half := m[4]
 	if hour > 23 || minute > 59 || sec >= 61 || (half != "" && hour > 12) {
 		return 0, false
 	}
@@ -83,7 +95,9 @@ func secondOfDay(m []string) (float64, bool) {
 
 // readDay sets both readings to the midnight that starts the day.
 func (d *Date) readDay(text string) {
-	d.DayFirst, d.MonthFirst, d.HasDay = false, false, true
+	d.DayFirst = false
+	d.MonthFirst = false
+	d.HasDay = true
 	var numbers []int
 	month := 0
 	for _, part := range strings.FieldsFunc(text, func(r rune) bool { return strings.ContainsRune(" ,./-", r) }) {

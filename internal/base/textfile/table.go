@@ -45,7 +45,9 @@ func ReadTable(path string, columns ...string) (*Table, error) {
 
 func reader(text []byte, separator rune) *csv.Reader {
 	r := csv.NewReader(bytes.NewReader(text))
-	r.Comma, r.FieldsPerRecord, r.TrimLeadingSpace = separator, -1, separator != '\t'
+	r.Comma = separator
+	r.FieldsPerRecord = -1
+	r.TrimLeadingSpace = separator != '\t'
 	return r
 }
 
@@ -62,7 +64,9 @@ func trimmed(cells []string) []string {
 // places returns where each column is, or nil if the cells are not the header.
 func (t *Table) places(cells []string) (places []int) {
 	for _, name := range t.columns {
-		i := slices.IndexFunc(cells, func(cell string) bool { return strings.EqualFold(strings.ReplaceAll(cell, " ", "_"), name) })
+		i := slices.IndexFunc(cells, func(cell string) bool {
+			return strings.EqualFold(strings.ReplaceAll(cell, " ", "_"), name)
+		})
 		if i < 0 {
 			return nil
 		}
@@ -76,7 +80,8 @@ func (t *Table) parse(text []byte) error {
 		first, rest, _ := bytes.Cut(text, []byte("\n"))
 		for _, separator := range ",;\t| " {
 			header, _ := reader(first, separator).Read()
-			if header = trimmed(header); t.places(header) != nil {
+			header = trimmed(header)
+			if t.places(header) != nil {
 				return t.parseRows(reader(rest, separator), header, line)
 			}
 		}
@@ -98,14 +103,16 @@ func (t *Table) parseRows(r *csv.Reader, header []string, headerLine int) error 
 		case errors.Is(err, io.EOF):
 			return nil
 		case errors.As(err, &damaged):
-			return t.Errorf(Row{Line: headerLine + damaged.StartLine}, "%v; double a quote that is part of a value", damaged.Err)
+			return t.Errorf(Row{Line: headerLine + damaged.StartLine}, "%v; double a quote that is part of a value",
+				damaged.Err)
 		case len(cells) == 0, slices.Equal(cells, header), len(cells) == 1 && strings.HasPrefix(cells[0], "#"):
 			continue
 		}
 		line, _ := r.FieldPos(0)
 		row := Row{headerLine + line, make([]string, len(places))}
 		if len(cells) > len(header) {
-			return t.Errorf(row, "it has %d columns but the header has %d; quote values that hold the separator", len(cells), len(header))
+			return t.Errorf(row, "it has %d columns but the header has %d; quote values that hold the separator",
+				len(cells), len(header))
 		}
 		for i, place := range places {
 			if place >= len(cells) || cells[place] == "" {
@@ -129,7 +136,9 @@ func (t *Table) Number(r Row, column int, low, high float64) (float64, error) {
 	value, ok := ParseNumber(cell)
 	switch {
 	case IsAmbiguous(cell) && !t.decimalCommas, HasGroupingPoint(cell) && (t.decimalCommas || t.doubtPoints):
-		return 0, t.Errorf(r, "the mark in %q may stand for thousands or decimals; save numbers with a decimal point and no grouping", cell)
+		return 0, t.Errorf(r,
+			"the mark in %q may stand for thousands or decimals; save numbers with a decimal point and no grouping",
+			cell)
 	case !ok || value < low || value > high:
 		return 0, t.Errorf(r, "%s is %.40q; write a number from %g to %g", t.columns[column], cell, low, high)
 	}
@@ -146,5 +155,6 @@ func (t *Table) UnixSec(r Row, column int) (float64, error) {
 	if sec, err := t.Number(r, column, 1e8, lastSec); err == nil && !strings.ContainsAny(r.Cells[column], "eE") {
 		return sec, nil
 	}
-	return 0, t.Errorf(r, "%s is %.40q; write a time like 2026-01-31 20:00:00, or Unix seconds in full", t.columns[column], r.Cells[column])
+	return 0, t.Errorf(r, "%s is %.40q; write a time like 2026-01-31 20:00:00, or Unix seconds in full",
+		t.columns[column], r.Cells[column])
 }

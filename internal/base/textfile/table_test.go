@@ -12,7 +12,8 @@ func parsed(text string) (*Table, error) {
 
 func TestFormsReadAlike(t *testing.T) {
 	for _, text := range []string{
-		"name,rate\n\"a, b\",1.5\n", "Export\nsep=;\nRATE;note;Name;\n1,5;;a, b;\n\n;;\n", "name\trate\na, b \t 1.5\nname\trate\n# end",
+		"name,rate\n\"a, b\",1.5\n", "Export\nsep=;\nRATE;note;Name;\n1,5;;a, b;\n\n;;\n",
+		"name\trate\na, b \t 1.5\nname\trate\n# end",
 	} {
 		table, err := parsed(text)
 		if err != nil || len(table.Rows) != 1 {
@@ -26,7 +27,11 @@ func TestFormsReadAlike(t *testing.T) {
 
 func TestDamageNamesItsLine(t *testing.T) {
 	for text, want := range map[string]string{
-		"a,1\n": "no header", "name,rate\n": "no rows", "name,rate\na,1\nb,1,5\n": "line 3: it has 3 columns", "name,rate\n\na\n": "line 3: rate is empty", "name,rate\n\"a,1\nb,2\n": "line 2",
+		"a,1\n":                   "no header",
+		"name,rate\n":             "no rows",
+		"name,rate\na,1\nb,1,5\n": "line 3: it has 3 columns",
+		"name,rate\n\na\n":        "line 3: rate is empty",
+		"name,rate\n\"a,1\nb,2\n": "line 2",
 	} {
 		if _, err := parsed(text); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", text, err, want)
@@ -39,7 +44,8 @@ func FuzzParse(f *testing.F) {
 	f.Fuzz(func(t *testing.T, text string) {
 		table, _ := parsed(text)
 		for _, row := range table.Rows {
-			if value, err := table.Number(row, 1, 0, 9); row.Cells[0] == "" || (err == nil && !(value >= 0 && value <= 9)) {
+			value, err := table.Number(row, 1, 0, 9)
+			if row.Cells[0] == "" || (err == nil && !(value >= 0 && value <= 9)) {
 				t.Errorf("%+v", row)
 			}
 		}
@@ -47,7 +53,11 @@ func FuzzParse(f *testing.F) {
 }
 
 func TestPointBetweenSemicolonsNeedsEvidence(t *testing.T) {
-	for text, isRead := range map[string]bool{"name;rate\na;1.500\n": false, "name;rate\na;1.500\nb;0.25\n": true, "name,rate\na,1.500\n": true} {
+	for text, isRead := range map[string]bool{
+		"name;rate\na;1.500\n":         false,
+		"name;rate\na;1.500\nb;0.25\n": true,
+		"name,rate\na,1.500\n":         true,
+	} {
 		table, _ := parsed(text)
 		if _, err := table.Number(table.Rows[0], 1, 0, 2); (err == nil) != isRead {
 			t.Errorf("%q: %v", text, err)

@@ -13,7 +13,12 @@ func TestEncodings(t *testing.T) {
 			t.Errorf("%q: %q, %v", raw, text, err)
 		}
 	}
-	for raw, want := range map[string]string{"éééé\n\xe9": "line 2", "ab\x00\x00cd": "not a text file", "a\x00b\x00": "UTF-16 without", strings.Repeat("a", 99): "larger than"} {
+	for raw, want := range map[string]string{
+		"éééé\n\xe9":            "line 2",
+		"ab\x00\x00cd":          "not a text file",
+		"a\x00b\x00":            "UTF-16 without",
+		strings.Repeat("a", 99): "larger than",
+	} {
 		if _, err := textfile.Read(strings.NewReader(raw), 50); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: %v", raw, err)
 		}

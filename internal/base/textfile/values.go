@@ -47,10 +47,12 @@ func HasGroupingPoint(cell string) bool {
 // HasDecimalPoint reports whether a cell is a number whose point cannot be one that marks thousands.
 func HasDecimalPoint(cell string) bool {
 	_, isNumber := ParseNumber(cell)
-	return isNumber && strings.Contains(cell, ".") && !HasGroupingPoint(cell) && strings.LastIndex(cell, ".") > strings.LastIndex(cell, ",")
+	return isNumber && strings.Contains(cell, ".") && !HasGroupingPoint(cell) &&
+		strings.LastIndex(cell, ".") > strings.LastIndex(cell, ",")
 }
 
-// ColumnName returns one spelling for a name, whatever its letter case, its characters' width and the punctuation after it.
+// ColumnName returns one spelling for a name, whatever its letter case, its characters' width and the punctuation after
+// it.
 func ColumnName(cell string) string {
 	return strings.TrimRight(strings.Join(strings.Fields(strings.ToLower(norm.NFKC.String(cell))), " "), ".,;")
 }

@@ -41,7 +41,9 @@ func Prepare(dir string) (salt string, err error) {
 	}
 	var f format
 	if json.Unmarshal(text, &f) == nil && f.Version > formatVersion {
-		return "", fmt.Errorf("the data directory %s has format version %d and this nearhit reads up to %d; upgrade nearhit", dir, f.Version, formatVersion)
+		return "", fmt.Errorf(
+			"the data directory %s has format version %d and this nearhit reads up to %d; upgrade nearhit",
+			dir, f.Version, formatVersion)
 	}
 	if f.Salt != "" {
 		return f.Salt, nil
@@ -55,14 +57,16 @@ func Prepare(dir string) (salt string, err error) {
 	return f.Salt, err
 }
 
-// hideFromOthers is for the files that earlier releases left readable. The directory itself may be the operator's, and stays as it is.
+// hideFromOthers is for the files that earlier releases left readable. The directory itself may be the operator's, and
+// stays as it is.
 func hideFromOthers(dir string) {
 	for _, name := range []string{"titles", "fill.json", "fleet-position", "nats", "acme"} {
 		_ = filepath.WalkDir(filepath.Join(dir, name), func(path string, entry fs.DirEntry, err error) error {
 			if err != nil {
 				return err // it is not there
 			}
-			if info, err := entry.Info(); err == nil && info.Mode().Perm()&0o077 != 0 && entry.Type() != fs.ModeSymlink {
+			if info, err := entry.Info(); err == nil && info.Mode().Perm()&0o077 != 0 &&
+				entry.Type() != fs.ModeSymlink {
 				_ = os.Chmod(path, info.Mode().Perm()&0o700) // a disk without modes refuses
 			}
 			return nil

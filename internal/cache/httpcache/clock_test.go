@@ -11,7 +11,8 @@ func TestResponseIsStaleOnceTheClockHasGoneBackPastItsBirth(t *testing.T) {
 	if r.Satisfies(&anyAge, now) || r.Staleness(now) != 0 {
 		t.Errorf("its staleness is %s", r.Staleness(now))
 	}
-	if r.BornUnixMS = now.UnixMilli(); !r.Satisfies(&anyAge, now.Add(-time.Minute)) {
+	r.BornUnixMS = now.UnixMilli()
+	if !r.Satisfies(&anyAge, now.Add(-time.Minute)) {
 		t.Error("it is stale for a request that began before it was fetched")
 	}
 }

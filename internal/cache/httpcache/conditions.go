@@ -36,7 +36,8 @@ func listsTag(list, tag string, strong bool) bool {
 	for list != "" && tag != "" {
 		var item string
 		item, list = cutList(list)
-		if strong && item == tag && !strings.HasPrefix(tag, "W/") || !strong && strings.TrimPrefix(item, "W/") == strings.TrimPrefix(tag, "W/") {
+		if strong && item == tag && !strings.HasPrefix(tag, "W/") ||
+			!strong && strings.TrimPrefix(item, "W/") == strings.TrimPrefix(tag, "W/") {
 			return true
 		}
 	}

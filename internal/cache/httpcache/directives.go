@@ -23,7 +23,13 @@ type Directives struct {
 // counts as 0; of two, the first holds. private and no-cache with field names
 // count for the whole response.
 func ParseDirectives(value string) Directives {
-	d := Directives{MaxAge: Absent, SharedMaxAge: Absent, MinFresh: Absent, StaleWhileRevalidate: Absent, StaleIfError: Absent}
+	d := Directives{
+		MaxAge:               Absent,
+		SharedMaxAge:         Absent,
+		MinFresh:             Absent,
+		StaleWhileRevalidate: Absent,
+		StaleIfError:         Absent,
+	}
 	if strings.Contains(value, `\`) {
 		value = withoutEscapes.Replace(value)
 	}

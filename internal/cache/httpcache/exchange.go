@@ -16,7 +16,8 @@ type Rules struct {
 	Lifetime, StaleIfError time.Duration
 	// IgnoreSetCookie drops the origin's cookies. IgnoreCacheControl takes the origin to have said nothing on caching.
 	IgnoreSetCookie, IgnoreCacheControl bool
-	// Guardable says that the origin can be asked about each viewer, so that the request's credentials do not keep it out.
+	// Guardable says that the origin can be asked about each viewer, so that the request's credentials do not keep it
+	// out.
 	Guardable bool
 }
 
@@ -28,13 +29,19 @@ type Exchange struct {
 	SentAt, Received time.Time
 }
 
-// Response applies the rules of RFC 9111, sections 3 and 4.2, and of RFC 9213. Like nginx, it stores nothing that sets a cookie.
+// Response applies the rules of RFC 9111, sections 3 and 4.2, and of RFC 9213. Like nginx, it stores nothing that sets
+// a cookie.
 func (e *Exchange) Response(rules Rules) *Response {
-	// The age comes from Age and our own clock alone, as section 4.2.3 allows, so that a wrong clock at the origin does no harm.
+	// The age comes from Age and our own clock alone, as section 4.2.3 allows, so that a wrong clock at the origin does
+	// no harm.
 	statedAge, _ := cutList(e.Header.Get("Age"))
 	r := &Response{
-		URL: secret.BlankURL(e.URL), Status: e.Status, Header: e.Header.Without("Content-Length", "Age"), Storable: true,
-		BornUnixMS: e.SentAt.Add(-deltaSeconds(statedAge)).UnixMilli(), AskedUnixMS: e.SentAt.UnixMilli(),
+		URL:         secret.BlankURL(e.URL),
+		Status:      e.Status,
+		Header:      e.Header.Without("Content-Length", "Age"),
+		Storable:    true,
+		BornUnixMS:  e.SentAt.Add(-deltaSeconds(statedAge)).UnixMilli(),
+		AskedUnixMS: e.SentAt.UnixMilli(),
 		NoTransform: ParseDirectives(e.Header.Get("Cache-Control")).NoTransform,
 		MayLackCORS: e.Request.Get("Origin") == "" && e.Header.Get("Access-Control-Allow-Origin") == "",
 	}
@@ -56,17 +63,21 @@ func (e *Exchange) Response(rules Rules) *Response {
 		if !stated && !targeted {
 			r.Lifetime, stated = expiresLifetime(e.Header, date)
 		}
-		if r.Guessed = !stated; r.Guessed { // only a stated lifetime outweighs these
+		r.Guessed = !stated
+		if r.Guessed { // only a stated lifetime outweighs these
 			general := ParseDirectives(e.Header.Get("Cache-Control"))
-			d.Private, d.NoStore = d.Private || general.Private, d.NoStore || general.NoStore
+			d.Private = d.Private || general.Private
+			d.NoStore = d.NoStore || general.NoStore
 		}
 	}
 	if r.Guessed {
 		r.Lifetime = rules.Lifetime
 	}
-	r.noCache, r.mustRevalidate = d.NoCache, d.MustRevalidate || d.ProxyRevalidate || d.SharedMaxAge != Absent
+	r.noCache = d.NoCache
+	r.mustRevalidate = d.MustRevalidate || d.ProxyRevalidate || d.SharedMaxAge != Absent
 	if !d.MustRevalidate && !d.ProxyRevalidate && !d.NoCache {
-		r.StaleWhileRevalidate, r.StaleIfError = max(0, d.StaleWhileRevalidate), max(0, d.StaleIfError)
+		r.StaleWhileRevalidate = max(0, d.StaleWhileRevalidate)
+		r.StaleIfError = max(0, d.StaleIfError)
 		if d.StaleIfError == Absent && d.SharedMaxAge == Absent && e.succeeded() { // s-maxage implies proxy-revalidate
 			r.StaleIfError = rules.StaleIfError
 		}
@@ -83,7 +94,9 @@ func (e *Exchange) succeeded() bool {
 }
 
 // These answer one request's conditions or range, and say nothing of the object.
-var requestBoundStatuses = []int{http.StatusNotModified, http.StatusPreconditionFailed, http.StatusRequestedRangeNotSatisfiable}
+var requestBoundStatuses = []int{
+	http.StatusNotModified, http.StatusPreconditionFailed, http.StatusRequestedRangeNotSatisfiable,
+}
 
 func (e *Exchange) refusal(r *Response, d *Directives, rules Rules) Refusal {
 	switch {
@@ -110,7 +123,8 @@ func (e *Exchange) readVary(r *Response) {
 		switch {
 		case name == "*":
 			r.Refuse(VariesOnAll)
-		case name != "" && name != "Accept-Encoding" && !strings.HasPrefix(name, "Cmcd-"): // the origin never sees the viewer's
+		case name != "" && name != "Accept-Encoding" && !strings.HasPrefix(name, "Cmcd-"):
+			// the origin never sees the viewer's
 			r.VaryOn(name, e.Request)
 		}
 	}
@@ -118,7 +132,8 @@ func (e *Exchange) readVary(r *Response) {
 	if allowed := e.Header.Get("Access-Control-Allow-Origin"); allowed != "" && allowed == e.Request.Get("Origin") {
 		r.VaryOn("Origin", e.Request)
 	}
-	if e.Status == http.StatusUnauthorized || e.Status == http.StatusForbidden { // one viewer's refusal must not lock out the others
+	// one viewer's refusal must not lock out the others
+	if e.Status == http.StatusUnauthorized || e.Status == http.StatusForbidden {
 		for _, name := range []string{"Authorization", "Cookie", "Origin", "Referer"} {
 			r.VaryOn(name, e.Request)
 		}

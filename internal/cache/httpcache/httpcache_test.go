@@ -23,7 +23,14 @@ func lines(text string) (h Header) {
 }
 
 func respond(status int, request, header string, rules Rules) *Response {
-	return (&Exchange{URL: "http://a/b", Request: lines(request), Header: lines(header), Status: status, SentAt: noon, Received: noon}).Response(rules)
+	return (&Exchange{
+		URL:      "http://a/b",
+		Request:  lines(request),
+		Header:   lines(header),
+		Status:   status,
+		SentAt:   noon,
+		Received: noon,
+	}).Response(rules)
 }
 
 func TestFreshnessAndRefusals(t *testing.T) {
@@ -50,7 +57,11 @@ func TestFreshnessAndRefusals(t *testing.T) {
 		{header: hour + `CDN-Cache-Control: max-age="8"`, freshSec: 3600},
 		{header: hour + "CDN-Cache-Control: max-age=8, &&", freshSec: 3600},
 		{header: hour + "CDN-Cache-Control: private, max-age=1.5", refusal: Private},
-		{header: "Cache-Control: private\nCDN-Cache-Control: stale-if-error=9", rules: Rules{MayGuess: true}, refusal: Private},
+		{
+			header:  "Cache-Control: private\nCDN-Cache-Control: stale-if-error=9",
+			rules:   Rules{MayGuess: true},
+			refusal: Private,
+		},
 		{header: `Cache-Control: max-age=9, x="a\"b", private`, refusal: Private},
 		{header: hour + "Surrogate-Control: no-store", refusal: Private},
 		{header: hour + "Surrogate-Control: no-store;another, max-age=11+60", freshSec: 11},
@@ -60,7 +71,11 @@ func TestFreshnessAndRefusals(t *testing.T) {
 		{header: "X-Accel-Expires: @1904299213", freshSec: 13},
 		{header: hour + "Set-Cookie: a=b", refusal: SetsCookie},
 		{header: hour + "Set-Cookie: a=b", rules: Rules{IgnoreSetCookie: true}, freshSec: 3600},
-		{header: "Cache-Control: private", rules: Rules{IgnoreCacheControl: true, MayGuess: true, Lifetime: time.Minute}, freshSec: 60},
+		{
+			header:   "Cache-Control: private",
+			rules:    Rules{IgnoreCacheControl: true, MayGuess: true, Lifetime: time.Minute},
+			freshSec: 60,
+		},
 		{header: hour + "Vary: a, *", refusal: VariesOnAll},
 		{header: hour, request: "Authorization: x", refusal: Authorized},
 		{header: "Cache-Control: public, s-maxage=3", request: "Authorization: x", freshSec: 3},
@@ -73,7 +88,8 @@ func TestFreshnessAndRefusals(t *testing.T) {
 		{status: 599, header: "Cache-Control: max-age=9, must-understand", refusal: BadStatus},
 	} {
 		r := respond(cmp.Or(c.status, 200), c.request, c.header, c.rules)
-		if freshSec := int(-r.Staleness(noon).Seconds()); r.Refusal != c.refusal || r.Storable != (c.refusal == "") || (r.Storable && freshSec != c.freshSec) {
+		freshSec := int(-r.Staleness(noon).Seconds())
+		if r.Refusal != c.refusal || r.Storable != (c.refusal == "") || (r.Storable && freshSec != c.freshSec) {
 			t.Errorf("%+v: fresh for %d s, refusal %q", c, freshSec, r.Refusal)
 		}
 	}
@@ -84,7 +100,12 @@ func TestVaryKeepsADigestAndNotTheValue(t *testing.T) {
 	if strings.Contains(r.Vary.Get("Cookie"), "s3cr3t") || !r.IsPersonal() {
 		t.Errorf("%+v", r)
 	}
-	for cookie, want := range map[string]bool{"id=s3cr3t": true, "id=other": false, "": false, r.Vary.Get("Cookie"): false} {
+	for cookie, want := range map[string]bool{
+		"id=s3cr3t":          true,
+		"id=other":           false,
+		"":                   false,
+		r.Vary.Get("Cookie"): false,
+	} {
 		if r.Selects(lines("").Get) || r.Selects(Header{{"Cookie", cookie}}.Get) != want {
 			t.Errorf("the cookie %q must select it: %v", cookie, want)
 		}
@@ -102,8 +123,14 @@ func TestLimitedLifetimeHoldsDownstream(t *testing.T) {
 func TestConditionsInTheirOrder(t *testing.T) {
 	const before, at = "Sun, 05 May 2030 12:00:00 GMT", "Mon, 06 May 2030 12:00:00 GMT"
 	for c, want := range map[Conditions]int{
-		{}: 200, {IfNoneMatch: `"a,b", W/"1"`}: 304, {IfNoneMatch: `"2"`, IfModifiedSince: at}: 200, {IfModifiedSince: at}: 304, {IfModifiedSince: before}: 200,
-		{IfMatch: `W/"1"`}: 412, {IfMatch: "*", IfUnmodifiedSince: before}: 200, {IfUnmodifiedSince: before, IfNoneMatch: `"1"`}: 412,
+		{}:                            200,
+		{IfNoneMatch: `"a,b", W/"1"`}: 304,
+		{IfNoneMatch: `"2"`, IfModifiedSince: at}:       200,
+		{IfModifiedSince: at}:                           304,
+		{IfModifiedSince: before}:                       200,
+		{IfMatch: `W/"1"`}:                              412,
+		{IfMatch: "*", IfUnmodifiedSince: before}:       200,
+		{IfUnmodifiedSince: before, IfNoneMatch: `"1"`}: 412,
 	} {
 		if got := c.Status(Validators{`"1"`, at}); got != want {
 			t.Errorf("%+v: %d, want %d", c, got, want)
@@ -122,14 +149,18 @@ func TestRangeReadsBackAndStaysWithinItsObject(t *testing.T) {
 		if again, ok := ParseRange("bytes=" + r.String()); !ok || again != r {
 			t.Fatalf("%+v reads back as %+v", r, again)
 		}
-		if offset, length := r.Within(sizeBytes); offset < 0 || length < 0 || (length > 0 && offset+length > sizeBytes) {
+		offset, length := r.Within(sizeBytes)
+		if offset < 0 || length < 0 || (length > 0 && offset+length > sizeBytes) {
 			t.Fatalf("%d bytes from %d", length, offset)
 		}
 	})
 }
 
 func FuzzFields(f *testing.F) {
-	for _, seed := range []string{"max-age=5, private", "max-age=1+2;nearhit", "@99", "Mon, 06 May 2030 12:00:00 GMT", "bytes=1-2", "bytes 1-2/*", `W/"a", "b"`} {
+	for _, seed := range []string{
+		"max-age=5, private", "max-age=1+2;nearhit", "@99", "Mon, 06 May 2030 12:00:00 GMT", "bytes=1-2", "bytes 1-2/*",
+		`W/"a", "b"`,
+	} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, value string) {
@@ -140,7 +171,8 @@ func FuzzFields(f *testing.F) {
 				t.Errorf("%s: %+v", name, r)
 			}
 		}
-		if offset, length, totalBytes, ok := ParseContentRange(value); ok && (offset < 0 || length < 1 || (totalBytes >= 0 && offset+length > totalBytes)) {
+		offset, length, totalBytes, ok := ParseContentRange(value)
+		if ok && (offset < 0 || length < 1 || (totalBytes >= 0 && offset+length > totalBytes)) {
 			t.Errorf("%d bytes from %d of %d", length, offset, totalBytes)
 		}
 		(&Conditions{value, value, value, value, value}).Status(Validators{`"1"`, value})

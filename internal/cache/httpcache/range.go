@@ -34,10 +34,12 @@ func ParseRange(value string) (Range, bool) {
 
 func position(text string) (int64, bool) {
 	n, err := strconv.ParseUint(text, 10, 63)
-	return int64(min(n, openEnded)), err == nil || (errors.Is(err, strconv.ErrRange) && strings.Trim(text, "0123456789") == "")
+	return int64(min(n, openEnded)), err == nil ||
+		(errors.Is(err, strconv.ErrRange) && strings.Trim(text, "0123456789") == "")
 }
 
-// IsClosed reports whether the range names its first and its last byte. Low-latency players name a last one that no file reaches.
+// IsClosed reports whether the range names its first and its last byte. Low-latency players name a last one that no
+// file reaches.
 func (r Range) IsClosed() bool { return r.First >= 0 && r.Last < 1<<50 }
 
 // String returns the range as it stands after "bytes=".
@@ -57,7 +59,8 @@ func (r Range) IsWhole() bool { return r == Range{0, openEnded} }
 
 // Within returns the part of an object that the range covers. length is 0 if it cannot be satisfied.
 func (r Range) Within(sizeBytes int64) (offset, length int64) {
-	if offset = r.First; offset < 0 {
+	offset = r.First
+	if offset < 0 {
 		offset = max(0, sizeBytes+r.First)
 	}
 	return offset, max(0, min(r.Last+1, sizeBytes)-offset)

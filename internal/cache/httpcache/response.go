@@ -32,17 +32,20 @@ type Response struct {
 	AskedUnixMS int64  // when the request for it, or the last that confirmed it, was sent
 	Span        string // the range that it answers, such as "0-99", unless it is a whole object or a slice
 	Media       bool   // it is known to be audio, video or subtitles
-	// MayLackCORS says that it has no CORS field, but was asked for without Origin. Many origins then leave out Vary too.
+	// MayLackCORS says that it has no CORS field, but was asked for without Origin. Many origins then leave out Vary
+	// too.
 	MayLackCORS bool
 	Access
 	// Preloaded says that the operator wants it served for as long as the origin is away, however stale it is.
 	Preloaded bool
-	// Omitted are the IDs of the renditions that were not preloaded with a manifest. Only releases that kept no record of a title wrote it.
+	// Omitted are the IDs of the renditions that were not preloaded with a manifest. Only releases that kept no record
+	// of a title wrote it.
 	Omitted []string
 
 	// OpenedByOperator says that a preloaded response is for everyone, whatever the origin says.
 	OpenedByOperator bool
-	// Holders are digests of the credentials that it was preloaded with. Whoever has them may have it while the origin is away.
+	// Holders are digests of the credentials that it was preloaded with. Whoever has them may have it while the origin
+	// is away.
 	Holders []string
 
 	// These are not stored.
@@ -97,7 +100,8 @@ func (r *Response) Code(c *wire.Codec) {
 // Age returns how old the response is. After the clock has gone back past its birth, it counts as just stale.
 func (r *Response) Age(now time.Time) time.Duration {
 	const slackMS = 1000
-	if r.BornUnixMS > now.UnixMilli()+slackMS && r.BornUnixMS > time.Now().UnixMilli()+slackMS { // now may be when a slow request began
+	// now may be when a slow request began
+	if r.BornUnixMS > now.UnixMilli()+slackMS && r.BornUnixMS > time.Now().UnixMilli()+slackMS {
 		return r.Lifetime
 	}
 	return time.Duration(max(0, now.UnixMilli()-r.BornUnixMS)) * time.Millisecond
@@ -108,14 +112,16 @@ func (r *Response) Staleness(now time.Time) time.Duration { return r.Age(now) - 
 
 // Satisfies reports whether it is fresh enough for a request to be answered without the origin.
 func (r *Response) Satisfies(request *Directives, now time.Time) bool {
-	return !request.NoCache && r.Staleness(now)+max(0, request.MinFresh) < 0 && (request.MaxAge == Absent || r.Age(now) < request.MaxAge)
+	return !request.NoCache && r.Staleness(now)+max(0, request.MinFresh) < 0 &&
+		(request.MaxAge == Absent || r.Age(now) < request.MaxAge)
 }
 
 // Selects reports whether a request has the field values that this response was chosen for.
 func (r *Response) Selects(requestField func(name string) string) bool {
 	return !slices.ContainsFunc(r.Vary, func(f Field) bool {
 		value := requestField(f.Name)
-		return varyDigest(value) != f.Value && (value != f.Value || strings.HasPrefix(value, digestMark)) // the first release stored the values themselves
+		// the first release stored the values themselves
+		return varyDigest(value) != f.Value && (value != f.Value || strings.HasPrefix(value, digestMark))
 	})
 }
 
@@ -158,17 +164,24 @@ func (r *Response) Refuse(why Refusal) {
 }
 
 // LimitLifetime holds for caches downstream too. The validators go, because those made from
-// a file's time miss a change within the same second, and so does the origin's Date, for players set their clocks by it.
+// a file's time miss a change within the same second, and so does the origin's Date, for players set their clocks by
+// it.
 func (r *Response) LimitLifetime(limit time.Duration) {
-	r.Lifetime, r.StaleWhileRevalidate, r.StaleIfError = min(r.Lifetime, limit), 0, 0
+	r.Lifetime = min(r.Lifetime, limit)
+	r.StaleWhileRevalidate = 0
+	r.StaleIfError = 0
 	d := ParseDirectives(r.Header.Get("Cache-Control"))
 	value := fmt.Sprintf("max-age=%d", r.Lifetime/time.Second)
 	for _, kept := range []struct {
 		set  bool
 		name string
 	}{
-		{d.NoStore, "no-store"}, {d.NoCache, "no-cache"}, {d.Private || (r.IsPersonal() && !d.NoStore), "private"}, {d.NoTransform, "no-transform"},
-		{d.MustRevalidate, "must-revalidate"}, {d.ProxyRevalidate, "proxy-revalidate"},
+		{d.NoStore, "no-store"},
+		{d.NoCache, "no-cache"},
+		{d.Private || (r.IsPersonal() && !d.NoStore), "private"},
+		{d.NoTransform, "no-transform"},
+		{d.MustRevalidate, "must-revalidate"},
+		{d.ProxyRevalidate, "proxy-revalidate"},
 	} {
 		if kept.set {
 			value += ", " + kept.name
@@ -215,15 +228,19 @@ func (r *Response) StrongValidator() string {
 	}
 }
 
-// ExpiresFor returns the Expires to send. Without the origin's Date it moves with now, so that a cache downstream finds the same lifetime.
+// ExpiresFor returns the Expires to send. Without the origin's Date it moves with now, so that a cache downstream finds
+// the same lifetime.
 func (r *Response) ExpiresFor(now time.Time) string {
-	if directives := strings.ToLower(r.Header.Get("Cache-Control")); r.Lifetime == 0 || r.Header.Get("Date") != "" || strings.Contains(directives, "max-age") || strings.Contains(directives, "s-maxage") {
+	directives := strings.ToLower(r.Header.Get("Cache-Control"))
+	if r.Lifetime == 0 || r.Header.Get("Date") != "" || strings.Contains(directives, "max-age") ||
+		strings.Contains(directives, "s-maxage") {
 		return r.Header.Get("Expires")
 	}
 	return now.Add(r.Lifetime).UTC().Format(http.TimeFormat)
 }
 
-// NeedsValidation reports whether the origin must be asked for each request, even one that came while it was being fetched.
+// NeedsValidation reports whether the origin must be asked for each request, even one that came while it was being
+// fetched.
 func (r *Response) NeedsValidation(now time.Time) bool {
 	return r.noCache || (r.Staleness(now) >= 0 && r.mustRevalidate)
 }

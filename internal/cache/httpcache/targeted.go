@@ -18,7 +18,8 @@ func sharedDirectives(h Header, date time.Time) (d Directives, targeted bool) {
 		return d, true
 	}
 	general := ParseDirectives(h.Get("Cache-Control"))
-	if d, targeted = parseSurrogateControl(h.Get("Surrogate-Control")); !targeted {
+	d, targeted = parseSurrogateControl(h.Get("Surrogate-Control"))
+	if !targeted {
 		d, targeted = parseAccelExpires(h.Get("X-Accel-Expires"), date)
 	}
 	if !targeted {
@@ -26,14 +27,16 @@ func sharedDirectives(h Header, date time.Time) (d Directives, targeted bool) {
 	}
 	// These two fields have no word for who may see a response, or for whether it may be stale.
 	d.Private, d.Public = d.Private || general.Private, general.Public
-	d.MustRevalidate, d.ProxyRevalidate = general.MustRevalidate, general.ProxyRevalidate
+	d.MustRevalidate = general.MustRevalidate
+	d.ProxyRevalidate = general.ProxyRevalidate
 	return d, true
 }
 
 // parseCDNCacheControl reports false for a field that is to be ignored (RFC 9213, section 2.1).
 func parseCDNCacheControl(value string) (d Directives, ok bool) {
 	// A slip such as a capital letter must not make public what was meant to be private.
-	if d = ParseDirectives(value); value == "" || d.NoStore || d.Private {
+	d = ParseDirectives(value)
+	if value == "" || d.NoStore || d.Private {
 		return d, value != ""
 	}
 	dictionary, err := httpsfv.UnmarshalDictionary([]string{value})
@@ -58,14 +61,16 @@ func parseCDNCacheControl(value string) (d Directives, ok bool) {
 	return ParseDirectives(strings.Join(plain, ",")), len(dictionary.Names()) > 0
 }
 
-// parseSurrogateControl reads the field of the W3C's Edge Architecture note. It reports false if that says nothing on caching here.
+// parseSurrogateControl reads the field of the W3C's Edge Architecture note. It reports false if that says nothing on
+// caching here.
 func parseSurrogateControl(value string) (Directives, bool) {
 	var plain []string
 	for value != "" {
 		var item string
 		item, value = cutList(value)
 		item, target, _ := strings.Cut(item, ";")
-		if target = strings.TrimSpace(target); target != "" && !strings.EqualFold(target, "nearhit") {
+		target = strings.TrimSpace(target)
+		if target != "" && !strings.EqualFold(target, "nearhit") {
 			continue
 		}
 		item, graceSec, hasGrace := strings.Cut(item, "+")

@@ -114,7 +114,8 @@ func (t table) servers() iter.Seq[*server] {
 	}
 }
 
-// newPool takes a URL that is known to be sound. If that names an address, a certificate is checked against sentHost, if there is one.
+// newPool takes a URL that is known to be sound. If that names an address, a certificate is checked against sentHost,
+// if there is one.
 func (c *Client) newPool(site, sentHost string) *pool {
 	u, _ := url.Parse(site)
 	host := u.Hostname()
@@ -122,14 +123,26 @@ func (c *Client) newPool(site, sentHost string) *pool {
 		host = ascii
 	}
 	r := c.reach.Load()
-	p := &pool{timeout: r.Timeout, proxy: r.proxy, http2: r.HTTP2, connect: r.Dial, slots: make(chan struct{}, maxConns)}
+	p := &pool{
+		timeout: r.Timeout,
+		proxy:   r.proxy,
+		http2:   r.HTTP2,
+		connect: r.Dial,
+		slots:   make(chan struct{}, maxConns),
+	}
 	port := "80"
 	if u.Scheme == "https" {
 		name := host
 		if net.ParseIP(host) != nil && sentHost != "" {
 			name = hostName(sentHost)
 		}
-		p.tls, port = &tls.Config{ServerName: name, RootCAs: r.Roots, MinVersion: tls.VersionTLS12, ClientSessionCache: tls.NewLRUClientSessionCache(1)}, "443"
+		p.tls = &tls.Config{
+			ServerName:         name,
+			RootCAs:            r.Roots,
+			MinVersion:         tls.VersionTLS12,
+			ClientSessionCache: tls.NewLRUClientSessionCache(1),
+		}
+		port = "443"
 	}
 	p.address = net.JoinHostPort(host, cmp.Or(u.Port(), port))
 	p.longSlots, p.relay = make(chan struct{}, maxLongConns), p.newRelay()
@@ -168,10 +181,17 @@ func (c *Client) Do(ctx context.Context, method, address string, header httpcach
 
 // Get is Do for a GET, whose share of the link follows the transfer's need.
 //
-// If expectedBytes is above 0, the object may be fetched as several ranges, which the response hides. The origin must then have
-// all of the object already, and the header may have no condition, and no Range but one with two ends.
-func (c *Client) Get(ctx context.Context, address string, header httpcache.Header, t *backhaul.Transfer, expectedBytes int64) (*http.Response, error) {
-	return c.do(ctx, address, &request{method: http.MethodGet, header: header, transfer: t, expectedBytes: expectedBytes})
+// If expectedBytes is above 0, the object may be fetched as several ranges, which the response hides. The origin must
+// then have all of the object already, and the header may have no condition, and no Range but one with two ends.
+func (c *Client) Get(
+	ctx context.Context, address string, header httpcache.Header, t *backhaul.Transfer, expectedBytes int64,
+) (*http.Response, error) {
+	return c.do(ctx, address, &request{
+		method:        http.MethodGet,
+		header:        header,
+		transfer:      t,
+		expectedBytes: expectedBytes,
+	})
 }
 
 func (c *Client) do(ctx context.Context, address string, r *request) (*http.Response, error) {
@@ -253,7 +273,8 @@ func basicCredentials(user *url.Userinfo) string {
 
 // setTarget makes net/http send path and query byte for byte.
 func setTarget(u *url.URL, path, query string) {
-	u.RawQuery, u.ForceQuery = strings.TrimPrefix(query, "?"), query == "?"
+	u.RawQuery = strings.TrimPrefix(query, "?")
+	u.ForceQuery = query == "?"
 	if !strings.HasPrefix(path, "//") {
 		u.Opaque = path
 		return

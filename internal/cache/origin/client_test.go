@@ -30,7 +30,9 @@ type site struct {
 	conns, requests atomic.Int32
 }
 
-func start(t *testing.T, secure bool, timeout time.Duration, answer func(conn net.Conn, path string, earlier int)) *site {
+func start(
+	t *testing.T, secure bool, timeout time.Duration, answer func(conn net.Conn, path string, earlier int),
+) *site {
 	t.Helper()
 	s := &site{}
 	server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -81,11 +83,13 @@ func TestConnectionIsReusedOnlyAfterACleanEnd(t *testing.T) {
 		method, text, want string
 		conns              int32
 	}{
-		"length":            {"GET", ok("a"), "a", 1},
-		"long":              {"GET", ok(long), long, 1},
-		"empty":             {"GET", ok(""), "", 1},
-		"head":              {"HEAD", "HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\n", "", 1},
-		"chunks":            {"GET", "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n1\r\na\r\n0\r\nX: y\r\n\r\n", "a", 1},
+		"length": {"GET", ok("a"), "a", 1},
+		"long":   {"GET", ok(long), long, 1},
+		"empty":  {"GET", ok(""), "", 1},
+		"head":   {"HEAD", "HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\n", "", 1},
+		"chunks": {
+			"GET", "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n1\r\na\r\n0\r\nX: y\r\n\r\n", "a", 1,
+		},
 		"early hints":       {"GET", "HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\n" + ok("a"), "a", 1},
 		"close":             {"GET", "HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: 1\r\n\r\na", "a", 2},
 		"HTTP/1.0":          {"GET", "HTTP/1.0 200 OK\r\nContent-Length: 1\r\n\r\na", "a", 2},
@@ -113,7 +117,8 @@ func TestConnectionIsReusedOnlyAfterACleanEnd(t *testing.T) {
 
 func TestHalfReadConnectionIsNotReused(t *testing.T) {
 	s := start(t, false, time.Minute, func(conn net.Conn, path string, _ int) {
-		_, _ = io.WriteString(conn, map[string]string{"/half": "HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n", "/next": ok("next")}[path])
+		_, _ = io.WriteString(conn,
+			map[string]string{"/half": "HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n", "/next": ok("next")}[path])
 	})
 	response, err := s.Do(t.Context(), "GET", s.url+"/half", nil)
 	if err != nil {

@@ -101,7 +101,9 @@ func (c *conn) roundTrip(
 }
 
 func (c *conn) exchange(request *http.Request, text []byte) (*http.Response, error) {
-	c.inBody, c.headLeftBytes, c.head = false, maxHeaderBytes, c.head[:0]
+	c.inBody = false
+	c.headLeftBytes = maxHeaderBytes
+	c.head = c.head[:0]
 	_ = c.SetDeadline(time.Now().Add(c.timeout))
 	_, writeErr := c.Write(text) // an answer that has come all the same counts
 	if _, err := c.reader.Peek(1); errors.Is(err, ErrTimeout) {

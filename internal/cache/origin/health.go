@@ -42,7 +42,8 @@ type refusals struct {
 	at     time.Time
 }
 
-// An origin refuses everything once it has refused this many paths in a row. Visitors may ask for many that are missing.
+// An origin refuses everything once it has refused this many paths in a row. Visitors may ask for many that are
+// missing.
 const refusedAll, missingAll = 5, 20
 
 func (h *health) isDown() bool { return h.downUntilNS.Load() > int64(1e9*clock.NowSec()) }
@@ -93,7 +94,10 @@ func (h *health) noteFailure(target string, err error) {
 // Down reports whether every origin of an address has lately failed to answer at all.
 func (c *Client) Down(address string) bool {
 	route, _ := c.locate(address)
-	return route != nil && !slices.ContainsFunc(route.servers, func(s *server) bool { return !s.health.isDown() || !s.health.silent.Load() })
+	return route != nil &&
+		!slices.ContainsFunc(route.servers, func(s *server) bool {
+			return !s.health.isDown() || !s.health.silent.Load()
+		})
 }
 
 // Failing returns the origins that have been found down, and have not answered since.
@@ -131,7 +135,12 @@ func (c *Client) ProbeFailing(ctx context.Context) {
 			continue
 		}
 		header := httpcache.Header{{Name: "User-Agent", Value: "nearhit-probe"}}
-		probe := &request{method: http.MethodHead, rest: s.health.pathToProbe(), header: header, transfer: &backhaul.Transfer{}}
+		probe := &request{
+			method:   http.MethodHead,
+			rest:     s.health.pathToProbe(),
+			header:   header,
+			transfer: &backhaul.Transfer{},
+		}
 		response, err := c.sendInRanges(ctx, s, probe)
 		if err != nil {
 			continue

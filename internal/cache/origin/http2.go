@@ -12,7 +12,8 @@ import (
 	"github.com/nearhit/nearhit/internal/backhaul"
 )
 
-// offeredTLS offers HTTP/2 only on the operator's word. It puts all fetches on one TCP connection, which every lost packet slows.
+// offeredTLS offers HTTP/2 only on the operator's word. It puts all fetches on one TCP connection, which every lost
+// packet slows.
 func (p *pool) offeredTLS() *tls.Config {
 	if p.http2 != Always {
 		return p.tls
@@ -38,9 +39,18 @@ func (p *pool) share(ctx context.Context, c *conn) (*http.ClientConn, error) {
 	_ = c.SetDeadline(time.Time{})
 	c.wire.Begin(&backhaul.Transfer{}, 0) // to the link, it is one long exchange
 	transport := &http.Transport{
-		Protocols: &http.Protocols{}, DisableCompression: true, IdleConnTimeout: idleTimeout, MaxResponseHeaderBytes: maxHeaderBytes,
-		HTTP2:       &http.HTTP2Config{SendPingTimeout: p.timeout / 3, PingTimeout: p.timeout, WriteByteTimeout: p.timeout},
-		DialContext: func(context.Context, string, string) (net.Conn, error) { return sharedConn{c.Conn, c.abort}, nil },
+		Protocols:              &http.Protocols{},
+		DisableCompression:     true,
+		IdleConnTimeout:        idleTimeout,
+		MaxResponseHeaderBytes: maxHeaderBytes,
+		HTTP2: &http.HTTP2Config{
+			SendPingTimeout:  p.timeout / 3,
+			PingTimeout:      p.timeout,
+			WriteByteTimeout: p.timeout,
+		},
+		DialContext: func(context.Context, string, string) (net.Conn, error) {
+			return sharedConn{c.Conn, c.abort}, nil
+		},
 	}
 	transport.Protocols.SetUnencryptedHTTP2(true) // to net/http, for TLS lies beneath what it is given
 	shared, err := transport.NewClientConn(ctx, "http", p.address)
@@ -65,7 +75,8 @@ func closeIfIdle(c *http.ClientConn) {
 	}
 }
 
-// reserveShared returns the oldest connection that has room for a request, or nil. The newer ones thus fall idle and end.
+// reserveShared returns the oldest connection that has room for a request, or nil. The newer ones thus fall idle and
+// end.
 func (p *pool) reserveShared() *http.ClientConn {
 	p.mu.Lock()
 	defer p.mu.Unlock()

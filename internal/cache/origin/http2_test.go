@@ -62,7 +62,8 @@ func TestHTTP2SharesAConnectionAndFailsAsHTTP1Does(t *testing.T) {
 	t.Parallel()
 	server, connections := secureOrigin(t, func(w http.ResponseWriter, r *http.Request) {
 		body, _ := io.ReadAll(r.Body)
-		_, _ = fmt.Fprint(w, r.Proto, " ", r.RequestURI, string(body), r.Header["User-Agent"], r.Header["Accept-Encoding"])
+		_, _ = fmt.Fprint(w, r.Proto, " ", r.RequestURI, string(body), r.Header["User-Agent"],
+			r.Header["Accept-Encoding"])
 		_ = http.NewResponseController(w).Flush()
 		switch r.URL.Path {
 		case "/stalls":
@@ -74,7 +75,8 @@ func TestHTTP2SharesAConnectionAndFailsAsHTTP1Does(t *testing.T) {
 	for mode, want := range map[string]string{origin.Never: "HTTP/1.1", origin.Always: "HTTP/2.0"} {
 		c := secureClient(t, server, server.URL, origin.Options{Timeout: 2 * time.Second, HTTP2: mode})
 		for _, target := range []string{"/a%2Fb|c?x=%2f", "//a|b?"} {
-			if got, err := readAll(t, c, "POST", server.URL+target, "body"); !strings.HasPrefix(got, want) || !strings.HasSuffix(got, target+"body[] []") {
+			got, err := readAll(t, c, "POST", server.URL+target, "body")
+			if !strings.HasPrefix(got, want) || !strings.HasSuffix(got, target+"body[] []") {
 				t.Errorf("%s: got %q, %v", mode, got, err)
 			}
 		}

@@ -29,7 +29,8 @@ type Options struct {
 	Proxy         string // the URL of an HTTP proxy, or empty
 	// HTTP2 says when HTTP/2 is offered to an origin with TLS: [Always], [Never] or [Auto], which is the default.
 	HTTP2 string
-	// CapacityMbps is what the operator says that the link carries, and MaxMbps caps what all origins together may send. 0 is none.
+	// CapacityMbps is what the operator says that the link carries, and MaxMbps caps what all origins together may
+	// send. 0 is none.
 	CapacityMbps, MaxMbps float64
 	// Dial, if set, takes the place of TCP, as for a test in simulated time.
 	Dial func(ctx context.Context, network, address string) (net.Conn, error)
@@ -81,13 +82,15 @@ func (r *Routes) addHeader(setting string) error {
 		return err
 	}
 	name, value, ok := strings.Cut(line, ":")
-	name, value = http.CanonicalHeaderKey(strings.TrimSpace(name)), strings.TrimSpace(value)
+	name = http.CanonicalHeaderKey(strings.TrimSpace(name))
+	value = strings.TrimSpace(value)
 	switch {
 	case !ok || !httpguts.ValidHeaderFieldName(name) || !httpguts.ValidHeaderFieldValue(value):
 		return errors.New("an --origin-header is not a header line; write it like 'X-Key: value'")
 	case name == "Host":
 		return errors.New("--origin-header cannot set Host; use --origin-host")
-	case slices.Contains([]string{"Content-Length", "Transfer-Encoding", "Connection", "Range", "Accept-Encoding"}, name):
+	case slices.Contains([]string{"Content-Length", "Transfer-Encoding", "Connection", "Range", "Accept-Encoding"},
+		name):
 		return fmt.Errorf("--origin-header cannot set %s, because the edge needs that itself", name)
 	}
 	for _, s := range servers {
@@ -102,7 +105,8 @@ func parseProxy(text string) (*url.URL, error) {
 	}
 	proxy, err := url.Parse(text)
 	if err != nil || proxy.Scheme != "http" || proxy.Hostname() == "" {
-		return nil, errors.New("--origin-proxy is not the URL of an HTTP proxy; write it like http://proxy.example:3128")
+		return nil, errors.New(
+			"--origin-proxy is not the URL of an HTTP proxy; write it like http://proxy.example:3128")
 	}
 	return proxy, nil
 }

@@ -24,7 +24,8 @@ import (
 const (
 	connectTimeout = 5 * time.Second
 	idleTimeout    = time.Minute
-	// maxConns bounds the requests to one origin that are under way in HTTP/1.1, and the connections that are kept for it.
+	// maxConns bounds the requests to one origin that are under way in HTTP/1.1, and the connections that are kept for
+	// it.
 	maxConns = 1024
 	// maxLongConns bounds the unhurried requests besides those.
 	maxLongConns = 8192
@@ -53,9 +54,12 @@ type pool struct {
 }
 
 // roundTrip sends a request. If the origin closed an idle connection just as it was taken, it gets a new one.
-func (p *pool) roundTrip(ctx context.Context, request *http.Request, t *backhaul.Transfer, expectedBytes int64) (*http.Response, error) {
+func (p *pool) roundTrip(
+	ctx context.Context, request *http.Request, t *backhaul.Transfer, expectedBytes int64,
+) (*http.Response, error) {
 	if shared := p.reserveShared(); shared != nil {
-		if response, err := p.roundTripShared(ctx, shared, request); err == nil || errors.Is(err, ErrTimeout) || ctx.Err() != nil {
+		response, err := p.roundTripShared(ctx, shared, request)
+		if err == nil || errors.Is(err, ErrTimeout) || ctx.Err() != nil {
 			return response, err
 		}
 	}
@@ -158,7 +162,8 @@ func (p *pool) dial(ctx context.Context, offered *tls.Config) (*conn, error) {
 			c.abort()
 			return nil, err
 		}
-		c.Conn, c.speaksHTTP2 = secure, secure.ConnectionState().NegotiatedProtocol == "h2"
+		c.Conn = secure
+		c.speaksHTTP2 = secure.ConnectionState().NegotiatedProtocol == "h2"
 	}
 	return c, nil
 }
@@ -261,5 +266,7 @@ func (p *pool) close() {
 		closeIfIdle(c)
 	}
 	p.relay.CloseIdleConnections()
-	p.idle, p.shared, p.closed = nil, nil, true
+	p.idle = nil
+	p.shared = nil
+	p.closed = true
 }

@@ -22,13 +22,19 @@ func (p *pool) authorize(header http.Header) {
 func (p *pool) tunnel(ctx context.Context, tcp net.Conn) error {
 	defer context.AfterFunc(ctx, func() { _ = tcp.Close() })()
 	_ = tcp.SetDeadline(time.Now().Add(p.timeout))
-	request := &http.Request{Method: http.MethodConnect, URL: &url.URL{Opaque: p.address}, Host: p.address, Header: http.Header{"User-Agent": {"nearhit"}}}
+	request := &http.Request{
+		Method: http.MethodConnect,
+		URL:    &url.URL{Opaque: p.address},
+		Host:   p.address,
+		Header: http.Header{"User-Agent": {"nearhit"}},
+	}
 	p.authorize(request.Header)
 	if err := request.Write(tcp); err != nil {
 		return err
 	}
 	// Nothing follows the answer, for in TLS the client speaks first.
-	response, err := http.ReadResponse(bufio.NewReader(io.LimitReader(tcp, maxHeaderBytes)), request) //nolint:bodyclose // its body is the tunnel
+	response, err := http.ReadResponse(bufio.NewReader(io.LimitReader(tcp, maxHeaderBytes)),
+		request) //nolint:bodyclose // its body is the tunnel
 	if err != nil {
 		return fmt.Errorf("the proxy: %w", err)
 	}

@@ -15,7 +15,8 @@ import (
 	"github.com/nearhit/nearhit/internal/cache/httpcache"
 )
 
-// This file fetches one object as several ranges side by side, and joins them into the response that one request would have had.
+// This file fetches one object as several ranges side by side, and joins them into the response that one request would
+// have had.
 
 // A version is what proves that two ranges are of one object.
 type version struct {
@@ -44,8 +45,8 @@ type piece struct {
 
 // A joinedBody reads the pieces of an object in order, and asks for more of them as it goes.
 //
-// The first pieces are all asked for at once, before the object's size and validator are known, because that saves a round trip.
-// Later ones carry If-Range. No byte of a piece is passed on unless the piece has the version of the first.
+// The first pieces are all asked for at once, before the object's size and validator are known, because that saves a
+// round trip. Later ones carry If-Range. No byte of a piece is passed on unless the piece has the version of the first.
 type joinedBody struct {
 	client  *Client
 	server  *server
@@ -69,7 +70,8 @@ type joinedBody struct {
 	rest io.ReadCloser
 }
 
-// sendInRanges is sendFollowing for a request that may be split. It asks in the usual way where ranges do not pay or do not work.
+// sendInRanges is sendFollowing for a request that may be split. It asks in the usual way where ranges do not pay or do
+// not work.
 func (c *Client) sendInRanges(ctx context.Context, to *server, r *request) (*http.Response, error) {
 	mostAtOnce := to.mostRanges()
 	if r.expectedBytes == 0 || mostAtOnce == 1 {
@@ -102,8 +104,9 @@ func (c *Client) sendWhole(ctx context.Context, to *server, r *request) (*http.R
 	return response, err
 }
 
-// open asks for the first pieces, and returns the joined response. It returns neither that nor an error if the object has to be asked for whole.
-// Unless the origin is trusted, it waits for the headers of all those pieces, so that their failure costs the viewer nothing.
+// open asks for the first pieces, and returns the joined response. It returns neither that nor an error if the object
+// has to be asked for whole. Unless the origin is trusted, it waits for the headers of all those pieces, so that their
+// failure costs the viewer nothing.
 func (b *joinedBody) open(trusted bool) (*http.Response, error) {
 	wanted, isPart := httpcache.ParseRange(b.request.header.Get("Range"))
 	b.mu.Lock()
@@ -176,7 +179,8 @@ func (b *joinedBody) accept(first *piece, trusted bool, wanted httpcache.Range, 
 // noteFailure tells the origin's record why a piece could not be used.
 func (b *joinedBody) noteFailure(p *piece, isFirst bool) {
 	switch {
-	case p.status == http.StatusTooManyRequests, p.status == http.StatusServiceUnavailable, p.status == 0 && b.ctx.Err() == nil:
+	case p.status == http.StatusTooManyRequests, p.status == http.StatusServiceUnavailable,
+		p.status == 0 && b.ctx.Err() == nil:
 		b.server.ranges.noteRefusal(b.split.AtOnce)
 	case isFirst && p.status != http.StatusPartialContent:
 		b.server.ranges.noteDoubt() // it may be about the object, or about the viewer
@@ -204,7 +208,8 @@ func (b *joinedBody) describe(response *http.Response, offset int64, isPart bool
 // addPiece lists the next piece as running. It needs the lock.
 func (b *joinedBody) addPiece() *piece {
 	p := &piece{offset: b.askedTo, end: min(b.askedTo+b.split.RangeBytes, b.end)}
-	// A little more is asked for at the end. Otherwise a small remainder would cost a request and a round trip of its own.
+	// A little more is asked for at the end. Otherwise a small remainder would cost a request and a round trip of its
+	// own.
 	if spareBytes := b.split.RangeBytes / 2; b.end-p.end < spareBytes {
 		p.end = b.end
 		if b.version.validator == "" && b.request.header.Get("Range") == "" {
@@ -223,7 +228,8 @@ func (b *joinedBody) addPiece() *piece {
 func (b *joinedBody) askForMore() {
 	const mostWavesAhead = 4
 	for b.askedTo < b.end && b.asking.Err() == nil && b.running < b.split.AtOnce {
-		mayHoldMore := len(b.pieces) < mostWavesAhead*b.split.AtOnce && b.client.pieceBytes.Load() < b.client.maxPieceBytes
+		mayHoldMore := len(b.pieces) < mostWavesAhead*b.split.AtOnce &&
+			b.client.pieceBytes.Load() < b.client.maxPieceBytes
 		if len(b.pieces) > 0 && !mayHoldMore {
 			return
 		}
@@ -249,7 +255,8 @@ func (b *joinedBody) ask(ctx context.Context, p *piece, validator string) (*http
 // versionOf returns the version of a response that is just the piece's range, or as much of it as the object has.
 func (p *piece) versionOf(response *http.Response) (v version, sizeBytes int64) {
 	offset, length, totalBytes, ok := httpcache.ParseContentRange(response.Header.Get("Content-Range"))
-	if response.StatusCode != http.StatusPartialContent || !ok || offset != p.offset || offset+length != min(p.end, totalBytes) ||
+	if response.StatusCode != http.StatusPartialContent || !ok || offset != p.offset ||
+		offset+length != min(p.end, totalBytes) ||
 		(response.ContentLength >= 0 && response.ContentLength != length) {
 		return v, 0
 	}
@@ -297,7 +304,8 @@ var errPieceFailed = errors.New("a range of the object failed")
 // Read implements io.Reader.
 func (b *joinedBody) Read(into []byte) (n int, err error) {
 	if b.rest == nil {
-		if n, err = b.readPieces(into); !errors.Is(err, errPieceFailed) {
+		n, err = b.readPieces(into)
+		if !errors.Is(err, errPieceFailed) {
 			return n, err
 		}
 		b.abandon()

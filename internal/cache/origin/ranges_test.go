@@ -48,7 +48,8 @@ type cutOff struct {
 
 func (w *cutOff) Write(p []byte) (int, error) {
 	n, err := w.ResponseWriter.Write(p[:min(len(p), w.leftBytes)])
-	if w.leftBytes -= n; n < len(p) {
+	w.leftBytes -= n
+	if n < len(p) {
 		_ = http.NewResponseController(w.ResponseWriter).Flush()
 		panic(http.ErrAbortHandler)
 	}
@@ -56,11 +57,13 @@ func (w *cutOff) Write(p []byte) (int, error) {
 }
 
 var habits = []string{
-	"behaves", "behaves", "behaves", "behaves", "ignores ranges", "changes", "changes and ignores If-Range", "has a weak tag",
+	"behaves", "behaves", "behaves", "behaves", "ignores ranges", "changes", "changes and ignores If-Range",
+	"has a weak tag",
 	"has no tag", "answers 429", "answers 503", "answers 403", "breaks off", "sends another range", "sends less",
 }
 
-// A wayward origin has a habit for each request in turn, and behaves after those. Each version of its object has a tag of its own.
+// A wayward origin has a habit for each request in turn, and behaves after those. Each version of its object has a tag
+// of its own.
 type wayward struct {
 	versions [][]byte
 	habits   []string
@@ -116,19 +119,27 @@ func TestRangesNeverGiveAWrongByte(t *testing.T) {
 		sizeBytes := rapid.IntRange(0, 60_000).Draw(t, "size")
 		o := &wayward{habits: rapid.SliceOfN(rapid.SampledFrom(habits), 0, 12).Draw(t, "habits")}
 		for version := range uint64(3) {
-			o.versions = append(o.versions, randomBytes(version, sizeBytes+rapid.SampledFrom([]int{0, 0, 900}).Draw(t, "growth")))
+			o.versions = append(o.versions, randomBytes(version,
+				sizeBytes+rapid.SampledFrom([]int{0, 0, 900}).Draw(t, "growth")))
 		}
 		c, to, stop := clientOf(o)
 		defer stop()
 		if rapid.Bool().Draw(t, "trusted") {
 			to.ranges.joinedPieces = trustedAfterPieces
 		}
-		r := &request{method: http.MethodGet, transfer: &backhaul.Transfer{}, expectedBytes: rapid.Int64Range(1, 80_000).Draw(t, "expected")}
+		r := &request{
+			method:        http.MethodGet,
+			transfer:      &backhaul.Transfer{},
+			expectedBytes: rapid.Int64Range(1, 80_000).Draw(t, "expected"),
+		}
 		if rapid.Bool().Draw(t, "part") {
 			first := rapid.Int64Range(0, 30_000).Draw(t, "first")
 			r.header.Add("Range", fmt.Sprintf("bytes=%d-%d", first, first+r.expectedBytes-1))
 		}
-		split := backhaul.Split{AtOnce: rapid.IntRange(2, 8).Draw(t, "at once"), RangeBytes: rapid.Int64Range(2000, 20_000).Draw(t, "range")}
+		split := backhaul.Split{
+			AtOnce:     rapid.IntRange(2, 8).Draw(t, "at once"),
+			RangeBytes: rapid.Int64Range(2000, 20_000).Draw(t, "range"),
+		}
 
 		behaves := true
 		for _, habit := range o.habits {
@@ -142,12 +153,14 @@ func TestRangesNeverGiveAWrongByte(t *testing.T) {
 		_ = response.Body.Close()
 		version, _ := strconv.Atoi(response.Header.Get("Version"))
 		want := o.versions[version]
-		switch offset, length, _, _ := httpcache.ParseContentRange(response.Header.Get("Content-Range")); response.StatusCode {
+		offset, length, _, _ := httpcache.ParseContentRange(response.Header.Get("Content-Range"))
+		switch response.StatusCode {
 		case http.StatusOK:
 		case http.StatusPartialContent:
 			want = want[offset:][:length]
 			asked, isPart := httpcache.ParseRange(r.header.Get("Range"))
-			if wantOffset, wantLength := asked.Within(int64(len(o.versions[version]))); !isPart || (behaves && (offset != wantOffset || length != wantLength)) {
+			wantOffset, wantLength := asked.Within(int64(len(o.versions[version])))
+			if !isPart || (behaves && (offset != wantOffset || length != wantLength)) {
 				t.Fatalf("%q was answered with %q", r.header.Get("Range"), response.Header.Get("Content-Range"))
 			}
 		default:
@@ -157,7 +170,8 @@ func TestRangesNeverGiveAWrongByte(t *testing.T) {
 			want = got
 		}
 		if !bytes.HasPrefix(want, got) || (err == nil && len(got) != len(want)) || (behaves && err != nil) {
-			t.Fatalf("%d bytes of %d, and then %v; they match: %t", len(got), len(want), err, bytes.HasPrefix(want, got))
+			t.Fatalf("%d bytes of %d, and then %v; they match: %t",
+				len(got), len(want), err, bytes.HasPrefix(want, got))
 		}
 		if held := c.pieceBytes.Load(); held != 0 {
 			t.Fatalf("%d bytes are still held", held)

@@ -9,7 +9,8 @@ import (
 )
 
 const (
-	// An origin is trusted once so many of its ranges have fitted together. Mirrors with different validators show before that.
+	// An origin is trusted once so many of its ranges have fitted together. Mirrors with different validators show
+	// before that.
 	trustedAfterPieces = 32
 	// An origin that has refused ranges, or got them wrong, is asked for fewer for this long.
 	fewerRangesFor = 10 * time.Minute
@@ -50,7 +51,8 @@ func (s *rangeSupport) noteWhole(response *http.Response, splittable bool) {
 	if response.StatusCode != http.StatusOK && response.StatusCode != http.StatusPartialContent {
 		return
 	}
-	offered := response.ContentLength >= 0 && response.Header.Get("Accept-Ranges") != "none" && validatorOf(response) != ""
+	offered := response.ContentLength >= 0 && response.Header.Get("Accept-Ranges") != "none" &&
+		validatorOf(response) != ""
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.offered = offered || (s.offered && !splittable)
@@ -101,7 +103,8 @@ func (c *Client) TakesRanges(address string) bool {
 	return false
 }
 
-// mostRanges returns how many ranges of one object may be under way at once. Over one connection of HTTP/2 they would gain nothing.
+// mostRanges returns how many ranges of one object may be under way at once. Over one connection of HTTP/2 they would
+// gain nothing.
 func (s *server) mostRanges() int {
 	if s.pool.http2 == Always && s.pool.tls != nil {
 		return 1

@@ -28,7 +28,8 @@ func newRedirects(hosts []string) (redirects, error) {
 	for _, host := range hosts {
 		host = strings.ToLower(strings.TrimSpace(host))
 		if name := strings.TrimPrefix(host, "*."); name == "" || strings.ContainsAny(name, "/*@ ") {
-			return r, fmt.Errorf("--follow-redirects %.80q is no host; write it like cdn.example.com, cdn.example.com:8080 or *.example.com", host)
+			return r, fmt.Errorf("--follow-redirects %.80q is no host; write it like cdn.example.com, "+
+				"cdn.example.com:8080 or *.example.com", host)
 		}
 		r.hosts = append(r.hosts, host)
 	}
@@ -38,7 +39,8 @@ func newRedirects(hosts []string) (redirects, error) {
 // allows takes a host without a port to mean the usual ports only.
 func (r *redirects) allows(site string) bool {
 	scheme, authority, _ := strings.Cut(site, "://")
-	if _, err := url.Parse(site); err != nil || (scheme != "http" && scheme != "https") || strings.ContainsAny(authority, `@\#`) {
+	_, err := url.Parse(site)
+	if err != nil || (scheme != "http" && scheme != "https") || strings.ContainsAny(authority, `@\#`) {
 		return false
 	}
 	withPort := authority + map[string]string{"http": ":80", "https": ":443"}[scheme]
@@ -56,19 +58,22 @@ func (r *redirects) mayFollow(from, target string) bool {
 	_, fromPath, _ := manifest.SplitURL(from)
 	// A player that is not told of the move would resolve a manifest's URLs against the old folder.
 	// That is right only where the whole tree has moved.
-	movedAlone := manifest.NamedLike(target) && !strings.HasSuffix(path, fromPath) && path[:strings.LastIndexByte(path, '/')] != fromPath[:strings.LastIndexByte(fromPath, '/')]
+	movedAlone := manifest.NamedLike(target) && !strings.HasSuffix(path, fromPath) &&
+		path[:strings.LastIndexByte(path, '/')] != fromPath[:strings.LastIndexByte(fromPath, '/')]
 	downgrade := strings.HasPrefix(from, "https:") && !strings.HasPrefix(normalSite(site), "https:")
 	return r.allows(normalSite(site)) && !movedAlone && !downgrade
 }
 
 func isRedirect(status int) bool { return slices.Contains([]int{301, 302, 303, 307, 308}, status) }
 
-// sendFollowing is send, and goes on to where a redirect leads if that host is listed. Any other redirect is the response.
+// sendFollowing is send, and goes on to where a redirect leads if that host is listed. Any other redirect is the
+// response.
 func (c *Client) sendFollowing(ctx context.Context, first *server, r *request) (*http.Response, error) {
 	at := first.base + r.rest
 	firstSite, _, _ := manifest.SplitURL(at)
 	response, err := c.send(ctx, first, first.pool, at, r)
-	for hops := 0; err == nil && isRedirect(response.StatusCode) && (r.method == http.MethodGet || r.method == http.MethodHead); hops++ {
+	for hops := 0; err == nil && isRedirect(response.StatusCode) &&
+		(r.method == http.MethodGet || r.method == http.MethodHead); hops++ {
 		target := manifest.Resolve(at, response.Header.Get("Location"))
 		if response.Header.Get("Location") == "" || !c.reach.Load().redirects.mayFollow(at, target) {
 			if hops > 0 {

@@ -72,7 +72,8 @@ func (p *pool) newRelay() *http.Transport {
 
 func (p *pool) relayRoundTrip(request *http.Request, body *Upload) (*http.Response, error) {
 	if body.SizeBytes != 0 {
-		request.Body, request.ContentLength = io.NopCloser(body), body.SizeBytes
+		request.Body = io.NopCloser(body)
+		request.ContentLength = body.SizeBytes
 	}
 	if request.Header.Get("Upgrade") != "" {
 		request = request.WithContext(context.WithValue(request.Context(), upgradeKey{}, true))

@@ -35,7 +35,8 @@ type route struct {
 
 type server struct {
 	base string // ends in /, and stands for the route's prefix
-	// aliases are other bases by which the origin may name itself: with the other scheme, or with the host that it is sent.
+	// aliases are other bases by which the origin may name itself: with the other scheme, or with the host that it is
+	// sent.
 	aliases []string
 	user    *url.Userinfo
 	host    string // to send in place of the base's; may be empty
@@ -73,12 +74,16 @@ func ParseRoutes(specs []string) (*Routes, error) {
 		host, prefix = strings.ToLower(host), strings.TrimSuffix("/"+manifest.EscapeTyped(prefix), "/")+"/"
 		i := slices.IndexFunc(routes, func(r *route) bool { return r.host == host && r.prefix == prefix })
 		if i < 0 {
-			i, routes = len(routes), append(routes, &route{host: host, prefix: prefix})
+			i = len(routes)
+			routes = append(routes, &route{host: host, prefix: prefix})
 		}
 		for text := range strings.SplitSeq(urls, ",") {
 			u, err := url.Parse(strings.TrimSpace(text))
-			if err != nil || (u.Scheme != "http" && u.Scheme != "https") || u.Hostname() == "" || u.RawQuery != "" || u.Fragment != "" {
-				return nil, fmt.Errorf("origin %q is not an http or https URL without a query; write it like https://video.example.com", text)
+			if err != nil || (u.Scheme != "http" && u.Scheme != "https") || u.Hostname() == "" || u.RawQuery != "" ||
+				u.Fragment != "" {
+				return nil, fmt.Errorf(
+					"origin %q is not an http or https URL without a query; write it like https://video.example.com",
+					text)
 			}
 			base := normalSite(u.Scheme+"://"+u.Host) + strings.TrimSuffix(cmp.Or(u.EscapedPath(), prefix), "/") + "/"
 			s := &server{base: base, user: u.User}
@@ -89,14 +94,17 @@ func ParseRoutes(specs []string) (*Routes, error) {
 	if len(routes) == 0 {
 		return nil, errors.New("no origin is configured; pass --origin URL")
 	}
-	slices.SortStableFunc(routes, func(a, b *route) int { return cmp.Or(len(b.host)-len(a.host), len(b.prefix)-len(a.prefix)) })
+	slices.SortStableFunc(routes, func(a, b *route) int {
+		return cmp.Or(len(b.host)-len(a.host), len(b.prefix)-len(a.prefix))
+	})
 	r := &Routes{}
 	r.table.Store(&routes)
 	return r, nil
 }
 
 func normalSite(site string) string {
-	if site = strings.ToLower(site); strings.HasPrefix(site, "https:") {
+	site = strings.ToLower(site)
+	if strings.HasPrefix(site, "https:") {
 		return strings.TrimSuffix(site, ":443")
 	}
 	return strings.TrimSuffix(site, ":80")
@@ -129,7 +137,8 @@ var separators = strings.NewReplacer("%2e", ".", "%2f", "/", "%5c", "/", `\`, "/
 
 func climbs(target string) bool {
 	path, _, _ := strings.Cut(target, "?")
-	return (strings.Contains(path, "..") || strings.Contains(path, "%")) && strings.Contains("/"+separators.Replace(strings.ToLower(path))+"/", "/../")
+	return (strings.Contains(path, "..") || strings.Contains(path, "%")) &&
+		strings.Contains("/"+separators.Replace(strings.ToLower(path))+"/", "/../")
 }
 
 // locate returns the route that an absolute URL belongs to, and what follows the origin's base.
@@ -149,7 +158,9 @@ func (t table) locate(absolute string) (found *route, rest string) {
 				score += 1 << 20
 			}
 			if score > best && strings.HasPrefix(absolute, s.base) {
-				found, rest, best = route, absolute[len(s.base):], score
+				found = route
+				rest = absolute[len(s.base):]
+				best = score
 			}
 		}
 	}
@@ -205,7 +216,8 @@ func (r *Routes) ToEdge(address, ref string) string {
 	return to.prefix + rest
 }
 
-// LocationAtEdge is ToEdge for a redirect. One that only changes the scheme or the host's name is left alone, or the viewer would go round in a circle.
+// LocationAtEdge is ToEdge for a redirect. One that only changes the scheme or the host's name is left alone, or the
+// viewer would go round in a circle.
 func (r *Routes) LocationAtEdge(address, location string) string {
 	if absolute := manifest.Resolve(address, location); absolute != address && r.Own(absolute) == address {
 		return location

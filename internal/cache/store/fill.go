@@ -73,10 +73,12 @@ func (f *Fill) createFile() (err error) {
 	}
 	f.aside = f.aside || s.Has(f.key) || stripe.inPlace[f.key] != nil
 	if !f.aside {
-		if f.File, err = createRegular(path); err == nil {
+		f.File, err = createRegular(path)
+		if err == nil {
 			stripe.inPlace[f.key] = f
 		}
-		if f.aside = errors.Is(err, fs.ErrExist); !f.aside {
+		f.aside = errors.Is(err, fs.ErrExist)
+		if !f.aside {
 			return err
 		}
 	}

@@ -51,7 +51,13 @@ func TestOverlappingFillsLeaveTheLastThatWasCommitted(t *testing.T) {
 			}
 			var err error
 			fills = nil
-			if s, err = store.Open(store.Config{Dir: dir, CapacityBytes: 1e9, Ledger: cachepolicy.New(cachepolicy.Config{}), Logger: slog.New(slog.DiscardHandler)}); err != nil {
+			s, err = store.Open(store.Config{
+				Dir:           dir,
+				CapacityBytes: 1e9,
+				Ledger:        cachepolicy.New(cachepolicy.Config{}),
+				Logger:        slog.New(slog.DiscardHandler),
+			})
+			if err != nil {
 				t.Fatal(err)
 			}
 		}

@@ -18,7 +18,8 @@ type Key = cachepolicy.Key
 // A family is all that is stored for one URL.
 type family [12]byte
 
-// KeyOf returns the key of a URL's whole, first-stored response. That of a span's URL is the key of the range that it names.
+// KeyOf returns the key of a URL's whole, first-stored response. That of a span's URL is the key of the range that it
+// names.
 func KeyOf(url string) (key Key) {
 	if file, span, ok := manifest.CutSpan(url); ok {
 		return Member(KeyOf(file), "bytes="+httpcache.Range(span).String())

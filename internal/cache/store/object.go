@@ -103,7 +103,8 @@ func (s *Store) Get(key Key) *Object {
 	s.stripes[key[0]].Unlock()
 	if err == nil {
 		o.generation = e.generation
-		if err = s.load(o, e, modifiedNS); err == nil {
+		err = s.load(o, e, modifiedNS)
+		if err == nil {
 			return o
 		}
 		o.Close()
@@ -119,11 +120,14 @@ func (s *Store) Get(key Key) *Object {
 // load checks the body unless the file is unchanged since it was last checked, and may move it to memory.
 func (s *Store) load(o *Object, e entry, modifiedNS int64) error {
 	// A quarter on top is for copies that have been evicted but are still being sent.
-	toMemory := (e.opened || o.SizeBytes <= eagerMemoryBytes) && o.SizeBytes <= min(maxMemoryObjectBytes, s.MemoryBytes/8) &&
+	toMemory := (e.opened || o.SizeBytes <= eagerMemoryBytes) &&
+		o.SizeBytes <= min(maxMemoryObjectBytes, s.MemoryBytes/8) &&
 		s.memoryBytes.Load()+o.memoryWeight() <= s.MemoryBytes+s.MemoryBytes/4
-	// Moving a large object in costs more than sending it from its file. So once memory is full, only one that is asked for often is likely to get in.
+	// Moving a large object in costs more than sending it from its file. So once memory is full, only one that is asked
+	// for often is likely to get in.
 	const asksToDisplace = 32
-	if o.SizeBytes > eagerMemoryBytes && s.memoryBytes.Load()+o.memoryWeight() > s.MemoryBytes && rand.IntN(asksToDisplace) > 0 {
+	if o.SizeBytes > eagerMemoryBytes && s.memoryBytes.Load()+o.memoryWeight() > s.MemoryBytes &&
+		rand.IntN(asksToDisplace) > 0 {
 		toMemory = false
 	}
 	switch {
@@ -144,7 +148,9 @@ func (s *Store) load(o *Object, e entry, modifiedNS int64) error {
 		return nil // there is nothing new to note
 	}
 	s.ifCurrent(o.Key, o.generation, func(e entry) {
-		e.sizeBytes, e.checkedNS, e.opened = o.SizeBytes, modifiedNS, true
+		e.sizeBytes = o.SizeBytes
+		e.checkedNS = modifiedNS
+		e.opened = true
 		s.index.amend(o.Key, e)
 		if toMemory {
 			o.holders.Add(1)
@@ -170,7 +176,8 @@ func (s *Store) openFile(key Key) (o *Object, modifiedNS int64, err error) {
 	o = &Object{Key: key, File: f, store: s}
 	info, err := f.Stat()
 	if err == nil {
-		if err = o.readTrailer(info.Size()); err == nil {
+		err = o.readTrailer(info.Size())
+		if err == nil {
 			return o, info.ModTime().UnixNano(), nil
 		}
 	}
@@ -181,7 +188,8 @@ func (s *Store) openFile(key Key) (o *Object, modifiedNS int64, err error) {
 func (o *Object) readTrailer(fileBytes int64) error {
 	const usualBytes = 1 << 10
 	tail := make([]byte, min(fileBytes, usualBytes))
-	if n, _ := o.File.ReadAt(tail, fileBytes-int64(len(tail))); n < max(len(tail), footerBytes) || !bytes.HasSuffix(tail, []byte(fileMagic)) {
+	n, _ := o.File.ReadAt(tail, fileBytes-int64(len(tail)))
+	if n < max(len(tail), footerBytes) || !bytes.HasSuffix(tail, []byte(fileMagic)) {
 		return errDamaged
 	}
 	footer := tail[len(tail)-footerBytes:]

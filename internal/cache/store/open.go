@@ -26,7 +26,8 @@ const (
 func Open(config Config) (*Store, error) {
 	s := &Store{Config: config, objectsDir: filepath.Join(config.Dir, "objects")}
 	s.memory = lru.New[Key](config.MemoryBytes, (*Object).Close)
-	clean := os.Remove(filepath.Join(s.objectsDir, cleanMark)) == nil && s.Ledger.UsedBytes() <= s.CapacityBytes // nothing is evicted on its word alone
+	// nothing is evicted on its word alone
+	clean := os.Remove(filepath.Join(s.objectsDir, cleanMark)) == nil && s.Ledger.UsedBytes() <= s.CapacityBytes
 	listed := s.Ledger.Sizes()
 	for folder := range s.stripes {
 		s.stripes[folder].inPlace = map[Key]*Fill{}
@@ -43,7 +44,8 @@ func Open(config Config) (*Store, error) {
 		s.pin(config.Pinned())
 	}
 	if keptBytes := s.Ledger.PinnedBytes(); keptBytes > s.CapacityBytes {
-		return nil, fmt.Errorf("the pinned titles take %s, which is more than --cache-size; start with a larger one, and `nearhit preload --unpin` some first", bytesize.Size(keptBytes))
+		return nil, fmt.Errorf("the pinned titles take %s, which is more than --cache-size; "+
+			"start with a larger one, and `nearhit preload --unpin` some first", bytesize.Size(keptBytes))
 	}
 	return s, s.reserve(0) // the limit may have been lowered
 }
@@ -102,7 +104,8 @@ func (s *Store) scan(dir string, listed map[Key]int64, clean bool) error {
 	return err
 }
 
-// Detach leaves the folder to another process. What is open can still be read and written, but no file comes, goes or changes its name.
+// Detach leaves the folder to another process. What is open can still be read and written, but no file comes, goes or
+// changes its name.
 func (s *Store) Detach() {
 	s.detached.Store(true)
 	for i := range s.stripes {

@@ -13,10 +13,18 @@ import (
 
 func TestFillsDeleteSideBySideAndWaitForTheirRoom(t *testing.T) {
 	const blockBytes = 4096
-	for name, bodyBytes := range map[string][]int{"a victim each": {100, 100}, "one victim for both": {blockBytes + 100}} {
+	for name, bodyBytes := range map[string][]int{
+		"a victim each":       {100, 100},
+		"one victim for both": {blockBytes + 100},
+	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				s, err := store.Open(store.Config{Dir: t.TempDir(), CapacityBytes: 2 * blockBytes, Ledger: cachepolicy.New(cachepolicy.Config{}), Logger: slog.New(slog.DiscardHandler)})
+				s, err := store.Open(store.Config{
+					Dir:           t.TempDir(),
+					CapacityBytes: 2 * blockBytes,
+					Ledger:        cachepolicy.New(cachepolicy.Config{}),
+					Logger:        slog.New(slog.DiscardHandler),
+				})
 				if err != nil {
 					t.Fatal(err)
 				}
@@ -36,7 +44,8 @@ func TestFillsDeleteSideBySideAndWaitForTheirRoom(t *testing.T) {
 					}
 					defer f.File.Close()
 					begun.Add(1)
-					if f.Append(make([]byte, sizeBytes)) != nil || f.Commit(&httpcache.Response{URL: url(n), Status: 200}, cachepolicy.Place{}) != nil {
+					if f.Append(make([]byte, sizeBytes)) != nil ||
+						f.Commit(&httpcache.Response{URL: url(n), Status: 200}, cachepolicy.Place{}) != nil {
 						t.Errorf("object %d was not stored", n)
 					}
 				}
@@ -52,7 +61,8 @@ func TestFillsDeleteSideBySideAndWaitForTheirRoom(t *testing.T) {
 				}
 				close(slowDisk)
 				synctest.Wait()
-				if !s.Has(store.KeyOf(url(10))) || !s.Has(store.KeyOf(url(11))) || s.Ledger.UsedBytes() != 2*blockBytes {
+				if !s.Has(store.KeyOf(url(10))) || !s.Has(store.KeyOf(url(11))) ||
+					s.Ledger.UsedBytes() != 2*blockBytes {
 					t.Errorf("the new objects did not take the room: %d bytes are used", s.Ledger.UsedBytes())
 				}
 			})

@@ -39,7 +39,12 @@ func open(b *testing.B, dir string, db *bolt.DB, objects int) *store.Store {
 	b.Helper()
 	ledger, err := cachepolicy.Load(db, cachepolicy.Config{CapacityBytes: int64(objects) * 4096})
 	check(b, err)
-	s, err := store.Open(store.Config{Dir: dir, CapacityBytes: int64(objects) * 4096, Ledger: ledger, Logger: slog.Default()})
+	s, err := store.Open(store.Config{
+		Dir:           dir,
+		CapacityBytes: int64(objects) * 4096,
+		Ledger:        ledger,
+		Logger:        slog.Default(),
+	})
 	check(b, err)
 	return s
 }
@@ -50,7 +55,8 @@ func put(b *testing.B, s *store.Store, n int) {
 	check(b, err)
 	defer fill.File.Close()
 	check(b, fill.Append(make([]byte, 100)))
-	place, nowSec := cachepolicy.Place{Title: uint64(n/1000 + 1), PositionSec: float64(n % 1000), Switchable: true}, float64(time.Now().Unix())
+	place := cachepolicy.Place{Title: uint64(n/1000 + 1), PositionSec: float64(n % 1000), Switchable: true}
+	nowSec := float64(time.Now().Unix())
 	s.Ledger.Watch(place.Title, place, n%1000 == 0, nowSec)
 	check(b, fill.Commit(&httpcache.Response{URL: url(n), Status: 200}, place))
 }
@@ -133,7 +139,8 @@ func compare(b *testing.B, name string, small, large *fullStore, times int, work
 	b.ReportMetric(readBytes[1], fmt.Sprint(name, "-disk-B/", large.objects))
 }
 
-// It needs 5 GB of disk. There is no memory tier, so every hit opens a file; an eviction includes storing what takes its place.
+// It needs 5 GB of disk. There is no memory tier, so every hit opens a file; an eviction includes storing what takes
+// its place.
 func BenchmarkScale(b *testing.B) {
 	small, large := fill(b, 100_000), fill(b, 1_000_000)
 	rng, nowSec := rand.New(rand.NewPCG(1, 1)), float64(time.Now().Unix())

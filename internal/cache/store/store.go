@@ -168,7 +168,8 @@ func (s *Store) Purge(match func(*httpcache.Response) bool) (count int) {
 func (s *Store) SyncFolders() (err error) {
 	for folder := range s.stripes {
 		if unsynced := &s.stripes[folder].unsynced; unsynced.Swap(false) {
-			if syncErr := atomicfile.SyncFolder(s.folderPath(folder)); syncErr != nil && !errors.Is(syncErr, fs.ErrNotExist) {
+			syncErr := atomicfile.SyncFolder(s.folderPath(folder))
+			if syncErr != nil && !errors.Is(syncErr, fs.ErrNotExist) {
 				unsynced.Store(true)
 				err = syncErr
 			}

@@ -36,7 +36,8 @@ type ACME struct {
 func (a *ACME) Check() error {
 	for _, domain := range a.Domains {
 		if !certmagic.SubjectQualifiesForCert(domain) || strings.ContainsAny(domain, "*/:") {
-			return fmt.Errorf("--acme-domain %.80q is no single host name; write it like video.example.com, and give a wildcard certificate as --tls-cert", domain)
+			return fmt.Errorf("--acme-domain %.80q is no single host name; "+
+				"write it like video.example.com, and give a wildcard certificate as --tls-cert", domain)
 		}
 	}
 	return nil
@@ -44,13 +45,18 @@ func (a *ACME) Check() error {
 
 // Start works in the background until ctx ends. The edge must be listening at address already.
 func (a *ACME) Start(ctx context.Context, address *net.TCPAddr) error {
-	logger := zap.New(zapcore.NewCore(zapcore.NewConsoleEncoder(zapcore.EncoderConfig{MessageKey: "message"}), zapcore.AddSync(warnings{a.Logger}), zap.WarnLevel))
+	logger := zap.New(zapcore.NewCore(zapcore.NewConsoleEncoder(zapcore.EncoderConfig{MessageKey: "message"}),
+		zapcore.AddSync(warnings{a.Logger}), zap.WarnLevel))
 	cache := certmagic.NewCache(certmagic.CacheOptions{
-		Logger: logger, GetConfigForCert: func(certmagic.Certificate) (*certmagic.Config, error) { return a.magic.Load(), nil },
+		Logger:           logger,
+		GetConfigForCert: func(certmagic.Certificate) (*certmagic.Config, error) { return a.magic.Load(), nil },
 	})
 	context.AfterFunc(ctx, cache.Stop)
 	magic := certmagic.New(cache, certmagic.Config{
-		Storage: &certmagic.FileStorage{Path: a.Dir}, Logger: logger, DefaultServerName: a.Domains[0], FallbackServerName: a.Domains[0],
+		Storage:            &certmagic.FileStorage{Path: a.Dir},
+		Logger:             logger,
+		DefaultServerName:  a.Domains[0],
+		FallbackServerName: a.Domains[0],
 		OnEvent: func(_ context.Context, event string, about map[string]any) error {
 			if event == "cert_obtained" {
 				a.Logger.Info("obtained a certificate", "domain", about["identifier"])

@@ -23,7 +23,8 @@ const (
 	maxFileBytes = 1 << 20
 )
 
-// Files are key pairs. A pair whose files change is read again at the next handshake. Files are safe for concurrent use.
+// Files are key pairs. A pair whose files change is read again at the next handshake. Files are safe for concurrent
+// use.
 type Files struct {
 	pairs  []*pair
 	logger *slog.Logger
@@ -42,7 +43,9 @@ type pair struct {
 // Load reads the pairs. Each certificate goes with the key at its position, or all go with the only key.
 func Load(certPaths, keyPaths []string, logger *slog.Logger) (*Files, error) {
 	if len(keyPaths) != len(certPaths) && (len(keyPaths) != 1 || len(certPaths) == 0) {
-		return nil, fmt.Errorf("there are %d of --tls-cert and %d of --tls-key; give a key for each certificate, in the same order", len(certPaths), len(keyPaths))
+		return nil, fmt.Errorf(
+			"there are %d of --tls-cert and %d of --tls-key; give a key for each certificate, in the same order",
+			len(certPaths), len(keyPaths))
 	}
 	f := &Files{logger: logger, checkedAt: time.Now()}
 	for i, certPath := range certPaths {
@@ -69,7 +72,8 @@ func (p *pair) read() (changed bool, err error) {
 	cert, certErr := textfile.ReadFile(p.certPath, maxFileBytes)
 	key, keyErr := textfile.ReadFile(p.keyPath, maxFileBytes)
 	if err := cmp.Or(certErr, keyErr); errors.Is(err, os.ErrPermission) {
-		return false, fmt.Errorf("cannot read --tls-cert and --tls-key: %w; under systemd, pass the key with LoadCredential=, as deploy/nearhit.service does", err)
+		return false, fmt.Errorf("cannot read --tls-cert and --tls-key: %w; "+
+			"under systemd, pass the key with LoadCredential=, as deploy/nearhit.service does", err)
 	} else if err != nil {
 		return false, fmt.Errorf("cannot read --tls-cert and --tls-key: %w", err)
 	}
@@ -80,7 +84,9 @@ func (p *pair) read() (changed bool, err error) {
 	p.text = text
 	certificate, err := tls.X509KeyPair(cert, key)
 	if err != nil {
-		return false, fmt.Errorf("cannot use --tls-cert %s and --tls-key %s, which must be PEM files that belong together: %w", p.certPath, p.keyPath, err)
+		return false, fmt.Errorf(
+			"cannot use --tls-cert %s and --tls-key %s, which must be PEM files that belong together: %w",
+			p.certPath, p.keyPath, err)
 	}
 	p.current.Store(&certificate)
 	return true, nil
@@ -99,7 +105,8 @@ func (f *Files) refresh() {
 		switch changed, err := p.read(); {
 		case changed:
 			p.complaint = ""
-			f.logger.Info("a certificate has changed", "file", p.certPath, "valid_until", p.current.Load().Leaf.NotAfter)
+			f.logger.Info("a certificate has changed", "file", p.certPath, "valid_until",
+				p.current.Load().Leaf.NotAfter)
 		case err != nil && err.Error() != p.complaint:
 			p.complaint = err.Error()
 			f.logger.Warn("the old certificate stays in use", "error", err)
@@ -123,12 +130,15 @@ func Config(files *Files, acme *ACME) *tls.Config {
 	if len(files.pairs) == 0 && acme == nil {
 		return nil
 	}
-	config := &tls.Config{MinVersion: tls.VersionTLS12, GetCertificate: func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
-		if acme != nil && (len(files.pairs) == 0 || acme.manages(hello.ServerName)) {
-			return acme.certificate(hello)
-		}
-		return files.choose(hello), nil
-	}}
+	config := &tls.Config{
+		MinVersion: tls.VersionTLS12,
+		GetCertificate: func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
+			if acme != nil && (len(files.pairs) == 0 || acme.manages(hello.ServerName)) {
+				return acme.certificate(hello)
+			}
+			return files.choose(hello), nil
+		},
+	}
 	if acme != nil {
 		config.NextProtos = []string{challengeProtocol}
 	}

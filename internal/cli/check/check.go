@@ -1,4 +1,5 @@
-// Package check reads a title from its origin and finds out, as the edge would, which renditions can stand in for which.
+// Package check reads a title from its origin and finds out, as the edge would, which renditions can stand in for
+// which.
 package check
 
 import (
@@ -44,7 +45,8 @@ type Rendition struct {
 	Height          int       `json:"height,omitempty"`
 	SubstitutesKbps []float64 `json:"substitutes_kbps"`
 	Reason          string    `json:"reason,omitempty"`
-	// Treatment is what the edge can do for a tried player: Substituted, Steered or Cached. Reason says why it cannot do more.
+	// Treatment is what the edge can do for a tried player: Substituted, Steered or Cached. Reason says why it cannot
+	// do more.
 	Treatment string `json:"treatment"`
 	// NotCached says why the edge would not store its segments, and which setting changes that.
 	NotCached string `json:"not_cached,omitempty"`
@@ -83,7 +85,8 @@ type download struct {
 	body   []byte
 }
 
-// with runs work with a checker for the manifest at a URL or in a file. It connects to that URL's host and to the other origins only.
+// with runs work with a checker for the manifest at a URL or in a file. It connects to that URL's host and to the other
+// origins only.
 func with(ctx context.Context, target string, options Options, work func(c *checker, url string) error) error {
 	url, local, err := localURL(target)
 	if err != nil {
@@ -103,7 +106,16 @@ func with(ctx context.Context, target string, options Options, work func(c *chec
 	}
 	tasks := task.NewGroup(slog.Default())
 	defer tasks.Close()
-	c := &checker{policy: options.Policy, local: local, catalog: catalog.New(catalog.Config{Key: routes.Own, Name: routes.Name, Tasks: tasks, TrustAES128: options.TrustAES128})}
+	c := &checker{
+		policy: options.Policy,
+		local:  local,
+		catalog: catalog.New(catalog.Config{
+			Key:         routes.Own,
+			Name:        routes.Name,
+			Tasks:       tasks,
+			TrustAES128: options.TrustAES128,
+		}),
+	}
 	c.cookies, _ = cookiejar.New(nil) // it cannot fail
 	options.Reach.Timeout = timeout
 	if c.client, err = origin.NewClient(routes, options.Reach); err != nil {
@@ -127,13 +139,19 @@ func Share(ctx context.Context, target string, options Options) (s Sharing, err 
 }
 
 // Title checks a title. onRendition is called as the work goes on.
-func Title(ctx context.Context, target string, options Options, onRendition func(done, total int)) (sets []Set, err error) {
+func Title(
+	ctx context.Context, target string, options Options, onRendition func(done, total int),
+) (sets []Set, err error) {
 	err = with(ctx, target, options, func(c *checker, url string) error {
 		shared := func(url string) string {
-			return manifest.WithoutParameters(c.policy.Tokens.Shared(url), func(name string) bool { return slices.Contains(c.policy.IgnoredParameters, name) })
+			return manifest.WithoutParameters(c.policy.Tokens.Shared(url), func(name string) bool {
+				return slices.Contains(c.policy.IgnoredParameters, name)
+			})
 		}
-		if s, err := c.compare(url, cmp.Or(options.Second, url), shared); err == nil && !s.Tokens.IsZero() && !c.local { // other faults show below
-			c.unshared = "each viewer has URLs of its own; add " + strings.Join(s.Tokens.Lines(), " and ") + " to the settings, or run `nearhit check --print-config`"
+		// other faults show below
+		if s, err := c.compare(url, cmp.Or(options.Second, url), shared); err == nil && !s.Tokens.IsZero() && !c.local {
+			c.unshared = "each viewer has URLs of its own; add " + strings.Join(s.Tokens.Lines(), " and ") +
+				" to the settings, or run `nearhit check --print-config`"
 		}
 		sets, err = c.title(url, onRendition)
 		return err
@@ -151,7 +169,8 @@ func (c *checker) title(url string, onRendition func(done, total int)) ([]Set, e
 		return nil, fmt.Errorf("the edge would serve this manifest but not index it: %w", err)
 	}
 	if id == 0 {
-		return nil, errors.New("this is a media playlist, which has one rendition; check the multivariant playlist that names it")
+		return nil, errors.New(
+			"this is a media playlist, which has one rendition; check the multivariant playlist that names it")
 	}
 	title, total := c.catalog.Title(id), 0
 	for _, set := range title.Sets {
@@ -173,7 +192,8 @@ func (c *checker) learn(url string, body []byte) (uint64, error) {
 			got, err := c.get(manifest.SpanURL(file, span))
 			return got.body, err
 		}
-		if split := (manifest.Splitter{URL: url, Reaches: func(string) bool { return true }, Read: read}).Split(body); split != nil {
+		split := (manifest.Splitter{URL: url, Reaches: func(string) bool { return true }, Read: read}).Split(body)
+		if split != nil {
 			body = split
 		}
 	}
@@ -220,14 +240,22 @@ func (c *checker) judge(set *catalog.Set, step func()) Set {
 	}
 	verdict := Set{Name: set.Name}
 	for i, r := range set.Renditions {
-		own, described := &samples[i], Rendition{ID: r.ID, Kbps: r.Kbps, Height: r.Height, SubstitutesKbps: []float64{}, NotCached: samples[i].notCached}
+		own := &samples[i]
+		described := Rendition{
+			ID:              r.ID,
+			Kbps:            r.Kbps,
+			Height:          r.Height,
+			SubstitutesKbps: []float64{},
+			NotCached:       samples[i].notCached,
+		}
 		obstacle := "no other rendition"
 		for j := range samples {
 			if j == i || own.reason != "" {
 				continue
 			}
 			_, reason := c.catalog.Substitute(&own.match, own.ladder, j)
-			if reason = cmp.Or(reason, samples[j].reason, own.match.Misfit(samples[j].startSec, samples[j].transport)); reason != "" {
+			reason = cmp.Or(reason, samples[j].reason, own.match.Misfit(samples[j].startSec, samples[j].transport))
+			if reason != "" {
 				obstacle = reason
 			} else {
 				described.SubstitutesKbps = append(described.SubstitutesKbps, set.Renditions[j].Kbps)
@@ -235,7 +263,8 @@ func (c *checker) judge(set *catalog.Set, step func()) Set {
 		}
 		described.Treatment = Substituted
 		if len(described.SubstitutesKbps) == 0 {
-			described.Reason, described.Treatment = cmp.Or(own.reason, obstacle), Cached
+			described.Reason = cmp.Or(own.reason, obstacle)
+			described.Treatment = Cached
 			if c.steerable(r) {
 				described.Treatment = Steered
 			}
@@ -259,7 +288,9 @@ func (c *checker) first(r *catalog.Rendition) (catalog.Match, bool) {
 func (c *checker) steerable(r *catalog.Rendition) bool {
 	first, listed := c.catalog.First(r)
 	return r.Video && listed && c.unshared == "" && !first.Segment.Ranged &&
-		slices.ContainsFunc(r.Set.Renditions, func(other *catalog.Rendition) bool { return other.Video && other.Kbps != r.Kbps })
+		slices.ContainsFunc(r.Set.Renditions, func(other *catalog.Rendition) bool {
+			return other.Video && other.Kbps != r.Kbps
+		})
 }
 
 // whyNotCached is empty for a segment that the edge would store.
@@ -268,11 +299,17 @@ func (c *checker) whyNotCached(segment download) string {
 		return ""
 	}
 	_, path, _ := manifest.SplitURL(segment.url)
-	exchange := httpcache.Exchange{Header: segment.header, Status: http.StatusOK, SentAt: time.Now(), Received: time.Now()}
+	exchange := httpcache.Exchange{
+		Header:   segment.header,
+		Status:   http.StatusOK,
+		SentAt:   time.Now(),
+		Received: time.Now(),
+	}
 	rules := c.policy.Rules(path, manifest.Media, false)
 	response := exchange.Response(rules)
 	if response.Storable && !response.Guessed && response.Lifetime == 0 {
-		return "the origin wants to be asked again for every viewer; if that is not needed, pass --ignore-cache-control with these paths"
+		return "the origin wants to be asked again for every viewer; " +
+			"if that is not needed, pass --ignore-cache-control with these paths"
 	}
 	return response.Refusal.Advice()
 }
@@ -280,7 +317,8 @@ func (c *checker) whyNotCached(segment download) string {
 // sample reads a rendition's second segment, because the first starts with a key frame even where no other does.
 func (c *checker) sample(r *catalog.Rendition) (s sample) {
 	var ok bool
-	if s.match, ok = c.first(r); !ok {
+	s.match, ok = c.first(r)
+	if !ok {
 		return sample{reason: "it lists no segments"}
 	}
 	if second, ok := c.catalog.Next(&s.match); ok {
@@ -293,11 +331,13 @@ func (c *checker) sample(r *catalog.Rendition) (s sample) {
 	if err == nil {
 		s.notCached = c.whyNotCached(got)
 	}
-	if err != nil && (!s.match.Live || s.match.Segment.InitURL == "") { // the earliest live segments have gone, and the init segments must do
+	// the earliest live segments have gone, and the init segments must do
+	if err != nil && (!s.match.Live || s.match.Segment.InitURL == "") {
 		s.reason = "a segment could not be fetched: " + err.Error()
 		return s
 	}
-	if s.reason = c.catalog.LaterReason(r); s.reason != "" {
+	s.reason = c.catalog.LaterReason(r)
+	if s.reason != "" {
 		return s
 	}
 	s.ladder = c.catalog.Ladder(&s.match, 2*timeout, func() catalog.Fetch {
@@ -306,7 +346,8 @@ func (c *checker) sample(r *catalog.Rendition) (s sample) {
 			return got.body, err
 		}
 	})
-	if s.reason = s.ladder.Reason; s.reason != "" || err != nil || s.match.Segment.Opaque {
+	s.reason = s.ladder.Reason
+	if s.reason != "" || err != nil || s.match.Segment.Opaque {
 		return s
 	}
 	shape, err := splice.Inspect(bytes.NewReader(got.body), s.ladder.Init, true)

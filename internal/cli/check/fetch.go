@@ -29,7 +29,8 @@ func localURL(target string) (address string, isLocal bool, err error) {
 		return target, false, nil
 	}
 	if info, err := os.Stat(target); err != nil || info.IsDir() {
-		return "", true, fmt.Errorf("%q is no file; give the path or the whole URL of an MPD or a multivariant playlist", target)
+		return "", true, fmt.Errorf(
+			"%q is no file; give the path or the whole URL of an MPD or a multivariant playlist", target)
 	}
 	path, err := filepath.Abs(target)
 	return localSite + (&url.URL{Path: filepath.ToSlash(path)}).EscapedPath(), true, err
@@ -69,14 +70,17 @@ func readFile(address string, span manifest.Span) ([]byte, error) {
 	return io.ReadAll(io.NewSectionReader(file, span.First, min(span.Last+1-span.First, maxSegmentBytes)))
 }
 
-func (c *checker) follow(ctx context.Context, address string, header httpcache.Header, span manifest.Span) (download, error) {
+func (c *checker) follow(
+	ctx context.Context, address string, header httpcache.Header, span manifest.Span,
+) (download, error) {
 	for range maxRedirects {
 		response, err := c.doWithCookies(ctx, address, header)
 		if errors.Is(err, origin.ErrNoRoute) {
 			site, _, _ := manifest.SplitURL(address)
 			_, host, _ := strings.Cut(site, "://")
 			route := "/" + strings.ReplaceAll(host, ":", "-") + "=" + site + "/"
-			return download{}, fmt.Errorf("it lies at another host; give that a path of its own with --origin %.200s", route)
+			return download{}, fmt.Errorf("it lies at another host; give that a path of its own with --origin %.200s",
+				route)
 		} else if err != nil {
 			return download{}, err
 		}

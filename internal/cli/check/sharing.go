@@ -32,13 +32,15 @@ type playerPath struct {
 	live     bool
 }
 
-// trail loads a title as a player would, up to a segment of its first video. If like is set, it goes for the same segment.
+// trail loads a title as a player would, up to a segment of its first video. If like is set, it goes for the same
+// segment.
 func (c *checker) trail(url string, like *playerPath) (t playerPath, err error) {
 	var doc *manifest.Document
 	var segments manifest.Segments
 	for source := (manifest.Source{URL: url}); segments == nil && len(t.urls) < 3; {
 		got, err := c.get(source.URL)
-		if source.URL = got.url; err == nil {
+		source.URL = got.url
+		if err == nil {
 			doc, err = manifest.Parse(got.body, source)
 		}
 		if err != nil {
@@ -50,7 +52,9 @@ func (c *checker) trail(url string, like *playerPath) (t playerPath, err error) 
 			break
 		}
 		r := firstVideo(doc)
-		if source, segments = (manifest.Source{URL: r.PlaylistURL, Imports: doc.Variables}), r.Segments; r.FileURL != "" {
+		source = (manifest.Source{URL: r.PlaylistURL, Imports: doc.Variables})
+		segments = r.Segments
+		if r.FileURL != "" {
 			return c.arrive(t, manifest.SpanURL(r.FileURL, manifest.Span{Last: 1 << 16}), "")
 		} else if r.PlaylistURL == "" {
 			break
@@ -82,7 +86,8 @@ func pick(segments manifest.Segments, live bool, like *playerPath) (picked manif
 		if s.Gap {
 			continue
 		}
-		if picked, ok = s, true; !live || !isList || (like != nil && nameOf(s.URL) == nameOf(like.urls[len(like.urls)-1])) {
+		picked, ok = s, true
+		if !live || !isList || (like != nil && nameOf(s.URL) == nameOf(like.urls[len(like.urls)-1])) {
 			break
 		}
 	}
@@ -115,7 +120,8 @@ func (c *checker) compare(first, second string, shared func(url string) string) 
 	}
 	last := len(a.urls) - 1
 	if same := bytes.Equal(a.segments[len(a.segments)-1].body, b.segments[len(b.segments)-1].body); !same && !a.live {
-		return s, errors.New("two viewers got different bytes, as with a watermark or two titles, so nothing may be shared")
+		return s, errors.New(
+			"two viewers got different bytes, as with a watermark or two titles, so nothing may be shared")
 	}
 	for i := range a.urls {
 		if site, _, _ := manifest.SplitURL(a.urls[i]); !slices.Contains(s.Origins, site) {
@@ -125,11 +131,13 @@ func (c *checker) compare(first, second string, shared func(url string) string) 
 	}
 	rules, _ := token.New(s.Tokens.Parameters, s.Tokens.Paths) // a suggestion is sound
 	if own := shared(a.urls[last]); rules.Shared(own) != rules.Shared(shared(b.urls[last])) && !a.live {
-		s.Notes = append(s.Notes, "The two viewers' URLs still differ, in a way that --viewer-path must be told by hand.")
+		s.Notes = append(s.Notes,
+			"The two viewers' URLs still differ, in a way that --viewer-path must be told by hand.")
 	} else if rules.Shared(own) == own {
 		s.Tokens = token.Suggestion{} // the segments have none, and manifests need not be shared
 	} else if first == second && rules.Shared(first) != first {
-		s.Notes = append(s.Notes, "With one URL, the token was guessed by its looks. Give a second viewer's URL to be sure.")
+		s.Notes = append(s.Notes,
+			"With one URL, the token was guessed by its looks. Give a second viewer's URL to be sure.")
 	}
 	s.noteHeaders(a.segments)
 	return s, nil
@@ -142,7 +150,8 @@ func (s *Sharing) noteHeaders(segments []download) {
 		_, own, _ := manifest.SplitURL(segment.url)
 		extensions = append(extensions, regexp.QuoteMeta(cmp.Or(path.Ext(own), "/"+path.Base(own))))
 		d := httpcache.ParseDirectives(segment.header.Get("Cache-Control"))
-		cookies, private = cookies || segment.header.Get("Set-Cookie") != "", private || d.Private || d.NoStore || d.NoCache || d.MaxAge == 0
+		cookies = cookies || segment.header.Get("Set-Cookie") != ""
+		private = private || d.Private || d.NoStore || d.NoCache || d.MaxAge == 0
 	}
 	pattern := `(` + strings.Join(slices.Compact(slices.Sorted(slices.Values(extensions))), "|") + `)$`
 	if cookies {
@@ -167,15 +176,18 @@ func (s *Sharing) Config() string {
 	say("origin = [" + strings.Join(origins, ", ") + "]")
 	if !s.Tokens.IsZero() {
 		say(append([]string{
-			"# These differ between viewers, and are left out of the cache key. The origin still checks each viewer's own URL.",
+			"# These differ between viewers, and are left out of the cache key. " +
+				"The origin still checks each viewer's own URL.",
 			"# What it gives up: a token works here for up to 30 s after the origin has stopped taking it.",
 		}, s.Tokens.Lines()...)...)
 	}
 	if s.IgnoreSetCookie != "" {
-		say("# The origin sets a cookie with each segment. What it gives up: viewers no longer get those cookies.", "ignore-set-cookie = "+quoted(s.IgnoreSetCookie))
+		say("# The origin sets a cookie with each segment. What it gives up: viewers no longer get those cookies.",
+			"ignore-set-cookie = "+quoted(s.IgnoreSetCookie))
 	}
 	if s.IgnoreCacheControl != "" {
-		say("# The origin says that its segments are not to be shared or kept. It still checks each viewer's credentials.",
+		say("# The origin says that its segments are not to be shared or kept. "+
+			"It still checks each viewer's credentials.",
 			"# What it gives up: they are kept on disk, and one that changes under its name is noticed late.",
 			"ignore-cache-control = "+quoted(s.IgnoreCacheControl))
 	}

@@ -103,7 +103,8 @@ func (s *Sockets) Serving() {
 	for _, file := range s.inherited {
 		file.Close()
 	}
-	if clear(s.inherited); s.predecessor != nil {
+	clear(s.inherited)
+	if s.predecessor != nil {
 		_, _ = s.predecessor.Write([]byte{1}) // if it has gone, nobody waits
 		s.predecessor.Close()
 		s.predecessor = nil
@@ -127,16 +128,25 @@ func (s *Sockets) Start(ctx context.Context) (*Successor, error) {
 		syscall.CloseOnExec(pair[0])
 		syscall.CloseOnExec(pair[1])
 	}
-	if syscall.ForkLock.RUnlock(); err != nil {
+	syscall.ForkLock.RUnlock()
+	if err != nil {
 		return nil, err
 	}
-	own, other, names := os.NewFile(uintptr(pair[0]), "shared"), os.NewFile(uintptr(pair[1]), "shared"), slices.Sorted(maps.Keys(s.open))
+	own := os.NewFile(uintptr(pair[0]), "shared")
+	other := os.NewFile(uintptr(pair[1]), "shared")
+	names := slices.Sorted(maps.Keys(s.open))
 	defer own.Close()
 	next := &Successor{cmd: &exec.Cmd{
-		Path: s.program, Args: os.Args, Env: append(os.Environ(), variable+"="+strings.Join(names, "\n")), Stdout: os.Stdout, Stderr: os.Stderr, ExtraFiles: []*os.File{other},
+		Path:       s.program,
+		Args:       os.Args,
+		Env:        append(os.Environ(), variable+"="+strings.Join(names, "\n")),
+		Stdout:     os.Stdout,
+		Stderr:     os.Stderr,
+		ExtraFiles: []*os.File{other},
 	}}
 	for _, name := range names {
-		// A File that package net has made would be put into blocking mode here, and with it the listener that is in use.
+		// A File that package net has made would be put into blocking mode here, and with it the listener that is in
+		// use.
 		copied, err := duplicate(s.open[name])
 		if err != nil {
 			other.Close()
@@ -145,10 +155,12 @@ func (s *Sockets) Start(ctx context.Context) (*Successor, error) {
 		defer copied.Close()
 		next.cmd.ExtraFiles = append(next.cmd.ExtraFiles, copied)
 	}
-	if next.shared, err = net.FileConn(own); err == nil {
+	next.shared, err = net.FileConn(own)
+	if err == nil {
 		err = next.cmd.Start()
 	}
-	if other.Close(); err != nil {
+	other.Close()
+	if err != nil {
 		return nil, err
 	}
 	return next, next.await(ctx, time.Minute)
@@ -161,7 +173,8 @@ func duplicate(file *os.File) (copied *os.File, err error) {
 	}
 	controlErr := raw.Control(func(descriptor uintptr) {
 		var own int
-		if own, err = unix.FcntlInt(descriptor, unix.F_DUPFD_CLOEXEC, 0); err == nil {
+		own, err = unix.FcntlInt(descriptor, unix.F_DUPFD_CLOEXEC, 0)
+		if err == nil {
 			copied = os.NewFile(uintptr(own), file.Name())
 		}
 	})

@@ -17,12 +17,18 @@ func TestHandoverIsRefusedWhereTheSuccessorWouldBeEnded(t *testing.T) {
 		want        string
 	}{
 		{"a shell", own, parent, "bash", "", false, "<nil>"},
-		{"a terminal that systemd has started", own, parent, "bash", "INVOCATION_ID=a SYSTEMD_EXEC_PID=9", false, "<nil>"},
+		{
+			"a terminal that systemd has started", own, parent, "bash", "INVOCATION_ID=a SYSTEMD_EXEC_PID=9", false,
+			"<nil>",
+		},
 		{"a detached daemon", own, 1, "systemd", "", false, "<nil>"},
 		{"the shipped unit", own, 1, "systemd", "SYSTEMD_EXEC_PID=70 NOTIFY_SOCKET=/run/n", false, "<nil>"},
 		{"its successor", own, parent, "nearhit", "SYSTEMD_EXEC_PID=60 NOTIFY_SOCKET=/run/n", true, "<nil>"},
 		{"an older unit", own, 1, "systemd", "SYSTEMD_EXEC_PID=70", false, "NotifyAccess"},
-		{"a successor that an older release starts there", own, parent, "nearhit", "SYSTEMD_EXEC_PID=60", true, "NotifyAccess"},
+		{
+			"a successor that an older release starts there", own, parent, "nearhit", "SYSTEMD_EXEC_PID=60", true,
+			"NotifyAccess",
+		},
 		{"an older systemd", own, 1, "systemd", "INVOCATION_ID=a", false, "NotifyAccess"},
 		{"a unit's script", own, parent, "sh", "SYSTEMD_EXEC_PID=60 NOTIFY_SOCKET=/run/n", false, "exec"},
 		{"a container", 1, 0, "", "", false, "container"},

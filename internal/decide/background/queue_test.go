@@ -22,7 +22,8 @@ func TestWishesTakeTurnsByUrgency(t *testing.T) {
 		for _, turn := range turns {
 			go turn()
 		}
-		if got := []Source{<-ended, <-ended, <-ended, <-ended}; !slices.Equal(got, want) || time.Since(startedAt) != 4*time.Second {
+		got := []Source{<-ended, <-ended, <-ended, <-ended}
+		if !slices.Equal(got, want) || time.Since(startedAt) != 4*time.Second {
 			t.Errorf("%v in %v", got, time.Since(startedAt))
 		}
 	})
@@ -39,7 +40,8 @@ func TestPreloadsAreBoundedTogetherAndAWishThatEndsLeavesNothing(t *testing.T) {
 		synctest.Wait()
 		_ = q.Add(Segment)(ctx, func() { begun.Add(100) })
 		cancel()
-		if synctest.Wait(); begun.Load() != 106 || q.Before(Read) != 6 {
+		synctest.Wait()
+		if begun.Load() != 106 || q.Before(Read) != 6 {
 			t.Errorf("%d have begun, and %d are left", begun.Load(), q.Before(Read))
 		}
 	})

@@ -251,7 +251,9 @@ func (f *Follower) propose(p *plan.Plan, c *controls.Reading, hasBudget bool) fl
 func (f *Follower) catchUp(step *Step, rung int, climbs bool, c *controls.Reading) {
 	segmentSec := f.viewing.Ladder.SegmentSec
 	if rung != f.rung || f.sinceSec == 0 {
-		f.rung, f.toSec, f.sinceSec = rung, 0, step.AtSec
+		f.rung = rung
+		f.toSec = 0
+		f.sinceSec = step.AtSec
 	}
 	earliestSec := step.EndSec + segmentSec // it is about to ask for the one before that itself
 	if f.toSec >= earliestSec && f.toSec <= step.EndSec+2*c.FurthestSec {

@@ -177,7 +177,8 @@ func (d *Decision) linkIsShort(obs *agent.Observation) bool {
 
 // dropStallingFetches removes the fetches that the origin is too slow for, if something cached is clearly quicker.
 func (d *Decision) dropStallingFetches(obs *agent.Observation) {
-	margin, quickestSec := d.fitted.Controls.Choice.RescueMargin, math.Inf(1)
+	margin := d.fitted.Controls.Choice.RescueMargin
+	quickestSec := math.Inf(1)
 	for _, o := range obs.Options {
 		if !o.Fetch || o.Rung == d.Request.Requested {
 			quickestSec = min(quickestSec, o.DownloadSec)

@@ -74,7 +74,11 @@ func (q *Question) WasAsked() bool { return len(q.Observation.Options) > 1 }
 // Arrive opens the decision, which Finish must close. viewing is nil if the plan does not follow the viewer.
 func (d *Decision) Arrive(core *Core, v *Viewer, viewing *Viewing, t Treatment, nowSec float64) {
 	d.reset()
-	d.Treatment, d.core, d.viewer, d.viewing, d.nowSec = t, core, v, viewing, nowSec
+	d.Treatment = t
+	d.core = core
+	d.viewer = v
+	d.viewing = viewing
+	d.nowSec = nowSec
 	d.fitted = core.fitted.Load()
 	d.plan = core.Planner.Plan()
 	d.link = core.Site.Link()
@@ -86,8 +90,13 @@ func (d *Decision) Arrive(core *Core, v *Viewer, viewing *Viewing, t Treatment, 
 	}
 	req := &d.Request
 	d.asked = playback.Request{
-		PositionSec: req.Place.PositionSec, DurationSec: req.DurationSec, Live: req.Place.Live,
-		Kbps: req.Ladder[req.Requested].Kbps, LowestKbps: req.Ladder[0].Kbps, Family: t.Bounds.Family, Report: req.Report,
+		PositionSec: req.Place.PositionSec,
+		DurationSec: req.DurationSec,
+		Live:        req.Place.Live,
+		Kbps:        req.Ladder[req.Requested].Kbps,
+		LowestKbps:  req.Ladder[0].Kbps,
+		Family:      t.Bounds.Family,
+		Report:      req.Report,
 	}
 	if v.pacer.ShowsInEstimate() {
 		d.asked.Report.ThroughputMbps = 0
@@ -100,7 +109,8 @@ func (d *Decision) Arrive(core *Core, v *Viewer, viewing *Viewing, t Treatment, 
 
 // reset keeps the request, and the room of the lists.
 func (d *Decision) reset() {
-	options, nextOptions := d.Observation.Options[:0], d.Course.Observation.Options[:0]
+	options := d.Observation.Options[:0]
+	nextOptions := d.Course.Observation.Options[:0]
 	*d = Decision{Request: d.Request, Offers: d.Offers[:0], struck: d.struck[:0]}
 	d.Observation.Options, d.Course.Observation.Options = options, nextOptions
 }
@@ -151,8 +161,12 @@ func (d *Decision) SpareSec() float64 {
 // It reports false if that is the requested rendition, and no source is left for it.
 func (d *Decision) Choose(h Holdings, origin Origin) (Offer, bool) {
 	requested := d.Request.Requested
-	d.Offers, d.Observation.Options = d.Offers[:0], d.Observation.Options[:0]
-	d.Served, d.Chosen, d.RuledOut, d.fetchCost = requested, 0, 0, 0
+	d.Offers = d.Offers[:0]
+	d.Observation.Options = d.Observation.Options[:0]
+	d.Served = requested
+	d.Chosen = 0
+	d.RuledOut = 0
+	d.fetchCost = 0
 	d.concurrentMisses = d.core.Site.Fetches()
 
 	own := d.addOffer(h, requested, FromStore, FromTranscoder, FromNeighbour, FromOrigin)

@@ -80,7 +80,8 @@ func (d *Decision) steer(next NextSegment) {
 		return
 	}
 	ladder := req.Ladder
-	c.Pace = d.viewer.pacer.Lead(&s, &d.fitted.Controls.Pacing, ladder[target.Rung].forLevers(), ladder[above].forLevers())
+	c.Pace = d.viewer.pacer.Lead(&s, &d.fitted.Controls.Pacing, ladder[target.Rung].forLevers(),
+		ladder[above].forLevers())
 	if !d.Bounds.Shadow {
 		d.limit(&s, target.Rung)
 		d.fetchForSteered(holdings, target, &unsteered)
@@ -113,7 +114,8 @@ func (d *Decision) askAboutNext(next Holdings, s *levers.Situation) (unsteered a
 	}
 	d.observe(obs, offers, likely)
 	obs.Steered = true
-	obs.LastKbps, obs.LastRequestedKbps = d.ServedKbps(), obs.RequestedKbps
+	obs.LastKbps = d.ServedKbps()
+	obs.LastRequestedKbps = obs.RequestedKbps
 
 	unsteered = obs.Options[0]
 	isWithinPlan := obs.AimKbps == 0 || unsteered.Kbps <= obs.AimKbps

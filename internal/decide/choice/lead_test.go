@@ -33,7 +33,8 @@ func TestPacingLeavesHalfTheBufferAndSparesStartsAndPinnedViewers(t *testing.T) 
 			holdSec, bufferSec := r.Course.HoldSec(r.sizeBytes(rung)), r.player.BufferSec(nowSec)
 			isSpared := sinceStart < 2+int(class) || class == Recorder || originMbps == 100 || len(asked) == 1
 			if holdSec > bufferSec/2 || (holdSec > 0 && isSpared) {
-				t.Fatalf("held for %.1f s with %.1f s of buffer, %d segments after a start", holdSec, bufferSec, sinceStart)
+				t.Fatalf("held for %.1f s with %.1f s of buffer, %d segments after a start",
+					holdSec, bufferSec, sinceStart)
 			} else if holdSec > 0 {
 				paced++
 			}
@@ -73,7 +74,8 @@ func TestLimitLeavesARungThatShakaCannotHaveShunned(t *testing.T) {
 		}
 		r.get(segment, rung, nowSec, nowSec+0.1)
 		isRecent := segment > 5 && segment < 14
-		if isClear := isRecent || (segment > 0 && segment < 5) || segment > 17; isClear && (r.Course.LimitKbps > 0) == isRecent {
+		isClear := isRecent || (segment > 0 && segment < 5) || segment > 17
+		if isClear && (r.Course.LimitKbps > 0) == isRecent {
 			t.Errorf("segment %d: %+v", segment, r.Course.Pace)
 		}
 		nowSec += min(4, float64(segment)+0.1)

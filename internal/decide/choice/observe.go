@@ -182,13 +182,15 @@ func (d *Decision) placeFetches(obs *agent.Observation) {
 	}
 }
 
-// weighOthers sets the two inputs that the stored models of the first release read. Its numbers are part of their format.
+// weighOthers sets the two inputs that the stored models of the first release read. Its numbers are part of their
+// format.
 func (d *Decision) weighOthers(obs *agent.Observation) {
 	o, links := &obs.Options[0], &d.plan.Site.Links
 	if !o.Nearby {
 		shareMbps := max(obs.BackhaulPeakMbps, obs.RequestedKbps/1e3) / obs.Viewers
 		shares := secondsAt(shareMbps, o) / obs.SegmentSec * (1 - 1/obs.Viewers)
-		obs.CongestionCost = math.Pow(shares, 0.73) * math.Pow(1-math.Exp(-obs.Slowdown), 1.15) * math.Pow(obs.Crowding, 2.3)
+		obs.CongestionCost = math.Pow(shares, 0.73) * math.Pow(1-math.Exp(-obs.Slowdown), 1.15) *
+			math.Pow(obs.Crowding, 2.3)
 	}
 	helped := links.ShareAbove(o.Kbps / 2)
 	if o.AboveKbps > 0 {

@@ -65,7 +65,13 @@ type Treatment struct {
 func (r *Rules) Treat(s Standing) Treatment {
 	t := Treatment{
 		Policy: r.Policy, Group: s.Group, Reason: s.Exemption, missesOnly: r.MissesOnly,
-		Bounds:   Bounds{Class: s.Class, Family: s.Family, NoCeiling: r.NoCeiling, NoFloor: r.NoFloor, Shadow: r.Shadow},
+		Bounds: Bounds{
+			Class:     s.Class,
+			Family:    s.Family,
+			NoCeiling: r.NoCeiling,
+			NoFloor:   r.NoFloor,
+			Shadow:    r.Shadow,
+		},
 		Followed: r.FollowsDemand(), Guided: r.Plans(),
 	}
 	switch isBound := !agent.IsBaseline(r.Policy); {
@@ -79,7 +85,8 @@ func (r *Rules) Treat(s Standing) Treatment {
 	case s.Class == Recorder && isBound:
 		t.Reason, t.BoundBy = "it is a recorder", ByRecorder
 	case s.Class == Untried && isBound:
-		t.Reason, t.BoundBy = "virtual hits have not been tried in this player", ByUntried
+		t.Reason = "virtual hits have not been tried in this player"
+		t.BoundBy = ByUntried
 	}
 	t.Substitute = t.Reason == ""
 	t.Steer = !r.NoSteering && s.Class != Recorder && agent.ChoosesAll(r.Policy)

@@ -73,9 +73,13 @@ func (b *batch) add(r *Record) {
 type draft = []queued
 
 func seal(d draft, epoch int64) block {
-	tags, earliestMicro, recordBytes := make([]tag, 0, 2*len(d)), d[0].unixMicro, 0
+	tags := make([]tag, 0, 2*len(d))
+	earliestMicro := d[0].unixMicro
+	recordBytes := 0
 	for i, r := range d {
-		tags, earliestMicro, recordBytes = append(tags, r.viewer), min(earliestMicro, r.unixMicro), recordBytes+len(r.coded)
+		tags = append(tags, r.viewer)
+		earliestMicro = min(earliestMicro, r.unixMicro)
+		recordBytes += len(r.coded)
 		if i == 0 || r.title != d[i-1].title {
 			tags = append(tags, r.title)
 		}
@@ -134,7 +138,8 @@ func (b block) records() (records []storedRecord) {
 	}
 	for rest := b[b.recordsOffset():]; len(rest) > 0; {
 		end := 12 + binary.BigEndian.Uint32(rest[8:])
-		records, rest = append(records, storedRecord{keyID(rest[:8]), rest[12:end]}), rest[end:]
+		records = append(records, storedRecord{keyID(rest[:8]), rest[12:end]})
+		rest = rest[end:]
 	}
 	return records
 }

@@ -39,7 +39,10 @@ type Traffic struct {
 }
 
 func (s *Sums) fields() ([]*int64, []*float64) {
-	return []*int64{&s.Hits, &s.Virtual, &s.Fetches, &s.Incomplete, &s.ServedBytes, &s.BackhaulBytes, &s.SentBytes, &s.OriginErrors, &s.ServerErrors, &s.Steered, &s.Refusals, &s.Successes},
+	return []*int64{
+			&s.Hits, &s.Virtual, &s.Fetches, &s.Incomplete, &s.ServedBytes, &s.BackhaulBytes, &s.SentBytes,
+			&s.OriginErrors, &s.ServerErrors, &s.Steered, &s.Refusals, &s.Successes,
+		},
 		[]*float64{&s.Seconds, &s.Kbps, &s.StallSec, &s.QoE, &s.DeliveredSec, &s.DeliveredKbit}
 }
 
@@ -80,7 +83,11 @@ const watchWindow = 20 * time.Second
 
 // NewBoard returns a board that counts from now.
 func NewBoard(now time.Time) *Board {
-	b := &Board{tickedAt: now, fine: track{step: TickInterval, kept: time.Hour}, coarse: track{step: 5 * time.Minute, kept: MaxSpan}}
+	b := &Board{
+		tickedAt: now,
+		fine:     track{step: TickInterval, kept: time.Hour},
+		coarse:   track{step: 5 * time.Minute, kept: MaxSpan},
+	}
 	b.window.Store(now.UnixNano() / int64(watchWindow))
 	return b
 }
@@ -127,10 +134,19 @@ func (b *Board) Watching() int64 {
 
 func (s *runningSums) read(seconds float64, traffic Traffic) Sums {
 	return Sums{
-		Seconds: seconds, Hits: s.hits.Load(), Virtual: s.virtual.Load(), Fetches: s.fetches.Load(), Incomplete: s.incomplete.Load(),
-		Steered: s.steered.Load(), ServedBytes: s.servedBytes.Load(), Traffic: traffic,
-		Kbps: float64(s.bitsPerSec.Load()) / 1e3, StallSec: float64(s.stallMicro.Load()) / 1e6, QoE: float64(s.qoeMicro.Load()) / 1e6,
-		DeliveredSec: float64(s.deliveredMS.Load()) / 1e3, DeliveredKbit: float64(s.deliveredBits.Load()) / 1e3,
+		Seconds:       seconds,
+		Hits:          s.hits.Load(),
+		Virtual:       s.virtual.Load(),
+		Fetches:       s.fetches.Load(),
+		Incomplete:    s.incomplete.Load(),
+		Steered:       s.steered.Load(),
+		ServedBytes:   s.servedBytes.Load(),
+		Traffic:       traffic,
+		Kbps:          float64(s.bitsPerSec.Load()) / 1e3,
+		StallSec:      float64(s.stallMicro.Load()) / 1e6,
+		QoE:           float64(s.qoeMicro.Load()) / 1e6,
+		DeliveredSec:  float64(s.deliveredMS.Load()) / 1e3,
+		DeliveredKbit: float64(s.deliveredBits.Load()) / 1e3,
 	}
 }
 

@@ -16,7 +16,11 @@ import (
 // Explain tells a decision in plain words, a sentence or two to a line.
 func Explain(r *Record) []string {
 	if r.Action == Prefetch {
-		return []string{fmt.Sprintf("At %s, viewer %s was watching %s at %s kbit/s.", r.Time.Format(time.DateTime+" MST"), r.Viewer, r.Title, kbps(r.RequestedKbps)), "Series prefetch: " + r.Reason + "."}
+		return []string{
+			fmt.Sprintf("At %s, viewer %s was watching %s at %s kbit/s.",
+				r.Time.Format(time.DateTime+" MST"), r.Viewer, r.Title, kbps(r.RequestedKbps)),
+			"Series prefetch: " + r.Reason + ".",
+		}
 	}
 	asked := fmt.Sprintf("At %s, viewer %s asked for %s kbit/s of %s, %.1f s in (%s).",
 		r.Time.Format(time.DateTime+" MST"), r.Viewer, kbps(r.RequestedKbps), r.Title, r.PositionSec, r.Segment)
@@ -33,7 +37,8 @@ func Explain(r *Record) []string {
 	}
 	lines = append(lines, explainOutcome(r))
 	if r.Action == agent.Virtual && r.Fetch == Started {
-		lines = append(lines, "A fetch went on as well, with nobody waiting for it, which shows how fast the origin is now.")
+		lines = append(lines,
+			"A fetch went on as well, with nobody waiting for it, which shows how fast the origin is now.")
 	}
 	if r.NotStored != "" {
 		lines = append(lines, "It was not stored for later viewers: "+httpcache.Refusal(r.NotStored).Advice()+".")
@@ -119,8 +124,10 @@ var boundReasons = map[string]string{
 	"rescue":      "the origin was too slow for the viewer's buffer, so the fetch was ruled out",
 	"entitlement": "the origin may refuse this viewer a cached rendition",
 	"replacement": "the player asked again for a segment that it has, so what is no better was ruled out",
-	"by-hand":     "a cached rendition is below the request, and the quality may have been picked by hand or be for a download",
-	"link":        "a cached rendition is above the request, and the last response was given up or came too slowly for it",
+	"by-hand": "a cached rendition is below the request, and the quality may have been picked by hand or " +
+		"be for a download",
+	"link": "a cached rendition is above the request, and the last response was given up or came " +
+		"too slowly for it",
 }
 
 // BoundReason says in words what the named rules did.
@@ -134,23 +141,29 @@ func BoundReason(rules []string) string {
 
 func explainPlan(p *Plan) string {
 	if p.PricePerMbps == 0 {
-		const text = "The backhaul had room, but a long round trip, so the plan aimed at %s kbit/s and could read that ahead."
+		const text = "The backhaul had room, but a long round trip, " +
+			"so the plan aimed at %s kbit/s and could read that ahead."
 		return fmt.Sprintf(text, kbps(p.AimKbps))
 	}
 	text := "The backhaul had no room for everyone's top rung."
 	if len(p.PlannedKbps) > 0 {
-		text += " For how much this title is watched, and what is cached of it, the plan found it worth having at " + allKbps(p.PlannedKbps) + " kbit/s."
+		text += " For how much this title is watched, and what is cached of it, the plan found it worth having at " +
+			allKbps(p.PlannedKbps) + " kbit/s."
 	}
 	if len(p.UnlistedKbps) > 0 {
 		text += " The viewer's manifest left out " + allKbps(p.UnlistedKbps) + " kbit/s."
 	}
-	return text + fmt.Sprintf(" With each Mbit/s costing other viewers %.2f in QoE, the plan aimed at %s kbit/s for this one.", p.PricePerMbps, kbps(p.AimKbps))
+	return text + fmt.Sprintf(
+		" With each Mbit/s costing other viewers %.2f in QoE, the plan aimed at %s kbit/s for this one.",
+		p.PricePerMbps, kbps(p.AimKbps))
 }
 
 func explainChoice(r *Record) []string {
 	switch {
 	case r.stoodIn():
-		return []string{fmt.Sprintf("The policy had no say: %s. That was the nearest, of %s kbit/s.", r.Reason, kbps(r.ServedKbps))}
+		return []string{
+			fmt.Sprintf("The policy had no say: %s. That was the nearest, of %s kbit/s.", r.Reason, kbps(r.ServedKbps)),
+		}
 	case r.Observation == nil && r.Reason == "":
 		return nil
 	case r.Observation == nil:
@@ -173,13 +186,20 @@ func explainChoice(r *Record) []string {
 func explainSteering(r *Record) []string {
 	s := r.Steering
 	if s.AboveKbps == 0 && r.ServedKbps < r.RequestedKbps {
-		const text = "The response was spread over %.2f s. An automatic player steps down after that; any other gets exact bytes again."
+		const text = "The response was spread over %.2f s. An automatic player steps down after that; " +
+			"any other gets exact bytes again."
 		return []string{fmt.Sprintf(text, s.HeldSec)}
 	}
 	if s.AboveKbps == 0 {
-		return []string{fmt.Sprintf("The response was spread over %.2f s, so that the player would not fill minutes of buffer with %s kbit/s.", s.HeldSec, kbps(s.TargetKbps))}
+		return []string{
+			fmt.Sprintf("The response was spread over %.2f s, so that the player would not fill minutes of buffer "+
+				"with %s kbit/s.", s.HeldSec, kbps(s.TargetKbps)),
+		}
 	}
-	lines := []string{"The backhaul was short or slow, so the policy was asked which rung this viewer should be steered to for the next segment."}
+	lines := []string{
+		"The backhaul was short or slow, so the policy was asked which rung this viewer should be steered to for " +
+			"the next segment.",
+	}
 	if len(s.UnlistedKbps) > 0 && r.Plan == nil {
 		lines = append(lines, allKbps(s.UnlistedKbps)+" kbit/s had been left out of the viewer's manifest.")
 	}
@@ -191,10 +211,13 @@ func explainSteering(r *Record) []string {
 	case r.Group == Shadow:
 		how = "In shadow mode, nothing was done about it."
 	case s.HeldSec > 0:
-		how = fmt.Sprintf("The response was spread over %.2f s, so that the player would find its link too slow for %s kbit/s.", s.HeldSec, kbps(s.AboveKbps))
+		how = fmt.Sprintf(
+			"The response was spread over %.2f s, so that the player would find its link too slow for %s kbit/s.",
+			s.HeldSec, kbps(s.AboveKbps))
 	}
 	if s.WaitSec > 0 && s.HeldSec > 0 {
-		how += fmt.Sprintf(" Of that, %.2f s passed before its header, because this player steps down only once its buffer has shrunk.", s.WaitSec)
+		how += fmt.Sprintf(" Of that, %.2f s passed before its header, because this player steps down only once its "+
+			"buffer has shrunk.", s.WaitSec)
 	}
 	return append(lines, fmt.Sprintf("The %s policy chose %s kbit/s. %s", s.Policy, kbps(s.TargetKbps), how))
 }
@@ -208,10 +231,16 @@ func explainOptions(o *agent.Observation) []string {
 	if o.MissesInFlight == 1 {
 		fetches = "fetch"
 	}
-	lines := []string{fmt.Sprintf("The viewer had %s %.1f s of buffer and a link of about %.2f Mbit/s. The backhaul carried %.1f Mbit/s, with %d other %s under way. About %.1f later viewers were expected to want this segment.",
-		known, o.BufferSec, o.AccessMbps, o.BackhaulMbps, o.MissesInFlight, fetches, o.Reuse)}
+	lines := []string{
+		fmt.Sprintf("The viewer had %s %.1f s of buffer and a link of about %.2f Mbit/s. "+
+			"The backhaul carried %.1f Mbit/s, with %d other %s under way. "+
+			"About %.1f later viewers were expected to want this segment.",
+			known, o.BufferSec, o.AccessMbps, o.BackhaulMbps, o.MissesInFlight, fetches, o.Reuse),
+	}
 	if o.OriginMbps > 0 {
-		lines = append(lines, fmt.Sprintf("Fetches from this origin had been starting after %.2f s, and running at %.2f Mbit/s.", o.OriginWaitSec, o.OriginMbps))
+		lines = append(lines, fmt.Sprintf(
+			"Fetches from this origin had been starting after %.2f s, and running at %.2f Mbit/s.",
+			o.OriginWaitSec, o.OriginMbps))
 	}
 	for _, option := range o.Options {
 		what, effect := "Serving the cached", ""
@@ -219,7 +248,9 @@ func explainOptions(o *agent.Observation) []string {
 		case option.Arriving:
 			what = "Joining the fetch of"
 		case option.Fetch && o.SteadyMbps > 0:
-			what, effect = "Fetching", fmt.Sprintf(" and hold a share of the backhaul for %.1f s", float64(option.SizeBytes)*8/1e6/o.SteadyMbps)
+			what = "Fetching"
+			effect = fmt.Sprintf(" and hold a share of the backhaul for %.1f s",
+				float64(option.SizeBytes)*8/1e6/o.SteadyMbps)
 		case option.Fetch:
 			what = "Fetching"
 		}
@@ -227,15 +258,21 @@ func explainOptions(o *agent.Observation) []string {
 			what, effect = "Taking a neighbour's", ""
 		}
 		lines = append(lines, fmt.Sprintf("%s %s kbit/s (%s) was expected to take %.2f s%s: probability %.1f%%.",
-			what, kbps(option.Kbps), humanize.Bytes(uint64(option.SizeBytes)), option.DownloadSec, effect, 100*option.Probability))
+			what, kbps(option.Kbps), humanize.Bytes(uint64(option.SizeBytes)), option.DownloadSec, effect,
+			100*option.Probability))
 	}
 	return lines
 }
 
 func explainOutcome(r *Record) string {
 	o := r.Outcome
-	how := map[agent.Action]string{agent.Hit: "from the cache", agent.Virtual: "from the cache, as a virtual hit", agent.Fetch: "from the origin"}[r.Action]
-	how = cmp.Or(map[string]string{Neighbour: "from a neighbouring edge", Transcoded: "from the transcoder"}[r.Source], how)
+	how := map[agent.Action]string{
+		agent.Hit:     "from the cache",
+		agent.Virtual: "from the cache, as a virtual hit",
+		agent.Fetch:   "from the origin",
+	}[r.Action]
+	how = cmp.Or(map[string]string{Neighbour: "from a neighbouring edge", Transcoded: "from the transcoder"}[r.Source],
+		how)
 	if r.Action == agent.Fetch && r.ServedKbps != r.RequestedKbps {
 		how += ", in place of what it asked for"
 	}
@@ -243,8 +280,10 @@ func explainOutcome(r *Record) string {
 		how += ", by a fetch that was already under way"
 	}
 	if !o.Complete {
-		return fmt.Sprintf("The delivery of %s kbit/s %s failed or was abandoned after %.2f s and %s.", kbps(r.ServedKbps), how, o.Seconds, humanize.Bytes(uint64(o.Bytes)))
+		return fmt.Sprintf("The delivery of %s kbit/s %s failed or was abandoned after %.2f s and %s.",
+			kbps(r.ServedKbps), how, o.Seconds, humanize.Bytes(uint64(o.Bytes)))
 	}
-	return fmt.Sprintf("The viewer got %s kbit/s %s: %s in %.2f s, with an estimated stall of %.2f s. QoE %.2f, reward %.2f.",
+	return fmt.Sprintf(
+		"The viewer got %s kbit/s %s: %s in %.2f s, with an estimated stall of %.2f s. QoE %.2f, reward %.2f.",
 		kbps(r.ServedKbps), how, humanize.Bytes(uint64(o.Bytes)), o.Seconds, o.StallSec, o.QoE, o.Reward)
 }

@@ -31,25 +31,35 @@ func (f *Filter) Selects(r *Record) bool {
 	is := func(want, got string) bool { return want == "" || want == got }
 	return !r.Time.Before(f.Since) && (f.Until.IsZero() || r.Time.Before(f.Until)) &&
 		is(f.Viewer, r.Viewer) && is(f.Title, r.Title) && is(f.RequestID, r.RequestID) && is(f.Group, r.Group) &&
-		(is(f.Address, r.Address) || (f.alias != "" && f.alias == r.Address)) && (f.TitlePart == "" || strings.Contains(strings.ToLower(r.Title), strings.ToLower(f.TitlePart))) &&
+		(is(f.Address, r.Address) || (f.alias != "" && f.alias == r.Address)) &&
+		(f.TitlePart == "" || strings.Contains(strings.ToLower(r.Title), strings.ToLower(f.TitlePart))) &&
 		(len(f.Actions) == 0 || slices.Contains(f.Actions, r.Action)) && (!f.Decided || r.Observation != nil)
 }
 
 // ParseFilter reads the parameters of the admin route.
 func ParseFilter(q url.Values, now time.Time) (Filter, error) {
-	f := Filter{Viewer: q.Get("viewer"), Title: q.Get("title"), RequestID: q.Get("request_id"), Group: q.Get("group"), Decided: q.Get("decided") == "true"}
-	f.Address, f.TitlePart = strings.TrimSpace(q.Get("address")), q.Get("title_part")
+	f := Filter{
+		Viewer:    q.Get("viewer"),
+		Title:     q.Get("title"),
+		RequestID: q.Get("request_id"),
+		Group:     q.Get("group"),
+		Decided:   q.Get("decided") == "true",
+	}
+	f.Address = strings.TrimSpace(q.Get("address"))
+	f.TitlePart = q.Get("title_part")
 	if address, err := netip.ParseAddr(strings.Trim(f.Address, "[]")); err == nil {
 		f.Address = address.Unmap().String()
 	}
 	var err error
 	for name, at := range map[string]*time.Time{"since": &f.Since, "until": &f.Until} {
 		if *at, err = parseTime(q.Get(name), now); err != nil {
-			return f, fmt.Errorf("%s is %.40q; write an age such as 15m or 2d, or a time such as 2026-01-31T12:00:00Z", name, q.Get(name))
+			return f, fmt.Errorf("%s is %.40q; write an age such as 15m or 2d, or a time such as 2026-01-31T12:00:00Z",
+				name, q.Get(name))
 		}
 	}
 	for name, id := range map[string]*int64{"after": &f.After, "before": &f.Before} {
-		if *id, err = strconv.ParseInt(cmp.Or(q.Get(name), "0"), 10, 63); err != nil || *id < 0 {
+		*id, err = strconv.ParseInt(cmp.Or(q.Get(name), "0"), 10, 63)
+		if err != nil || *id < 0 {
 			return f, fmt.Errorf("%s is %.40q; give the id of a decision", name, q.Get(name))
 		}
 	}
@@ -92,7 +102,8 @@ func parseTime(text string, now time.Time) (time.Time, error) {
 	if text == "" {
 		return time.Time{}, nil
 	}
-	if days, err := strconv.ParseUint(strings.TrimSuffix(text, "d"), 10, 16); err == nil && strings.HasSuffix(text, "d") {
+	days, err := strconv.ParseUint(strings.TrimSuffix(text, "d"), 10, 16)
+	if err == nil && strings.HasSuffix(text, "d") {
 		return now.AddDate(0, 0, -int(days)), nil
 	}
 	if age, err := time.ParseDuration(text); err == nil {

@@ -88,7 +88,8 @@ func bucketsOf(tx *bolt.Tx) (blocks, tags *bolt.Bucket, err error) {
 func OpenReadOnly(dir string) (*Log, error) {
 	file, err := boltfile.OpenToRead(filepath.Join(dir, fileName))
 	if errors.Is(err, os.ErrNotExist) {
-		return nil, fmt.Errorf("there is no decision log in %s; pass the --data of `nearhit serve`, or its --admin address", dir)
+		return nil, fmt.Errorf(
+			"there is no decision log in %s; pass the --data of `nearhit serve`, or its --admin address", dir)
 	} else if err != nil {
 		return nil, err
 	}
@@ -174,7 +175,9 @@ func (l *Log) write(db *bolt.DB, drafts []draft, now time.Time) error {
 	addedBytes := 0
 	for _, d := range drafts {
 		if l.epochTags == nil || l.epochBlocks == blocksPerEpoch {
-			l.epoch, l.epochBlocks, l.epochTags = d[0].id, 0, map[tag]bool{}
+			l.epoch = d[0].id
+			l.epochBlocks = 0
+			l.epochTags = map[tag]bool{}
 		}
 		l.epochBlocks++
 		b := seal(d, l.epoch)
@@ -192,7 +195,8 @@ func (l *Log) write(db *bolt.DB, drafts []draft, now time.Time) error {
 	stats := db.Stats()
 	usedBytes := tx.Size() - int64(stats.FreePageN+stats.PendingPageN)*int64(db.Info().PageSize) + int64(addedBytes)
 	expired := l.expired(blocks, usedBytes-l.retention.MaxBytes, now)
-	if err = errors.Join(err, l.expire(blocks, tags, expired)); err != nil || len(drafts)+len(expired) == 0 {
+	err = errors.Join(err, l.expire(blocks, tags, expired))
+	if err != nil || len(drafts)+len(expired) == 0 {
 		return err
 	}
 	return tx.Commit()

@@ -33,8 +33,12 @@ var roomy = Retention{MaxAge: 1000 * time.Hour, MaxBytes: 1e11}
 func nth(n int) Record {
 	viewer := n/100_000*400 + n%400
 	return Record{
-		Time: epoch.Add(time.Duration(n) * 10 * time.Millisecond), RequestID: fmt.Sprint("r", n), Viewer: fmt.Sprint("viewer-", viewer), Title: fmt.Sprint("/title-", viewer%7),
-		Action: []agent.Action{agent.Hit, agent.Virtual, agent.Fetch}[n%3], LadderKbps: []float64{350, 600, 1000},
+		Time:       epoch.Add(time.Duration(n) * 10 * time.Millisecond),
+		RequestID:  fmt.Sprint("r", n),
+		Viewer:     fmt.Sprint("viewer-", viewer),
+		Title:      fmt.Sprint("/title-", viewer%7),
+		Action:     []agent.Action{agent.Hit, agent.Virtual, agent.Fetch}[n%3],
+		LadderKbps: []float64{350, 600, 1000},
 	}
 }
 
@@ -57,7 +61,8 @@ func fill(tb testing.TB, l *Log, count, perFlush int) (records []Record) {
 
 func ids(tb testing.TB, l *Log, f Filter, order Order) (found []int64) {
 	tb.Helper()
-	if err := l.Scan(tb.Context(), f, order, func(r *Record) bool { found = append(found, r.ID); return true }); err != nil {
+	err := l.Scan(tb.Context(), f, order, func(r *Record) bool { found = append(found, r.ID); return true })
+	if err != nil {
 		tb.Fatal(err)
 	}
 	return found
@@ -70,8 +75,10 @@ func TestIndexedQueriesEqualAPlainScan(outer *testing.T) {
 		some := func() *Record { return &all[rapid.IntRange(0, len(all)-1).Draw(t, "record")] }
 		var f Filter
 		for _, narrow := range []func(){
-			func() { f.Viewer = some().Viewer }, func() { f.Title = some().Title }, func() { f.Since = some().Time }, func() { f.Until = some().Time },
-			func() { f.After = some().ID }, func() { f.Before = some().ID }, func() { f.Actions = []agent.Action{some().Action} },
+			func() { f.Viewer = some().Viewer }, func() { f.Title = some().Title }, func() { f.Since = some().Time },
+			func() { f.Until = some().Time },
+			func() { f.After = some().ID }, func() { f.Before = some().ID },
+			func() { f.Actions = []agent.Action{some().Action} },
 		} {
 			if rapid.IntRange(0, 2).Draw(t, "narrow") == 2 {
 				narrow()
@@ -95,7 +102,8 @@ func TestRetentionKeepsTheNewest(t *testing.T) {
 	for _, retention := range []Retention{{MaxAge: time.Minute, MaxBytes: 1e9}, {MaxAge: time.Hour, MaxBytes: 1e6}} {
 		l := openLog(t, retention)
 		all := fill(t, l, 40_000, 500)
-		if kept := ids(t, l, Filter{}, NewestFirst); len(kept) < 4000 || len(kept) > 12_000 || kept[0] != all[len(all)-1].ID {
+		kept := ids(t, l, Filter{}, NewestFirst)
+		if len(kept) < 4000 || len(kept) > 12_000 || kept[0] != all[len(all)-1].ID {
 			t.Errorf("%+v keeps %d records", retention, len(kept))
 		}
 	}
@@ -129,7 +137,8 @@ func TestALogWithAnImpossibleIDIsSetAside(t *testing.T) {
 			t.Fatal(err)
 		}
 		r := nth(0)
-		if l.Append(&r, epoch); r.ID != epoch.UnixMicro() || l.File.SetAside(time.Minute) == "" || l.Close() != nil {
+		l.Append(&r, epoch)
+		if r.ID != epoch.UnixMicro() || l.File.SetAside(time.Minute) == "" || l.Close() != nil {
 			t.Errorf("after the key %x, the next ID is %d", key, r.ID)
 		}
 	}
@@ -140,7 +149,10 @@ func BenchmarkQuery(b *testing.B) {
 		l := openLog(b, roomy)
 		fill(b, l, count, 5000)
 		middle := nth(count/2 + 1)
-		for name, f := range map[string]Filter{"viewer": {Viewer: middle.Viewer}, "minute": {Since: middle.Time, Until: middle.Time.Add(time.Minute)}} {
+		for name, f := range map[string]Filter{
+			"viewer": {Viewer: middle.Viewer},
+			"minute": {Since: middle.Time, Until: middle.Time.Add(time.Minute)},
+		} {
 			b.Run(fmt.Sprint(name, "/", count), func(b *testing.B) {
 				for b.Loop() {
 					b.ReportMetric(float64(len(ids(b, l, f, OldestFirst))), "records")

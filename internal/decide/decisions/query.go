@@ -103,7 +103,8 @@ func (l *Log) spans(f *Filter, all span) (spans []span, err error) {
 	}
 	prefix := tagKey(tagOf(name), 0)[:4]
 	err = l.view(func(tx *bolt.Tx) {
-		epochs, blocks := tx.Bucket(tagsBucket).Cursor(), tx.Bucket(blocksBucket).Cursor()
+		epochs := tx.Bucket(tagsBucket).Cursor()
+		blocks := tx.Bucket(blocksBucket).Cursor()
 		next, _ := epochs.Seek(prefix)
 		for bytes.HasPrefix(next, prefix) && keyID(next) <= all.high {
 			epoch := keyID(next)
@@ -112,7 +113,8 @@ func (l *Log) spans(f *Filter, all span) (spans []span, err error) {
 				continue
 			}
 			s := span{low: max(epoch, all.low)}
-			for key, value := blocks.Seek(idKey(s.low)); key != nil && (!block(value).wellFormed() || block(value).epoch() == epoch); key, value = blocks.Next() {
+			for key, value := blocks.Seek(idKey(s.low)); key != nil &&
+				(!block(value).wellFormed() || block(value).epoch() == epoch); key, value = blocks.Next() {
 				s.high = min(keyID(key), all.high)
 			}
 			spans = append(spans, s)
@@ -154,7 +156,8 @@ func appendSelected(records []Record, b block, f *Filter, order Order, s span) [
 	// These tests spare most of the decoding.
 	needle := []byte(cmp.Or(f.RequestID, f.Viewer, f.Title))
 	if !b.wellFormed() || (!f.Until.IsZero() && b.earliestMicro() >= f.Until.UnixMicro()+1) ||
-		(f.Viewer != "" && !b.has(tagOf(f.Viewer))) || (f.Title != "" && !b.has(tagOf(f.Title))) || !bytes.Contains(b, needle) {
+		(f.Viewer != "" && !b.has(tagOf(f.Viewer))) || (f.Title != "" && !b.has(tagOf(f.Title))) ||
+		!bytes.Contains(b, needle) {
 		return records
 	}
 	stored := b.records()

@@ -167,8 +167,10 @@ func (r *Record) askedWasCached() bool {
 // code is the stored form of all but the ID. New fields go at the end, where older records read as zero.
 func (r *Record) code(c *wire.Codec, unixMicro *int64) {
 	wire.Int(c, unixMicro)
-	c.String(&r.Viewer, &r.Title, &r.RequestID, (*string)(&r.Action), &r.Address, &r.Group, &r.Segment, &r.Reason, &r.Policy, &r.Model)
-	c.Decimal(&r.PositionSec, &r.DurationSec, &r.RequestedKbps, &r.ServedKbps, &r.ChosenKbps, &r.BufferSec, &r.ThroughputMbps)
+	c.String(&r.Viewer, &r.Title, &r.RequestID, (*string)(&r.Action), &r.Address, &r.Group, &r.Segment, &r.Reason,
+		&r.Policy, &r.Model)
+	c.Decimal(&r.PositionSec, &r.DurationSec, &r.RequestedKbps, &r.ServedKbps, &r.ChosenKbps, &r.BufferSec,
+		&r.ThroughputMbps)
 	codeLists(c, &r.LadderKbps, &r.CachedKbps)
 	o := &r.Outcome
 	wire.Int(c, &o.Bytes)
@@ -301,7 +303,8 @@ func (r *Record) Delivery() predict.Delivery {
 func codeObservation(c *wire.Codec, o *agent.Observation) {
 	c.Decimal(&o.SegmentSec, &o.RequestedKbps, &o.LowestKbps, &o.HighestKbps, &o.LastKbps, &o.LastRequestedKbps,
 		&o.BufferSec, &o.RefillBufferSec, &o.IdleSec, &o.Viewers, &o.ResidenceSec)
-	c.Micro(&o.HitMbps, &o.MissMbps, &o.AccessMbps, &o.RecentMbps, &o.Unsteadiness, &o.RoundTripSec, &o.BackhaulMbps, &o.BackhaulPeakMbps,
+	c.Micro(&o.HitMbps, &o.MissMbps, &o.AccessMbps, &o.RecentMbps, &o.Unsteadiness, &o.RoundTripSec, &o.BackhaulMbps,
+		&o.BackhaulPeakMbps,
 		&o.FetchMbps, &o.Slowdown, &o.Reuse, &o.Followers, &o.CacheFill, &o.CongestionCost, &o.LaterGain, &o.Crowding)
 	c.Bool(&o.Live)
 	c.Bool(&o.LastFetched)

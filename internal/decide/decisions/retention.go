@@ -17,7 +17,8 @@ type Retention struct {
 // been about there for a while: by the log's own records, or as seen from here.
 func (l *Log) believes(blocks *bolt.Bucket, now time.Time) bool {
 	const longestStep = time.Minute
-	if now = now.Round(0); now.Sub(l.flushedAt).Abs() > longestStep {
+	now = now.Round(0)
+	if now.Sub(l.flushedAt).Abs() > longestStep {
 		l.steadySince = now
 	}
 	l.flushedAt = now
@@ -26,10 +27,13 @@ func (l *Log) believes(blocks *bolt.Bucket, now time.Time) bool {
 	return !l.steadySince.After(settledAt) || (key != nil && keyID(key) <= settledAt.UnixMicro())
 }
 
-// expired returns the keys of the oldest blocks, as far as they must go. One that is dated ahead of the clock goes with those after it.
+// expired returns the keys of the oldest blocks, as far as they must go. One that is dated ahead of the clock goes with
+// those after it.
 func (l *Log) expired(blocks *bolt.Bucket, excessBytes int64, now time.Time) (keys [][]byte) {
 	const maxBlocksAtOnce = 4 * maxQueuedBlocks
-	byAge, count, cursor := l.believes(blocks, now), 0, blocks.Cursor()
+	byAge := l.believes(blocks, now)
+	count := 0
+	cursor := blocks.Cursor()
 	for key, value := cursor.First(); key != nil && len(keys) < maxBlocksAtOnce; key, value = cursor.Next() {
 		at := time.UnixMicro(keyID(key))
 		if b := block(value); b.wellFormed() && isSkewed(keyID(key), b) {
@@ -45,7 +49,8 @@ func (l *Log) expired(blocks *bolt.Bucket, excessBytes int64, now time.Time) (ke
 	return keys[:count]
 }
 
-// isSkewed reports whether a block's IDs are far from its times. IDs never fall, so they stay ahead of a clock that has gone back.
+// isSkewed reports whether a block's IDs are far from its times. IDs never fall, so they stay ahead of a clock that has
+// gone back.
 func isSkewed(id int64, b block) bool { return id > b.earliestMicro()+maxDelivery.Microseconds() }
 
 // hasSkewed reports whether a query cannot take IDs for times. The bucket's sequence is the key of the last such block.
@@ -62,7 +67,8 @@ func (l *Log) expire(blocks, tags *bolt.Bucket, keys [][]byte) (err error) {
 	}
 	gone, cursor := map[entry]bool{}, blocks.Cursor()
 	key, value := cursor.First()
-	for n := 0; key != nil && (n < len(keys) || (len(gone) > 0 && n < len(keys)+blocksPerEpoch)); key, value = cursor.Next() {
+	for n := 0; key != nil &&
+		(n < len(keys) || (len(gone) > 0 && n < len(keys)+blocksPerEpoch)); key, value = cursor.Next() {
 		if b := block(value); b.wellFormed() {
 			for t := range b.tags() {
 				if n < len(keys) {

@@ -7,7 +7,11 @@ import (
 
 func TestClockThatJumpsErasesAndHidesNothing(t *testing.T) {
 	const day = 24 * time.Hour
-	for name, jump := range map[string]time.Duration{"a year ahead": 365 * day, "an hour back": -time.Hour, "back to 1970": -56 * 365 * day} {
+	for name, jump := range map[string]time.Duration{
+		"a year ahead": 365 * day,
+		"an hour back": -time.Hour,
+		"back to 1970": -56 * 365 * day,
+	} {
 		t.Run(name, func(t *testing.T) {
 			l := openLog(t, Retention{MaxAge: 7 * day, MaxBytes: 1e9})
 			write := func(at time.Time) {
@@ -17,13 +21,16 @@ func TestClockThatJumpsErasesAndHidesNothing(t *testing.T) {
 				}
 			}
 			later := epoch.Add(10 * time.Minute)
-			for _, at := range []time.Time{epoch.Add(-3 * day), epoch, epoch.Add(jump), epoch.Add(jump + time.Second), later} {
+			for _, at := range []time.Time{
+				epoch.Add(-3 * day), epoch, epoch.Add(jump), epoch.Add(jump + time.Second), later,
+			} {
 				write(at)
 			}
 			if all := ids(t, l, Filter{}, OldestFirst); len(all) != 5 {
 				t.Errorf("%d of 5 records are left", len(all))
 			}
-			if found := ids(t, l, Filter{Since: later, Until: later.Add(time.Minute), Viewer: "a"}, NewestFirst); len(found) != 1 {
+			found := ids(t, l, Filter{Since: later, Until: later.Add(time.Minute), Viewer: "a"}, NewestFirst)
+			if len(found) != 1 {
 				t.Errorf("%d records are found after the clock is right again", len(found))
 			}
 			for at := later.Add(8 * day); at.Before(later.Add(9*day + time.Hour)); at = at.Add(time.Minute) {

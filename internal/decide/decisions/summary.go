@@ -69,9 +69,12 @@ type viewerSum struct{ qoe, segments float64 }
 func Summarise(ctx context.Context, source Source, f Filter, by string, limit int) ([]*Summary, error) {
 	keyOf := groupings[strings.ToLower(by)]
 	if keyOf == nil {
-		return nil, fmt.Errorf("cannot group by %.40q; use one of %s", by, strings.Join(slices.Sorted(maps.Keys(groupings)), ", "))
+		return nil, fmt.Errorf("cannot group by %.40q; use one of %s",
+			by, strings.Join(slices.Sorted(maps.Keys(groupings)), ", "))
 	}
-	groups, cells, read := map[string]*Summary{}, 0, 0
+	groups := map[string]*Summary{}
+	cells := 0
+	read := 0
 	err := source.Scan(ctx, f, NewestFirst, func(r *Record) bool {
 		if r.Action == Prefetch {
 			return true
@@ -122,8 +125,10 @@ func (s *Summary) Add(r *Record) {
 			s.SparableBytes += r.BackhaulBytes()
 		}
 	}
-	if r.Group == Shadow && r.ChosenKbps > 0 && r.ChosenKbps != r.RequestedKbps && !slices.Contains(r.CachedKbps, r.ChosenKbps) {
-		s.SparableBytes += r.BackhaulBytes() - int64(125*r.ChosenKbps*r.DurationSec) // it would have fetched another rung
+	if r.Group == Shadow && r.ChosenKbps > 0 && r.ChosenKbps != r.RequestedKbps &&
+		!slices.Contains(r.CachedKbps, r.ChosenKbps) {
+		// it would have fetched another rung
+		s.SparableBytes += r.BackhaulBytes() - int64(125*r.ChosenKbps*r.DurationSec)
 	}
 	if r.Group == Shadow && r.Steering != nil {
 		s.WouldSteer++
@@ -139,8 +144,12 @@ func (s *Summary) Add(r *Record) {
 // Finish must be called once, after the last record.
 func (s *Summary) Finish() {
 	segments, viewers := float64(s.Segments), float64(len(s.viewers))
-	s.Viewers, s.MeanKbps, s.StallSec, s.QoE = len(s.viewers), s.MeanKbps/segments, s.StallSec/segments, s.QoE/segments
-	if s.SparableBytes = max(0, s.SparableBytes); s.Viewers < 2 {
+	s.Viewers = len(s.viewers)
+	s.MeanKbps /= segments
+	s.StallSec /= segments
+	s.QoE /= segments
+	s.SparableBytes = max(0, s.SparableBytes)
+	if s.Viewers < 2 {
 		return
 	}
 	squares := 0.0
@@ -148,5 +157,6 @@ func (s *Summary) Finish() {
 		residual := v.qoe - s.QoE*v.segments
 		squares += residual * residual
 	}
-	s.QoEInterval = distuv.StudentsT{Sigma: 1, Nu: viewers - 1}.Quantile(0.975) * math.Sqrt(squares*viewers/(viewers-1)) / segments
+	s.QoEInterval = distuv.StudentsT{Sigma: 1, Nu: viewers - 1}.Quantile(0.975) *
+		math.Sqrt(squares*viewers/(viewers-1)) / segments
 }

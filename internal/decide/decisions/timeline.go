@@ -52,7 +52,8 @@ func (t *track) add(p Point) {
 	p.End = p.End.Round(0) // only the wall clock means anything after a restart
 	t.points = merge(t.points, p, t.step)
 	t.unsaved = max(1, t.unsaved+len(t.points)-before)
-	t.points = t.points[max(0, len(t.points)-int(t.kept/t.step)-1):] // by count, so that a clock that jumps ahead erases nothing
+	// by count, so that a clock that jumps ahead erases nothing
+	t.points = t.points[max(0, len(t.points)-int(t.kept/t.step)-1):]
 	t.unsaved = min(t.unsaved, len(t.points))
 }
 
@@ -74,7 +75,8 @@ func (b *Board) Timeline(span time.Duration, maxPoints int) []Point {
 	if len(points) > 0 {
 		span = b.tickedAt.Sub(points[0].End)
 	}
-	merged, step := []Point{}, (span/time.Duration(maxPoints)).Truncate(t.step)+t.step
+	merged := []Point{}
+	step := (span / time.Duration(maxPoints)).Truncate(t.step) + t.step
 	for _, p := range points {
 		merged = merge(merged, p, step)
 	}
@@ -114,11 +116,13 @@ func (b *Board) Load(db *bolt.DB) error {
 	})
 }
 
-// Flush saves the timeline. Unless final is set, it lets the disk of an idle edge rest for some minutes. Only one Flush may run at a time.
+// Flush saves the timeline. Unless final is set, it lets the disk of an idle edge rest for some minutes. Only one Flush
+// may run at a time.
 func (b *Board) Flush(db *bolt.DB, final bool) error {
 	const mostIdlePoints = 150
 	b.mu.Lock()
-	tracks, oldest := [...]track{b.fine, b.coarse}, [2]time.Time{time.Unix(0, 0), time.Unix(0, 0)}
+	tracks := [...]track{b.fine, b.coarse}
+	oldest := [2]time.Time{time.Unix(0, 0), time.Unix(0, 0)}
 	for i, t := range tracks {
 		if len(t.points) > 0 {
 			oldest[i] = t.points[0].End
@@ -126,7 +130,8 @@ func (b *Board) Flush(db *bolt.DB, final bool) error {
 		tracks[i].points = slices.Clone(t.points[len(t.points)-t.unsaved:])
 	}
 	recent := tracks[0].points
-	if !final && len(recent) < mostIdlePoints && !slices.ContainsFunc(recent, func(p Point) bool { return p.Sums != Sums{Seconds: p.Seconds} }) {
+	if !final && len(recent) < mostIdlePoints &&
+		!slices.ContainsFunc(recent, func(p Point) bool { return p.Sums != Sums{Seconds: p.Seconds} }) {
 		b.mu.Unlock()
 		return nil
 	}

@@ -37,7 +37,8 @@ func TestTimelineKeepsAWeekAcrossRestartsAndNoMore(t *testing.T) {
 		for _, p := range points {
 			total.add(p.Sums, 1)
 		}
-		if extraSec := total.Seconds - min(span, MaxSpan).Seconds(); extraSec < 0 || extraSec > 300 || float64(total.BackhaulBytes) != total.Seconds || len(points) > 122 {
+		extraSec := total.Seconds - min(span, MaxSpan).Seconds()
+		if extraSec < 0 || extraSec > 300 || float64(total.BackhaulBytes) != total.Seconds || len(points) > 122 {
 			t.Errorf("%s: %d points add up to %+v", span, len(points), total)
 		}
 	}

@@ -32,13 +32,15 @@ func Parse(when, budget string) (r Rules, err error) {
 	} else if when != "off" && when != "idle" {
 		return r, fmt.Errorf("--fill is %.40q; write off, idle, or hours in local time such as 22:00-06:00", when)
 	}
-	if r.On = when != "off"; strings.TrimSpace(budget) == "" {
+	r.On = when != "off"
+	if strings.TrimSpace(budget) == "" {
 		return r, nil
 	}
 	amount, period, _ := strings.Cut(budget, "/")
 	period = strings.ToLower(strings.TrimSpace(period))
 	var size bytesize.Size
-	if size.UnmarshalText([]byte(strings.TrimSpace(amount))) != nil || size <= 0 || (period != "day" && period != "month") {
+	if size.UnmarshalText([]byte(strings.TrimSpace(amount))) != nil || size <= 0 ||
+		(period != "day" && period != "month") {
 		return r, fmt.Errorf("--fill-budget is %.40q; write it like 20GB/day or 500GB/month", budget)
 	} else if !r.On {
 		return r, errors.New("--fill-budget has no effect without --fill; add --fill idle")

@@ -45,7 +45,8 @@ func TuningOf(policy agent.Policy) (fitted controls.Controls, regressors *throug
 		regressors, err = throughput.Parse(t.MissGivenHit, t.HitGivenMiss)
 	}
 	if err != nil {
-		return fitted, nil, fmt.Errorf("the site's part of the model is unusable: %w; run `nearhit-train site` again", err)
+		return fitted, nil, fmt.Errorf("the site's part of the model is unusable: %w; run `nearhit-train site` again",
+			err)
 	}
 	return t.Controls, regressors, nil
 }

@@ -87,7 +87,8 @@ func TestWhatIsCachedIsPlannedEvenOnceItsPlaylistsHaveLeftMemory(t *testing.T) {
 	cache.FetchAll(7)
 	for _, cache.UnknownRungs = range []uint32{0, 1<<9 - 1, 1<<9 - 2} {
 		e.Watch(300, ladders...)
-		if cached, other := topRung(e.Planner, ladders[10]), topRung(e.Planner, ladders[11]); cached != 7 || other >= 7 {
+		cached, other := topRung(e.Planner, ladders[10]), topRung(e.Planner, ladders[11])
+		if cached != 7 || other >= 7 {
 			t.Errorf("without rungs %b, the top is %d, and %d for a title like it", cache.UnknownRungs, cached, other)
 		}
 	}

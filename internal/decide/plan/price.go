@@ -18,9 +18,10 @@ func (p *Plan) setPrice(ladders []ladderPlan) {
 	}
 	// What is being watched now is certain, so it needs no such margin as a forecast does.
 	const presentShare = 0.98
-	presentPrice := lowestPrice(presentShare*p.CapacityKbps, leastPrice, mostPrice, priceSteps, func(price float64) float64 {
-		return p.presentKbps(watched, price)
-	})
+	presentPrice := lowestPrice(presentShare*p.CapacityKbps, leastPrice, mostPrice, priceSteps,
+		func(price float64) float64 {
+			return p.presentKbps(watched, price)
+		})
 	fairPrice := p.Site.ExpectedViewers / p.CapacityKbps / p.controls.FairShare
 	p.IsTight = presentPrice > 0
 	if p.IsTight {

@@ -68,7 +68,8 @@ func (p *Plan) summarise(capacityMbps float64) string {
 	case p.Site.TopKbps <= 1e3*capacityMbps:
 		return capacity + ", which leaves room for every viewer's top rung."
 	}
-	return capacity + ". Nothing is rationed now, because what viewers can use of their titles is cached, shared or fits."
+	return capacity +
+		". Nothing is rationed now, because what viewers can use of their titles is cached, shared or fits."
 }
 
 func (p *Plan) describe(l *ladderPlan) TitleReport {
@@ -105,7 +106,8 @@ func kbpsOf(ladderKbps []float64, rungs uint32) (some []float64) {
 func (o *outlook) explain(ladderKbps, cached []float64, top int) string {
 	text := fmt.Sprintf("A fetched segment should be used %.1f more times", o.reuses)
 	if cached != nil && cached[top] > 0 {
-		text += fmt.Sprintf(", and %.0f%% of what was watched is cached at %.0f kbit/s", 100*cached[top], ladderKbps[top])
+		text += fmt.Sprintf(", and %.0f%% of what was watched is cached at %.0f kbit/s",
+			100*cached[top], ladderKbps[top])
 	}
 	switch {
 	case top == len(ladderKbps)-1:

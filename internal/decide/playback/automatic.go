@@ -79,7 +79,8 @@ func (p *Playback) noteReason(response *Response, nowSec float64) {
 	r, asked := &p.responsiveness, response.Request
 	r.trustedSec -= asked.DurationSec
 	bufferSec := p.BufferSec(nowSec)
-	isDraining := response.Seconds > asked.DurationSec && bufferSec > leastBufferRuleSec && bufferSec < mostBufferRuleSec
+	isDraining := response.Seconds > asked.DurationSec && bufferSec > leastBufferRuleSec &&
+		bufferSec < mostBufferRuleSec
 	switch believedKbps := r.believedKbps(); {
 	case believedKbps < asked.Kbps && asked.Kbps > asked.LowestKbps:
 		if !isDraining {

@@ -137,7 +137,10 @@ func (l *Link) Describe(obs *agent.Observation, reportedMbps, guessMbps float64,
 		if mbps <= 0 {
 			mbps = guessMbps
 		}
-		obs.HitMbps, obs.MissMbps, obs.AccessMbps, obs.RecentMbps = mbps, mbps, mbps, mbps
+		obs.HitMbps = mbps
+		obs.MissMbps = mbps
+		obs.AccessMbps = mbps
+		obs.RecentMbps = mbps
 		return
 	}
 	obs.HitMbps = l.lastHitMbps

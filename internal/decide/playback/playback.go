@@ -167,7 +167,9 @@ func (p *Playback) followPosition(r *Request, nowSec float64) {
 func (p *Playback) restartAt(positionSec float64) {
 	p.playing = false
 	p.PlayheadSec, p.bufferedToSec = positionSec, positionSec
-	p.doubtedToSec, p.stallSec, p.idleSec = 0, 0, 0
+	p.doubtedToSec = 0
+	p.stallSec = 0
+	p.idleSec = 0
 	p.Segments = 0
 	p.history.count = 0
 }

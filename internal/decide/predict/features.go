@@ -2,20 +2,23 @@ package predict
 
 import "math"
 
-// FeatureNames lists a row's values: the paper's Table I, then what shows how this player chooses, then the candidate rung.
-// Each is scaled to a few units, for the sake of the MLP. A model must name exactly these.
+// FeatureNames lists a row's values: the paper's Table I, then what shows how this player chooses, then the candidate
+// rung. Each is scaled to a few units, for the sake of the MLP. A model must name exactly these.
 func FeatureNames() []string {
 	return []string{
-		"recent_requests", "last_bitrate", "segment_throughput", "window_throughput", "buffered_bytes", "buffered_segments",
+		"recent_requests", "last_bitrate", "segment_throughput", "window_throughput", "buffered_bytes",
+		"buffered_segments",
 		"rsrp", "sinr", "mcs", "downlink_throughput",
 
 		"one", "buffer", "buffer_change", "buffer_below_peak", "idle", "seen", "last_step", "run", "switching", "size",
 		"follows_harmonic", "follows_smoothed", "follows_robust", "caution", "throughput_trend",
 		"download_share", "earlier_throughput", "earlier_size", "forecast_error", "buffer_before",
 
-		"step", "rungs_up", "is_top", "is_bottom", "place", "over_harmonic", "over_smoothed", "over_robust", "over_latest",
+		"step", "rungs_up", "is_top", "is_bottom", "place", "over_harmonic", "over_smoothed", "over_robust",
+		"over_latest",
 		"next_over_harmonic", "next_over_smoothed", "next_over_robust", "buffer_left", "chosen", "chosen_before_last",
-		"buffer_distance", "rate_distance", "joint_distance", "over_its_top_buffer", "under_its_low_buffer", "plan_gain", "over_cautious",
+		"buffer_distance", "rate_distance", "joint_distance", "over_its_top_buffer", "under_its_low_buffer",
+		"plan_gain", "over_cautious",
 	}
 }
 
@@ -53,10 +56,12 @@ func (h *History) LastRung(ladderKbps []float64) int {
 // Rows returns the features of each rung of a rising ladder. The history must not be empty.
 func (h *History) Rows(ladderKbps []float64) [][]float64 {
 	const width = 52
-	rows, values := make([][]float64, len(ladderKbps)), make([]float64, width*len(ladderKbps))
+	rows := make([][]float64, len(ladderKbps))
+	values := make([]float64, width*len(ladderKbps))
 	rows[0] = h.appendHabits(h.appendTableOne(values[:0:width], ladderKbps), ladderKbps)
 	for rung := range rows {
-		rows[rung] = h.appendCandidate(append(values[rung*width:][:0:width], rows[0][:StateFeatures]...), ladderKbps, rung)
+		rows[rung] = h.appendCandidate(append(values[rung*width:][:0:width], rows[0][:StateFeatures]...), ladderKbps,
+			rung)
 	}
 	return rows
 }
@@ -75,36 +80,49 @@ func (h *History) appendTableOne(row, ladderKbps []float64) []float64 {
 	lastMbps := last.RequestedKbps / 1e3
 	row = append(row, logRatio(requests*last.SegmentSec, requestWindowSec), logRatio(last.RequestedKbps, ladderKbps[0]),
 		logRatio(last.mbps(), lastMbps), logRatio(mbit/max(busySec, 1e-3), lastMbps),
-		logRatio(last.BufferSec*last.RequestedKbps, 20*ladderKbps[len(ladderKbps)-1]), clamp(last.BufferSec/last.SegmentSec/8))
+		logRatio(last.BufferSec*last.RequestedKbps, 20*ladderKbps[len(ladderKbps)-1]),
+		clamp(last.BufferSec/last.SegmentSec/8))
 	return h.Radio.appendFeatures(row, lastMbps)
 }
 
 func (h *History) appendHabits(row, ladderKbps []float64) []float64 {
 	last, before := h.back(0), h.back(min(1, h.count-1))
 	var follows [latest]float64
-	peakSec, run, switches, caution, weight, weights := last.BufferSec, 0.0, 0.0, 0.0, 1.0, 1e-9
+	peakSec := last.BufferSec
+	run := 0.0
+	switches := 0.0
+	caution := 0.0
+	weight := 1.0
+	weights := 1e-9
 	for i := 1; i < h.length(); i++ {
 		situation, choice := h.back(i), h.back(i-1).RequestedKbps
 		for e := range follows {
-			follows[e] += weight * indicator(ladderKbps[highestWithin(ladderKbps, situation.estimatesMbps[e]*1e3)] == choice)
+			follows[e] += weight *
+				indicator(ladderKbps[highestWithin(ladderKbps, situation.estimatesMbps[e]*1e3)] == choice)
 		}
 		switches += weight * indicator(situation.RequestedKbps != choice)
 		caution += weight * logRatio(choice/1e3, situation.estimatesMbps[harmonic])
 		peakSec, run = max(peakSec, situation.BufferSec), run+indicator(switches == 0)
 		weights, weight = weights+weight, weight*0.92
 	}
-	return append(row, 1, clamp(last.BufferSec/15), clamp((last.BufferSec-before.BufferSec)/last.SegmentSec), clamp((peakSec-last.BufferSec)/8),
-		clamp(max(0, last.EndSec-last.Seconds-before.EndSec)/last.SegmentSec), logRatio(float64(h.length()), 8), logRatio(last.RequestedKbps, before.RequestedKbps),
+	return append(row, 1, clamp(last.BufferSec/15), clamp((last.BufferSec-before.BufferSec)/last.SegmentSec),
+		clamp((peakSec-last.BufferSec)/8),
+		clamp(max(0, last.EndSec-last.Seconds-before.EndSec)/last.SegmentSec), logRatio(float64(h.length()), 8),
+		logRatio(last.RequestedKbps, before.RequestedKbps),
 		math.Log1p(run), switches/weights, logRatio(float64(last.SizeBytes)*8/1e3, last.RequestedKbps*last.SegmentSec),
 		follows[harmonic]/weights, follows[smoothed]/weights, follows[robust]/weights, caution/weights,
 		4*logRatio(last.estimatesMbps[harmonic], before.estimatesMbps[harmonic]),
-		logRatio(last.Seconds, last.SegmentSec), logRatio(before.mbps(), last.RequestedKbps/1e3), logRatio(float64(before.SizeBytes)*8/1e3, before.RequestedKbps*before.SegmentSec),
+		logRatio(last.Seconds, last.SegmentSec), logRatio(before.mbps(), last.RequestedKbps/1e3),
+		logRatio(float64(before.SizeBytes)*8/1e3, before.RequestedKbps*before.SegmentSec),
 		clamp(h.worstError()), clamp((peakSec-last.BufferSec+last.SegmentSec-last.Seconds)/8))
 }
 
 func (h *History) appendCandidate(row, ladderKbps []float64, rung int) []float64 {
-	last, kbps, top := h.back(0), ladderKbps[rung], len(ladderKbps)-1
-	row = append(row, logRatio(kbps, last.RequestedKbps), clamp(float64(rung-h.LastRung(ladderKbps))), indicator(rung == top), indicator(rung == 0), float64(rung)/float64(max(top, 1)))
+	last := h.back(0)
+	kbps := ladderKbps[rung]
+	top := len(ladderKbps) - 1
+	row = append(row, logRatio(kbps, last.RequestedKbps), clamp(float64(rung-h.LastRung(ladderKbps))),
+		indicator(rung == top), indicator(rung == 0), float64(rung)/float64(max(top, 1)))
 	for _, mbps := range last.estimatesMbps {
 		row = append(row, logRatio(kbps/1e3, mbps))
 	}
@@ -116,17 +134,30 @@ func (h *History) appendCandidate(row, ladderKbps []float64, rung int) []float64
 		}
 	}
 	// In which situations did this viewer choose this rung?
-	chosen, bufferDistance, rateDistance, jointDistance, lowSec, highSec := 0.0, 4.0, 4.0, 4.0, 600.0, -600.0
+	chosen := 0.0
+	bufferDistance := 4.0
+	rateDistance := 4.0
+	jointDistance := 4.0
+	lowSec := 600.0
+	highSec := -600.0
 	for i := 1; i < h.length(); i++ {
 		if situation := h.back(i); h.back(i-1).RequestedKbps == kbps {
-			inBuffer, inRate := math.Abs(situation.BufferSec-last.BufferSec)/4, 4*math.Abs(situation.estimatesMbps[harmonic]/last.estimatesMbps[harmonic]-1)
-			bufferDistance, rateDistance, jointDistance = min(bufferDistance, inBuffer), min(rateDistance, inRate), min(jointDistance, inBuffer+inRate)
-			chosen, lowSec, highSec = chosen+1, min(lowSec, situation.BufferSec), max(highSec, situation.BufferSec)
+			inBuffer := math.Abs(situation.BufferSec-last.BufferSec) / 4
+			inRate := 4 * math.Abs(situation.estimatesMbps[harmonic]/last.estimatesMbps[harmonic]-1)
+			bufferDistance = min(bufferDistance, inBuffer)
+			rateDistance = min(rateDistance, inRate)
+			jointDistance = min(jointDistance, inBuffer+inRate)
+			chosen++
+			lowSec = min(lowSec, situation.BufferSec)
+			highSec = max(highSec, situation.BufferSec)
 		}
 	}
-	return append(row, clamp((last.BufferSec-kbps/1e3*last.SegmentSec/last.estimatesMbps[robust])/15), chosen/float64(h.length()),
-		indicator(h.back(min(1, h.count-1)).RequestedKbps == kbps), bufferDistance, rateDistance, jointDistance, clamp((last.BufferSec-highSec)/4), clamp((lowSec-last.BufferSec)/4),
-		clamp(h.planValue(kbps)-h.planValue(last.RequestedKbps)), logRatio(kbps/1e3*(1+h.worstError()), last.estimatesMbps[harmonic]))
+	return append(row, clamp((last.BufferSec-kbps/1e3*last.SegmentSec/last.estimatesMbps[robust])/15),
+		chosen/float64(h.length()),
+		indicator(h.back(min(1, h.count-1)).RequestedKbps == kbps), bufferDistance, rateDistance, jointDistance,
+		clamp((last.BufferSec-highSec)/4), clamp((lowSec-last.BufferSec)/4),
+		clamp(h.planValue(kbps)-h.planValue(last.RequestedKbps)),
+		logRatio(kbps/1e3*(1+h.worstError()), last.estimatesMbps[harmonic]))
 }
 
 // worstError is by how much the harmonic mean has lately missed the next throughput.

@@ -61,7 +61,8 @@ func (h *History) Add(d Delivery) {
 	e, recent := &m.estimatesMbps, min(h.count, 5)
 	e[latest], e[smoothed] = d.mbps(), math.Inf(1)
 	for i, halfLifeSec := range [...]float64{3, 8} {
-		a, keep := &h.averages[i], math.Exp2(-max(d.Seconds, 1e-3)/halfLifeSec)
+		a := &h.averages[i]
+		keep := math.Exp2(-max(d.Seconds, 1e-3) / halfLifeSec)
 		a.sum, a.weight = a.sum*keep+d.mbps()*(1-keep), a.weight*keep+1-keep
 		e[smoothed] = min(e[smoothed], a.sum/a.weight)
 	}

@@ -33,7 +33,8 @@ func Parse(text []byte) (Model, error) {
 		model, names = OfTrees(trees.Predict), trees.FeatureNames
 	}
 	if !slices.Equal(names, FeatureNames()) {
-		return nil, errors.New("it reads other features than a bitrate predictor does; make one with `nearhit-train bitrate`")
+		return nil, errors.New(
+			"it reads other features than a bitrate predictor does; make one with `nearhit-train bitrate`")
 	}
 	return model, nil
 }

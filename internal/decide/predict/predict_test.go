@@ -14,8 +14,10 @@ import (
 
 var reports = map[string]string{
 	`{"address": "10.0.0.7", "rsrp_dbm": -95, "mcs": 12}`: `{"rsrp_dbm":-95,"mcs":12}`,
-	`{"notificationType": "MeasRepUeNotification", "associateId": [{"type": 4, "value": "teid"}, {"type": 1, "value": "10.0.0.7"}], "rsrp": 46, "rsrq": 20, "sinr": 67}`:       `{"rsrp_dbm":-95,"sinr_db":10}`,
-	`{"notificationType": "NrMeasRepUeNotification", "associateId": [{"value": "10.0.0.7"}], "servCellMeasInfo": [{"sCell": {"measQuantityResultsCsiRsCell": {"rsrp": 62}}}]}`: `{"rsrp_dbm":-95}`,
+	`{"notificationType": "MeasRepUeNotification", "associateId": [{"type": 4, "value": "teid"}, {"type": 1, ` +
+		`"value": "10.0.0.7"}], "rsrp": 46, "rsrq": 20, "sinr": 67}`: `{"rsrp_dbm":-95,"sinr_db":10}`,
+	`{"notificationType": "NrMeasRepUeNotification", "associateId": [{"value": "10.0.0.7"}], "servCellMeasInfo": ` +
+		`[{"sCell": {"measQuantityResultsCsiRsCell": {"rsrp": 62}}}]}`: `{"rsrp_dbm":-95}`,
 
 	`{"rsrp_dbm": -95}`:                       "no IP address",
 	`{"address": "10.0.0.7", "rsrp": -95}`:    "no measurement",
@@ -25,7 +27,9 @@ var reports = map[string]string{
 func TestRadioReports(t *testing.T) {
 	for report, want := range reports {
 		address, radio, err := predict.ParseReport([]byte(report))
-		if got, _ := json.Marshal(radio); (err == nil && (string(got) != want || address.String() != "10.0.0.7")) || (err != nil && !strings.Contains(err.Error(), want)) {
+		got, _ := json.Marshal(radio)
+		if (err == nil && (string(got) != want || address.String() != "10.0.0.7")) ||
+			(err != nil && !strings.Contains(err.Error(), want)) {
 			t.Errorf("%s: got %s, %v", report, got, err)
 		}
 	}
@@ -48,12 +52,17 @@ func TestRowsAreWholeAndFinite(t *testing.T) {
 		var h predict.History
 		for n := range rapid.IntRange(1, 40).Draw(t, "deliveries") {
 			h.Add(predict.Delivery{
-				RequestedKbps: rapid.SampledFrom(ladderKbps).Draw(t, "kbps"), SegmentSec: 2, SizeBytes: rapid.Int64Range(0, 1e9).Draw(t, "size"),
-				Seconds: rapid.Float64Range(0, 100).Draw(t, "took"), EndSec: float64(n), BufferSec: rapid.Float64Range(0, 600).Draw(t, "buffer"),
+				RequestedKbps: rapid.SampledFrom(ladderKbps).Draw(t, "kbps"),
+				SegmentSec:    2,
+				SizeBytes:     rapid.Int64Range(0, 1e9).Draw(t, "size"),
+				Seconds:       rapid.Float64Range(0, 100).Draw(t, "took"),
+				EndSec:        float64(n),
+				BufferSec:     rapid.Float64Range(0, 600).Draw(t, "buffer"),
 			})
 		}
 		for _, row := range h.Rows(ladderKbps) {
-			if len(row) != len(predict.FeatureNames()) || slices.ContainsFunc(row, func(v float64) bool { return !(math.Abs(v) <= 16) }) {
+			if len(row) != len(predict.FeatureNames()) ||
+				slices.ContainsFunc(row, func(v float64) bool { return !(math.Abs(v) <= 16) }) {
 				t.Fatal(row)
 			}
 		}

@@ -82,9 +82,12 @@ func ParseReport(body []byte) (netip.Addr, Radio, error) {
 	case !address.IsValid():
 		return address, r, errors.New("the report names no IP address; give the viewer's in address or in associateId")
 	case r == Radio{}:
-		return address, r, errors.New("the report has no measurement; give rsrp_dbm, sinr_db, mcs or downlink_mbps, or a MeasRepUeNotification")
-	case outside(r.RSRPDBm, -160, -10), outside(r.SINRDB, -50, 60), outside(r.MCS, 0, 31), outside(r.DownlinkMbps, 0, 1e6):
-		return address, r, errors.New("a measurement is out of range; plain reports are in dBm and dB, MEC 012 ones in 3GPP report indices")
+		return address, r, errors.New(
+			"the report has no measurement; give rsrp_dbm, sinr_db, mcs or downlink_mbps, or a MeasRepUeNotification")
+	case outside(r.RSRPDBm, -160, -10), outside(r.SINRDB, -50, 60), outside(r.MCS, 0, 31),
+		outside(r.DownlinkMbps, 0, 1e6):
+		return address, r, errors.New(
+			"a measurement is out of range; plain reports are in dBm and dB, MEC 012 ones in 3GPP report indices")
 	}
 	return address.Unmap(), r, nil
 }

@@ -117,7 +117,8 @@ func (b *Budget) Begin(f Fetch, nowSec float64) bool {
 	if b.items == nil {
 		b.items = map[cachepolicy.Key]*item{}
 	}
-	b.items[f.Key], b.inFlight = &item{sizeBytes: f.SizeBytes, untilSec: nowSec + max(patienceSec, f.KeepSec), kept: f.KeepSec > 0}, b.inFlight+1
+	b.items[f.Key] = &item{sizeBytes: f.SizeBytes, untilSec: nowSec + max(patienceSec, f.KeepSec), kept: f.KeepSec > 0}
+	b.inFlight++
 	if f.KeepSec == 0 {
 		b.waitingBytes += f.SizeBytes
 	}
@@ -173,5 +174,6 @@ func (b *Budget) Totals() Totals {
 	return b.totals
 }
 
-// TranscodedBytes is the memory for transcoded segments. They never enter the store, which holds only the origin's bytes.
+// TranscodedBytes is the memory for transcoded segments. They never enter the store, which holds only the origin's
+// bytes.
 const TranscodedBytes = 128 << 20

@@ -20,7 +20,8 @@ func TestBudgetLimitsAndAccounts(t *testing.T) {
 	}
 	allows := func(what string, busy bool, nowSec float64, wantBytes int64, wantBackhaul bool) {
 		t.Helper()
-		if storageBytes, backhaulBytes := b.Allowance(busy, nowSec); storageBytes != wantBytes || (backhaulBytes > 0) != wantBackhaul {
+		storageBytes, backhaulBytes := b.Allowance(busy, nowSec)
+		if storageBytes != wantBytes || (backhaulBytes > 0) != wantBackhaul {
 			t.Errorf("%s: %d bytes of storage, %d of backhaul", what, storageBytes, backhaulBytes)
 		}
 	}
@@ -41,9 +42,17 @@ func TestBudgetLimitsAndAccounts(t *testing.T) {
 
 func TestWithoutBackhaulWishesGoToNeighboursOrTheTranscoder(t *testing.T) {
 	next := func(segment byte, local, nearby uint32) prefetch.Expected {
-		return prefetch.Expected{Segment: cachepolicy.Key{segment}, SegmentSec: 2, LadderKbps: []float64{1, 2, 3}, Local: local, Nearby: nearby}
+		return prefetch.Expected{
+			Segment:    cachepolicy.Key{segment},
+			SegmentSec: 2,
+			LadderKbps: []float64{1, 2, 3},
+			Local:      local,
+			Nearby:     nearby,
+		}
 	}
-	expected := []prefetch.Expected{next(0, 0, 0), next(2, 0b100, 0), next(4, 0, 0b001), next(4, 0, 0b001), next(6, 0b001, 0)}
+	expected := []prefetch.Expected{
+		next(0, 0, 0), next(2, 0b100, 0), next(4, 0, 0b001), next(4, 0, 0b001), next(6, 0b001, 0),
+	}
 	got := prefetch.PlanWindow(expected, prefetch.Node{StorageBytes: 1e6, Transcodes: 1}, false)
 	if want := []prefetch.Task{{Wish: 2, FromRung: 0}, {Wish: 1, FromRung: 2}}; !reflect.DeepEqual(got, want) {
 		t.Errorf("got %v, want %v", got, want)

@@ -112,7 +112,8 @@ func (s *solver) placeFirstCopies(demands []demand, anywhere, sparing bool) {
 func (s *solver) transcoder(r Request, spare []int) int {
 	best := -1
 	for node, held := range s.holders(r.Segment) {
-		if held>>r.Rung > 1 && spare[node] > 0 && best != r.Node && (best < 0 || node == r.Node || spare[node] > spare[best]) {
+		if held>>r.Rung > 1 && spare[node] > 0 && best != r.Node &&
+			(best < 0 || node == r.Node || spare[node] > spare[best]) {
 			best = node
 		}
 	}
@@ -146,13 +147,17 @@ func (s *solver) assign() {
 		s.Sources[i] = Source{Way: Origin}
 		if holders[r.Node]>>r.Rung&1 == 1 {
 			s.Sources[i] = Source{Local, r.Node, r.Rung}
-		} else if node := slices.IndexFunc(holders, func(held uint32) bool { return held>>r.Rung&1 == 1 }); node >= 0 && s.takeLink(r) {
+		} else if node := slices.IndexFunc(holders, func(held uint32) bool {
+			return held>>r.Rung&1 == 1
+		}); node >= 0 && s.takeLink(r) {
 			s.Sources[i] = Source{Neighbour, node, r.Rung}
 		} else {
 			open = append(open, i)
 		}
 	}
-	slices.SortStableFunc(open, func(a, b int) int { return cmp.Compare(s.weight(s.Requests[b]), s.weight(s.Requests[a])) })
+	slices.SortStableFunc(open, func(a, b int) int {
+		return cmp.Compare(s.weight(s.Requests[b]), s.weight(s.Requests[a]))
+	})
 	spare := make([]int, len(s.Nodes))
 	for node := range spare {
 		spare[node] = s.Nodes[node].Transcodes
@@ -160,9 +165,11 @@ func (s *solver) assign() {
 	for _, remote := range []bool{false, true} {
 		for _, i := range open {
 			r := s.Requests[i]
-			if node := s.transcoder(r, spare); s.Sources[i].Way == Origin && (node == r.Node || (remote && node >= 0 && s.takeLink(r))) {
+			node := s.transcoder(r, spare)
+			if s.Sources[i].Way == Origin && (node == r.Node || (remote && node >= 0 && s.takeLink(r))) {
 				rung := r.Rung + 1 + bits.TrailingZeros32(s.holders(r.Segment)[node]>>r.Rung>>1)
-				s.Sources[i], spare[node] = Source{r.way(node, rung), node, rung}, spare[node]-1
+				s.Sources[i] = Source{r.way(node, rung), node, rung}
+				spare[node] -= 1
 			}
 		}
 	}

@@ -23,7 +23,8 @@ func (p *Problem) LP() string {
 	var objective, binaries, rules strings.Builder
 	limits, wanted := map[string]string{}, make([]uint32, len(p.Segments))
 	spend := func(resource string, limit, amount float64, variable string) {
-		limits[resource] = fmt.Sprintf(" + %g %s\n", amount, variable) + cmp.Or(limits[resource], fmt.Sprintf(" <= %g\n", limit))
+		limits[resource] = fmt.Sprintf(" + %g %s\n", amount, variable) +
+			cmp.Or(limits[resource], fmt.Sprintf(" <= %g\n", limit))
 	}
 	for _, r := range p.Requests {
 		wanted[r.Segment] |= 1 << r.Rung
@@ -39,7 +40,8 @@ func (p *Problem) LP() string {
 				if (wanted[r.Segment]|held)>>rung&1 == 0 {
 					continue
 				}
-				copied, y := Request{node, r.Segment, rung}, fmt.Sprintf("y%d_%d_%d", i, node, rung)
+				copied := Request{node, r.Segment, rung}
+				y := fmt.Sprintf("y%d_%d_%d", i, node, rung)
 				fmt.Fprintf(&objective, " + %g %s\n", float64(r.way(node, rung))*p.weight(r), y)
 				fmt.Fprintln(&binaries, "", y)
 				one += " + " + y + "\n"
@@ -47,7 +49,8 @@ func (p *Problem) LP() string {
 					spend(fmt.Sprint("cpu", node), float64(n.Transcodes), 1, y)
 				}
 				if node != r.Node {
-					spend(fmt.Sprint("link", r.Node), megabytes(p.Nodes[r.Node].LinkBytes), megabytes(p.sizeBytes(r)), y)
+					spend(fmt.Sprint("link", r.Node), megabytes(p.Nodes[r.Node].LinkBytes), megabytes(p.sizeBytes(r)),
+						y)
 				}
 				if held>>rung&1 == 1 {
 					continue
@@ -70,7 +73,8 @@ func (p *Problem) LP() string {
 	for _, resource := range slices.Sorted(maps.Keys(limits)) {
 		fmt.Fprintf(&rules, " %s:%s", resource, limits[resource])
 	}
-	return "Maximize\n value:" + objective.String() + "Subject To\n" + rules.String() + "Binary\n" + binaries.String() + "End\n"
+	return "Maximize\n value:" + objective.String() + "Subject To\n" + rules.String() + "Binary\n" +
+		binaries.String() + "End\n"
 }
 
 func megabytes(sizeBytes int64) float64 { return float64(sizeBytes) / 1e6 }
@@ -88,7 +92,10 @@ func (p *Problem) Bound(ctx context.Context, limitSec int) (value float64, prove
 	}
 	const number = `([-+.e\d]+)`
 	for _, solver := range []struct{ command, solved, optimum, bound string }{
-		{"glpsol --lp p.lp --cuts --tmlim %d -o /dev/stdout", "INTEGER OPTIMAL", `value = ` + number, `(?:<=|obj =)\s+` + number + `\s`},
+		{
+			"glpsol --lp p.lp --cuts --tmlim %d -o /dev/stdout", "INTEGER OPTIMAL", `value = ` + number,
+			`(?:<=|obj =)\s+` + number + `\s`,
+		},
 		{"cbc p.lp sec %d solve", "Optimal solution found", `Objective value:\s+` + number, `Upper bound:\s+` + number},
 	} {
 		args := strings.Fields(fmt.Sprintf(solver.command, limitSec))
@@ -99,7 +106,8 @@ func (p *Problem) Bound(ctx context.Context, limitSec int) (value float64, prove
 		}
 		output, err := cmd.Output()
 		pattern, text := solver.optimum, string(output)
-		if proven = strings.Contains(text, solver.solved); !proven {
+		proven = strings.Contains(text, solver.solved)
+		if !proven {
 			pattern = solver.bound
 			text, _, _ = strings.Cut(text, "TIME LIMIT")
 		}

@@ -15,7 +15,10 @@ func TestPlansKeepEveryLimit(t *testing.T) {
 		p.ByBytes = rapid.Bool().Draw(t, "by bytes")
 		some := rapid.Int64Range(0, 60)
 		for i := range p.Nodes {
-			p.Nodes[i] = Node{1e6 * some.Draw(t, "storage"), 1e6 * some.Draw(t, "backhaul"), 1e6 * some.Draw(t, "link"), rapid.IntRange(0, 2).Draw(t, "cores")}
+			p.Nodes[i] = Node{
+				1e6 * some.Draw(t, "storage"), 1e6 * some.Draw(t, "backhaul"), 1e6 * some.Draw(t, "link"),
+				rapid.IntRange(0, 2).Draw(t, "cores"),
+			}
 		}
 		plan, left := p.Solve(), slices.Clone(p.Nodes)
 		for _, r := range plan.Prefetches {
@@ -29,7 +32,8 @@ func TestPlansKeepEveryLimit(t *testing.T) {
 			if s.Way == Origin {
 				continue
 			}
-			there := p.Segments[r.Segment].Held[s.Node]>>s.Rung&1 == 1 || slices.Contains(plan.Prefetches, Request{s.Node, r.Segment, s.Rung})
+			there := p.Segments[r.Segment].Held[s.Node]>>s.Rung&1 == 1 ||
+				slices.Contains(plan.Prefetches, Request{s.Node, r.Segment, s.Rung})
 			if !there || s.Rung < r.Rung || s.Way != r.way(s.Node, s.Rung) {
 				t.Fatalf("%+v cannot be served by %+v", r, s)
 			}
@@ -40,7 +44,9 @@ func TestPlansKeepEveryLimit(t *testing.T) {
 				left[s.Node].Transcodes--
 			}
 		}
-		if slices.ContainsFunc(left, func(n Node) bool { return min(n.StorageBytes, n.BackhaulBytes, n.LinkBytes, int64(n.Transcodes)) < 0 }) {
+		if slices.ContainsFunc(left, func(n Node) bool {
+			return min(n.StorageBytes, n.BackhaulBytes, n.LinkBytes, int64(n.Transcodes)) < 0
+		}) {
 			t.Fatalf("left: %+v", left)
 		}
 	})

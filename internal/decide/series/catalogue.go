@@ -34,7 +34,8 @@ func OpenCatalogue(patternOrFile string) (Catalogue, error) {
 	}
 	c, err := readList(patternOrFile)
 	if err != nil {
-		return nil, fmt.Errorf("--series takes a catalogue file, or a pattern such as /shows/{series}/e{episode}/manifest.mpd: %w", err)
+		return nil, fmt.Errorf(
+			"--series takes a catalogue file, or a pattern such as /shows/{series}/e{episode}/manifest.mpd: %w", err)
 	}
 	return c, nil
 }
@@ -46,9 +47,11 @@ type pattern struct {
 }
 
 func parsePattern(text string) (Catalogue, error) {
-	expression := strings.NewReplacer(`\{series\}`, `(?P<series>.+)`, `\{episode\}`, `(?P<episode>\d{1,9})`).Replace(regexp.QuoteMeta(text))
+	expression := strings.NewReplacer(`\{series\}`, `(?P<series>.+)`, `\{episode\}`, `(?P<episode>\d{1,9})`).Replace(
+		regexp.QuoteMeta(text))
 	if !strings.Contains(text, "{episode}") || strings.Contains(expression, `\{`) || strings.Contains(text, "://") {
-		return nil, errors.New("a series pattern is a manifest's path with {episode} and perhaps {series}, such as /shows/{series}/e{episode}/manifest.mpd")
+		return nil, errors.New("a series pattern is a manifest's path with {episode} and perhaps {series}, " +
+			"such as /shows/{series}/e{episode}/manifest.mpd")
 	}
 	// Lazy, so that a series' name does not take the first digits of the number.
 	compiled, err := regexp.Compile("^" + strings.ReplaceAll(expression, ".+)", ".+?)") + "$")
@@ -84,7 +87,8 @@ func readList(file string) (*list, error) {
 	if err != nil {
 		return nil, err
 	}
-	l, numbers := &list{map[string]Episode{}, map[string][]string{}}, map[string][]int{}
+	l := &list{map[string]Episode{}, map[string][]string{}}
+	numbers := map[string][]int{}
 	for _, row := range t.Rows {
 		number, err := EpisodeNumber(t, row, 1)
 		if err != nil {
@@ -97,9 +101,12 @@ func readList(file string) (*list, error) {
 		case repeated || listed:
 			return nil, t.Errorf(row, "this episode or manifest is listed twice; keep one")
 		case !strings.Contains(path, "/") || strings.Contains(path, "://") || strings.ContainsAny(path, "? "):
-			return nil, t.Errorf(row, "manifest is %.80q; write its path at the edge without a query, such as /shows/a/1/manifest.mpd", path)
+			return nil, t.Errorf(row,
+				"manifest is %.80q; write its path at the edge without a query, such as /shows/a/1/manifest.mpd", path)
 		default:
-			numbers[name], l.paths[name], l.episodes[path] = slices.Insert(numbers[name], at, number), slices.Insert(l.paths[name], at, path), Episode{}
+			numbers[name] = slices.Insert(numbers[name], at, number)
+			l.paths[name] = slices.Insert(l.paths[name], at, path)
+			l.episodes[path] = Episode{}
 		}
 	}
 	for name, paths := range l.paths {
@@ -114,7 +121,8 @@ func readList(file string) (*list, error) {
 func EpisodeNumber(t *textfile.Table, row textfile.Row, column int) (int, error) {
 	number, err := t.Number(row, column, 0, 1e9)
 	if err == nil && number != math.Trunc(number) {
-		err = t.Errorf(row, "episode is %q; write a whole number, such as 105 for season 1, episode 5", row.Cells[column])
+		err = t.Errorf(row, "episode is %q; write a whole number, such as 105 for season 1, episode 5",
+			row.Cells[column])
 	}
 	return int(number), err
 }

@@ -57,7 +57,8 @@ func (c Costs) Slot(load float64, prefetched, stored int, hit bool) float64 {
 // Prefetched holds, for each prefetched episode, the slots that it has left, the current one included.
 type Prefetched map[int]int
 
-// After returns the next slot's set of prefetched episodes (equation 7), and how many episodes were stored during this one.
+// After returns the next slot's set of prefetched episodes (equation 7), and how many episodes were stored during this
+// one.
 func (s Prefetched) After(prefetched []int) (next Prefetched, stored int) {
 	next = Prefetched{}
 	for episode, left := range s {

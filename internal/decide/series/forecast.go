@@ -32,7 +32,9 @@ func (m ARIMA) filter(w []float64, ahead int) (forecasts []float64, misfit float
 	covariance[0], covariance[1], covariance[dayHours] = a*b, m.Theta*b, m.SeasonalTheta*a
 	covariance[dayHours-1], covariance[order] = m.Theta*m.SeasonalTheta, m.Theta*m.SeasonalTheta
 	n := len(w) + ahead
-	weights, variances, surprises := make([][order + 1]float64, n), make([]float64, n), make([]float64, n)
+	weights := make([][order + 1]float64, n)
+	variances := make([]float64, n)
+	surprises := make([]float64, n)
 	squares := math.SmallestNonzeroFloat64 * float64(n)
 	for t := range n {
 		expected := 0.0
@@ -51,7 +53,8 @@ func (m ARIMA) filter(w []float64, ahead int) (forecasts []float64, misfit float
 			continue
 		}
 		surprises[t] = w[t] - expected
-		squares, misfit = squares+surprises[t]*surprises[t]/variances[t], misfit+math.Log(variances[t])/float64(len(w))
+		squares += surprises[t] * surprises[t] / variances[t]
+		misfit += math.Log(variances[t]) / float64(len(w))
 	}
 	return forecasts, misfit + math.Log(squares)
 }

@@ -52,8 +52,10 @@ func ParseLearner(text []byte) (*Learner, error) {
 	err := json.Unmarshal(text, l)
 	switch {
 	case l.Kind == modelKind && l.Version > modelVersion:
-		return nil, fmt.Errorf("it has format version %d and this nearhit reads up to %d; upgrade nearhit", l.Version, modelVersion)
-	case err != nil, l.Kind != modelKind, slices.ContainsFunc(l.Weights[:], func(w float64) bool { return math.Abs(w) > 1e6 }):
+		return nil, fmt.Errorf("it has format version %d and this nearhit reads up to %d; upgrade nearhit",
+			l.Version, modelVersion)
+	case err != nil, l.Kind != modelKind,
+		slices.ContainsFunc(l.Weights[:], func(w float64) bool { return math.Abs(w) > 1e6 }):
 		return nil, errors.New("not a series model; make one with `nearhit-train series`")
 	}
 	return l, nil
@@ -120,7 +122,8 @@ func recall(lessons []Lesson, rng *rand.Rand) Lesson {
 // Train is the paper's Algorithm 2.
 func Train(costs Costs, lessons []Lesson, seed uint64) *Learner {
 	const rounds, firstRate = 400_000, 0.02
-	l, rng := &Learner{Kind: modelKind, Version: modelVersion, Costs: costs}, rand.New(rand.NewPCG(seed, 5))
+	l := &Learner{Kind: modelKind, Version: modelVersion, Costs: costs}
+	rng := rand.New(rand.NewPCG(seed, 5))
 	for round := range rounds {
 		l.replay(recall(lessons, rng), firstRate*(1-float64(round)/rounds), rng)
 	}
@@ -129,7 +132,8 @@ func Train(costs Costs, lessons []Lesson, seed uint64) *Learner {
 
 // Learn takes in one more lesson: the paper's Algorithm 3, with replay.
 func (l *Learner) Learn(lesson Lesson) {
-	l.Seen, l.Recent = l.Seen+1, append(l.Recent[max(0, len(l.Recent)-maxLessons+1):], lesson)
+	l.Seen++
+	l.Recent = append(l.Recent[max(0, len(l.Recent)-maxLessons+1):], lesson)
 	rng := rand.New(rand.NewPCG(uint64(l.Seen), 6))
 	l.replay(lesson, onlineRate, rng)
 	// Fewer while there are few, or the first viewer's habits would be taken for everyone's.

@@ -19,7 +19,8 @@ func (l *Loads) Add(sizeBytes int64, seconds float64, now time.Time) {
 			l.HourlyMbps = append(l.HourlyMbps, l.meanMbps())
 			// The hours in which the edge did not run are taken to have been as usual.
 			for range min(hour-l.Hour-1, FitHours+(hour-l.Hour-1)%dayHours) {
-				l.HourlyMbps = append(l.HourlyMbps, ARIMA{}.Forecast(l.HourlyMbps[max(0, len(l.HourlyMbps)-dayHours):], 1)...)
+				l.HourlyMbps = append(l.HourlyMbps,
+					ARIMA{}.Forecast(l.HourlyMbps[max(0, len(l.HourlyMbps)-dayHours):], 1)...)
 			}
 		}
 		*l = Loads{HourlyMbps: l.HourlyMbps[max(0, len(l.HourlyMbps)-FitHours):], Hour: hour}

@@ -20,10 +20,15 @@ const maxVisits = 100_000
 // Load returns the tracker that is saved in db. It goes on with what it has
 // learned, unless start is another model than the one that it started from.
 func Load(db *bolt.DB, catalogue Catalogue, limitMbps float64, start *Learner) (*Tracker, error) {
-	t := &Tracker{catalogue: catalogue, limitMbps: limitMbps, state: state{Followed: map[string]*followed{}, Kept: map[string]*kept{}}}
+	t := &Tracker{
+		catalogue: catalogue,
+		limitMbps: limitMbps,
+		state:     state{Followed: map[string]*followed{}, Kept: map[string]*kept{}},
+	}
 	err := boltfile.View(db, func(tx *bolt.Tx) error {
 		if bucket := tx.Bucket(stateBucket); bucket != nil {
-			if saved := (state{Followed: map[string]*followed{}, Kept: map[string]*kept{}}); json.Unmarshal(bucket.Get(stateKey), &saved) == nil { // else it begins anew
+			saved := (state{Followed: map[string]*followed{}, Kept: map[string]*kept{}})
+			if json.Unmarshal(bucket.Get(stateKey), &saved) == nil { // else it begins anew
 				t.state = saved
 			}
 		}
@@ -67,7 +72,8 @@ func save(tx *bolt.Tx, stateText []byte, visits []Visit) error {
 	for _, v := range visits {
 		n, sequenceErr := history.NextSequence()
 		text, jsonErr := json.Marshal(v)
-		err = errors.Join(err, sequenceErr, jsonErr, history.Put(binary.BigEndian.AppendUint64(nil, n), text), history.Delete(binary.BigEndian.AppendUint64(nil, n-maxVisits)))
+		err = errors.Join(err, sequenceErr, jsonErr, history.Put(binary.BigEndian.AppendUint64(nil, n), text),
+			history.Delete(binary.BigEndian.AppendUint64(nil, n-maxVisits)))
 	}
 	return errors.Join(err, states.Put(stateKey, stateText))
 }

@@ -13,7 +13,8 @@ import (
 
 func TestCatalogues(t *testing.T) {
 	file := filepath.Join(t.TempDir(), "c.csv")
-	_ = os.WriteFile(file, []byte("\ufeffManifest;Series;Episode\r\n/b.mpd;Ål;201\r\n/a.mpd;ÅL.;109\r\n/c.mpd;Other;110\r\n"), 0o600)
+	_ = os.WriteFile(file,
+		[]byte("\ufeffManifest;Series;Episode\r\n/b.mpd;Ål;201\r\n/a.mpd;ÅL.;109\r\n/c.mpd;Other;110\r\n"), 0o600)
 	for _, c := range [][3]string{
 		{"/tv/{series}/e{episode}.mpd", "/tv/a/s2/e09.mpd", "/tv/a/s2/e10.mpd"},
 		{"/{series}{episode}/{series}.m3u8", "/x12/x.m3u8", "/x13/x.m3u8"},

@@ -100,7 +100,8 @@ func (t *Tracker) Watch(viewer, path string, now time.Time) (Choice, bool) {
 			return t.state.Followed[a].At.Compare(t.state.Followed[b].At)
 		}))
 	}
-	t.unsaved, t.dirty = append(t.unsaved[max(0, len(t.unsaved)-maxVisits):], f.Visit), true
+	t.unsaved = append(t.unsaved[max(0, len(t.unsaved)-maxVisits):], f.Visit)
+	t.dirty = true
 	return choice, true
 }
 
@@ -145,7 +146,10 @@ func (t *Tracker) Pin(path string, key cachepolicy.Key, sizeBytes, roomBytes int
 		k, t.state.Episodes = &kept{}, t.state.Episodes+1
 		t.state.Kept[path] = k
 	}
-	k.Keys, k.SizeBytes, k.Since, t.dirty = append(k.Keys, key), k.SizeBytes+sizeBytes, now, true
+	k.Keys = append(k.Keys, key)
+	k.SizeBytes += sizeBytes
+	k.Since = now
+	t.dirty = true
 	return true
 }
 

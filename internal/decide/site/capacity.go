@@ -6,8 +6,8 @@ import (
 	"github.com/nearhit/nearhit/internal/backhaul"
 )
 
-// A usualCapacity is what the backhaul has lately had for viewers. A manifest binds a whole viewing, so the plan must not follow
-// every swing of a link whose rate varies.
+// A usualCapacity is what the backhaul has lately had for viewers. A manifest binds a whole viewing, so the plan must
+// not follow every swing of a link whose rate varies.
 type usualCapacity struct {
 	kbps    float64
 	seenSec float64

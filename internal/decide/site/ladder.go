@@ -33,7 +33,8 @@ type Demand struct {
 	ReachedSec float64 // the furthest that anyone has got
 	Watching   float64 // viewers now
 	SeenSec    float64 // when it was last asked for, or 0 if that was before the edge started
-	// CachedShares has the share of each rung, when it was last looked at, or is nil. It is replaced, and never changed.
+	// CachedShares has the share of each rung, when it was last looked at, or is nil. It is replaced, and never
+	// changed.
 	CachedShares []float64
 	Filled       uint32 // a bit for each rung that filling has chosen
 }

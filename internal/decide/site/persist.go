@@ -68,7 +68,9 @@ func (s *Site) Load(db *bolt.DB) error {
 }
 
 func (d *demand) load(key, value []byte) {
-	r, codec, fadedSec := &record{}, wire.Reader(value), 0.0
+	r := &record{}
+	codec := wire.Reader(value)
+	fadedSec := 0.0
 	r.code(&codec, &fadedSec)
 	if len(key) != 8 || codec.Failed || !r.isSound() {
 		return

@@ -8,7 +8,8 @@ import (
 // A Viewing is one playback of one ladder, as the site follows it.
 type Viewing struct {
 	Ladder Ladder
-	// Listed has a bit for each rung that the viewer can be given. FirstRungs are those that were planned when it began.
+	// Listed has a bit for each rung that the viewer can be given. FirstRungs are those that were planned when it
+	// began.
 	Listed, FirstRungs uint32
 
 	mu         sync.Mutex

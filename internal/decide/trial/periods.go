@@ -34,7 +34,8 @@ type Schedule struct {
 	Secret    string // so that the lots stay the same after a restart
 }
 
-// At returns the period's number, whether the policy is on, and whether its first third has passed, in which earlier viewings still show.
+// At returns the period's number, whether the policy is on, and whether its first third has passed, in which earlier
+// viewings still show.
 func (s Schedule) At(sec float64) (period int64, treated, settled bool) {
 	number, share := math.Modf(sec / s.PeriodSec)
 	period = int64(number)
@@ -96,21 +97,26 @@ func (p *Periods) Verdict() (v Verdict) {
 			leads = append(leads, pair[1].QoE/pair[1].Segments-pair[0].QoE/pair[0].Segments)
 		}
 	}
-	if v.Pairs = len(leads); v.Pairs < leastPairs {
-		v.Text = fmt.Sprintf("It is too early to tell: %d of at least %d pairs of periods have had viewers.", v.Pairs, leastPairs)
+	v.Pairs = len(leads)
+	if v.Pairs < leastPairs {
+		v.Text = fmt.Sprintf("It is too early to tell: %d of at least %d pairs of periods have had viewers.",
+			v.Pairs, leastPairs)
 		return v
 	}
 	mean, deviation := stat.MeanStdDev(leads, nil)
 	spread := distuv.StudentsT{Sigma: 1, Nu: float64(v.Pairs - 1)}
 	standardError := deviation / math.Sqrt(float64(v.Pairs))
-	v.Lead, v.Interval, v.Harms = mean, spread.Quantile(0.975)*standardError, -mean > margin+spread.Quantile(0.995)*standardError
+	v.Lead = mean
+	v.Interval = spread.Quantile(0.975) * standardError
+	v.Harms = -mean > margin+spread.Quantile(0.995)*standardError
 	finding := "No difference shows yet"
 	if v.Lead > v.Interval {
 		finding = "Viewers do better with the policy"
 	} else if -v.Lead > v.Interval {
 		finding = "Viewers do worse with the policy"
 	}
-	v.Text = fmt.Sprintf("%s: its QoE leads by %.2f ± %.2f over %d pairs of periods. All periods share one cache, so what the policy has gathered there helps both, and does not show.",
+	v.Text = fmt.Sprintf("%s: its QoE leads by %.2f ± %.2f over %d pairs of periods. "+
+		"All periods share one cache, so what the policy has gathered there helps both, and does not show.",
 		finding, v.Lead, v.Interval, v.Pairs)
 	return v
 }

@@ -18,7 +18,10 @@ type counter struct {
 
 var counters = []counter{
 	// The signals with which Go preempts a goroutine confuse valgrind.
-	{"env GODEBUG=asyncpreemptoff=1 valgrind -q --tool=cachegrind --cache-sim=no --trace-children=yes --cachegrind-out-file=FILE", regexp.MustCompile(`summary: (\d+)`)},
+	{
+		"env GODEBUG=asyncpreemptoff=1 valgrind -q --tool=cachegrind --cache-sim=no --trace-children=yes " +
+			"--cachegrind-out-file=FILE", regexp.MustCompile(`summary: (\d+)`),
+	},
 	{"strace -D -f -c -U calls,name -o FILE", regexp.MustCompile(`(\d+) total`)},
 }
 

@@ -53,15 +53,19 @@ type crowdRun struct {
 	real, simulated scenario.Metrics
 }
 
-// measureCrowd plays each case for SEEDS, which is 1 to 3 unless set, two runs at a time. KEEP may name a folder for what each run saw, and nginx's logs.
+// measureCrowd plays each case for SEEDS, which is 1 to 3 unless set, two runs at a time. KEEP may name a folder for
+// what each run saw, and nginx's logs.
 func measureCrowd(ctx context.Context, dir, nearhit, playersDir, scenarioPath string, names []string) error {
 	s, err := scenario.Load(scenarioPath)
 	if err == nil {
 		err = crowd.Encode(ctx, &s, dir)
 	}
-	cases := slices.DeleteFunc(slices.Clone(crowdCases), func(c crowdCase) bool { return len(names) > 0 && !slices.Contains(names, c.name) })
+	cases := slices.DeleteFunc(slices.Clone(crowdCases), func(c crowdCase) bool {
+		return len(names) > 0 && !slices.Contains(names, c.name)
+	})
 	if err != nil || len(cases) < max(1, len(names)) {
-		return cmp.Or(err, errors.New("the cases are nearhit, nearhit-phones, nearhit-one-address, nginx, nginx-phones and nginx-trimmed"))
+		return cmp.Or(err, errors.New(
+			"the cases are nearhit, nearhit-phones, nearhit-one-address, nginx, nginx-phones and nginx-trimmed"))
 	}
 	seeds := strings.Fields(cmp.Or(os.Getenv("SEEDS"), "1 2 3"))
 	runs := make([][]crowdRun, len(cases))
@@ -93,7 +97,9 @@ func measureCrowd(ctx context.Context, dir, nearhit, playersDir, scenarioPath st
 
 const crowdsAtOnce = 2
 
-func (c crowdCase) play(ctx context.Context, s scenario.Scenario, seed uint64, setup crowd.Setup, nearhit string) (run crowdRun, err error) {
+func (c crowdCase) play(
+	ctx context.Context, s scenario.Scenario, seed uint64, setup crowd.Setup, nearhit string,
+) (run crowdRun, err error) {
 	if c.phones {
 		s.UntriedShare = 1
 	}
@@ -105,12 +111,16 @@ func (c crowdCase) play(ctx context.Context, s scenario.Scenario, seed uint64, s
 	if run.simulated, err = c.simulate(s, links, seed); err != nil {
 		return run, err
 	}
-	setup.World, setup.LinkMbps, setup.Unlisted, setup.OneAddress = s.Draw(links, seed), crowdLinkMbps, c.unlisted, c.together
+	setup.World = s.Draw(links, seed)
+	setup.LinkMbps = crowdLinkMbps
+	setup.Unlisted = c.unlisted
+	setup.OneAddress = c.together
 	if setup.Origin, err = new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0"); err != nil {
 		return run, err
 	}
 	defer setup.Origin.Close()
-	data, origin := fmt.Sprint(setup.MediaDir, "/", c.name, seed), setup.Origin.Addr().String()
+	data := fmt.Sprint(setup.MediaDir, "/", c.name, seed)
+	origin := setup.Origin.Addr().String()
 	logging := ""
 	if keep := os.Getenv("KEEP"); keep != "" {
 		path, _ := filepath.Abs(fmt.Sprint(keep, "/", c.name, "-", seed, ".log")) // else nginx says what is wrong
@@ -119,7 +129,10 @@ func (c crowdCase) play(ctx context.Context, s scenario.Scenario, seed uint64, s
 	command := nginxCache(data, origin, int64(s.CacheBytes), logging)
 	if c.nearhit {
 		command = func(address string) ([]string, error) {
-			return []string{nearhit, "serve", "--origin", "http://" + origin, "--listen", address, "--admin", "127.0.0.1:0", "--data", data}, nil
+			return []string{
+				nearhit, "serve", "--origin", "http://" + origin, "--listen", address, "--admin", "127.0.0.1:0",
+				"--data", data,
+			}, nil
 		}
 	}
 	cache, err := start(ctx, c.name, fmt.Sprint("0-", runtime.NumCPU()-1), command)
@@ -129,7 +142,8 @@ func (c crowdCase) play(ctx context.Context, s scenario.Scenario, seed uint64, s
 	setup.Cache = cache.address
 	run.Viewers, err = setup.Run(ctx)
 	cache.stop()
-	if run.real = crowd.Score(&s, run.Viewers); c.nearhit && err == nil {
+	run.real = crowd.Score(&s, run.Viewers)
+	if c.nearhit && err == nil {
 		run.Log, err = readLog(ctx, nearhit, data)
 	}
 	return run, err
@@ -163,7 +177,8 @@ func readLog(ctx context.Context, nearhit, data string) (log []decisions.Record,
 
 func printCrowd(s *scenario.Scenario, cases []crowdCase, runs [][]crowdRun) error {
 	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
-	_, _ = fmt.Fprintln(table, "\ncase\tQoE\tby seed\tsimulated\tworst viewer\tkbit/s\tstall s\tstart s\terrors\tlate samples\tmistaken viewers\tmedian buffer error, s")
+	_, _ = fmt.Fprintln(table, "\ncase\tQoE\tby seed\tsimulated\tworst viewer\tkbit/s\tstall s\tstart "+
+		"s\terrors\tlate samples\tmistaken viewers\tmedian buffer error, s")
 	for i, c := range cases {
 		mean := func(of func(*crowdRun) float64) (sum float64) {
 			for j := range runs[i] {
@@ -171,7 +186,10 @@ func printCrowd(s *scenario.Scenario, cases []crowdCase, runs [][]crowdRun) erro
 			}
 			return sum
 		}
-		tracking, bySeed, tracked, failures := crowd.Tracking{BufferErrorsSec: map[string][]float64{}}, "", "\t", 0
+		tracking := crowd.Tracking{BufferErrorsSec: map[string][]float64{}}
+		bySeed := ""
+		tracked := "\t"
+		failures := 0
 		for _, run := range runs[i] {
 			bySeed += fmt.Sprintf("%.2f ", run.real.QoE)
 			tracking.Add(run.Viewers, run.Log)
@@ -187,10 +205,14 @@ func printCrowd(s *scenario.Scenario, cases []crowdCase, runs [][]crowdRun) erro
 				}
 			}
 		}
-		_, _ = fmt.Fprintf(table, "%s\t%.2f\t%s\t%.2f\t%.2f\t%.0f\t%.1f\t%.1f\t%d\t%.3f\t%s\n", c.name, mean(func(r *crowdRun) float64 { return r.real.QoE }), bySeed,
-			mean(func(r *crowdRun) float64 { return r.simulated.QoE }), mean(func(r *crowdRun) float64 { return slices.Min(append(r.real.SessionQoE, r.real.QoE)) }),
-			mean(func(r *crowdRun) float64 { return r.real.BitrateKbps }), mean(func(r *crowdRun) float64 { return r.real.StallSec * r.real.Segments }),
-			mean(func(r *crowdRun) float64 { return r.real.StartupSec }), failures, mean(func(r *crowdRun) float64 { return crowd.LateShare(r.Viewers) }), tracked)
+		_, _ = fmt.Fprintf(table, "%s\t%.2f\t%s\t%.2f\t%.2f\t%.0f\t%.1f\t%.1f\t%d\t%.3f\t%s\n", c.name,
+			mean(func(r *crowdRun) float64 { return r.real.QoE }), bySeed,
+			mean(func(r *crowdRun) float64 { return r.simulated.QoE }),
+			mean(func(r *crowdRun) float64 { return slices.Min(append(r.real.SessionQoE, r.real.QoE)) }),
+			mean(func(r *crowdRun) float64 { return r.real.BitrateKbps }),
+			mean(func(r *crowdRun) float64 { return r.real.StallSec * r.real.Segments }),
+			mean(func(r *crowdRun) float64 { return r.real.StartupSec }), failures,
+			mean(func(r *crowdRun) float64 { return crowd.LateShare(r.Viewers) }), tracked)
 	}
 	return table.Flush()
 }

@@ -37,20 +37,23 @@ function request()
 end
 function done(s)
   local e = s.errors
-  io.write(string.format("RESULT %%d %%d %%d %%d\n", s.requests, s.duration, s.bytes, e.connect + e.read + e.write + e.status + e.timeout))
+  io.write(string.format("RESULT %%d %%d %%d %%d\n", s.requests, s.duration, s.bytes,
+  e.connect + e.read + e.write + e.status + e.timeout))
 end
 `
 
 // A result is one server's turn.
 type result struct {
 	requests, seconds, sizeBytes, cpuSec float64
-	// deletingSec is the processor time that it took afterwards to get back within its limit on disk. It counts as part of the turn.
+	// deletingSec is the processor time that it took afterwards to get back within its limit on disk. It counts as part
+	// of the turn.
 	deletingSec float64
 }
 
 func (r result) perSec() float64 { return r.requests / (r.seconds + r.deletingSec) }
 
-var warmer = &http.Client{Transport: &http.Transport{TLSClientConfig: &tls.Config{InsecureSkipVerify: true}}} // the bench has made the certificate itself
+// the bench has made the certificate itself
+var warmer = &http.Client{Transport: &http.Transport{TLSClientConfig: &tls.Config{InsecureSkipVerify: true}}}
 
 func warm(ctx context.Context, base string, l load) error {
 	paths := l.manifests()
@@ -81,7 +84,8 @@ func warm(ctx context.Context, base string, l load) error {
 	return nil
 }
 
-// drive fails on any error that the load generator counts. Where the policy chooses to fetch, that counts against the virtual load.
+// drive fails on any error that the load generator counts. Where the policy chooses to fetch, that counts against the
+// virtual load.
 func drive(ctx context.Context, dir string, s *server, l load, round int) (r result, err error) {
 	const turnSec = 2
 	if err := warm(ctx, l.base(s), l); err != nil {
@@ -130,7 +134,8 @@ func diskBytes(dir string) (total float64) {
 
 // awaitLimit is for nginx, which writes first and deletes up to ten seconds later.
 func awaitLimit(ctx context.Context, dir string) error {
-	for deadline := time.Now().Add(2 * time.Minute); diskBytes(dir) > slack*cacheBytes; time.Sleep(200 * time.Millisecond) {
+	for deadline := time.Now().Add(2 * time.Minute); diskBytes(dir) > slack*cacheBytes; time.Sleep(200 *
+		time.Millisecond) {
 		if ctx.Err() != nil || time.Now().After(deadline) {
 			return fmt.Errorf("it still holds %.1f GB", diskBytes(dir)/1e9)
 		}
@@ -156,10 +161,12 @@ func runWrk(ctx context.Context, dir, base string, l load, round, turnSec int) (
 		list = fmt.Appendln(list, a.viewer, path, field)
 	}
 	lua := fmt.Appendf(nil, script, l.title, first, l.kind == virtual || l.kind == mix, dir+"/asks")
-	if err := errors.Join(os.WriteFile(dir+"/asks", list, 0o600), os.WriteFile(dir+"/load.lua", lua, 0o600)); err != nil {
+	if err := errors.Join(os.WriteFile(dir+"/asks", list, 0o600),
+		os.WriteFile(dir+"/load.lua", lua, 0o600)); err != nil {
 		return r, err
 	}
-	text, err := onLoadCore(ctx, "wrk", "-t1", fmt.Sprint("-c", connections), fmt.Sprint("-d", turnSec), "--timeout", "10s", "-s", dir+"/load.lua", base)
+	text, err := onLoadCore(ctx, "wrk", "-t1", fmt.Sprint("-c", connections), fmt.Sprint("-d", turnSec), "--timeout",
+		"10s", "-s", dir+"/load.lua", base)
 	if err != nil {
 		return r, err
 	}
@@ -172,7 +179,8 @@ func runWrk(ctx context.Context, dir, base string, l load, round, turnSec int) (
 	return r, nil
 }
 
-var h2loadSays = regexp.MustCompile(`(?s)Application protocol: h2.* (\d+) succeeded, 0 failed, 0 errored, 0 timeout.*traffic: \S+ \((\d+)\) total`)
+var h2loadSays = regexp.MustCompile(
+	`(?s)Application protocol: h2.* (\d+) succeeded, 0 failed, 0 errored, 0 timeout.*traffic: \S+ \((\d+)\) total`)
 
 // runH2load has each connection go through the title, with one request at a time.
 func runH2load(ctx context.Context, dir, base string, l load, turnSec int) (r result, err error) {
@@ -183,7 +191,8 @@ func runH2load(ctx context.Context, dir, base string, l load, turnSec int) (r re
 	if err := os.WriteFile(dir+"/asks", list, 0o600); err != nil {
 		return r, err
 	}
-	text, err := onLoadCore(ctx, "h2load", fmt.Sprint("-c", connections), "-m1", fmt.Sprint("-D", turnSec), "-i", dir+"/asks",
+	text, err := onLoadCore(ctx, "h2load", fmt.Sprint("-c", connections), "-m1", fmt.Sprint("-D", turnSec), "-i",
+		dir+"/asks",
 		"-H", "User-Agent: Mozilla/5.0 (X11; Linux) Gecko/20100101 Firefox/140.0")
 	if err != nil {
 		return r, err

@@ -29,16 +29,27 @@ import (
 // A shortened day has two minutes of lessons, and a night of four.
 const lessonSec, nightSec, fillSeeds = 120, 240, 3
 
-// measureFilling plays two shortened days of a small school on sockets, with filling and without, and holds the gain against the simulator's.
-// Beside that it measures what filling takes from a viewer and from other traffic.
+// measureFilling plays two shortened days of a small school on sockets, with filling and without, and holds the gain
+// against the simulator's. Beside that it measures what filling takes from a viewer and from other traffic.
 func measureFilling(ctx context.Context, dir string) error {
 	list := filepath.Join(dir, "titles.txt")
 	if err := os.WriteFile(list, []byte(synth.ManifestPath(0)), 0o600); err != nil {
 		return err
 	}
 	s, _ := scenario.Reference("school")
-	s.Videos, s.MinVideoSec, s.MaxVideoSec, s.SegmentSec, s.TurnoverPerDay, s.LeaveShare, s.SeekShare = 8, 60, 60, 4, 0, 0, 0
-	s.Viewers, s.ArrivalSec, s.BackhaulMbps, s.OpenHours, s.RunSec, s.ScoredSec = 10, 20, 4, nil, lessonSec, lessonSec
+	s.Videos = 8
+	s.MinVideoSec = 60
+	s.MaxVideoSec = 60
+	s.SegmentSec = 4
+	s.TurnoverPerDay = 0
+	s.LeaveShare = 0
+	s.SeekShare = 0
+	s.Viewers = 10
+	s.ArrivalSec = 20
+	s.BackhaulMbps = 4
+	s.OpenHours = nil
+	s.RunSec = lessonSec
+	s.ScoredSec = lessonSec
 	link, _ := traces.New([]traces.Sample{{Seconds: 1, Mbps: 1}}) // the scenario scales it
 	links := scenario.Links{{link}}
 	var played, simulated, firstSec, bulkMbps [2][fillSeeds]float64
@@ -47,7 +58,8 @@ func measureFilling(ctx context.Context, dir string) error {
 	for i, when := range []string{"off", "idle"} {
 		for seed := range uint64(fillSeeds) {
 			group.Go(func() (err error) {
-				if simulated[i][seed], err = simulateSecondDay(s, links, i == 1, seed); err == nil {
+				simulated[i][seed], err = simulateSecondDay(s, links, i == 1, seed)
+				if err == nil {
 					played[i][seed], err = playSecondDay(ctx, s.Draw(links, seed), when)
 				}
 				return err
@@ -63,7 +75,11 @@ func measureFilling(ctx context.Context, dir string) error {
 	}
 	fmt.Printf("%-36s%-20s%s\n", "by seed", "without filling", "with")
 	for i, row := range [][2][fillSeeds]float64{played, simulated, firstSec, bulkMbps} {
-		fmt.Printf("%-36s%-20s%.2f\n", []string{"second day's QoE, on sockets", "second day's QoE, simulated", "a first segment, s", "a bulk download, Mbit/s"}[i], fmt.Sprintf("%.2f", row[0]), row[1])
+		fmt.Printf("%-36s%-20s%.2f\n",
+			[]string{
+				"second day's QoE, on sockets", "second day's QoE, simulated", "a first segment, s",
+				"a bulk download, Mbit/s",
+			}[i], fmt.Sprintf("%.2f", row[0]), row[1])
 	}
 	return nil
 }
@@ -74,7 +90,8 @@ func playSecondDay(ctx context.Context, world *scenario.World, when string) (qoe
 		return 0, err
 	}
 	defer rig.Close()
-	if _, err = rig.Run(ctx, rig.URL); err == nil {
+	_, err = rig.Run(ctx, rig.URL)
+	if err == nil {
 		err = shaper.Sleep(ctx, nightSec*time.Second)
 	}
 	if err != nil {
@@ -87,21 +104,35 @@ func playSecondDay(ctx context.Context, world *scenario.World, when string) (qoe
 // simulateSecondDay has a whole day between the lessons, but fills for only as long as the shortened night.
 func simulateSecondDay(s scenario.Scenario, links scenario.Links, fills bool, seed uint64) (qoe float64, err error) {
 	const openSec, daySec = 8 * 3600, 24 * 3600
-	s.OpenHours, s.RunSec = []float64{openSec / 3600, (openSec + lessonSec - s.MaxVideoSec/2) / 3600}, daySec+openSec+lessonSec // a title that has begun is watched to its end
+	s.OpenHours = []float64{openSec / 3600, (openSec + lessonSec - s.MaxVideoSec/2) / 3600}
+	s.RunSec = daySec + openSec + lessonSec // a title that has begun is watched to its end
 	learned, err := models.Policy("")
 	regressors, otherErr := eval.LoadRegressors("")
 	if err = cmp.Or(err, otherErr); err != nil {
 		return 0, err
 	}
-	night := filling.Rules{On: fills, FromSec: openSec + 2*lessonSec, ToSec: openSec + 2*lessonSec + nightSec - background.QuietSec}
-	return sim.New(s.Draw(links, seed), sim.Edge{Policy: learned, Regressors: regressors, Fill: night}, seed).Run().QoE, nil
+	night := filling.Rules{
+		On:      fills,
+		FromSec: openSec + 2*lessonSec,
+		ToSec:   openSec + 2*lessonSec + nightSec - background.QuietSec,
+	}
+	return sim.New(s.Draw(links, seed), sim.Edge{Policy: learned, Regressors: regressors, Fill: night}, seed).Run().
+		QoE, nil
 }
 
-// measureBesideFilling returns the median time of an uncached segment, and the rate of a download that shares the link but not the edge.
-func measureBesideFilling(ctx context.Context, s scenario.Scenario, links scenario.Links, when, list string, seed uint64) (firstSec, bulkMbps float64, err error) {
-	s.MinVideoSec, s.MaxVideoSec, s.SizeSigma, s.RunSec, s.ScoredSec = 3600, 3600, 0, 3600, 3600 // so that filling never ends
+// measureBesideFilling returns the median time of an uncached segment, and the rate of a download that shares the link
+// but not the edge.
+func measureBesideFilling(
+	ctx context.Context, s scenario.Scenario, links scenario.Links, when, list string, seed uint64,
+) (firstSec, bulkMbps float64, err error) {
+	s.MinVideoSec = 3600
+	s.MaxVideoSec = 3600
+	s.SizeSigma = 0
+	s.RunSec = 3600
+	s.ScoredSec = 3600 // so that filling never ends
 	rig, err := testbed.NewRig(ctx, s.Draw(links, seed), func(c *edge.Config) {
-		if c.Fill = when; when != "off" {
+		c.Fill = when
+		if when != "off" {
 			c.FillFrom = list
 		}
 	})
@@ -124,7 +155,8 @@ func measureBesideFilling(ctx context.Context, s scenario.Scenario, links scenar
 	for segment := 0; bulkSec < lessonSec && err == nil; segment++ {
 		var sizeBytes int64
 		var sec float64
-		sizeBytes, sec, err = download(ctx, rig.OriginURL+synth.Label{Title: 2, Segment: segment, Rung: len(s.LadderKbps) - 1}.Path())
+		sizeBytes, sec, err = download(ctx,
+			rig.OriginURL+synth.Label{Title: 2, Segment: segment, Rung: len(s.LadderKbps) - 1}.Path())
 		bulkMbit, bulkSec = bulkMbit+float64(sizeBytes)*8/1e6, bulkSec+sec
 	}
 	if carriedMbps := rig.SoFar().BackhaulMbps; when != "off" && carriedMbps < 0.7*s.BackhaulMbps {

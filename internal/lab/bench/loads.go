@@ -62,7 +62,8 @@ var (
 	}
 	titles = synth.Catalogue{
 		LadderKbps: []float64{1000, 2000, 4000}, SegmentSec: 4,
-		Segments: slices.Concat(slices.Repeat([]int{1e8}, len(titleBytes)), slices.Repeat([]int{mixSegments}, mixTitles)),
+		Segments: slices.Concat(slices.Repeat([]int{1e8}, len(titleBytes)),
+			slices.Repeat([]int{mixSegments}, mixTitles)),
 		SizeBytes: func(title, _, rung int) int64 {
 			if title < len(titleBytes) {
 				return titleBytes[title]
@@ -86,7 +87,11 @@ func (l load) cached() (labels []synth.Label) {
 	case mix:
 		rungs := len(titles.LadderKbps)
 		for n := range mixTitles * mixSegments * rungs {
-			labels = append(labels, synth.Label{Title: l.title + n/(mixSegments*rungs), Segment: n / rungs % mixSegments, Rung: n % rungs})
+			labels = append(labels, synth.Label{
+				Title:   l.title + n/(mixSegments*rungs),
+				Segment: n / rungs % mixSegments,
+				Rung:    n % rungs,
+			})
 		}
 	case misses, ranges, passed:
 	}
@@ -130,12 +135,15 @@ func (l load) asks() (asks []ask) {
 	if l.kind != mix {
 		for n := range connections * hotSegments {
 			viewer := n % connections
-			asks = append(asks, ask{viewer, synth.Label{Title: l.title, Segment: (n/connections + 2*viewer) % hotSegments}})
+			asks = append(asks, ask{
+				viewer, synth.Label{Title: l.title, Segment: (n/connections + 2*viewer) % hotSegments},
+			})
 		}
 		return asks
 	}
 	rng := rand.New(rand.NewPCG(1, 1))
-	popularity, at := rand.NewZipf(rng, 1.1, 2, mixTitles-1), make([]synth.Label, mixViewers)
+	popularity := rand.NewZipf(rng, 1.1, 2, mixTitles-1)
+	at := make([]synth.Label, mixViewers)
 	for n := range mixViewers * mixSegments {
 		viewer := n % mixViewers
 		if n < mixViewers {
@@ -182,7 +190,8 @@ func startOrigin(ctx context.Context, dir string) (*server, error) {
 	if err = errors.Join(err, os.Chtimes(dir+"/www"+filmPath, longAgo, longAgo)); err != nil {
 		return nil, err
 	}
-	return start(ctx, "origin", loadCore, nginx(dir, `server { listen LISTEN; root DIR/www; expires 1d; default_type video/mp4;
+	return start(ctx, "origin", loadCore, nginx(dir,
+		`server { listen LISTEN; root DIR/www; expires 1d; default_type video/mp4;
   location /title-5/ { if ($cookie_session != bench) { return 403; } }
   location = /page.html { default_type text/html; expires off; add_header Cache-Control no-store; }
   location ~ ^/title-2/[02]/\d { expires off; add_header Cache-Control no-store; }

@@ -1,12 +1,15 @@
 // Command bench measures nearhit beside nginx and Varnish, on Linux with two cores or more.
 //
-//	bench speed NEARHIT [CASE...]              requests per second, with wrk and h2load; BASELINE in the environment may name an earlier nearhit
-//	bench count NEARHIT                        instructions and system calls for each small request, with valgrind and strace
+//	bench speed NEARHIT [CASE...]              requests per second, with wrk and h2load;
+//	                                           BASELINE in the environment may name an earlier nearhit
+//	bench count NEARHIT                        instructions and system calls for each small request,
+//	                                           with valgrind and strace
 //	bench qoe NEARHIT TRACES SCENARIO...       viewers' QoE on the test bed, in real time
 //	bench real-link NEARHIT SCENARIO...        the same behind a bottleneck with a round trip, a queue and loss
 //	bench sites TRACES                         what small sites gain by learning from their own logs, in the simulator
 //	bench filling                              what filling gains and takes, on sockets and in the simulator
-//	bench crowd NEARHIT PLAYERS SCENARIO [CASE...]   the same with real web players in Chromium; PLAYERS is npm's folder of them
+//	bench crowd NEARHIT PLAYERS SCENARIO [CASE...]   the same with real web players in Chromium;
+//	                                           PLAYERS is npm's folder of them
 package main
 
 import (
@@ -53,5 +56,6 @@ func run(ctx context.Context, args []string) error {
 	case len(args) >= 4 && args[0] == "crowd":
 		return measureCrowd(ctx, dir, args[1], args[2], args[3], args[4:])
 	}
-	return errors.New("run it with `make bench`, `make bench-counts`, `make testbed`, `make real-link`, `make filling` or `make crowd`")
+	return errors.New("run it with `make bench`, `make bench-counts`, `make testbed`, `make real-link`, " +
+		"`make filling` or `make crowd`")
 }

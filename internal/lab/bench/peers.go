@@ -44,11 +44,13 @@ func start(ctx context.Context, name, cores string, command func(address string)
 	}
 	s := &server{name: name, address: address, cmd: exec.Command("taskset", append([]string{"-c", cores}, args...)...)}
 	var said bytes.Buffer
-	s.cmd.Stderr, s.cmd.SysProcAttr = &said, &syscall.SysProcAttr{Setpgid: true}
+	s.cmd.Stderr = &said
+	s.cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	if err := s.cmd.Start(); err != nil {
 		return nil, err
 	}
-	for deadline := time.Now().Add(30 * time.Second); time.Now().Before(deadline) && ctx.Err() == nil; time.Sleep(50 * time.Millisecond) {
+	for deadline := time.Now().Add(30 * time.Second); time.Now().Before(deadline) &&
+		ctx.Err() == nil; time.Sleep(50 * time.Millisecond) {
 		if conn, err := net.Dial("tcp", address); err == nil {
 			return s, conn.Close()
 		}
@@ -85,23 +87,28 @@ func cpuSec(pid int) (sec float64) {
 // nginx returns a command for one worker. In settings, LISTEN stands for its address and DIR for its folder.
 func nginx(dir, settings string) func(string) ([]string, error) {
 	return func(address string) ([]string, error) {
-		text := strings.NewReplacer("LISTEN", address, "DIR", dir).Replace(`daemon off; worker_rlimit_nofile 16384; worker_processes 1; pid DIR/pid; error_log stderr error;
+		text := strings.NewReplacer("LISTEN", address, "DIR", dir).Replace(
+			`daemon off; worker_rlimit_nofile 16384; worker_processes 1; pid DIR/pid; error_log stderr error;
 events { worker_connections 4096; }
 http {
   access_log off; sendfile on; tcp_nopush on; keepalive_requests 100000000; open_file_cache max=4000;
-  client_body_temp_path DIR/t1; proxy_temp_path DIR/t2; fastcgi_temp_path DIR/t3; uwsgi_temp_path DIR/t4; scgi_temp_path DIR/t5;
+  client_body_temp_path DIR/t1; proxy_temp_path DIR/t2; fastcgi_temp_path DIR/t3; uwsgi_temp_path DIR/t4;
+  scgi_temp_path DIR/t5;
 ` + settings + "\n}\n")
 		if err := os.MkdirAll(dir, 0o755); err != nil {
 			return nil, err
 		}
-		return []string{"nginx", "-e", "stderr", "-c", dir + "/nginx.conf"}, os.WriteFile(dir+"/nginx.conf", []byte(text), 0o600)
+		return []string{"nginx", "-e", "stderr", "-c", dir + "/nginx.conf"},
+			os.WriteFile(dir+"/nginx.conf", []byte(text), 0o600)
 	}
 }
 
 // nginxCache is proxy_cache, tuned for a long link: it keeps its connections to the origin, and viewers share a fetch
 // even if that is slow. listenOptions follow its address.
 func nginxCache(dir, origin string, sizeBytes int64, listenOptions string) func(string) ([]string, error) {
-	return nginx(dir, fmt.Sprintf(`proxy_cache_path DIR/cache levels=1:2 keys_zone=video:64m max_size=%d inactive=1d use_temp_path=off manager_files=10000 manager_sleep=1ms;
+	return nginx(dir, fmt.Sprintf(
+		`proxy_cache_path DIR/cache levels=1:2 keys_zone=video:64m max_size=%d inactive=1d use_temp_path=off
+		manager_files=10000 manager_sleep=1ms;
 upstream origin { server %s; keepalive 256; }
 server { listen LISTEN %s; location / {
   proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection "";

@@ -11,7 +11,8 @@ import (
 	"github.com/nearhit/nearhit/internal/lab/scenario"
 )
 
-// measureQoE plays the scenarios side by side, each against nearhit and against nginx with the full and with the trimmed ladder.
+// measureQoE plays the scenarios side by side, each against nearhit and against nginx with the full and with the
+// trimmed ladder.
 func measureQoE(ctx context.Context, dir, nearhit, traces string, scenarios []string) error {
 	group, ctx := errgroup.WithContext(ctx)
 	for i, name := range scenarios {
@@ -26,7 +27,8 @@ func measureQoE(ctx context.Context, dir, nearhit, traces string, scenarios []st
 				if err != nil {
 					return err
 				}
-				peer, err := start(ctx, "nginx", fmt.Sprint("0-", runtime.NumCPU()-1), nginxCache(fmt.Sprint(dir, "/", i, flags[0]), origin, int64(s.CacheBytes), ""))
+				peer, err := start(ctx, "nginx", fmt.Sprint("0-", runtime.NumCPU()-1),
+					nginxCache(fmt.Sprint(dir, "/", i, flags[0]), origin, int64(s.CacheBytes), ""))
 				if err != nil {
 					return err
 				}

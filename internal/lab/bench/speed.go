@@ -28,8 +28,10 @@ type bench struct {
 }
 
 func newBench(ctx context.Context, dir string, builds map[string]string) (*bench, error) {
-	if text, err := exec.CommandContext(ctx, "openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-subj", "/CN=bench",
-		"-addext", "subjectAltName=IP:127.0.0.1", "-keyout", dir+"/key.pem", "-out", dir+"/cert.pem").CombinedOutput(); err != nil {
+	if text, err := exec.CommandContext(ctx, "openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt",
+		"ec_paramgen_curve:P-256", "-nodes", "-subj", "/CN=bench",
+		"-addext", "subjectAltName=IP:127.0.0.1", "-keyout", dir+"/key.pem", "-out",
+		dir+"/cert.pem").CombinedOutput(); err != nil {
 		return nil, fmt.Errorf("openssl: %w: %s", err, text)
 	}
 	origin, err := startOrigin(ctx, dir+"/origin")
@@ -43,7 +45,8 @@ func (b *bench) stop() {
 	b.origin.stop()
 }
 
-// server returns an instance of its own for TLS, and for the virtual load, which lifts the ceiling by a variable that an old build passes over.
+// server returns an instance of its own for TLS, and for the virtual load, which lifts the ceiling by a variable that
+// an old build passes over.
 func (b *bench) server(ctx context.Context, name string, l load) (s *server, err error) {
 	secure := l.protocol != "http"
 	id := fmt.Sprint(name, "-", secure, "-", l.kind == virtual, "-", l.kind == mix)
@@ -52,8 +55,11 @@ func (b *bench) server(ctx context.Context, name string, l load) (s *server, err
 	}
 	dir := b.dir + "/" + id
 	command := func(address string) ([]string, error) {
-		args := []string{"env", fmt.Sprint("NEARHIT_CEILING=", l.kind != virtual), b.builds[name], "serve", "--listen", address, "--origin", "http://" + b.origin.address,
-			"--data", dir, "--cache-size", fmt.Sprint(int64(cacheBytes)), "--admin", "off", "--log-level", "warn"}
+		args := []string{
+			"env", fmt.Sprint("NEARHIT_CEILING=", l.kind != virtual), b.builds[name], "serve", "--listen", address,
+			"--origin", "http://" + b.origin.address,
+			"--data", dir, "--cache-size", fmt.Sprint(int64(cacheBytes)), "--admin", "off", "--log-level", "warn",
+		}
 		if l.kind == mix { // as much as Varnish has
 			args = append(args, "--memory-size", fmt.Sprint(int64(cacheBytes)))
 		}
@@ -65,11 +71,14 @@ func (b *bench) server(ctx context.Context, name string, l load) (s *server, err
 	switch {
 	case name == "varnish":
 		command = func(address string) ([]string, error) {
-			return []string{"varnishd", "-F", "-a", address, "-b", b.origin.address, "-n", dir, "-s", "malloc,1g", "-T", "none"}, nil
+			return []string{
+				"varnishd", "-F", "-a", address, "-b", b.origin.address, "-n", dir, "-s", "malloc,1g", "-T", "none",
+			}, nil
 		}
 	case name == "nginx" && secure: // with the protocol and the cipher that nearhit agrees on
 		command = nginxCache(dir, b.origin.address, cacheBytes, fmt.Sprintf(
-			"ssl http2; ssl_certificate %s/cert.pem; ssl_certificate_key %[1]s/key.pem; ssl_protocols TLSv1.3; ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256", b.dir))
+			"ssl http2; ssl_certificate %s/cert.pem; ssl_certificate_key %[1]s/key.pem; ssl_protocols TLSv1.3; "+
+				"ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256", b.dir))
 	case name == "nginx":
 		command = nginxCache(dir, b.origin.address, cacheBytes, "")
 	}
@@ -82,7 +91,8 @@ func (b *bench) server(ctx context.Context, name string, l load) (s *server, err
 			return slices.Concat(b.wrapper, args), err
 		}
 	}
-	if s, err = start(ctx, name, serverCore, command); err == nil {
+	s, err = start(ctx, name, serverCore, command)
+	if err == nil {
 		s.dir, b.servers[id] = dir, s
 	}
 	return s, err
@@ -109,7 +119,8 @@ func measureSpeed(ctx context.Context, dir, nearhit, baseline string, only []str
 	}
 	defer b.stop()
 	results := map[[2]string][]result{}
-	// Misses come last, because they evict the hot segments. Within a phase, the rounds take turns, so that drift hits all alike.
+	// Misses come last, because they evict the hot segments. Within a phase, the rounds take turns, so that drift hits
+	// all alike.
 	for _, missing := range []bool{false, true} {
 		for round := range rounds {
 			for _, l := range loads {
@@ -149,7 +160,8 @@ func sortedBy(runs []result, figure func(round int, r result) float64) (figures 
 
 func report(results map[[2]string][]result) error {
 	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
-	_, _ = fmt.Fprintln(table, "load\tserver\trequests/s\tCPU s/GB\tcore busy\tnearhit ÷ this (quartiles)\twithout its late deleting")
+	_, _ = fmt.Fprintln(table,
+		"load\tserver\trequests/s\tCPU s/GB\tcore busy\tnearhit ÷ this (quartiles)\twithout its late deleting")
 	for _, l := range loads {
 		own := results[[2]string{l.name, "nearhit"}]
 		rows := [][2]string{{l.name, "nearhit"}, {l.name, "baseline"}, {l.name, "nginx"}, {l.name, "varnish"}}
@@ -166,11 +178,16 @@ func report(results map[[2]string][]result) error {
 			}
 			// Runs of the same round are compared, because the machine's changes of pace hit them alike.
 			by := sortedBy(runs, func(round int, r result) float64 { return own[round].perSec() / r.perSec() })
-			_, _ = fmt.Fprintf(table, "%s\t%s\t%.0f\t%.2f\t%.0f%%\t%.2f (%.2f to %.2f)", row[0], row[1], median(result.perSec),
-				median(func(r result) float64 { return (r.cpuSec + r.deletingSec) / (r.sizeBytes / 1e9) }), median(func(r result) float64 { return 100 * r.cpuSec / r.seconds }),
+			_, _ = fmt.Fprintf(table, "%s\t%s\t%.0f\t%.2f\t%.0f%%\t%.2f (%.2f to %.2f)", row[0], row[1],
+				median(result.perSec),
+				median(func(r result) float64 { return (r.cpuSec + r.deletingSec) / (r.sizeBytes / 1e9) }),
+				median(func(r result) float64 { return 100 * r.cpuSec / r.seconds }),
 				by[len(by)/2], by[len(by)/4], by[3*len(by)/4])
 			if l.kind == misses {
-				_, _ = fmt.Fprintf(table, "\t%.2f", sortedBy(runs, func(round int, r result) float64 { return own[round].perSec() / (r.requests / r.seconds) })[len(runs)/2])
+				_, _ = fmt.Fprintf(table, "\t%.2f",
+					sortedBy(runs, func(round int, r result) float64 {
+						return own[round].perSec() / (r.requests / r.seconds)
+					})[len(runs)/2])
 			}
 			_, _ = fmt.Fprintln(table)
 		}

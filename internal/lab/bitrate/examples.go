@@ -51,7 +51,9 @@ func FromLog(playbacks []logged.Playback) (sessions []Session) {
 }
 
 // Simulate returns a sample of the requests in so many random worlds, each with all four kinds of player.
-func Simulate(ctx context.Context, all []*traces.Trace, worlds int, seed uint64, onWorld func()) (sessions []Session, err error) {
+func Simulate(
+	ctx context.Context, all []*traces.Trace, worlds int, seed uint64, onWorld func(),
+) (sessions []Session, err error) {
 	const examplesPerWorld, maxRequests = 400, 1e4
 	c, err := training.NewCurriculum(all, nil)
 	if err != nil {
@@ -61,8 +63,10 @@ func Simulate(ctx context.Context, all []*traces.Trace, worlds int, seed uint64,
 	for len(sessions) < worlds && ctx.Err() == nil {
 		world := c.Draw(rng)
 		requestsPerSec := float64(world.Viewers) / world.SegmentSec
-		world.Players, world.RunSec = player.Algorithms(), min(world.RunSec, maxRequests/requestsPerSec)
-		keep, histories := examplesPerWorld/(world.RunSec*requestsPerSec), make([]predict.History, world.Viewers)
+		world.Players = player.Algorithms()
+		world.RunSec = min(world.RunSec, maxRequests/requestsPerSec)
+		keep := examplesPerWorld / (world.RunSec * requestsPerSec)
+		histories := make([]predict.History, world.Viewers)
 		var s Session
 		run := sim.New(world, sim.Edge{Policy: agent.DefaultRule()}, rng.Uint64())
 		run.OnArrival = func(a *sim.Arrival) {

@@ -74,7 +74,12 @@ func readPlayback(path string) (deliveries []predict.Delivery, err error) {
 		if err := errors.Join(kbpsErr, kbitErr, secErr); err != nil {
 			return nil, err
 		}
-		deliveries, lengthsSec = append(deliveries, predict.Delivery{RequestedKbps: kbps, SizeBytes: int64(kbit * 1e3 / 8), Seconds: sec}), append(lengthsSec, kbit/kbps)
+		deliveries = append(deliveries, predict.Delivery{
+			RequestedKbps: kbps,
+			SizeBytes:     int64(kbit * 1e3 / 8),
+			Seconds:       sec,
+		})
+		lengthsSec = append(lengthsSec, kbit/kbps)
 	}
 	slices.Sort(lengthsSec)
 	segmentSec := max(1, 2*math.Round(lengthsSec[len(lengthsSec)/2]/2))
@@ -85,8 +90,11 @@ func readPlayback(path string) (deliveries []predict.Delivery, err error) {
 		if strings.EqualFold(t.Rows[i].Cells[3], "steady") && i >= startUpRows {
 			clockSec, bufferSec = clockSec+max(0, bufferSec-heldSec), heldSec
 		}
-		clockSec, bufferSec = clockSec+d.Seconds, max(0, bufferSec-d.Seconds)+segmentSec
-		d.SegmentSec, d.EndSec, d.BufferSec = segmentSec, clockSec, bufferSec
+		clockSec += d.Seconds
+		bufferSec = max(0, bufferSec-d.Seconds) + segmentSec
+		d.SegmentSec = segmentSec
+		d.EndSec = clockSec
+		d.BufferSec = bufferSec
 	}
 	return deliveries, nil
 }
@@ -109,14 +117,26 @@ func FromRadioTraces(dir string, seed uint64) (with, without []Session, err erro
 		for _, algorithm := range slices.Repeat(player.Algorithms(), playsPerPlayer) {
 			var h predict.History
 			nowSec := rng.Float64() * 30
-			p := player.New(player.Config{Algorithm: algorithm, LadderKbps: ladderKbps, SegmentSec: segmentSec, StartBufferSec: 12, MaxBufferSec: 30}, nowSec)
+			p := player.New(
+				player.Config{
+					Algorithm:      algorithm,
+					LadderKbps:     ladderKbps,
+					SegmentSec:     segmentSec,
+					StartBufferSec: 12,
+					MaxBufferSec:   30,
+				}, nowSec)
 			for ; nowSec < trace.Seconds(); nowSec += p.WaitSec() {
 				rung, radio := p.Request(nowSec), h.Radio
 				heard.note(&h, ladderKbps, ladderKbps[rung])
 				h.Radio = nil
 				deaf.note(&h, ladderKbps, ladderKbps[rung])
 				mbit := ladderKbps[rung] / 1e3 * segmentSec * math.Exp(0.2*rng.NormFloat64())
-				d := predict.Delivery{RequestedKbps: ladderKbps[rung], SegmentSec: segmentSec, SizeBytes: int64(mbit * 1e6 / 8), Seconds: roundTripSec + trace.TransferSec(nowSec, mbit)}
+				d := predict.Delivery{
+					RequestedKbps: ladderKbps[rung],
+					SegmentSec:    segmentSec,
+					SizeBytes:     int64(mbit * 1e6 / 8),
+					Seconds:       roundTripSec + trace.TransferSec(nowSec, mbit),
+				}
 				nowSec += d.Seconds
 				p.Arrived(0, rung, d.SizeBytes, player.Timing{}, nowSec)
 				d.EndSec, d.BufferSec, h.Radio = nowSec, p.BufferSec(), cmp.Or(reports[int(nowSec)], radio)
@@ -147,7 +167,12 @@ func readRadio(path string) (map[int]*predict.Radio, error) {
 			}
 			return nil
 		}
-		reports[int(sec-firstSec)] = &predict.Radio{RSRPDBm: value(1, 1), SINRDB: value(2, 1), MCS: value(3, 1), DownlinkMbps: value(4, 1e-3)}
+		reports[int(sec-firstSec)] = &predict.Radio{
+			RSRPDBm:      value(1, 1),
+			SINRDB:       value(2, 1),
+			MCS:          value(3, 1),
+			DownlinkMbps: value(4, 1e-3),
+		}
 	}
 	return reports, nil
 }

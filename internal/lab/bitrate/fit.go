@@ -47,14 +47,22 @@ func Fit(ctx context.Context, examples []Example, seed uint64, onStep func()) ([
 	var rows [][]float64
 	var targets []float64
 	for _, e := range examples {
-		rows, targets = append(rows, e.Rows...), append(targets, make([]float64, len(e.Rows))...)
+		rows = append(rows, e.Rows...)
+		targets = append(targets, make([]float64, len(e.Rows))...)
 		targets[len(targets)-len(e.Rows)+e.Next] = 1
 	}
-	boosted, err := gbdt.Fit(predict.FeatureNames(), rows, targets, gbdt.Params{Trees: boostedTrees, Leaves: 48, MinLeafRows: 40, LearningRate: 0.1, OnTree: onStep})
+	boosted, err := gbdt.Fit(predict.FeatureNames(), rows, targets, gbdt.Params{
+		Trees:        boostedTrees,
+		Leaves:       48,
+		MinLeafRows:  40,
+		LearningRate: 0.1,
+		OnTree:       onStep,
+	})
 	if err = errors.Join(err, ctx.Err()); err != nil {
 		return nil, err
 	}
-	forest, err := gbdt.FitForest(predict.FeatureNames(), rows, targets, gbdt.Params{Trees: forestTrees, Leaves: 600, MinLeafRows: 5, OnTree: onStep}, seed)
+	forest, err := gbdt.FitForest(predict.FeatureNames(), rows, targets,
+		gbdt.Params{Trees: forestTrees, Leaves: 600, MinLeafRows: 5, OnTree: onStep}, seed)
 	if err != nil {
 		return nil, err
 	}
@@ -62,11 +70,17 @@ func Fit(ctx context.Context, examples []Example, seed uint64, onStep func()) ([
 	if err != nil {
 		return nil, err
 	}
-	return []Fitted{ofTrees("boosted trees", boosted), ofTrees("random forest", forest), {"MLP", predict.OfNetwork(mlp), nil, mlp.Save}}, nil
+	return []Fitted{
+		ofTrees("boosted trees", boosted), ofTrees("random forest", forest),
+		{"MLP", predict.OfNetwork(mlp), nil, mlp.Save},
+	}, nil
 }
 
 func ofTrees(name string, m *gbdt.Model) Fitted {
-	return Fitted{name, predict.OfTrees(m.Predict), m.Importance(), func(path string) error { return atomicfile.Write(path, []byte(m.Text())) }}
+	return Fitted{
+		name, predict.OfTrees(m.Predict), m.Importance(),
+		func(path string) error { return atomicfile.Write(path, []byte(m.Text())) },
+	}
 }
 
 // fitMLP has the paper's two layers.
@@ -128,6 +142,7 @@ func Measure(model predict.Model, examples []Example) (s Score) {
 			switches, s.OnSwitches = switches+1, s.OnSwitches+right
 		}
 	}
-	s.Accuracy, s.OnSwitches = s.Accuracy/float64(max(1, len(examples))), s.OnSwitches/max(1, switches)
+	s.Accuracy /= float64(max(1, len(examples)))
+	s.OnSwitches /= max(1, switches)
 	return s
 }

@@ -17,7 +17,8 @@ func Report(title string, examples []Example, models ...Fitted) string {
 		s := Measure(f.Model, examples)
 		fmt.Fprintf(&b, "  %-16s %8.1f%% %11.1f%%\n", f.Name, 100*s.Accuracy, 100*s.OnSwitches)
 	}
-	fmt.Fprintf(&b, "  %s: a row for each rung requested, from the lowest, and a column for each rung predicted\n", models[0].Name)
+	fmt.Fprintf(&b, "  %s: a row for each rung requested, from the lowest, and a column for each rung predicted\n",
+		models[0].Name)
 	for _, row := range Measure(models[0].Model, examples).Confusion {
 		fmt.Fprintf(&b, "  %s\n", strings.Trim(fmt.Sprintf("%6d", row), "[]"))
 	}
@@ -29,7 +30,9 @@ func (f *Fitted) ImportanceReport() string {
 	names := predict.FeatureNames()
 	share := func(name string) float64 { return f.Importance[slices.Index(names, name)] }
 	text := fmt.Sprintf("Feature importance in the %s:\n", f.Name)
-	for _, name := range slices.SortedFunc(slices.Values(names), func(a, b string) int { return cmp.Compare(share(b), share(a)) })[:12] {
+	for _, name := range slices.SortedFunc(slices.Values(names), func(a, b string) int {
+		return cmp.Compare(share(b), share(a))
+	})[:12] {
 		text += fmt.Sprintf("  %-20s %5.1f%%\n", name, 100*share(name))
 	}
 	return text

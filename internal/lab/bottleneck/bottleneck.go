@@ -55,7 +55,8 @@ type packet struct {
 func Listen(ctx context.Context, link Link, port uint16) (*Bottleneck, error) {
 	const mostInFlight = 1 << 16
 	high, low := byte(port>>8), byte(port)
-	near, far := netip.AddrFrom4([4]byte{198, 19, high, low}), netip.AddrFrom4([4]byte{198, 18, high, low})
+	near := netip.AddrFrom4([4]byte{198, 19, high, low})
+	far := netip.AddrFrom4([4]byte{198, 18, high, low})
 	device, err := openDevice(near, far)
 	if err != nil {
 		return nil, err
@@ -67,7 +68,8 @@ func Listen(ctx context.Context, link Link, port uint16) (*Bottleneck, error) {
 	running, stop := context.WithCancel(context.WithoutCancel(ctx))
 	b := &Bottleneck{Listener: listener, Address: netip.AddrPortFrom(far, port), link: link, device: device, stop: stop}
 	b.freeAt.Store(new(time.Now()))
-	down, up := make(chan packet, mostInFlight), make(chan packet, mostInFlight)
+	down := make(chan packet, mostInFlight)
+	up := make(chan packet, mostInFlight)
 	b.pumps.Go(func() { b.admit(down, up) })
 	b.pumps.Go(func() { b.deliver(running, down) })
 	b.pumps.Go(func() { b.deliver(running, up) })

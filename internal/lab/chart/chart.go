@@ -55,7 +55,9 @@ func (c Chart) SVG() ([]byte, error) {
 	}
 	return render(width, height, func(whole draw.Canvas) {
 		p.Draw(draw.Crop(whole, 4, -legendWidth-8, 4, -4))
-		legend.Top, legend.Left, legend.Padding = true, true, 3
+		legend.Top = true
+		legend.Left = true
+		legend.Padding = 3
 		legend.Draw(draw.Crop(whole, width-legendWidth, 0, 0, -24))
 	})
 }
@@ -112,7 +114,10 @@ func roundTicks(low, high float64) (ticks []plot.Tick) {
 // dayTicks returns up to seven dates.
 func dayTicks(low, high float64) (ticks []plot.Tick) {
 	for day := math.Ceil(low); day <= high; day += math.Ceil((high - low + 1) / 7) {
-		ticks = append(ticks, plot.Tick{Value: day, Label: time.Unix(0, 0).UTC().AddDate(0, 0, int(day)).Format("2 Jan")})
+		ticks = append(ticks, plot.Tick{
+			Value: day,
+			Label: time.Unix(0, 0).UTC().AddDate(0, 0, int(day)).Format("2 Jan"),
+		})
 	}
 	return ticks
 }
@@ -122,7 +127,8 @@ func (c Chart) newPlot() *plot.Plot {
 	p := plot.New()
 	p.X.Label.Text, p.Y.Label.Text = c.XLabel, c.YLabel
 	for _, f := range []*font.Font{
-		&p.Title.TextStyle.Font, &p.X.Label.TextStyle.Font, &p.Y.Label.TextStyle.Font, &p.X.Tick.Label.Font, &p.Y.Tick.Label.Font,
+		&p.Title.TextStyle.Font, &p.X.Label.TextStyle.Font, &p.Y.Label.TextStyle.Font, &p.X.Tick.Label.Font,
+		&p.Y.Tick.Label.Font,
 	} {
 		f.Variant = "Sans"
 	}

@@ -1,4 +1,5 @@
-// Package crowd plays a scenario with unchanged web players in a real browser, through any cache on loopback, and scores what they show.
+// Package crowd plays a scenario with unchanged web players in a real browser, through any cache on loopback, and
+// scores what they show.
 package crowd
 
 import (
@@ -24,7 +25,11 @@ import (
 //go:embed page.html
 var page string
 
-var scripts = map[string]string{"dash.js": "dashjs/dist/modern/umd/dash.all.min.js", "hls.js": "hls.js/dist/hls.min.js", "shaka": "shaka-player/dist/shaka-player.compiled.js"}
+var scripts = map[string]string{
+	"dash.js": "dashjs/dist/modern/umd/dash.all.min.js",
+	"hls.js":  "hls.js/dist/hls.min.js",
+	"shaka":   "shaka-player/dist/shaka-player.compiled.js",
+}
 
 // A Setup is one run. Each viewer watches the first title that it draws, until the run ends.
 type Setup struct {
@@ -49,13 +54,20 @@ type Viewer struct {
 // Run plays for the scenario's time. A viewer whom the scenario counts as untried poses as a phone.
 func (s *Setup) Run(ctx context.Context) ([]Viewer, error) {
 	w := s.World
-	origin := &http.Server{ReadHeaderTimeout: time.Minute, Handler: shaper.ConstantLink(w.BackhaulMbps).Handler(titles(s.MediaDir, s.Unlisted), seconds(w.OriginDelaySec), nil)}
+	origin := &http.Server{
+		ReadHeaderTimeout: time.Minute,
+		Handler: shaper.ConstantLink(w.BackhaulMbps).Handler(titles(s.MediaDir, s.Unlisted),
+			seconds(w.OriginDelaySec), nil),
+	}
 	go func() { _ = origin.Serve(s.Origin) }()
 	defer origin.Close()
-	ctx, closeBrowser := chromedp.NewExecAllocator(ctx, append(chromedp.DefaultExecAllocatorOptions[:], chromedp.DisableGPU, chromedp.NoSandbox,
-		chromedp.Flag("autoplay-policy", "no-user-gesture-required"), chromedp.Flag("no-proxy-server", true), chromedp.Flag("disable-component-update", true),
-		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"), chromedp.UserAgent(userAgent(w.IsUntried(0))), chromedp.WindowSize(200, 200),
-		chromedp.WSURLReadTimeout(time.Minute))...)
+	ctx, closeBrowser := chromedp.NewExecAllocator(ctx,
+		append(chromedp.DefaultExecAllocatorOptions[:], chromedp.DisableGPU, chromedp.NoSandbox,
+			chromedp.Flag("autoplay-policy", "no-user-gesture-required"), chromedp.Flag("no-proxy-server", true),
+			chromedp.Flag("disable-component-update", true),
+			chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"),
+			chromedp.UserAgent(userAgent(w.IsUntried(0))), chromedp.WindowSize(200, 200),
+			chromedp.WSURLReadTimeout(time.Minute))...)
 	defer closeBrowser()
 	ctx, closeFirstTab := chromedp.NewContext(ctx)
 	defer closeFirstTab()
@@ -86,7 +98,8 @@ func seconds(sec float64) time.Duration { return time.Duration(sec * float64(tim
 
 func userAgent(phone bool) string {
 	if phone {
-		return "Mozilla/5.0 (Linux; Android 10; K) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/150.0.0.0 Mobile Safari/537.36"
+		return "Mozilla/5.0 (Linux; Android 10; K) AppleWebKit/537.36 (KHTML, " +
+			"like Gecko) Chrome/150.0.0.0 Mobile Safari/537.36"
 	}
 	return "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/150.0.0.0 Safari/537.36"
 }
@@ -107,7 +120,12 @@ func (s *Setup) seat(ctx context.Context, index int) (*seat, error) {
 	if err != nil {
 		return nil, fmt.Errorf("a crowd has dash.js, hls.js and shaka, which `make players` installs: %w", err)
 	}
-	at.relay = &relay{link: shaper.ConstantLink(s.LinkMbps), roundTrip: seconds(at.RoundTripSec), from: net.IPv4(127, 0, 1, 1), cache: s.Cache}
+	at.relay = &relay{
+		link:      shaper.ConstantLink(s.LinkMbps),
+		roundTrip: seconds(at.RoundTripSec),
+		from:      net.IPv4(127, 0, 1, 1),
+		cache:     s.Cache,
+	}
 	if !s.OneAddress {
 		at.relay.from = net.IPv4(127, 0, 1, byte(1+index))
 	}
@@ -123,7 +141,8 @@ func (s *Setup) seat(ctx context.Context, index int) (*seat, error) {
 		}
 	}))
 	defer site.Close()
-	tab, closeTab := chromedp.NewContext(ctx, chromedp.WithNewBrowserContext()) // with connections and a cache of its own
+	// with connections and a cache of its own
+	tab, closeTab := chromedp.NewContext(ctx, chromedp.WithNewBrowserContext())
 	at.run = func(script string) (Viewer, error) { return chromedp.Run(tab, chromedp.Evaluate[Viewer](script)) }
 	at.leave = func() {
 		closeTab()
@@ -135,13 +154,15 @@ func (s *Setup) seat(ctx context.Context, index int) (*seat, error) {
 
 func (at *seat) watch(ctx context.Context, from, until time.Time) (v Viewer, err error) {
 	_ = shaper.Sleep(ctx, time.Until(from)) // if that is cut short, so is the browser
-	if _, err := at.run(fmt.Sprintf("play(%q, 'http://%s/title-%d/') && {}", at.Player.Algorithm, at.relay.Addr(), at.Title)); err != nil {
+	if _, err := at.run(fmt.Sprintf("play(%q, 'http://%s/title-%d/') && {}",
+		at.Player.Algorithm, at.relay.Addr(), at.Title)); err != nil {
 		return v, err
 	}
 	_ = shaper.Sleep(ctx, time.Until(until))
 	v, err = at.run("seen")
 	at.relay.mu.Lock()
 	defer at.relay.mu.Unlock()
-	v.Player, v.RequestIDs = at.Player.Algorithm, slices.Clone(at.relay.requestIDs)
+	v.Player = at.Player.Algorithm
+	v.RequestIDs = slices.Clone(at.relay.requestIDs)
 	return v, err
 }

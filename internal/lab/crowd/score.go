@@ -18,7 +18,8 @@ type Sample struct {
 	Width                           int
 }
 
-// Score adds up what the viewers showed, as the simulator does. A picture that stands still after it has first moved is a stall.
+// Score adds up what the viewers showed, as the simulator does. A picture that stands still after it has first moved is
+// a stall.
 func Score(s *scenario.Scenario, viewers []Viewer) scenario.Metrics {
 	tally := s.NewTally()
 	for i, v := range viewers {
@@ -26,8 +27,12 @@ func Score(s *scenario.Scenario, viewers []Viewer) scenario.Metrics {
 		for _, shown := range v.segments(s) {
 			kbps := s.LadderKbps[min(max(shown.widths[len(shown.widths)/2]/widthStep-2, 0), len(s.LadderKbps)-1)]
 			tally.AddSegment(i, player.Score{
-				Kbps: kbps, StallSec: shown.stallSec, Quality: math.Log(kbps / s.LadderKbps[0]), Variation: math.Abs(math.Log(kbps / cmp.Or(lastKbps, kbps))),
-				QoE: agent.PaperReward().QoE(kbps, lastKbps, s.LadderKbps[0], shown.stallSec), StartupSec: shown.startupSec,
+				Kbps:       kbps,
+				StallSec:   shown.stallSec,
+				Quality:    math.Log(kbps / s.LadderKbps[0]),
+				Variation:  math.Abs(math.Log(kbps / cmp.Or(lastKbps, kbps))),
+				QoE:        agent.PaperReward().QoE(kbps, lastKbps, s.LadderKbps[0], shown.stallSec),
+				StartupSec: shown.startupSec,
 			}, agent.Fetch, s.RunSec)
 			lastKbps = kbps
 		}
@@ -50,7 +55,11 @@ func (v *Viewer) segments(s *scenario.Scenario) (all []shownSegment) {
 				all[len(all)-1].stallSec += now.UnixSec - before.UnixSec
 			}
 		case len(all) == 0:
-			all = append(all, shownSegment{number: number, widths: []int{now.Width}, startupSec: before.UnixSec - v.Samples[0].UnixSec})
+			all = append(all, shownSegment{
+				number:     number,
+				widths:     []int{now.Width},
+				startupSec: before.UnixSec - v.Samples[0].UnixSec,
+			})
 		case all[len(all)-1].number != number:
 			all = append(all, shownSegment{number: number, widths: []int{now.Width}})
 		default:
@@ -60,12 +69,14 @@ func (v *Viewer) segments(s *scenario.Scenario) (all []shownSegment) {
 	return all
 }
 
-// LateShare returns the share of samples that came late. Above 0.01, the processor was too busy for the run to be believed.
+// LateShare returns the share of samples that came late. Above 0.01, the processor was too busy for the run to be
+// believed.
 func LateShare(viewers []Viewer) float64 {
 	late, all := 0.0, 1.0
 	for _, v := range viewers {
 		for i := 1; i < len(v.Samples); i++ {
-			if all++; v.Samples[i].UnixSec-v.Samples[i-1].UnixSec > 0.25 {
+			all++
+			if v.Samples[i].UnixSec-v.Samples[i-1].UnixSec > 0.25 {
 				late++
 			}
 		}
@@ -83,7 +94,8 @@ type Tracking struct {
 
 // Add holds a run's decision log against its viewers.
 func (t *Tracking) Add(viewers []Viewer, log []decisions.Record) {
-	names, owners := make([]map[string]bool, len(viewers)), map[string]int{}
+	names := make([]map[string]bool, len(viewers))
+	owners := map[string]int{}
 	for i, v := range viewers {
 		names[i] = map[string]bool{}
 		for _, r := range log {
@@ -94,9 +106,11 @@ func (t *Tracking) Add(viewers []Viewer, log []decisions.Record) {
 				names[i][r.Viewer] = true
 				owners[r.Viewer]++
 			}
-			after, _ := slices.BinarySearchFunc(v.Samples, float64(r.Time.UnixMicro())/1e6, func(s Sample, sec float64) int { return cmp.Compare(s.UnixSec, sec) })
+			after, _ := slices.BinarySearchFunc(v.Samples, float64(r.Time.UnixMicro())/1e6,
+				func(s Sample, sec float64) int { return cmp.Compare(s.UnixSec, sec) })
 			if after < len(v.Samples) {
-				t.BufferErrorsSec[v.Player] = append(t.BufferErrorsSec[v.Player], math.Abs(r.BufferSec-v.Samples[after].BufferSec))
+				t.BufferErrorsSec[v.Player] = append(t.BufferErrorsSec[v.Player],
+					math.Abs(r.BufferSec-v.Samples[after].BufferSec))
 			}
 		}
 	}

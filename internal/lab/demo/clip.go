@@ -39,6 +39,7 @@ func (clip) Segment(l synth.Label) []byte {
 	const nameBytes, versionBytes = 4, 4
 	// The index before the fragment would state the old time.
 	data = slices.Concat(l.Box(), data[bytes.Index(data, []byte("moof"))-4:])
-	binary.BigEndian.PutUint64(data[bytes.Index(data, []byte("tfdt"))+nameBytes+versionBytes:], uint64(l.Segment*segmentSec*clipTicksPerSec))
+	binary.BigEndian.PutUint64(data[bytes.Index(data, []byte("tfdt"))+nameBytes+versionBytes:],
+		uint64(l.Segment*segmentSec*clipTicksPerSec))
 	return data
 }

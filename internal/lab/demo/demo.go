@@ -38,10 +38,21 @@ type Demo struct {
 // drawWorld has several viewers for each title, so that they meet within a minute.
 func drawWorld(runSec float64, seed uint64) (*scenario.World, error) {
 	s, _ := scenario.Reference("paper")
-	s.Name, s.RunSec, s.ScoredSec = "demo", runSec, runSec
-	s.Videos, s.MinVideoSec, s.MaxVideoSec, s.SegmentSec, s.LadderKbps = 6, runSec, runSec, segmentSec, ladderKbps
-	s.Viewers, s.ArrivalSec, s.StartBufferSec, s.MaxBufferSec = 40, min(runSec/4, 20), 4, 12
-	s.BackhaulMbps, s.CacheBytes, s.RateScale = 2, 500e6, 2
+	s.Name = "demo"
+	s.RunSec = runSec
+	s.ScoredSec = runSec
+	s.Videos = 6
+	s.MinVideoSec = runSec
+	s.MaxVideoSec = runSec
+	s.SegmentSec = segmentSec
+	s.LadderKbps = ladderKbps
+	s.Viewers = 40
+	s.ArrivalSec = min(runSec/4, 20)
+	s.StartBufferSec = 4
+	s.MaxBufferSec = 12
+	s.BackhaulMbps = 2
+	s.CacheBytes = 500e6
+	s.RateScale = 2
 	links, err := s.Links(traces.Generate(seed, 40))
 	return s.Draw(links, seed), err
 }
@@ -73,10 +84,16 @@ func New(ctx context.Context, duration time.Duration, seed uint64) (d *Demo, err
 		return nil, err
 	}
 	d.backhaulMbps = d.World.BackhaulMbps
-	if d.Nearhit, err = testbed.NewRig(ctx, d.World, func(c *edge.Config) { c.CORSOrigins = []string{"*"} }); err != nil {
+	d.Nearhit, err = testbed.NewRig(ctx, d.World, func(c *edge.Config) { c.CORSOrigins = []string{"*"} })
+	if err != nil {
 		return nil, err
 	}
-	if d.Plain, err = testbed.NewRig(ctx, d.World, func(c *edge.Config) { c.CORSOrigins, c.Policy, c.Eviction = []string{"*"}, "exact", "lru" }); err != nil {
+	d.Plain, err = testbed.NewRig(ctx, d.World, func(c *edge.Config) {
+		c.CORSOrigins = []string{"*"}
+		c.Policy = "exact"
+		c.Eviction = "lru"
+	})
+	if err != nil {
 		return nil, errors.Join(err, d.Nearhit.Close())
 	}
 	d.Nearhit.Catalogue.Footage, d.Plain.Catalogue.Footage = clip{}, clip{}
@@ -110,8 +127,8 @@ type Result struct {
 	Verdict        string
 }
 
-// Run plays for the demo's duration, which begins anew when the page is first opened. It calls onTick with the time that is left.
-// If ctx ends first, the result is what has been measured so far.
+// Run plays for the demo's duration, which begins anew when the page is first opened. It calls onTick with the time
+// that is left. If ctx ends first, the result is what has been measured so far.
 func (d *Demo) Run(ctx context.Context, onTick func(left time.Duration)) (Result, error) {
 	watching, stop := context.WithCancel(ctx)
 	crowds, watching := errgroup.WithContext(watching)

@@ -21,7 +21,8 @@ import (
 func TestClipLoopsWithoutAGapAtItsStatedBitrates(t *testing.T) {
 	for rung, kbps := range ladderKbps {
 		var init fmp4.Init
-		if err := init.Unmarshal(bytes.NewReader(clip{}.Init(rung))); err != nil || init.Tracks[0].TimeScale != clipTicksPerSec {
+		err := init.Unmarshal(bytes.NewReader(clip{}.Init(rung)))
+		if err != nil || init.Tracks[0].TimeScale != clipTicksPerSec {
 			t.Fatalf("rung %d: %v", rung, err)
 		}
 		ticks, sizeBytes := uint64(0), 0
@@ -29,7 +30,8 @@ func TestClipLoopsWithoutAGapAtItsStatedBitrates(t *testing.T) {
 			label := synth.Label{Segment: number, Rung: rung}
 			data := clip{}.Segment(label)
 			var parts fmp4.Parts
-			if got, _ := synth.ReadLabel(data); got != label || parts.Unmarshal(data[len(label.Box()):]) != nil || parts[0].Tracks[0].BaseTime != ticks {
+			got, _ := synth.ReadLabel(data)
+			if got != label || parts.Unmarshal(data[len(label.Box()):]) != nil || parts[0].Tracks[0].BaseTime != ticks {
 				t.Fatalf("%+v does not go on at %d", label, ticks)
 			}
 			for _, sample := range parts[0].Tracks[0].Samples {
@@ -46,8 +48,11 @@ func TestClipLoopsWithoutAGapAtItsStatedBitrates(t *testing.T) {
 func TestVerdictSaysWhatWasMeasuredWhoeverWins(t *testing.T) {
 	crowd := rapid.Custom(func(t *rapid.T) scenario.Metrics {
 		return scenario.Metrics{
-			QoE: rapid.SampledFrom([]float64{0.5, 1, 1.02}).Draw(t, "QoE"), BitrateKbps: rapid.SampledFrom([]float64{400, 600}).Draw(t, "kbps"),
-			HitRatio: rapid.Float64Range(0, 1).Draw(t, "hits"), VirtualRatio: 0.3, Segments: 200,
+			QoE:          rapid.SampledFrom([]float64{0.5, 1, 1.02}).Draw(t, "QoE"),
+			BitrateKbps:  rapid.SampledFrom([]float64{400, 600}).Draw(t, "kbps"),
+			HitRatio:     rapid.Float64Range(0, 1).Draw(t, "hits"),
+			VirtualRatio: 0.3,
+			Segments:     200,
 		}
 	})
 	rapid.Check(t, func(t *rapid.T) {
@@ -63,7 +68,8 @@ func TestVerdictSaysWhatWasMeasuredWhoeverWins(t *testing.T) {
 			"That is because":              lead > 0.1 && o.nearhit.HitRatio > o.plain.HitRatio+0.01,
 			"50% more bitrate":             o.nearhit.BitrateKbps > o.plain.BitrateKbps,
 			"33% less bitrate":             o.nearhit.BitrateKbps < o.plain.BitrateKbps,
-			"got 250 kbit/s through nearhit and stalled for 0 s; the other got 1400 and stalled for 3 s": o.players != nil,
+			"got 250 kbit/s through nearhit and stalled for 0 s; " +
+				"the other got 1400 and stalled for 3 s": o.players != nil,
 		} {
 			if strings.Contains(got, text) != want {
 				t.Errorf("%q should be in the verdict: %t. It is: %s", text, want, got)

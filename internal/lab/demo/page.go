@@ -43,12 +43,18 @@ func (d *Demo) Page(dashboardURL string, again func()) http.Handler {
 	files, _ := fs.Sub(web, "web") // it is embedded
 	mux.Handle("GET /", http.FileServerFS(files))
 	mux.HandleFunc("GET /state", func(w http.ResponseWriter, _ *http.Request) {
-		s := state{Sides: map[string]side{"nearhit": describe(d.Nearhit), "plain": describe(d.Plain)}, Viewers: d.World.Viewers, Dashboard: dashboardURL}
+		s := state{
+			Sides:     map[string]side{"nearhit": describe(d.Nearhit), "plain": describe(d.Plain)},
+			Viewers:   d.World.Viewers,
+			Dashboard: dashboardURL,
+		}
 		d.mu.Lock()
 		if !d.watched && d.verdict == "" {
 			d.watched, d.endsAt = true, time.Now().Add(d.duration)
 		}
-		s.BackhaulMbps, s.LeftSec, s.Verdict = d.backhaulMbps, max(0, time.Until(d.endsAt).Seconds()), d.verdict
+		s.BackhaulMbps = d.backhaulMbps
+		s.LeftSec = max(0, time.Until(d.endsAt).Seconds())
+		s.Verdict = d.verdict
 		s.PlayedSec = d.duration.Seconds() - s.LeftSec
 		d.mu.Unlock()
 		w.Header().Set("Content-Type", "application/json")

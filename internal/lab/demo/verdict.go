@@ -45,9 +45,11 @@ func (o *outcome) verdict() string {
 			"That is because nearhit answered %.0f%% of the requests with another rendition that it already had.",
 			100*o.nearhit.VirtualRatio))
 	}
-	if own, other := o.players["nearhit"], o.players["plain"]; own.MeanKbps > 0 && other.MeanKbps > 0 {
+	own, other := o.players["nearhit"], o.players["plain"]
+	if own.MeanKbps > 0 && other.MeanKbps > 0 {
 		sentences = append(sentences, fmt.Sprintf(
-			"The player that you watched got %.0f kbit/s through nearhit and stalled for %.0f s; the other got %.0f and stalled for %.0f s.",
+			"The player that you watched got %.0f kbit/s through nearhit and stalled for %.0f s; "+
+				"the other got %.0f and stalled for %.0f s.",
 			own.MeanKbps, own.StalledSec, other.MeanKbps, other.StalledSec))
 	}
 	return strings.Join(sentences, " ")

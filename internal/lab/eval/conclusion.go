@@ -27,7 +27,8 @@ func Conclude(results []Result) Conclusion {
 	}
 	subject := &results[c.subject]
 	if len(results) == 1 {
-		c.Headline = fmt.Sprintf("In this simulation, %s got a QoE of %.3f, with nothing to compare it with.", subject.inSentence(), subject.QoE)
+		c.Headline = fmt.Sprintf("In this simulation, %s got a QoE of %.3f, with nothing to compare it with.",
+			subject.inSentence(), subject.QoE)
 		return c
 	}
 	c.baseline = best(results, func(r *Result) bool { return r != subject && r.isPlainCache() })
@@ -36,17 +37,24 @@ func Conclude(results []Result) Conclusion {
 	}
 	baseline := &results[c.baseline]
 	c.Headline = fmt.Sprintf("In this simulation, %s %s.", subject.inSentence(), compare(subject, baseline))
-	c.Details = []string{fmt.Sprintf("Its viewers got %.0f kbit/s against %.0f, stalled for %.4f s a segment against %.4f, and waited %.1f s to start against %.1f.",
-		subject.BitrateKbps, baseline.BitrateKbps, subject.StallSec, baseline.StallSec, subject.StartupSec, baseline.StartupSec)}
+	c.Details = []string{
+		fmt.Sprintf("Its viewers got %.0f kbit/s against %.0f, stalled for %.4f s a segment against %.4f, "+
+			"and waited %.1f s to start against %.1f.",
+			subject.BitrateKbps, baseline.BitrateKbps, subject.StallSec, baseline.StallSec, subject.StartupSec,
+			baseline.StartupSec),
+	}
 	if first := best(results, func(*Result) bool { return true }); results[first].QoE > max(subject.QoE, baseline.QoE) {
-		c.Headline += fmt.Sprintf(" The highest QoE, %.3f, went to %s.", results[first].QoE, results[first].inSentence())
+		c.Headline += fmt.Sprintf(" The highest QoE, %.3f, went to %s.",
+			results[first].QoE, results[first].inSentence())
 	}
 	if (subject.QoE-baseline.QoE)*(subject.BitrateKbps-baseline.BitrateKbps) < 0 {
-		c.Details[0] += " So the higher QoE is not that of the higher mean bitrate, for QoE also counts stalls, switches and how evenly viewers are served."
+		c.Details[0] += " So the higher QoE is not that of the higher mean bitrate, for QoE also counts stalls, " +
+			"switches and how evenly viewers are served."
 	}
 	rival := best(results, func(r *Result) bool { return r != subject && !r.isNearhit() && r.QoE > baseline.QoE })
 	if rival >= 0 {
-		c.Details = append(c.Details, fmt.Sprintf("Against the strongest baseline in this run, it %s.", compare(subject, &results[rival])))
+		c.Details = append(c.Details, fmt.Sprintf("Against the strongest baseline in this run, it %s.",
+			compare(subject, &results[rival])))
 	}
 	return c
 }
@@ -68,7 +76,8 @@ func compare(subject, other *Result) string {
 	lead, interval := subject.Lead(other)
 	scores := fmt.Sprintf("a QoE of %.3f against %.3f", subject.QoE, other.QoE)
 	if len(subject.SeedQoE) < 2 {
-		return fmt.Sprintf("got %s for %s, but one seed cannot show whether they really differ", scores, other.inSentence())
+		return fmt.Sprintf("got %s for %s, but one seed cannot show whether they really differ",
+			scores, other.inSentence())
 	}
 	verdict := "did worse than"
 	switch {
@@ -77,5 +86,6 @@ func compare(subject, other *Result) string {
 	case lead > 0:
 		verdict = "did better than"
 	}
-	return fmt.Sprintf("%s %s, with %s (a difference of %+.3f ±%.3f)", verdict, other.inSentence(), scores, lead, interval)
+	return fmt.Sprintf("%s %s, with %s (a difference of %+.3f ±%.3f)",
+		verdict, other.inSentence(), scores, lead, interval)
 }

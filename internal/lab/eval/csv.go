@@ -30,7 +30,8 @@ func NewRaw(dir string) (*Raw, error) {
 		_ = w.Write(strings.Fields("policy seed viewer viewing title " + columns)) // Close reports errors
 		return w
 	}
-	r.segments = open("segments.csv", "time_s segment requested_kbps kbps quality variation stall_s qoe action scored correction")
+	r.segments = open("segments.csv",
+		"time_s segment requested_kbps kbps quality variation stall_s qoe action scored correction")
 	r.viewings = open("viewings.csv", "start_s segments kbps quality variation stall_s qoe startup_s finished")
 	return r, err
 }
@@ -45,7 +46,10 @@ type viewing struct {
 func (r *Raw) follow(run *sim.Sim, policy string, seed uint64, viewers int) (end func()) {
 	open := make([]viewing, viewers)
 	write := func(w *csv.Writer, viewer int, numbers []float64, words ...string) {
-		row := []string{policy, strconv.FormatUint(seed, 10), strconv.Itoa(viewer), strconv.Itoa(open[viewer].number), strconv.Itoa(open[viewer].title)}
+		row := []string{
+			policy, strconv.FormatUint(seed, 10), strconv.Itoa(viewer), strconv.Itoa(open[viewer].number),
+			strconv.Itoa(open[viewer].title),
+		}
 		for _, n := range numbers {
 			row = append(row, strconv.FormatFloat(n, 'g', 9, 64))
 		}
@@ -55,8 +59,12 @@ func (r *Raw) follow(run *sim.Sim, policy string, seed uint64, viewers int) (end
 	}
 	finish := func(viewer int, whole bool) {
 		v := &open[viewer]
-		if n, s := v.segments, &v.sum; n > 0 {
-			write(r.viewings, viewer, []float64{v.startSec, n, s.Kbps / n, s.Quality / n, s.Variation / n, s.StallSec / n, s.QoE / n, s.StartupSec}, strconv.FormatBool(whole))
+		n, s := v.segments, &v.sum
+		if n > 0 {
+			write(r.viewings, viewer,
+				[]float64{
+					v.startSec, n, s.Kbps / n, s.Quality / n, s.Variation / n, s.StallSec / n, s.QoE / n, s.StartupSec,
+				}, strconv.FormatBool(whole))
 		}
 		*v = viewing{number: v.number + 1}
 	}
@@ -73,7 +81,8 @@ func (r *Raw) follow(run *sim.Sim, policy string, seed uint64, viewers int) (end
 			Kbps: v.sum.Kbps + s.Kbps, Quality: v.sum.Quality + s.Quality, Variation: v.sum.Variation + s.Variation,
 			StallSec: v.sum.StallSec + s.StallSec, QoE: v.sum.QoE + s.QoE, StartupSec: v.sum.StartupSec + s.StartupSec,
 		}
-		write(r.segments, a.Viewer, []float64{a.NowSec(), float64(segment), requestedKbps, s.Kbps, s.Quality, s.Variation, s.StallSec, s.QoE},
+		write(r.segments, a.Viewer,
+			[]float64{a.NowSec(), float64(segment), requestedKbps, s.Kbps, s.Quality, s.Variation, s.StallSec, s.QoE},
 			string(a.Decision.Action), strconv.FormatBool(a.IsScored()), strconv.FormatBool(s.Correction))
 		if a.Last {
 			finish(a.Viewer, true)

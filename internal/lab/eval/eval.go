@@ -37,11 +37,15 @@ type Contender struct {
 }
 
 // ParseContender reads POLICY or POLICY:EVICTION. lru and utility name the exact
-// policy with that eviction, and steer is a3c without substitution. Unless told otherwise, exact evicts as a plain cache
-// does, the paper's baselines as in the paper, and rule and a3c as the server does.
+// policy with that eviction, and steer is a3c without substitution. Unless told otherwise, exact evicts as a plain
+// cache does, the paper's baselines as in the paper, and rule and a3c as the server does.
 func ParseContender(name string, learned *agent.Learned, regressors *throughput.Regressors) (Contender, error) {
 	if line, ok := strings.CutPrefix(strings.TrimSpace(name), "exec:"); ok && line != "" {
-		return Contender{Name: "exec:" + line, Edge: sim.Edge{Regressors: regressors}, Command: outside.Command{Line: line, Patience: time.Minute}}, nil
+		return Contender{
+			Name:    "exec:" + line,
+			Edge:    sim.Edge{Regressors: regressors},
+			Command: outside.Command{Line: line, Patience: time.Minute},
+		}, nil
 	}
 	name = strings.ToLower(strings.TrimSpace(name))
 	policyName, evictionName, hasEviction := strings.Cut(name, ":")
@@ -66,7 +70,8 @@ func ParseContender(name string, learned *agent.Learned, regressors *throughput.
 		c.Edge.Regressors = nil // the baselines read no rates
 	}
 	fitted, own, err := models.TuningOf(c.Edge.Policy)
-	c.Edge.Controls, c.Edge.Regressors = &fitted, cmp.Or(own, c.Edge.Regressors)
+	c.Edge.Controls = &fitted
+	c.Edge.Regressors = cmp.Or(own, c.Edge.Regressors)
 	if hasEviction && err == nil {
 		c.Edge.Eviction, err = cachepolicy.ParseOrder(evictionName)
 	}
@@ -118,7 +123,8 @@ func (j Job) Run(ctx context.Context, contenders ...Contender) ([]Result, error)
 		runs[i] = make([]scenario.Metrics, j.Seeds)
 		for n := range j.Seeds {
 			workers.Go(func() (err error) {
-				if runs[i][n], err = j.runOnce(ctx, &s, c, j.FirstSeed+uint64(n)); j.OnRun != nil {
+				runs[i][n], err = j.runOnce(ctx, &s, c, j.FirstSeed+uint64(n))
+				if j.OnRun != nil {
 					j.OnRun()
 				}
 				return err
@@ -139,7 +145,9 @@ func (j Job) Run(ctx context.Context, contenders ...Contender) ([]Result, error)
 	return results, nil
 }
 
-func (j Job) runOnce(ctx context.Context, s *scenario.Scenario, c Contender, seed uint64) (m scenario.Metrics, err error) {
+func (j Job) runOnce(
+	ctx context.Context, s *scenario.Scenario, c Contender, seed uint64,
+) (m scenario.Metrics, err error) {
 	play := func(policy agent.Policy) {
 		c.Edge.Policy = policy
 		run := sim.New(s.Draw(j.Links, seed), c.Edge, seed)
@@ -148,7 +156,8 @@ func (j Job) runOnce(ctx context.Context, s *scenario.Scenario, c Contender, see
 		}
 		m = run.Run()
 	}
-	if err = ctx.Err(); err == nil && c.Command.Line != "" {
+	err = ctx.Err()
+	if err == nil && c.Command.Line != "" {
 		err = c.Command.Lend(ctx, s, play)
 	} else if err == nil {
 		play(c.Edge.Policy)
@@ -168,7 +177,8 @@ func Summarise(runs []scenario.Metrics) Result {
 		*mean, *intervals[field] = meanAndInterval(values)
 	}
 	for _, run := range runs {
-		r.SeedQoE, r.SessionQoE = append(r.SeedQoE, run.QoE), append(r.SessionQoE, run.SessionQoE...)
+		r.SeedQoE = append(r.SeedQoE, run.QoE)
+		r.SessionQoE = append(r.SessionQoE, run.SessionQoE...)
 	}
 	slices.Sort(r.SessionQoE)
 	return r

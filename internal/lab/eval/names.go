@@ -83,7 +83,8 @@ var evictionDescriptions = map[string]string{
 func (r *Result) description() string {
 	switch {
 	case r.isPlainCache():
-		return fmt.Sprintf("An ordinary cache, which always serves what was asked for. It evicts %s.", evictionDescriptions[r.Eviction])
+		return fmt.Sprintf("An ordinary cache, which always serves what was asked for. It evicts %s.",
+			evictionDescriptions[r.Eviction])
 	case r.LadderKbps != nil:
 		return fmt.Sprintf("%s Here that is %s kbit/s.", descriptions[Trimmed], listKbps(r.LadderKbps))
 	}

@@ -112,7 +112,8 @@ func traceSets(links scenario.Links, tracesDir string) []traceSet {
 			sets[i].Files, meansMbps = append(sets[i].Files, filepath.Base(t.Name)), append(meansMbps, t.MeanMbps())
 		}
 		slices.Sort(meansMbps)
-		sets[i].Name, sets[i].MedianMbps = cmp.Or(family[0].Family, filepath.Base(tracesDir)), meansMbps[len(meansMbps)/2]
+		sets[i].Name, sets[i].MedianMbps = cmp.Or(family[0].Family, filepath.Base(tracesDir)),
+			meansMbps[len(meansMbps)/2]
 	}
 	return sets
 }
@@ -127,7 +128,8 @@ func ranking(results []Result) []bar {
 	maxReach := (high - low) / 5
 	for i := range results {
 		reach := min(results[i].Interval.QoE, maxReach)
-		low, high = min(low, results[i].QoE-reach), max(high, results[i].QoE+reach)
+		low = min(low, results[i].QoE-reach)
+		high = max(high, results[i].QoE+reach)
 	}
 	percent := func(from, to float64) float64 { return 100 * (to - from) / (high - low) }
 	bars := make([]bar, len(results))
@@ -187,7 +189,8 @@ func (j Job) charts(ctx context.Context, contenders []Contender, results []Resul
 		if err != nil {
 			return nil, err
 		}
-		c.Title, c.XLabel = "With a slower or faster backhaul", "backhaul, Mbit/s"
+		c.Title = "With a slower or faster backhaul"
+		c.XLabel = "backhaul, Mbit/s"
 		charts = append(charts, c)
 	}
 	c, err := j.sweep(ctx, contenders, func(s *scenario.Scenario, factor float64) float64 {
@@ -200,11 +203,17 @@ func (j Job) charts(ctx context.Context, contenders []Contender, results []Resul
 
 // distribution leaves out the lowest 2%, whose long stalls would flatten the rest.
 func distribution(results []Result) chart.Chart {
-	c := chart.Chart{Title: "From the worst viewing session to the best", XLabel: "percentile of sessions", YLabel: "QoE"}
+	c := chart.Chart{
+		Title:  "From the worst viewing session to the best",
+		XLabel: "percentile of sessions",
+		YLabel: "QoE",
+	}
 	for i := range results {
-		line, sessions := chart.Line{Name: results[i].fullName()}, results[i].SessionQoE
+		line := chart.Line{Name: results[i].fullName()}
+		sessions := results[i].SessionQoE
 		for percent := 2; percent <= 100 && len(sessions) > 0; percent++ {
-			line.X, line.Y = append(line.X, float64(percent)), append(line.Y, sessions[(len(sessions)-1)*percent/100])
+			line.X = append(line.X, float64(percent))
+			line.Y = append(line.Y, sessions[(len(sessions)-1)*percent/100])
 		}
 		c.Lines = append(c.Lines, line)
 	}
@@ -212,7 +221,9 @@ func distribution(results []Result) chart.Chart {
 }
 
 // sweep runs the contenders at each of sweepFactors. scale changes the scenario, and returns the value for the x axis.
-func (j Job) sweep(ctx context.Context, contenders []Contender, scale func(*scenario.Scenario, float64) float64) (chart.Chart, error) {
+func (j Job) sweep(
+	ctx context.Context, contenders []Contender, scale func(*scenario.Scenario, float64) float64,
+) (chart.Chart, error) {
 	c := chart.Chart{YLabel: "QoE", Markers: true, Lines: make([]chart.Line, len(contenders))}
 	for _, factor := range sweepFactors {
 		scaled := j
@@ -224,7 +235,9 @@ func (j Job) sweep(ctx context.Context, contenders []Contender, scale func(*scen
 		}
 		for i := range results {
 			line := &c.Lines[i]
-			line.Name, line.X, line.Y = results[i].fullName(), append(line.X, x), append(line.Y, results[i].QoE)
+			line.Name = results[i].fullName()
+			line.X = append(line.X, x)
+			line.Y = append(line.Y, results[i].QoE)
 		}
 	}
 	return c, nil

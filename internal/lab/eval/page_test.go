@@ -31,14 +31,30 @@ func wantParts(t *testing.T, text string, parts ...string) {
 
 func TestHeadlineNamesAWinnerOnlyOutsideTheInterval(t *testing.T) {
 	for want, results := range map[string][]Result{
-		"nearhit (a3c) did better than a plain cache (lru), with a QoE of 1.500 against 1.000": {result("a3c", 1, 2), result("exact", 0.5, 1.5)},
-		"nearhit (a3c) did worse than a plain cache (lru)":                                     {result("lru", 1, 2), result("a3c", 0.5, 1.5)},
-		"nearhit (rule) was not clearly better or worse than a plain cache (lru)":              {result("rule", 1, 2), result("lru", 0.9, 1.5)},
-		"was not clearly better or worse than a plain cache (lru), with a QoE of 1.500":        {result("a3c", 1, 2), result("lru", 1, 2)},
-		"did worse than a plain cache (utility)":                                               {result("a3c", 1, 1), result("lru", 0, 0), result("utility", 2, 2)},
-		"one seed cannot show":                                                                 {result("a3c", 2), result("lru", 1)},
-		"nearhit (a3c) did worse than nearhit (rule)":                                          {result("a3c", 1, 1), result("rule", 2, 2)},
-		"the closest baseline did better than a plain cache (lru)":                             {result("lru", 1, 1), result("closest", 2, 2)},
+		"nearhit (a3c) did better than a plain cache (lru), with a QoE of 1.500 against 1.000": {
+			result("a3c", 1, 2), result("exact", 0.5, 1.5),
+		},
+		"nearhit (a3c) did worse than a plain cache (lru)": {
+			result("lru", 1, 2), result("a3c", 0.5, 1.5),
+		},
+		"nearhit (rule) was not clearly better or worse than a plain cache (lru)": {
+			result("rule", 1, 2), result("lru", 0.9, 1.5),
+		},
+		"was not clearly better or worse than a plain cache (lru), with a QoE of 1.500": {
+			result("a3c", 1, 2), result("lru", 1, 2),
+		},
+		"did worse than a plain cache (utility)": {
+			result("a3c", 1, 1), result("lru", 0, 0), result("utility", 2, 2),
+		},
+		"one seed cannot show": {
+			result("a3c", 2), result("lru", 1),
+		},
+		"nearhit (a3c) did worse than nearhit (rule)": {
+			result("a3c", 1, 1), result("rule", 2, 2),
+		},
+		"the closest baseline did better than a plain cache (lru)": {
+			result("lru", 1, 1), result("closest", 2, 2),
+		},
 		"nothing to compare": {result("a3c", 1, 2)},
 	} {
 		wantParts(t, Conclude(results).Headline, want)
@@ -58,7 +74,8 @@ func TestTableCallsThePlainCacheThatAndJSONKeepsItsPolicy(t *testing.T) {
 	if err := WriteTable(&table, results); err != nil {
 		t.Fatal(err)
 	}
-	wantParts(t, table.String(), "\nplain cache (lru) ", "\nplain cache (utility) ", "\nplain cache (lru, prefetching) ", "a3c against plain cache (lru): +1.000")
+	wantParts(t, table.String(), "\nplain cache (lru) ", "\nplain cache (utility) ",
+		"\nplain cache (lru, prefetching) ", "a3c against plain cache (lru): +1.000")
 	text, _ := json.Marshal(results)
 	wantParts(t, string(text), `"policy":"exact"`)
 }
@@ -84,7 +101,8 @@ func TestPageOpensWithItsConclusionAndNamesItsTracesAsText(t *testing.T) {
 		t.Fatal(err)
 	}
 	page := string(html)
-	wantParts(t, page, "</style>\n<h1>In this simulation, nearhit (rule) ", "&lt;i&gt;links", "3 from &lt;i&gt;commutes", "&lt;i&gt;bus.csv", "used least recently")
+	wantParts(t, page, "</style>\n<h1>In this simulation, nearhit (rule) ", "&lt;i&gt;links",
+		"3 from &lt;i&gt;commutes", "&lt;i&gt;bus.csv", "used least recently")
 	if strings.Contains(page, "<i>") || strings.Contains(page, "ZgotmplZ") {
 		t.Error("a name became markup, or the template refused a value")
 	}
@@ -95,7 +113,8 @@ func TestPageOpensWithItsConclusionAndNamesItsTracesAsText(t *testing.T) {
 
 func TestBarsOfNegativeScoresGrowLeftFromZero(t *testing.T) {
 	bars := ranking([]Result{result("lru", -1), result("a3c", 3)})
-	if good, bad := bars[0], bars[1]; good.StartPercent != 25 || good.WidthPercent != 75 || bad.StartPercent != 0 || bad.WidthPercent != 25 {
+	good, bad := bars[0], bars[1]
+	if good.StartPercent != 25 || good.WidthPercent != 75 || bad.StartPercent != 0 || bad.WidthPercent != 25 {
 		t.Errorf("got %+v", bars)
 	}
 }

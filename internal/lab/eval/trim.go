@@ -18,7 +18,8 @@ type trim struct {
 }
 
 // Trim gives each contender named trimmed the rungs, and unless it names one the eviction, with the best QoE.
-// It climbs from the best ladder of one or two rungs, on the job's own first seeds, so the baseline has the benefit of hindsight.
+// It climbs from the best ladder of one or two rungs, on the job's own first seeds, so the baseline has the benefit of
+// hindsight.
 func (j Job) Trim(ctx context.Context, contenders []Contender) error {
 	const searchSeeds = 2
 	j.Seeds, j.OnRun = min(j.Seeds, searchSeeds), nil
@@ -43,7 +44,9 @@ func (j Job) Trim(ctx context.Context, contenders []Contender) error {
 					return err
 				}
 				if results[0].QoE > bestQoE {
-					best, bestQoE, improved = t, results[0].QoE, true
+					best = t
+					bestQoE = results[0].QoE
+					improved = true
 				}
 			}
 		}

@@ -23,7 +23,8 @@ func TestTrimmedIsTheBestOfAllLaddersWithTheLowestRung(t *testing.T) {
 	results, _ := job.Run(t.Context(), contenders...)
 	for _, r := range results[1:] {
 		if r.QoE > results[0].QoE {
-			t.Errorf("%v gets %.3f, and the ladder found, %v, only %.3f", r.LadderKbps, r.QoE, results[0].LadderKbps, results[0].QoE)
+			t.Errorf("%v gets %.3f, and the ladder found, %v, only %.3f",
+				r.LadderKbps, r.QoE, results[0].LadderKbps, results[0].QoE)
 		}
 	}
 }

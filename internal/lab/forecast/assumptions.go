@@ -61,7 +61,8 @@ func (f *Forecast) describeViewers(t *Traffic, viewings []*viewing, allViewings 
 		}
 	}
 	count := float64(len(viewings))
-	f.assume("The last %d of %d viewings are replayed, over %.1f hours, from an empty cache. The last %.1f hours are scored.",
+	f.assume("The last %d of %d viewings are replayed, over %.1f hours, from an empty cache. "+
+		"The last %.1f hours are scored.",
 		len(viewings), allViewings, s.RunSec/3600, s.ScoredSec/3600)
 	f.assume("%.0f%% of the viewings are taken to be on devices that can take virtual hits. "+
 		"Players are guessed by their user agents.", 100*tried/count)
@@ -70,7 +71,8 @@ func (f *Forecast) describeViewers(t *Traffic, viewings []*viewing, allViewings 
 			"Those on computers would gain more. Add the user agent to the log's format.")
 	}
 	if len(viewings) < leastViewings {
-		f.doubt(fmt.Sprintf("the log has only %d viewings", len(viewings)), "Give a log with more viewings, such as a week's.")
+		f.doubt(fmt.Sprintf("the log has only %d viewings", len(viewings)),
+			"Give a log with more viewings, such as a week's.")
 	} else if len(t.addresses) == 1 {
 		f.Warnings = append(f.Warnings, "All requests come from one address, so viewers are told apart only by where "+
 			"they are in a title. If that is a proxy's, add X-Forwarded-For to the log's format.")
@@ -80,10 +82,13 @@ func (f *Forecast) describeViewers(t *Traffic, viewings []*viewing, allViewings 
 func (f *Forecast) describeLink(s *scenario.Scenario) {
 	link := "It has no loss, and the origin answers in 0.1 s; --backhaul-round-trip and --backhaul-loss change that."
 	if s.IsReal() {
-		link = fmt.Sprintf("Its round trip is %.0f ms, and it loses %.2g%% of its packets.", 1e3*s.RoundTripSec, 100*s.LossShare)
-		link += fmt.Sprintf(" nearhit keeps its queue short, and so fills %.0f%% of it.", 100*usableShare(s.RoundTripSec))
+		link = fmt.Sprintf("Its round trip is %.0f ms, and it loses %.2g%% of its packets.",
+			1e3*s.RoundTripSec, 100*s.LossShare)
+		link += fmt.Sprintf(" nearhit keeps its queue short, and so fills %.0f%% of it.",
+			100*usableShare(s.RoundTripSec))
 	}
-	f.assume("The replayed video has the whole backhaul of %g Mbit/s, and all of it may be cached. %s", s.BackhaulMbps, link)
+	f.assume("The replayed video has the whole backhaul of %g Mbit/s, and all of it may be cached. %s",
+		s.BackhaulMbps, link)
 }
 
 func (f *Forecast) describeGaps(t *Traffic, all []*viewing) {
@@ -93,8 +98,9 @@ func (f *Forecast) describeGaps(t *Traffic, all []*viewing) {
 		replayedBytes += v.sentBytes
 	}
 	if !t.found.IsZero() {
-		f.Warnings = append(f.Warnings, "Viewers have URLs of their own, which no cache shares. The forecast holds only with "+
-			strings.Join(t.found.Lines(), " and ")+"; `nearhit check --print-config` confirms that.")
+		f.Warnings = append(f.Warnings,
+			"Viewers have URLs of their own, which no cache shares. The forecast holds only with "+
+				strings.Join(t.found.Lines(), " and ")+"; `nearhit check --print-config` confirms that.")
 	}
 	for _, left := range f.LeftOut {
 		share := float64(left.SentBytes) / float64(max(1, left.SentBytes+replayedBytes))
@@ -106,5 +112,6 @@ func (f *Forecast) describeGaps(t *Traffic, all []*viewing) {
 
 // String returns a sentence.
 func (l LeftOut) String() string {
-	return fmt.Sprintf("%s, with %s: %s.", english.Plural(int(l.Requests), "request", ""), bytesize.Size(l.SentBytes), l.Reason)
+	return fmt.Sprintf("%s, with %s: %s.", english.Plural(int(l.Requests), "request", ""), bytesize.Size(l.SentBytes),
+		l.Reason)
 }

@@ -74,7 +74,11 @@ func (t *Traffic) Forecast(ctx context.Context, site Site) (*Forecast, error) {
 	s.BackhaulMbps, s.CacheBytes = site.BackhaulMbps, site.CacheBytes
 	if site.RoundTripSec > 0 {
 		s.OriginDelaySec = 0
-		s.RealLink = scenario.RealLink{RoundTripSec: site.RoundTripSec, LossShare: site.LossShare, QueueSec: site.RoundTripSec}
+		s.RealLink = scenario.RealLink{
+			RoundTripSec: site.RoundTripSec,
+			LossShare:    site.LossShare,
+			QueueSec:     site.RoundTripSec,
+		}
 	}
 	f.Viewings, f.Titles = len(viewings), s.Videos
 	f.scoredSec = s.ScoredSec
@@ -121,7 +125,12 @@ func usableShare(roundTripSec float64) float64 {
 
 func (f *Forecast) simulate(ctx context.Context, site Site, job eval.Job) (err error) {
 	const steps = 3
-	contenders := []eval.Contender{plain: site.Plain, trimmed: site.Trimmed, nearhit: site.Nearhit, filled: site.Nearhit}
+	contenders := []eval.Contender{
+		plain:   site.Plain,
+		trimmed: site.Trimmed,
+		nearhit: site.Nearhit,
+		filled:  site.Nearhit,
+	}
 	contenders[filled].Name = "a3c+fill"
 	contenders[filled].Edge.Fill = filling.Rules{On: true}
 	usableMbps := site.BackhaulMbps * usableShare(site.RoundTripSec)

@@ -17,7 +17,8 @@ import (
 )
 
 // This file places the segments that no manifest lists. Names alone say little, so it goes by what viewers did:
-// a segment's number is the one that keeps changing as they watch, and its title is the manifest that they loaded first.
+// a segment's number is the one that keeps changing as they watch, and its title is the manifest that they loaded
+// first.
 
 // A name is a key, cut into its numbers and the text around them.
 type name struct {

@@ -41,7 +41,8 @@ type manifestReader struct {
 }
 
 // readManifests asks the origin for the most loaded ones, and places the segments that they list.
-// Live playlists no longer list the log's segments, so for each it returns the key and the place of one that it has now.
+// Live playlists no longer list the log's segments, so for each it returns the key and the place of one that it has
+// now.
 func (t *Traffic) readManifests(
 	ctx context.Context, client *origin.Client, onManifest func(done, total int),
 ) (liveRungs map[string]place, err error) {
@@ -64,8 +65,9 @@ func (t *Traffic) readManifests(
 		r.readTitle(ctx, manifests[i])
 	}
 	if r.read == 0 && r.lastError != nil {
-		return nil, fmt.Errorf("--origin gave none of the log's manifests (%w); check its URL, add an --origin-header, "+
-			"or leave it out for a rough forecast", r.lastError)
+		return nil, fmt.Errorf(
+			"--origin gave none of the log's manifests (%w); check its URL, add an --origin-header, "+
+				"or leave it out for a rough forecast", r.lastError)
 	}
 	for _, o := range t.objects {
 		r.place(o)
@@ -127,7 +129,9 @@ func (r *manifestReader) learn(ctx context.Context, address string) *catalog.Tit
 }
 
 func (r *manifestReader) fetch(ctx context.Context, address string) ([]byte, error) {
-	response, err := r.client.Do(ctx, http.MethodGet, address, httpcache.Header{{Name: "User-Agent", Value: "nearhit-forecast"}})
+	response, err := r.client.Do(ctx, http.MethodGet, address, httpcache.Header{
+		{Name: "User-Agent", Value: "nearhit-forecast"},
+	})
 	if err != nil {
 		return nil, err
 	}
@@ -164,7 +168,12 @@ func (r *manifestReader) placeOf(m *catalog.Match) place {
 	for _, rendition := range m.Ladder() {
 		own.addRung(cmp.Or(rendition.AverageKbps, rendition.Kbps))
 	}
-	return place{title: own, kbps: cmp.Or(m.AverageKbps, m.Kbps), atSec: m.PositionSec(), segmentSec: m.Segment.DurationSec}
+	return place{
+		title:      own,
+		kbps:       cmp.Or(m.AverageKbps, m.Kbps),
+		atSec:      m.PositionSec(),
+		segmentSec: m.Segment.DurationSec,
+	}
 }
 
 // addRung passes over a bitrate that is within a tenth of one in the ladder.

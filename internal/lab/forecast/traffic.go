@@ -186,7 +186,8 @@ func (t *Traffic) objectOf(l *weblog.Line, isManifest bool) int32 {
 	if !isKnown {
 		t.lookForTokens(l)
 		key := strings.Clone(t.keyOf(l.Target))
-		if index, isKnown = t.byKey[key]; !isKnown {
+		index, isKnown = t.byKey[key]
+		if !isKnown {
 			index = int32(len(t.objects))
 			t.objects = append(t.objects, &object{key: key, sample: key, isManifest: isManifest})
 			t.byKey[key] = index

@@ -32,16 +32,20 @@ func (f *Forecast) conclude() {
 	}
 	own, base := &f.Results[nearhit], &f.Results[plain]
 	sentences := []string{f.verdict(), fmt.Sprintf(
-		"In a simulation of this log, nearhit gives %.0f kbit/s where a plain cache gives %.0f, and a QoE of %.2f against %.2f.",
+		"In a simulation of this log, nearhit gives %.0f kbit/s where a plain cache gives %.0f, "+
+			"and a QoE of %.2f against %.2f.",
 		own.BitrateKbps, base.BitrateKbps, own.QoE, base.QoE)}
 	if f.compare(trimmed, nearhit) > 0 && f.compare(trimmed, plain) > 0 {
 		sentences = append(sentences,
-			fmt.Sprintf("A plain cache with a trimmed ladder does better than nearhit, with %.2f.", f.Results[trimmed].QoE))
+			fmt.Sprintf("A plain cache with a trimmed ladder does better than nearhit, with %.2f.",
+				f.Results[trimmed].QoE))
 	} else {
-		sentences = append(sentences, fmt.Sprintf("With the best trimmed ladder, it gets %.2f.", f.Results[trimmed].QoE))
+		sentences = append(sentences, fmt.Sprintf("With the best trimmed ladder, it gets %.2f.",
+			f.Results[trimmed].QoE))
 	}
 	if r := &f.Results[filled]; f.compare(filled, nearhit) > 0 {
-		sentences = append(sentences, fmt.Sprintf("Filling in idle hours raises nearhit's QoE to %.2f, and fetches %s in this time.",
+		sentences = append(sentences, fmt.Sprintf(
+			"Filling in idle hours raises nearhit's QoE to %.2f, and fetches %s in this time.",
 			r.QoE, bytesize.Size(r.FillGBPerDay*1e9*f.scoredSec/(24*3600))))
 	}
 	f.Conclusion = strings.Join(sentences, " ")
@@ -51,7 +55,8 @@ func (f *Forecast) verdict() string {
 	hasOtherGain := f.compare(trimmed, plain) > 0 || f.compare(filled, plain) > 0
 	switch order := f.compare(nearhit, plain); {
 	case len(f.doubts) > 0:
-		return "This is only a rough figure, and no verdict, because " + strings.Join(slices.Compact(f.doubts), ", and ") + "."
+		return "This is only a rough figure, and no verdict, because " +
+			strings.Join(slices.Compact(f.doubts), ", and ") + "."
 	case order > 0:
 		return "Viewers would gain."
 	case order < 0:
@@ -68,8 +73,10 @@ func (f *Forecast) concludeWithoutViewings(t *Traffic) error {
 		return errors.New("no viewing of DASH or HLS video is in the log; " +
 			"it needs requests for numbered segments, such as 12.m4s or 12.ts, that were answered with 200 or 206")
 	}
-	f.Conclusion = fmt.Sprintf("There is no forecast for this log. Its video is %d requests for plain files or byte ranges, with %s, "+
-		"and the log does not show their bitrates. nearhit caches such files, but a plain file has no other rendition to choose.",
+	f.Conclusion = fmt.Sprintf(
+		"There is no forecast for this log. Its video is %d requests for plain files or byte ranges, with %s, "+
+			"and the log does not show their bitrates. nearhit caches such files, "+
+			"but a plain file has no other rendition to choose.",
 		files.Requests, bytesize.Size(files.SentBytes))
 	f.Warnings = append(f.Warnings, files.String())
 	return nil
@@ -85,12 +92,22 @@ func (f *Forecast) Sheet() *sheet.Sheet {
 	if len(f.Results) > 0 {
 		match := fmt.Sprintf("Viewers got %.0f kbit/s in the log, and %.0f behind the simulated plain cache.",
 			f.LoggedKbps, f.Results[plain].BitrateKbps)
-		sections = append(sections, f.resultsSection(), sheet.Section{Heading: "How well it matches the log", Lines: []string{match}})
+		sections = append(sections, f.resultsSection(), sheet.Section{
+			Heading: "How well it matches the log",
+			Lines:   []string{match},
+		})
 	}
 	sections = append(sections,
-		sheet.Section{Heading: "What is left out", Lines: leftOut}, sheet.Section{Heading: "What had to be assumed", Lines: f.Assumptions})
+		sheet.Section{Heading: "What is left out", Lines: leftOut}, sheet.Section{
+			Heading: "What had to be assumed",
+			Lines:   f.Assumptions,
+		})
 	isEmpty := func(s sheet.Section) bool { return len(s.Lines) == 0 }
-	return &sheet.Sheet{Title: "What nearhit would gain here", Conclusion: f.Conclusion, Sections: slices.DeleteFunc(sections, isEmpty)}
+	return &sheet.Sheet{
+		Title:      "What nearhit would gain here",
+		Conclusion: f.Conclusion,
+		Sections:   slices.DeleteFunc(sections, isEmpty),
+	}
 }
 
 func (f *Forecast) resultsSection() sheet.Section {

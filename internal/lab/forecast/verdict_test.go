@@ -12,7 +12,11 @@ import (
 
 func TestHeadlineAgreesWithItsPage(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		f := &Forecast{LoggedKbps: rapid.SampledFrom([]float64{1000, 2000}).Draw(t, "logged"), NeededMbps: 15, scoredSec: 200}
+		f := &Forecast{
+			LoggedKbps: rapid.SampledFrom([]float64{1000, 2000}).Draw(t, "logged"),
+			NeededMbps: 15,
+			scoredSec:  200,
+		}
 		var qoe [4]float64
 		for i := range qoe {
 			qoe[i] = rapid.SampledFrom([]float64{0.5, 1, 1.02, 1.5}).Draw(t, "QoE")

@@ -55,7 +55,13 @@ func (t *Traffic) viewingsOf(requests []request) (all []*viewing) {
 		candidates := slices.DeleteFunc(open[o.title], func(v *viewing) bool { return r.unixSec-v.endSec > pauseSec })
 		v := continued(candidates, o)
 		if v == nil {
-			v = &viewing{device: t.devices[r.client], title: o.title, startSec: r.unixSec, fromSec: o.atSec, toSec: o.atSec}
+			v = &viewing{
+				device:   t.devices[r.client],
+				title:    o.title,
+				startSec: r.unixSec,
+				fromSec:  o.atSec,
+				toSec:    o.atSec,
+			}
 			all = append(all, v)
 			candidates = append(candidates[max(0, len(candidates)-mostOpen):], v)
 		}
@@ -175,7 +181,8 @@ func replayOf(all []*viewing) scenario.Scenario {
 			StartSec: v.startSec - all[0].startSec, Title: numbers[v.title], Player: v.player(n), Untried: !v.tried,
 			FirstSegment: int(math.Mod(max(0, v.fromSec), longestTitleSec) / s.SegmentSec),
 		}
-		own.EndSegment = own.FirstSegment + max(1, int(math.Round(min(v.lengthSec(endSec), longestTitleSec)/s.SegmentSec)))
+		own.EndSegment = own.FirstSegment +
+			max(1, int(math.Round(min(v.lengthSec(endSec), longestTitleSec)/s.SegmentSec)))
 		replay.Segments[own.Title] = max(replay.Segments[own.Title], own.EndSegment)
 		replay.Viewings = append(replay.Viewings, own)
 	}

@@ -149,7 +149,8 @@ func (m *Model) Predict(row []float64) float64 {
 
 // Importance returns each feature's share of the gain of all splits.
 func (m *Model) Importance() []float64 {
-	shares, total := make([]float64, len(m.featureNames)), math.SmallestNonzeroFloat64
+	shares := make([]float64, len(m.featureNames))
+	total := math.SmallestNonzeroFloat64
 	for _, t := range m.trees {
 		for _, n := range t.nodes {
 			shares[n.feature], total = shares[n.feature]+n.gain, total+n.gain

@@ -65,7 +65,8 @@ func (g *grower) grow(all []int32) tree {
 		for _, row := range l.rows {
 			g.residuals[row] -= value
 		}
-		t.leafValues, t.leafRows = append(t.leafValues, value), append(t.leafRows, len(l.rows))
+		t.leafValues = append(t.leafValues, value)
+		t.leafRows = append(t.leafRows, len(l.rows))
 	}
 	return t
 }
@@ -130,7 +131,9 @@ func (g *grower) newLeaf(rows []int32, h histogram, parent int) leaf {
 			}
 			gain := left.score() + right.score() - bucket{total, len(rows)}.score()
 			if gain > l.gain {
-				l.feature, l.bin, l.gain = feature, bin, gain
+				l.feature = feature
+				l.bin = bin
+				l.gain = gain
 			}
 		}
 	}

@@ -13,9 +13,12 @@ func (m *Model) Text() string {
 		blocks[i] = t.text(i)
 	}
 	var b strings.Builder
-	fmt.Fprintf(&b, "tree\nversion=v3\nnum_class=1\nnum_tree_per_iteration=1\nlabel_index=0\nmax_feature_idx=%d\nobjective=regression\n", len(m.featureNames)-1)
+	fmt.Fprintf(&b, "tree\nversion=v3\nnum_class=1\nnum_tree_per_iteration=1\nlabel_index=0\nmax_feature_idx=%d\n"+
+		"objective=regression\n", len(m.featureNames)-1)
 	fmt.Fprintf(&b, "feature_names=%s\n", strings.Join(m.featureNames, " "))
-	line(&b, "feature_infos", m.ranges, func(r [2]float64) string { return "[" + number(r[0]) + ":" + number(r[1]) + "]" })
+	line(&b, "feature_infos", m.ranges, func(r [2]float64) string {
+		return "[" + number(r[0]) + ":" + number(r[1]) + "]"
+	})
 	line(&b, "tree_sizes", blocks, func(block string) string { return strconv.Itoa(len(block)) })
 	return b.String() + "\n" + strings.Join(blocks, "") + "end of trees\n"
 }

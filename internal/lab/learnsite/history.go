@@ -108,7 +108,8 @@ func cutIntoDays(records []decisions.Record) (days [][]decisions.Record) {
 		return slices.Collect(slices.Chunk(records, 1+len(records)/evenParts))
 	}
 	slices.Sort(silencesSec)
-	cutSec, first := min(nightSec, silencesSec[max(0, len(silencesSec)-evenParts+1)]), 0
+	cutSec := min(nightSec, silencesSec[max(0, len(silencesSec)-evenParts+1)])
+	first := 0
 	if secondLongestSec := silencesSec[len(silencesSec)-2]; secondLongestSec >= nightSec {
 		cutSec = nightSec
 	}

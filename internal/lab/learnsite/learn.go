@@ -82,7 +82,12 @@ func (h *History) Learn(ctx context.Context, s Settings) (*Result, error) {
 	if err := cmp.Or(l.fitControls(ctx, h.usual.LadderKbps), l.fineTune(ctx)); err != nil {
 		return nil, err
 	}
-	result := &Result{Days: len(h.days), KeptBack: (len(h.days) + 2) / 3, Model: l.tuning.On(l.network), Changes: l.changes}
+	result := &Result{
+		Days:     len(h.days),
+		KeptBack: (len(h.days) + 2) / 3,
+		Model:    l.tuning.On(l.network),
+		Changes:  l.changes,
+	}
 	result.Model.Training = "nearhit-train site; from " + builtin.ID()
 	var errs [3]error
 	result.Learned, errs[0] = l.score(ctx, result.Model, true)

@@ -86,14 +86,17 @@ func (h *History) links() scenario.Links {
 func (h *History) scenarioOf(days []day, backhaulMbps float64, seed uint64) scenario.Scenario {
 	const longestTitleSec, roomyCacheBytes, usualQueueSec = 6 * 3600, 1e12, 0.5
 	s, _ := scenario.Reference("campus")
-	s.LadderKbps, s.SegmentSec = h.usual.LadderKbps[:min(len(h.usual.LadderKbps), agent.MaxOptions)], h.usual.DurationSec
+	s.LadderKbps = h.usual.LadderKbps[:min(len(h.usual.LadderKbps), agent.MaxOptions)]
+	s.SegmentSec = h.usual.DurationSec
 	s.RateScale, s.MaxBufferSec = 1, max(s.MaxBufferSec, 3*s.SegmentSec)
 	s.BackhaulMbps, s.CacheBytes, s.OriginDelaySec = backhaulMbps, roomyCacheBytes, quantile(0.1, h.waitsSec)
 	if 2*h.farOnes > h.observations {
 		s.RealLink = scenario.RealLink{RoundTripSec: s.OriginDelaySec, QueueSec: usualQueueSec}
 		s.OriginDelaySec = 0
 	}
-	played, titles, zeroSec := &scenario.Replay{}, map[string]int{}, days[0].viewings[0].startSec
+	played := &scenario.Replay{}
+	titles := map[string]int{}
+	zeroSec := days[0].viewings[0].startSec
 	s.RunSec, s.ArrivalSec = 1, 0
 	for _, d := range days {
 		for _, v := range d.viewings {

@@ -36,7 +36,9 @@ func DrawSite(all []*traces.Trace, seed uint64) (*MadeUpSite, error) {
 	s.BackhaulMbps, s.OriginDelaySec = float64(s.Viewers)*between(0.35, 1.2), between(0.03, 0.3)
 	s.Players, s.UntriedShare = []string{"hls.js", "dash.js", "shaka"}, between(0.5, 1)
 	s.RunSec, s.ArrivalSec = between(300, 1200), between(30, 200)
-	s.MinVideoSec, s.MaxVideoSec, s.ScoredSec = 300, 1500, s.RunSec
+	s.MinVideoSec = 300
+	s.MaxVideoSec = 1500
+	s.ScoredSec = s.RunSec
 	links, err := s.Links(all)
 	return &MadeUpSite{s, links, seed}, err
 }

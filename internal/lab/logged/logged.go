@@ -69,7 +69,12 @@ func (p Playback) HeldOut() bool { return crc32.ChecksumIEEE([]byte(p[0].Viewer)
 // Download returns a delivery as the throughput models see it, without the time that it waited in the edge.
 func Download(r *decisions.Record) throughput.Download {
 	o := r.Outcome
-	return throughput.Download{SizeBytes: o.Bytes, Seconds: o.Seconds - o.EdgeWaitSec, RoundTripSec: o.RoundTripSec, ConcurrentMisses: o.ConcurrentMisses}
+	return throughput.Download{
+		SizeBytes:        o.Bytes,
+		Seconds:          o.Seconds - o.EdgeWaitSec,
+		RoundTripSec:     o.RoundTripSec,
+		ConcurrentMisses: o.ConcurrentMisses,
+	}
 }
 
 // Trace returns the viewer's access link, or nil if too little was seen of it.
@@ -98,8 +103,13 @@ func (p Playback) Trace(regressors *throughput.Regressors) *traces.Trace {
 // The backhaul is the highest rate that was seen on it. The cache's size is not in the log.
 func Scenario(playbacks []Playback) scenario.Scenario {
 	s, _ := scenario.Reference("paper")
-	s.Name, s.BackhaulMbps, s.MinTraceMbps, s.FloorMbps = "logged", 0, 0, 0.05
-	sessions, lengthsSec, mediaSecByMinute := map[string]float64{}, map[string]float64{}, map[int64]float64{}
+	s.Name = "logged"
+	s.BackhaulMbps = 0
+	s.MinTraceMbps = 0
+	s.FloorMbps = 0.05
+	sessions := map[string]float64{}
+	lengthsSec := map[string]float64{}
+	mediaSecByMinute := map[int64]float64{}
 	var roundTripsSec []float64
 	var observed, reported, live, untried float64
 	for _, p := range playbacks {
@@ -119,14 +129,17 @@ func Scenario(playbacks []Playback) scenario.Scenario {
 	usual := slices.MaxFunc(playbacks, func(a, b Playback) int {
 		return cmp.Or(cmp.Compare(sessions[a[0].Title], sessions[b[0].Title]), cmp.Compare(len(a), len(b)))
 	})[0]
-	s.LadderKbps, s.SegmentSec = slices.Compact(slices.Clone(usual.LadderKbps)), usual.DurationSec
+	s.LadderKbps = slices.Compact(slices.Clone(usual.LadderKbps))
+	s.SegmentSec = usual.DurationSec
 	s.MaxBufferSec = max(s.MaxBufferSec, 3*s.SegmentSec)
 	s.Videos, s.Zipf = len(sessions), zipf(slices.Sorted(maps.Values(sessions)))
 	s.Viewers = min(len(playbacks), int(math.Ceil(slices.Max(slices.Collect(maps.Values(mediaSecByMinute)))/60)))
 	s.CMCDShare, s.Live = reported/max(1, observed), live > observed/2
-	if s.UntriedShare = untried / float64(len(playbacks)); !s.Live {
+	s.UntriedShare = untried / float64(len(playbacks))
+	if !s.Live {
 		s.MinVideoSec, s.MaxVideoSec = usualRange(slices.Collect(maps.Values(lengthsSec)))
-		s.MinVideoSec, s.MaxVideoSec = max(s.MinVideoSec, s.SegmentSec), max(s.MaxVideoSec, s.SegmentSec)
+		s.MinVideoSec = max(s.MinVideoSec, s.SegmentSec)
+		s.MaxVideoSec = max(s.MaxVideoSec, s.SegmentSec)
 	}
 	s.MinRoundTripSec, s.MaxRoundTripSec = usualRange(roundTripsSec)
 	// As many requests as a reference scenario, so that training takes as long.
@@ -154,7 +167,8 @@ func zipf(counts []float64) float64 {
 	}
 	var logRanks, logCounts []float64
 	for i, n := range counts {
-		logRanks, logCounts = append(logRanks, math.Log(float64(len(counts)-i))), append(logCounts, math.Log(n))
+		logRanks = append(logRanks, math.Log(float64(len(counts)-i)))
+		logCounts = append(logCounts, math.Log(n))
 	}
 	_, slope := stat.LinearRegression(logRanks, logCounts, nil, false)
 	return min(max(-slope, 0), 3)

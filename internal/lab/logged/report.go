@@ -53,12 +53,15 @@ func (all table) add(key string, r *decisions.Record) {
 }
 
 func (all table) rows(heading string) [][]string {
-	rows := [][]string{{heading, "watched", "segments", "kbit/s", "QoE", "stalled, s an hour", "sent", "fetched for it"}}
+	rows := [][]string{
+		{heading, "watched", "segments", "kbit/s", "QoE", "stalled, s an hour", "sent", "fetched for it"},
+	}
 	for _, key := range slices.Sorted(maps.Keys(all)) {
 		t := all[key]
 		rows = append(rows, []string{
 			key, t.watched(), strconv.Itoa(t.Segments), fmt.Sprintf("%.0f", t.MeanKbps), fmt.Sprintf("%.2f", t.QoE),
-			fmt.Sprintf("%.1f", t.stallsPerHour()), bytesize.Size(t.sentBytes).String(), bytesize.Size(t.FetchedBytes).String(),
+			fmt.Sprintf("%.1f", t.stallsPerHour()), bytesize.Size(t.sentBytes).String(),
+			bytesize.Size(t.FetchedBytes).String(),
 		})
 	}
 	return rows
@@ -124,7 +127,8 @@ func Report(
 		return nil, err
 	}
 	if p.all.Segments == 0 {
-		return nil, errors.New("the decision log has no video in that time; let the edge serve viewers first, or give an earlier --since")
+		return nil, errors.New(
+			"the decision log has no video in that time; let the edge serve viewers first, or give an earlier --since")
 	}
 	for _, t := range slices.Concat(slices.Collect(maps.Values(p.days)), slices.Collect(maps.Values(p.devices))) {
 		t.Finish()
@@ -135,14 +139,17 @@ func Report(
 
 func (p *report) sheet(edgeName string) *sheet.Sheet {
 	const minute = "2006-01-02 15:04"
-	verdict := "No trial by periods has run, so this does not show what a plain cache would have done. --trial runs one."
+	verdict := "No trial by periods has run, so this does not show what a plain cache would have done. " +
+		"--trial runs one."
 	if p.counts["trial"] > 0 {
 		verdict = p.periods.Verdict().Text
 	}
 	all, last := &p.all, p.last.Local()
-	conclusion := fmt.Sprintf("Viewers watched %s at %.0f kbit/s, with a QoE of %.2f, and stalled for about %.1f s an hour. "+
-		"They were sent %s, of which %s was fetched while they waited.",
-		all.watched(), all.MeanKbps, all.QoE, all.stallsPerHour(), bytesize.Size(all.sentBytes), bytesize.Size(all.FetchedBytes))
+	conclusion := fmt.Sprintf(
+		"Viewers watched %s at %.0f kbit/s, with a QoE of %.2f, and stalled for about %.1f s an hour. "+
+			"They were sent %s, of which %s was fetched while they waited.",
+		all.watched(), all.MeanKbps, all.QoE, all.stallsPerHour(), bytesize.Size(all.sentBytes),
+		bytesize.Size(all.FetchedBytes))
 	scope := []string{
 		"The edge is " + edgeName + ".",
 		fmt.Sprintf("The requests are from %s to %s. Times and days are in the time zone %s (UTC%s).",
@@ -150,7 +157,8 @@ func (p *report) sheet(edgeName string) *sheet.Sheet {
 	}
 	method := []string{
 		sheet.QoE,
-		"Bitrate and QoE are means over all requests for segments, as in `nearhit decisions --by day`. Stalls are the edge's estimates.",
+		"Bitrate and QoE are means over all requests for segments, as in `nearhit decisions --by day`. " +
+			"Stalls are the edge's estimates.",
 		"Audio, reading ahead, filling and preloading are not in the bytes.",
 	}
 	return &sheet.Sheet{Title: "What viewers got", Conclusion: conclusion, Sections: []sheet.Section{
@@ -173,8 +181,11 @@ func advice(counts map[string]float64) (lines []string) {
 		say(string(why), 0.02, "could not be cached: "+why.Advice()+".")
 	}
 	say("shadow", 0.5, "were served in shadow mode, which changes nothing. Put --trial in its place.")
-	say("short", 0.2, "came while the backhaul was short. If it has idle hours whose bytes cost little, --fill idle gains most.")
-	say("untried", 0.5, "went to devices that get no virtual hits. Add /.nearhit/try.js to the player's page, so that each can try itself.")
+	say("short", 0.2,
+		"came while the backhaul was short. If it has idle hours whose bytes cost little, --fill idle gains most.")
+	say("untried", 0.5,
+		"went to devices that get no virtual hits. Add /.nearhit/try.js to the player's page, "+
+			"so that each can try itself.")
 	if len(lines) == 0 {
 		return []string{"Nothing stands out."}
 	}

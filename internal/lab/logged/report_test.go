@@ -33,7 +33,15 @@ func TestReportSumsByDeviceAndNamesNobody(t *testing.T) {
 		t.Fatal(err)
 	}
 	page, _ := report.HTML()
-	for part, want := range map[string]bool{"2.0 hours at 4333 kbit/s": true, "The edge is the ship": true, "time zone": true, "quality of experience": true, "about 3.0 s an hour": true, "67% of the segments went to devices": true, "secret": false} {
+	for part, want := range map[string]bool{
+		"2.0 hours at 4333 kbit/s":            true,
+		"The edge is the ship":                true,
+		"time zone":                           true,
+		"quality of experience":               true,
+		"about 3.0 s an hour":                 true,
+		"67% of the segments went to devices": true,
+		"secret":                              false,
+	} {
 		if strings.Contains(string(page), part) != want {
 			t.Errorf("%q is in the page: %t", part, !want)
 		}

@@ -23,7 +23,8 @@ type greeting struct {
 	MaxOptions     int      `json:"max_options"`
 	StateFeatures  []string `json:"state_features"`
 	OptionFeatures []string `json:"option_features"`
-	// Integers names the fields of questions that count something. JSON writes the other numbers alike when they are whole.
+	// Integers names the fields of questions that count something. JSON writes the other numbers alike when they are
+	// whole.
 	Integers []string `json:"integers"`
 }
 
@@ -75,10 +76,16 @@ type peer struct {
 func greet(in io.Reader, out io.Writer, s *scenario.Scenario) *peer {
 	p := &peer{out: json.NewEncoder(out), lines: bufio.NewScanner(in), buffer: make([]float32, 0, 1<<10)}
 	state, option := agent.WideFeatures()
-	if p.encoder, p.err = models.Policy(""); p.err == nil {
+	p.encoder, p.err = models.Policy("")
+	if p.err == nil {
 		p.err = p.out.Encode(greeting{
-			Protocol: protocolVersion, Scenario: s.Name, Score: s.Score(), MaxOptions: min(len(s.LadderKbps), agent.MaxOptions),
-			StateFeatures: state, OptionFeatures: option, Integers: integerFields(reflect.TypeFor[question]()),
+			Protocol:       protocolVersion,
+			Scenario:       s.Name,
+			Score:          s.Score(),
+			MaxOptions:     min(len(s.LadderKbps), agent.MaxOptions),
+			StateFeatures:  state,
+			OptionFeatures: option,
+			Integers:       integerFields(reflect.TypeFor[question]()),
 		})
 	}
 	return p
@@ -109,15 +116,18 @@ func (p *peer) read(options int) int {
 	switch {
 	case p.err != nil:
 	case !p.lines.Scan():
-		if p.err = p.lines.Err(); p.err == nil {
+		p.err = p.lines.Err()
+		if p.err == nil {
 			p.err = io.EOF
 		}
 	case json.Unmarshal(p.lines.Bytes(), &a) != nil || (a.Action == nil) == (a.Reset == nil):
-		p.err = fmt.Errorf(`it wrote %.80q; write only lines such as {"action": 0} to standard output, and all else to standard error`, p.lines.Text())
+		p.err = fmt.Errorf(`it wrote %.80q; write only lines such as {"action": 0} to standard output, `+
+			`and all else to standard error`, p.lines.Text())
 	case a.Reset != nil:
 		p.reset = a.Reset
 	case *a.Action < 0 || *a.Action >= options:
-		p.err = fmt.Errorf("it chose action %d among %d options; count from 0, and begin each run with a reset", *a.Action, options)
+		p.err = fmt.Errorf("it chose action %d among %d options; count from 0, and begin each run with a reset",
+			*a.Action, options)
 	default:
 		return *a.Action
 	}

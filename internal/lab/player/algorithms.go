@@ -96,7 +96,10 @@ func (p *Player) byPlanning() int {
 			if !p.lists(first) || !p.lists(later) {
 				continue
 			}
-			total, bufferSec, last, rung := 0.0, p.bufferSec, p.lastRung, first
+			total := 0.0
+			bufferSec := p.bufferSec
+			last := p.lastRung
+			rung := first
 			for range horizon {
 				bufferSec -= p.LadderKbps[rung] / 1e3 * p.SegmentSec / mbps
 				total += qualities[rung] - math.Abs(qualities[rung]-qualities[last]) + stallWeight*min(0, bufferSec)

@@ -1,7 +1,8 @@
 package player
 
-// appleGuess stands in for AVPlayer, whose source is closed. It is a guess: it climbs at twice a rung's average bitrate, as one
-// observer saw it do, and gives up as other apps' logs suggest. Its estimate, its step down and its buffer are made up.
+// appleGuess stands in for AVPlayer, whose source is closed. It is a guess: it climbs at twice a rung's average
+// bitrate, as one observer saw it do, and gives up as other apps' logs suggest. Its estimate, its step down and its
+// buffer are made up.
 type appleGuess struct{ means twoMeans }
 
 func (*appleGuess) goalSec(*Player) float64 { return 50 }

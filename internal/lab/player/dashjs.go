@@ -43,7 +43,8 @@ func (j *dashJS) choose(p *Player) int {
 	estimateKbps := j.means.or(0)
 	rung := within(0.9 * estimateKbps)
 	wasByBuffer := j.byBuffer
-	if j.byBuffer = p.bufferSec >= dashJSGoalSec-1e-6 || (j.byBuffer && p.bufferSec >= dashJSGoalSec/2); j.byBuffer {
+	j.byBuffer = p.bufferSec >= dashJSGoalSec-1e-6 || (j.byBuffer && p.bufferSec >= dashJSGoalSec/2)
+	if j.byBuffer {
 		for j.placeholderSec *= 0.99; !wasByBuffer && j.bola(p) < rung; {
 			j.placeholderSec++
 		}
@@ -63,10 +64,12 @@ func (j *dashJS) choose(p *Player) int {
 	return rung
 }
 
-// heedDrops is its SwitchHistoryRule: for eight choices after it has stepped down, it stays below the rung that it left.
+// heedDrops is its SwitchHistoryRule: for eight choices after it has stepped down, it stays below the rung that it
+// left.
 func (j *dashJS) heedDrops(p *Player, rung int) int {
 	const remembered = 8
-	if j.choices++; j.droppedFrom > 0 && j.choices > remembered && j.choices <= j.droppedAt+remembered {
+	j.choices++
+	if j.droppedFrom > 0 && j.choices > remembered && j.choices <= j.droppedAt+remembered {
 		rung = min(rung, p.highest(func(r int) bool { return r < j.droppedFrom }))
 	}
 	if rung < p.lastRung {
@@ -81,7 +84,8 @@ func (j *dashJS) bola(p *Player) (best int) {
 	gamma := math.Log(p.LadderKbps[top]/p.LadderKbps[0]) / (max(dashJSGoalSec, lowSec+2*float64(rungs))/lowSec - 1)
 	highest := math.Inf(-1)
 	for rung, kbps := range p.LadderKbps {
-		if score := (lowSec/gamma*(math.Log(kbps/p.LadderKbps[0])+gamma) - p.bufferSec - j.placeholderSec) / kbps; score >= highest && p.lists(rung) {
+		score := (lowSec/gamma*(math.Log(kbps/p.LadderKbps[0])+gamma) - p.bufferSec - j.placeholderSec) / kbps
+		if score >= highest && p.lists(rung) {
 			best, highest = rung, score
 		}
 	}

@@ -2,7 +2,8 @@ package player
 
 import "math"
 
-// This file keeps what a real player has loaded since its start or its last seek, because it may load some of that again.
+// This file keeps what a real player has loaded since its start or its last seek, because it may load some of that
+// again.
 
 // A heldSegment has the rung that was asked for, which is all that the player knows, and the one that will be shown.
 type heldSegment struct {
@@ -36,7 +37,8 @@ func (p *Player) replace(servedRung int, quality float64) Score {
 	s := Score{Correction: true, StallSec: p.stallSec, ShownSec: p.clockSec + untilSec}
 	if untilSec >= -1e-6 {
 		old := &p.held[i]
-		s.Kbps, s.Quality = p.LadderKbps[servedRung]-p.LadderKbps[old.shown], quality-old.quality
+		s.Kbps = p.LadderKbps[servedRung] - p.LadderKbps[old.shown]
+		s.Quality = quality - old.quality
 		for _, beside := range []int{i - 1, i + 1} {
 			if beside >= 0 && beside < len(p.held) {
 				s.Variation += math.Abs(quality-p.held[beside].quality) - math.Abs(old.quality-p.held[beside].quality)
@@ -46,6 +48,8 @@ func (p *Player) replace(servedRung int, quality float64) Score {
 	}
 	s.QoE = p.Scoring.qoe(&s)
 	last := p.held[len(p.held)-1]
-	p.lastKbps, p.lastQuality, p.stallSec = p.LadderKbps[last.shown], last.quality, 0
+	p.lastKbps = p.LadderKbps[last.shown]
+	p.lastQuality = last.quality
+	p.stallSec = 0
 	return s
 }

@@ -48,7 +48,8 @@ func (h *hlsJS) choose(p *Player) int {
 		if p.bufferSec >= 2*p.SegmentSec && stallSec == 0 {
 			kbps = p.LadderKbps[rung] + p.AudioKbps
 		}
-		return kbps <= usableKbps && (rung == p.lastRung || h.usualWaitSec()+kbps*p.SegmentSec/usableKbps < p.bufferSec+stallSec)
+		return kbps <= usableKbps &&
+			(rung == p.lastRung || h.usualWaitSec()+kbps*p.SegmentSec/usableKbps < p.bufferSec+stallSec)
 	}
 	if rung := p.highest(func(rung int) bool { return fits(rung, 0) }); fits(rung, 0) {
 		return rung
@@ -72,7 +73,8 @@ func (h *hlsJS) watch(p *Player, d Progress) (Verdict, int) {
 	if leftSec <= p.bufferSec || needsSec(lower) >= leftSec || needsSec(lower) > 10*p.SegmentSec {
 		return GoesOn, 0
 	}
-	if h.sample(d); 0.7*h.means.or(0) > p.variantKbps(lower) {
+	h.sample(d)
+	if 0.7*h.means.or(0) > p.variantKbps(lower) {
 		h.means, h.resetKbps = twoMeans{}, p.variantKbps(lower)
 	}
 	return Abandons, lower

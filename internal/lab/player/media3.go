@@ -22,7 +22,8 @@ func (m *media3) measure(p *Player, d Progress) {
 		m.add(max(d.flowKbps(), p.BrowserKbps), audioBytes)
 	}
 	m.add(d.flowKbps(), d.SizeBytes)
-	m.totalSec, m.totalBytes = m.totalSec+d.flowSec(), m.totalBytes+d.SizeBytes
+	m.totalSec += d.flowSec()
+	m.totalBytes += d.SizeBytes
 }
 
 func (m *media3) add(kbps, sizeBytes float64) {
@@ -41,7 +42,9 @@ func (m *media3) estimateKbps() float64 {
 	if m.totalSec < 2 && m.totalBytes < 512<<10 {
 		return onWiFiKbps
 	}
-	sorted, half := slices.SortedFunc(slices.Values(m.samples), func(a, b weighted) int { return cmp.Compare(a.kbps, b.kbps) }), 0.0
+	sorted, half := slices.SortedFunc(slices.Values(m.samples), func(a, b weighted) int {
+		return cmp.Compare(a.kbps, b.kbps)
+	}), 0.0
 	for _, s := range sorted {
 		half += s.weight / 2
 	}

@@ -1,8 +1,9 @@
 // Package player models a video player: its buffer, its choice of bitrate and
 // its score. The simulator and the test bed drive the same model.
 //
-// There are two sorts. The plain algorithms of the papers ask for each segment once, and have the buffer that a scenario sets.
-// The models of real players have their own buffers, give requests up, and may ask again for what they hold.
+// There are two sorts. The plain algorithms of the papers ask for each segment once, and have the buffer that a
+// scenario sets. The models of real players have their own buffers, give requests up, and may ask again for what they
+// hold.
 package player
 
 import (
@@ -112,8 +113,12 @@ func (p *Player) Request(nowSec float64) int {
 
 // Seek empties the buffer. The wait until it plays again is a start-up, and no stall.
 func (p *Player) Seek(nowSec float64) {
-	p.playing, p.bufferSec, p.startSec = false, 0, nowSec
-	p.held, p.cursor, p.buffered = p.held[:0], 0, 0
+	p.playing = false
+	p.bufferSec = 0
+	p.startSec = nowSec
+	p.held = p.held[:0]
+	p.cursor = 0
+	p.buffered = 0
 }
 
 // A Timing is what only real players mind of a download.
@@ -140,7 +145,9 @@ func (p *Player) Arrived(segment, servedRung int, sizeBytes int64, t Timing, now
 			return p.replace(servedRung, quality)
 		}
 		p.held = append(p.held, heldSegment{p.lastRung, servedRung, quality})
-		p.cursor, p.buffered, shownSec = len(p.held), len(p.held), nowSec+p.bufferSec
+		p.cursor = len(p.held)
+		p.buffered = len(p.held)
+		shownSec = nowSec + p.bufferSec
 	}
 	p.bufferSec += p.SegmentSec
 
@@ -153,13 +160,19 @@ func (p *Player) Arrived(segment, servedRung int, sizeBytes int64, t Timing, now
 	if !p.playing && p.bufferSec >= min(p.StartBufferSec, p.MaxBufferSec-p.SegmentSec)-1e-9 {
 		p.playing, s.StartupSec = true, nowSec-p.startSec
 	}
-	p.lastKbps, p.lastQuality, p.stallSec = kbps, quality, 0
+	p.lastKbps = kbps
+	p.lastQuality = quality
+	p.stallSec = 0
 	return s
 }
 
 // Report returns what the player would send as CMCD, rounded as CMCD is.
 func (p *Player) Report() playback.Report {
-	return playback.Report{HasBuffer: true, BufferSec: math.Round(p.bufferSec*10) / 10, ThroughputMbps: math.Round(p.harmonicMbps()*10) / 10}
+	return playback.Report{
+		HasBuffer:      true,
+		BufferSec:      math.Round(p.bufferSec*10) / 10,
+		ThroughputMbps: math.Round(p.harmonicMbps()*10) / 10,
+	}
 }
 
 func (p *Player) harmonicMbps() float64 {

@@ -8,7 +8,14 @@ import (
 )
 
 func newPlayer(algorithm string) *Player {
-	return New(Config{Algorithm: algorithm, LadderKbps: []float64{500, 1000, 4000}, SegmentSec: 4, StartBufferSec: 8, MaxBufferSec: 30}, 0)
+	return New(
+		Config{
+			Algorithm:      algorithm,
+			LadderKbps:     []float64{500, 1000, 4000},
+			SegmentSec:     4,
+			StartBufferSec: 8,
+			MaxBufferSec:   30,
+		}, 0)
 }
 
 func TestStartupIsNoStallAndAnEmptyBufferIs(t *testing.T) {
@@ -21,7 +28,9 @@ func TestStartupIsNoStallAndAnEmptyBufferIs(t *testing.T) {
 	if scores[0].StallSec+scores[1].StallSec != 0 || scores[1].StartupSec != 10 {
 		t.Errorf("the start: %+v", scores[:2])
 	}
-	if last := scores[2]; last.StallSec != 3 || last.Quality != math.Ln2 || last.Variation != math.Ln2 || math.Abs(last.QoE+3*2.14) > 1e-9 {
+	last := scores[2]
+	if last.StallSec != 3 || last.Quality != math.Ln2 || last.Variation != math.Ln2 ||
+		math.Abs(last.QoE+3*2.14) > 1e-9 {
 		t.Errorf("after 11 s on 8 s of buffer: %+v", last)
 	}
 }
@@ -35,7 +44,8 @@ func TestEveryAlgorithmSettlesOnASteadyLink(t *testing.T) {
 			rung = p.Request(nowSec)
 			mbit := p.LadderKbps[rung] / 1e3 * p.SegmentSec
 			nowSec += mbit / mbps
-			if score := p.Arrived(0, rung, int64(mbit*1e6/8), Timing{}, nowSec); score.StallSec > 0 || p.BufferSec() > p.MaxBufferSec+1e-9 {
+			score := p.Arrived(0, rung, int64(mbit*1e6/8), Timing{}, nowSec)
+			if score.StallSec > 0 || p.BufferSec() > p.MaxBufferSec+1e-9 {
 				t.Fatalf("%+v with %g s of buffer", score, p.BufferSec())
 			}
 			nowSec += p.WaitSec()

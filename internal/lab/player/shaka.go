@@ -18,7 +18,9 @@ func (*shaka) goalSec(*Player) float64 { return 10 }
 // sample takes in what has come since the last time, and chooses anew if that is due.
 func (s *shaka) sample(p *Player, d Progress) {
 	const leastBytes, enoughBytes, intervalSec = 16e3, 128e3, 8
-	if newBytes, sec := d.ReceivedBytes-s.seen.ReceivedBytes, max(d.Sec-s.seen.Sec, 1e-3); newBytes >= leastBytes {
+	newBytes := d.ReceivedBytes - s.seen.ReceivedBytes
+	sec := max(d.Sec-s.seen.Sec, 1e-3)
+	if newBytes >= leastBytes {
 		s.means.add(newBytes/125/sec, sec, 2, 5)
 		s.totalBytes, s.seen = s.totalBytes+newBytes, d
 	}

@@ -38,7 +38,8 @@ func (v *videoJS) watch(p *Player, d Progress) (Verdict, int) {
 	// It steps down early if that saves more than half a second of stall.
 	lateSec := d.leftKbit()/d.kbps() - (p.bufferSec - 1)
 	lower := p.highest(func(rung int) bool { return p.variantKbps(rung)*p.SegmentSec/d.kbps() <= p.bufferSec-1 })
-	if lowerLateSec := p.variantKbps(lower)*p.SegmentSec/d.kbps() - (p.bufferSec - 1); lateSec <= 0 || lower >= p.lastRung || lateSec-lowerLateSec < 0.5 {
+	lowerLateSec := p.variantKbps(lower)*p.SegmentSec/d.kbps() - (p.bufferSec - 1)
+	if lateSec <= 0 || lower >= p.lastRung || lateSec-lowerLateSec < 0.5 {
 		return GoesOn, 0
 	}
 	return Abandons, lower

@@ -12,13 +12,15 @@ const RealMix = "real-mix"
 // MixedShare is the share of a mixed audience that is steered.
 const MixedShare = 0.7
 
-// setAudience replaces a scenario's own: with nobody, seven in ten or everyone steered, or with the mix of real players. It reports false for another name.
+// setAudience replaces a scenario's own: with nobody, seven in ten or everyone steered, or with the mix of real
+// players. It reports false for another name.
 func (s *Scenario) setAudience(name string) bool {
 	share, known := map[string]float64{"substituted": 0, "mixed": MixedShare, "steered": 1, "real": 0}[name]
 	if !known {
 		return false
 	}
-	if s.UntriedShare = share; name == "real" {
+	s.UntriedShare = share
+	if name == "real" {
 		s.Players = []string{RealMix}
 	} else if s.hasRealMix() {
 		s.Players = player.RealPlayers()
@@ -28,7 +30,8 @@ func (s *Scenario) setAudience(name string) bool {
 }
 
 // realMix gives viewers their players in turn. Three in ten are on a computer, and may be substituted. The others have
-// Android apps, Apple devices, a TV with Shaka and a phone's browser. The shares are made up, and must stay as they are.
+// Android apps, Apple devices, a TV with Shaka and a phone's browser. The shares are made up, and must stay as they
+// are.
 var realMix = [...]struct {
 	player string
 	tried  bool
@@ -62,5 +65,7 @@ func (s *Scenario) playerOf(viewer, drawn int) string {
 
 // HasRealPlayers reports whether some viewers have more than a plain algorithm.
 func (s *Scenario) HasRealPlayers() bool {
-	return slices.ContainsFunc(s.Players, func(name string) bool { return name == RealMix || slices.Contains(player.RealPlayers(), name) })
+	return slices.ContainsFunc(s.Players, func(name string) bool {
+		return name == RealMix || slices.Contains(player.RealPlayers(), name)
+	})
 }

@@ -23,9 +23,11 @@ const (
 	maxFileBytes  = 1 << 20
 )
 
-// Load returns the reference scenario of that name, or else reads a scenario file. Either may be followed by an audience, as in campus:mixed.
+// Load returns the reference scenario of that name, or else reads a scenario file. Either may be followed by an
+// audience, as in campus:mixed.
 func Load(nameOrPath string) (Scenario, error) {
-	if colon := strings.LastIndexByte(nameOrPath, ':'); colon > 0 && new(Scenario).setAudience(strings.ToLower(nameOrPath[colon+1:])) {
+	colon := strings.LastIndexByte(nameOrPath, ':')
+	if colon > 0 && new(Scenario).setAudience(strings.ToLower(nameOrPath[colon+1:])) {
 		s, err := Load(nameOrPath[:colon])
 		s.setAudience(strings.ToLower(nameOrPath[colon+1:]))
 		return s, err
@@ -35,7 +37,9 @@ func Load(nameOrPath string) (Scenario, error) {
 	}
 	text, err := textfile.ReadFile(nameOrPath, maxFileBytes)
 	if errors.Is(err, os.ErrNotExist) {
-		return Scenario{}, fmt.Errorf("no scenario %q; use %s, or the path of a scenario file, and after that perhaps :substituted, :mixed, :steered or :real", nameOrPath, strings.Join(ReferenceNames(), ", "))
+		return Scenario{}, fmt.Errorf("no scenario %q; use %s, or the path of a scenario file, "+
+			"and after that perhaps :substituted, :mixed, :steered or :real", nameOrPath,
+			strings.Join(ReferenceNames(), ", "))
 	}
 	if err != nil {
 		return Scenario{}, err
@@ -61,7 +65,8 @@ func parse(text []byte, path string) (Scenario, error) {
 		return Scenario{}, explain(err)
 	}
 	if head.FormatVersion > formatVersion {
-		return Scenario{}, fmt.Errorf("it has format version %d and this nearhit reads up to %d; upgrade nearhit", head.FormatVersion, formatVersion)
+		return Scenario{}, fmt.Errorf("it has format version %d and this nearhit reads up to %d; upgrade nearhit",
+			head.FormatVersion, formatVersion)
 	}
 	base, ok := Reference(strings.ToLower(head.Base))
 	if !ok {
@@ -93,7 +98,8 @@ func parse(text []byte, path string) (Scenario, error) {
 		}
 		s.LadderKbps, s.SegmentSec = s.sizes.BitratesKbps, s.sizes.SegmentSec
 	}
-	if err = s.Validate(); err == nil {
+	err = s.Validate()
+	if err == nil {
 		err = s.loadScore(beside)
 	}
 	return s, err
@@ -142,10 +148,15 @@ func notAnObject(text []byte, err error) error {
 func explain(err error) error {
 	mismatch, ok := errors.AsType[*json.UnmarshalTypeError](err)
 	if !ok {
-		return fmt.Errorf("%s; docs/formats.md lists the settings", strings.Replace(err.Error(), "json: unknown field", "there is no setting", 1))
+		return fmt.Errorf("%s; docs/formats.md lists the settings",
+			strings.Replace(err.Error(), "json: unknown field", "there is no setting", 1))
 	}
 	want := map[reflect.Kind]string{
-		reflect.Int: "a whole number", reflect.Float64: "a number", reflect.Bool: "true or false", reflect.Slice: "a list in [brackets]",
+		reflect.Int:     "a whole number",
+		reflect.Float64: "a number",
+		reflect.Bool:    "true or false",
+		reflect.Slice:   "a list in [brackets]",
 	}[mismatch.Type.Kind()]
-	return fmt.Errorf("%s has a value of the wrong kind (%s); write %s", mismatch.Field[strings.LastIndexByte(mismatch.Field, '.')+1:], mismatch.Value, cmp.Or(want, "text in quotes"))
+	return fmt.Errorf("%s has a value of the wrong kind (%s); write %s",
+		mismatch.Field[strings.LastIndexByte(mismatch.Field, '.')+1:], mismatch.Value, cmp.Or(want, "text in quotes"))
 }

@@ -12,7 +12,8 @@ import (
 )
 
 func TestWholeNumbersMayHaveAPoint(t *testing.T) {
-	s, err := parse([]byte(`{"format_version": 1.0, "Videos": 3.0, "viewers": 2e1, "zipf": 0.5, "cache_size": 1e9}`), "f.json")
+	s, err := parse([]byte(`{"format_version": 1.0, "Videos": 3.0, "viewers": 2e1, "zipf": 0.5, "cache_size": 1e9}`),
+		"f.json")
 	if err != nil || s.Videos != 3 || s.Viewers != 20 || s.Zipf != 0.5 || s.CacheBytes != 1e9 {
 		t.Errorf("%+v, %v", s, err)
 	}
@@ -51,8 +52,14 @@ func FuzzTidy(f *testing.F) {
 func TestAScenarioSetsItsOwnScore(t *testing.T) {
 	dir := t.TempDir()
 	for name, text := range map[string]string{
-		"size/640x480_fps30_420_1050k": "500000\n", "size/320x240_fps30_420_235k": "100000\r\n", "size/.DS_Store": "x", "size/x_4300k": "2000000",
-		"vmaf/640x480_fps30_420_1050k": "70.5\n", "vmaf/320x240_fps30_420_235k": "\ufeff20\n", "vmaf/x_4300k": "90", "short/a_1k": "1\n2\n",
+		"size/640x480_fps30_420_1050k": "500000\n",
+		"size/320x240_fps30_420_235k":  "100000\r\n",
+		"size/.DS_Store":               "x",
+		"size/x_4300k":                 "2000000",
+		"vmaf/640x480_fps30_420_1050k": "70.5\n",
+		"vmaf/320x240_fps30_420_235k":  "\ufeff20\n",
+		"vmaf/x_4300k":                 "90",
+		"short/a_1k":                   "1\n2\n",
 	} {
 		_ = os.MkdirAll(filepath.Join(dir, filepath.Dir(name)), 0o700)
 		_ = os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600)
@@ -60,9 +67,13 @@ func TestAScenarioSetsItsOwnScore(t *testing.T) {
 	link, _ := traces.New([]traces.Sample{{Seconds: 9, Mbps: 9}})
 	// The lowest rung, and then the highest after a stall of one second. NaN is for a refusal.
 	for settings, wantQoE := range map[string]float64{
-		`"quality": "log"`: -2.14, `"quality": "Linear"`: 4.3 - 2*4.065, `"quality_table": "vmaf"`: 90 - 70 - 70,
+		`"quality": "log"`:        -2.14,
+		`"quality": "Linear"`:     4.3 - 2*4.065,
+		`"quality_table": "vmaf"`: 90 - 70 - 70,
 		`"quality_table": "vmaf", "switch_weight": 0, "stall_weight": 5`: 85,
-		`"quality_table": "short"`:                                       math.NaN(), `"quality": "vmaf"`: math.NaN(), `"stall_weight": -1`: math.NaN(),
+		`"quality_table": "short"`:                                       math.NaN(),
+		`"quality": "vmaf"`:                                              math.NaN(),
+		`"stall_weight": -1`:                                             math.NaN(),
 	} {
 		_ = os.WriteFile(dir+"/s.json", []byte(`{"size_table": "size", "start_buffer_s": 0, `+settings+"}"), 0o600)
 		s, err := Load(dir + "/s.json")

@@ -15,7 +15,8 @@ func (v *Viewer) addHabits(s *Session) {
 			ladder = w.LadderKbps
 		}
 		// Nobody stays with a quality that their link cannot carry.
-		s.Player.PinnedKbps = max(ladder[0], min(ladder[rng.IntN(len(ladder))], 1e3*s.Link.scale*s.Link.trace.MeanMbps()/3))
+		s.Player.PinnedKbps = max(ladder[0], min(ladder[rng.IntN(len(ladder))],
+			1e3*s.Link.scale*s.Link.trace.MeanMbps()/3))
 	}
 	segments := s.EndSegment - s.FirstSegment
 	if rng.Float64() < w.LeaveShare {
@@ -28,7 +29,8 @@ func (v *Viewer) addHabits(s *Session) {
 	}
 }
 
-// After returns the segment that the player asks for after one has arrived at nowSec, which is EndSegment if there is none.
+// After returns the segment that the player asks for after one has arrived at nowSec, which is EndSegment if there is
+// none.
 func (s *Session) After(segment int, nowSec float64) int {
 	segment++
 	if segment == s.seekFrom && s.seekTo != segment {
@@ -59,7 +61,8 @@ func (v *Viewer) AwakeSec(nowSec float64) float64 {
 	if w.DaySec == 0 || rank <= w.NightShare {
 		return nowSec
 	}
-	// The share that is awake follows a cosine, and passes this viewer's rank so long after midnight and before the next.
+	// The share that is awake follows a cosine, and passes this viewer's rank so long after midnight and before the
+	// next.
 	risesSec := w.DaySec * math.Acos(1-2*(rank-w.NightShare)/(1-w.NightShare)) / (2 * math.Pi)
 	hourSec := math.Mod(nowSec, w.DaySec)
 	if hourSec > w.DaySec-risesSec {
@@ -68,8 +71,9 @@ func (v *Viewer) AwakeSec(nowSec float64) float64 {
 	return nowSec + max(0, risesSec-hourSec)
 }
 
-// BackhaulAt returns the backhaul's rate at nowSec, which is infinite for an unlimited one, and for how much longer that holds.
-// A traced one follows one of the traces, scaled to BackhaulMbps and kept within half and one and a half times that.
+// BackhaulAt returns the backhaul's rate at nowSec, which is infinite for an unlimited one, and for how much longer
+// that holds. A traced one follows one of the traces, scaled to BackhaulMbps and kept within half and one and a half
+// times that.
 func (w *World) BackhaulAt(nowSec float64) (mbps, holdsSec float64) {
 	switch {
 	case w.BackhaulMbps == 0:
@@ -85,5 +89,9 @@ func (w *World) drawBackhaul() {
 	rng := rand.New(rand.NewPCG(^w.seed, 0))
 	family := w.links[rng.IntN(len(w.links))]
 	trace := family[rng.IntN(len(family))]
-	w.backhaul = Link{trace: trace, offsetSec: rng.Float64() * trace.Seconds(), scale: w.BackhaulMbps / trace.MeanMbps()}
+	w.backhaul = Link{
+		trace:     trace,
+		offsetSec: rng.Float64() * trace.Seconds(),
+		scale:     w.BackhaulMbps / trace.MeanMbps(),
+	}
 }

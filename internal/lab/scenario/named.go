@@ -27,22 +27,55 @@ func Reference(name string) (Scenario, bool) {
 		s.BackhaulMbps = 60
 	case "campus":
 		s.fastViewers()
-		s.Videos, s.Viewers, s.CacheBytes, s.BackhaulMbps, s.OriginDelaySec = 200, 100, 20e9, 60, 0.05
+		s.Videos = 200
+		s.Viewers = 100
+		s.CacheBytes = 20e9
+		s.BackhaulMbps = 60
+		s.OriginDelaySec = 0.05
 	case "ship":
 		s.fastViewers()
-		s.Videos, s.Viewers, s.CacheBytes, s.BackhaulMbps, s.OriginDelaySec = 30, 12, 100e9, 4, 0.7
+		s.Videos = 30
+		s.Viewers = 12
+		s.CacheBytes = 100e9
+		s.BackhaulMbps = 4
+		s.OriginDelaySec = 0.7
 		s.RunSec, s.ScoredSec = 21600, 14400
 	case "day": // a day passes in four hours, and the last whole one is scored
 		s.fastViewers()
-		s.RateScale, s.MaxRoundTripSec, s.CMCDShare = 5, 0.05, 0.3
-		s.Videos, s.Viewers, s.CacheBytes, s.BackhaulMbps, s.OriginDelaySec = 100, 60, 20e9, 25, 0.1
-		s.LeaveShare, s.SeekShare, s.PinShare, s.TracedBackhaul = 0.4, 0.3, 0.1, true
-		s.DaySec, s.NightShare, s.RunSec, s.ScoredSec = 14400, 0.1, 21600, 14400
+		s.RateScale = 5
+		s.MaxRoundTripSec = 0.05
+		s.CMCDShare = 0.3
+		s.Videos = 100
+		s.Viewers = 60
+		s.CacheBytes = 20e9
+		s.BackhaulMbps = 25
+		s.OriginDelaySec = 0.1
+		s.LeaveShare = 0.4
+		s.SeekShare = 0.3
+		s.PinShare = 0.1
+		s.TracedBackhaul = true
+		s.DaySec = 14400
+		s.NightShare = 0.1
+		s.RunSec = 21600
+		s.ScoredSec = 14400
 	case "school": // five days, of which the last three are scored
 		s.fastViewers()
-		s.Videos, s.MinVideoSec, s.MaxVideoSec, s.SegmentSec, s.TurnoverPerDay = 1000, 180, 1800, 6, 0.1
-		s.Viewers, s.OpenHours, s.UntriedShare, s.Players, s.LeaveShare, s.SeekShare = 24, []float64{8, 16}, MixedShare, []string{"rate", "bola", "dashjs"}, 0.4, 0.3
-		s.CacheBytes, s.BackhaulMbps, s.OriginDelaySec, s.RunSec, s.ScoredSec = 1e12, 10, 0.1, 5*daySec, 3*daySec
+		s.Videos = 1000
+		s.MinVideoSec = 180
+		s.MaxVideoSec = 1800
+		s.SegmentSec = 6
+		s.TurnoverPerDay = 0.1
+		s.Viewers = 24
+		s.OpenHours = []float64{8, 16}
+		s.UntriedShare = MixedShare
+		s.Players = []string{"rate", "bola", "dashjs"}
+		s.LeaveShare = 0.4
+		s.SeekShare = 0.3
+		s.CacheBytes = 1e12
+		s.BackhaulMbps = 10
+		s.OriginDelaySec = 0.1
+		s.RunSec = 5 * daySec
+		s.ScoredSec = 3 * daySec
 	default:
 		return Scenario{}, false
 	}

@@ -2,7 +2,8 @@ package scenario
 
 import "errors"
 
-// A RealLink is what a backhaul has besides its rate. It counts only if RoundTripSec is above 0; without that, the backhaul is ideal.
+// A RealLink is what a backhaul has besides its rate. It counts only if RoundTripSec is above 0; without that, the
+// backhaul is ideal.
 type RealLink struct {
 	RoundTripSec float64 `json:"backhaul_round_trip_s,omitempty"`
 	LossShare    float64 `json:"backhaul_loss,omitempty"`    // of the packets towards the edge, at random
@@ -26,7 +27,8 @@ func (l *RealLink) validate(backhaulMbps float64) error {
 	case d != nil && (len(d) != 2 || !(d[0] >= 0 && d[0] < d[1])):
 		return errors.New("download_s must be two rising times, such as [0, 70]")
 	case !l.IsReal() && (l.LossShare > 0 || l.QueueSec > 0 || l.OriginLimitMbps > 0 || d != nil):
-		return errors.New("backhaul_loss, backhaul_queue_s, origin_limit_mbps and download_s need a backhaul_round_trip_s above 0")
+		return errors.New(
+			"backhaul_loss, backhaul_queue_s, origin_limit_mbps and download_s need a backhaul_round_trip_s above 0")
 	case l.IsReal() && backhaulMbps == 0:
 		return errors.New("backhaul_round_trip_s needs a backhaul_mbps above 0")
 	}

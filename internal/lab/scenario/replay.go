@@ -24,7 +24,8 @@ type Viewing struct {
 	Untried                         bool
 }
 
-// Replaying returns the scenario with those titles and viewings, and as many viewers as keep them from waiting for each other.
+// Replaying returns the scenario with those titles and viewings, and as many viewers as keep them from waiting for each
+// other.
 func (s Scenario) Replaying(r *Replay) Scenario {
 	const spareTimes, spareSec = 1.5, 60
 	var freeSec []float64
@@ -36,9 +37,14 @@ func (s Scenario) Replaying(r *Replay) Scenario {
 		if viewer == len(freeSec) {
 			freeSec, r.byViewer = append(freeSec, 0), append(r.byViewer, nil)
 		}
-		freeSec[viewer], r.byViewer[viewer] = v.StartSec+spareSec+spareTimes*float64(v.EndSegment-v.FirstSegment)*s.SegmentSec, append(r.byViewer[viewer], v)
+		freeSec[viewer] = v.StartSec + spareSec + spareTimes*float64(v.EndSegment-v.FirstSegment)*s.SegmentSec
+		r.byViewer[viewer] = append(r.byViewer[viewer], v)
 	}
-	s.replay, s.Videos, s.Viewers, s.MinVideoSec, s.MaxVideoSec = r, len(r.Segments), len(freeSec), s.SegmentSec, float64(slices.Max(r.Segments))*s.SegmentSec
+	s.replay = r
+	s.Videos = len(r.Segments)
+	s.Viewers = len(freeSec)
+	s.MinVideoSec = s.SegmentSec
+	s.MaxVideoSec = float64(slices.Max(r.Segments)) * s.SegmentSec
 	return s
 }
 
@@ -57,7 +63,9 @@ func (r Replay) trimmed(keptKbps []float64) *Replay {
 		own := []float64{ladder[0]}
 		for _, kept := range keptKbps[1:] {
 			distance := func(kbps float64) float64 { return math.Abs(math.Log(kbps / kept)) }
-			own = append(own, slices.MinFunc(ladder, func(a, b float64) int { return cmp.Compare(distance(a), distance(b)) }))
+			own = append(own, slices.MinFunc(ladder, func(a, b float64) int {
+				return cmp.Compare(distance(a), distance(b))
+			}))
 		}
 		r.Ladders[title] = slices.Compact(own)
 	}

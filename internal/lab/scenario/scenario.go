@@ -131,7 +131,10 @@ func (s *Scenario) Validate() error {
 		{"backhaul_queue_s", s.QueueSec, 0, 60},
 		{"origin_limit_mbps", s.OriginLimitMbps, 0, 1e9},
 		{"access_mbps", s.AccessMbps, 0, 1e5},
-		{"the number of segments in the catalogue", float64(s.Videos*s.Edges) * float64(s.generations()) * s.longestSec() / s.SegmentSec, 0, maxSegments},
+		{
+			"the number of segments in the catalogue",
+			float64(s.Videos*s.Edges) * float64(s.generations()) * s.longestSec() / s.SegmentSec, 0, maxSegments,
+		},
 		{"the number of requests in a run", float64(s.Viewers) * s.RunSec / s.SegmentSec, 0, maxRequests},
 	} {
 		if !(limit.value >= limit.low && limit.value <= limit.high) {
@@ -150,8 +153,11 @@ func (s *Scenario) Validate() error {
 		return fmt.Errorf("with audio_kbps, ladder_kbps may have at most %d rungs", AudioRung)
 	}
 	known := slices.Concat(player.Algorithms(), []string{player.Cautious}, player.RealPlayers())
-	if !s.hasRealMix() && (len(s.Players) == 0 || slices.ContainsFunc(s.Players, func(name string) bool { return !slices.Contains(known, name) })) {
-		return fmt.Errorf("players is %q; list one or more of %s, or else %s alone", s.Players, strings.Join(known, ", "), RealMix)
+	if !s.hasRealMix() &&
+		(len(s.Players) == 0 ||
+			slices.ContainsFunc(s.Players, func(name string) bool { return !slices.Contains(known, name) })) {
+		return fmt.Errorf("players is %q; list one or more of %s, or else %s alone",
+			s.Players, strings.Join(known, ", "), RealMix)
 	}
 	return s.validate(s.BackhaulMbps)
 }
@@ -181,7 +187,11 @@ func (s Scenario) Trimmed(rungs []int) Scenario {
 		s.replay = s.replay.trimmed(s.LadderKbps)
 	}
 	if s.sizes != nil {
-		s.sizes = &traces.VideoSizes{SegmentSec: s.sizes.SegmentSec, BitratesKbps: s.LadderKbps, SizesBytes: columns(s.sizes.SizesBytes, rungs)}
+		s.sizes = &traces.VideoSizes{
+			SegmentSec:   s.sizes.SegmentSec,
+			BitratesKbps: s.LadderKbps,
+			SizesBytes:   columns(s.sizes.SizesBytes, rungs),
+		}
 		s.qualities = columns(s.qualities, rungs)
 	}
 	return s

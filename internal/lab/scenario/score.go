@@ -27,7 +27,8 @@ func (s *Scenario) loadScore(beside func(string) string) (err error) {
 			return err
 		}
 		if s.sizes == nil || len(s.qualities) != len(s.sizes.SizesBytes) || len(s.qualities[0]) != len(s.LadderKbps) {
-			return fmt.Errorf("quality_table has %d segments in %d rungs; give a size_table with just as many", len(s.qualities), len(s.qualities[0]))
+			return fmt.Errorf("quality_table has %d segments in %d rungs; give a size_table with just as many",
+				len(s.qualities), len(s.qualities[0]))
 		}
 	case s.Quality != "linear":
 		return nil
@@ -41,9 +42,11 @@ func (s *Scenario) loadScore(beside func(string) string) (err error) {
 		}
 	}
 	if !(span > 0) {
-		return errors.New("the highest rung must have a higher quality than the lowest; if a lower figure is better, turn the table round")
+		return errors.New("the highest rung must have a higher quality than the lowest; " +
+			"if a lower figure is better, turn the table round")
 	}
-	if s.qualityUnit = span / math.Log(s.LadderKbps[top]/s.LadderKbps[0]); s.StallWeight == nil {
+	s.qualityUnit = span / math.Log(s.LadderKbps[top]/s.LadderKbps[0])
+	if s.StallWeight == nil {
 		s.StallWeight = &span
 	}
 	return nil
@@ -75,13 +78,15 @@ func (s *Scenario) Weights(usual agent.Reward) agent.Reward {
 
 // Score names its QoE.
 func (s *Scenario) Score() string {
-	quality, w := "ln(bitrate ÷ the lowest)", s.Weights(agent.PaperReward())
+	quality := "ln(bitrate ÷ the lowest)"
+	w := s.Weights(agent.PaperReward())
 	if s.QualityTable != "" {
 		quality = "the table " + filepath.Base(s.QualityTable)
 	} else if s.Quality == "linear" {
 		quality = "Mbit/s"
 	}
-	return fmt.Sprintf("quality by %s, less %.3g × its change and %.3g × the seconds stalled", quality, w.SwitchWeight, w.StallWeight)
+	return fmt.Sprintf("quality by %s, less %.3g × its change and %.3g × the seconds stalled",
+		quality, w.SwitchWeight, w.StallWeight)
 }
 
 // scoring returns nil for the usual one.

@@ -43,7 +43,8 @@ func (m *Metrics) Values() []*float64 {
 	return []*float64{
 		&m.QoE, &m.Quality, &m.BitrateKbps, &m.Variation, &m.StallSec, &m.HitRatio, &m.RealRatio,
 		&m.VirtualRatio, &m.StartupSec, &m.BackhaulMbps, &m.WorstTenthQoE, &m.Segments,
-		&m.NeighbourRatio, &m.ServedMbps, &m.PrefetchMbps, &m.WasteRatio, &m.RepeatRatio, &m.TimeoutRatio, &m.FillGBPerDay,
+		&m.NeighbourRatio, &m.ServedMbps, &m.PrefetchMbps, &m.WasteRatio, &m.RepeatRatio, &m.TimeoutRatio,
+		&m.FillGBPerDay,
 	}
 }
 
@@ -112,7 +113,8 @@ func (t *Tally) AddGivenUp(why player.Verdict, nowSec float64) {
 	if !t.scored(nowSec) {
 		return
 	}
-	if t.sums.RepeatRatio++; why == player.TimesOut {
+	t.sums.RepeatRatio++
+	if why == player.TimesOut {
 		t.sums.TimeoutRatio++
 	}
 }
@@ -152,7 +154,9 @@ func (t *Tally) EndSession(viewer int) {
 func (t *Tally) Until(nowSec float64) *Tally {
 	const leastSec = 1e-3
 	c := *t
-	c.toSec, c.sessions, c.sums.SessionQoE = min(t.toSec, max(nowSec, t.fromSec+leastSec)), slices.Clone(t.sessions), slices.Clone(t.sums.SessionQoE)
+	c.toSec = min(t.toSec, max(nowSec, t.fromSec+leastSec))
+	c.sessions = slices.Clone(t.sessions)
+	c.sums.SessionQoE = slices.Clone(t.sums.SessionQoE)
 	return &c
 }
 
@@ -162,7 +166,10 @@ func (t *Tally) Metrics() Metrics {
 		t.EndSession(viewer)
 	}
 	m := t.sums
-	for _, sum := range []*float64{&m.QoE, &m.Quality, &m.BitrateKbps, &m.Variation, &m.StallSec, &m.RealRatio, &m.VirtualRatio, &m.NeighbourRatio, &m.RepeatRatio, &m.TimeoutRatio} {
+	for _, sum := range []*float64{
+		&m.QoE, &m.Quality, &m.BitrateKbps, &m.Variation, &m.StallSec, &m.RealRatio, &m.VirtualRatio, &m.NeighbourRatio,
+		&m.RepeatRatio, &m.TimeoutRatio,
+	} {
 		*sum /= max(1, m.Segments)
 	}
 	m.HitRatio = m.RealRatio + m.VirtualRatio + m.NeighbourRatio

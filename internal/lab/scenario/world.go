@@ -32,7 +32,8 @@ func (s *Scenario) Links(all []*traces.Trace) (Links, error) {
 		links[families[t.Family]] = append(links[families[t.Family]], t.WithFloor(s.FloorMbps))
 	}
 	if len(links) == 0 {
-		return nil, fmt.Errorf("none of the %d traces has a mean of %g Mbit/s or more; check their unit with `nearhit traces inspect`, or lower min_trace_mbps", len(all), s.MinTraceMbps)
+		return nil, fmt.Errorf("none of the %d traces has a mean of %g Mbit/s or more; "+
+			"check their unit with `nearhit traces inspect`, or lower min_trace_mbps", len(all), s.MinTraceMbps)
 	}
 	return links, nil
 }
@@ -78,7 +79,8 @@ func (s *Scenario) Draw(links Links, seed uint64) *World {
 				title.factors[i] = float32(math.Exp(s.SizeSigma*rng.NormFloat64() - s.SizeSigma*s.SizeSigma/2))
 			}
 		}
-		if w.Titles = append(w.Titles, title); rank < s.Videos {
+		w.Titles = append(w.Titles, title)
+		if rank < s.Videos {
 			total += math.Pow(float64(rank+1), -s.Zipf)
 			w.popularity = append(w.popularity, total)
 		}
@@ -133,7 +135,13 @@ type Viewer struct {
 // Viewer returns the viewer with that index.
 func (w *World) Viewer(index int) *Viewer {
 	rng := rand.New(rand.NewPCG(w.seed, uint64(index)+1))
-	return &Viewer{ArrivalSec: rng.Float64() * w.ArrivalSec, world: w, index: index, rng: rng, habits: rand.New(rand.NewPCG(^w.seed, uint64(index)+1))}
+	return &Viewer{
+		ArrivalSec: rng.Float64() * w.ArrivalSec,
+		world:      w,
+		index:      index,
+		rng:        rng,
+		habits:     rand.New(rand.NewPCG(^w.seed, uint64(index)+1)),
+	}
 }
 
 // A Session is one playback of one title.
@@ -164,14 +172,24 @@ func (v *Viewer) NextSession(nowSec float64) Session {
 	algorithm := w.playerOf(v.index, rng.IntN(len(w.Players)))
 	if w.replay != nil {
 		own := v.next()
-		s.Title, s.FirstSegment, s.EndSegment, algorithm = own.Title, own.FirstSegment, own.EndSegment, own.Player
+		s.Title = own.Title
+		s.FirstSegment = own.FirstSegment
+		s.EndSegment = own.EndSegment
+		algorithm = own.Player
 	}
 	v.sessions++
 	const mostReportedKbps = 10_000 // by a browser
 	s.Player = player.New(player.Config{
-		Algorithm: algorithm, LadderKbps: w.Ladder(s.Title), SegmentSec: w.SegmentSec, Scoring: w.scoring(s.Title),
-		StartBufferSec: w.StartBufferSec, MaxBufferSec: w.MaxBufferSec,
-		PeakRatio: w.PeakRatio, AudioKbps: w.AudioKbps, TitleSec: float64(s.EndSegment) * w.SegmentSec, BrowserKbps: min(1e3*w.RateScale*trace.MeanMbps(), mostReportedKbps),
+		Algorithm:      algorithm,
+		LadderKbps:     w.Ladder(s.Title),
+		SegmentSec:     w.SegmentSec,
+		Scoring:        w.scoring(s.Title),
+		StartBufferSec: w.StartBufferSec,
+		MaxBufferSec:   w.MaxBufferSec,
+		PeakRatio:      w.PeakRatio,
+		AudioKbps:      w.AudioKbps,
+		TitleSec:       float64(s.EndSegment) * w.SegmentSec,
+		BrowserKbps:    min(1e3*w.RateScale*trace.MeanMbps(), mostReportedKbps),
 	}, nowSec)
 	if w.Live {
 		s.FirstSegment = min(int(nowSec/w.SegmentSec), s.EndSegment-1)

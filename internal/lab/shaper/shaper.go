@@ -109,7 +109,8 @@ type pacedResponse struct {
 func (w *pacedResponse) Write(p []byte) (n int, err error) {
 	for n < len(p) && err == nil {
 		chunk := p[n:min(len(p), n+chunkBytes)]
-		if err = w.carry(len(chunk)); err == nil {
+		err = w.carry(len(chunk))
+		if err == nil {
 			_, err = w.ResponseWriter.Write(chunk)
 			n += len(chunk)
 			_ = http.NewResponseController(w.ResponseWriter).Flush() // the next write would fail too

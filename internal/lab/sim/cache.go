@@ -41,7 +41,11 @@ func newCache(world *scenario.World, ledger *cachepolicy.Ledger) *cache {
 }
 
 func (c *cache) place(o object) cachepolicy.Place {
-	return cachepolicy.Place{Title: uint64(o.title) + 1, PositionSec: float64(o.segment) * c.world.SegmentSec, Live: c.world.Live}
+	return cachepolicy.Place{
+		Title:       uint64(o.title) + 1,
+		PositionSec: float64(o.segment) * c.world.SegmentSec,
+		Live:        c.world.Live,
+	}
 }
 
 func (c *cache) holds(o object) bool { return c.held[o.title][o.segment]>>o.rung&1 == 1 }
@@ -59,7 +63,8 @@ func (c *cache) add(o object, sizeBytes int64, switchable bool, nowSec float64) 
 		c.held[victim.title][victim.segment] &^= 1 << victim.rung
 	}
 	place := c.place(o)
-	if place.Switchable = switchable; o.rung < len(c.world.Ladder(o.title)) {
+	place.Switchable = switchable
+	if o.rung < len(c.world.Ladder(o.title)) {
 		place.Kbps = c.world.Ladder(o.title)[o.rung] * max(1, c.world.PeakRatio)
 	}
 	c.ledger.Add(o.key(), sizeBytes, place, nowSec)

@@ -142,7 +142,15 @@ func (s *Sim) ownFlowSec(f *fetch) float64 {
 // probe fetches what a viewer would have waited for.
 func (s *Sim) probe(v *viewer, o object, afterSec float64) {
 	if v.site.fetching[o] == nil {
-		s.startFetch(&fetch{site: v.site, object: o, sizeBytes: s.world.SizeBytes(o.title, o.segment, o.rung), unhindered: true, isNext: true, switchable: v.decision.Switchable()}, afterSec+s.link.waitSec(s.nowSec))
+		s.startFetch(
+			&fetch{
+				site:       v.site,
+				object:     o,
+				sizeBytes:  s.world.SizeBytes(o.title, o.segment, o.rung),
+				unhindered: true,
+				isNext:     true,
+				switchable: v.decision.Switchable(),
+			}, afterSec+s.link.waitSec(s.nowSec))
 	}
 }
 

@@ -32,7 +32,8 @@ func (s *Sim) fill(at *node) {
 	if period := int64(s.nowSec / rules.PeriodSec()); period != f.period {
 		f.period, f.spentBytes = period, 0
 	}
-	if s.nowSec > f.plannedSec+replanSec && (rules.BudgetBytes == 0 || float64(f.spentBytes) < 0.99*float64(rules.BudgetBytes)) {
+	if s.nowSec > f.plannedSec+replanSec &&
+		(rules.BudgetBytes == 0 || float64(f.spentBytes) < 0.99*float64(rules.BudgetBytes)) {
 		f.fills = at.core.Planner.Plan().Fills(plan.FillLimit{BytesPerDay: rules.BytesPerDay(), TopOnly: !s.leads()})
 		f.segment, f.plannedSec = 0, s.nowSec
 		for _, fill := range f.fills {
@@ -49,8 +50,18 @@ func (s *Sim) fill(at *node) {
 			o := object{own.title, f.segment, next.Rung}
 			sizeBytes := s.world.SizeBytes(o.title, o.segment, o.rung)
 			if rules.BudgetBytes == 0 || f.spentBytes+sizeBytes <= rules.BudgetBytes {
-				f.fetching, f.spentBytes, f.segment = true, f.spentBytes+sizeBytes, f.segment+1
-				s.scheduleFetch(&fetch{site: at, object: o, sizeBytes: sizeBytes, unhindered: true, switchable: s.leads(), fills: true}, reachingOrigin, s.nowSec+s.link.waitSec(s.nowSec))
+				f.fetching = true
+				f.spentBytes += sizeBytes
+				f.segment++
+				s.scheduleFetch(
+					&fetch{
+						site:       at,
+						object:     o,
+						sizeBytes:  sizeBytes,
+						unhindered: true,
+						switchable: s.leads(),
+						fills:      true,
+					}, reachingOrigin, s.nowSec+s.link.waitSec(s.nowSec))
 			}
 			return
 		}

@@ -22,7 +22,8 @@ func (h *holdings) Offer(rung int, source choice.Source) (offer choice.Offer, ok
 	c, o := h.site.cache, object{h.object.title, h.object.segment, rung}
 	switch source {
 	case choice.FromStore:
-		if ok = c.holds(o); ok {
+		ok = c.holds(o)
+		if ok {
 			offer.SizeBytes = c.world.SizeBytes(o.title, o.segment, rung)
 		}
 	case choice.FromTranscoder:

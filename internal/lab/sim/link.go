@@ -11,11 +11,13 @@ import (
 // An edge needs a link to be full for about this long to measure its capacity.
 const measuringSec = 0.5
 
-// A link is the backhaul. It shares its capacity max-min fairly: each flow runs at the lower of its own limit and a level that is
-// the same for all. On an ideal link that limit is the viewer's access rate. For a real one, see transport.go.
+// A link is the backhaul. It shares its capacity max-min fairly: each flow runs at the lower of its own limit and a
+// level that is the same for all. On an ideal link that limit is the viewer's access rate. For a real one, see
+// transport.go.
 type link struct {
 	world *scenario.World
-	// driven says that the link is real, and that the edge splits fetches, keeps the queue short and serves the most urgent first.
+	// driven says that the link is real, and that the edge splits fetches, keeps the queue short and serves the most
+	// urgent first.
 	driven bool
 	rng    *rand.Rand
 
@@ -50,7 +52,12 @@ type flow struct {
 }
 
 func newLink(world *scenario.World, driven bool, seed uint64) *link {
-	l := &link{fetches: map[*fetch]struct{}{}, rng: rand.New(rand.NewPCG(seed, 0)), world: world, driven: driven && world.IsReal()}
+	l := &link{
+		fetches: map[*fetch]struct{}{},
+		rng:     rand.New(rand.NewPCG(seed, 0)),
+		world:   world,
+		driven:  driven && world.IsReal(),
+	}
 	l.share()
 	return l
 }

@@ -28,8 +28,15 @@ func (h *ladderView) State(rung int, atSec float64) site.SegmentState {
 }
 
 func (h *ladderView) Fetch(rung int, atSec float64) {
-	s, o := h.sim, object{h.title, int(atSec / h.sim.world.SegmentSec), rung}
-	f := &fetch{site: h.site, object: o, sizeBytes: s.world.SizeBytes(o.title, o.segment, o.rung), unhindered: true, switchable: h.switchable}
+	s := h.sim
+	o := object{h.title, int(atSec / h.sim.world.SegmentSec), rung}
+	f := &fetch{
+		site:       h.site,
+		object:     o,
+		sizeBytes:  s.world.SizeBytes(o.title, o.segment, o.rung),
+		unhindered: true,
+		switchable: h.switchable,
+	}
 	s.reads++
 	s.startFetch(f, s.link.waitSec(s.nowSec))
 }

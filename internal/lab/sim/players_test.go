@@ -53,9 +53,15 @@ func TestEachFamilyIsLedToTheWantedRungOrLeftAlone(t *testing.T) {
 	t.Parallel()
 	for _, name := range player.RealPlayers() {
 		for _, step := range []float64{1.25, 1.5, 2, 3, 4} {
-			for _, variant := range []struct{ segmentSec, peakRatio, audioKbps float64 }{{4, 0, 0}, {2, 0, 0}, {6, 1.3, 64}} {
+			for _, variant := range []struct{ segmentSec, peakRatio, audioKbps float64 }{
+				{4, 0, 0},
+				{2, 0, 0},
+				{6, 1.3, 64},
+			} {
 				s, _ := scenario.Reference("paper")
-				s.Players, s.RunSec, s.LadderKbps = []string{name}, 220*variant.segmentSec, []float64{600 / step, 600, 600 * step, 600 * step * step}
+				s.Players = []string{name}
+				s.RunSec = 220 * variant.segmentSec
+				s.LadderKbps = []float64{600 / step, 600, 600 * step, 600 * step * step}
 				s.SegmentSec, s.PeakRatio, s.AudioKbps = variant.segmentSec, variant.peakRatio, variant.audioKbps
 				s.BackhaulMbps = 1.75 * s.LadderKbps[3] / 1e3
 				run := alone(t, s, wanting{600 * max(1, s.PeakRatio), 30}, 1)
@@ -69,7 +75,8 @@ func TestEachFamilyIsLedToTheWantedRungOrLeftAlone(t *testing.T) {
 					if len(story) == 1 {
 						first.session.Player.PinnedKbps = 0
 					}
-					if story = append(story, a.Decision.Served); a.NowSec() < s.RunSec*3/4 {
+					story = append(story, a.Decision.Served)
+					if a.NowSec() < s.RunSec*3/4 {
 						return
 					}
 					last++
@@ -85,10 +92,12 @@ func TestEachFamilyIsLedToTheWantedRungOrLeftAlone(t *testing.T) {
 				}
 				m := run.Run()
 				led, follows := 10*wanted >= 9*last, name != "video.js-chromium" && name != "apple-guess"
-				// No pace drains dash.js far enough with segments of 6 s. One that never climbs to where the backhaul is short is not steered.
+				// No pace drains dash.js far enough with segments of 6 s. One that never climbs to where the backhaul
+				// is short is not steered.
 				follows = follows && (s.SegmentSec < 6 || (name != "dash.js" && 2*steered > last))
 				if (!led && (follows || 10*paced > last)) || m.TimeoutRatio > 0 || m.StallSec > 0 {
-					t.Errorf("%s, step %g, %+v: %d of its last %d as wanted and %d paced, timeouts %g, stalls %g: %v", name, step, variant, wanted, last, paced, m.TimeoutRatio, m.StallSec, runs(story))
+					t.Errorf("%s, step %g, %+v: %d of its last %d as wanted and %d paced, timeouts %g, stalls %g: %v",
+						name, step, variant, wanted, last, paced, m.TimeoutRatio, m.StallSec, runs(story))
 				}
 			}
 		}
@@ -100,12 +109,19 @@ func TestStartDoesNotSwingPastTheCachedRung(t *testing.T) {
 	for _, name := range []string{"hls.js", "shaka", "dash.js"} {
 		for _, backhaulMbps := range []float64{0.3, 0.5, 0.7} {
 			s, _ := scenario.Reference("paper")
-			s.Players, s.RunSec, s.LadderKbps, s.SegmentSec, s.BackhaulMbps = []string{name}, 40, []float64{150, 400, 900}, 2, backhaulMbps
+			s.Players = []string{name}
+			s.RunSec = 40
+			s.LadderKbps = []float64{150, 400, 900}
+			s.SegmentSec = 2
+			s.BackhaulMbps = backhaulMbps
 			run, asked := alone(t, s, wanting{kbps: 400}, 0, 1), []int{}
 			run.sites[0].core.Site.NoteFetch(site.FetchTiming{SizeBytes: 1e6, FlowSec: 8 / backhaulMbps}, 0)
 			run.OnArrival = func(a *Arrival) { asked = append(asked, a.Decision.Served) }
-			if m := run.Run(); slices.Contains(asked[5:], 2) || (name != "dash.js" && m.RepeatRatio*m.Segments > 3.5) || asked[len(asked)-1] != 1 {
-				t.Errorf("%s behind %g Mbit/s: %v, with %.0f requests made again", name, backhaulMbps, runs(asked), m.RepeatRatio*m.Segments)
+			m := run.Run()
+			if slices.Contains(asked[5:], 2) || (name != "dash.js" && m.RepeatRatio*m.Segments > 3.5) ||
+				asked[len(asked)-1] != 1 {
+				t.Errorf("%s behind %g Mbit/s: %v, with %.0f requests made again",
+					name, backhaulMbps, runs(asked), m.RepeatRatio*m.Segments)
 			}
 		}
 	}
@@ -123,7 +139,8 @@ func TestStopgapDoesNotFillMinutesOfBuffer(t *testing.T) {
 			deepestSec, story = max(deepestSec, a.viewer.session.Player.BufferSec()), append(story, a.Decision.Served)
 		}
 		if m := run.Run(); deepestSec > 120 || m.BitrateKbps < 550 {
-			t.Errorf("substituted %t: %.0f s of buffer, at %.0f kbit/s: %s", substituted, deepestSec, m.BitrateKbps, runs(story))
+			t.Errorf("substituted %t: %.0f s of buffer, at %.0f kbit/s: %s",
+				substituted, deepestSec, m.BitrateKbps, runs(story))
 		}
 	}
 }
@@ -152,7 +169,8 @@ func TestRealPlayersAreScoredByWhatTheyShow(t *testing.T) {
 		s, _ := scenario.Reference("paper")
 		s.Players, s.RunSec, s.BackhaulMbps, s.AudioKbps = []string{name}, 400, 100, 128
 		exact, _ := agent.Written("exact")
-		if m := alone(t, s, exact).Run(); math.Abs(m.Segments-100) > 1 || m.BitrateKbps < 2800 || m.BitrateKbps > 3000 || m.StallSec > 0 {
+		m := alone(t, s, exact).Run()
+		if math.Abs(m.Segments-100) > 1 || m.BitrateKbps < 2800 || m.BitrateKbps > 3000 || m.StallSec > 0 {
 			t.Errorf("%s with room: %+v", name, m)
 		}
 	}

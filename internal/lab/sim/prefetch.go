@@ -48,7 +48,8 @@ func (s *Sim) expectOnArrival(v *viewer) {
 		v.history = &predict.History{}
 	}
 	v.history.Add(s.delivery(v))
-	if _, backhaulBytes := v.site.budget.Allowance(s.estimate().LeavesNoRoom(), s.nowSec); backhaulBytes > 0 || len(s.sites)+s.world.Transcoders > 1 {
+	_, backhaulBytes := v.site.budget.Allowance(s.estimate().LeavesNoRoom(), s.nowSec)
+	if backhaulBytes > 0 || len(s.sites)+s.world.Transcoders > 1 {
 		s.expect(v, s.edge.Predictor.Best(v.history.Rows(s.world.LadderKbps)), v.requestSec)
 	}
 }
@@ -56,18 +57,25 @@ func (s *Sim) expectOnArrival(v *viewer) {
 func (s *Sim) delivery(v *viewer) predict.Delivery {
 	seconds := s.nowSec - v.requestSec
 	return predict.Delivery{
-		RequestedKbps: s.world.LadderKbps[v.decision.Request.Requested], SegmentSec: s.world.SegmentSec, SizeBytes: v.sizeBytes,
-		Seconds: seconds, EndSec: s.nowSec, BufferSec: max(0, v.bufferSec-seconds) + s.world.SegmentSec,
+		RequestedKbps: s.world.LadderKbps[v.decision.Request.Requested],
+		SegmentSec:    s.world.SegmentSec,
+		SizeBytes:     v.sizeBytes,
+		Seconds:       seconds,
+		EndSec:        s.nowSec,
+		BufferSec:     max(0, v.bufferSec-seconds) + s.world.SegmentSec,
 	}
 }
 
-// expect skips a viewer who was given another rung than it asked for, since its next request will likely go the same way.
+// expect skips a viewer who was given another rung than it asked for, since its next request will likely go the same
+// way.
 func (s *Sim) expect(v *viewer, rung int, requestSec float64) {
 	next := object{v.object.title, v.object.segment + 1, rung}
-	if v.decision.Overruled() || next.segment >= s.world.Titles[next.title].Segments || s.world.PublishedSec(next.segment) > s.nowSec {
+	if v.decision.Overruled() || next.segment >= s.world.Titles[next.title].Segments ||
+		s.world.PublishedSec(next.segment) > s.nowSec {
 		return
 	}
-	if v.site.expected = append(v.site.expected, prefetchRequest{next, v, requestSec}); len(v.site.expected) == 1 {
+	v.site.expected = append(v.site.expected, prefetchRequest{next, v, requestSec})
+	if len(v.site.expected) == 1 {
 		heap.Push(&s.queue, &event{atSec: s.nowSec + prefetch.WindowSec, phase: planning, site: v.site})
 	}
 }
@@ -80,8 +88,13 @@ func (s *Sim) plan(at *node) {
 	expected := make([]prefetch.Expected, len(open))
 	for i, w := range open {
 		expected[i] = prefetch.Expected{
-			Segment: object{w.title, w.segment, 0}.key(), Place: at.cache.place(w.object), SegmentSec: s.world.SegmentSec, LadderKbps: s.world.LadderKbps, Rung: w.rung,
-			Local: at.cache.held[w.title][w.segment], Nearby: s.nearby(at, w.object),
+			Segment:    object{w.title, w.segment, 0}.key(),
+			Place:      at.cache.place(w.object),
+			SegmentSec: s.world.SegmentSec,
+			LadderKbps: s.world.LadderKbps,
+			Rung:       w.rung,
+			Local:      at.cache.held[w.title][w.segment],
+			Nearby:     s.nearby(at, w.object),
 		}
 		expected[i].Place.Switchable = w.viewer.treatment.Switchable()
 	}
@@ -89,8 +102,21 @@ func (s *Sim) plan(at *node) {
 	own.StorageBytes, own.BackhaulBytes = at.budget.Allowance(s.estimate().LeavesNoRoom(), s.nowSec)
 	for _, task := range prefetch.PlanWindow(expected, own, false) {
 		w, o := &expected[task.Wish], open[task.Wish].object
-		work := &fetch{site: at, object: o, sizeBytes: s.world.SizeBytes(o.title, o.segment, o.rung), unhindered: true, isNext: true, sourceRung: task.FromRung, switchable: open[task.Wish].viewer.treatment.Switchable()}
-		work.prefetch = &prefetch.Fetch{Key: o.key(), SizeBytes: w.SizeBytes(), SegmentSec: w.SegmentSec, Nearby: w.Nearby>>o.rung&1 == 1}
+		work := &fetch{
+			site:       at,
+			object:     o,
+			sizeBytes:  s.world.SizeBytes(o.title, o.segment, o.rung),
+			unhindered: true,
+			isNext:     true,
+			sourceRung: task.FromRung,
+			switchable: open[task.Wish].viewer.treatment.Switchable(),
+		}
+		work.prefetch = &prefetch.Fetch{
+			Key:        o.key(),
+			SizeBytes:  w.SizeBytes(),
+			SegmentSec: w.SegmentSec,
+			Nearby:     w.Nearby>>o.rung&1 == 1,
+		}
 		switch {
 		case task.FromRung != o.rung:
 			if w.Local>>task.FromRung&1 == 1 && work.switchable && !at.hasTranscoded(o) {
@@ -111,7 +137,8 @@ func (s *Sim) wasteRatio() float64 {
 	var usedBytes, wastedBytes int64
 	for _, at := range s.sites {
 		totals := at.budget.Totals()
-		usedBytes, wastedBytes = usedBytes+totals.UsedBytes, wastedBytes+totals.WastedBytes
+		usedBytes += totals.UsedBytes
+		wastedBytes += totals.WastedBytes
 	}
 	return float64(wastedBytes) / float64(max(1, usedBytes+wastedBytes))
 }

@@ -18,7 +18,8 @@ type Step struct {
 	Viewer, Title, Segment, Rung int
 	// LeaveAfterSec, if above 0, is when the viewer gives up waiting for a fetch, and leaves for good.
 	LeaveAfterSec float64
-	// PauseSec is the least time between the viewer's last response and this request, which is put off by multiples of it.
+	// PauseSec is the least time between the viewer's last response and this request, which is put off by multiples of
+	// it.
 	PauseSec float64
 }
 
@@ -39,7 +40,9 @@ type Observed struct {
 func Replay(world *scenario.World, edge Edge, script []Step) []Observed {
 	s := newEmpty(world, edge, 0)
 	viewers := map[int]*viewer{}
-	for _, step := range slices.SortedStableFunc(slices.Values(script), func(a, b Step) int { return cmp.Compare(a.AtSec, b.AtSec) }) {
+	for _, step := range slices.SortedStableFunc(slices.Values(script), func(a, b Step) int {
+		return cmp.Compare(a.AtSec, b.AtSec)
+	}) {
 		v := viewers[step.Viewer]
 		if v == nil {
 			v = s.newViewer(step.Viewer)
@@ -68,7 +71,8 @@ func (s *Sim) askByScript(v *viewer) {
 	s.answer(v, playback.Report{})
 	d := &v.decision
 	seen := Observed{step, d.Action, v.joined, unlisted, s.reads, d.Observation, d.Course}
-	seen.Observation.Options, seen.Course.Observation.Options = slices.Clone(d.Observation.Options), slices.Clone(d.Course.Observation.Options)
+	seen.Observation.Options, seen.Course.Observation.Options = slices.Clone(d.Observation.Options),
+		slices.Clone(d.Course.Observation.Options)
 	s.observed = append(s.observed, seen)
 	if step.LeaveAfterSec > 0 && v.fetch != nil {
 		heap.Push(&s.queue, &event{atSec: s.nowSec + step.LeaveAfterSec, phase: leaving, viewer: v})

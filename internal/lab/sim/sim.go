@@ -35,7 +35,8 @@ type Edge struct {
 	NoSubstitution, NoSteering bool
 	// Unbounded lifts the ceiling and the floor.
 	Unbounded bool
-	// NoPlan leaves each request to itself. CapacityMbps, if above 0, tells the plan of the backhaul before it has learnt that.
+	// NoPlan leaves each request to itself. CapacityMbps, if above 0, tells the plan of the backhaul before it has
+	// learnt that.
 	NoPlan       bool
 	CapacityMbps float64
 	Fill         filling.Rules
@@ -84,7 +85,8 @@ type node struct {
 	budget      prefetch.Budget
 	expected    []prefetchRequest
 	transcoding int
-	transcoded  *lru.Table[object, int] // the rung that each was made from; as in the server, they never enter the cache
+	// the rung that each was made from; as in the server, they never enter the cache
+	transcoded *lru.Table[object, int]
 }
 
 // A viewer is one person.
@@ -157,11 +159,18 @@ func (s *Sim) setUp(at *node, seed uint64) {
 	}
 	planner := plan.NewPlanner(site.New(s.estimate), cacheBytes)
 	ledger := cachepolicy.New(cachepolicy.Config{
-		Order: s.edge.Eviction, CapacityBytes: cacheBytes, Seed: seed, Plan: planner, Controls: fitted.Controls.Eviction,
+		Order:         s.edge.Eviction,
+		CapacityBytes: cacheBytes,
+		Seed:          seed,
+		Plan:          planner,
+		Controls:      fitted.Controls.Eviction,
 	})
 	*at = node{
-		core: choice.NewCore(planner, ledger, fitted), cache: newCache(s.world, ledger), fetching: map[object]*fetch{},
-		budget: prefetch.Budget{RoomBytes: cacheBytes / 2}, transcoded: lru.New[object, int](prefetch.TranscodedBytes, nil),
+		core:       choice.NewCore(planner, ledger, fitted),
+		cache:      newCache(s.world, ledger),
+		fetching:   map[object]*fetch{},
+		budget:     prefetch.Budget{RoomBytes: cacheBytes / 2},
+		transcoded: lru.New[object, int](prefetch.TranscodedBytes, nil),
 	}
 	if s.rules.FollowsDemand() {
 		s.replan(at)
@@ -170,19 +179,28 @@ func (s *Sim) setUp(at *node, seed uint64) {
 
 func (s *Sim) newViewer(index int) *viewer {
 	v := &viewer{index: index, site: s.sites[index%len(s.sites)], draws: s.world.Viewer(index)}
-	v.decision.Request = choice.Request{DurationSec: s.world.SegmentSec, NeighbourSecPerMB: neighbourSecPerMB, AudioKbps: s.world.AudioKbps}
+	v.decision.Request = choice.Request{
+		DurationSec:       s.world.SegmentSec,
+		NeighbourSecPerMB: neighbourSecPerMB,
+		AudioKbps:         s.world.AudioKbps,
+	}
 	return v
 }
 
 // begin starts the viewer's next session.
 func (s *Sim) begin(v *viewer) {
-	v.session, v.tracked, v.history = v.draws.NextSession(s.nowSec), choice.Viewer{}, nil
+	v.session = v.draws.NextSession(s.nowSec)
+	v.tracked = choice.Viewer{}
+	v.history = nil
 	v.object.title, v.frontier = v.session.Title, v.session.FirstSegment
 	v.ladderKbps, v.decision.Request.Ladder = nil, nil
 	for _, kbps := range s.world.Ladder(v.session.Title) {
 		declaredKbps := kbps * max(1, s.world.PeakRatio)
 		v.ladderKbps = append(v.ladderKbps, declaredKbps)
-		v.decision.Request.Ladder = append(v.decision.Request.Ladder, choice.Rung{Kbps: declaredKbps, AverageKbps: kbps})
+		v.decision.Request.Ladder = append(v.decision.Request.Ladder, choice.Rung{
+			Kbps:        declaredKbps,
+			AverageKbps: kbps,
+		})
 	}
 	s.treat(v)
 }
@@ -271,10 +289,12 @@ func (s *Sim) ask(v *viewer) {
 	}
 }
 
-// answer takes a request through the server's steps in the server's order, and moves v.object to the rung that is served.
+// answer takes a request through the server's steps in the server's order, and moves v.object to the rung that is
+// served.
 func (s *Sim) answer(v *viewer, report playback.Report) {
 	d, requested := &v.decision, v.object
-	d.Request.Requested, d.Request.Place, d.Request.RoundTripSec, d.Request.Report = requested.rung, v.site.cache.place(requested), v.session.RoundTripSec, report
+	d.Request.Requested, d.Request.Place, d.Request.RoundTripSec, d.Request.Report = requested.rung,
+		v.site.cache.place(requested), v.session.RoundTripSec, report
 	d.Request.Unlisted = v.session.Player.Unlisted
 	d.Arrive(v.site.core, &v.tracked, v.viewing, v.treatment, s.nowSec)
 	d.MayRead = true
@@ -297,7 +317,9 @@ func (s *Sim) answer(v *viewer, report playback.Report) {
 
 // deliver starts the chosen segment on its way.
 func (s *Sim) deliver(v *viewer) {
-	v.originWaitSec, v.joined, v.held = 0, false, false
+	v.originWaitSec = 0
+	v.joined = false
+	v.held = false
 	if s.OnArrival != nil {
 		v.fairMbps = s.link.level(1)
 	}
@@ -315,7 +337,14 @@ func (s *Sim) deliver(v *viewer) {
 		v.fetch, v.joined, underWay.joined = underWay, true, append(underWay.joined, v)
 		s.link.reshare(s.nowSec)
 	default:
-		v.fetch, v.originWaitSec = &fetch{site: v.site, object: v.object, sizeBytes: v.sizeBytes, link: v.session.Link, starter: v, switchable: v.decision.Switchable()}, s.link.waitSec(s.nowSec)
+		v.fetch, v.originWaitSec = &fetch{
+			site:       v.site,
+			object:     v.object,
+			sizeBytes:  v.sizeBytes,
+			link:       v.session.Link,
+			starter:    v,
+			switchable: v.decision.Switchable(),
+		}, s.link.waitSec(s.nowSec)
 		s.startFetch(v.fetch, v.session.RoundTripSec+v.originWaitSec)
 	}
 }
@@ -333,13 +362,22 @@ func (s *Sim) arrive(v *viewer) {
 	if s.holdsBack(v) {
 		return
 	}
-	v.decision.Finish(choice.Delivery{SizeBytes: v.sizeBytes, OriginWaitSec: v.originWaitSec, Complete: true, Joined: v.joined, Held: v.held, KeptUp: s.keptUp(v)}, s.nowSec)
+	v.decision.Finish(
+		choice.Delivery{
+			SizeBytes:     v.sizeBytes,
+			OriginWaitSec: v.originWaitSec,
+			Complete:      true,
+			Joined:        v.joined,
+			Held:          v.held,
+			KeptUp:        s.keptUp(v),
+		}, s.nowSec)
 	if v.script != nil {
 		s.nextStep(v)
 		return
 	}
 	s.queue.cancel(&v.watch)
-	if v.arrivedSec = s.nowSec; !s.awaitsAudio(v) {
+	v.arrivedSec = s.nowSec
+	if !s.awaitsAudio(v) {
 		s.play(v)
 	}
 }
@@ -347,7 +385,8 @@ func (s *Sim) arrive(v *viewer) {
 // play hands a segment to its player, and has that go on.
 func (s *Sim) play(v *viewer) {
 	p := v.session.Player
-	score := p.Arrived(v.object.segment, v.object.rung, v.sizeBytes, player.Timing{FirstByteSec: v.firstByteSec, AudioLateSec: s.nowSec - v.arrivedSec}, s.nowSec)
+	score := p.Arrived(v.object.segment, v.object.rung, v.sizeBytes,
+		player.Timing{FirstByteSec: v.firstByteSec, AudioLateSec: s.nowSec - v.arrivedSec}, s.nowSec)
 	action := v.decision.Action
 	if action == agent.Fetch && v.decision.Nearby {
 		action = scenario.FromNeighbour
@@ -396,7 +435,8 @@ func (a *Arrival) OtherPathMbps() float64 {
 	atSec := v.requestSec + v.session.RoundTripSec + a.sim.link.waitSec(v.requestSec)
 	for mbit := v.megabits(); ; {
 		mbps, holdsSec := v.session.Link.At(atSec)
-		if mbps = min(mbps, v.fairMbps); mbps*holdsSec >= mbit {
+		mbps = min(mbps, v.fairMbps)
+		if mbps*holdsSec >= mbit {
 			return v.megabits() / (atSec + mbit/mbps - v.requestSec)
 		}
 		mbit -= mbps * holdsSec

@@ -19,10 +19,18 @@ func TestRunsRepeatAndKeepTheirLimits(t *testing.T) {
 		s, _ := scenario.Reference("paper")
 		s.Videos, s.Viewers, s.ArrivalSec, s.RunSec, s.ScoredSec, s.CacheBytes = 3, 6, 30, 120, 120, 20e6
 		s.Players = []string{rapid.SampledFrom(player.Algorithms()).Draw(t, "player")}
-		s.BackhaulMbps, s.Live, s.ShareFetches = rapid.Float64Range(1, 10).Draw(t, "backhaul"), rapid.Bool().Draw(t, "live"), rapid.Bool().Draw(t, "share")
+		s.BackhaulMbps = rapid.Float64Range(1, 10).Draw(t, "backhaul")
+		s.Live = rapid.Bool().Draw(t, "live")
+		s.ShareFetches = rapid.Bool().Draw(t, "share")
 		s.Edges, s.Transcoders = rapid.IntRange(1, 3).Draw(t, "edges"), rapid.IntRange(0, 1).Draw(t, "transcoders")
-		s.LeaveShare, s.SeekShare, s.PinShare, s.DaySec = 0.3, 0.3, 0.3, rapid.SampledFrom([]float64{0, 100}).Draw(t, "day")
-		edge := Edge{Policy: agent.DefaultRule(), Prefetch: rapid.SampledFrom([]string{"off", "next"}).Draw(t, "prefetch")}
+		s.LeaveShare = 0.3
+		s.SeekShare = 0.3
+		s.PinShare = 0.3
+		s.DaySec = rapid.SampledFrom([]float64{0, 100}).Draw(t, "day")
+		edge := Edge{
+			Policy:   agent.DefaultRule(),
+			Prefetch: rapid.SampledFrom([]string{"off", "next"}).Draw(t, "prefetch"),
+		}
 		links, _ := s.Links(all)
 		seed := rapid.Uint64().Draw(t, "seed")
 		run := New(s.Draw(links, seed), edge, seed)
@@ -30,7 +38,8 @@ func TestRunsRepeatAndKeepTheirLimits(t *testing.T) {
 		if again := New(s.Draw(links, seed), edge, seed).Run(); !reflect.DeepEqual(m, again) {
 			t.Fatalf("%+v, and then %+v", m, again)
 		}
-		if m.Segments == 0 || m.BackhaulMbps > s.BackhaulMbps || run.sites[0].cache.ledger.UsedBytes() > 20e6 || math.Abs(m.Quality-m.Variation-2.14*m.StallSec-m.QoE) > 1e-9 {
+		if m.Segments == 0 || m.BackhaulMbps > s.BackhaulMbps || run.sites[0].cache.ledger.UsedBytes() > 20e6 ||
+			math.Abs(m.Quality-m.Variation-2.14*m.StallSec-m.QoE) > 1e-9 {
 			t.Fatalf("%+v", m)
 		}
 	})
@@ -46,7 +55,13 @@ func TestBackhaulIsSharedMaxMin(t *testing.T) {
 func TestPinnedAndUntriedViewersGetWhatTheyAskFor(t *testing.T) {
 	for name, c := range map[string]struct{ pinned, untried float64 }{"untried": {0, 1}, "pinned": {1, 0}, "free": {}} {
 		s, _ := scenario.Reference("campus")
-		s.Viewers, s.Videos, s.BackhaulMbps, s.RunSec, s.ScoredSec, s.PinShare, s.UntriedShare = 10, 2, 8, 600, 600, c.pinned, c.untried
+		s.Viewers = 10
+		s.Videos = 2
+		s.BackhaulMbps = 8
+		s.RunSec = 600
+		s.ScoredSec = 600
+		s.PinShare = c.pinned
+		s.UntriedShare = c.untried
 		links, _ := s.Links(traces.Generate(1, 6))
 		run, raised, lowered := New(s.Draw(links, 1), Edge{Policy: agent.DefaultRule()}, 1), 0, 0
 		run.OnArrival = func(a *Arrival) {
@@ -95,7 +110,8 @@ func TestTranscodedSegmentsAreServedButNeverEnterTheCache(t *testing.T) {
 			}
 		}
 	}
-	if run.Run(); made == 0 || cached > made/2 { // another viewer may have had one fetched
+	run.Run()
+	if made == 0 || cached > made/2 { // another viewer may have had one fetched
 		t.Errorf("%d transcoded segments were served, of which %d were cached", made, cached)
 	}
 }

@@ -23,7 +23,8 @@ func (*nextSegment) UnfitRungs() uint64 { return 0 }
 func (s *Sim) probeNext(v *viewer) {
 	c := &v.decision.Course
 	next := object{v.object.title, v.object.segment + 1, c.NextRung}
-	if c.FetchesNext && next.segment < s.world.Titles[next.title].Segments && s.world.PublishedSec(next.segment) <= s.nowSec && !v.site.cache.holds(next) {
+	if c.FetchesNext && next.segment < s.world.Titles[next.title].Segments &&
+		s.world.PublishedSec(next.segment) <= s.nowSec && !v.site.cache.holds(next) {
 		s.probe(v, next, v.originWaitSec) // the server sets the course once the origin has answered
 	}
 }
@@ -32,7 +33,8 @@ func (s *Sim) probeNext(v *viewer) {
 // Its bytes leave evenly, so a link that turns slow near the end delays it further.
 func (s *Sim) holdsBack(v *viewer) bool {
 	const steps = 8
-	holdSec, waitSec := v.decision.Course.HoldSec(v.sizeBytes), v.decision.Course.WaitSec
+	holdSec := v.decision.Course.HoldSec(v.sizeBytes)
+	waitSec := v.decision.Course.WaitSec
 	endSec := v.requestSec + holdSec + v.session.RoundTripSec
 	if v.held || holdSec == 0 || endSec <= s.nowSec {
 		return false

@@ -6,8 +6,9 @@ import (
 	"github.com/nearhit/nearhit/internal/backhaul"
 )
 
-// This file models TCP on a real link, and the edge's way of driving it. Each fetch has a rate that its connections cannot exceed,
-// which follows from slow start and loss. The edge splits fetches and shares the link out by the server's own code.
+// This file models TCP on a real link, and the edge's way of driving it. Each fetch has a rate that its connections
+// cannot exceed, which follows from slow start and loss. The edge splits fetches and shares the link out by the
+// server's own code.
 
 const (
 	packetBytes        = 1448
@@ -23,7 +24,11 @@ const (
 
 // flowOf returns how one connection behaves at a round trip.
 func (l *link) flowOf(roundTripSec float64) backhaul.Flow {
-	flow := backhaul.Flow{RoundTripSec: roundTripSec, WaitSec: roundTripSec + l.world.OriginDelaySec, LossShare: l.world.LossShare}
+	flow := backhaul.Flow{
+		RoundTripSec: roundTripSec,
+		WaitSec:      roundTripSec + l.world.OriginDelaySec,
+		LossShare:    l.world.LossShare,
+	}
 	if limit := l.world.OriginLimitMbps; limit > 0 {
 		flow.SecPerByte = 1 / (limit * bytesPerMbit)
 	}
@@ -74,7 +79,8 @@ func (l *link) takeWindow(roundTripSec float64) (windowBytes float64) {
 func (l *link) connect(f *flow) {
 	const leastSec = 1e-3
 	model := l.flowOf(l.world.RoundTripSec + l.queueSec)
-	split, sizeBytes := l.split(f.fetch, model), float64(f.fetch.sizeBytes)
+	split := l.split(f.fetch, model)
+	sizeBytes := float64(f.fetch.sizeBytes)
 	rangeBytes, tripSec := float64(split.RangeBytes), model.RoundTripSec
 	windowBytes := float64(initialWindowBytes)
 	if split.AtOnce == 1 {
@@ -120,7 +126,9 @@ func (l *link) rest(f *flow) {
 	if l.world.HasDownload(l.clockSec) {
 		tripBytes /= 3 // the download overflows the queue, and the losses cut the window
 	}
-	l.resting = append(l.resting[max(0, len(l.resting)-mostResting):], restingConn{min(f.windowBytes, tripBytes), l.clockSec})
+	l.resting = append(l.resting[max(0, len(l.resting)-mostResting):], restingConn{
+		min(f.windowBytes, tripBytes), l.clockSec,
+	})
 }
 
 // shareByNeed sets the flows' rates as the edge's windows do.
@@ -128,7 +136,11 @@ func (l *link) shareByNeed() {
 	l.claims = l.claims[:0]
 	for i := range l.flows {
 		f := &l.flows[i]
-		f.claim = backhaul.Claim{Class: f.fetch.need().Class, Weight: backhaul.Weight(f.fetch.dueSec() - l.clockSec), Demand: f.limitMbps}
+		f.claim = backhaul.Claim{
+			Class:  f.fetch.need().Class,
+			Weight: backhaul.Weight(f.fetch.dueSec() - l.clockSec),
+			Demand: f.limitMbps,
+		}
 		l.claims = append(l.claims, &f.claim)
 	}
 	backhaul.Share(l.capacityMbps, l.claims)
@@ -141,7 +153,8 @@ func (l *link) shareByNeed() {
 	}
 }
 
-// estimate returns what an edge would know of the link: its capacity as of when it was last full, or was found to carry more.
+// estimate returns what an edge would know of the link: its capacity as of when it was last full, or was found to carry
+// more.
 func (l *link) estimate() backhaul.Estimate {
 	return backhaul.Estimate{
 		CapacityMbps: l.knownMbps,

@@ -1,4 +1,5 @@
-// The simulator has one goroutine, and the race detector would make these trials ten times as slow. `make test-slow` runs them.
+// The simulator has one goroutine, and the race detector would make these trials ten times as slow. `make test-slow`
+// runs them.
 
 //go:build !race
 
@@ -36,9 +37,15 @@ func (worst) Choose(obs *agent.Observation) (chosen int) {
 func runTrial(policy agent.Policy, untriedShare float64, seed uint64) (v trial.Verdict, stopped bool) {
 	const periodSec, pairs = 600, 8
 	s, _ := scenario.Reference("campus")
-	s.Viewers, s.Videos, s.BackhaulMbps, s.UntriedShare, s.CacheBytes, s.RunSec = 12, 12, 7, untriedShare, 500e6, 2*pairs*periodSec
+	s.Viewers = 12
+	s.Videos = 12
+	s.BackhaulMbps = 7
+	s.UntriedShare = untriedShare
+	s.CacheBytes = 500e6
+	s.RunSec = 2 * pairs * periodSec
 	link, _ := traces.New([]traces.Sample{{Seconds: 1000, Mbps: 40 / s.RateScale}})
-	run := New(s.Draw(scenario.Links{{link}}, seed), Edge{Policy: policy, Eviction: cachepolicy.ByPolicy, CapacityMbps: s.BackhaulMbps}, seed)
+	run := New(s.Draw(scenario.Links{{link}}, seed),
+		Edge{Policy: policy, Eviction: cachepolicy.ByPolicy, CapacityMbps: s.BackhaulMbps}, seed)
 	if policy == (worst{}) {
 		run.rules.NoFloor, run.rules.NoPlan = true, true
 	}
@@ -77,7 +84,8 @@ func TestATrialByPeriodsTellsTheTruth(t *testing.T) {
 			stoppedHarm++
 		}
 	}
-	t.Logf("of %d: a gain shown in %d and stopped in %d, one imagined in %d, harm stopped in %d", trials, shown, stoppedGood, imagined, stoppedHarm)
+	t.Logf("of %d: a gain shown in %d and stopped in %d, one imagined in %d, harm stopped in %d",
+		trials, shown, stoppedGood, imagined, stoppedHarm)
 	// A sound trial is wrong a few times in a hundred, so a short run allows for some bad luck.
 	allowed := max(trials/10, 3)
 	if min(shown, stoppedHarm) < trials-allowed || max(imagined, stoppedGood) > allowed {

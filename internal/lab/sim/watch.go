@@ -9,7 +9,8 @@ import (
 	"github.com/nearhit/nearhit/internal/lab/scenario"
 )
 
-// This file has what only real players do: they look at a download as it goes on, may give it up, and fetch audio beside it.
+// This file has what only real players do: they look at a download as it goes on, may give it up, and fetch audio
+// beside it.
 
 func (s *Sim) scheduleWatch(v *viewer, afterSec float64) {
 	v.watch = event{atSec: s.nowSec + afterSec, phase: watching, viewer: v}
@@ -18,7 +19,12 @@ func (s *Sim) scheduleWatch(v *viewer, afterSec float64) {
 
 func (s *Sim) watch(v *viewer) {
 	sec, sizeBytes := s.nowSec-v.requestSec, float64(v.sizeBytes)
-	seen := player.Progress{ReceivedBytes: sizeBytes * s.receivedShare(v), SizeBytes: sizeBytes, FirstByteSec: min(sec, v.firstByteSec), Sec: sec}
+	seen := player.Progress{
+		ReceivedBytes: sizeBytes * s.receivedShare(v),
+		SizeBytes:     sizeBytes,
+		FirstByteSec:  min(sec, v.firstByteSec),
+		Sec:           sec,
+	}
 	verdict := player.GoesOn
 	if seen.ReceivedBytes < sizeBytes { // else it waits for its audio
 		verdict = v.session.Player.Watch(seen, s.nowSec)
@@ -34,7 +40,9 @@ func (s *Sim) watch(v *viewer) {
 
 // receivedShare is the least of what the viewer's link, the pace and the backhaul have let through.
 func (s *Sim) receivedShare(v *viewer) float64 {
-	sec, roundTripSec, course := s.nowSec-v.requestSec, v.session.RoundTripSec, v.decision.Course
+	sec := s.nowSec - v.requestSec
+	roundTripSec := v.session.RoundTripSec
+	course := v.decision.Course
 	if sec < v.firstByteSec {
 		return 0
 	}
@@ -66,7 +74,12 @@ func (s *Sim) fetchAudio(v *viewer) {
 	if at.cache.holds(o) {
 		at.cache.ledger.Credit(o.key(), 1, true, s.nowSec)
 	} else if at.fetching[o] == nil {
-		at.fetching[o] = &fetch{site: at, object: o, sizeBytes: s.world.SizeBytes(o.title, o.segment, o.rung), unhindered: true}
+		at.fetching[o] = &fetch{
+			site:       at,
+			object:     o,
+			sizeBytes:  s.world.SizeBytes(o.title, o.segment, o.rung),
+			unhindered: true,
+		}
 		s.scheduleFetch(at.fetching[o], reachingOrigin, s.nowSec+s.link.waitSec(s.nowSec))
 	}
 }

@@ -36,8 +36,14 @@ func informed(costs series.Costs) policy {
 			for slot := range slotsPerDay {
 				later := &futures[following-1][number][slot]
 				for inCache := range cachedSets {
-					s := series.Situation{Near: near(inCache), Remaining: episodes - number, Load: usualLoad(hourOf(slot))}
-					_, values[number][slot][inCache] = s.Best(costs, func(after series.Near) float64 { return later[index(after)] })
+					s := series.Situation{
+						Near:      near(inCache),
+						Remaining: episodes - number,
+						Load:      usualLoad(hourOf(slot)),
+					}
+					_, values[number][slot][inCache] = s.Best(costs, func(after series.Near) float64 {
+						return later[index(after)]
+					})
 				}
 			}
 		}
@@ -46,7 +52,9 @@ func informed(costs series.Costs) policy {
 	return func(v Viewing, t int, inCache series.Prefetched) []int {
 		slot := v[t].At.Sub(time.Unix(0, 0)) / series.SlotLength % slotsPerDay
 		later := &futures[len(v)-1-t][v[t].Episode.Number][slot]
-		action, _ := situation(v[t], inCache).Best(costs, func(after series.Near) float64 { return later[index(after)] })
+		action, _ := situation(v[t], inCache).Best(costs, func(after series.Near) float64 {
+			return later[index(after)]
+		})
 		return action.Episodes(v[t].Episode.Number)
 	}
 }
@@ -77,7 +85,8 @@ func expect(values, futures *table) {
 			for inCache := range cachedSets {
 				futures[number][slot][inCache] = jump
 				for step, chance := range steps {
-					futures[number][slot][inCache] += chance * (timed[number+step][slot][index(near(inCache).Moved(step))] - jump)
+					futures[number][slot][inCache] += chance *
+						(timed[number+step][slot][index(near(inCache).Moved(step))] - jump)
 				}
 			}
 		}

@@ -34,7 +34,8 @@ func play(name string, costs series.Costs, viewings []Viewing, policies ...polic
 		for _, v := range viewings {
 			inCache, unwatched := series.Prefetched{}, map[int]bool{}
 			for t, visit := range v {
-				hit, prefetched := inCache[visit.Episode.Number] > 0, choose(v, t, inCache)
+				hit := inCache[visit.Episode.Number] > 0
+				prefetched := choose(v, t, inCache)
 				o.Slots++
 				if hit {
 					o.Hits++
@@ -54,7 +55,8 @@ func play(name string, costs series.Costs, viewings []Viewing, policies ...polic
 	return o
 }
 
-// fixed returns, as the paper does, a policy for each number of episodes from 0 to 3. What is stored is not fetched again.
+// fixed returns, as the paper does, a policy for each number of episodes from 0 to 3. What is stored is not fetched
+// again.
 func fixed(candidates func(series.Episode) []int) (policies []policy) {
 	for count := range series.Reach + 1 {
 		policies = append(policies, func(v Viewing, t int, inCache series.Prefetched) []int {
@@ -104,7 +106,8 @@ func bestPlan(costs series.Costs, v Viewing) [][]int {
 	const choices, states = 1 << series.Lifetime, 1 << (series.Lifetime * series.Lifetime)
 	picked := func(t, choice int) (numbers []int) {
 		for k := range series.Lifetime {
-			if next := t + 1 + k; t >= 0 && next < len(v) && choice>>k&1 == 1 && !slices.Contains(numbers, v[next].Episode.Number) {
+			next := t + 1 + k
+			if t >= 0 && next < len(v) && choice>>k&1 == 1 && !slices.Contains(numbers, v[next].Episode.Number) {
 				numbers = append(numbers, v[next].Episode.Number)
 			}
 		}
@@ -121,7 +124,8 @@ func bestPlan(costs series.Costs, v Viewing) [][]int {
 		}
 		var values [states]float64
 		for state := range states {
-			inCache := slices.Concat(picks[1][state%choices], picks[2][state/choices%choices], picks[3][state/choices/choices])
+			inCache := slices.Concat(picks[1][state%choices], picks[2][state/choices%choices],
+				picks[3][state/choices/choices])
 			slices.Sort(inCache)
 			inCache, values[state] = slices.Compact(inCache), math.Inf(1)
 			for choice, numbers := range picks[0] {
@@ -131,7 +135,9 @@ func bestPlan(costs series.Costs, v Viewing) [][]int {
 						stored++
 					}
 				}
-				if cost := costs.Slot(v[t].Load, len(numbers), stored, slices.Contains(inCache, v[t].Episode.Number)) + future[(state*choices+choice)%states]; cost < values[state] {
+				cost := costs.Slot(v[t].Load, len(numbers), stored, slices.Contains(inCache, v[t].Episode.Number)) +
+					future[(state*choices+choice)%states]
+				if cost < values[state] {
 					values[state], best[t][state] = cost, uint8(choice)
 				}
 			}
@@ -140,7 +146,8 @@ func bestPlan(costs series.Costs, v Viewing) [][]int {
 	}
 	plan, state := make([][]int, len(v)), 0
 	for t := range plan {
-		plan[t], state = picked(t, int(best[t][state])), (state*choices+int(best[t][state]))%states
+		plan[t] = picked(t, int(best[t][state]))
+		state = (state*choices + int(best[t][state])) % states
 	}
 	return plan
 }

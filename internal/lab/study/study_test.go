@@ -22,7 +22,9 @@ func bruteForce(costs series.Costs, v Viewing, inCache series.Prefetched) float6
 	least := math.Inf(1)
 	for a := range series.Action(8) {
 		next, stored := inCache.After(a.Episodes(0))
-		least = min(least, costs.Slot(v[0].Load, len(a.Episodes(0)), stored, inCache[v[0].Episode.Number] > 0)+bruteForce(costs, v[1:], next))
+		least = min(least,
+			costs.Slot(v[0].Load, len(a.Episodes(0)), stored, inCache[v[0].Episode.Number] > 0)+
+				bruteForce(costs, v[1:], next))
 		if len(v) == 1 {
 			break // a prefetch in the last slot only costs
 		}
@@ -32,11 +34,17 @@ func bruteForce(costs series.Costs, v Viewing, inCache series.Prefetched) float6
 
 func TestOfflineOptimumMatchesBruteForce(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		costs, v := series.Costs{Lambda1: rapid.Float64Range(0, 2).Draw(t, "λ1"), Lambda2: rapid.Float64Range(0, 1).Draw(t, "λ2")}, make(Viewing, rapid.IntRange(1, 5).Draw(t, "slots"))
-		for i := range v {
-			v[i].Episode.Number, v[i].Load = rapid.IntRange(1, 3).Draw(t, "episode"), float64(rapid.IntRange(0, 99).Draw(t, "load"))/100
+		costs := series.Costs{
+			Lambda1: rapid.Float64Range(0, 2).Draw(t, "λ1"),
+			Lambda2: rapid.Float64Range(0, 1).Draw(t, "λ2"),
 		}
-		if got, want := play("", costs, []Viewing{v}, offline(costs)).Cost, bruteForce(costs, v, nil); math.Abs(got-want) > 1e-9 {
+		v := make(Viewing, rapid.IntRange(1, 5).Draw(t, "slots"))
+		for i := range v {
+			v[i].Episode.Number, v[i].Load = rapid.IntRange(1, 3).Draw(t, "episode"),
+				float64(rapid.IntRange(0, 99).Draw(t, "load"))/100
+		}
+		got, want := play("", costs, []Viewing{v}, offline(costs)).Cost, bruteForce(costs, v, nil)
+		if math.Abs(got-want) > 1e-9 {
 			t.Fatalf("got %g, want %g", got, want)
 		}
 	})
@@ -49,7 +57,8 @@ func TestLearnerBeatsTheBaselinesAndGoesOnLearning(t *testing.T) {
 	for _, lesson := range lessons {
 		online.Learn(lesson)
 	}
-	outcomes := append(Compare(series.Train(costs, lessons, 1), unseen, false), play("online", costs, unseen, learned(online)))
+	outcomes := append(Compare(series.Train(costs, lessons, 1), unseen, false),
+		play("online", costs, unseen, learned(online)))
 	for _, learner := range []Outcome{outcomes[0], outcomes[5]} {
 		for _, baseline := range outcomes[1:4] {
 			if learner.CostPerSlot() >= baseline.CostPerSlot() || learner.CostPerSlot() < outcomes[4].CostPerSlot() {
@@ -63,7 +72,8 @@ const statsmodels = `
 import json, sys, warnings
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 warnings.simplefilter("ignore")
-fit = SARIMAX(json.load(sys.stdin), order=(0, 1, 1), seasonal_order=(0, 1, 1, 24)).fit(disp=False, method="nm", maxiter=2000)
+model = SARIMAX(json.load(sys.stdin), order=(0, 1, 1), seasonal_order=(0, 1, 1, 24))
+fit = model.fit(disp=False, method="nm", maxiter=2000)
 print(json.dumps({"Params": list(fit.params), "Forecast": list(fit.forecast(24))}))`
 
 func TestForecastMatchesStatsmodels(t *testing.T) {

@@ -67,7 +67,8 @@ func GenerateLoads(rng *rand.Rand, days int) []float64 {
 // withLoads gives each visit a generated load for its hour, and the ARIMA forecast of the next.
 func withLoads(viewings []Viewing, rng *rand.Rand) []Viewing {
 	const hours = 60 * 24
-	loads, forecasts := GenerateLoads(rng, (series.FitHours+hours)/24), make([]float64, hours)
+	loads := GenerateLoads(rng, (series.FitHours+hours)/24)
+	forecasts := make([]float64, hours)
 	model := series.FitARIMA(loads[:series.FitHours])
 	for hour := range forecasts {
 		forecasts[hour] = max(0, model.Forecast(loads[hour+1:][:series.FitHours], 1)[0])
@@ -83,12 +84,15 @@ func withLoads(viewings []Viewing, rng *rand.Rand) []Viewing {
 
 // Generate returns viewers who behave as the paper's figures say.
 func Generate(seed uint64, count int) []Viewing {
-	rng, viewings := rand.New(rand.NewPCG(seed, 7)), make([]Viewing, count)
+	rng := rand.New(rand.NewPCG(seed, 7))
+	viewings := make([]Viewing, count)
 	for i := range viewings {
-		number, slot := 1, rng.IntN(60)*slotsPerDay+draw(rng, startChances[:slotsPerDay-1])
+		number := 1
+		slot := rng.IntN(60)*slotsPerDay + draw(rng, startChances[:slotsPerDay-1])
 		for range slotsPerViewing {
 			viewings[i] = append(viewings[i], series.Visit{
-				Episode: series.Episode{Number: number, Remaining: episodes - number}, At: time.Unix(0, 0).Add(time.Duration(slot) * series.SlotLength),
+				Episode: series.Episode{Number: number, Remaining: episodes - number},
+				At:      time.Unix(0, 0).Add(time.Duration(slot) * series.SlotLength),
 			})
 			slot++
 			if rng.Float64() >= goOn {
@@ -117,7 +121,9 @@ func Group(visits []series.Visit) (viewings []Viewing) {
 		slices.SortFunc(groups[key], func(a, b series.Visit) int {
 			return cmp.Or(a.At.Compare(b.At), cmp.Compare(a.Episode.Number, b.Episode.Number))
 		})
-		viewings = append(viewings, slices.CompactFunc(groups[key], func(a, b series.Visit) bool { return a.At.Equal(b.At) && a.Episode == b.Episode }))
+		viewings = append(viewings, slices.CompactFunc(groups[key], func(a, b series.Visit) bool {
+			return a.At.Equal(b.At) && a.Episode == b.Episode
+		}))
 	}
 	return viewings
 }
@@ -129,7 +135,8 @@ func ReadHistory(path string, seed uint64) ([]Viewing, error) {
 	if err != nil {
 		return nil, err
 	}
-	visits, numbers := make([]series.Visit, len(t.Rows)), map[string][]int{}
+	visits := make([]series.Visit, len(t.Rows))
+	numbers := map[string][]int{}
 	for i, row := range t.Rows {
 		number, numberErr := series.EpisodeNumber(t, row, 2)
 		sec, err := t.UnixSec(row, 3)
@@ -137,7 +144,11 @@ func ReadHistory(path string, seed uint64) ([]Viewing, error) {
 			return nil, err
 		}
 		name := textfile.ColumnName(row.Cells[1])
-		visits[i] = series.Visit{Viewer: textfile.ColumnName(row.Cells[0]), Episode: series.Episode{Series: name, Number: number}, At: time.Unix(int64(sec), 0)}
+		visits[i] = series.Visit{
+			Viewer:  textfile.ColumnName(row.Cells[0]),
+			Episode: series.Episode{Series: name, Number: number},
+			At:      time.Unix(int64(sec), 0),
+		}
 		if at, known := slices.BinarySearch(numbers[name], number); !known {
 			numbers[name] = slices.Insert(numbers[name], at, number)
 		}
@@ -151,14 +162,23 @@ func ReadHistory(path string, seed uint64) ([]Viewing, error) {
 }
 
 func situation(v series.Visit, inCache series.Prefetched) series.Situation {
-	return series.Situation{Near: inCache.Near(v.Episode.Number), Remaining: v.Episode.Remaining, Load: v.Load, NextLoad: v.NextLoad}
+	return series.Situation{
+		Near:      inCache.Near(v.Episode.Number),
+		Remaining: v.Episode.Remaining,
+		Load:      v.Load,
+		NextLoad:  v.NextLoad,
+	}
 }
 
 // Lessons returns every step from one slot to the next.
 func Lessons(viewings []Viewing) (lessons []series.Lesson) {
 	for _, v := range viewings {
 		for t := range len(v) - 1 {
-			lessons = append(lessons, series.Lesson{From: situation(v[t], nil), Step: v[t+1].Episode.Number - v[t].Episode.Number, To: situation(v[t+1], nil)})
+			lessons = append(lessons, series.Lesson{
+				From: situation(v[t], nil),
+				Step: v[t+1].Episode.Number - v[t].Episode.Number,
+				To:   situation(v[t+1], nil),
+			})
 		}
 	}
 	return lessons

@@ -24,7 +24,10 @@ const (
 
 // The parameter sets of 320×180 H.264 baseline.
 var (
-	sps = []byte{0x67, 0x42, 0xc0, 0x0c, 0xd9, 0x01, 0x41, 0x9f, 0x9f, 0x01, 0x10, 0, 0, 3, 0, 0x10, 0, 0, 3, 3, 0x20, 0xf1, 0x42, 0xa4, 0x80}
+	sps = []byte{
+		0x67, 0x42, 0xc0, 0x0c, 0xd9, 0x01, 0x41, 0x9f, 0x9f, 0x01, 0x10, 0, 0, 3, 0, 0x10, 0, 0, 3, 3, 0x20, 0xf1,
+		0x42, 0xa4, 0x80,
+	}
 	pps = []byte{0x68, 0xcb, 0x83, 0xcb, 0x20}
 )
 
@@ -46,7 +49,10 @@ func ReadLabel(head []byte) (l Label, ok bool) {
 	if len(rest) < 12 {
 		return l, false
 	}
-	return Label{int(binary.BigEndian.Uint32(rest)), int(binary.BigEndian.Uint32(rest[4:])), int(binary.BigEndian.Uint32(rest[8:]))}, true
+	return Label{
+		int(binary.BigEndian.Uint32(rest)), int(binary.BigEndian.Uint32(rest[4:])),
+		int(binary.BigEndian.Uint32(rest[8:])),
+	}, true
 }
 
 // A Catalogue describes the titles. All have one ladder.
@@ -95,10 +101,12 @@ func (c *Catalogue) Manifest(title int) []byte {
 		fmt.Fprintf(&renditions, "      <Representation id=\"%d\" bandwidth=\"%.0f\"%s/>\n", rung, kbps*1e3, attributes)
 	}
 	return fmt.Appendf(nil, `<?xml version="1.0"?>
-<MPD xmlns="urn:mpeg:dash:schema:mpd:2011" type="static" mediaPresentationDuration="PT%.3fS" minBufferTime="PT2S" profiles="urn:mpeg:dash:profile:isoff-live:2011">
+<MPD xmlns="urn:mpeg:dash:schema:mpd:2011" type="static" mediaPresentationDuration="PT%.3fS" minBufferTime="PT2S" `+
+		`profiles="urn:mpeg:dash:profile:isoff-live:2011">
   <Period>
     <AdaptationSet mimeType="video/mp4" codecs="avc1.42c00c" segmentAlignment="true" startWithSAP="1">
-      <SegmentTemplate timescale="%d" duration="%d" startNumber="0" initialization="$RepresentationID$/init.mp4" media="$RepresentationID$/$Number$.m4s"/>
+      <SegmentTemplate timescale="%d" duration="%d" startNumber="0" initialization="$RepresentationID$/init.mp4" `+
+		`media="$RepresentationID$/$Number$.m4s"/>
 %s    </AdaptationSet>
   </Period>
 </MPD>
@@ -135,7 +143,9 @@ func (c *Catalogue) Segment(l Label) []byte {
 	var out seekablebuffer.Buffer
 	out.Grow(len(payload) + 2*boxBytes)
 	part := fmp4.Part{SequenceNumber: uint32(l.Segment + 1), Tracks: []*fmp4.PartTrack{{
-		ID: 1, BaseTime: uint64(l.Segment) * uint64(c.segmentTicks()), Samples: []*fmp4.Sample{{Duration: c.segmentTicks(), Payload: payload}},
+		ID:       1,
+		BaseTime: uint64(l.Segment) * uint64(c.segmentTicks()),
+		Samples:  []*fmp4.Sample{{Duration: c.segmentTicks(), Payload: payload}},
 	}}}
 	_ = part.Marshal(&out) // to memory
 	return out.Bytes()

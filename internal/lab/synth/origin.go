@@ -14,7 +14,8 @@ func (c *Catalogue) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	var body []byte
 	w.Header().Set("Content-Type", "video/mp4")
 	switch {
-	case l.Title < 0 || l.Title >= len(c.Segments) || l.Rung < 0 || l.Rung >= len(c.LadderKbps) || l.Segment < 0 || l.Segment >= c.Segments[l.Title]:
+	case l.Title < 0 || l.Title >= len(c.Segments) || l.Rung < 0 || l.Rung >= len(c.LadderKbps) || l.Segment < 0 ||
+		l.Segment >= c.Segments[l.Title]:
 	case r.URL.Path == ManifestPath(l.Title):
 		w.Header().Set("Content-Type", "application/dash+xml")
 		body = c.Manifest(l.Title)

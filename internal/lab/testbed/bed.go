@@ -56,14 +56,26 @@ type fetchState struct {
 // The bed must be closed.
 func New(ctx context.Context, world *scenario.World, address string) (*Bed, error) {
 	if world.Live || world.DaySec > 0 || world.TracedBackhaul || world.HasRealPlayers() || world.Viewers > maxViewers {
-		return nil, fmt.Errorf("the test bed plays on-demand scenarios of up to %d viewers, with plain algorithms and a steady load and backhaul; use `nearhit eval` for others", maxViewers)
+		return nil, fmt.Errorf("the test bed plays on-demand scenarios of up to %d viewers, "+
+			"with plain algorithms and a steady load and backhaul; use `nearhit eval` for others", maxViewers)
 	}
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
 	if err != nil {
 		return nil, fmt.Errorf("start the test bed's origin: %w", err)
 	}
-	b := &Bed{OriginURL: "http://" + listener.Addr().String(), local: listener, world: world, tally: world.NewTally(), fetches: map[string]fetchState{}, startedAt: time.Now()}
-	catalogue := &synth.Catalogue{LadderKbps: world.LadderKbps, SegmentSec: world.SegmentSec, SizeBytes: world.SizeBytes}
+	b := &Bed{
+		OriginURL: "http://" + listener.Addr().String(),
+		local:     listener,
+		world:     world,
+		tally:     world.NewTally(),
+		fetches:   map[string]fetchState{},
+		startedAt: time.Now(),
+	}
+	catalogue := &synth.Catalogue{
+		LadderKbps: world.LadderKbps,
+		SegmentSec: world.SegmentSec,
+		SizeBytes:  world.SizeBytes,
+	}
 	for _, title := range world.Titles {
 		catalogue.Segments = append(catalogue.Segments, title.Segments)
 	}

@@ -43,8 +43,12 @@ func NewRig(ctx context.Context, world *scenario.World, adjust func(*edge.Config
 		return nil, err
 	}
 	config := edge.DefaultConfig()
-	config.Origins, config.DataDir, config.CacheBytes = []string{r.OriginURL}, r.Dir, int64(world.CacheBytes)
-	config.MemoryBytes, config.OriginTimeout, config.ViewerTimeout = 32e6, 10*time.Minute, 10*time.Minute // traces have outages
+	config.Origins = []string{r.OriginURL}
+	config.DataDir = r.Dir
+	config.CacheBytes = int64(world.CacheBytes)
+	config.MemoryBytes = 32e6
+	config.OriginTimeout = 10 * time.Minute
+	config.ViewerTimeout = 10 * time.Minute // traces have outages
 	config.Logger = slog.New(slog.DiscardHandler)
 	adjust(&config)
 	r.config = config
@@ -73,7 +77,8 @@ func (r *Rig) stopEdge() error {
 	return r.Edge.Shutdown(ctx)
 }
 
-// Warm puts objects into the cache before a run. It starts the edge anew with nothing but their files, so that the warming shows in no figure.
+// Warm puts objects into the cache before a run. It starts the edge anew with nothing but their files, so that the
+// warming shows in no figure.
 func (r *Rig) Warm(ctx context.Context, paths []string) error {
 	const atOnce = 64
 	r.SetBackhaul(0)
@@ -82,7 +87,12 @@ func (r *Rig) Warm(ctx context.Context, paths []string) error {
 	fetches.SetLimit(atOnce)
 	for _, path := range paths {
 		fetches.Go(func() error {
-			p := playback{Bed: r.Bed, cacheURL: r.URL, transport: &http.Transport{DisableKeepAlives: true}, link: shaper.ConstantLink(0)}
+			p := playback{
+				Bed:       r.Bed,
+				cacheURL:  r.URL,
+				transport: &http.Transport{DisableKeepAlives: true},
+				link:      shaper.ConstantLink(0),
+			}
 			_, err := p.get(ctx, path, "", io.Discard)
 			return err
 		})

@@ -16,7 +16,8 @@ import (
 
 const downloadPath = "/download"
 
-// behindBottleneck returns a listener behind the scenario's backhaul. It takes the port of a local one, which no other bed has.
+// behindBottleneck returns a listener behind the scenario's backhaul. It takes the port of a local one, which no other
+// bed has.
 func (b *Bed) behindBottleneck(ctx context.Context, local net.Listener) (_ net.Listener, err error) {
 	link := bottleneck.Link{
 		Mbps:      b.world.BackhaulMbps,

@@ -53,7 +53,8 @@ func (b *Bed) watch(ctx context.Context, viewer int, cacheURL string) error {
 			transport: &http.Transport{DialContext: shaper.NarrowDialer().DialContext, DisableCompression: true},
 		}
 		p.link = &shaper.Link{Transfer: func(from time.Time, sizeBytes int) time.Duration {
-			return duration(min(b.world.RunSec, p.Link.TransferSec(from.Sub(b.startedAt).Seconds(), float64(sizeBytes)*8/1e6)))
+			return duration(min(b.world.RunSec, p.Link.TransferSec(from.Sub(b.startedAt).Seconds(),
+				float64(sizeBytes)*8/1e6)))
 		}}
 		err = p.play(ctx)
 		p.transport.CloseIdleConnections()
@@ -94,7 +95,9 @@ func (p *playback) loadManifest(ctx context.Context) error {
 }
 
 func (p *playback) load(ctx context.Context, segment int) error {
-	askedAt, asked, cmcd := time.Now(), synth.Label{Title: p.Title, Segment: segment, Rung: p.Player.Request(p.nowSec())}, ""
+	askedAt := time.Now()
+	asked := synth.Label{Title: p.Title, Segment: segment, Rung: p.Player.Request(p.nowSec())}
+	cmcd := ""
 	if r := p.Player.Report(); p.SendsCMCD {
 		cmcd = fmt.Sprintf("bl=%.0f,mtp=%.0f", r.BufferSec*1e3, r.ThroughputMbps*1e3)
 	}
@@ -116,7 +119,8 @@ func (p *playback) load(ctx context.Context, segment int) error {
 		action = agent.Virtual
 	}
 	nowSec := p.nowSec()
-	p.tally.AddSegment(p.viewer, p.Player.Arrived(served.Segment, served.Rung, sizeBytes, player.Timing{}, nowSec), action, nowSec)
+	p.tally.AddSegment(p.viewer, p.Player.Arrived(served.Segment, served.Rung, sizeBytes, player.Timing{}, nowSec),
+		action, nowSec)
 	return nil
 }
 
@@ -146,7 +150,8 @@ func (p *playback) get(ctx context.Context, path, cmcd string, body io.Writer) (
 	}
 	defer response.Body.Close()
 	if response.StatusCode != http.StatusOK {
-		return 0, fmt.Errorf("the cache answered %s with %s; does it fetch from %s?", path, response.Status, p.OriginURL)
+		return 0, fmt.Errorf("the cache answered %s with %s; does it fetch from %s?",
+			path, response.Status, p.OriginURL)
 	}
 	return p.link.Copy(ctx, body, response.Body)
 }

@@ -25,7 +25,16 @@ var fccSums string
 var fccName = regexp.MustCompile(`^trace_\d*(\d)_http[\w.-]+$`)
 
 // fccParts places a household by the last digit of its number. The built-in models used none that ends in 4 or 9.
-var fccParts = map[string]string{"0": train, "1": train, "2": train, "3": test, "5": train, "6": train, "7": train, "8": test}
+var fccParts = map[string]string{
+	"0": train,
+	"1": train,
+	"2": train,
+	"3": test,
+	"5": train,
+	"6": train,
+	"7": train,
+	"8": test,
+}
 
 // FCC reads a zip archive, and takes from it the traces of the built-in models.
 // If it lacks any, all its traces are split by the same rule, with a warning.
@@ -45,12 +54,14 @@ func (f *Fetcher) FCC(ctx context.Context, archiveURL string) error {
 		return fmt.Errorf("FCC: %w", err)
 	}
 	if len(files) == 0 {
-		return fmt.Errorf("FCC: %s holds no files named trace_HOUSEHOLD_http…; name another archive with --fcc-url", archiveURL)
+		return fmt.Errorf("FCC: %s holds no files named trace_HOUSEHOLD_http…; name another archive with --fcc-url",
+			archiveURL)
 	}
 	if len(known) == len(sums) {
 		files = known
 	} else {
-		f.Notef("warning: the FCC archive has only %d of the %d traces of the built-in models, so results will differ; name another with --fcc-url", len(known), len(sums))
+		f.Notef("warning: the FCC archive has only %d of the %d traces of the built-in models, "+
+			"so results will differ; name another with --fcc-url", len(known), len(sums))
 	}
 	for _, to := range slices.Sorted(maps.Keys(files)) {
 		content, err := unpack(files[to])

@@ -53,7 +53,8 @@ func (f *Fetcher) HSDPA(ctx context.Context, indexURL string) error {
 		}
 	}
 	if whole < len(routes) {
-		f.Notef("warning: only %d of %d HSDPA routes have as many logs as the built-in models had, so results will differ; name another source with --hsdpa-url", whole, len(routes))
+		f.Notef("warning: only %d of %d HSDPA routes have as many logs as the built-in models had, "+
+			"so results will differ; name another source with --hsdpa-url", whole, len(routes))
 	}
 	f.noteStrays("hsdpa")
 	return nil

@@ -68,7 +68,8 @@ func (f *Fetcher) noteStrays(family string) {
 		})
 	}
 	if len(strays) > 0 {
-		f.Notef("warning: %d files such as %s are not part of this split; remove them, or fetch into an empty folder with --out", len(strays), strays[0])
+		f.Notef("warning: %d files such as %s are not part of this split; "+
+			"remove them, or fetch into an empty folder with --out", len(strays), strays[0])
 	}
 }
 

@@ -31,7 +31,10 @@ func TestDownloadUnpackAndSplit(t *testing.T) {
 	w.Close()
 	log := &fstest.MapFile{Data: []byte("1 1 59 10 1000 1000\n")}
 	server := httptest.NewServer(http.FileServerFS(fstest.MapFS{
-		"logs/bus.ljansbakken-oslo/report.1.log": log, "logs/ferry.nesoddtangen-oslo/report.2.log": log, "logs/bus.ljansbakken-oslo/report.3.log": {Data: []byte("gone")}, "fcc.zip": {Data: archive.Bytes()},
+		"logs/bus.ljansbakken-oslo/report.1.log":    log,
+		"logs/ferry.nesoddtangen-oslo/report.2.log": log,
+		"logs/bus.ljansbakken-oslo/report.3.log":    {Data: []byte("gone")},
+		"fcc.zip":                                   {Data: archive.Bytes()},
 	}))
 	defer server.Close()
 	f := tracefetch.Fetcher{Dir: t.TempDir(), Notef: t.Logf}
@@ -105,8 +108,12 @@ func TestSplitIsThatOfTheBuiltInModels(t *testing.T) {
 	server := httptest.NewServer(http.FileServerFS(site))
 	defer server.Close()
 	var notes strings.Builder
-	f := tracefetch.Fetcher{Dir: t.TempDir(), Notef: func(format string, args ...any) { fmt.Fprintf(&notes, format+"\n", args...) }}
-	if err := errors.Join(f.HSDPA(t.Context(), server.URL+"/logs"), f.FCC(t.Context(), server.URL+"/fcc.zip")); err != nil {
+	f := tracefetch.Fetcher{
+		Dir:   t.TempDir(),
+		Notef: func(format string, args ...any) { fmt.Fprintf(&notes, format+"\n", args...) },
+	}
+	err := errors.Join(f.HSDPA(t.Context(), server.URL+"/logs"), f.FCC(t.Context(), server.URL+"/fcc.zip"))
+	if err != nil {
 		t.Fatal(err)
 	}
 	if got := files(t, f.Dir); !reflect.DeepEqual(got, want) || strings.Contains(notes.String(), "warning") {
@@ -123,8 +130,13 @@ func TestAnotherSplitIsWarnedOf(t *testing.T) {
 	server := httptest.NewServer(http.FileServerFS(fstest.MapFS{"fcc.zip": {Data: archive.Bytes()}}))
 	defer server.Close()
 	var notes strings.Builder
-	f := tracefetch.Fetcher{Dir: t.TempDir(), Notef: func(format string, args ...any) { fmt.Fprintf(&notes, format+"\n", args...) }}
-	if err := errors.Join(os.CopyFS(f.Dir, fstest.MapFS{"train/fcc/trace_13_http---site": {}}), f.FCC(t.Context(), server.URL+"/fcc.zip")); err != nil {
+	f := tracefetch.Fetcher{
+		Dir:   t.TempDir(),
+		Notef: func(format string, args ...any) { fmt.Fprintf(&notes, format+"\n", args...) },
+	}
+	err := errors.Join(os.CopyFS(f.Dir, fstest.MapFS{"train/fcc/trace_13_http---site": {}}),
+		f.FCC(t.Context(), server.URL+"/fcc.zip"))
+	if err != nil {
 		t.Fatal(err)
 	}
 	for _, want := range []string{"only 0 of the 801", "not part of this split"} {

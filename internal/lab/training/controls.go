@@ -46,7 +46,8 @@ func (s *ControlSearch) Run(ctx context.Context) (controls.Controls, error) {
 	for _, number := range s.numbers(new(controls.Default())) {
 		start = append(start, *number)
 	}
-	best, err := Search{Generations: s.Generations, Pairs: Candidates / 2, Spread: 0.2, Seed: s.Seed, Score: score}.Run(start)
+	best, err := Search{Generations: s.Generations, Pairs: Candidates / 2, Spread: 0.2, Seed: s.Seed, Score: score}.Run(
+		start)
 	return s.controlsWith(best), err
 }
 

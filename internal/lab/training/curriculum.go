@@ -59,7 +59,8 @@ func references() []scenario.Scenario {
 	var all []scenario.Scenario
 	for _, name := range scenario.ReferenceNames() {
 		s, _ := scenario.Reference(name)
-		if s.UntriedShare = scenario.MixedShare; s.OpenHours == nil { // a run of days takes too long
+		s.UntriedShare = scenario.MixedShare
+		if s.OpenHours == nil { // a run of days takes too long
 			all = append(all, s)
 		}
 	}
@@ -138,7 +139,9 @@ func (c *Curriculum) Draw(rng *rand.Rand) *scenario.World {
 		s.CMCDShare = min(1, between(0.3, 3))
 	}
 	if chance(0.4) {
-		s.LeaveShare, s.SeekShare, s.PinShare = rng.Float64()*0.7, rng.Float64()*0.5, rng.Float64()*0.3
+		s.LeaveShare = rng.Float64() * 0.7
+		s.SeekShare = rng.Float64() * 0.5
+		s.PinShare = rng.Float64() * 0.3
 	}
 	s.TracedBackhaul = chance(0.2)
 	if chance(0.15) {
@@ -172,7 +175,9 @@ func (c *Curriculum) Draw(rng *rand.Rand) *scenario.World {
 		}
 	}
 	if s.Viewers < 8 && !s.Live { // so few can be followed for days
-		s.RunSec, s.DaySec, s.NightShare = 4*24*3600, 24*3600, 0
+		s.RunSec = 4 * 24 * 3600
+		s.DaySec = 24 * 3600
+		s.NightShare = 0
 	}
 	s.RunSec = min(s.RunSec, 2e5*s.SegmentSec/float64(s.Viewers))
 	s.ScoredSec = s.RunSec / 2

@@ -103,7 +103,8 @@ func (e *environment) newRun(place int) *sim.Sim {
 		}
 		if len(*steps) > 0 {
 			// Hits and forced fetches between two decisions count towards the earlier one.
-			qoe := (a.Score.Quality - weights.SwitchWeight*a.Score.Variation - weights.StallWeight*min(a.Score.StallSec, maxStallSec)) / unit
+			qoe := (a.Score.Quality - weights.SwitchWeight*a.Score.Variation -
+				weights.StallWeight*min(a.Score.StallSec, maxStallSec)) / unit
 			step := &(*steps)[len(*steps)-1]
 			step.Reward += step.Discount * (1 - e.discount) * (qoe - e.fetchCost(decision))
 			step.Discount *= e.discount
@@ -130,7 +131,8 @@ func (e *environment) fetchCost(d *choice.Decision) float64 {
 func (e *environment) addStep(steps *train.Rollout, obs *agent.Observation, chosen int) {
 	state, options := e.learned.Encode(make([]float32, 0, 32+20*len(obs.Options)), obs)
 	step := train.Step{State: state, Options: options, Action: chosen, Discount: 1}
-	if *steps = append(*steps, step); len(*steps) > rolloutSteps {
+	*steps = append(*steps, step)
+	if len(*steps) > rolloutSteps {
 		e.handOver(*steps)
 		*steps = append(make(train.Rollout, 0, rolloutSteps+1), step)
 	}

@@ -72,12 +72,16 @@ type PolicyRun struct {
 
 // NewPolicyRun prepares a run. Checkpoints are chosen on the own scenarios if
 // there are any, and else on the reference scenarios.
-func NewPolicyRun(s PolicySettings, all []*traces.Trace, own []scenario.Scenario, regressors *throughput.Regressors) (*PolicyRun, error) {
+func NewPolicyRun(
+	s PolicySettings, all []*traces.Trace, own []scenario.Scenario, regressors *throughput.Regressors,
+) (*PolicyRun, error) {
 	if s.Steps < 1 || s.Checkpoints < 1 {
 		return nil, errors.New("--steps and --checkpoints must be at least 1")
 	}
-	if !(s.Discount > 0 && s.Discount < 1 && s.Lambda >= 0 && s.Lambda <= 1 && s.LearningRate > 0 && s.EntropyWeight >= 0) {
-		return nil, errors.New("--discount and --lambda must lie between 0 and 1, --learning-rate above 0, and --entropy not below")
+	if !(s.Discount > 0 && s.Discount < 1 && s.Lambda >= 0 && s.Lambda <= 1 && s.LearningRate > 0 &&
+		s.EntropyWeight >= 0) {
+		return nil, errors.New(
+			"--discount and --lambda must lie between 0 and 1, --learning-rate above 0, and --entropy not below")
 	}
 	fit, validation := Split(all)
 	r := &PolicyRun{settings: s, edge: sim.Edge{Regressors: regressors, Unbounded: s.AsPublished}}
@@ -159,9 +163,11 @@ func (r *PolicyRun) Warning() string {
 	const noise = 0.005
 	switch {
 	case r.BestQoE < r.RuleQoE-noise:
-		return fmt.Sprintf("this model is worse than the written rule, at a validation QoE of %.3f against %.3f; use --policy rule, or train with more --steps", r.BestQoE, r.RuleQoE)
+		return fmt.Sprintf("this model is worse than the written rule, at a validation QoE of %.3f against %.3f; "+
+			"use --policy rule, or train with more --steps", r.BestQoE, r.RuleQoE)
 	case r.BestQoE <= r.Curve[0].QoE:
-		return "training found nothing better than the model that it began with, so that is what was written; more --steps may help"
+		return "training found nothing better than the model that it began with, so that is what was written; " +
+			"more --steps may help"
 	}
 	return ""
 }

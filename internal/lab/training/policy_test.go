@@ -15,7 +15,15 @@ func train(t *testing.T, adjust func(*training.PolicySettings)) *training.Policy
 	t.Helper()
 	s, _ := scenario.Reference("starved")
 	s.Viewers, s.Videos, s.BackhaulMbps, s.CacheBytes, s.RunSec, s.ScoredSec = 8, 4, 2, 200e6, 600, 300
-	settings := training.PolicySettings{Seed: 1, Steps: 600, Checkpoints: 2, Reward: agent.DefaultReward(), LearningRate: 0.001, Lambda: 0.7, Discount: 0.9}
+	settings := training.PolicySettings{
+		Seed:         1,
+		Steps:        600,
+		Checkpoints:  2,
+		Reward:       agent.DefaultReward(),
+		LearningRate: 0.001,
+		Lambda:       0.7,
+		Discount:     0.9,
+	}
 	adjust(&settings)
 	run, err := training.NewPolicyRun(settings, traces.Generate(1, 10), []scenario.Scenario{s}, nil)
 	for err == nil && !run.Done() {
@@ -31,7 +39,8 @@ func TestTheSameCommandGivesTheSameModel(t *testing.T) {
 	t.Parallel()
 	quick := func(s *training.PolicySettings) { s.LearningRate = 0.01 }
 	first, second := train(t, quick), train(t, quick)
-	if first.Best.ID() != second.Best.ID() || first.Curve[2] != second.Curve[2] || first.Curve[2].QoE == first.Curve[0].QoE {
+	if first.Best.ID() != second.Best.ID() || first.Curve[2] != second.Curve[2] ||
+		first.Curve[2].QoE == first.Curve[0].QoE {
 		t.Errorf("%v and %v", first.Curve, second.Curve)
 	}
 	if !strings.Contains(first.Warning(), "worse than the written rule") {
@@ -49,7 +58,11 @@ func TestARunEndsWithItsBestCheckpoint(t *testing.T) {
 
 func TestFineTuningStartsFromTheGivenModel(t *testing.T) {
 	t.Parallel()
-	run := train(t, func(s *training.PolicySettings) { s.Init, s.LearningRate, s.EntropyWeight = models.Builtin, 10, 10 })
+	run := train(t, func(s *training.PolicySettings) {
+		s.Init = models.Builtin
+		s.LearningRate = 10
+		s.EntropyWeight = 10
+	})
 	if builtin, _ := models.Policy(""); run.Best.ID() != builtin.ModelID() {
 		t.Errorf("a run that collapses should end with the model that it was given; its curve is %v", run.Curve)
 	}

@@ -80,9 +80,13 @@ func samplePairs(c *Curriculum, rng *rand.Rand) (pairs Pairs) {
 	last := make([]paths, world.Viewers)
 	run := sim.New(world, sim.Edge{Policy: agent.DefaultRule()}, rng.Uint64())
 	run.OnArrival = func(a *sim.Arrival) {
-		rows, same, other := &pairs.Hits, &last[a.Viewer].hitMbps, last[a.Viewer].missMbps
+		rows := &pairs.Hits
+		same := &last[a.Viewer].hitMbps
+		other := last[a.Viewer].missMbps
 		if a.Decision.Action == agent.Fetch {
-			rows, same, other = &pairs.Misses, &last[a.Viewer].missMbps, last[a.Viewer].hitMbps
+			rows = &pairs.Misses
+			same = &last[a.Viewer].missMbps
+			other = last[a.Viewer].hitMbps
 		}
 		if rng.Float64() < keep {
 			*rows = append(*rows, Pair{a.Download, a.OtherPathMbps(), other})
@@ -116,7 +120,8 @@ func enoughRows(fit, heldOut []Pair) bool {
 }
 
 func countRows(fit, heldOut []Pair) string {
-	return fmt.Sprintf("%d to fit on (needs %d), %d to check on (needs %d)", len(fit), minFitRows, len(heldOut), minHeldOutRows)
+	return fmt.Sprintf("%d to fit on (needs %d), %d to check on (needs %d)",
+		len(fit), minFitRows, len(heldOut), minHeldOutRows)
 }
 
 // CheckPairs returns an error with the counts if either regressor has too few rows.
@@ -133,7 +138,8 @@ func FitRegressor(fit, heldOut []Pair, params gbdt.Params) (*gbdt.Model, Regress
 	if !enoughRows(fit, heldOut) {
 		return nil, RegressorErrors{}, fmt.Errorf("too few rows for a regressor: %s", countRows(fit, heldOut))
 	}
-	rows, targets := make([][]float64, len(fit)), make([]float64, len(fit))
+	rows := make([][]float64, len(fit))
+	targets := make([]float64, len(fit))
 	for i, p := range fit {
 		rows[i], targets[i] = p.Download.Features(), p.Target()
 	}

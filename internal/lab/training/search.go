@@ -20,10 +20,13 @@ type Search struct {
 // Run returns the mean of the centres of the last third of the generations, which has less noise than the last.
 func (s Search) Run(start []float64) ([]float64, error) {
 	rng := rand.New(rand.NewPCG(s.Seed, 0))
-	centre, mean, averaged := slices.Clone(start), slices.Repeat([]float64{1}, len(start)), (s.Generations+2)/3
+	centre := slices.Clone(start)
+	mean := slices.Repeat([]float64{1}, len(start))
+	averaged := (s.Generations + 2) / 3
 	for generation := range s.Generations {
 		spread := s.Spread * (1 - 0.6*float64(generation)/float64(s.Generations))
-		candidates, ranking := make([][]float64, 2*s.Pairs), make([]int, 2*s.Pairs)
+		candidates := make([][]float64, 2*s.Pairs)
+		ranking := make([]int, 2*s.Pairs)
 		for i := range candidates {
 			ranking[i] = i
 			for j, weight := range centre {

@@ -41,7 +41,9 @@ func NewFormat(text string) (Format, error) {
 		}
 	}
 	text = strings.ReplaceAll(text, `\t`, "\t")
-	pattern, done, has := "^", 0, map[field]bool{}
+	pattern := "^"
+	done := 0
+	has := map[field]bool{}
 	for _, at := range variable.FindAllStringSubmatchIndex(text, -1) {
 		name := text[at[2]:at[3]]
 		pattern += regexp.QuoteMeta(text[done:at[0]]) + "(?P<" + name + ">" + cmp.Or(valuePatterns[name], ".*?") + ")"

@@ -48,7 +48,9 @@ func Files(paths []string) (files []string, sizeBytes int64, err error) {
 				return nil, 0, err
 			}
 			if whole, _ := filepath.Abs(file); !info.IsDir() && !seen[whole] {
-				seen[whole], files, sizeBytes = true, append(files, file), sizeBytes+info.Size()
+				seen[whole] = true
+				files = append(files, file)
+				sizeBytes += info.Size()
 			}
 		}
 	}
@@ -82,7 +84,8 @@ func (r *Reader) ReadFile(ctx context.Context, path string) error {
 		if text, err = gzip.NewReader(raw); err != nil {
 			return fmt.Errorf("%s: %w", path, err)
 		}
-	case strings.HasPrefix(string(start), "BZh"), string(start) == "\x28\xb5\x2f\xfd", string(start) == "\xfd7zX", string(start) == "PK\x03\x04":
+	case strings.HasPrefix(string(start), "BZh"), string(start) == "\x28\xb5\x2f\xfd", string(start) == "\xfd7zX",
+		string(start) == "PK\x03\x04":
 		return fmt.Errorf("%s is packed, and not by gzip; unpack it first", path)
 	}
 	lines := bufio.NewScanner(transform.NewReader(text, textfile.Decoder()))
@@ -117,7 +120,8 @@ func splitLines(data []byte, atEOF bool) (advance int, line []byte, err error) {
 var colourCode = regexp.MustCompile("\x1b\\[[0-9;]*m")
 
 func (r *Reader) take(text string) {
-	if text = strings.ReplaceAll(text, "\u00a0", " "); strings.Contains(text, "\x1b") {
+	text = strings.ReplaceAll(text, "\u00a0", " ")
+	if strings.Contains(text, "\x1b") {
 		text = colourCode.ReplaceAllString(text, "")
 	}
 	text = strings.TrimSpace(text)

@@ -38,12 +38,14 @@ func learnFilms(tb testing.TB, c *Catalog, db *bolt.DB, films, segments int) {
 	for film := range films {
 		master := "#EXTM3U\n"
 		for rung := range 5 {
-			master += fmt.Sprintf("#EXT-X-STREAM-INF:BANDWIDTH=%d00000,CODECS=\"avc1.64001f\"\nf%d-r%d.m3u8\n", rung+1, film, rung)
+			master += fmt.Sprintf("#EXT-X-STREAM-INF:BANDWIDTH=%d00000,CODECS=\"avc1.64001f\"\nf%d-r%d.m3u8\n",
+				rung+1, film, rung)
 		}
 		learn(tb, c, fmt.Sprintf("/films/f%d.m3u8", film), master)
 		for rung := range 5 {
 			name := fmt.Sprintf("f%d-r%d", film, rung)
-			learn(tb, c, "/films/"+name+".m3u8", "#EXTM3U\n"+strings.ReplaceAll(playlist.String(), "NAME", name)+"#EXT-X-ENDLIST\n")
+			learn(tb, c, "/films/"+name+".m3u8",
+				"#EXTM3U\n"+strings.ReplaceAll(playlist.String(), "NAME", name)+"#EXT-X-ENDLIST\n")
 		}
 		if film%100 == 0 || film == films-1 {
 			if err := c.Flush(db); err != nil {
@@ -66,7 +68,9 @@ func TestTitlesLeaveMemoryAndAreLoadedWhenTheyAreAskedFor(t *testing.T) {
 			t.Errorf("%d titles have the name", len(named))
 		}
 		for film := range 60 {
-			if m := find(t, c, fmt.Sprintf("/films/f%d-r3-7.ts", film)); m.Kbps != 400 || m.Segment.StartSec != 28 || m.Set.Title.Name != fmt.Sprintf("%s/films/f%d.m3u8", site, film) {
+			m := find(t, c, fmt.Sprintf("/films/f%d-r3-7.ts", film))
+			if m.Kbps != 400 || m.Segment.StartSec != 28 ||
+				m.Set.Title.Name != fmt.Sprintf("%s/films/f%d.m3u8", site, film) {
 				t.Errorf("film %d: %+v", film, m)
 			}
 		}

@@ -135,11 +135,14 @@ type Fingerprint uint64
 func New(config Config) *Catalog {
 	return &Catalog{
 		Config: config, mu: xsync.NewRBMutex(),
-		titles: map[uint64]*Title{}, versions: map[string][]*Title{}, byStem: map[string][]*stream{}, byFamily: map[uint64][]*stream{},
-		playlists: map[string]*stream{}, unsaved: map[string]*record{}, entries: map[uint64]*indexEntry{}, unloaded: map[uint64][]*indexEntry{},
+		titles: map[uint64]*Title{}, versions: map[string][]*Title{}, byStem: map[string][]*stream{},
+		byFamily:  map[uint64][]*stream{},
+		playlists: map[string]*stream{}, unsaved: map[string]*record{}, entries: map[uint64]*indexEntry{},
+		unloaded:  map[uint64][]*indexEntry{},
 		preambles: lru.New[string](maxPreambles, func(p *preamble) { p.outdated.Store(true) }),
 		initSpans: lru.New[string, string](maxPreambles, nil), blamed: lru.New[string, *facts](maxPreambles, nil),
-		inits: lru.New[string, *stream](maxPreambles, nil), hashed: hashedFolders{folders: lru.New[string, struct{}](maxTitles, nil)},
+		inits:  lru.New[string, *stream](maxPreambles, nil),
+		hashed: hashedFolders{folders: lru.New[string, struct{}](maxTitles, nil)},
 	}
 }
 
@@ -223,7 +226,9 @@ func (c *Catalog) Learn(m Manifest) (uint64, error) {
 		return 0, nil
 	}
 	t := c.newTitle(key, doc)
-	t.body, t.Restored, t.Personal = m.Fingerprint, m.restored, personal
+	t.body = m.Fingerprint
+	t.Restored = m.restored
+	t.Personal = personal
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.add(t)
@@ -245,7 +250,9 @@ func parseAfter(previous *manifest.Playlist, text []byte, source manifest.Source
 	return doc, err
 }
 
-func (c *Catalog) takePlaylist(key string, doc *manifest.Document, fingerprint Fingerprint, saved *record, personal bool) {
+func (c *Catalog) takePlaylist(
+	key string, doc *manifest.Document, fingerprint Fingerprint, saved *record, personal bool,
+) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if s := c.playlist(key); s != nil {
@@ -302,7 +309,14 @@ func hash(text string) uint64 {
 func (c *Catalog) newTitle(key string, doc *manifest.Document) *Title {
 	const renditionBytes = 1 << 10
 	now := time.Now()
-	t := &Title{URL: key, Name: c.Name(key), Live: doc.Live, epoch: doc.Epoch, variables: doc.Variables, learnedNS: now.UnixNano()}
+	t := &Title{
+		URL:       key,
+		Name:      c.Name(key),
+		Live:      doc.Live,
+		epoch:     doc.Epoch,
+		variables: doc.Variables,
+		learnedNS: now.UnixNano(),
+	}
 	t.touch(now)
 	var identity strings.Builder
 	programme, positions := "", 0

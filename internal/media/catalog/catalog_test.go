@@ -25,7 +25,12 @@ func newCatalog() *Catalog {
 
 func learn(t testing.TB, c *Catalog, path, body string) {
 	t.Helper()
-	if _, err := c.Learn(Manifest{URL: site + path, Fingerprint: Fingerprint(hash(body)), Body: func() []byte { return []byte(body) }}); err != nil {
+	_, err := c.Learn(Manifest{
+		URL:         site + path,
+		Fingerprint: Fingerprint(hash(body)),
+		Body:        func() []byte { return []byte(body) },
+	})
+	if err != nil {
 		t.Fatal(err)
 	}
 }
@@ -66,14 +71,16 @@ func TestWithoutPatienceOnlyTheOwnInitIsAwaited(t *testing.T) {
 		}
 		return synth.Init(), nil
 	})
-	if ladder := c.Ladder(m, 0, fetcher); ladder.Reason == "" || !ladder.Unsettled || c.OwnInit(m, time.Minute, fetcher) == nil {
+	ladder := c.Ladder(m, 0, fetcher)
+	if ladder.Reason == "" || !ladder.Unsettled || c.OwnInit(m, time.Minute, fetcher) == nil {
 		t.Errorf("got %+v", ladder)
 	}
 }
 
 func TestPlaylistThatArrivesDuringTheComparisonCounts(t *testing.T) {
 	c := newCatalog()
-	learn(t, c, "/master.m3u8", "#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH=100000\nlow/v.m3u8\n#EXT-X-STREAM-INF:BANDWIDTH=200000\nhigh/v.m3u8\n")
+	learn(t, c, "/master.m3u8",
+		"#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH=100000\nlow/v.m3u8\n#EXT-X-STREAM-INF:BANDWIDTH=200000\nhigh/v.m3u8\n")
 	const playlist = "#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXTINF:2,\n0.ts\n#EXT-X-ENDLIST\n"
 	learn(t, c, "/high/v.m3u8", playlist)
 	c.Tasks.Close() // so that a fetch has ended as soon as it is started
@@ -88,7 +95,8 @@ func TestPlaylistThatArrivesDuringTheComparisonCounts(t *testing.T) {
 
 func TestPanicInAFetchOnlyRulesOutVirtualHits(t *testing.T) {
 	c, m := withTitle(t)
-	if ladder := c.Ladder(m, time.Minute, fetching(func(context.Context, string) ([]byte, error) { panic("broken") })); !strings.Contains(ladder.Reason, "fault") {
+	ladder := c.Ladder(m, time.Minute, fetching(func(context.Context, string) ([]byte, error) { panic("broken") }))
+	if !strings.Contains(ladder.Reason, "fault") {
 		t.Errorf("got %+v", ladder)
 	}
 }
@@ -98,7 +106,8 @@ func TestVerdictFallsOnlyWithWhatItRestsOn(t *testing.T) {
 	first := c.Ladder(m, time.Minute, fetchInit)
 	learn(t, c, "/live/master.m3u8", "#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH=1000\na.m3u8\n")
 	for sequence := range 3 {
-		learn(t, c, "/live/a.m3u8", fmt.Sprintf("#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXT-X-MEDIA-SEQUENCE:%d\n#EXTINF:2,\n%[1]d.ts\n", sequence))
+		learn(t, c, "/live/a.m3u8", fmt.Sprintf(
+			"#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXT-X-MEDIA-SEQUENCE:%d\n#EXTINF:2,\n%[1]d.ts\n", sequence))
 		c.Changed(site + "/live/a.m3u8")
 	}
 	if c.Ladder(m, time.Minute, fetchInit) != first {

@@ -14,7 +14,8 @@ type facts struct{ known atomic.Pointer[fact] }
 type fact struct {
 	never     string
 	transport *splice.Transport
-	// closed says that a segment other than the first was seen to start with a closed key frame. The first does so even with open GOPs.
+	// closed says that a segment other than the first was seen to start with a closed key frame. The first does so even
+	// with open GOPs.
 	closed bool
 
 	// Of the last segment seen: how far the media's clock is from the manifest's.
@@ -32,7 +33,8 @@ func (f *facts) get() fact {
 
 func (f *facts) forget() { f.known.Store(nil) }
 
-// RuleOut records that m's segment shows its rendition to be unfit for virtual hits. That holds until the segment is purged.
+// RuleOut records that m's segment shows its rendition to be unfit for virtual hits. That holds until the segment is
+// purged.
 func (c *Catalog) RuleOut(m *Match, reason string) {
 	if f := m.stream.facts.get(); f.never == "" {
 		f.never = reason
@@ -45,10 +47,17 @@ func (c *Catalog) RuleOut(m *Match, reason string) {
 // Saw records that the segment starts with a closed key frame, when that is shown and, for MPEG-TS, its streams.
 func (m *Match) Saw(startSec float64, transport *splice.Transport) {
 	old := m.stream.facts.known.Load()
-	f := fact{transport: transport, timed: true, discontinuity: m.Segment.Discontinuity, atSec: m.Segment.StartSec, offsetSec: startSec - m.Segment.StartSec}
+	f := fact{
+		transport:     transport,
+		timed:         true,
+		discontinuity: m.Segment.Discontinuity,
+		atSec:         m.Segment.StartSec,
+		offsetSec:     startSec - m.Segment.StartSec,
+	}
 	if old != nil && old.timed {
 		f.closed = old.closed || old.atSec != f.atSec
-		if transport != nil && old.transport != nil && !transport.Deep && old.discontinuity == f.discontinuity && transport.Conflict(old.transport) == "" {
+		if transport != nil && old.transport != nil && !transport.Deep && old.discontinuity == f.discontinuity &&
+			transport.Conflict(old.transport) == "" {
 			f.transport = old.transport
 		}
 	}

@@ -95,7 +95,9 @@ func (c *Catalog) find(url string, now time.Time, loaded func() []uint64, mayLoa
 		if slices.ContainsFunc(matches, func(m Match) bool { return !notLoaded(m) }) {
 			matches = slices.DeleteFunc(matches, notLoaded)
 		}
-		slices.SortStableFunc(matches, func(a, b Match) int { return cmp.Compare(b.Set.Title.learnedNS, a.Set.Title.learnedNS) })
+		slices.SortStableFunc(matches, func(a, b Match) int {
+			return cmp.Compare(b.Set.Title.learnedNS, a.Set.Title.learnedNS)
+		})
 		matches[0].others = slices.Clone(matches[1:])
 	}
 	matches[0].Set.Title.touch(now)
@@ -147,13 +149,15 @@ func (c *Catalog) Next(m *Match) (Match, bool) {
 	return m.stream.match(m.Rendition, segment, m.Query), ok
 }
 
-// Published reports whether the origin should have the segment by now. A live MPD lists segments that are yet to be made.
+// Published reports whether the origin should have the segment by now. A live MPD lists segments that are yet to be
+// made.
 func (m *Match) Published(now time.Time) bool {
 	t := m.Set.Title
 	return !t.Live || (!t.epoch.IsZero() && now.Sub(t.epoch).Seconds() >= m.Segment.StartSec+m.Segment.DurationSec)
 }
 
-// IsBeingMade reports whether the encoder is still at work on the segment, which a low-latency player may ask for already.
+// IsBeingMade reports whether the encoder is still at work on the segment, which a low-latency player may ask for
+// already.
 func (m *Match) IsBeingMade() bool {
 	return m.Live && !m.Set.Title.epoch.IsZero() && !m.Published(time.Now())
 }
@@ -190,12 +194,15 @@ func (r *Rendition) Identity() uint64 { return r.identity }
 // Identities returns those of the title's video renditions.
 func (t *Title) Identities() []uint64 { return t.identities }
 
-// AudioKbps returns the lowest bitrate of the audio that players add to that of a rendition. It is 0 for HLS, whose variants include theirs.
+// AudioKbps returns the lowest bitrate of the audio that players add to that of a rendition. It is 0 for HLS, whose
+// variants include theirs.
 func (t *Title) AudioKbps() float64 { return t.audioKbps }
 
 // Among returns the same segment in the manifest that rank puts highest, of those that the viewer may be playing.
 func (m *Match) Among(rank func(*Match) float64) Match {
-	if !slices.ContainsFunc(m.others, func(other Match) bool { return other.Set.Title.Audience != m.Set.Title.Audience }) {
+	if !slices.ContainsFunc(m.others, func(other Match) bool {
+		return other.Set.Title.Audience != m.Set.Title.Audience
+	}) {
 		return *m
 	}
 	all := append([]Match{*m}, m.others...)

@@ -14,7 +14,8 @@ import (
 const neverHashed = "its player checks the hashes of its segments"
 
 // peerTubePath matches PeerTube's folders, on its own disk and in object storage.
-var peerTubePath = regexp.MustCompile(`(?i)streaming-playlists/|/hls/(private/)?[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}/([0-9a-f-]{37})?master\.m3u8`)
+var peerTubePath = regexp.MustCompile(
+	`(?i)streaming-playlists/|/hls/(private/)?[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}/([0-9a-f-]{37})?master\.m3u8`)
 
 // hashedFolders are those from which a list of hashes has been asked for.
 type hashedFolders struct {

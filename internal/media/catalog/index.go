@@ -26,7 +26,8 @@ func (t *Title) renditions() iter.Seq[*Rendition] {
 // add puts t in place of the title it refreshes, whose facts and playlists it keeps.
 func (c *Catalog) add(t *Title) {
 	replaced := c.titles[t.ID]
-	if versions := c.versions[t.URL]; replaced == nil && len(versions) > 0 && (versions[0].Live || len(versions) == maxVersions) {
+	versions := c.versions[t.URL]
+	if replaced == nil && len(versions) > 0 && (versions[0].Live || len(versions) == maxVersions) {
 		replaced = versions[0]
 	}
 	known := map[string]*facts{}
@@ -62,7 +63,8 @@ func (c *Catalog) add(t *Title) {
 func (c *Catalog) remove(t *Title) (playlists []string) {
 	for r := range t.renditions() {
 		s := r.stream
-		if s.members = without(s.members, r); len(s.members) > 0 {
+		s.members = without(s.members, r)
+		if len(s.members) > 0 {
 			continue
 		}
 		c.unindex(s)
@@ -147,7 +149,9 @@ func (c *Catalog) trim() {
 		var oldest *Title
 		seen := 0
 		for _, t := range c.titles {
-			if oldest == nil || cmp.Or(cmp.Compare(t.usedSec.Load(), oldest.usedSec.Load()), cmp.Compare(t.learnedNS, oldest.learnedNS)) < 0 {
+			if oldest == nil ||
+				cmp.Or(cmp.Compare(t.usedSec.Load(), oldest.usedSec.Load()),
+					cmp.Compare(t.learnedNS, oldest.learnedNS)) < 0 {
 				oldest = t
 			}
 			seen++

@@ -62,7 +62,8 @@ func (c *Catalog) Ladder(m *Match, patience time.Duration, fetcher func() Fetch)
 	for round := 0; ; round++ {
 		q := comparison{catalog: c, fetcher: fetcher}
 		v = q.conclude(m)
-		if len(q.pending) == 0 && v.revision == m.Set.Title.revision.Load() { // else a playlist has come since it was missed
+		// else a playlist has come since it was missed
+		if len(q.pending) == 0 && v.revision == m.Set.Title.revision.Load() {
 			m.verdict.Store(v)
 			return &v.Ladder
 		}
@@ -77,7 +78,8 @@ func (c *Catalog) Ladder(m *Match, patience time.Duration, fetcher func() Fetch)
 
 func (v *verdict) holdsFor(m *Match) bool {
 	return v.revision == m.Set.Title.revision.Load() && v.initURL == m.Segment.InitURL && v.query == m.Query &&
-		(v.expires.IsZero() || time.Now().Before(v.expires)) && !slices.ContainsFunc(v.preambles, func(p *preamble) bool { return p.outdated.Load() })
+		(v.expires.IsZero() || time.Now().Before(v.expires)) &&
+		!slices.ContainsFunc(v.preambles, func(p *preamble) bool { return p.outdated.Load() })
 }
 
 // A comparison holds one rendition against the others of its set.
@@ -91,7 +93,8 @@ type comparison struct {
 
 func (q *comparison) conclude(m *Match) *verdict {
 	v := &verdict{revision: m.Set.Title.revision.Load(), initURL: m.Segment.InitURL, query: m.Query}
-	v.Reason, v.peers = "no other rendition", make([]peer, len(m.Set.Renditions))
+	v.Reason = "no other rendition"
+	v.peers = make([]peer, len(m.Set.Renditions))
 	var own peer
 	possible := false
 	for rung, r := range m.Set.Renditions {
@@ -100,9 +103,11 @@ func (q *comparison) conclude(m *Match) *verdict {
 			p.conflict = "the requested rendition"
 			continue
 		}
-		if p.conflict = classConflict(m.Rendition, r); p.conflict == "" {
+		p.conflict = classConflict(m.Rendition, r)
+		if p.conflict == "" {
 			own, *p = q.describe(m, m.Rendition), q.describe(m, r)
-			if p.conflict = cmp.Or(own.conflict, p.conflict, initConflict(own.init, p.init)); p.conflict == "" {
+			p.conflict = cmp.Or(own.conflict, p.conflict, initConflict(own.init, p.init))
+			if p.conflict == "" {
 				p.init = p.init.Behind(own.init)
 			}
 		}
@@ -214,7 +219,8 @@ func (c *Catalog) Substitute(m *Match, ladder *Ladder, rung int) (Substitute, st
 	if reason := cmp.Or(p.conflict, own.never, theirs.never); reason != "" {
 		return Substitute{}, reason
 	}
-	if own.transport != nil && theirs.transport != nil && own.discontinuity == m.Segment.Discontinuity && theirs.discontinuity == own.discontinuity {
+	if own.transport != nil && theirs.transport != nil && own.discontinuity == m.Segment.Discontinuity &&
+		theirs.discontinuity == own.discontinuity {
 		if reason := theirs.transport.Conflict(own.transport); reason != "" {
 			return Substitute{}, reason
 		}
@@ -246,7 +252,8 @@ func counterpart(m *Match, r *Rendition) (Match, string) {
 	shared := s.playlist == nil || (s.playlist.Clock == m.clock && m.clock != manifest.FromWindow)
 	if !shared {
 		own, theirs := m.stream.facts.get(), s.facts.get()
-		if !own.timed || !theirs.timed || own.discontinuity != want.Discontinuity || theirs.discontinuity != want.Discontinuity {
+		if !own.timed || !theirs.timed || own.discontinuity != want.Discontinuity ||
+			theirs.discontinuity != want.Discontinuity {
 			return Match{}, "the live playlists have no common clock yet"
 		}
 		want.StartSec += own.offsetSec - theirs.offsetSec
@@ -275,8 +282,8 @@ func lists(m *Match, url string) bool {
 	})
 }
 
-// LargestBehind returns the size of the largest picture that may be sent behind the init segment with that cache key, within
-// full HD, which nearly every device can decode. It is 0 for any other object, and if the manifest does not say.
+// LargestBehind returns the size of the largest picture that may be sent behind the init segment with that cache key,
+// within full HD, which nearly every device can decode. It is 0 for any other object, and if the manifest does not say.
 func (c *Catalog) LargestBehind(key string) (width, height int) {
 	const longestSide = 1920
 	s, known := c.inits.Get(key)
@@ -289,7 +296,8 @@ func (c *Catalog) LargestBehind(key string) (width, height int) {
 	}
 	own := s.members[len(s.members)-1]
 	for _, r := range own.Set.Renditions {
-		if own.Never == "" && classConflict(own, r) == "" && r.Width > width && min(r.Width, r.Height) > 0 && max(r.Width, r.Height) <= longestSide {
+		if own.Never == "" && classConflict(own, r) == "" && r.Width > width && min(r.Width, r.Height) > 0 &&
+			max(r.Width, r.Height) <= longestSide {
 			width, height = r.Width, r.Height
 		}
 	}

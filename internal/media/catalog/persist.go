@@ -93,7 +93,13 @@ func (c *Catalog) read(key string) *record {
 
 func (c *Catalog) restore(r *record) {
 	if r != nil {
-		_, _ = c.Learn(Manifest{URL: r.URL, Fingerprint: r.Fingerprint, Body: func() []byte { return []byte(r.Body) }, Personal: r.Fingerprint == 0, restored: true})
+		_, _ = c.Learn(Manifest{
+			URL:         r.URL,
+			Fingerprint: r.Fingerprint,
+			Body:        func() []byte { return []byte(r.Body) },
+			Personal:    r.Fingerprint == 0,
+			restored:    true,
+		})
 	}
 }
 

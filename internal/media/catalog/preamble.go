@@ -42,22 +42,24 @@ func (c *Catalog) preambleAt(url string, isInit bool, fetcher func() Fetch) (*pr
 		}
 		return &preamble{}
 	})
-	return p, p.Join(func(a *task.Attempt[parsedInit]) bool { return a.FailedBefore(retryAfter) }, func(parsedInit) *task.Attempt[parsedInit] {
-		fetch := fetcher()
-		return task.Start(c.Tasks, "reading a playlist or init segment", parsedInit{}, func(ctx context.Context) (parsed parsedInit, err error) {
-			p.fetching.Store(true)
-			defer p.fetching.Store(false)
-			body, err := fetch(ctx, url)
-			switch {
-			case err != nil:
-				return parsed, errors.New("its playlist or init segment could not be fetched")
-			case !isInit: // this is looked at only if the playlist is still unknown
-				return parsed, errors.New("its playlist could not be read")
-			}
-			parsed.init, parsed.err = splice.ParseInit(body)
-			return parsed, nil
+	return p, p.Join(func(a *task.Attempt[parsedInit]) bool { return a.FailedBefore(retryAfter) },
+		func(parsedInit) *task.Attempt[parsedInit] {
+			fetch := fetcher()
+			return task.Start(c.Tasks, "reading a playlist or init segment", parsedInit{},
+				func(ctx context.Context) (parsed parsedInit, err error) {
+					p.fetching.Store(true)
+					defer p.fetching.Store(false)
+					body, err := fetch(ctx, url)
+					switch {
+					case err != nil:
+						return parsed, errors.New("its playlist or init segment could not be fetched")
+					case !isInit: // this is looked at only if the playlist is still unknown
+						return parsed, errors.New("its playlist could not be read")
+					}
+					parsed.init, parsed.err = splice.ParseInit(body)
+					return parsed, nil
+				})
 		})
-	})
 }
 
 // OwnInit returns the init segment of m's own rendition. It is nil for MPEG-TS, and if it is
@@ -81,7 +83,8 @@ func (c *Catalog) Changed(url string) {
 	}
 }
 
-// Purged says that what was stored under a cache key is gone or outdated. If it had ruled its rendition out, that gets another chance.
+// Purged says that what was stored under a cache key is gone or outdated. If it had ruled its rendition out, that gets
+// another chance.
 func (c *Catalog) Purged(url string) {
 	c.purges.Add(1)
 	c.Changed(url)

@@ -26,7 +26,8 @@ func (t *Title) FormerProgramme() uint64 {
 }
 
 // Pair looks for the other of a pair before any segment has been asked for. A master playlist names no segment.
-// So if there is an MPD that could be its pair, and none of its playlists has been read, one is fetched, within patience.
+// So if there is an MPD that could be its pair, and none of its playlists has been read, one is fetched, within
+// patience.
 func (c *Catalog) Pair(t *Title, patience time.Duration, fetcher func() Fetch) {
 	if unread := c.pairByFirstSegments(t); unread != nil {
 		_, attempt := c.preambleAt(unread.PlaylistURL, false, fetcher)
@@ -61,11 +62,14 @@ func (c *Catalog) pairByFirstSegments(t *Title) (unread *Rendition) {
 	return nil
 }
 
-// pairUp takes the manifests that list one segment. That may be a trailer or an advertisement, so two more are compared. It needs the lock.
+// pairUp takes the manifests that list one segment. That may be a trailer or an advertisement, so two more are
+// compared. It needs the lock.
 func pairUp(matches []Match) {
 	for i := range matches {
 		for j := range matches {
-			all, hls, dash := matches[i].stream.playlist, matches[i].Set.Title, matches[j].Set.Title
+			all := matches[i].stream.playlist
+			hls := matches[i].Set.Title
+			dash := matches[j].Set.Title
 			if all == nil || matches[j].stream.playlist != nil || (hls.pair.Load() != nil && dash.pair.Load() != nil) {
 				continue
 			}
@@ -78,7 +82,8 @@ func pairUp(matches []Match) {
 	}
 }
 
-// At returns the segment at a position in a rung of a title's ladder, in whichever period has it. query is what the player adds.
+// At returns the segment at a position in a rung of a title's ladder, in whichever period has it. query is what the
+// player adds.
 func (c *Catalog) At(titleID uint64, ladder string, rung int, positionSec float64, query string) (Match, bool) {
 	defer c.mu.RUnlock(c.mu.RLock())
 	t := c.titles[titleID]

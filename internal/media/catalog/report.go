@@ -68,7 +68,9 @@ func (c *Catalog) Report(t *Title, cached func(url string) bool, stored func(url
 	return report
 }
 
-func (c *Catalog) describe(r *Rendition, cached func(url string) bool, stored func(url string) ([]byte, error), live *bool) RenditionReport {
+func (c *Catalog) describe(
+	r *Rendition, cached func(url string) bool, stored func(url string) ([]byte, error), live *bool,
+) RenditionReport {
 	d := RenditionReport{Kbps: r.Kbps, Height: r.Height, Reason: "not requested yet"}
 	var held []bool
 	never := ""
@@ -135,7 +137,8 @@ func (c *Catalog) judgeFromCache(r *Rendition, stored func(url string) ([]byte, 
 	return ladder.Reason, !ladder.Unsettled
 }
 
-// Files returns the URLs of a title as far as it is known: its manifest, playlists, init segments, single files and first 10,000 segments.
+// Files returns the URLs of a title as far as it is known: its manifest, playlists, init segments, single files and
+// first 10,000 segments.
 func (c *Catalog) Files(t *Title) []string {
 	files := []string{t.URL}
 	for r := range t.renditions() {
@@ -155,7 +158,8 @@ func (c *Catalog) Title(id uint64) *Title {
 	return c.titles[id]
 }
 
-// LaterReason says why the last of a rendition's segments can take no part in virtual hits, as after a clear lead, or is empty.
+// LaterReason says why the last of a rendition's segments can take no part in virtual hits, as after a clear lead, or
+// is empty.
 func (c *Catalog) LaterReason(r *Rendition) (reason string) {
 	c.walk(r, func(m *Match) { reason = m.Reason() })
 	return reason

@@ -48,8 +48,8 @@ func (s *Set) sortIntoLadders() {
 	}
 }
 
-// Ladder returns the video that a player of r switches in, in rising bitrate, or nil. That is the video of one codec, audio group,
-// host and so on, because a device may be confined to it.
+// Ladder returns the video that a player of r switches in, in rising bitrate, or nil. That is the video of one codec,
+// audio group, host and so on, because a device may be confined to it.
 func (r *Rendition) Ladder() []*Rendition {
 	if !r.Video || r.Kbps == 0 {
 		return nil
@@ -57,8 +57,8 @@ func (r *Rendition) Ladder() []*Rendition {
 	return r.Set.ladders[r.Ladders[0]]
 }
 
-// LadderMark tells a title's ladders apart, because each has an audience of its own. It is 0 for the first one in H.264,
-// and the same for the first one of any other codec in all manifests of a programme.
+// LadderMark tells a title's ladders apart, because each has an audience of its own. It is 0 for the first one in
+// H.264, and the same for the first one of any other codec in all manifests of a programme.
 func LadderMark(ladder []*Rendition) (mark uint64) {
 	family := manifest.VideoFamily(ladder[0].Codecs)
 	if family != "" && family != "h264" {

@@ -17,11 +17,13 @@ import (
 func TestEachLadderOfAManifestKeepsItsOwnEnds(t *testing.T) {
 	variants := func(attributes, prefix string, extraKbps int) (text string) {
 		for _, kbps := range []int{200, 500, 1200, 3000} {
-			text += fmt.Sprintf("#EXT-X-STREAM-INF:BANDWIDTH=%d000,%s\n%s%d.m3u8\n", kbps+extraKbps, attributes, prefix, kbps)
+			text += fmt.Sprintf("#EXT-X-STREAM-INF:BANDWIDTH=%d000,%s\n%s%d.m3u8\n",
+				kbps+extraKbps, attributes, prefix, kbps)
 		}
 		return text
 	}
-	const h264, groups = `CODECS="avc1.64001f,mp4a.40.2"`, `#EXT-X-MEDIA:TYPE=AUDIO,GROUP-ID="two",NAME="a",URI="two.m3u8"
+	const h264 = `CODECS="avc1.64001f,mp4a.40.2"`
+	const groups = `#EXT-X-MEDIA:TYPE=AUDIO,GROUP-ID="two",NAME="a",URI="two.m3u8"
 #EXT-X-MEDIA:TYPE=AUDIO,GROUP-ID="six",NAME="a",URI="six.m3u8"
 `
 	stereo, surround := h264+`,AUDIO="two"`, `CODECS="avc1.64001f,ec-3",AUDIO="six"`
@@ -36,7 +38,8 @@ func TestEachLadderOfAManifestKeepsItsOwnEnds(t *testing.T) {
 		c := newCatalog()
 		learn(t, c, "/m.m3u8", "#EXTM3U\n"+text)
 		thinned := thin(c, "#EXTM3U\n"+text, func(ladder []*Rendition) uint64 { return 1<<(len(ladder)-1) - 2 })
-		if strings.Count(thinned, "STREAM-INF") != 4 || strings.Count(thinned, "3000.m3u8") != 2 || strings.Contains(thinned, "1200.m3u8") {
+		if strings.Count(thinned, "STREAM-INF") != 4 || strings.Count(thinned, "3000.m3u8") != 2 ||
+			strings.Contains(thinned, "1200.m3u8") {
 			t.Errorf("%s:\n%s", name, thinned)
 		}
 	}
@@ -54,8 +57,13 @@ type drawnRendition struct {
 }
 
 var (
-	drawnCodecs = [][]string{{"avc1.42e01e", "avc1.4d401f", "avc1.640028"}, {"av01.0.04M.08", "av01.0.04M.10", "av01.1.04M.10"}}
-	hlsPictures = []string{`NAME="Main"`, `NAME="Signed",CHARACTERISTICS="public.accessibility.sign-language"`, `NAME="Camera 2"`}
+	drawnCodecs = [][]string{
+		{"avc1.42e01e", "avc1.4d401f", "avc1.640028"},
+		{"av01.0.04M.08", "av01.0.04M.10", "av01.1.04M.10"},
+	}
+	hlsPictures = []string{
+		`NAME="Main"`, `NAME="Signed",CHARACTERISTICS="public.accessibility.sign-language"`, `NAME="Camera 2"`,
+	}
 	mpdPictures = []string{
 		`<Role schemeIdUri="urn:mpeg:dash:role:2011" value="main"/>`,
 		`<Accessibility schemeIdUri="urn:mpeg:dash:role:2011" value="sign"/>`,
@@ -84,7 +92,8 @@ func asPlaylist(all []drawnRendition, audioAt int) string {
 		}
 		common := fmt.Sprintf(`BANDWIDTH=%d000,CODECS=%q,VIDEO="g%d"`, r.kbps, drawnCodecs[r.codec][r.profile], i)
 		text += fmt.Sprintf("#EXT-X-MEDIA:TYPE=VIDEO,GROUP-ID=\"g%d\",%s\n", i, hlsPictures[r.picture])
-		text += fmt.Sprintf("#EXT-X-STREAM-INF:%s,RESOLUTION=%s\n%d.m3u8\n", common, []string{"854x480", "1280x720", "3840x2160"}[r.license], r.kbps)
+		text += fmt.Sprintf("#EXT-X-STREAM-INF:%s,RESOLUTION=%s\n%d.m3u8\n",
+			common, []string{"854x480", "1280x720", "3840x2160"}[r.license], r.kbps)
 		text += fmt.Sprintf("#EXT-X-I-FRAME-STREAM-INF:%s,URI=\"i%d.m3u8\"\n", common, r.kbps)
 	}
 	return text
@@ -94,16 +103,20 @@ func asPlaylist(all []drawnRendition, audioAt int) string {
 func asMPD(all []drawnRendition) string {
 	sets := map[int]string{}
 	for _, r := range all {
-		sets[100*r.picture+10*r.codec+r.license] += fmt.Sprintf(`<Representation id="%d" bandwidth="%[1]d000" codecs=%q/>`, r.kbps, drawnCodecs[r.codec][r.profile])
+		sets[100*r.picture+10*r.codec+r.license] += fmt.Sprintf(
+			`<Representation id="%d" bandwidth="%[1]d000" codecs=%q/>`, r.kbps, drawnCodecs[r.codec][r.profile])
 	}
 	ids := slices.Sorted(maps.Keys(sets))
 	partners := strings.ReplaceAll(strings.Trim(fmt.Sprint(ids), "[]"), " ", ",")
-	text := `<MPD mediaPresentationDuration="PT60S"><Period><SegmentTemplate duration="4" media="$RepresentationID$-$Number$.m4s"/>`
+	text := `<MPD mediaPresentationDuration="PT60S"><Period><SegmentTemplate duration="4" ` +
+		`media="$RepresentationID$-$Number$.m4s"/>`
 	for _, id := range ids {
 		text += fmt.Sprintf(`<AdaptationSet id="%[1]d" mimeType="video/mp4">%[2]s
 <ContentProtection value="cenc" default_KID="%[3]d"/>
-<SupplementalProperty schemeIdUri="urn:mpeg:dash:adaptation-set-switching:2016" value="%[4]s,%[1]d"/>%[5]s</AdaptationSet>
-<AdaptationSet id="9%[1]d9" mimeType="video/mp4"><EssentialProperty schemeIdUri="http://dashif.org/guidelines/trickmode" value="%[1]d"/>
+<SupplementalProperty schemeIdUri="urn:mpeg:dash:adaptation-set-switching:2016" `+
+			`value="%[4]s,%[1]d"/>%[5]s</AdaptationSet>
+<AdaptationSet id="9%[1]d9" mimeType="video/mp4">`+
+			`<EssentialProperty schemeIdUri="http://dashif.org/guidelines/trickmode" value="%[1]d"/>
 <Representation id="trick%[1]d" bandwidth="1000"/></AdaptationSet>`, id, mpdPictures[id/100], id%10, partners, sets[id])
 	}
 	return text + "</Period></MPD>"
@@ -130,7 +143,10 @@ func TestThinnedManifestIsValidAndLeavesEveryDeviceItsBestRung(t *testing.T) {
 			t.Fatal(err)
 		}
 		thinned := thin(c, text, func(ladder []*Rendition) uint64 {
-			top := max(0, slices.IndexFunc(append(slices.Clone(ladder), nil), func(r *Rendition) bool { return r == nil || r.Kbps > float64(planKbps) })-1)
+			top := max(0,
+				slices.IndexFunc(append(slices.Clone(ladder), nil), func(r *Rendition) bool {
+					return r == nil || r.Kbps > float64(planKbps)
+				})-1)
 			return (gaps | ^uint64(0)<<top) &^ (1 | 1<<top)
 		})
 		if _, err := manifest.Parse([]byte(thinned), manifest.Source{URL: site + "/m"}); err != nil {
@@ -152,7 +168,8 @@ func TestThinnedManifestIsValidAndLeavesEveryDeviceItsBestRung(t *testing.T) {
 		for _, device := range all { // one that can play this rendition, and none that asks more of it
 			var playable []int
 			for _, r := range all {
-				if r.picture == device.picture && r.codec == device.codec && r.profile <= device.profile && r.license <= device.license {
+				if r.picture == device.picture && r.codec == device.codec && r.profile <= device.profile &&
+					r.license <= device.license {
 					playable = append(playable, r.kbps)
 				}
 			}

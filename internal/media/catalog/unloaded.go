@@ -11,7 +11,8 @@ import (
 	"github.com/nearhit/nearhit/internal/media/manifest"
 )
 
-// Only the titles in use are held in memory. The others stay on disk, and a small index entry says which URLs belong to them.
+// Only the titles in use are held in memory. The others stay on disk, and a small index entry says which URLs belong to
+// them.
 
 const (
 	maxEntries = 50_000
@@ -109,7 +110,9 @@ func (c *Catalog) updateEntry(t *Title) {
 }
 
 func (c *Catalog) entriesByUse() []*indexEntry {
-	return slices.SortedFunc(maps.Values(c.entries), func(a, b *indexEntry) int { return cmp.Or(cmp.Compare(b.usedSec, a.usedSec), cmp.Compare(a.id, b.id)) })
+	return slices.SortedFunc(maps.Values(c.entries), func(a, b *indexEntry) int {
+		return cmp.Or(cmp.Compare(b.usedSec, a.usedSec), cmp.Compare(a.id, b.id))
+	})
 }
 
 func (c *Catalog) dropRecords(titleID uint64, playlists []string) {
@@ -161,7 +164,8 @@ func (c *Catalog) loadTitles(entries []*indexEntry) {
 			c.restore(c.read(key))
 		}
 		c.mu.Lock()
-		if c.markLoaded(k); c.titles[k.id] == nil { // it is damaged, or has another ID under other settings
+		c.markLoaded(k)
+		if c.titles[k.id] == nil { // it is damaged, or has another ID under other settings
 			c.dropRecords(k.id, nil)
 		}
 		c.mu.Unlock()
@@ -171,7 +175,9 @@ func (c *Catalog) loadTitles(entries []*indexEntry) {
 // Named returns the titles with a name, whether they have been used lately or not.
 func (c *Catalog) Named(name string) []*Title {
 	reading := c.mu.RLock()
-	entries := slices.DeleteFunc(slices.Collect(maps.Values(c.entries)), func(k *indexEntry) bool { return k.name != name })
+	entries := slices.DeleteFunc(slices.Collect(maps.Values(c.entries)), func(k *indexEntry) bool {
+		return k.name != name
+	})
 	c.mu.RUnlock(reading)
 	c.loadTitles(entries)
 	return slices.DeleteFunc(c.Titles(), func(t *Title) bool { return t.Name != name })

@@ -130,7 +130,8 @@ func number(value string, limit float64) (float64, bool) {
 var unescaper = strings.NewReplacer(`\"`, `"`, `\\`, `\`)
 
 func text(value string) string {
-	if len(value) < 2 || value[0] != '"' || value[len(value)-1] != '"' || strings.ContainsFunc(value, func(r rune) bool { return r < ' ' || r > '~' }) {
+	if len(value) < 2 || value[0] != '"' || value[len(value)-1] != '"' ||
+		strings.ContainsFunc(value, func(r rune) bool { return r < ' ' || r > '~' }) {
 		return ""
 	}
 	return unescaper.Replace(value[1 : len(value)-1])

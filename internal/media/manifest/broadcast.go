@@ -28,7 +28,8 @@ func (d *Document) Mark() Mark {
 	for r := range d.renditions() {
 		if t, ok := r.Segments.(*Template); ok && t.timeline.listed {
 			last := t.timeline.runs[len(t.timeline.runs)-1]
-			m.edgeSec = max(m.edgeSec, t.timeline.segment(slot{time: last.time + last.count*last.duration}, "", "").StartSec)
+			m.edgeSec = max(m.edgeSec,
+				t.timeline.segment(slot{time: last.time + last.count*last.duration}, "", "").StartSec)
 		}
 	}
 	return m

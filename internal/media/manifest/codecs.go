@@ -8,8 +8,10 @@ import (
 
 var videoFamilies = map[string]string{
 	"avc1": "h264", "avc3": "h264", "hvc1": "h265", "hev1": "h265",
-	"dvh1": "dolby-vision", "dvhe": "dolby-vision", "dva1": "dolby-vision", "dvav": "dolby-vision", "dav1": "dolby-vision",
-	"av01": "av1", "vp08": "vp8", "vp8": "vp8", "vp09": "vp9", "vp9": "vp9", "vvc1": "vvc", "vvi1": "vvc", "mp4v": "mpeg4",
+	"dvh1": "dolby-vision", "dvhe": "dolby-vision", "dva1": "dolby-vision", "dvav": "dolby-vision",
+	"dav1": "dolby-vision",
+	"av01": "av1", "vp08": "vp8", "vp8": "vp8", "vp09": "vp9", "vp9": "vp9", "vvc1": "vvc", "vvi1": "vvc",
+	"mp4v": "mpeg4",
 }
 
 // codecFamilies returns the video family of an RFC 6381 list, if it has one, and
@@ -21,7 +23,8 @@ func codecFamilies(codecs string) (video, all string) {
 		name, profile, _ := strings.Cut(codec, ".")
 		if family, ok := videoFamilies[name]; ok {
 			video, codec = family, family
-			if (family == "h264" && strings.HasPrefix(profile, "6e")) || (family == "h265" && strings.HasPrefix(profile, "2.")) {
+			if (family == "h264" && strings.HasPrefix(profile, "6e")) ||
+				(family == "h265" && strings.HasPrefix(profile, "2.")) {
 				codec += " 10-bit"
 			}
 		}
@@ -33,7 +36,9 @@ func codecFamilies(codecs string) (video, all string) {
 
 // videoOnly returns the video's part of what codecFamilies gave.
 func videoOnly(all, video string) string {
-	return strings.Join(slices.DeleteFunc(strings.Split(all, ","), func(codec string) bool { return !strings.HasPrefix(codec, video) }), ",")
+	return strings.Join(
+		slices.DeleteFunc(strings.Split(all, ","), func(codec string) bool { return !strings.HasPrefix(codec, video) }),
+		",")
 }
 
 // codecNever gives the reason for a video family whose parameter sets we cannot carry.

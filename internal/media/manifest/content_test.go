@@ -37,20 +37,25 @@ func TestSniffGivesOneAnswerHoweverTheBytesArrive(t *testing.T) {
 
 func TestSkeletonPlacesTheSameSegmentsWithoutSecrets(t *testing.T) {
 	for _, text := range []string{
-		"#EXTM3U\n#EXT-X-SESSION-DATA:VALUE=\"s3cr3t\"\n#EXT-X-KEY:METHOD=AES-128,URI=\"s3cr3t\"\n#EXT-X-MAP:URI=\"i.mp4?t=s3cr3t\"\n#EXTINF:2,s3cr3t\n1.m4s?t=s3cr3t\n#EXT-X-ENDLIST\n",
-		`<MPD mediaPresentationDuration="PT2S"><Location>/m?t=s3cr3t</Location><Period><AdaptationSet mimeType="video/mp4" user="s3cr3t">` +
-			`<SegmentTemplate duration="2" media="$Number$.m4s?t=s3cr3t"/><Representation id="a" bandwidth="1"/></AdaptationSet></Period></MPD>`,
+		"#EXTM3U\n#EXT-X-SESSION-DATA:VALUE=\"s3cr3t\"\n#EXT-X-KEY:METHOD=AES-128,URI=\"s3cr3t\"\n" +
+			"#EXT-X-MAP:URI=\"i.mp4?t=s3cr3t\"\n#EXTINF:2,s3cr3t\n1.m4s?t=s3cr3t\n#EXT-X-ENDLIST\n",
+		`<MPD mediaPresentationDuration="PT2S"><Location>/m?t=s3cr3t</Location><Period><AdaptationSet ` +
+			`mimeType="video/mp4" user="s3cr3t">` +
+			`<SegmentTemplate duration="2" media="$Number$.m4s?t=s3cr3t"/><Representation id="a" ` +
+			`bandwidth="1"/></AdaptationSet></Period></MPD>`,
 	} {
 		skeleton := manifest.Skeleton([]byte(text))
 		doc, err := manifest.Parse(skeleton, source)
-		if err != nil || bytes.Contains(skeleton, []byte("s3cr3t")) || !strings.HasSuffix(doc.MediaURLs(1)[0], "/1.m4s") {
+		if err != nil || bytes.Contains(skeleton, []byte("s3cr3t")) ||
+			!strings.HasSuffix(doc.MediaURLs(1)[0], "/1.m4s") {
 			t.Errorf("%s: %v", skeleton, err)
 		}
 	}
 }
 
 func TestReferencesUnderAnotherHostAreLeftAlone(t *testing.T) {
-	const text = `<MPD><Period><BaseURL>https://ads.example/</BaseURL><SegmentTemplate media="/spot/$Number$.m4s"/></Period>` +
+	const text = `<MPD><Period><BaseURL>https://ads.example/</BaseURL><SegmentTemplate ` +
+		`media="/spot/$Number$.m4s"/></Period>` +
 		`<Period><SegmentTemplate media="/film/$Number$.m4s"/></Period></MPD>`
 	got := manifest.Rewrite([]byte(text), func(ref string) string {
 		if strings.HasPrefix(ref, "/") {
@@ -76,7 +81,11 @@ func TestContinuesOnlyWhereTheLastSegmentIsListedAgain(t *testing.T) {
 		return doc
 	}
 	before := playlist(5, 3, 2).Mark()
-	for name, other := range map[string]*manifest.Document{"numbered anew": playlist(0, 3, 2), "after a gap": playlist(9, 3, 2), "cut otherwise": playlist(6, 3, 1.9)} {
+	for name, other := range map[string]*manifest.Document{
+		"numbered anew": playlist(0, 3, 2),
+		"after a gap":   playlist(9, 3, 2),
+		"cut otherwise": playlist(6, 3, 1.9),
+	} {
 		if other.Continues(before, 2e9) {
 			t.Errorf("a playlist %s was taken for the same broadcast", name)
 		}
@@ -112,8 +121,10 @@ var large = map[string]func(n int) string{
 		return "#EXTM3U\n" + numbered(n, "#EXT-X-STREAM-INF:BANDWIDTH=1%[1]d\n%[1]d.m3u8\n")
 	},
 	"renditions that share a timeline": func(n int) string {
-		return `<MPD><Period><AdaptationSet mimeType="video/mp4"><SegmentTemplate media="$RepresentationID$/$Time$"><SegmentTimeline>` + numbered(100, `<S d="1%d"/>`) +
-			`</SegmentTimeline></SegmentTemplate>` + numbered(20*n, `<Label id="%d"/>`) + numbered(n, `<Representation id="%[1]d" bandwidth="1%[1]d"/>`) + `</AdaptationSet></Period></MPD>`
+		return `<MPD><Period><AdaptationSet mimeType="video/mp4"><SegmentTemplate ` +
+			`media="$RepresentationID$/$Time$"><SegmentTimeline>` + numbered(100, `<S d="1%d"/>`) +
+			`</SegmentTimeline></SegmentTemplate>` + numbered(20*n, `<Label id="%d"/>`) +
+			numbered(n, `<Representation id="%[1]d" bandwidth="1%[1]d"/>`) + `</AdaptationSet></Period></MPD>`
 	},
 }
 

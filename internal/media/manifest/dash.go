@@ -48,7 +48,8 @@ func parseDASH(text []byte, source Source) (*Document, error) {
 		r.enterPeriod(periods[i:])
 		joined := map[string]int{} // where in doc.Sets the set with an id belongs
 		for j, set := range period.all("AdaptationSet") {
-			name := fmt.Sprintf("period %s, set %s", cmp.Or(period.attr("id"), fmt.Sprintf("at %gs", r.periodStartSec)), cmp.Or(set.attr("id"), fmt.Sprint(j)))
+			name := fmt.Sprintf("period %s, set %s", cmp.Or(period.attr("id"), fmt.Sprintf("at %gs", r.periodStartSec)),
+				cmp.Or(set.attr("id"), fmt.Sprint(j)))
 			sets, err := r.readSet(name, set, period)
 			if err != nil {
 				return nil, err
@@ -81,7 +82,8 @@ func (doc *Document) addSets(sets []Set, e *element, joined map[string]int) {
 	}
 	at, ok := joined[id]
 	if !ok {
-		at, doc.Sets = len(doc.Sets), append(doc.Sets, Set{Name: sets[0].Name, Period: sets[0].Period})
+		at = len(doc.Sets)
+		doc.Sets = append(doc.Sets, Set{Name: sets[0].Name, Period: sets[0].Period})
 	}
 	for _, r := range sets[0].Renditions {
 		r.Class.AdaptationSet = sets[0].Name
@@ -132,7 +134,8 @@ func (r *dashReader) readSet(name string, set, period *element) ([]Set, error) {
 				return nil, err
 			}
 			rendition := describeRepresentation(l[:2])
-			rendition.textOffset, rendition.AddedQuery = representation.start, addedQuery(append(l, r.mpd), r.source.URL)
+			rendition.textOffset, rendition.AddedQuery = representation.start,
+				addedQuery(append(l, r.mpd), r.source.URL)
 			if err := r.budget.spend(0, 0, rendition.Codecs+rendition.AddedQuery+rendition.Picture); err != nil {
 				return nil, err
 			}
@@ -167,7 +170,8 @@ func (r *dashReader) baseURLs(outermostFirst ...*element) []string {
 		var resolved []string
 		for _, base := range bases {
 			for _, ref := range refs[:min(len(refs), maxBaseURLs)] {
-				if url := Resolve(base, string(ref.text)); len(resolved) < maxBaseURLs && !slices.Contains(resolved, url) {
+				url := Resolve(base, string(ref.text))
+				if len(resolved) < maxBaseURLs && !slices.Contains(resolved, url) {
 					resolved = append(resolved, url)
 				}
 			}
@@ -188,7 +192,11 @@ func describeRepresentation(l levels) Rendition {
 	family, families := codecFamilies(r.Codecs)
 	kind := strings.ToLower(cmp.Or(l.attr("contentType"), l.attr("mimeType")))
 	r.Video = family != "" || strings.HasPrefix(kind, "video") || (kind == "" && r.Codecs == "")
-	r.Class = Class{Codecs: families, DynamicRange: l.attr("supplementalCodecs"), Companions: l[0].attr("mediaStreamStructureId")}
+	r.Class = Class{
+		Codecs:       families,
+		DynamicRange: l.attr("supplementalCodecs"),
+		Companions:   l[0].attr("mediaStreamStructureId"),
+	}
 	trickPlay, protections := false, l.all("ContentProtection")
 	for _, property := range append(l.all("EssentialProperty"), l.all("SupplementalProperty")...) {
 		scheme, value := property.attr("schemeIdUri"), property.attr("value")
@@ -209,7 +217,10 @@ func describeRepresentation(l levels) Rendition {
 		r.Never, r.Language = neverNotVideo, l.attr("lang")
 		r.Subtitles = strings.HasPrefix(kind, "text") || strings.HasPrefix(kind, "application")
 		r.Images = strings.HasPrefix(kind, "image")
-	case len(protections) > 0 && !slices.ContainsFunc(protections, func(e *element) bool { return e.attr("value") == "cenc" || e.attr("value") == "cbcs" }):
+	case len(protections) > 0 &&
+		!slices.ContainsFunc(protections, func(e *element) bool {
+			return e.attr("value") == "cenc" || e.attr("value") == "cbcs"
+		}):
 		r.Never = neverEncrypted
 	case strings.HasSuffix(strings.ToLower(l.attr("mimeType")), "/webm"):
 		r.Never = "its container is WebM"

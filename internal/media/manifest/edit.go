@@ -18,7 +18,8 @@ func editableMPD(text []byte) *element {
 	if len(text) > maxChangedBytes {
 		return nil
 	}
-	if mpd, err := parseXML(text, true); err == nil && mpd.name == "MPD" && !strings.EqualFold(mpd.attr("type"), "dynamic") {
+	mpd, err := parseXML(text, true)
+	if err == nil && mpd.name == "MPD" && !strings.EqualFold(mpd.attr("type"), "dynamic") {
 		return mpd
 	}
 	return nil
@@ -31,7 +32,8 @@ func apply(text []byte, edits []edit) (out []byte) {
 	slices.SortFunc(edits, func(a, b edit) int { return a.start - b.start })
 	done := 0
 	for _, e := range edits {
-		out, done = append(append(out, text[done:e.start]...), e.with...), e.end
+		out = append(append(out, text[done:e.start]...), e.with...)
+		done = e.end
 	}
 	return xmlDeclaration.ReplaceAll(append(out, text[done:]...), []byte(`<?xml version="1.0" encoding="UTF-8"?>`))
 }

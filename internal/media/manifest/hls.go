@@ -79,7 +79,9 @@ func (r *hlsReader) resolve(ref string) (string, error) {
 	if uses := strings.Count(ref, "{$"); uses > maxUses {
 		return "", errTooLarge
 	} else if uses > 0 {
-		ref = variablePattern.ReplaceAllStringFunc(ref, func(use string) string { return r.variables[use[2:len(use)-1]] })
+		ref = variablePattern.ReplaceAllStringFunc(ref, func(use string) string {
+			return r.variables[use[2:len(use)-1]]
+		})
 	}
 	resolved := r.source.shared(Resolve(r.source.URL, ref))
 	return resolved, r.budget.spend(0, 1, resolved)
@@ -88,7 +90,9 @@ func (r *hlsReader) resolve(ref string) (string, error) {
 func (r *hlsReader) multivariant(text string) (*Document, error) {
 	var variants, others []Rendition
 	var pending map[string]string
-	listed, twins, groups := map[string]int{}, map[string]int{}, readGroups(text)
+	listed := map[string]int{}
+	twins := map[string]int{}
+	groups := readGroups(text)
 	for tag, value := range lines(text) {
 		var rendition Rendition
 		list, ref := &others, value
@@ -107,7 +111,14 @@ func (r *hlsReader) multivariant(text string) (*Document, error) {
 			rendition.Video, rendition.Never = false, neverTrickPlay
 		case tag == "#EXT-X-MEDIA":
 			a := attributes(value)
-			rendition, ref = Rendition{Never: neverNotVideo, MediaType: a["TYPE"], Language: a["LANGUAGE"], Group: a["TYPE"] + "/" + a["GROUP-ID"], Subtitles: a["TYPE"] == "SUBTITLES"}, a["URI"]
+			rendition = Rendition{
+				Never:     neverNotVideo,
+				MediaType: a["TYPE"],
+				Language:  a["LANGUAGE"],
+				Group:     a["TYPE"] + "/" + a["GROUP-ID"],
+				Subtitles: a["TYPE"] == "SUBTITLES",
+			}
+			ref = a["URI"]
 			if a["TYPE"] == "VIDEO" {
 				rendition.Never = "an alternative camera angle"
 			}
@@ -118,7 +129,8 @@ func (r *hlsReader) multivariant(text string) (*Document, error) {
 			continue
 		}
 		var err error
-		if rendition.PlaylistURL, err = r.resolve(ref); err == nil {
+		rendition.PlaylistURL, err = r.resolve(ref)
+		if err == nil {
 			err = r.budget.spend(1, 0, "")
 		}
 		if err != nil {
@@ -203,7 +215,8 @@ func describeVariant(a map[string]string, uri string, groups map[[2]string]group
 	}
 	r.Class = Class{
 		Codecs: families, DynamicRange: cmp.Or(a["VIDEO-RANGE"], "SDR") + a["SUPPLEMENTAL-CODECS"],
-		Companions: strings.Join([]string{audio, angles, a["PATHWAY-ID"], a["REQ-VIDEO-LAYOUT"], a["HDCP-LEVEL"]}, "\n"),
+		Companions: strings.Join([]string{audio, angles, a["PATHWAY-ID"], a["REQ-VIDEO-LAYOUT"], a["HDCP-LEVEL"]},
+			"\n"),
 	}
 	switch {
 	case !r.Video:
@@ -221,5 +234,7 @@ func (r *hlsReader) fill(ref string) string {
 	if strings.Count(ref, "{$") > maxUses {
 		return ref
 	}
-	return variablePattern.ReplaceAllStringFunc(ref, func(use string) string { return cmp.Or(r.variables[use[2:len(use)-1]], use) })
+	return variablePattern.ReplaceAllStringFunc(ref, func(use string) string {
+		return cmp.Or(r.variables[use[2:len(use)-1]], use)
+	})
 }

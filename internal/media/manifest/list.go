@@ -9,7 +9,8 @@ import (
 	"strings"
 )
 
-// A List is segments that are named one by one, in order of time. It is packed, because a film has thousands in each rendition.
+// A List is segments that are named one by one, in order of time. It is packed, because a film has thousands in each
+// rendition.
 type List struct {
 	// Families holds the Family of every URL, once. Numbered segments have one between them.
 	Families []uint64
@@ -50,7 +51,10 @@ func newList(segments []Segment) *List {
 		}
 		urls.WriteString(s.URL)
 		shape := s
-		if shape.URL, shape.StartSec, shape.DurationSec = "", 0, 0; i == 0 || shape != l.shapes[len(l.shapes)-1] {
+		shape.URL = ""
+		shape.StartSec = 0
+		shape.DurationSec = 0
+		if i == 0 || shape != l.shapes[len(l.shapes)-1] {
 			l.shapes = append(l.shapes, shape)
 		}
 		l.entries[i] = entry{s.StartSec, s.DurationSec, int32(urls.Len()), int32(len(l.shapes) - 1)}
@@ -74,7 +78,9 @@ func (l *List) url(i int32) string {
 func (l *List) Nth(i int) Segment {
 	e := &l.entries[i]
 	s := l.shapes[e.shape]
-	s.URL, s.StartSec, s.DurationSec = l.url(int32(i)), e.startSec, e.durationSec
+	s.URL = l.url(int32(i))
+	s.StartSec = e.startSec
+	s.DurationSec = e.durationSec
 	return s
 }
 
@@ -91,7 +97,9 @@ func (l *List) CommonPrefix() string {
 	if l.Len() == 0 {
 		return ""
 	}
-	first, last, n := l.url(l.byURL[0]), l.url(l.byURL[len(l.byURL)-1]), 0
+	first := l.url(l.byURL[0])
+	last := l.url(l.byURL[len(l.byURL)-1])
+	n := 0
 	for n < min(len(first), len(last)) && first[n] == last[n] {
 		n++
 	}
@@ -134,7 +142,10 @@ func numberIn(url string) (start, end int) {
 
 // Find implements Segments.
 func (l *List) Find(url string) (Segment, bool) {
-	if at, ok := slices.BinarySearchFunc(l.byURL, url, func(i int32, url string) int { return strings.Compare(l.url(i), url) }); ok {
+	at, ok := slices.BinarySearchFunc(l.byURL, url, func(i int32, url string) int {
+		return strings.Compare(l.url(i), url)
+	})
+	if ok {
 		return l.Nth(int(l.byURL[at])), true
 	}
 	return Segment{}, false

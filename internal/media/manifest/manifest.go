@@ -97,7 +97,8 @@ type Segment struct {
 	Discontinuity         int64
 	Ranged                bool // it is a byte range of the file at URL
 	Gap                   bool // players do not ask for it
-	// Key tells apart the keys, and with AES-128 the IVs, that a playlist names. Opaque says that all of the segment is encrypted.
+	// Key tells apart the keys, and with AES-128 the IVs, that a playlist names. Opaque says that all of the segment is
+	// encrypted.
 	Key    string
 	Opaque bool
 	// Never says why this segment takes no part in virtual hits, or is empty.
@@ -123,7 +124,8 @@ func (r *Rendition) IsCompanion() bool { return r.Never == neverNotVideo }
 const (
 	neverNotVideo  = "not video"
 	neverEncrypted = "encrypted, and not as cenc or cbcs in MP4"
-	neverAES128    = "encrypted whole, so that only the playlist says that its renditions match; see --substitute-aes-128"
+	neverAES128    = "encrypted whole, so that only the playlist says that its renditions match; " +
+		"see --substitute-aes-128"
 	neverTrickPlay = "trick play"
 	neverByteRange = "addressed by byte range"
 )
@@ -158,8 +160,11 @@ var errTooLarge = errors.New("it lists too many renditions or segments to index"
 type budget struct{ renditions, segments, urlBytes int }
 
 func (b *budget) spend(renditions, segments int, url string) error {
-	b.renditions, b.segments, b.urlBytes = b.renditions+renditions, b.segments+segments, b.urlBytes+len(url)
-	if b.renditions > maxRenditions || b.segments > maxSegments || b.urlBytes > maxTotalURLBytes || len(url) > maxURLBytes {
+	b.renditions += renditions
+	b.segments += segments
+	b.urlBytes += len(url)
+	if b.renditions > maxRenditions || b.segments > maxSegments || b.urlBytes > maxTotalURLBytes ||
+		len(url) > maxURLBytes {
 		return errTooLarge
 	}
 	return nil
@@ -204,7 +209,8 @@ func Parse(body []byte, source Source) (*Document, error) {
 func NamedLike(url string) bool {
 	path, _, _ := strings.Cut(url, "?")
 	extension := path[strings.LastIndexByte(path, '.')+1:]
-	return strings.EqualFold(extension, "mpd") || strings.EqualFold(extension, "m3u8") || strings.EqualFold(extension, "m3u")
+	return strings.EqualFold(extension, "mpd") || strings.EqualFold(extension, "m3u8") ||
+		strings.EqualFold(extension, "m3u")
 }
 
 // TypedLike reports whether a Content-Type is a manifest's.

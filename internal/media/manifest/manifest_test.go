@@ -23,27 +23,45 @@ func mpd(attributes, inside string) string {
 }
 
 func period(attributes, addressing string) string {
-	return `<Period ` + attributes + `>` + addressing + `<AdaptationSet mimeType="video/mp4" codecs="avc1.4d401f"><Representation id="v" bandwidth="500000"/></AdaptationSet></Period>`
+	return `<Period ` + attributes + `>` + addressing +
+		`<AdaptationSet mimeType="video/mp4" codecs="avc1.4d401f"><Representation id="v" ` +
+		`bandwidth="500000"/></AdaptationSet></Period>`
 }
 
 const nineSeconds = `mediaPresentationDuration="PT9S"`
 
 func timeline(media, entries string) string {
-	return `<SegmentTemplate initialization="i" media="` + media + `"><SegmentTimeline>` + entries + `</SegmentTimeline></SegmentTemplate>`
+	return `<SegmentTemplate initialization="i" media="` + media + `"><SegmentTimeline>` + entries +
+		`</SegmentTimeline></SegmentTemplate>`
 }
 
 // Each manifest with its first segments, as URL@start.
 var cases = map[string]string{
-	mpd(nineSeconds, `<BaseURL>../</BaseURL>`+period("", `<BaseURL>8/</BaseURL><SegmentTemplate initialization="i" duration="5" media="$Number$"/>`)):     "/x/8/1@0 /x/8/2@5",
-	mpd(nineSeconds, period("", timeline("/$Time$", `<S t="0" d="2" r="-1"/>`))):                                                                          "/0@0 /2@2 /4@4 /6@6 /8@8",
-	mpd(`type="dynamic"`, period(`start="PT0S"`, timeline("/$Time$", `<S t="0" d="2" r="-7"/>`))):                                                         "/0@0 /2@2 /4@4 /6@6 /8@8 /10@10",
-	mpd(nineSeconds, period("", timeline("/$Number$", `<S t="0" d="2" r="-1"/><S t="4" d="5"/>`))):                                                        "/1@0 /2@2 /3@4",
-	mpd(nineSeconds, period("", timeline("/$$$RepresentationID$-$Bandwidth$-$Time%010d$", `<S t="0" d="9"/>`))):                                           "/$v-500000-0000000000@0",
-	mpd(nineSeconds, period("", `<SegmentTemplate initialization="i" duration="5" startNumber="99999" media="/$Number%05d$"/>`)):                          "/99999@0 /100000@5",
-	mpd(nineSeconds, period("", `<SegmentList duration="5"><Initialization sourceURL="i"/><SegmentURL media="a"/><SegmentURL media="b"/></SegmentList>`)): "/x/y/a@0 /x/y/b@5",
-	mpd(nineSeconds, period(`duration="PT4S"`, timeline("/ad$Number$", `<S d="4"/>`))+period("", timeline("/film$Number$", `<S d="4"/>`))):                "/ad1@0 /film1@4",
+	mpd(nineSeconds,
+		`<BaseURL>../</BaseURL>`+
+			period("",
+				`<BaseURL>8/</BaseURL>`+
+					`<SegmentTemplate initialization="i" duration="5" media="$Number$"/>`)): "/x/8/1@0 /x/8/2@5",
+	mpd(nineSeconds, period("",
+		timeline("/$Time$", `<S t="0" d="2" r="-1"/>`))): "/0@0 /2@2 /4@4 /6@6 /8@8",
+	mpd(`type="dynamic"`, period(`start="PT0S"`,
+		timeline("/$Time$", `<S t="0" d="2" r="-7"/>`))): "/0@0 /2@2 /4@4 /6@6 /8@8 /10@10",
+	mpd(nineSeconds, period("", timeline("/$Number$",
+		`<S t="0" d="2" r="-1"/><S t="4" d="5"/>`))): "/1@0 /2@2 /3@4",
+	mpd(nineSeconds, period("", timeline("/$$$RepresentationID$-$Bandwidth$-$Time%010d$",
+		`<S t="0" d="9"/>`))): "/$v-500000-0000000000@0",
+	mpd(nineSeconds, period("",
+		`<SegmentTemplate initialization="i" duration="5" `+
+			`startNumber="99999" media="/$Number%05d$"/>`)): "/99999@0 /100000@5",
+	mpd(nineSeconds, period("", `<SegmentList duration="5"><Initialization sourceURL="i"/><SegmentURL `+
+		`media="a"/><SegmentURL media="b"/></SegmentList>`)): "/x/y/a@0 /x/y/b@5",
+	mpd(nineSeconds,
+		period(`duration="PT4S"`, timeline("/ad$Number$", `<S d="4"/>`))+
+			period("", timeline("/film$Number$", `<S d="4"/>`))): "/ad1@0 /film1@4",
 
-	"#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXT-X-MAP:URI=\"http://o/i\"\n#EXTINF:2,\n#EXT-X-PROGRAM-DATE-TIME:2026-01-01T00:00:00Z\nhttp://o/a?t=1\n\n#EXTINF:2,\n../b\n#EXT-X-ENDLIST": "/a?t=1@0 /x/b@2",
+	"#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXT-X-MAP:URI=\"http://o/i\"\n#EXTINF:2,\n" +
+		"#EXT-X-PROGRAM-DATE-TIME:2026-01-01T00:00:00Z\n" +
+		"http://o/a?t=1\n\n#EXTINF:2,\n../b\n#EXT-X-ENDLIST": "/a?t=1@0 /x/b@2",
 }
 
 func lists(doc *manifest.Document) (all []manifest.Segments) {
@@ -68,7 +86,10 @@ func opening(list manifest.Segments) (segments []manifest.Segment) {
 }
 
 func forms(text string) []string {
-	return []string{text, "\ufeff" + strings.TrimPrefix(text, "\ufeff"), strings.ReplaceAll(strings.ReplaceAll(text, "\r\n", "\n"), "\n", "\r\n")}
+	return []string{
+		text, "\ufeff" + strings.TrimPrefix(text, "\ufeff"),
+		strings.ReplaceAll(strings.ReplaceAll(text, "\r\n", "\n"), "\n", "\r\n"),
+	}
 }
 
 func TestSegmentsAreListedAndFoundAgain(t *testing.T) {
@@ -81,7 +102,8 @@ func TestSegmentsAreListedAndFoundAgain(t *testing.T) {
 			var got []string
 			for _, list := range lists(doc) {
 				for _, s := range opening(list) {
-					if found, _ := list.Find(s.URL); found != s || s.InitURL == "" || doc.Live != strings.Contains(text, "dynamic") {
+					found, _ := list.Find(s.URL)
+					if found != s || s.InitURL == "" || doc.Live != strings.Contains(text, "dynamic") {
 						t.Errorf("%+v was found as %+v; live: %t", s, found, doc.Live)
 					}
 					got = append(got, fmt.Sprint(strings.TrimPrefix(s.URL, "http://o"), "@", s.StartSec))
@@ -97,8 +119,12 @@ func TestSegmentsAreListedAndFoundAgain(t *testing.T) {
 func TestWidthIsAMinimumBothWays(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		width, number := rapid.IntRange(1, 12).Draw(t, "width"), rapid.IntRange(1, 1e9).Draw(t, "number")
-		doc, _ := manifest.Parse([]byte(mpd(`type="dynamic"`, period(`start="PT0S"`, fmt.Sprintf(`<SegmentTemplate initialization="i" duration="2" media="/7$Number%%0%dd$0.m4s"/>`, width)))), source)
-		if s, ok := lists(doc)[0].Find(fmt.Sprintf("http://o/7%0*d0.m4s", width, number)); !ok || s.StartSec != float64(2*number-2) {
+		doc, _ := manifest.Parse(
+			[]byte(mpd(`type="dynamic"`, period(`start="PT0S"`,
+				fmt.Sprintf(`<SegmentTemplate initialization="i" duration="2" media="/7$Number%%0%dd$0.m4s"/>`,
+					width)))), source)
+		s, ok := lists(doc)[0].Find(fmt.Sprintf("http://o/7%0*d0.m4s", width, number))
+		if !ok || s.StartSec != float64(2*number-2) {
 			t.Fatalf("found %+v", s)
 		}
 		if s, ok := lists(doc)[0].Find(fmt.Sprintf("http://o/70%0*d0.m4s", width, number)); ok {
@@ -108,8 +134,12 @@ func TestWidthIsAMinimumBothWays(t *testing.T) {
 }
 
 func TestByteRangesAreNeverSubstituted(t *testing.T) {
-	doc, _ := manifest.Parse([]byte("#EXTM3U\n#EXTINF:2,\n#EXT-X-BYTERANGE:100@0\nall.ts\n#EXTINF:2,\n#EXT-X-BYTERANGE:50\nall.ts\n"), source)
-	if got := slices.Collect(doc.Playlist.Each()); len(got) != 2 || slices.ContainsFunc(got, func(s manifest.Segment) bool { return !strings.Contains(s.Never, "byte range") }) {
+	doc, _ := manifest.Parse(
+		[]byte("#EXTM3U\n#EXTINF:2,\n#EXT-X-BYTERANGE:100@0\nall.ts\n#EXTINF:2,\n#EXT-X-BYTERANGE:50\nall.ts\n"),
+		source)
+	got := slices.Collect(doc.Playlist.Each())
+	if len(got) != 2 ||
+		slices.ContainsFunc(got, func(s manifest.Segment) bool { return !strings.Contains(s.Never, "byte range") }) {
 		t.Errorf("%+v", got)
 	}
 }
@@ -163,8 +193,10 @@ func FuzzParse(f *testing.F) {
 	for text := range cases {
 		f.Add([]byte(text))
 	}
-	f.Add([]byte("#EXTM3U\n#EXT-X-DEFINE:NAME=\"a\",VALUE=\"b\"\n#EXT-X-MEDIA:TYPE=AUDIO,GROUP-ID=\"a\",URI=\"a\"\n#EXT-X-STREAM-INF:BANDWIDTH=1,CODECS=\"avc1,mp4a\",AUDIO=\"a\"\n{$a}\n"))
-	f.Add([]byte("#EXTM3U\n#EXT-X-MEDIA-SEQUENCE:4\n#EXT-X-KEY:METHOD=NONE\n#EXT-X-DISCONTINUITY\n#EXT-X-PART:URI=\"p\",BYTERANGE=\"1@0\"\n#EXTINF:1,\na\n"))
+	f.Add([]byte("#EXTM3U\n#EXT-X-DEFINE:NAME=\"a\",VALUE=\"b\"\n#EXT-X-MEDIA:TYPE=AUDIO,GROUP-ID=\"a\",URI=\"a\"\n" +
+		"#EXT-X-STREAM-INF:BANDWIDTH=1,CODECS=\"avc1,mp4a\",AUDIO=\"a\"\n{$a}\n"))
+	f.Add([]byte("#EXTM3U\n#EXT-X-MEDIA-SEQUENCE:4\n#EXT-X-KEY:METHOD=NONE\n#EXT-X-DISCONTINUITY\n" +
+		"#EXT-X-PART:URI=\"p\",BYTERANGE=\"1@0\"\n#EXTINF:1,\na\n"))
 	f.Fuzz(func(t *testing.T, body []byte) {
 		if !bytes.Equal(manifest.Rewrite(body, func(ref string) string { return ref }), body) {
 			t.Error("rewriting nothing changed it")

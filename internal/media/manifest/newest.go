@@ -101,7 +101,8 @@ func join(older, newer stretch) *List {
 		l.appendEntries(older, 0)
 		l.appendEntries(newer, len(older.urls()))
 		if l.mergeOrders(older, newer) {
-			l.Families = slices.Compact(slices.Sorted(slices.Values(slices.Concat(older.list.Families, newer.list.Families))))
+			l.Families = slices.Compact(slices.Sorted(slices.Values(slices.Concat(older.list.Families,
+				newer.list.Families))))
 			return l
 		}
 	}
@@ -128,7 +129,9 @@ func (l *List) appendEntries(s stretch, urlsAt int) {
 				l.shapes = append(l.shapes, shape)
 			}
 		}
-		l.entries = append(l.entries, entry{e.startSec + s.shiftSec, e.durationSec, e.urlEnd + urlShift, int32(len(l.shapes) - 1)})
+		l.entries = append(l.entries, entry{
+			e.startSec + s.shiftSec, e.durationSec, e.urlEnd + urlShift, int32(len(l.shapes) - 1),
+		})
 	}
 }
 

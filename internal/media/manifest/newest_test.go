@@ -32,7 +32,8 @@ func (s dayStream) window(first, count int) []byte {
 			text = fmt.Appendf(text, "#EXT-X-MAP:URI=\"init-%d.mp4\"\n", n/s.breakEvery)
 		}
 		if n >= first && s.isDated {
-			text = fmt.Appendf(text, "#EXT-X-PROGRAM-DATE-TIME:%s\n", time.UnixMilli(int64(atMS)).UTC().Format(time.RFC3339Nano))
+			text = fmt.Appendf(text, "#EXT-X-PROGRAM-DATE-TIME:%s\n",
+				time.UnixMilli(int64(atMS)).UTC().Format(time.RFC3339Nano))
 		}
 		if n >= first {
 			text = fmt.Appendf(text, "#EXTINF:%.3f,\nhttp://origin/live/%d.m4s\n", float64(durationMS)/1e3, n)
@@ -45,8 +46,10 @@ func (s dayStream) window(first, count int) []byte {
 func TestReadingOnlyTheNewestSegmentsGivesTheSamePlaylist(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		stream := dayStream{
-			lineEnd: rapid.SampledFrom([]string{"\n", "\r\n", " \n\n"}).Draw(t, "line end"), isDated: rapid.Bool().Draw(t, "dated"),
-			breakEvery: rapid.IntRange(100, 5000).Draw(t, "break"), step: rapid.IntRange(0, 1).Draw(t, "step"),
+			lineEnd:    rapid.SampledFrom([]string{"\n", "\r\n", " \n\n"}).Draw(t, "line end"),
+			isDated:    rapid.Bool().Draw(t, "dated"),
+			breakEvery: rapid.IntRange(100, 5000).Draw(t, "break"),
+			step:       rapid.IntRange(0, 1).Draw(t, "step"),
 		}
 		first, added := rapid.IntRange(0, 900).Draw(t, "first"), rapid.IntRange(1, 100).Draw(t, "added")
 		dropped := rapid.IntRange(0, added).Draw(t, "dropped")
@@ -68,7 +71,8 @@ func TestReadingOnlyTheNewestSegmentsGivesTheSamePlaylist(t *testing.T) {
 		for want := range whole.Each() {
 			s, _ := got.Find(want.URL)
 			driftSec := (s.StartSec - start.StartSec) - (want.StartSec - whole.Nth(0).StartSec)
-			if s.StartSec = want.StartSec; s != want || math.Abs(driftSec) > 0.01 {
+			s.StartSec = want.StartSec
+			if s != want || math.Abs(driftSec) > 0.01 {
 				t.Fatalf("got %+v, off by %g s, want %+v", s, driftSec, want)
 			}
 		}

@@ -132,9 +132,12 @@ func Pruned(body []byte, source Source, drops func(address string) bool) ([]byte
 	return withoutRepresentations(text, mpd, func(r *element) bool { return dropped[r.start] }), nil
 }
 
-// SelfContained returns an MPD that has its remote elements in their places, only one base URL at each level, and no other place to reload from.
-// reaches says which URLs can be had. read returns a remote element, or nothing if it is to be left out. A playlist is returned as it is.
-func SelfContained(body []byte, address string, reaches func(url string) bool, read func(url string) []byte) ([]byte, error) {
+// SelfContained returns an MPD that has its remote elements in their places, only one base URL at each level, and no
+// other place to reload from. reaches says which URLs can be had. read returns a remote element, or nothing if it is to
+// be left out. A playlist is returned as it is.
+func SelfContained(
+	body []byte, address string, reaches func(url string) bool, read func(url string) []byte,
+) ([]byte, error) {
 	const mostRounds = 4 // a remote element may name others
 	text := plainText(body)
 	if !bytes.HasPrefix(text, []byte("<")) {
@@ -154,7 +157,8 @@ func SelfContained(body []byte, address string, reaches func(url string) bool, r
 		if len(edits) == 0 {
 			break
 		}
-		if text = apply(text, edits); len(text) > MaxBytes {
+		text = apply(text, edits)
+		if len(text) > MaxBytes {
 			return nil, errTooLarge
 		}
 	}
@@ -166,7 +170,9 @@ func (e *element) ownEdits(base string, reaches func(url string) bool, remote fu
 		return []edit{{e, string(remote(ref))}}
 	}
 	if refs := e.all("BaseURL"); len(refs) > 0 {
-		kept := max(0, slices.IndexFunc(refs, func(ref *element) bool { return reaches(Resolve(base, string(ref.text))) }))
+		kept := max(0, slices.IndexFunc(refs, func(ref *element) bool {
+			return reaches(Resolve(base, string(ref.text)))
+		}))
 		for i, ref := range refs {
 			if i != kept {
 				edits = append(edits, edit{element: ref})
@@ -177,7 +183,8 @@ func (e *element) ownEdits(base string, reaches func(url string) bool, remote fu
 	for _, elsewhere := range slices.Concat(e.all("Location"), e.all("PatchLocation"), e.all("ContentSteering")) {
 		edits = append(edits, edit{element: elsewhere})
 	}
-	for _, child := range slices.Concat(e.all("Period"), e.all("AdaptationSet"), e.all("Representation"), e.all("SegmentList"), e.all("EventStream")) {
+	for _, child := range slices.Concat(e.all("Period"), e.all("AdaptationSet"), e.all("Representation"),
+		e.all("SegmentList"), e.all("EventStream")) {
 		edits = append(edits, child.ownEdits(base, reaches, remote)...)
 	}
 	return edits
@@ -195,7 +202,8 @@ func addedQuery(l levels, mpdURL string) string {
 				continue
 			}
 			given := rule.attr("queryString")
-			if _, own, _ := strings.Cut(mpdURL, "?"); rule.attr("useMPDUrlQuery") == "true" || rule.attr("useMPDUrlQuery") == "1" {
+			_, own, _ := strings.Cut(mpdURL, "?")
+			if rule.attr("useMPDUrlQuery") == "true" || rule.attr("useMPDUrlQuery") == "1" {
 				given = strings.Trim(own+"&"+given, "&")
 			}
 			values, _ := url.ParseQuery(given) // returns the parameters it could read

@@ -27,7 +27,8 @@ func pictureName(name string) string {
 // memberPicture describes what an EXT-X-MEDIA tag of type VIDEO shows.
 func memberPicture(a map[string]string) string {
 	name := pictureName(a["NAME"])
-	if len(name) == 1 && a["NAME"] == a["GROUP-ID"] && a["DEFAULT"] == "YES" { // a packager has only numbered its groups
+	// a packager has only numbered its groups
+	if len(name) == 1 && a["NAME"] == a["GROUP-ID"] && a["DEFAULT"] == "YES" {
 		name = ""
 	}
 	return joinMarks(name, statedLanguage(a["LANGUAGE"]), a["CHARACTERISTICS"])

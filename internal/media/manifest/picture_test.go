@@ -8,7 +8,8 @@ import (
 
 func TestOnlyWhatIsNotAQualityMakesAnotherPicture(t *testing.T) {
 	variants := func(a, b string) string {
-		const variant = "#EXT-X-MEDIA:TYPE=VIDEO,GROUP-ID=\"%[1]d\",%[2]s\n#EXT-X-STREAM-INF:BANDWIDTH=%[1]d,VIDEO=\"%[1]d\"\n%[1]d.m3u8\n"
+		const variant = "#EXT-X-MEDIA:TYPE=VIDEO,GROUP-ID=\"%[1]d\",%[2]s\n" +
+			"#EXT-X-STREAM-INF:BANDWIDTH=%[1]d,VIDEO=\"%[1]d\"\n%[1]d.m3u8\n"
 		return "#EXTM3U\n" + fmt.Sprintf(variant, 1000, a) + fmt.Sprintf(variant, 2000, b)
 	}
 	sets := func(a, b string) string {

@@ -98,7 +98,9 @@ func (r *hlsReader) media(text string, skip int) (*Document, error) {
 			state.next.InitURL, err = r.resolve(a["URI"])
 		case "#EXT-X-KEY":
 			a := attributes(value)
-			state.method, state.keyURL, state.iv = a["METHOD"], "", strings.ToLower(a["IV"])
+			state.method = a["METHOD"]
+			state.keyURL = ""
+			state.iv = strings.ToLower(a["IV"])
 			if a["URI"] != "" {
 				state.keyURL, err = r.resolve(a["URI"])
 				p.KeyURLs = append(p.KeyURLs, state.keyURL)
@@ -165,7 +167,9 @@ func (s *playlistState) readDate(value string) {
 // protect notes how the next segment is encrypted. In fragmented MP4, its init segment says more.
 func (s *playlistState) protect(sequence int64, trustAES128 bool) {
 	next := &s.next
-	next.Key, next.Opaque, next.Never = s.keyURL, s.method == "AES-128", ""
+	next.Key = s.keyURL
+	next.Opaque = s.method == "AES-128"
+	next.Never = ""
 	switch {
 	case s.method == "" || s.method == "NONE", strings.HasPrefix(s.method, "SAMPLE-AES") && next.InitURL != "":
 	case !next.Opaque || next.InitURL != "":
@@ -173,7 +177,8 @@ func (s *playlistState) protect(sequence int64, trustAES128 bool) {
 	case !trustAES128 || s.keyURL == "":
 		next.Never = neverAES128
 	default:
-		next.Key = fmt.Sprintf("%x", sha256.Sum256(fmt.Appendln(nil, s.keyURL, cmp.Or(s.iv, strconv.FormatInt(sequence, 10)))))[:24]
+		next.Key = fmt.Sprintf("%x", sha256.Sum256(fmt.Appendln(nil, s.keyURL,
+			cmp.Or(s.iv, strconv.FormatInt(sequence, 10)))))[:24]
 	}
 }
 
@@ -195,7 +200,9 @@ func (s *playlistState) take() Segment {
 
 func (s *playlistState) advance() {
 	s.next.StartSec += s.next.DurationSec
-	s.next.DurationSec, s.byteRange, s.gap = 0, false, false
+	s.next.DurationSec = 0
+	s.byteRange = false
+	s.gap = false
 }
 
 func (p *Playlist) place(segments []Segment, state *playlistState, live bool) {
@@ -235,13 +242,15 @@ func (p *Playlist) Following(previous *Playlist) *Playlist {
 		}
 		return p
 	}
-	if joint < 0 || p.Nth(int(joint)).DurationSec != last.DurationSec || pathOf(p.Nth(int(joint)).URL) != pathOf(last.URL) {
+	if joint < 0 || p.Nth(int(joint)).DurationSec != last.DurationSec ||
+		pathOf(p.Nth(int(joint)).URL) != pathOf(last.URL) {
 		return p
 	}
 	behind := max(0, previous.Len()-1-int(joint))
 	kept := min(behind, keptBehind+int(min(p.skipped, maxSegments)))
 	next := &Playlist{Clock: p.Clock, Imports: p.Imports, Continues: true, firstSequence: p.firstSequence - int64(kept)}
-	older, newer := stretch{previous.List, behind - kept, behind, 0}, stretch{p.List, 0, p.Len(), 0}
+	older := stretch{previous.List, behind - kept, behind, 0}
+	newer := stretch{p.List, 0, p.Len(), 0}
 	if offsetSec := last.StartSec - p.Nth(int(joint)).StartSec; p.Clock == WallClock && previous.Clock == WallClock {
 		older.shiftSec = -offsetSec
 	} else {

@@ -11,10 +11,13 @@ import (
 
 // A reference pattern's matching group is a reference that is absolute or starts at the root.
 var (
-	hlsReference  = regexp.MustCompile(`(?m)^[ \t]*((?i:https?:)?/[^\r\n]*)|[:,](?:URI|SERVER-URI|X-ASSET-URI|X-ASSET-LIST)="((?i:https?:)?/[^"\r\n]*)"|^#EXT-X-DEFINE:[^\r\n]*VALUE="((?i:https?:)//[^"\r\n]*)"`)
+	hlsReference = regexp.MustCompile(`(?m)^[ \t]*((?i:https?:)?/[^\r\n]*)|[:,` +
+		`](?:URI|SERVER-URI|X-ASSET-URI|X-ASSET-LIST)="((?i:https?:)?/[^"\r\n]*)"|^#EXT-X-DEFINE:[^\r\n` +
+		`]*VALUE="((?i:https?:)//[^"\r\n]*)"`)
 	dashReference = regexp.MustCompile(`<(?:\w+:)?BaseURL(?:\s[^<>]*)?>\s*(?:<!\[CDATA\[)?((?i:https?:)?/[^<\s\]]*)` +
 		`|\s(?:media|initialization|index|sourceURL)\s*=\s*["']((?i:https?:)?/[^"']*)` +
-		`|(?:<(?:\w+:)?(?:Location|PatchLocation)(?:\s[^<>]*)?>\s*(?:<!\[CDATA\[)?|\sxlink:href\s*=\s*["'])((?i:https?:)?/[^<\s\]"']*)`)
+		`|(?:<(?:\w+:)?(?:Location|PatchLocation)(?:\s[^<>]*)?>\s*(?:<!\[CDATA\[)?` +
+		`|\sxlink:href\s*=\s*["'])((?i:https?:)?/[^<\s\]"']*)`)
 	dashScope = regexp.MustCompile(`</?(?:\w+:)?(?:Period|AdaptationSet|Representation)(?:\s[^<>]*|/)?>`)
 )
 
@@ -59,12 +62,14 @@ func rewrite(body []byte, pattern *regexp.Regexp, replace func(ref string) strin
 		at := 2 + slices.IndexFunc(match[2:], func(offset int) bool { return offset >= 0 })
 		ref := string(body[match[at]:match[at+1]])
 		replacement := replace(ref)
-		if pattern == hlsReference && strings.Contains(ref, "{$") && replacement == ref { // a variable may hold the host
+		// a variable may hold the host
+		if pattern == hlsReference && strings.Contains(ref, "{$") && replacement == ref {
 			variables = cmp.Or(variables, readerOf(string(body), Source{}))
 			if filled := variables.fill(ref); replace(filled) != filled {
 				replacement = replace(filled)
 			}
-		} else if pattern == hlsReference && at/2 == variableGroup && !strings.HasSuffix(ref, "/") { // what uses it adds the slash
+		} else if pattern == hlsReference && at/2 == variableGroup && !strings.HasSuffix(ref, "/") {
+			// what uses it adds the slash
 			replacement = strings.TrimSuffix(replacement, "/")
 		}
 		refs = append(refs, reference{match[at], match[at+1], at / 2, replacement})
@@ -76,7 +81,8 @@ func rewrite(body []byte, pattern *regexp.Regexp, replace func(ref string) strin
 	done := 0
 	for _, ref := range refs {
 		if ref.replacement != string(body[ref.start:ref.end]) {
-			out, done = append(append(out, body[done:ref.start]...), ref.replacement...), ref.end
+			out = append(append(out, body[done:ref.start]...), ref.replacement...)
+			done = ref.end
 		}
 	}
 	if done == 0 {
@@ -95,7 +101,8 @@ type scope struct {
 
 func (s *scope) underForeign() bool { return s != nil && (s.foreign || s.parent.underForeign()) }
 
-// withoutForeign leaves out the references that a player may resolve against another host, where a path at the edge would lead astray.
+// withoutForeign leaves out the references that a player may resolve against another host, where a path at the edge
+// would lead astray.
 func withoutForeign(mpd []byte, refs []reference) []reference {
 	isForeign := func(ref reference) bool {
 		text := string(mpd[ref.start:ref.end])
@@ -104,7 +111,9 @@ func withoutForeign(mpd []byte, refs []reference) []reference {
 	if !slices.ContainsFunc(refs, isForeign) {
 		return refs
 	}
-	scopes, current, tags := make([]*scope, len(refs)), &scope{}, dashScope.FindAllIndex(mpd, -1)
+	scopes := make([]*scope, len(refs))
+	current := &scope{}
+	tags := dashScope.FindAllIndex(mpd, -1)
 	for i, ref := range refs {
 		for ; len(tags) > 0 && tags[0][1] <= ref.start; tags = tags[1:] {
 			switch tag := mpd[tags[0][0]:tags[0][1]]; {
@@ -157,7 +166,8 @@ func RewriteReloadURI(body []byte, replace func(ref string) string) []byte {
 	return slices.Concat(body[:at[4]], quoted, body[at[5]:])
 }
 
-const cmcdReporting = `<ClientDataReporting><CMCDParameters schemeIdUri="urn:mpeg:dash:cta-5004:2023" version="1" mode="query" ` +
+const cmcdReporting = `<ClientDataReporting><CMCDParameters schemeIdUri="urn:mpeg:dash:cta-5004:2023" ` +
+	`version="1" mode="query" ` +
 	`includeInRequests="segment" keys="bl br d mtp nor ot sid su tb"/></ClientDataReporting>`
 
 var (
@@ -175,7 +185,8 @@ func AskForCMCD(mpd []byte) []byte {
 	}
 	existing := serviceDescription.FindAllSubmatchIndex(mpd[:period[0]], maxDescriptors)
 	if len(existing) == 0 {
-		return slices.Concat(mpd[:period[0]], []byte(`<ServiceDescription id="0">`+cmcdReporting+`</ServiceDescription>`), mpd[period[0]:])
+		return slices.Concat(mpd[:period[0]],
+			[]byte(`<ServiceDescription id="0">`+cmcdReporting+`</ServiceDescription>`), mpd[period[0]:])
 	}
 	for _, match := range slices.Backward(existing) {
 		if selfClosing := match[2]; selfClosing >= 0 {

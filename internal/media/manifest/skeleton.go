@@ -14,10 +14,15 @@ import (
 
 var (
 	// placingTags say which URL holds which stretch of which rendition.
-	placingTags = strings.Fields(`#EXTM3U #EXTINF #EXT-X-STREAM-INF #EXT-X-MAP #EXT-X-TARGETDURATION #EXT-X-MEDIA-SEQUENCE #EXT-X-DISCONTINUITY
-		#EXT-X-DISCONTINUITY-SEQUENCE #EXT-X-PROGRAM-DATE-TIME #EXT-X-PLAYLIST-TYPE #EXT-X-ENDLIST #EXT-X-BYTERANGE #EXT-X-GAP #EXT-X-I-FRAMES-ONLY #EXT-X-PART-INF`)
-	placingAttributes = strings.Fields(`id type start duration mediaPresentationDuration availabilityStartTime bandwidth codecs mimeType contentType width height
-		timescale presentationTimeOffset startNumber endNumber t d r n media initialization sourceURL mediaRange range startWithSAP`)
+	placingTags = strings.Fields(
+		`#EXTM3U #EXTINF #EXT-X-STREAM-INF #EXT-X-MAP #EXT-X-TARGETDURATION #EXT-X-MEDIA-SEQUENCE #EXT-X-DISCONTINUITY
+		#EXT-X-DISCONTINUITY-SEQUENCE #EXT-X-PROGRAM-DATE-TIME #EXT-X-PLAYLIST-TYPE #EXT-X-ENDLIST
+		#EXT-X-BYTERANGE #EXT-X-GAP #EXT-X-I-FRAMES-ONLY #EXT-X-PART-INF`)
+	placingAttributes = strings.Fields(
+		`id type start duration mediaPresentationDuration availabilityStartTime bandwidth codecs mimeType
+		contentType width height
+		timescale presentationTimeOffset startNumber endNumber t d r n media initialization sourceURL mediaRange
+		range startWithSAP`)
 	uriAttribute = regexp.MustCompile(`URI="[^"]*"`)
 )
 
@@ -42,7 +47,9 @@ func Skeleton(body []byte) []byte {
 			sec, _, _ := strings.Cut(value, ",")
 			fmt.Fprintf(&out, "%s:%s,\n", tag, sec)
 		case slices.Contains(placingTags, tag):
-			value = uriAttribute.ReplaceAllStringFunc(value, func(uri string) string { return `URI="` + bare(uri[len(`URI="`):len(uri)-1]) + `"` })
+			value = uriAttribute.ReplaceAllStringFunc(value, func(uri string) string {
+				return `URI="` + bare(uri[len(`URI="`):len(uri)-1]) + `"`
+			})
 			fmt.Fprintln(&out, strings.TrimSuffix(tag+":"+value, ":"))
 		}
 	}

@@ -28,9 +28,10 @@ const (
 const SniffBytes = 4 << 10
 
 var (
-	mpdRoot     = regexp.MustCompile(`(?s)^(?:\s|<\?.*?\?>|<!--.*?-->|<!DOCTYPE[^>]*>)*<([\w:.-]+)[\s>/]`)
-	mediaBoxes  = []string{"ftyp", "styp", "moof", "moov", "sidx", "emsg", "prft"}
-	mediaMagics = []string{"\x1a\x45\xdf\xa3", "\x1f\x43\xb6\x75", "ID3\x03", "ID3\x04", "WEBVTT", "\ufeffWEBVTT"} // Matroska and its clusters, packed audio, subtitles
+	mpdRoot    = regexp.MustCompile(`(?s)^(?:\s|<\?.*?\?>|<!--.*?-->|<!DOCTYPE[^>]*>)*<([\w:.-]+)[\s>/]`)
+	mediaBoxes = []string{"ftyp", "styp", "moof", "moov", "sidx", "emsg", "prft"}
+	// Matroska and its clusters, packed audio, subtitles
+	mediaMagics = []string{"\x1a\x45\xdf\xa3", "\x1f\x43\xb6\x75", "ID3\x03", "ID3\x04", "WEBVTT", "\ufeffWEBVTT"}
 )
 
 // Sniff tells a body by its start. final says that no more is to be had.
@@ -47,7 +48,8 @@ func Sniff(start []byte, final bool) Content {
 	text, err := textfile.Normalize(start[:min(len(start), SniffBytes)])
 	text = bytes.TrimSpace(text)
 	switch {
-	case err != nil && len(start) >= packetBytes && start[0] == syncByte && (len(start) == packetBytes || start[packetBytes] == syncByte):
+	case err != nil && len(start) >= packetBytes && start[0] == syncByte &&
+		(len(start) == packetBytes || start[packetBytes] == syncByte):
 		return Media
 	case err != nil && !final && len(start) < packetBytes && start[0] == syncByte:
 		return Undecided
@@ -67,7 +69,8 @@ func Sniff(start []byte, final bool) Content {
 	return OtherText
 }
 
-var mediaExtensions = strings.Fields("ts m2ts mts mp4 m4s m4v m4a m4f mp4a mp4v fmp4 cmfv cmfa cmft ismv isma mov webm mkv aac ac3 ec3 mp3 ogg opus flac vtt webvtt ttml dash")
+var mediaExtensions = strings.Fields("ts m2ts mts mp4 m4s m4v m4a m4f mp4a mp4v fmp4 cmfv cmfa cmft ismv isma mov " +
+	"webm mkv aac ac3 ec3 mp3 ogg opus flac vtt webvtt ttml dash")
 
 // NamedLikeMedia reports whether a URL's extension, or else its Content-Type, is that of audio, video or subtitles.
 func NamedLikeMedia(url, contentType string) bool {
@@ -76,7 +79,8 @@ func NamedLikeMedia(url, contentType string) bool {
 		return true
 	}
 	contentType = strings.ToLower(contentType)
-	typed := strings.HasPrefix(contentType, "video/") || strings.HasPrefix(contentType, "audio/") || strings.HasPrefix(contentType, "text/vtt")
+	typed := strings.HasPrefix(contentType, "video/") || strings.HasPrefix(contentType, "audio/") ||
+		strings.HasPrefix(contentType, "text/vtt")
 	return typed && extension != "key" && !NamedLike(url) && !TypedLike(contentType)
 }
 
@@ -100,10 +104,11 @@ func EscapeTyped(typed string) string {
 	return escaped.String()
 }
 
-var pageStart = regexp.MustCompile(`(?is)^(?:\x{feff}|\s|<\?xml.*?\?>|<!--.*?-->)*<(?:!doctype\s+html|html|head|body|meta|script|title|form)[\s>]`)
+var pageStart = regexp.MustCompile(
+	`(?is)^(?:\x{feff}|\s|<\?xml.*?\?>|<!--.*?-->)*<(?:!doctype\s+html|html|head|body|meta|script|title|form)[\s>]`)
 
-// IsPage reports whether a body is a web page or an API's message, such as a demand to log in. start may be empty if it is compressed.
-// A type alone proves nothing, because some origins give every file the same one.
+// IsPage reports whether a body is a web page or an API's message, such as a demand to log in. start may be empty if it
+// is compressed. A type alone proves nothing, because some origins give every file the same one.
 func IsPage(start []byte, contentType string) bool {
 	contentType = strings.ToLower(contentType)
 	typed := strings.Contains(contentType, "html") || strings.Contains(contentType, "json")
@@ -121,7 +126,8 @@ func IsPage(start []byte, contentType string) bool {
 // NamedLikeSubtitles reports whether a URL ends like a file of subtitles, which may be any text, or empty.
 func NamedLikeSubtitles(url string) bool {
 	file, _, _ := strings.Cut(strings.ToLower(url), "?")
-	return slices.Contains(strings.Fields(".vtt .webvtt .ttml .dfxp .xml .srt .ass .ssa .smi .sami .txt"), path.Ext(file))
+	return slices.Contains(strings.Fields(".vtt .webvtt .ttml .dfxp .xml .srt .ass .ssa .smi .sami .txt"),
+		path.Ext(file))
 }
 
 // IsMessage reports whether the start of what should be audio or video is nothing, or a short text such as an error's.
@@ -131,10 +137,12 @@ func IsMessage(start []byte, contentType string, isKnownVideo bool) bool {
 	text := bytes.TrimSpace(start)
 	if len(start) == 0 {
 		return isKnownVideo
-	} else if Sniff(start, true) != OtherText || bytes.Contains(text, []byte("www.w3.org/ns/ttml")) || bytes.Contains(text, []byte(" --> ")) {
+	} else if Sniff(start, true) != OtherText || bytes.Contains(text, []byte("www.w3.org/ns/ttml")) ||
+		bytes.Contains(text, []byte(" --> ")) {
 		return false
 	}
-	isTyped, hasWords := strings.HasPrefix(strings.ToLower(contentType), "text/"), bytes.Contains(text, []byte(" "))
+	isTyped := strings.HasPrefix(strings.ToLower(contentType), "text/")
+	hasWords := bytes.Contains(text, []byte(" "))
 	isMessage := bytes.HasPrefix(text, []byte("<")) || (isTyped && hasWords) || (isKnownVideo && (isTyped || hasWords))
 	return len(start) < longestBytes && isMessage
 }

@@ -7,7 +7,8 @@ import (
 )
 
 // A player that asks for a byte range knows its length beforehand, so nothing else can be sent in its place.
-// The edge therefore gives each such range a URL of its own, FILE/nearhit-bytes-FIRST-LAST.EXT, which no origin ever sees.
+// The edge therefore gives each such range a URL of its own, FILE/nearhit-bytes-FIRST-LAST.EXT, which no origin ever
+// sees.
 const spanMark = "/nearhit-bytes-"
 
 // A Span of a file is its bytes from First to Last, which is included.
@@ -20,7 +21,8 @@ func SpanURL(file string, s Span) string {
 	if !strings.EqualFold(extension, ".ts") {
 		extension = ".mp4"
 	}
-	return name + spanMark + strconv.FormatInt(s.First, 10) + "-" + strconv.FormatInt(s.Last, 10) + extension + file[len(name):]
+	return name + spanMark + strconv.FormatInt(s.First, 10) + "-" + strconv.FormatInt(s.Last, 10) + extension +
+		file[len(name):]
 }
 
 // CutSpan undoes [SpanURL]. For any other URL it returns that URL, and false.
@@ -32,7 +34,8 @@ func CutSpan(url string) (file string, s Span, ok bool) {
 	}
 	numbers, _, _ := strings.Cut(name[at+len(spanMark):], ".")
 	file = name[:at] + url[len(name):]
-	if s, ok = parseSpan(numbers); !ok || SpanURL(file, s) != url || strings.HasSuffix(name[:at], "/") {
+	s, ok = parseSpan(numbers)
+	if !ok || SpanURL(file, s) != url || strings.HasSuffix(name[:at], "/") {
 		return url, Span{}, false
 	}
 	return file, s, true

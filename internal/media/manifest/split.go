@@ -48,7 +48,8 @@ func (s Splitter) splittable(base, ref string) bool {
 		!strings.ContainsAny(ref, "#$") && !strings.Contains(name, spanMark) && s.Reaches(Resolve(base, ref))
 }
 
-// answers reports whether the origin itself sends a span of a file. A player could not follow a redirect, because no other host knows such URLs.
+// answers reports whether the origin itself sends a span of a file. A player could not follow a redirect, because no
+// other host knows such URLs.
 func (s Splitter) answers(url string, span Span) bool {
 	_, err := s.Read(url, span)
 	return err == nil
@@ -66,7 +67,8 @@ func (s Splitter) splitPlaylist(text string) []byte {
 	for line := range strings.Lines(text) {
 		line = strings.TrimSpace(line)
 		switch tag, value, _ := strings.Cut(line, ":"); {
-		case tag == "#EXT-X-I-FRAMES-ONLY", tag == "#EXT-X-PART", tag == "#EXT-X-KEY" && attributes(value)["METHOD"] == "AES-128":
+		case tag == "#EXT-X-I-FRAMES-ONLY", tag == "#EXT-X-PART",
+			tag == "#EXT-X-KEY" && attributes(value)["METHOD"] == "AES-128":
 			return nil
 		case tag == "#EXT-X-ENDLIST":
 			ended = true
@@ -80,7 +82,8 @@ func (s Splitter) splitPlaylist(text string) []byte {
 				return nil
 			}
 			tried, triedFile = span, a["URI"]
-			line = strings.Replace(mapRange.ReplaceAllString(line, ""), `URI="`+a["URI"], `URI="`+SpanURL(a["URI"], span), 1)
+			line = strings.Replace(mapRange.ReplaceAllString(line, ""), `URI="`+a["URI"],
+				`URI="`+SpanURL(a["URI"], span), 1)
 		case line != "" && line[0] != '#' && pending != "":
 			span, ok := parseByteRange(pending, next)
 			if !ok || (line != lastFile && (!strings.Contains(pending, "@") || !s.splittable(s.URL, line))) {

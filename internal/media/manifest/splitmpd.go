@@ -38,7 +38,8 @@ func (s Splitter) splitMPD(text []byte) []byte {
 	for _, period := range mpd.all("Period") {
 		for _, set := range period.all("AdaptationSet") {
 			files := s.singleFiles(text, levels{mpd, period, set})
-			if count += len(files); count > maxSplitFiles {
+			count += len(files)
+			if count > maxSplitFiles {
 				break
 			}
 			for i := range files {
@@ -60,10 +61,12 @@ func (s Splitter) splitMPD(text []byte) []byte {
 		return nil
 	}
 	// The on-demand profile promises a SegmentBase.
-	return bytes.ReplaceAll(apply(text, edits), []byte("profile:isoff-on-demand:2011"), []byte("profile:isoff-main:2011"))
+	return bytes.ReplaceAll(apply(text, edits), []byte("profile:isoff-on-demand:2011"),
+		[]byte("profile:isoff-main:2011"))
 }
 
-// singleFiles takes an MPD, a period and a set. It returns nothing unless each representation of the set is MP4 video, names its file and addresses it by itself.
+// singleFiles takes an MPD, a period and a set. It returns nothing unless each representation of the set is MP4 video,
+// names its file and addresses it by itself.
 func (s Splitter) singleFiles(text []byte, path levels) (files []singleFile) {
 	base, set := s.URL, path[2]
 	for _, level := range path {
@@ -154,7 +157,8 @@ func (s Splitter) listIndex(f *singleFile) []edit {
 	}
 	var offset, timeline, urls strings.Builder
 	if offsetTicks > 0 {
-		fmt.Fprintf(&offset, ` presentationTimeOffset="%.0f"`, math.Round(float64(offsetTicks)/float64(timescale)*float64(index.Timescale)))
+		fmt.Fprintf(&offset, ` presentationTimeOffset="%.0f"`,
+			math.Round(float64(offsetTicks)/float64(timescale)*float64(index.Timescale)))
 	}
 	start := fmt.Sprintf(` t="%d"`, index.StartTicks)
 	for _, segment := range index.Segments { // an S for each, because dash.js takes a repeated one to have one URL
@@ -162,6 +166,12 @@ func (s Splitter) listIndex(f *singleFile) []edit {
 		urls.WriteString(f.refer("SegmentURL", Span{segment.First, segment.Last}))
 		start = ""
 	}
-	return []edit{{base, fmt.Sprintf(`<%[1]sSegmentList timescale="%[2]d"%[3]s>%[4]s<%[1]sSegmentTimeline>%[5]s</%[1]sSegmentTimeline>%[6]s</%[1]sSegmentList>`,
-		f.prefix, index.Timescale, &offset, f.refer("Initialization", init), &timeline, &urls)}}
+	return []edit{
+		{
+			base,
+			fmt.Sprintf(
+				`<%[1]sSegmentList timescale="%[2]d"%[3]s>%[4]s<%[1]sSegmentTimeline>%[5]s</%[1]sSegmentTimeline>%[6]s</%[1]sSegmentList>`,
+				f.prefix, index.Timescale, &offset, f.refer("Initialization", init), &timeline, &urls),
+		},
+	}
 }

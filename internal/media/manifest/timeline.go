@@ -33,9 +33,12 @@ func newTimeline(addressing levels, periodStartSec, periodSec float64, b *budget
 	}
 	entries := addressing.nearest("SegmentTimeline").nearest("S")
 	durationTicks := min(addressing.integer("duration", 0), maxTicks)
-	if exact := addressing.decimal("duration"); len(entries) == 0 && exact > 0 && exact != math.Round(exact) && max(float64(t.offsetTicks), exact) < 1<<40 {
+	exact := addressing.decimal("duration")
+	if len(entries) == 0 && exact > 0 && exact != math.Round(exact) && max(float64(t.offsetTicks), exact) < 1<<40 {
 		const finer = 1_000_000
-		t.timescale, t.offsetTicks, durationTicks = finer*t.timescale, finer*t.offsetTicks, int64(math.Round(finer*exact))
+		t.timescale = finer * t.timescale
+		t.offsetTicks = finer * t.offsetTicks
+		durationTicks = int64(math.Round(finer * exact))
 	}
 	endTicks := int64(maxTicks)
 	if !math.IsNaN(periodSec) {
@@ -63,7 +66,8 @@ func newTimeline(addressing levels, periodStartSec, periodSec float64, b *budget
 	for i := range entries {
 		s, r := entries[i:i+1], next
 		r.number, r.time, r.duration = s.integer("n", next.number), s.integer("t", next.time), s.integer("d", 0)
-		if r.duration == 0 || max(r.time, r.number, r.duration) > maxTicks || r.number < next.number || (i > 0 && r.time <= t.runs[i-1].time) {
+		if r.duration == 0 || max(r.time, r.number, r.duration) > maxTicks || r.number < next.number ||
+			(i > 0 && r.time <= t.runs[i-1].time) {
 			return nil, errors.New("its SegmentTimeline does not run forwards")
 		}
 		repeats, _ := strconv.ParseInt(s.attr("r"), 10, 62)
@@ -112,7 +116,9 @@ func (t *timeline) bySeconds(atSec float64) (slot, bool) {
 
 func (t *timeline) segment(s slot, url, initURL string) Segment {
 	return Segment{
-		URL: url, InitURL: initURL,
-		StartSec: t.periodStartSec + float64(s.time-t.offsetTicks)/t.timescale, DurationSec: float64(s.duration) / t.timescale,
+		URL:         url,
+		InitURL:     initURL,
+		StartSec:    t.periodStartSec + float64(s.time-t.offsetTicks)/t.timescale,
+		DurationSec: float64(s.duration) / t.timescale,
 	}
 }

@@ -52,7 +52,8 @@ func hasScheme(ref string) bool {
 		switch {
 		case c == ':':
 			return i > 0
-		case c >= 'a' && c <= 'z', c >= 'A' && c <= 'Z', i > 0 && (c >= '0' && c <= '9' || c == '+' || c == '-' || c == '.'):
+		case c >= 'a' && c <= 'z', c >= 'A' && c <= 'Z',
+			i > 0 && (c >= '0' && c <= '9' || c == '+' || c == '-' || c == '.'):
 		default:
 			return false
 		}

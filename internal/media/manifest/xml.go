@@ -39,7 +39,8 @@ func parseXML(text []byte, strict bool) (*element, error) {
 		case xml.StartElement:
 			count++
 			if count > maxElements || len(open) > maxDepth {
-				return nil, fmt.Errorf("it has more than %d elements, or nests them more than %d deep", maxElements, maxDepth)
+				return nil, fmt.Errorf("it has more than %d elements, or nests them more than %d deep",
+					maxElements, maxDepth)
 			}
 			e := newElement(t)
 			e.start = start
@@ -47,7 +48,8 @@ func parseXML(text []byte, strict bool) (*element, error) {
 			open = append(open, e)
 		case xml.EndElement:
 			parent.end = int(decoder.InputOffset())
-			if open = open[:len(open)-1]; len(open) == 1 {
+			open = open[:len(open)-1]
+			if len(open) == 1 {
 				return parent, nil
 			} else if len(open) == 0 {
 				return nil, errors.New("it is not well-formed XML")
@@ -61,7 +63,8 @@ func parseXML(text []byte, strict bool) (*element, error) {
 	}
 }
 
-// newElement bounds what the renditions that inherit from an element each have to read. A URL that it cuts is too long anyway.
+// newElement bounds what the renditions that inherit from an element each have to read. A URL that it cuts is too long
+// anyway.
 func newElement(start xml.StartElement) *element {
 	const maxAttributes = 128
 	e := &element{name: start.Name.Local, attrs: start.Attr[:min(len(start.Attr), maxAttributes)]}
@@ -78,10 +81,13 @@ const maxDescriptors = 64
 // readKinds are the elements that are read, and whether they are descriptors. All others are dropped.
 var readKinds = map[string]bool{
 	"MPD": false, "Period": false, "AdaptationSet": false, "Representation": false, "S": false, "SegmentURL": false,
-	"BaseURL": true, "SegmentBase": true, "SegmentList": true, "SegmentTemplate": true, "SegmentTimeline": true, "Initialization": true,
-	"EssentialProperty": true, "SupplementalProperty": true, "ContentProtection": true, "UrlQueryInfo": true, "ExtUrlQueryInfo": true,
-	"Role": true, "Accessibility": true, "Viewpoint": true, "FramePacking": true, "Label": true, "ContentComponent": true,
-	"Location": true, "PatchLocation": true, "ContentSteering": true, "Preselection": true, "EventStream": true,
+	"BaseURL": true, "SegmentBase": true, "SegmentList": true, "SegmentTemplate": true, "SegmentTimeline": true,
+	"Initialization":    true,
+	"EssentialProperty": true, "SupplementalProperty": true, "ContentProtection": true, "UrlQueryInfo": true,
+	"ExtUrlQueryInfo": true,
+	"Role":            true, "Accessibility": true, "Viewpoint": true, "FramePacking": true, "Label": true,
+	"ContentComponent": true,
+	"Location":         true, "PatchLocation": true, "ContentSteering": true, "Preselection": true, "EventStream": true,
 }
 
 func (e *element) adopt(child *element) {
@@ -164,7 +170,8 @@ func (l levels) nearest(name string) levels {
 	return nil
 }
 
-var isoDuration = regexp.MustCompile(`^P(?:([\d.]+)Y)?(?:([\d.]+)M)?(?:([\d.]+)D)?(?:T(?:([\d.]+)H)?(?:([\d.]+)M)?(?:([\d.]+)S)?)?$`)
+var isoDuration = regexp.MustCompile(
+	`^P(?:([\d.]+)Y)?(?:([\d.]+)M)?(?:([\d.]+)D)?(?:T(?:([\d.]+)H)?(?:([\d.]+)M)?(?:([\d.]+)S)?)?$`)
 
 // seconds reads an xs:duration, and is NaN if there is none.
 func seconds(duration string) float64 {

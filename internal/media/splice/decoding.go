@@ -53,7 +53,8 @@ func readDecoding(kind string, children []byte) (d decoding, err error) {
 	return d, err
 }
 
-// setsInBand reports whether only the key frames have the parameter sets. Each is then held against the picture that the init segment implies.
+// setsInBand reports whether only the key frames have the parameter sets. Each is then held against the picture that
+// the init segment implies.
 func (d *decoding) setsInBand() bool {
 	return (d.codec == h264 || d.codec == h265) && len(d.parameterSets) == 0
 }
@@ -74,7 +75,11 @@ func (d *decoding) readNAL(c codec, configuration []byte) error {
 		readUnits(f.uint(1))
 	} else {
 		f.bytes(16)
-		d.picture = picture{chromaFormat: uint32(f.uint(1) & 3), extraLumaBits: uint32(f.uint(1) & 7), extraChromaBits: uint32(f.uint(1) & 7)}
+		d.picture = picture{
+			chromaFormat:    uint32(f.uint(1) & 3),
+			extraLumaBits:   uint32(f.uint(1) & 7),
+			extraChromaBits: uint32(f.uint(1) & 7),
+		}
 		f.bytes(2)
 		d.nalLengthBytes = int(f.uint(1)&3) + 1
 		for range f.uint(1) {

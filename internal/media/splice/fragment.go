@@ -59,7 +59,12 @@ func (p *planner) fragment(offset, moofSize int64) (int64, error) {
 	if err != nil || kind != "mdat" || binary.BigEndian.Uint32(original) == 1 {
 		return 0, cmp.Or(noEOF(err), errAddressing)
 	}
-	f := &fragment{planner: p, offset: offset, dataStart: mdatOffset + headerBytes, dataEnd: mdatOffset + cmp.Or(mdatSize, 1<<31)}
+	f := &fragment{
+		planner:   p,
+		offset:    offset,
+		dataStart: mdatOffset + headerBytes,
+		dataEnd:   mdatOffset + cmp.Or(mdatSize, 1<<31),
+	}
 	if err := f.rewrite(original); err != nil {
 		return 0, err
 	}
@@ -136,7 +141,9 @@ func (f *fragment) rewriteTraf(traf box, oldAt int, first bool) error {
 	if err != nil {
 		return err
 	}
-	start, next, reframes := len(f.moof), int64(-1), t.video && f.reframes()
+	start := len(f.moof)
+	next := int64(-1)
+	reframes := t.video && f.reframes()
 	f.moof, oldAt = append(f.moof, traf.whole[:8]...), oldAt+8
 	for b := range boxes(traf.payload) {
 		switch at := len(f.moof); {

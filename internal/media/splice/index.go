@@ -22,20 +22,25 @@ func ParseIndex(data []byte, offset int64) (*Index, error) {
 		}
 		f, _, timeBytes := fullBox(b.payload)
 		f.bytes(4)
-		timescale, startTicks, gapBytes := f.uint(4), f.uint(timeBytes), f.uint(timeBytes)
+		timescale := f.uint(4)
+		startTicks := f.uint(timeBytes)
+		gapBytes := f.uint(timeBytes)
 		f.bytes(2)
 		count := int(f.uint(2))
-		if timescale == 0 || count == 0 || len(f.rest) < count*referenceBytes || startTicks > maxValue || gapBytes > maxValue {
+		if timescale == 0 || count == 0 || len(f.rest) < count*referenceBytes || startTicks > maxValue ||
+			gapBytes > maxValue {
 			return nil, errMalformed
 		}
-		index, at := &Index{Timescale: int64(timescale), StartTicks: int64(startTicks)}, offset+int64(gapBytes)
+		index := &Index{Timescale: int64(timescale), StartTicks: int64(startTicks)}
+		at := offset + int64(gapBytes)
 		for range count {
 			sizeBytes, ticks := int64(f.uint(4)), int64(f.uint(4))
 			f.bytes(4)
 			if sizeBytes >= toAnotherIndex || sizeBytes == 0 || ticks == 0 {
 				return nil, errors.New("its index has several levels, or an empty segment")
 			}
-			index.Segments, at = append(index.Segments, Indexed{at, at + sizeBytes - 1, ticks}), at+sizeBytes
+			index.Segments = append(index.Segments, Indexed{at, at + sizeBytes - 1, ticks})
+			at += sizeBytes
 		}
 		return index, nil
 	}

@@ -33,7 +33,8 @@ type framing struct {
 	skipTicks                                  int64 // the edit list's, which hides the reordering delay
 }
 
-// Behind returns in as it must be for its segments to be played behind another init segment, with which it has no [Init.Conflict].
+// Behind returns in as it must be for its segments to be played behind another init segment, with which it has no
+// [Init.Conflict].
 func (in *Init) Behind(player *Init) *Init {
 	if in == nil || (in.framing == player.framing && in.protection == player.protection) {
 		return in
@@ -101,10 +102,15 @@ func (in *Init) readTrack(trak, mvex []byte) error {
 	if hasKeyGroups(find(trak, "mdia", "minf", "stbl")) {
 		return errKeyRotation
 	}
-	in.framing, in.edits, in.matrix = own, edits, string(matrix)
+	in.framing = own
+	in.edits = edits
+	in.matrix = string(matrix)
 	err := in.readEntries(entries)
-	if coded := entries[0].payload; in.picture.pixelShape == 0 && len(coded) >= sizeInEntry+4 { // players then go by the size that the track is shown at
-		in.picture.notePixels(float64(shown.uint(4))*float64(binary.BigEndian.Uint16(coded[sizeInEntry+2:])), float64(shown.uint(4))*float64(binary.BigEndian.Uint16(coded[sizeInEntry:])))
+	coded := entries[0].payload
+	// players then go by the size that the track is shown at
+	if in.picture.pixelShape == 0 && len(coded) >= sizeInEntry+4 {
+		in.picture.notePixels(float64(shown.uint(4))*float64(binary.BigEndian.Uint16(coded[sizeInEntry+2:])),
+			float64(shown.uint(4))*float64(binary.BigEndian.Uint16(coded[sizeInEntry:])))
 	}
 	return err
 }
@@ -113,7 +119,8 @@ func (in *Init) readTrack(trak, mvex []byte) error {
 func (in *Init) readEntries(entries []box) error {
 	const visualEntryBytes = 78
 	for i, entry := range entries {
-		kind, children, encrypted := entry.kind, entry.payload[min(visualEntryBytes, len(entry.payload)):], entry.kind == "encv"
+		kind, children, encrypted := entry.kind, entry.payload[min(visualEntryBytes, len(entry.payload)):],
+			entry.kind == "encv"
 		var err error
 		if encrypted {
 			if in.protection, kind, err = readProtection(find(children, "sinf")); err != nil {
@@ -124,7 +131,8 @@ func (in *Init) readEntries(entries []box) error {
 		if err != nil {
 			return err
 		}
-		if i > 0 && (slices.Contains(in.entries, encrypted) || described.setUp != in.setUp || !bytes.Equal(described.parameterSets, in.parameterSets)) {
+		if i > 0 && (slices.Contains(in.entries, encrypted) || described.setUp != in.setUp ||
+			!bytes.Equal(described.parameterSets, in.parameterSets)) {
 			return errors.New("its init segment has several sample descriptions")
 		}
 		in.decoding, in.entries = described, append(in.entries, encrypted)
@@ -136,7 +144,9 @@ func trackDefaults(mvex []byte, id uint32) framing {
 	found := framing{trackID: id}
 	for b := range boxes(mvex) {
 		if f, _, _ := fullBox(b.payload); b.kind == "trex" && uint32(f.uint(4)) == id {
-			for _, field := range []*uint32{&found.defaultEntry, &found.defaultDuration, &found.defaultSize, &found.defaultFlags} {
+			for _, field := range []*uint32{
+				&found.defaultEntry, &found.defaultDuration, &found.defaultSize, &found.defaultFlags,
+			} {
 				*field = uint32(f.uint(4))
 			}
 		}
@@ -192,7 +202,8 @@ func describeOther(entry box) string {
 
 // IsPlainH264 reports whether the video is clear, progressive 8-bit 4:2:0 H.264 with 4-byte lengths, alone in its file.
 func (in *Init) IsPlainH264() bool {
-	return in != nil && in.setUp == setUp{h264, 4, picture{chromaFormat: 1}} && in.otherTracks == "" && in.protection == protection{} && in.player == nil && in.HasParameterSets()
+	return in != nil && in.setUp == setUp{h264, 4, picture{chromaFormat: 1}} && in.otherTracks == "" &&
+		in.protection == protection{} && in.player == nil && in.HasParameterSets()
 }
 
 // Conflict says why one rendition's segments cannot be played behind the other's init segment, or is empty.
@@ -204,13 +215,15 @@ func (in *Init) Conflict(other *Init) string {
 		return in.picture.conflict(other.picture)
 	case in.protection.keyID != other.protection.keyID:
 		return "different keys"
-	case in.protection.scheme != other.protection.scheme || !slices.Equal(in.entries, other.entries) || in.defaultEntry != other.defaultEntry:
+	case in.protection.scheme != other.protection.scheme || !slices.Equal(in.entries, other.entries) ||
+		in.defaultEntry != other.defaultEntry:
 		return "different kinds of encryption"
 	case in.matrix != other.matrix:
 		return "different rotations"
 	case in.otherTracks != other.otherTracks:
 		return "different audio in the same file"
-	case in.edits != other.edits, in.framing != other.framing && (in.otherTracks != "" || !in.skipsLittle() || !other.skipsLittle()):
+	case in.edits != other.edits,
+		in.framing != other.framing && (in.otherTracks != "" || !in.skipsLittle() || !other.skipsLittle()):
 		return "different timing offsets" // muxed audio is cut where the video is, so it would be lost or doubled
 	}
 	return ""

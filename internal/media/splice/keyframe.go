@@ -54,7 +54,8 @@ func describeVP9(configuration []byte) (p picture, err error) {
 	return p, nil
 }
 
-// startsAfresh reports whether a sample of AV1 or VP9 is a key frame that is shown. All that it reads is clear also under encryption.
+// startsAfresh reports whether a sample of AV1 or VP9 is a key frame that is shown. All that it reads is clear also
+// under encryption.
 func (f *fragment) startsAfresh(offset, size int64) (bool, error) {
 	const maxUnits = 32
 	var head [12]byte
@@ -74,7 +75,8 @@ func (f *fragment) startsAfresh(offset, size int64) (bool, error) {
 		headerBytes, payloadBytes := 1+int(head[0]>>2&1), uint64(size)
 		if hasSize := head[0]&2 != 0; hasSize {
 			var n int
-			if payloadBytes, n = binary.Uvarint(head[headerBytes:][:8]); n <= 0 {
+			payloadBytes, n = binary.Uvarint(head[headerBytes:][:8])
+			if n <= 0 {
 				break
 			}
 			headerBytes += n

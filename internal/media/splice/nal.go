@@ -69,17 +69,20 @@ type picture struct {
 	pixelShape                                   int // 0 for square; see notePixels
 }
 
-// notePixels takes a pixel's proportions, which are 0 if unknown. Shapes are 4% apart, for scaling to even sizes leaves errors that nobody sees.
+// notePixels takes a pixel's proportions, which are 0 if unknown. Shapes are 4% apart, for scaling to even sizes leaves
+// errors that nobody sees.
 func (p *picture) notePixels(width, height float64) {
 	if width > 0 && height > 0 {
 		p.pixelShape = int(math.Round(math.Log(width/height) / 0.04))
 	}
 }
 
-// noteAspect takes a sequence parameter set's aspect_ratio_idc (H.264, table E-1), and the proportions that follow the last of its values.
+// noteAspect takes a sequence parameter set's aspect_ratio_idc (H.264, table E-1), and the proportions that follow the
+// last of its values.
 func (p *picture) noteAspect(index uint8, width, height uint16) {
 	listed := [...][2]uint16{
-		2: {12, 11}, {10, 11}, {16, 11}, {40, 33}, {24, 11}, {20, 11}, {32, 11}, {80, 33}, {18, 11}, {15, 11}, {64, 33}, {160, 99}, {4, 3}, {3, 2}, {2, 1},
+		2: {12, 11}, {10, 11}, {16, 11}, {40, 33}, {24, 11}, {20, 11}, {32, 11}, {80, 33}, {18, 11}, {15, 11}, {64, 33},
+		{160, 99}, {4, 3}, {3, 2}, {2, 1},
 	}
 	if int(index) < len(listed) {
 		width, height = listed[index][0], listed[index][1]
@@ -117,7 +120,9 @@ func (c codec) describe(unit []byte) (p picture, err error) {
 			return p, unreadable
 		}
 		// Profiles that do not state the chroma format have 4:2:0, which is 1.
-		p = picture{max(sps.ChromaFormatIdc, 1), sps.BitDepthLumaMinus8, sps.BitDepthChromaMinus8, !sps.FrameMbsOnlyFlag, 0, 0}
+		p = picture{
+			max(sps.ChromaFormatIdc, 1), sps.BitDepthLumaMinus8, sps.BitDepthChromaMinus8, !sps.FrameMbsOnlyFlag, 0, 0,
+		}
 		if sps.VUI != nil {
 			p.noteTransfer(int(sps.VUI.TransferCharacteristics))
 			p.noteAspect(sps.VUI.AspectRatioIdc, sps.VUI.SarWidth, sps.VUI.SarHeight)
@@ -128,7 +133,11 @@ func (c codec) describe(unit []byte) (p picture, err error) {
 	if sps.Unmarshal(unit) != nil {
 		return p, unreadable
 	}
-	p = picture{chromaFormat: sps.ChromaFormatIdc, extraLumaBits: sps.BitDepthLumaMinus8, extraChromaBits: sps.BitDepthChromaMinus8}
+	p = picture{
+		chromaFormat:    sps.ChromaFormatIdc,
+		extraLumaBits:   sps.BitDepthLumaMinus8,
+		extraChromaBits: sps.BitDepthChromaMinus8,
+	}
 	if sps.VUI != nil {
 		p.noteTransfer(int(sps.VUI.TransferCharacteristics))
 		p.noteAspect(sps.VUI.AspectRatioIdc, sps.VUI.SarWidth, sps.VUI.SarHeight)

@@ -8,7 +8,8 @@ import (
 	"math"
 )
 
-// Common encryption (ISO/IEC 23001-7) leaves the framing of a sample clear, so clear bytes can be added without the key.
+// Common encryption (ISO/IEC 23001-7) leaves the framing of a sample clear, so clear bytes can be added without the
+// key.
 
 var (
 	errKeyRotation = errors.New("its keys change from segment to segment")
@@ -29,7 +30,8 @@ type protection struct {
 // readProtection reads a sinf box. kind is what the sample description would be without encryption.
 func readProtection(sinf []byte) (p protection, kind string, err error) {
 	scheme, _, _ := fullBox(find(sinf, "schm"))
-	if p.scheme = string(scheme.bytes(4)); p.scheme != "cenc" && p.scheme != "cbcs" {
+	p.scheme = string(scheme.bytes(4))
+	if p.scheme != "cenc" && p.scheme != "cbcs" {
 		return p, "", fmt.Errorf("its encryption scheme %q is neither cenc nor cbcs", p.scheme)
 	}
 	defaults, _, _ := fullBox(find(sinf, "schi", "tenc"))
@@ -76,7 +78,8 @@ func (s *seal) note(b box, oldAt, newAt int) error {
 	switch {
 	case isKeyGroup(b):
 		return errKeyRotation
-	case b.kind == "uuid" && bytes.HasPrefix(b.payload, piffUUID), b.kind == "senc" && s.sencAt > 0, b.kind == "saio" && s.saioAt > 0:
+	case b.kind == "uuid" && bytes.HasPrefix(b.payload, piffUUID), b.kind == "senc" && s.sencAt > 0,
+		b.kind == "saio" && s.saioAt > 0:
 		return errEncryption
 	case b.kind == "senc":
 		s.sencAt, s.oldSencAt = newAt, oldAt
@@ -162,7 +165,8 @@ func (f *fragment) growClearParts(senc []byte, grown []growing) error {
 // appendKeyGroup gives the traf's samples their own IV and pattern, in place of those of the player's init segment.
 func (f *fragment) appendKeyGroup(samples int) {
 	const version1, firstLocalGroup = 1 << 24, 0x10001
-	kind, group := binary.BigEndian.Uint32([]byte("seig")), f.protection.group
+	kind := binary.BigEndian.Uint32([]byte("seig"))
+	group := f.protection.group
 	f.moof = appendBox(f.moof, "sgpd", []uint32{version1, kind, uint32(len(group)), 1}, group)
 	f.moof = appendBox(f.moof, "sbgp", []uint32{0, kind, 1, uint32(samples), firstLocalGroup}, "")
 }

@@ -86,14 +86,18 @@ func (f *fragment) rewriteSample(s *sample, t *track, offset int64) (err error) 
 	case f.HasParameterSets() && (!f.started || (f.whole && s.flags&notSync == 0)):
 		var insertAt int64
 		insertAt, err = f.insert(offset, int64(s.size))
-		s.size, t.grown = s.size+uint32(len(f.parameterSets)), append(t.grown, growing{t.samples, insertAt - offset})
+		s.size += uint32(len(f.parameterSets))
+		t.grown = append(t.grown, growing{t.samples, insertAt - offset})
 	}
 	decodeTicks := t.decodeTicks
-	t.samples, t.decodeTicks = t.samples+1, t.decodeTicks+uint64(s.duration)
+	t.samples++
+	t.decodeTicks += uint64(s.duration)
 	if f.reframes() {
 		// Decoding times go on from the player's other segments. Only the shifts take up another reordering delay.
-		showTicks := math.Round(float64(int64(s.shift)-f.skipTicks) * float64(f.player.timescale) / float64(f.timescale))
-		s.duration, s.shift = uint32(f.toPlayer(t.decodeTicks)-f.toPlayer(decodeTicks)), int32(int64(showTicks)+f.player.skipTicks)
+		showTicks := math.Round(float64(int64(s.shift)-f.skipTicks) * float64(f.player.timescale) /
+			float64(f.timescale))
+		s.duration = uint32(f.toPlayer(t.decodeTicks) - f.toPlayer(decodeTicks))
+		s.shift = int32(int64(showTicks) + f.player.skipTicks)
 	}
 	return err
 }
@@ -107,7 +111,8 @@ func (in *Init) toPlayer(ticks uint64) uint64 {
 	return ticks/from*to + (ticks%from*to+from/2)/from
 }
 
-// insert puts the parameter sets into the sample at offset, and returns where. If they are in band, it only checks them.
+// insert puts the parameter sets into the sample at offset, and returns where. If they are in band, it only checks
+// them.
 func (f *fragment) insert(offset, size int64) (insertAt int64, err error) {
 	const maxUnits = 32
 	if len(f.Edits)+len(f.insertions) > maxBoxes {
@@ -135,7 +140,8 @@ func (f *fragment) insert(offset, size int64) (insertAt int64, err error) {
 			}
 			hasOwn = true
 		case kind == closedPicture || kind == otherPicture:
-			f.open, f.started = f.open || (kind == otherPicture && !f.started), true
+			f.open = f.open || (kind == otherPicture && !f.started)
+			f.started = true
 			if !f.setsInBand() {
 				f.insertions = append(f.insertions, Edit{Offset: insertAt, Insert: f.parameterSets})
 			} else if !hasOwn && !f.open {
@@ -155,7 +161,8 @@ func (f *fragment) checkSequenceSet(offset, size int64) error {
 	}
 	own, err := f.codec.describe(unit)
 	// What the set leaves unsaid, the init segment may say.
-	own.hdrTransfer, own.pixelShape = cmp.Or(own.hdrTransfer, f.picture.hdrTransfer), cmp.Or(own.pixelShape, f.picture.pixelShape)
+	own.hdrTransfer = cmp.Or(own.hdrTransfer, f.picture.hdrTransfer)
+	own.pixelShape = cmp.Or(own.pixelShape, f.picture.pixelShape)
 	if err == nil && own != f.picture {
 		err = errors.New("its segments and its init segment have " + own.conflict(f.picture))
 	}

@@ -16,7 +16,8 @@ type Shape struct {
 // of r is read. For a substitute, set whole: every key frame then gets them,
 // because browsers put those of the init segment back in front of each.
 //
-// If r has a method Size, that spares waiting for its end. Of MPEG-TS, whole reads on until the frame rate and the audio are known.
+// If r has a method Size, that spares waiting for its end. Of MPEG-TS, whole reads on until the frame rate and the
+// audio are known.
 //
 // The error says why the segment can take no part in virtual hits. With [ErrOpenStart]
 // there may be a plan all the same, because a viewer who has had a virtual hit already.

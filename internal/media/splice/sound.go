@@ -20,7 +20,8 @@ func isSound(kind uint64, descriptors []byte) bool {
 	for f := (fields{rest: descriptors}); kind == private && len(f.rest) >= 2; {
 		tag, value := f.uint(1), f.bytes(int(f.uint(1)))
 		// DVB's AC-3, E-AC-3, DTS and AAC, or a registered format.
-		if slices.Contains([]uint64{0x6a, 0x7a, 0x7b, 0x7c}, tag) || (tag == 0x05 && slices.Contains([]string{"AC-3", "EAC3", "Opus", "AC-4"}, string(value))) {
+		if slices.Contains([]uint64{0x6a, 0x7a, 0x7b, 0x7c}, tag) ||
+			(tag == 0x05 && slices.Contains([]string{"AC-3", "EAC3", "Opus", "AC-4"}, string(value))) {
 			return true
 		}
 	}

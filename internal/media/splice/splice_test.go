@@ -25,11 +25,13 @@ func edited(t *testing.T, body []byte, plan *splice.Plan) (out []byte) {
 	at := int64(0)
 	for _, e := range plan.Edits {
 		if e.Offset < at || e.Remove < 0 || e.Offset+e.Remove > int64(len(body)) {
-			t.Fatalf("an edit at %d of %d bytes follows one that ended at %d, in %d bytes", e.Offset, e.Remove, at, len(body))
+			t.Fatalf("an edit at %d of %d bytes follows one that ended at %d, in %d bytes",
+				e.Offset, e.Remove, at, len(body))
 		}
 		out, at = append(append(out, body[at:e.Offset]...), e.Insert...), e.Offset+e.Remove
 	}
-	if out = append(out, body[at:]...); int64(len(out)-len(body)) != plan.GrowthBytes {
+	out = append(out, body[at:]...)
+	if int64(len(out)-len(body)) != plan.GrowthBytes {
 		t.Fatalf("it grew by %d bytes, not %d", len(out)-len(body), plan.GrowthBytes)
 	}
 	return out
@@ -69,7 +71,8 @@ func TestPlanDoesNotHoldItsSegmentInMemory(t *testing.T) {
 
 func FuzzMP4(f *testing.F) {
 	f.Add(synth.Init(), segment(0), false)
-	sidx := slices.Concat([]byte("\x00\x00\x00\x2csidx\x00\x00\x00\x00\x00\x00\x00\x01\x00\x00\x03\xe8"), make([]byte, 8), []byte{0, 0, 0, 1, 0, 0, 1, 0xf4, 0, 0, 0, 1, 0x90, 0, 0, 0})
+	sidx := slices.Concat([]byte("\x00\x00\x00\x2csidx\x00\x00\x00\x00\x00\x00\x00\x01\x00\x00\x03\xe8"),
+		make([]byte, 8), []byte{0, 0, 0, 1, 0, 0, 1, 0xf4, 0, 0, 0, 1, 0x90, 0, 0, 0})
 	f.Add(synth.Init(), slices.Concat(sidx, segment(0), segment(1)), true)
 	f.Fuzz(func(t *testing.T, initBytes, body []byte, whole bool) {
 		init, err := splice.ParseInit(initBytes)
@@ -89,12 +92,14 @@ func FuzzTransportStream(f *testing.F) {
 	var stream bytes.Buffer
 	track := &mpegts.Track{Codec: &codecs.H264{}}
 	w := &mpegts.Writer{W: &stream, Tracks: []*mpegts.Track{track}}
-	if w.Initialize() != nil || w.WriteH264(track, 90000, 90000, [][]byte{{0x67, 0x42, 0xc0, 0x0c}, {0x68, 1}, {0x65, 1}}) != nil {
+	if w.Initialize() != nil ||
+		w.WriteH264(track, 90000, 90000, [][]byte{{0x67, 0x42, 0xc0, 0x0c}, {0x68, 1}, {0x65, 1}}) != nil {
 		f.Fatal("no seed")
 	}
 	f.Add(stream.Bytes())
 	f.Fuzz(func(t *testing.T, body []byte) {
-		if transport, err := splice.ReadTS(bytes.NewReader(body), true); err == nil && (transport.StartSec < 0 || transport.Conflict(transport) != "") {
+		transport, err := splice.ReadTS(bytes.NewReader(body), true)
+		if err == nil && (transport.StartSec < 0 || transport.Conflict(transport) != "") {
 			t.Errorf("%+v", transport)
 		}
 	})

@@ -33,7 +33,8 @@ type Transport struct {
 }
 
 // Conflict says why two renditions cannot stand in for each other, or is empty.
-// A packager cuts the audio where it cuts the video, so with another delay or frame rate, audio is lost or doubled at each join.
+// A packager cuts the audio where it cuts the video, so with another delay or frame rate, audio is lost or doubled at
+// each join.
 func (t *Transport) Conflict(other *Transport) string {
 	const roundingTicks = 90 // some packagers keep times in milliseconds
 	differ := func(a, b int64) bool { return max(a-b, b-a) > roundingTicks }
@@ -68,7 +69,8 @@ type tsReader struct {
 func ReadTS(r io.ReaderAt, deep bool) (*Transport, error) {
 	p := &tsReader{tableID: -1, videoID: -1}
 	buffer := make([]byte, 64*packetBytes)
-	for offset := int64(0); offset < maxLeadPackets*packetBytes || (p.hasPicture && offset < maxDeepPackets*packetBytes); {
+	for offset := int64(0); offset < maxLeadPackets*packetBytes ||
+		(p.hasPicture && offset < maxDeepPackets*packetBytes); {
 		chunk := buffer
 		if !p.hasPicture {
 			chunk = buffer[:4*packetBytes] // no more is waited for than is needed
@@ -126,7 +128,8 @@ func (p *tsReader) packet(packet []byte) error {
 	if packet[3]&0xc0 != 0 {
 		return errors.New("encrypted")
 	}
-	id, starts := int(packet[1]&0x1f)<<8|int(packet[2]), packet[1]&0x40 != 0
+	id := int(packet[1]&0x1f)<<8 | int(packet[2])
+	starts := packet[1]&0x40 != 0
 	f := fields{rest: packet[4:]}
 	if packet[3]&0x20 != 0 {
 		f.bytes(int(f.uint(1)))
@@ -134,7 +137,8 @@ func (p *tsReader) packet(packet []byte) error {
 	switch {
 	case id == 0 && starts:
 		for section := tableSection(f); len(section.rest) >= 4 && p.tableID < 0; {
-			if program, tableID := section.uint(2), section.uint(2); program != 0 {
+			program, tableID := section.uint(2), section.uint(2)
+			if program != 0 {
 				p.tableID = int(tableID & 0x1fff)
 			}
 		}
@@ -152,7 +156,9 @@ func (p *tsReader) packet(packet []byte) error {
 }
 
 func (p *tsReader) video(f fields, starts bool) error {
-	showTicks, decodeTicks, timed := int64(0), int64(0), false
+	showTicks := int64(0)
+	decodeTicks := int64(0)
+	timed := false
 	if starts {
 		showTicks, decodeTicks, timed = readPES(&f)
 	}
@@ -160,7 +166,8 @@ func (p *tsReader) video(f fields, starts bool) error {
 		if !timed {
 			return ErrOpenStart
 		}
-		p.StartSec, p.delayTicks = float64(showTicks)/90e3, (showTicks-decodeTicks)&stampMask
+		p.StartSec = float64(showTicks) / 90e3
+		p.delayTicks = (showTicks - decodeTicks) & stampMask
 	}
 	if timed && len(p.decodeTicks) < 2 && !slices.Contains(p.decodeTicks, decodeTicks) {
 		p.decodeTicks = append(p.decodeTicks, decodeTicks)

@@ -27,7 +27,8 @@ func (s Suggestion) With(more Suggestion) Suggestion {
 func (s Suggestion) Lines() (lines []string) {
 	for i, list := range [][]string{s.Parameters, s.Paths} {
 		if len(list) > 0 {
-			lines = append(lines, fmt.Sprintf("%s = ['%s']", []string{"viewer-param", "viewer-path"}[i], strings.Join(list, "', '")))
+			lines = append(lines, fmt.Sprintf("%s = ['%s']", []string{"viewer-param", "viewer-path"}[i],
+				strings.Join(list, "', '")))
 		}
 	}
 	return lines
@@ -39,7 +40,8 @@ const leastTokenBytes = 6
 var (
 	plainName = regexp.MustCompile(`^[\w.~-]{1,40}$`)
 	// companion matches the parameters that go with a signature, and may be alike in two URLs by chance.
-	companion = regexp.MustCompile(`(?i)^(?:e|st|exp|expires?|expiry|key-pair-id|awsaccesskeyid|keyname|validfrom|validto)$`)
+	companion = regexp.MustCompile(
+		`(?i)^(?:e|st|exp|expires?|expiry|key-pair-id|awsaccesskeyid|keyname|validfrom|validto)$`)
 	// azureSAS matches the parameters of a shared access signature, which is known by its sig and sv.
 	azureSAS    = regexp.MustCompile(`^(?:s[eiprstv]|s(?:ip|pr|rt|dd|es|kt|ke|ks|kv|cid|koid|ktid|aoid|uoid))$`)
 	signedQuery = regexp.MustCompile(`(?i)^(?:x-(?:amz|goog)-|wowzatoken)`)
@@ -49,7 +51,8 @@ var (
 	lettered    = regexp.MustCompile(`^([_.~-]?[A-Za-z]{0,4})\d+$`)
 )
 
-// Suggest compares two viewers' URLs of one object. They may be the same, if there is only one; it then goes by what looks like a token.
+// Suggest compares two viewers' URLs of one object. They may be the same, if there is only one; it then goes by what
+// looks like a token.
 func Suggest(a, b string) (s Suggestion) {
 	_, pathA, queryA := manifest.SplitURL(a)
 	_, pathB, queryB := manifest.SplitURL(b)
@@ -60,7 +63,8 @@ func Suggest(a, b string) (s Suggestion) {
 	}
 	isCompanion := func(name string) bool {
 		isSAS := own["sig"] != "" && own["sv"] != "" && azureSAS.MatchString(name)
-		return isSAS || ((companion.MatchString(name) || signedQuery.MatchString(name)) && slices.ContainsFunc(names, isToken))
+		return isSAS ||
+			((companion.MatchString(name) || signedQuery.MatchString(name)) && slices.ContainsFunc(names, isToken))
 	}
 	for _, name := range names {
 		if !plainName.MatchString(name) || (!isToken(name) && !isCompanion(name)) {
@@ -119,9 +123,11 @@ func namePatterns(a, b string) (patterns []string) {
 		rules, _ := New(nil, patterns) // it is sound
 		a, b = rules.Shared("/" + a)[1:], rules.Shared("/" + b)[1:]
 	}
-	partsA, partsB := namePart.FindAllString(a, -1), namePart.FindAllString(b, -1)
+	partsA := namePart.FindAllString(a, -1)
+	partsB := namePart.FindAllString(b, -1)
 	for i := 0; i < len(partsA) && len(partsA) == len(partsB); i++ {
-		own, theirs := lettered.FindStringSubmatch(partsA[i]), lettered.FindStringSubmatch(partsB[i])
+		own := lettered.FindStringSubmatch(partsA[i])
+		theirs := lettered.FindStringSubmatch(partsB[i])
 		switch least := min(len(partsA[i]), len(partsB[i])); {
 		case partsA[i] == partsB[i], least <= leastTokenBytes:
 		case own != nil && theirs != nil && own[1] == theirs[1]:
@@ -129,9 +135,13 @@ func namePatterns(a, b string) (patterns []string) {
 				patterns = append(patterns, regexp.QuoteMeta(own[1])+`\d{5,}`)
 			}
 		case i > 0 && partsA[i][0] == partsB[i][0]:
-			patterns = append(patterns, `(`+regexp.QuoteMeta(partsA[i][:1])+strings.Replace(strings.Replace(shapeOf(partsA[i][1:], partsB[i][1:]), `[^/]`, `[0-9A-Za-z]`, 1), `F-]`, `F]`, 1)+`)[^/]*$`)
+			patterns = append(patterns,
+				`(`+regexp.QuoteMeta(partsA[i][:1])+
+					strings.Replace(strings.Replace(shapeOf(partsA[i][1:], partsB[i][1:]), `[^/]`, `[0-9A-Za-z]`, 1),
+						`F-]`, `F]`, 1)+`)[^/]*$`)
 		case i == 0:
-			patterns = append(patterns, `/(`+strings.Replace(shapeOf(partsA[i], partsB[i]), `[^/]`, `[0-9A-Za-z]`, 1)+`)[_.~-][^/]*$`)
+			patterns = append(patterns,
+				`/(`+strings.Replace(shapeOf(partsA[i], partsB[i]), `[^/]`, `[0-9A-Za-z]`, 1)+`)[_.~-][^/]*$`)
 		}
 	}
 	return patterns

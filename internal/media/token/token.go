@@ -25,8 +25,10 @@ func New(parameters, paths []string) (*Rules, error) {
 	}
 	r, names := &Rules{}, []string{`\z.`} // which matches nothing
 	for _, name := range parameters {
-		if name = strings.TrimSpace(name); name == "" || strings.ContainsAny(name, "?&= ") {
-			return nil, fmt.Errorf("--viewer-param %.60q is no name of a parameter; write it like token or X-Amz-*", name)
+		name = strings.TrimSpace(name)
+		if name == "" || strings.ContainsAny(name, "?&= ") {
+			return nil, fmt.Errorf("--viewer-param %.60q is no name of a parameter; write it like token or X-Amz-*",
+				name)
 		}
 		names = append(names, strings.ReplaceAll(regexp.QuoteMeta(name), `\*`, `[^=&\s"]*`))
 	}
@@ -37,9 +39,11 @@ func New(parameters, paths []string) (*Rules, error) {
 		if err != nil {
 			return nil, fmt.Errorf("--viewer-path: %w", err)
 		} else if compiled.MatchString("") || compiled.MatchString("/") {
-			return nil, fmt.Errorf("--viewer-path %.60q matches every path; have it match only the token, like /token=[^/]*", pattern)
+			return nil, fmt.Errorf(
+				"--viewer-path %.60q matches every path; have it match only the token, like /token=[^/]*", pattern)
 		}
-		r.paths, inText = append(r.paths, compiled), append(inText, `(?:`+strings.TrimPrefix(pattern, "^")+`)`)
+		r.paths = append(r.paths, compiled)
+		inText = append(inText, `(?:`+strings.TrimPrefix(pattern, "^")+`)`)
 	}
 	var err error
 	r.name = regexp.MustCompile(`^` + anyName + `$`)
@@ -110,9 +114,11 @@ func (r *Rules) Cut(url string) (shared string, t Token) {
 		} else if start > 0 && path[start-1] == '/' && end < len(path) && path[end] == '/' {
 			start--
 		}
-		t.pieces, path = append(t.pieces, piece{path[start:end], site + path[:start]}), path[:start]+path[end:]
+		t.pieces = append(t.pieces, piece{path[start:end], site + path[:start]})
+		path = path[:start] + path[end:]
 	}
-	_, t.query, _ = strings.Cut(manifest.WithoutParameters(query, func(name string) bool { return !r.name.MatchString(name) }), "?")
+	_, t.query, _ = strings.Cut(
+		manifest.WithoutParameters(query, func(name string) bool { return !r.name.MatchString(name) }), "?")
 	if t.IsZero() {
 		return url, t
 	}
@@ -128,7 +134,8 @@ func (r *Rules) Shared(url string) string {
 // InText reports whether a text such as a manifest may hold a token.
 func (r *Rules) InText(text []byte) bool { return r != nil && r.inText.Match(text) }
 
-// Sign puts the token into another URL, as far as that has the same place for it. It is right where one token covers both.
+// Sign puts the token into another URL, as far as that has the same place for it. It is right where one token covers
+// both.
 func (t *Token) Sign(shared string) string {
 	for _, p := range slices.Backward(t.pieces) {
 		if rest, ok := strings.CutPrefix(shared, p.before); ok {

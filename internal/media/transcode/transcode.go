@@ -118,7 +118,9 @@ func (p *Pool) Make(ctx context.Context, job Job) (segment []byte, err error) {
 // readSamples joins the segment's fragments into one.
 func readSamples(segment []byte) (*fmp4.PartTrack, uint32, error) {
 	var parts fmp4.Parts
-	if err := parts.Unmarshal(segment); err != nil || len(parts) == 0 || slices.ContainsFunc(parts, func(p *fmp4.Part) bool { return len(p.Tracks) != 1 }) {
+	err := parts.Unmarshal(segment)
+	if err != nil || len(parts) == 0 ||
+		slices.ContainsFunc(parts, func(p *fmp4.Part) bool { return len(p.Tracks) != 1 }) {
 		return nil, 0, errors.Join(errors.New("the source is not fragmented MP4 with one track"), err)
 	}
 	track := parts[0].Tracks[0]
@@ -139,11 +141,15 @@ func (p *Pool) encode(ctx context.Context, job Job, pictures int) ([]byte, error
 		size = fmt.Sprintf("'min(iw,%d)':'min(ih,%d)'", job.Width&^1, job.Height&^1)
 	}
 	cmd := exec.CommandContext(ctx, p.program, strings.Fields(fmt.Sprintf(
-		"-v error -xerror -protocol_whitelist pipe -threads 1 -filter_threads 1 -noautorotate -f mp4 -ignore_editlist 1 -i pipe:0 -map 0:v:0 -vf scale=%s -fps_mode passthrough "+
-			"-c:v libx264 -threads 1 -preset superfast -profile:v baseline -b:v %.0[2]fk -maxrate %.0[2]fk -bufsize %.0[3]fk -g %[4]d -sc_threshold 0 -aud 1 -f h264 pipe:1",
+		"-v error -xerror -protocol_whitelist pipe -threads 1 -filter_threads 1 -noautorotate -f mp4 "+
+			"-ignore_editlist 1 -i pipe:0 -map 0:v:0 -vf scale=%s -fps_mode passthrough "+
+			"-c:v libx264 -threads 1 -preset superfast -profile:v baseline -b:v %.0[2]fk -maxrate %.0[2]fk -bufsize "+
+			"%.0[3]fk -g %[4]d -sc_threshold 0 -aud 1 -f h264 pipe:1",
 		size, job.Kbps, job.Kbps*max(1, job.DurationSec/2), pictures+1))...)
 	var complaint strings.Builder
-	cmd.Stdin, cmd.Stderr, cmd.WaitDelay = io.MultiReader(bytes.NewReader(job.Init), bytes.NewReader(job.Segment)), &complaint, time.Second
+	cmd.Stdin = io.MultiReader(bytes.NewReader(job.Init), bytes.NewReader(job.Segment))
+	cmd.Stderr = &complaint
+	cmd.WaitDelay = time.Second
 	stream, err := cmd.Output()
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w: %.300s", p.program, err, complaint.String())
@@ -158,7 +164,8 @@ func replacePictures(track *fmp4.PartTrack, stream []byte) error {
 	if len(pictures) != len(track.Samples) {
 		return fmt.Errorf("ffmpeg made %d pictures of %d", len(pictures), len(track.Samples))
 	}
-	decoded, shown := make([]int64, len(pictures)+1), make([]int64, len(pictures))
+	decoded := make([]int64, len(pictures)+1)
+	shown := make([]int64, len(pictures))
 	for i, s := range track.Samples {
 		decoded[i+1], shown[i] = decoded[i]+int64(s.Duration), decoded[i]+int64(s.PTSOffset)
 	}
@@ -172,7 +179,9 @@ func replacePictures(track *fmp4.PartTrack, stream []byte) error {
 		if err != nil {
 			return err
 		}
-		s.Payload, s.PTSOffset, s.IsNonSyncSample = payload, int32(shown[i]-decoded[i]), i > 0
+		s.Payload = payload
+		s.PTSOffset = int32(shown[i] - decoded[i])
+		s.IsNonSyncSample = i > 0
 	}
 	return nil
 }

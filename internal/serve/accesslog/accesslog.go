@@ -57,7 +57,14 @@ func New(w io.Writer, logger *slog.Logger) *Log {
 	if w == nil {
 		return nil
 	}
-	l := &Log{to: w, logger: logger, waiting: striped.New[[]queued](), full: make(chan struct{}, 1), closing: make(chan struct{}), closed: make(chan struct{})}
+	l := &Log{
+		to:      w,
+		logger:  logger,
+		waiting: striped.New[[]queued](),
+		full:    make(chan struct{}, 1),
+		closing: make(chan struct{}),
+		closed:  make(chan struct{}),
+	}
 	go l.run()
 	return l
 }

@@ -118,7 +118,9 @@ func (b *Backend) Handler() http.Handler {
 	pages, _ := fs.Sub(web, "web") // it is embedded
 	guarded.Handle("GET /", http.FileServerFS(pages))
 	guarded.Handle("GET /metrics", b.metricsHandler())
-	guarded.HandleFunc("GET /api/v1/status", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, http.StatusOK, b.Status()) })
+	guarded.HandleFunc("GET /api/v1/status", func(w http.ResponseWriter, _ *http.Request) {
+		writeJSON(w, http.StatusOK, b.Status())
+	})
 	guarded.HandleFunc("GET /api/v1/problems", func(w http.ResponseWriter, _ *http.Request) {
 		writeJSON(w, http.StatusOK, map[string][]Problem{"problems": b.Problems()})
 	})
@@ -173,7 +175,8 @@ func (b *Backend) authorised(next http.Handler) http.Handler {
 			writeError(w, http.StatusForbidden, "without --admin-token, the admin routes answer only on localhost")
 		case wanted != "" && subtle.ConstantTimeCompare([]byte(token), []byte(wanted)) != 1:
 			w.Header().Set("WWW-Authenticate", `Basic realm="nearhit: any name, and the admin token as the password"`)
-			writeError(w, http.StatusUnauthorized, "the admin token is missing or wrong; pass --admin-token, or send it as a bearer token")
+			writeError(w, http.StatusUnauthorized,
+				"the admin token is missing or wrong; pass --admin-token, or send it as a bearer token")
 		default:
 			next.ServeHTTP(w, r)
 		}

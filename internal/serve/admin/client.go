@@ -69,7 +69,9 @@ func (c Client) notAnEdge(status string) error {
 }
 
 // Scan implements decisions.Source.
-func (c Client) Scan(ctx context.Context, f decisions.Filter, order decisions.Order, visit func(*decisions.Record) bool) error {
+func (c Client) Scan(
+	ctx context.Context, f decisions.Filter, order decisions.Order, visit func(*decisions.Record) bool,
+) error {
 	// The route's order follows from whether after is given, so the lower end is kept here.
 	after := f.After
 	f.After = max(after, 1)

@@ -14,7 +14,8 @@ import (
 // No label takes its values from a request, so the number of series is fixed.
 func (b *Backend) metricsHandler() http.Handler {
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}), prometheus.CollectorFunc(b.collect))
+	registry.MustRegister(collectors.NewGoCollector(),
+		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}), prometheus.CollectorFunc(b.collect))
 	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{})
 }
 
@@ -30,7 +31,11 @@ func (b *Backend) collect(out chan<- prometheus.Metric) {
 			put(prometheus.CounterValue, name+"_total", help, float64(value), prometheus.Labels{label: key})
 		}
 	}
-	put(prometheus.GaugeValue, "info", "The running version, policy and model.", 1, prometheus.Labels{"version": s.Version, "policy": s.Policy, "model": s.Model})
+	put(prometheus.GaugeValue, "info", "The running version, policy and model.", 1, prometheus.Labels{
+		"version": s.Version,
+		"policy":  s.Policy,
+		"model":   s.Model,
+	})
 	gauge("cache_capacity_bytes", "The limit on stored bytes.", float64(s.CapacityBytes))
 	gauge("cache_used_bytes", "Stored bytes.", float64(s.UsedBytes))
 	gauge("cache_pinned_bytes", "Stored bytes that are pinned.", float64(s.PinnedBytes))
@@ -41,24 +46,39 @@ func (b *Backend) collect(out chan<- prometheus.Metric) {
 	gauge("connections", "Open connections of viewers.", float64(s.Connections))
 	gauge("video_qoe_sum", "Estimated QoE, summed over video segments. It can fall.", s.Video.QoE)
 	counters("responses", "Responses, by class of status.", "class", s.Responses)
-	counters("cache_lookups", "Responses that did and did not need the origin.", "result", map[string]int64{"hit": s.CacheHits, "miss": s.CacheMisses})
-	counters("not_stored", "Responses that could not be cached. By reason, the setting to look at is: set-cookie, --ignore-set-cookie; private, --ignore-cache-control; "+
-		"no-lifetime, --default-ttl-path; authorization, --origin-header; token, --ignore-param; too-large, --max-object-size; disk, --data; status, --follow-redirects.", "reason", s.NotStored)
-	counters("video_segments", "Video segments, by how they were answered.", "action", map[string]int64{"hit": s.Video.Hits, "virtual": s.Video.Virtual, "fetch": s.Video.Fetches})
+	counters("cache_lookups", "Responses that did and did not need the origin.", "result", map[string]int64{
+		"hit":  s.CacheHits,
+		"miss": s.CacheMisses,
+	})
+	counters("not_stored",
+		"Responses that could not be cached. By reason, the setting to look at is: set-cookie, --ignore-set-cookie; "+
+			"private, --ignore-cache-control; "+
+			"no-lifetime, --default-ttl-path; authorization, --origin-header; token, --ignore-param; "+
+			"too-large, --max-object-size; disk, --data; status, --follow-redirects.", "reason", s.NotStored)
+	counters("video_segments", "Video segments, by how they were answered.", "action", map[string]int64{
+		"hit":     s.Video.Hits,
+		"virtual": s.Video.Virtual,
+		"fetch":   s.Video.Fetches,
+	})
 	counter("video_steered", "Video segments at which the player was led to a rung.", float64(s.Video.Steered))
 	link := s.Backhaul
-	gauge("backhaul_carried_bits_per_second", "What the edge has lately received from its origins.", 1e6*link.CarriedMbps)
+	gauge("backhaul_carried_bits_per_second",
+		"What the edge has lately received from its origins.", 1e6*link.CarriedMbps)
 	gauge("backhaul_round_trip_seconds", "The round trip to the origins, without a queue.", link.RoundTripSec)
 	gauge("backhaul_queue_seconds", "The delay beyond that round trip.", link.QueueSec)
 	gauge("backhaul_loss_ratio", "The share of packets from the origins that are lost.", link.LossShare)
-	gauge("backhaul_busy_ratio", "The share of the last 20 seconds for which the edge kept the backhaul full.", link.BusyShare)
+	gauge("backhaul_busy_ratio", "The share of the last 20 seconds for which the edge kept the backhaul full.",
+		link.BusyShare)
 	gauge("backhaul_shared", "Whether other traffic holds a long queue on the backhaul.", indicator(link.Shared))
 	gauge("backhaul_connections", "Connections to the origins that carry a request.", float64(link.Connections))
 	plan := b.Plan(0)
-	gauge("plan_capacity_bits_per_second", "What the backhaul is taken to carry; 0 while that is unknown.", 1e6*plan.CapacityMbps)
-	gauge("plan_price", "What a Mbit/s of the backhaul costs other viewers, in QoE; 0 while there is room.", plan.PricePerMbps)
+	gauge("plan_capacity_bits_per_second",
+		"What the backhaul is taken to carry; 0 while that is unknown.", 1e6*plan.CapacityMbps)
+	gauge("plan_price", "What a Mbit/s of the backhaul costs other viewers, in QoE; 0 while there is room.",
+		plan.PricePerMbps)
 	for base, up := range s.OriginsUp {
-		put(prometheus.GaugeValue, "origin_up", "Whether an origin has answered since it last failed.", indicator(up), prometheus.Labels{"origin": base})
+		put(prometheus.GaugeValue, "origin_up", "Whether an origin has answered since it last failed.", indicator(up),
+			prometheus.Labels{"origin": base})
 	}
 	problems := map[[2]string]float64{{"any", "true"}: 0, {"any", "false"}: 0}
 	for _, p := range b.Problems() {
@@ -66,10 +86,12 @@ func (b *Backend) collect(out chan<- prometheus.Metric) {
 		problems[[2]string{"any", strconv.FormatBool(p.Urgent)}]++
 	}
 	for labels, count := range problems {
-		put(prometheus.GaugeValue, "problems", "What the dashboard shows as wrong, by kind; the kind any has the sum.", count, prometheus.Labels{"kind": labels[0], "urgent": labels[1]})
+		put(prometheus.GaugeValue, "problems", "What the dashboard shows as wrong, by kind; the kind any has the sum.",
+			count, prometheus.Labels{"kind": labels[0], "urgent": labels[1]})
 	}
 	if !s.CertificateExpires.IsZero() {
-		gauge("certificate_expiry_timestamp_seconds", "When the default certificate expires.", float64(s.CertificateExpires.Unix()))
+		gauge("certificate_expiry_timestamp_seconds",
+			"When the default certificate expires.", float64(s.CertificateExpires.Unix()))
 	}
 	out <- b.durations()
 	counter("video_incomplete", "Video segments that failed or were abandoned.", float64(s.Video.Incomplete))
@@ -77,14 +99,16 @@ func (b *Backend) collect(out chan<- prometheus.Metric) {
 	counter("video_kbps", "Served bitrates, summed over video segments.", s.Video.Kbps)
 	counter("sent_bytes", "Bytes of responses with a body.", float64(s.SentBytes))
 	counter("origin_bytes", "Body bytes received from origins.", float64(s.OriginBytes))
-	counter("origin_errors", "Fetches that got no answer, a server error or only part of a body.", float64(s.OriginErrors))
+	counter("origin_errors", "Fetches that got no answer, a server error or only part of a body.",
+		float64(s.OriginErrors))
 	counter("fill_bytes", "Bytes fetched by filling.", float64(s.FilledBytes))
 	counter("prefetch_fetched_bytes", "Bytes prefetched.", float64(s.Prefetch.FetchedBytes))
 	counter("prefetch_used_bytes", "Prefetched bytes that a viewer then asked for.", float64(s.Prefetch.UsedBytes))
 	counter("prefetch_wasted_bytes", "Prefetched bytes that nobody asked for in time.", float64(s.Prefetch.WastedBytes))
 	counter("series_episodes", "Episodes prefetched.", float64(s.Prefetch.Episodes))
 	counter("series_lessons", "Steps between episodes that the learner has seen.", float64(s.Prefetch.SeriesLessons))
-	gauge("series_forecast_load", "This hour's expected load on the origin, as a share of the backhaul.", s.Prefetch.ForecastLoad)
+	gauge("series_forecast_load", "This hour's expected load on the origin, as a share of the backhaul.",
+		s.Prefetch.ForecastLoad)
 	gauge("fleet_neighbours", "Other edges that are alive.", float64(s.Prefetch.Neighbours))
 	counter("evictions", "Objects evicted.", float64(s.Evictions))
 	counter("damaged_files", "Cached files dropped because they failed their checksum.", float64(s.DamagedFiles))
@@ -95,11 +119,13 @@ func (b *Backend) collect(out chan<- prometheus.Metric) {
 func (b *Backend) durations() prometheus.Metric {
 	count, upTo := uint64(0), map[float64]uint64{}
 	for i := range b.Counters.ByDuration {
-		if count += uint64(b.Counters.ByDuration[i].Load()); i < len(pipeline.DurationBounds) {
+		count += uint64(b.Counters.ByDuration[i].Load())
+		if i < len(pipeline.DurationBounds) {
 			upTo[pipeline.DurationBounds[i].Seconds()] = count
 		}
 	}
-	description := prometheus.NewDesc("nearhit_response_seconds", "From a request to its last byte being handed to the network, with any pacing.", nil, nil)
+	description := prometheus.NewDesc("nearhit_response_seconds",
+		"From a request to its last byte being handed to the network, with any pacing.", nil, nil)
 	return prometheus.MustNewConstHistogram(description, count, float64(b.Counters.DurationNS.Load())/1e9, upTo)
 }
 

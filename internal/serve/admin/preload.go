@@ -27,11 +27,14 @@ func (b *Backend) preload(w http.ResponseWriter, r *http.Request) {
 	var order preload.Order
 	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, maxBytes))
 	if err != nil || json.Unmarshal(body, &order) != nil || order.URL == "" {
-		writeError(w, http.StatusBadRequest, `an order is one JSON object of at most 64 KiB, such as {"url": "/film/manifest.mpd"}`)
+		writeError(w, http.StatusBadRequest,
+			`an order is one JSON object of at most 64 KiB, such as {"url": "/film/manifest.mpd"}`)
 		return
 	}
 	w.Header().Set("Content-Type", "application/x-ndjson")
-	lines, last, sentAt := json.NewEncoder(w), preloadLine{}, time.Time{}
+	lines := json.NewEncoder(w)
+	last := preloadLine{}
+	sentAt := time.Time{}
 	err = b.Preload(r.Context(), order, func(p preload.Progress) {
 		isNews := p.Waiting != last.Waiting || p.Objects != last.Objects
 		last.Progress = p
@@ -48,7 +51,9 @@ func (b *Backend) preload(w http.ResponseWriter, r *http.Request) {
 }
 
 // Preload has the edge carry out an order, and returns when that has ended.
-func (c Client) Preload(ctx context.Context, order preload.Order, report func(preload.Progress)) (preload.Progress, error) {
+func (c Client) Preload(
+	ctx context.Context, order preload.Order, report func(preload.Progress),
+) (preload.Progress, error) {
 	text, err := json.Marshal(order)
 	if err != nil {
 		return preload.Progress{}, err
@@ -62,7 +67,8 @@ func (c Client) Preload(ctx context.Context, order preload.Order, report func(pr
 		var line preloadLine
 		switch err := lines.Decode(&line); {
 		case err != nil:
-			return line.Progress, cmp.Or(ctx.Err(), errors.New("the edge has stopped; the same command goes on from where this one got to"))
+			return line.Progress, cmp.Or(ctx.Err(),
+				errors.New("the edge has stopped; the same command goes on from where this one got to"))
 		case line.Error != "":
 			return line.Progress, errors.New(line.Error)
 		case line.Finished:

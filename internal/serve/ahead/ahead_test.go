@@ -10,7 +10,9 @@ import (
 func TestLikelyRenditionIsTheClosestByRatio(t *testing.T) {
 	set := &catalog.Set{}
 	for _, kbps := range []float64{100, 1000} {
-		set.Renditions = append(set.Renditions, &catalog.Rendition{Rendition: manifest.Rendition{Video: true, Kbps: kbps}})
+		set.Renditions = append(set.Renditions, &catalog.Rendition{
+			Rendition: manifest.Rendition{Video: true, Kbps: kbps},
+		})
 	}
 	if got := likely(set, 400); len(got) != 1 || got[0].Kbps != 1000 {
 		t.Errorf("got %+v", got)

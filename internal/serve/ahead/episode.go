@@ -41,7 +41,8 @@ func (p *Series) fetchEpisodes(ctx context.Context) {
 			var err error
 			_ = survive.Run(p.edge.Cache.Logger, "fetching an episode", func() { err = p.fetchEpisode(slot, &job) })
 			if err != nil && ctx.Err() == nil {
-				p.edge.Cache.Logger.Info("an episode was not prefetched whole", "title", secret.Blank(job.path), "reason", err)
+				p.edge.Cache.Logger.Info("an episode was not prefetched whole",
+					"title", secret.Blank(job.path), "reason", err)
 			}
 			cancel()
 		}
@@ -66,7 +67,8 @@ func (p *Series) fetchEpisode(ctx context.Context, job *episodeJob) error {
 		for i, kbps := range []float64{firstKbps, usualKbps} {
 			for _, r := range likely(set, kbps) {
 				if r.PlaylistURL != "" {
-					if _, err := p.readManifest(ctx, job, catalog.WithQuery(r.PlaylistURL, job.AddedQuery)); err != nil {
+					_, err := p.readManifest(ctx, job, catalog.WithQuery(r.PlaylistURL, job.AddedQuery))
+					if err != nil {
 						return err
 					}
 				}
@@ -74,7 +76,9 @@ func (p *Series) fetchEpisode(ctx context.Context, job *episodeJob) error {
 			}
 		}
 	}
-	slices.SortStableFunc(segments, func(a, b catalog.Match) int { return cmp.Compare(a.Segment.StartSec, b.Segment.StartSec) })
+	slices.SortStableFunc(segments, func(a, b catalog.Match) int {
+		return cmp.Compare(a.Segment.StartSec, b.Segment.StartSec)
+	})
 	for _, m := range segments {
 		m.Query = job.AddedQuery
 		if url := m.InitURL(); url != "" {
@@ -93,7 +97,10 @@ func likely(set *catalog.Set, kbps float64) []*catalog.Rendition {
 	for _, r := range set.Renditions {
 		if r.Video {
 			video = append(video, r)
-		} else if r.IsCompanion() && !slices.ContainsFunc(others, func(first *catalog.Rendition) bool { return first.MediaType == r.MediaType }) {
+		} else if r.IsCompanion() &&
+			!slices.ContainsFunc(others, func(first *catalog.Rendition) bool {
+				return first.MediaType == r.MediaType
+			}) {
 			others = append(others, r)
 		}
 	}
@@ -101,13 +108,16 @@ func likely(set *catalog.Set, kbps float64) []*catalog.Rendition {
 		return others
 	}
 	distance := func(r *catalog.Rendition) float64 { return math.Abs(math.Log(r.Kbps / kbps)) }
-	return []*catalog.Rendition{slices.MinFunc(video, func(a, b *catalog.Rendition) int { return cmp.Compare(distance(a), distance(b)) })}
+	return []*catalog.Rendition{
+		slices.MinFunc(video, func(a, b *catalog.Rendition) int { return cmp.Compare(distance(a), distance(b)) }),
+	}
 }
 
 func (p *Series) appendOpening(segments []catalog.Match, r *catalog.Rendition, most int) []catalog.Match {
 	const maxSegments = 50_000
 	untilSec := cmp.Or(p.Opening.Seconds(), math.Inf(1))
-	for m, ok := p.edge.Catalog.First(r); ok && !m.Live && most > 0 && m.Segment.StartSec < untilSec && len(segments) < maxSegments; m, ok = p.edge.Catalog.Next(&m) {
+	for m, ok := p.edge.Catalog.First(r); ok && !m.Live && most > 0 && m.Segment.StartSec < untilSec &&
+		len(segments) < maxSegments; m, ok = p.edge.Catalog.Next(&m) {
 		segments, most = append(segments, m), most-1
 	}
 	return segments
@@ -143,7 +153,10 @@ func (p *Series) pin(ctx context.Context, job *episodeJob, url string, m *catalo
 	for !p.edge.Cache.Store.Has(f.Key) {
 		nowSec := clock.NowSec()
 		_, backhaulBytes := p.prefetcher.Budget.Allowance(p.edge.Cache.Origins.Link.Estimate().LeavesNoRoom(), nowSec)
-		if _, _, load := p.Tracker.Figures(); backhaulBytes > 0 && load < series.BusyLoad && len(p.prefetcher.expected)+p.edge.Queue.Before(background.Episode) == 0 && p.prefetcher.Budget.Begin(f, nowSec) {
+		_, _, load := p.Tracker.Figures()
+		if backhaulBytes > 0 && load < series.BusyLoad &&
+			len(p.prefetcher.expected)+p.edge.Queue.Before(background.Episode) == 0 &&
+			p.prefetcher.Budget.Begin(f, nowSec) {
 			sizeBytes := p.prefetcher.fetch(ctx, background.Episode, r, f, m)
 			if f.Nearby { // if the neighbour has failed, the origin is next
 				f.Nearby = false

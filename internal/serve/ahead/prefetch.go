@@ -62,7 +62,13 @@ type Prefetcher struct {
 
 // NewPrefetcher returns one that does nothing until it is run. byBytes plans for byte hits, not for the number of hits.
 func NewPrefetcher(edge Parts, transcoder *Transcoder, budget *prefetch.Budget, byBytes bool) *Prefetcher {
-	return &Prefetcher{Budget: budget, edge: edge, transcoder: transcoder, byBytes: byBytes, expected: make(chan PrefetchRequest, maxRequests)}
+	return &Prefetcher{
+		Budget:     budget,
+		edge:       edge,
+		transcoder: transcoder,
+		byBytes:    byBytes,
+		expected:   make(chan PrefetchRequest, maxRequests),
+	}
 }
 
 // Submit never waits. w may be nil.
@@ -101,13 +107,17 @@ func (p *Prefetcher) planWindow(window []PrefetchRequest) {
 			expected, open = append(expected, described), append(open, w)
 		}
 	}
-	own, nowSec := prefetch.Node{Transcodes: p.transcoder.Free()}, clock.NowSec()
-	own.StorageBytes, own.BackhaulBytes = p.Budget.Allowance(p.edge.Cache.Origins.Link.Estimate().LeavesNoRoom(), nowSec)
+	own := prefetch.Node{Transcodes: p.transcoder.Free()}
+	nowSec := clock.NowSec()
+	own.StorageBytes, own.BackhaulBytes = p.Budget.Allowance(p.edge.Cache.Origins.Link.Estimate().LeavesNoRoom(),
+		nowSec)
 	for _, task := range prefetch.PlanWindow(expected, own, p.byBytes) {
 		w, described := &open[task.Wish], &expected[task.Wish]
 		if task.FromRung != described.Rung {
 			if w.Switchable {
-				p.edge.Tasks.Go("transcoding", func(ctx context.Context) { p.transcoder.Make(ctx, &w.Next, w.Ladder, w.Credentials) })
+				p.edge.Tasks.Go("transcoding", func(ctx context.Context) {
+					p.transcoder.Make(ctx, &w.Next, w.Ladder, w.Credentials)
+				})
 			}
 			continue
 		}
@@ -117,7 +127,12 @@ func (p *Prefetcher) planWindow(window []PrefetchRequest) {
 		r := w.Credentials.Request(w.Next.URL())
 		library.ForSegment(r, &w.Next, backhaul.Next)
 		r.Place = described.Place
-		f := prefetch.Fetch{Key: r.URLKey(), SizeBytes: described.SizeBytes(), SegmentSec: described.SegmentSec, Nearby: !w.alone && p.edge.Neighbours.MayLend(r)}
+		f := prefetch.Fetch{
+			Key:        r.URLKey(),
+			SizeBytes:  described.SizeBytes(),
+			SegmentSec: described.SegmentSec,
+			Nearby:     !w.alone && p.edge.Neighbours.MayLend(r),
+		}
 		if p.Budget.Begin(f, nowSec) {
 			p.edge.Tasks.Go("a prefetch", func(ctx context.Context) {
 				if p.fetch(ctx, background.Segment, r, f, &w.Next) == 0 && f.Nearby {
@@ -134,18 +149,25 @@ func (p *Prefetcher) describeWish(w *PrefetchRequest) (d prefetch.Expected, ok b
 	const maxRungs = 32
 	renditions := []*catalog.Rendition{w.Next.Rendition}
 	if w.Viewer != nil {
-		renditions = slices.DeleteFunc(slices.Clone(w.Next.Set.Renditions), func(r *catalog.Rendition) bool { return !r.Video })
+		renditions = slices.DeleteFunc(slices.Clone(w.Next.Set.Renditions), func(r *catalog.Rendition) bool {
+			return !r.Video
+		})
 	}
 	if len(renditions) > maxRungs || !w.Next.Published(time.Now()) {
 		return d, false
 	}
-	d = prefetch.Expected{Place: library.PlaceOf(&w.Next), SegmentSec: w.Next.Segment.DurationSec, Rung: slices.Index(renditions, w.Next.Rendition)}
+	d = prefetch.Expected{
+		Place:      library.PlaceOf(&w.Next),
+		SegmentSec: w.Next.Segment.DurationSec,
+		Rung:       slices.Index(renditions, w.Next.Rendition),
+	}
 	for _, r := range renditions {
 		d.LadderKbps = append(d.LadderKbps, max(1, r.Kbps))
 	}
 	if w.Viewer != nil {
 		var open bool
-		if d.Rung, open = w.Viewer.Predict(w.Request, w.Predictor, d.LadderKbps, d.Rung); !open {
+		d.Rung, open = w.Viewer.Predict(w.Request, w.Predictor, d.LadderKbps, d.Rung)
+		if !open {
 			return d, false
 		}
 		d.Place.Switchable = w.Switchable
@@ -173,7 +195,9 @@ func (p *Prefetcher) describeWish(w *PrefetchRequest) (d prefetch.Expected, ok b
 }
 
 // fetch makes a prefetch that the budget has let begin, and returns the bytes stored. m is nil unless it is a segment.
-func (p *Prefetcher) fetch(ctx context.Context, from background.Source, r *cache.Request, f prefetch.Fetch, m *catalog.Match) (sizeBytes int64) {
+func (p *Prefetcher) fetch(
+	ctx context.Context, from background.Source, r *cache.Request, f prefetch.Fetch, m *catalog.Match,
+) (sizeBytes int64) {
 	startedAt := time.Now()
 	defer func() { p.Budget.End(f, sizeBytes, time.Since(startedAt).Seconds(), clock.NowSec()) }()
 	r.Background = true

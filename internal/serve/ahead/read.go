@@ -136,7 +136,8 @@ func (f *Follower) Fetch(rung int, atSec float64) {
 func (f *Follower) read(ctx context.Context, requester *Requester, rung int, atSec float64) {
 	edge := &f.reader.edge
 	m, ok := f.ladder.find(rung, atSec)
-	if !ok || requester == nil || !m.IsFetchable() || m.Segment.Ranged || !requester.Signs(m.URL()) || !f.viewer.Fetchable(m.Kbps) {
+	if !ok || requester == nil || !m.IsFetchable() || m.Segment.Ranged || !requester.Signs(m.URL()) ||
+		!f.viewer.Fetchable(m.Kbps) {
 		return
 	}
 	r := requester.Request(m.URL())

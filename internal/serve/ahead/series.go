@@ -53,7 +53,13 @@ func NewSeries(config SeriesConfig, prefetcher *Prefetcher) *Series {
 	for _, key := range config.Tracker.Pinned() {
 		prefetcher.edge.Cache.Store.Ledger.Protect(key, true)
 	}
-	return &Series{SeriesConfig: config, edge: prefetcher.edge, prefetcher: prefetcher, settled: make(chan SettledViewer, queued), jobs: make(chan episodeJob, queued)}
+	return &Series{
+		SeriesConfig: config,
+		edge:         prefetcher.edge,
+		prefetcher:   prefetcher,
+		settled:      make(chan SettledViewer, queued),
+		jobs:         make(chan episodeJob, queued),
+	}
 }
 
 // Sight never waits.
@@ -83,7 +89,13 @@ func (p *Series) chooseEpisodes(s SettledViewer, now time.Time) {
 		return
 	}
 	p.Log.Append(&decisions.Record{
-		Time: now, Viewer: s.Viewer.ID, Address: s.Address, Title: s.Title, Action: decisions.Prefetch, RequestedKbps: s.Kbps, Reason: describeChoice(choice),
+		Time:          now,
+		Viewer:        s.Viewer.ID,
+		Address:       s.Address,
+		Title:         s.Title,
+		Action:        decisions.Prefetch,
+		RequestedKbps: s.Kbps,
+		Reason:        describeChoice(choice),
 	}, now)
 	for _, path := range choice.Paths {
 		select {
@@ -94,14 +106,16 @@ func (p *Series) chooseEpisodes(s SettledViewer, now time.Time) {
 }
 
 func describeChoice(c series.Choice) string {
-	load := fmt.Sprintf("the origin's load is expected at %.0f%% this hour and %.0f%% the next", 100*c.Load, 100*c.NextLoad)
+	load := fmt.Sprintf("the origin's load is expected at %.0f%% this hour and %.0f%% the next",
+		100*c.Load, 100*c.NextLoad)
 	switch {
 	case c.Load >= series.BusyLoad:
 		return "nothing is fetched, for " + load
 	case len(c.Paths) == 0:
 		return "no further episode is worth its cost; " + load
 	}
-	return fmt.Sprintf("fetching %s, which is expected to save %.3f; %s", secret.Blank(strings.Join(c.Paths, " and ")), c.Saving, load)
+	return fmt.Sprintf("fetching %s, which is expected to save %.3f; %s",
+		secret.Blank(strings.Join(c.Paths, " and ")), c.Saving, load)
 }
 
 // Tick is to be called every decisions.TickInterval.

@@ -29,7 +29,12 @@ type Transcoder struct {
 
 // NewTranscoder returns one that runs its jobs in pool.
 func NewTranscoder(edge Parts, shapes *library.Shapes, pool *transcode.Pool) *Transcoder {
-	return &Transcoder{Pool: pool, edge: edge, shapes: shapes, made: lru.New[store.Key, Made](prefetch.TranscodedBytes, nil)}
+	return &Transcoder{
+		Pool:   pool,
+		edge:   edge,
+		shapes: shapes,
+		made:   lru.New[store.Key, Made](prefetch.TranscodedBytes, nil),
+	}
 }
 
 // Find returns what has been made for m, if its source could stand in for m. It may
@@ -37,7 +42,8 @@ func NewTranscoder(edge Parts, shapes *library.Shapes, pool *transcode.Pool) *Tr
 func (t *Transcoder) Find(m *catalog.Match, ladder *catalog.Ladder) (Made, bool) {
 	made, ok := t.made.Get(store.KeyOf(m.URL()))
 	for rung := m.Rung + 1; ok && rung < len(m.Set.Renditions); rung++ {
-		if source, reason := t.edge.Catalog.Substitute(m, ladder, rung); reason == "" && source.URL() == made.SourceURL {
+		source, reason := t.edge.Catalog.Substitute(m, ladder, rung)
+		if reason == "" && source.URL() == made.SourceURL {
 			return made, true
 		}
 	}
@@ -70,13 +76,15 @@ func (t *Transcoder) Make(ctx context.Context, m *catalog.Match, ladder *catalog
 		return
 	}
 	defer e.Close()
-	if shape := t.shapes.Of(&source.Match, e, source.Init, true); shape.Fault != "" || m.Misfit(shape.StartSec, nil) != "" {
+	shape := t.shapes.Of(&source.Match, e, source.Init, true)
+	if shape.Fault != "" || m.Misfit(shape.StartSec, nil) != "" {
 		return
 	}
 	job := transcode.Job{Width: m.Width, Height: m.Height, Kbps: m.Kbps, DurationSec: m.Segment.DurationSec}
 	var body []byte
 	var err error
-	if job.Init, err = t.edge.Manifests.Fetcher(viewer)(ctx, source.InitURL()); err == nil {
+	job.Init, err = t.edge.Manifests.Fetcher(viewer)(ctx, source.InitURL())
+	if err == nil {
 		job.Segment, err = e.Bytes(transcode.MaxSourceBytes)
 	}
 	if err == nil {

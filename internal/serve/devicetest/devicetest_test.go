@@ -16,7 +16,8 @@ func TestSettingMatchesItsAgentInAnyVersionAndNothingElse(t *testing.T) {
 			t.Fatal(err)
 		}
 		pattern := regexp.MustCompile("(?s)" + file["tried-agent"])
-		if !pattern.MatchString(name+" App/30.1.7") || !pattern.MatchString("first") || pattern.MatchString(name+" App/1.2 TV") {
+		if !pattern.MatchString(name+" App/30.1.7") || !pattern.MatchString("first") ||
+			pattern.MatchString(name+" App/1.2 TV") {
 			t.Fatal(pattern)
 		}
 	})

@@ -63,7 +63,8 @@ func TestReportsChangeNothingForOtherAddressesOrAgents(t *testing.T) {
 	for i := range 2 * maxPages {
 		results.Note(stranger, "phone", Event{Page: fmt.Sprint(i), Verdict: Passed}, start)
 	}
-	if own, app := results.Verdict(phone, start), results.Verdict(Device{phone.Address, "app"}, start); own != Passed || app != "" {
+	own, app := results.Verdict(phone, start), results.Verdict(Device{phone.Address, "app"}, start)
+	if own != Passed || app != "" {
 		t.Errorf("the phone has %q, and an app at its address %q", own, app)
 	}
 	if got := results.Summary(start).Kinds["phone"]; got != (Count{Passed: 1, Failed: 1}) {

@@ -10,7 +10,8 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/preload"
 )
 
-// This file decides when a title, or an origin, is tried again. Each has a wait of its own, so that none holds up others.
+// This file decides when a title, or an origin, is tried again. Each has a wait of its own, so that none holds up
+// others.
 
 const (
 	// confirmAfter is the wait for a title that is whole, or can never be.
@@ -90,7 +91,8 @@ func (f *Filler) noteOrigin(base string, err error) {
 	default:
 		wait := min(max(firstOriginWait, 2*f.origins[base].wait), longestOriginWait)
 		f.origins[base] = waitFor(max(wait, busy.RetryAfter), err.Error())
-		f.edge.Cache.Logger.Warn("filling waits for an origin that has failed", "error", err, "wait", f.origins[base].wait)
+		f.edge.Cache.Logger.Warn("filling waits for an origin that has failed",
+			"error", err, "wait", f.origins[base].wait)
 	}
 }
 

@@ -48,8 +48,12 @@ func (b *budget) reserve(rules *filling.Rules, sizeBytes int64, nowSec float64) 
 	const shares, saveEverySec = 50, 3600
 	next := b.saved
 	next.FormatVersion, next.RanSec = 1, next.RanSec+nowSec-b.seenSec
-	if period := periodAt(rules, nowSec); period > next.Period[:min(len(period), len(next.Period))] || next.RanSec > rules.PeriodSec()+3600 {
-		next.Period, next.ReservedBytes, next.RanSec, b.spentBytes = period, 0, 0, 0
+	period := periodAt(rules, nowSec)
+	if period > next.Period[:min(len(period), len(next.Period))] || next.RanSec > rules.PeriodSec()+3600 {
+		next.Period = period
+		next.ReservedBytes = 0
+		next.RanSec = 0
+		b.spentBytes = 0
 	}
 	fits := rules.BudgetBytes == 0 || b.spentBytes+sizeBytes <= rules.BudgetBytes
 	if fits && rules.BudgetBytes > 0 && b.spentBytes+sizeBytes > next.ReservedBytes {

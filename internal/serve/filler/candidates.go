@@ -35,7 +35,11 @@ func (f *Filler) candidates(ctx context.Context) (all []candidate) {
 	}
 	for _, target := range f.readList(ctx) {
 		address, _ := f.edge.Keys.AddressOfTarget(target)
-		add(candidate{Title: Title{Name: cmp.Or(f.edge.Keys.Name(address), target), Kbps: kbps}, target: target, untilSec: math.Inf(1)})
+		add(candidate{
+			Title:    Title{Name: cmp.Or(f.edge.Keys.Name(address), target), Kbps: kbps},
+			target:   target,
+			untilSec: math.Inf(1),
+		})
 	}
 	for i := range fills {
 		f.edge.Planner.Site.NoteFilling(fills[i].ID, fills[i].Rung, false)
@@ -59,7 +63,11 @@ func (f *Filler) plannedFills() []plan.Fill {
 }
 
 func candidateOf(fill *plan.Fill) candidate {
-	return candidate{Title: Title{Name: fill.Name, Kbps: fill.Kbps[fill.Rung], MissingBytes: fill.MissingBytes}, untilSec: fill.ReachedSec, fill: fill}
+	return candidate{
+		Title:    Title{Name: fill.Name, Kbps: fill.Kbps[fill.Rung], MissingBytes: fill.MissingBytes},
+		untilSec: fill.ReachedSec,
+		fill:     fill,
+	}
 }
 
 // targetOf never returns a URL that a viewer's query is part of, because that may be its token.

@@ -1,4 +1,5 @@
-// Package filler spends the backhaul's idle time on the titles that the plan values most, and on those that the operator has named.
+// Package filler spends the backhaul's idle time on the titles that the plan values most, and on those that the
+// operator has named.
 package filler
 
 import (
@@ -136,7 +137,8 @@ func (f *Filler) fillAll(ctx context.Context, candidates []candidate) error {
 	return nil
 }
 
-var errNoRoom = errors.New("the titles before it take all the room in the cache; shorten the list, or raise --cache-size")
+var errNoRoom = errors.New(
+	"the titles before it take all the room in the cache; shorten the list, or raise --cache-size")
 
 // takeTurn fills one title, and notes when it is due again. Its only error is errPaused.
 func (f *Filler) takeTurn(ctx context.Context, w *candidate, roomBytes int64) error {
@@ -160,7 +162,8 @@ func (f *Filler) takeTurn(ctx context.Context, w *candidate, roomBytes int64) er
 	if err == nil && w.fill != nil {
 		f.edge.Planner.Site.NoteFilling(w.fill.ID, w.fill.Rung, true)
 	}
-	f.noteAttempt(attempt{Title: title, mostKbps: w.Kbps, untilSec: w.untilSec, sizeBytes: filled.SizeBytes}, err) // attempts.go
+	// attempts.go
+	f.noteAttempt(attempt{Title: title, mostKbps: w.Kbps, untilSec: w.untilSec, sizeBytes: filled.SizeBytes}, err)
 	f.noteOrigin(w.origin, err)
 	return nil
 }

@@ -85,7 +85,8 @@ func (f *Filler) pass(ctx context.Context, r *cache.Request, fetch func(context.
 
 func (f *Filler) awaitTurn(ctx context.Context) error {
 	for f.edge.Cache.QuietFor() < background.QuietSec*time.Second {
-		if f.setState("waiting for the backhaul to be idle"); !sleep(ctx, 10*pollInterval) {
+		f.setState("waiting for the backhaul to be idle")
+		if !sleep(ctx, 10*pollInterval) {
 			return ctx.Err()
 		}
 	}
@@ -100,7 +101,8 @@ func (f *Filler) awaitTurn(ctx context.Context) error {
 			why = "its budget is spent"
 		}
 	}
-	if f.state = why; why != "" {
+	f.state = why
+	if why != "" {
 		return errPaused
 	}
 	f.state = "filling"
@@ -119,8 +121,9 @@ func (f *Filler) roomBytes() int64 {
 
 // settle counts a fetch, and rests after it.
 //
-// Where the edge can see the link's queue, the link itself holds filling back for other traffic. Behind a proxy it cannot. There,
-// a fetch that is much slower than the best shows that others need the link, and filling then takes a tenth of the time.
+// Where the edge can see the link's queue, the link itself holds filling back for other traffic. Behind a proxy it
+// cannot. There, a fetch that is much slower than the best shows that others need the link, and filling then takes a
+// tenth of the time.
 func (f *Filler) settle(ctx context.Context, t cache.Transfer, whole bool) {
 	const timedBytes, slowShare, usualRest, longRest, forgetting = 32 << 10, 0.7, 0.1, 9, 0.999
 	link, rest := f.edge.Cache.Origins.Link.Estimate(), 0.0

@@ -80,6 +80,7 @@ func (f *Filler) endTurn(filled preload.Filled, isWhole bool) Title {
 		h.Turns[len(h.Turns)-1-mostListed].Witnesses = nil
 	}
 	h.hasChanged = true
-	f.edge.Cache.Logger.Info("filled a title", "title", t.Name, "kbps", t.Kbps, "bytes", t.FetchedBytes, "whole", isWhole)
+	f.edge.Cache.Logger.Info("filled a title", "title", t.Name, "kbps", t.Kbps, "bytes", t.FetchedBytes, "whole",
+		isWhole)
 	return t.Title
 }

@@ -32,7 +32,8 @@ func parseList(text []byte) (targets []string, err error) {
 		switch line = strings.Trim(strings.TrimSpace(line), `"`); {
 		case line == "", line[0] == '#':
 		case line[0] != '/' && !IsURL(line):
-			return nil, fmt.Errorf("--fill-from: line %d is %.60q; write one manifest on each line, as a path that starts with / or as a URL", number+1, line)
+			return nil, fmt.Errorf("--fill-from: line %d is %.60q; write one manifest on each line, "+
+				"as a path that starts with / or as a URL", number+1, line)
 		default:
 			targets = append(targets, line)
 		}
@@ -63,7 +64,10 @@ func (f *Filler) fetchList(ctx context.Context, url string) ([]string, error) {
 		return f.list.targets, f.list.err
 	}
 	text, err := f.fetchText(ctx, url)
-	if f.list.url, f.list.readAt, f.list.err = url, time.Now(), err; err == nil {
+	f.list.url = url
+	f.list.readAt = time.Now()
+	f.list.err = err
+	if err == nil {
 		f.list.targets, f.list.err = parseList(text)
 	}
 	return f.list.targets, f.list.err

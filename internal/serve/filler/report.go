@@ -19,7 +19,8 @@ type Report struct {
 	// GainQoE is a rough forecast of what fetching MissingBytes would add.
 	GainQoE      float64 `json:"gain_qoe"`
 	MissingBytes int64   `json:"missing_bytes"`
-	// These are of the last 24 hours. WatchedBytes are those of the titles that have been watched since they were filled.
+	// These are of the last 24 hours. WatchedBytes are those of the titles that have been watched since they were
+	// filled.
 	FilledBytes  int64   `json:"filled_bytes"`
 	WatchedBytes int64   `json:"watched_bytes"`
 	Filled       []Title `json:"filled"`
@@ -49,7 +50,16 @@ func (f *Filler) Problem() string {
 func (f *Filler) Report(limit int) Report {
 	rules := f.settings.Load().Rules
 	f.mu.Lock()
-	r := Report{On: rules.On, State: f.state, Problem: f.listProblem, BudgetBytes: rules.BudgetBytes, SpentBytes: f.budget.spentBytes, Filled: []Title{}, Next: []Title{}, Skipped: []Title{}}
+	r := Report{
+		On:          rules.On,
+		State:       f.state,
+		Problem:     f.listProblem,
+		BudgetBytes: rules.BudgetBytes,
+		SpentBytes:  f.budget.spentBytes,
+		Filled:      []Title{},
+		Next:        []Title{},
+		Skipped:     []Title{},
+	}
 	turns := slices.Clone(f.history.Turns)
 	for _, a := range f.attempts {
 		if a.Skipped != "" && len(r.Skipped) < limit {
@@ -85,7 +95,8 @@ func (f *Filler) Report(limit int) Report {
 	}
 	for _, fill := range f.plannedFills() {
 		if w := candidateOf(&fill); fill.MissingBytes > 0 && !f.isDone(&w) {
-			r.GainQoE, r.MissingBytes = r.GainQoE+fill.Gain, r.MissingBytes+fill.MissingBytes
+			r.GainQoE += fill.Gain
+			r.MissingBytes += fill.MissingBytes
 			add(&r.Next, w.Title)
 		}
 	}

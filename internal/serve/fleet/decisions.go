@@ -31,12 +31,14 @@ func (m *Member) publishDecisions(ctx context.Context, js jetstream.JetStream) e
 			return err
 		}
 		text, err := json.Marshal(records)
-		for ; err == nil && int64(len(text)) > m.conn.MaxPayload()*9/10 && len(records) > 1; text, err = json.Marshal(records) {
+		for ; err == nil && int64(len(text)) > m.conn.MaxPayload()*9/10 &&
+			len(records) > 1; text, err = json.Marshal(records) {
 			records = records[:len(records)/2]
 		}
 		if err == nil {
 			lastID := records[len(records)-1].ID
-			_, err = js.PublishMsg(ctx, m.message(decisionSubject, text), jetstream.WithMsgID(fmt.Sprint(m.Name, "/", lastID)))
+			_, err = js.PublishMsg(ctx, m.message(decisionSubject, text),
+				jetstream.WithMsgID(fmt.Sprint(m.Name, "/", lastID)))
 		}
 		if err != nil {
 			return err
@@ -60,7 +62,8 @@ func (m *Member) loadPosition() {
 
 func (m *Member) savePosition(id int64) {
 	m.lastDecision = id
-	_ = atomicfile.WritePrivate(m.positionPath(), strconv.AppendInt(nil, id, 10)) // only a restart needs it, and the store reports a full disk
+	// only a restart needs it, and the store reports a full disk
+	_ = atomicfile.WritePrivate(m.positionPath(), strconv.AppendInt(nil, id, 10))
 }
 
 // A Log is the decisions of the whole fleet.
@@ -91,12 +94,15 @@ func OpenLog(ctx context.Context, urls, secret string) (*Log, error) {
 func (l *Log) Close() { l.conn.Close() }
 
 // Scan implements decisions.Source. There is no index: it reads every message in the range of IDs.
-func (l *Log) Scan(ctx context.Context, f decisions.Filter, order decisions.Order, visit func(*decisions.Record) bool) error {
+func (l *Log) Scan(
+	ctx context.Context, f decisions.Filter, order decisions.Order, visit func(*decisions.Record) bool,
+) error {
 	info, err := l.stream.Info(ctx)
 	if err != nil {
 		return err
 	}
-	first, last := max(1, info.State.FirstSeq, uint64(f.After/recordsPerMessage)), info.State.LastSeq
+	first := max(1, info.State.FirstSeq, uint64(f.After/recordsPerMessage))
+	last := info.State.LastSeq
 	if f.Before > 0 {
 		last = min(last, uint64(f.Before/recordsPerMessage))
 	}

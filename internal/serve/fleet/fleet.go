@@ -47,11 +47,14 @@ func (s Settings) Check() error {
 	case s.NATS == "" && s.ServeNATS == "":
 		return nil
 	case len(s.Secret) < minSecret:
-		return fmt.Errorf("a fleet needs a shared secret of at least %d characters; set --fleet-secret or NEARHIT_FLEET_SECRET", minSecret)
+		return fmt.Errorf(
+			"a fleet needs a shared secret of at least %d characters; set --fleet-secret or NEARHIT_FLEET_SECRET",
+			minSecret)
 	}
 	host, _, err := net.SplitHostPort(s.Listen)
 	if err != nil || (s.Advertise == "" && (host == "" || net.ParseIP(host).IsUnspecified())) {
-		return errors.New("neighbours need an address to fetch from; give --fleet-listen HOST:PORT, or add --fleet-advertise URL")
+		return errors.New(
+			"neighbours need an address to fetch from; give --fleet-listen HOST:PORT, or add --fleet-advertise URL")
 	}
 	return nil
 }
@@ -128,7 +131,8 @@ func (m *Member) Join(handlers Handlers) (err error) {
 		}
 		m.NATS = cmp.Or(m.NATS, m.embedded.ClientURL())
 	}
-	m.conn, err = connect(m.NATS, m.Secret, nats.RetryOnFailedConnect(true), nats.MaxReconnects(-1), nats.ReconnectWait(beat/2), nats.IgnoreAuthErrorAbort(),
+	m.conn, err = connect(m.NATS, m.Secret, nats.RetryOnFailedConnect(true), nats.MaxReconnects(-1),
+		nats.ReconnectWait(beat/2), nats.IgnoreAuthErrorAbort(),
 		nats.NoEcho(), nats.PingInterval(5*beat), nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {}))
 	if err == nil {
 		err = m.subscribe()
@@ -141,7 +145,8 @@ func (m *Member) Join(handlers Handlers) (err error) {
 	return nil
 }
 
-// connect uses TLS if the server asks for it, as an edge's own does. It sends the secret as the token, unless the URL has credentials.
+// connect uses TLS if the server asks for it, as an edge's own does. It sends the secret as the token, unless the URL
+// has credentials.
 func connect(urls, secret string, options ...nats.Option) (*nats.Conn, error) {
 	id, err := identityOf(secret)
 	if err != nil {
@@ -176,8 +181,16 @@ func Serve(address, dir, secret string) (*server.Server, error) {
 	}
 	host, _, _ := net.SplitHostPort(address)
 	s, err := server.NewServer(&server.Options{
-		Host: host, Port: cmp.Or(at.Port, server.RANDOM_PORT), Authorization: secret, JetStream: true, StoreDir: dir, NoSigs: true, NoLog: true,
-		MaxPayload: maxMessageBytes, TLSConfig: id.tlsConfig(), TLSTimeout: neighbourTimeout.Seconds(),
+		Host:          host,
+		Port:          cmp.Or(at.Port, server.RANDOM_PORT),
+		Authorization: secret,
+		JetStream:     true,
+		StoreDir:      dir,
+		NoSigs:        true,
+		NoLog:         true,
+		MaxPayload:    maxMessageBytes,
+		TLSConfig:     id.tlsConfig(),
+		TLSTimeout:    neighbourTimeout.Seconds(),
 	})
 	if err != nil {
 		return nil, fmt.Errorf("cannot set up NATS: %w", err)
@@ -186,7 +199,8 @@ func Serve(address, dir, secret string) (*server.Server, error) {
 	if !s.ReadyForConnections(3 * time.Second) {
 		s.Shutdown()
 		if _, full := datadir.FreeBytes(filepath.Dir(dir)); full {
-			return nil, fmt.Errorf("cannot run NATS, because the disk of %s is full; free some space, or lower --cache-size", dir)
+			return nil, fmt.Errorf(
+				"cannot run NATS, because the disk of %s is full; free some space, or lower --cache-size", dir)
 		}
 		return nil, fmt.Errorf("cannot run NATS on %s; choose another address with --fleet-serve", address)
 	}

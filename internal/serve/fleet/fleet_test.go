@@ -19,7 +19,15 @@ import (
 )
 
 func TestStreamsThatFillASmallServerAreUsedAgain(t *testing.T) {
-	nats, err := server.NewServer(&server.Options{Host: "127.0.0.1", Port: server.RANDOM_PORT, JetStream: true, JetStreamMaxStore: 1400 << 20, StoreDir: t.TempDir(), NoSigs: true, NoLog: true})
+	nats, err := server.NewServer(&server.Options{
+		Host:              "127.0.0.1",
+		Port:              server.RANDOM_PORT,
+		JetStream:         true,
+		JetStreamMaxStore: 1400 << 20,
+		StoreDir:          t.TempDir(),
+		NoSigs:            true,
+		NoLog:             true,
+	})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -92,7 +100,10 @@ func join(t *testing.T, s Settings) *Member {
 	}
 	t.Cleanup(func() { log.Close() })
 	m := New(Config{Settings: s, Dir: dir, Logger: logger, Log: log, Holdings: func(func(cachepolicy.Key) bool) {}})
-	if err := m.Join(Handlers{Open: func(_, _ string) *cache.Entry { return nil }, OnModel: func([]byte) {}}); err != nil {
+	if err := m.Join(Handlers{
+		Open:    func(_, _ string) *cache.Entry { return nil },
+		OnModel: func([]byte) {},
+	}); err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(m.Close)
@@ -104,7 +115,8 @@ func TestNeighboursAreKeptWhileNATSIsSilent(t *testing.T) {
 	var shut atomic.Bool
 	first := join(t, Settings{ServeNATS: "127.0.0.1:0"})
 	second := join(t, Settings{NATS: "nats://" + relay(t, first.embedded.Addr().String(), &shut)})
-	for deadline := time.Now().Add(time.Minute); first.Neighbours()+second.Neighbours() < 2; time.Sleep(20 * time.Millisecond) {
+	for deadline := time.Now().Add(time.Minute); first.Neighbours()+
+		second.Neighbours() < 2; time.Sleep(20 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatal("the two did not meet")
 		}
@@ -122,7 +134,8 @@ func TestNeighboursAreKeptWhileNATSIsSilent(t *testing.T) {
 func TestLargestModelCanBePublished(t *testing.T) {
 	t.Parallel()
 	m := join(t, Settings{ServeNATS: "127.0.0.1:0"})
-	if err := PublishModel(t.Context(), "nats://"+m.embedded.Addr().String(), m.Secret, make([]byte, 16<<20)); err != nil {
+	err := PublishModel(t.Context(), "nats://"+m.embedded.Addr().String(), m.Secret, make([]byte, 16<<20))
+	if err != nil {
 		t.Error(err)
 	}
 }
@@ -142,12 +155,14 @@ func TestLinksAreEncryptedAndClosedToStrangers(t *testing.T) {
 		if err == nil {
 			_ = response.Body.Close()
 		}
-		if publishErr := PublishModel(t.Context(), natsAddress, secret, []byte("a model")); (err == nil) != isMember || (publishErr == nil) != isMember {
+		publishErr := PublishModel(t.Context(), natsAddress, secret, []byte("a model"))
+		if (err == nil) != isMember || (publishErr == nil) != isMember {
 			t.Errorf("with %q: %v, and %v", secret, err, publishErr)
 		}
 	}
 	if response, err := http.Get("http://" + m.Name + "/v1/object?url=none"); err == nil {
-		if _ = response.Body.Close(); response.StatusCode != http.StatusBadRequest {
+		_ = response.Body.Close()
+		if response.StatusCode != http.StatusBadRequest {
 			t.Errorf("without TLS: %s", response.Status)
 		}
 	}

@@ -17,7 +17,8 @@ import (
 
 var errStranger = errors.New("the other side does not have this --fleet-secret")
 
-// An identity is the key pair that all edges of a fleet derive from its secret. Each side of a link proves by TLS that it has that key.
+// An identity is the key pair that all edges of a fleet derive from its secret. Each side of a link proves by TLS that
+// it has that key.
 type identity struct {
 	certificate tls.Certificate
 	publicKey   ed25519.PublicKey

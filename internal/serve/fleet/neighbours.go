@@ -56,8 +56,12 @@ func newClient(id *identity) *http.Client {
 		Timeout:       neighbourTimeout,
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 		Transport: &http.Transport{
-			DialContext: (&net.Dialer{Timeout: beat}).DialContext, TLSClientConfig: id.tlsConfig(), TLSHandshakeTimeout: 2 * beat,
-			ResponseHeaderTimeout: 2 * beat, DisableCompression: true, MaxIdleConnsPerHost: 16,
+			DialContext:           (&net.Dialer{Timeout: beat}).DialContext,
+			TLSClientConfig:       id.tlsConfig(),
+			TLSHandshakeTimeout:   2 * beat,
+			ResponseHeaderTimeout: 2 * beat,
+			DisableCompression:    true,
+			MaxIdleConnsPerHost:   16,
 		},
 	}
 }
@@ -141,7 +145,8 @@ func (m *Member) Fetch(ctx context.Context, key cachepolicy.Key, objectURL, orig
 		return nil, errNotHeld
 	}
 	startedAt := time.Now()
-	response, err := m.get(ctx, other.url+"/v1/object?url="+url.QueryEscape(objectURL)+"&origin="+url.QueryEscape(origin))
+	response, err := m.get(ctx,
+		other.url+"/v1/object?url="+url.QueryEscape(objectURL)+"&origin="+url.QueryEscape(origin))
 	if err == nil {
 		// Age does not depend on the neighbour's clock. It has been rounded down.
 		ageSec, _ := strconv.Atoi(response.Header.Get("Age"))
@@ -205,7 +210,8 @@ func (m *Member) serveNeighbour(w http.ResponseWriter, r *http.Request) {
 		w.Header().Add(f.Name, f.Value)
 	}
 	// Date and Age go back to the response's birth, so that it expires everywhere at once.
-	w.Header().Set("Date", cmp.Or(e.Response.Header.Get("Date"), time.UnixMilli(e.Response.BornUnixMS).UTC().Format(http.TimeFormat)))
+	w.Header().Set("Date", cmp.Or(e.Response.Header.Get("Date"),
+		time.UnixMilli(e.Response.BornUnixMS).UTC().Format(http.TimeFormat)))
 	w.Header().Set("Age", strconv.Itoa(int(e.Response.Age(time.Now()).Seconds())))
 	w.Header().Set("Content-Length", strconv.FormatInt(e.SizeBytes, 10))
 	_ = e.Copy(w) // the neighbour counts the bytes

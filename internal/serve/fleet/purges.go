@@ -36,5 +36,6 @@ func (p *purges) purgedSince(url string, bornAt time.Time) bool {
 	p.purgesMu.Lock()
 	recent, forgottenAt := p.recent, p.forgottenAt
 	p.purgesMu.Unlock()
-	return forgottenAt.After(bornAt) || slices.ContainsFunc(recent, func(past pastPurge) bool { return past.at.After(bornAt) && past.matches(url) })
+	return forgottenAt.After(bornAt) ||
+		slices.ContainsFunc(recent, func(past pastPurge) bool { return past.at.After(bornAt) && past.matches(url) })
 }

@@ -38,7 +38,13 @@ var errReconnected = errors.New("the connection was lost")
 func createStreams(ctx context.Context, js jetstream.JetStream) error {
 	for _, config := range []jetstream.StreamConfig{
 		{Name: holdingsStream, Subjects: []string{holdingsSubject}, MaxAge: holdingsAge, MaxBytes: 256 << 20},
-		{Name: decisionStream, Subjects: []string{decisionSubject}, MaxAge: 7 * 24 * time.Hour, MaxBytes: 1 << 30, Compression: jetstream.S2Compression},
+		{
+			Name:        decisionStream,
+			Subjects:    []string{decisionSubject},
+			MaxAge:      7 * 24 * time.Hour,
+			MaxBytes:    1 << 30,
+			Compression: jetstream.S2Compression,
+		},
 		{Name: modelStream, Subjects: []string{modelSubject}, MaxMsgs: 1},
 	} {
 		// Creating it again would count its room twice, which a small server refuses.
@@ -56,7 +62,9 @@ func createStreams(ctx context.Context, js jetstream.JetStream) error {
 type purge struct{ Kind, Target string }
 
 func (m *Member) subscribe() error {
-	_, aliveErr := m.conn.Subscribe(aliveSubject, func(msg *nats.Msg) { m.heard(msg.Header.Get(edgeHeader), string(msg.Data)) })
+	_, aliveErr := m.conn.Subscribe(aliveSubject, func(msg *nats.Msg) {
+		m.heard(msg.Header.Get(edgeHeader), string(msg.Data))
+	})
 	_, purgeErr := m.conn.Subscribe(purgeSubject, func(msg *nats.Msg) {
 		if p := (purge{}); json.Unmarshal(msg.Data, &p) == nil {
 			m.OnPurge(p.Kind, p.Target)
@@ -108,7 +116,8 @@ func (m *Member) run(ctx context.Context) {
 		case <-time.After(beat / 2):
 			if !warned && (err != nil || !m.conn.IsConnected()) {
 				warned = true
-				m.Logger.Warn("no contact with the fleet's NATS; serving goes on. Check --fleet and --fleet-secret", "error", err)
+				m.Logger.Warn("no contact with the fleet's NATS; serving goes on. Check --fleet and --fleet-secret",
+					"error", err)
 			}
 		}
 	}
@@ -118,7 +127,8 @@ func (m *Member) run(ctx context.Context) {
 func (m *Member) session(ctx context.Context, onJoined func()) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	renewAt, reconnects := time.Now().Add(holdingsAge/2), m.conn.Stats().Reconnects
+	renewAt := time.Now().Add(holdingsAge / 2)
+	reconnects := m.conn.Stats().Reconnects
 	js, err := jetstream.New(m.conn)
 	if err == nil {
 		err = createStreams(ctx, js)
@@ -126,7 +136,10 @@ func (m *Member) session(ctx context.Context, onJoined func()) error {
 	if err != nil {
 		return err
 	}
-	for stream, handle := range map[string]jetstream.MessageHandler{holdingsStream: m.takeHoldings, modelStream: func(msg jetstream.Msg) { m.OnModel(msg.Data()) }} {
+	for stream, handle := range map[string]jetstream.MessageHandler{
+		holdingsStream: m.takeHoldings,
+		modelStream:    func(msg jetstream.Msg) { m.OnModel(msg.Data()) },
+	} {
 		consumer, err := js.OrderedConsumer(ctx, stream, jetstream.OrderedConsumerConfig{})
 		if err != nil {
 			return err
@@ -159,7 +172,9 @@ func (m *Member) session(ctx context.Context, onJoined func()) error {
 			} else {
 				m.excuseSilence()
 			}
-			if err := errors.Join(m.conn.PublishMsg(m.message(aliveSubject, []byte(m.Advertise))), m.publishDecisions(ctx, js)); err != nil {
+			err := errors.Join(m.conn.PublishMsg(m.message(aliveSubject, []byte(m.Advertise))),
+				m.publishDecisions(ctx, js))
+			if err != nil {
 				return err
 			}
 		}
@@ -197,7 +212,8 @@ func PublishModel(ctx context.Context, urls, secret string, file []byte) error {
 	}
 	defer conn.Close()
 	if int64(len(file)) > conn.MaxPayload() {
-		return fmt.Errorf("the model has %d bytes, and this NATS server takes %d; raise its max_payload", len(file), conn.MaxPayload())
+		return fmt.Errorf("the model has %d bytes, and this NATS server takes %d; raise its max_payload",
+			len(file), conn.MaxPayload())
 	}
 	js, err := jetstream.New(conn)
 	if err == nil {

@@ -51,7 +51,8 @@ func (b *Body) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// Close is for the front, when the handler has returned. It ends a read that is waiting, and reports whether all was read.
+// Close is for the front, when the handler has returned. It ends a read that is waiting, and reports whether all was
+// read.
 func (b *Body) Close() (wasWhole bool) {
 	b.isClosed.Store(true)
 	if !b.isWhole.Load() {

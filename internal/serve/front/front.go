@@ -18,7 +18,8 @@ type Handler interface {
 	Serve(*Request, Responder)
 }
 
-// A Request is a viewer's request. Its strings may be kept, but share one block of memory, so clone those that are kept for long.
+// A Request is a viewer's request. Its strings may be kept, but share one block of memory, so clone those that are kept
+// for long.
 type Request struct {
 	Method, Host string
 	Target       string // the path and query as they were sent
@@ -83,12 +84,16 @@ type End struct {
 	Measured bool // At is when the viewer acknowledged the last byte, or the best guess at it
 }
 
-// A Receipt is told once how a response ended. It must not call the connection, nor panic, because it may be told on any goroutine.
+// A Receipt is told once how a response ended. It must not call the connection, nor panic, because it may be told on
+// any goroutine.
 type Receipt interface{ Delivered(End) }
 
 // Refusal returns the fields and the text of an error of the edge's own.
 func Refusal(cause string) (httpcache.Header, []byte) {
-	return httpcache.Header{{Name: "Content-Type", Value: "text/plain; charset=utf-8"}, {Name: "Cache-Control", Value: "no-store"}}, []byte("nearhit: " + cause + "\n")
+	return httpcache.Header{
+		{Name: "Content-Type", Value: "text/plain; charset=utf-8"},
+		{Name: "Cache-Control", Value: "no-store"},
+	}, []byte("nearhit: " + cause + "\n")
 }
 
 // MaxHeaderBytes limits a request, with its first line.

@@ -51,5 +51,6 @@ func (g *Guard) Digests(r *cache.Request) (digests []string) {
 // holdsAll reports whether r has all of the credentials with those digests. It may have further cookies.
 func (g *Guard) holdsAll(r *cache.Request, digests []string) bool {
 	own := g.Digests(r)
-	return len(digests) > 0 && !slices.ContainsFunc(digests, func(digest string) bool { return !slices.Contains(own, digest) })
+	return len(digests) > 0 &&
+		!slices.ContainsFunc(digests, func(digest string) bool { return !slices.Contains(own, digest) })
 }

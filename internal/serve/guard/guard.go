@@ -68,7 +68,8 @@ func IsNeeded(r *cache.Request, response *httpcache.Response) bool {
 	return (response.IsGuarded() || r.HasToken) && !response.OpenedByOperator
 }
 
-// Judge waits for the origin's word on r, unless that is known. If stored is set, the origin must have that very object.
+// Judge waits for the origin's word on r, unless that is known. If stored is set, the origin must have that very
+// object.
 func (g *Guard) Judge(r *cache.Request, stored *cache.Entry) Verdict {
 	q, verdict := g.begin(r, stored)
 	if q == nil {
@@ -92,7 +93,8 @@ func (g *Guard) Judge(r *cache.Request, stored *cache.Entry) Verdict {
 	return verdict
 }
 
-// JudgeWithin is Judge for an object that the viewer has not asked for. It waits no longer than patience, which may be 0.
+// JudgeWithin is Judge for an object that the viewer has not asked for. It waits no longer than patience, which may be
+// 0.
 func (g *Guard) JudgeWithin(patience time.Duration, r *cache.Request, stored *cache.Entry) Verdict {
 	q, verdict := g.begin(r, stored)
 	switch {
@@ -146,7 +148,8 @@ func (g *Guard) verdict(a answer, r *cache.Request, stored *cache.Entry) Verdict
 
 // isVouchedFor reports whether r may have an object while the origin is away.
 func (g *Guard) isVouchedFor(q *question, r *cache.Request, stored *cache.Entry) bool {
-	if stored != nil && stored.Response.Preloaded && (!stored.Response.IsGuarded() || g.holdsAll(r, stored.Response.Holders)) {
+	if stored != nil && stored.Response.Preloaded &&
+		(!stored.Response.IsGuarded() || g.holdsAll(r, stored.Response.Holders)) {
 		return true
 	}
 	if known := q.latest(); !known.askedAt.IsZero() {

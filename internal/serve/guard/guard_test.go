@@ -43,7 +43,12 @@ func (c *club) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 func requestBy(id string) *cache.Request {
 	header := func() httpcache.Header { return httpcache.Header{{Name: "Cookie", Value: "id=" + id}} }
-	return &cache.Request{Address: segmentURL, URL: segmentURL, Header: header, Directives: httpcache.ParseDirectives("")}
+	return &cache.Request{
+		Address:    segmentURL,
+		URL:        segmentURL,
+		Header:     header,
+		Directives: httpcache.ParseDirectives(""),
+	}
 }
 
 // withFilm runs a test in simulated time, on a cache that holds what ann has fetched.
@@ -57,7 +62,12 @@ func withFilm(t *testing.T, test func(*testing.T, *Guard, *club, *cache.Entry)) 
 			t.Fatal(err)
 		}
 		tasks := task.NewGroup(logger)
-		c := cache.New(cache.Config{Store: objects, Origins: memnet.Origin(t, origin), MaxObjectBytes: 1e5, Logger: logger})
+		c := cache.New(cache.Config{
+			Store:          objects,
+			Origins:        memnet.Origin(t, origin),
+			MaxObjectBytes: 1e5,
+			Logger:         logger,
+		})
 		defer c.Close()
 		defer tasks.Close()
 		g := New(c, tasks)
@@ -104,7 +114,8 @@ func TestASilentOriginAdmitsOnlyThoseWhomItKnew(t *testing.T) {
 		t.Helper()
 		time.Sleep(YesHolds)
 		origin.isSilent.Store(true)
-		if known, stranger := g.Judge(requestBy("ann"), stored), g.Judge(requestBy("eve"), stored); known != Admitted ||
+		known, stranger := g.Judge(requestBy("ann"), stored), g.Judge(requestBy("eve"), stored)
+		if known != Admitted ||
 			stranger != Unanswered {
 			t.Errorf("a known viewer has verdict %d, and a stranger %d", known, stranger)
 		}

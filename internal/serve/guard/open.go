@@ -32,7 +32,8 @@ func (g *Guard) isOpen(r *cache.Request, stored *cache.Entry) bool {
 	return ok && g.verdict(known, r, stored) == Admitted
 }
 
-// askAnonymously returns the yes that a request without credentials has lately had. If there is none, it may ask for one.
+// askAnonymously returns the yes that a request without credentials has lately had. If there is none, it may ask for
+// one.
 func (g *Guard) askAnonymously(r *cache.Request, response *httpcache.Response) (known answer, ok bool) {
 	if !mayBeOpen(r) || response.HadToken || response.VariesOnCredentials() {
 		return known, false
@@ -48,5 +49,7 @@ func (g *Guard) askAnonymously(r *cache.Request, response *httpcache.Response) (
 }
 
 func (g *Guard) markOpen(r *cache.Request, anonymous answer) {
-	g.cache.MarkOpen(fileOf(r.URL), func(stored *cache.Entry) bool { return g.verdict(anonymous, r, stored) == Admitted })
+	g.cache.MarkOpen(fileOf(r.URL), func(stored *cache.Entry) bool {
+		return g.verdict(anonymous, r, stored) == Admitted
+	})
 }

@@ -44,7 +44,8 @@ func (s *standing) note(a answer) {
 	}
 }
 
-// isAccepted reports whether the origin has lately said yes, and never no in that time, as it does at the end of a preview.
+// isAccepted reports whether the origin has lately said yes, and never no in that time, as it does at the end of a
+// preview.
 func (s *standing) isAccepted() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -29,7 +29,8 @@ const (
 	retryAfter             = 5 * time.Second
 )
 
-// Inquiries are small questions to the origin, whose answers a virtual hit needs. Requests share them, and wait for them only briefly.
+// Inquiries are small questions to the origin, whose answers a virtual hit needs. Requests share them, and wait for
+// them only briefly.
 type Inquiries struct {
 	cache  *cache.Cache
 	shapes *Shapes
@@ -50,14 +51,17 @@ func (q *Inquiries) inquire(question string, waits bool, ask func(context.Contex
 		_, err := a.Result()
 		return (err == nil && time.Since(a.StartedAt) > renewAfter) || a.FailedBefore(retryAfter)
 	}
-	attempt := q.asked.GetOrAdd(store.KeyOf(question), func() *task.Shared[time.Time] { return &task.Shared[time.Time]{} }).Join(outdated, func(before time.Time) *task.Attempt[time.Time] {
-		return task.Start(q.tasks, "asking the origin about a rendition", before, func(ctx context.Context) (time.Time, error) {
-			askedAt := time.Now()
-			if yes, err := ask(ctx); !yes {
-				return time.Time{}, err
-			}
-			return askedAt, nil
-		})
+	attempt := q.asked.GetOrAdd(store.KeyOf(question), func() *task.Shared[time.Time] {
+		return &task.Shared[time.Time]{}
+	}).Join(outdated, func(before time.Time) *task.Attempt[time.Time] {
+		return task.Start(q.tasks, "asking the origin about a rendition", before,
+			func(ctx context.Context) (time.Time, error) {
+				askedAt := time.Now()
+				if yes, err := ask(ctx); !yes {
+					return time.Time{}, err
+				}
+				return askedAt, nil
+			})
 	})
 	if waits {
 		_, _ = attempt.Await(inquiryPatience)
@@ -67,11 +71,16 @@ func (q *Inquiries) inquire(question string, waits bool, ask func(context.Contex
 }
 
 // askRange asks the origin itself for a part of an object.
-func (q *Inquiries) askRange(ctx context.Context, viewer Credentials, url string, first, last int64) (*cache.Entry, error) {
+func (q *Inquiries) askRange(
+	ctx context.Context, viewer Credentials, url string, first, last int64,
+) (*cache.Entry, error) {
 	if !viewer.awaitSigned(url) {
 		return nil, errUnsigned
 	}
-	viewer.Header = append(slices.Clip(viewer.Header), httpcache.Header{{Name: "Range", Value: fmt.Sprintf("bytes=%d-%d", first, last)}, {Name: "Accept-Encoding", Value: "identity"}}...)
+	viewer.Header = append(slices.Clip(viewer.Header), httpcache.Header{
+		{Name: "Range", Value: fmt.Sprintf("bytes=%d-%d", first, last)},
+		{Name: "Accept-Encoding", Value: "identity"},
+	}...)
 	return q.cache.Forward(ctx, http.MethodGet, viewer.Request(url))
 }
 
@@ -82,13 +91,14 @@ func isPageInstead(r *httpcache.Response) bool {
 
 // OriginAnswers reports whether the origin of a URL has lately answered, and within a second.
 func (q *Inquiries) OriginAnswers(viewer Credentials, url string) bool {
-	return !q.cache.Origins.Down(url) && q.inquire("answers"+q.cache.Origins.Base(url), true, func(ctx context.Context) (bool, error) {
-		e, err := q.askRange(ctx, viewer, url, 0, 0)
-		if err == nil {
-			e.Close()
-		}
-		return err == nil && !origin.IsFailure(e.Response.Status) && !isPageInstead(e.Response), nil
-	})
+	return !q.cache.Origins.Down(url) &&
+		q.inquire("answers"+q.cache.Origins.Base(url), true, func(ctx context.Context) (bool, error) {
+			e, err := q.askRange(ctx, viewer, url, 0, 0)
+			if err == nil {
+				e.Close()
+			}
+			return err == nil && !origin.IsFailure(e.Response.Status) && !isPageInstead(e.Response), nil
+		})
 }
 
 // Sample tells the catalog what the start of a segment says of its rendition. If that
@@ -102,17 +112,22 @@ func (q *Inquiries) Sample(viewer Credentials, m catalog.Match, init *splice.Ini
 		return
 	}
 	path, _, _ := strings.Cut(m.Set.Title.URL, "?")
-	q.inquire(fmt.Sprint("sample", path, m.Set.Name, m.Identity(), m.Segment.Discontinuity), waits, func(ctx context.Context) (bool, error) {
-		head := &remoteHead{ask: func(first, last int64) (*cache.Entry, error) { return q.askRange(ctx, viewer, m.URL(), first, last) }}
-		if err := head.grow(); err != nil {
-			return false, err
-		}
-		if manifest.IsPage(head.data, head.response.Header.Get("Content-Type")) {
-			return false, errPage
-		}
-		q.shapes.Tell(&m, readShape(&head.response, head, -1, init, init == nil))
-		return true, nil
-	})
+	q.inquire(fmt.Sprint("sample", path, m.Set.Name, m.Identity(), m.Segment.Discontinuity), waits,
+		func(ctx context.Context) (bool, error) {
+			head := &remoteHead{
+				ask: func(first, last int64) (*cache.Entry, error) {
+					return q.askRange(ctx, viewer, m.URL(), first, last)
+				},
+			}
+			if err := head.grow(); err != nil {
+				return false, err
+			}
+			if manifest.IsPage(head.data, head.response.Header.Get("Content-Type")) {
+				return false, errPage
+			}
+			q.shapes.Tell(&m, readShape(&head.response, head, -1, init, init == nil))
+			return true, nil
+		})
 }
 
 // A remoteHead reads the start of an object at its origin, in ranges that grow as more is needed.
@@ -148,7 +163,8 @@ func (h *remoteHead) grow() error {
 		return err
 	}
 	h.data, h.response = append(h.data[:offset], more[:n]...), *e.Response
-	h.ended, h.response.Status = n < len(more) || totalBytes == want, http.StatusOK
+	h.ended = n < len(more) || totalBytes == want
+	h.response.Status = http.StatusOK
 	return nil
 }
 

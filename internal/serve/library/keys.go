@@ -1,4 +1,5 @@
-// Package library holds the parts that requests and background work share. Each has one job, and none knows a viewer's state.
+// Package library holds the parts that requests and background work share. Each has one job, and none knows a viewer's
+// state.
 //
 //	Keys        turn URLs into cache keys, and those into requests in a viewer's name
 //	Manifests   learn manifests, and make the text that viewers get
@@ -41,7 +42,9 @@ func (k *Keys) Of(url string) string { return k.OfAddress(k.origins.Own(url)) }
 
 // OfAddress is Of for an address that names its origin as the routes do.
 func (k *Keys) OfAddress(address string) string {
-	return manifest.WithoutParameters(k.Tokens.Shared(address), func(name string) bool { return name == "CMCD" || slices.Contains(k.ignored, name) })
+	return manifest.WithoutParameters(k.Tokens.Shared(address), func(name string) bool {
+		return name == "CMCD" || slices.Contains(k.ignored, name)
+	})
 }
 
 // Name returns a URL as it may be shown and logged.
@@ -80,7 +83,8 @@ type Credentials struct {
 
 // CredentialsOf returns those of a viewer who has asked for address, which may be empty.
 func (k *Keys) CredentialsOf(address string, header httpcache.Header) Credentials {
-	_, tokens, _ := strings.Cut(manifest.WithoutParameters(address, func(name string) bool { return !slices.Contains(k.ignored, name) }), "?")
+	_, tokens, _ := strings.Cut(
+		manifest.WithoutParameters(address, func(name string) bool { return !slices.Contains(k.ignored, name) }), "?")
 	_, own := k.Tokens.Cut(address)
 	return Credentials{Header: header, keys: k, tokens: tokens, own: own}
 }
@@ -100,7 +104,13 @@ func (c Credentials) Request(url string) *cache.Request {
 	default:
 		address += "?" + c.tokens
 	}
-	return &cache.Request{Address: address, URL: key, HasToken: c.keys.Tokens.Shared(address) != address, Header: func() httpcache.Header { return c.Header }, Directives: httpcache.ParseDirectives("")}
+	return &cache.Request{
+		Address:    address,
+		URL:        key,
+		HasToken:   c.keys.Tokens.Shared(address) != address,
+		Header:     func() httpcache.Header { return c.Header },
+		Directives: httpcache.ParseDirectives(""),
+	}
 }
 
 func (c Credentials) sign(key string) string {

@@ -17,7 +17,10 @@ func TestKeyLeavesOutTokensAndCredentialsPutThemBack(t *testing.T) {
 		t.Errorf("the key is %s", got)
 	}
 	viewer := l.CredentialsOf("http://first/a.ts?v=2&token=mine", nil)
-	for key, address := range map[string]string{"http://first/b.ts": "http://first/b.ts?token=mine", "http://first/b.ts?v=3": "http://first/b.ts?v=3&token=mine"} {
+	for key, address := range map[string]string{
+		"http://first/b.ts":     "http://first/b.ts?token=mine",
+		"http://first/b.ts?v=3": "http://first/b.ts?v=3&token=mine",
+	} {
 		if r := viewer.Request(key); r.Address != address || r.URL != key {
 			t.Errorf("%s is asked for as %s, and stored as %s", key, r.Address, r.URL)
 		}

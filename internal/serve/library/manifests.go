@@ -56,7 +56,12 @@ type renderingKey struct {
 func NewManifests(keys *Keys, c *cache.Cache, titles *catalog.Catalog, tasks *task.Group, forms Forms) *Manifests {
 	const limitBytes, bookBytes = 48 << 20, 48 << 20
 	return &Manifests{
-		keys: keys, cache: c, catalog: titles, tasks: tasks, forms: forms, rendered: lru.New[renderingKey, *Rendering](memory.Scaled(limitBytes), nil),
+		keys:           keys,
+		cache:          c,
+		catalog:        titles,
+		tasks:          tasks,
+		forms:          forms,
+		rendered:       lru.New[renderingKey, *Rendering](memory.Scaled(limitBytes), nil),
 		pieces:         lru.New[pieceKey, *piece](memory.Scaled(limitBytes), nil),
 		signedURLTable: signedURLTable{byClient: lru.New[string, []*signedURLs](memory.Scaled(bookBytes), nil)},
 	}
@@ -79,7 +84,8 @@ type Rendering struct {
 }
 
 // Learn gives a manifest to the catalog, and returns its title's ID or 0.
-// One that cannot be read is served all the same. If wantsSplit agrees, its byte ranges get URLs of their own where they can.
+// One that cannot be read is served all the same. If wantsSplit agrees, its byte ranges get URLs of their own where
+// they can.
 func (ms *Manifests) Learn(r *cache.Request, e *cache.Entry, wantsSplit func() bool) (*Rendering, uint64, error) {
 	var body []byte
 	var err error
@@ -108,7 +114,8 @@ func (ms *Manifests) Learn(r *cache.Request, e *cache.Entry, wantsSplit func() b
 		shown.hasSpans = hasSpans
 	}
 	// The catalog has the split form whoever asks, so that it knows the segments of those who ask by range too.
-	personal, waits := shown.hasCredentials || e.Response.IsPersonal(), shown.hasSpans && wantsSplit()
+	personal := shown.hasCredentials || e.Response.IsPersonal()
+	waits := shown.hasSpans && wantsSplit()
 	split, pending := ms.split(r, shown, personal, waits)
 	learnt, title := cmp.Or(split, shown), uint64(0)
 	if shown.unreadable == nil && !pending {
@@ -117,7 +124,8 @@ func (ms *Manifests) Learn(r *cache.Request, e *cache.Entry, wantsSplit func() b
 	if !known {
 		shown.unreadable = err
 		if err != nil {
-			ms.cache.Logger.Warn("a manifest is served but not indexed", "manifest", ms.keys.Name(r.Address), "reason", err)
+			ms.cache.Logger.Warn("a manifest is served but not indexed",
+				"manifest", ms.keys.Name(r.Address), "reason", err)
 		}
 		const overheadBytes = 512
 		ms.rendered.Add(id, shown, int64(len(shown.original)+len(learnt.original)+len(learnt.Text)+overheadBytes))
@@ -130,7 +138,10 @@ func (ms *Manifests) Learn(r *cache.Request, e *cache.Entry, wantsSplit func() b
 
 func (ms *Manifests) learn(address string, m *Rendering, personal bool) (uint64, error) {
 	return ms.catalog.Learn(catalog.Manifest{
-		URL: address, Fingerprint: catalog.Fingerprint(int64(len(m.original))<<32 | int64(m.checksum)), Body: func() []byte { return m.original }, Personal: personal,
+		URL:         address,
+		Fingerprint: catalog.Fingerprint(int64(len(m.original))<<32 | int64(m.checksum)),
+		Body:        func() []byte { return m.original },
+		Personal:    personal,
 	})
 }
 

@@ -40,13 +40,17 @@ func (n *Neighbours) Open(url, origin string) *cache.Entry {
 	r := n.keys.CredentialsOf("", httpcache.Header{{Name: "Origin", Value: origin}}).Request(url)
 	r.WantsCORS = origin != ""
 	e := n.cache.Peek(r)
-	if e != nil && (slices.ContainsFunc(e.Response.Vary, unknown) || e.Response.Status != http.StatusOK || e.Response.Staleness(time.Now()) >= 0) {
+	if e != nil && (slices.ContainsFunc(e.Response.Vary, unknown) || e.Response.Status != http.StatusOK ||
+		e.Response.Staleness(time.Now()) >= 0) {
 		e.Close()
 		return nil
 	}
 	if e != nil {
 		marked := *e.Response
-		marked.Header = append(slices.Clip(marked.Header), httpcache.Field{Name: cache.AccessField, Value: marked.Text()})
+		marked.Header = append(slices.Clip(marked.Header), httpcache.Field{
+			Name:  cache.AccessField,
+			Value: marked.Text(),
+		})
 		e.Response = &marked
 	}
 	return e

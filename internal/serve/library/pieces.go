@@ -37,7 +37,11 @@ func (ms *Manifests) pieceOf(address string, lines []byte) *piece {
 		return p
 	}
 	text := manifest.RewriteLines(lines, func(ref string) string { return ms.cache.Origins.ToEdge(address, ref) })
-	p := &piece{text: slices.Clone(text), isRewritten: !bytes.Equal(text, lines), hasCredentials: ms.keys.HasCredentials(lines)}
+	p := &piece{
+		text:           slices.Clone(text),
+		isRewritten:    !bytes.Equal(text, lines),
+		hasCredentials: ms.keys.HasCredentials(lines),
+	}
 	p.deflated = sync.OnceValue(func() []byte { return deflate(p.text) })
 	key.path = strings.Clone(path)
 	ms.pieces.Add(key, p, int64(len(text)+len(text)/4+len(path)))

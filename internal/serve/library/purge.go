@@ -29,7 +29,9 @@ type Purger struct {
 }
 
 // NewPurger takes a nil member for an edge alone.
-func NewPurger(keys *Keys, c *cache.Cache, titles *catalog.Catalog, preloaded *preloads.Registry, member *fleet.Member) *Purger {
+func NewPurger(
+	keys *Keys, c *cache.Cache, titles *catalog.Catalog, preloaded *preloads.Registry, member *fleet.Member,
+) *Purger {
 	return &Purger{keys, c, titles, preloaded, member}
 }
 
@@ -58,12 +60,18 @@ func (p *Purger) PurgeHere(kind, target string) (count int, err error) {
 // at the same origin that its response names (RFC 9111, section 4.4).
 func (p *Purger) InvalidateAfterWrite(url string, response httpcache.Header) {
 	site, _, _ := manifest.SplitURL(url)
-	urls := []string{url, p.keys.Of(manifest.Resolve(url, response.Get("Location"))), p.keys.Of(manifest.Resolve(url, response.Get("Content-Location")))}
+	urls := []string{
+		url, p.keys.Of(manifest.Resolve(url, response.Get("Location"))),
+		p.keys.Of(manifest.Resolve(url, response.Get("Content-Location"))),
+	}
 	for _, url := range slices.Compact(urls) {
 		if !strings.HasPrefix(url, site+"/") {
 			continue
 		}
-		if kept := slices.DeleteFunc(p.cache.Store.Family(url), func(key store.Key) bool { return !p.cache.Store.Ledger.IsPinned(key) }); len(kept) > 0 {
+		kept := slices.DeleteFunc(p.cache.Store.Family(url), func(key store.Key) bool {
+			return !p.cache.Store.Ledger.IsPinned(key)
+		})
+		if len(kept) > 0 {
 			for _, key := range kept { // no viewer can remove a pin
 				p.cache.Doubt(key)
 			}
@@ -119,7 +127,8 @@ func (p *Purger) purgeTitle(name string) (int, error) {
 	if len(titles) == 0 { // it may be a plain file
 		count := preloaded + p.purge(func(url string) bool { return p.keys.Name(url) == name })
 		if count == 0 && err == nil {
-			err = fmt.Errorf("no title is named %.200q; give the path of a manifest or a video file that is cached", name)
+			err = fmt.Errorf("no title is named %.200q; give the path of a manifest or a video file that is cached",
+				name)
 		}
 		return count, err
 	}

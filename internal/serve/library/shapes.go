@@ -62,7 +62,8 @@ func (t *Shapes) Of(m *catalog.Match, e *cache.Entry, init *splice.Init, whole b
 	key := shapeKey{e.Object.Key, e.Object.Version, e.Within(), init, whole}
 	s, ok := t.known.Get(key)
 	if !ok {
-		if s = readShape(e.Response, e, e.SizeBytes, init, whole); !s.Unread {
+		s = readShape(e.Response, e, e.SizeBytes, init, whole)
+		if !s.Unread {
 			t.known.Add(key, s, s.weightBytes())
 		}
 	}

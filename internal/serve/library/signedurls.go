@@ -13,7 +13,8 @@ import (
 	"github.com/nearhit/nearhit/internal/media/manifest"
 )
 
-// Where each URL has a signature of its own, the edge can ask for another rung only by the URL in this viewer's manifests.
+// Where each URL has a signature of its own, the edge can ask for another rung only by the URL in this viewer's
+// manifests.
 
 var errUnsigned = errors.New("this viewer's manifests have no URL for it")
 
@@ -52,7 +53,10 @@ func (all *signedURLTable) file(b *signedURLs) {
 	all.mu.Lock()
 	defer all.mu.Unlock()
 	own, _ := all.byClient.Get(b.client)
-	own = append(slices.DeleteFunc(slices.Clone(own[max(0, len(own)-mostOfClient):]), func(other *signedURLs) bool { return other == b }), b)
+	own = append(
+		slices.DeleteFunc(slices.Clone(own[max(0, len(own)-mostOfClient):]), func(other *signedURLs) bool {
+			return other == b
+		}), b)
 	sizeBytes := int64(0)
 	for _, other := range own {
 		other.mu.RLock()
@@ -76,7 +80,8 @@ func (b *signedURLs) address(key string) (string, bool) {
 // Of returns the credentials of a client who has asked for address, with the URLs of its own manifests.
 func (ms *Manifests) Of(client string, c Credentials, address string) Credentials {
 	if !c.own.IsZero() {
-		c.signedURLs, c.manifests = ms.signedURLTable.find(client, ms.keys.OfAddress(address), address), ms
+		c.signedURLs = ms.signedURLTable.find(client, ms.keys.OfAddress(address), address)
+		c.manifests = ms
 	}
 	return c
 }
@@ -111,7 +116,8 @@ func (ms *Manifests) enter(b *signedURLs, address string, body []byte) {
 	add := func(url string, always bool) {
 		url, _, _ = manifest.CutSpan(ms.cache.Origins.Own(url))
 		if key := ms.keys.OfAddress(url); url != "" && b.addresses[key] != url && (always || own.Sign(key) != url) {
-			b.addresses[strings.Clone(key)], b.sizeBytes = strings.Clone(url), b.sizeBytes+int64(len(key)+len(url)+overheadBytes)
+			b.addresses[strings.Clone(key)] = strings.Clone(url)
+			b.sizeBytes += int64(len(key) + len(url) + overheadBytes)
 		}
 	}
 	addList := func(segments manifest.Segments) {
@@ -133,7 +139,8 @@ func (ms *Manifests) enter(b *signedURLs, address string, body []byte) {
 		for _, r := range set.Renditions {
 			add(r.PlaylistURL, true)
 			add(r.FileURL, true)
-			if addList(r.Segments); r.Video && r.PlaylistURL != "" {
+			addList(r.Segments)
+			if r.Video && r.PlaylistURL != "" {
 				b.unread = append(b.unread, ms.cache.Origins.Own(r.PlaylistURL))
 			}
 		}
@@ -144,21 +151,23 @@ func (ms *Manifests) enter(b *signedURLs, address string, body []byte) {
 func (c Credentials) readOthers() *task.Attempt[struct{}] {
 	const retryAfter = time.Minute
 	b, ms := c.signedURLs, c.manifests
-	return b.reading.Join(func(a *task.Attempt[struct{}]) bool { return a.FailedBefore(retryAfter) }, func(none struct{}) *task.Attempt[struct{}] {
-		return task.Start(ms.tasks, "reading a viewer's playlists", none, func(ctx context.Context) (_ struct{}, failed error) {
-			b.mu.RLock()
-			addresses := slices.Clone(b.unread)
-			b.mu.RUnlock()
-			for _, address := range addresses {
-				if body, err := ms.read(ctx, c.Request(address)); err == nil {
-					ms.enter(b, address, body)
-				} else {
-					failed = err
-				}
-			}
-			return none, failed
+	return b.reading.Join(func(a *task.Attempt[struct{}]) bool { return a.FailedBefore(retryAfter) },
+		func(none struct{}) *task.Attempt[struct{}] {
+			return task.Start(ms.tasks, "reading a viewer's playlists", none,
+				func(ctx context.Context) (_ struct{}, failed error) {
+					b.mu.RLock()
+					addresses := slices.Clone(b.unread)
+					b.mu.RUnlock()
+					for _, address := range addresses {
+						if body, err := ms.read(ctx, c.Request(address)); err == nil {
+							ms.enter(b, address, body)
+						} else {
+							failed = err
+						}
+					}
+					return none, failed
+				})
 		})
-	})
 }
 
 // Signs reports whether the viewer's own URL for a cache key is known. If not, it may soon be.

@@ -15,7 +15,8 @@ import (
 )
 
 const (
-	// splitPatience is how long the first viewers of an MPD wait for its files' indexes, which their players would have to fetch too.
+	// splitPatience is how long the first viewers of an MPD wait for its files' indexes, which their players would have
+	// to fetch too.
 	splitPatience = 2 * time.Second
 	// A split is made again after this long, because a file can change while its manifest does not.
 	resplitAfter, resplitPatience = time.Minute, 250 * time.Millisecond
@@ -27,7 +28,8 @@ type splitForm struct {
 	purges     uint64 // the catalog's count then
 }
 
-// split returns that form of a manifest, or nil. If it is still pending, the catalog is told of the manifest when it is known.
+// split returns that form of a manifest, or nil. If it is still pending, the catalog is told of the manifest when it is
+// known.
 func (ms *Manifests) split(r *cache.Request, shown *Rendering, personal, waits bool) (made *Rendering, pending bool) {
 	if !shown.hasSpans || !ms.catalog.MaySplit(r.Address, shown.original) {
 		return nil, false
@@ -40,7 +42,8 @@ func (ms *Manifests) split(r *cache.Request, shown *Rendering, personal, waits b
 		if before.purges != purges {
 			before = splitForm{purges: purges}
 		}
-		address, viewer := r.Address, ms.keys.CredentialsOf(r.Address, slices.Clone(r.Header()))
+		address := r.Address
+		viewer := ms.keys.CredentialsOf(r.Address, slices.Clone(r.Header()))
 		return task.Start(ms.tasks, "splitting a manifest", before, func(ctx context.Context) (splitForm, error) {
 			made := ms.makeSplit(ctx, address, viewer, shown, before.Rendering)
 			_, _ = ms.learn(address, cmp.Or(made, shown), personal) // the next request reports an error
@@ -56,10 +59,14 @@ func (ms *Manifests) split(r *cache.Request, shown *Rendering, personal, waits b
 	return form.Rendering, form.Rendering == nil && errors.Is(err, task.ErrPending)
 }
 
-func (ms *Manifests) makeSplit(ctx context.Context, address string, viewer Credentials, shown, before *Rendering) *Rendering {
+func (ms *Manifests) makeSplit(
+	ctx context.Context, address string, viewer Credentials, shown, before *Rendering,
+) *Rendering {
 	var failed atomic.Bool
 	read := func(file string, span manifest.Span) (data []byte, err error) {
-		fault := survive.Run(ms.cache.Logger, "reading an index", func() { data, err = ms.read(ctx, viewer.RequestListed(manifest.SpanURL(file, span))) })
+		fault := survive.Run(ms.cache.Logger, "reading an index", func() {
+			data, err = ms.read(ctx, viewer.RequestListed(manifest.SpanURL(file, span)))
+		})
 		failed.CompareAndSwap(false, fault != nil || err != nil)
 		return data, cmp.Or(fault, err)
 	}

@@ -76,7 +76,8 @@ func (p *Pipeline) accept(q query) query {
 		case "Save-Data":
 			q.savesData = q.savesData || strings.Contains(strings.ToLower(f.Value), "on")
 		case "Via":
-			q.proxied, q.looped = true, q.looped || strings.Contains(f.Value, viaPrefix+p.instance)
+			q.proxied = true
+			q.looped = q.looped || strings.Contains(f.Value, viaPrefix+p.instance)
 		case "X-Request-Id":
 			if len(f.Value) <= 64 && !strings.ContainsFunc(f.Value, func(r rune) bool { return r <= ' ' || r > '~' }) {
 				q.id = f.Value
@@ -94,7 +95,8 @@ func (p *Pipeline) accept(q query) query {
 	} else if _, query, _ := strings.Cut(q.Target, "?"); strings.Contains(query, "CMCD=") {
 		q.cmcd = cmcd.FromQuery(query)
 	}
-	q.device.Address, q.device.SessionID = q.settings.viewerAddress(q.Peer, q.proxyFor), q.cmcd.SessionID
+	q.device.Address = q.settings.viewerAddress(q.Peer, q.proxyFor)
+	q.device.SessionID = q.cmcd.SessionID
 	if q.id == "" {
 		var room [32]byte
 		q.id = string(strconv.AppendUint(append(append(room[:0], p.instance...), '-'), p.requests.Add(1), 10))
@@ -150,5 +152,12 @@ func (q *query) line() front.Line {
 }
 
 func (q *query) askFor(m *catalog.Match) viewer.Ask {
-	return viewer.Ask{Line: q.line(), PositionSec: m.PositionSec(), DurationSec: m.Segment.DurationSec, Kbps: m.Kbps, Live: m.Live, At: q.ArrivedAt}
+	return viewer.Ask{
+		Line:        q.line(),
+		PositionSec: m.PositionSec(),
+		DurationSec: m.Segment.DurationSec,
+		Kbps:        m.Kbps,
+		Live:        m.Live,
+		At:          q.ArrivedAt,
+	}
 }

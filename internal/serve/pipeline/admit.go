@@ -13,7 +13,8 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/library"
 )
 
-// admit is the one place where guarded bytes go out. A viewer whom the guard does not admit gets the origin's own answer.
+// admit is the one place where guarded bytes go out. A viewer whom the guard does not admit gets the origin's own
+// answer.
 func (p *Pipeline) admit(t *target, a *requester, r reply) reply {
 	if !needsVerdict(t, &r) {
 		return r
@@ -27,7 +28,8 @@ func (p *Pipeline) admit(t *target, a *requester, r reply) reply {
 	verdict := p.judge(t, &r)
 	if verdict == guard.Differs && r.form == exact {
 		t.entries.drop(r.entry)
-		if r = p.fetchAnew(t, a); !needsVerdict(t, &r) || isOwnAnswer(r.entry) {
+		r = p.fetchAnew(t, a)
+		if !needsVerdict(t, &r) || isOwnAnswer(r.entry) {
 			return r
 		}
 	}
@@ -95,7 +97,8 @@ func (p *Pipeline) askAhead(t *target, m catalog.Match) {
 			return
 		}
 		// A token is checked for the requested rung even if another is sent. Any other miss is its own check.
-		if m = next; p.holds(&m) || (t.want.HasToken && t.kind == wholeSegment && p.holdsAnyRung(&m)) {
+		m = next
+		if p.holds(&m) || (t.want.HasToken && t.kind == wholeSegment && p.holdsAnyRung(&m)) {
 			p.Guard.AskAhead(requestFor(viewer, &m), lead)
 		}
 		if lead > furthest {
@@ -147,7 +150,8 @@ func (s *search) refusedByOrigin(m *catalog.Match, e *cache.Entry, holdsItself b
 		deadline = deadline.Add(preamblePatience)
 	}
 	isAdmitted := func(r *cache.Request, stored *cache.Entry) bool {
-		return viewer.SignsWithin(time.Until(deadline), r.URL) && s.p.Guard.JudgeWithin(time.Until(deadline), r, stored) == guard.Admitted
+		return viewer.SignsWithin(time.Until(deadline), r.URL) &&
+			s.p.Guard.JudgeWithin(time.Until(deadline), r, stored) == guard.Admitted
 	}
 	if !holdsItself {
 		e = nil

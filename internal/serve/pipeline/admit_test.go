@@ -34,9 +34,12 @@ func TestAnExpiredLoginGetsNothingBeyondTheStatedTime(outer *testing.T) {
 			}), choice.Rules{Policy: agent.DefaultRule()})
 			w := &wire{userAgent: "browser", cookie: "login=1", mbps: 100}
 			for i, pauseSec := range pausesSec {
-				for _, path := range []string{synth.ManifestPath(0), synth.Label{Segment: segments[i], Rung: i % 2}.Path()} {
+				for _, path := range []string{
+					synth.ManifestPath(0), synth.Label{Segment: segments[i], Rung: i % 2}.Path(),
+				} {
 					askedAt := time.Now()
-					if w.get(p, path); w.head.Status == http.StatusOK {
+					w.get(p, path)
+					if w.head.Status == http.StatusOK {
 						lateBy = max(lateBy, askedAt.Sub(expiresAt))
 					}
 				}
@@ -78,7 +81,13 @@ func watchCached(t *testing.T, userAgent string, isGuarded bool) (qoe, checksPer
 	w, startedAt := &wire{userAgent: userAgent, cookie: "login=2", mbps: 2.4}, time.Now()
 	nowSec := func() float64 { return time.Since(startedAt).Seconds() }
 	w.get(p, synth.ManifestPath(0))
-	config := player.Config{Algorithm: player.Cautious, LadderKbps: titles.LadderKbps, SegmentSec: 4, StartBufferSec: 4, MaxBufferSec: 30}
+	config := player.Config{
+		Algorithm:      player.Cautious,
+		LadderKbps:     titles.LadderKbps,
+		SegmentSec:     4,
+		StartBufferSec: 4,
+		MaxBufferSec:   30,
+	}
 	viewer := player.New(config, nowSec())
 	for segment := range segments {
 		time.Sleep(duration(viewer.WaitSec()))

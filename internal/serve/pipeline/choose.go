@@ -42,7 +42,8 @@ func (s *search) run() reply {
 			continue
 		}
 		wasLate := s.origin == choice.Late
-		if r, opened = s.open(pick); opened {
+		r, opened = s.open(pick)
+		if opened {
 			break
 		}
 		if wasLate || s.origin != choice.Late { // a late origin is still the last resort
@@ -61,7 +62,8 @@ func (s *search) run() reply {
 func (s *search) choose() (pick choice.Offer, ok bool) {
 	d, r := s.d, &s.d.record
 	if s.origin < choice.Late {
-		if s.origin = choice.Healthy; s.p.Cache.Origins.Down(s.want.Address) {
+		s.origin = choice.Healthy
+		if s.p.Cache.Origins.Down(s.want.Address) {
 			s.origin = choice.Down
 		}
 	}
@@ -70,10 +72,13 @@ func (s *search) choose() (pick choice.Offer, ok bool) {
 
 	r.Action, r.ServedKbps = d.Action, r.LadderKbps[d.Served]
 	r.BoundBy = (s.boundBy | d.BoundBy | d.RuledOut).Names()
-	r.Policy, r.ChosenKbps, r.Observation = "", 0, nil
+	r.Policy = ""
+	r.ChosenKbps = 0
+	r.Observation = nil
 	if d.WasAsked() {
 		r.Observation = &d.Observation
-		r.Policy, r.ChosenKbps = d.Asked().Name(), r.LadderKbps[d.Observation.Options[d.Chosen].Rung]
+		r.Policy = d.Asked().Name()
+		r.ChosenKbps = r.LadderKbps[d.Observation.Options[d.Chosen].Rung]
 	}
 	r.Reason = s.reason()
 	return pick, ok

@@ -18,7 +18,10 @@ func (q *query) addCORS(header *httpcache.Header, allowedByOrigin string) {
 		allowed = "*"
 		if !slices.Contains(own, "*") {
 			header.Add("Vary", "Origin")
-			if allowed = q.webOrigin; !slices.ContainsFunc(own, func(o string) bool { return strings.EqualFold(strings.TrimSuffix(o, "/"), allowed) }) {
+			allowed = q.webOrigin
+			if !slices.ContainsFunc(own, func(o string) bool {
+				return strings.EqualFold(strings.TrimSuffix(o, "/"), allowed)
+			}) {
 				return
 			}
 			header.Set("Access-Control-Allow-Credentials", "true")

@@ -49,29 +49,50 @@ var deliveries = sync.Pool{New: func() any { return &delivery{} }}
 func (p *Pipeline) arrive(a *requester) *delivery {
 	m, v := &a.match, a.viewer
 	d, _ := deliveries.Get().(*delivery)
-	d.p, d.viewer, d.number, d.measured, d.wish = p, v, a.number, choice.Delivery{}, nil
+	d.p = p
+	d.viewer = v
+	d.number = a.number
+	d.measured = choice.Delivery{}
+	d.wish = nil
 	d.search = search{requester: a, p: p, d: d, want: a.want, rungs: d.search.rungs[:0]}
 	d.search.want.Place.Switchable = a.treatment.Switchable()
 	d.unfinished.Store(1)
 	d.Request = choice.Request{
-		Place: a.want.Place, DurationSec: m.Segment.DurationSec, Ladder: d.Request.Ladder[:0], RoundTripSec: a.RoundTrip.Seconds(),
-		Report: playback.Report{HasBuffer: a.cmcd.HasBuffer, BufferSec: a.cmcd.BufferMS / 1e3, ThroughputMbps: a.cmcd.ThroughputKbps / 1e3, Urgent: a.cmcd.Urgent},
-		Origin: p.Cache.Origins.Base(a.want.Address), NeighbourSecPerMB: p.Neighbours.SecPerMB(), AudioKbps: m.Set.Title.AudioKbps(),
+		Place:        a.want.Place,
+		DurationSec:  m.Segment.DurationSec,
+		Ladder:       d.Request.Ladder[:0],
+		RoundTripSec: a.RoundTrip.Seconds(),
+		Report: playback.Report{
+			HasBuffer:      a.cmcd.HasBuffer,
+			BufferSec:      a.cmcd.BufferMS / 1e3,
+			ThroughputMbps: a.cmcd.ThroughputKbps / 1e3,
+			Urgent:         a.cmcd.Urgent,
+		},
+		Origin:            p.Cache.Origins.Base(a.want.Address),
+		NeighbourSecPerMB: p.Neighbours.SecPerMB(),
+		AudioKbps:         m.Set.Title.AudioKbps(),
 	}
 	r := &d.record
 	*r = decisions.Record{
 		Time: a.ArrivedAt, RequestID: a.id, Viewer: v.ID, Address: a.address, Group: a.treatment.Group,
-		Period: a.settings.Period, Device: a.client.Standing(&a.settings.Viewers).Device, Tried: a.treatment.Bounds.Class == choice.Tried,
-		Title: m.Set.Title.Name, Segment: segmentName(a.want.URL), PositionSec: a.want.Place.PositionSec, DurationSec: m.Segment.DurationSec,
-		RequestedKbps: m.Kbps, LadderKbps: r.LadderKbps[:0], CachedKbps: r.CachedKbps[:0], Radio: p.Radios.Of(a.device.Address, a.ArrivedAt),
+		Period: a.settings.Period, Device: a.client.Standing(&a.settings.Viewers).Device,
+		Tried: a.treatment.Bounds.Class == choice.Tried,
+		Title: m.Set.Title.Name, Segment: segmentName(a.want.URL), PositionSec: a.want.Place.PositionSec,
+		DurationSec:   m.Segment.DurationSec,
+		RequestedKbps: m.Kbps, LadderKbps: r.LadderKbps[:0], CachedKbps: r.CachedKbps[:0],
+		Radio: p.Radios.Of(a.device.Address, a.ArrivedAt),
 	}
 	for rung, rendition := range m.Set.Renditions {
 		if rendition == m.Rendition {
 			d.Request.Requested = len(d.Request.Ladder)
 		}
 		if rendition.Video {
-			d.search.rungs, r.LadderKbps = append(d.search.rungs, rung), append(r.LadderKbps, rendition.Kbps)
-			d.Request.Ladder = append(d.Request.Ladder, choice.Rung{Kbps: max(1, rendition.Kbps), AverageKbps: rendition.AverageKbps})
+			d.search.rungs = append(d.search.rungs, rung)
+			r.LadderKbps = append(r.LadderKbps, rendition.Kbps)
+			d.Request.Ladder = append(d.Request.Ladder, choice.Rung{
+				Kbps:        max(1, rendition.Kbps),
+				AverageKbps: rendition.AverageKbps,
+			})
 		}
 	}
 	d.planned = viewer.Planned{}
@@ -150,7 +171,8 @@ func (d *delivery) noteEdgeWait(r *reply, responder front.Responder) {
 
 // await has the segment scored and logged when the viewer has it, or at once if it never will.
 func (d *delivery) await(conn front.Connection, head *front.Head, sent *receipt, now time.Time) {
-	d.search, d.measured.SizeBytes = search{rungs: d.search.rungs}, sent.bodyBytes
+	d.search = search{rungs: d.search.rungs}
+	d.measured.SizeBytes = sent.bodyBytes
 	d.fetchedAt = sent.fetchedAt
 	if sent.holdSec > 0 {
 		d.record.Steering.HeldSec = sent.holdSec
@@ -185,7 +207,8 @@ func (d *delivery) score(end front.End) {
 		const slack, slackSec = 1.15, 0.05
 		m.Held = end.At.Sub(r.Time).Seconds() < slack*s.HeldSec+slackSec+2*d.Request.RoundTripSec
 	}
-	m.KeptUp = !d.fetchedAt.IsZero() && choice.KeptUp(d.fetchedAt.Sub(r.Time).Seconds(), end.At.Sub(d.fetchedAt).Seconds(), d.Request.RoundTripSec)
+	m.KeptUp = !d.fetchedAt.IsZero() &&
+		choice.KeptUp(d.fetchedAt.Sub(r.Time).Seconds(), end.At.Sub(d.fetchedAt).Seconds(), d.Request.RoundTripSec)
 	var outcome choice.Outcome
 	d.viewer.Track(func(*choice.Viewer) { outcome = d.Finish(*m, clock.SteadySec(end.At)) })
 	d.viewer.NoteEnd(d.number, m.Complete)

@@ -26,7 +26,8 @@ func (p *Pipeline) answerDeviceTest(q *query) reply {
 	}
 	file, event, ok := devicetest.Card{}.Answer(path, q.device.UserAgent, report)
 	if !ok {
-		return refusal(http.StatusNotFound, "the device test has no such file; its script is "+devicetest.Prefix+"try.js")
+		return refusal(http.StatusNotFound,
+			"the device test has no such file; its script is "+devicetest.Prefix+"try.js")
 	}
 	kind := p.Viewers.Client(q.device).Standing(&q.settings.Viewers).Device
 	if kind == "tv" { // many have one decoder, which the test would take from the page's own player

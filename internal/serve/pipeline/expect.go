@@ -61,12 +61,20 @@ func (p *Pipeline) sight(a *requester) {
 	}
 	title := a.match.Set.Title
 	p.Series.Sight(ahead.SettledViewer{
-		Credentials: p.credentials(a.target), Viewer: a.viewer, DeviceID: a.client.DeviceID(), Address: a.address, Title: title.Name, Host: a.Host,
-		Query: a.client.Listing(title).Query, AddedQuery: a.match.Query, Kbps: a.match.Kbps,
+		Credentials: p.credentials(a.target),
+		Viewer:      a.viewer,
+		DeviceID:    a.client.DeviceID(),
+		Address:     a.address,
+		Title:       title.Name,
+		Host:        a.Host,
+		Query:       a.client.Listing(title).Query,
+		AddedQuery:  a.match.Query,
+		Kbps:        a.match.Kbps,
 	})
 }
 
-// noteServed settles the account of a prefetch when its object is about to be sent, and notes whether more would be of use.
+// noteServed settles the account of a prefetch when its object is about to be sent, and notes whether more would be of
+// use.
 func (p *Pipeline) noteServed(t *target, r *reply) {
 	e := r.entry
 	if e == nil {

@@ -18,7 +18,9 @@ const viaPrefix = "nearhit-"
 
 var (
 	// The edge answers these itself, from the whole object.
-	selectingFields = []string{"Accept-Encoding", "Range", "If-Match", "If-None-Match", "If-Modified-Since", "If-Unmodified-Since", "If-Range"}
+	selectingFields = []string{
+		"Accept-Encoding", "Range", "If-Match", "If-None-Match", "If-Modified-Since", "If-Unmodified-Since", "If-Range",
+	}
 	// With these a viewer could make an origin answer for another URL or method, and have that stored for all.
 	overridingFields = []string{
 		"Forwarded", "X-Forwarded-Host", "X-Forwarded-Proto", "X-Forwarded-Port", "X-Forwarded-Prefix", "X-Real-Ip",
@@ -40,12 +42,16 @@ func (q *query) forwardedHeader() httpcache.Header {
 // passedHeader returns the fields of a request that is passed on as it is.
 func (q *query) passedHeader() httpcache.Header {
 	peer := q.Peer
-	trusted, all := q.settings.TrustedProxies.Hold(peer), make(http.Header, len(q.Header))
+	trusted := q.settings.TrustedProxies.Hold(peer)
+	all := make(http.Header, len(q.Header))
 	for _, f := range q.Header {
 		switch name := f.Name; {
-		case name == "Host", name == "Content-Length", name == "Expect", name == "X-Forwarded-For", strings.HasPrefix(name, "Cmcd-"):
-		case !httpguts.ValidHeaderFieldName(name), !httpguts.ValidHeaderFieldValue(f.Value): // net/http would refuse the whole request
-		case !q.settings.PassUnderscores && strings.Contains(name, "_"): // to CGI and WSGI, X_Forwarded_Host is X-Forwarded-Host
+		case name == "Host", name == "Content-Length", name == "Expect", name == "X-Forwarded-For",
+			strings.HasPrefix(name, "Cmcd-"):
+		case !httpguts.ValidHeaderFieldName(name), !httpguts.ValidHeaderFieldValue(f.Value):
+			// net/http would refuse the whole request
+		case !q.settings.PassUnderscores && strings.Contains(name, "_"):
+			// to CGI and WSGI, X_Forwarded_Host is X-Forwarded-Host
 		case name == "Max-Forwards" && q.is(http.MethodOptions) && q.maxForwards() > 0:
 			all[name] = []string{strconv.Itoa(q.maxForwards() - 1)}
 		case trusted || !slices.Contains(overridingFields, name):

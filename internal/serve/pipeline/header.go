@@ -13,8 +13,12 @@ import (
 )
 
 // copyFields writes the reply's header but for its status, length and range, and returns its validators.
-func copyFields(header *httpcache.Header, t *target, r *reply, lead *steering, origins *origin.Client) (v httpcache.Validators) {
-	stored, standsIn, ownCORS := r.entry.Response, r.standsIn(), len(t.settings.CORSOrigins) > 0
+func copyFields(
+	header *httpcache.Header, t *target, r *reply, lead *steering, origins *origin.Client,
+) (v httpcache.Validators) {
+	stored := r.entry.Response
+	standsIn := r.standsIn()
+	ownCORS := len(t.settings.CORSOrigins) > 0
 	downstream := r.downstreamRule(lead)
 	var upstreamStatus, allowedOrigin string
 	for _, f := range stored.Header {
@@ -23,7 +27,8 @@ func copyFields(header *httpcache.Header, t *target, r *reply, lead *steering, o
 		case "Cache-Status":
 			upstreamStatus += value + ", "
 			continue
-		case "Alt-Svc", "X-Request-Id", "Cmsd-Dynamic": // these speak of the origin, of another request, or of another hop at another time
+		case "Alt-Svc", "X-Request-Id", "Cmsd-Dynamic":
+			// these speak of the origin, of another request, or of another hop at another time
 			continue
 		case "Accept-Ranges":
 			if stored.Status == http.StatusOK && r.form != passed {
@@ -84,7 +89,8 @@ func copyFields(header *httpcache.Header, t *target, r *reply, lead *steering, o
 	default:
 		age := stored.Age(t.ArrivedAt)
 		if r.entry.Forward != "" {
-			age = age.Round(time.Second) // the request came just before the fetch, which would take a second off the origin's Age
+			// the request came just before the fetch, which would take a second off the origin's Age
+			age = age.Round(time.Second)
 		}
 		if age >= time.Second || r.entry.Forward == "" {
 			header.Add("Age", strconv.Itoa(int(age/time.Second)))
@@ -116,11 +122,16 @@ func copyFields(header *httpcache.Header, t *target, r *reply, lead *steering, o
 }
 
 // notForProxies are what nginx, Varnish and CDNs obey even where they are told to ignore Cache-Control.
-var notForProxies = httpcache.Header{{Name: "X-Accel-Expires", Value: "0"}, {Name: "Surrogate-Control", Value: "no-store"}, {Name: "Cdn-Cache-Control", Value: "no-store"}}
+var notForProxies = httpcache.Header{
+	{Name: "X-Accel-Expires", Value: "0"},
+	{Name: "Surrogate-Control", Value: "no-store"},
+	{Name: "Cdn-Cache-Control", Value: "no-store"},
+}
 
 // downstreamRule returns the Cache-Control that takes the place of the origin's, or nothing.
 func (r *reply) downstreamRule(lead *steering) string {
-	switch personal := r.sharing == thisViewer || lead.pace.AboveKbps > 0; { // the limit in CMSD is for this viewer, now
+	// the limit in CMSD is for this viewer, now
+	switch personal := r.sharing == thisViewer || lead.pace.AboveKbps > 0; {
 	case r.standsIn(), r.cutting == keptWhole, personal && !r.entry.Response.Storable:
 		return "no-store"
 	case personal:

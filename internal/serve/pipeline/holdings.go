@@ -71,8 +71,10 @@ func (s *search) offerOther(rung int, source choice.Source) (o choice.Offer, ok 
 	const rounding = 1.001
 	switch step, limits := rung-s.d.Request.Requested, s.settings; {
 	case !s.client.Lists(m.Rendition):
-		s.refusal, s.boundBy = "the cached renditions are not known to be in this viewer's manifest", s.boundBy|choice.ByEntitlement
-	case limits.MaxStepUp != NoLimit && step > limits.MaxStepUp, limits.MaxStepDown != NoLimit && -step > limits.MaxStepDown:
+		s.refusal = "the cached renditions are not known to be in this viewer's manifest"
+		s.boundBy |= choice.ByEntitlement
+	case limits.MaxStepUp != NoLimit && step > limits.MaxStepUp,
+		limits.MaxStepDown != NoLimit && -step > limits.MaxStepDown:
 		s.refusal = "the cached renditions are beyond the step limit"
 	case s.cmcd.TopKbps > 0 && m.Kbps > s.cmcd.TopKbps*rounding+1:
 		s.refusal = "the cached renditions are above the player's top bitrate"
@@ -85,7 +87,8 @@ func (s *search) offerOther(rung int, source choice.Source) (o choice.Offer, ok 
 // findOthers leaves the rungs empty that cannot answer this request.
 func (s *search) findOthers() {
 	s.others = make([]other, len(s.rungs))
-	if s.refusal = s.needsExact(); s.refusal != "" {
+	s.refusal = s.needsExact()
+	if s.refusal != "" {
 		return
 	}
 	for i, rung := range s.rungs {
@@ -111,7 +114,8 @@ func (s *search) CachedAhead(rung int) uint8 {
 func (p *Pipeline) cachedAhead(m catalog.Match) (bits uint8) {
 	for i := range agent.Lookahead {
 		var ok bool
-		if m, ok = p.Catalog.Next(&m); !ok {
+		m, ok = p.Catalog.Next(&m)
+		if !ok {
 			break
 		}
 		if p.Cache.Store.Has(store.KeyOf(m.URL())) {
@@ -121,10 +125,11 @@ func (p *Pipeline) cachedAhead(m catalog.Match) (bits uint8) {
 	return bits
 }
 
-// mayFetch reports whether another rung may be fetched in the viewer's name. It may not if that is of no use to others or the origin
-// is down, if the rung has failed this viewer before, or if its URLs may hold another viewer's token.
+// mayFetch reports whether another rung may be fetched in the viewer's name. It may not if that is of no use to others
+// or the origin is down, if the rung has failed this viewer before, or if its URLs may hold another viewer's token.
 func (s *search) mayFetch(m *catalog.Match) bool {
-	return !s.directives.NoStore && s.viewer.Storable() && s.origin != choice.Down && s.viewer.Fetchable(m.Kbps) && m.IsFetchable() &&
+	return !s.directives.NoStore && s.viewer.Storable() && s.origin != choice.Down && s.viewer.Fetchable(m.Kbps) &&
+		m.IsFetchable() &&
 		(!s.want.HasToken || s.p.credentials(s.target).Signs(m.URL()))
 }
 

@@ -20,12 +20,13 @@ const preamblePatience, preamblePatienceAfterVirtual = time.Second, 10 * time.Se
 // A requester is who asks for a video segment, and what that viewer may get.
 type requester struct {
 	*target
-	key       store.Key // of the requested rendition
-	client    *viewer.Client
-	viewer    *viewer.Viewer
-	address   string // as logged
-	number    int    // among the viewer's requests
-	continues bool   // it goes on from the viewer's last request, so that its buffer is known even if Bounds.Unclear is set
+	key     store.Key // of the requested rendition
+	client  *viewer.Client
+	viewer  *viewer.Viewer
+	address string // as logged
+	number  int    // among the viewer's requests
+	// it goes on from the viewer's last request, so that its buffer is known even if Bounds.Unclear is set
+	continues bool
 	treatment treatment
 	ladder    *catalog.Ladder // nil if the viewer would get exact bytes of any title
 }
@@ -53,11 +54,13 @@ func (p *Pipeline) identify(t *target, conn front.Connection) requester {
 	}
 	p.Board.See(&a.viewer.CountedIn)
 
-	// How the last response ended on another connection matters to a decision, and to telling whether the player has waited.
+	// How the last response ended on another connection matters to a decision, and to telling whether the player has
+	// waited.
 	const noWait = 100 * time.Millisecond
 	stored := p.Cache.Store.Has(a.key)
 	number, awaited, sentAt := a.viewer.NoteRequest(m.Kbps)
-	if a.number = number; awaited != nil && awaited != conn && (t.ArrivedAt.Sub(sentAt) > noWait || !stored) {
+	a.number = number
+	if awaited != nil && awaited != conn && (t.ArrivedAt.Sub(sentAt) > noWait || !stored) {
 		awaited.Check(t.ArrivedAt)
 	}
 

@@ -32,7 +32,8 @@ func (p *Pipeline) openManifest(t *target, e *cache.Entry) reply {
 		r.sharing = undated
 	}
 	client, title := p.Viewers.Client(t.device), p.Catalog.Title(titleID)
-	if client.NoteLoad(t.line(), title); title != nil {
+	client.NoteLoad(t.line(), title)
+	if title != nil {
 		listing := viewer.Listing{}
 		fewer := p.withoutOmitted(t, e, title, shown)
 		if fewer == nil && !e.Response.NoTransform {
@@ -48,28 +49,36 @@ func (p *Pipeline) openManifest(t *target, e *cache.Entry) reply {
 	}
 	r.text, r.derivation = shown.Text, shown.Derivation
 	if shown.Derivation != "" && manifest.IsChannelList(shown.Text) {
-		r.text, r.sharing = manifest.WithSite(shown.Text, t.site()), thisViewer
+		r.text = manifest.WithSite(shown.Text, t.site())
+		r.sharing = thisViewer
 		return r
 	}
 	if len(shown.Text) >= minGzipBytes && !e.Response.NoTransform {
 		r.coding, r.manyForms = plainThisTime, true
 		if !t.hasRange && httpcache.AcceptsGzip(t.encodings) {
-			r.text, r.coding, r.derivation = shown.Gzipped(), gzipped, r.derivation+"gzip"
+			r.text = shown.Gzipped()
+			r.coding = gzipped
+			r.derivation += "gzip"
 		}
 	}
 	return r
 }
 
-// withoutOmitted is for a title that a release without records has preloaded. It returns a manifest that lists only that much, if the rest cannot be fetched now.
-func (p *Pipeline) withoutOmitted(t *target, e *cache.Entry, title *catalog.Title, shown *library.Rendering) *library.Rendering {
+// withoutOmitted is for a title that a release without records has preloaded. It returns a manifest that lists only
+// that much, if the rest cannot be fetched now.
+func (p *Pipeline) withoutOmitted(
+	t *target, e *cache.Entry, title *catalog.Title, shown *library.Rendering,
+) *library.Rendering {
 	omitted := e.Response.Omitted
-	if len(omitted) == 0 || p.Preloads.Page(t.want.URLKey()) != nil || !title.HasVideoBesides(omitted) || p.Inquiries.OriginAnswers(p.credentials(t), t.want.URL) {
+	if len(omitted) == 0 || p.Preloads.Page(t.want.URLKey()) != nil || !title.HasVideoBesides(omitted) ||
+		p.Inquiries.OriginAnswers(p.credentials(t), t.want.URL) {
 		return nil
 	}
 	return p.Manifests.Without(t.want.Address, shown, omitted, "")
 }
 
-// steeringManifest returns a content steering server's answer, with its reload URL leading to the edge. It is nil for anything else.
+// steeringManifest returns a content steering server's answer, with its reload URL leading to the edge. It is nil for
+// anything else.
 func (p *Pipeline) steeringManifest(t *target, e *cache.Entry) []byte {
 	const mostBytes = 16 << 10
 	r := e.Response
@@ -82,5 +91,7 @@ func (p *Pipeline) steeringManifest(t *target, e *cache.Entry) []byte {
 	if !errors.Is(err, io.EOF) {
 		return nil
 	}
-	return manifest.RewriteReloadURI(body[:n], func(ref string) string { return p.Cache.Origins.ToEdge(t.want.Address, ref) })
+	return manifest.RewriteReloadURI(body[:n], func(ref string) string {
+		return p.Cache.Origins.ToEdge(t.want.Address, ref)
+	})
 }

@@ -32,7 +32,8 @@ func (p *Pipeline) openObject(t *target) reply {
 	case t.partial() && !isManifest:
 		e, err = p.Cache.GetRange(untilFetched, &t.want, t.byteRange, &t.conditions)
 	case t.is(http.MethodHead) && !isManifest && !isSpan && !t.directives.OnlyIfCached:
-		if e = p.Cache.Lookup(&t.want, t.ArrivedAt); e == nil {
+		e = p.Cache.Lookup(&t.want, t.ArrivedAt)
+		if e == nil {
 			err = cache.ErrNotSliceable
 		}
 	case t.listed:
@@ -51,7 +52,8 @@ func (p *Pipeline) openObject(t *target) reply {
 	return p.replyWith(t, e)
 }
 
-// openPreloaded answers with the origin's manifest while the origin answers, and else with one that names only what was preloaded.
+// openPreloaded answers with the origin's manifest while the origin answers, and else with one that names only what was
+// preloaded.
 func (p *Pipeline) openPreloaded(t *target, page *preloads.Page) reply {
 	response := page.Response
 	response.Preloaded, response.Incomparable = true, true
@@ -68,9 +70,12 @@ func (p *Pipeline) openPreloaded(t *target, page *preloads.Page) reply {
 		return p.replyWith(t, own)
 	}
 	r := e.Response
-	toPortal := r.Status/100 == 3 && page.Response.Status == http.StatusOK && !manifest.NamedLike(r.Header.Get("Location"))
-	if origin.IsFailure(r.Status) || r.Status == http.StatusNetworkAuthenticationRequired || r.Refusal == httpcache.Page || toPortal || e.Detail != "" ||
-		(e.Object != nil && e.OriginStatus == 0 && e.Object.Version != own.Object.Version && !p.Inquiries.OriginAnswers(p.credentials(t), t.want.URL)) {
+	toPortal := r.Status/100 == 3 && page.Response.Status == http.StatusOK &&
+		!manifest.NamedLike(r.Header.Get("Location"))
+	if origin.IsFailure(r.Status) || r.Status == http.StatusNetworkAuthenticationRequired ||
+		r.Refusal == httpcache.Page || toPortal || e.Detail != "" ||
+		(e.Object != nil && e.OriginStatus == 0 && e.Object.Version != own.Object.Version &&
+			!p.Inquiries.OriginAnswers(p.credentials(t), t.want.URL)) {
 		e.Close()
 		e = own
 	} else if r.IsGuarded() && e.OriginStatus == 0 && p.Guard.Judge(&t.want, e) == guard.Unanswered {

@@ -22,7 +22,8 @@ func (p *pacer) step(n int64) int64 {
 	const stepTime, leastBytes = 50 * time.Millisecond, 2 << 10
 	n = min(n, max(leastBytes, int64(float64(p.sizeBytes)*float64(stepTime)/float64(p.hold))))
 	p.sentBytes += n
-	if due := p.startedAt.Add(time.Duration(float64(p.hold) * float64(p.sentBytes) / float64(p.sizeBytes))); time.Until(due) > 0 && p.Flush() == nil {
+	due := p.startedAt.Add(time.Duration(float64(p.hold) * float64(p.sentBytes) / float64(p.sizeBytes)))
+	if time.Until(due) > 0 && p.Flush() == nil {
 		sleepUntil(due, p.stop)
 		p.Resume()
 	}

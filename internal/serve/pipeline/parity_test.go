@@ -126,7 +126,11 @@ func (w *lingering) Write(p []byte) (int, error) {
 // warmPipeline knows every rendition, as the simulator takes an edge to.
 func warmPipeline(t *testing.T, policy agent.Policy) *Pipeline {
 	t.Helper()
-	titles := &synth.Catalogue{LadderKbps: parityLadderKbps, SegmentSec: 4, Segments: slices.Repeat([]int{30}, parityTitles)}
+	titles := &synth.Catalogue{
+		LadderKbps: parityLadderKbps,
+		SegmentSec: 4,
+		Segments:   slices.Repeat([]int{30}, parityTitles),
+	}
 	p := newPipeline(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if strings.HasSuffix(r.URL.Path, ".m4s") {
 			time.Sleep(originDelay)
@@ -138,7 +142,8 @@ func warmPipeline(t *testing.T, policy agent.Policy) *Pipeline {
 	for title := range parityTitles {
 		(&wire{mbps: 1e6}).get(p, synth.ManifestPath(title))
 		for rung := range parityLadderKbps {
-			m, _ := p.Catalog.Find("http://origin"+synth.Label{Title: title, Segment: 1, Rung: rung}.Path(), time.Now(), nil)
+			m, _ := p.Catalog.Find("http://origin"+synth.Label{Title: title, Segment: 1, Rung: rung}.Path(), time.Now(),
+				nil)
 			ladder := p.Catalog.Ladder(&m, time.Minute, func() catalog.Fetch { return p.Manifests.Fetcher(anyone) })
 			p.Inquiries.Sample(anyone, m, ladder.Init, true)
 		}
@@ -182,7 +187,8 @@ func repeat(t *testing.T, p *Pipeline, w *wire, r *sim.Observed) {
 		w.mbps = 1e9
 		w.get(p, synth.ManifestPath(r.Title))
 		w.mbps = accessMbps
-		got, want := strings.Count(string(w.body), "<Representation "), len(parityLadderKbps)-bits.OnesCount64(r.Unlisted)
+		got := strings.Count(string(w.body), "<Representation ")
+		want := len(parityLadderKbps) - bits.OnesCount64(r.Unlisted)
 		if got != want {
 			t.Errorf("viewer %d is shown %d rungs by the server, and %d by the simulator", r.Viewer, got, want)
 		}
@@ -209,7 +215,8 @@ func compareInputs(t *testing.T, served, simulated []question) {
 		}
 		for i, value := range want.inputs {
 			if math.Abs(float64(got.inputs[i]-value)) > tolerance*max(1, math.Abs(float64(value))) {
-				t.Fatalf("question %d: %s is %.3f in the server, and %.3f in the simulator", n, names[i], got.inputs[i], value)
+				t.Fatalf("question %d: %s is %.3f in the server, and %.3f in the simulator",
+					n, names[i], got.inputs[i], value)
 			}
 		}
 	}

@@ -1,8 +1,8 @@
 // Package pipeline is a request's way from the player to the store or the origin, and back.
 //
 // Start reading at [Pipeline.Serve], which names the phases in order. Each returns a value, which later ones only read.
-// Two things gather on the way: the entries that have been opened, and a video segment's delivery, which is its record in the log.
-// docs/architecture.md draws the phases.
+// Two things gather on the way: the entries that have been opened, and a video segment's delivery, which is its record
+// in the log. docs/architecture.md draws the phases.
 package pipeline
 
 import (
@@ -81,7 +81,12 @@ type Pipeline struct {
 // New returns a pipeline.
 func New(parts Parts, settings Settings) *Pipeline {
 	const maxReplaced = 100_000
-	p := &Pipeline{Parts: parts, instance: strings.ToLower(rand.Text()[:8]), startedAt: time.Now(), replaced: lru.New[store.Key, struct{}](maxReplaced, nil)}
+	p := &Pipeline{
+		Parts:     parts,
+		instance:  strings.ToLower(rand.Text()[:8]),
+		startedAt: time.Now(),
+		replaced:  lru.New[store.Key, struct{}](maxReplaced, nil),
+	}
 	p.SetSettings(settings)
 	return p
 }
@@ -116,13 +121,18 @@ func (p *Pipeline) Serve(request *front.Request, responder front.Responder) {
 		x.shaped, x.receipt = breakOff(responder, x.shaped, fault) // send.go
 	}
 	_ = survive.Run(p.Logger, "settling a request", func() { p.settle(x, responder.Connection()) }) // settle.go
-	*x = exchange{shaped: shaped{head: front.Head{Header: x.shaped.head.Header[:0]}}, entries: x.entries[:0], forwarded: x.forwarded}
+	*x = exchange{
+		shaped:    shaped{head: front.Head{Header: x.shaped.head.Header[:0]}},
+		entries:   x.entries[:0],
+		forwarded: x.forwarded,
+	}
 	exchanges.Put(x)
 }
 
 func (p *Pipeline) answer(x *exchange, responder front.Responder) {
-	x.query = p.accept(x.query)                        // accept.go: reads the request's fields
-	x.target, x.reply = p.route(&x.query, x.forwarded) // route.go: finds the origin, the cache key and the kind of request
+	x.query = p.accept(x.query) // accept.go: reads the request's fields
+	// route.go: finds the origin, the cache key and the kind of request
+	x.target, x.reply = p.route(&x.query, x.forwarded)
 
 	switch x.target.kind {
 	case answered: // the edge has a reply of its own
@@ -131,18 +141,21 @@ func (p *Pipeline) answer(x *exchange, responder front.Responder) {
 	case object:
 		x.reply = p.openObject(&x.target) // object.go
 	case segmentPart:
-		x.requester = p.identify(&x.target, responder.Connection()) // identify.go: finds the viewer, and what it may get
-		x.reply = p.openPart(&x.requester)                          // resume.go
+		// identify.go: finds the viewer, and what it may get
+		x.requester = p.identify(&x.target, responder.Connection())
+		x.reply = p.openPart(&x.requester) // resume.go
 	case wholeSegment:
 		x.requester = p.identify(&x.target, responder.Connection())
-		x.delivery = p.arrive(&x.requester)            // delivery.go: the decision core observes the viewer
-		x.reply = x.delivery.search.run()              // choose.go: chooses and opens, until something has opened
-		x.steering = x.delivery.search.steer(&x.reply) // steer.go: chooses the next rung for a viewer who must have exact bytes
+		x.delivery = p.arrive(&x.requester) // delivery.go: the decision core observes the viewer
+		x.reply = x.delivery.search.run()   // choose.go: chooses and opens, until something has opened
+		// steer.go: chooses the next rung for a viewer who must have exact bytes
+		x.steering = x.delivery.search.steer(&x.reply)
 	}
 	x.reply = p.admit(&x.target, &x.requester, x.reply) // admit.go: has the origin check a viewer's credentials
 	x.requester.noteServed(&x.reply)
-	p.noteServed(&x.target, &x.reply)                                                         // expect.go
-	x.shaped = shape(&x.target, &x.reply, &x.steering, p.Cache.Origins, x.shaped.head.Header) // shape.go: works out the status, the header and the part of the body
+	p.noteServed(&x.target, &x.reply) // expect.go
+	// shape.go: works out the status, the header and the part of the body
+	x.shaped = shape(&x.target, &x.reply, &x.steering, p.Cache.Origins, x.shaped.head.Header)
 	x.delivery.noteEdgeWait(&x.reply, responder)
 	x.receipt = p.send(responder, &x.query, &x.reply, &x.shaped, x.steering.pace) // send.go
 }

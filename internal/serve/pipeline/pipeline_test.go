@@ -44,13 +44,20 @@ func newPipeline(t *testing.T, origin http.Handler, rules choice.Rules) *Pipelin
 	dir, logger, origins := t.TempDir(), slog.New(slog.DiscardHandler), memnet.Origin(t, origin)
 	planner := plan.NewPlanner(site.New(origins.Link.Estimate), capacityBytes)
 	ledger := cachepolicy.New(cachepolicy.Config{CapacityBytes: capacityBytes, Plan: planner})
-	objects, storeErr := store.Open(store.Config{Dir: dir, CapacityBytes: capacityBytes, Ledger: ledger, Logger: logger})
+	objects, storeErr := store.Open(store.Config{
+		Dir:           dir,
+		CapacityBytes: capacityBytes,
+		Ledger:        ledger,
+		Logger:        logger,
+	})
 	log, logErr := decisions.Open(dir, decisions.Retention{MaxAge: time.Hour, MaxBytes: 1e6}, logger)
 	regressors, modelErr := models.Regressors("")
 	if err := errors.Join(storeErr, logErr, modelErr); err != nil {
 		t.Fatal(err)
 	}
-	keys, tasks, c := library.NewKeys(origins, nil, nil), task.NewGroup(logger), cache.New(cache.Config{Store: objects, Origins: origins, MaxObjectBytes: 1e7, Logger: logger})
+	keys := library.NewKeys(origins, nil, nil)
+	tasks := task.NewGroup(logger)
+	c := cache.New(cache.Config{Store: objects, Origins: origins, MaxObjectBytes: 1e7, Logger: logger})
 	t.Cleanup(func() { tasks.Close(); c.Close(); log.Close() })
 	known := catalog.New(catalog.Config{Key: keys.Of, Name: keys.Name, Tasks: tasks})
 	shapes := library.NewShapes(known)
@@ -58,15 +65,31 @@ func newPipeline(t *testing.T, origin http.Handler, rules choice.Rules) *Pipelin
 	manifests := library.NewManifests(keys, c, known, tasks, library.Forms{})
 	neighbours := library.NewNeighbours(keys, c, nil)
 	return New(Parts{
-		Preloads: preloads.New(dir, logger), Reader: ahead.NewReader(ahead.Parts{Cache: c, Catalog: known, Manifests: manifests, Neighbours: neighbours, Core: core, Queue: &background.Queue{}, Tasks: tasks}),
+		Preloads: preloads.New(dir, logger),
+		Reader: ahead.NewReader(ahead.Parts{
+			Cache:      c,
+			Catalog:    known,
+			Manifests:  manifests,
+			Neighbours: neighbours,
+			Core:       core,
+			Queue:      &background.Queue{},
+			Tasks:      tasks,
+		}),
 		Keys: keys, Cache: c, Catalog: known, Manifests: manifests, Shapes: shapes,
 		Guard: guard.New(c, tasks), Inquiries: library.NewInquiries(c, shapes, tasks), Neighbours: neighbours,
 		Core: core, Viewers: viewer.NewRegistry(""), Radios: viewer.NewRadios(), DeviceTests: devicetest.NewResults(),
 		Decisions: log, Board: decisions.NewBoard(time.Now()), Logger: logger, Accepting: t.Context(),
-	}, Settings{Choice: rules, Viewers: viewer.Rules{TriedAgents: regexp.MustCompile("^browser")}, MaxStepUp: NoLimit, MaxStepDown: NoLimit, Prefetch: prefetch.Off})
+	}, Settings{
+		Choice:      rules,
+		Viewers:     viewer.Rules{TriedAgents: regexp.MustCompile("^browser")},
+		MaxStepUp:   NoLimit,
+		MaxStepDown: NoLimit,
+		Prefetch:    prefetch.Off,
+	})
 }
 
-// A wire is a viewer's connection, on a link of a steady rate. It implements front.Responder, front.Connection and front.Line.
+// A wire is a viewer's connection, on a link of a steady rate. It implements front.Responder, front.Connection and
+// front.Line.
 type wire struct {
 	cache.WriterSink
 	userAgent string
@@ -83,7 +106,15 @@ func (w *wire) get(p *Pipeline, path string) {
 	if w.cookie != "" {
 		header.Add("Cookie", w.cookie)
 	}
-	p.Serve(&front.Request{Method: http.MethodGet, Target: path, Version: "1.1", Header: header, Line: w, ArrivedAt: time.Now()}, w)
+	p.Serve(
+		&front.Request{
+			Method:    http.MethodGet,
+			Target:    path,
+			Version:   "1.1",
+			Header:    header,
+			Line:      w,
+			ArrivedAt: time.Now(),
+		}, w)
 }
 
 func (w *wire) Write(p []byte) (int, error) {
@@ -117,16 +148,20 @@ func (panicking) Choose(*agent.Observation) int { panic("broken") }
 
 func TestPanicIsAnsweredAndSettledOnce(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		p, w := newPipeline(t, twoRungs, choice.Rules{Policy: panicking{}, NoCeiling: true, NoFloor: true}), &wire{userAgent: "browser", mbps: 10}
+		p := newPipeline(t, twoRungs, choice.Rules{Policy: panicking{}, NoCeiling: true, NoFloor: true})
+		w := &wire{userAgent: "browser", mbps: 10}
 		w.get(p, synth.ManifestPath(0))
 		w.get(p, synth.Label{}.Path())
-		if w.get(p, synth.Label{Rung: 1}.Path()); w.head.Status != http.StatusInternalServerError {
+		w.get(p, synth.Label{Rung: 1}.Path())
+		if w.head.Status != http.StatusInternalServerError {
 			t.Errorf("the status is %d", w.head.Status)
 		}
-		if w.get(p, synth.Label{}.Path()); w.head.Status != http.StatusOK {
+		w.get(p, synth.Label{}.Path())
+		if w.head.Status != http.StatusOK {
 			t.Errorf("the same viewer's next request got %d", w.head.Status)
 		}
-		if failed, incomplete := p.Counters.ByClass[5].Load(), p.Board.Total().Incomplete; failed != 1 || incomplete != 1 {
+		failed, incomplete := p.Counters.ByClass[5].Load(), p.Board.Total().Incomplete
+		if failed != 1 || incomplete != 1 {
 			t.Errorf("%d errors are counted, and %d segments logged as incomplete", failed, incomplete)
 		}
 	})
@@ -134,7 +169,8 @@ func TestPanicIsAnsweredAndSettledOnce(t *testing.T) {
 
 func TestPanicInScoringStaysOffTheConnectionAndLeavesTheViewerUsable(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		p, w := newPipeline(t, twoRungs, choice.Rules{Policy: agent.DefaultRule()}), &wire{userAgent: "browser", mbps: 10}
+		p := newPipeline(t, twoRungs, choice.Rules{Policy: agent.DefaultRule()})
+		w := &wire{userAgent: "browser", mbps: 10}
 		v := p.Viewers.Client(viewer.Device{UserAgent: w.userAgent}).Cohort(1).Anyone(&viewer.Ask{})
 		(&delivery{p: p, viewer: v}).Delivered(front.End{}) // it has never arrived, and so has no decision core
 		v.Track(func(*choice.Viewer) {})

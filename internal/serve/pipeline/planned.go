@@ -12,7 +12,8 @@ import (
 
 // This file is where requests meet the plan.
 
-// viewing returns the viewer's part in the plan, which it begins if need be. It is nil if the manifest states no bitrate.
+// viewing returns the viewer's part in the plan, which it begins if need be. It is nil if the manifest states no
+// bitrate.
 func (p *Pipeline) viewing(a *requester) *viewer.Planned {
 	m, own := &a.match, a.viewer.Planned.Load()
 	if m.Kbps == 0 {
@@ -23,7 +24,8 @@ func (p *Pipeline) viewing(a *requester) *viewer.Planned {
 	if isSame && !slices.Contains(own.UnlistedKbps, m.Kbps) {
 		return own
 	}
-	ladder, listed := p.Reader.LadderOf(m.Ladder(), m.Segment.DurationSec, m.Live, m.Query), uint32(0)
+	ladder := p.Reader.LadderOf(m.Ladder(), m.Segment.DurationSec, m.Live, m.Query)
+	listed := uint32(0)
 	own = &viewer.Planned{TitleID: m.Set.Title.ID, Ladder: m.Ladders[0], Rungs: len(ladder.Kbps)}
 	own.Fetcher = p.Reader.Follow(ladder, a.viewer)
 	thinning := a.client.Listing(m.Set.Title).Thinning
@@ -45,7 +47,11 @@ func (s *search) followPlan() {
 	if guide.AimKbps == 0 {
 		return
 	}
-	d.record.Plan = &decisions.Plan{AimKbps: guide.AimKbps, PricePerMbps: guide.PricePerMbps, UnlistedKbps: s.d.planned.UnlistedKbps}
+	d.record.Plan = &decisions.Plan{
+		AimKbps:      guide.AimKbps,
+		PricePerMbps: guide.PricePerMbps,
+		UnlistedKbps: s.d.planned.UnlistedKbps,
+	}
 	for rung, kbps := range d.record.LadderKbps {
 		if guide.Planned>>rung&1 == 1 {
 			d.record.Plan.PlannedKbps = append(d.record.Plan.PlannedKbps, kbps)
@@ -57,7 +63,11 @@ func (s *search) followPlan() {
 		return
 	}
 	follower, _ := d.planned.Fetcher.(*ahead.Follower)
-	follower.AskAs(&ahead.Requester{Credentials: s.p.credentials(s.target), WantsCORS: s.want.WantsCORS, Switchable: d.Switchable()})
+	follower.AskAs(&ahead.Requester{
+		Credentials: s.p.credentials(s.target),
+		WantsCORS:   s.want.WantsCORS,
+		Switchable:  d.Switchable(),
+	})
 	for _, r := range s.match.Ladder() {
 		if r.Kbps == guide.AimKbps {
 			s.p.Catalog.LoadPlaylist(r, s.match.Query, s.p.fetcher(s.target))

@@ -14,7 +14,8 @@ import (
 
 // This file passes on what is no request for an object: writes and uploads, WebSockets, and streams of events.
 
-// wantsWebSocket is true only in HTTP/1.1. A browser falls back to that, because the other protocols do not offer one here.
+// wantsWebSocket is true only in HTTP/1.1. A browser falls back to that, because the other protocols do not offer one
+// here.
 func (q *query) wantsWebSocket() bool {
 	return q.Duplex != nil && strings.EqualFold(q.upgrade, "websocket") &&
 		strings.Contains(strings.ToLower(q.Header.Get("Connection")), "upgrade")
@@ -94,7 +95,9 @@ func tunnel(responder front.Responder, q *query, r *reply, s *shaped) (sent rece
 	s.head.Header.Add("Upgrade", "websocket")
 	responder.Start(s.head)
 	_ = q.Duplex.SetReadDeadline(time.Time{})
-	viewer, upstream, endWait := q.Duplex, r.entry.Upstream(), q.endWait
+	viewer := q.Duplex
+	upstream := r.entry.Upstream()
+	endWait := q.endWait
 	copied := make(chan struct{})
 	go func() {
 		defer close(copied)

@@ -30,7 +30,8 @@ type sharing uint8
 const (
 	anyone  sharing = iota // as the origin says
 	undated                // likewise, but it rests on more than the origin's response, so its date says too little
-	// thisViewer is for a reply that lacks what others may need: parameter sets after a virtual hit, or rungs of a manifest.
+	// thisViewer is for a reply that lacks what others may need: parameter sets after a virtual hit, or rungs of a
+	// manifest.
 	thisViewer
 )
 
@@ -103,7 +104,8 @@ func refusalFor(err error) reply {
 	case errors.Is(err, origin.ErrTimeout), errors.As(err, &netErr) && netErr.Timeout():
 		return refusal(http.StatusGatewayTimeout, "the origin did not answer in time")
 	default:
-		return refusal(http.StatusBadGateway, "the origin is unreachable or its answer is unusable; the edge's log has the cause")
+		return refusal(http.StatusBadGateway,
+			"the origin is unreachable or its answer is unusable; the edge's log has the cause")
 	}
 }
 
@@ -132,5 +134,6 @@ func (all *entries) closeAll() {
 	}
 }
 
-// untilFetched is the context of a viewer's wait. That ends with the fetch, which the origin's timeout and a shutdown bound.
+// untilFetched is the context of a viewer's wait. That ends with the fetch, which the origin's timeout and a shutdown
+// bound.
 var untilFetched = context.Background()

@@ -25,11 +25,17 @@ func (p *Pipeline) openPart(a *requester) reply {
 		lost, found = true, false
 	case !found && (a.treatment.Substitute || a.unsettled()):
 		_, replaced := p.replaced.Get(a.key)
-		lost = replaced || (a.match.Set.Title.Restored && a.ArrivedAt.Sub(p.startedAt) < resumeWindow && !p.Cache.Store.Has(a.key))
+		lost = replaced ||
+			(a.match.Set.Title.Restored && a.ArrivedAt.Sub(p.startedAt) < resumeWindow && !p.Cache.Store.Has(a.key))
 	case found && last.IsVirtual():
 		if e := p.peek(a.target, last.URL); e != nil && e.Object.Version == last.Version {
 			if shape := p.Shapes.Of(&a.match, e, last.Init, true); shape.Fault == "" {
-				return reply{form: virtual, entry: e, plan: shape.Plan, standIn: standIn{kbps: last.Kbps, url: last.URL}}
+				return reply{
+					form:    virtual,
+					entry:   e,
+					plan:    shape.Plan,
+					standIn: standIn{kbps: last.Kbps, url: last.URL},
+				}
 			}
 		}
 		lost, found = true, false

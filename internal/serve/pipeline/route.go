@@ -38,11 +38,20 @@ type target struct {
 func (p *Pipeline) route(q *query, forwarded func() httpcache.Header) (t target, own reply) {
 	address, err := p.Cache.Origins.Address(q.Host, q.Target)
 	address = manifest.WithoutParameters(address, func(name string) bool { return name == "CMCD" })
-	t = target{query: q, want: cache.Request{Address: address, URL: p.Keys.OfAddress(address), Header: forwarded, Directives: q.directives}}
+	t = target{
+		query: q,
+		want: cache.Request{
+			Address:    address,
+			URL:        p.Keys.OfAddress(address),
+			Header:     forwarded,
+			Directives: q.directives,
+		},
+	}
 	t.want.HasToken = p.Keys.Tokens.Shared(address) != address
 	t.want.WantsCORS = q.webOrigin != "" && len(q.settings.CORSOrigins) == 0
 	switch {
-	case len(q.settings.Allowed) > 0 && !q.settings.Allowed.Hold(q.device.Address): // behind a proxy, or connected before a reload
+	case len(q.settings.Allowed) > 0 && !q.settings.Allowed.Hold(q.device.Address):
+		// behind a proxy, or connected before a reload
 		own = refusal(http.StatusForbidden, front.NotAllowed)
 	case q.is(http.MethodConnect), q.is(http.MethodTrace):
 		own = refusal(http.StatusNotImplemented, "this method is not passed on")
@@ -51,7 +60,8 @@ func (p *Pipeline) route(q *query, forwarded func() httpcache.Header) (t target,
 	case err != nil:
 		own = refusalFor(err)
 	case q.looped:
-		own = refusal(http.StatusLoopDetected, "this request has been here before; the origin must not lead back to the edge")
+		own = refusal(http.StatusLoopDetected,
+			"this request has been here before; the origin must not lead back to the edge")
 	case q.is(http.MethodOptions) && q.isOwnPreflight():
 		own.own = front.Head{Status: http.StatusNoContent, Header: q.preflightFields()}
 	case q.is(http.MethodOptions) && q.maxForwards() == 0:
@@ -65,7 +75,8 @@ func (p *Pipeline) route(q *query, forwarded func() httpcache.Header) (t target,
 }
 
 func (p *Pipeline) routeRead(t *target) {
-	if t.match, t.listed = p.find(t.query, t.want.URL); !t.listed && p.routeRange(t) {
+	t.match, t.listed = p.find(t.query, t.want.URL)
+	if !t.listed && p.routeRange(t) {
 		return
 	}
 	if t.listed {
@@ -87,7 +98,8 @@ func (p *Pipeline) routeRead(t *target) {
 	}
 }
 
-// routeRange reports whether the request is for just the bytes of a video segment in a single file, and routes it as that segment.
+// routeRange reports whether the request is for just the bytes of a video segment in a single file, and routes it as
+// that segment.
 func (p *Pipeline) routeRange(t *target) bool {
 	if !t.hasRange || !t.byteRange.IsClosed() || !t.is(http.MethodGet) || t.conditions != (httpcache.Conditions{}) {
 		return false
@@ -100,7 +112,9 @@ func (p *Pipeline) routeRange(t *target) bool {
 	w := &t.want
 	w.Address, w.URL, w.AsRange = manifest.SpanURL(w.Address, span), manifest.SpanURL(w.URL, span), true
 	library.ForSegment(w, &m, backhaul.Waiting)
-	t.kind, t.match, t.listed = wholeSegment, m, true
+	t.kind = wholeSegment
+	t.match = m
+	t.listed = true
 	w.URLKey()
 	return true
 }

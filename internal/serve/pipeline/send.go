@@ -36,7 +36,13 @@ func (p *Pipeline) send(responder front.Responder, q *query, r *reply, s *shaped
 		sent.holdSec = pace.HoldSec(length)
 	}
 	if sent.holdSec > pace.WaitSec {
-		sink = &pacer{Sink: sink, startedAt: startedAt, hold: duration(sent.holdSec - pace.WaitSec), sizeBytes: length, stop: p.Accepting.Done()}
+		sink = &pacer{
+			Sink:      sink,
+			startedAt: startedAt,
+			hold:      duration(sent.holdSec - pace.WaitSec),
+			sizeBytes: length,
+			stop:      p.Accepting.Done(),
+		}
 	}
 	switch {
 	case r.text != nil:
@@ -52,7 +58,8 @@ func (p *Pipeline) send(responder front.Responder, q *query, r *reply, s *shaped
 	if sent.holdSec > 0 && err == nil {
 		err = sink.Flush()
 	}
-	if sent.bodyBytes, sent.err = responder.End(err); r.form == ownForm {
+	sent.bodyBytes, sent.err = responder.End(err)
+	if r.form == ownForm {
 		sent.bodyBytes = 0
 	}
 	return sent

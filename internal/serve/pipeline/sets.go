@@ -9,8 +9,9 @@ import (
 	"github.com/nearhit/nearhit/internal/media/splice"
 )
 
-// exactReply returns the requested rendition, which e holds with status 200. If withSets is set, it is made decodable after any other,
-// where that can be done and is of use. It also returns the init segment whose parameter sets were added, or nil.
+// exactReply returns the requested rendition, which e holds with status 200. If withSets is set, it is made decodable
+// after any other, where that can be done and is of use. It also returns the init segment whose parameter sets were
+// added, or nil.
 func (p *Pipeline) exactReply(a *requester, e *cache.Entry, withSets bool) (r reply, init *splice.Init) {
 	r = reply{form: exact, entry: e, manyForms: a.editable()}
 	if withSets {
@@ -20,7 +21,8 @@ func (p *Pipeline) exactReply(a *requester, e *cache.Entry, withSets bool) (r re
 		r.derivation = "sets"
 	} else if m := &a.match; r.manyForms && m.Segment.InitURL != "" && m.RuledOut() == "" {
 		// If its title can take virtual hits, a cache downstream must not hand it to a viewer who has had one.
-		if l := p.Catalog.Ladder(m, 0, p.fetcher(a.target)); l.Unsettled || (l.Reason == "" && l.Init != nil && l.Init.HasParameterSets()) {
+		l := p.Catalog.Ladder(m, 0, p.fetcher(a.target))
+		if l.Unsettled || (l.Reason == "" && l.Init != nil && l.Init.HasParameterSets()) {
 			r.sharing = thisViewer
 		}
 	}
@@ -39,12 +41,14 @@ func (p *Pipeline) planParameterSets(a *requester, e *cache.Entry) (plan *splice
 	switch {
 	case a.treatment.Substitute:
 		init = a.ladder.Init
-	case needed, a.unsettled(): // while the others are unknown, a virtual hit may yet come between this segment and a repeat of it
+	case needed, a.unsettled():
+		// while the others are unknown, a virtual hit may yet come between this segment and a repeat of it
 		patience := preamblePatience
 		if needed {
 			patience = preamblePatienceAfterVirtual
 		}
-		if init = p.Catalog.OwnInit(&a.match, patience, p.fetcher(a.target)); init == nil && a.match.Segment.InitURL != "" {
+		init = p.Catalog.OwnInit(&a.match, patience, p.fetcher(a.target))
+		if init == nil && a.match.Segment.InitURL != "" {
 			return nil, nil
 		}
 	default:
@@ -52,16 +56,19 @@ func (p *Pipeline) planParameterSets(a *requester, e *cache.Entry) (plan *splice
 	}
 	shape := p.Shapes.Of(&a.match, e, init, false)
 	p.Shapes.Tell(&a.match, shape)
-	if shape.Plan == nil || len(shape.Plan.Edits) == 0 || (!needed && (shape.Fault != "" || a.treatment.Bounds.Shadow || a.directives.NoTransform)) {
+	if shape.Plan == nil || len(shape.Plan.Edits) == 0 ||
+		(!needed && (shape.Fault != "" || a.treatment.Bounds.Shadow || a.directives.NoTransform)) {
 		return nil, nil
 	}
 	return shape.Plan, init
 }
 
-// withRoom has an init segment declare the largest size that Chromium may be sent behind it. Any other reply stays as it is.
+// withRoom has an init segment declare the largest size that Chromium may be sent behind it. Any other reply stays as
+// it is.
 func (p *Pipeline) withRoom(t *target, r reply) reply {
 	stored := r.entry.Response
-	if t.listed || t.hasRange || !strings.Contains(t.device.UserAgent, "Chrome/") || stored.Status != http.StatusOK || stored.NoTransform || t.directives.NoTransform {
+	if t.listed || t.hasRange || !strings.Contains(t.device.UserAgent, "Chrome/") || stored.Status != http.StatusOK ||
+		stored.NoTransform || t.directives.NoTransform {
 		return r
 	}
 	width, height := p.Catalog.LargestBehind(t.want.URL)
@@ -77,7 +84,9 @@ func (p *Pipeline) withRoom(t *target, r reply) reply {
 	}
 	r.text, r.manyForms = init, true
 	if enlarged := splice.Enlarged(init, width, height); enlarged != nil {
-		r.text, r.derivation, r.sharing = enlarged, "size"+strconv.Itoa(height), thisViewer
+		r.text = enlarged
+		r.derivation = "size" + strconv.Itoa(height)
+		r.sharing = thisViewer
 	}
 	return r
 }

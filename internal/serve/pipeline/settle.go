@@ -14,17 +14,24 @@ import (
 type Counters struct {
 	ByClass                 [6]atomic.Int64 // of status: 2 for 2xx
 	Hits, Misses, SentBytes atomic.Int64
-	// ByDuration counts those that took up to each of DurationBounds, and no less than the one before. The last has the rest.
+	// ByDuration counts those that took up to each of DurationBounds, and no less than the one before. The last has the
+	// rest.
 	ByDuration [len(DurationBounds) + 1]atomic.Int64
 	DurationNS atomic.Int64
 }
 
 // DurationBounds rise.
-var DurationBounds = [...]time.Duration{time.Millisecond, 10 * time.Millisecond, 100 * time.Millisecond, 300 * time.Millisecond, time.Second, 3 * time.Second, 10 * time.Second}
+var DurationBounds = [...]time.Duration{
+	time.Millisecond, 10 * time.Millisecond, 100 * time.Millisecond, 300 * time.Millisecond, time.Second,
+	3 * time.Second, 10 * time.Second,
+}
 
 // settle ends an exchange once nothing more will be sent. It runs exactly once, also after a panic.
 func (p *Pipeline) settle(x *exchange, conn front.Connection) {
-	q, head, c, now := &x.query, &x.shaped.head, &p.Counters, time.Now()
+	q := &x.query
+	head := &x.shaped.head
+	c := &p.Counters
+	now := time.Now()
 	x.entries.closeAll()
 	if q.endWait != nil {
 		q.endWait()
@@ -42,9 +49,17 @@ func (p *Pipeline) settle(x *exchange, conn front.Connection) {
 	}
 	if p.AccessLog != nil {
 		p.AccessLog.Add(&accesslog.Line{
-			Time: q.ArrivedAt.UTC(), RequestID: q.id, Address: p.Viewers.LoggedAddress(q.device.Address, &q.settings.Viewers), Session: q.device.SessionID,
-			Method: q.Method, Path: secret.Blank(p.Keys.Tokens.Shared(q.path())), Status: head.Status, SentBytes: x.receipt.bodyBytes, Seconds: took.Seconds(),
-			CacheStatus: head.Header.Get("Cache-Status"), UserAgent: q.device.UserAgent,
+			Time:        q.ArrivedAt.UTC(),
+			RequestID:   q.id,
+			Address:     p.Viewers.LoggedAddress(q.device.Address, &q.settings.Viewers),
+			Session:     q.device.SessionID,
+			Method:      q.Method,
+			Path:        secret.Blank(p.Keys.Tokens.Shared(q.path())),
+			Status:      head.Status,
+			SentBytes:   x.receipt.bodyBytes,
+			Seconds:     took.Seconds(),
+			CacheStatus: head.Header.Get("Cache-Status"),
+			UserAgent:   q.device.UserAgent,
 		})
 	}
 	if x.delivery != nil {

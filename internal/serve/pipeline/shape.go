@@ -28,24 +28,28 @@ func shape(t *target, r *reply, lead *steering, origins *origin.Client, room htt
 	stored := r.entry.Response
 	head.Status, head.Header = stored.Status, room
 	validators := copyFields(&head.Header, t, r, lead, origins)
-	if judged := t.conditions.Status(validators); judged != http.StatusOK && stored.Status < http.StatusMultipleChoices && r.form != passed {
+	judged := t.conditions.Status(validators)
+	if judged != http.StatusOK && stored.Status < http.StatusMultipleChoices && r.form != passed {
 		head.Status = judged
 	}
 	// A date must not stand for several forms of the body.
 	if t.conditions.IfRange != "" && (r.manyForms || r.derivation != "" || stored.StrongDate() == "") {
 		validators.LastModified = ""
 	}
-	ranged := head.Status == http.StatusOK && t.hasRange && r.form != passed && r.cutting == cuttable && t.conditions.AllowsRange(validators)
+	ranged := head.Status == http.StatusOK && t.hasRange && r.form != passed && r.cutting == cuttable &&
+		t.conditions.AllowsRange(validators)
 	if ranged && t.partial() {
 		r.entry.AwaitSize()
 	}
-	if head.LengthBytes = r.sizeBytes(); ranged && head.LengthBytes > 0 {
+	head.LengthBytes = r.sizeBytes()
+	if ranged && head.LengthBytes > 0 {
 		s.cut(t.byteRange)
 	}
 	switch {
 	case head.Status == http.StatusNotModified:
 		head.Header.Delete("Content-Type", "Content-Encoding", "Content-Language")
-	case head.Status != stored.Status && head.Status != http.StatusPartialContent: // a condition or the range has failed
+	case head.Status != stored.Status && head.Status != http.StatusPartialContent:
+		// a condition or the range has failed
 		head.LengthBytes = 0
 		head.Header.Delete("Content-Encoding")
 		head.Header.Set("Cache-Control", "no-store")
@@ -69,11 +73,13 @@ func (s *shaped) cut(want httpcache.Range) {
 	head := &s.head
 	totalBytes := head.LengthBytes
 	head.Header.Delete(httpcache.ContentDigests...)
-	if s.offsetBytes, head.LengthBytes = want.Within(totalBytes); head.LengthBytes == 0 {
+	s.offsetBytes, head.LengthBytes = want.Within(totalBytes)
+	if head.LengthBytes == 0 {
 		head.Status = http.StatusRequestedRangeNotSatisfiable
 		head.Header.Set("Content-Range", "bytes */"+strconv.FormatInt(totalBytes, 10))
 		return
 	}
 	head.Status = http.StatusPartialContent
-	head.Header.Set("Content-Range", fmt.Sprintf("bytes %d-%d/%d", s.offsetBytes, s.offsetBytes+head.LengthBytes-1, totalBytes))
+	head.Header.Set("Content-Range", fmt.Sprintf("bytes %d-%d/%d", s.offsetBytes, s.offsetBytes+head.LengthBytes-1,
+		totalBytes))
 }

@@ -79,7 +79,8 @@ func (s *search) fromOrigin() *cache.Entry {
 		s.noteFailure(refusalFor(err))
 		return nil
 	}
-	if s.entries.hold(e); !origin.IsFailure(e.Response.Status) {
+	s.entries.hold(e)
+	if !origin.IsFailure(e.Response.Status) {
 		d.noteAnswer(e)
 	}
 	return e
@@ -111,9 +112,11 @@ func (s *search) fromTranscoder() (reply, bool) {
 
 const leastPatience, mostPatience = time.Second, 5 * time.Second
 
-// patience is how long the origin's first byte is waited for: half of the viewer's buffer, within limits. It is 0, for no limit, if nothing cached could stand in.
+// patience is how long the origin's first byte is waited for: half of the viewer's buffer, within limits. It is 0, for
+// no limit, if nothing cached could stand in.
 func (s *search) patience() time.Duration {
-	if s.origin == choice.Late || !s.d.Rescues() || !slices.ContainsFunc(s.d.Offers, func(o choice.Offer) bool { return o.Source != choice.FromOrigin }) {
+	if s.origin == choice.Late || !s.d.Rescues() ||
+		!slices.ContainsFunc(s.d.Offers, func(o choice.Offer) bool { return o.Source != choice.FromOrigin }) {
 		return 0
 	}
 	return min(max(duration(s.d.record.BufferSec/2), leastPatience), mostPatience)
@@ -121,11 +124,14 @@ func (s *search) patience() time.Duration {
 
 func (s *search) noteLate() {
 	s.origin, s.d.measured.Unmeasured = choice.Late, true
-	s.p.Core.Site.NoteFetch(site.FetchTiming{Origin: s.d.Request.Origin, WaitSec: time.Since(s.ArrivedAt).Seconds()}, clock.NowSec())
+	s.p.Core.Site.NoteFetch(site.FetchTiming{Origin: s.d.Request.Origin, WaitSec: time.Since(s.ArrivedAt).Seconds()},
+		clock.NowSec())
 }
 
 // noteFailure keeps what the origin gave, to be passed on if nothing can stand in.
 func (s *search) noteFailure(r reply) {
-	s.origin, s.failure, s.d.measured.Unmeasured = choice.Failed, r, true
+	s.origin = choice.Failed
+	s.failure = r
+	s.d.measured.Unmeasured = true
 	s.d.Strike(s.d.Request.Requested, choice.FromOrigin)
 }

@@ -53,7 +53,8 @@ func (s *search) logCourse() {
 	if course.AboveKbps == 0 {
 		return
 	}
-	logged.Observation, logged.UnlistedKbps = &course.Observation, d.planned.UnlistedKbps
+	logged.Observation = &course.Observation
+	logged.UnlistedKbps = d.planned.UnlistedKbps
 	if learned, ok := d.Policy.(*agent.Learned); ok {
 		logged.Model = learned.ModelID()
 	}
@@ -69,7 +70,8 @@ func (s *search) probeNext() {
 	if !ok {
 		return
 	}
-	if m, listed := p.Catalog.Sibling(&own, s.rungs[course.NextRung]); listed && m.Published(s.ArrivedAt) && s.mayFetch(&m) {
+	m, listed := p.Catalog.Sibling(&own, s.rungs[course.NextRung])
+	if listed && m.Published(s.ArrivedAt) && s.mayFetch(&m) {
 		want := p.credentials(s.target).Request(m.URL())
 		library.ForSegment(want, &m, backhaul.Next)
 		want.WantsCORS, want.Meter = s.want.WantsCORS, probeMeter{s.d}

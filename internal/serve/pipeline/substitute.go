@@ -32,12 +32,14 @@ func (s *search) openOther(m *catalog.Substitute, source choice.Source) (r reply
 		return r, "the chosen rendition had left the cache, or varies on this request"
 	}
 	switch staleness := e.Response.Staleness(s.ArrivedAt); {
-	case staleness >= 0 && (!s.p.Cache.Origins.Down(s.want.Address) || (staleness >= e.Response.StaleIfError && !e.Response.Preloaded)):
+	case staleness >= 0 &&
+		(!s.p.Cache.Origins.Down(s.want.Address) || (staleness >= e.Response.StaleIfError && !e.Response.Preloaded)):
 		return r, "the chosen rendition was stale"
 	case staleness < 0 && !e.Response.Satisfies(&s.directives, s.ArrivedAt):
 		return r, "the request's Cache-Control rules it out"
 	}
-	if r, cause = s.useOther(m, e); cause != "" {
+	r, cause = s.useOther(m, e)
+	if cause != "" {
 		return r, cause
 	}
 	if source == choice.FromNeighbour {
@@ -51,12 +53,14 @@ func (s *search) openOther(m *catalog.Substitute, source choice.Source) (r reply
 	return r, ""
 }
 
-// fetchOther asks the origin with this viewer's own credentials. A rendition that fails is not fetched for this viewer again.
+// fetchOther asks the origin with this viewer's own credentials. A rendition that fails is not fetched for this viewer
+// again.
 func (s *search) fetchOther(m *catalog.Substitute) (r reply, cause string) {
 	d, want := s.d, s.p.credentials(s.target).Request(m.URL())
 	library.ForSegment(want, &m.Match, backhaul.Waiting)
 	want.Need = s.want.Need
-	want.Place, want.WantsCORS, want.Meter, want.Patience = s.want.Place, s.want.WantsCORS, d, cmp.Or(s.patience(), mostPatience)
+	want.Place, want.WantsCORS, want.Meter, want.Patience = s.want.Place, s.want.WantsCORS, d,
+		cmp.Or(s.patience(), mostPatience)
 	want.Background = true // nobody asked for it, so an error is not stored
 	switch e, err := s.p.Cache.Get(untilFetched, want); {
 	case errors.Is(err, cache.ErrLate):
@@ -67,7 +71,8 @@ func (s *search) fetchOther(m *catalog.Substitute) (r reply, cause string) {
 	default:
 		d.noteAnswer(s.entries.hold(e))
 		d.measured.Joined = e.Collapsed
-		if r, cause = s.useOther(m, e); cause != "" {
+		r, cause = s.useOther(m, e)
+		if cause != "" {
 			s.entries.drop(e)
 		}
 	}
@@ -81,7 +86,8 @@ func (s *search) fetchOther(m *catalog.Substitute) (r reply, cause string) {
 // useOther makes a reply of e if its bytes are fit and the viewer may have them, or else says why not.
 func (s *search) useOther(m *catalog.Substitute, e *cache.Entry) (r reply, cause string) {
 	shape := s.p.Shapes.Of(&m.Match, e, m.Init, true)
-	if cause = shape.Fault; cause == "" {
+	cause = shape.Fault
+	if cause == "" {
 		s.p.Shapes.Tell(&m.Match, shape)
 		if fetchedForIt := e.OriginStatus != 0 && !e.Collapsed; !fetchedForIt || m.PersonalPlaylist {
 			cause = s.refusedByOrigin(&m.Match, e, true)
@@ -127,12 +133,15 @@ func (s *search) misfit(substitute *catalog.Substitute, shape *library.Shape) st
 	return ""
 }
 
-// sample looks at the segment after m, unless its GOPs are known to be closed. With open ones, that segment would lean on pictures of m.
+// sample looks at the segment after m, unless its GOPs are known to be closed. With open ones, that segment would lean
+// on pictures of m.
 func (s *search) sample(m *catalog.Match, init *splice.Init, anyway bool) {
 	if m.RuledOut() != "" || (!anyway && s.p.Catalog.KnowsClosed(m)) {
 		return
 	}
-	if next, ok := s.p.Catalog.Next(m); ok && next.Published(s.ArrivedAt) && next.Segment.InitURL == m.Segment.InitURL && next.Segment.Discontinuity == m.Segment.Discontinuity && next.Reason() == "" && !next.Segment.Opaque {
+	next, ok := s.p.Catalog.Next(m)
+	if ok && next.Published(s.ArrivedAt) && next.Segment.InitURL == m.Segment.InitURL &&
+		next.Segment.Discontinuity == m.Segment.Discontinuity && next.Reason() == "" && !next.Segment.Opaque {
 		s.p.Inquiries.Sample(s.p.credentials(s.target), next, init, !s.hit)
 	} else if anyway || m.Live {
 		s.p.Inquiries.Sample(s.p.credentials(s.target), *m, init, !s.hit)

@@ -35,7 +35,9 @@ func parseRungs(words []string) (choices []rungChoice, err error) {
 		case number > 0 && strings.HasPrefix(unit, "k"):
 			choices = append(choices, rungChoice{math.Inf(1), number})
 		default:
-			return nil, fmt.Errorf("%.40q names no rung; write a height such as 720p, a bitrate such as 1500k, lowest, highest or all", word)
+			return nil, fmt.Errorf(
+				"%.40q names no rung; write a height such as 720p, a bitrate such as 1500k, lowest, highest or all",
+				word)
 		}
 	}
 	return choices, nil
@@ -56,7 +58,8 @@ func chooseVideo(set []manifest.Rendition, choices []rungChoice, chosen map[stri
 			best := ladder[0]
 			for _, r := range ladder {
 				if r.Height == 0 && choice.height > 0 && !math.IsInf(choice.height, 1) {
-					return fmt.Errorf("the manifest states no heights; choose rungs by bitrate, such as %.0fk", math.Ceil(r.Kbps))
+					return fmt.Errorf("the manifest states no heights; choose rungs by bitrate, such as %.0fk",
+						math.Ceil(r.Kbps))
 				}
 				if float64(r.Height) <= choice.height && r.Kbps <= choice.kbps {
 					best = r
@@ -73,7 +76,8 @@ func speaks(r *manifest.Rendition, languages []string) bool {
 	own := usualForm(r.Language)
 	return len(languages) == 0 || slices.ContainsFunc(languages, func(wanted string) bool {
 		wanted = usualForm(wanted)
-		return wanted == "all" || own == wanted || strings.HasPrefix(own, wanted+"-") || (wanted != "none" && (own == "" || own == "und"))
+		return wanted == "all" || own == wanted || strings.HasPrefix(own, wanted+"-") ||
+			(wanted != "none" && (own == "" || own == "und"))
 	})
 }
 
@@ -86,7 +90,8 @@ func usualForm(code string) string {
 	return code
 }
 
-// choose marks the addresses of the renditions that a choice takes, among those that can be had. It returns what an operator should know of that.
+// choose marks the addresses of the renditions that a choice takes, among those that can be had. It returns what an
+// operator should know of that.
 func choose(sets []manifest.Set, choice preloads.Choice, chosen map[string]bool) (warnings []string, err error) {
 	rungs, err := parseRungs(choice.Rungs)
 	type group struct {
@@ -94,7 +99,9 @@ func choose(sets []manifest.Set, choice preloads.Choice, chosen map[string]bool)
 		name   string
 	}
 	var offered []string
-	spoken, first, heard := map[group]bool{}, map[group]*manifest.Rendition{}, false
+	spoken := map[group]bool{}
+	first := map[group]*manifest.Rendition{}
+	heard := false
 	for _, set := range sets {
 		err = cmp.Or(err, chooseVideo(set.Renditions, rungs, chosen))
 		for _, r := range set.Renditions {
@@ -102,19 +109,24 @@ func choose(sets []manifest.Set, choice preloads.Choice, chosen map[string]bool)
 			if g := (group{set.Period, r.Group}); r.Subtitles {
 				wanted = speaks(&r, choice.Subtitles)
 			} else if r.IsCompanion() && !r.Images {
-				wanted, offered = speaks(&r, choice.Audio), append(offered, r.Language)
-				spoken[g], first[g], heard = spoken[g] || wanted, cmp.Or(first[g], &r), heard || wanted
+				wanted = speaks(&r, choice.Audio)
+				offered = append(offered, r.Language)
+				spoken[g] = spoken[g] || wanted
+				first[g] = cmp.Or(first[g], &r)
+				heard = heard || wanted
 			}
 			chosen[r.Address()] = chosen[r.Address()] || wanted
 		}
 	}
 	if len(offered) > 0 && !heard {
-		return nil, fmt.Errorf("it has no audio in %.80q; it has %.200q", choice.Audio, slices.Compact(slices.Sorted(slices.Values(offered))))
+		return nil, fmt.Errorf("it has no audio in %.80q; it has %.200q",
+			choice.Audio, slices.Compact(slices.Sorted(slices.Values(offered))))
 	}
 	for g, r := range first {
 		if !spoken[g] {
 			chosen[r.Address()] = true
-			warnings = append(warnings, fmt.Sprintf("a part of it has no audio in %.80q, and gets %.20q", choice.Audio, r.Language))
+			warnings = append(warnings, fmt.Sprintf("a part of it has no audio in %.80q, and gets %.20q",
+				choice.Audio, r.Language))
 		}
 	}
 	return warnings, err

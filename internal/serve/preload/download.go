@@ -70,7 +70,9 @@ func (j *job) gated(r *cache.Request, read func(*cache.Entry) ([]byte, error)) (
 	return data, err
 }
 
-func (j *job) attempt(ctx context.Context, r *cache.Request, read func(*cache.Entry) ([]byte, error)) (data []byte, fetchedBytes int64, err error) {
+func (j *job) attempt(
+	ctx context.Context, r *cache.Request, read func(*cache.Entry) ([]byte, error),
+) (data []byte, fetchedBytes int64, err error) {
 	e, err := j.get(ctx, r)
 	if errors.Is(err, origin.ErrNoRoute) {
 		return nil, 0, lastingError{errors.New("it lies at no --origin of the edge")}
@@ -102,7 +104,8 @@ func (j *job) attempt(ctx context.Context, r *cache.Request, read func(*cache.En
 	return data, fetchedBytes, err
 }
 
-// pay counts fetched bytes, and waits until the rate allows for them. A fetch itself is never slowed, because a viewer may be sharing it.
+// pay counts fetched bytes, and waits until the rate allows for them. A fetch itself is never slowed, because a viewer
+// may be sharing it.
 func (j *job) pay(sizeBytes int64) {
 	var wait time.Duration
 	j.update(func(p *Progress) {

@@ -21,7 +21,8 @@ import (
 // fetchesAtOnce keeps a long link busy, and leaves most of a shared one to viewers.
 const fetchesAtOnce = 3
 
-const needsCredentials = "it was fetched with credentials, so viewers need theirs too; --open gives it to everyone who can reach the edge"
+const needsCredentials = "it was fetched with credentials, so viewers need theirs too; " +
+	"--open gives it to everyone who can reach the edge"
 
 // fetchAll stores all that the record's pages name, and then the record. before may be nil.
 func (j *job) fetchAll(address string, before *preloads.Record) error {
@@ -32,7 +33,9 @@ func (j *job) fetchAll(address string, before *preloads.Record) error {
 	j.versions.copies = nil
 	j.isRenamed = j.hasOtherNames(objects, before)
 	j.update(func(p *Progress) {
-		p.Objects, p.Done, p.StoredBytes = len(objects), 0, 0
+		p.Objects = len(objects)
+		p.Done = 0
+		p.StoredBytes = 0
 		p.Pinned = j.record.Pinned
 	})
 	if err := j.storeAll(objects); err != nil {

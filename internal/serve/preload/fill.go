@@ -80,8 +80,11 @@ func (j *job) fill(order FillOrder) (filled Filled, err error) {
 			filled.SizeBytes += c.readBytes
 		}
 		if expectedBytes := extrapolate(filled.SizeBytes, i+1, len(objects)); expectedBytes > order.RoomBytes {
-			return filled, lastingError{fmt.Errorf("the cache has no room for it: it takes %s or more, and %s is left; "+
-				"shorten the list, or raise --cache-size", bytesize.Size(expectedBytes), bytesize.Size(order.RoomBytes))}
+			return filled, lastingError{
+				fmt.Errorf("the cache has no room for it: it takes %s or more, and %s is left; "+
+					"shorten the list, or raise --cache-size", bytesize.Size(expectedBytes),
+					bytesize.Size(order.RoomBytes)),
+			}
 		}
 	}
 	return filled, nil
@@ -99,7 +102,9 @@ func (j *job) objectsToFill(order FillOrder) ([]object, error) {
 	if err != nil {
 		return nil, lastingError{err}
 	}
-	j.record = preloads.Record{Choices: []preloads.Choice{{Rungs: []string{fmt.Sprintf("%.0fk", math.Ceil(order.Kbps))}}}}
+	j.record = preloads.Record{
+		Choices: []preloads.Choice{{Rungs: []string{fmt.Sprintf("%.0fk", math.Ceil(order.Kbps))}}},
+	}
 	if err := j.addManifest(address, nil, 0, false); err != nil {
 		return nil, err
 	}
@@ -121,7 +126,8 @@ func (j *job) fillObject(o object) (copyOnDisk, error) {
 			c.readBytes = sizeBytes
 			return c, nil
 		}
-		if err = cmp.Or(err, error(errNotStored)); attempt == 2 || !errors.Is(err, errNotStored) {
+		err = cmp.Or(err, error(errNotStored))
+		if attempt == 2 || !errors.Is(err, errNotStored) {
 			return copyOnDisk{}, err
 		}
 	}

@@ -64,15 +64,25 @@ func (j *job) addPage(address string, from *httpcache.Response, text []byte) err
 		return nil
 	}
 	page := preloads.Page{Key: r.URLKey(), Text: string(text), Response: httpcache.Response{
-		URL: secret.BlankURL(r.URL), Status: from.Status, Manifest: from.Manifest, Storable: true, BornUnixMS: from.BornUnixMS,
-		Access: from.Access, OpenedByOperator: j.Open, Holders: j.Guard.Digests(r),
-		Header: httpcache.Header{{Name: "Cache-Control", Value: "no-store"}},
+		URL:              secret.BlankURL(r.URL),
+		Status:           from.Status,
+		Manifest:         from.Manifest,
+		Storable:         true,
+		BornUnixMS:       from.BornUnixMS,
+		Access:           from.Access,
+		OpenedByOperator: j.Open,
+		Holders:          j.Guard.Digests(r),
+		Header:           httpcache.Header{{Name: "Cache-Control", Value: "no-store"}},
 	}}
 	if !from.Storable && from.Credentialed { // the cache has not had to guard it
 		page.Response.Open = false
 	}
 	for _, f := range from.Header {
-		if slices.Contains([]string{"Content-Type", "Location", "Access-Control-Allow-Origin", "Access-Control-Allow-Credentials", "Access-Control-Expose-Headers"}, f.Name) {
+		if slices.Contains(
+			[]string{
+				"Content-Type", "Location", "Access-Control-Allow-Origin", "Access-Control-Allow-Credentials",
+				"Access-Control-Expose-Headers",
+			}, f.Name) {
 			page.Response.Header.Add(f.Name, f.Value)
 		}
 	}
@@ -118,7 +128,9 @@ func (j *job) addManifest(address string, variables map[string]string, depth int
 	}
 	for _, link := range manifest.Links(body, source) {
 		if err == nil && !spare {
-			kept[link.URL], err = j.optionally(string(link.Kind), link.URL, func() error { return j.addLink(link, doc.Variables, depth) })
+			kept[link.URL], err = j.optionally(string(link.Kind), link.URL, func() error {
+				return j.addLink(link, doc.Variables, depth)
+			})
 		}
 	}
 	if err == nil {
@@ -146,7 +158,8 @@ func (j *job) selfContained(address string, body []byte) ([]byte, error) {
 // optionally adds what a title can do without, and reports whether it has. What cannot be had is named.
 func (j *job) optionally(what, url string, add func() error) (added bool, err error) {
 	before := len(j.record.Pages)
-	if err = j.leftOut[url]; err == nil {
+	err = j.leftOut[url]
+	if err == nil {
 		err = add()
 	}
 	if IsLasting(err) {
@@ -161,7 +174,8 @@ func (j *job) addRenditions(doc *manifest.Document, kept map[string]bool, depth 
 	sets, unreachable := usable(doc.Sets, j.reaches)
 	for i, choice := range j.record.Choices {
 		warnings, err := choose(sets, choice, kept)
-		if err != nil && i == len(j.record.Choices)-1 { // an earlier order may not fit a title that has been published again
+		// an earlier order may not fit a title that has been published again
+		if err != nil && i == len(j.record.Choices)-1 {
 			return lastingError{err}
 		}
 		for _, warning := range warnings {

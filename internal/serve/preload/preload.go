@@ -173,7 +173,8 @@ func (j *job) resume(before *preloads.Record) {
 func (j *job) findTitle() (address string, before *preloads.Record, err error) {
 	var key store.Key
 	if id, _ := hex.DecodeString(j.URL); len(id) == len(key) {
-		if before = j.Preloads.Record(store.Key(id)); before != nil && !before.HasSecret {
+		before = j.Preloads.Record(store.Key(id))
+		if before != nil && !before.HasSecret {
 			address = before.URL
 		} else if before != nil && !j.Unpin {
 			return "", nil, errors.New("its URL had a token, which was not stored; give that URL")
@@ -195,7 +196,9 @@ func (j *job) begin(address string, before *preloads.Record) {
 	own := preloads.Choice{Rungs: j.Rungs, Audio: j.Audio, Subtitles: j.Subtitles}
 	if before != nil && (before.Pinned || (!j.Pin && before.Missing(j.Cache.Store) == 0)) {
 		j.record.Pinned = j.Pin || before.Pinned
-		j.record.Choices = slices.DeleteFunc(slices.Clone(before.Choices), func(c preloads.Choice) bool { return reflect.DeepEqual(c, own) })
+		j.record.Choices = slices.DeleteFunc(slices.Clone(before.Choices), func(c preloads.Choice) bool {
+			return reflect.DeepEqual(c, own)
+		})
 	}
 	j.record.Choices = append(j.record.Choices, own)
 	j.progress.Warnings = nil
@@ -219,7 +222,9 @@ func (j *job) verify(address string, before *preloads.Record) error {
 		}
 	}
 	last := before.Choices[len(before.Choices)-1]
-	j.Rungs, j.Audio, j.Subtitles = last.Rungs, last.Audio, last.Subtitles
+	j.Rungs = last.Rungs
+	j.Audio = last.Audio
+	j.Subtitles = last.Subtitles
 	return j.preload(address, before)
 }
 
@@ -265,7 +270,9 @@ func (j *job) open(before *preloads.Record) error {
 	for i := range j.record.Pages {
 		j.record.Pages[i].Response.OpenedByOperator = true
 	}
-	j.record.Warnings = slices.DeleteFunc(slices.Clone(before.Warnings), func(text string) bool { return text == needsCredentials })
+	j.record.Warnings = slices.DeleteFunc(slices.Clone(before.Warnings), func(text string) bool {
+		return text == needsCredentials
+	})
 	for _, key := range before.Objects {
 		if !j.Cache.MarkPreloaded(key, true, nil) {
 			return errors.New("it is not whole; preload it again with --open and its --header")
@@ -307,7 +314,8 @@ func (j *job) readOrder() (err error) {
 	}
 	for _, line := range j.Headers {
 		name, value, ok := strings.Cut(line, ":")
-		name, value = http.CanonicalHeaderKey(strings.TrimSpace(name)), strings.TrimSpace(value)
+		name = http.CanonicalHeaderKey(strings.TrimSpace(name))
+		value = strings.TrimSpace(value)
 		if !ok || !httpguts.ValidHeaderFieldName(name) || !httpguts.ValidHeaderFieldValue(value) {
 			return errors.New("a --header is not a header line; write it like 'Origin: https://player.example'")
 		}

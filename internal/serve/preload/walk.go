@@ -53,7 +53,8 @@ func (j *job) objectsAt(address string) ([]object, error) {
 }
 
 func (w *walk) add(o object) {
-	if o.extra = w.extra; o.url != "" && !w.listed[o.url] {
+	o.extra = w.extra
+	if o.url != "" && !w.listed[o.url] {
 		w.listed[o.url], w.objects = true, append(w.objects, o)
 	}
 }
@@ -62,7 +63,8 @@ func (w *walk) add(o object) {
 func (w *walk) page(address string) (string, *preloads.Page, error) {
 	for !w.listed[address] {
 		page := w.record.Page(w.request(address).URLKey())
-		if w.listed[address] = true; page == nil {
+		w.listed[address] = true
+		if page == nil {
 			return "", nil, fmt.Errorf("%s is not in its record; preload it again", w.Keys.Name(address))
 		} else if !isRedirect(&page.Response) {
 			return address, page, nil
@@ -98,7 +100,9 @@ func (w *walk) manifest(address string, variables map[string]string) error {
 		}
 	}
 	for _, link := range manifest.Links(body, source) {
-		err = cmp.Or(err, w.within(link.Kind != manifest.SessionKey, link.URL, func() error { return w.link(link, doc.Variables) }))
+		err = cmp.Or(err, w.within(link.Kind != manifest.SessionKey, link.URL, func() error {
+			return w.link(link, doc.Variables)
+		}))
 	}
 	return err
 }
@@ -168,7 +172,8 @@ func (w *walk) addSegments(segments manifest.Segments, query string) error {
 		if max(count, len(w.objects)) > maxObjects {
 			return errors.New("the title has more than a million segments, or no end")
 		}
-		if w.add(object{url: withQuery(s.InitURL, query), atSec: beforeAll}); !s.Gap {
+		w.add(object{url: withQuery(s.InitURL, query), atSec: beforeAll})
+		if !s.Gap {
 			w.add(object{url: withQuery(s.URL, query), atSec: s.StartSec})
 		}
 	}
@@ -178,19 +183,26 @@ func (w *walk) addSegments(segments manifest.Segments, query string) error {
 	return nil
 }
 
-// split gives a manifest's byte ranges URLs of their own, which are stored as those ranges. It adds the indexes that this takes.
+// split gives a manifest's byte ranges URLs of their own, which are stored as those ranges. It adds the indexes that
+// this takes.
 func (w *walk) split(address string, body []byte) ([]byte, error) {
 	var mu sync.Mutex
 	var readErr error
-	split := manifest.Splitter{URL: address, Reaches: w.reaches, Read: func(file string, index manifest.Span) ([]byte, error) {
-		data, err := w.download(w.requestFor(object{url: manifest.SpanURL(file, index)}), func(e *cache.Entry) ([]byte, error) { return e.Bytes(manifest.MaxBytes) })
-		mu.Lock()
-		defer mu.Unlock()
-		readErr = cmp.Or(readErr, err)
-		w.add(object{url: manifest.SpanURL(file, index), atSec: beforeAll})
-		w.add(object{url: manifest.SpanURL(file, manifest.Span{Last: index.Last}), atSec: beforeAll}) // Media3 asks for the init segment and the index in one
-		return data, err
-	}}.Split(body)
+	split := manifest.Splitter{
+		URL:     address,
+		Reaches: w.reaches,
+		Read: func(file string, index manifest.Span) ([]byte, error) {
+			data, err := w.download(w.requestFor(object{url: manifest.SpanURL(file, index)}),
+				func(e *cache.Entry) ([]byte, error) { return e.Bytes(manifest.MaxBytes) })
+			mu.Lock()
+			defer mu.Unlock()
+			readErr = cmp.Or(readErr, err)
+			w.add(object{url: manifest.SpanURL(file, index), atSec: beforeAll})
+			// Media3 asks for the init segment and the index in one
+			w.add(object{url: manifest.SpanURL(file, manifest.Span{Last: index.Last}), atSec: beforeAll})
+			return data, err
+		},
+	}.Split(body)
 	if split == nil {
 		return body, readErr
 	}

@@ -71,10 +71,12 @@ func (s *Registry) check(objects *store.Store, key store.Key, outdated map[store
 		}
 		missing = min(t.Objects, missing+t.replaced)
 		if t.Pinned && missing > t.Missing {
-			s.logger.Error("a pinned title is not whole; `nearhit preload --verify` mends it", "title", t.Name, "missing_objects", missing)
+			s.logger.Error("a pinned title is not whole; `nearhit preload --verify` mends it",
+				"title", t.Name, "missing_objects", missing)
 		}
 		t.Missing = missing
-		t.Outdated = t.Outdated || slices.ContainsFunc(r.Objects, func(object store.Key) bool { return outdated[object] })
+		t.Outdated = t.Outdated ||
+			slices.ContainsFunc(r.Objects, func(object store.Key) bool { return outdated[object] })
 	}
 }
 

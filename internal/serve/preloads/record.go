@@ -83,7 +83,8 @@ func (r *Record) code(c *wire.Codec) {
 		head := string(own.Data)
 		codeKey(c, &p.Key)
 		c.String(&head, &p.Text)
-		if own = wire.Reader([]byte(head)); p.Response.Status == 0 {
+		own = wire.Reader([]byte(head))
+		if p.Response.Status == 0 {
 			p.Response.Code(&own)
 		}
 	})

@@ -9,8 +9,15 @@ import (
 )
 
 var example = &Record{
-	Key: store.KeyOf("a"), Name: "/a", URL: "http://origin/a", Pinned: true, Choices: []Choice{{Rungs: []string{"lowest"}}}, Warnings: []string{"w"},
-	Pages: []Page{{store.KeyOf("a"), httpcache.Response{Status: 200, Manifest: true}, "#EXTM3U"}}, Objects: []store.Key{store.KeyOf("b")}, SizeBytes: 5,
+	Key:       store.KeyOf("a"),
+	Name:      "/a",
+	URL:       "http://origin/a",
+	Pinned:    true,
+	Choices:   []Choice{{Rungs: []string{"lowest"}}},
+	Warnings:  []string{"w"},
+	Pages:     []Page{{store.KeyOf("a"), httpcache.Response{Status: 200, Manifest: true}, "#EXTM3U"}},
+	Objects:   []store.Key{store.KeyOf("b")},
+	SizeBytes: 5,
 }
 
 func TestRecordComesBackWholeOrNotAtAll(t *testing.T) {

@@ -1,5 +1,5 @@
-// Package preloads keeps one durable record of each preloaded title, in a file of its own, and watches whether the title is whole.
-// The records, and not the index, are the truth about pins.
+// Package preloads keeps one durable record of each preloaded title, in a file of its own, and watches whether the
+// title is whole. The records, and not the index, are the truth about pins.
 package preloads
 
 import (
@@ -66,8 +66,12 @@ type Title struct {
 func New(dir string, logger *slog.Logger) *Registry {
 	const openedBytes = 8 << 20
 	return &Registry{
-		dir: dir, logger: logger, pages: readmap.New[store.Key, []store.Key](), opened: lru.New[store.Key, *Record](openedBytes, nil),
-		titles: map[store.Key]*Title{}, outdated: map[store.Key]bool{},
+		dir:      dir,
+		logger:   logger,
+		pages:    readmap.New[store.Key, []store.Key](),
+		opened:   lru.New[store.Key, *Record](openedBytes, nil),
+		titles:   map[store.Key]*Title{},
+		outdated: map[store.Key]bool{},
 	}
 }
 
@@ -107,7 +111,8 @@ func (s *Registry) readFile(path string) (r *Record) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if err != nil && !errors.Is(err, fs.ErrNotExist) && !slices.Contains(s.damaged, path) {
-		s.logger.Error("cannot read the record of a preloaded title, which may have been pinned", "path", path, "error", err)
+		s.logger.Error("cannot read the record of a preloaded title, which may have been pinned",
+			"path", path, "error", err)
 		s.damaged = append(s.damaged, path)
 	}
 	return r
@@ -121,7 +126,8 @@ func (s *Registry) Record(key store.Key) *Record {
 	}
 	s.changing.Lock()
 	defer s.changing.Unlock()
-	if r = s.readFile(s.path(key)); r != nil {
+	r = s.readFile(s.path(key))
+	if r != nil {
 		weightBytes := len(key) * len(r.Objects)
 		for i := range r.Pages {
 			weightBytes += 1<<10 + len(r.Pages[i].Text)
@@ -156,16 +162,28 @@ func (s *Registry) list(key store.Key, r *Record) {
 	s.opened.Remove(key)
 	for _, page := range cmp.Or(s.titles[key], &Title{}).pages {
 		titles, _ := s.pages.Load(page)
-		if titles = slices.DeleteFunc(slices.Clone(titles), func(other store.Key) bool { return other == key }); len(titles) > 0 {
+		titles = slices.DeleteFunc(slices.Clone(titles), func(other store.Key) bool { return other == key })
+		if len(titles) > 0 {
 			s.pages.Store(page, titles)
 		} else {
 			s.pages.Delete(page)
 		}
 	}
-	if delete(s.titles, key); r == nil {
+	delete(s.titles, key)
+	if r == nil {
 		return
 	}
-	t := &Title{Name: r.Name, Pinned: r.Pinned, Objects: len(r.Objects), SizeBytes: r.SizeBytes, Warnings: r.Warnings, ID: hex.EncodeToString(key[:]), Key: key, url: r.URL, isReplacing: r.isReplacing}
+	t := &Title{
+		Name:        r.Name,
+		Pinned:      r.Pinned,
+		Objects:     len(r.Objects),
+		SizeBytes:   r.SizeBytes,
+		Warnings:    r.Warnings,
+		ID:          hex.EncodeToString(key[:]),
+		Key:         key,
+		url:         r.URL,
+		isReplacing: r.isReplacing,
+	}
 	if r.ReadUnix != 0 {
 		t.LastRead = time.Unix(r.ReadUnix, 0)
 	}
@@ -317,6 +335,8 @@ func (s *Registry) Titles() []Title {
 	for _, t := range s.titles {
 		titles = append(titles, *t)
 	}
-	slices.SortFunc(titles, func(a, b Title) int { return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.url, b.url)) })
+	slices.SortFunc(titles, func(a, b Title) int {
+		return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.url, b.url))
+	})
 	return titles
 }

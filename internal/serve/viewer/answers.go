@@ -14,7 +14,8 @@ type Answer struct {
 	Key  store.Key
 	Init *splice.Init // whose parameter sets were put in, or nil
 
-	// These are set unless it was the requested rendition. URL is empty for a transcoded segment, which no stored object holds.
+	// These are set unless it was the requested rendition. URL is empty for a transcoded segment, which no stored
+	// object holds.
 	Kbps    float64
 	URL     string
 	Version store.Version

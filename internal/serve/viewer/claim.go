@@ -7,7 +7,8 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/front"
 )
 
-// This file tells which title a request is for, when the client has loaded several that list its segment, such as one for DASH and one for HLS.
+// This file tells which title a request is for, when the client has loaded several that list its segment, such as one
+// for DASH and one for HLS.
 
 // A load is a manifest that was sent on a connection. Its audience is 0 for a media playlist.
 type load struct {
@@ -32,11 +33,12 @@ func (c *Client) NoteLoad(on front.Line, title *catalog.Title) {
 func (c *Client) hasLoaded(on front.Line, m *catalog.Match) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return slices.Contains(c.loads, load{on, m.Set.Title.Audience}) || (m.PlaylistURL != "" && slices.Contains(c.loads, load{line: on}))
+	return slices.Contains(c.loads, load{on, m.Set.Title.Audience}) ||
+		(m.PlaylistURL != "" && slices.Contains(c.loads, load{line: on}))
 }
 
-// Claim says how surely a request is for m. A playback's own connection counts most, then a manifest's, then one that has lost its connection
-// and got that far, then any that has, then one that has been there, and last the latest load.
+// Claim says how surely a request is for m. A playback's own connection counts most, then a manifest's, then one that
+// has lost its connection and got that far, then any that has, then one that has been there, and last the latest load.
 func (c *Client) Claim(m *catalog.Match, a *Ask) float64 {
 	owns, expects, isDue, isCut, hasPassed := c.Cohort(m.Set.Title.Audience).knows(a)
 	claim := 1 / (2 + max(0, a.At.Sub(c.Listing(m.Set.Title).at).Seconds()))
@@ -48,8 +50,8 @@ func (c *Client) Claim(m *catalog.Match, a *Ask) float64 {
 	return claim
 }
 
-// knows reports whether a request's connection is a playback's, whether one has got that far, and whether that one has nothing on its way, or has lost its connection.
-// hasPassed says that one may have the segment in its buffer.
+// knows reports whether a request's connection is a playback's, whether one has got that far, and whether that one has
+// nothing on its way, or has lost its connection. hasPassed says that one may have the segment in its buffer.
 func (h *Cohort) knows(a *Ask) (owns, expects, isDue, isCut, hasPassed bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()

@@ -18,16 +18,20 @@ type Rules struct {
 }
 
 var (
-	// triedAgents are those in which the tests play virtual hits: Firefox, and Chromium with Edge, Opera and Electron, on
-	// a computer, and GStreamer. Phones, TVs and other browsers add words of their own, and so do not match.
-	triedAgents = regexp.MustCompile(`^Mozilla/5\.0 \((X11|Windows NT|Macintosh)[^)]*\) (Gecko/\d+ Firefox/[\d.]+|AppleWebKit/537\.36 \(KHTML, like Gecko\) ` +
-		`(((HeadlessChrome|Chrome|Chromium)/[\d.]+ )+Safari/537\.36( (Edg|OPR)/[\d.]+)?|(\S+ )*Chrome/[\d.]+ Electron/\S+ Safari/537\.36))$|^GStreamer souphttpsrc `)
+	// triedAgents are those in which the tests play virtual hits: Firefox, and Chromium with Edge, Opera and Electron,
+	// on a computer, and GStreamer. Phones, TVs and other browsers add words of their own, and so do not match.
+	triedAgents = regexp.MustCompile(
+		`^Mozilla/5\.0 \((X11|Windows NT|Macintosh)[^)]*\) (Gecko/\d+ Firefox/[\d.]+|AppleWebKit/537\.36 ` +
+			`\(KHTML, like Gecko\) ` +
+			`(((HeadlessChrome|Chrome|Chromium)/[\d.]+ )+Safari/537\.36( (Edg|OPR)/[\d.]+)?|(\S+ )*Chrome/[\d.]+ ` +
+			`Electron/\S+ Safari/537\.36))$|^GStreamer souphttpsrc `)
 	media3Agents = regexp.MustCompile(`AndroidXMedia3/|ExoPlayer|^Dalvik/`) // the last unless an app sets its own
 	browsers     = regexp.MustCompile(`^Mozilla/5\.0 .*(Chrome|CriOS|Firefox|FxiOS|Version)/`)
 	// A TV's own player may send the agent of its browser.
 	televisions  = regexp.MustCompile(`(?i)tv|tizen|web0s|webos|xbox|playstation|netcast`)
 	otherDevices = regexp.MustCompile(`(?i)xbox|tv|mobile`)
-	recorders    = regexp.MustCompile(`(?i)^(lavf|curl|wget|python|aria2|streamlink|gpac|libwww|httpie)|yt-dlp|youtube-dl|ffmpeg|m3u8dl|download`)
+	recorders    = regexp.MustCompile(
+		`(?i)^(lavf|curl|wget|python|aria2|streamlink|gpac|libwww|httpie)|yt-dlp|youtube-dl|ffmpeg|m3u8dl|download`)
 )
 
 // ClassOf gives the operator's word first, and of that the most cautious.

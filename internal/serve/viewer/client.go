@@ -49,7 +49,8 @@ func (c *Client) Standing(rules *Rules) *Standing {
 	}
 	s := &Standing{rules: rules, Address: c.registry.LoggedAddress(c.device.Address, rules)}
 	s.Class, s.Family = rules.ClassOf(c.device.UserAgent), FamilyOf(c.device.UserAgent)
-	if vouched := rules.TriedAgents != nil && rules.TriedAgents.MatchString(c.device.UserAgent); c.device.Android && s.Class == choice.Tried && !vouched {
+	vouched := rules.TriedAgents != nil && rules.TriedAgents.MatchString(c.device.UserAgent)
+	if c.device.Android && s.Class == choice.Tried && !vouched {
 		s.Class = choice.Untried
 	}
 	isBanned := rules.UntriedAgents != nil && rules.UntriedAgents.MatchString(c.device.UserAgent)

@@ -15,15 +15,17 @@ import (
 const (
 	maxPlaybacks = 256 // of one cohort; past it, the one unseen for longest is forgotten
 	maxUses      = 6   // connections of one playback, as many as a browser opens
-	// activeFor is how long after its last request a playback counts as going on, and keptFor how long a paused one is known.
+	// activeFor is how long after its last request a playback counts as going on, and keptFor how long a paused one is
+	// known.
 	activeFor, keptFor = 30 * time.Second, 30 * time.Minute
 )
 
 // A Cohort is all who watch one title from one address with one user agent. It tells their playbacks apart.
 //
-// A connection belongs to one device, and a player asks for one segment after another. So a request is of the playback that
-// owns its connection, or else of one that has got exactly that far. The second can be wrong; such a connection is
-// a guest until the playback's older ones have shown that they take turns with it, and is split off if they repeat its segment.
+// A connection belongs to one device, and a player asks for one segment after another. So a request is of the playback
+// that owns its connection, or else of one that has got exactly that far. The second can be wrong; such a connection is
+// a guest until the playback's older ones have shown that they take turns with it, and is split off if they repeat its
+// segment.
 type Cohort struct {
 	client   *Client
 	audience uint64
@@ -81,7 +83,8 @@ func (t *progress) stepsDown(a *Ask) bool {
 
 func (m *connUse) isOpen() bool { return m.line != nil && m.line.IsOpen() }
 
-// Follow returns the playback that a request is of. unclear says that its earlier requests may have been another viewer's.
+// Follow returns the playback that a request is of. unclear says that its earlier requests may have been another
+// viewer's.
 func (h *Cohort) Follow(a *Ask) (v *Viewer, unclear bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -95,9 +98,13 @@ func (h *Cohort) Follow(a *Ask) (v *Viewer, unclear bool) {
 	if t.stepsDown(a) && len(t.uses) > 1 && (t.givenUp == nil || t.givenUp.IsOpen()) {
 		t.givenUp = t.uses[len(t.uses)-2].line
 	}
-	a.Continues = a.PositionSec > 0 && !a.Live && (a.isAt(m.nextSec) || (a.isAt(t.lastSec) && t.viewer.unfinished.Load()) || t.repeats(a))
+	a.Continues = a.PositionSec > 0 && !a.Live &&
+		(a.isAt(m.nextSec) || (a.isAt(t.lastSec) && t.viewer.unfinished.Load()) || t.repeats(a))
 	t.lastKbps = a.Kbps
-	t.lastSec, t.nextSec, t.seenAt, t.highestKbps = a.PositionSec, a.PositionSec+a.DurationSec, a.At, max(t.highestKbps, a.Kbps)
+	t.lastSec = a.PositionSec
+	t.nextSec = a.PositionSec + a.DurationSec
+	t.seenAt = a.At
+	t.highestKbps = max(t.highestKbps, a.Kbps)
 	m.nextSec, m.highestKbps = t.nextSec, max(m.highestKbps, a.Kbps)
 	t.viewer.unfinished.Store(true)
 	return t.viewer, unclear || m.highestKbps < t.highestKbps
@@ -131,11 +138,13 @@ func (h *Cohort) onKnownLine(a *Ask) *progress {
 		}
 	case a.isAt(t.lastSec) && t.viewer.unfinished.Load() && !last.isOpen(): // it has given that request up
 	case t.stepsDown(a) && t.givenUp != nil && !t.givenUp.IsOpen(): // as it has done before
-	case t.repeats(a) && a.Kbps > t.lastKbps && a.isAt(t.lastSec) && h.isComplete() && a.At.Sub(t.seenAt) < time.Second: // it steps up
+	case t.repeats(a) && a.Kbps > t.lastKbps && a.isAt(t.lastSec) && h.isComplete() && a.At.Sub(t.seenAt) < time.Second:
+		// it steps up
 	case last.guest && last.line != own.line && a.isAt(own.nextSec):
 		h.splitOffGuest(t, a)
 		return h.onKnownLine(a)
-	case own.guest && len(t.uses) > 1 && slices.ContainsFunc(h.playbacks, func(other progress) bool { return a.isAt(other.nextSec) }):
+	case own.guest && len(t.uses) > 1 &&
+		slices.ContainsFunc(h.playbacks, func(other progress) bool { return a.isAt(other.nextSec) }):
 		t.uses = slices.Delete(t.uses, i, i+1) // it had joined the wrong playback
 		delete(h.owners, a.Line)
 		return nil
@@ -147,14 +156,19 @@ func (h *Cohort) onKnownLine(a *Ask) *progress {
 // splitOffGuest gives the connection that t used last a playback of its own. t is invalid afterwards.
 func (h *Cohort) splitOffGuest(t *progress, a *Ask) {
 	guest, lastSec := *t.last(), t.lastSec
-	t.uses, t.nextSec, t.highestKbps, t.seenAt = t.uses[:len(t.uses)-1], a.PositionSec, 0, a.At
+	t.uses = t.uses[:len(t.uses)-1]
+	t.nextSec = a.PositionSec
+	t.highestKbps = 0
+	t.seenAt = a.At
 	for _, m := range t.uses {
 		t.highestKbps = max(t.highestKbps, m.highestKbps)
 	}
 	t.viewer.Track(func(state *choice.Viewer) { state.LowerCeiling(t.highestKbps) })
 	guest.guest = false
 	own := h.begin(a, guest)
-	own.lastSec, own.nextSec, own.highestKbps = lastSec, guest.nextSec, guest.highestKbps
+	own.lastSec = lastSec
+	own.nextSec = guest.nextSec
+	own.highestKbps = guest.highestKbps
 }
 
 // onNewLine finds a playback by position alone, or begins one.
@@ -172,7 +186,8 @@ func (h *Cohort) onNewLine(a *Ask) (t *progress, unclear bool) {
 		// Chromium reads on for a moment after giving a request up, and meanwhile asks for a lower rung.
 		stepsDown := len(h.playbacks) == 1 && other.stepsDown(a)
 		// One whose connection has closed must come back on another.
-		if closed = !other.last().isOpen(); closed || (t == nil && (!retries || stepsDown)) || (t != nil && !retries && t.viewer.unfinished.Load()) {
+		closed = !other.last().isOpen()
+		if closed || (t == nil && (!retries || stepsDown)) || (t != nil && !retries && t.viewer.unfinished.Load()) {
 			t = other
 		}
 	}
@@ -186,7 +201,8 @@ func (h *Cohort) onNewLine(a *Ask) (t *progress, unclear bool) {
 	}
 	own := connUse{line: a.Line, guest: true}
 	// At a live edge, and close behind another viewer, a newcomer asks for just the same.
-	if unclear = !closed || a.Live || nearby > 1; !unclear {
+	unclear = !closed || a.Live || nearby > 1
+	if !unclear {
 		own.guest, own.highestKbps = t.last().guest, t.last().highestKbps
 	}
 	if closed {

@@ -110,10 +110,14 @@ func TestClasses(t *testing.T) {
 
 func TestFamilies(t *testing.T) {
 	for userAgent, want := range map[string]playback.Family{
-		"app/1 (Linux;Android 14) AndroidXMedia3/1.11.0": playback.Media3, "app/1 (Linux;Android 9) ExoPlayerLib/2.18.1": playback.Media3,
-		"Mozilla/5.0 (Linux; Android 10; K) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/150.0.0.0 Mobile Safari/537.36": playback.Web,
-		"Mozilla/5.0 (Web0S; Linux/SmartTV) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/94.0 Safari/537.36":             playback.Unknown,
-		"AppleCoreMedia/1.0.0.22A3354 (iPhone; U; CPU OS 18_0 like Mac OS X; en_us)":                                      playback.Unknown, "": playback.Unknown,
+		"app/1 (Linux;Android 14) AndroidXMedia3/1.11.0": playback.Media3,
+		"app/1 (Linux;Android 9) ExoPlayerLib/2.18.1":    playback.Media3,
+		"Mozilla/5.0 (Linux; Android 10; K) AppleWebKit/537.36 (KHTML, " +
+			"like Gecko) Chrome/150.0.0.0 Mobile Safari/537.36": playback.Web,
+		"Mozilla/5.0 (Web0S; Linux/SmartTV) AppleWebKit/537.36 " +
+			"(KHTML, like Gecko) Chrome/94.0 Safari/537.36": playback.Unknown,
+		"AppleCoreMedia/1.0.0.22A3354 (iPhone; U; CPU OS 18_0 like Mac OS X; en_us)": playback.Unknown,
+		"": playback.Unknown,
 	} {
 		if got := FamilyOf(userAgent); got != want {
 			t.Errorf("%q: %d, want %d", userAgent, got, want)
@@ -122,13 +126,17 @@ func TestFamilies(t *testing.T) {
 }
 
 func TestPlayerThatAsksAgainOnANewConnectionStaysOneViewer(t *testing.T) {
-	for name, back := range map[string]int{"its last segment, as Shaka does": 0, "from further back, as dash.js does": 3} {
+	for name, back := range map[string]int{
+		"its last segment, as Shaka does":    0,
+		"from further back, as dash.js does": 3,
+	} {
 		for _, closes := range []bool{true, false} {
 			h, on := newCohort(), &line{}
 			h.client.NoteManifest(&catalog.Title{Audience: 1}, Listing{}, time.Now())
 			first, _ := follow(h, on, 0, 100, false)
 			for number, kbps := 1, 100.0; number < 20; number++ {
-				if follow(h, on, number, kbps, false); number%5 == 0 && kbps < 1000 {
+				follow(h, on, number, kbps, false)
+				if number%5 == 0 && kbps < 1000 {
 					on.closed, on, kbps, number = closes, &line{}, 2*kbps, number-back
 				}
 				if v, _ := follow(h, on, number, kbps, false); v != first {
@@ -181,7 +189,13 @@ func TestARepeatIsClaimedByWhoHasJustAskedForItAndNotByWhoIsFurtherOn(t *testing
 		client.NoteManifest(title, Listing{}, time.Unix(int64(i), 0))
 		follow(client.Cohort(title.Audience), &line{}, last, 560, false)
 		m := catalog.Match{Rendition: &catalog.Rendition{Set: &catalog.Set{Title: title}}}
-		claims[last] = client.Claim(&m, &Ask{Line: &line{}, PositionSec: 2 * 36, DurationSec: 2, Kbps: 1750, At: time.Unix(1, 0)})
+		claims[last] = client.Claim(&m, &Ask{
+			Line:        &line{},
+			PositionSec: 2 * 36,
+			DurationSec: 2,
+			Kbps:        1750,
+			At:          time.Unix(1, 0),
+		})
 	}
 	if claims[36] <= claims[42] || claims[42] < 1 {
 		t.Errorf("claims by the last segment: %v", claims)

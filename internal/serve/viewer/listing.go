@@ -26,7 +26,8 @@ type Listing struct {
 
 // NoteManifest records that the client is being sent a title's manifest.
 func (c *Client) NoteManifest(t *catalog.Title, sent Listing, now time.Time) {
-	sent.Query, sent.name, sent.audience, sent.identities, sent.at = strings.Clone(sent.Query), t.Name, t.Audience, t.Identities(), now
+	sent.Query, sent.name, sent.audience, sent.identities, sent.at = strings.Clone(sent.Query), t.Name, t.Audience,
+		t.Identities(), now
 	c.grow(c.addListing(t.ID, sent))
 }
 
@@ -42,7 +43,8 @@ func (c *Client) addListing(titleID uint64, sent Listing) (growth int) {
 		if old.audience == sent.audience {
 			sent.loads += old.loads
 		}
-		if old.name == sent.name && sent.at.Sub(old.at) < forgottenAfter && !slices.Equal(old.identities, sent.identities) {
+		if old.name == sent.name && sent.at.Sub(old.at) < forgottenAfter &&
+			!slices.Equal(old.identities, sent.identities) {
 			sent.identities = slices.DeleteFunc(slices.Clone(sent.identities), func(id uint64) bool {
 				_, listed := slices.BinarySearch(old.identities, id)
 				return !listed
@@ -55,7 +57,8 @@ func (c *Client) addListing(titleID uint64, sent Listing) (growth int) {
 	return weigh(c.listings) - before
 }
 
-// sessionless returns the client's record without CMCD, or nil. A player that the MPD asks for CMCD sends none for the MPD.
+// sessionless returns the client's record without CMCD, or nil. A player that the MPD asks for CMCD sends none for the
+// MPD.
 func (c *Client) sessionless() *Client {
 	key := c.key
 	key.session = 0
@@ -80,7 +83,8 @@ func (c *Client) Loaded() []uint64 {
 func (c *Client) latest(matches func(*Listing) bool) (found Listing, ok bool) {
 	c.mu.Lock()
 	for i := len(c.listings) - 1; i >= 0 && !ok; i-- {
-		if ok = matches(&c.listings[i]); ok {
+		ok = matches(&c.listings[i])
+		if ok {
 			found = c.listings[i]
 		}
 	}
@@ -113,7 +117,8 @@ func (c *Client) EarlierThinning(t *catalog.Title, now time.Time) (catalog.Thinn
 	return earlier.Thinning, true
 }
 
-// Lists reports whether a rendition is in the client's own manifest. Where that is unknown, only a manifest for all counts.
+// Lists reports whether a rendition is in the client's own manifest. Where that is unknown, only a manifest for all
+// counts.
 func (c *Client) Lists(r *catalog.Rendition) bool {
 	if own, ok := c.latest(func(l *Listing) bool { return l.name == r.Set.Title.Name }); ok {
 		return slices.Contains(own.identities, r.Identity())

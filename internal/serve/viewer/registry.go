@@ -12,8 +12,8 @@ import (
 	"github.com/nearhit/nearhit/internal/decide/decisions"
 )
 
-// maxWeight bounds the playbacks and manifests of all clients together. Past it, the clients unseen for longest are forgotten.
-// A long user agent or query weighs more.
+// maxWeight bounds the playbacks and manifests of all clients together. Past it, the clients unseen for longest are
+// forgotten. A long user agent or query weighs more.
 const maxWeight, bytesPerWeight = 150_000, 512
 
 // A Device is what a request shows of the player that sent it.
@@ -41,7 +41,11 @@ type Registry struct {
 
 // NewRegistry returns an empty one. salt keeps the logged names of viewers from being traced back.
 func NewRegistry(salt string) *Registry {
-	return &Registry{salt: salt, seed: maphash.MakeSeed(), clients: lru.New[clientKey, *Client](memory.Scaled(maxWeight), nil)}
+	return &Registry{
+		salt:    salt,
+		seed:    maphash.MakeSeed(),
+		clients: lru.New[clientKey, *Client](memory.Scaled(maxWeight), nil),
+	}
 }
 
 // Client returns the record of a device, which it begins if need be.
@@ -53,7 +57,11 @@ func (r *Registry) Client(d Device) *Client {
 	nameBytes := 0
 	c := r.clients.GetOrAdd(key, func() *Client {
 		nameBytes = len(d.UserAgent) + len(d.SessionID)
-		return &Client{registry: r, key: key, device: Device{d.Address, strings.Clone(d.UserAgent), strings.Clone(d.SessionID), d.Android}}
+		return &Client{
+			registry: r,
+			key:      key,
+			device:   Device{d.Address, strings.Clone(d.UserAgent), strings.Clone(d.SessionID), d.Android},
+		}
 	})
 	c.grow(nameBytes / bytesPerWeight)
 	return c

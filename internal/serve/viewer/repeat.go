@@ -21,8 +21,8 @@ func (h *Cohort) loads() int {
 	return listing.loads
 }
 
-// repeater returns the playback that is likeliest to be asking again on a new connection, or nil. A player closes its connection to give a request up,
-// but its next request may arrive first.
+// repeater returns the playback that is likeliest to be asking again on a new connection, or nil. A player closes its
+// connection to give a request up, but its next request may arrive first.
 func (h *Cohort) repeater(a *Ask) (likeliest *progress) {
 	mostSigns := 0
 	for i := range h.playbacks {
@@ -30,13 +30,16 @@ func (h *Cohort) repeater(a *Ask) (likeliest *progress) {
 		if !t.repeats(a) {
 			continue
 		}
-		signs, noNewcomer, isLast := 0, h.isComplete(), a.isAt(t.lastSec)
+		signs := 0
+		noNewcomer := h.isComplete()
+		isLast := a.isAt(t.lastSec)
 		for _, holds := range []bool{noNewcomer, isLast, !t.last().isOpen()} {
 			if holds {
 				signs++
 			}
 		}
-		if signs > mostSigns && (a.PositionSec > 0 || (noNewcomer && isLast)) { // at the start, a newcomer asks for just the same
+		// at the start, a newcomer asks for just the same
+		if signs > mostSigns && (a.PositionSec > 0 || (noNewcomer && isLast)) {
 			likeliest, mostSigns = t, signs
 		}
 	}

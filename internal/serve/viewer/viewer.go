@@ -15,7 +15,8 @@ import (
 
 // A Viewer is one playback of one title.
 type Viewer struct {
-	// IsSurplus says that it began after all who had loaded the manifest, so it may be another playback's stray requests.
+	// IsSurplus says that it began after all who had loaded the manifest, so it may be another playback's stray
+	// requests.
 	IsSurplus bool
 	ID        string // as logged
 	*Cohort
@@ -55,7 +56,8 @@ func (v *Viewer) Track(step func(*choice.Viewer)) {
 	step(&v.state)
 }
 
-// NoteRequest returns the request's number and, if the last response may still be on its way, its connection and when it was sent.
+// NoteRequest returns the request's number and, if the last response may still be on its way, its connection and when
+// it was sent.
 func (v *Viewer) NoteRequest(kbps float64) (number int, awaited front.Connection, sentAt time.Time) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
@@ -75,7 +77,8 @@ func (v *Viewer) NoteSent(on front.Connection, now time.Time) {
 func (v *Viewer) NoteEnd(number int, complete bool) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if v.awaited = nil; number == v.requests {
+	v.awaited = nil
+	if number == v.requests {
 		v.unfinished.Store(!complete)
 	}
 }

@@ -39,7 +39,8 @@ func TestNamesDependOnTheSaltAndHideTheAddress(t *testing.T) {
 	}
 	id, address := names("a")
 	restartedID, _ := names("a")
-	if otherID, otherAddress := names("b"); id != restartedID || id == otherID || address == otherAddress || strings.Contains(address, "192.") {
+	otherID, otherAddress := names("b")
+	if id != restartedID || id == otherID || address == otherAddress || strings.Contains(address, "192.") {
 		t.Errorf("got %s at %s, then %s, and elsewhere %s at %s", id, address, restartedID, otherID, otherAddress)
 	}
 }

@@ -69,7 +69,8 @@ func (b build) run(t *testing.T, dir, line string) []byte {
 	return out
 }
 
-// firstOrigin refuses connections. It is the origin that names the stored objects, so their keys do not depend on a port.
+// firstOrigin refuses connections. It is the origin that names the stored objects, so their keys do not depend on a
+// port.
 const firstOrigin = "http://127.0.0.1:1"
 
 var titles = &synth.Catalogue{LadderKbps: []float64{4, 8, 16}, SegmentSec: 2, Segments: slices.Repeat([]int{8}, 4)}
@@ -80,7 +81,8 @@ type running struct {
 }
 
 func (b build) serve(t *testing.T, dir, flags string) running {
-	cmd := b.command(t, dir, "nearhit serve --listen 127.0.0.1:0 --admin 127.0.0.1:0 --data data --decision-log-age 876000h "+flags)
+	cmd := b.command(t, dir,
+		"nearhit serve --listen 127.0.0.1:0 --admin 127.0.0.1:0 --data data --decision-log-age 876000h "+flags)
 	said := bufio.NewReader(must(cmd.StderrPipe()))
 	if err := cmd.Start(); err != nil {
 		t.Fatal(err)
@@ -93,11 +95,14 @@ func (b build) serve(t *testing.T, dir, flags string) running {
 		}
 		if match := regexp.MustCompile(`msg=serving listen=(\S+) admin=(\S+)`).FindStringSubmatch(line); match != nil {
 			go func() { _, _ = io.Copy(io.Discard, said) }()
-			return running{"http://" + match[1], "http://" + strings.TrimSuffix(strings.TrimPrefix(match[2], "http://"), "/"), func() {
-				if err := errors.Join(cmd.Process.Signal(os.Interrupt), cmd.Wait()); err != nil {
-					t.Error(err)
-				}
-			}}
+			return running{
+				"http://" + match[1], "http://" + strings.TrimSuffix(strings.TrimPrefix(match[2], "http://"), "/"),
+				func() {
+					if err := errors.Join(cmd.Process.Signal(os.Interrupt), cmd.Wait()); err != nil {
+						t.Error(err)
+					}
+				},
+			}
 		}
 	}
 }
@@ -155,14 +160,18 @@ func (b build) use(t *testing.T, dir string) (decisions []byte) {
 	if bytes.Contains(b.run(t, "", "nearhit serve --help"), []byte("--fill=")) {
 		fills = "--fill idle --fill-budget 1kB/day " // which makes it keep the demand under any policy
 	}
-	edge := b.serve(t, dir, fills+"--policy closest --max-step-down 0 --series /title-{episode}/manifest.mpd --backhaul-mbps 1000 --series-share 0.000001 --origin "+firstOrigin+","+origin.URL)
+	edge := b.serve(t, dir,
+		fills+"--policy closest --max-step-down 0 --series /title-{episode}/manifest.mpd --backhaul-mbps 1000 "+
+			"--series-share 0.000001 --origin "+firstOrigin+","+origin.URL)
 	const viewers = 8
 	for viewer := range viewers {
 		for title, segments := range titles.Segments {
 			get(t, edge.url+synth.ManifestPath(title), fmt.Sprint(viewer))
 			for number := range segments {
 				rung := 2 - min(viewer%3, number/2)
-				get(t, edge.url+synth.Label{Title: title, Segment: number, Rung: rung}.Path()+"?CMCD=sid%3D%22"+fmt.Sprint(viewer)+"%22", fmt.Sprint(viewer))
+				get(t,
+					edge.url+synth.Label{Title: title, Segment: number, Rung: rung}.Path()+"?CMCD=sid%3D%22"+
+						fmt.Sprint(viewer)+"%22", fmt.Sprint(viewer))
 			}
 		}
 	}

@@ -27,8 +27,9 @@ func TestStoredFilesOpenWhole(t *testing.T) {
 		const models = "--model policy.json --regressors regressors"
 		thisBuild.run(t, dir, "nearhit eval --traces traces --scenario small.json --seeds 1 "+models)
 		thisBuild.run(t, dir, "nearhit-train series --data data --out again.json")
-		thisBuild.run(t, dir, "nearhit serve --check --origin "+firstOrigin+" "+models+" --prefetch predict --predictor bitrate.txt "+
-			"--series /title-{episode}/manifest.mpd --backhaul-mbps 1000 --series-model series.json")
+		thisBuild.run(t, dir,
+			"nearhit serve --check --origin "+firstOrigin+" "+models+" --prefetch predict --predictor bitrate.txt "+
+				"--series /title-{episode}/manifest.mpd --backhaul-mbps 1000 --series-model series.json")
 
 		edge := thisBuild.serve(t, dir, "--policy highest --origin "+firstOrigin)
 		want, got := map[string]string{}, map[string]string{}
@@ -60,10 +61,12 @@ func TestStoredFilesOpenWhole(t *testing.T) {
 					header, body := get(t, edge.url+synth.Label{Title: title, Segment: number, Rung: rung}.Path(), "")
 					label, _ := synth.ReadLabel(body)
 					if rung == 0 && label.Rung > 0 {
-						label.Rung = stored.Rung // the nearest stands in while the origin is down, and a few have the middle one too
+						// the nearest stands in while the origin is down, and a few have the middle one too
+						label.Rung = stored.Rung
 					}
 					if label != stored || header.Get("Cache-Status") != status {
-						t.Errorf("%s: rung %d of %+v is %+v, %s", release, rung, stored, label, header.Get("Cache-Status"))
+						t.Errorf("%s: rung %d of %+v is %+v, %s",
+							release, rung, stored, label, header.Get("Cache-Status"))
 					}
 				}
 			}
@@ -108,12 +111,15 @@ func (b build) record(t *testing.T, folder string) {
 	decisions := b.use(t, dir)
 	for _, line := range []string{
 		"policy --traces traces --scenario small.json --steps 4000 --checkpoints 1 --workers 1 --out policy.json",
-		"throughput --traces traces --out regressors", "bitrate --data data --out bitrate.txt", "series --data data --out series.json",
+		"throughput --traces traces --out regressors", "bitrate --data data --out bitrate.txt",
+		"series --data data --out series.json",
 	} {
 		b.run(t, dir, "nearhit-train "+line)
 	}
-	if err := errors.Join(os.MkdirAll(folder, 0o755), os.WriteFile(dir+"/decisions.json", decisions, 0o600)); err != nil {
+	err := errors.Join(os.MkdirAll(folder, 0o755), os.WriteFile(dir+"/decisions.json", decisions, 0o600))
+	if err != nil {
 		t.Fatal(err)
 	}
-	tar(t, "-czf", folder+"/files.tar.gz", "-C", dir, "data", "decisions.json", "policy.json", "regressors", "bitrate.txt", "series.json", "small.json", "traces")
+	tar(t, "-czf", folder+"/files.tar.gz", "-C", dir, "data", "decisions.json", "policy.json", "regressors",
+		"bitrate.txt", "series.json", "small.json", "traces")
 }

@@ -29,12 +29,15 @@ const playersDir = "../../../.tools/node_modules"
 func open(t *testing.T, url string, options ...chromedp.ExecAllocatorOption) context.Context {
 	t.Helper()
 	ownKey := sha256.Sum256(edgetest.OwnPair().TLS.Leaf.RawSubjectPublicKeyInfo)
-	options = append(options, chromedp.Flag("ignore-certificate-errors-spki-list", base64.StdEncoding.EncodeToString(ownKey[:])))
+	options = append(options, chromedp.Flag("ignore-certificate-errors-spki-list",
+		base64.StdEncoding.EncodeToString(ownKey[:])))
 	ctx, cancelAll := context.WithTimeout(context.Background(), 10*time.Minute)
 	ctx, stop := chromedp.NewExecAllocator(ctx, append(slices.Concat(chromedp.DefaultExecAllocatorOptions[:], options),
 		chromedp.ExecPath(testenv.Program(t, "chromium", "chromium-browser", "google-chrome")), chromedp.DisableGPU,
-		chromedp.Flag("autoplay-policy", "no-user-gesture-required"), chromedp.Flag("disable-component-update", true), chromedp.Flag("no-proxy-server", true),
-		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"), chromedp.WSURLReadTimeout(time.Minute))...)
+		chromedp.Flag("autoplay-policy", "no-user-gesture-required"), chromedp.Flag("disable-component-update", true),
+		chromedp.Flag("no-proxy-server", true),
+		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"),
+		chromedp.WSURLReadTimeout(time.Minute))...)
 	ctx, closeTab := chromedp.NewContext(ctx)
 	t.Cleanup(func() {
 		_ = chromedp.Cancel(ctx)
@@ -46,7 +49,9 @@ func open(t *testing.T, url string, options ...chromedp.ExecAllocatorOption) con
 	return ctx
 }
 
-func must[T any](t *testing.T, page context.Context, action chromedp.Action[T]) T { //nolint:revive // t comes first in tests
+func must[T any](
+	t *testing.T, page context.Context, action chromedp.Action[T],
+) T { //nolint:revive // t comes first in tests
 	t.Helper()
 	result, err := chromedp.Run(page, action)
 	if err != nil {
@@ -96,7 +101,8 @@ func play(t *testing.T, base string, p playback) (result played) {
 		flags = append(flags, chromedp.UserAgent(p.UserAgent))
 	}
 	page := open(t, cmp.Or(p.Page, base)+"/testdata/player.html", flags...)
-	if result = must(t, page, chromedp.Evaluate[played](fmt.Sprintf("play(%s)", options), chromedp.EvalAwaitPromise)); result.Error != "" {
+	result = must(t, page, chromedp.Evaluate[played](fmt.Sprintf("play(%s)", options), chromedp.EvalAwaitPromise))
+	if result.Error != "" {
 		t.Fatalf("%s: %s", p.Player, result.Error)
 	}
 	return result
@@ -106,7 +112,9 @@ var virtualHits = decisions.Filter{Actions: []agent.Action{agent.Virtual}}
 
 func TestPlayersPlayVirtualHitsUpAndDownAcrossASeek(t *testing.T) {
 	playForcedHits(t, play, map[string][]title{
-		"dashjs": {dashByNumber, dashByTime, dashChunked}, "shaka": {dashByNumber, dashByTime, hlsTS, hlsMP4}, "hlsjs": {hlsTS, hlsMP4},
+		"dashjs": {dashByNumber, dashByTime, dashChunked},
+		"shaka":  {dashByNumber, dashByTime, hlsTS, hlsMP4},
+		"hlsjs":  {hlsTS, hlsMP4},
 	})
 }
 
@@ -114,7 +122,9 @@ func TestPlayersPlayVirtualHitsUpAndDownAcrossASeek(t *testing.T) {
 func TestPlayersPlayThemAsEdgeOperaAndElectron(t *testing.T) {
 	const windows = "Mozilla/5.0 (Windows NT 10.0; Win64; x64) AppleWebKit/537.36 (KHTML, like Gecko) "
 	for name, userAgent := range map[string]string{
-		"edge": "Chrome/150.0.0.0 Safari/537.36 Edg/150.0.0.0", "opera": "Chrome/150.0.0.0 Safari/537.36 OPR/130.0.0.0", "electron": "app/1.0 Chrome/150.0.0.0 Electron/40.0.0 Safari/537.36",
+		"edge":     "Chrome/150.0.0.0 Safari/537.36 Edg/150.0.0.0",
+		"opera":    "Chrome/150.0.0.0 Safari/537.36 OPR/130.0.0.0",
+		"electron": "app/1.0 Chrome/150.0.0.0 Electron/40.0.0 Safari/537.36",
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -127,7 +137,11 @@ func TestPlayersPlayThemAsEdgeOperaAndElectron(t *testing.T) {
 }
 
 func TestFirefoxPlaysThemToo(t *testing.T) {
-	playForcedHits(t, playInFirefox, map[string][]title{"dashjs": {dashByNumber}, "shaka": {dashByTime}, "hlsjs": {hlsTS, hlsMP4}})
+	playForcedHits(t, playInFirefox, map[string][]title{
+		"dashjs": {dashByNumber},
+		"shaka":  {dashByTime},
+		"hlsjs":  {hlsTS, hlsMP4},
+	})
 }
 
 func playForcedHits(t *testing.T, play func(*testing.T, string, playback) played, titlesOf map[string][]title) {
@@ -137,7 +151,14 @@ func playForcedHits(t *testing.T, play func(*testing.T, string, playback) played
 				t.Parallel()
 				r := edgetest.Start(t, site(m.dir(t)), edgetest.Closest, trustAES128)
 				m.force(t, r)
-				shown := play(t, r.URL, playback{Player: player, URL: "/" + m.manifest, Height: heights[1], Rate: 3, Seek: true, Encrypted: strings.Contains(m.options, sealed)}).Heights
+				shown := play(t, r.URL, playback{
+					Player:    player,
+					URL:       "/" + m.manifest,
+					Height:    heights[1],
+					Rate:      3,
+					Seek:      true,
+					Encrypted: strings.Contains(m.options, sealed),
+				}).Heights
 				var up, down int
 				for _, d := range r.Decisions(7, virtualHits) {
 					if d.ServedKbps > d.RequestedKbps {
@@ -179,7 +200,9 @@ func TestLiveStreamsPlayVirtualHits(t *testing.T) {
 		t.Run(player, func(t *testing.T) {
 			t.Parallel()
 			dir := t.TempDir()
-			encoder := ffmpeg(t, dir, encodeArgs("-re -t 150", h264+dash+"-hls_playlist 1 -window_size 10 -extra_window_size 150 -media_seg_name $RepresentationID$-$Number%03d$.m4s m.mpd")...)
+			encoder := ffmpeg(t, dir, encodeArgs("-re -t 150",
+				h264+dash+"-hls_playlist 1 -window_size 10 -extra_window_size 150 -media_seg_name "+
+					"$RepresentationID$-$Number%03d$.m4s m.mpd")...)
 			if err := encoder.Start(); err != nil {
 				t.Fatal(err)
 			}
@@ -190,7 +213,8 @@ func TestLiveStreamsPlayVirtualHits(t *testing.T) {
 			go func() {
 				defer close(warmed)
 				for number := 0; t.Context().Err() == nil; time.Sleep(50 * time.Millisecond) {
-					for rung := 0; player == "hlsjs" && rung < len(heights) && number > 1; rung++ { // as the other renditions' viewers would
+					// as the other renditions' viewers would
+					for rung := 0; player == "hlsjs" && rung < len(heights) && number > 1; rung++ {
 						r.Do("GET", fmt.Sprintf("/media_%d.m3u8", rung))
 					}
 					if ready := paths(dir, number%3); number < len(ready) {
@@ -200,7 +224,13 @@ func TestLiveStreamsPlayVirtualHits(t *testing.T) {
 				}
 			}()
 			edgetest.Eventually(t, "the stream to start", func() bool { return len(paths(dir, 1)) > 4 })
-			shown := play(t, r.URL, playback{Player: player, URL: manifest, Height: heights[1], Rate: 1, ForSec: 10}).Heights
+			shown := play(t, r.URL, playback{
+				Player: player,
+				URL:    manifest,
+				Height: heights[1],
+				Rate:   1,
+				ForSec: 10,
+			}).Heights
 			if d := r.Decisions(2, virtualHits)[0]; !d.Observation.Live || len(shown) < 2 {
 				t.Errorf("heights %v, first virtual hit %+v", shown, d)
 			}

@@ -33,7 +33,8 @@ func command(t *testing.T, name string, args ...string) *exec.Cmd {
 		t.Fatalf("%v: %s", err, text)
 	}
 	cmd := exec.CommandContext(t.Context(), filepath.Join(scratch, "bin", name), args...)
-	cmd.Dir, cmd.Env = scratch, slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "NEARHIT_") })
+	cmd.Dir, cmd.Env = scratch,
+		slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "NEARHIT_") })
 	return cmd
 }
 
@@ -78,7 +79,8 @@ type process struct {
 
 func serve(t *testing.T, args ...string) process {
 	t.Helper()
-	cmd := command(t, "nearhit", append([]string{"serve", "--listen", "127.0.0.1:0", "--admin", "127.0.0.1:0"}, args...)...)
+	cmd := command(t, "nearhit", append([]string{"serve", "--listen", "127.0.0.1:0", "--admin", "127.0.0.1:0"},
+		args...)...)
 	match := startUntil(t, cmd, `msg=serving listen=(\S+) admin=(\S+)`)
 	return process{cmd, "http://" + match[1], match[2]}
 }
@@ -101,16 +103,21 @@ func TestServeThenQueryRunningAndStopped(t *testing.T) {
 	t.Parallel()
 	origin, data := edgetest.NewOrigin(t, smallTitles()), t.TempDir()
 	configFile := filepath.Join(t.TempDir(), "edge.toml")
-	_ = os.WriteFile(configFile, fmt.Appendf(nil, "\ufeffOrigin = [%q]\r\npolicy = \"closest\"\r\ncache_size = \"1 MB\"\r\ndata = %q\r\n", origin.URL, data), 0o600)
+	_ = os.WriteFile(configFile,
+		fmt.Appendf(nil, "\ufeffOrigin = [%q]\r\npolicy = \"closest\"\r\ncache_size = \"1 MB\"\r\ndata = %q\r\n",
+			origin.URL, data), 0o600)
 	contains(t, output(t, command(t, "nearhit", "serve", "--config", configFile, "--check")), "usable")
 	p := serve(t, "--config", configFile)
-	for _, path := range []string{synth.ManifestPath(0), synth.Label{}.Path(), synth.Label{Rung: 1}.Path() + `?CMCD=sid%3D%22%3D1%2B1%22`} {
+	for _, path := range []string{
+		synth.ManifestPath(0), synth.Label{}.Path(), synth.Label{Rung: 1}.Path() + `?CMCD=sid%3D%22%3D1%2B1%22`,
+	} {
 		get(t, p.url+path)
 	}
 	startUntil(t, command(t, "nearhit", "decisions", "--data", data, "--follow"), "virtual")
 	locked, _ := command(t, "nearhit", "serve", "--config", configFile).CombinedOutput()
 	contains(t, string(locked), "locked", "--data")
-	contains(t, output(t, command(t, "nearhit", "purge", "prefix", "/title-0/0/", "--admin", p.admin)), "purged objects: 2")
+	contains(t, output(t, command(t, "nearhit", "purge", "prefix", "/title-0/0/", "--admin", p.admin)),
+		"purged objects: 2")
 
 	for _, stopped := range []bool{false, true} {
 		if stopped {
@@ -120,12 +127,18 @@ func TestServeThenQueryRunningAndStopped(t *testing.T) {
 			}
 		}
 		var record struct{ ID int64 }
-		if err := json.Unmarshal([]byte(output(t, command(t, "nearhit", "decisions", "--data", data, "--action", "virtual", "--format", "json"))), &record); err != nil {
+		err := json.Unmarshal(
+			[]byte(output(t, command(t, "nearhit", "decisions", "--data", data, "--action", "virtual", "--format",
+				"json"))), &record)
+		if err != nil {
 			t.Fatal(err)
 		}
-		contains(t, output(t, command(t, "nearhit", "decisions", "explain", fmt.Sprint(record.ID), "--data", data)), "asked for 80 kbit/s", "chose 40 kbit/s")
+		contains(t, output(t, command(t, "nearhit", "decisions", "explain", fmt.Sprint(record.ID), "--data", data)),
+			"asked for 80 kbit/s", "chose 40 kbit/s")
 		contains(t, output(t, command(t, "nearhit", "decisions", "--data", data, "--format", "csv")), ",'=1+1,")
-		contains(t, output(t, command(t, "nearhit", "decisions", "--config", configFile, "--by", "action", "--format", "csv")), "fetch,1,1,", "virtual,1,1,")
+		contains(t,
+			output(t, command(t, "nearhit", "decisions", "--config", configFile, "--by", "action", "--format", "csv")),
+			"fetch,1,1,", "virtual,1,1,")
 	}
 }
 
@@ -134,12 +147,13 @@ func TestMistakesGetAClearError(t *testing.T) {
 	empty := t.TempDir()
 	const nowhere = "http://127.0.0.1:1"
 	for want, line := range map[string]string{
-		"no traces":                "nearhit eval --traces " + empty,
-		"no traces ":               "nearhit-train policy --out m.json --traces " + empty,
-		"cannot read the model":    "nearhit serve --model missing.json --origin " + nowhere,
-		"needs a token":            "nearhit serve --check --admin :9090 --origin " + nowhere,
-		"write it like 500MB":      "nearhit serve --cache-size lots --origin " + nowhere,
-		"cache-size is set twice":  "nearhit serve --check --config " + write(t, t.TempDir()+"/a.toml", []byte("cache_size = 1\nCache-Size = 2")),
+		"no traces":             "nearhit eval --traces " + empty,
+		"no traces ":            "nearhit-train policy --out m.json --traces " + empty,
+		"cannot read the model": "nearhit serve --model missing.json --origin " + nowhere,
+		"needs a token":         "nearhit serve --check --admin :9090 --origin " + nowhere,
+		"write it like 500MB":   "nearhit serve --cache-size lots --origin " + nowhere,
+		"cache-size is set twice": "nearhit serve --check --config " +
+			write(t, t.TempDir()+"/a.toml", []byte("cache_size = 1\nCache-Size = 2")),
 		"a key for each":           "nearhit serve --check --tls-cert a.pem --origin " + nowhere,
 		"there is no decision log": "nearhit decisions --data " + empty,
 	} {
@@ -152,21 +166,29 @@ func TestMistakesGetAClearError(t *testing.T) {
 	}
 	dead := edgetest.NewOrigin(t, nil)
 	dead.Kill()
-	startUntil(t, command(t, "nearhit", "serve", "--origin", dead.URL, "--listen", "127.0.0.1:0", "--admin", "off", "--data", empty), "cannot reach an origin")
+	startUntil(t,
+		command(t, "nearhit", "serve", "--origin", dead.URL, "--listen", "127.0.0.1:0", "--admin", "off", "--data",
+			empty), "cannot reach an origin")
 }
 
 func TestTrainingSurvivesAnInterruptAndResumes(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
 	output(t, command(t, "nearhit", "traces", "generate", "--out", dir+"/traces", "--count", "10"))
-	_ = os.WriteFile(dir+"/small.json", []byte(`{"viewers": 10, "videos": 4, "run_s": 600, "scored_s": 300, "backhaul_mbps": 4}`), 0o600)
-	args := []string{"policy", "--traces", dir + "/traces", "--scenario", dir + "/small.json", "--out", dir + "/m.json", "--steps", "40000", "--checkpoints", "8", "--workers", "1"}
+	_ = os.WriteFile(dir+"/small.json",
+		[]byte(`{"viewers": 10, "videos": 4, "run_s": 600, "scored_s": 300, "backhaul_mbps": 4}`), 0o600)
+	args := []string{
+		"policy", "--traces", dir + "/traces", "--scenario", dir + "/small.json", "--out", dir + "/m.json", "--steps",
+		"40000", "--checkpoints", "8", "--workers", "1",
+	}
 	first := command(t, "nearhit-train", args...)
 	startUntil(t, first, "validation QoE")
 	_ = first.Process.Signal(os.Interrupt)
 	_ = first.Wait()
 	contains(t, output(t, command(t, "nearhit-train", args...)), "resuming from", "wrote")
-	contains(t, output(t, command(t, "nearhit", "eval", "--traces", dir+"/traces", "--scenario", dir+"/small.json", "--model", dir+"/m.json", "--html", dir+"/r.html")), "a3c against rule")
+	contains(t,
+		output(t, command(t, "nearhit", "eval", "--traces", dir+"/traces", "--scenario", dir+"/small.json", "--model",
+			dir+"/m.json", "--html", dir+"/r.html")), "a3c against rule")
 	for file, part := range map[string]string{"/m.curve.svg": "Learning curve", "/r.html": "<svg"} {
 		text, _ := os.ReadFile(dir + file)
 		contains(t, string(text), part)
@@ -176,7 +198,8 @@ func TestTrainingSurvivesAnInterruptAndResumes(t *testing.T) {
 // evalQoE returns the QoE that `nearhit eval` gives each policy, in order.
 func evalQoE(t *testing.T, policies []string, args ...string) (qoe []float64) {
 	t.Helper()
-	text, err := command(t, "nearhit", append([]string{"eval", "--json", "--policies", strings.Join(policies, ",")}, args...)...).Output()
+	text, err := command(t, "nearhit", append([]string{"eval", "--json", "--policies", strings.Join(policies, ",")},
+		args...)...).Output()
 	var report struct{ Results []struct{ QoE float64 } }
 	if err != nil || json.Unmarshal(text, &report) != nil || len(report.Results) != len(policies) {
 		t.Fatal(err, string(text))
@@ -190,16 +213,19 @@ func evalQoE(t *testing.T, policies []string, args ...string) (qoe []float64) {
 func TestShippedPolicyBeatsTheBaselinesOnRealTraces(t *testing.T) {
 	t.Parallel()
 	policies := []string{"a3c", "lru", "utility", "lower", "closest", "highest"}
-	if qoe := evalQoE(t, policies, "--traces", testenv.Data(t, "traces", "test"), "--seeds", "3"); qoe[0] < slices.Max(qoe[1:])+0.15 {
+	qoe := evalQoE(t, policies, "--traces", testenv.Data(t, "traces", "test"), "--seeds", "3")
+	if qoe[0] < slices.Max(qoe[1:])+0.15 {
 		t.Errorf("QoE of %v: %v", policies, qoe)
 	}
 }
 
 func TestFirstMinutesOfAnEmptyEdgeBeatAPlainCache(t *testing.T) {
 	t.Parallel()
-	file := write(t, t.TempDir()+"/cold.json", []byte(`{"format_version": 1, "base": "campus", "viewers": 10, "videos": 10, "backhaul_mbps": 12, "arrival_s": 30, "run_s": 300, "scored_s": 300}`))
+	file := write(t, t.TempDir()+"/cold.json", []byte(`{"format_version": 1, "base": "campus", "viewers": 10, `+
+		`"videos": 10, "backhaul_mbps": 12, "arrival_s": 30, "run_s": 300, "scored_s": 300}`))
 	policies := []string{"lru", "a3c", "rule"}
-	if qoe := evalQoE(t, policies, "--traces", testenv.Data(t, "traces", "train"), "--scenario", file, "--seeds", "8"); slices.Min(qoe[1:]) < qoe[0]+0.25 {
+	qoe := evalQoE(t, policies, "--traces", testenv.Data(t, "traces", "train"), "--scenario", file, "--seeds", "8")
+	if slices.Min(qoe[1:]) < qoe[0]+0.25 {
 		t.Errorf("QoE of %v: %v", policies, qoe)
 	}
 }
@@ -210,9 +236,11 @@ func TestTestBedSimulatesSharedFetchesWhateverTheScenarioSays(t *testing.T) {
 	output(t, command(t, "nearhit", "traces", "generate", "--out", dir+"/traces"))
 	scenario := func(shares bool) string {
 		return write(t, fmt.Sprint(dir, "/", shares, ".json"), fmt.Appendf(nil,
-			`{"format_version": 1, "videos": 1, "viewers": 8, "backhaul_mbps": 1, "segment_s": 1, "start_buffer_s": 1, "arrival_s": 0.1, "run_s": 4, "scored_s": 4, "share_fetches": %t}`, shares))
+			`{"format_version": 1, "videos": 1, "viewers": 8, "backhaul_mbps": 1, "segment_s": 1, "start_buffer_s": `+
+				`1, "arrival_s": 0.1, "run_s": 4, "scored_s": 4, "share_fetches": %t}`, shares))
 	}
-	text, err := command(t, "nearhit", "testbed", "--traces", dir+"/traces", "--scenario", scenario(false), "--policies", "lru", "--json").Output()
+	text, err := command(t, "nearhit", "testbed", "--traces", dir+"/traces", "--scenario", scenario(false),
+		"--policies", "lru", "--json").Output()
 	var report struct{ Simulated []struct{ QoE float64 } }
 	if err != nil || json.Unmarshal(text, &report) != nil {
 		t.Fatal(err, string(text))
@@ -229,7 +257,9 @@ func TestTestBedWarnsOfABusyMachine(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
 	output(t, command(t, "nearhit", "traces", "generate", "--out", dir+"/traces"))
-	_ = os.WriteFile(dir+"/s.json", []byte(`{"format_version": 1, "videos": 2, "viewers": 3, "segment_s": 1, "start_buffer_s": 1, "arrival_s": 1, "run_s": 8, "scored_s": 8}`), 0o600)
+	_ = os.WriteFile(dir+"/s.json",
+		[]byte(`{"format_version": 1, "videos": 2, "viewers": 3, "segment_s": 1, "start_buffer_s": 1, "arrival_s": `+
+			`1, "run_s": 8, "scored_s": 8}`), 0o600)
 	cmd := command(t, "nearhit", "testbed", "--traces", dir+"/traces", "--scenario", dir+"/s.json", "--policies", "lru")
 	var said strings.Builder
 	cmd.Stdout, cmd.Stderr = &said, &said
@@ -237,7 +267,8 @@ func TestTestBedWarnsOfABusyMachine(t *testing.T) {
 		t.Fatal(err)
 	}
 	go func() { // as if another program had the processor half the time
-		for signals := 0; cmd.Process.Signal([]syscall.Signal{syscall.SIGSTOP, syscall.SIGCONT}[signals%2]) == nil; signals++ {
+		for signals := 0; cmd.Process.Signal(
+			[]syscall.Signal{syscall.SIGSTOP, syscall.SIGCONT}[signals%2]) == nil; signals++ {
 			time.Sleep(100 * time.Millisecond)
 		}
 	}()
@@ -259,14 +290,17 @@ func TestPrefetchModelsAreTrainedFromAnEdgesOwnData(t *testing.T) {
 		for episode := range episodes {
 			r.Get(synth.ManifestPath(episode), "User-Agent", fmt.Sprint(viewer))
 			for number := range segments {
-				r.Get(synth.Label{Title: episode, Segment: number, Rung: min(2, number/3)}.Path(), "User-Agent", fmt.Sprint(viewer))
+				r.Get(synth.Label{Title: episode, Segment: number, Rung: min(2, number/3)}.Path(), "User-Agent",
+					fmt.Sprint(viewer))
 			}
 		}
 	}
 	r.Stop()
 	data := r.Config.DataDir
-	contains(t, output(t, command(t, "nearhit-train", "bitrate", "--data", data, "--out", dir+"/bitrate.txt")), "same as last")
-	contains(t, output(t, command(t, "nearhit-train", "series", "--data", data, "--out", dir+"/series.json")), "the edge's viewers")
+	contains(t, output(t, command(t, "nearhit-train", "bitrate", "--data", data, "--out", dir+"/bitrate.txt")),
+		"same as last")
+	contains(t, output(t, command(t, "nearhit-train", "series", "--data", data, "--out", dir+"/series.json")),
+		"the edge's viewers")
 	r.Config.PredictorPath, r.Config.Series.ModelPath = dir+"/bitrate.txt", dir+"/series.json"
 	r.Run() // which refuses an unusable model
 }

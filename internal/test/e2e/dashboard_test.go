@@ -40,19 +40,26 @@ func photograph(page context.Context, t *testing.T, name string, widthPx, height
 func awaitText(page context.Context, t *testing.T, selector, part string) {
 	t.Helper()
 	edgetest.Eventually(t, part+" in "+selector, func() bool {
-		return strings.Contains(must(t, page, chromedp.Evaluate[string](fmt.Sprintf(`document.querySelector(%q)?.textContent ?? ""`, selector))), part)
+		return strings.Contains(
+			must(t, page, chromedp.Evaluate[string](fmt.Sprintf(`document.querySelector(%q)?.textContent ?? ""`,
+				selector))), part)
 	})
 }
 
 func TestDashboardShowsATrialAndThenThatTheOriginIsDown(t *testing.T) {
 	t.Parallel()
 	titles := smallTitles()
-	r := edgetest.Start(t, titles, edgetest.Closest, func(c *edge.Config) { c.Trial, c.TrialPeriod, c.Guard = true, 2*time.Second, false })
+	r := edgetest.Start(t, titles, edgetest.Closest, func(c *edge.Config) {
+		c.Trial = true
+		c.TrialPeriod = 2 * time.Second
+		c.Guard = false
+	})
 	page, viewers := open(t, r.AdminURL), &crowd{catalogue: titles, pause: 500 * time.Millisecond}
 	viewers.during(t, r.URL, 24, func() {
 		viewers.more(t, 200)
 		awaitText(page, t, "#groups p", "pairs of periods")
-		contains(t, must(t, page, chromedp.Text(chromedp.CSS("main"))), "Nothing is wrong", "With the policy", "Control")
+		contains(t, must(t, page, chromedp.Text(chromedp.CSS("main"))), "Nothing is wrong", "With the policy",
+			"Control")
 		photograph(page, t, "trial", 1280, 1100)
 		r.Origin.Kill()
 		awaitText(page, t, "#problems", "(5xx)")
@@ -65,7 +72,8 @@ func TestDashboardShowsATrialAndThenThatTheOriginIsDown(t *testing.T) {
 	edgetest.Eventually(t, "the tiles, the matrix and the log to agree", func() bool {
 		total = len(r.Decisions(1, decisions.Filter{}))
 		text := must(t, page, chromedp.Text(chromedp.CSS("main")))
-		return strings.Contains(text, fmt.Sprintf("of %d segments", total)) && strings.Contains(text, fmt.Sprintf("kbit/s; %d segments", total))
+		return strings.Contains(text, fmt.Sprintf("of %d segments", total)) &&
+			strings.Contains(text, fmt.Sprintf("kbit/s; %d segments", total))
 	})
 	edgetest.Eventually(t, "the page to fit a phone", func() bool {
 		return must(t, page, chromedp.Evaluate[bool](`document.documentElement.scrollWidth <= innerWidth`))
@@ -82,7 +90,9 @@ type demoSide struct {
 func TestBothDemoPlayersPlayAndNearhitsDoesBetter(t *testing.T) {
 	t.Parallel()
 	page := open(t, "about:blank") // a browser that starts late would miss the run
-	address := startUntil(t, command(t, "nearhit", "demo", "--page", "127.0.0.1:0", "--dashboard", "127.0.0.1:0", "--duration", "45s", "--wait"), `Watch both: (\S+)`)[1]
+	address := startUntil(t,
+		command(t, "nearhit", "demo", "--page", "127.0.0.1:0", "--dashboard", "127.0.0.1:0", "--duration", "45s",
+			"--wait"), `Watch both: (\S+)`)[1]
 	must(t, page, chromedp.Navigate(address))
 	awaitText(page, t, "#left", "s left")
 	edgetest.Eventually(t, "the last seconds", func() bool {
@@ -94,12 +104,15 @@ func TestBothDemoPlayersPlayAndNearhitsDoesBetter(t *testing.T) {
 	photograph(page, t, "demo-ended", 390, 1300)
 	sides := must(t, page, chromedp.Evaluate[[]demoSide](`[...document.querySelectorAll("section")].map((side) => ({
 		PlayedSec: side.querySelector("video").currentTime, Frames: side.querySelector("video").getVideoPlaybackQuality().totalVideoFrames,
-		History: [...side.querySelectorAll(".history i")].map((bar) => parseInt(bar.title) + (bar.className === "virtual" ? "v " : " ")).join(""),
+		History: [...side.querySelectorAll(".history i")]
+		.map((bar) => parseInt(bar.title) + (bar.className === "virtual" ? "v " : " ")).join(""),
 		OwnKbps: Number(side.querySelector(".own").textContent.match(/\d+/)[0]),
 		CrowdStalledSec: Number(side.querySelector(".crowd").textContent.match(/\d+/g)[1])}))`))
 	t.Logf("%+v", sides)
-	if nearhit, plain := sides[0], sides[1]; min(nearhit.PlayedSec, plain.PlayedSec) < 4 || min(nearhit.Frames, plain.Frames) < 48 ||
-		nearhit.History == "" || strings.Contains(plain.History, "v") || nearhit.OwnKbps <= plain.OwnKbps || nearhit.CrowdStalledSec >= plain.CrowdStalledSec {
+	nearhit, plain := sides[0], sides[1]
+	if min(nearhit.PlayedSec, plain.PlayedSec) < 4 || min(nearhit.Frames, plain.Frames) < 48 ||
+		nearhit.History == "" || strings.Contains(plain.History, "v") || nearhit.OwnKbps <= plain.OwnKbps ||
+		nearhit.CrowdStalledSec >= plain.CrowdStalledSec {
 		t.Errorf("got %+v", sides)
 	}
 	dashboard := must(t, page, chromedp.Evaluate[string](`document.querySelector("#dashboard").href`))
@@ -112,17 +125,19 @@ func TestBothDemoPlayersPlayAndNearhitsDoesBetter(t *testing.T) {
 	awaitText(page, t, "#verdict", "40 simulated viewers got")
 	must(t, page, chromedp.Click(chromedp.CSS("#again")))
 	edgetest.Eventually(t, "a second round", func() bool {
-		playing, _ := chromedp.Run(page, chromedp.Evaluate[bool](`document.querySelector("video").currentTime > 0`)) // it fails while the page reloads
+		// it fails while the page reloads
+		playing, _ := chromedp.Run(page, chromedp.Evaluate[bool](`document.querySelector("video").currentTime > 0`))
 		return playing
 	})
 }
 
-// checkHistoryIsLogged wants virtual hits in the page's title, and the page to draw just those that its player was sent.
-// That may be none, if viewers ahead of it have fetched all that it asks for.
+// checkHistoryIsLogged wants virtual hits in the page's title, and the page to draw just those that its player was
+// sent. That may be none, if viewers ahead of it have fetched all that it asks for.
 func checkHistoryIsLogged(t *testing.T, address, drawn string) {
 	t.Helper()
 	edgetest.Eventually(t, "virtual hits, and a viewer who was sent "+drawn, func() bool {
-		records, err := decisions.Page(t.Context(), admin.Client{Address: address}, decisions.Filter{Title: synth.ManifestPath(0)}, 100_000)
+		records, err := decisions.Page(t.Context(), admin.Client{Address: address},
+			decisions.Filter{Title: synth.ManifestPath(0)}, 100_000)
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -135,7 +150,10 @@ func checkHistoryIsLogged(t *testing.T, address, drawn string) {
 			}
 			histories[r.Viewer] += fmt.Sprint(r.ServedKbps, mark)
 		}
-		return anyVirtual && slices.ContainsFunc(slices.Collect(maps.Values(histories)), func(logged string) bool { return strings.HasPrefix(logged, drawn) })
+		return anyVirtual &&
+			slices.ContainsFunc(slices.Collect(maps.Values(histories)), func(logged string) bool {
+				return strings.HasPrefix(logged, drawn)
+			})
 	})
 }
 
@@ -143,13 +161,17 @@ func checkDashboardExplains(page context.Context, t *testing.T, address string) 
 	t.Helper()
 	must(t, page, chromedp.SendKeys(chromedp.CSS("select[name=action]"), "V"))
 	edgetest.Eventually(t, "a list of only virtual hits", func() bool {
-		return must(t, page, chromedp.Evaluate[bool](`document.querySelector("select[name=action]").value === "virtual" && !!document.querySelector("#decisions .chip") &&
-			!document.querySelector("#decisions .chip:not(.virtual, .bad)") && performance.getEntriesByType("resource").some((r) => r.name.includes("action=virtual"))`))
+		return must(t, page, chromedp.Evaluate[bool](
+			`document.querySelector("select[name=action]").value === "virtual" &&
+			!!document.querySelector("#decisions .chip") &&
+			!document.querySelector("#decisions .chip:not(.virtual, .bad)") &&
+			performance.getEntriesByType("resource").some((r) => r.name.includes("action=virtual"))`))
 	})
 	must(t, page, chromedp.Evaluate[bool](`document.querySelector("#decisions td:nth-child(3) button").click(), true`))
 	must(t, page, chromedp.WaitVisible(chromedp.CSS("dialog[open] p.soft")))
 	shown := must(t, page, chromedp.Text(chromedp.CSS("dialog")))
-	d, err := decisions.Find(t.Context(), admin.Client{Address: address}, regexp.MustCompile(`Decision (\d+)`).FindStringSubmatch(shown)[1])
+	d, err := decisions.Find(t.Context(), admin.Client{Address: address},
+		regexp.MustCompile(`Decision (\d+)`).FindStringSubmatch(shown)[1])
 	if err != nil || d == nil || d.Action != "virtual" {
 		t.Fatal(d, err)
 	}
@@ -162,7 +184,8 @@ func checkDashboardExplains(page context.Context, t *testing.T, address string) 
 		contains(t, shown, fmt.Sprintf("QoE %.2f", d.Outcome.QoE))
 	}
 	for _, option := range d.Observation.Options {
-		contains(t, shown, fmt.Sprintf("take %.2f s", option.DownloadSec), fmt.Sprintf("probability %.1f%%", 100*option.Probability))
+		contains(t, shown, fmt.Sprintf("take %.2f s", option.DownloadSec),
+			fmt.Sprintf("probability %.1f%%", 100*option.Probability))
 	}
 	contains(t, must(t, page, chromedp.Text(chromedp.CSS("#titles"))), "takes virtual hits")
 }
@@ -173,7 +196,10 @@ func TestDashboardShowsMarkupAsText(t *testing.T) {
 	dir, catalogue := t.TempDir(), smallTitles()
 	_ = os.Mkdir(dir+"/0", 0o700)
 	name := strings.ReplaceAll(markup, " ", "|") + ".mpd"
-	for file, body := range map[string][]byte{name: catalogue.Manifest(0), "0/0.m4s": catalogue.Segment(synth.Label{})} {
+	for file, body := range map[string][]byte{
+		name:      catalogue.Manifest(0),
+		"0/0.m4s": catalogue.Segment(synth.Label{}),
+	} {
 		_ = os.WriteFile(filepath.Join(dir, file), body, 0o600)
 	}
 	r := edgetest.Start(t, site(dir), edgetest.Closest)
@@ -229,7 +255,8 @@ func TestDashboardKeepsItsPlaceAndShowsAHungEdge(t *testing.T) {
 	}
 	must(t, page, chromedp.WaitVisible(chromedp.CSS("#titles button")))
 	for _, part := range []string{"#decisions", "#titles"} {
-		holds("a button", fmt.Sprintf(`(window.focused = document.querySelector("%s button"))?.focus(), !!focused`, part))
+		holds("a button", fmt.Sprintf(`(window.focused = document.querySelector("%s button"))?.focus(), !!focused`,
+			part))
 		before := refreshes.Load()
 		edgetest.Eventually(t, "two refreshes", func() bool { return refreshes.Load() > before+2 })
 		holds("the focus to stay in "+part, `document.activeElement === focused`)

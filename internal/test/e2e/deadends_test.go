@@ -32,10 +32,12 @@ func TestRetrainingOnAShortLogSaysHowToGoOn(t *testing.T) {
 		}
 		contains(t, string(text), parts...)
 	}
-	run(false, "nearhit-train throughput --out regressors", "hits:   0 to fit on (needs 50)", "misses: 0 to fit on (needs 50)", "leave --regressors out")
+	run(false, "nearhit-train throughput --out regressors", "hits:   0 to fit on (needs 50)",
+		"misses: 0 to fit on (needs 50)", "leave --regressors out")
 	run(true, "nearhit traces export --out mine", "wrote 1 traces")
 	const mine = " --traces mine/traces --scenario mine/scenario.json"
-	const train, evaluate = "nearhit-train policy --out policy.json" + mine, "nearhit eval --policies a3c,exact --seeds 2" + mine
+	const train, evaluate = "nearhit-train policy --out policy.json" +
+		mine, "nearhit eval --policies a3c,exact --seeds 2" + mine
 	run(false, train+" --regressors regressors", "leave out --regressors")
 	run(false, evaluate+" --regressors regressors", "leave out --regressors")
 	run(true, evaluate, "In this simulation, nearhit (a3c)", "plain cache (lru)")
@@ -69,12 +71,16 @@ func TestSummaryShowsTheBytesThatShadowModeWouldSpare(t *testing.T) {
 	sparableBytes := len(r.Get(synth.Label{Rung: 1}.Path()).Body)
 	r.Stop()
 	summary := func(format string) string {
-		return output(t, command(t, "nearhit", "decisions", "--data", r.Config.DataDir, "--by", "all", "--format", format))
+		return output(t, command(t, "nearhit", "decisions", "--data", r.Config.DataDir, "--by", "all", "--format",
+			format))
 	}
 	headings, values, _ := strings.Cut(summary("table"), "\n")
 	fromCSV, _ := csv.NewReader(strings.NewReader(summary("csv"))).ReadAll()
 	for _, rows := range [][][]string{{strings.Fields(headings), strings.Fields(values)}, fromCSV} {
-		for name, want := range map[string]int{"fetched_bytes": cachedBytes + sparableBytes, "sparable_bytes": sparableBytes} {
+		for name, want := range map[string]int{
+			"fetched_bytes":  cachedBytes + sparableBytes,
+			"sparable_bytes": sparableBytes,
+		} {
 			if i := slices.Index(rows[0], name); i < 0 || rows[1][i] != fmt.Sprint(want) {
 				t.Errorf("want %d under %s in %q", want, name, rows)
 			}

@@ -54,7 +54,8 @@ func TestEveryDecodedFrameIsThatOfTheRenditionServed(t *testing.T) {
 			if m == hlsMP4 {
 				return // nor can they seek in this; the browsers do
 			}
-			if got := frames(t, "0:v:1", "-ss", "6.5", "-i", r.URL+"/"+m.manifest); len(got) < 4*framesPerSegment || !slices.Equal(got, want[len(want)-len(got):]) {
+			if got := frames(t, "0:v:1", "-ss", "6.5", "-i", r.URL+"/"+m.manifest); len(got) < 4*framesPerSegment ||
+				!slices.Equal(got, want[len(want)-len(got):]) {
 				t.Errorf("after a seek, decoded\n%v\nwant the end of\n%v", got, want)
 			}
 		})
@@ -69,7 +70,10 @@ func TestEditedBoxesAddUp(t *testing.T) {
 		for number, wantVirtual := range []bool{false, true} {
 			got := r.Get(paths(m.dir(t), 1)[number])
 			boxes, err := mp4.ExtractBoxesWithPayload(bytes.NewReader(got.Body), nil, []mp4.BoxPath{
-				{mp4.BoxTypeSidx()}, {mp4.BoxTypeMoof(), mp4.BoxTypeTraf(), mp4.BoxTypeTfhd()}, {mp4.BoxTypeMoof(), mp4.BoxTypeTraf(), mp4.BoxTypeTrun()}, {mp4.BoxTypeMdat()},
+				{mp4.BoxTypeSidx()},
+				{mp4.BoxTypeMoof(), mp4.BoxTypeTraf(), mp4.BoxTypeTfhd()},
+				{mp4.BoxTypeMoof(), mp4.BoxTypeTraf(), mp4.BoxTypeTrun()},
+				{mp4.BoxTypeMdat()},
 			})
 			if err != nil || len(boxes) == 0 || (got.CacheStatus() == edgetest.Virtual) != wantVirtual {
 				t.Fatal(m.name, got.CacheStatus(), err)
@@ -78,7 +82,8 @@ func TestEditedBoxesAddUp(t *testing.T) {
 			for _, box := range boxes {
 				switch b := box.Payload.(type) {
 				case *mp4.Sidx:
-					if end := box.Info.Offset + box.Info.Size + uint64(b.References[0].ReferencedSize); end != uint64(len(got.Body)) {
+					end := box.Info.Offset + box.Info.Size + uint64(b.References[0].ReferencedSize)
+					if end != uint64(len(got.Body)) {
 						t.Errorf("%s: sidx ends at %d of %d", m.name, end, len(got.Body))
 					}
 				case *mp4.Tfhd:
@@ -101,7 +106,16 @@ func TestEditedBoxesAddUp(t *testing.T) {
 }
 
 func TestCheckAndTheEdgeAgreeOnWhatIsNeverSubstituted(t *testing.T) {
-	for m, reason := range map[title]string{dashByTime: "", hlsTS: "", hlsMP4: "", openGOP: "key frame", tenBit: "different", widePixels: "pixel proportions", hlsSealed: "encrypted", singleFile: ""} {
+	for m, reason := range map[title]string{
+		dashByTime: "",
+		hlsTS:      "",
+		hlsMP4:     "",
+		openGOP:    "key frame",
+		tenBit:     "different",
+		widePixels: "pixel proportions",
+		hlsSealed:  "encrypted",
+		singleFile: "",
+	} {
 		t.Run(m.name, func(t *testing.T) {
 			t.Parallel()
 			dir := m.dir(t)
@@ -111,12 +125,14 @@ func TestCheckAndTheEdgeAgreeOnWhatIsNeverSubstituted(t *testing.T) {
 				t.Fatal(err)
 			}
 			i := slices.IndexFunc(sets[0].Renditions, func(r check.Rendition) bool { return r.Height == heights[1] })
-			if got := sets[0].Renditions[i]; !strings.Contains(got.Reason, reason) || (reason == "") != (len(got.SubstitutesKbps) == 2) {
+			got := sets[0].Renditions[i]
+			if !strings.Contains(got.Reason, reason) || (reason == "") != (len(got.SubstitutesKbps) == 2) {
 				t.Errorf("check says %+v, want the reason %q", got, reason)
 			}
 			if m == singleFile { // ffmpeg is a recorder, so it asks by range
 				r := edgetest.StartBefore(t, r.Origin, func(c *edge.Config) { c.Policy = "a3c" })
-				if got := frames(t, "0:v:1", "-i", r.URL+"/m.mpd"); !slices.Equal(got, frames(t, "0:v:1", "-i", r.Origin.URL+"/m.mpd")) {
+				got := frames(t, "0:v:1", "-i", r.URL+"/m.mpd")
+				if !slices.Equal(got, frames(t, "0:v:1", "-i", r.Origin.URL+"/m.mpd")) {
 					t.Errorf("decoded %v", got)
 				}
 				return
@@ -140,7 +156,8 @@ func TestCheckSaysWhyATitleWouldNotBeCached(t *testing.T) {
 		site(dir).ServeHTTP(w, r)
 	}))
 	contains(t, output(t, command(t, "nearhit", "check", origin.URL+"/master.m3u8")), "--ignore-set-cookie")
-	if said := output(t, command(t, "nearhit", "check", origin.URL+"/master.m3u8", "--ignore-set-cookie", ".")); strings.Contains(said, "not be cached") {
+	said := output(t, command(t, "nearhit", "check", origin.URL+"/master.m3u8", "--ignore-set-cookie", "."))
+	if strings.Contains(said, "not be cached") {
 		t.Error(said)
 	}
 }

@@ -13,7 +13,8 @@ import (
 	"github.com/abema/go-mp4"
 )
 
-// This file reads segments as a player would, with an MP4 library that the edge does not use. ffmpeg cannot do the decrypting, because it ignores seig groups.
+// This file reads segments as a player would, with an MP4 library that the edge does not use. ffmpeg cannot do the
+// decrypting, because it ignores seig groups.
 
 func boxesAt(t *testing.T, data []byte, path ...string) []*mp4.BoxInfo {
 	t.Helper()
@@ -36,7 +37,8 @@ func boxAt[B any](t *testing.T, data []byte, path ...string) *B {
 		return nil
 	}
 	b := found[0]
-	box, _, err := mp4.UnmarshalAny(bytes.NewReader(data[b.Offset+b.HeaderSize:]), b.Type, b.Size-b.HeaderSize, b.Context)
+	box, _, err := mp4.UnmarshalAny(bytes.NewReader(data[b.Offset+b.HeaderSize:]), b.Type, b.Size-b.HeaderSize,
+		b.Context)
 	if err != nil {
 		t.Fatal(path, err)
 	}
@@ -49,7 +51,8 @@ func shownMS(t *testing.T, init, segment []byte) (times []int) {
 	if init == nil {
 		return nil
 	}
-	header, run := boxAt[mp4.Tfhd](t, segment, "moof", "traf", "tfhd"), boxAt[mp4.Trun](t, segment, "moof", "traf", "trun")
+	header := boxAt[mp4.Tfhd](t, segment, "moof", "traf", "tfhd")
+	run := boxAt[mp4.Trun](t, segment, "moof", "traf", "trun")
 	defaults := boxAt[mp4.Trex](t, init, "moov", "mvex", "trex")
 	if header.TrackID != defaults.TrackID {
 		t.Errorf("track %d behind an init segment of track %d", header.TrackID, defaults.TrackID)
@@ -81,7 +84,8 @@ func decrypted(t *testing.T, dir string, init []byte, bodies [][]byte) (file []b
 		switch {
 		case defaults != nil:
 			decryptFragment(t, body, defaults, bytes.Contains(init, []byte("cbcs")))
-		case init == nil && bytes.Contains(fromDisk(dir, "v1.m3u8"), []byte("METHOD=AES-128")): // ffmpeg's IV is that of its first segment, 0
+		case init == nil && bytes.Contains(fromDisk(dir, "v1.m3u8"), []byte("METHOD=AES-128")):
+			// ffmpeg's IV is that of its first segment, 0
 			block, _ := aes.NewCipher([]byte("0123456789abcdef"))
 			cipher.NewCBCDecrypter(block, make([]byte, aes.BlockSize)).CryptBlocks(body, body)
 			body = body[:len(body)-int(body[len(body)-1])]
@@ -107,7 +111,8 @@ func decryptFragment(t *testing.T, segment, group []byte, cbcs bool) {
 	}
 	block, _ := aes.NewCipher(key)
 	moofAt, run := boxesAt(t, segment, "moof")[0].Offset, boxAt[mp4.Trun](t, segment, "moof", "traf", "trun")
-	info, data := segment[moofAt+boxAt[mp4.Saio](t, segment, "moof", "traf", "saio").GetOffset(0):], segment[int(moofAt)+int(run.DataOffset):]
+	info := segment[moofAt+boxAt[mp4.Saio](t, segment, "moof", "traf", "saio").GetOffset(0):]
+	data := segment[int(moofAt)+int(run.DataOffset):]
 	for i, e := range run.Entries {
 		own, iv, sample := info[:sizes.DefaultSampleInfoSize], make([]byte, aes.BlockSize), data[:e.SampleSize]
 		if len(own) == 0 {

@@ -17,10 +17,13 @@ func TestWritesThatFailMidwayCostNoViewerAByte(t *testing.T) {
 	p := serve(t, args...)
 	c.during(t, p.url, 8, func() {
 		c.more(t, 100)
-		if err := unix.Prlimit(p.Process.Pid, unix.RLIMIT_FSIZE, &unix.Rlimit{Cur: 15_000, Max: 15_000}, nil); err != nil {
+		err := unix.Prlimit(p.Process.Pid, unix.RLIMIT_FSIZE, &unix.Rlimit{Cur: 15_000, Max: 15_000}, nil)
+		if err != nil {
 			t.Fatal(err)
 		}
-		edgetest.Eventually(t, "the log to count what it drops", func() bool { return p.status(t).DroppedDecisions > 0 })
+		edgetest.Eventually(t, "the log to count what it drops", func() bool {
+			return p.status(t).DroppedDecisions > 0
+		})
 		c.more(t, 100)
 	})
 	_ = p.Process.Kill()

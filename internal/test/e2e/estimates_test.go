@@ -29,7 +29,12 @@ func followDashJS(t *testing.T, protocol func(*edge.Config)) {
 		mbps := 1.5 + 0.5*math.Sin(float64(from.UnixMilli())/40e3*2*math.Pi)
 		return time.Duration(float64(sizeBytes) * 8e3 / mbps)
 	}}
-	requests := play(t, r.URL, playback{Player: "dashjs", URL: edgetest.Throttled(t, r.URL, link) + "/m.mpd", Rate: 1, ForSec: float64(playSec)}).Requests
+	requests := play(t, r.URL, playback{
+		Player: "dashjs",
+		URL:    edgetest.Throttled(t, r.URL, link) + "/m.mpd",
+		Rate:   1,
+		ForSec: float64(playSec),
+	}).Requests
 	r.Stop()
 	log, err := decisions.OpenReadOnly(r.Config.DataDir)
 	if err != nil {
@@ -39,7 +44,8 @@ func followDashJS(t *testing.T, protocol func(*edge.Config)) {
 	records, _ := decisions.Page(t.Context(), log, decisions.Filter{After: 1}, 1000)
 	var bufferErrors, rateErrors []float64
 	for _, request := range requests {
-		if i := slices.IndexFunc(records, func(d decisions.Record) bool { return "/"+d.Segment == request.Path }); i >= 0 && request.Mbps > 0 {
+		i := slices.IndexFunc(records, func(d decisions.Record) bool { return "/"+d.Segment == request.Path })
+		if i >= 0 && request.Mbps > 0 {
 			bufferErrors = append(bufferErrors, math.Abs(records[i].BufferSec-request.BufferSec))
 			rateErrors = append(rateErrors, math.Abs(records[i].ThroughputMbps/request.Mbps-1))
 		}
@@ -47,7 +53,8 @@ func followDashJS(t *testing.T, protocol func(*edge.Config)) {
 	if len(bufferErrors) < 5 {
 		t.Fatalf("only %d of %d requests were logged", len(bufferErrors), len(requests))
 	}
-	t.Logf("median errors over %d requests: buffer %.2f s, throughput %.1f%%", len(bufferErrors), median(bufferErrors), 100*median(rateErrors))
+	t.Logf("median errors over %d requests: buffer %.2f s, throughput %.1f%%",
+		len(bufferErrors), median(bufferErrors), 100*median(rateErrors))
 	// Beside other tests the browser starts late and reads slowly, so only `make soak` holds the stated bounds.
 	if slack := float64(scaled(3, 1)); median(bufferErrors) > 2*slack || median(rateErrors) > 0.2*slack {
 		t.Error("the estimates are too far off")

@@ -64,7 +64,10 @@ func TestFleetSharesSegmentsAndSurvivesItsParts(t *testing.T) {
 	where := []string{"--fleet", "nats://" + natsAddress, "--fleet-secret", secret}
 	edges := map[string]process{}
 	join := func(name string) {
-		edges[name] = serve(t, append([]string{"--origin", origin.URL, "--data", dirs[name], "--fleet-listen", "127.0.0.1:0", "--fleet-name", name}, where...)...)
+		edges[name] = serve(t, append(
+			[]string{
+				"--origin", origin.URL, "--data", dirs[name], "--fleet-listen", "127.0.0.1:0", "--fleet-name", name,
+			}, where...)...)
 		get(t, edges[name].url+synth.ManifestPath(0))
 	}
 	// Each try takes a segment that the crowd cannot have asked for.
@@ -111,7 +114,8 @@ func TestFleetSharesSegmentsAndSurvivesItsParts(t *testing.T) {
 	wantSharing("b")
 
 	edgetest.Eventually(t, "every edge in the fleet's log", func() bool {
-		text := output(t, command(t, "nearhit", append([]string{"decisions", "--by", "edge", "--format", "csv"}, where...)...))
+		text := output(t, command(t, "nearhit", append([]string{"decisions", "--by", "edge", "--format", "csv"},
+			where...)...))
 		return strings.Contains(text, "\na,") && strings.Contains(text, "\nb,") && strings.Contains(text, "\nc,")
 	})
 	state, option := agent.Features()
@@ -120,7 +124,10 @@ func TestFleetSharesSegmentsAndSurvivesItsParts(t *testing.T) {
 	output(t, command(t, "nearhit", append([]string{"publish", path}, where...)...))
 	output(t, command(t, "nearhit", "purge", "prefix", "/", "--admin", edges["a"].admin))
 	for _, p := range edges {
-		edgetest.Eventually(t, "the model and the purge to arrive", func() bool { s := p.status(t); return s.Model == model.ID() && s.Objects == 0 })
+		edgetest.Eventually(t, "the model and the purge to arrive", func() bool {
+			s := p.status(t)
+			return s.Model == model.ID() && s.Objects == 0
+		})
 	}
 }
 
@@ -137,7 +144,10 @@ func freeAddress(t *testing.T) string {
 func TestEmbeddedFleetOffersANeighboursRenditionToThePolicy(t *testing.T) {
 	origin, natsAddress := edgetest.NewOrigin(t, smallTitles()), freeAddress(t)
 	member := func(f edge.FleetConfig) *edgetest.Rig {
-		r := edgetest.StartBefore(t, origin, edgetest.Closest, func(c *edge.Config) { c.Fleet, c.Logger = f, slog.New(slog.DiscardHandler) })
+		r := edgetest.StartBefore(t, origin, edgetest.Closest, func(c *edge.Config) {
+			c.Fleet = f
+			c.Logger = slog.New(slog.DiscardHandler)
+		})
 		r.Get(synth.ManifestPath(0))
 		return r
 	}
@@ -155,8 +165,11 @@ func TestEmbeddedFleetOffersANeighboursRenditionToThePolicy(t *testing.T) {
 		return got.CacheStatus() == "nearhit;fwd=uri-miss;detail=virtual" // not "hit", because it went to another cache
 	})
 	// An edge may also read the first bytes of a segment at the origin, to learn about the rendition.
-	fetches := slices.DeleteFunc(origin.Requests("/2/"), func(r *http.Request) bool { return r.Header.Get("Range") != "" })
-	if d := b.Decision(got); d.Source != decisions.Neighbour || !d.Observation.Options[1].Nearby || len(fetches) != 102 {
+	fetches := slices.DeleteFunc(origin.Requests("/2/"), func(r *http.Request) bool {
+		return r.Header.Get("Range") != ""
+	})
+	d := b.Decision(got)
+	if d.Source != decisions.Neighbour || !d.Observation.Options[1].Nearby || len(fetches) != 102 {
 		t.Errorf("%+v, after %d fetches of that rendition", d, len(fetches))
 	}
 }

@@ -31,7 +31,10 @@ func write(t *testing.T, path string, text []byte) string {
 
 // certificateFor returns what the edge shows for a name, or nil.
 func certificateFor(p process, name string) *x509.Certificate {
-	conn, err := tls.Dial("tcp", strings.TrimPrefix(p.url, "http://"), &tls.Config{ServerName: name, InsecureSkipVerify: true})
+	conn, err := tls.Dial("tcp", strings.TrimPrefix(p.url, "http://"), &tls.Config{
+		ServerName:         name,
+		InsecureSkipVerify: true,
+	})
 	if err != nil {
 		return nil
 	}
@@ -41,14 +44,24 @@ func certificateFor(p process, name string) *x509.Certificate {
 
 func TestCertificatesAreChosenByNameAndFollowTheirFiles(t *testing.T) {
 	t.Parallel()
-	dir, first, second, renewed := t.TempDir(), edgetest.NewPair("a.test"), edgetest.NewPair("*.b.test"), edgetest.NewPair("*.b.test")
+	dir := t.TempDir()
+	first := edgetest.NewPair("a.test")
+	second := edgetest.NewPair("*.b.test")
+	renewed := edgetest.NewPair("*.b.test")
 	write(t, dir+"/credentials/tls-key", first.KeyPEM)
-	cmd := command(t, "nearhit", "serve", "--origin", "http://127.0.0.1:1", "--data", dir, "--listen", "127.0.0.1:0", "--admin", "off",
+	cmd := command(t, "nearhit", "serve", "--origin", "http://127.0.0.1:1", "--data", dir, "--listen", "127.0.0.1:0",
+		"--admin", "off",
 		"--tls-cert", write(t, dir+"/a.pem", first.CertPEM), "--tls-key", "tls-key",
-		"--tls-cert", write(t, dir+"/b,1.pem", bytes.ReplaceAll(second.CertPEM, []byte("\n"), []byte("\r\n"))), "--tls-key", write(t, dir+"/b.key", second.KeyPEM))
+		"--tls-cert", write(t, dir+"/b,1.pem", bytes.ReplaceAll(second.CertPEM, []byte("\n"), []byte("\r\n"))),
+		"--tls-key", write(t, dir+"/b.key", second.KeyPEM))
 	cmd.Env = append(cmd.Env, "CREDENTIALS_DIRECTORY="+dir+"/credentials")
 	p := process{url: startUntil(t, cmd, `msg=serving listen=(\S+)`)[1]}
-	for name, want := range map[string]edgetest.Pair{"a.test": first, "TV.b.test": second, "other.test": first, "": first} {
+	for name, want := range map[string]edgetest.Pair{
+		"a.test":     first,
+		"TV.b.test":  second,
+		"other.test": first,
+		"":           first,
+	} {
 		if !want.TLS.Leaf.Equal(certificateFor(p, name)) {
 			t.Errorf("%q got another certificate", name)
 		}
@@ -59,20 +72,31 @@ func TestCertificatesAreChosenByNameAndFollowTheirFiles(t *testing.T) {
 		t.Error("a certificate was taken before its key")
 	}
 	write(t, dir+"/b.key", renewed.KeyPEM)
-	edgetest.Eventually(t, "the renewed certificate", func() bool { return renewed.TLS.Leaf.Equal(certificateFor(p, "tv.b.test")) })
+	edgetest.Eventually(t, "the renewed certificate", func() bool {
+		return renewed.TLS.Leaf.Equal(certificateFor(p, "tv.b.test"))
+	})
 }
 
 // loopbackDNS answers every question for an IPv4 address with loopback.
 func loopbackDNS(t *testing.T) string {
 	address := freeAddress(t)
 	for _, network := range []string{"udp", "tcp"} {
-		server := &dns.Server{Addr: address, Net: network, Handler: dns.HandlerFunc(func(w dns.ResponseWriter, question *dns.Msg) {
-			answer := new(dns.Msg).SetReply(question)
-			if q := question.Question[0]; q.Qtype == dns.TypeA {
-				answer.Answer = []dns.RR{&dns.A{Hdr: dns.RR_Header{Name: q.Name, Rrtype: q.Qtype, Class: q.Qclass}, A: net.IPv4(127, 0, 0, 1)}}
-			}
-			_ = w.WriteMsg(answer)
-		})}
+		server := &dns.Server{
+			Addr: address,
+			Net:  network,
+			Handler: dns.HandlerFunc(func(w dns.ResponseWriter, question *dns.Msg) {
+				answer := new(dns.Msg).SetReply(question)
+				if q := question.Question[0]; q.Qtype == dns.TypeA {
+					answer.Answer = []dns.RR{
+						&dns.A{
+							Hdr: dns.RR_Header{Name: q.Name, Rrtype: q.Qtype, Class: q.Qclass},
+							A:   net.IPv4(127, 0, 0, 1),
+						},
+					}
+				}
+				_ = w.WriteMsg(answer)
+			}),
+		}
 		go func() { _ = server.ListenAndServe() }()
 		t.Cleanup(func() { _ = server.Shutdown() })
 	}
@@ -84,15 +108,22 @@ func TestCertificateIsObtainedFromPebbleAndKept(t *testing.T) {
 	dir, authority, listen := t.TempDir(), freeAddress(t), freeAddress(t)
 	_, port, _ := net.SplitHostPort(listen)
 	root := write(t, dir+"/pebble.pem", edgetest.OwnPair().CertPEM)
-	settings := fmt.Appendf(nil, `{"pebble": {"listenAddress": %q, "certificate": %q, "privateKey": %q, "tlsPort": %s, "httpPort": 1}}`,
+	settings := fmt.Appendf(nil,
+		`{"pebble": {"listenAddress": %q, "certificate": %q, "privateKey": %q, "tlsPort": %s, "httpPort": 1}}`,
 		authority, root, write(t, dir+"/pebble.key", edgetest.OwnPair().KeyPEM), port)
-	pebble := exec.CommandContext(t.Context(), testenv.Program(t, "pebble"), "-config", write(t, dir+"/pebble.json", settings), "-dnsserver", loopbackDNS(t))
+	pebble := exec.CommandContext(t.Context(), testenv.Program(t, "pebble"), "-config",
+		write(t, dir+"/pebble.json", settings), "-dnsserver", loopbackDNS(t))
 	pebble.Env = append(os.Environ(), "PEBBLE_VA_NOSLEEP=1", "PEBBLE_WFE_NONCEREJECT=0")
 	startUntil(t, pebble, "ACME directory available")
-	edgetest.Eventually(t, "Pebble to listen", func() bool { return certificateFor(process{url: authority}, "") != nil })
+	edgetest.Eventually(t, "Pebble to listen", func() bool {
+		return certificateFor(process{url: authority}, "") != nil
+	})
 	// The authority is outside the allowed network, as a real one would be.
-	args := []string{"--origin", "http://127.0.0.1:1", "--data", filepath.Join(dir, "data"), "--listen", listen, "--allow", "10.0.0.0/8",
-		"--acme-domain", "video.example.test", "--acme-directory", "https://" + authority + "/dir", "--acme-ca", root}
+	args := []string{
+		"--origin", "http://127.0.0.1:1", "--data", filepath.Join(dir, "data"), "--listen", listen, "--allow",
+		"10.0.0.0/8",
+		"--acme-domain", "video.example.test", "--acme-directory", "https://" + authority + "/dir", "--acme-ca", root,
+	}
 	var obtained []*x509.Certificate
 	for range 2 {
 		p := serve(t, args...)
@@ -101,7 +132,9 @@ func TestCertificateIsObtainedFromPebbleAndKept(t *testing.T) {
 		_, _ = pebble.Process.Kill(), p.Process.Signal(syscall.SIGTERM)
 		_ = p.Wait()
 	}
-	if c := obtained[0]; !strings.Contains(c.Issuer.CommonName, "Pebble") || c.VerifyHostname("video.example.test") != nil || !c.Equal(obtained[1]) {
+	c := obtained[0]
+	if !strings.Contains(c.Issuer.CommonName, "Pebble") || c.VerifyHostname("video.example.test") != nil ||
+		!c.Equal(obtained[1]) {
 		t.Errorf("got a certificate for %q from %s", c.DNSNames, c.Issuer)
 	}
 }
@@ -111,8 +144,10 @@ func TestTwentyReloadsUnderLoadLoseNoRequest(t *testing.T) {
 	dir, titles := t.TempDir(), smallTitles()
 	origins := []string{edgetest.NewOrigin(t, titles).URL, edgetest.NewOrigin(t, titles).URL}
 	configure := func(round int, more string) string {
-		return write(t, dir+"/edge.toml", fmt.Appendf(nil, "origin = [%q]\npolicy = %q\nmax-backhaul-mbps = %d\ntls-cert = %q\ntls-key = %q\n%s",
-			origins[round/2%2], []string{"a3c", "rule", "closest"}[round%3], 500*(round%2), dir+"/cert.pem", dir+"/key.pem", more))
+		return write(t, dir+"/edge.toml", fmt.Appendf(nil,
+			"origin = [%q]\npolicy = %q\nmax-backhaul-mbps = %d\ntls-cert = %q\ntls-key = %q\n%s",
+			origins[round/2%2], []string{"a3c", "rule", "closest"}[round%3], 500*(round%2), dir+"/cert.pem",
+			dir+"/key.pem", more))
 	}
 	write(t, dir+"/cert.pem", edgetest.OwnPair().CertPEM)
 	write(t, dir+"/key.pem", edgetest.OwnPair().KeyPEM)
@@ -128,15 +163,19 @@ func TestTwentyReloadsUnderLoadLoseNoRequest(t *testing.T) {
 				} else {
 					output(t, command(t, "nearhit", "reload", "--admin", p.admin))
 				}
-				edgetest.Eventually(t, "the new policy", func() bool { return p.status(t).Policy == []string{"a3c", "rule", "closest"}[round%3] })
+				edgetest.Eventually(t, "the new policy", func() bool {
+					return p.status(t).Policy == []string{"a3c", "rule", "closest"}[round%3]
+				})
 				crowds[round%2].more(t, 30)
 			}
 			configure(0, "split = [")
-			if text, err := command(t, "nearhit", "reload", "--admin", p.admin).CombinedOutput(); err == nil || !strings.Contains(string(text), "edge.toml") || p.status(t).Policy != "closest" {
+			text, err := command(t, "nearhit", "reload", "--admin", p.admin).CombinedOutput()
+			if err == nil || !strings.Contains(string(text), "edge.toml") || p.status(t).Policy != "closest" {
 				t.Errorf("a bad file gave %s", text)
 			}
 			configure(0, "memory-size = \"1GB\"\nlog-format = \"json\"")
-			contains(t, output(t, command(t, "nearhit", "reload", "--admin", p.admin)), "policy a3c", "need a restart: log-format, memory-size")
+			contains(t, output(t, command(t, "nearhit", "reload", "--admin", p.admin)), "policy a3c",
+				"need a restart: log-format, memory-size")
 		})
 	})
 	for _, c := range crowds {

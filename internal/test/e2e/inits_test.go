@@ -24,16 +24,24 @@ func withoutSets(init []byte) []byte {
 	const emptyBytes = 15
 	size := binary.BigEndian.Uint32(init[at:])
 	binary.BigEndian.PutUint32(init[at:], emptyBytes)
-	copy(init[at+emptyBytes-2:], slices.Concat([]byte{0xe0, 0}, binary.BigEndian.AppendUint32(nil, size-emptyBytes), []byte("free")))
+	copy(init[at+emptyBytes-2:], slices.Concat([]byte{0xe0, 0}, binary.BigEndian.AppendUint32(nil, size-emptyBytes),
+		[]byte("free")))
 	copy(init[bytes.LastIndex(init[:at], []byte("avc1")):], "avc3")
 	return init
 }
 
 func TestParameterSetsInBandAreSubstitutedOnlyIfTheyAreThere(t *testing.T) {
 	for m, reason := range map[title]string{
-		{"dash-in-band", "m.mpd", h264 + "-x264-params repeat-headers=1 " + dash + byNumber}:                                "",
-		{"dash-in-band-10bit", "m.mpd", h264 + "-pix_fmt:v:1 yuv420p10le -x264-params repeat-headers=1 " + dash + byNumber}: "different",
-		{"dash-no-sets", "m.mpd", h264 + dash + byNumber}:                                                                   "every key frame",
+		{
+			"dash-in-band", "m.mpd", h264 + "-x264-params repeat-headers=1 " + dash + byNumber,
+		}: "",
+		{
+			"dash-in-band-10bit", "m.mpd",
+			h264 + "-pix_fmt:v:1 yuv420p10le -x264-params repeat-headers=1 " + dash + byNumber,
+		}: "different",
+		{
+			"dash-no-sets", "m.mpd", h264 + dash + byNumber,
+		}: "every key frame",
 	} {
 		t.Run(m.name, func(t *testing.T) {
 			t.Parallel()
@@ -49,14 +57,16 @@ func TestParameterSetsInBandAreSubstitutedOnlyIfTheyAreThere(t *testing.T) {
 			if err != nil {
 				t.Fatal(err)
 			}
-			if got := sets[0].Renditions[1]; !strings.Contains(got.Reason, reason) || (reason == "") != (len(got.SubstitutesKbps) == 2) {
+			got := sets[0].Renditions[1]
+			if !strings.Contains(got.Reason, reason) || (reason == "") != (len(got.SubstitutesKbps) == 2) {
 				t.Fatalf("check says %+v, want the reason %q", got, reason)
 			}
 			if reason != "" {
 				return
 			}
 			m.force(t, r)
-			if shown := play(t, r.URL, playback{Player: "shaka", URL: "/m.mpd", Height: heights[1], Rate: 3}).Heights; !slices.Contains(shown, heights[0]) || !slices.Contains(shown, heights[2]) {
+			shown := play(t, r.URL, playback{Player: "shaka", URL: "/m.mpd", Height: heights[1], Rate: 3}).Heights
+			if !slices.Contains(shown, heights[0]) || !slices.Contains(shown, heights[2]) {
 				t.Errorf("the picture's heights were %v", shown)
 			}
 		})
@@ -70,18 +80,23 @@ func TestOnlyChromiumThatIsSubstitutedGetsAnEnlargedInitSegment(t *testing.T) {
 	r := edgetest.Start(t, site(dir))
 	r.Get("/m.mpd")
 	for userAgent, height := range map[string]int{
-		"Mozilla/5.0 (X11; Linux x86_64)" + chrome: heights[2], "Mozilla/5.0 (Linux; Android 10; K)" + chrome: heights[0], "Mozilla/5.0 (X11) Gecko/20100101 Firefox/140.0": heights[0],
+		"Mozilla/5.0 (X11; Linux x86_64)" + chrome:       heights[2],
+		"Mozilla/5.0 (Linux; Android 10; K)" + chrome:    heights[0],
+		"Mozilla/5.0 (X11) Gecko/20100101 Firefox/140.0": heights[0],
 	} {
 		got := r.Get("/init0.mp4", "User-Agent", userAgent)
 		entry := got.Body[bytes.LastIndex(got.Body, []byte("avc1")):]
-		if declared := int(binary.BigEndian.Uint16(entry[30:])); declared != height || strings.Contains(got.Header.Get("Cache-Control"), "private") != (height == heights[2]) {
+		declared := int(binary.BigEndian.Uint16(entry[30:]))
+		if declared != height ||
+			strings.Contains(got.Header.Get("Cache-Control"), "private") != (height == heights[2]) {
 			t.Errorf("%s: %d lines, %v", userAgent, declared, got.Header)
 		}
 		path := filepath.Join(t.TempDir(), "joined.mp4")
 		if err := os.WriteFile(path, append(got.Body, fromDisk(dir, paths(dir, 0)[0])...), 0o600); err != nil {
 			t.Fatal(err)
 		}
-		if decoded := frames(t, "0:v", "-i", path); len(decoded) == 0 || !strings.Contains(decoded[0], fmt.Sprint("x", heights[0], " ")) {
+		decoded := frames(t, "0:v", "-i", path)
+		if len(decoded) == 0 || !strings.Contains(decoded[0], fmt.Sprint("x", heights[0], " ")) {
 			t.Errorf("%s: its own segment decodes to %v without parameter sets in band", userAgent, decoded)
 		}
 	}

@@ -41,7 +41,11 @@ type drawnCase struct {
 var (
 	containers = []string{"ts", "fmp4", "dash", "ts-ranges", "aes-128", "segment-base", "cenc", "cbcs"}
 	// packagings holds Shaka Packager's options for the containers that it makes.
-	packagings = map[string]string{"segment-base": inFiles, "cenc": oneKey + "--clear_lead 0", "cbcs": oneKey + "--clear_lead 2 --protection_scheme cbcs"}
+	packagings = map[string]string{
+		"segment-base": inFiles,
+		"cenc":         oneKey + "--clear_lead 0",
+		"cbcs":         oneKey + "--clear_lead 2 --protection_scheme cbcs",
+	}
 )
 
 func (c *drawnCase) hasAudio() bool { return c.Container != "dash" && packagings[c.Container] == "" }
@@ -75,23 +79,31 @@ func drawCase(t *rapid.T, container string) (c drawnCase) {
 	}
 	for range 4 {
 		first := rapid.IntRange(0, drawnSegments-2).Draw(t, "first")
-		c.Runs = append(c.Runs, run{rapid.IntRange(0, 2).Draw(t, "rung"), first, drawnSegments - first - rapid.IntRange(0, min(2, drawnSegments-first-2)).Draw(t, "left")})
+		c.Runs = append(c.Runs, run{
+			rapid.IntRange(0, 2).Draw(t, "rung"), first,
+			drawnSegments - first - rapid.IntRange(0, min(2, drawnSegments-first-2)).Draw(t, "left"),
+		})
 	}
 	return c
 }
 
 func (c *drawnCase) encode(t *testing.T, dir string) (manifest string) {
 	t.Helper()
-	args := fmt.Sprintf("-v error -t %[1]d -f lavfi -i testsrc2=s=192x108:r=24 -t %[1]d -f lavfi -i sine=r=48000 -c:a aac -pix_fmt yuv420p ", drawnSegments)
+	args := fmt.Sprintf("-v error -t %[1]d -f lavfi -i testsrc2=s=192x108:r=24 -t %[1]d -f lavfi -i sine=r=48000 "+
+		"-c:a aac -pix_fmt yuv420p ", drawnSegments)
 	for i, r := range c.Rungs {
 		reordered, open := map[bool]int{true: 3}[r.Reorders], map[bool]int{true: 1}[r.OpenGOP]
-		params := fmt.Sprintf("keyint=%[1]d:min-keyint=%[1]d:scenecut=0:b-adapt=0:bframes=%d:open-gop=%d", r.FPS, reordered, open)
-		args += fmt.Sprintf("-map 0 -s:v:%[1]d %dx%d -b:v:%[1]d %[4]dk -r:v:%[1]d %[5]d ", i, 64*(i+1), 36*(i+1), 50<<i, r.FPS)
+		params := fmt.Sprintf("keyint=%[1]d:min-keyint=%[1]d:scenecut=0:b-adapt=0:bframes=%d:open-gop=%d",
+			r.FPS, reordered, open)
+		args += fmt.Sprintf("-map 0 -s:v:%[1]d %dx%d -b:v:%[1]d %[4]dk -r:v:%[1]d %[5]d ",
+			i, 64*(i+1), 36*(i+1), 50<<i, r.FPS)
 		switch c.Codec {
 		case "av1", "vp9":
-			args += map[string]string{"av1": av1, "vp9": vp9}[c.Codec] + fmt.Sprintf("-g:v:%[1]d %d -keyint_min:v:%[1]d %[2]d ", i, r.FPS)
+			args += map[string]string{"av1": av1, "vp9": vp9}[c.Codec] +
+				fmt.Sprintf("-g:v:%[1]d %d -keyint_min:v:%[1]d %[2]d ", i, r.FPS)
 		case "h264":
-			args += fmt.Sprintf("-c:v libx264 -profile:v:%[1]d %s -x264-params:v:%[1]d %[3]s ", i, map[bool]string{true: "high", false: "baseline"}[r.Reorders], params)
+			args += fmt.Sprintf("-c:v libx264 -profile:v:%[1]d %s -x264-params:v:%[1]d %[3]s ",
+				i, map[bool]string{true: "high", false: "baseline"}[r.Reorders], params)
 		default:
 			args += fmt.Sprintf("-c:v libx265 -tag:v hvc1 -x265-params:v:%d log-level=none:pools=1:%s ", i, params)
 		}
@@ -99,7 +111,8 @@ func (c *drawnCase) encode(t *testing.T, dir string) (manifest string) {
 			args += fmt.Sprintf("-map 1 -ar:a:%[1]d %s -ac:a:%[1]d %[3]s -b:a:%[1]d %[4]dk ", i, rate, channels, 24+8*i)
 		}
 	}
-	const muxed = "-f hls -hls_time 1 -hls_playlist_type vod -master_pl_name master.m3u8 -var_stream_map v:0,a:0|v:1,a:1|v:2,a:2 "
+	const muxed = "-f hls -hls_time 1 -hls_playlist_type vod -master_pl_name master.m3u8 -var_stream_map " +
+		"v:0,a:0|v:1,a:1|v:2,a:2 "
 	if options, packaged := packagings[c.Container]; packaged {
 		output(t, ffmpeg(t, dir, words(args+"-preset veryfast all.mp4")...))
 		packageRungs(t, dir, options)
@@ -109,8 +122,10 @@ func (c *drawnCase) encode(t *testing.T, dir string) (manifest string) {
 		"ts":        muxed + "-hls_segment_filename %v-%03d.ts v%v.m3u8",
 		"ts-ranges": muxed + "-hls_flags single_file v%v.m3u8",
 		"aes-128":   muxed + "-hls_enc 1 -hls_enc_key 0123456789abcdef -hls_segment_filename %v-%03d.ts v%v.m3u8",
-		"fmp4":      muxed + "-hls_segment_type fmp4 -hls_fmp4_init_filename init%v.mp4 -hls_segment_filename %v-%03d.m4s v%v.m3u8",
-		"dash":      "-f dash -seg_duration 1 -init_seg_name init$RepresentationID$.mp4 -adaptation_sets id=0,streams=v " + byNumber,
+		"fmp4": muxed +
+			"-hls_segment_type fmp4 -hls_fmp4_init_filename init%v.mp4 -hls_segment_filename %v-%03d.m4s v%v.m3u8",
+		"dash": "-f dash -seg_duration 1 -init_seg_name init$RepresentationID$.mp4 -adaptation_sets " +
+			"id=0,streams=v " + byNumber,
 	}[c.Container]
 	output(t, ffmpeg(t, dir, words(args)...))
 	return cmp.Or(map[string]string{"dash": "m.mpd"}[c.Container], "master.m3u8")
@@ -119,7 +134,8 @@ func (c *drawnCase) encode(t *testing.T, dir string) (manifest string) {
 // audioJumpSec returns the most by which an audio frame does not start where the one before ends.
 func audioJumpSec(t *testing.T, file string) (worst float64) {
 	t.Helper()
-	text, err := exec.CommandContext(t.Context(), testenv.Program(t, "ffprobe"), "-v", "quiet", "-select_streams", "a", "-show_entries", "frame=pts_time,channels", "-of", "csv=p=0", file).Output()
+	text, err := exec.CommandContext(t.Context(), testenv.Program(t, "ffprobe"), "-v", "quiet", "-select_streams", "a",
+		"-show_entries", "frame=pts_time,channels", "-of", "csv=p=0", file).Output()
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -185,11 +201,13 @@ func (c *drawnCase) play(t *testing.T) (virtualHits int) {
 			want = append(want, truth[rung][(run.First+i)*c.Rungs[rung].FPS:][:c.Rungs[rung].FPS]...)
 		}
 		file := filepath.Join(dir, "played")
-		if err := os.WriteFile(file, decrypted(t, dir, fromDisk(dir, listed[run.Rung][0].InitURL), bodies), 0o600); err != nil {
+		err := os.WriteFile(file, decrypted(t, dir, fromDisk(dir, listed[run.Rung][0].InitURL), bodies), 0o600)
+		if err != nil {
 			t.Fatal(err)
 		}
 		if got := frames(t, "0:v", "-i", file); !slices.Equal(got, want) {
-			t.Errorf("%+v\n%+v, served as %v, gave %d frames for %d:\n%v\nwant\n%v", c, run, served, len(got), len(want), got, want)
+			t.Errorf("%+v\n%+v, served as %v, gave %d frames for %d:\n%v\nwant\n%v",
+				c, run, served, len(got), len(want), got, want)
 		}
 		if c.hasAudio() {
 			if jumpSec := audioJumpSec(t, file); jumpSec > 0.001 {
@@ -221,7 +239,9 @@ func TestDrawnLaddersGiveOnlyTrueFramesAndUnbrokenAudio(t *testing.T) {
 	for seed := range seeds {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			t.Parallel()
-			c := rapid.Custom(func(t *rapid.T) drawnCase { return drawCase(t, containers[seed%len(containers)]) }).Example(seed)
+			c := rapid.Custom(func(t *rapid.T) drawnCase {
+				return drawCase(t, containers[seed%len(containers)])
+			}).Example(seed)
 			virtualHits[c.Container].Add(int64(c.play(t)))
 		})
 	}

@@ -49,7 +49,8 @@ type crowd struct {
 // intact allows for the parameter sets, which lie before the label.
 func (c *crowd) intact(asked synth.Label, body []byte) bool {
 	served, ok := synth.ReadLabel(body)
-	if !ok || served.Title != asked.Title || served.Segment != asked.Segment || served.Rung >= len(c.catalogue.LadderKbps) {
+	if !ok || served.Title != asked.Title || served.Segment != asked.Segment ||
+		served.Rung >= len(c.catalogue.LadderKbps) {
 		return false
 	}
 	_, got, _ := bytes.Cut(body, []byte("synth:"))
@@ -63,7 +64,8 @@ func (c *crowd) watch(ctx context.Context, base string, viewers int, seed uint64
 	defer all.Wait()
 	for viewer := range viewers {
 		all.Go(func() {
-			rng, transport := rand.New(rand.NewPCG(seed, uint64(viewer))), &http.Transport{TLSClientConfig: edgetest.Trust(), ForceAttemptHTTP2: true}
+			rng := rand.New(rand.NewPCG(seed, uint64(viewer)))
+			transport := &http.Transport{TLSClientConfig: edgetest.Trust(), ForceAttemptHTTP2: true}
 			defer transport.CloseIdleConnections()
 			fetch := func(path string) (body []byte, id string, err error) {
 				request, _ := http.NewRequestWithContext(ctx, http.MethodGet, base+path, nil)
@@ -134,7 +136,9 @@ func (c *crowd) check(t *testing.T, mayFail bool) {
 }
 
 func TestKillUnderLoad(t *testing.T) {
-	c, data, rng := &crowd{catalogue: smallTitles(), pause: 5 * time.Millisecond}, t.TempDir(), rand.New(rand.NewPCG(1, 1))
+	c := &crowd{catalogue: smallTitles(), pause: 5 * time.Millisecond}
+	data := t.TempDir()
+	rng := rand.New(rand.NewPCG(1, 1))
 	origin := edgetest.NewOrigin(t, c.catalogue)
 	var worstLoss time.Duration
 	for range scaled(3, 50) {
@@ -145,7 +149,9 @@ func TestKillUnderLoad(t *testing.T) {
 			defer mu.Unlock()
 			answered[id] = time.Now()
 		}
-		p, startedAt, killedAt := serve(t, "--tried-agent", "^", "--origin", origin.URL, "--data", data, "--cache-size", "4MB"), time.Now(), time.Time{}
+		p := serve(t, "--tried-agent", "^", "--origin", origin.URL, "--data", data, "--cache-size", "4MB")
+		startedAt := time.Now()
+		killedAt := time.Time{}
 		c.during(t, p.url, 8, func() {
 			c.more(t, 50)
 			time.Sleep(time.Duration(rng.IntN(2500)) * time.Millisecond)
@@ -156,10 +162,11 @@ func TestKillUnderLoad(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		err = log.Scan(t.Context(), decisions.Filter{Since: startedAt}, decisions.OldestFirst, func(r *decisions.Record) bool {
-			delete(answered, r.RequestID)
-			return true
-		})
+		err = log.Scan(t.Context(), decisions.Filter{Since: startedAt}, decisions.OldestFirst,
+			func(r *decisions.Record) bool {
+				delete(answered, r.RequestID)
+				return true
+			})
 		_ = log.Close()
 		if err != nil {
 			t.Fatal(err)
@@ -187,7 +194,8 @@ func TestServeExportRetrainAndSwapUnderLoad(t *testing.T) {
 	if err := os.CopyFS(dir+"/models", os.DirFS("../../decide/models/default")); err != nil {
 		t.Fatal(err)
 	}
-	p := serve(t, "--tried-agent", "^", "--origin", edgetest.NewOrigin(t, c.catalogue).URL, "--data", dir+"/data", "--cache-size", "60MB",
+	p := serve(t, "--tried-agent", "^", "--origin", edgetest.NewOrigin(t, c.catalogue).URL, "--data", dir+"/data",
+		"--cache-size", "60MB",
 		"--model", dir+"/models/policy.json", "--regressors", dir+"/models")
 	c.during(t, p.url, 60, func() {
 		// How often a hit follows a miss depends on the machine's pace, so the log itself says when there are enough.
@@ -197,16 +205,20 @@ func TestServeExportRetrainAndSwapUnderLoad(t *testing.T) {
 			return err == nil && training.CheckPairs(training.LoggedPairs(playbacks)) == nil
 		})
 		contains(t, output(t, in("nearhit-train throughput --data @data --out @models --rows @rows")), "hit_given_miss")
-		contains(t, output(t, in("nearhit traces export --data @data --out @mine --backhaul-mbps 3 --cache-size 60MB")), "2 titles")
+		contains(t, output(t, in("nearhit traces export --data @data --out @mine --backhaul-mbps 3 --cache-size 60MB")),
+			"2 titles")
 	})
-	trained := output(t, in("nearhit-train policy --traces @mine/traces --scenario @mine/scenario.json --regressors @models --out @models/policy.json "+
-		"--steps 5000 --checkpoints 1 --workers 1"))
+	trained := output(t, in(
+		"nearhit-train policy --traces @mine/traces --scenario @mine/scenario.json --regressors @models --out "+
+			"@models/policy.json "+
+			"--steps 5000 --checkpoints 1 --workers 1"))
 	id := regexp.MustCompile(`model (\w+),`).FindStringSubmatch(trained)[1]
 	c.during(t, p.url, 60, func() {
 		c.more(t, 200)
 		_ = p.Process.Signal(syscall.SIGHUP)
 		edgetest.Eventually(t, "the new model's id in the log", func() bool {
-			return strings.Contains(output(t, in("nearhit decisions --data @data --decided --limit 1 --format json")), id)
+			return strings.Contains(output(t, in("nearhit decisions --data @data --decided --limit 1 --format json")),
+				id)
 		})
 	})
 	c.check(t, false)
@@ -230,7 +242,8 @@ func TestManyViewersOnASmallCache(t *testing.T) {
 	c.catalogue.Segments = []int{400, 400, 400, 400, 400, 400, 400, 400, 400, 400}
 	const limitBytes = 28e6 // a tenth of the catalogue
 	data := t.TempDir()
-	p := serve(t, "--tried-agent", "^", "--origin", edgetest.NewOrigin(t, c.catalogue).URL, "--data", data, "--cache-size", fmt.Sprint(int(limitBytes)), "--memory-size", "8MB")
+	p := serve(t, "--tried-agent", "^", "--origin", edgetest.NewOrigin(t, c.catalogue).URL, "--data", data,
+		"--cache-size", fmt.Sprint(int(limitBytes)), "--memory-size", "8MB")
 	c.during(t, p.url, viewers, func() {
 		for round := range scaled(2, 12) {
 			c.more(t, 5*viewers)
@@ -239,7 +252,8 @@ func TestManyViewersOnASmallCache(t *testing.T) {
 			usedBytes := diskBytes(data + "/objects")
 			_ = p.Process.Signal(syscall.SIGCONT)
 			status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.Process.Pid))
-			t.Logf("round %d: %d responses, %d bytes on disk, memory %s", round, c.whole.Load(), usedBytes, regexp.MustCompile(`RssAnon:.*`).Find(status))
+			t.Logf("round %d: %d responses, %d bytes on disk, memory %s",
+				round, c.whole.Load(), usedBytes, regexp.MustCompile(`RssAnon:.*`).Find(status))
 			if usedBytes > limitBytes {
 				t.Errorf("%d bytes on disk", usedBytes)
 			}

@@ -20,17 +20,20 @@ import (
 func TestPrometheusTakesTheAlertsAndAnswersGrafana(t *testing.T) {
 	t.Parallel()
 	const alerts = "../../../deploy/alerts.yml"
-	output(t, exec.CommandContext(t.Context(), testenv.Program(t, "promtool"), "check", "rules", "--lint-fatal", alerts))
+	output(t, exec.CommandContext(t.Context(), testenv.Program(t, "promtool"), "check", "rules", "--lint-fatal",
+		alerts))
 	var board struct {
 		Panels []struct{ Targets []struct{ Expr string } }
 	}
-	if text, _ := os.ReadFile("../../../deploy/grafana.json"); json.Unmarshal(text, &board) != nil || len(board.Panels) == 0 {
+	text, _ := os.ReadFile("../../../deploy/grafana.json")
+	if json.Unmarshal(text, &board) != nil || len(board.Panels) == 0 {
 		t.Fatal("the Grafana dashboard has no panels")
 	}
 	var queries []string
 	for _, panel := range board.Panels {
 		for _, target := range panel.Targets {
-			queries = append(queries, strings.NewReplacer("$instance", ".*", "$__rate_interval", "1m").Replace(target.Expr))
+			queries = append(queries,
+				strings.NewReplacer("$instance", ".*", "$__rate_interval", "1m").Replace(target.Expr))
 		}
 	}
 	rules, _ := os.ReadFile(alerts)
@@ -38,8 +41,12 @@ func TestPrometheusTakesTheAlertsAndAnswersGrafana(t *testing.T) {
 
 	titles, dir, address := smallTitles(), t.TempDir(), freeAddress(t)
 	r := edgetest.Start(t, titles, edgetest.Closest, edgetest.OverHTTP2)
-	write(t, filepath.Join(dir, "p.yml"), fmt.Appendf(nil, "scrape_configs: [{job_name: nearhit, scrape_interval: 1s, static_configs: [{targets: [%q]}]}]", strings.TrimPrefix(r.AdminURL, "http://")))
-	startUntil(t, exec.CommandContext(t.Context(), testenv.Program(t, "prometheus"), "--config.file", dir+"/p.yml", "--storage.tsdb.path", dir, "--web.listen-address", address), "Server is ready")
+	write(t, filepath.Join(dir, "p.yml"), fmt.Appendf(nil,
+		"scrape_configs: [{job_name: nearhit, scrape_interval: 1s, static_configs: [{targets: [%q]}]}]",
+		strings.TrimPrefix(r.AdminURL, "http://")))
+	startUntil(t,
+		exec.CommandContext(t.Context(), testenv.Program(t, "prometheus"), "--config.file", dir+"/p.yml",
+			"--storage.tsdb.path", dir, "--web.listen-address", address), "Server is ready")
 	(&crowd{catalogue: titles, pause: 500 * time.Millisecond}).during(t, r.URL, 2, func() {
 		for _, query := range queries {
 			edgetest.Eventually(t, "an answer to "+query, func() bool {

@@ -47,7 +47,8 @@ func TestOverloadShedsNewcomersAndKeepsToItsMemory(t *testing.T) {
 	client := &http.Client{Timeout: time.Minute, Transport: &http.Transport{MaxIdleConnsPerHost: 2000}}
 	arrive := func(n int) (status int) {
 		extension := map[bool]string{true: "m3u8", false: "m4s"}[n%20 == 1]
-		request, _ := http.NewRequestWithContext(context.Background(), http.MethodGet, fmt.Sprintf("%s/new/%d.%s", p.url, n, extension), nil)
+		request, _ := http.NewRequestWithContext(context.Background(), http.MethodGet,
+			fmt.Sprintf("%s/new/%d.%s", p.url, n, extension), nil)
 		request.Header.Set("User-Agent", fmt.Sprint("newcomer ", n))
 		response, err := client.Do(request)
 		if err != nil {
@@ -66,7 +67,9 @@ func TestOverloadShedsNewcomersAndKeepsToItsMemory(t *testing.T) {
 		for n := 0; time.Since(startedAt) < lasts; n++ {
 			time.Sleep(time.Until(startedAt.Add(time.Duration(float64(n) / (4 * servedPerSec) * float64(time.Second)))))
 			newcomers.Go(func() {
-				cmp.Or(map[int]*atomic.Int64{http.StatusOK: &served, http.StatusServiceUnavailable: &refused}[arrive(n)], &failed).Add(1)
+				cmp.Or(
+					map[int]*atomic.Int64{http.StatusOK: &served, http.StatusServiceUnavailable: &refused}[arrive(n)],
+					&failed).Add(1)
 			})
 		}
 		stoppedAt := time.Now()

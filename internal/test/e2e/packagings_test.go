@@ -41,8 +41,10 @@ const (
 )
 
 var (
-	dashMixed       = title{"dash-mixed", "m.mpd", mixed + dash + byNumber}
-	dashFromPlain   = title{"dash-from-baseline", "m.mpd", h264 + "-profile:v:1 baseline -r:v:2 24 -g:v:2 24 " + dash + byNumber}
+	dashMixed     = title{"dash-mixed", "m.mpd", mixed + dash + byNumber}
+	dashFromPlain = title{
+		"dash-from-baseline", "m.mpd", h264 + "-profile:v:1 baseline -r:v:2 24 -g:v:2 24 " + dash + byNumber,
+	}
 	packagedMixed   = title{"packaged-mixed", "master.m3u8", pack + h264 + "-profile:v:1 baseline;"}
 	segmentBase     = title{"segment-base", "m.mpd", pack + h264 + ";" + inFiles}
 	hlsRanges       = title{"segment-base", "master.m3u8", segmentBase.options}
@@ -54,12 +56,15 @@ var (
 	cbcsInHLS       = title{"cbcs", "master.m3u8", cbcsWithLead.options}
 	keyPerRung      = title{"key-per-rung", "m.mpd", pack + h264 + ";" + keyForEach}
 	keyPerRungInHLS = title{"key-per-rung", "master.m3u8", keyPerRung.options}
-	rotatingKeys    = title{"rotating-keys", "m.mpd", pack + h264 + ";" + oneKey + "--clear_lead 0 --crypto_period_duration 2"}
+	rotatingKeys    = title{
+		"rotating-keys", "m.mpd", pack + h264 + ";" + oneKey + "--clear_lead 0 --crypto_period_duration 2",
+	}
 )
 
 func packager(tb testing.TB) string {
 	tb.Helper()
-	name := "packager-" + cmp.Or(map[string]string{"darwin": "osx"}[runtime.GOOS], runtime.GOOS) + "-" + cmp.Or(map[string]string{"amd64": "x64"}[runtime.GOARCH], runtime.GOARCH)
+	name := "packager-" + cmp.Or(map[string]string{"darwin": "osx"}[runtime.GOOS], runtime.GOOS) + "-" +
+		cmp.Or(map[string]string{"amd64": "x64"}[runtime.GOARCH], runtime.GOARCH)
 	path, _ := filepath.Abs(filepath.Join(playersDir, "shaka-packager/bin", name))
 	if os.Chmod(path, 0o700) != nil { //nolint:gosec // it is a program
 		testenv.Missing(tb, "Shaka Packager; run `make players`")
@@ -70,21 +75,24 @@ func packager(tb testing.TB) string {
 func packageTitle(tb testing.TB, dir string, seconds int, options string) {
 	tb.Helper()
 	encoding, packaging, _ := strings.Cut(options, ";")
-	output(tb, ffmpeg(tb, dir, words(fmt.Sprintf("-v error -t %d -f lavfi -i testsrc2=s=512x288:r=12 -map 0 -map 0 -map 0 "+
-		"-s:v:0 192x108 -b:v:0 150k -s:v:1 320x180 -b:v:1 400k -b:v:2 900k %s all.mp4", seconds, encoding))...))
+	output(tb, ffmpeg(tb, dir, words(fmt.Sprintf(
+		"-v error -t %d -f lavfi -i testsrc2=s=512x288:r=12 -map 0 -map 0 -map 0 "+
+			"-s:v:0 192x108 -b:v:0 150k -s:v:1 320x180 -b:v:1 400k -b:v:2 900k %s all.mp4", seconds, encoding))...))
 	packageRungs(tb, dir, packaging)
 }
 
 // packageRungs packages the three tracks of all.mp4.
 func packageRungs(tb testing.TB, dir, options string) {
 	tb.Helper()
-	args := words("--segment_duration 1 --mpd_output m.mpd --hls_master_playlist_output master.m3u8 " + strings.Replace(options, inFiles, "", 1))
+	args := words("--segment_duration 1 --mpd_output m.mpd --hls_master_playlist_output master.m3u8 " +
+		strings.Replace(options, inFiles, "", 1))
 	for rung := range heights {
 		layout := "init_segment=init%[1]d.mp4,segment_template=%[1]d-$Number%%03d$.m4s"
 		if strings.Contains(options, inFiles) {
 			layout = "output=file%[1]d.mp4"
 		}
-		args = append(args, fmt.Sprintf("in=all.mp4,stream=%[1]d,playlist_name=v%[1]d.m3u8,drm_label=%[1]d,bw=%[2]d,"+layout, rung, []int{150e3, 400e3, 900e3}[rung]))
+		args = append(args, fmt.Sprintf("in=all.mp4,stream=%[1]d,playlist_name=v%[1]d.m3u8,drm_label=%[1]d,bw=%[2]d,"+
+			layout, rung, []int{150e3, 400e3, 900e3}[rung]))
 	}
 	if !strings.Contains(options, inFiles) {
 		args = append(args, "--generate_static_live_mpd")
@@ -96,7 +104,8 @@ func packageRungs(tb testing.TB, dir, options string) {
 
 func (m title) inOneFile(t *testing.T) bool { return len(paths(m.dir(t), 0)) == 0 }
 
-// listing returns each rung's segments, with their URLs at the edge, as a manifest that comes through the edge has them.
+// listing returns each rung's segments, with their URLs at the edge, as a manifest that comes through the edge has
+// them.
 func listing(tb testing.TB, r *edgetest.Rig, name string, fields ...string) (listed [][]manifest.Segment) {
 	tb.Helper()
 	parse := func(url string) *manifest.Document {
@@ -106,7 +115,9 @@ func listing(tb testing.TB, r *edgetest.Rig, name string, fields ...string) (lis
 		}
 		return doc
 	}
-	renditions := slices.DeleteFunc(parse(r.URL + "/" + name).Sets[0].Renditions, func(r manifest.Rendition) bool { return !r.Video })
+	renditions := slices.DeleteFunc(parse(r.URL + "/" + name).Sets[0].Renditions, func(r manifest.Rendition) bool {
+		return !r.Video
+	})
 	slices.SortFunc(renditions, func(a, b manifest.Rendition) int { return cmp.Compare(a.Kbps, b.Kbps) })
 	for _, rendition := range renditions {
 		if rendition.PlaylistURL != "" {
@@ -150,7 +161,10 @@ func decode(t *testing.T, dir string, init []byte, bodies ...[]byte) []string {
 func trustAES128(c *edge.Config) { c.SubstituteAES128 = true }
 
 func TestOtherPackagingsGiveOnlyTrueFramesOnTime(t *testing.T) {
-	for _, m := range []title{dashMixed, dashFromPlain, packagedMixed, segmentBase, hlsRanges, singleFile, hlsTSRanges, packagedAV1, packagedVP9, cenc, cbcsWithLead, cbcsInHLS, hlsSealed} {
+	for _, m := range []title{
+		dashMixed, dashFromPlain, packagedMixed, segmentBase, hlsRanges, singleFile, hlsTSRanges, packagedAV1,
+		packagedVP9, cenc, cbcsWithLead, cbcsInHLS, hlsSealed,
+	} {
 		t.Run(m.name+"/"+m.manifest, func(t *testing.T) {
 			t.Parallel()
 			dir := m.dir(t)
@@ -171,7 +185,8 @@ func TestOtherPackagingsGiveOnlyTrueFramesOnTime(t *testing.T) {
 				}
 				bodies, want = append(bodies, got.Body), append(want, decode(t, dir, ownInit, own)...)
 			}
-			if got := decode(t, dir, init, bodies...); !slices.Equal(got, want) || len(got) < segments*framesPerSegment {
+			got := decode(t, dir, init, bodies...)
+			if !slices.Equal(got, want) || len(got) < segments*framesPerSegment {
 				t.Errorf("decoded\n%v\nwant\n%v", got, want)
 			}
 			if asked := r.Origin.Requests("nearhit-bytes"); len(asked) > 0 {
@@ -184,28 +199,40 @@ func TestOtherPackagingsGiveOnlyTrueFramesOnTime(t *testing.T) {
 func TestBrowsersPlayOtherPackagingsAcrossASeek(t *testing.T) {
 	t.Run("chromium", func(t *testing.T) {
 		playForcedHits(t, play, map[string][]title{
-			"dashjs": {dashMixed, segmentBase, packagedVP9, cenc}, "shaka": {dashFromPlain, segmentBase, packagedAV1, cbcsWithLead}, "hlsjs": {packagedMixed, hlsTSRanges, hlsSealed},
+			"dashjs": {dashMixed, segmentBase, packagedVP9, cenc},
+			"shaka":  {dashFromPlain, segmentBase, packagedAV1, cbcsWithLead},
+			"hlsjs":  {packagedMixed, hlsTSRanges, hlsSealed},
 		})
 	})
 	t.Run("firefox", func(t *testing.T) {
 		playForcedHits(t, playInFirefox, map[string][]title{
-			"dashjs": {dashFromPlain, segmentBase, packagedAV1, cbcsWithLead}, "shaka": {dashMixed, packagedVP9, cenc}, "hlsjs": {packagedMixed, hlsTSRanges, hlsSealed},
+			"dashjs": {dashFromPlain, segmentBase, packagedAV1, cbcsWithLead},
+			"shaka":  {dashMixed, packagedVP9, cenc},
+			"hlsjs":  {packagedMixed, hlsTSRanges, hlsSealed},
 		})
 	})
 }
 
 func TestCheckReadsALocalFileAndNamesEachTreatment(t *testing.T) {
 	for m, want := range map[title][2]string{
-		segmentBase: {check.Substituted}, hlsRanges: {check.Substituted}, cbcsWithLead: {check.Substituted}, hlsSealed: {check.Steered, "--substitute-aes-128"},
-		keyPerRung: {check.Steered, "different keys"}, keyPerRungInHLS: {check.Steered, "different keys"}, rotatingKeys: {check.Steered, "key"},
+		segmentBase:     {check.Substituted},
+		hlsRanges:       {check.Substituted},
+		cbcsWithLead:    {check.Substituted},
+		hlsSealed:       {check.Steered, "--substitute-aes-128"},
+		keyPerRung:      {check.Steered, "different keys"},
+		keyPerRungInHLS: {check.Steered, "different keys"},
+		rotatingKeys:    {check.Steered, "key"},
 	} {
 		t.Run(m.name+"/"+m.manifest, func(t *testing.T) {
 			t.Parallel()
-			sets, err := check.Title(t.Context(), filepath.Join(m.dir(t), m.manifest), check.Options{}, func(int, int) {})
+			sets, err := check.Title(t.Context(), filepath.Join(m.dir(t), m.manifest), check.Options{},
+				func(int, int) {})
 			if err != nil {
 				t.Fatal(err)
 			}
-			for _, r := range slices.DeleteFunc(sets[0].Renditions, func(r check.Rendition) bool { return r.Height == 0 }) {
+			for _, r := range slices.DeleteFunc(sets[0].Renditions, func(r check.Rendition) bool {
+				return r.Height == 0
+			}) {
 				if r.Treatment != want[0] || !strings.Contains(r.Reason, want[1]) {
 					t.Errorf("%+v, want %v", r, want)
 				}
@@ -227,7 +254,8 @@ func TestPlayersThatAskByRangeGetTheOriginsManifestAndShareTheCache(t *testing.T
 	r.Get(segment.URL, "User-Agent", firefox)
 	got := r.Get(file, "User-Agent", television, "Range", fmt.Sprintf("bytes=%d-%d", span.First, span.Last))
 	wantRange := fmt.Sprintf("bytes %d-%d/%d", span.First, span.Last, len(fromDisk(dir, file)))
-	if got.Status != http.StatusPartialContent || got.CacheStatus() != "nearhit;hit" || got.Header.Get("Content-Range") != wantRange || !bytes.Equal(got.Body, fromDisk(dir, segment.URL)) {
+	if got.Status != http.StatusPartialContent || got.CacheStatus() != "nearhit;hit" ||
+		got.Header.Get("Content-Range") != wantRange || !bytes.Equal(got.Body, fromDisk(dir, segment.URL)) {
 		t.Errorf("%d, %d bytes, %v", got.Status, len(got.Body), got.Header)
 	}
 	if d := r.Decision(got); d.RequestedKbps != 400 || d.PositionSec != 2 {
@@ -249,19 +277,27 @@ func TestSpanURLsWorkWithoutTheirManifest(t *testing.T) {
 			_, _ = w.Write(body)
 		},
 	} {
-		r, url := edgetest.Start(t, origin, edgetest.Closest), manifest.SpanURL("/f.mp4?v=1", manifest.Span{First: 1003, Last: 5002})
+		r := edgetest.Start(t, origin, edgetest.Closest)
+		url := manifest.SpanURL("/f.mp4?v=1", manifest.Span{First: 1003, Last: 5002})
 		for range 2 {
-			if got := r.Get(url); got.Status != http.StatusOK || !bytes.Equal(got.Body, body[1003:5003]) || got.Header.Get("Content-Range") != "" {
+			got := r.Get(url)
+			if got.Status != http.StatusOK || !bytes.Equal(got.Body, body[1003:5003]) ||
+				got.Header.Get("Content-Range") != "" {
 				t.Errorf("%s: %d, %d bytes, %v", name, got.Status, len(got.Body), got.Header)
 			}
 		}
-		if got := r.Get(url, "Range", "bytes=3990-"); got.Status != http.StatusPartialContent || !bytes.Equal(got.Body, body[4993:5003]) {
+		got := r.Get(url, "Range", "bytes=3990-")
+		if got.Status != http.StatusPartialContent || !bytes.Equal(got.Body, body[4993:5003]) {
 			t.Errorf("%s, resumed: %d, %q", name, got.Status, got.Body)
 		}
-		if got := r.Do(http.MethodHead, url); got.Header.Get("Content-Length") != "4000" || len(r.Origin.Requests("/f.mp4?v=1")) != 1 {
+		if got := r.Do(http.MethodHead, url); got.Header.Get("Content-Length") != "4000" ||
+			len(r.Origin.Requests("/f.mp4?v=1")) != 1 {
 			t.Errorf("%s: %v after %d fetches", name, got.Header, len(r.Origin.Requests("")))
 		}
-		if got := r.Get(manifest.SpanURL("/f.mp4?v=1", manifest.Span{First: 9000, Last: 12000})); got.Status != http.StatusBadGateway {
+		if got := r.Get(manifest.SpanURL("/f.mp4?v=1", manifest.Span{
+			First: 9000,
+			Last:  12000,
+		})); got.Status != http.StatusBadGateway {
 			t.Errorf("%s, past the end: %d", name, got.Status)
 		}
 	}
@@ -278,7 +314,8 @@ func TestRangesStayWhereTheOriginRedirectsTheirFile(t *testing.T) {
 		site(dir).ServeHTTP(w, q)
 	}), edgetest.Closest)
 	r.Get("/master.m3u8")
-	if moved, other := r.Get("/v1.m3u8").Body, r.Get("/v0.m3u8").Body; !bytes.Equal(moved, fromDisk(dir, "v1.m3u8")) || !bytes.Contains(other, []byte("nearhit-bytes")) {
+	moved, other := r.Get("/v1.m3u8").Body, r.Get("/v0.m3u8").Body
+	if !bytes.Equal(moved, fromDisk(dir, "v1.m3u8")) || !bytes.Contains(other, []byte("nearhit-bytes")) {
 		t.Errorf("%s\n%s", moved, other)
 	}
 	r.Do(http.MethodOptions, manifest.SpanURL("/file0.mp4", manifest.Span{Last: 9}))

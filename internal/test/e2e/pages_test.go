@@ -54,11 +54,14 @@ func TestDashboardOnAPhoneByKeyboardAndWhileTheEdgeHangs(t *testing.T) {
 	const list, why = `document.querySelector("#decisions")`, `document.querySelector("#decisions [data-id]")`
 
 	holds("a title", `!!document.querySelector("#titles button") && !!`+why)
-	holds("no cell to be cut off", `[...document.querySelectorAll("td")].every((cell) => cell.scrollWidth <= cell.clientWidth + 1)`)
+	holds("no cell to be cut off",
+		`[...document.querySelectorAll("td")].every((cell) => cell.scrollWidth <= cell.clientWidth + 1)`)
 	holds("the page to fit", `document.documentElement.scrollWidth <= innerWidth`)
 	contains(t, must(t, page, chromedp.TextContent(chromedp.CSS("details"))), "floor", "QoE")
-	must(t, page, chromedp.Evaluate[bool](`document.querySelector("#titles button").scrollIntoView(), document.querySelector("#titles button").click(), true`))
-	holds("a title's link to show its decisions", `(box => box.top >= 0 && box.top < innerHeight)(document.querySelector("#filters").getBoundingClientRect())`)
+	must(t, page, chromedp.Evaluate[bool](`document.querySelector("#titles button").scrollIntoView(), `+
+		`document.querySelector("#titles button").click(), true`))
+	holds("a title's link to show its decisions",
+		`(box => box.top >= 0 && box.top < innerHeight)(document.querySelector("#filters").getBoundingClientRect())`)
 
 	must(t, page, chromedp.KeyEvent(kb.Tab))
 	const state = `document.querySelector("#decisions-state").textContent`
@@ -107,7 +110,8 @@ func TestDemoGoesOnAfterAReloadAndBackAndTellsItsResultWhenStopped(t *testing.T)
 	const videos = `[...document.querySelectorAll("video")]`
 	const position, plays = videos + `[0].currentTime`, videos + `[0].getVideoPlaybackQuality().totalVideoFrames > 24`
 	awaitScript(page, t, "some seconds of video", position+` > 4`)
-	awaitScript(page, t, "both pictures in view", videos+`.every((video) => video.getBoundingClientRect().bottom < innerHeight / 2)`)
+	awaitScript(page, t, "both pictures in view",
+		videos+`.every((video) => video.getBoundingClientRect().bottom < innerHeight / 2)`)
 	photograph(page, t, "demo-phone", 390, 700)
 
 	must(t, page, chromedp.Reload())

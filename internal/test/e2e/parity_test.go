@@ -24,8 +24,8 @@ import (
 	"github.com/nearhit/nearhit/traces"
 )
 
-// Each input of the policy may differ between the server and the simulator by a share of its value, plus a small amount.
-// Counts, bitrates, what is cached and the action must be the same.
+// Each input of the policy may differ between the server and the simulator by a share of its value, plus a small
+// amount. Counts, bitrates, what is cached and the action must be the same.
 const parityShare = 0.2
 
 // parityInputs are those that depend on time, with the amount for each.
@@ -33,41 +33,61 @@ const parityShare = 0.2
 // begins or ends, and remembers it for longer than the server does.
 func parityInputs(o *agent.Observation) map[string][2]float64 {
 	return map[string][2]float64{
-		"buffer": {o.BufferSec, 0.3}, "idle": {o.IdleSec, 0.3}, "refill": {o.RefillBufferSec, 0.3}, "round trip": {o.RoundTripSec, 0.01},
-		"hit rate": {o.HitMbps, 0.05}, "miss rate": {o.MissMbps, 0.05}, "access rate": {o.AccessMbps, 0.05}, "recent rate": {o.RecentMbps, 0.05},
+		"buffer": {o.BufferSec, 0.3}, "idle": {o.IdleSec, 0.3}, "refill": {o.RefillBufferSec, 0.3},
+		"round trip": {o.RoundTripSec, 0.01},
+		"hit rate":   {o.HitMbps, 0.05}, "miss rate": {o.MissMbps, 0.05}, "access rate": {o.AccessMbps, 0.05},
+		"recent rate":  {o.RecentMbps, 0.05},
 		"unsteadiness": {o.Unsteadiness, 0.1}, "viewers": {o.Viewers, 0.1}, "capacity": {o.Backhaul.CapacityMbps, 0.02},
-		"fetch rate": {o.FetchMbps, 0.05}, "slowdown": {o.Slowdown, 0.02}, "crowding": {o.Crowding, 0.05}, "reuse": {o.Reuse, 0.1}, "followers": {o.Followers, 0.1},
-		"cache fill": {o.CacheFill, 0.01}, "congestion": {o.CongestionCost, 0.02}, "later gain": {o.LaterGain, 0.05}, "fetch time": {o.Options[0].DownloadSec, 0.1},
+		"fetch rate": {o.FetchMbps, 0.05}, "slowdown": {o.Slowdown, 0.02}, "crowding": {o.Crowding, 0.05},
+		"reuse": {o.Reuse, 0.1}, "followers": {o.Followers, 0.1},
+		"cache fill": {o.CacheFill, 0.01}, "congestion": {o.CongestionCost, 0.02}, "later gain": {o.LaterGain, 0.05},
+		"fetch time": {o.Options[0].DownloadSec, 0.1},
 	}
 }
 
 func exactInputs(o *agent.Observation) string {
-	text := fmt.Sprint(o.SegmentSec, o.RequestedKbps, o.LowestKbps, o.HighestKbps, o.LastKbps, o.LastRequestedKbps, o.LastFetched, o.Segments, " in flight ", o.MissesInFlight)
+	text := fmt.Sprint(o.SegmentSec, o.RequestedKbps, o.LowestKbps, o.HighestKbps, o.LastKbps, o.LastRequestedKbps,
+		o.LastFetched, o.Segments, " in flight ", o.MissesInFlight)
 	for _, option := range o.Options {
 		text += fmt.Sprint(" rung ", option.Rung, option.Fetch, option.CachedAhead)
 	}
 	return text
 }
 
-// The pipeline's own parity test compares the network's whole input. This one adds the kernel's timing, shared fetches and
-// viewers who leave. It is not parallel, because it runs in real time.
+// The pipeline's own parity test compares the network's whole input. This one adds the kernel's timing, shared fetches
+// and viewers who leave. It is not parallel, because it runs in real time.
 func TestRealSocketsMeasureWhatTheSimulatorDoes(t *testing.T) {
 	const accessMbps, backhaulMbps = 2, 1
 	// Viewer 0 fills in the lowest rung. Under the policy "lower", asking for rung 1 of those is then a decision.
 	script := []sim.Step{
-		{AtSec: 0, Segment: 0}, {AtSec: 1, Segment: 1}, {AtSec: 2, Segment: 2},
+		{AtSec: 0, Segment: 0},
+		{AtSec: 1, Segment: 1},
+		{AtSec: 2, Segment: 2},
 		{AtSec: 3, Viewer: 1, Segment: 0, Rung: 1},
 		// Four viewers share one fetch.
-		{AtSec: 4, Viewer: 2, Segment: 10, Rung: 2}, {AtSec: 4.3, Viewer: 3, Segment: 10, Rung: 2}, {AtSec: 4.5, Viewer: 4, Segment: 10, Rung: 2}, {AtSec: 4.7, Viewer: 5, Segment: 10, Rung: 2},
+		{AtSec: 4, Viewer: 2, Segment: 10, Rung: 2},
+		{AtSec: 4.3, Viewer: 3, Segment: 10, Rung: 2},
+		{AtSec: 4.5, Viewer: 4, Segment: 10, Rung: 2},
+		{AtSec: 4.7, Viewer: 5, Segment: 10, Rung: 2},
 		{AtSec: 5, Viewer: 1, Segment: 1, Rung: 1},
 		// Two viewers start fetches and leave.
-		{AtSec: 7, Viewer: 6, Segment: 15, Rung: 2, LeaveAfterSec: 0.4}, {AtSec: 7.2, Viewer: 7, Segment: 16, Rung: 2, LeaveAfterSec: 0.4},
+		{AtSec: 7, Viewer: 6, Segment: 15, Rung: 2, LeaveAfterSec: 0.4},
+		{AtSec: 7.2, Viewer: 7, Segment: 16, Rung: 2, LeaveAfterSec: 0.4},
 		{AtSec: 8.5, Viewer: 1, Segment: 2, Rung: 1},
 		{AtSec: 12, Viewer: 8, Segment: 0, Rung: 1},
 	}
 	s, _ := scenario.Reference("paper")
-	s.Videos, s.MinVideoSec, s.MaxVideoSec, s.LadderKbps, s.SegmentSec, s.SizeSigma = 1, 80, 80, []float64{100, 200, 400}, 4, 0
-	s.MinRoundTripSec, s.MaxRoundTripSec, s.BackhaulMbps, s.OriginDelaySec, s.ShareFetches = 0, 0, backhaulMbps, 0.1, true
+	s.Videos = 1
+	s.MinVideoSec = 80
+	s.MaxVideoSec = 80
+	s.LadderKbps = []float64{100, 200, 400}
+	s.SegmentSec = 4
+	s.SizeSigma = 0
+	s.MinRoundTripSec = 0
+	s.MaxRoundTripSec = 0
+	s.BackhaulMbps = backhaulMbps
+	s.OriginDelaySec = 0.1
+	s.ShareFetches = true
 	link, _ := traces.New([]traces.Sample{{Seconds: 100, Mbps: accessMbps}})
 	policy, _ := agent.Written("lower")
 	regressors, _ := models.Regressors("")
@@ -92,7 +112,8 @@ func TestRealSocketsMeasureWhatTheSimulatorDoes(t *testing.T) {
 	for i, want := range simulated {
 		got := r.Decisions(1, decisions.Filter{RequestID: fmt.Sprint(i)})[0]
 		if got.Action != want.Action || (got.Fetch == decisions.Joined) != want.Joined {
-			t.Errorf("step %d: the server says %s %s, the simulator %s, joined %t", i, got.Action, got.Fetch, want.Action, want.Joined)
+			t.Errorf("step %d: the server says %s %s, the simulator %s, joined %t",
+				i, got.Action, got.Fetch, want.Action, want.Joined)
 		}
 		if got.Observation == nil {
 			continue
@@ -108,7 +129,8 @@ func TestRealSocketsMeasureWhatTheSimulatorDoes(t *testing.T) {
 			}
 		}
 	}
-	if inFlight := []int{simulated[8].Observation.MissesInFlight, simulated[11].Observation.MissesInFlight}; compared != 4 || !slices.Equal(inFlight, []int{1, 2}) {
+	inFlight := []int{simulated[8].Observation.MissesInFlight, simulated[11].Observation.MissesInFlight}
+	if compared != 4 || !slices.Equal(inFlight, []int{1, 2}) {
 		t.Errorf("%d decisions were compared, with %v fetches in flight", compared, inFlight)
 	}
 }
@@ -118,7 +140,8 @@ func playStep(t *testing.T, edgeURL, id string, step sim.Step, accessMbps float6
 	defer cancel()
 	transport := &http.Transport{DialContext: shaper.NarrowDialer().DialContext}
 	t.Cleanup(transport.CloseIdleConnections)
-	request, _ := http.NewRequestWithContext(ctx, http.MethodGet, edgeURL+synth.Label{Segment: step.Segment, Rung: step.Rung}.Path(), nil)
+	request, _ := http.NewRequestWithContext(ctx, http.MethodGet,
+		edgeURL+synth.Label{Segment: step.Segment, Rung: step.Rung}.Path(), nil)
 	request.Header = http.Header{"User-Agent": {fmt.Sprint("viewer ", step.Viewer)}, "X-Request-Id": {id}}
 	response, err := transport.RoundTrip(request)
 	if err == nil {

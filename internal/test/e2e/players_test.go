@@ -78,7 +78,8 @@ func playInFirefox(t *testing.T, base string, p playback) (result played) {
 		}
 	}))
 	options, _ := json.Marshal(p)
-	openInFirefox(t, base+"/testdata/player.html?"+url.Values{"play": {string(options)}, "report": {listener.URL}}.Encode())
+	openInFirefox(t,
+		base+"/testdata/player.html?"+url.Values{"play": {string(options)}, "report": {listener.URL}}.Encode())
 	select {
 	case result = <-results:
 	case <-time.After(3 * time.Minute):
@@ -97,7 +98,8 @@ func gstreamerFrames(t *testing.T, url string, kbps int) (sums []string) {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
 	defer cancel()
-	player := exec.CommandContext(ctx, testenv.Program(t, "gst-launch-1.0"), "-q", "playbin", "uri="+url, fmt.Sprint("connection-speed=", kbps),
+	player := exec.CommandContext(ctx, testenv.Program(t, "gst-launch-1.0"), "-q", "playbin", "uri="+url,
+		fmt.Sprint("connection-speed=", kbps),
 		"flags=video+audio+native-video", "video-sink=checksumsink sync=false", "audio-sink=fakesink")
 	for _, match := range gstreamerSum.FindAllStringSubmatch(output(t, player), -1) {
 		sums = append(sums, match[1])
@@ -115,7 +117,8 @@ func TestGStreamerDecodesEveryFrameOfTheRenditionServed(t *testing.T) {
 			m.force(t, r)
 			var originals [][]string
 			for _, kbps := range linkKbps {
-				if originals = append(originals, gstreamerFrames(t, direct.URL+"/"+m.manifest, kbps)); len(originals[len(originals)-1]) != segments*framesPerSegment {
+				originals = append(originals, gstreamerFrames(t, direct.URL+"/"+m.manifest, kbps))
+				if len(originals[len(originals)-1]) != segments*framesPerSegment {
 					t.Fatalf("straight from the origin, %d frames were decoded", len(originals[len(originals)-1]))
 				}
 			}

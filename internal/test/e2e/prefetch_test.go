@@ -32,7 +32,10 @@ func TestPrefetchTurnsAFirstViewingIntoHits(t *testing.T) {
 	for _, mode := range []string{"off", "next", "predict"}[scaled(2, 0):] {
 		t.Run(mode, func(t *testing.T) {
 			t.Parallel()
-			r := edgetest.Start(t, delayed(300*time.Millisecond, site(dir)), func(c *edge.Config) { c.Policy, c.Prefetch = "a3c", mode })
+			r := edgetest.Start(t, delayed(300*time.Millisecond, site(dir)), func(c *edge.Config) {
+				c.Policy = "a3c"
+				c.Prefetch = mode
+			})
 			play(t, r.URL, playback{Player: "dashjs", URL: "/m.mpd", Rate: 1, ForSec: float64(playSec)})
 			s := r.Status()
 			hits := float64(s.Video.Hits) / float64(s.Video.Hits+s.Video.Virtual+s.Video.Fetches)
@@ -88,7 +91,10 @@ func startTranscoder(t *testing.T, m title, program string, login ...string) *ed
 func TestBrowserPlaysAcrossTranscodedSegments(t *testing.T) {
 	r := startTranscoder(t, dashByNumber, "ffmpeg")
 	play(t, r.URL, playback{Player: "dashjs", URL: "/m.mpd", Height: heights[1], Rate: 3, Seek: true})
-	if made := slices.DeleteFunc(r.Decisions(segments, decisions.Filter{}), func(d decisions.Record) bool { return d.Source != decisions.Transcoded }); len(made) < 2 {
+	made := slices.DeleteFunc(r.Decisions(segments, decisions.Filter{}), func(d decisions.Record) bool {
+		return d.Source != decisions.Transcoded
+	})
+	if len(made) < 2 {
 		t.Errorf("only %d segments were transcoded", len(made))
 	}
 }
@@ -99,7 +105,8 @@ func TestTranscodedPicturesHaveTheOriginalsSizeAndTimes(t *testing.T) {
 		init, _ := os.ReadFile(dir + "/init1.mp4")
 		original, _ := os.ReadFile(dir + paths(dir, 1)[3])
 		got := r.Get(paths(dir, 1)[3])
-		if got.CacheStatus() != transcoded || got.Header.Get("Cache-Control") != "no-store" || got.Header.Get("Etag") != "" {
+		if got.CacheStatus() != transcoded || got.Header.Get("Cache-Control") != "no-store" ||
+			got.Header.Get("Etag") != "" {
 			t.Fatal(m.name, got.Header)
 		}
 		var shown [2]string

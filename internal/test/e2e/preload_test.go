@@ -19,12 +19,19 @@ func TestPreloadedTitlesPlayWithoutTheirOrigin(t *testing.T) {
 				w.Header().Set("Cache-Control", "max-age=1, must-revalidate")
 				files.ServeHTTP(w, q)
 			}), func(c *edge.Config) { c.Policy, c.StaleIfError, c.CORSOrigins = "a3c", 0, []string{"*"} })
-			contains(t, output(t, command(t, "nearhit", "preload", "--admin", r.AdminURL, "--pin", "--rungs", "200p", "/"+m.manifest)), "is pinned")
+			contains(t,
+				output(t, command(t, "nearhit", "preload", "--admin", r.AdminURL, "--pin", "--rungs", "200p",
+					"/"+m.manifest)), "is pinned")
 			r.Origin.Kill()
 			r.Stop()
 			time.Sleep(time.Second)
 			r.Run()
-			shown := play(t, r.URL, playback{Page: edgetest.NewOrigin(t, files).URL, Player: player, URL: r.URL + "/" + m.manifest, Rate: 4}).Heights
+			shown := play(t, r.URL, playback{
+				Page:   edgetest.NewOrigin(t, files).URL,
+				Player: player,
+				URL:    r.URL + "/" + m.manifest,
+				Rate:   4,
+			}).Heights
 			if !slices.Equal(slices.Compact(shown), heights[1:2]) {
 				t.Errorf("the picture's heights were %v", shown)
 			}

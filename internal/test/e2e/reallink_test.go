@@ -31,21 +31,33 @@ type farSite struct {
 
 func startFarSite(t *testing.T, link bottleneck.Link) *farSite {
 	t.Helper()
-	s := &farSite{titles: &synth.Catalogue{LadderKbps: []float64{400, 3000}, SegmentSec: 2, Segments: slices.Repeat([]int{100}, 8)}}
+	s := &farSite{
+		titles: &synth.Catalogue{
+			LadderKbps: []float64{400, 3000},
+			SegmentSec: 2,
+			Segments:   slices.Repeat([]int{100}, 8),
+		},
+	}
 	var err error
 	if s.link, err = bottleneck.Listen(t.Context(), link, 9000); err != nil {
 		t.Fatal(err)
 	}
-	origin := &http.Server{ReadHeaderTimeout: time.Minute, Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if r.Header.Get("Range") != "" {
-			s.ranges.Add(1)
-		}
-		s.titles.ServeHTTP(w, r)
-	})}
+	origin := &http.Server{
+		ReadHeaderTimeout: time.Minute,
+		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			if r.Header.Get("Range") != "" {
+				s.ranges.Add(1)
+			}
+			s.titles.ServeHTTP(w, r)
+		}),
+	}
 	go func() { _ = origin.Serve(s.link) }()
 	t.Cleanup(func() { _ = origin.Close() })
 	s.originURL = "http://" + s.link.Address.String()
-	s.Rig = edgetest.Start(t, http.NotFoundHandler(), func(c *edge.Config) { c.Origins, c.Policy = []string{s.originURL}, "exact" })
+	s.Rig = edgetest.Start(t, http.NotFoundHandler(), func(c *edge.Config) {
+		c.Origins = []string{s.originURL}
+		c.Policy = "exact"
+	})
 	return s
 }
 
@@ -99,7 +111,8 @@ func TestADeepQueueStaysShortAndTheLinkFull(t *testing.T) {
 	site.Stop()
 	plainDelay, plainMbps := site.load(t, site.originURL)
 	if 3*edgeDelay > plainDelay || edgeMbps < 0.75*plainMbps {
-		t.Errorf("the edge got %.1f Mbit/s with a round trip of %s, and plain connections %.1f with %s", edgeMbps, edgeDelay, plainMbps, plainDelay)
+		t.Errorf("the edge got %.1f Mbit/s with a round trip of %s, and plain connections %.1f with %s",
+			edgeMbps, edgeDelay, plainMbps, plainDelay)
 	}
 	if believedMbps < 0.75*linkMbps || believedMbps > 1.2*linkMbps {
 		t.Errorf("the edge believes in %.1f Mbit/s of %d", believedMbps, linkMbps)
@@ -112,7 +125,12 @@ func TestALossyLinkIsCrossedInRangesAndReported(t *testing.T) {
 		return
 	}
 	const lossShare, segments = 0.02, 8
-	site := startFarSite(t, bottleneck.Link{Mbps: 50, RoundTrip: 150 * time.Millisecond, Queue: time.Second, LossShare: lossShare})
+	site := startFarSite(t, bottleneck.Link{
+		Mbps:      50,
+		RoundTrip: 150 * time.Millisecond,
+		Queue:     time.Second,
+		LossShare: lossShare,
+	})
 	site.Get(synth.ManifestPath(0))
 	for segment := range segments {
 		label := synth.Label{Segment: segment, Rung: 1}
@@ -124,7 +142,8 @@ func TestALossyLinkIsCrossedInRangesAndReported(t *testing.T) {
 		t.Errorf("%d segments came in %d ranges", segments, ranges)
 	}
 	report := site.Status().Backhaul
-	if report.LossShare < lossShare/3 || report.LossShare > 3*lossShare || report.Origins[0].LimitedBy != backhaul.ByLoss {
+	if report.LossShare < lossShare/3 || report.LossShare > 3*lossShare ||
+		report.Origins[0].LimitedBy != backhaul.ByLoss {
 		t.Errorf("%+v", report)
 	}
 }

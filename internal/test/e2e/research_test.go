@@ -33,11 +33,15 @@ func TestAnOutsideModuleScoresAndServesItsPolicyAndPythonAgrees(t *testing.T) {
 		write(t, filepath.Join(dir, to), []byte(strings.NewReplacer(changes...).Replace(string(text))))
 	}
 	const own = "github.com/nearhit/nearhit"
-	copyFrom("go.mod", "go.mod", "module "+own, "module mine\nrequire "+own+" v0.0.0\nreplace "+own+" => "+strconv.Quote(root))
+	copyFrom("go.mod", "go.mod", "module "+own,
+		"module mine\nrequire "+own+" v0.0.0\nreplace "+own+" => "+strconv.Quote(root))
 	copyFrom("go.sum", "go.sum")
-	copyFrom("agent/simulate/example_test.go", "main.go", "package simulate_test", "package main", "func Example", "func main", "https://origin.example", origin.URL,
+	copyFrom("agent/simulate/example_test.go",
+		"main.go", "package simulate_test", "package main", "func Example", "func main", "https://origin.example",
+		origin.URL,
 		":8080", ":0", `fmt.Println("QoE", result.QoE)`, "", `"serving at"`, `result.QoE, "at"`)
-	write(t, dir+"/site.json", []byte(`{"viewers": 8, "videos": 2, "backhaul_mbps": 3, "untried_share": 0.5, "run_s": 600, "scored_s": 300}`))
+	write(t, dir+"/site.json", []byte(
+		`{"viewers": 8, "videos": 2, "backhaul_mbps": 3, "untried_share": 0.5, "run_s": 600, "scored_s": 300}`))
 	output(t, inDir(dir, command(t, "nearhit", "traces", "generate", "--out", "mine")))
 	output(t, inDir(dir, exec.CommandContext(t.Context(), "go", "build", "-o", "own")))
 	said := startUntil(t, inDir(dir, exec.CommandContext(t.Context(), dir+"/own")), `^(\S+) at (\S+)`)
@@ -55,10 +59,13 @@ func TestAnOutsideModuleScoresAndServesItsPolicyAndPythonAgrees(t *testing.T) {
 		return served.Rung == 1
 	})
 
-	twin := "exec:" + filepath.Join(filepath.Dir(testenv.Program(t, "mypy")), "python3") + " -B " + root + "/python/example.py"
-	text, err := inDir(dir, command(t, "nearhit", "eval", "--traces", "mine", "--scenario", "site.json", "--seeds", "2", "--json", "--policies", twin)).Output()
+	twin := "exec:" + filepath.Join(filepath.Dir(testenv.Program(t, "mypy")), "python3") + " -B " + root +
+		"/python/example.py"
+	text, err := inDir(dir, command(t, "nearhit", "eval", "--traces", "mine", "--scenario", "site.json", "--seeds", "2",
+		"--json", "--policies", twin)).Output()
 	var got struct{ Results []struct{ QoE json.Number } }
-	if _ = json.Unmarshal(text, &got); err != nil || len(got.Results) != 1 || got.Results[0].QoE.String() != said[1] {
+	_ = json.Unmarshal(text, &got)
+	if err != nil || len(got.Results) != 1 || got.Results[0].QoE.String() != said[1] {
 		t.Errorf("Go got a QoE of %s, and Python %s, %v", said[1], text, err)
 	}
 }
@@ -66,9 +73,11 @@ func TestAnOutsideModuleScoresAndServesItsPolicyAndPythonAgrees(t *testing.T) {
 func TestEvalComparesModelsAndWritesItsSegments(t *testing.T) {
 	dir := t.TempDir()
 	model, _ := filepath.Abs("../../decide/models/default/policy.json")
-	write(t, dir+"/site.json", []byte(`{"viewers": 6, "videos": 2, "min_video_s": 60, "max_video_s": 90, "backhaul_mbps": 3, "run_s": 600, "scored_s": 300, "quality": "linear"}`))
+	write(t, dir+"/site.json", []byte(`{"viewers": 6, "videos": 2, "min_video_s": 60, "max_video_s": 90, `+
+		`"backhaul_mbps": 3, "run_s": 600, "scored_s": 300, "quality": "linear"}`))
 	output(t, inDir(dir, command(t, "nearhit", "traces", "generate", "--out", "mine")))
-	text := output(t, inDir(dir, command(t, "nearhit", "eval", "--traces", "mine", "--scenario", "site.json", "--seeds", "1", "--policies", "a3c,lru", "--model", "builtin", "--model", model, "--csv", "raw")))
+	text := output(t, inDir(dir, command(t, "nearhit", "eval", "--traces", "mine", "--scenario", "site.json", "--seeds",
+		"1", "--policies", "a3c,lru", "--model", "builtin", "--model", model, "--csv", "raw")))
 	contains(t, text, "a3c@builtin", "a3c@"+model, "quality by Mbit/s")
 	read := func(name string) [][]string {
 		file, _ := os.ReadFile(filepath.Join(dir, "raw", name))
@@ -86,7 +95,8 @@ func TestEvalComparesModelsAndWritesItsSegments(t *testing.T) {
 	for _, row := range read("viewings.csv") {
 		viewed += number(row[6])
 	}
-	if contains(t, text, fmt.Sprintf("  %.3f  ", qoe/scored)); viewed != float64(len(segments)) || scored == 0 {
+	contains(t, text, fmt.Sprintf("  %.3f  ", qoe/scored))
+	if viewed != float64(len(segments)) || scored == 0 {
 		t.Errorf("the viewings have %g segments of %d", viewed, len(segments))
 	}
 }

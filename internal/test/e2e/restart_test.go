@@ -26,7 +26,8 @@ func TestLiveStreamPlaysAcrossAnEncoderRestart(t *testing.T) {
 			dir := t.TempDir()
 			r := edgetest.Start(t, site(dir), edgetest.Closest)
 			for _, broadcast := range []struct{ colour, luma string }{{"black", "16"}, {"white", "235"}} {
-				encoder := ffmpeg(t, dir, strings.Fields("-v error -re -t 120 -f lavfi -i color=s=160x90:r=12:c="+broadcast.colour+" -b:v 100k "+h264+"-tune zerolatency "+m.options)...)
+				encoder := ffmpeg(t, dir, strings.Fields("-v error -re -t 120 -f lavfi -i color=s=160x90:r=12:c="+
+					broadcast.colour+" -b:v 100k "+h264+"-tune zerolatency "+m.options)...)
 				if err := encoder.Start(); err != nil {
 					t.Fatal(err)
 				}
@@ -36,7 +37,8 @@ func TestLiveStreamPlaysAcrossAnEncoderRestart(t *testing.T) {
 					return strings.Count(string(playlist), "#EXTINF") > 3 || err == nil
 				})
 				const frameCount = 4 * framesPerSegment
-				log := output(t, ffmpeg(t, "", "-i", r.URL+"/"+m.manifest, "-frames:v", fmt.Sprint(frameCount), "-vf", "showinfo", "-fps_mode", "passthrough", "-f", "null", "-"))
+				log := output(t, ffmpeg(t, "", "-i", r.URL+"/"+m.manifest, "-frames:v", fmt.Sprint(frameCount), "-vf",
+					"showinfo", "-fps_mode", "passthrough", "-f", "null", "-"))
 				shown := map[string]int{}
 				for _, match := range meanLuma.FindAllStringSubmatch(log, -1) {
 					shown[match[1]]++

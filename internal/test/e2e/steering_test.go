@@ -62,7 +62,9 @@ func TestUnchangedPlayersAreSteeredToTheCachedRungAndClimbAgain(t *testing.T) {
 		_ = os.WriteFile(path, regexp.MustCompile(`#EXT-X-KEY.*\n`).ReplaceAll(fromDisk(dir, path), nil), 0o600)
 	}
 	// Shaka Packager names each adaptation set as its own partner, and dash.js then stays in one.
-	_ = os.WriteFile(dir+"/m.mpd", regexp.MustCompile(`2016" value="[\d,]+"`).ReplaceAll(fromDisk(dir, "m.mpd"), []byte(`2016" value="0,1,2"`)), 0o600)
+	_ = os.WriteFile(dir+"/m.mpd",
+		regexp.MustCompile(`2016" value="[\d,]+"`).ReplaceAll(fromDisk(dir, "m.mpd"), []byte(`2016" value="0,1,2"`)),
+		0o600)
 
 	var players sync.WaitGroup
 	defer players.Wait()
@@ -87,7 +89,8 @@ func TestUnchangedPlayersAreSteeredToTheCachedRungAndClimbAgain(t *testing.T) {
 				records := r.Decisions(congestedSegments+1, decisions.Filter{})[1:] // the first is the test's own
 				slices.SortFunc(records, func(a, b decisions.Record) int { return a.Time.Compare(b.Time) })
 				for _, d := range records {
-					story += fmt.Sprintf("%s %.0f at %.0f s with %.0f s of buffer", d.Viewer[12:], d.RequestedKbps, d.PositionSec, d.BufferSec)
+					story += fmt.Sprintf("%s %.0f at %.0f s with %.0f s of buffer",
+						d.Viewer[12:], d.RequestedKbps, d.PositionSec, d.BufferSec)
 					if d.Steering != nil {
 						story += fmt.Sprintf(" →%.0f in %.1f s", d.Steering.TargetKbps, d.Steering.HeldSec)
 					}
@@ -96,11 +99,13 @@ func TestUnchangedPlayersAreSteeredToTheCachedRungAndClimbAgain(t *testing.T) {
 				unsettled := func(d decisions.Record) bool {
 					return d.PositionSec >= 5*d.DurationSec && d.RequestedKbps > cachedKbps
 				}
-				// A player that gives up its first request falls to the lowest rung, which is cached too, and climbs in its own time.
+				// A player that gives up its first request falls to the lowest rung, which is cached too, and climbs in
+				// its own time.
 				held := func(d decisions.Record) bool {
 					return d.RequestedKbps == cachedKbps && d.Steering != nil && d.Steering.HeldSec > 0
 				}
-				if slices.ContainsFunc(records[:congestedSegments], unsettled) || !slices.ContainsFunc(records, held) || result.StallSec > 0 {
+				if slices.ContainsFunc(records[:congestedSegments], unsettled) || !slices.ContainsFunc(records, held) ||
+					result.StallSec > 0 {
 					t.Errorf("it did not settle, or stalled for %.2f s: %s", result.StallSec, story)
 				}
 				if records[len(records)-1].RequestedKbps <= cachedKbps {

@@ -36,14 +36,18 @@ func startTry(t *testing.T, args ...string) (url string, verdict func() string) 
 }
 
 func TestTryPassesInBrowsersAndFailsWithoutParameterSets(t *testing.T) {
-	for name, show := range map[string]func(*testing.T, string){"chromium": func(t *testing.T, url string) { open(t, url) }, "firefox": openInFirefox} {
+	for name, show := range map[string]func(*testing.T, string){
+		"chromium": func(t *testing.T, url string) { open(t, url) },
+		"firefox":  openInFirefox,
+	} {
 		for want, args := range map[string][]string{"Pass": nil, "Fail": {"--without-parameter-sets"}} {
 			t.Run(name+"/"+want, func(t *testing.T) {
 				t.Parallel()
 				url, verdict := startTry(t, args...)
 				show(t, url)
 				said := verdict()
-				if contains(t, said, "\n"+want+": Mozilla/5.0"); strings.Contains(said, "tried-agent = '^Mozilla/") != (want == "Pass") {
+				contains(t, said, "\n"+want+": Mozilla/5.0")
+				if strings.Contains(said, "tried-agent = '^Mozilla/") != (want == "Pass") {
 					t.Error(said)
 				}
 			})
@@ -51,10 +55,14 @@ func TestTryPassesInBrowsersAndFailsWithoutParameterSets(t *testing.T) {
 	}
 }
 
-const phoneAgent = "Mozilla/5.0 (Linux; Android 10; K) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/150.0.0.0 Mobile Safari/537.36"
+const phoneAgent = "Mozilla/5.0 (Linux; Android 10; K) AppleWebKit/537.36 (KHTML, " +
+	"like Gecko) Chrome/150.0.0.0 Mobile Safari/537.36"
 
-// runScript adds the device test to a page, after some other code, and returns the verdicts that it reports within that time.
-func runScript(t *testing.T, page context.Context, edgeURL, before string, patience time.Duration) string { //nolint:revive // t comes first in tests
+// runScript adds the device test to a page, after some other code, and returns the verdicts that it reports within that
+// time.
+func runScript(
+	t *testing.T, page context.Context, edgeURL, before string, patience time.Duration,
+) string { //nolint:revive // t comes first in tests
 	t.Helper()
 	return must(t, page, chromedp.Evaluate[string](fmt.Sprintf(`new Promise((resolve) => {
 		%s;
@@ -74,7 +82,8 @@ func TestScriptPassesUnseenOnAnotherSiteAndIsRemembered(t *testing.T) {
 	r := edgetest.Start(t, site(t.TempDir()))
 	page := open(t, r.Origin.URL, chromedp.UserAgent(phoneAgent))
 	contains(t, runScript(t, page, r.URL, "", 2*time.Minute), "passed with MediaSource")
-	if got := r.Status().DeviceTest.Kinds["phone"]; got.Passed != 1 || must(t, page, chromedp.Evaluate[bool](`!!document.querySelector("video")`)) {
+	got := r.Status().DeviceTest.Kinds["phone"]
+	if got.Passed != 1 || must(t, page, chromedp.Evaluate[bool](`!!document.querySelector("video")`)) {
 		t.Errorf("the edge counts %+v, or the page shows a video", got)
 	}
 	must(t, page, chromedp.Navigate(r.Origin.URL))
@@ -83,15 +92,19 @@ func TestScriptPassesUnseenOnAnotherSiteAndIsRemembered(t *testing.T) {
 
 func TestWhatIsNotTheDecodersFaultIsNoVerdict(t *testing.T) {
 	for name, trouble := range map[string]string{
-		"blocked autoplay": `HTMLMediaElement.prototype.play = () => Promise.reject(new DOMException("", "NotAllowedError"))`,
-		"a hidden tab":     `setTimeout(() => Object.defineProperty(document, "hidden", { value: true }), 2000)`,
-		"a network fault":  `const whole = fetch; window.fetch = (url, o) => url.endsWith("3.m4s") ? Promise.reject(new TypeError()) : whole(url, o)`,
-		"a portal's page":  `const whole = fetch; window.fetch = (url, o) => o ? whole(url, o) : Promise.resolve(new Response("<html>Please log in"))`,
+		"blocked autoplay": `HTMLMediaElement.prototype.play = () => Promise.reject(new DOMException("", ` +
+			`"NotAllowedError"))`,
+		"a hidden tab": `setTimeout(() => Object.defineProperty(document, "hidden", { value: true }), 2000)`,
+		"a network fault": `const whole = fetch; window.fetch = (url, o) => url.endsWith("3.m4s") ? ` +
+			`Promise.reject(new TypeError()) : whole(url, o)`,
+		"a portal's page": `const whole = fetch; window.fetch = (url, o) => o ? whole(url, o) : ` +
+			`Promise.resolve(new Response("<html>Please log in"))`,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			r := edgetest.Start(t, site(t.TempDir()))
-			verdict := runScript(t, open(t, r.Origin.URL, chromedp.UserAgent(phoneAgent)), r.URL, trouble, 8*time.Second)
+			verdict := runScript(t, open(t, r.Origin.URL, chromedp.UserAgent(phoneAgent)), r.URL, trouble,
+				8*time.Second)
 			if got := r.Status().DeviceTest.Kinds["phone"]; verdict != "" || got.Undecided != 1 {
 				t.Errorf("it reported %q, and the edge counts %+v", verdict, got)
 			}
@@ -103,7 +116,8 @@ func TestTryPlaysInAnApp(t *testing.T) {
 	t.Parallel()
 	for _, path := range []string{"card.mpd", "card.m3u8"} {
 		url, verdict := startTry(t)
-		said := output(t, ffmpeg(t, t.TempDir(), "-i", url+path, "-map", "0:v:1", "-autoscale", "0", "-f", "framecrc", "-"))
+		said := output(t, ffmpeg(t, t.TempDir(), "-i", url+path, "-map", "0:v:1", "-autoscale", "0", "-f", "framecrc",
+			"-"))
 		for _, pixels := range []int{320 * 180, 640 * 360, 1280 * 720} {
 			contains(t, said, fmt.Sprint(" ", pixels*3/2, ", 0x"))
 		}

@@ -26,7 +26,10 @@ func TestTenUpgradesUnderLoadRefuseNobodyAndCutNothing(t *testing.T) {
 			titles.ServeHTTP(w, r)
 			return
 		}
-		body := map[bool][]byte{true: titles.Manifest(0), false: titles.Segment(synth.Label{})}[strings.HasSuffix(r.URL.Path, ".mpd")]
+		body := map[bool][]byte{
+			true:  titles.Manifest(0),
+			false: titles.Segment(synth.Label{}),
+		}[strings.HasSuffix(r.URL.Path, ".mpd")]
 		w.Header().Set("Cache-Control", "max-age=600")
 		_, _ = w.Write(body[:100])
 		_ = http.NewResponseController(w).Flush()
@@ -34,12 +37,14 @@ func TestTenUpgradesUnderLoadRefuseNobodyAndCutNothing(t *testing.T) {
 		_, _ = w.Write(body[100:])
 	}))
 	settings := func(data, size string) {
-		write(t, dir+"/edge.toml", fmt.Appendf(nil, "origin = [%q]\ndata = %q\ncache-size = %q", origin.URL, dir+data, size))
+		write(t, dir+"/edge.toml", fmt.Appendf(nil, "origin = [%q]\ndata = %q\ncache-size = %q", origin.URL, dir+data,
+			size))
 	}
 	settings("/data", "1GB")
 	log, _ := os.Create(dir + "/log")
 	defer log.Close()
-	cmd := command(t, "nearhit", "serve", "--config", dir+"/edge.toml", "--no-substitute", "--listen", "127.0.0.1:0", "--admin", "127.0.0.1:0")
+	cmd := command(t, "nearhit", "serve", "--config", dir+"/edge.toml", "--no-substitute", "--listen", "127.0.0.1:0",
+		"--admin", "127.0.0.1:0")
 	cmd.Stderr, cmd.SysProcAttr = log, &syscall.SysProcAttr{Setpgid: true}
 	if err := cmd.Start(); err != nil {
 		t.Fatal(err)
@@ -86,7 +91,8 @@ func TestTenUpgradesUnderLoadRefuseNobodyAndCutNothing(t *testing.T) {
 					body, err = io.ReadAll(response.Body)
 					response.Body.Close()
 				}
-				if responses.Add(1); err != nil || !bytes.Equal(body, want) {
+				responses.Add(1)
+				if err != nil || !bytes.Equal(body, want) {
 					t.Errorf("%s: %d bytes of %d, %v", path, len(body), len(want), err)
 					return
 				}

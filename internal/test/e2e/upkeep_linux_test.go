@@ -92,7 +92,8 @@ func (u *unattended) awaitServing() {
 	u.starts++
 	edgetest.Eventually(u.t, "the edge to serve", func() bool {
 		text, _ := os.ReadFile(u.logPath)
-		lines := regexp.MustCompile(`serving listen=(\S+) admin=(\S+).* pid=(\d+)`).FindAllStringSubmatch(string(text), -1)
+		lines := regexp.MustCompile(`serving listen=(\S+) admin=(\S+).* pid=(\d+)`).FindAllStringSubmatch(string(text),
+			-1)
 		if len(lines) < u.starts {
 			return false
 		}
@@ -115,7 +116,8 @@ func (u *unattended) kill() {
 // versionsOf returns the different versions among a title's cached segments. A missing one counts as "none".
 func (u *unattended) versionsOf(name string) (versions []string) {
 	for n := range preloadedSegments {
-		request, _ := http.NewRequest(http.MethodGet, u.url+strings.Replace(name, "v.m3u8", fmt.Sprint(n, ".m4s"), 1), nil)
+		request, _ := http.NewRequest(http.MethodGet, u.url+strings.Replace(name, "v.m3u8", fmt.Sprint(n, ".m4s"), 1),
+			nil)
 		request.Header.Set("Cache-Control", "only-if-cached")
 		response, err := http.DefaultClient.Do(request)
 		if err != nil {
@@ -189,7 +191,9 @@ func leaveAlone(t *testing.T, seed uint64) {
 		working.Go(func() { _, _ = client.Preload(context.Background(), order, func(preload.Progress) {}) })
 
 		time.Sleep(time.Duration(rng.IntN(90)) * time.Millisecond)
-		event := []string{"publish", "publish", "purge", "kill", "upgrade", "fill the disk", "free the disk", "free the disk"}[rng.IntN(8)]
+		event := []string{
+			"publish", "publish", "purge", "kill", "upgrade", "fill the disk", "free the disk", "free the disk",
+		}[rng.IntN(8)]
 		history = append(history, fmt.Sprintf("%+v, %s;", order, event))
 		switch event {
 		case "publish":
@@ -205,7 +209,8 @@ func leaveAlone(t *testing.T, seed uint64) {
 			_ = syscall.Kill(u.pid, syscall.SIGUSR2)
 			u.awaitServing()
 		case "fill the disk":
-			_ = exec.CommandContext(t.Context(), "dd", "if=/dev/zero", "of="+disk+"/other", "bs=4k").Run() // until it fails
+			// until it fails
+			_ = exec.CommandContext(t.Context(), "dd", "if=/dev/zero", "of="+disk+"/other", "bs=4k").Run()
 		case "free the disk":
 			_ = os.Remove(disk + "/other")
 		}

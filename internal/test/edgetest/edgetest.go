@@ -55,7 +55,9 @@ func (o *Origin) Kill() {
 func (o *Origin) Requests(part string) []*http.Request {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	return slices.DeleteFunc(slices.Clone(o.requests), func(r *http.Request) bool { return !strings.Contains(r.RequestURI, part) })
+	return slices.DeleteFunc(slices.Clone(o.requests), func(r *http.Request) bool {
+		return !strings.Contains(r.RequestURI, part)
+	})
 }
 
 // A Rig is an edge in front of an origin.
@@ -85,9 +87,11 @@ func Start(tb testing.TB, origin http.Handler, adjust ...func(*edge.Config)) *Ri
 func StartBefore(tb testing.TB, origin *Origin, adjust ...func(*edge.Config)) *Rig {
 	tb.Helper()
 	r := &Rig{Origin: origin, Config: edge.DefaultConfig(), tb: tb, Client: &http.Client{
-		Timeout: time.Minute, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+		Timeout:       time.Minute,
+		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}}
-	r.Config.Origins, r.Config.DataDir = []string{origin.URL}, tb.TempDir()
+	r.Config.Origins = []string{origin.URL}
+	r.Config.DataDir = tb.TempDir()
 	r.Config.Logger = slog.New(slog.NewTextHandler(tb.Output(), &slog.HandlerOptions{Level: slog.LevelWarn}))
 	if Front != nil {
 		Front(&r.Config)
@@ -110,7 +114,8 @@ func (r *Rig) Run() {
 	}
 	r.Server = server
 	r.admin = httptest.NewServer(r.AdminHandler())
-	r.PlainURL, r.AdminURL = "http://"+r.listen(r.ServePlain, false), r.admin.URL
+	r.PlainURL = "http://" + r.listen(r.ServePlain, false)
+	r.AdminURL = r.admin.URL
 	r.URL = r.PlainURL
 	if r.Config.TLS != nil {
 		r.URL = "https://" + r.listen(r.Serve, r.Config.HTTP3)
@@ -209,7 +214,9 @@ func (r *Rig) Warm(paths ...string) {
 // Status returns the edge's counters.
 func (r *Rig) Status() (status admin.Status) {
 	r.tb.Helper()
-	if err := json.Unmarshal(r.Get(r.AdminURL+"/api/v1/status", "Authorization", "Bearer "+r.Config.AdminToken).Body, &status); err != nil {
+	err := json.Unmarshal(r.Get(r.AdminURL+"/api/v1/status", "Authorization", "Bearer "+r.Config.AdminToken).Body,
+		&status)
+	if err != nil {
 		r.tb.Fatal(err)
 	}
 	return status
@@ -220,13 +227,16 @@ func (r *Rig) Decisions(atLeast int, f decisions.Filter) (records []decisions.Re
 	r.tb.Helper()
 	Eventually(r.tb, "the decisions to be logged", func() bool {
 		var err error
-		if records, err = decisions.Page(r.tb.Context(), admin.Client{Address: r.AdminURL, Token: r.Config.AdminToken}, f, 100_000); err != nil {
+		records, err = decisions.Page(r.tb.Context(), admin.Client{Address: r.AdminURL, Token: r.Config.AdminToken}, f,
+			100_000)
+		if err != nil {
 			r.tb.Fatal(err)
 		}
 		return len(records) >= atLeast
 	})
 	slices.Reverse(records)
-	slices.SortStableFunc(records, func(a, b decisions.Record) int { return a.Time.Compare(b.Time) }) // the log has them as they ended
+	// the log has them as they ended
+	slices.SortStableFunc(records, func(a, b decisions.Record) int { return a.Time.Compare(b.Time) })
 	return records
 }
 

@@ -26,10 +26,16 @@ type Pair struct {
 // NewPair returns one for loopback and the names.
 func NewPair(names ...string) (p Pair) {
 	key, _ := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	template := &x509.Certificate{DNSNames: names, IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}, NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().AddDate(1, 0, 0)}
+	template := &x509.Certificate{
+		DNSNames:    names,
+		IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)},
+		NotBefore:   time.Now().Add(-time.Hour),
+		NotAfter:    time.Now().AddDate(1, 0, 0),
+	}
 	cert, _ := x509.CreateCertificate(rand.Reader, template, template, &key.PublicKey, key)
 	secret, _ := x509.MarshalPKCS8PrivateKey(key)
-	p.CertPEM, p.KeyPEM = pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert}), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: secret})
+	p.CertPEM = pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert})
+	p.KeyPEM = pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: secret})
 	p.TLS, _ = tls.X509KeyPair(p.CertPEM, p.KeyPEM) // a test would fail on its first handshake
 	return p
 }
@@ -64,7 +70,12 @@ var Front func(*edge.Config)
 
 // NewTransport returns one with connections of its own, which speaks the best protocol that the edge has.
 func (r *Rig) NewTransport() http.RoundTripper {
-	tcp := &http.Transport{DisableCompression: true, MaxIdleConnsPerHost: 64, TLSClientConfig: Trust(), ForceAttemptHTTP2: true}
+	tcp := &http.Transport{
+		DisableCompression:  true,
+		MaxIdleConnsPerHost: 64,
+		TLSClientConfig:     Trust(),
+		ForceAttemptHTTP2:   true,
+	}
 	if r.Config.HTTP3 {
 		quic := &http3.Transport{DisableCompression: true, TLSClientConfig: Trust()}
 		r.tb.Cleanup(func() { _ = quic.Close() })

@@ -33,15 +33,19 @@ func (listener) Addr() net.Addr { return &net.TCPAddr{} }
 func Origin(tb testing.TB, handler http.Handler) *origin.Client {
 	tb.Helper()
 	open, shut := context.WithCancel(context.Background())
-	l, server := listener{make(chan net.Conn), open.Done(), shut}, &http.Server{Handler: handler}
+	l := listener{make(chan net.Conn), open.Done(), shut}
+	server := &http.Server{Handler: handler}
 	go func() { _ = server.Serve(l) }()
 	tb.Cleanup(func() { _ = server.Close() })
 	routes, _ := origin.ParseRoutes([]string{"http://origin"})
-	client, err := origin.NewClient(routes, origin.Options{Timeout: time.Minute, Dial: func(context.Context, string, string) (net.Conn, error) {
-		near, far := net.Pipe()
-		l.conns <- far
-		return near, nil
-	}})
+	client, err := origin.NewClient(routes, origin.Options{
+		Timeout: time.Minute,
+		Dial: func(context.Context, string, string) (net.Conn, error) {
+			near, far := net.Pipe()
+			l.conns <- far
+			return near, nil
+		},
+	})
 	if err != nil {
 		tb.Fatal(err)
 	}

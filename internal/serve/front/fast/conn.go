@@ -88,9 +88,13 @@ func (c *conn) read(ctx *fasthttp.RequestCtx, timeout time.Duration) {
 	if hasCookies {
 		p.addCookies(from.RawHeaders())
 	}
-	text, start, ends := string(p.text), 0, p.ends
+	text := string(p.text)
+	start := 0
+	ends := p.ends
 	next := func() (part string) {
-		part, start, ends = text[start:ends[0]], ends[0], ends[1:]
+		part = text[start:ends[0]]
+		start = ends[0]
+		ends = ends[1:]
 		return part
 	}
 	r := &c.request

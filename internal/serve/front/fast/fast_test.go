@@ -15,7 +15,8 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/front/link"
 )
 
-// echo answers with what it was asked, in two pieces. The length is unknown at /unknown, and the body breaks off at /broken.
+// echo answers with what it was asked, in two pieces. The length is unknown at /unknown, and the body breaks off at
+// /broken.
 type echo struct{}
 
 func (echo) Serve(request *front.Request, r front.Responder) {
@@ -24,7 +25,11 @@ func (echo) Serve(request *front.Request, r front.Responder) {
 		body, _ = io.ReadAll(request.Body)
 	}
 	text := []byte(request.Method + " " + request.Target + " " + request.Header.Get("Cookie") + string(body))
-	head := front.Head{Status: http.StatusOK, Header: httpcache.Header{{Name: "X-Text", Value: "a\r\nInjected: b"}}, LengthBytes: int64(len(text))}
+	head := front.Head{
+		Status:      http.StatusOK,
+		Header:      httpcache.Header{{Name: "X-Text", Value: "a\r\nInjected: b"}},
+		LengthBytes: int64(len(text)),
+	}
 	var cause error
 	if request.Target == "/broken" {
 		cause = io.ErrUnexpectedEOF
@@ -45,7 +50,11 @@ func exchange(t *testing.T, requests string) *bufio.Reader {
 	if err != nil {
 		t.Fatal(err)
 	}
-	s := New(Config{Handler: echo{}, ListenerGroup: link.NewListenerGroup(link.Rules{MaxConnections: 1}, time.Minute), Logger: slog.Default()})
+	s := New(Config{
+		Handler:       echo{},
+		ListenerGroup: link.NewListenerGroup(link.Rules{MaxConnections: 1}, time.Minute),
+		Logger:        slog.Default(),
+	})
 	go func() { _ = s.Serve(listener, true) }()
 	conn, err := net.Dial("tcp", listener.Addr().String())
 	if err != nil {
@@ -82,7 +91,8 @@ func TestEachFramingLeavesTheConnectionUsable(t *testing.T) {
 		}
 		body, err := io.ReadAll(response.Body)
 		response.Body.Close()
-		if err != nil || response.StatusCode != step.status || string(body) != step.body || response.Header.Get("Injected") != "" {
+		if err != nil || response.StatusCode != step.status || string(body) != step.body ||
+			response.Header.Get("Injected") != "" {
 			t.Errorf("%q: got %d %v %q, %v", step.request, response.StatusCode, response.Header, body, err)
 		}
 	}

@@ -36,7 +36,12 @@ type response struct {
 }
 
 func (r *responder) begin(request *front.Request, closes bool) {
-	r.response = response{toHead: request.Method == http.MethodHead, old: request.Version == "1.0", closes: closes, sentBeforeHead: r.conn.SentBytes()}
+	r.response = response{
+		toHead:         request.Method == http.MethodHead,
+		old:            request.Version == "1.0",
+		closes:         closes,
+		sentBeforeHead: r.conn.SentBytes(),
+	}
 }
 
 func (r *responder) Start(h front.Head) (takesBody bool) {
@@ -61,9 +66,11 @@ func (r *responder) Start(h front.Head) (takesBody bool) {
 	case takesBody && r.old:
 		r.closes, r.endsWithClose = true, true
 	case takesBody:
-		text, r.chunked = append(text, "Transfer-Encoding: chunked\r\n"...), true
+		text = append(text, "Transfer-Encoding: chunked\r\n"...)
+		r.chunked = true
 	}
-	if r.closes = r.closes || r.limiter.Draining(); r.closes && !r.isTunnel {
+	r.closes = r.closes || r.limiter.Draining()
+	if r.closes && !r.isTunnel {
 		text = append(text, "Connection: close\r\n"...)
 	} else if r.old {
 		text = append(text, "Connection: keep-alive\r\n"...)
@@ -76,7 +83,8 @@ func (r *responder) Start(h front.Head) (takesBody bool) {
 
 func (r *responder) dateAt(now time.Time) []byte {
 	if sec := now.Unix(); sec != r.dateSec {
-		r.date, r.dateSec = now.UTC().AppendFormat(r.date[:0], http.TimeFormat), sec
+		r.date = now.UTC().AppendFormat(r.date[:0], http.TimeFormat)
+		r.dateSec = sec
 	}
 	return r.date
 }

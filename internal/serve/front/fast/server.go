@@ -39,11 +39,20 @@ type Server struct {
 func New(config Config) *Server {
 	s := &Server{config: config}
 	s.http = &fasthttp.Server{
-		Handler: s.handle, ErrorHandler: refuse, Logger: quietLogger{config.Logger},
-		Concurrency:       math.MaxInt32, // the group has the limit
-		ReduceMemoryUsage: true, ReadBufferSize: front.MaxHeaderBytes, StreamRequestBody: true,
-		ReadTimeout: config.ListenerGroup.Timeout, IdleTimeout: config.ListenerGroup.Timeout,
-		NoDefaultServerHeader: true, NoDefaultContentType: true, NoDefaultDate: true, DisablePreParseMultipartForm: true, SecureErrorLogMessage: true,
+		Handler:                      s.handle,
+		ErrorHandler:                 refuse,
+		Logger:                       quietLogger{config.Logger},
+		Concurrency:                  math.MaxInt32, // the group has the limit
+		ReduceMemoryUsage:            true,
+		ReadBufferSize:               front.MaxHeaderBytes,
+		StreamRequestBody:            true,
+		ReadTimeout:                  config.ListenerGroup.Timeout,
+		IdleTimeout:                  config.ListenerGroup.Timeout,
+		NoDefaultServerHeader:        true,
+		NoDefaultContentType:         true,
+		NoDefaultDate:                true,
+		DisablePreParseMultipartForm: true,
+		SecureErrorLogMessage:        true,
 	}
 	s.http.NextProto("h2", func(accepted net.Conn) error {
 		c, _ := accepted.(*conn)
@@ -53,7 +62,8 @@ func New(config Config) *Server {
 	return s
 }
 
-// Serve answers viewers on listener until the group is closed, and then returns nil. It uses the group's TLS, if there is any, unless plain is set.
+// Serve answers viewers on listener until the group is closed, and then returns nil. It uses the group's TLS, if there
+// is any, unless plain is set.
 func (s *Server) Serve(listener net.Listener, plain bool) error {
 	listeners := s.config.ListenerGroup
 	defer context.AfterFunc(listeners.Open, func() { _ = listener.Close() })()
@@ -99,14 +109,17 @@ func (s *Server) handle(ctx *fasthttp.RequestCtx) {
 
 // refuse answers a request that fasthttp could not read. The connection is closed after it.
 func refuse(ctx *fasthttp.RequestCtx, err error) {
-	status, cause := http.StatusBadRequest, "the request is not valid HTTP/1"
+	status := http.StatusBadRequest
+	cause := "the request is not valid HTTP/1"
 	var small *fasthttp.ErrSmallBuffer
 	var netErr net.Error
 	switch {
 	case errors.As(err, &small):
-		status, cause = http.StatusRequestHeaderFieldsTooLarge, front.HeadTooLong
+		status = http.StatusRequestHeaderFieldsTooLarge
+		cause = front.HeadTooLong
 	case errors.As(err, &netErr) && netErr.Timeout():
-		status, cause = http.StatusRequestTimeout, "the request did not arrive in time"
+		status = http.StatusRequestTimeout
+		cause = "the request did not arrive in time"
 	}
 	c, _ := ctx.Conn().(*conn)
 	c.responder.begin(&front.Request{ArrivedAt: time.Now()}, true)

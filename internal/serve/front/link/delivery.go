@@ -51,7 +51,8 @@ type mark struct {
 	progressAt time.Time // when more was last acknowledged
 }
 
-// ackedAt returns when the byte at an offset was acknowledged. If later bytes have been too, they are taken to have come at the same rate.
+// ackedAt returns when the byte at an offset was acknowledged. If later bytes have been too, they are taken to have
+// come at the same rate.
 func (m *mark) ackedAt(offsetBytes int64, later tcpInfo) time.Time {
 	share := float64(max(0, offsetBytes-m.info.AckedBytes)) / float64(max(1, later.AckedBytes-m.info.AckedBytes))
 	return m.at.Add(time.Duration(share * float64(later.Busy-m.info.Busy)))
@@ -85,7 +86,8 @@ func (c *Conn) await(r front.Receipt, now time.Time) {
 		c.ended = append(c.ended, ended{r, front.End{At: now, Complete: true, Measured: now.Sub(c.mark.at) > waited}})
 		return
 	}
-	c.awaited, c.mark.progressAt = append(c.awaited, awaited{r, c.socket.sentBytes.Load(), now}), now
+	c.awaited = append(c.awaited, awaited{r, c.socket.sentBytes.Load(), now})
+	c.mark.progressAt = now
 	if !c.listed {
 		c.listed = true
 		c.tracker.add(c)
@@ -121,14 +123,18 @@ func (c *Conn) judge(now time.Time, force bool) tcpInfo {
 		}
 		c.ended = append(c.ended, ended{a.receipt, end})
 	}
-	c.awaited, c.mark.at, c.mark.info, c.mark.known = slices.Delete(c.awaited, 0, len(c.ended)), now, info, known
+	c.awaited = slices.Delete(c.awaited, 0, len(c.ended))
+	c.mark.at = now
+	c.mark.info = info
+	c.mark.known = known
 	if c.closed && len(c.awaited) == 0 {
 		_ = c.socket.Close()
 	}
 	return info
 }
 
-// A Tracker holds the connections that may be awaiting a delivery. Every hit adds to it, so it takes no lock. The zero value is ready.
+// A Tracker holds the connections that may be awaiting a delivery. Every hit adds to it, so it takes no lock. The zero
+// value is ready.
 type Tracker struct{ last atomic.Pointer[Conn] }
 
 func (t *Tracker) add(c *Conn) {

@@ -71,13 +71,18 @@ func (d *ListenerGroup) TLS(protocols ...string) *tls.Config {
 			}
 		}
 		config = config.Clone()
-		others := slices.DeleteFunc(slices.Clone(config.NextProtos), func(name string) bool { return name == "h2" || name == "http/1.1" })
-		config.NextProtos = slices.DeleteFunc(slices.Concat(protocols, others), func(name string) bool { return name == "h2" && !rules.HTTP2 })
+		others := slices.DeleteFunc(slices.Clone(config.NextProtos), func(name string) bool {
+			return name == "h2" || name == "http/1.1"
+		})
+		config.NextProtos = slices.DeleteFunc(slices.Concat(protocols, others), func(name string) bool {
+			return name == "h2" && !rules.HTTP2
+		})
 		return config, nil
 	}}
 }
 
-// Close stops listening, and lets the responses in progress finish. The channel is closed when no handler runs any more.
+// Close stops listening, and lets the responses in progress finish. The channel is closed when no handler runs any
+// more.
 func (d *ListenerGroup) Close() <-chan struct{} {
 	d.shut()
 	return d.Drain()

@@ -9,7 +9,8 @@ import (
 // idleGrace is how long a connection must have been without a request before a newcomer may take its place.
 const idleGrace = 2 * time.Second
 
-// firstGrace is for a new connection's request to arrive while draining. Clients repeat a request only if its connection had been used before.
+// firstGrace is for a new connection's request to arrive while draining. Clients repeat a request only if its
+// connection had been used before.
 const firstGrace = time.Second
 
 // A LimitedConn is a connection of any protocol, as a ConnLimiter needs it. Neither method may block.
@@ -128,7 +129,8 @@ func (r *ConnLimiter) AbortAll() {
 // MarkBusy keeps the slot from newcomers until MarkIdle.
 func (s *Slot) MarkBusy() { s.idleSinceNS.Store(0) }
 
-// MarkIdle must be called when no request is being answered any more. It reports false if the connection is to be closed now.
+// MarkIdle must be called when no request is being answered any more. It reports false if the connection is to be
+// closed now.
 func (s *Slot) MarkIdle(now time.Time) bool {
 	s.used.Store(true)
 	s.idleSinceNS.Store(now.UnixNano())
@@ -151,7 +153,8 @@ func (s *Slot) Release() {
 	}
 }
 
-// WhenIdle calls do once the connection is found idle, and has been for the grace. It does not wait, and gives up when the slot is left.
+// WhenIdle calls do once the connection is found idle, and has been for the grace. It does not wait, and gives up when
+// the slot is left.
 func (s *Slot) WhenIdle(grace time.Duration, do func()) {
 	time.AfterFunc(grace, func() {
 		if sinceNS := s.idleSinceNS.Load(); sinceNS != 0 && time.Since(time.Unix(0, sinceNS)) >= grace {

@@ -75,7 +75,8 @@ func TestPiecesAndFilesArriveInOrderAndAreAcknowledged(t *testing.T) {
 	receipt := make(ends, 1)
 	c.Await(receipt, time.Now())
 	c.Close()
-	if want := slices.Concat([]byte("head3456"), content[1:2_000_001], []byte("tail")); !bytes.Equal(<-got, want) || c.SentBytes() != int64(len(want)) {
+	want := slices.Concat([]byte("head3456"), content[1:2_000_001], []byte("tail"))
+	if !bytes.Equal(<-got, want) || c.SentBytes() != int64(len(want)) {
 		t.Error("the bytes, or their count, differ")
 	}
 	for len(receipt) == 0 {
@@ -132,7 +133,8 @@ func TestReceiptIsToldWithoutTheConnectionsLock(t *testing.T) {
 		panic("broken")
 	}), time.Now())
 	_ = survive.Run(slog.New(slog.DiscardHandler), "polling", func() { l.ListenerGroup.Poll(true) })
-	if c.Begin(time.Now()); !open {
+	c.Begin(time.Now())
+	if !open {
 		t.Error("the receipt was not told")
 	}
 }

@@ -34,7 +34,8 @@ type Listener struct {
 func (l *Listener) Accept() (net.Conn, error) {
 	for {
 		inner, err := l.Listener.Accept()
-		if errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) || errors.Is(err, syscall.ENOBUFS) || errors.Is(err, syscall.ENOMEM) {
+		if errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) || errors.Is(err, syscall.ENOBUFS) ||
+			errors.Is(err, syscall.ENOMEM) {
 			time.Sleep(50 * time.Millisecond) // a shortage passes, and an error would end the server
 			continue
 		}
@@ -85,8 +86,10 @@ func (l *Listener) refuse(c *Conn, status int, cause string) {
 			return
 		}
 		_, text := front.Refusal(cause)
-		if _, err := fmt.Fprintf(c, "HTTP/1.1 %d %s\r\nConnection: close\r\nCache-Control: no-store\r\nContent-Type: text/plain\r\nContent-Length: %d\r\n\r\n%s",
-			status, http.StatusText(status), len(text), text); err == nil {
+		_, err := fmt.Fprintf(c, "HTTP/1.1 %d %s\r\nConnection: close\r\nCache-Control: no-store\r\n"+
+			"Content-Type: text/plain\r\nContent-Length: %d\r\n\r\n%s",
+			status, http.StatusText(status), len(text), text)
+		if err == nil {
 			_, _ = io.Copy(io.Discard, c) // closing on an unread request would reset the connection
 		}
 	}()

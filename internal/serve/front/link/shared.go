@@ -25,7 +25,8 @@ type Shared struct {
 	mu        sync.Mutex
 	changed   sync.Cond
 	collected *[]byte // or nil
-	// A receipt is ending until the next frame, which follows all of its response's bytes, and then ended until those are sent.
+	// A receipt is ending until the next frame, which follows all of its response's bytes, and then ended until those
+	// are sent.
 	ending, ended []front.Receipt
 	sending       bool
 	err           error
@@ -33,7 +34,8 @@ type Shared struct {
 
 // Share must come after the TLS handshake. Closing the result leaves c open.
 func (c *Conn) Share() *Shared {
-	// What the kernel has taken can neither be overtaken by a more urgent response, nor be taken back if the player gives it up.
+	// What the kernel has taken can neither be overtaken by a more urgent response, nor be taken back if the player
+	// gives it up.
 	limitUnsent(c.socket.raw, 2*recordBytes)
 	c.shared.Store(true)
 	s := &Shared{Conn: c.Conn, Link: c}
@@ -104,7 +106,9 @@ func (s *Shared) send() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for s.collected != nil || len(s.ended) > 0 {
-		frames, receipts, err := s.collected, s.ended, s.err
+		frames := s.collected
+		receipts := s.ended
+		err := s.err
 		s.collected, s.ended = nil, nil
 		s.changed.Broadcast()
 		s.mu.Unlock()

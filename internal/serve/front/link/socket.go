@@ -85,7 +85,8 @@ func (s *socket) Write(p []byte) (int, error) {
 		s.gathered = s.stride.buffer()
 	}
 	*s.gathered = append(*s.gathered, p...)
-	if len(*s.gathered) < s.stride.Bytes()+recordBytes/2 { // so that a head does not push the end of a stride into a call of its own
+	// so that a head does not push the end of a stride into a call of its own
+	if len(*s.gathered) < s.stride.Bytes()+recordBytes/2 {
 		return len(p), nil
 	}
 	return len(p), s.sendGathered()
@@ -113,7 +114,11 @@ func (s *socket) write(p []byte) error {
 
 // send writes buffers, which it uses up, and then length bytes of file, if there is one.
 func (s *socket) send(buffers [][]byte, file *os.File, offset, length int64) error {
-	s.buffers, s.offset, s.fileBytes, s.waited, s.err = buffers, offset, length, false, nil
+	s.buffers = buffers
+	s.offset = offset
+	s.fileBytes = length
+	s.waited = false
+	s.err = nil
 	if file != nil {
 		s.file = int(file.Fd())
 	}
@@ -159,7 +164,8 @@ func (s *socket) push(fd int) (int, error) {
 	if len(s.buffers) == 0 {
 		offset := s.offset // only some systems advance it
 		n, err := unix.Sendfile(fd, s.file, &offset, int(min(s.fileBytes, maxFileBytes)))
-		s.offset, s.fileBytes = s.offset+int64(max(n, 0)), s.fileBytes-int64(max(n, 0))
+		s.offset += int64(max(n, 0))
+		s.fileBytes -= int64(max(n, 0))
 		return n, err
 	}
 	n, err := unix.Writev(fd, s.buffers[:min(len(s.buffers), maxBuffers)])

@@ -35,9 +35,17 @@ func (c *h2Conn) Close() error {
 func NewHTTP2(handler front.Handler, listeners *link.ListenerGroup, logger *slog.Logger) *HTTP2 {
 	s := &HTTP2{handler: handler, listeners: listeners, queue: handover{make(chan net.Conn), listeners.Open.Done()}}
 	server := &http.Server{
-		Handler: http.HandlerFunc(serveHTTP), Protocols: &http.Protocols{}, ErrorLog: slog.NewLogLogger(logger.Handler(), slog.LevelDebug),
-		ReadHeaderTimeout: listeners.Timeout, IdleTimeout: listeners.Timeout, MaxHeaderBytes: 2 * front.MaxHeaderBytes, DisableGeneralOptionsHandler: true,
-		HTTP2: &http.HTTP2Config{MaxConcurrentStreams: maxStreams, MaxReadFrameSize: front.MaxHeaderBytes},
+		Handler:                      http.HandlerFunc(serveHTTP),
+		Protocols:                    &http.Protocols{},
+		ErrorLog:                     slog.NewLogLogger(logger.Handler(), slog.LevelDebug),
+		ReadHeaderTimeout:            listeners.Timeout,
+		IdleTimeout:                  listeners.Timeout,
+		MaxHeaderBytes:               2 * front.MaxHeaderBytes,
+		DisableGeneralOptionsHandler: true,
+		HTTP2: &http.HTTP2Config{
+			MaxConcurrentStreams: maxStreams,
+			MaxReadFrameSize:     front.MaxHeaderBytes,
+		},
 		ConnContext: func(ctx context.Context, conn net.Conn) context.Context {
 			c, _ := conn.(*h2Conn)
 			return context.WithValue(ctx, sessionKey{}, &c.session)
@@ -68,7 +76,13 @@ func (s *HTTP2) Serve(conn *link.Conn) {
 	shared, closed := conn.Share(), make(chan struct{})
 	c := &h2Conn{
 		Shared: shared, closed: sync.OnceFunc(func() { close(closed) }),
-		session: session{carrier: shared, handler: s.handler, peer: conn.Peer, line: conn.Line, timeout: s.listeners.Timeout},
+		session: session{
+			carrier: shared,
+			handler: s.handler,
+			peer:    conn.Peer,
+			line:    conn.Line,
+			timeout: s.listeners.Timeout,
+		},
 	}
 	select {
 	case s.queue.conns <- c:

@@ -18,11 +18,16 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/front/link"
 )
 
-// ServeHTTP3 answers viewers on a UDP socket until the group is closed and their connections have ended. It then closes the socket and returns nil.
-// When ctx ends, it closes the connections at once, because two processes cannot share the socket.
-// resetKey must be secret, and outlast a restart: with it, viewers are told at once that their connection is gone.
+// ServeHTTP3 answers viewers on a UDP socket until the group is closed and their connections have ended. It then closes
+// the socket and returns nil. When ctx ends, it closes the connections at once, because two processes cannot share the
+// socket. resetKey must be secret, and outlast a restart: with it, viewers are told at once that their connection is
+// gone.
 func ServeHTTP3(
-	ctx context.Context, socket net.PacketConn, handler front.Handler, listeners *link.ListenerGroup, resetKey quic.StatelessResetKey,
+	ctx context.Context,
+	socket net.PacketConn,
+	handler front.Handler,
+	listeners *link.ListenerGroup,
+	resetKey quic.StatelessResetKey,
 ) error {
 	defer socket.Close()
 	secure := listeners.TLS(http3.NextProtoH3)
@@ -31,15 +36,25 @@ func ServeHTTP3(
 	}
 	// Past this many handshakes a second, a newcomer must first show that its address is its own.
 	unverified := rate.NewLimiter(100, 100)
-	transport := &quic.Transport{Conn: socket, StatelessResetKey: &resetKey, VerifySourceAddress: func(net.Addr) bool { return !unverified.Allow() }}
+	transport := &quic.Transport{
+		Conn:                socket,
+		StatelessResetKey:   &resetKey,
+		VerifySourceAddress: func(net.Addr) bool { return !unverified.Allow() },
+	}
 	defer transport.Close()
-	config := &quic.Config{MaxIdleTimeout: listeners.Timeout, KeepAlivePeriod: listeners.Timeout / 2, MaxIncomingStreams: maxStreams}
-	listener, err := transport.Listen(secure, &quic.Config{GetConfigForClient: func(client *quic.ClientInfo) (*quic.Config, error) {
-		if !listeners.Allows(addressOf(client.RemoteAddr)) {
-			return nil, errors.New(front.NotAllowed)
-		}
-		return config, nil
-	}})
+	config := &quic.Config{
+		MaxIdleTimeout:     listeners.Timeout,
+		KeepAlivePeriod:    listeners.Timeout / 2,
+		MaxIncomingStreams: maxStreams,
+	}
+	listener, err := transport.Listen(secure, &quic.Config{
+		GetConfigForClient: func(client *quic.ClientInfo) (*quic.Config, error) {
+			if !listeners.Allows(addressOf(client.RemoteAddr)) {
+				return nil, errors.New(front.NotAllowed)
+			}
+			return config, nil
+		},
+	})
 	if err != nil {
 		return err
 	}
@@ -60,7 +75,8 @@ func ServeHTTP3(
 			select {
 			case <-conn.Context().Done():
 			case <-ctx.Done():
-				_ = conn.CloseWithError(quic.ApplicationErrorCode(http3.ErrCodeRequestCanceled), "the edge is being upgraded")
+				_ = conn.CloseWithError(quic.ApplicationErrorCode(http3.ErrCodeRequestCanceled),
+					"the edge is being upgraded")
 			}
 		}()
 	}
@@ -79,15 +95,24 @@ func serveQUIC(conn *quic.Conn, handler front.Handler, listeners *link.ListenerG
 	}
 	defer c.slot.Release()
 	line, closeLine := context.WithCancel(context.Background())
-	s := &session{carrier: c, handler: handler, peer: addressOf(conn.RemoteAddr()), line: quicLine(line.Done()), timeout: listeners.Timeout}
+	s := &session{
+		carrier: c,
+		handler: handler,
+		peer:    addressOf(conn.RemoteAddr()),
+		line:    quicLine(line.Done()),
+		timeout: listeners.Timeout,
+	}
 	context.AfterFunc(conn.Context(), closeLine)
 	server := &http3.Server{
-		Handler: http.HandlerFunc(c.serveHTTP), IdleTimeout: listeners.Timeout, MaxHeaderBytes: 2 * front.MaxHeaderBytes,
+		Handler:        http.HandlerFunc(c.serveHTTP),
+		IdleTimeout:    listeners.Timeout,
+		MaxHeaderBytes: 2 * front.MaxHeaderBytes,
 		ConnContext: func(ctx context.Context, _ *quic.Conn) context.Context {
 			return context.WithValue(ctx, sessionKey{}, s)
 		},
 	}
-	defer context.AfterFunc(listeners.Open, func() { _ = server.Shutdown(conn.Context()) })() // tells the viewer to go away
+	// tells the viewer to go away
+	defer context.AfterFunc(listeners.Open, func() { _ = server.Shutdown(conn.Context()) })()
 	_ = server.ServeQUICConn(conn)
 	c.close(http3.ErrCodeNoError)
 	s.end()
@@ -163,7 +188,8 @@ func (c *quicConn) Await(r front.Receipt, now time.Time) {
 
 func (c *quicConn) Check(now time.Time) { c.deliver(time.Now(), now) }
 
-// deliver ends the deliveries that are due by a time, and those sent before them, whose round trip was then guessed too long.
+// deliver ends the deliveries that are due by a time, and those sent before them, whose round trip was then guessed too
+// long.
 func (c *quicConn) deliver(now, dueBy time.Time) {
 	c.telling.Lock()
 	defer c.telling.Unlock()

@@ -16,8 +16,15 @@ func (n named) Delivered(front.End) { *n.told += n.name }
 
 func TestResponsesEndInOrderThoughTheRoundTripFalls(t *testing.T) {
 	told, now := "", time.Now()
-	c := quicConn{awaited: []arrival{{named{"a", &told}, now.Add(time.Hour)}, {named{"b", &told}, now}, {named{"c", &told}, now.Add(time.Hour)}}}
-	if c.Check(now); told != "ab" || len(c.awaited) != 1 {
+	c := quicConn{
+		awaited: []arrival{
+			{named{"a", &told}, now.Add(time.Hour)},
+			{named{"b", &told}, now},
+			{named{"c", &told}, now.Add(time.Hour)},
+		},
+	}
+	c.Check(now)
+	if told != "ab" || len(c.awaited) != 1 {
 		t.Errorf("%q have ended, and %d are awaited", told, len(c.awaited))
 	}
 }

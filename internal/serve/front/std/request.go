@@ -53,7 +53,12 @@ func serveHTTP(w http.ResponseWriter, r *http.Request) {
 	if s.ended {
 		return
 	}
-	response := &responder{session: s, w: w, control: http.NewResponseController(w), toHead: r.Method == http.MethodHead}
+	response := &responder{
+		session: s,
+		w:       w,
+		control: http.NewResponseController(w),
+		toHead:  r.Method == http.MethodHead,
+	}
 	defer response.release()
 	if request, status, cause := s.read(r, response.control); request != nil {
 		if request.Body != nil {
@@ -69,7 +74,9 @@ func serveHTTP(w http.ResponseWriter, r *http.Request) {
 }
 
 // read returns a request, or else the status and the cause with which to refuse it.
-func (s *session) read(r *http.Request, control *http.ResponseController) (request *front.Request, status int, cause string) {
+func (s *session) read(
+	r *http.Request, control *http.ResponseController,
+) (request *front.Request, status int, cause string) {
 	request = &front.Request{
 		Method: r.Method, Host: r.Host, Target: r.RequestURI, Version: strconv.Itoa(r.ProtoMajor),
 		Header: make(httpcache.Header, 0, len(r.Header)), Peer: s.peer, Line: s.line, ArrivedAt: time.Now(),
