@@ -9,7 +9,7 @@ VERSION ?= $(shell git describe --tags --always --dirty)
 TARGETS ?= linux-amd64 linux-arm64 darwin-amd64 darwin-arm64
 MODELS := internal/decide/models/default
 
-.PHONY: build test test-slow test-python lint compat-record players fuzz soak bench bench-counts bench-go testbed real-link crowd filling sites paper regressors controls models prefetch-models clip dist
+.PHONY: build docs test test-slow test-python lint compat-record players fuzz soak bench bench-counts bench-go testbed real-link crowd filling sites paper regressors controls models prefetch-models clip dist
 
 build:
 	go build -o bin/ ./cmd/...
@@ -33,6 +33,10 @@ test-slow: players test-python
 test-python: build
 	cd python && ruff check --no-cache && ruff format --no-cache --check && mypy --cache-dir $(TOOLS)/mypy nearhit example.py
 	cd python && PATH="$(CURDIR)/bin:$$PATH" PYTHONPATH=. PYTHONDONTWRITEBYTECODE=1 pytest -q -p no:cacheprovider
+
+# The reference of settings, from their declarations.
+docs:
+	go test ./cmd/nearhit -run TestTheReference -update
 
 # A minute for each fuzz target.
 fuzz:

@@ -211,33 +211,7 @@ type sample struct {
 }
 
 func (c *checker) judge(set *catalog.Set, step func()) Set {
-	samples := make([]sample, len(set.Renditions))
-	for i, r := range set.Renditions {
-		samples[i].reason = r.Never
-		if r.Video && r.PlaylistURL != "" {
-			got, err := c.get(r.PlaylistURL)
-			if err == nil {
-				_, err = c.learn(r.PlaylistURL, got.body)
-			}
-			if err != nil {
-				samples[i].reason = "its playlist could not be read: " + err.Error()
-			}
-		}
-	}
-	for i, r := range set.Renditions {
-		if samples[i].reason == "" {
-			samples[i] = c.sample(r)
-		} else if first, ok := c.first(r); ok && !first.Segment.Ranged {
-			if got, err := c.get(first.URL()); err == nil {
-				samples[i].notCached = c.whyNotCached(got)
-			}
-		}
-		if c.unshared != "" {
-			samples[i].reason = cmp.Or(samples[i].reason, "viewers would not share its segments")
-			samples[i].notCached = strings.TrimSuffix(c.unshared+". Also, "+samples[i].notCached, ". Also, ")
-		}
-		step()
-	}
+	samples := c.sampleAll(set, step)
 	verdict := Set{Name: set.Name}
 	for i, r := range set.Renditions {
 		own := &samples[i]
@@ -273,6 +247,38 @@ func (c *checker) judge(set *catalog.Set, step func()) Set {
 	}
 	verdict.Switchable = slices.ContainsFunc(verdict.Renditions, func(r Rendition) bool { return r.Reason == "" })
 	return verdict
+}
+
+// sampleAll reads the playlist and a segment of each rendition.
+func (c *checker) sampleAll(set *catalog.Set, step func()) []sample {
+	samples := make([]sample, len(set.Renditions))
+	for i, r := range set.Renditions {
+		samples[i].reason = r.Never
+		if r.Video && r.PlaylistURL != "" {
+			got, err := c.get(r.PlaylistURL)
+			if err == nil {
+				_, err = c.learn(r.PlaylistURL, got.body)
+			}
+			if err != nil {
+				samples[i].reason = "its playlist could not be read: " + err.Error()
+			}
+		}
+	}
+	for i, r := range set.Renditions {
+		if samples[i].reason == "" {
+			samples[i] = c.sample(r)
+		} else if first, ok := c.first(r); ok && !first.Segment.Ranged {
+			if got, err := c.get(first.URL()); err == nil {
+				samples[i].notCached = c.whyNotCached(got)
+			}
+		}
+		if c.unshared != "" {
+			samples[i].reason = cmp.Or(samples[i].reason, "viewers would not share its segments")
+			samples[i].notCached = strings.TrimSuffix(c.unshared+". Also, "+samples[i].notCached, ". Also, ")
+		}
+		step()
+	}
+	return samples
 }
 
 // first passes over gaps.

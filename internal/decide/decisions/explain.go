@@ -190,6 +190,9 @@ func explainSteering(r *Record) []string {
 			"any other gets exact bytes again."
 		return []string{fmt.Sprintf(text, s.HeldSec)}
 	}
+	if s.AboveKbps == 0 && s.HeldSec == 0 {
+		return nil // it came slowly enough by itself
+	}
 	if s.AboveKbps == 0 {
 		return []string{
 			fmt.Sprintf("The response was spread over %.2f s, so that the player would not fill minutes of buffer "+

@@ -36,10 +36,7 @@ func (p *Problem) LP() string {
 		for node, n := range p.Nodes {
 			// A rung that nobody asks for is no better a source than the highest that somebody does.
 			held := p.Segments[r.Segment].Held[node]
-			for rung := r.Rung; (wanted[r.Segment]|held)>>rung != 0; rung++ {
-				if (wanted[r.Segment]|held)>>rung&1 == 0 {
-					continue
-				}
+			for _, rung := range rungsFrom(r.Rung, wanted[r.Segment]|held) {
 				copied := Request{node, r.Segment, rung}
 				y := fmt.Sprintf("y%d_%d_%d", i, node, rung)
 				fmt.Fprintf(&objective, " + %g %s\n", float64(r.way(node, rung))*p.weight(r), y)
@@ -119,4 +116,14 @@ func (p *Problem) Bound(ctx context.Context, limitSec int) (value float64, prove
 		return value, proven, err
 	}
 	return 0, false, ErrNoSolver
+}
+
+// rungsFrom lists the rungs of a bit set, from the lowest given one up.
+func rungsFrom(lowest int, set uint32) (rungs []int) {
+	for rung := lowest; set>>rung != 0; rung++ {
+		if set>>rung&1 == 1 {
+			rungs = append(rungs, rung)
+		}
+	}
+	return rungs
 }

@@ -128,25 +128,35 @@ func measureSpeed(ctx context.Context, dir, nearhit, baseline string, only []str
 					continue
 				}
 				fmt.Fprintf(os.Stderr, "round %d of %d: %s\n", round+1, rounds, l.name)
-				names := append([]string{"nearhit"}, l.peers...)
-				if baseline != "" && l.protocol != "h2" {
-					names = slices.Insert(names, round%2, "baseline") // neither always follows the same server
-				}
-				for _, name := range names {
-					s, err := b.server(ctx, name, l)
-					if err != nil {
-						return err
-					}
-					r, err := drive(ctx, dir, s, l, round)
-					if err != nil {
-						return fmt.Errorf("%s, %s: %w", name, l.name, err)
-					}
-					results[[2]string{l.name, name}] = append(results[[2]string{l.name, name}], r)
+				if err := b.runRound(ctx, dir, l, round, baseline != "", results); err != nil {
+					return err
 				}
 			}
 		}
 	}
 	return report(results)
+}
+
+// runRound drives one load against each server in turn, and adds to the results.
+func (b *bench) runRound(
+	ctx context.Context, dir string, l load, round int, hasBaseline bool, results map[[2]string][]result,
+) error {
+	names := append([]string{"nearhit"}, l.peers...)
+	if hasBaseline && l.protocol != "h2" {
+		names = slices.Insert(names, round%2, "baseline") // neither always follows the same server
+	}
+	for _, name := range names {
+		s, err := b.server(ctx, name, l)
+		if err != nil {
+			return err
+		}
+		r, err := drive(ctx, dir, s, l, round)
+		if err != nil {
+			return fmt.Errorf("%s, %s: %w", name, l.name, err)
+		}
+		results[[2]string{l.name, name}] = append(results[[2]string{l.name, name}], r)
+	}
+	return nil
 }
 
 // sortedBy returns a figure of each round, sorted.

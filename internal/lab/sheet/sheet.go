@@ -37,7 +37,9 @@ var page = template.Must(template.New("").Funcs(template.FuncMap{"svg": func(c *
 }}).Parse(`<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <title>{{.Title}}</title>
-<style>body{font:16px/1.5 system-ui,sans-serif;color:#18202b;background:#fff;max-width:860px;margin:0 auto;padding:16px}div{overflow-x:auto}table{border-collapse:collapse;font-variant-numeric:tabular-nums}
+<style>body{font:16px/1.5 system-ui,sans-serif;color:#18202b;background:#fff;
+max-width:860px;margin:0 auto;padding:16px}
+div{overflow-x:auto}table{border-collapse:collapse;font-variant-numeric:tabular-nums}
 td,th{padding:5px 16px 5px 0;text-align:right;border-bottom:1px solid #dde2e8}
 td:first-child,th:first-child{text-align:left}svg{max-width:100%;height:auto}
 .lead{font-size:19px;padding:12px 16px;background:#f0f4f9;border-radius:10px}li{overflow-wrap:anywhere}</style>

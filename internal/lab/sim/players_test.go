@@ -53,54 +53,56 @@ func TestEachFamilyIsLedToTheWantedRungOrLeftAlone(t *testing.T) {
 	t.Parallel()
 	for _, name := range player.RealPlayers() {
 		for _, step := range []float64{1.25, 1.5, 2, 3, 4} {
-			for _, variant := range []struct{ segmentSec, peakRatio, audioKbps float64 }{
-				{4, 0, 0},
-				{2, 0, 0},
-				{6, 1.3, 64},
-			} {
-				s, _ := scenario.Reference("paper")
-				s.Players = []string{name}
-				s.RunSec = 220 * variant.segmentSec
-				s.LadderKbps = []float64{600 / step, 600, 600 * step, 600 * step * step}
-				s.SegmentSec, s.PeakRatio, s.AudioKbps = variant.segmentSec, variant.peakRatio, variant.audioKbps
-				s.BackhaulMbps = 1.75 * s.LadderKbps[3] / 1e3
-				run := alone(t, s, wanting{600 * max(1, s.PeakRatio), 30}, 1)
-				var story []int
-				run.Step()
-				// A player that has never changed its rung would be taken for one that is set by hand.
-				first := run.queue[slices.IndexFunc(run.queue, func(e *event) bool { return e.viewer != nil })].viewer
-				first.session.Player.PinnedKbps = 1
-				wanted, paced, steered, last := 0, 0, 0, 0
-				run.OnArrival = func(a *Arrival) {
-					if len(story) == 1 {
-						first.session.Player.PinnedKbps = 0
-					}
-					story = append(story, a.Decision.Served)
-					if a.NowSec() < s.RunSec*3/4 {
-						return
-					}
-					last++
-					if a.Decision.Served == 1 {
-						wanted++
-					}
-					if a.Decision.Course.TargetKbps > 0 {
-						steered++
-					}
-					if a.Decision.Course.MaxSec > 0 {
-						paced++
-					}
-				}
-				m := run.Run()
-				led, follows := 10*wanted >= 9*last, name != "video.js-chromium" && name != "apple-guess"
-				// No pace drains dash.js far enough with segments of 6 s. One that never climbs to where the backhaul
-				// is short is not steered.
-				follows = follows && (s.SegmentSec < 6 || (name != "dash.js" && 2*steered > last))
-				if (!led && (follows || 10*paced > last)) || m.TimeoutRatio > 0 || m.StallSec > 0 {
-					t.Errorf("%s, step %g, %+v: %d of its last %d as wanted and %d paced, timeouts %g, stalls %g: %v",
-						name, step, variant, wanted, last, paced, m.TimeoutRatio, m.StallSec, runs(story))
-				}
+			for _, variant := range []titleVariant{{4, 0, 0}, {2, 0, 0}, {6, 1.3, 64}} {
+				checkLed(t, name, step, variant)
 			}
 		}
+	}
+}
+
+type titleVariant struct{ segmentSec, peakRatio, audioKbps float64 }
+
+func checkLed(t *testing.T, name string, step float64, variant titleVariant) {
+	s, _ := scenario.Reference("paper")
+	s.Players = []string{name}
+	s.RunSec = 220 * variant.segmentSec
+	s.LadderKbps = []float64{600 / step, 600, 600 * step, 600 * step * step}
+	s.SegmentSec, s.PeakRatio, s.AudioKbps = variant.segmentSec, variant.peakRatio, variant.audioKbps
+	s.BackhaulMbps = 1.75 * s.LadderKbps[3] / 1e3
+	run := alone(t, s, wanting{600 * max(1, s.PeakRatio), 30}, 1)
+	var story []int
+	run.Step()
+	// A player that has never changed its rung would be taken for one that is set by hand.
+	first := run.queue[slices.IndexFunc(run.queue, func(e *event) bool { return e.viewer != nil })].viewer
+	first.session.Player.PinnedKbps = 1
+	wanted, paced, steered, last := 0, 0, 0, 0
+	run.OnArrival = func(a *Arrival) {
+		if len(story) == 1 {
+			first.session.Player.PinnedKbps = 0
+		}
+		story = append(story, a.Decision.Served)
+		if a.NowSec() < s.RunSec*3/4 {
+			return
+		}
+		last++
+		if a.Decision.Served == 1 {
+			wanted++
+		}
+		if a.Decision.Course.TargetKbps > 0 {
+			steered++
+		}
+		if a.Decision.Course.MaxSec > 0 {
+			paced++
+		}
+	}
+	m := run.Run()
+	led, follows := 10*wanted >= 9*last, name != "video.js-chromium" && name != "apple-guess"
+	// No pace drains dash.js far enough with segments of 6 s. One that never climbs to where the backhaul
+	// is short is not steered.
+	follows = follows && (s.SegmentSec < 6 || (name != "dash.js" && 2*steered > last))
+	if (!led && (follows || 10*paced > last)) || m.TimeoutRatio > 0 || m.StallSec > 0 {
+		t.Errorf("%s, step %g, %+v: %d of its last %d as wanted and %d paced, timeouts %g, stalls %g: %v",
+			name, step, variant, wanted, last, paced, m.TimeoutRatio, m.StallSec, runs(story))
 	}
 }
 

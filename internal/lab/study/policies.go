@@ -129,12 +129,7 @@ func bestPlan(costs series.Costs, v Viewing) [][]int {
 			slices.Sort(inCache)
 			inCache, values[state] = slices.Compact(inCache), math.Inf(1)
 			for choice, numbers := range picks[0] {
-				stored := len(inCache)
-				for _, number := range numbers {
-					if !slices.Contains(inCache, number) {
-						stored++
-					}
-				}
+				stored := len(inCache) + countMissing(numbers, inCache)
 				cost := costs.Slot(v[t].Load, len(numbers), stored, slices.Contains(inCache, v[t].Episode.Number)) +
 					future[(state*choices+choice)%states]
 				if cost < values[state] {
@@ -165,4 +160,13 @@ func Compare(l *series.Learner, viewings []Viewing, generated bool) []Outcome {
 		outcomes = append(outcomes, play("knows the viewer model", l.Costs, viewings, informed(l.Costs)))
 	}
 	return outcomes
+}
+
+func countMissing(wanted, present []int) (count int) {
+	for _, number := range wanted {
+		if !slices.Contains(present, number) {
+			count++
+		}
+	}
+	return count
 }

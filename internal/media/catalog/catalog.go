@@ -359,6 +359,13 @@ func (c *Catalog) newTitle(key string, doc *manifest.Document) *Title {
 		set.sortIntoLadders()
 		t.Sets = append(t.Sets, set)
 	}
+	t.summarise()
+	t.ID, t.Audience = hash(t.Name+"\n"+identity.String()), hash(t.Name+"\n"+programme)
+	return t
+}
+
+// summarise notes the lowest bitrate of the title's audio, and what tells its video renditions from others.
+func (t *Title) summarise() {
 	for r := range t.renditions() {
 		const leastAudioKbps = 16 // subtitles have less
 		if r.IsCompanion() && r.PlaylistURL == "" && r.Kbps >= leastAudioKbps {
@@ -371,8 +378,6 @@ func (c *Catalog) newTitle(key string, doc *manifest.Document) *Title {
 	}
 	slices.Sort(t.identities)
 	t.identities = slices.Compact(t.identities)
-	t.ID, t.Audience = hash(t.Name+"\n"+identity.String()), hash(t.Name+"\n"+programme)
-	return t
 }
 
 // Titles returns all titles, the most recently used first.

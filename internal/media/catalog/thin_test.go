@@ -165,25 +165,29 @@ func TestThinnedManifestIsValidAndLeavesEveryDeviceItsBestRung(t *testing.T) {
 		if len(listed) < len(all) {
 			droppedSome++
 		}
-		for _, device := range all { // one that can play this rendition, and none that asks more of it
-			var playable []int
-			for _, r := range all {
-				if r.picture == device.picture && r.codec == device.codec && r.profile <= device.profile &&
-					r.license <= device.license {
-					playable = append(playable, r.kbps)
-				}
-			}
-			slices.Sort(playable)
-			within, _ := slices.BinarySearch(playable, planKbps+1)
-			for _, kbps := range []int{playable[0], playable[max(0, within-1)]} {
-				if !slices.Contains(listed, strconv.Itoa(kbps)) {
-					t.Fatalf("%+v has lost %d kbit/s:\n%s", device, kbps, thinned)
-				}
-			}
-		}
+		checkEachDevice(t, all, planKbps, listed, thinned)
 	})
 	if droppedSome == 0 {
 		t.Error("nothing was ever left out")
+	}
+}
+
+func checkEachDevice(t *rapid.T, all []drawnRendition, planKbps int, listed []string, thinned string) {
+	for _, device := range all { // one that can play this rendition, and none that asks more of it
+		var playable []int
+		for _, r := range all {
+			if r.picture == device.picture && r.codec == device.codec && r.profile <= device.profile &&
+				r.license <= device.license {
+				playable = append(playable, r.kbps)
+			}
+		}
+		slices.Sort(playable)
+		within, _ := slices.BinarySearch(playable, planKbps+1)
+		for _, kbps := range []int{playable[0], playable[max(0, within-1)]} {
+			if !slices.Contains(listed, strconv.Itoa(kbps)) {
+				t.Fatalf("%+v has lost %d kbit/s:\n%s", device, kbps, thinned)
+			}
+		}
 	}
 }
 

@@ -170,7 +170,8 @@ func (s Splitter) listIndex(f *singleFile) []edit {
 		{
 			base,
 			fmt.Sprintf(
-				`<%[1]sSegmentList timescale="%[2]d"%[3]s>%[4]s<%[1]sSegmentTimeline>%[5]s</%[1]sSegmentTimeline>%[6]s</%[1]sSegmentList>`,
+				`<%[1]sSegmentList timescale="%[2]d"%[3]s>%[4]s`+
+					`<%[1]sSegmentTimeline>%[5]s</%[1]sSegmentTimeline>%[6]s</%[1]sSegmentList>`,
 				f.prefix, index.Timescale, &offset, f.refer("Initialization", init), &timeline, &urls),
 		},
 	}

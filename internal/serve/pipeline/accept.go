@@ -79,7 +79,7 @@ func (p *Pipeline) accept(q query) query {
 			q.proxied = true
 			q.looped = q.looped || strings.Contains(f.Value, viaPrefix+p.instance)
 		case "X-Request-Id":
-			if len(f.Value) <= 64 && !strings.ContainsFunc(f.Value, func(r rune) bool { return r <= ' ' || r > '~' }) {
+			if isUsableID(f.Value) {
 				q.id = f.Value
 			}
 		case "Cmcd-Object", "Cmcd-Request", "Cmcd-Session", "Cmcd-Status":
@@ -160,4 +160,9 @@ func (q *query) askFor(m *catalog.Match) viewer.Ask {
 		Live:        m.Live,
 		At:          q.ArrivedAt,
 	}
+}
+
+// isUsableID reports whether a viewer's own X-Request-Id can go into a log and a header as it is.
+func isUsableID(id string) bool {
+	return len(id) <= 64 && !strings.ContainsFunc(id, func(r rune) bool { return r <= ' ' || r > '~' })
 }

@@ -22,48 +22,26 @@ func copyFields(
 	downstream := r.downstreamRule(lead)
 	var upstreamStatus, allowedOrigin string
 	for _, f := range stored.Header {
+		if r.omits(f.Name, downstream != "") {
+			continue
+		}
 		value := f.Value
 		switch f.Name {
 		case "Cache-Status":
 			upstreamStatus += value + ", "
 			continue
-		case "Alt-Svc", "X-Request-Id", "Cmsd-Dynamic":
-			// these speak of the origin, of another request, or of another hop at another time
-			continue
-		case "Accept-Ranges":
-			if stored.Status == http.StatusOK && r.form != passed {
-				continue
-			}
 		case "Etag":
 			if r.derivation != "" {
 				value = httpcache.DerivedTag(value, r.derivation)
 			}
-			if standsIn || value == "" {
+			if value == "" {
 				continue
 			}
 			v.ETag = value
 		case "Last-Modified":
-			if standsIn || r.sharing != anyone { // it would confirm another form too
-				continue
-			}
 			v.LastModified = value
 		case "Expires":
-			if downstream != "" {
-				continue
-			}
 			value = stored.ExpiresFor(t.ArrivedAt)
-		case "Cache-Control", "X-Accel-Expires", "Surrogate-Control", "Cdn-Cache-Control":
-			if downstream != "" {
-				continue
-			}
-		case "Date", "Content-Location", "Content-Disposition", "Cmsd-Static":
-			if standsIn {
-				continue
-			}
-		case "Content-Md5", "Content-Digest", "Repr-Digest", "Digest", "X-Goog-Hash":
-			if standsIn || r.derivation != "" {
-				continue
-			}
 		case "Content-Encoding": // some clients read only one line of it
 			if header.Get(f.Name) != "" {
 				continue
@@ -83,18 +61,10 @@ func copyFields(
 		header.Add("Cache-Control", downstream)
 		*header = append(*header, notForProxies...)
 	}
-	switch {
-	case standsIn:
+	if standsIn {
 		header.Add("CMSD-Static", "br="+strconv.Itoa(int(math.Round(r.standIn.kbps))))
-	default:
-		age := stored.Age(t.ArrivedAt)
-		if r.entry.Forward != "" {
-			// the request came just before the fetch, which would take a second off the origin's Age
-			age = age.Round(time.Second)
-		}
-		if age >= time.Second || r.entry.Forward == "" {
-			header.Add("Age", strconv.Itoa(int(age/time.Second)))
-		}
+	} else {
+		addAge(header, r, t.ArrivedAt)
 	}
 	if stored.Status == http.StatusOK && r.form == exact && r.cutting != keptWhole {
 		header.Add("Accept-Ranges", "bytes")
@@ -119,6 +89,37 @@ func copyFields(
 	}
 	t.addCORS(header, allowedOrigin)
 	return v
+}
+
+// omits reports whether one of the origin's fields would be untrue of this reply. hasOwnRule says that the edge tells
+// caches downstream itself what they may do with it.
+func (r *reply) omits(name string, hasOwnRule bool) bool {
+	switch name {
+	case "Alt-Svc", "X-Request-Id", "Cmsd-Dynamic":
+		return true // these speak of the origin, of another request, or of another hop at another time
+	case "Accept-Ranges":
+		return r.entry.Response.Status == http.StatusOK && r.form != passed
+	case "Last-Modified":
+		return r.standsIn() || r.sharing != anyone // it would confirm another form too
+	case "Expires", "Cache-Control", "X-Accel-Expires", "Surrogate-Control", "Cdn-Cache-Control":
+		return hasOwnRule
+	case "Etag", "Date", "Content-Location", "Content-Disposition", "Cmsd-Static":
+		return r.standsIn()
+	case "Content-Md5", "Content-Digest", "Repr-Digest", "Digest", "X-Goog-Hash":
+		return r.standsIn() || r.derivation != ""
+	}
+	return false
+}
+
+func addAge(header *httpcache.Header, r *reply, now time.Time) {
+	age := r.entry.Response.Age(now)
+	if r.entry.Forward != "" {
+		// the request came just before the fetch, which would take a second off the origin's Age
+		age = age.Round(time.Second)
+	}
+	if age >= time.Second || r.entry.Forward == "" {
+		header.Add("Age", strconv.Itoa(int(age/time.Second)))
+	}
 }
 
 // notForProxies are what nginx, Varnish and CDNs obey even where they are told to ignore Cache-Control.

@@ -54,24 +54,28 @@ func TestStoredFilesOpenWhole(t *testing.T) {
 		}
 		checkDemand(t, dir, edge)
 		// No manifest is asked for and no origin answers, so all of this comes from the data directory.
-		for title, segments := range titles.Segments {
-			for number := range segments {
-				stored := synth.Label{Title: title, Segment: number, Rung: 2}
-				for rung, status := range map[int]string{2: "nearhit;hit", 0: "nearhit;hit;detail=virtual"} {
-					header, body := get(t, edge.url+synth.Label{Title: title, Segment: number, Rung: rung}.Path(), "")
-					label, _ := synth.ReadLabel(body)
-					if rung == 0 && label.Rung > 0 {
-						// the nearest stands in while the origin is down, and a few have the middle one too
-						label.Rung = stored.Rung
-					}
-					if label != stored || header.Get("Cache-Status") != status {
-						t.Errorf("%s: rung %d of %+v is %+v, %s",
-							release, rung, stored, label, header.Get("Cache-Status"))
-					}
+		checkSegments(t, release, edge.url)
+		edge.stop()
+	}
+}
+
+func checkSegments(t *testing.T, release, edgeURL string) {
+	for title, segments := range titles.Segments {
+		for number := range segments {
+			stored := synth.Label{Title: title, Segment: number, Rung: 2}
+			for rung, status := range map[int]string{2: "nearhit;hit", 0: "nearhit;hit;detail=virtual"} {
+				header, body := get(t, edgeURL+synth.Label{Title: title, Segment: number, Rung: rung}.Path(), "")
+				label, _ := synth.ReadLabel(body)
+				if rung == 0 && label.Rung > 0 {
+					// the nearest stands in while the origin is down, and a few have the middle one too
+					label.Rung = stored.Rung
+				}
+				if label != stored || header.Get("Cache-Status") != status {
+					t.Errorf("%s: rung %d of %+v is %+v, %s",
+						release, rung, stored, label, header.Get("Cache-Status"))
 				}
 			}
 		}
-		edge.stop()
 	}
 }
 

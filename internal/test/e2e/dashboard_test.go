@@ -103,7 +103,8 @@ func TestBothDemoPlayersPlayAndNearhitsDoesBetter(t *testing.T) {
 	awaitText(page, t, "#verdict", "The player that you watched")
 	photograph(page, t, "demo-ended", 390, 1300)
 	sides := must(t, page, chromedp.Evaluate[[]demoSide](`[...document.querySelectorAll("section")].map((side) => ({
-		PlayedSec: side.querySelector("video").currentTime, Frames: side.querySelector("video").getVideoPlaybackQuality().totalVideoFrames,
+		PlayedSec: side.querySelector("video").currentTime,
+		Frames: side.querySelector("video").getVideoPlaybackQuality().totalVideoFrames,
 		History: [...side.querySelectorAll(".history i")]
 		.map((bar) => parseInt(bar.title) + (bar.className === "virtual" ? "v " : " ")).join(""),
 		OwnKbps: Number(side.querySelector(".own").textContent.match(/\d+/)[0]),

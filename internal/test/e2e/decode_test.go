@@ -78,28 +78,32 @@ func TestEditedBoxesAddUp(t *testing.T) {
 			if err != nil || len(boxes) == 0 || (got.CacheStatus() == edgetest.Virtual) != wantVirtual {
 				t.Fatal(m.name, got.CacheStatus(), err)
 			}
-			var sampleBytes, defaultBytes uint32
-			for _, box := range boxes {
-				switch b := box.Payload.(type) {
-				case *mp4.Sidx:
-					end := box.Info.Offset + box.Info.Size + uint64(b.References[0].ReferencedSize)
-					if end != uint64(len(got.Body)) {
-						t.Errorf("%s: sidx ends at %d of %d", m.name, end, len(got.Body))
-					}
-				case *mp4.Tfhd:
-					sampleBytes, defaultBytes = 0, b.DefaultSampleSize
-				case *mp4.Trun:
-					for i := range b.SampleCount {
-						sampleBytes += defaultBytes
-						if b.CheckFlag(0x200) {
-							sampleBytes += b.Entries[i].SampleSize - defaultBytes
-						}
-					}
-				case *mp4.Mdat:
-					if int(sampleBytes) != len(b.Data) {
-						t.Errorf("%s: samples of %d bytes in an mdat of %d", m.name, sampleBytes, len(b.Data))
-					}
+			checkSizes(t, m.name, boxes, got.Body)
+		}
+	}
+}
+
+func checkSizes(t *testing.T, name string, boxes []*mp4.BoxInfoWithPayload, body []byte) {
+	var sampleBytes, defaultBytes uint32
+	for _, box := range boxes {
+		switch b := box.Payload.(type) {
+		case *mp4.Sidx:
+			end := box.Info.Offset + box.Info.Size + uint64(b.References[0].ReferencedSize)
+			if end != uint64(len(body)) {
+				t.Errorf("%s: sidx ends at %d of %d", name, end, len(body))
+			}
+		case *mp4.Tfhd:
+			sampleBytes, defaultBytes = 0, b.DefaultSampleSize
+		case *mp4.Trun:
+			for i := range b.SampleCount {
+				sampleBytes += defaultBytes
+				if b.CheckFlag(0x200) {
+					sampleBytes += b.Entries[i].SampleSize - defaultBytes
 				}
+			}
+		case *mp4.Mdat:
+			if int(sampleBytes) != len(b.Data) {
+				t.Errorf("%s: samples of %d bytes in an mdat of %d", name, sampleBytes, len(b.Data))
 			}
 		}
 	}

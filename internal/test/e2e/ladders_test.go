@@ -164,13 +164,7 @@ func (c *drawnCase) play(t *testing.T) (virtualHits int) {
 	r := edgetest.StartBefore(t, scout.Origin, trustAES128, func(config *edge.Config) { config.Policy = c.Policy })
 	pathOf := func(rung, number int) string { return strings.TrimPrefix(listed[rung][number].URL, scout.URL) }
 	// The cache is filled before the title is known, so that the edge has seen nothing of its renditions.
-	for rung, cached := range c.Cached {
-		for number := range min(len(cached), len(listed[rung])) {
-			if cached[number] {
-				r.Warm(pathOf(rung, number))
-			}
-		}
-	}
+	r.Warm(c.cachedPaths(func(rung int) int { return len(listed[rung]) }, pathOf)...)
 	r.Get("/" + manifest)
 	truth := map[int][]string{}
 	for _, run := range c.Runs {
@@ -209,13 +203,25 @@ func (c *drawnCase) play(t *testing.T) (virtualHits int) {
 			t.Errorf("%+v\n%+v, served as %v, gave %d frames for %d:\n%v\nwant\n%v",
 				c, run, served, len(got), len(want), got, want)
 		}
-		if c.hasAudio() {
-			if jumpSec := audioJumpSec(t, file); jumpSec > 0.001 {
-				t.Errorf("%+v\n%+v, served as %v: the audio jumps by %.3f s", c, run, served, jumpSec)
-			}
+		if !c.hasAudio() {
+			continue
+		}
+		if jumpSec := audioJumpSec(t, file); jumpSec > 0.001 {
+			t.Errorf("%+v\n%+v, served as %v: the audio jumps by %.3f s", c, run, served, jumpSec)
 		}
 	}
 	return virtualHits
+}
+
+func (c *drawnCase) cachedPaths(countOf func(rung int) int, pathOf func(rung, number int) string) (paths []string) {
+	for rung, cached := range c.Cached {
+		for number := range min(len(cached), countOf(rung)) {
+			if cached[number] {
+				paths = append(paths, pathOf(rung, number))
+			}
+		}
+	}
+	return paths
 }
 
 func TestDrawnLaddersGiveOnlyTrueFramesAndUnbrokenAudio(t *testing.T) {

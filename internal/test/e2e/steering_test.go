@@ -85,17 +85,9 @@ func TestUnchangedPlayersAreSteeredToTheCachedRungAndClimbAgain(t *testing.T) {
 					}
 				}()
 				result := play(t, r.URL, playback{Player: player, URL: manifest, Rate: 1, ForSec: 60, Encrypted: true})
-				var story string
 				records := r.Decisions(congestedSegments+1, decisions.Filter{})[1:] // the first is the test's own
 				slices.SortFunc(records, func(a, b decisions.Record) int { return a.Time.Compare(b.Time) })
-				for _, d := range records {
-					story += fmt.Sprintf("%s %.0f at %.0f s with %.0f s of buffer",
-						d.Viewer[12:], d.RequestedKbps, d.PositionSec, d.BufferSec)
-					if d.Steering != nil {
-						story += fmt.Sprintf(" →%.0f in %.1f s", d.Steering.TargetKbps, d.Steering.HeldSec)
-					}
-					story += ", "
-				}
+				story := steeringStory(records)
 				unsettled := func(d decisions.Record) bool {
 					return d.PositionSec >= 5*d.DurationSec && d.RequestedKbps > cachedKbps
 				}
@@ -114,6 +106,18 @@ func TestUnchangedPlayersAreSteeredToTheCachedRungAndClimbAgain(t *testing.T) {
 			})
 		})
 	}
+}
+
+func steeringStory(records []decisions.Record) (story string) {
+	for _, d := range records {
+		story += fmt.Sprintf("%s %.0f at %.0f s with %.0f s of buffer",
+			d.Viewer[12:], d.RequestedKbps, d.PositionSec, d.BufferSec)
+		if d.Steering != nil {
+			story += fmt.Sprintf(" →%.0f in %.1f s", d.Steering.TargetKbps, d.Steering.HeldSec)
+		}
+		story += ", "
+	}
+	return story
 }
 
 // watched counts the segments that have been logged after the test's own.
