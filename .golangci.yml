@@ -104,14 +104,13 @@ linters:
           deny:
             - {pkg: github.com/nearhit/nearhit/internal/serve, desc: the simulator shares only the decision core with the server}
             - {pkg: github.com/nearhit/nearhit/edge, desc: the simulator shares only the decision core with the server}
-    misspell:
-      ignore-rules: [ect] # a client hint's name
     errcheck:
       # Closing what was only read, or is being thrown away, has no error worth handling.
       exclude-functions: ["(io.Closer).Close", "(*os.File).Close", os.Remove]
   exclusions:
     presets: [std-error-handling]
     rules:
+      - {linters: [misspell], text: '`Ect`'} # a client hint's name
       # Go cannot wrap a struct tag, and a flag's help stands in one.
       - {linters: [lll], source: '`[a-z]+:".*"`$'}
 formatters:

@@ -23,14 +23,18 @@ _Arrays = dict[str, NDArray[Any]]
 
 def _checked(greeting: Question) -> Question:
     if greeting["protocol"] != 1:
-        raise RuntimeError(f"nearhit speaks protocol {greeting['protocol']}, and this package 1; install both from one release")
+        raise RuntimeError(
+            f"nearhit speaks protocol {greeting['protocol']}, and this package 1; install both from one release"
+        )
     return greeting
 
 
 class _Simulator:
     def __init__(self, traces: str, scenario: str, program: str) -> None:
         command = [program, "env", f"--traces={traces}", f"--scenario={scenario}"]
-        self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, encoding="utf-8")
+        self._process = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, encoding="utf-8"
+        )
         self.greeting = _checked(json.loads(self._read_line()))
         self._integers = set(self.greeting.get("integers", []))
 
@@ -61,7 +65,8 @@ class _Simulator:
 class Env(gymnasium.Env[_Arrays, int]):
     """An episode is one run of a whole site, and a step is one decision for any of its viewers.
 
-    The reward is the QoE of all segments that arrived before the next decision. An action that the mask rules out counts as 0,
+    The reward is the QoE of all segments that arrived before the next decision. An action that the mask
+    rules out counts as 0,
     which is what the player asked for. The info is the whole question; at the end it has the run's "metrics".
     A site never ends, so the end of a run is a truncation, and repeats the last observation.
     """

@@ -13,7 +13,9 @@ from example import best_cached
 def site(tmp_path_factory):
     folder = tmp_path_factory.mktemp("site")
     subprocess.run(["nearhit", "traces", "generate", "--out", folder / "mine"], check=True)
-    (folder / "site.json").write_text('{"viewers": 6, "videos": 2, "backhaul_mbps": 3, "arrival_s": 20, "run_s": 200, "scored_s": 200}')
+    (folder / "site.json").write_text(
+        '{"viewers": 6, "videos": 2, "backhaul_mbps": 3, "arrival_s": 20, "run_s": 200, "scored_s": 200}'
+    )
     return str(folder / "mine"), str(folder / "site.json")
 
 

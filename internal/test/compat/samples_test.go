@@ -32,7 +32,7 @@ func samplesOf(page string) (samples []sample) {
 	return samples
 }
 
-var figures = regexp.MustCompile(`\S*\d\S*( (m?s|[kMG]?B)\b\S*)?`)
+var figures = regexp.MustCompile(`[\w.:-]*\d[\w.:-]*`)
 
 // withoutFigures leaves what two runs of a command have in common.
 func withoutFigures(text string) string {

@@ -8,7 +8,10 @@
  * @typedef {{segments: Segment[], stalls: number, stalledSec: number, toSec: number}} Memory
  */
 
-const startBufferSec = 4, maxBufferSec = 12, safety = 0.9, remembered = 5;
+const startBufferSec = 4,
+  maxBufferSec = 12,
+  safety = 0.9,
+  remembered = 5;
 
 /** @param {number} ms @returns {Promise<void>} */
 export const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
@@ -44,10 +47,14 @@ export class Player {
   }
 
   /** @returns {boolean} */
-  get hasStarted() { return this.video.currentTime > this.#startSec; }
+  get hasStarted() {
+    return this.video.currentTime > this.#startSec;
+  }
 
   /** @returns {number} */
-  get meanKbps() { return this.segments.reduce((sum, s) => sum + s.served.kbps, 0) / Math.max(1, this.segments.length); }
+  get meanKbps() {
+    return this.segments.reduce((sum, s) => sum + s.served.kbps, 0) / Math.max(1, this.segments.length);
+  }
 
   /** @returns {Memory} what it has had so far, for after a reload */
   get memory() {
@@ -62,16 +69,24 @@ export class Player {
   }
 
   /** @returns {boolean} */
-  get stalled() { return this.#stalledSinceMs !== undefined; }
+  get stalled() {
+    return this.#stalledSinceMs !== undefined;
+  }
 
   /** @returns {number} */
-  get stalledSec() { return (this.#stalledMs + performance.now() - (this.#stalledSinceMs ?? performance.now())) / 1e3; }
+  get stalledSec() {
+    return (this.#stalledMs + performance.now() - (this.#stalledSinceMs ?? performance.now())) / 1e3;
+  }
 
   /** @returns {number} */
-  get bufferSec() { return Math.max(0, this.#bufferedToSec - Math.max(this.#startSec, this.video.currentTime)); }
+  get bufferSec() {
+    return Math.max(0, this.#bufferedToSec - Math.max(this.#startSec, this.video.currentTime));
+  }
 
   /** @returns {Rendition | undefined} the one on the screen */
-  get showing() { return this.ladder.find((r) => r.height === this.video.videoHeight); }
+  get showing() {
+    return this.ladder.find((r) => r.height === this.video.videoHeight);
+  }
 
   /** @returns {void} */
   #endStall() {
@@ -86,7 +101,11 @@ export class Player {
     this.video.pause();
   }
 
-  /** @param {string} manifestURL @param {number} fromSec @returns {Promise<void>} ends with the title, or when it is stopped */
+  /**
+   * @param {string} manifestURL
+   * @param {number} fromSec
+   * @returns {Promise<void>} ends with the title, or when it is stopped
+   */
   async play(manifestURL, fromSec) {
     this.#startSec = fromSec;
     try {
@@ -105,13 +124,22 @@ export class Player {
 
   /** @param {string} manifestURL @returns {Promise<void>} */
   async #stream(manifestURL) {
-    const mpd = new DOMParser().parseFromString(new TextDecoder().decode((await this.#get("", manifestURL)).bytes), "text/xml");
+    const mpd = new DOMParser().parseFromString(
+      new TextDecoder().decode((await this.#get("", manifestURL)).bytes),
+      "text/xml",
+    );
     /** @param {string} tag @param {string} name @returns {string} */
     const read = (tag, name) => mpd.querySelector(tag)?.getAttribute(name) ?? "";
-    this.ladder = [...mpd.querySelectorAll("Representation")].map((r) => (
-      { id: r.id, kbps: Number(r.getAttribute("bandwidth")) / 1e3, height: Number(r.getAttribute("height")), codecs: r.getAttribute("codecs") ?? "" }));
+    this.ladder = [...mpd.querySelectorAll("Representation")].map((r) => ({
+      id: r.id,
+      kbps: Number(r.getAttribute("bandwidth")) / 1e3,
+      height: Number(r.getAttribute("height")),
+      codecs: r.getAttribute("codecs") ?? "",
+    }));
     this.#segmentSec = Number(read("SegmentTemplate", "duration")) / Number(read("SegmentTemplate", "timescale"));
-    const count = Math.round(parseFloat(read("MPD", "mediaPresentationDuration").slice("PT".length)) / this.#segmentSec);
+    const count = Math.round(
+      parseFloat(read("MPD", "mediaPresentationDuration").slice("PT".length)) / this.#segmentSec,
+    );
 
     const source = new MediaSource();
     this.video.src = URL.createObjectURL(source);
@@ -128,17 +156,22 @@ export class Player {
       while (this.bufferSec + this.#segmentSec > maxBufferSec && !this.#stopping.signal.aborted) await sleep(100);
       const asked = this.#choose();
       /** @param {string} name @returns {string} */
-      const path = (name) => read("SegmentTemplate", name).replace("$RepresentationID$", asked.id).replace("$Number$", String(number));
+      const path = (name) =>
+        read("SegmentTemplate", name).replace("$RepresentationID$", asked.id).replace("$Number$", String(number));
       if (asked !== current) await append((await this.#get(path("initialization"), manifestURL)).bytes);
       current = asked;
       const startedMs = performance.now();
       const { headers, bytes } = await this.#get(path("media"), manifestURL);
-      this.#recentKbps = [...this.#recentKbps, 8 * bytes.byteLength / Math.max(1, performance.now() - startedMs)].slice(-remembered);
+      this.#recentKbps = [
+        ...this.#recentKbps,
+        (8 * bytes.byteLength) / Math.max(1, performance.now() - startedMs),
+      ].slice(-remembered);
       await append(bytes);
       if (number === first) this.video.currentTime = this.#startSec;
       this.#bufferedToSec = (number + 1) * this.#segmentSec;
       this.segments.push(this.#describe(asked, headers));
-      if (this.video.paused && this.bufferSec >= startBufferSec && !this.#stopping.signal.aborted) this.video.play().catch(() => {}); // stop may interrupt it
+      if (this.video.paused && this.bufferSec >= startBufferSec && !this.#stopping.signal.aborted)
+        this.video.play().catch(() => {}); // stop may interrupt it
     }
     source.endOfStream();
   }
@@ -149,9 +182,17 @@ export class Player {
     return this.ladder.findLast((r) => r.kbps <= safety * harmonicKbps) ?? this.ladder[0];
   }
 
-  /** This is only for the page's picture; it takes no part in choosing. @param {Rendition} asked @param {Headers} headers @returns {Segment} */
+  /**
+   * This is only for the page's picture; it takes no part in choosing.
+   * @param {Rendition} asked
+   * @param {Headers} headers
+   * @returns {Segment}
+   */
   #describe(asked, headers) {
     const served = this.ladder.find((r) => headers.get("CMSD-Static") === `br=${r.kbps}`) ?? asked;
-    return { served, kind: served !== asked ? "virtual" : headers.get("Cache-Status")?.includes("fwd=") ? "fetch" : "hit" };
+    return {
+      served,
+      kind: served !== asked ? "virtual" : headers.get("Cache-Status")?.includes("fwd=") ? "fetch" : "hit",
+    };
   }
 }

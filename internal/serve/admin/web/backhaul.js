@@ -12,7 +12,9 @@ const milliseconds = (seconds) => `${(1e3 * seconds).toFixed(0)} ms`;
 /** @param {Backhaul} link @returns {string} */
 function stateOf(link) {
   if (link.shared) return "other traffic holds a long queue on it, so background work has stopped";
-  return link.capacity_mbps ? `full for ${percent(link.busy_share)} of the last 20 seconds` : "it has had room for everything so far";
+  return link.capacity_mbps
+    ? `full for ${percent(link.busy_share)} of the last 20 seconds`
+    : "it has had room for everything so far";
 }
 
 /** @param {Backhaul} link @returns {void} */
@@ -22,9 +24,22 @@ export function showBackhaul(link) {
   find("#backhaul-section").hidden = link.origins.length === 0 && !link.capacity_mbps;
   find("#backhaul-state").textContent = stateOf(link);
   find("#backhaul").replaceChildren(
-    tile("carried", "fetch", "Rate now", rate(link.carried_mbps), link.capacity_mbps ? `of ${rate(link.capacity_mbps)}` : "its limit is unknown"),
+    tile(
+      "carried",
+      "fetch",
+      "Rate now",
+      rate(link.carried_mbps),
+      link.capacity_mbps ? `of ${rate(link.capacity_mbps)}` : "its limit is unknown",
+    ),
     tile("round-trip", "", "Round trip", milliseconds(link.round_trip_s), `without a queue${firstByte}`),
     tile("queue", link.shared ? "bad" : "", "Queue", milliseconds(link.queue_s), "of further delay, for calls too"),
     tile("loss", "", "Loss", `${(100 * link.loss).toFixed(2)}%`, "of the packets from the origins"),
-    tile("connections", "", "Connections in use", String(link.connections), `for ${link.fetches} ${link.fetches === 1 ? "object" : "objects"}`));
+    tile(
+      "connections",
+      "",
+      "Connections in use",
+      String(link.connections),
+      `for ${link.fetches} ${link.fetches === 1 ? "object" : "objects"}`,
+    ),
+  );
 }

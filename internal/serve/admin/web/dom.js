@@ -11,7 +11,12 @@ export function el(tag, className, ...children) {
   return node;
 }
 
-/** @param {string} tag @param {Record<string, string | number>} attributes @param {...Child} children @returns {SVGElement} */
+/**
+ * @param {string} tag
+ * @param {Record<string, string | number>} attributes
+ * @param {...Child} children
+ * @returns {SVGElement}
+ */
 export function svg(tag, attributes, ...children) {
   const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
   for (const [key, value] of Object.entries(attributes)) node.setAttribute(key, String(value));
@@ -23,8 +28,12 @@ export function svg(tag, attributes, ...children) {
 export const find = (selector) => /** @type {HTMLElement} */ (document.querySelector(selector));
 
 let byKeyboard = true; // a click leaves the focus behind too, but nobody needs it there
-addEventListener("pointerdown", () => { byKeyboard = false; });
-addEventListener("keydown", () => { byKeyboard = true; });
+addEventListener("pointerdown", () => {
+  byKeyboard = false;
+});
+addEventListener("keydown", () => {
+  byKeyboard = true;
+});
 
 /** @param {HTMLElement} box @returns {boolean} whether the keyboard's focus is in it */
 export const hasKeyboard = (box) => byKeyboard && box.contains(document.activeElement);
@@ -53,7 +62,14 @@ export function link(text, onClick) {
   return button;
 }
 
-/** @param {string} id @param {string} tone @param {string} heading @param {string} value @param {string} note @returns {HTMLElement} */
+/**
+ * @param {string} id
+ * @param {string} tone
+ * @param {string} heading
+ * @param {string} value
+ * @param {string} note
+ * @returns {HTMLElement}
+ */
 export function tile(id, tone, heading, value, note) {
   const node = el("div", `tile ${tone}`, el("span", "", heading), el("b", "", value), el("span", "", note));
   node.id = `tile-${id}`;
@@ -62,9 +78,12 @@ export function tile(id, tone, heading, value, note) {
 
 /** @param {string[]} headings @param {Child[][]} rows @returns {HTMLElement} */
 export function table(headings, rows) {
-  return el("table", "",
+  return el(
+    "table",
+    "",
     el("thead", "", el("tr", "", ...headings.map((text) => el("th", "", text)))),
-    el("tbody", "", ...rows.map((row) => el("tr", "", ...row.map((cell) => el("td", "", cell))))));
+    el("tbody", "", ...rows.map((row) => el("tr", "", ...row.map((cell) => el("td", "", cell))))),
+  );
 }
 
 /** @param {number} share @returns {string} */
@@ -80,4 +99,5 @@ export function size(sizeBytes) {
 export const clock = (time) => new Date(time).toLocaleTimeString("en-GB");
 
 /** @param {number} timeMs @returns {string} */
-export const dayAndTime = (timeMs) => new Date(timeMs).toLocaleString("en-GB", { weekday: "short", day: "numeric", hour: "2-digit", minute: "2-digit" });
+export const dayAndTime = (timeMs) =>
+  new Date(timeMs).toLocaleString("en-GB", { weekday: "short", day: "numeric", hour: "2-digit", minute: "2-digit" });

@@ -34,10 +34,14 @@ function filterBy(name, value) {
 }
 
 /** @returns {Record<string, string>} */
-const readFilters = () => Object.fromEntries([...new FormData(form)].map(([name, value]) => [name, String(value).trim()]).filter(([, value]) => value));
+const readFilters = () =>
+  Object.fromEntries(
+    [...new FormData(form)].map(([name, value]) => [name, String(value).trim()]).filter(([, value]) => value),
+  );
 
 /** @returns {string} the page's state as its address has it, for Back, reloads and bookmarks */
-const address = () => `#${new URLSearchParams({ span: span.value, ...readFilters(), ...(before && { before }), ...(why && { why }) })}`;
+const address = () =>
+  `#${new URLSearchParams({ span: span.value, ...readFilters(), ...(before && { before }), ...(why && { why }) })}`;
 
 /** @param {string} id @param {boolean} typing @returns {void} */
 function turnTo(id, typing = false) {
@@ -78,7 +82,10 @@ function restore() {
   else dialog.close();
 }
 
-/** Rows must not move under a pointer that is about to click one. @returns {string} why the list stands still, or nothing */
+/**
+ * Rows must not move under a pointer that is about to click one.
+ * @returns {string} why the list stands still, or nothing
+ */
 function whyPaused() {
   const list = find("#decisions");
   if (before) return "These are older decisions.";
@@ -126,10 +133,18 @@ async function refreshDecisions(asked, outdated) {
 
 /** @returns {Promise<void>} */
 async function refreshOverview() {
-  /** @type {[Status, {problems: Problem[]}, {points: Point[]}, {titles: Title[]}, Plan, {titles: Preloaded[]}, Fill]} */
+  /**
+   * @type {[Status, {problems: Problem[]}, {points: Point[]}, {titles: Title[]}, Plan, {titles: Preloaded[]}, Fill]}
+   */
   const [status, { problems }, { points }, { titles }, plan, preloaded, fill] = await Promise.all([
-    get("status"), get("problems"), get("timeline", { span: span.value }), get("titles", { limit: "24" }), get("plan", { limit: "12" }),
-    get("preloaded", { check: "false" }), get("fill", { limit: "6" })]);
+    get("status"),
+    get("problems"),
+    get("timeline", { span: span.value }),
+    get("titles", { limit: "24" }),
+    get("plan", { limit: "12" }),
+    get("preloaded", { check: "false" }),
+    get("fill", { limit: "6" }),
+  ]);
   showFill(fill);
   showPreloaded(preloaded.titles);
   showPlan(plan, (title) => filterBy("title_part", title));
@@ -140,13 +155,24 @@ async function refreshOverview() {
   showCharts(points);
   showTitles(titles, (title) => filterBy("title_part", title));
 
-  // The log is asked for just the time that the points cover, so that its counts are theirs. An id is the microsecond at which a delivery ended, unless the clock has gone back.
+  // The log is asked for just the time that the points cover, so that its counts are theirs. An id is the microsecond
+  // at which a delivery ended, unless the clock has gone back.
   const [first, last] = [points[0], points.at(-1)];
   /** @param {string} by @returns {Promise<{groups: Group[]}>} */
-  const summary = async (by) => (first && last ? get("summary", {
-    by, limit: String(summarised), after: (1e3 * Date.parse(first.end) - 1e6 * first.seconds).toFixed(0), until: last.end,
-    since: new Date(Date.parse(first.end) - 1e3 * (first.seconds + 900)).toISOString() }) : { groups: [] });
-  const [renditions, trial] = await Promise.all([summary("rendition"), status.shadow || status.trial ? summary("group") : { groups: [] }]);
+  const summary = async (by) =>
+    first && last
+      ? get("summary", {
+          by,
+          limit: String(summarised),
+          after: (1e3 * Date.parse(first.end) - 1e6 * first.seconds).toFixed(0),
+          until: last.end,
+          since: new Date(Date.parse(first.end) - 1e3 * (first.seconds + 900)).toISOString(),
+        })
+      : { groups: [] };
+  const [renditions, trial] = await Promise.all([
+    summary("rendition"),
+    status.shadow || status.trial ? summary("group") : { groups: [] },
+  ]);
   const count = renditions.groups.reduce((total, g) => total + g.segments, 0);
   const scope = `${count < summarised ? "" : "the last "}${count} segments`;
   find("#matrix-scope").textContent = `kbit/s; ${scope}`;
@@ -169,7 +195,10 @@ async function refresh(asked) {
 }
 
 restore();
-addEventListener("popstate", () => { restore(); refresh(true); });
+addEventListener("popstate", () => {
+  restore();
+  refresh(true);
+});
 form.addEventListener("input", () => turnTo("", true));
 form.addEventListener("submit", (event) => event.preventDefault());
 form.addEventListener("reset", () => setTimeout(() => turnTo("")));
@@ -182,7 +211,8 @@ dialog.addEventListener("close", onExplanationClosed);
 // The page is empty when the browser would scroll it back, so it does that itself.
 history.scrollRestoration = "manual";
 const scrolledPx = Number(sessionStorage.getItem("scrolled"));
-const isBack = /** @type {PerformanceNavigationTiming} */ (performance.getEntriesByType("navigation")[0])?.type !== "navigate";
+const isBack =
+  /** @type {PerformanceNavigationTiming} */ (performance.getEntriesByType("navigation")[0])?.type !== "navigate";
 addEventListener("pagehide", () => sessionStorage.setItem("scrolled", String(scrollY)));
 await refresh(true);
 if (isBack) scrollTo(0, scrolledPx);

@@ -12,7 +12,12 @@ export function showPlan(plan, onPick) {
   find("#plan-state").textContent = isShort ? `${plan.viewers} watching. ${plan.summary}` : "";
   const headings = ["Title", "Watching", "Viewings", "Planned, kbit/s", "Listed to phones and TVs", "Why"];
   const rows = plan.titles.map((t) => [
-    name(link(t.name, () => onPick(t.name))), String(t.watching), t.viewings.toFixed(1),
-    rungs(t.planned_kbps), rungs(t.listed_kbps), prose(t.why)]);
+    name(link(t.name, () => onPick(t.name))),
+    String(t.watching),
+    t.viewings.toFixed(1),
+    rungs(t.planned_kbps),
+    rungs(t.listed_kbps),
+    prose(t.why),
+  ]);
   swap(find("#plan"), false, isShort ? table(headings, rows) : empty(plan.summary));
 }
