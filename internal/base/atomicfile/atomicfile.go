@@ -9,7 +9,7 @@ import (
 	"syscall"
 )
 
-// Write stores data at path, creating its folder if need be.
+// Write stores data at path, creating its folder if need be. It follows a link, and writes into a device or a pipe.
 func Write(path string, data []byte) error { return writeAs(path, data, 0o644, 0o755) }
 
 // WritePrivate is Write for a file that other users must not read.
@@ -23,6 +23,13 @@ func writeAs(path string, data []byte, mode, folderMode os.FileMode) error {
 }
 
 func write(path string, data []byte, mode, folderMode os.FileMode) error {
+	// A rename would put a file in the place of /dev/null, or of a link such as /dev/stdout.
+	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
+		return os.WriteFile(path, data, mode)
+	}
+	if target, err := filepath.EvalSymlinks(path); err == nil {
+		path = target
+	}
 	dir := filepath.Dir(path)
 	if err := os.MkdirAll(dir, folderMode); err != nil {
 		return err
