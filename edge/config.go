@@ -44,7 +44,7 @@ type Config struct {
 	OriginHeaders   []string       `name:"origin-header" sep:"\n" placeholder:"[ORIGIN=]LINE" group:"Origins" help:"Header to send to an origin, or to all, such as 'X-Key: value'. May be repeated."`
 	RedirectHosts   []string       `name:"follow-redirects" placeholder:"HOST" group:"Origins" help:"Follow an origin's redirects to this host, HOST:PORT or *.DOMAIN, and cache the result."`
 	OriginProxy     string         `name:"origin-proxy" placeholder:"URL" group:"Origins" help:"Reach the origins through this HTTP proxy."`
-	OriginHTTP2     string         `name:"origin-http2" env:"NEARHIT_ORIGIN_HTTP2" type:"lower" default:"auto" group:"Origins" help:"Offer HTTP/2 to origins with TLS: on, off or auto. Only on does, because one shared connection is slow on a lossy link."`
+	OriginHTTP2     string         `name:"origin-http2" env:"NEARHIT_ORIGIN_HTTP2" type:"lower" default:"auto" group:"Origins" help:"on offers HTTP/2 to origins with TLS. auto and off do not, because one shared connection is slow on a lossy link."`
 	MaxBackhaulMbps float64        `name:"max-backhaul-mbps" group:"Most sites need only these" help:"Cap on all traffic from the origins; 0 for none."`
 	PassUnderscores bool           `name:"underscores-in-headers" group:"Origins" help:"Pass on viewers' headers whose names have an underscore. Some origins take X_Forwarded_Host for X-Forwarded-Host."`
 
@@ -83,7 +83,7 @@ type Config struct {
 	ExcludePaths     *regexp.Regexp `name:"exclude-path" placeholder:"REGEXP" group:"Virtual hits" help:"Segment paths that always get exact bytes."`
 	Shadow           bool           `name:"shadow" group:"Virtual hits" help:"Serve exact bytes, and log what the policy would have done."`
 	Trial            bool           `name:"trial" group:"Most sites need only these" help:"Switch the whole edge between the policy and a plain cache in randomised periods, and compare those."`
-	TrialPeriod      time.Duration  `name:"trial-period" default:"1h" group:"Virtual hits" help:"The length of those periods. It should be a few times that of a viewing."`
+	TrialPeriod      time.Duration  `name:"trial-period" default:"1h" group:"Virtual hits" help:"The length of a trial's periods. It should be a few times that of a viewing."`
 	Guard            bool           `name:"guard" default:"true" negatable:"" group:"Virtual hits" help:"In a trial, fall back to rule and then exact if the policy's viewers do clearly worse."`
 	AskForCMCD       bool           `name:"ask-cmcd" restart:"" group:"Virtual hits" help:"Add to MPDs what makes dash.js send CMCD."`
 

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"reflect"
 	"slices"
 	"strings"
 
@@ -105,6 +106,9 @@ func (c *config) Resolve(_ *kong.Context, _ *kong.Path, flag *kong.Flag) (any, e
 	switch {
 	case !ok || slices.ContainsFunc(flag.Envs, func(name string) bool { return os.Getenv(name) != "" }):
 		return nil, nil
+	case flag.IsSlice() && flag.Target.Type().Elem().Kind() != reflect.String:
+		// kong would read the items of a list as JSON, and so pass over the parser that the flag has for them.
+		return kong.JoinEscaped(values, flag.Tag.Sep), nil
 	case flag.IsSlice():
 		items := make([]any, len(values))
 		for i, v := range values {

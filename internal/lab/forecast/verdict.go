@@ -40,7 +40,7 @@ func (f *Forecast) conclude() {
 			fmt.Sprintf("A plain cache with a trimmed ladder does better than nearhit, with %.2f.",
 				f.Results[trimmed].QoE))
 	} else {
-		sentences = append(sentences, fmt.Sprintf("With the best trimmed ladder, it gets %.2f.",
+		sentences = append(sentences, fmt.Sprintf("A plain cache with the best trimmed ladder gets %.2f.",
 			f.Results[trimmed].QoE))
 	}
 	if r := &f.Results[filled]; f.compare(filled, nearhit) > 0 {

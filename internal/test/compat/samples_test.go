@@ -84,3 +84,24 @@ func shows(printed string, lines []string) bool {
 	}
 	return true
 }
+
+func TestEverySettingsFileInTheManualIsUsable(t *testing.T) {
+	t.Parallel()
+	packaged := string(must(os.ReadFile(root + "/deploy/nearhit.toml")))
+	files := []string{regexp.MustCompile(`(?m)^#(\w)`).ReplaceAllString(packaged, "$1")}
+	for _, page := range manual() {
+		for _, block := range regexp.MustCompile("(?s)```toml\n(.*?)```").FindAllStringSubmatch(page, -1) {
+			files = append(files, block[1])
+		}
+	}
+	for _, text := range files {
+		dir := t.TempDir()
+		if err := os.WriteFile(dir+"/edge.toml", []byte(text), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		thisBuild.run(t, dir, "nearhit serve --check --config edge.toml --data data")
+	}
+	if len(files) < 3 {
+		t.Errorf("only %d files were found", len(files))
+	}
+}
