@@ -66,11 +66,11 @@ func (q *Queue) Add(s Source) func(ctx context.Context, fetch func()) error {
 func (q *Queue) Before(s Source) int {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	wishes := q.wanted[s]
+	count := q.wanted[s]
 	for _, other := range rules[s].after {
-		wishes += q.wanted[other]
+		count += q.wanted[other]
 	}
-	return wishes
+	return count
 }
 
 // begin returns nil if the fetch may begin, and else a channel that is closed when that may have changed.

@@ -42,7 +42,7 @@ type Fitted struct {
 	Regressors *throughput.Regressors
 }
 
-// NewCore returns one that credits ledger.
+// NewCore returns a Core that records its choices in ledger, for eviction.
 func NewCore(planner *plan.Planner, ledger *cachepolicy.Ledger, fitted Fitted) *Core {
 	c := &Core{Site: planner.Site, Planner: planner, Reader: background.NewReader(planner), ledger: ledger}
 	c.SetFitted(fitted)

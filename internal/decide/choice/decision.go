@@ -107,7 +107,7 @@ func (d *Decision) Arrive(core *Core, v *Viewer, viewing *Viewing, t Treatment, 
 	d.consultPlan()
 }
 
-// reset keeps the request, and the room of the lists.
+// reset clears the decision, but keeps its request and the capacity of its slices.
 func (d *Decision) reset() {
 	options := d.Observation.Options[:0]
 	nextOptions := d.Course.Observation.Options[:0]
@@ -128,7 +128,8 @@ func (d *Decision) consultPlan() {
 	}
 }
 
-// inRequestsLadder takes rungs of the viewing's ladder. The request's has those of the title's other ladders too.
+// inRequestsLadder converts a set of rungs from the viewing's ladder to the request's, which also has the rungs of the
+// title's other ladders.
 func (d *Decision) inRequestsLadder(rungs uint32) (moved uint32) {
 	own := d.viewing.Ladder.Kbps
 	if len(own) == len(d.Request.Ladder) {
@@ -322,7 +323,7 @@ func (d *Decision) Download(sizeBytes int64, nowSec float64) throughput.Download
 // standIn is the policy while the origin fails.
 var standIn, _ = agent.Written("closest")
 
-// Asked returns the policy that the last Choose had.
+// Asked returns the policy that the last Choose used.
 func (d *Decision) Asked() agent.Policy {
 	if d.originFails {
 		return standIn

@@ -119,7 +119,7 @@ func (d *Decision) askAboutNext(next Holdings, s *levers.Situation) (unsteered a
 
 	unsteered = obs.Options[0]
 	isWithinPlan := obs.AimKbps == 0 || unsteered.Kbps <= obs.AimKbps
-	// The slower mean is out of date once the last fetches have been far quicker.
+	// The mean over a minute is out of date once the last fetches have been far quicker.
 	hasRecovered := obs.OriginMbps > 10*obs.SteadyMbps && obs.OriginWaitSec < obs.SegmentSec/2
 	if isWithinPlan && (hasRecovered || !fetchIsSlow(obs, &unsteered)) {
 		obs.Options = obs.Options[:0]

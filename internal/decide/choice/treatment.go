@@ -5,7 +5,7 @@ import (
 	"github.com/nearhit/nearhit/internal/decide/playback"
 )
 
-// Rules are the operator's word on decisions. edge.Config describes the fields. The zero value allows everything.
+// Rules are the operator's settings for decisions. edge.Config describes the fields. The zero value allows everything.
 type Rules struct {
 	Policy agent.Policy
 	// Plain says that the operator wants a plain cache. A guard that falls back to the exact policy

@@ -54,7 +54,7 @@ func TestWithoutBackhaulWishesGoToNeighboursOrTheTranscoder(t *testing.T) {
 		next(0, 0, 0), next(2, 0b100, 0), next(4, 0, 0b001), next(4, 0, 0b001), next(6, 0b001, 0),
 	}
 	got := prefetch.PlanWindow(expected, prefetch.Node{StorageBytes: 1e6, Transcodes: 1}, false)
-	if want := []prefetch.Task{{Wish: 2, FromRung: 0}, {Wish: 1, FromRung: 2}}; !reflect.DeepEqual(got, want) {
+	if want := []prefetch.Task{{Index: 2, FromRung: 0}, {Index: 1, FromRung: 2}}; !reflect.DeepEqual(got, want) {
 		t.Errorf("got %v, want %v", got, want)
 	}
 }

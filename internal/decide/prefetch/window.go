@@ -26,7 +26,7 @@ func CheckMode(mode string) error {
 	return nil
 }
 
-// Expected is a request that is expected soon.
+// Expected describes a segment that a viewer will probably ask for next, and where its rungs are cached.
 type Expected struct {
 	Segment    cachepolicy.Key // the same for all renditions of it
 	Place      cachepolicy.Place
@@ -37,7 +37,7 @@ type Expected struct {
 	Local, Nearby uint32
 }
 
-// SizeBytes returns the size that the wished rendition is expected to have.
+// SizeBytes estimates the size of the segment at w.Rung.
 func (w *Expected) SizeBytes() int64 { return w.sizeBytes(w.Rung) }
 
 func (w *Expected) sizeBytes(rung int) int64 {
@@ -45,7 +45,7 @@ func (w *Expected) sizeBytes(rung int) int64 {
 }
 
 // A Task is what to do about a request: fetch it, or transcode it from a higher rung.
-type Task struct{ Wish, FromRung int }
+type Task struct{ Index, FromRung int }
 
 // PlanWindow chooses for one edge, which can use what its neighbours hold but cannot make them fetch or transcode.
 func PlanWindow(expected []Expected, own Node, byBytes bool) (tasks []Task) {

@@ -127,8 +127,8 @@ func (t *Tracker) Figures() (episodes, lessons int64, load float64) {
 	return t.state.Episodes, t.state.Learner.Seen, load
 }
 
-// Pin counts an object towards a prefetched episode. It reports false if all of them would then exceed roomBytes.
-func (t *Tracker) Pin(path string, key cachepolicy.Key, sizeBytes, roomBytes int64, now time.Time) bool {
+// Protect counts an object towards a prefetched episode. It reports false if all of them would then exceed roomBytes.
+func (t *Tracker) Protect(path string, key cachepolicy.Key, sizeBytes, roomBytes int64, now time.Time) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	k := t.state.Kept[path]

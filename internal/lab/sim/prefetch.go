@@ -101,7 +101,7 @@ func (s *Sim) plan(at *node) {
 	own := prefetch.Node{Transcodes: s.world.Transcoders - at.transcoding}
 	own.StorageBytes, own.BackhaulBytes = at.budget.Allowance(s.estimate().LeavesNoRoom(), s.nowSec)
 	for _, task := range prefetch.PlanWindow(expected, own, false) {
-		w, o := &expected[task.Wish], open[task.Wish].object
+		w, o := &expected[task.Index], open[task.Index].object
 		work := &fetch{
 			site:       at,
 			object:     o,
@@ -109,7 +109,7 @@ func (s *Sim) plan(at *node) {
 			unhindered: true,
 			isNext:     true,
 			sourceRung: task.FromRung,
-			switchable: open[task.Wish].viewer.treatment.Switchable(),
+			switchable: open[task.Index].viewer.treatment.Switchable(),
 		}
 		work.prefetch = &prefetch.Fetch{
 			Key:        o.key(),

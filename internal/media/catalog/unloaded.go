@@ -29,7 +29,7 @@ type indexEntry struct {
 	playlists []string // the keys of their records
 }
 
-// code reports whether the index entry matches its checksum.
+// code encodes or decodes the index entry, and reports whether it matches its checksum.
 func (k *indexEntry) code(c *wire.Codec) bool {
 	all := c.Data
 	wire.Int(c, &k.id)

@@ -82,9 +82,9 @@ func (p *Series) fetchEpisode(ctx context.Context, job *episodeJob) error {
 	for _, m := range segments {
 		m.Query = job.AddedQuery
 		if url := m.InitURL(); url != "" {
-			err = p.pin(ctx, job, url, nil)
+			err = p.protect(ctx, job, url, nil)
 		}
-		if err = cmp.Or(err, p.pin(ctx, job, m.URL(), &m)); err != nil {
+		if err = cmp.Or(err, p.protect(ctx, job, m.URL(), &m)); err != nil {
 			return err
 		}
 	}
@@ -125,7 +125,7 @@ func (p *Series) appendOpening(segments []catalog.Match, r *catalog.Rendition, m
 
 // readManifest returns no title for a media playlist.
 func (p *Series) readManifest(ctx context.Context, job *episodeJob, url string) (*catalog.Title, error) {
-	if err := p.pin(ctx, job, url, nil); err != nil {
+	if err := p.protect(ctx, job, url, nil); err != nil {
 		return nil, err
 	}
 	r := job.Credentials.Request(p.edge.Cache.Key(url))
@@ -141,8 +141,8 @@ func (p *Series) readManifest(ctx context.Context, job *episodeJob, url string) 
 	return p.edge.Catalog.Title(id), err
 }
 
-// pin fetches an object when the budget allows, and pins it. m is nil unless it is a segment.
-func (p *Series) pin(ctx context.Context, job *episodeJob, url string, m *catalog.Match) error {
+// protect fetches an object when the budget allows, and protects it from eviction. m is nil unless it is a segment.
+func (p *Series) protect(ctx context.Context, job *episodeJob, url string, m *catalog.Match) error {
 	r := job.Credentials.Request(p.edge.Cache.Key(url))
 	f := prefetch.Fetch{Key: r.URLKey(), KeepSec: p.Lifetime.Seconds()}
 	r.Need.Class = backhaul.Idle
@@ -175,7 +175,7 @@ func (p *Series) pin(ctx context.Context, job *episodeJob, url string, m *catalo
 	case !p.edge.Cache.Store.Has(f.Key) && m != nil:
 		return errors.New("the origin did not give a segment that can be stored")
 	case !p.edge.Cache.Store.Has(f.Key): // a manifest that may not be stored can still be read
-	case !p.Tracker.Pin(job.path, f.Key, sizeBytes, p.RoomBytes, time.Now()):
+	case !p.Tracker.Protect(job.path, f.Key, sizeBytes, p.RoomBytes, time.Now()):
 		return errNoRoom
 	}
 	p.edge.Cache.Store.Ledger.Protect(f.Key, true)

@@ -103,7 +103,7 @@ func (p *Prefetcher) planWindow(window []PrefetchRequest) {
 	var expected []prefetch.Expected
 	var open []PrefetchRequest
 	for _, w := range window {
-		if described, ok := p.describeWish(&w); ok {
+		if described, ok := p.describe(&w); ok {
 			expected, open = append(expected, described), append(open, w)
 		}
 	}
@@ -112,7 +112,7 @@ func (p *Prefetcher) planWindow(window []PrefetchRequest) {
 	own.StorageBytes, own.BackhaulBytes = p.Budget.Allowance(p.edge.Cache.Origins.Link.Estimate().LeavesNoRoom(),
 		nowSec)
 	for _, task := range prefetch.PlanWindow(expected, own, p.byBytes) {
-		w, described := &open[task.Wish], &expected[task.Wish]
+		w, described := &open[task.Index], &expected[task.Index]
 		if task.FromRung != described.Rung {
 			if w.Switchable {
 				p.edge.Tasks.Go("transcoding", func(ctx context.Context) {
@@ -144,8 +144,9 @@ func (p *Prefetcher) planWindow(window []PrefetchRequest) {
 	}
 }
 
-// describeWish moves w to the predicted rendition. It reports false if there is nothing to do.
-func (p *Prefetcher) describeWish(w *PrefetchRequest) (d prefetch.Expected, ok bool) {
+// describe moves w to the predicted rendition, and returns it as the planner's input. It reports false if there is
+// nothing to do.
+func (p *Prefetcher) describe(w *PrefetchRequest) (d prefetch.Expected, ok bool) {
 	const maxRungs = 32
 	renditions := []*catalog.Rendition{w.Next.Rendition}
 	if w.Viewer != nil {

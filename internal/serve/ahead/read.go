@@ -107,7 +107,7 @@ type Follower struct {
 	requester atomic.Pointer[Requester]
 }
 
-// An Requester is how a viewer last asked.
+// A Requester holds the credentials and options of a viewer's latest request.
 type Requester struct {
 	library.Credentials
 	WantsCORS, Switchable bool

@@ -62,8 +62,8 @@ func NewSeries(config SeriesConfig, prefetcher *Prefetcher) *Series {
 	}
 }
 
-// Sight never waits.
-func (p *Series) Sight(s SettledViewer) {
+// NoteSettled queues a settled viewer, or drops it if the queue is full.
+func (p *Series) NoteSettled(s SettledViewer) {
 	select {
 	case p.settled <- s:
 	default:

@@ -54,7 +54,7 @@ type renderingKey struct {
 
 // NewManifests returns an empty table.
 func NewManifests(keys *Keys, c *cache.Cache, titles *catalog.Catalog, tasks *task.Group, forms Forms) *Manifests {
-	const limitBytes, bookBytes = 48 << 20, 48 << 20
+	const limitBytes, signedURLBytes = 48 << 20, 48 << 20
 	return &Manifests{
 		keys:           keys,
 		cache:          c,
@@ -63,7 +63,7 @@ func NewManifests(keys *Keys, c *cache.Cache, titles *catalog.Catalog, tasks *ta
 		forms:          forms,
 		rendered:       lru.New[renderingKey, *Rendering](memory.Scaled(limitBytes), nil),
 		pieces:         lru.New[pieceKey, *piece](memory.Scaled(limitBytes), nil),
-		signedURLTable: signedURLTable{byClient: lru.New[string, []*signedURLs](memory.Scaled(bookBytes), nil)},
+		signedURLTable: signedURLTable{byClient: lru.New[string, []*signedURLs](memory.Scaled(signedURLBytes), nil)},
 	}
 }
 

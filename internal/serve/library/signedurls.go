@@ -36,7 +36,8 @@ type signedURLTable struct {
 	byClient *lru.Table[string, []*signedURLs] // the newest last
 }
 
-// find returns the client's URLs among which a key has just that address. Others at its address may have some too.
+// find returns the client's newest signedURLs in which key maps to address, or nil. Viewers who share an IP address may
+// each have their own.
 func (all *signedURLTable) find(client, key, address string) *signedURLs {
 	own, _ := all.byClient.Get(client)
 	for _, b := range slices.Backward(own) {
@@ -47,7 +48,7 @@ func (all *signedURLTable) find(client, key, address string) *signedURLs {
 	return nil
 }
 
-// file puts a viewing's URLs last among its client's, at their present size.
+// file stores a viewing's URLs as its client's newest, and updates their size in the table.
 func (all *signedURLTable) file(b *signedURLs) {
 	const mostOfClient = 8
 	all.mu.Lock()

@@ -143,7 +143,7 @@ func (s *Settings) viewerAddress(address netip.Addr, proxyFor string) netip.Addr
 	return address
 }
 
-// line is nil behind a proxy, whose connections carry anyone's requests.
+// line returns the viewer's connection. It is nil behind a proxy, where one connection carries many viewers' requests.
 func (q *query) line() front.Line {
 	if q.proxied {
 		return nil

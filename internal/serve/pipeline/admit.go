@@ -86,7 +86,8 @@ func requestFor(viewer library.Credentials, m *catalog.Match) *cache.Request {
 	return r
 }
 
-// askAhead gets the origin's word on the few segments after m, so that the player waits for no round trip.
+// askAhead has the origin check the viewer's credentials for the few segments after m, so that the player waits for no
+// round trip.
 func (p *Pipeline) askAhead(t *target, m catalog.Match) {
 	const mostSegments, furthest = 4, guard.YesHolds / 2
 	viewer, lead := p.credentials(t), time.Duration(0)
@@ -96,7 +97,8 @@ func (p *Pipeline) askAhead(t *target, m catalog.Match) {
 		if !ok || !next.Published(t.ArrivedAt) || !viewer.Signs(next.URL()) {
 			return
 		}
-		// A token is checked for the requested rung even if another is sent. Any other miss is its own check.
+		// A token is checked for the requested rung even if another is sent. On any other miss, the fetch itself checks
+		// the credentials.
 		m = next
 		if p.holds(&m) || (t.want.HasToken && t.kind == wholeSegment && p.holdsAnyRung(&m)) {
 			p.Guard.AskAhead(requestFor(viewer, &m), lead)

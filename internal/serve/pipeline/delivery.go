@@ -29,15 +29,15 @@ type delivery struct {
 	choice.Decision
 	search search // is valid only as long as the exchange
 
-	p         *Pipeline
-	viewer    *viewer.Viewer
-	planned   viewer.Planned // zero if there is no plan for it
-	number    int            // among the viewer's requests
-	filling   bool           // the viewer will ask again at once
-	measured  choice.Delivery
-	fetchedAt time.Time // when the origin had sent all of it, or zero
-	record    decisions.Record
-	wish      *ahead.PrefetchRequest // to submit when the viewer has the segment
+	p               *Pipeline
+	viewer          *viewer.Viewer
+	planned         viewer.Planned // zero if there is no plan for it
+	number          int            // among the viewer's requests
+	filling         bool           // the viewer will ask again at once
+	measured        choice.Delivery
+	fetchedAt       time.Time // when the origin had sent all of it, or zero
+	record          decisions.Record
+	prefetchRequest *ahead.PrefetchRequest // to submit when the viewer has the segment
 
 	unfinished   atomic.Int32 // the response, and each fetch
 	fetchedBytes atomic.Int64
@@ -53,7 +53,7 @@ func (p *Pipeline) arrive(a *requester) *delivery {
 	d.viewer = v
 	d.number = a.number
 	d.measured = choice.Delivery{}
-	d.wish = nil
+	d.prefetchRequest = nil
 	d.search = search{requester: a, p: p, d: d, want: a.want, rungs: d.search.rungs[:0]}
 	d.search.want.Place.Switchable = a.treatment.Switchable()
 	d.unfinished.Store(1)
@@ -146,7 +146,7 @@ func (d *delivery) countFetch() func(cache.Transfer) {
 // noteAnswer is told when a neighbour or the origin has sent the head of the requested rendition.
 func (d *delivery) noteAnswer(e *cache.Entry) {
 	d.measured.OriginWaitSec = time.Since(d.record.Time).Seconds()
-	// A body that did not come the expected way at its own pace says nothing of that way.
+	// Take no sample of throughput if the body was stored already, or came from another source than the chosen one.
 	d.measured.Unmeasured = d.measured.Unmeasured || e.Object != nil || e.FromNeighbour != d.Nearby
 	d.record.NotStored = string(e.Refusal)
 	if e.FromNeighbour {
@@ -203,7 +203,7 @@ func (d *delivery) score(end front.End) {
 	r, m := &d.record, &d.measured
 	m.Complete, m.Unmeasured = end.Complete, m.Unmeasured || !end.Measured
 	if s := r.Steering; s != nil && s.HeldSec > 0 {
-		// If it ended well after its pace would have had it, a link was slower still, and has been measured.
+		// If it ended well after pacing alone would have ended it, a link set the time, so it does not count as held.
 		const slack, slackSec = 1.15, 0.05
 		m.Held = end.At.Sub(r.Time).Seconds() < slack*s.HeldSec+slackSec+2*d.Request.RoundTripSec
 	}
@@ -217,9 +217,9 @@ func (d *delivery) score(end front.End) {
 		RoundTripSec: d.Request.RoundTripSec, ConcurrentMisses: d.Download(0, 0).ConcurrentMisses,
 		StallSec: outcome.StallSec, QoE: outcome.QoE, Reward: outcome.Reward, EdgeWaitSec: m.EdgeWaitSec,
 	}
-	if d.wish != nil && m.Complete {
+	if d.prefetchRequest != nil && m.Complete {
 		d.viewer.NoteDelivery(r.Delivery(), r.Radio)
-		d.submit(d.wish)
+		d.submit(d.prefetchRequest)
 	}
 	if learned, ok := d.Asked().(*agent.Learned); ok && r.Observation != nil {
 		r.Model, r.Value = learned.ModelID(), learned.Value(r.Observation)

@@ -43,7 +43,7 @@ func (s *search) expectNext() {
 		s.d.submit(w)
 	}
 	if s.settings.Prefetch == prefetch.Predict {
-		w.Predictor, s.d.wish = s.settings.Predictor, w
+		w.Predictor, s.d.prefetchRequest = s.settings.Predictor, w
 	}
 }
 
@@ -55,12 +55,12 @@ func (d *delivery) submit(w *ahead.PrefetchRequest) {
 }
 
 // sight tells the series prefetcher, now and then, who is watching what.
-func (p *Pipeline) sight(a *requester) {
+func (p *Pipeline) noteSettled(a *requester) {
 	if p.Series == nil || a.match.Live || a.is(http.MethodHead) || !a.viewer.IsNewlySettled(a.ArrivedAt) {
 		return
 	}
 	title := a.match.Set.Title
-	p.Series.Sight(ahead.SettledViewer{
+	p.Series.NoteSettled(ahead.SettledViewer{
 		Credentials: p.credentials(a.target),
 		Viewer:      a.viewer,
 		DeviceID:    a.client.DeviceID(),

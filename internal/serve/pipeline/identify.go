@@ -82,11 +82,11 @@ func (p *Pipeline) identify(t *target, conn front.Connection) requester {
 		a.treatment.RuleOut("it is asked for by byte range, so the player knows its length")
 	}
 	a.treatment.Bounds.Unclear = isUnclear
-	p.sight(&a)
+	p.noteSettled(&a)
 	return a
 }
 
-// A treatment is what a request may get now, and what its device may yet earn.
+// A treatment says what a request may get now, and whether the device test may allow virtual hits later.
 type treatment struct {
 	choice.Treatment
 	// mayPass says that its device is being tested, or has passed, so that virtual hits may begin at any time.

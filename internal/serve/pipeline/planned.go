@@ -19,7 +19,7 @@ func (p *Pipeline) viewing(a *requester) *viewer.Planned {
 	if m.Kbps == 0 {
 		return nil
 	}
-	// One that asks for a rung that it was not shown has another's manifest.
+	// A viewer who asks for a rung that its manifest lacked must be using another copy of the manifest.
 	isSame := own != nil && own.TitleID == m.Set.Title.ID && own.Ladder == m.Ladders[0] && own.Rungs == len(m.Ladder())
 	if isSame && !slices.Contains(own.UnlistedKbps, m.Kbps) {
 		return own

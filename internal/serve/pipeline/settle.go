@@ -20,7 +20,7 @@ type Counters struct {
 	DurationNS atomic.Int64
 }
 
-// DurationBounds rise.
+// DurationBounds are the upper limits of the buckets of ByDuration, in ascending order.
 var DurationBounds = [...]time.Duration{
 	time.Millisecond, 10 * time.Millisecond, 100 * time.Millisecond, 300 * time.Millisecond, time.Second,
 	3 * time.Second, 10 * time.Second,

@@ -16,7 +16,7 @@ import (
 	"github.com/nearhit/nearhit/internal/serve/viewer"
 )
 
-// open makes a reply of an offer. If it cannot, the search may have a cause for the log, and news of the origin.
+// open turns an offer into a reply. If that fails, it may note the cause and the origin's state in s.
 func (s *search) open(o choice.Offer) (reply, bool) {
 	if o.Rung != s.d.Request.Requested {
 		r, cause := s.openOther(&s.others[o.Rung].Substitute, o.Source)

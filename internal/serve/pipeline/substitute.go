@@ -126,7 +126,7 @@ func (s *search) misfit(substitute *catalog.Substitute, shape *library.Shape) st
 	if cause := cmp.Or(substitute.RuledOut(), s.match.Misfit(shape.StartSec, shape.Transport)); cause != "" {
 		return cause
 	}
-	// A hit waits for nothing, and has no need to take a chance.
+	// If the requested rendition is cached, substitute only when the GOPs are already known to be closed.
 	if (isTS && !s.match.KnowsStreams()) || (s.hit && !s.p.Catalog.KnowsClosed(&s.match)) {
 		return "too little of the requested rendition has been seen"
 	}

@@ -118,7 +118,7 @@ func (s *Registry) readFile(path string) (r *Record) {
 	return r
 }
 
-// Record returns that of the manifest with a key, or nil. It must not be changed.
+// Record returns the record of the title whose manifest has this key, or nil. The caller must not change it.
 func (s *Registry) Record(key store.Key) *Record {
 	r, ok := s.opened.Get(key)
 	if ok {
@@ -137,7 +137,7 @@ func (s *Registry) Record(key store.Key) *Record {
 	return r
 }
 
-// Page returns the one with a key, or nil. It must not be changed.
+// Page returns the preloaded page with this key, or nil. The caller must not change it.
 func (s *Registry) Page(key store.Key) *Page {
 	if titles, ok := s.pages.Load(key); ok {
 		return s.Record(titles[len(titles)-1]).Page(key)

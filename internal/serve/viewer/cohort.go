@@ -121,13 +121,14 @@ func (h *Cohort) Anyone(a *Ask) *Viewer {
 	return h.playbacks[len(h.playbacks)-1].viewer
 }
 
-// onKnownLine returns the progress of the request's connection with that connection's connUse last, or nil.
+// onKnownLine returns the progress of the playback that the request continues on its connection, or nil. That
+// connection is then the last of its uses.
 func (h *Cohort) onKnownLine(a *Ask) *progress {
 	owner := h.owners[a.Line]
 	if owner == nil {
 		return nil
 	}
-	t := h.trailOf(owner)
+	t := h.progressOf(owner)
 	i := slices.IndexFunc(t.uses, func(m connUse) bool { return m.line == a.Line })
 	own, last := t.uses[i], t.last()
 	switch {
@@ -220,7 +221,7 @@ func (h *Cohort) countPlaybacks() int {
 	return len(h.playbacks)
 }
 
-func (h *Cohort) trailOf(v *Viewer) *progress {
+func (h *Cohort) progressOf(v *Viewer) *progress {
 	i := 0
 	for h.playbacks[i].viewer != v {
 		i++

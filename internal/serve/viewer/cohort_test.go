@@ -75,7 +75,7 @@ func TestCrowdAtOneLiveEdgeNeverLendsACeiling(t *testing.T) {
 					on = nil
 				}
 				v, unclear := follow(h, on, number, kbps, true)
-				if !unclear && h.trailOf(v).highestKbps > kbps {
+				if !unclear && h.progressOf(v).highestKbps > kbps {
 					t.Fatalf("viewer %d is clear under another's ceiling at segment %d", i, number)
 				}
 				if number > 20 && !proxied && (v != p.last || unclear) {

@@ -36,7 +36,7 @@ type Viewer struct {
 	sentAt              time.Time        // of that response
 	history             *predict.History // nil until it is needed
 	firstKbps, lastKbps float64          // as requested
-	sightedAt           time.Time
+	settledAt           time.Time
 }
 
 // Planned is a viewer's part in the plan, for as long as it stays in one ladder of one title.
@@ -144,9 +144,9 @@ func (v *Viewer) IsNewlySettled(now time.Time) bool {
 	const settled, every = 3, time.Minute
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	due := v.requests >= settled && now.Sub(v.sightedAt) >= every
+	due := v.requests >= settled && now.Sub(v.settledAt) >= every
 	if due {
-		v.sightedAt = now
+		v.settledAt = now
 	}
 	return due
 }

@@ -126,7 +126,7 @@ func (r *ConnLimiter) AbortAll() {
 	}
 }
 
-// MarkBusy keeps the slot from newcomers until MarkIdle.
+// MarkBusy keeps the connection from being closed to make room for a new one, until MarkIdle.
 func (s *Slot) MarkBusy() { s.idleSinceNS.Store(0) }
 
 // MarkIdle must be called when no request is being answered any more. It reports false if the connection is to be
@@ -154,7 +154,7 @@ func (s *Slot) Release() {
 }
 
 // WhenIdle calls do once the connection is found idle, and has been for the grace. It does not wait, and gives up when
-// the slot is left.
+// the slot is released.
 func (s *Slot) WhenIdle(grace time.Duration, do func()) {
 	time.AfterFunc(grace, func() {
 		if sinceNS := s.idleSinceNS.Load(); sinceNS != 0 && time.Since(time.Unix(0, sinceNS)) >= grace {
