@@ -35,7 +35,10 @@ func parametersOf(url string) []string {
 }
 
 func withSortedQuery(url string) string {
-	path, _, _ := strings.Cut(url, "?")
+	path, query, _ := strings.Cut(url, "?")
+	if query == "" {
+		return path
+	}
 	return path + "?" + strings.Join(parametersOf(url), "&")
 }
 

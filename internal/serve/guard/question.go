@@ -2,6 +2,7 @@ package guard
 
 import (
 	"context"
+	"encoding/binary"
 	"fmt"
 	"net/http"
 	"slices"
@@ -70,7 +71,7 @@ func fileOf(url string) string {
 func (g *Guard) questionOf(r *cache.Request) *question {
 	credentials := g.credentialsOf(r)
 	// Credentials may be tied to the viewer's address.
-	viewer := fmt.Sprintf("%q %q", credentials, r.Header().Get("X-Forwarded-For"))
+	viewer := joinUnambiguously(append(credentials, r.Header().Get("X-Forwarded-For")))
 	object := withSortedQuery(fileOf(r.URL))
 	return g.questions.GetOrAdd(store.KeyOf(viewer+object), func() *question {
 		rendition := object
@@ -81,6 +82,17 @@ func (g *Guard) questionOf(r *cache.Request) *question {
 			return &standing{isAnonymous: len(credentials) == 0}
 		})}
 	})
+}
+
+// joinUnambiguously gives different lists different texts, none of which begins another.
+func joinUnambiguously(items []string) string {
+	text := make([]byte, 0, 256)
+	text = binary.AppendUvarint(text, uint64(len(items)))
+	for _, item := range items {
+		text = binary.AppendUvarint(text, uint64(len(item)))
+		text = append(text, item...)
+	}
+	return string(text)
 }
 
 func (q *question) latest() answer {
