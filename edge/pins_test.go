@@ -130,7 +130,7 @@ func TestPinnedTitleIsWholeOrReportedWhateverHappens(t *testing.T) {
 			versions, titles := offlineVersions(r, become), recorded(t, r)
 			whole := slices.Equal(versions, slices.Repeat([]string{"0"}, filmSegments))
 			if !whole && (!harmed || !strings.Contains(problemsOf(r), "pinned titles")) {
-				t.Errorf("the versions are %v, and the shelf has %+v", versions, titles)
+				t.Errorf("the versions are %v, and the records are %+v", versions, titles)
 			}
 		})
 	}

@@ -36,7 +36,7 @@ type state struct {
 type followed struct {
 	Visit
 	Situation  Situation      `json:"situation"`
-	Prefetched Prefetched     `json:"shelf"` // for the next slot
+	Prefetched Prefetched     `json:"shelf"` // for the next slot; the key is that of stored files
 	Paths      map[int]string `json:"paths"` // of the episodes that are prefetched for this slot and the next
 }
 

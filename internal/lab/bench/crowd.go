@@ -155,7 +155,11 @@ func (c crowdCase) simulate(s scenario.Scenario, links scenario.Links, seed uint
 	if err = cmp.Or(err, otherErr); err != nil {
 		return scenario.Metrics{}, err
 	}
-	contender, err := eval.ParseContender(map[bool]string{true: "a3c", false: "exact"}[c.nearhit], learned, regressors)
+	policy := "exact"
+	if c.nearhit {
+		policy = "a3c"
+	}
+	contender, err := eval.ParseContender(policy, learned, regressors)
 	var listed []int
 	for rung := range s.LadderKbps {
 		if !slices.Contains(c.unlisted, rung) {
