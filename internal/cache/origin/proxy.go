@@ -32,9 +32,9 @@ func (p *pool) tunnel(ctx context.Context, tcp net.Conn) error {
 	if err := request.Write(tcp); err != nil {
 		return err
 	}
-	// Nothing follows the answer, for in TLS the client speaks first.
-	response, err := http.ReadResponse(bufio.NewReader(io.LimitReader(tcp, maxHeaderBytes)),
-		request) //nolint:bodyclose // its body is the tunnel
+	// Nothing follows the answer, because in TLS the client speaks first.
+	answer := bufio.NewReader(io.LimitReader(tcp, maxHeaderBytes))
+	response, err := http.ReadResponse(answer, request) //nolint:bodyclose // its body is the tunnel
 	if err != nil {
 		return fmt.Errorf("the proxy: %w", err)
 	}

@@ -169,7 +169,7 @@ func (s *solver) assign() {
 			if s.Sources[i].Way == Origin && (node == r.Node || (remote && node >= 0 && s.takeLink(r))) {
 				rung := r.Rung + 1 + bits.TrailingZeros32(s.holders(r.Segment)[node]>>r.Rung>>1)
 				s.Sources[i] = Source{r.way(node, rung), node, rung}
-				spare[node] -= 1
+				spare[node]--
 			}
 		}
 	}

@@ -112,6 +112,6 @@ func (f *Forecast) describeGaps(t *Traffic, all []*viewing) {
 
 // String returns a sentence.
 func (l LeftOut) String() string {
-	return fmt.Sprintf("%s, with %s: %s.", english.Plural(int(l.Requests), "request", ""), bytesize.Size(l.SentBytes),
+	return fmt.Sprintf("%s, with %s: %s.", english.Plural(l.Requests, "request", ""), bytesize.Size(l.SentBytes),
 		l.Reason)
 }

@@ -90,7 +90,8 @@ func (f Format) Parse(text string) (Line, bool) {
 	case strings.Contains(text, `] "`) && !strings.HasSuffix(text, "}"):
 		c.readCombined(text)
 	case strings.Contains(text, ` {"`): // after the prefix of `docker compose logs`, or of the journal
-		c.readJSON([]byte(text[strings.Index(text, ` {"`):]), 0)
+		_, fields, _ := strings.Cut(text, ` {"`)
+		c.readJSON([]byte(`{"`+fields), 0)
 	default:
 		c.readSquid(text)
 	}

@@ -70,13 +70,14 @@ func (f *Filler) pass(ctx context.Context, r *cache.Request, fetch func(context.
 		for range m.started.Load() {
 			f.settle(ctx, <-m.ended, err == nil)
 		}
-		if errors.Is(err, cache.ErrTooLarge) {
+		switch {
+		case errors.Is(err, cache.ErrTooLarge):
 			f.mu.Lock()
 			f.largestBytes *= 2
 			f.mu.Unlock()
-		} else if err == nil || !yielded || ctx.Err() != nil {
+		case err == nil || !yielded || ctx.Err() != nil:
 			return err
-		} else {
+		default:
 			interruptions++
 		}
 	}

@@ -87,14 +87,15 @@ func (s *search) fetchOther(m *catalog.Substitute) (r reply, cause string) {
 func (s *search) useOther(m *catalog.Substitute, e *cache.Entry) (r reply, cause string) {
 	shape := s.p.Shapes.Of(&m.Match, e, m.Init, true)
 	cause = shape.Fault
-	if cause == "" {
+	switch {
+	case cause == "":
 		s.p.Shapes.Tell(&m.Match, shape)
 		if fetchedForIt := e.OriginStatus != 0 && !e.Collapsed; !fetchedForIt || m.PersonalPlaylist {
 			cause = s.refusedByOrigin(&m.Match, e, true)
 		}
-	} else if cause == splice.ErrOpenStart.Error() {
+	case cause == splice.ErrOpenStart.Error():
 		s.p.Catalog.RuleOut(&m.Match, cause)
-	} else if e.Object != nil {
+	case e.Object != nil:
 		s.p.Cache.Store.MarkUnfit(e.Object)
 	}
 	if cause == "" && !m.Segment.Opaque {

@@ -49,9 +49,8 @@ func open(t *testing.T, url string, options ...chromedp.ExecAllocatorOption) con
 	return ctx
 }
 
-func must[T any](
-	t *testing.T, page context.Context, action chromedp.Action[T],
-) T { //nolint:revive // t comes first in tests
+//nolint:revive // t comes first in tests
+func must[T any](t *testing.T, page context.Context, action chromedp.Action[T]) T {
 	t.Helper()
 	result, err := chromedp.Run(page, action)
 	if err != nil {

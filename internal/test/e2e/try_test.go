@@ -60,9 +60,9 @@ const phoneAgent = "Mozilla/5.0 (Linux; Android 10; K) AppleWebKit/537.36 (KHTML
 
 // runScript adds the device test to a page, after some other code, and returns the verdicts that it reports within that
 // time.
-func runScript(
-	t *testing.T, page context.Context, edgeURL, before string, patience time.Duration,
-) string { //nolint:revive // t comes first in tests
+//
+//nolint:revive // t comes first in tests
+func runScript(t *testing.T, page context.Context, edgeURL, before string, patience time.Duration) string {
 	t.Helper()
 	return must(t, page, chromedp.Evaluate[string](fmt.Sprintf(`new Promise((resolve) => {
 		%s;
