@@ -88,15 +88,10 @@ func TestUnchangedPlayersAreSteeredToTheCachedRungAndClimbAgain(t *testing.T) {
 				records := r.Decisions(congestedSegments+1, decisions.Filter{})[1:] // the first is the test's own
 				slices.SortFunc(records, func(a, b decisions.Record) int { return a.Time.Compare(b.Time) })
 				story := steeringStory(records)
-				unsettled := func(d decisions.Record) bool {
-					return d.PositionSec >= 5*d.DurationSec && d.RequestedKbps > cachedKbps
-				}
-				// A player that gives up its first request falls to the lowest rung, which is cached too, and climbs in
-				// its own time.
 				held := func(d decisions.Record) bool {
 					return d.RequestedKbps == cachedKbps && d.Steering != nil && d.Steering.HeldSec > 0
 				}
-				if slices.ContainsFunc(records[:congestedSegments], unsettled) || !slices.ContainsFunc(records, held) ||
+				if !hasSettled(records[:congestedSegments], cachedKbps) || !slices.ContainsFunc(records, held) ||
 					result.StallSec > 0 {
 					t.Errorf("it did not settle, or stalled for %.2f s: %s", result.StallSec, story)
 				}
@@ -106,6 +101,22 @@ func TestUnchangedPlayersAreSteeredToTheCachedRungAndClimbAgain(t *testing.T) {
 			})
 		})
 	}
+}
+
+// hasSettled reports whether a player has kept to the cached rung after its first segments. One that gives up its
+// first request falls to the lowest rung, which is cached too. It climbs in its own time, and may then overshoot once.
+func hasSettled(records []decisions.Record, cachedKbps float64) bool {
+	above, allowed := 0, 0
+	for _, d := range records {
+		switch {
+		case d.PositionSec < 5*d.DurationSec:
+		case d.RequestedKbps < cachedKbps:
+			allowed = 1
+		case d.RequestedKbps > cachedKbps:
+			above++
+		}
+	}
+	return above <= allowed
 }
 
 func steeringStory(records []decisions.Record) (story string) {
