@@ -131,7 +131,7 @@ dist: $(TOOLS)/nfpm
 		for format in $$(test $${target%-*} != linux || echo deb rpm); do \
 			ARCH=$${target#*-} BUILT=dist/$$name VERSION=$(PACKAGE_VERSION) $(TOOLS)/nfpm package -f deploy/package/nfpm.yml -p $$format -t dist || exit 1; \
 		done; \
-		cp -R README.md LICENSE docs deploy scenarios python dist/$$name/ && tar -czf dist/$$name.tar.gz -C dist $$name && rm -r dist/$$name || exit 1; \
+		cp -R *.md LICENSE docs deploy scenarios python dist/$$name/ && tar -czf dist/$$name.tar.gz -C dist $$name && rm -r dist/$$name || exit 1; \
 	done
 
 $(TOOLS)/nfpm:
