@@ -123,13 +123,26 @@ func TestTheFirstViewerOfOneFormatHasThePlanThatTheOtherHasEarned(t *testing.T) 
 				r.Get(fmt.Sprintf(manifest, 2), tv...)
 			}
 			r.Get(synth.Label{Title: 2}.Path(), tv...)
-			edgetest.Eventually(t, "a plan", func() bool { return planOf(r).PricePerMbps > 0 })
+			newcomers := 0 // each is another, because an app keeps the list that it was first sent
 			listsTop := func(title int) bool {
-				return strings.Contains(string(r.Get(fmt.Sprintf(other, title), "User-Agent", "OtherTV/1.0").Body),
-					"800000")
+				newcomers++
+				listed := r.Get(fmt.Sprintf(other, title), "User-Agent", fmt.Sprint("OtherTV/", newcomers))
+				return strings.Contains(string(listed.Body), "800000")
 			}
+			// On a busy machine the plan may come so late that they would no longer count as watching.
+			number, askedAt := 0, time.Now()
+			edgetest.Eventually(t, "a plan that leaves an unwatched title's top rung out", func() bool {
+				if time.Since(askedAt) > 8*time.Second {
+					number++
+					askedAt = time.Now()
+					for v := range viewers {
+						r.Get(segment(number, 0), "User-Agent", fmt.Sprint("SomeTV/", v))
+					}
+					r.Get(synth.Label{Title: 2, Segment: number}.Path(), tv...)
+				}
+				return planOf(r).PricePerMbps > 0 && !listsTop(1)
+			})
 			equal(t, "the top rung of the watched title is listed", listsTop(0), true)
-			equal(t, "that of another is", listsTop(1), false)
 		})
 	}
 }
